@@ -1,0 +1,1 @@
+"""Numerical kernels on plain arrays: transforms, smoothers, noise and solvers."""

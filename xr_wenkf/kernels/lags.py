@@ -1,0 +1,75 @@
+"""How fast an ensemble's correlations fall with distance along each axis."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array, Lines
+
+LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
+_SAMPLED_VALUES = 50_000
+_GOLDEN_FRACTION = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class LagSums:
+    """Sums over pairs of points, as (axis, lag). Those of separate tiles add up.
+
+    With r the sample correlation of a pair and w the product of its spreads, they are the sums of
+    w, w r and w r^2. The weights keep nearly constant cells from deciding.
+    """
+
+    weight: Array
+    first: Array
+    second: Array
+
+    def __add__(self, other: "LagSums") -> "LagSums":
+        return LagSums(
+            self.weight + other.weight, self.first + other.first, self.second + other.second
+        )
+
+    def correlation(self, axis: int) -> tuple[Array, Array]:
+        """The lags that were sampled, and the mean correlation at each."""
+        seen = self.weight[axis] > 0
+        return LAGS[seen], self.first[axis, seen] / self.weight[axis, seen]
+
+    def noise_distance(self, members: int) -> Array:
+        """For each axis, where the true squared correlation falls to its sampling error."""
+        noise = 1 / (members - 1)
+        distances = []
+        for weight, second in zip(self.weight, self.second, strict=True):
+            lags = np.concatenate([[0], LAGS[weight > 0]])
+            sample = second[weight > 0] / weight[weight > 0]
+            true = np.concatenate([[1], (sample - noise) / max(1 - noise, 0.5)])
+            below = np.flatnonzero(true[1:] < noise)
+            if len(below):
+                pair = [below[0] + 1, below[0]]
+                distances.append(np.interp(noise, true[pair], lags[pair]))
+            else:
+                distances.append(1.5 * lags[-1])
+        return np.array(distances)
+
+
+def lag_sums(anomalies: Array, lines: Lines) -> LagSums:
+    """Sample evenly spread pairs from anomalies (member, plane, *grid), zero where masked."""
+    flat = anomalies.reshape(len(anomalies), -1)
+    points = np.flatnonzero((flat[0] != 0) | (flat[-1] != 0))
+    most = max(_SAMPLED_VALUES // len(flat), 1000)
+    if len(points) > most:
+        points = points[np.sort(np.arange(most) * _GOLDEN_FRACTION % 1 * len(points)).astype(int)]
+    here = flat[:, points]
+    spread = np.sqrt(np.einsum("kp,kp->p", here, here))
+    sums = np.zeros((3, len(lines), len(LAGS)))
+    for axis, line in enumerate(lines):
+        stride = math.prod(later.size for later in lines[axis + 1 :])
+        lags = LAGS[line.size * (0.5 if line.periodic else 0.6) >= LAGS]
+        index = points // stride % line.size
+        moved = index + lags[:, None]
+        there = flat.take(points + (moved % line.size - index) * stride, axis=1)
+        inside = line.periodic | (moved < line.size)
+        weight = inside * spread * np.sqrt(np.einsum("klp,klp->lp", there, there))
+        product = inside * np.einsum("kp,klp->lp", here, there)
+        squared = product**2 / np.maximum(weight, 1e-20)
+        sums[:, axis, : len(lags)] = np.sum([weight, product, squared], axis=2)
+    return LagSums(*sums)

@@ -1,0 +1,86 @@
+"""Sparse linear maps along one axis of an array, and their tensor products."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.compiled import run_program
+from xr_wenkf.kernels.threads import in_batches
+
+AlongAxis = Callable[[Array, int], Array]
+Stage = tuple[sparse.csr_array, Array, Array]
+
+
+class LineMap:
+    """A chain of sparse matrices, applied to every line of an array along one axis.
+
+    A stage is (matrix, rows read, rows written) in a buffer whose first rows hold the input and
+    whose last `count` rows are the output.
+    """
+
+    def __init__(self, stages: Sequence[Stage], count: int) -> None:
+        self.count = count
+        lengths = np.concatenate([np.diff(matrix.indptr) for matrix, _, _ in stages])
+        self._starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
+        self._sources = np.concatenate([read[m.indices] for m, read, _ in stages]).astype(np.int32)
+        self._targets = np.concatenate([written for _, _, written in stages]).astype(np.intp)
+        self._size = int(self._targets.min())
+        weights = np.concatenate([matrix.data for matrix, _, _ in stages])
+        self._weights = {np.dtype(kind): weights.astype(kind) for kind in ("f4", "f8")}
+
+    @classmethod
+    def of(cls, *matrices: sparse.sparray) -> "LineMap":
+        """The product of `matrices`: the last acts first."""
+        stages, read = [], np.arange(matrices[-1].shape[1])
+        for matrix in reversed(matrices):
+            written = read[-1] + 1 + np.arange(matrix.shape[0])
+            stages.append((sparse.csr_array(matrix), read, written))
+            read = written
+        return cls(stages, len(read))
+
+    def __call__(self, field: Array, axis: int, out: Array | None = None) -> Array:
+        axis %= field.ndim
+        before, after = field.shape[:axis], field.shape[axis + 1 :]
+        if field.shape[axis] != self._size:  # the compiled loop checks no bounds
+            raise ValueError(f"Expected {self._size} points on axis {axis} of {field.shape}.")
+        if out is None:
+            out = np.empty((*before, self.count, *after), field.dtype)
+        outer, inner = math.prod(before), math.prod(after)
+        run_program(
+            self._starts,
+            self._sources,
+            self._weights[field.dtype],
+            self._targets,
+            np.require(field, requirements="CW").reshape(outer, self._size, inner),
+            out.reshape(outer, self.count, inner),
+        )
+        return out
+
+
+def separable(maps: Sequence[AlongAxis | None], field: Array) -> Array:
+    """Apply one map along each of the last axes. None leaves its axis alone."""
+    for axis, along in enumerate(maps, -len(maps)):
+        if along is not None:
+            field = along(field, axis)
+    return field
+
+
+def separable_in_batches(maps: Sequence[AlongAxis | None], field: Array) -> Array:
+    """`separable` for maps that keep the shape, a few fields at a time, on all threads."""
+    grid = field.shape[field.ndim - len(maps) :]
+    fields = field.reshape(-1, *grid)
+    out = np.empty(fields.shape, fields.dtype)
+    *early, last = maps
+
+    def work(batch: slice) -> None:
+        partial = separable([*early, None], fields[batch])
+        if isinstance(last, LineMap):
+            last(partial, -1, out[batch])
+        else:
+            out[batch] = partial if last is None else last(partial, -1)
+
+    in_batches(work, len(fields), math.prod(grid))
+    return out.reshape(field.shape)

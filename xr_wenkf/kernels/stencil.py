@@ -1,0 +1,100 @@
+"""Multilinear interpolation at scattered positions, and its adjoint."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from xr_wenkf.kernels.arrays import Array, Line
+from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.threads import in_batches
+
+LEAST_WET_WEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """A sparse matrix with the same number of entries in each row. Arrays are (row, corner)."""
+
+    columns: Array
+    weights: Array
+
+    @classmethod
+    def at(cls, positions: Sequence[Array], lines: Sequence[Line]) -> "Stencil":
+        """Weights at fractional indices, which must lie on the grid. Late axes vary fastest."""
+        count = len(positions[0])
+        columns, weights = np.zeros((count, 1), np.intp), np.ones((count, 1))
+        for position, line in zip(positions, lines, strict=True):
+            below = position.astype(np.intp)
+            fraction = position - below
+            columns *= line.size
+            if not fraction.any():
+                columns += below[:, None]
+                continue
+            corners = np.stack([below, (below + (fraction > 0)) % line.size], axis=1)
+            shares = np.stack([1 - fraction, fraction], axis=1)
+            columns = (columns[:, :, None] + corners[:, None]).reshape(count, -1)
+            weights = (weights[:, :, None] * shares[:, None]).reshape(count, -1)
+        return cls(columns, weights)
+
+    def __getitem__(self, rows: Array | slice) -> "Stencil":
+        return Stencil(self.columns[rows], self.weights[rows])
+
+    def wet(self, valid: Array) -> tuple["Stencil", Array]:
+        """The weights of the `valid` corners scaled to sum to one, and which rows have any."""
+        weights = self.weights * valid.reshape(-1)[self.columns]
+        total = weights.sum(1, keepdims=True)
+        found = total > LEAST_WET_WEIGHT
+        return Stencil(self.columns, weights / np.where(found, total, np.inf)), found[:, 0]
+
+    def matrix(self, size: int) -> sparse.csr_array:
+        """The same weights, with `size` columns."""
+        count, corners = self.columns.shape
+        entries = self.weights.ravel(), self.columns.ravel(), corners * np.arange(count + 1)
+        matrix = sparse.csr_array(entries, (count, size), copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def apply(self, fields: Array) -> Array:
+        """H u for each of `fields`, as (field, row)."""
+        flat = np.require(fields, requirements="CW").reshape(len(fields), -1)
+        out = np.empty((len(flat), len(self.columns)), flat.dtype)
+
+        def work(batch: slice) -> None:
+            _gather(self.columns, self.weights, flat[batch], out[batch])
+
+        in_batches(work, len(flat), self.columns.size)
+        return out
+
+    def add_adjoint(self, values: Array, fields: Array) -> None:
+        """Add H' z to each of the contiguous `fields`."""
+        flat, values = fields.reshape(len(fields), -1), np.ascontiguousarray(values, fields.dtype)
+
+        def work(batch: slice) -> None:
+            _scatter(self.columns, self.weights, values[batch], flat[batch])
+
+        in_batches(work, len(flat), self.columns.size)
+
+
+@jit
+def _gather(columns: Array, weights: Array, fields: Array, out: Array) -> None:
+    for m in range(len(fields)):
+        if columns.shape[1] == 1:
+            for row in range(len(columns)):
+                out[m, row] = weights[row, 0] * fields[m, np.uintp(columns[row, 0])]
+            continue
+        for row in range(len(columns)):
+            total = 0.0
+            for corner in range(columns.shape[1]):
+                total += weights[row, corner] * fields[m, np.uintp(columns[row, corner])]
+            out[m, row] = total
+
+
+@jit
+def _scatter(columns: Array, weights: Array, values: Array, fields: Array) -> None:
+    for m in range(len(fields)):
+        for corner in range(columns.shape[1]):
+            for row in range(len(columns)):
+                fields[m, np.uintp(columns[row, corner])] += weights[row, corner] * values[m, row]

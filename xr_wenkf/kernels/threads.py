@@ -1,0 +1,40 @@
+"""Share a batch of fields among threads, in pieces that stay in the cache."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+CACHED_VALUES = 2**17
+
+
+def thread_count() -> int:
+    """One inside a dask worker or any other pool, else `OMP_NUM_THREADS` or the usable cores."""
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    if multiprocessing.parent_process() is not None:
+        return 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdigit():
+        return max(int(limit), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process too, because a fork inherits the pool without its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="xr_wenkf")
+
+
+def in_batches(work: Callable[[slice], None], count: int, values_each: int) -> None:
+    """Call `work` on slices that cover `range(count)`. They do not depend on the thread count."""
+    step = max(CACHED_VALUES // max(values_each, 1), 1)
+    batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    threads = thread_count() if len(batches) > 1 else 1
+    if threads == 1:
+        for batch in batches:
+            work(batch)
+    else:
+        list(_pool(threads, os.getpid()).map(work, batches))
