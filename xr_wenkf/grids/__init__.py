@@ -1,0 +1,1 @@
+"""What the labels of a dataset mean: grids, masks, times and units, and interpolation."""

@@ -1,0 +1,141 @@
+"""One axis of a grid, in its canonical order.
+
+Wavelets are not symmetric, so the result would depend on how a file happens to be stored. Every
+axis is therefore read in ascending order, and a global longitude from Greenwich eastward.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.kernels.arrays import Array, Line
+
+_SAME_LONGITUDE = 1e-4
+_LARGEST_LONGITUDE = 540  # beyond this a longitude is a fill value or a typing error
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A dimension along which fields are transformed."""
+
+    dim: Hashable
+    role: str  # x, y or z
+    kind: str  # longitude, latitude, plain, or index where it has no coordinate
+    values: Array  # ascending: the coordinate times `sign`
+    order: Array  # the stored index of each canonical point
+    restore: Array  # the canonical index of each stored point
+    coordinate: Hashable | None = None
+    units: str | None = None
+    period: float | None = None
+    sign: int = 1
+    single: bool = False  # stored in single precision
+
+    @property
+    def size(self) -> int:
+        """The number of distinct points."""
+        return len(self.values)
+
+    @property
+    def line(self) -> Line:
+        """The axis as the kernels see it."""
+        return Line(self.size, self.period is not None)
+
+    @property
+    def step(self) -> float:
+        """The mean spacing."""
+        return float(self.values[-1] - self.values[0]) / (self.size - 1) if self.size > 1 else 1.0
+
+    def joined(self) -> "Axis":
+        """The same axis with its ends one step apart."""
+        return self if self.period else replace(self, period=self.size * self.step)
+
+    def reversed(self) -> "Axis":
+        """The same axis, read from its other end."""
+        return replace(
+            self,
+            values=-self.values[::-1],
+            order=self.order[::-1],
+            restore=self.size - 1 - self.restore,
+            sign=-self.sign,
+        )
+
+    def locate(self, points: Array, margin: float = 0.0) -> Array:
+        """Canonical fractional indices; NaN further than `margin` cells beyond the ends."""
+        precision = 2.5e-7 if self.single or points.dtype == np.float32 else 1e-12
+        slack = precision * max(abs(self.values[0]), abs(self.values[-1]), self.step)
+        at, nodes = (
+            self.sign * np.where(np.isfinite(points), points, np.nan).astype(float),
+            self.values,
+        )
+        if self.kind == "longitude":
+            slack = max(slack, precision * 360)
+            at = np.where(plausible_longitude(at), at, np.nan)
+            west = (nodes[0] + nodes[-1]) / 2 - 180
+            at = at - 360 * np.floor((at - west) / 360)
+        if self.period:
+            at = at - self.period * np.floor((at - nodes[0]) / self.period)
+            nodes = np.append(nodes, nodes[0] + self.period)
+        elif self.size > 1:
+            first, last = margin * (nodes[1] - nodes[0]), margin * (nodes[-1] - nodes[-2])
+            inside = (at >= nodes[0] - first - slack) & (at <= nodes[-1] + last + slack)
+            at = np.where(inside, at, np.nan)
+        else:
+            return np.where(np.abs(at - nodes[0]) <= slack, 0.0, np.nan)
+        index = np.interp(at, nodes, np.arange(len(nodes), dtype=float))
+        return snapped(index, slack / self.step) % self.size
+
+    def coordinate_at(self, index: Array) -> Array:
+        """The coordinate at fractional canonical indices."""
+        return self.sign * np.interp(index, np.arange(self.size), self.values)
+
+
+def snapped(index: Array, slack: float) -> Array:
+    """Fractional indices, with those that differ from a node only by rounding set on it."""
+    nearest = np.round(index)
+    return np.where(np.abs(index - nearest) <= slack, nearest, index)
+
+
+def plausible_longitude(degrees: Array) -> Array:
+    """False where wrapping would turn a bad value into a place on Earth."""
+    return np.abs(degrees) <= _LARGEST_LONGITUDE
+
+
+def index_axis(dim: Hashable, role: str, size: int) -> Axis:
+    """An axis without a coordinate."""
+    index = np.arange(size)
+    return Axis(dim, role, "index", index.astype(float), index, index)
+
+
+def coordinate_axis(name: Hashable, coordinate: xr.Variable, role: str, kind: str) -> Axis:
+    """The axis of a 1-D coordinate. One that does not tell its points apart is ignored."""
+    dim, stored = coordinate.dims[0], coordinate.values
+    if stored.dtype.kind not in "iuf" or not np.isfinite(stored).all():
+        return index_axis(dim, role, len(stored))
+    values, period = stored.astype(float), None
+    if kind == "longitude" and len(values) > 1:
+        if np.ptp(values) > 360 + 2.5 * np.median(np.abs(np.diff(values))):
+            kind = "plain"
+        else:
+            values, period = _unwrapped(values)
+    order = np.argsort(values, kind="stable")
+    distinct = np.append(True, np.diff(values[order]) > (_SAME_LONGITUDE if period else 0))
+    if not period and not distinct.all():
+        return index_axis(dim, role, len(stored))
+    restore = np.empty_like(order)
+    restore[order] = np.cumsum(distinct) - 1
+    order, units, single = order[distinct], coordinate.attrs.get("units"), stored.dtype == "f4"
+    return Axis(dim, role, kind, values[order], order, restore, name, units, period, 1, single)
+
+
+def _unwrapped(longitudes: Array) -> tuple[Array, float | None]:
+    """Longitudes eastward from the western edge, or from Greenwich where they circle the globe."""
+    east = longitudes - 360 * np.floor((longitudes + _SAME_LONGITUDE) / 360)
+    ring = np.sort(east)
+    gaps = np.diff(ring, append=ring[0] + 360)
+    second, widest = np.argsort(gaps)[-2:]
+    if len(ring) > 3 and gaps[widest] < 1.5 * gaps[second]:
+        return east, 360.0
+    west = longitudes[np.argmin(np.abs(east - ring[(widest + 1) % len(ring)]))]
+    return longitudes - 360 * np.floor((longitudes - west) / 360), None

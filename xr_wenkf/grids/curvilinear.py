@@ -1,0 +1,163 @@
+"""Grids with 2-D coordinates: their orientation and seam, and where points lie on them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.grids.axes import Axis, plausible_longitude, snapped
+from xr_wenkf.kernels.arrays import Array
+
+EARTH_RADIUS_KM = 6371.0
+_NEAREST_NODES = 6
+_POLAR_LATITUDE = 80
+
+
+def wrapped(degrees: Array) -> Array:
+    """A difference of longitudes, within half a turn."""
+    return (degrees + 180) % 360 - 180
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The 2-D coordinates of a grid, as (time, y, x). A fixed grid has one time."""
+
+    x: Array
+    y: Array
+    names: tuple[Hashable, Hashable]
+    spherical: bool
+    moves_along: Hashable | None = None
+    units: str | None = None
+
+    def points(self, time: int = 0) -> Array:
+        """Cartesian positions (y, x, component): in km on the sphere."""
+        return _cartesian(self.x[time], self.y[time], self.spherical)
+
+    def spacing(self, axis: int) -> float:
+        """The typical distance between neighbours along y (0) or x (1)."""
+        steps = np.linalg.norm(np.diff(self.points(), axis=axis), axis=-1)
+        return float(np.nanmedian(steps)) if steps.size else 1.0
+
+    def canonical(self, y: Axis, x: Axis) -> "Surface":
+        """The stored coordinates, in the order of the axes."""
+        pick = np.ix_(np.arange(len(self.x)), y.order, x.order)
+        return replace(self, x=self.x[pick], y=self.y[pick])
+
+    def resized(self, shape: tuple[int, ...]) -> "Surface":
+        """The coordinates of a staggered grid, which has one point more or less along an axis."""
+        x, y = self.x, self.y
+        for axis, size in enumerate(shape, 1):
+            if size != x.shape[axis]:
+                place = np.arange(size) + (x.shape[axis] - size) / 2
+                below = np.clip(place.astype(int), 0, x.shape[axis] - 2)
+                part = (place - below).reshape(-1, *[1] * (2 - axis))
+                dx, dy = (np.diff(values, axis=axis).take(below, axis) for values in (x, y))
+                x = x.take(below, axis) + part * (wrapped(dx) if self.spherical else dx)
+                y = y.take(below, axis) + part * dy
+        return replace(self, x=x, y=y)
+
+    def locate(self, x: Array, y: Array, periodic: bool, time: int = 0) -> tuple[Array, Array]:
+        """The fractional (row, column) of flat arrays of points; NaN for those in no cell."""
+        from scipy.spatial import KDTree
+
+        rows, columns = self.x.shape[1:]
+        found = np.full((2, len(x)), np.nan)
+        real = np.isfinite(x) & np.isfinite(y)
+        if self.spherical:
+            real &= plausible_longitude(x) & (np.abs(y) <= 90)
+        nodes = self.points(time).reshape(rows * columns, -1)
+        known = np.flatnonzero(np.isfinite(nodes).all(1))
+        pending, x, y = np.flatnonzero(real), x.astype(float), y.astype(float)
+        sites = _cartesian(x[pending], y[pending], self.spherical)
+        ranks = range(1, min(_NEAREST_NODES, len(known)) + 1)
+        distance, near = KDTree(nodes[known], balanced_tree=False).query(sites, ranks)
+        near = known[near]
+        on_node = distance[:, 0] <= 1e-6 * distance[:, -1]
+        found[:, pending[on_node]] = np.divmod(near[on_node, 0], columns)
+        pending, near = pending[~on_node], near[~on_node]
+        for rank in range(len(ranks) if min(rows, columns) > 1 else 0):
+            for down, left in ((0, 0), (0, 1), (1, 0), (1, 1)):
+                row, column = np.divmod(near[:, rank], columns)
+                row = np.clip(row - down, 0, rows - 2)
+                column = (
+                    (column - left) % columns
+                    if periodic
+                    else np.clip(column - left, 0, columns - 2)
+                )
+                corners = (
+                    time,
+                    row + np.array([[0], [0], [1], [1]]),
+                    (column + np.array([[0], [1], [0], [1]])) % columns,
+                )
+                offsets = self._offsets(self.x[corners], self.y[corners], x[pending], y[pending])
+                within = _inverse_bilinear(offsets)
+                inside = np.isfinite(within[0])
+                found[:, pending[inside]] = (within + np.stack([row, column]))[:, inside]
+                pending, near = pending[~inside], near[~inside]
+        found = snapped(found, 1e-9)
+        return found[0], found[1] % columns
+
+    def _offsets(self, corner_x: Array, corner_y: Array, x: Array, y: Array) -> Array:
+        """Corners relative to their point, as complex numbers on a local plane."""
+        if not self.spherical:
+            return corner_x - x + 1j * (corner_y - y)
+        east = wrapped(corner_x - x)
+        # A cell on the far side of the globe must not seem to surround the point.
+        plane = np.where(np.abs(east) < 90, east + 1j * (corner_y - y), np.nan)
+        pole = np.sign(y)
+        polar = (90 - pole * corner_y) * np.exp(1j * np.radians(east)) - (90 - pole * y)
+        return np.where(np.abs(y) > _POLAR_LATITUDE, polar, plane)
+
+
+def _cartesian(x: Array, y: Array, spherical: bool) -> Array:
+    if not spherical:
+        return np.stack([x, y], axis=-1)
+    east, north = np.radians(x), np.radians(y)
+    unit = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    return EARTH_RADIUS_KM * np.stack(unit, axis=-1)
+
+
+def _inverse_bilinear(corners: Array) -> Array:
+    """(v, u) at which each cell's bilinear map is zero, by Newton's method; NaN outside it."""
+    base, along, across = corners[0], corners[1] - corners[0], corners[2] - corners[0]
+    twist = corners[3] - corners[2] - along
+    u, v = np.full((2, len(base)), 0.5)
+    with np.errstate(all="ignore"):
+        for _ in range(8):
+            miss = base + u * along + v * across + u * v * twist
+            by_u, by_v = along + v * twist, across + u * twist
+            area = (by_u.conj() * by_v).imag
+            u, v = u - (miss.conj() * by_v).imag / area, v - (by_u.conj() * miss).imag / area
+        settled = np.abs(miss) <= 1e-6 * (np.abs(along) + np.abs(across))
+        inside = settled & (np.abs(u - 0.5) <= 0.5001) & (np.abs(v - 0.5) <= 0.5001)
+    return np.where(inside, np.clip([v, u], 0, 1), np.nan)
+
+
+def with_seam(surface: Surface, x: Axis) -> Axis:
+    """The x axis, periodic where the stored columns circle the globe, less any repeated ones."""
+    points = surface.points()
+    columns = points.shape[1]
+    if not surface.spherical or columns < 6:
+        return x
+    turn = np.abs(wrapped(np.diff(surface.x[0], axis=1)).sum(1))
+    if not (turn > 270).any():
+        return x
+
+    def apart(a: int, b: int) -> float:
+        return float(np.nanmedian(np.linalg.norm(points[:, a] - points[:, b], axis=-1)))
+
+    step = max(apart(0, 1), apart(-1, -2))
+    repeated = next((count for count in (1, 2) if apart(0, -count) < 0.01 * step), 0)
+    if not repeated and apart(0, -1) > 1.5 * step:
+        return x
+    size, first = columns - repeated, repeated // 2  # NEMO has one spare column at each end
+    order = first + np.arange(size)
+    restore = (np.arange(columns) - first) % size
+    return replace(x, values=order.astype(float), order=order, restore=restore, period=float(size))
+
+
+def runs_backward(surface: Surface, axis: int) -> bool:
+    """Whether the coordinate that changes most along y (0) or x (1) falls along it."""
+    east, north = (np.diff(values[0], axis=axis) for values in (surface.x, surface.y))
+    changes = np.nansum(wrapped(east) if surface.spherical else east), np.nansum(north)
+    return bool(max(changes, key=abs) < 0)

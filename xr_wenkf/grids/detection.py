@@ -1,0 +1,303 @@
+"""Find the member dimension and each variable's grid, from labels, CF metadata and names."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.axes import Axis, coordinate_axis, index_axis
+from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrapped
+from xr_wenkf.grids.labels import read_labels
+from xr_wenkf.grids.layout import Grid, Layout
+from xr_wenkf.grids.masks import mask_name, mask_names
+from xr_wenkf.grids.roles import AXIS_OF, role_of, role_of_name, stated_role
+
+MOST_MEMBERS = 10_000
+_MOST_PARAMETER_VALUES = 1000
+
+
+class _NoGridError(ValueError):
+    """A variable lies on something that cannot be transformed."""
+
+
+def member_dimension(dataset: xr.Dataset) -> Hashable | None:
+    """The ensemble dimension, if there is one."""
+    variables = dataset.variables
+    for name in read_labels(dataset).get("member", []):
+        if name in dataset.dims:
+            return name
+        if name in variables and variables[name].ndim == 1:
+            return variables[name].dims[0]
+    lines = [variable for variable in variables.values() if variable.ndim == 1]
+    marked = [line.dims[0] for line in lines if stated_role(line.attrs) == "member"]
+    named = [dim for dim in dataset.dims if role_of_name(dim) == "member"]
+    found = list(dict.fromkeys(marked or named))
+    if len(found) > 1:
+        found = [dim for dim in found if dataset.sizes[dim] > 1] or found[:1]
+    if len(found) > 1:
+        raise ValueError(
+            f"Each of {tuple(found)} could be the ensemble dimension. "
+            f'Name one with ds.wenkf.label(member="{found[0]}").'
+        )
+    return found[0] if found else None
+
+
+class Geometry:
+    """The meaning of a dataset's dimensions and coordinates."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset = dataset
+        self.labels = read_labels(dataset)
+        self.member = member_dimension(dataset)
+        self._grids: dict[tuple[object, ...], Grid] = {}
+
+    @cached_property
+    def roles(self) -> dict[Hashable, str]:
+        """The role of each variable that serves as a coordinate."""
+        roles: dict[Hashable, str] = {}
+        coordinates = self.dataset.coords
+        for name, variable in self.dataset.variables.items():
+            role = role_of(name, variable.attrs)
+            label = next((key for key in "xy" if name in self.labels.get(key, ())), None)
+            if label:
+                roles[name] = role if role and AXIS_OF.get(role) == label else label
+            elif role and (name in coordinates or role in ("longitude", "latitude")):
+                roles[name] = role
+        bounds = {str(v.attrs.get("bounds")) for v in self.dataset.variables.values()}
+        return {name: role for name, role in roles.items() if name not in bounds}
+
+    def dims_of(self, name: Hashable) -> tuple[Hashable, ...]:
+        """The dimensions of a variable, less the member's."""
+        return tuple(dim for dim in self.dataset.variables[name].dims if dim != self.member)
+
+    def single(self, name: Hashable) -> xr.Variable:
+        """A variable that is the same in all members, without their dimension."""
+        variable = self.dataset.variables[name]
+        return variable.isel({self.member: 0}) if self.member in variable.dims else variable
+
+    def role_of_dim(self, dim: Hashable) -> str | None:
+        """The role of a dimension, from its own coordinate, its name or another coordinate."""
+        along = (role for name, role in self.roles.items() if self.dims_of(name) == (dim,))
+        return self.roles.get(dim) or role_of_name(dim) or next(along, None)
+
+    def grid(self, name: Hashable) -> Grid | None:
+        """The grid of a variable, or None where it has no horizontal dimension."""
+        dims = self.dims_of(name)
+        pair = self._surface_names(name)
+        key = frozenset(dims), pair
+        if key not in self._grids:
+            self._grids[key] = self._built(dims, pair)
+        grid = self._grids[key]
+        if not grid.axes:
+            return None
+        mask = mask_name(self.dataset, self.labels, self._masks, name, grid.dims)
+        return replace(grid, mask=mask) if mask else grid
+
+    @cached_property
+    def _masks(self) -> list[Hashable]:
+        return mask_names(self.dataset, self.labels)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Every data variable, sorted by what an analysis does with it."""
+        grids: dict[tuple[object, ...], Grid] = {}
+        parameters, passthrough, refused = [], [], {}
+        for name in self.dataset.data_vars:
+            if not self._is_state(name):
+                passthrough.append(name)
+                continue
+            try:
+                grid = self.grid(name)
+            except _NoGridError as problem:
+                refused[name] = f"Cannot analyse {name!r}: {problem}"
+                continue
+            dims = self.dims_of(name)
+            if grid:
+                key = grid.dims, grid.mask, grid.surface and grid.surface.names
+                known = grids.get(key, grid)
+                grids[key] = replace(known, variables=(*known.variables, name))
+            elif math.prod(self.dataset.sizes[dim] for dim in dims) <= _MOST_PARAMETER_VALUES:
+                parameters.append(name)
+            else:
+                refused[name] = _unlabelled(dims)
+        if not grids:
+            gridless = [dims for name in parameters if (dims := self.dims_of(name))]
+            raise ValueError(
+                next(iter(refused.values()), None)
+                or (_unlabelled(gridless[0]) if gridless else None)
+                or f"None of {list(self.dataset.data_vars)} is a floating-point field on a grid."
+            )
+        members = self.dataset.sizes.get(self.member, 1)
+        found = tuple(grids.values()), tuple(parameters), tuple(passthrough)
+        return Layout(self.member, members, *found, refused)
+
+    def require_member(self) -> Hashable:
+        """The member dimension, or an error."""
+        if self.member is not None:
+            return self.member
+        dims = tuple(self.dataset.dims)
+        if "member" in self.roles.values():
+            raise ValueError(
+                f"There is only one member, and no ensemble dimension among {dims}. Open all the "
+                "members with open_ensemble, or make some with ds.wenkf.perturb."
+            )
+        guess = next((dim for dim in dims if not self.role_of_dim(dim)), "...")
+        raise ValueError(
+            f'No ensemble dimension among {dims}. Name it with ds.wenkf.label(member="{guess}"), '
+            "or make members from a single state with ds.wenkf.perturb."
+        )
+
+    def require_ensemble(self) -> Layout:
+        """The layout of an ensemble of at least two members, or an error."""
+        members = self.dataset.sizes[self.require_member()]
+        if members < 2:
+            raise ValueError(
+                f"There is only {'one member' if members else 'an empty ensemble'} along "
+                f"{self.member!r}, and a covariance needs at least 2 members. Add members, or "
+                "make some with ds.wenkf.perturb."
+            )
+        if members > MOST_MEMBERS:
+            raise ValueError(f"{members} members are more than the limit of {MOST_MEMBERS}.")
+        return self.layout
+
+    def _is_state(self, name: Hashable) -> bool:
+        variable = self.dataset.variables[name]
+        return (
+            variable.dtype.kind == "f"
+            and (self.member is None or self.member in variable.dims)
+            and variable.size > 0
+            and name not in self.roles
+            and name not in self._masks
+            and "grid_mapping_name" not in variable.attrs
+            and not str(name).endswith(("_bnds", "_bounds"))
+            and all(v.attrs.get("bounds") != name for v in self.dataset.variables.values())
+        )
+
+    def _surface_dims(self, name: Hashable) -> tuple[Hashable, ...]:
+        dims = self.dims_of(name)
+        if len(dims) == 3:
+            return tuple(dim for dim in dims if self.role_of_dim(dim) != "time")[-2:]
+        return dims
+
+    def _surface_names(self, name: Hashable) -> tuple[Hashable, Hashable] | None:
+        """The 2-D x and y coordinates of a variable: labelled ones first, then its own."""
+        variable = self.dataset.variables[name]
+        own = str(variable.encoding.get("coordinates") or variable.attrs.get("coordinates")).split()
+        found: dict[str, Hashable] = {}
+        labelled = [*self.labels.get("x", ()), *self.labels.get("y", ())]
+        for other in sorted(self.roles, key=lambda n: (n not in labelled, n not in own)):
+            dims, axis = self._surface_dims(other), AXIS_OF.get(self.roles[other])
+            fits = len(dims) == 2 and set(dims) <= set(variable.dims)
+            if axis and fits and all(self.role_of_dim(dim) != "time" for dim in dims):
+                found.setdefault(axis, other)
+        if len(found) < 2 or set(self.dims_of(found["x"])) != set(self.dims_of(found["y"])):
+            return None
+        return found["x"], found["y"]
+
+    def _axis_dims(self, dims: tuple[Hashable, ...]) -> dict[str, Hashable]:
+        found: dict[str, Hashable] = {}
+        for key in "xyz":
+            for name in self.labels.get(key, ()):
+                along = self.dims_of(name) if name in self.dataset.variables else (name,)
+                if len(along) == 1 and along[0] in dims and (key != "z" or name == along[0]):
+                    found.setdefault(key, along[0])
+        for dim in dims:
+            if dim in found.values():
+                continue
+            along = {role for name, role in self.roles.items() if self.dims_of(name) == (dim,)}
+            if {"x", "y"} <= {AXIS_OF.get(role) for role in along} and not (
+                role_of_name(dim) in AXIS_OF and len(dims) == 1
+            ):
+                raise _NoGridError(
+                    f"both of its horizontal coordinates lie along {dim!r}, so it is on an "
+                    "unstructured mesh, which is not supported. Interpolate it to a structured "
+                    "grid, or leave it out with variables=."
+                )
+            if axis := AXIS_OF.get(self.role_of_dim(dim) or ""):
+                found.setdefault(axis, dim)
+        return found
+
+    def _built(self, dims: tuple[Hashable, ...], pair: tuple[Hashable, Hashable] | None) -> Grid:
+        found = self._axis_dims(dims)
+        if pair and {found.get("y"), found.get("x")} != set(self._surface_dims(pair[0])):
+            found["y"], found["x"] = self._unnamed_axes(pair[0])
+        axes = {key: self._axis(found[key], key) for key in "zyx" if key in found}
+        surface = None
+        if "y" in axes and "x" in axes:
+            surface = self._surface(pair, found) if pair else self._staggered(axes["y"], axes["x"])
+        if surface:
+            if axes["x"].kind != "longitude" and self.labels.get("periodic") != []:
+                axes["x"] = with_seam(surface, axes["x"])
+            for number, key in enumerate("yx"):
+                ordered = surface.canonical(axes["y"], axes["x"])
+                if is_counted(axes[key]) and runs_backward(ordered, number):
+                    axes[key] = axes[key].reversed()
+            surface = surface.canonical(axes["y"], axes["x"])
+        return Grid(tuple(axes.values()), surface=surface)
+
+    def _unnamed_axes(self, east: Hashable) -> tuple[Hashable, Hashable]:
+        """Of two dimensions with unknown names, x is the one along which `east` changes more."""
+        variable = self.single(east)
+
+        def change(dim: Hashable) -> float:
+            steps = np.diff(variable.values, axis=variable.get_axis_num(dim))
+            return float(np.nanmean(np.abs(wrapped(steps) if self.roles[east] != "x" else steps)))
+
+        y, x = sorted(self._surface_dims(east), key=change)
+        return y, x
+
+    def _axis(self, dim: Hashable, key: str) -> Axis:
+        along = [name for name in self.dataset.variables if self.dims_of(name) == (dim,)]
+        names = [name for name in along if name in self.labels.get(key, ())]
+        fitting = [name for name in along if AXIS_OF.get(self.roles.get(name, "")) == key]
+        names += sorted(fitting, key=lambda name: self.roles[name] == key)
+        names += [dim] if dim in along else []
+        if names:
+            role = self.roles.get(names[0], "")
+            kind = role if role in ("longitude", "latitude") else "plain"
+            axis = coordinate_axis(names[0], self.single(names[0]), key, kind)
+        else:
+            axis = index_axis(dim, key, self.dataset.sizes[dim])
+        periodic = self.labels.get("periodic")
+        if periodic == []:
+            return replace(axis, period=None)
+        return axis.joined() if {dim, *along} & set(periodic or ()) else axis
+
+    def _surface(self, pair: tuple[Hashable, Hashable], found: dict[str, Hashable]) -> Surface:
+        moving = [dim for dim in self.dims_of(pair[0]) if dim not in (found["y"], found["x"])]
+        stored = (self.single(name).transpose(*moving, found["y"], found["x"]) for name in pair)
+        x, y = (v.values.astype(float).reshape(-1, *v.shape[-2:]) for v in stored)
+        units = self.dataset.variables[pair[0]].attrs.get("units")
+        spherical = self.roles[pair[0]] == "longitude"
+        return Surface(x, y, pair, spherical, moving[0] if len(x) > 1 else None, units)
+
+    def _staggered(self, y: Axis, x: Axis) -> Surface | None:
+        """The coordinates of a grid that has none, from one that is half a cell away."""
+        if "index" not in (y.kind, x.kind):
+            return None
+        for name in self.roles:
+            if len(self._surface_dims(name)) == 2 and (pair := self._surface_names(name)):
+                found = self._axis_dims(self.dims_of(name))
+                sizes = [self.dataset.sizes.get(found.get(key), -9) for key in "yx"]
+                if abs(sizes[0] - y.size) <= 1 and abs(sizes[1] - x.size) <= 1:
+                    return self._surface(pair, found).resized((y.size, x.size))
+        return None
+
+
+def is_counted(axis: Axis) -> bool:
+    """Whether the coordinate, if any, only counts the points."""
+    if axis.kind == "index":
+        return True
+    counts = axis.kind == "plain" and not axis.units and axis.values[0] % 1 == 0
+    return bool(counts and np.all(np.diff(axis.values) == 1))
+
+
+def _unlabelled(dims: tuple[Hashable, ...]) -> str:
+    labels = ", ".join(f'{key}="{dim}"' for key, dim in zip("xy", reversed(dims), strict=False))
+    return (
+        f"No horizontal dimension among {dims}. If they form a grid, name them with "
+        f"ds.wenkf.label({labels}). An unstructured mesh is not supported."
+    )

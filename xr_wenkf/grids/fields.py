@@ -1,0 +1,137 @@
+"""A variable as a plain or lazy array in canonical order, and the way back."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.grids.masks import is_labelled
+from xr_wenkf.grids.planes import Reading
+from xr_wenkf.grids.roles import marks_land
+from xr_wenkf.kernels.arrays import Array, Line, Lines
+
+Data = Any  # a NumPy or a dask array
+
+
+def is_lazy(data: Data) -> bool:
+    """Whether `data` is a dask array."""
+    return hasattr(data, "dask")
+
+
+def declared_fills(variable: xr.Variable | xr.DataArray) -> tuple[float, ...]:
+    """The fill values of a variable that was opened without masking them."""
+    declared = (variable.attrs.get(key, ()) for key in ("_FillValue", "missing_value"))
+    return tuple(float(fill) for values in declared for fill in np.ravel(values))
+
+
+def taken(data: Data, index: Array, axis: int) -> Data:
+    """`data.take(index, axis)`, by slices where it can: they copy nothing and keep graphs small."""
+    steps = np.diff(index)
+    step = -1 if len(steps) and (steps == -1).mean() > 0.5 else 1
+    runs = np.split(index, np.flatnonzero(steps != step) + 1)
+    before = (slice(None),) * axis
+    if len(runs) > 3:
+        return data[(*before, index)]
+    if len(runs) == 1 and step == 1 and len(index) == data.shape[axis]:
+        return data
+    parts = [data[(*before, slice(run.min(), run.max() + 1))] for run in runs]
+    if step == -1:
+        parts = [part[(*before, slice(None, None, -1))] for part in parts]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A variable as (member, *extra, *axes). An axis that it lacks has length one."""
+
+    geometry: Geometry
+    name: Hashable
+    grid: Grid
+    axes: tuple[Axis | None, ...]
+    extra: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, geometry: Geometry, name: Hashable, roles: Sequence[str] | None = None) -> "Field":
+        """A variable with the axes `roles`, by default its own. Its other dimensions are extra."""
+        grid = geometry.grid(name) or Grid(())
+        axes = grid.axes if roles is None else tuple(grid.axis(role) for role in roles)
+        transformed = [axis.dim for axis in axes if axis]
+        extra = tuple(dim for dim in geometry.dims_of(name) if dim not in transformed)
+        return cls(geometry, name, grid, axes, extra)
+
+    @property
+    def variable(self) -> xr.Variable:
+        """The variable as it is stored."""
+        return self.geometry.dataset.variables[self.name]
+
+    @property
+    def lines(self) -> Lines:
+        """The axes as the kernels see them."""
+        return tuple(axis.line if axis else Line(1, False) for axis in self.axes)
+
+    @property
+    def extra_shape(self) -> tuple[int, ...]:
+        """The sizes of the dimensions that are not transformed."""
+        return tuple(self.variable.sizes[dim] for dim in self.extra)
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The canonical dimensions, with None for one that the variable lacks."""
+        return self.geometry.member, *self.extra, *(axis and axis.dim for axis in self.axes)
+
+    def canonical(self, variable: xr.Variable | None = None) -> Data:
+        """The data of this variable, or of another that broadcasts against it."""
+        variable = self.variable if variable is None else variable
+        data = variable.data.transpose(
+            [variable.dims.index(d) for d in self.dims if d in variable.dims]
+        )
+        if data.ndim < len(self.dims):
+            data = data[tuple(slice(None) if dim in variable.dims else None for dim in self.dims)]
+        for number, axis in enumerate(self.axes, 1 + len(self.extra)):
+            if axis and axis.dim in variable.dims:
+                data = taken(data, axis.order, number)
+        return data
+
+    def stored(self, data: Data, dims: Sequence[Hashable] | None = None) -> Data:
+        """Canonical `data` in the order of the file, with `dims`: by default the variable's."""
+        dims = self.variable.dims if dims is None else dims
+        for number, axis in enumerate(self.axes, 1 + len(self.extra)):
+            if axis:
+                data = taken(data, axis.restore, number)
+        if data.ndim > len(dims):
+            data = data[tuple(slice(None) if dim in dims else 0 for dim in self.dims)]
+        present = [dim for dim in self.dims if dim in dims]
+        return data.transpose([present.index(dim) for dim in dims])
+
+    def active(self) -> Data | None:
+        """Where the mask variable is set, with length one along what it does not depend on."""
+        if self.grid.mask is None:
+            return None
+        mask = self.geometry.single(self.grid.mask).to_base_variable()
+        unset = (mask == 0) | mask.isnull()
+        active = unset if marks_land(self.grid.mask, mask.attrs) else ~unset
+        others = [dim for dim in active.dims if dim not in self.variable.dims]
+        return self.canonical(active.any(others) if others else active)
+
+    def reading(self) -> Reading:
+        """What a task needs to know to read a block of this field."""
+        member, variables = self.geometry.member, self.geometry.dataset.variables
+        labels = variables[member].values if member in variables else None
+        return Reading(
+            name=str(self.name),
+            member_labels=labels,
+            fills=declared_fills(self.variable),
+            mask_is_certain=is_labelled(self.geometry.labels, self.grid.mask),
+        )
+
+    def poles(self) -> Array:
+        """For each point of the last axis but one, whether it is a pole."""
+        if len(self.axes) < 2 or not (self.axes[-2] and self.axes[-1]):
+            return np.zeros(0, bool)
+        y, x = self.axes[-2], self.axes[-1]
+        return (y.kind == "latitude" and x.kind == "longitude") & (np.abs(y.values) > 90 - 1e-5)

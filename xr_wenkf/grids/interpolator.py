@@ -1,0 +1,195 @@
+"""Interpolation between the grids of two variables, on labelled and possibly lazy arrays."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field, taken
+from xr_wenkf.grids.pairs import transfer_between
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.smoothing import filled
+from xr_wenkf.kernels.stencil import LEAST_WET_WEIGHT
+from xr_wenkf.kernels.transfer import Factor, Transfer
+
+
+class Interpolator:
+    """The sparse multilinear map P from one grid to another.
+
+    Masked cells of the source, as NaN or under a mask variable, take no part: the weights of the
+    others are scaled to sum to one.
+    """
+
+    def __init__(self, source: Field, target: Field, regularization: float) -> None:
+        if not regularization >= 0:
+            raise ValueError(f"regularization must be zero or positive, not {regularization!r}.")
+        if source.grid.roles != target.grid.roles:
+            raise ValueError(
+                f"Cannot interpolate from ({source.grid.name}) to ({target.grid.name}): "
+                "the grids have different axes."
+            )
+        self._source, self._target = source, target
+        self._transfer = transfer_between(source, target, regularization)
+        self._regularization = regularization
+
+    def __repr__(self) -> str:
+        return f"<xr_wenkf.Interpolator ({self._source.grid.name}) to ({self._target.grid.name})>"
+
+    def apply(self, field: xr.DataArray) -> xr.DataArray:
+        """P u: a field on the source grid, on the target grid. It is NaN where P has no weight."""
+        return self._mapped(partial(_apply, self._transfer), field, self._source, self._target)
+
+    def adjoint(self, field: xr.DataArray) -> xr.DataArray:
+        """P' v: from the target grid to the source grid. NaN counts as zero."""
+        return self._mapped(partial(_adjoint, self._transfer), field, self._target, self._source)
+
+    def pinv(self, field: xr.DataArray) -> xr.DataArray:
+        """P+ v: the field on the source grid that P takes nearest to `field`.
+
+        It is zero beyond the target grid, and NaN on the masked cells of the source.
+        """
+        lines = self._source.lines, self._target.lines
+        solve = partial(_pinv, self._transfer, *lines, self._regularization)
+        return self._mapped(solve, field, self._target, self._source)
+
+    def _wet(self, like: xr.DataArray) -> xr.Variable:
+        """The source's mask, along the dimensions that it shares with `like`."""
+        source = self._source
+        wet = source.variable.to_base_variable().notnull()
+        if (active := source.active()) is not None and source.reading().mask_is_certain:
+            shape = [source.variable.sizes.get(dim, 1) for dim in source.dims[: -len(source.axes)]]
+            whole = np.broadcast_to(active, (*shape, *active.shape[-len(source.axes) :]))
+            wet &= xr.Variable(wet.dims, source.stored(whole))
+        shared = [dim for dim in source.extra if like.sizes.get(dim) == wet.sizes[dim]]
+        return wet.any([dim for dim in wet.dims if dim not in (*source.grid.dims, *shared)])
+
+    def _mapped(
+        self, act: Callable[[Array, Array], Array], field: xr.DataArray, start: Field, end: Field
+    ) -> xr.DataArray:
+        field = _aligned(field, start)
+        dtype = np.promote_types(field.dtype, np.float32)
+        wet, old, new = self._wet(field), start.grid.dims, end.grid.dims
+        if field.chunks is None:
+            wet = wet.compute()
+        core = {dim: f"{dim} of the source" for dim in self._source.grid.dims}
+        wet = xr.Variable([core.get(dim, dim) for dim in wet.dims], wet.data)
+        orders = [[axis.order for axis in side.grid.axes] for side in (start, self._source)]
+        result = xr.apply_ufunc(
+            partial(_in_stored_order, act, orders, [axis.restore for axis in end.grid.axes]),
+            field.variable.astype(dtype),
+            wet,
+            input_core_dims=[old, list(core.values())],
+            output_core_dims=[new],
+            exclude_dims=set(old),
+            dask="parallelized",
+            output_dtypes=[dtype],
+            dask_gufunc_kwargs={
+                "allow_rechunk": True,
+                "output_sizes": {dim: end.variable.sizes[dim] for dim in new},
+            },
+        )
+        renamed = dict(zip(old, new, strict=True))
+        result = result.transpose(*(renamed.get(dim, dim) for dim in field.dims))
+        coords = {
+            name: c.variable for name, c in field.coords.items() if not set(c.dims) & set(old)
+        }
+        for name, c in end.geometry.dataset.coords.items():
+            fits = all(result.sizes.get(dim) == size for dim, size in c.sizes.items())
+            if fits and set(c.dims) & set(new):
+                coords[name] = c.variable
+        return xr.DataArray(result.data, coords, result.dims, field.name, field.attrs)
+
+
+def field_on_grid(geometry: Geometry, what: Hashable | xr.DataArray) -> Field:
+    """A variable of the dataset, or an array that stands for its own grid."""
+    if isinstance(what, xr.DataArray):
+        name = "array" if what.name is None or what.name in what.coords else what.name
+        geometry, what = Geometry(what.to_dataset(name=name)), name
+    elif what not in geometry.dataset.data_vars:
+        raise ValueError(f"{what!r} is not among the variables {list(geometry.dataset.data_vars)}.")
+    field = Field.of(geometry, what)
+    if not field.axes:
+        raise ValueError(f"{what!r} has no horizontal dimension among {field.variable.dims}.")
+    return field
+
+
+def _aligned(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
+    """`field` in the stored order of the grid that it must lie on."""
+    dataset = grid_of.geometry.dataset
+    for dim in grid_of.grid.dims:
+        if field.sizes.get(dim) != dataset.sizes[dim]:
+            raise ValueError(
+                f"Expected a field on ({grid_of.grid.name}), not on {dict(field.sizes)}."
+            )
+        if dim in field.indexes and dim in dataset.indexes:
+            have, want = field[dim].values, dataset[dim].values
+            order = np.argsort(have, kind="stable")[np.argsort(np.argsort(want, kind="stable"))]
+            if have.dtype.kind in "iuf" and not np.allclose(have[order], want, rtol=1e-6, atol=0):
+                raise ValueError(f"The field's {dim!r} differs from that of {grid_of.name!r}.")
+            if (order != np.arange(len(order))).any():
+                field = field.isel({dim: order})
+    return field
+
+
+def _in_stored_order(
+    act: Callable[[Array, Array], Array],
+    orders: list[list[Array]],
+    restores: list[Array],
+    *arrays: Array,
+) -> Array:
+    def reordered(data: Array, indices: list[Array]) -> Array:
+        for axis, index in enumerate(indices, data.ndim - len(indices)):
+            data = taken(data, index, axis)
+        return data
+
+    return reordered(act(*map(reordered, arrays, orders)), restores)
+
+
+def _reciprocal_weight(transfer: Transfer, wet: Array, dtype: np.dtype) -> Array:
+    total = transfer.apply(wet.astype(dtype))
+    return 1 / np.where(total > LEAST_WET_WEIGHT, total, np.nan)
+
+
+def _apply(transfer: Transfer, values: Array, wet: Array) -> Array:
+    gaps = missing(values)
+    wet = wet & ~gaps if gaps.any() else wet
+    return transfer.apply(np.where(wet, values, 0)) * _reciprocal_weight(
+        transfer, wet, values.dtype
+    )
+
+
+def _adjoint(transfer: Transfer, values: Array, wet: Array) -> Array:
+    weighted = values * _reciprocal_weight(transfer, wet, values.dtype)
+    return transfer.adjoint(np.nan_to_num(weighted)) * wet
+
+
+def _pinv(
+    transfer: Transfer,
+    source: Lines,
+    target: Lines,
+    regularization: float,
+    values: Array,
+    wet: Array,
+) -> Array:
+    weight = _reciprocal_weight(transfer, wet, np.dtype(float))
+    known = ~missing(values) & np.isfinite(weight)
+    values = np.where(known, values, 0)
+    reached = transfer.apply(np.ones([line.size for line in source])) > 0
+    if wet.all() and (known == reached).all():
+        return transfer.pinv(values)
+    if regularization:
+        return np.where(wet, transfer.pinv(filled(values, known, target)), np.nan)
+    matrix, before = transfer.flattened(source), values.shape[: -len(target)]
+    out = np.empty((*before, *wet.shape[-len(source) :]), values.dtype)
+    wet, weight = np.broadcast_to(wet, out.shape), np.where(known, weight, 0)
+    for plane in np.ndindex(before):
+        rows, columns = (sparse.diags_array(x[plane].ravel() * 1.0) for x in (weight, wet))
+        masked = Factor(
+            rows @ matrix @ columns, source, values.shape[-len(target) :], wet[plane], 0
+        )
+        out[plane] = Transfer([masked]).pinv(values[plane])
+    return np.where(wet, out, np.nan)

@@ -1,0 +1,79 @@
+"""Labels that a user gives, stored as JSON in an attribute of each data variable."""
+
+import json
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+
+ATTRIBUTE = "wenkf_labels"
+VERSION = 1
+
+Names = str | Iterable[str]
+
+
+def as_names(names: Hashable | Iterable[Hashable]) -> list[Any]:
+    """A name or several, as a list."""
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def stored_json(text: object, attribute: str, version: int) -> dict[str, Any]:
+    """The contents of one of this package's attributes."""
+    try:
+        contents = json.loads(str(text))
+        found = contents.pop("version")
+    except (ValueError, KeyError, AttributeError, TypeError):
+        raise ValueError(f"The attribute {attribute} is damaged: {text!r}.") from None
+    if found != version:
+        raise ValueError(
+            f"The attribute {attribute} has format {found}, and this release reads format "
+            f"{version}. Upgrade xr-wenkf."
+        )
+    return contents
+
+
+def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
+    """The labels on all variables together. Those of the first variable come first."""
+    texts = dict.fromkeys(
+        v.attrs[ATTRIBUTE] for v in dataset.variables.values() if ATTRIBUTE in v.attrs
+    )
+    labels: dict[str, Any] = {}
+    for text in texts:
+        for key, value in stored_json(text, ATTRIBUTE, VERSION).items():
+            known = labels.get(key, type(value)())
+            labels[key] = (
+                value | known if isinstance(value, dict) else [*dict.fromkeys(known + value)]
+            )
+    return labels
+
+
+def labelled(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
+    """A shallow copy with the `given` labels in place of earlier ones of the same kind."""
+    new: dict[str, Any] = {}
+    for key, value in given.items():
+        if key == "mask" and isinstance(value, Mapping):
+            new["mask_of"] = dict(value)
+            _check_names(dataset, key, [*value, *value.values()])
+        elif value is True:
+            raise ValueError(f"{key}= takes a name or a list of names, not True.")
+        elif value is not None:
+            new[key] = [] if value is False else as_names(value)
+            _check_names(dataset, key, new[key])
+    if not new:
+        raise ValueError("label() needs at least one of member, x, y, z, periodic and mask.")
+    text = json.dumps({"version": VERSION} | read_labels(dataset) | new)
+    result = dataset.copy()
+    for name in result.data_vars:
+        result.variables[name].attrs[ATTRIBUTE] = text
+    return result
+
+
+def _check_names(dataset: xr.Dataset, key: str, names: list[str]) -> None:
+    known = list(dataset.variables) if key == "mask" else [*dataset.dims, *dataset.variables]
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{key}={name!r} names nothing among {tuple(dict.fromkeys(known))}.")
+        if key in ("member", "periodic") and name not in dataset.dims and dataset[name].ndim != 1:
+            raise ValueError(
+                f"{key}={name!r} must name one of the dimensions {tuple(dataset.dims)}."
+            )

@@ -1,0 +1,124 @@
+"""What was detected in an ensemble: its member dimension and its grids."""
+
+import html
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.curvilinear import Surface
+from xr_wenkf.kernels.arrays import Lines
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """Variables that share their transformed dimensions, coordinates and mask."""
+
+    axes: tuple[Axis, ...]
+    variables: tuple[Hashable, ...] = ()
+    mask: Hashable | None = None
+    surface: Surface | None = None
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions that the transform runs along, in the order z, y, x."""
+        return tuple(axis.dim for axis in self.axes)
+
+    @property
+    def periodic(self) -> tuple[Hashable, ...]:
+        """The dimensions whose ends meet."""
+        return tuple(axis.dim for axis in self.axes if axis.period)
+
+    @property
+    def name(self) -> str:
+        """The dimensions and their sizes."""
+        return ", ".join(f"{axis.dim}: {len(axis.restore)}" for axis in self.axes)
+
+    @property
+    def lines(self) -> Lines:
+        """The axes as the kernels see them."""
+        return tuple(axis.line for axis in self.axes)
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """Which of z, y and x the axes are."""
+        return tuple(axis.role for axis in self.axes)
+
+    def axis(self, role: str) -> Axis | None:
+        """The axis with `role`, if there is one."""
+        return next((axis for axis in self.axes if axis.role == role), None)
+
+    def __repr__(self) -> str:
+        notes = [f"periodic in {dim}" for dim in self.periodic]
+        if self.surface:
+            notes.append("curvilinear ({}, {})".format(*self.surface.names))
+        if self.mask:
+            notes.append(f"mask {self.mask}")
+        return "; ".join([f"({self.name})", *notes])
+
+
+@dataclass(frozen=True, repr=False)
+class Layout:
+    """The member dimension, the grids, and what lies on none of them."""
+
+    member_dim: Hashable | None
+    members: int
+    grids: tuple[Grid, ...]
+    parameters: tuple[Hashable, ...]
+    passthrough: tuple[Hashable, ...]
+    refused: dict[Hashable, str]
+
+    @property
+    def variables(self) -> list[Hashable]:
+        """The names of all that an analysis can update."""
+        return [*(name for grid in self.grids for name in grid.variables), *self.parameters]
+
+    def grid_of(self, name: Hashable) -> Grid:
+        """The grid of a variable."""
+        for grid in self.grids:
+            if name in grid.variables:
+                return grid
+        if name in self.refused:
+            raise ValueError(self.refused[name])
+        gridded = [name for name in self.variables if name not in self.parameters]
+        raise ValueError(f"{name!r} is not among the fields on a grid: {gridded}.")
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("members", f"{self.members} along {self.member_dim!r}")]
+        for grid in self.grids:
+            rows += [("grid", repr(grid)), ("", ", ".join(map(str, grid.variables)))]
+        others = {
+            "parameters": self.parameters,
+            "untouched": self.passthrough,
+            "unsupported": self.refused,
+        }
+        return rows + [(k, ", ".join(map(str, names))) for k, names in others.items() if names]
+
+    def __repr__(self) -> str:
+        return as_text("Layout", self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Layout", self._rows())
+
+
+def as_text(title: str, rows: list[tuple[str, str]]) -> str:
+    """Labelled rows, wrapped for a terminal."""
+    import textwrap
+
+    width = max(len(label) for label, _ in rows) + 4
+    lines = [
+        textwrap.fill(
+            text, 100, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width
+        )
+        for label, text in rows
+    ]
+    return "\n".join([f"<xr_wenkf.{title}>", *lines])
+
+
+def as_html(title: str, rows: list[tuple[str, str]]) -> str:
+    """Labelled rows, as a table for a notebook."""
+    cell = '<{0} style="text-align:left">{1}</{0}>'
+    body = "".join(
+        f"<tr>{cell.format('th', html.escape(label))}{cell.format('td', html.escape(text))}</tr>"
+        for label, text in rows
+    )
+    return f"<table><caption>xr_wenkf.{title}</caption>{body}</table>"

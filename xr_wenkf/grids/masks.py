@@ -1,0 +1,57 @@
+"""Which mask variable belongs to a field."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xr_wenkf.grids.roles import is_mask
+
+
+def is_labelled(labels: dict[str, Any], mask: Hashable) -> bool:
+    """Whether the user named this mask. One that was only detected must prove itself."""
+    return mask in labels.get("mask", ()) or mask in labels.get("mask_of", {}).values()
+
+
+def mask_names(dataset: xr.Dataset, labels: dict[str, Any]) -> list[Hashable]:
+    """The labelled masks, or without labels the variables that look like masks."""
+    if "mask" in labels or "mask_of" in labels:
+        named = [*labels.get("mask", ()), *labels.get("mask_of", {}).values()]
+        return [name for name in dict.fromkeys(named) if name in dataset.variables]
+    return [
+        name
+        for name, variable in dataset.variables.items()
+        if variable.ndim and variable.dtype.kind in "biuf" and is_mask(name, variable.attrs)
+    ]
+
+
+def mask_name(
+    dataset: xr.Dataset,
+    labels: dict[str, Any],
+    masks: list[Hashable],
+    name: Hashable,
+    grid_dims: tuple[Hashable, ...],
+) -> Hashable | None:
+    """The mask that fits the dimensions of a variable best."""
+    variable = dataset.variables[name]
+    if (chosen := labels.get("mask_of", {}).get(name)) in masks:
+        return chosen
+    if "mask_of" in labels:
+        masks = [mask for mask in masks if mask in labels.get("mask", ())]
+    linked = str(variable.attrs.get("ancillary_variables", "")).split()
+    point = str(name)[0].lower() if str(name)[0].lower() in "uv" else "t"
+
+    def fit(mask: Hashable) -> tuple[int, ...]:
+        dims, words = set(dataset.variables[mask].dims), str(mask).lower().split("_")
+        paired = str(name).lower() in words or words == [f"{point}mask"]
+        shared = len(dims & set(variable.dims))
+        return mask in linked, paired, shared, shared - len(dims)
+
+    fitting = [mask for mask in masks if set(grid_dims[-2:]) <= set(dataset.variables[mask].dims)]
+    best = [mask for mask in fitting if fit(mask) == max(map(fit, fitting))]
+    if len(best) > 1 and is_labelled(labels, best[0]):
+        raise ValueError(
+            f"Each of {best} could be the mask of {name!r}. "
+            f"Pair them with ds.wenkf.label(mask={{{name!r}: {best[0]!r}}})."
+        )
+    return best[0] if best else None

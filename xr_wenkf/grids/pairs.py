@@ -1,0 +1,141 @@
+"""How two grids relate, and the interpolation from one to the other."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.curvilinear import Surface
+from xr_wenkf.grids.detection import is_counted
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array, Line
+from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
+
+
+def transfer_between(
+    source: Field, target: Field, regularization: float = DEFAULT_REGULARIZATION
+) -> Transfer:
+    """P from the grid of `source` to that of `target`. They have the same roles of axes."""
+    pairs = list(zip(source.axes, target.axes, strict=True))
+    by_index = share_cells(source.grid, target.grid)
+    flat = not by_index and not _separable(source, target)
+    factors = [
+        _axis_factor(*pair, by_index, regularization) for pair in (pairs[:-2] if flat else pairs)
+    ]
+    if flat:
+        factors.append(_surface_factor(source.grid, target.grid, regularization))
+    if any(factor and not factor.matrix.nnz for factor in factors):
+        raise ValueError(
+            f"The grids of {source.name!r} ({extent(source.grid)}) and {target.name!r} "
+            f"({extent(target.grid)}) do not overlap."
+        )
+    return Transfer(factors)
+
+
+def share_cells(one: Grid, other: Grid) -> bool:
+    """Whether two curvilinear grids are the same cells, seen at their centres, faces or corners."""
+    if not (one.surface and other.surface) or one.surface.spherical != other.surface.spherical:
+        return False
+    if np.abs(np.subtract(one.surface.x.shape[1:], other.surface.x.shape[1:])).max() > 1:
+        return False
+    if one.surface is other.surface:
+        return True
+    step = max(one.surface.spacing(0), one.surface.spacing(1))
+    moved = one.surface.resized(other.surface.x.shape[1:]).points()
+    distance = np.nanmedian(np.linalg.norm(moved - other.surface.points(), axis=-1))
+    # A model's own staggered grids of equal size share dimensions, and lie half a cell apart.
+    return bool(distance < (0.75 if set(one.dims) & set(other.dims) else 0.05) * step)
+
+
+def places(source: Axis, target: Axis, by_index: bool = False, margin: float = 0.5) -> Array:
+    """The fractional index in `source` of each point of `target`; NaN `margin` cells beyond."""
+    difference = source.size - target.size
+    counted = is_counted(source) and is_counted(target) and source.dim != target.dim
+    staggered = counted and abs(difference) == 1 and source.values[0] == target.values[0]
+    if (by_index and source.role != "z") or staggered or "index" in (source.kind, target.kind):
+        if abs(difference) > 1:
+            raise ValueError(
+                f"Cannot tell how {source.dim!r} ({source.size} points) and {target.dim!r} "
+                f"({target.size}) lie to each other. Give both a coordinate."
+            )
+        place = np.arange(target.size) + difference / 2
+        return place % source.size if source.period else np.clip(place, 0, source.size - 1)
+    points = target.sign * target.values
+    if source.kind == target.kind == "plain":
+        points = points * conversion(target.units, source.units, repr(target.dim))[0]
+    return replace(source, single=source.single or target.single).locate(points, margin)
+
+
+def _separable(source: Field, target: Field) -> bool:
+    """Whether the 1-D coordinates of two grids measure the same things."""
+    pairs = [(a, b) for a, b in zip(source.axes[-2:], target.axes[-2:], strict=True) if a and b]
+    if len(pairs) < 2:
+        return True
+    if source.grid.surface or target.grid.surface:
+        return all(a.kind == b.kind and not (is_counted(a) or is_counted(b)) for a, b in pairs)
+    return all(a.kind == b.kind or "index" in (a.kind, b.kind) for a, b in pairs)
+
+
+def _axis_factor(
+    source: Axis | None, target: Axis | None, by_index: bool, regularization: float
+) -> Factor | None:
+    if source is target or not target:
+        return None
+    if source:
+        line, place = source.line, places(source, target, by_index)
+    else:
+        line, place = Line(1, False), np.zeros(target.size)
+    if len(place) == line.size and np.array_equal(place, np.arange(line.size)):
+        return None
+    matrix = _weights([place], (line,)).matrix(line.size)
+    covered = np.bincount(matrix.indices, minlength=line.size) > 0
+    if source and not by_index and "index" not in (source.kind, target.kind):
+        covered |= np.isfinite(places(target, source, margin=0.999))
+    return Factor(matrix, (line,), (target.size,), covered, regularization)
+
+
+def _weights(positions: list[Array], lines: tuple[Line, ...]) -> Stencil:
+    inside = np.isfinite(positions).all(0)
+    stencil = Stencil.at([np.where(inside, position, 0) for position in positions], lines)
+    return Stencil(stencil.columns, stencil.weights * inside[:, None])
+
+
+def _surface_of(grid: Grid) -> Surface | None:
+    y, x = grid.axis("y"), grid.axis("x")
+    if grid.surface or not (y and x) or "index" in (y.kind, x.kind):
+        return grid.surface
+    east, north = np.meshgrid(x.sign * x.values, y.sign * y.values)
+    return Surface(east[None], north[None], (x.coordinate, y.coordinate), x.kind == "longitude")
+
+
+def _surface_factor(source: Grid, target: Grid, regularization: float) -> Factor:
+    old, new = _surface_of(source), _surface_of(target)
+    if not (old and new) or old.spherical != new.spherical:
+        raise ValueError(
+            f"The grids ({source.name}) and ({target.name}) have no kind of coordinate in "
+            "common. Give both longitude and latitude, or both x and y."
+        )
+    lines, size = source.lines[-2:], old.x[0].size
+
+    def located(grid: Grid, points: Surface) -> list[Array]:
+        east, north = points.x[0].ravel(), points.y[0].ravel()
+        if grid.surface:
+            return list(grid.surface.locate(east, north, grid.lines[-1].periodic))
+        return [grid.axes[-2].locate(north), grid.axes[-1].locate(east)]
+
+    matrix = _weights(located(source, new), lines).matrix(size)
+    covered = np.bincount(matrix.indices, minlength=size) > 0
+    covered |= np.isfinite(located(target, old)).all(0)
+    return Factor(matrix, lines, new.x.shape[1:], covered, regularization)
+
+
+def extent(grid: Grid) -> str:
+    """The range of each coordinate, for messages."""
+    if grid.surface:
+        spans = zip(grid.surface.names, (grid.surface.x, grid.surface.y), strict=True)
+    else:
+        spans = zip(grid.dims, (axis.sign * axis.values for axis in grid.axes), strict=True)
+    return ", ".join(f"{name} {np.nanmin(v):g} to {np.nanmax(v):g}" for name, v in spans)

@@ -1,0 +1,121 @@
+"""A block of an ensemble as its mean, its anomalies and its mask."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
+
+UNDECLARED_FILL = 9e36  # NetCDF's default fill value is 9.97e36
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The facts about a variable that its values alone do not give."""
+
+    name: str
+    member_labels: Array | None = None
+    fills: tuple[float, ...] = ()
+    mask_is_certain: bool = False
+
+    def member(self, position: int) -> str:
+        """A member, as a message names it."""
+        if self.member_labels is None:
+            return f"member {position}"
+        return f"member {self.member_labels[position]} (at position {position})"
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Members (member, plane, *grid) are mean + scale * sqrt(N - 1) * anomalies, where valid.
+
+    The anomalies have a mean variance of one in each plane, so that no product of them overflows
+    or underflows, whatever the units. Masked cells hold zeros.
+    """
+
+    mean: Array  # (plane, *grid), in float64
+    anomalies: Array
+    scale: Array  # (plane,), in float64; zero where all members are the same
+    valid: Array | None  # (plane, *grid); None where every cell is
+    incomplete: Array | None  # cells missing in some members only, or with an undeclared fill
+
+    def scale_like(self, dtype: np.dtype) -> Array:
+        """The scale, shaped to multiply fields."""
+        return self.scale.astype(dtype).reshape(-1, *[1] * (self.mean.ndim - 1))
+
+
+def missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
+    """Where floats are NaN, infinite or a fill value."""
+    gaps = ~(np.abs(values) < np.float32(UNDECLARED_FILL))
+    for fill in fills:
+        gaps |= values == values.dtype.type(fill)
+    return gaps
+
+
+def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dtype) -> Planes:
+    """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
+    members, count = block.shape[:2]
+    block = block.astype(np.promote_types(block.dtype, dtype), copy=False)
+    with np.errstate(invalid="ignore", over="ignore"):
+        # Differences from one member are exact where values near 1e5 differ by 0.1.
+        anomalies = np.subtract(block, block[0], order="C")
+        offset = anomalies.mean(0)
+        gaps = missing(block[0]) | missing(offset * members)
+    if reading.fills:
+        gaps |= missing(block, reading.fills).any(0)
+    excluded = False if active is None else _excluded(anomalies, gaps, active, reading)
+    incomplete = _checked_gaps(block, gaps & np.logical_not(excluded), reading)
+    gaps |= excluded
+    mean = block[0].astype(float)
+    if masked := gaps.any():
+        offset[gaps] = mean[gaps] = 0
+        np.copyto(anomalies, 0, where=gaps)
+    anomalies -= offset
+    flat = anomalies.reshape(members, count, -1)
+    peak = np.maximum(flat.max((0, 2)), -flat.min((0, 2)))
+    peak[peak < np.finfo(peak.dtype).tiny] = np.inf
+    flat *= (1 / peak)[:, None]
+    cells = np.maximum((~gaps).reshape(count, -1).sum(1), 1)
+    size = np.sqrt(np.einsum("kpx,kpx->px", flat, flat).sum(1, dtype=float) / cells)
+    flat *= (1 / np.where(size > 0, size, 1)).astype(flat.dtype)[:, None]
+    scale = np.where(size > 0, peak, 0) * size / np.sqrt(members - 1)
+    valid = ~gaps if masked else None
+    return Planes(mean + offset, anomalies.astype(dtype, copy=False), scale, valid, incomplete)
+
+
+def _excluded(differences: Array, gaps: Array, active: Array, reading: Reading) -> Array:
+    """The cells that a mask variable takes out.
+
+    A mask that was only detected may belong to another component, as a land mask does beside air
+    temperature. It counts for a plane only if all members agree on one whole side of it.
+    """
+    if reading.mask_is_certain:
+        return ~active
+    varies = (differences != 0).any(0) & ~gaps
+    grid = tuple(range(1, varies.ndim))
+    on, off = ((varies & side).any(grid, keepdims=True) for side in (active, ~active))
+    return np.where(active, off & ~on, on & ~off)
+
+
+def _checked_gaps(block: Array, gaps: Array, reading: Reading) -> Array | None:
+    """Refuse members that have blown up, and mark the cells that are not plainly land."""
+    if not gaps.any():
+        return None
+    values = block[:, gaps]
+    if (infinite := np.isinf(values).any(1)).any():
+        member = reading.member(int(infinite.argmax()))
+        raise ValueError(f"{reading.name!r} holds inf in {member}. Drop or rerun that member.")
+    absent = missing(values, reading.fills)
+    for plane in np.flatnonzero(gaps.reshape(len(gaps), -1).any(1) & (absent != absent[0]).any()):
+        empty = missing(block[:, plane], reading.fills).reshape(len(block), -1).all(1)
+        if empty.any() and not empty.all():
+            member = reading.member(int(empty.argmax()))
+            raise ValueError(
+                f"{reading.name!r} is all NaN or missing in {member}. Drop or rerun that member."
+            )
+    undeclared = (
+        absent & ~np.isnan(values) & ~np.isin(values, np.array(reading.fills, values.dtype))
+    )
+    incomplete = np.zeros_like(gaps)
+    incomplete[gaps] = (absent.any(0) & ~absent.all(0)) | undeclared.any(0)
+    return incomplete
