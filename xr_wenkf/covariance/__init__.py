@@ -1,0 +1,1 @@
+"""Models of the forecast covariance B: operators that are applied and never stored."""

@@ -1,0 +1,131 @@
+"""What every covariance provides."""
+
+import dataclasses
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.smoothing import gaspari_cohn
+
+PerAxis = float | Sequence[float] | Mapping[Hashable, float]
+Spread = Callable[[list[Array]], Array]
+
+
+class Frame(NamedTuple):
+    """The analysis grid: its axes as the kernels see them, their dimensions and their roles."""
+
+    lines: Lines
+    dims: tuple[Hashable, ...]
+    roles: tuple[str, ...]
+
+    def per_axis(self, option: str, value: PerAxis, default: float | None = None) -> list[Any]:
+        """A value for each axis, from one for all, a sequence, or a mapping by name or role."""
+        if isinstance(value, Mapping):
+            unknown = [key for key in value if key not in (*self.dims, *self.roles)]
+            named = zip(self.dims, self.roles, strict=True)
+            values = [value.get(dim, value.get(role, default)) for dim, role in named]
+        else:
+            unknown = []
+            values = list(value) if isinstance(value, Sequence) else [value] * len(self.dims)
+        if unknown or None in values or len(values) != len(self.dims):
+            raise ValueError(f"{option}={value!r} does not fit the grid's dimensions {self.dims}.")
+        return values
+
+
+class Coupling(NamedTuple):
+    """The vertical taper between target planes and source planes."""
+
+    targets: Array  # the level of each
+    sources: Array
+    radius: float | None
+
+    def matrix(self) -> Array:
+        """(target, source)."""
+        return gaspari_cohn((self.targets[:, None] - self.sources) / (self.radius or np.inf))
+
+
+class Term(ABC):
+    """One term of a covariance on one grid. Fields are (member, plane, *grid).
+
+    B z is `spread(...)(project(source, z))`. The first half does not depend on the target, so it
+    runs once however many fields are updated.
+    """
+
+    @abstractmethod
+    def features(self, anomalies: Array) -> Any:
+        """All that the term needs to know of some planes of the ensemble."""
+
+    @abstractmethod
+    def project(self, source: Any, fields: Array) -> list[Array]:
+        """The half of B z that involves only the source. Each array leads with z's first axis."""
+
+    @abstractmethod
+    def spread(self, target: Any, source: Any, coupling: Coupling, weight: float) -> Spread:
+        """The other half, times `weight`."""
+
+    @abstractmethod
+    def variance(self, features: Any) -> Array:
+        """The diagonal of B, as (plane, *grid)."""
+
+
+class Part(NamedTuple):
+    """A term with its weight. The plain sample covariance, which needs no grid, has no term."""
+
+    weight: float
+    term: Term | None
+    sample_cross: bool = False  # whether unobserved variables use the plain sample covariance
+
+
+class Reach(NamedTuple):
+    """How far a covariance couples points, and the multiple that a tile must start on."""
+
+    distance: float
+    alignment: int = 1
+
+
+class Covariance(ABC):
+    """A choice of covariance, apart from any ensemble."""
+
+    @abstractmethod
+    def _parts(self, frame: Frame) -> list[Part]:
+        """The terms on a grid."""
+
+    @abstractmethod
+    def _reach(self, frame: Frame) -> Reach:
+        """What tiles must allow for."""
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        given = [
+            (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
+        ]
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
+
+
+def checked_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
+    """A finite Python number that is above `least`, or at least that if it must be whole."""
+    if whole:
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
+            return int(value)
+        raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and least < float(value) < math.inf
+    ):
+        return float(value)
+    raise ValueError(f"{option} must be a finite number above {least}, not {value!r}.")
+
+
+def checked_per_axis(option: str, value: Any, whole: bool = False) -> Any:
+    """`checked_number` for one value, a sequence or a mapping."""
+    if isinstance(value, Mapping):
+        return {key: checked_number(option, item, 0, whole) for key, item in value.items()}
+    if np.ndim(value) == 1:
+        return tuple(checked_number(option, item, 0, whole) for item in value)
+    return checked_number(option, value, 0, whole)

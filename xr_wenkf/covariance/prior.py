@@ -1,0 +1,150 @@
+"""A covariance bound to an ensemble: B between the observed planes and any others."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.covariance.base import Coupling, Covariance, Frame
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.smoothing import filled
+from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.transfer import Transfer
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Planes of one variable on its own grid, and the way to the analysis grid."""
+
+    anomalies: Array  # (member, plane, *grid), zero where masked
+    valid: Array | None
+    lines: Lines
+    transfer: Transfer
+    levels: Array
+    observed: bool = True
+
+    @cached_property
+    def on_analysis_grid(self) -> Array:
+        """P a, with masked cells filled first."""
+        if self.valid is None:
+            return self.transfer.apply(self.anomalies)
+        return self.transfer.apply(filled(self.anomalies, self.valid, self.lines))
+
+
+def joined(arrays: Sequence[Array], axis: int = 1) -> Array:
+    """Arrays end to end, with no copy if there is only one."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+
+class Projection(NamedTuple):
+    """The part of B z that is the same for every target."""
+
+    local: list[list[Array]]  # one for each term
+    members: Array | None  # (field, member, source plane): the product of z with each anomaly
+
+    def rows(self, batch: slice) -> "Projection":
+        """The same for some of the fields."""
+        local = [[array[batch] for array in arrays] for arrays in self.local]
+        return Projection(local, None if self.members is None else self.members[batch])
+
+
+class Prior:
+    """B[t, s] = P[t]+ (sum of the terms) P[s]+', plus any plain sample covariance.
+
+    Fields are lists with one array (field, plane, *own grid) for each stack.
+    """
+
+    def __init__(
+        self, method: Covariance, frame: Frame, sources: list[Stack], vertical_radius: float | None
+    ) -> None:
+        parts = method._parts(frame)
+        self.sources, self.vertical_radius = sources, vertical_radius
+        self.terms = [(part, part.term) for part in parts if part.term]
+        self.plain_weight = sum(part.weight for part in parts if not part.term)
+        self._cross_weight = sum(part.weight for part in parts if part.sample_cross)
+        self.levels = joined([source.levels for source in sources], 0)
+        self.features = self._features(sources) if self.terms else []
+
+    @property
+    def is_global(self) -> bool:
+        """Whether some covariance is the plain sample one."""
+        return bool(self.plain_weight or self._cross_weight)
+
+    def coupling(self, targets: list[Stack]) -> Coupling:
+        """The vertical taper from the observed planes to `targets`."""
+        levels = joined([target.levels for target in targets], 0)
+        return Coupling(levels, self.levels, self.vertical_radius)
+
+    def project(self, fields: list[Array]) -> Projection:
+        """Begin B z."""
+        pairs = list(zip(self.sources, fields, strict=True))
+        local, members = [], None
+        if self.terms:
+            moved = joined([source.transfer.pinv_adjoint(field) for source, field in pairs])
+            local = [
+                t.project(f, moved) for (_, t), f in zip(self.terms, self.features, strict=True)
+            ]
+        if self.is_global:
+            products = [_flat(field) @ _flat(s.anomalies).swapaxes(1, 2) for s, field in pairs]
+            members = joined(products, 0).transpose(1, 2, 0)
+        return Projection(local, members)
+
+    def toward(self, targets: list[Stack]) -> Callable[[Projection], list[Array]]:
+        """The function that finishes B z on `targets`."""
+        coupling, observed = self.coupling(targets), all(target.observed for target in targets)
+        plain = self.plain_weight + (0 if observed else self._cross_weight)
+        used = [i for i, (part, _) in enumerate(self.terms) if observed or not part.sample_cross]
+        features = self.features if targets is self.sources or not used else self._features(targets)
+        spreads = {
+            i: term.spread(features[i], self.features[i], coupling, part.weight)
+            for i, (part, term) in enumerate(self.terms)
+            if i in used
+        }
+        edges = np.cumsum([0, *(len(target.levels) for target in targets)])
+        mixing = plain * coupling.matrix()
+
+        def finish(projection: Projection) -> list[Array]:
+            terms = (spread(projection.local[i]) for i, spread in spreads.items())
+            total = next(terms, None)
+            for term in terms:
+                total += term
+            results = []
+            for target, start, stop in zip(targets, edges, edges[1:], strict=False):
+                result = 0 if total is None else target.transfer.pinv(total[:, start:stop])
+                if plain and projection.members is not None:
+                    weights = np.einsum("ts,mks->tmk", mixing[start:stop], projection.members)
+                    combined = weights.astype(target.anomalies.dtype) @ _flat(target.anomalies)
+                    result += combined.swapaxes(0, 1).reshape(-1, *target.anomalies.shape[1:])
+                results.append(np.asarray(result))
+            return results
+
+        return finish
+
+    def times(self, projection: Projection, count: int, target: Stack) -> Array:
+        """B z on one stack, for the `count` fields of a projection."""
+        finish = self.toward([target])
+        out = np.empty((count, *target.anomalies.shape[1:]), target.anomalies.dtype)
+
+        def work(batch: slice) -> None:
+            out[batch] = finish(projection.rows(batch))[0]
+
+        in_batches(work, count, out[0].size)
+        return out
+
+    def variance(self, target: Stack) -> Array:
+        """The diagonal of B. On a grid other than the analysis grid it is interpolated."""
+        total = self.plain_weight * np.sum(target.anomalies**2, axis=0)
+        for (part, term), features in zip(self.terms, self._features([target]), strict=True):
+            total = total + part.weight * target.transfer.pinv(term.variance(features))
+        return total
+
+    def _features(self, stacks: list[Stack]) -> list[object]:
+        anomalies = joined([stack.on_analysis_grid for stack in stacks])
+        return [term.features(anomalies) for _, term in self.terms]
+
+
+def _flat(fields: Array) -> Array:
+    """(plane, field, point)."""
+    return fields.reshape(*fields.shape[:2], -1).swapaxes(0, 1)

@@ -1,0 +1,116 @@
+"""The sample covariance, plain or tapered with distance."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from xr_wenkf.covariance.base import (
+    Coupling,
+    Covariance,
+    Frame,
+    Part,
+    PerAxis,
+    Reach,
+    Spread,
+    Term,
+    checked_per_axis,
+)
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.localized import Taper
+from xr_wenkf.kernels.smoothing import blurred
+
+_BAND_WIDTH = 1.5  # of the Gaussian that parts the two bands, in grid steps
+
+
+@dataclass(frozen=True, repr=False)
+class Sample(Covariance):
+    """The sample covariance C, or with a radius its product with a taper, entry by entry.
+
+    Parameters
+    ----------
+    radius : float, sequence or mapping, optional
+        Where the Gaspari-Cohn taper reaches zero, in grid steps: for all axes, for each in the
+        order (z, y, x), or by dimension name. Without it, this is the plain EnKF.
+    fine_radius : float, sequence or mapping, optional
+        Localize band by band: waves shorter than about 8 grid steps get this radius, and longer
+        ones `radius`.
+    """
+
+    radius: PerAxis | None = None
+    _: KW_ONLY
+    fine_radius: PerAxis | None = None
+
+    def __post_init__(self) -> None:
+        if self.fine_radius is not None and self.radius is None:
+            raise ValueError("fine_radius needs a radius for the longer waves.")
+        for option in ("radius", "fine_radius"):
+            if getattr(self, option) is not None:
+                vars(self)[option] = checked_per_axis(option, getattr(self, option))
+
+    def _radii(self, frame: Frame) -> list[tuple[float, ...]]:
+        given = {"radius": self.radius, "fine_radius": self.fine_radius}
+        return [tuple(frame.per_axis(k, value)) for k, value in given.items() if value is not None]
+
+    def _parts(self, frame: Frame) -> list[Part]:
+        tapers = [Taper(frame.lines, radii) for radii in self._radii(frame)]
+        return [Part(1.0, LocalizedTerm(tapers, frame.lines) if tapers else None)]
+
+    def _reach(self, frame: Frame) -> Reach:
+        return Reach(4 / 3 * max(map(max, self._radii(frame)), default=math.inf))
+
+
+def two_bands(anomalies: Array, lines: Lines) -> list[Array]:
+    """The long waves and the short ones, which sum to `anomalies`."""
+    coarse = blurred(anomalies, lines, _BAND_WIDTH)
+    return [coarse, anomalies - coarse]
+
+
+@dataclass(frozen=True)
+class LocalizedTerm(Term):
+    """The sum over bands b and members k of diag(a[b,k]) L[b] diag(a[b,k])."""
+
+    tapers: list[Taper]
+    lines: Lines
+
+    def features(self, anomalies: Array) -> list[Array]:
+        if len(self.tapers) == 1:
+            return [np.ascontiguousarray(anomalies)]
+        return two_bands(anomalies, self.lines)
+
+    def project(self, source: list[Array], fields: Array) -> list[Array]:
+        # The true projection holds members times fields times nodes, so it is made on demand.
+        return [np.ascontiguousarray(fields)]
+
+    def spread(
+        self, target: list[Array], source: list[Array], coupling: Coupling, weight: float
+    ) -> Spread:
+        outputs, inputs = (_by_level(levels) for levels in (coupling.targets, coupling.sources))
+        mixing = coupling.matrix()[np.ix_([g[0] for g in outputs], [g[0] for g in inputs])]
+
+        def apply(projected: list[Array]) -> Array:
+            fields = projected[0]
+            out = np.zeros((len(fields), *target[0].shape[1:]), fields.dtype)
+            for taper, to, of in zip(self.tapers, target, source, strict=True):
+                for field, result in zip(fields, out, strict=True):
+                    local = [taper.correlate(of, field, planes) for planes in inputs]
+                    for planes, shares in zip(outputs, mixing, strict=True):
+                        if shares.any():
+                            taper.spread(to, _mixed(shares, local), planes, result)
+            out *= weight
+            return out
+
+        return apply
+
+    def variance(self, features: list[Array]) -> Array:
+        return np.sum([np.sum(band**2, axis=0) for band in features], axis=0)
+
+
+def _by_level(levels: Array) -> list[Array]:
+    return [np.flatnonzero(levels == level) for level in np.unique(levels)]
+
+
+def _mixed(shares: Array, arrays: list[Array]) -> Array:
+    if len(arrays) == 1 and shares[0] == 1:
+        return arrays[0]
+    return np.sum([float(s) * array for s, array in zip(shares, arrays, strict=True) if s], axis=0)

@@ -1,0 +1,203 @@
+"""The covariance that is diagonal in an orthonormal basis."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.covariance.base import (
+    Coupling,
+    Covariance,
+    Frame,
+    Part,
+    PerAxis,
+    Reach,
+    Spread,
+    Term,
+    checked_number,
+    checked_per_axis,
+)
+from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.bases import (
+    DEFAULT_LEVELS,
+    DEFAULT_WAVELET,
+    TRIGONOMETRIC,
+    Basis,
+    checked_basis,
+    most_levels,
+)
+from xr_wenkf.kernels.linear import separable_in_batches
+from xr_wenkf.kernels.smoothing import blurred, gaussian_map
+from xr_wenkf.kernels.wavelets import filters
+
+# Multiples of this move every level of the basis by about a third of its spacing.
+_SHIFT_STEP = 0b0101010101010101
+_LEAST_LOCAL_VARIANCE = 1e-3  # of the plane's mean
+
+
+@dataclass(frozen=True, repr=False)
+class Spectral(Covariance):
+    """The sample covariance with only its diagonal in a basis F kept: F' diag(F C F') F.
+
+    Parameters
+    ----------
+    basis : str
+        An orthonormal PyWavelets name (haar, dbN, symN, coifN), "sine", "cosine" or "fourier".
+    levels : int, sequence or mapping, optional
+        The depth of a wavelet transform, 4 by default: for all axes, for each in the order
+        (z, y, x), or by dimension name. A short axis gets as many as it has room for.
+    shifts : int
+        Average over this many translations of a wavelet basis.
+    smoothing : float, optional
+        Average each variance with its neighbours of the same scale, over this many coefficients.
+    normalize : float, optional
+        Divide the anomalies by their spread, smoothed over this many grid steps, before the
+        transform, and multiply by it after.
+    cross : {"spectral", "sample"}
+        The cross-covariance that updates unobserved variables. "sample" suits a field that
+        depends on the observed one from afar, as by advection.
+    """
+
+    basis: str = DEFAULT_WAVELET
+    _: KW_ONLY
+    levels: PerAxis | None = None
+    shifts: int = 1
+    smoothing: float | None = None
+    normalize: float | None = None
+    cross: str = "spectral"
+
+    def __post_init__(self) -> None:
+        checked = {
+            "basis": checked_basis(self.basis),
+            "shifts": checked_number("shifts", self.shifts, 1, whole=True),
+        }
+        if self.levels is not None:
+            checked["levels"] = checked_per_axis("levels", self.levels, whole=True)
+        for option in ("smoothing", "normalize"):
+            if getattr(self, option) is not None:
+                checked[option] = checked_number(option, getattr(self, option))
+        vars(self).update(checked)
+        if self.cross not in ("spectral", "sample"):
+            raise ValueError(f"cross must be 'spectral' or 'sample', not {self.cross!r}.")
+        if self.basis in TRIGONOMETRIC and (self.levels is not None or self.shifts != 1):
+            raise ValueError(f"levels and shifts have no effect on the {self.basis} basis.")
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.shifts == 1 and self.normalize is None
+
+    def _depths(self, frame: Frame) -> tuple[int, ...]:
+        if self.basis in TRIGONOMETRIC:
+            return (0,) * len(frame.lines)
+        levels = DEFAULT_LEVELS if self.levels is None else self.levels
+        asked = frame.per_axis("levels", levels, DEFAULT_LEVELS)
+        room = [most_levels(line.size) for line in frame.lines]
+        if self.levels is not None and max(asked) > max(*room, DEFAULT_LEVELS):
+            sizes = tuple(line.size for line in frame.lines)
+            raise ValueError(
+                f"levels={levels} is too deep for {sizes} points: at most {max(room)}."
+            )
+        return tuple(map(min, asked, room))
+
+    def _term(self, frame: Frame) -> "SpectralTerm":
+        depths = self._depths(frame)
+        bases = [
+            Basis(self.basis, frame.lines, depths, _SHIFT_STEP * s) for s in range(self.shifts)
+        ]
+        return SpectralTerm(bases, frame.lines, self.smoothing, self.normalize)
+
+    def _parts(self, frame: Frame) -> list[Part]:
+        return [Part(1.0, self._term(frame), self.cross == "sample")]
+
+    def _reach(self, frame: Frame) -> Reach:
+        if self.basis in TRIGONOMETRIC or self.cross == "sample":
+            return Reach(math.inf)
+        spacing = 2 ** max(self._depths(frame))
+        return Reach(spacing * len(filters(self.basis)[0]) / 3, spacing)
+
+
+class Coefficients(NamedTuple):
+    """The anomalies in each shift of the basis, and the spread that they were divided by."""
+
+    shifted: list[Array]
+    spread: Array | None
+
+
+@dataclass(frozen=True)
+class SpectralTerm(Term):
+    """The mean over `bases` of F' diag(sum_k c[t,k] c[s,k]) F."""
+
+    bases: list[Basis]
+    lines: Lines
+    smoothing: float | None
+    normalize: float | None
+
+    def features(self, anomalies: Array) -> Coefficients:
+        spread = None
+        if self.normalize:
+            variance = np.einsum("k...,k...->...", anomalies, anomalies)
+            spread = np.sqrt(blurred(variance, self.lines, self.normalize) + _LEAST_LOCAL_VARIANCE)
+            anomalies = anomalies / spread
+        return Coefficients([basis.forward(anomalies) for basis in self.bases], spread)
+
+    def diagonal(self, target: Coefficients, source: Coefficients, shift: int = 0) -> Array:
+        """The covariance of each coefficient, as (target plane, source plane, *grid)."""
+        pair = target.shifted[shift], source.shifted[shift]
+        return self._smoothed(np.einsum("kt...,ks...->ts...", *pair), shift)
+
+    def project(self, source: Coefficients, fields: Array) -> list[Array]:
+        fields = fields if source.spread is None else fields * source.spread
+        return [basis.forward(fields) for basis in self.bases]
+
+    def spread(
+        self, target: Coefficients, source: Coefficients, coupling: Coupling, weight: float
+    ) -> Spread:
+        factor = np.expand_dims(coupling.matrix(), tuple(range(-len(self.lines), 0)))
+        factor = (factor * weight / len(self.bases)).astype(source.shifted[0].dtype)
+        diagonals = [factor * self.diagonal(target, source, s) for s in range(len(self.bases))]
+
+        def apply(projected: list[Array]) -> Array:
+            terms = (
+                basis.inverse(blockwise_product(diagonal, coefficients))
+                for basis, diagonal, coefficients in zip(
+                    self.bases, diagonals, projected, strict=True
+                )
+            )
+            total = next(terms)
+            for term in terms:
+                total += term
+            if target.spread is not None:
+                total *= target.spread
+            return total
+
+        return apply
+
+    def variance(self, features: Coefficients) -> Array:
+        total = sum(
+            basis.variance(self._smoothed(np.sum(features.shifted[shift] ** 2, axis=0), shift))
+            for shift, basis in enumerate(self.bases)
+        )
+        return (
+            np.asarray(total)
+            / len(self.bases)
+            * (1 if features.spread is None else features.spread**2)
+        )
+
+    def _smoothed(self, diagonal: Array, shift: int) -> Array:
+        if not self.smoothing:
+            return diagonal
+        maps = []
+        for axis in self.bases[shift].axes:
+            rings = axis.line.periodic and axis.levels is not None
+            maps.append(
+                gaussian_map(tuple(Line(n, rings) for n in axis.bands if n), self.smoothing)
+            )
+        return separable_in_batches(maps, diagonal)
+
+
+def blockwise_product(blocks: Array, coefficients: Array) -> Array:
+    """One small matrix (target, source) for each coefficient, times (member, source, *grid)."""
+    if blocks.shape[1] == 1:
+        return blocks[:, 0] * coefficients
+    return np.einsum("ts...,ms...->mt...", blocks, coefficients)

@@ -1,0 +1,1 @@
+"""Observations: their sets, their places on the grid, their screening and their errors."""

@@ -1,0 +1,63 @@
+"""The coordinates of observed values, found by name or by role."""
+
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.fields import Data, declared_fills
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.roles import role_of, stated_role
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+
+
+class Coordinates:
+    """Reads each coordinate with length one along the dimensions that it lacks."""
+
+    def __init__(self, values: xr.DataArray) -> None:
+        self.name, self.dims, self.sizes = values.name, values.dims, dict(values.sizes)
+        self.variables = dict(values.coords.variables)
+        self.roles = {name: role_of(name, v.attrs) for name, v in self.variables.items()}
+        self.missing: Array = np.zeros([1] * len(self.dims), bool)
+
+    def find(self, names: Collection[Hashable], roles: Collection[str]) -> Hashable | None:
+        """The first of `names` that is a coordinate, or else the one with the first of `roles`."""
+        if named := [name for name in names if name in self.variables]:
+            return named[0]
+        for role in roles:
+            found = [name for name in self.variables if self.roles[name] == role]
+            found = [name for name in found if stated_role(self.variables[name].attrs)] or found
+            if any(not self.variables[name].equals(self.variables[found[0]]) for name in found[1:]):
+                raise ValueError(f"Each of {found} could be the {role} of {self.name!r}. Drop one.")
+            if found:
+                return found[0]
+        return None
+
+    def shaped(self, dims: tuple[Hashable, ...], data: Data) -> Data:
+        """An array on `dims`, ready to broadcast against the values."""
+        data = data.transpose([dims.index(dim) for dim in self.dims if dim in dims])
+        return data[tuple(slice(None) if dim in dims else None for dim in self.dims)]
+
+    def numbers(self, name: Hashable, units: object = None) -> Array:
+        """A position in `units`. Its gaps are NaN, and are remembered as missing."""
+        variable = self.variables[name]
+        if variable.dtype.kind not in "iuf":
+            raise ValueError(f"The coordinate {name!r} of {self.name!r} does not hold numbers.")
+        values = np.asarray(self.shaped(variable.dims, variable.values))
+        values = values if values.dtype.kind == "f" else values.astype(float)
+        gaps = missing(values, declared_fills(variable))
+        self.missing = self.missing | gaps
+        own = variable.attrs.get("units")
+        if str(own).startswith("deg") and str(units).startswith("deg"):
+            own = units
+        factor = conversion(own, units, f"the coordinate {name!r}")[0]
+        return np.where(gaps, np.nan, values * factor)
+
+    def counted(self, dim: Hashable) -> Array:
+        """The index along a dimension."""
+        return self.shaped((dim,), np.arange(self.sizes[dim]))
+
+    def flat(self, data: Data) -> Data:
+        """One entry for each value."""
+        return np.broadcast_to(data, tuple(self.sizes.values())).reshape(-1)

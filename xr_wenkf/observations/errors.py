@@ -1,0 +1,147 @@
+"""The observation error R: as it was stated, and as an operator in units of its own spread."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.tables import Observed
+
+MOST_DENSE_OBSERVATIONS = 10_000
+
+
+def stated_errors(
+    observed: Observed, coords: Coordinates, field: Field, factor: float
+) -> tuple[Data, Data | None]:
+    """The standard deviation of each value in the model's units, and any matrix behind it.
+
+    `factor` takes the units of the values to the model's. An error has no offset.
+    """
+    options, values, error = observed.options, observed.values, observed.error
+    if options.error_covariance is not None:
+        covariance = _checked_covariance(options.error_covariance, values.size) * factor**2
+        return np.sqrt(np.diag(covariance)), covariance
+    if options.perturbations is not None:
+        draws = _perturbations(options.perturbations, values, field) * factor
+        return np.full(values.size, np.nan), draws
+    if error is None:
+        raise ValueError(
+            f"The observations of {values.name!r} have no error. Pass error_std, or link a CF "
+            "standard_error variable to them."
+        )
+    if isinstance(error, xr.DataArray):
+        if "units" in error.attrs:
+            units = field.variable.attrs.get("units", values.attrs.get("units"))
+            factor = conversion(error.attrs["units"], units, f"the error of {values.name!r}")[0]
+        error = _aligned(error, values, "error_std")
+        error = coords.shaped(error.dims, error.data)
+    elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:
+        raise ValueError(f"error_std has shape {error.shape}, but the values have {values.shape}.")
+    return coords.flat(error.astype(float) * factor), None
+
+
+def _aligned(
+    array: xr.DataArray, values: xr.DataArray, option: str, *others: object
+) -> xr.DataArray:
+    if any(values.sizes.get(d) != n for d, n in array.sizes.items() if d not in others):
+        raise ValueError(
+            f"{option} has dimensions {dict(array.sizes)}, but the values have {dict(values.sizes)}."
+        )
+    for dim, index in values.indexes.items():
+        if dim in array.indexes and not index.equals(array.indexes[dim]):
+            if not index.is_unique or set(index) != set(array.indexes[dim]):
+                raise ValueError(f"{option} and the values differ in their coordinate {dim!r}.")
+            array = array.reindex({dim: index})
+    return array
+
+
+def _checked_covariance(given: object, count: int) -> Array:
+    if count > MOST_DENSE_OBSERVATIONS:
+        raise ValueError(
+            f"An error covariance of {count:,} observations is past the limit of "
+            f"{MOST_DENSE_OBSERVATIONS:,}. Split them into independent sets."
+        )
+    matrix = np.asarray(given, float)
+    if matrix.shape != (count, count):
+        raise ValueError(f"error_covariance has shape {matrix.shape}, not {(count, count)}.")
+    try:
+        if not np.allclose(matrix, matrix.T, rtol=1e-6, atol=1e-9 * np.abs(matrix).max(initial=0)):
+            raise np.linalg.LinAlgError
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError("error_covariance must be symmetric and positive definite.") from None
+    return matrix
+
+
+def _perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> Data:
+    member = field.geometry.member
+    members = field.variable.sizes[member]
+    if not isinstance(draws, xr.DataArray) or dict(draws.sizes) != {
+        member: members,
+        **values.sizes,
+    }:
+        raise ValueError(
+            f"perturbations must be a DataArray with sizes { ({member: members, **values.sizes}) }."
+        )
+    draws = _aligned(draws, values, "perturbations", member).transpose(member, *values.dims)
+    data = draws.data.reshape(members, -1).astype(float)
+    return data - data.mean(0)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """R = I: independent errors. Vectors are rows."""
+
+    def times(self, vectors: Array) -> Array:
+        """R z."""
+        return vectors
+
+    def divide(self, vectors: Array) -> Array:
+        """R^-1 z."""
+        return vectors
+
+    def draws(self, normal: Array) -> Array:
+        """A perturbation for each member, from centred white noise."""
+        return normal
+
+
+@dataclass(frozen=True)
+class CorrelatedErrors(Errors):
+    """A full correlation matrix."""
+
+    correlation: Array
+
+    def times(self, vectors: Array) -> Array:
+        return (vectors @ self.correlation).astype(vectors.dtype)
+
+    def divide(self, vectors: Array) -> Array:
+        return np.linalg.solve(self.correlation, vectors.T).T
+
+    def draws(self, normal: Array) -> Array:
+        return normal @ np.linalg.cholesky(self.correlation).T
+
+
+@dataclass(frozen=True)
+class SampledErrors(Errors):
+    """The sample covariance of given perturbations, or with `spectral` its diagonal in the basis.
+
+    It may have no inverse, so `divide` keeps only its mean variance.
+    """
+
+    perturbations: Array
+    spectral: bool
+
+    @property
+    def root(self) -> Array:
+        """E, with R = E' E."""
+        return self.perturbations / np.sqrt(len(self.perturbations) - 1)
+
+    def times(self, vectors: Array) -> Array:
+        return vectors @ self.root.T @ self.root
+
+    def draws(self, normal: Array) -> Array:
+        return self.perturbations

@@ -1,0 +1,119 @@
+"""Where observations lie along the horizontal axes of a grid."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.curvilinear import Surface
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.coordinates import Coordinates
+
+_GEOGRAPHIC = {"x": "longitude", "y": "latitude"}
+Positions = dict[Hashable, Array]
+
+
+def horizontal_positions(coords: Coordinates, field: Field, known: Positions) -> Positions:
+    """Canonical fractional indices by dimension, NaN outside. `known` has those of the time."""
+    axes = [axis for axis in field.grid.axes if axis.role != "z"]
+    surface = field.grid.surface
+    if surface:
+        roles = ("longitude", "latitude") if surface.spherical else ("x", "y")
+        x, y = (coords.find([n], [role]) for n, role in zip(surface.names, roles, strict=True))
+        if x is not None and y is not None:
+            return _on_surface(coords, surface, axes, (x, y), known)
+    names = [_coordinate(coords, field, axis) for axis in axes]
+    if names == [None, None] and (projected := _projected(coords, field)):
+        return {axis.dim: axis.locate(at) for axis, at in zip(axes, projected, strict=True)}
+    return {axis.dim: _on_axis(coords, field, axis, n) for axis, n in zip(axes, names, strict=True)}
+
+
+def _coordinate(coords: Coordinates, field: Field, axis: Axis) -> Hashable | None:
+    geographic = _GEOGRAPHIC[axis.role]
+    if axis.kind == geographic:
+        name = coords.find([axis.coordinate], [geographic, axis.role])
+        return name if name != axis.dim or name == axis.coordinate else None
+    labelled = {axis.dim, axis.coordinate} & set(field.geometry.labels.get(axis.role, ()))
+    open_to_any = labelled and axis.kind == "plain" and not axis.units and not field.grid.surface
+    return coords.find(
+        [axis.coordinate, axis.dim], [axis.role, geographic][: 1 + bool(open_to_any)]
+    )
+
+
+def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | None) -> Array:
+    if name is not None:
+        angular = axis.kind in ("longitude", "latitude")
+        points = coords.numbers(name, "degree" if angular else axis.units)
+        position = axis.locate(points)
+        x = field.grid.axis("x")
+        if axis.kind == "latitude" and x and x.period and axis.size > 1:
+            # Between the last row of a global grid and the pole, the last row is the best there is.
+            for row, inner, pole in ((0, 1, -90), (axis.size - 1, axis.size - 2, 90)):
+                edge = axis.values[row]
+                if abs(pole - edge) <= 1.001 * abs(edge - axis.values[inner]):
+                    position = np.where((points - edge) * (pole - points) >= 0, row, position)
+        return position
+    located = any(role in ("longitude", "latitude") for role in coords.roles.values())
+    if coords.sizes.get(axis.dim) == len(axis.restore) and not (located and axis.coordinate):
+        return axis.restore[coords.counted(axis.dim)].astype(float)
+    if axis.size == 1:
+        return np.zeros(())
+    wanted = axis.coordinate or axis.dim
+    if field.grid.surface:
+        wanted = field.grid.surface.names[axis.role == "y"]
+    raise ValueError(
+        f"The observations of {coords.name!r} have no coordinate that matches the model's "
+        f"{wanted!r}. They have {list(coords.variables)}. Add one, with assign_coords or set_coords."
+    )
+
+
+def _on_surface(
+    coords: Coordinates,
+    surface: Surface,
+    axes: list[Axis],
+    names: tuple[Hashable, Hashable],
+    known: Positions,
+) -> Positions:
+    units = "degree" if surface.spherical else surface.units
+    time = known.get(surface.moves_along, np.zeros(())) if surface.moves_along else np.zeros(())
+    x, y, time = np.broadcast_arrays(*(coords.numbers(name, units) for name in names), time)
+    time = np.nan_to_num(time).astype(int)
+    if all(coords.sizes.get(axis.dim) == len(axis.restore) for axis in axes):
+        rows, columns = (axis.restore[coords.counted(axis.dim)] for axis in axes)
+        apart = np.abs(surface.x[time, rows, columns] - x) + np.abs(
+            surface.y[time, rows, columns] - y
+        )
+        if not (apart > 0).any():
+            return {axes[0].dim: rows.astype(float), axes[1].dim: columns.astype(float)}
+    found = np.full((2, *x.shape), np.nan)
+    for step in np.unique(time):
+        now = time == step
+        found[:, now] = surface.locate(x[now], y[now], axes[1].period is not None, step)
+    return {axes[0].dim: found[0], axes[1].dim: found[1]}
+
+
+def _projected(coords: Coordinates, field: Field) -> tuple[Array, Array] | None:
+    """(y, x) of longitudes and latitudes, through the variable's CF grid mapping."""
+    variables = field.geometry.dataset.variables
+    mapping = field.variable.attrs.get("grid_mapping") or field.variable.encoding.get(
+        "grid_mapping"
+    )
+    names = [coords.find([], [role]) for role in ("longitude", "latitude")]
+    if mapping not in variables or None in names:
+        return None
+    try:
+        import pyproj
+    except ImportError:
+        raise ImportError(
+            f"Longitudes and latitudes on the projection {mapping!r} need pyproj. Install "
+            "xr-wenkf[projections], or give the observations the model's x and y."
+        ) from None
+    crs = pyproj.CRS.from_cf(dict(variables[mapping].attrs))
+    onto = pyproj.Transformer.from_crs(crs.source_crs or crs, crs, always_xy=True)
+    east, north = np.broadcast_arrays(*(coords.numbers(name, "degree") for name in names))
+    x, y = onto.transform(np.where(plausible_longitude(east), east, np.nan), north.astype(float))
+    units = field.grid.axes[-1].units
+    factor = conversion("m", units, "the projection")[0] if crs.is_projected else 1
+    return np.asarray(y) * factor, np.asarray(x) * factor

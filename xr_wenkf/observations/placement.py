@@ -1,0 +1,197 @@
+"""Place observations on the model's grid. Only coordinates are read, so values may stay lazy."""
+
+import zlib
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Data, Field, declared_fills, is_lazy
+from xr_wenkf.grids.labels import ATTRIBUTE
+from xr_wenkf.grids.pairs import extent
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.noise import mixed
+from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.errors import stated_errors
+from xr_wenkf.observations.horizontal import horizontal_positions
+from xr_wenkf.observations.sets import as_sets, check_error_std
+from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.tables import Observed, split
+from xr_wenkf.observations.vertical import DRY, match_vertical, vertical_position
+from xr_wenkf.observations.windows import label_position, time_position
+
+MOST_OBSERVATIONS = 10**9
+_PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The values of one variable, flat and in the model's units, with their places in `field`."""
+
+    observed: Observed
+    field: Field
+    positions: dict[Hashable, Data]  # canonical fractional indices, by dimension
+    status: Array
+    identity: Array
+    values: Data
+    errors: Data
+    matrix: Data | None  # the error covariance, or the perturbations as (member, row)
+    lattice: list[Array] | None  # the positions along each axis, if they form a grid
+
+
+def place_all(
+    geometry: Geometry, ensemble: xr.Dataset | xr.DataArray, observations: Any, error_std: Any
+) -> list[Placement]:
+    """Place every set. `ensemble` is what an operator is called with."""
+    sets = as_sets(observations)
+    check_error_std(error_std)
+    if error_std is not None and sets and all(item._has_errors for item in sets):
+        raise ValueError("error_std has no effect: every set of observations has its own error.")
+    arrays = [array for item in sets for array in split(item, geometry.dataset, error_std)]
+    if isinstance(error_std, Mapping):
+        names = {name for array in arrays for name in (array.variable, array.values.name)}
+        if unused := [name for name in error_std if name not in names]:
+            raise ValueError(f"error_std has no effect on {unused}, which is not observed.")
+    if (count := sum(array.values.size for array in arrays)) > MOST_OBSERVATIONS:
+        raise ValueError(
+            f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}."
+        )
+    fields: dict[object, Field] = {}
+    for array in arrays:
+        if (key := (array.variable, array.options.operator)) not in fields:
+            fields[key] = _observed_field(geometry, ensemble, array)
+    return [place(array, fields[array.variable, array.options.operator]) for array in arrays]
+
+
+def _observed_field(
+    geometry: Geometry, ensemble: xr.Dataset | xr.DataArray, observed: Observed
+) -> Field:
+    dataset, name = geometry.dataset, observed.variable
+    if observed.options.operator is not None:
+        derived = observed.options.operator(ensemble)
+        if not isinstance(derived, xr.DataArray) or geometry.member not in derived.dims:
+            raise ValueError(
+                f"The operator for {name!r} must return a DataArray with the dimension "
+                f"{geometry.member!r}, not {getattr(derived, 'dims', type(derived).__name__)}."
+            )
+        derived = derived.astype(np.promote_types(derived.dtype, np.float32))
+        labels = (v.attrs[ATTRIBUTE] for v in dataset.variables.values() if ATTRIBUTE in v.attrs)
+        derived = derived.assign_attrs({ATTRIBUTE: text for text in labels})
+        name = f"{name} (derived)"
+        masks = [mask for grid in geometry.layout.grids if (mask := grid.mask) in dataset.data_vars]
+        heights = [z for z in geometry.labels.get("z", ()) if z in dataset.data_vars]
+        kept = dataset.drop_vars(
+            [
+                n
+                for n in dataset.data_vars
+                if n in geometry.layout.variables and n not in (*masks, *heights)
+            ]
+        )
+        sliced = [
+            dim for dim in kept.dims if dim in derived.coords and not _same(derived[dim], kept[dim])
+        ]
+        geometry = Geometry(
+            derived.to_dataset(name=name).merge(
+                kept.drop_dims(sliced), compat="override", join="exact"
+            )
+        )
+    elif geometry.member not in dataset.variables[name].dims and dataset[name].dtype.kind == "f":
+        static = dataset[name].expand_dims({geometry.member: dataset.sizes[geometry.member]})
+        geometry = Geometry(dataset.assign({name: static.variable}))
+    geometry.layout.grid_of(name)
+    return Field.of(geometry, name)
+
+
+def _same(one: xr.DataArray, other: xr.DataArray) -> bool:
+    return one.variable.equals(other.variable)
+
+
+def place(observed: Observed, field: Field) -> Placement:
+    """Place one array of values."""
+    values, member = observed.values, field.geometry.member
+    if values.sizes.get(member, 1) > 1:
+        raise ValueError(
+            f"The observations of {values.name!r} must not have the dimension {member!r}."
+        )
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"The observations of {values.name!r} are not numbers, but {values.dtype}."
+        )
+    coords = Coordinates(values)
+    positions, status, identity, lattice = _located(coords, field, observed)
+    units = values.attrs.get("units"), field.variable.attrs.get("units")
+    factor, offset = conversion(*units, f"the observations of {values.name!r}")
+    data = values.data.reshape(-1)
+    for fill in declared_fills(values):
+        data = np.where(data == np.asarray(fill, data.dtype), np.nan, data)
+    errors, matrix = stated_errors(observed, coords, field, factor)
+    data = data.astype(float) * factor + offset
+    return Placement(observed, field, positions, status, identity, data, errors, matrix, lattice)
+
+
+def _located(
+    coords: Coordinates, field: Field, observed: Observed
+) -> tuple[dict[Hashable, Data], Array, Array, list[Array] | None]:
+    """The positions, statuses and identities of the values, and their lattice if they have one."""
+    known: dict[Hashable, Array] = {}
+    late, outside, keys = np.zeros((), bool), np.zeros((), bool), []
+    if time := time_position(coords, field, observed.options):
+        dim, index, seconds = time
+        late, keys = np.isnan(index), [seconds]
+        known |= {} if dim is None else {dim: np.nan_to_num(index)}
+    vertical = match_vertical(coords, field)
+    z = field.grid.axis("z")
+    for dim in [*field.extra, *([z.dim] if z else [])]:
+        if dim not in known and not (vertical and dim == vertical.dim):
+            index = label_position(coords, field, dim, observed.options.match_time)
+            if field.geometry.role_of_dim(dim) == "time":
+                late, index = late | np.isnan(index), np.nan_to_num(index)
+            known[dim] = index
+            keys.append(index)
+    horizontal = horizontal_positions(coords, field, known)
+    known |= horizontal
+    lattice = _lattice(coords, field, list(horizontal.values()))
+    for index in known.values():
+        outside = outside | np.isnan(index)
+    positions, status = (
+        {dim: coords.flat(i) for dim, i in known.items()},
+        coords.flat(late * Status.outside_window).astype(np.int8),
+    )
+    if vertical:
+        keys.append(np.arcsinh(vertical.targets) * 64)
+        index = vertical_position(vertical, coords, field, known)
+        if not is_lazy(index):
+            status[np.isnan(index)] = Status.outside
+        if vertical.dim is not None:
+            positions[vertical.dim] = index
+    if z and z.order[0]:
+        positions[z.dim] = np.where(positions[z.dim] < 0, DRY, z.size - 1 - positions[z.dim])
+    status[coords.flat(outside)] = Status.outside
+    status[coords.flat(coords.missing)] = Status.missing
+    identity = np.full(
+        [1] * (len(coords.dims) + 1), zlib.crc32(str(observed.variable).encode()), np.uint64
+    )
+    for key in [*keys, *horizontal.values()]:
+        key = np.where(np.isfinite(key), key, 0)
+        identity = mixed(identity, np.round(key * _PLACES_IN_A_CELL).astype(np.int64))
+    return positions, status, coords.flat(identity[0]), lattice
+
+
+def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Array] | None:
+    """The positions along each axis, where every axis follows a dimension of its own."""
+    along = [[d for d, n in zip(coords.dims, i.shape, strict=False) if n > 1] for i in indices]
+    dims = {dim for found in along for dim in found}
+    outside = any(np.isnan(index).all() for index in indices)
+    if outside and len(dims) > 1 and all(index.size for index in indices):
+        if all(len(found) == 2 for found in along) or all(len(found) == 1 for found in along):
+            raise ValueError(
+                f"The grids of the observations of {coords.name!r} and of the model "
+                f"({extent(field.grid)}) do not overlap."
+            )
+    if len(dims) == len(indices) and all(len(found) == 1 for found in along):
+        return [index.ravel() for index in indices]
+    return None

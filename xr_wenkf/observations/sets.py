@@ -1,0 +1,155 @@
+"""A set of observations, with what differs from one set to the next."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_wenkf.covariance.base import checked_number
+from xr_wenkf.grids.layout import as_html, as_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """Observed values, their errors, and how they meet the model.
+
+    Parameters
+    ----------
+    values : DataArray, Dataset or DataFrame
+        Values with their positions as coordinates or columns. A table may hold one column for
+        each variable, or the columns ``variable`` and ``value``.
+    error_std : float, array, str or mapping, optional
+        The standard deviation of the error, in the units of the values: one number, one for each
+        value, the name of a column, or a mapping from the name of each variable to any of these.
+    variable : str or mapping, optional
+        The model variable that is observed, or a mapping from names in `values` to the model's.
+    operator : callable, optional
+        Maps the ensemble to the derived field that is observed.
+    error_covariance : 2-D array, optional
+        The full error covariance of the values, in their order.
+    perturbations : DataArray, optional
+        A draw of the error for each member, used in place of random ones. R is their covariance.
+    perturbation_covariance : {"sample", "spectral"}
+        Whether R is the sample covariance of `perturbations`, or its diagonal in the basis.
+    window : str or timedelta, optional
+        The width of the window centred on each time of the ensemble, such as "6h".
+    match_time : bool
+        False ignores the times of the observations.
+    outlier_threshold : float, optional
+        Reject a value whose innovation exceeds this many times its expected standard deviation.
+    """
+
+    values: xr.DataArray | xr.Dataset | pd.DataFrame
+    error_std: Any = None
+    _: KW_ONLY
+    variable: Hashable | Mapping[Hashable, Hashable] | None = None
+    operator: Callable[[Any], xr.DataArray] | None = None
+    error_covariance: Any = None
+    perturbations: xr.DataArray | None = None
+    perturbation_covariance: str = "sample"
+    window: Any = None
+    match_time: bool = True
+    outlier_threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, xr.DataArray | xr.Dataset | pd.DataFrame):
+            hint = " Read a file with open_observations." if isinstance(self.values, str) else ""
+            raise TypeError(
+                "Observations must be a DataArray, a Dataset or a DataFrame, not "
+                f"{type(self.values).__name__}.{hint}"
+            )
+        errors = ("error_std", "error_covariance", "perturbations")
+        if len(given := [name for name in errors if getattr(self, name) is not None]) > 1:
+            raise ValueError(f"Give only one of {' and '.join(given)}.")
+        check_error_std(self.error_std)
+        if self.operator is not None and not callable(self.operator):
+            raise TypeError(f"operator must be a function of the ensemble, not {self.operator!r}.")
+        if self.perturbation_covariance not in ("sample", "spectral"):
+            raise ValueError(
+                "perturbation_covariance must be 'sample' or 'spectral', not "
+                f"{self.perturbation_covariance!r}."
+            )
+        if self.perturbation_covariance == "spectral" and self.perturbations is None:
+            raise ValueError("perturbation_covariance has no effect without perturbations.")
+        if self.window is not None and not self.match_time:
+            raise ValueError("window has no effect with match_time=False.")
+        if self.outlier_threshold is not None:
+            checked_number("outlier_threshold", self.outlier_threshold)
+        window_seconds(self.window)
+
+    @property
+    def _has_errors(self) -> bool:
+        errors = self.error_std, self.error_covariance, self.perturbations
+        return any(error is not None for error in errors)
+
+    def _options(self) -> dict[str, str]:
+        """The options that were given, in brief."""
+        given = ((field, getattr(self, field.name)) for field in fields(self)[1:])
+        return {
+            field.name: described(value)
+            for field, value in given
+            if value is not None and described(value) != repr(field.default)
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        values = self.values
+        if isinstance(values, pd.DataFrame):
+            rows = [("rows", str(len(values))), ("columns", ", ".join(map(str, values.columns)))]
+        else:
+            names = [values.name] if isinstance(values, xr.DataArray) else list(values.data_vars)
+            rows = [
+                ("values", ", ".join(map(str, names))),
+                ("dimensions", ", ".join(f"{dim}: {size}" for dim, size in values.sizes.items())),
+                ("coordinates", ", ".join(map(str, values.coords)) or "none"),
+            ]
+        return rows + list(self._options().items())
+
+    def __repr__(self) -> str:
+        return as_text("Observations", self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Observations", self._rows())
+
+
+def described(value: Any) -> str:
+    """An option on one line: arrays by their shape, and functions by their name."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {described(item)}" for key, item in value.items()) + "}"
+    if callable(value):
+        return str(getattr(value, "__name__", type(value).__name__))
+    if np.ndim(value):
+        return f"<array {np.shape(value)}>"
+    return repr(np.asarray(value).item() if isinstance(value, np.number | xr.DataArray) else value)
+
+
+def check_error_std(error_std: Any) -> None:
+    """Refuse a single error that is not positive. In an array, such a row gets a status."""
+    if isinstance(error_std, Mapping):
+        for item in error_std.values():
+            check_error_std(item)
+    elif error_std is not None and not isinstance(error_std, str) and np.ndim(error_std) == 0:
+        checked_number("error_std", np.asarray(error_std).item())
+
+
+def window_seconds(window: Any) -> float | None:
+    """The width of a time window."""
+    if window is None:
+        return None
+    try:
+        unitless = isinstance(window, int | float) or str(window).replace(".", "").isdigit()
+        width = np.nan if unitless else pd.Timedelta(window).total_seconds()
+    except ValueError:
+        width = np.nan
+    if not width > 0:
+        raise ValueError(f"window must be a positive length of time, such as '6h', not {window!r}.")
+    return float(width)
+
+
+def as_sets(observations: Any) -> list[Observations]:
+    """Any accepted form of observations, as a list of sets."""
+    if isinstance(observations, list | tuple):
+        return [item for part in observations for item in as_sets(part)]
+    return [observations if isinstance(observations, Observations) else Observations(observations)]

@@ -1,0 +1,234 @@
+"""Take a Dataset or a table apart into arrays that each observe one variable."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_wenkf.containers import UNNAMED
+from xr_wenkf.grids.fields import is_lazy
+from xr_wenkf.grids.roles import role_of
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.sets import Observations
+
+_ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma|uncertainty)"
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The values of one variable in one set."""
+
+    options: Observations
+    values: xr.DataArray
+    error: Any  # a number, an array, or None
+    variable: Hashable
+    rows: Array | None = None  # where they stood in a table of several variables
+
+
+def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Observed]:
+    """The arrays in a set. `error_std` serves where the set states no error of its own."""
+    error_std = options.error_std if options._has_errors else error_std
+    values = options.values
+    if isinstance(values, xr.DataArray):
+        variable = _model_name(values.name, values.attrs, options, model, sole=True)
+        if variable is None:
+            raise ValueError(_no_match([values.name], model))
+        error = _error(error_std, values.coords, values, variable)
+        return [Observed(options, values, error, variable)]
+    table = from_frame(values) if isinstance(values, pd.DataFrame) else values
+    table = with_positions(table, keep=model.data_vars)
+    if "variable" in table.variables and "value" in table.data_vars:
+        found = list(_long_form(table, options, model, error_std))
+    else:
+        found = list(_wide_form(table, options, model, error_std))
+    if len(found) > 1 and options._has_errors and options.error_std is None:
+        raise ValueError("error_covariance and perturbations need a set with one variable.")
+    return found
+
+
+def from_frame(frame: pd.DataFrame) -> xr.Dataset:
+    """A table as a Dataset along `observation`. A named index counts as columns."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    columns = {}
+    for name, column in (frame.reset_index(named) if named else frame).items():
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            data = column.dt.tz_convert("UTC").dt.tz_localize(None).to_numpy()
+        elif pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
+            data = column.to_numpy(float, na_value=np.nan)
+        else:
+            data = column.infer_objects().to_numpy()
+        if name in columns:
+            raise ValueError(f"The table has two columns named {name!r}.")
+        columns[name] = ("observation", data)
+    return xr.Dataset(columns)
+
+
+def with_positions(table: xr.Dataset, keep: Any = ()) -> xr.Dataset:
+    """The table with its positions and times as coordinates, unless they are among `keep`."""
+    names = []
+    for name, variable in table.data_vars.items():
+        role = role_of(name, variable.attrs)
+        # A bare "z" is as often geopotential as it is a height.
+        doubtful = name == "z" and "axis" not in variable.attrs and "positive" not in variable.attrs
+        stays = name in keep if keep or not doubtful else True
+        if role in ("longitude", "latitude") or (role and role != "member" and not stays):
+            names.append(name)
+    return table.set_coords(names)
+
+
+def _wide_form(
+    table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
+) -> Iterator[Observed]:
+    named = error_std.values() if isinstance(error_std, Mapping) else [error_std]
+    helpers = [name for name in named if isinstance(name, str)]
+    for variable in table.variables.values():
+        helpers += str(variable.attrs.get("ancillary_variables", "")).split()
+        helpers.append(str(variable.attrs.get("bounds")))
+    names = [
+        name
+        for name, variable in table.data_vars.items()
+        if variable.dtype.kind in "iuf"
+        and name not in helpers
+        and not _is_error(name, variable.attrs, model)
+        and "grid_mapping_name" not in variable.attrs
+    ]
+    floats = [name for name in names if table[name].dtype.kind == "f"] or names
+    if isinstance(options.variable, Mapping):
+        if absent := [name for name in options.variable if name not in table.variables]:
+            raise ValueError(f"{absent[0]!r} is not among the observed variables {names}.")
+        table = table.reset_coords([name for name in options.variable if name in table.coords])
+        names = floats = list(options.variable)
+    elif options.variable in names:
+        names = floats = [options.variable]
+    elif options.operator and len(floats) > 1:
+        raise ValueError(f"Say with variable= which of {floats} the operator predicts.")
+    matched = {
+        name: _model_name(name, table[name].attrs, options, model, sole=floats == [name])
+        for name in (floats if options.operator else names)
+    }
+    if not any(matched.values()):
+        raise ValueError(_no_match(list(table.data_vars), model))
+    if left := [name for name in floats if matched[name] is None and options.variable is None]:
+        warnings.warn(
+            f"Ignoring the observations of {left}. {_no_match(left, model)}", stacklevel=6
+        )
+    for name, variable in matched.items():
+        if variable is not None:
+            error = _error(error_std, table, table[name], variable)
+            yield Observed(options, table[name], error, variable)
+
+
+def _long_form(
+    table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
+) -> Iterator[Observed]:
+    kinds = table["variable"].values.astype(str)
+    if kinds.ndim != 1:
+        raise ValueError("A table with the columns 'variable' and 'value' must be one-dimensional.")
+    names = list(dict.fromkeys(kinds.tolist()))
+    if isinstance(options.variable, Mapping):
+        if not set(options.variable) & set(names):
+            raise ValueError(f"None of {list(options.variable)} is among the observed {names}.")
+        names = [name for name in names if name in options.variable]
+    for name in names:
+        variable = _model_name(name, {}, options, model, sole=len(names) == 1)
+        if variable is None:
+            raise ValueError(_no_match([name], model))
+        rows = np.flatnonzero(kinds == name)
+        part = table.drop_vars("variable").isel({table["variable"].dims[0]: rows})
+        values = part["value"].rename(name)
+        if "units" in part.variables:
+            units = np.unique(part["units"].values.astype(str))
+            if len(units) > 1:
+                raise ValueError(f"The rows of {name!r} have several units: {units.tolist()}.")
+            values = values.assign_attrs(units=str(units[0]))
+        by_row = np.ndim(error_std) == 1 and len(error_std) == len(kinds)
+        given = np.asarray(error_std)[rows] if by_row else error_std
+        yield Observed(options, values, _error(given, part, values, variable), variable, rows)
+
+
+def _model_name(
+    name: Hashable, attrs: Mapping[Any, Any], options: Observations, model: xr.Dataset, sole: bool
+) -> Hashable | None:
+    """The variable that values called `name` observe. `sole` says that they are the only ones."""
+    chosen = options.variable
+    if isinstance(chosen, Mapping):
+        chosen = chosen.get(name)
+    elif not sole and chosen != name:
+        chosen = None
+        if options.variable is not None:
+            return None
+    if options.operator is not None:
+        return next(label for label in (chosen, name, "derived") if label is not None)
+    if chosen is not None:
+        if chosen not in model.data_vars:
+            raise ValueError(_no_match([chosen], model))
+        return chosen
+    if name in model.data_vars:
+        return name
+    known = list(model.data_vars)
+    if len(known) == 1 and sole and (name is None or known[0] == UNNAMED):
+        return known[0]
+    alike = [other for other in known if str(other).lower() == str(name).lower()]
+    if not alike and attrs.get("standard_name", "unknown") != "unknown":
+        alike = [n for n in known if model[n].attrs.get("standard_name") == attrs["standard_name"]]
+    return alike[0] if len(alike) == 1 and not isinstance(options.values, xr.DataArray) else None
+
+
+def _no_match(names: list[Any], model: xr.Dataset) -> str:
+    known = [name for name, variable in model.data_vars.items() if variable.dtype.kind == "f"]
+    near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]
+    return (
+        f"No variable of the ensemble matches {', '.join(map(repr, names))}. "
+        + (f"Did you mean {near[0]!r}? " if near else "")
+        + f"The candidates are {known}. Rename the observations, or pass variable=."
+    )
+
+
+def _is_error(name: Hashable, attrs: Mapping[Any, Any], model: xr.Dataset) -> bool:
+    named = name not in model.data_vars and re.fullmatch(rf"(.+[_ ])?{_ERROR}", str(name).lower())
+    return bool(named) or str(attrs.get("standard_name", "")).endswith("standard_error")
+
+
+def _error(
+    given: Any, table: Mapping[Any, xr.DataArray], values: xr.DataArray, variable: Hashable
+) -> Any:
+    """The error that was given for `values`, or else the one that their table links to them."""
+    if isinstance(given, Mapping):
+        given = given.get(values.name, given.get(variable))
+    if isinstance(given, str):
+        if given not in table:
+            raise ValueError(f"error_std={given!r} is not among the columns {list(table)}.")
+        given = table[given]
+    elif given is None:
+        given = _linked_error(table, values)
+    if isinstance(given, xr.DataArray) and given.ndim == 0 and not is_lazy(given.data):
+        if not 0 < float(given) < np.inf:
+            raise ValueError(f"The error of {values.name!r} must be positive, not {float(given)}.")
+    return given
+
+
+def _linked_error(table: Mapping[Any, xr.DataArray], values: xr.DataArray) -> xr.DataArray | None:
+    variables = getattr(table, "variables", table)
+    standard = {name: str(v.attrs.get("standard_name", "")) for name, v in variables.items()}
+    linked = str(values.attrs.get("ancillary_variables", "")).split()
+    own = re.escape(str(values.name).lower())
+    choices = (
+        [name for name in linked if standard.get(name, "").endswith("standard_error")],
+        [
+            n
+            for n in standard
+            if standard[n] == f"{values.attrs.get('standard_name')} standard_error"
+        ],
+        [name for name in standard if re.fullmatch(rf"{own}[_ ]{_ERROR}", str(name).lower())],
+        [name for name in standard if re.fullmatch(_ERROR, str(name).lower()) and name != "sigma"],
+    )
+    found = next(filter(None, choices), [])
+    if len(found) > 1:
+        raise ValueError(f"Each of {found} could be the error of {values.name!r}. Set error_std.")
+    return table[found[0]] if found else None
