@@ -1,0 +1,296 @@
+"""The ``.wenkf`` accessor. Each method imports what it needs, and delegates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic
+
+import xarray as xr
+
+from xr_wenkf.containers import Container, as_dataset, like
+
+if TYPE_CHECKING:
+    from xr_wenkf.covariance.base import Covariance, PerAxis
+    from xr_wenkf.diagnostics.plots import Plots
+    from xr_wenkf.grids.detection import Geometry
+    from xr_wenkf.grids.interpolator import Interpolator
+    from xr_wenkf.grids.layout import Layout
+
+Names = Hashable | Iterable[Hashable]
+
+
+@xr.register_dataarray_accessor("wenkf")
+@xr.register_dataset_accessor("wenkf")
+class Accessor(Generic[Container]):
+    """Ensemble data assimilation on a Dataset or a DataArray, which is never changed."""
+
+    def __init__(self, data: Container) -> None:
+        self._data: Container = data
+
+    def _geometry(self) -> Geometry:
+        from xr_wenkf.grids.detection import Geometry
+
+        return Geometry(as_dataset(self._data))
+
+    @property
+    def layout(self) -> Layout:
+        """What was detected: ``member_dim``, ``grids``, ``parameters`` and ``passthrough``."""
+        geometry = self._geometry()
+        geometry.require_member()
+        return geometry.layout
+
+    def label(
+        self,
+        *,
+        member: Names | None = None,
+        x: Names | None = None,
+        y: Names | None = None,
+        z: Names | None = None,
+        periodic: Names | None = None,
+        mask: Names | Mapping[Hashable, Hashable] | None = None,
+    ) -> Container:
+        """A copy that carries labels in its metadata, for files whose own is not enough.
+
+        Parameters
+        ----------
+        member
+            The ensemble dimension.
+        x, y
+            The horizontal dimensions or coordinates; several on staggered grids.
+        z
+            A dimension, to transform along it too; or a variable that holds heights or pressures.
+        periodic
+            Dimensions whose ends meet. An empty list says that none does.
+        mask
+            Variables that are nonzero on the cells to analyse, or a mapping from each field to
+            its mask. An empty list turns the detection of masks off.
+        """
+        from xr_wenkf.grids.labels import labelled
+
+        given = {"member": member, "x": x, "y": y, "z": z, "periodic": periodic, "mask": mask}
+        return like(self._data, labelled(as_dataset(self._data), given))
+
+    def assimilate(
+        self,
+        observations: Any,
+        *,
+        error_std: Any = None,
+        method: str | Covariance = "auto",
+        update: str = "stochastic",
+        inflation: float | str | None = None,
+        variables: Names | None = None,
+        bounds: Any = None,
+        independent_dims: Names = (),
+        vertical_radius: float | None = None,
+        seed: int | None = None,
+    ) -> Container:
+        """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
+
+        Parameters
+        ----------
+        observations
+            A DataArray named after the variable that it observes, a Dataset or DataFrame of such,
+            an `Observations`, or a list of any of these.
+        error_std
+            The error of the sets that have none of their own, in their units. Without it, errors
+            come from the linked CF ``standard_error`` variable.
+        method
+            "auto", "wavelet", "sine", "cosine", "fourier", "sample", or a `Spectral`, `Sample` or
+            `Hybrid`.
+        update
+            "stochastic", "square_root" or "denkf". All give the same mean.
+        inflation
+            A factor on the forecast spread, "adaptive", "rtps:0.5" or "rtpp:0.5".
+        variables
+            The variables to update; by default all that can be.
+        bounds
+            ``{name: (lower, upper)}``, with None for no limit. They are applied last.
+        independent_dims
+            Dimensions whose entries are separate problems, and do not inform each other.
+        vertical_radius
+            Taper the covariances between levels, to zero at this many levels apart.
+        seed
+            Fixes the perturbations of the observations. One is drawn and recorded if not given.
+
+        Returns
+        -------
+        The same type, with the same structure and one more line of ``history``. It is lazy if
+        the forecast is.
+
+        Raises
+        ------
+        ValueError
+            For input that cannot be analysed, and for an option that would have no effect.
+        RuntimeError
+            If the solver does not converge.
+        """
+        from xr_wenkf.analysis.session import finished, run
+
+        given = {
+            "method": method,
+            "update": update,
+            "inflation": inflation,
+            "variables": variables,
+            "bounds": bounds,
+            "independent_dims": independent_dims,
+            "vertical_radius": vertical_radius,
+            "seed": seed,
+        }
+        return finished(self._data, run(self._data, observations, error_std, given))
+
+    def estimate_method(self, observations: Any, *, error_std: Any = None) -> Covariance:
+        """The covariance that ``method="auto"`` chooses, to read, adjust or pass back.
+
+        On a lazy ensemble this reads the observed fields.
+        """
+        from xr_wenkf.analysis.session import estimate_method
+
+        return estimate_method(self._data, observations, error_std)
+
+    def innovations(self, observations: Any, *, error_std: Any = None) -> xr.Dataset:
+        """Observed less predicted, along ``observation`` in the order of the input.
+
+        The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
+        ``status``, in the model's units, and each member's prediction as ``members``.
+        """
+        from xr_wenkf.diagnostics.innovations import innovations
+
+        return innovations(self._data, observations, error_std)
+
+    def consistency(
+        self, observations: Any, *, error_std: Any = None, analysis: Container | None = None
+    ) -> xr.Dataset:
+        """Whether the spread and the errors explain the innovations, along ``variable``.
+
+        The variables are ``count``, ``bias``, ``rms``, ``spread``, ``error_std``, ``chi_square``
+        and ``rank_histogram``. Given the `analysis`, ``desroziers_error_std`` is the estimate of
+        the observation error by Desroziers et al. (2005).
+        """
+        from xr_wenkf.diagnostics.consistency import consistency
+
+        return consistency(self._data, observations, error_std, analysis)
+
+    def interpolator(
+        self,
+        source: Hashable | xr.DataArray,
+        target: Hashable | xr.DataArray,
+        *,
+        regularization: float = 0.01,
+    ) -> Interpolator:
+        """The sparse map P between the grids of two variables, given by name or as arrays.
+
+        Its ``pinv`` is (P'P + regularization D'D)^-1 P', with D the second difference. At zero
+        it is the Moore-Penrose inverse, which rings on staggered grids.
+        """
+        from xr_wenkf.grids.interpolator import Interpolator, field_on_grid
+
+        geometry = self._geometry()
+        fields = field_on_grid(geometry, source), field_on_grid(geometry, target)
+        return Interpolator(*fields, regularization)
+
+    def transform(self, basis: str = "coif2", levels: PerAxis | None = None) -> Container:
+        """The coefficients of every field in an orthonormal basis, by scale and position."""
+        from xr_wenkf.diagnostics.coefficients import transform
+
+        return like(self._data, transform(self._geometry(), basis, levels))
+
+    def inverse_transform(self) -> Container:
+        """The fields whose coefficients `transform` gave."""
+        from xr_wenkf.diagnostics.coefficients import inverse_transform
+
+        return like(self._data, inverse_transform(as_dataset(self._data)))
+
+    def spectrum(self, basis: str = "coif2", *, by_place: bool = False) -> Container:
+        """Ensemble variance in each octave of ``scale``, which sums to the mean variance.
+
+        With `by_place`, it is a map for each scale.
+        """
+        from xr_wenkf.diagnostics.spectrum import variance_by_scale
+
+        return like(self._data, variance_by_scale(self._geometry(), basis, by_place))
+
+    def covariance(
+        self,
+        a: Hashable | None = None,
+        b: Hashable | None = None,
+        *,
+        at: Mapping[Hashable, Any] | None = None,
+        method: str | Covariance = "auto",
+        correlation: bool = False,
+    ) -> xr.DataArray:
+        """The covariance that the filter would use between the variables `a` and `b`.
+
+        Parameters
+        ----------
+        a, b
+            `b` is `a` by default, and `a` may be left out where there is only one variable.
+        at
+            The coordinates of a point of `a`; the result is then a map over `b`. Without it, the
+            result is the whole matrix, with "_2" after the dimensions of `b`.
+        method
+            As in `assimilate`.
+        correlation
+            Divide by the two standard deviations.
+        """
+        from xr_wenkf.diagnostics.covariance import covariance
+
+        return covariance(self._geometry(), a, b, at, method, correlation)
+
+    def cross_validate(
+        self,
+        observations: Any,
+        *,
+        error_std: Any = None,
+        methods: Sequence[str | Covariance] = ("auto", "wavelet", "sample"),
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Leave-one-member-out ``rmse``, ``crps`` and ``spread`` along ``method``.
+
+        Each member in turn is the truth, observed at the places and with the errors of
+        `observations`. The scores are those of the observed variable, over its whole grid; with
+        several observed variables they also have the dimension ``variable``.
+        """
+        from xr_wenkf.diagnostics.validation import cross_validate
+
+        return cross_validate(self._data, observations, error_std, methods, seed)
+
+    def perturb(
+        self, members: int, *, std: Any, length_scale: Any, seed: int | None = None
+    ) -> Container:
+        """An ensemble whose mean is this single state. Masked cells are left alone.
+
+        Parameters
+        ----------
+        members
+            How many to make, along the new dimension ``member``.
+        std
+            The spread: a number or DataArray for every field, or a mapping for some variables.
+        length_scale
+            L in the correlation exp(-r^2 / 2 L^2), in the units of the coordinates (grid steps
+            without any), or as text such as "300 km"; one for all axes, or by dimension.
+        """
+        from xr_wenkf.analysis.perturb import perturb
+
+        return like(self._data, perturb(self._geometry(), members, std, length_scale, seed))
+
+    def write_members(
+        self, directory: str | PathLike[str], *, overwrite: bool = False
+    ) -> list[Path]:
+        """Write one file for each member, and return their paths.
+
+        A member that `open_ensemble` read from its own file gets a copy of that file with only
+        the changed values replaced. No file takes its final name until all are complete.
+        """
+        from xr_wenkf.io.members import write_members
+
+        dataset = as_dataset(self._data).assign_attrs(history=self._data.attrs.get("history", ""))
+        return write_members(dataset, Path(directory), overwrite)[0]
+
+    @property
+    def plot(self) -> Plots:
+        """``increment``, ``covariance``, ``spectrum``, ``innovations`` and ``rank_histogram``."""
+        from xr_wenkf.diagnostics.plots import Plots
+
+        return Plots(self._data)

@@ -1,0 +1,1 @@
+"""The analysis: solve in observation space, then spread to every field."""

@@ -1,0 +1,80 @@
+"""Inflation of the forecast spread, and relaxation of the analysis toward the forecast."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.covariance.base import checked_number
+from xr_wenkf.kernels.arrays import Array
+
+_LARGEST_ADAPTIVE_FACTOR = 10.0
+_CARRIED_DOUBT = 0.03  # the variance of a squared factor that comes from earlier cycles
+_DRIFT = 0.003  # how much that variance grows from one cycle to the next
+
+
+@dataclass(frozen=True)
+class Inflation:
+    """A factor on the forecast spread, and the shares of the forecast to relax to."""
+
+    factor: float = 1.0
+    doubt: float | None = None  # the variance of factor^2, where it is estimated
+    to_spread: float = 0.0
+    to_perturbations: float = 0.0
+
+    @classmethod
+    def parse(cls, setting: object) -> "Inflation":
+        """From None, a number, "rtps:A", "rtpp:A", "adaptive" or "adaptive:FACTOR"."""
+        if setting is None or isinstance(setting, Inflation):
+            return setting or cls()
+        if not isinstance(setting, str):
+            return cls(checked_number("inflation", setting))
+        if setting == "adaptive":
+            return cls(doubt=1.0)
+        kind, _, text = setting.partition(":")
+        try:
+            number = float(text)
+        except ValueError:
+            number = math.nan
+        if kind == "adaptive" and 0 < number < math.inf:
+            return cls(number, _CARRIED_DOUBT)
+        if kind in ("rtps", "rtpp") and 0 <= number <= 1.5:
+            return cls(to_spread=number) if kind == "rtps" else cls(to_perturbations=number)
+        raise ValueError(
+            f"Unknown inflation {setting!r}. Use a factor such as 1.05, 'adaptive', or 'rtps:A' or "
+            "'rtpp:A' with A from 0 to 1.5."
+        )
+
+    @property
+    def is_off(self) -> bool:
+        """Whether the members stay as the Kalman update leaves them."""
+        return self.factor == 1 and not self.to_spread and not self.to_perturbations
+
+    def learned(self, count: float, misfit: float, variance: float) -> "Inflation":
+        """A scalar Kalman update of factor^2, from E[d'd] = factor^2 tr(H B H') + count.
+
+        `misfit` is d'd and `variance` that trace, both in units of the observation error.
+        """
+        if self.doubt is None or not variance > 0:
+            return self
+        known, signal = self.factor**2, variance / count
+        noise = 2 / count * (known + 1 / signal) ** 2
+        gain = self.doubt / (self.doubt + noise)
+        squared = known + gain * ((misfit - count) / variance - known)
+        factor = math.sqrt(np.clip(squared, 1, _LARGEST_ADAPTIVE_FACTOR**2))
+        return replace(self, factor=factor, doubt=(1 - gain) * self.doubt + _DRIFT * factor**4)
+
+    def finished(self, anomalies: Array, increments: Array) -> Array:
+        """The change to each member, from its forecast anomaly and the Kalman increment.
+
+        The increments belong to the inflated forecast, and are overwritten.
+        """
+        if self.factor != 1:
+            increments += (self.factor - 1) * anomalies
+        if self.to_perturbations:
+            increments -= self.to_perturbations * (increments - increments.mean(0))
+        if self.to_spread:
+            after = anomalies + increments - increments.mean(0)
+            old, new = anomalies.std(0), after.std(0)
+            increments += self.to_spread * (old - new) / np.where(new > 0, new, np.inf) * after
+        return increments

@@ -1,0 +1,75 @@
+"""What an analysis did: counts that add up over its tasks, and what it chose."""
+
+import logging
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+
+from xr_wenkf.analysis.inflation import Inflation
+from xr_wenkf.covariance.base import Covariance
+
+logger = logging.getLogger("xr_wenkf")
+Problem = tuple[tuple[Hashable, int], ...]  # an index along each independent dimension
+
+
+@dataclass
+class Report:
+    """Observations by status, cells by variable, and the choices for each separate problem."""
+
+    statuses: Counter[str] = field(default_factory=Counter)
+    clipped: Counter[str] = field(default_factory=Counter)
+    incomplete: Counter[str] = field(default_factory=Counter)
+    identical: int = 0  # problems whose observed fields are the same in all members
+    methods: dict[Problem, Covariance] = field(default_factory=dict)
+    inflations: dict[Problem, Inflation] = field(default_factory=dict)
+
+    @classmethod
+    def total(cls, reports: Iterable["Report"]) -> "Report":
+        """The sum of the reports of several tasks."""
+        total = cls()
+        for report in reports:
+            total.statuses.update(report.statuses)
+            total.clipped.update(report.clipped)
+            total.incomplete.update(report.incomplete)
+            total.identical += report.identical
+            total.methods |= report.methods
+            total.inflations |= report.inflations
+        return total
+
+    def announce(self) -> None:
+        """Warn of what the user would not expect, and log the rest."""
+        messages = [
+            f"{count} cells of {name!r} are missing in only some members or hold an undeclared "
+            "fill value. They were left as they were in all members."
+            for name, count in self.incomplete.items()
+            if count
+        ]
+        if self.statuses and not self.statuses["used"]:
+            messages.append(
+                f"No observation is usable ({counted(self.statuses) or 'none was given'}), so the "
+                "forecast comes back unchanged. ds.wenkf.innovations gives the status of each."
+            )
+        if self.identical:
+            messages.append(
+                "All members are identical in the observed fields: with no spread there is no "
+                "increment. Make different members with ds.wenkf.perturb."
+            )
+        for message in messages:
+            warnings.warn(message, stacklevel=4)
+        for line in self.notes():
+            logger.info(line)
+
+    def notes(self) -> list[str]:
+        """What a user needs in order to judge and to repeat the analysis."""
+        notes = [f"observations: {counted(self.statuses)}"] if +self.statuses else []
+        if len(self.methods) == 1:
+            notes += [f"chose {method!r}" for method in self.methods.values()]
+        if len(self.inflations) == 1:
+            notes += [f"inflated by adaptive:{i.factor:.4f}" for i in self.inflations.values()]
+        return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
+
+
+def counted(counts: Counter[str]) -> str:
+    """Counts in words, such as "3 used, 1 outside"."""
+    return ", ".join(f"{count} {name}" for name, count in counts.items() if count)

@@ -1,0 +1,91 @@
+"""Stage one: solve (H B H' + R) z = d + e - H u for every member of one region."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.analysis.decision import Decision
+from xr_wenkf.analysis.network import Network
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.solvers import Solver, observed_covariance, route, solver_for
+from xr_wenkf.covariance.base import Frame
+from xr_wenkf.covariance.prior import Prior, Projection
+from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
+
+# The RMS residual, in observation errors, of the mean and of the members about it.
+TOLERANCES = {np.dtype("f4"): (2e-4, 1e-2), np.dtype("f8"): (1e-8, 1e-4)}
+_MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose the solution
+
+
+@dataclass(frozen=True)
+class Solution:
+    """All that stage two needs. A tile that sees no observation has only its decision."""
+
+    decision: Decision
+    prior: Prior | None = None
+    projection: Projection | None = None
+    dtype: np.dtype | None = None
+
+
+def solve(network: Network | None, decision: Decision, frame: Frame, options: Options) -> Solution:
+    """Find H' z, and take it as far toward B H' z as the targets have in common."""
+    if network is None or decision.method is None:
+        return Solution(decision)
+    name = route(network, decision.method, options.vertical_radius)
+    tolerances = TOLERANCES[network.predicted.dtype]
+    dtype = _precision(network, decision, name, frame)
+    network = network.prepared(decision.inflation.factor, dtype)
+    prior = Prior(decision.method, frame, network.stacks, options.vertical_radius)
+    solver = solver_for(name, network, prior, frame)
+    members = len(network.predicted)
+    vectors = np.empty((1 + members, len(network.innovation)), dtype)
+    vectors[0] = network.innovation
+    share = 0.5 if options.update == "denkf" else 1
+    np.multiply(network.predicted, -share * math.sqrt(members - 1), out=vectors[1:])
+    tolerance = np.repeat(tolerances, [1, members])
+    if options.update == "stochastic":
+        vectors[1:] += network.perturbations(options.seed)
+    if options.update == "square_root":
+        mean = solver(vectors[:1], 1, tolerance[:1])
+        accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
+        weights = _square_root(solver, network, prior, vectors[1:], float(accuracy))
+    else:
+        mean, weights = np.split(solver(vectors, 1, tolerance), [1])
+    weights += mean - weights.mean(0)
+    return Solution(decision, prior, prior.project(network.adjoint(weights)), dtype)
+
+
+def _precision(network: Network, decision: Decision, name: str, frame: Frame) -> np.dtype:
+    """float32 where the data is, unless the solution would then be lost to cancellation."""
+    method, predicted = decision.method, network.predicted
+    plain = method == Sample() or (
+        method and math.isinf(method._reach(frame).distance) and name == "iterative"
+    )
+    signal = np.linalg.norm(predicted) * decision.inflation.factor / math.sqrt(predicted.shape[1])
+    safe = name != "direct" and not plain and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
+    return predicted.dtype if safe else np.dtype(float)
+
+
+def _square_root(
+    solver: Solver, network: Network, prior: Prior, vectors: Array, accuracy: float
+) -> Array:
+    """(S + S^1/2)^-1 v with S = H B H' + I, as a sum of solves with larger errors.
+
+    That is the gain of Andrews (1968), which gives the anomalies the Kalman covariance.
+    """
+    covariance = observed_covariance(network, prior)
+
+    def whitened(rows: Array) -> Array:
+        image = covariance(rows)
+        parts = [batch.errors.divide(image[:, batch.rows]) for batch in network.batches]
+        return np.hstack(parts).astype(rows.dtype)
+
+    largest = 4 * largest_eigenvalue(whitened, np.stack([vectors[0], np.ones_like(vectors[0])]))
+    tolerance = np.full(len(vectors), accuracy)
+    total = np.zeros_like(vectors)
+    for weight, shift in zip(*square_root_quadrature(largest, accuracy), strict=True):
+        total += float(weight) * solver(vectors, float(shift), tolerance)
+    return total

@@ -1,0 +1,147 @@
+"""The routes to z = (H B H' + c R)^-1 v, and the choice among them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from xr_wenkf.analysis.network import Network
+from xr_wenkf.analysis.term_by_term import TermByTerm, filling, is_exact
+from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.prior import Prior, joined
+from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.krylov import Operator, conjugate_gradients
+from xr_wenkf.kernels.lags import lag_sums
+from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS, SampledErrors
+
+MOST_STEPS = 2000
+DIRECT_VALUES = 2**22  # observations times observed cells, below which forming H B H' is quick
+
+Solver = Callable[[Array, float, Array], Array]  # (v, c, the tolerance of each row) to z
+
+
+def route(network: Network, method: Covariance, vertical_radius: float | None) -> str:
+    """The cheapest of "term_by_term", "ensemble", "direct" and "iterative" that is exact."""
+    members, count = network.predicted.shape
+    sampled = [b.errors for b in network.batches if isinstance(b.errors, SampledErrors)]
+    if isinstance(method, Spectral) and method._is_diagonal and is_exact(network):
+        return "term_by_term"
+    if any(errors.spectral for errors in sampled):
+        raise ValueError(
+            "perturbation_covariance='spectral' needs observations that fill an unmasked grid, "
+            "and one basis: method='wavelet', 'sine', 'cosine' or 'fourier'."
+        )
+    if sampled and count > MOST_DENSE_OBSERVATIONS:
+        raise ValueError(
+            f"With perturbations, {count:,} observations are past the limit of "
+            f"{MOST_DENSE_OBSERVATIONS:,}, unless they fill one plane and the method is one basis."
+        )
+    if method == Sample() and network.is_white and not vertical_radius:
+        return "ensemble"
+    cells = sum(stack.anomalies[0].size for stack in network.stacks)
+    few = count <= 4 * members or (count * cells <= DIRECT_VALUES and count <= 1000)
+    return "direct" if sampled or few else "iterative"
+
+
+def observed_covariance(network: Network, prior: Prior) -> Operator:
+    """The function H B H' z."""
+    finish = prior.toward(prior.sources)
+    cells = sum(stack.anomalies[0].size for stack in network.stacks)
+
+    def apply(vectors: Array) -> Array:
+        out = np.empty_like(vectors)
+
+        def work(batch: slice) -> None:
+            out[batch] = network.observe(finish(prior.project(network.adjoint(vectors[batch]))))
+
+        in_batches(work, len(vectors), 2 * cells)
+        return out
+
+    return apply
+
+
+def solver_for(name: str, network: Network, prior: Prior, frame: Frame) -> Solver:
+    """The solver of a route."""
+    if name == "term_by_term":
+        inverse = TermByTerm(network, prior).inverse
+        return lambda vectors, shift, _: inverse(shift)(vectors)
+    if name == "ensemble":
+        return partial(_in_ensemble_space, network.predicted)
+    covariance = observed_covariance(network, prior)
+    if name == "direct":
+        identity = np.eye(len(network.innovation))
+        return partial(_direct, covariance(identity), network.errors_times(identity), network)
+    return partial(_iterative, network, covariance, _preconditioner(network, prior, frame))
+
+
+def _in_ensemble_space(predicted: Array, vectors: Array, shift: float, _: Array) -> Array:
+    """The Sherman-Morrison-Woodbury formula, for H B H' = Y'Y."""
+    gram = predicted @ predicted.T + shift * np.eye(len(predicted))
+    return (vectors - np.linalg.solve(gram, predicted @ vectors.T).T @ predicted) / shift
+
+
+def _direct(
+    covariance: Array, errors: Array, network: Network, vectors: Array, shift: float, _: Array
+) -> Array:
+    from scipy import linalg
+
+    matrix = covariance + shift * errors
+    if any(isinstance(batch.errors, SampledErrors) for batch in network.batches):
+        return vectors @ linalg.pinvh(matrix, rtol=1e-12)
+    return linalg.cho_solve(linalg.cho_factor(matrix), vectors.T).T
+
+
+def _iterative(
+    network: Network,
+    covariance: Operator,
+    preconditioner: Callable[[float], Operator],
+    vectors: Array,
+    shift: float,
+    tolerance: Array,
+) -> Array:
+    def system(direction: Array) -> Array:
+        image = covariance(direction)
+        image += network.errors_times(direction if shift == 1 else shift * direction)
+        return image
+
+    size = np.sqrt(np.einsum("ij,ij->i", vectors, vectors) / vectors.shape[1])
+    tolerance = tolerance * np.minimum(size, np.sqrt(size))
+    solution, misfit = conjugate_gradients(
+        system, preconditioner(shift), vectors, tolerance, MOST_STEPS
+    )
+    if not (misfit <= tolerance).all():
+        raise RuntimeError(
+            f"The solver did not converge in {MOST_STEPS} steps: the residual is "
+            f"{misfit.max():.2g} observation errors. Errors far below the spread, on observations "
+            "close together, cause this. Raise error_std or thin the observations."
+        )
+    return solution
+
+
+def _preconditioner(network: Network, prior: Prior, frame: Frame) -> Callable[[float], Operator]:
+    """The paper's solver where observations nearly fill the grid, else a sparse inverse."""
+    share, ratio = filling(network)
+    if share > 0.9 and ratio < 2:
+        diagonal = Prior(Spectral(smoothing=1), frame, network.stacks, prior.vertical_radius)
+        return TermByTerm(network, diagonal).inverse
+    from xr_wenkf.kernels.vecchia import Vecchia
+
+    lags = lag_sums(joined([stack.on_analysis_grid for stack in network.stacks]), frame.lines)
+    places = network.places * [line.size for line in frame.lines]
+    order = np.argsort(network.identity)
+    vecchia = Vecchia(network.predicted, places, network.planes(), order, frame.lines, lags)
+
+    def for_shift(shift: float) -> Operator:
+        factor = vecchia.factor(shift)
+
+        def apply(vectors: Array) -> Array:
+            out = np.zeros_like(vectors)
+            factor.add_adjoint(factor.apply(vectors), out)
+            return out
+
+        return apply
+
+    return for_shift

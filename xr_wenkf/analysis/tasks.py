@@ -1,0 +1,133 @@
+"""Run a step at once on NumPy arrays, or as tasks in a dask graph."""
+
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.grids.fields import Data, is_lazy
+
+CHUNK_BYTES = 2**25
+_HELD_BACK_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The same calls give values where `lazy` is false, and dask collections where it is true."""
+
+    lazy: bool
+
+    def constant(self, value: Any) -> Any:
+        """A value that the graph holds once, however many tasks use it."""
+        if not self.lazy:
+            return value
+        import dask
+
+        name = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
+        return dask.delayed(value, name=name, traverse=False)
+
+    def operand(self, data: Data) -> Data:
+        """An array as an argument of `call`."""
+        return np.asarray(data) if is_lazy(data) and not self.lazy else data
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(*arguments)`, where lists may hold lazy values."""
+        if not self.lazy:
+            return function(*arguments)
+        import dask
+
+        return dask.delayed(function)(*arguments)
+
+    def array(self, value: Any, shape: tuple[int, ...], dtype: Any) -> Data:
+        """The result of a `call`, as an array."""
+        if not self.lazy:
+            return value
+        import dask.array
+
+        return dask.array.from_delayed(value, shape, dtype)
+
+    def map_planes(
+        self,
+        function: Callable[..., tuple[Any, Report]],
+        block: Data,
+        companions: Sequence[Data | None],
+        shared: Sequence[Any],
+        core: tuple[int, ...],
+    ) -> tuple[Data, Any]:
+        """`function(chunk, *companions, *shared)` on chunks of whole planes with all members.
+
+        It returns the `core` of each plane and a report. The companions broadcast against the
+        block, and the first of `shared` is what every chunk has to wait for.
+        """
+        if not self.lazy:
+            return function(block, *map(self.operand, companions), *shared)
+        import dask.array as da
+
+        if is_lazy(block) and block.nbytes > _HELD_BACK_BYTES:
+            from dask.graph_manipulation import bind
+
+            # Idle threads would otherwise read the whole state while the solve runs.
+            block = bind(block, shared[0], assume_layers=False)
+        block = in_whole_planes(block, len(core))
+        extra = block.chunks[1 : block.ndim - len(core)]
+        aligned = [
+            None if data is None else _chunked_along(da.asarray(data), extra) for data in companions
+        ]
+        chunks = (block.chunks[0], *extra, *((size,) for size in core))
+        meta = np.empty((0,) * block.ndim, block.dtype)
+        pairs = da.map_blocks(function, block, *aligned, *shared, chunks=chunks, meta=meta)
+        ones = tuple((1,) * count for count in block.numblocks)
+        reports = pairs.map_blocks(_report, block.ndim, chunks=ones, meta=meta.astype(object))
+        return pairs.map_blocks(_analysis, meta=meta), self.call(_total, _unfused(reports))
+
+
+def in_whole_planes(block: Data, axes: int) -> Data:
+    """A lazy block (member, *extra, *grid) whose chunks hold all members of a few planes."""
+    import dask.array as da
+
+    stop = block.ndim - axes
+    plane = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
+    room, extra = max(CHUNK_BYTES // plane, 1), []
+    for axis in range(stop - 1, 0, -1):
+        sizes = block.chunks[axis] if is_lazy(block) else (block.shape[axis],)
+        pieces = [min(room, size - start) for size in sizes for start in range(0, size, room)]
+        extra.insert(0, tuple(pieces))
+        room = max(room // max(pieces), 1)
+    chunks = (-1, *extra, *[-1] * axes)
+    return block.rechunk(chunks) if is_lazy(block) else da.from_array(block, chunks, name=False)
+
+
+def _chunked_along(data: Data, extra: tuple[tuple[int, ...], ...]) -> Data:
+    given = {axis: sizes for axis, sizes in enumerate(extra, 1) if data.shape[axis] > 1}
+    return data.rechunk(tuple(given.get(axis, -1) for axis in range(data.ndim)))
+
+
+def _unfused(array: Data) -> list[Any]:
+    """The chunks with their keys kept, so that the graph shares its tasks with the analysis."""
+    return list(array.to_delayed(optimize_graph=False).ravel())
+
+
+def _analysis(pair: tuple[Any, Report]) -> Any:
+    return pair[0]
+
+
+def _report(pair: tuple[Any, Report], ndim: int) -> Any:
+    return np.full((1,) * ndim, pair[1], object)
+
+
+def _total(chunks: list[Any]) -> Report:
+    return Report.total(chunk.item() for chunk in chunks)
+
+
+def assembled(pieces: list[Data], counts: Sequence[int]) -> Data:
+    """Join pieces that lie in C order on a lattice with `counts` along each axis."""
+    for axis, count in reversed(list(enumerate(counts))):
+        if count > 1:
+            pieces = [
+                np.concatenate(pieces[i : i + count], axis) for i in range(0, len(pieces), count)
+            ]
+    return pieces[0]

@@ -1,0 +1,109 @@
+"""The paper's solver: where observations fill the grid, each coefficient is solved on its own."""
+
+import numpy as np
+
+from xr_wenkf.analysis.network import Network
+from xr_wenkf.covariance.prior import Prior, joined
+from xr_wenkf.covariance.spectral import SpectralTerm, blockwise_product
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.krylov import Operator
+from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
+
+
+def filling(network: Network) -> tuple[float, float]:
+    """The share of the wet cells observed once, and the largest ratio of two errors in a plane.
+
+    Both are one in the paper's case. The share is zero unless all rows lie on distinct nodes.
+    """
+    on_nodes = all(batch.stencil.columns.shape[1] == 1 for batch in network.batches)
+    if not on_nodes or not all(stack.transfer.is_identity for stack in network.stacks):
+        return 0.0, np.inf
+    wet, ratio = 0, 1.0
+    for number, stack in enumerate(network.stacks):
+        stencils = [batch.stencil for batch in network.batches if batch.stack == number]
+        weights = np.full(stack.anomalies[0].size, np.nan)
+        for stencil in stencils:
+            weights[stencil.columns] = stencil.weights
+        if np.isfinite(weights).sum() < sum(len(stencil.columns) for stencil in stencils):
+            return 0.0, np.inf
+        planes = weights.reshape(len(stack.levels), -1)
+        low, high = np.fmin.reduce(planes, axis=1), np.fmax.reduce(planes, axis=1)
+        ratio = max(ratio, (high[high > 0] / low[high > 0]).max(initial=1))
+        wet += weights.size if stack.valid is None else int(stack.valid.sum())
+    return len(network.innovation) / wet, ratio
+
+
+def is_exact(network: Network) -> bool:
+    """Whether H B H' + R is diagonal in any basis that B is, up to one sampled R."""
+    errors = [batch.errors for batch in network.batches]
+    low_rank = any(isinstance(e, SampledErrors) and not e.spectral for e in errors)
+    alone = len(errors) == 1 and len(network.stacks[0].levels) == 1
+    if any(isinstance(e, CorrelatedErrors) for e in errors) or (low_rank and not alone):
+        return False
+    share, ratio = filling(network)
+    return share == 1 and ratio < 1 + 1e-12 and all(s.valid is None for s in network.stacks)
+
+
+class TermByTerm:
+    """(D + c R)^-1 in the basis of the prior's only term, with one small block a coefficient.
+
+    Where the observations do not quite fill the grid, it serves as a preconditioner.
+    """
+
+    def __init__(self, network: Network, prior: Prior) -> None:
+        term = prior.terms[0][1]
+        assert isinstance(term, SpectralTerm)
+        self._basis, self._errors = term.bases[0], network.batches[0].errors
+        self._selection = network.with_weights(
+            [np.ones_like(b.stencil.weights) for b in network.batches]
+        )
+        self._edges = np.cumsum([len(stack.levels) for stack in network.stacks])[:-1]
+        planes = network.planes()
+        weights = joined([batch.stencil.weights[:, 0] for batch in network.batches], 0)
+        gain = np.bincount(planes, weights) / np.bincount(planes)
+        factor = np.outer(gain, gain) * prior.coupling(network.stacks).matrix()
+        diagonal = term.diagonal(prior.features[0], prior.features[0])
+        self._blocks = diagonal * factor.reshape(*factor.shape, *[1] * len(term.lines)).astype(
+            diagonal.dtype
+        )
+        self._variance = np.ones(self._blocks.shape[1:], diagonal.dtype)
+        for batch in network.batches:
+            if isinstance(batch.errors, SampledErrors):
+                draws = np.zeros(network.predicted.shape)
+                draws[:, batch.rows] = batch.errors.root
+                self._root = self._forward(draws)
+                own = np.unique(planes[batch.rows])
+                self._variance[own] = np.maximum(np.sum(self._root[:, own] ** 2, axis=0), 1e-30)
+
+    def inverse(self, shift: float) -> Operator:
+        """The function z = (H B H' + shift R)^-1 v."""
+        if isinstance(self._errors, SampledErrors) and not self._errors.spectral:
+            return lambda vectors: self._back(self._woodbury(self._forward(vectors), shift))
+        if len(self._blocks) == 1:
+            inverse = 1 / (self._blocks + shift * self._variance)
+        else:
+            blocks = np.moveaxis(self._blocks, (0, 1), (-2, -1)).astype(float)
+            np.einsum("...ss->s...", blocks)[...] += shift * self._variance
+            inverse = np.moveaxis(np.linalg.inv(blocks), (-2, -1), (0, 1))
+            inverse = np.ascontiguousarray(inverse, self._blocks.dtype)
+        return lambda vectors: self._back(blockwise_product(inverse, self._forward(vectors)))
+
+    def _woodbury(self, coefficients: Array, shift: float) -> Array:
+        """(D + c E'E)^-1 v = D^-1 (v - E'w), where w minimizes |w|^2 / c + |D^-1/2 (v - E'w)|^2.
+
+        This is the Sherman-Morrison-Woodbury formula as least squares in N unknowns, which
+        squares no condition number. D has zeros where no member varies, so it gets a floor.
+        """
+        members = len(self._root)
+        variance = np.maximum(self._blocks.reshape(-1), 1e-11 * self._blocks.max() + 1e-30)
+        root, values = self._root.reshape(members, -1), coefficients.reshape(len(coefficients), -1)
+        design = np.vstack([(root / np.sqrt(variance)).T, np.eye(members) / np.sqrt(shift)])
+        targets = np.vstack([(values / np.sqrt(variance)).T, np.zeros((members, len(values)))])
+        weights = np.linalg.lstsq(design, targets, rcond=None)[0]
+        return ((values - weights.T @ root) / variance).reshape(coefficients.shape)
+
+    def _forward(self, vectors: Array) -> Array:
+        return self._basis.forward(joined(self._selection.adjoint(vectors)))
+
+    def _back(self, coefficients: Array) -> Array:
+        return self._selection.observe(np.split(self._basis.inverse(coefficients), self._edges, 1))

@@ -1,0 +1,124 @@
+"""Cut a plane that is too large for one task into aligned tiles with halos.
+
+The cut depends on sizes alone, never on chunks, so lazy and NumPy results are the same.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.covariance.base import Reach
+from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.transfer import Transfer
+
+TILE_VALUES = 2**25  # members times observed planes times points
+LEAST_HALO = 128
+_LONGEST_SIDE = 2**16
+
+
+@dataclass(frozen=True)
+class Span:
+    """A tile along one axis of the analysis grid: it owns [start, stop), and sees a halo more."""
+
+    line: Line
+    start: int
+    stop: int
+    halo: int
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the axis is not cut."""
+        return self.stop - self.start == self.line.size
+
+    @property
+    def first(self) -> int:
+        """Where the halo begins; below zero where it wraps."""
+        return self.start - self.halo if self.line.periodic else max(self.start - self.halo, 0)
+
+    def window(self, size: int) -> Array:
+        """The points with the halo, on this axis or a staggered one of `size` points."""
+        if self.is_whole:
+            return np.arange(size)
+        last = self.stop + self.halo + size - self.line.size
+        return np.arange(self.first, last if self.line.periodic else min(last, size)) % size
+
+    def core(self, size: int) -> slice:
+        """The points of the window that the tile owns."""
+        stop = size if self.stop == self.line.size else self.stop
+        return slice(self.start - self.first, stop - self.first)
+
+    def local(self, position: Array, size: int) -> tuple[Array, Array, Array]:
+        """Positions within the window, which lie in it, and which the tile owns."""
+        moved = (position - self.first) % size if self.line.periodic else position - self.first
+        core = self.core(size)
+        inside = (moved >= 0) & (moved <= len(self.window(size)) - 1)
+        return moved, inside, (moved >= core.start) & (moved < core.stop)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A span on each axis."""
+
+    spans: tuple[Span, ...]
+
+    def lines(self, lines: Lines) -> Lines:
+        """The tile's part of a grid."""
+        return tuple(
+            line if span.is_whole else Line(len(span.window(line.size)), False)
+            for span, line in zip(self.spans, lines, strict=True)
+        )
+
+    def transfer(self, transfer: Transfer) -> Transfer:
+        """The tile's part of an interpolation to the analysis grid."""
+        if transfer.is_identity or all(span.is_whole for span in self.spans):
+            return transfer
+        return Transfer(
+            [
+                factor
+                and factor.cropped(span.window(span.line.size), span.window(factor.source[0].size))
+                for span, factor in zip(self.spans, transfer.factors, strict=True)
+            ]
+        )
+
+
+def can_be_tiled(transfer: Transfer, lines: Lines) -> bool:
+    """Whether a grid is the analysis grid, or is staggered against it."""
+    if len(transfer.factors) != len(lines):
+        return False
+    for factor, line in zip(transfer.factors, lines, strict=True):
+        if factor:
+            rows, columns = factor.matrix.nonzero()
+            apart = (rows - columns + 1) % line.size
+            if abs(factor.source[0].size - line.size) > (not line.periodic) or (apart > 2).any():
+                return False
+    return True
+
+
+def cut(lines: Lines, values_at_a_point: int, reach: Reach) -> list[list[Span]]:
+    """The spans along each axis."""
+    whole = [[Span(line, 0, line.size, 0)] for line in lines]
+    if math.isinf(reach.distance):
+        return whole
+    halo = _rounded_up(max(reach.distance, LEAST_HALO), reach.alignment)
+    room = TILE_VALUES / values_at_a_point
+    for done, axis in enumerate(np.argsort([line.size for line in lines])):
+        line = lines[axis]
+        side = max(min(room ** (1 / (len(lines) - done)), _LONGEST_SIDE), 4 * halo)
+        if line.size > side + 2 * halo:
+            step = _rounded_up(line.size / math.ceil(line.size / side), reach.alignment)
+            starts = range(0, line.size - 1, step)
+            stops = [*starts[1:], line.size]
+            whole[axis] = [Span(line, *ends, halo) for ends in zip(starts, stops, strict=True)]
+        room /= whole[axis][0].stop
+    return whole
+
+
+def tiles_of(spans: list[list[Span]]) -> list[Tile]:
+    """Every tile, in C order."""
+    return [Tile(combination) for combination in itertools.product(*spans)]
+
+
+def _rounded_up(value: float, multiple: int) -> int:
+    return math.ceil(value / multiple) * multiple
