@@ -153,7 +153,8 @@ class Accessor(Generic[Container]):
         """Observed less predicted, along ``observation`` in the order of the input.
 
         The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
-        ``status``, in the model's units, and each member's prediction as ``members``.
+        ``status``, in the model's units, and each member's prediction as ``predicted_members``.
+        Without an error, ``error_std`` is NaN.
         """
         from xr_wenkf.diagnostics.innovations import innovations
 
@@ -286,7 +287,7 @@ class Accessor(Generic[Container]):
         from xr_wenkf.io.members import write_members
 
         dataset = as_dataset(self._data).assign_attrs(history=self._data.attrs.get("history", ""))
-        return write_members(dataset, Path(directory), overwrite)[0]
+        return write_members(dataset, Path(directory), overwrite)
 
     @property
     def plot(self) -> Plots:

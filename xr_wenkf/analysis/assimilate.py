@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,17 +18,15 @@ from xr_wenkf.analysis.solve import solve
 from xr_wenkf.analysis.spread import Target, update
 from xr_wenkf.analysis.tasks import Runner, assembled
 from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.auto import TILED_REACH
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.vertical import levels_from_surface
-
-STALE_ATTRIBUTES = ("actual_range", "checksum")
-_PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,7 @@ class Analysis:
         carried: Mapping[Problem, Inflation] | None = None,
     ) -> None:
         self.geometry, self.options, self.carried = geometry, options, carried or {}
+        require_errors(placements)
         fields = [Field.of(geometry, name) for name in options.variables]
         observed = [placement.field for placement in placements]
         self.runner = Runner(any(is_lazy(field.variable.data) for field in (*fields, *observed)))
@@ -186,15 +185,10 @@ def analyse(
 
 
 def _as_stored(field: Field, data: Data) -> xr.Variable:
-    """The analysis in place of its variable, less the metadata that it outdates."""
+    """The analysis in place of its variable."""
     variable, data = field.variable, field.stored(data)
     if any(axis and len(axis.restore) > axis.size for axis in field.axes):
         # A repeated column follows its twin only if it held the same values.
         twins = field.stored(field.canonical()) == variable.data
         data = np.where(twins, data, variable.data)
-    attrs = {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES}
-    encoding: dict[Hashable, Any] = dict(variable.encoding)
-    if np.dtype(encoding.get("dtype", float)).kind != "f":
-        # An analysis may leave the range of packed integers, which would then wrap silently.
-        encoding = {key: value for key, value in encoding.items() if key not in _PACKING}
-    return xr.Variable(variable.dims, data, attrs, encoding)
+    return with_new_values(variable, data, variable.dims)

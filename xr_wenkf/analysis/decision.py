@@ -50,7 +50,9 @@ def surveyed(
     if network is None:
         return None, Survey(counts, members)
     own = slice(None) if network.own.all() else network.own
-    moments = products = evidence = None
+    moments: Array | float = 0.0
+    products: Array | float = 0.0
+    evidence = None
     if options.inflation.doubt is not None:
         innovation, predicted = network.innovation[own], network.predicted[:, own]
         moments = np.array(
@@ -69,8 +71,7 @@ def surveyed(
     varies = any(
         stack.anomalies[[0, -1]].any() or stack.anomalies.any() for stack in network.stacks
     )
-    sums = (0.0 if value is None else value for value in (moments, products))
-    return network, Survey(counts, members, varies, *sums, evidence)
+    return network, Survey(counts, members, varies, moments, products, evidence)
 
 
 def _wet(network: Network) -> Array:

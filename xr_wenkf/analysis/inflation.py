@@ -9,8 +9,8 @@ from xr_wenkf.covariance.base import checked_number
 from xr_wenkf.kernels.arrays import Array
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0
-_CARRIED_DOUBT = 0.03  # the variance of a squared factor that comes from earlier cycles
-_DRIFT = 0.003  # how much that variance grows from one cycle to the next
+_CARRIED_DOUBT = 0.01  # the variance of a squared factor that comes from earlier cycles
+_DRIFT = 1e-5  # how much that variance grows from one cycle to the next
 
 
 @dataclass(frozen=True)

@@ -143,7 +143,8 @@ def _errors(rows: Rows, at: Array, error: Array) -> Errors:
 
 def _touched(screened: Screened, batches: list[Batch]) -> tuple[list[Stack], list[Batch]]:
     """Stacks of only the planes that some row touches, and the batches numbered for them."""
-    stacks, renumbered = [], list(batches)
+    stacks: list[Stack] = []
+    renumbered = list(batches)
     for number, (source, planes) in enumerate(zip(screened.sources, screened.planes, strict=True)):
         own = [i for i, batch in enumerate(batches) if batch.stack == number]
         if not own:

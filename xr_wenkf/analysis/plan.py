@@ -82,18 +82,21 @@ class Plan:
             self._transfers[field.axes] = transfer_between(field, self.reference)
         return self._transfers[field.axes]
 
+    @property
+    def members(self) -> int:
+        """The size of the ensemble."""
+        return self.reference.variable.sizes[self.reference.geometry.member]
+
+    def observed_planes(self) -> int:
+        """How many planes one problem reads, at the most."""
+        picks = (self._picks(field, {}).items() for field in self.sources)
+        return sum(math.prod(len(i) for d, i in p if d not in self.independent_dims) for p in picks)
+
     def cut(self, reach: Reach, targets: Sequence[Field] = ()) -> None:
         """Use tiles if the planes are large, and the covariance, errors and grids allow it."""
         if self.resampled or any(placement.matrix is not None for placement in self.placements):
             return
-        planes = sum(
-            math.prod(
-                len(i) for d, i in self._picks(field, {}).items() if d not in self.independent_dims
-            )
-            for field in self.sources
-        )
-        members = self.reference.variable.sizes[self.reference.geometry.member]
-        spans = cut(self.frame.lines, members * planes, reach)
+        spans = cut(self.frame.lines, self.members * self.observed_planes(), reach)
         fields = [field for field in (*self.sources.values(), *targets) if any(field.axes)]
         if math.prod(map(len, spans)) > 1 and all(
             all(field.axes) and can_be_tiled(self.transfer(field), self.frame.lines)
@@ -146,7 +149,8 @@ class Plan:
             block, mask = self.cropped(source, picks[field], region.tile)
             blocks.append(block)
             masks.append(self.runner.operand(mask))
-        sets, lazy = [], []
+        sets: list[Rows] = []
+        lazy: list[Data] = []
         for number in region.rows:
             field = self.placements[number].field
             rows = self._rows(number, region, fields.index(field), picks[field])
@@ -252,9 +256,13 @@ class Plan:
             model, matrix = options.perturbation_covariance, part(matrix, 1)
         elif matrix is not None:
             model, matrix = "covariance", part(part(matrix), 1)
-        data = map(part, (placement.identity, placement.values, placement.errors))
+        identity, values, errors = map(
+            part, (placement.identity, placement.values, placement.errors)
+        )
         own, threshold = region.own[number], options.outlier_threshold
-        return Rows(source, positions, status, *data, own, threshold, model, matrix)
+        return Rows(
+            source, positions, status, identity, values, errors, own, threshold, model, matrix
+        )
 
 
 def _rank(field: Field) -> tuple[object, ...]:

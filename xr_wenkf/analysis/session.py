@@ -10,7 +10,7 @@ from xr_wenkf.analysis.assimilate import Analysis, Outcome, analyse
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.analysis.report import Problem, Report
-from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.containers import Container, as_dataset, like, with_history
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.observations.placement import Placement, place_all
@@ -45,16 +45,10 @@ def run(
         for name, value in recorded.items()
         if value is not None and not (isinstance(value, tuple) and not value)
     ]
-    notes = outcome.report.notes() if isinstance(outcome.report, Report) else []
+    notes: list[str] = outcome.report.notes() if isinstance(outcome.report, Report) else []
     line = "; ".join([f"xr-wenkf {__version__}: assimilate({', '.join(arguments)})", *notes])
     outcome.analysis.attrs = with_history(ensemble.attrs, line)
     return outcome
-
-
-def with_history(attrs: Mapping[Any, Any], line: str) -> dict[Any, Any]:
-    """Attributes with one more line of history."""
-    earlier = str(attrs.get("history", "")).rstrip("\n")
-    return {**attrs, "history": f"{earlier}\n{line}" if earlier else line}
 
 
 def _described(value: Any) -> str:

@@ -16,7 +16,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
-TOLERANCES = {np.dtype("f4"): (2e-4, 1e-2), np.dtype("f8"): (1e-8, 1e-4)}
+TOLERANCES = {np.dtype("f4"): (2e-4, 1.5e-2), np.dtype("f8"): (1e-8, 1e-4)}
 _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose the solution
 
 
@@ -39,7 +39,7 @@ def solve(network: Network | None, decision: Decision, frame: Frame, options: Op
     dtype = _precision(network, decision, name, frame)
     network = network.prepared(decision.inflation.factor, dtype)
     prior = Prior(decision.method, frame, network.stacks, options.vertical_radius)
-    solver = solver_for(name, network, prior, frame)
+    solver = solver_for(name, network, prior, decision.method, frame)
     members = len(network.predicted)
     vectors = np.empty((1 + members, len(network.innovation)), dtype)
     vectors[0] = network.innovation

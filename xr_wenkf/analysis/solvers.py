@@ -1,6 +1,7 @@
 """The routes to z = (H B H' + c R)^-1 v, and the choice among them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from xr_wenkf.analysis.network import Network
 from xr_wenkf.analysis.term_by_term import TermByTerm, filling, is_exact
 from xr_wenkf.covariance.base import Covariance, Frame
-from xr_wenkf.covariance.prior import Prior, joined
+from xr_wenkf.covariance.prior import Prior, Stack, joined
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import Operator, conjugate_gradients
 from xr_wenkf.kernels.lags import lag_sums
+from xr_wenkf.kernels.noise import centred_normal
 from xr_wenkf.kernels.threads import in_batches
 from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS, SampledErrors
 
@@ -63,7 +65,9 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
     return apply
 
 
-def solver_for(name: str, network: Network, prior: Prior, frame: Frame) -> Solver:
+def solver_for(
+    name: str, network: Network, prior: Prior, method: Covariance, frame: Frame
+) -> Solver:
     """The solver of a route."""
     if name == "term_by_term":
         inverse = TermByTerm(network, prior).inverse
@@ -74,7 +78,9 @@ def solver_for(name: str, network: Network, prior: Prior, frame: Frame) -> Solve
     if name == "direct":
         identity = np.eye(len(network.innovation))
         return partial(_direct, covariance(identity), network.errors_times(identity), network)
-    return partial(_iterative, network, covariance, _preconditioner(network, prior, frame))
+    return partial(
+        _iterative, network, covariance, _preconditioner(network, prior, covariance, method, frame)
+    )
 
 
 def _in_ensemble_space(predicted: Array, vectors: Array, shift: float, _: Array) -> Array:
@@ -121,27 +127,35 @@ def _iterative(
     return solution
 
 
-def _preconditioner(network: Network, prior: Prior, frame: Frame) -> Callable[[float], Operator]:
+def _preconditioner(
+    network: Network, prior: Prior, covariance: Operator, method: Covariance, frame: Frame
+) -> Callable[[float], Operator]:
     """The paper's solver where observations nearly fill the grid, else a sparse inverse."""
+
+    def term_by_term(diagonal: Spectral) -> TermByTerm:
+        return TermByTerm(network, Prior(diagonal, frame, network.stacks, prior.vertical_radius))
+
     share, ratio = filling(network)
     if share > 0.9 and ratio < 2:
-        diagonal = Prior(Spectral(smoothing=1), frame, network.stacks, prior.vertical_radius)
-        return TermByTerm(network, diagonal).inverse
+        if isinstance(method, Spectral):
+            return term_by_term(replace(method, shifts=1, normalize=None)).inverse
+        if len(prior.levels) == 1:
+            even = _is_homogeneous(network.stacks[0])
+            solver = term_by_term(
+                Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
+            )
+            noise = centred_normal(0, network.identity, 8)[: 2 if even else 6]
+            solver.imitate(covariance(np.sign(noise).astype(network.predicted.dtype)))
+            return solver.inverse
     from xr_wenkf.kernels.vecchia import Vecchia
 
     lags = lag_sums(joined([stack.on_analysis_grid for stack in network.stacks]), frame.lines)
     places = network.places * [line.size for line in frame.lines]
     order = np.argsort(network.identity)
-    vecchia = Vecchia(network.predicted, places, network.planes(), order, frame.lines, lags)
+    return Vecchia(network.predicted, places, network.planes(), order, frame.lines, lags).inverse
 
-    def for_shift(shift: float) -> Operator:
-        factor = vecchia.factor(shift)
 
-        def apply(vectors: Array) -> Array:
-            out = np.zeros_like(vectors)
-            factor.add_adjoint(factor.apply(vectors), out)
-            return out
-
-        return apply
-
-    return for_shift
+def _is_homogeneous(stack: Stack) -> bool:
+    """Whether the variance changes from place to place by little more than sampling explains."""
+    variance = np.einsum("k...,k...->...", stack.anomalies, stack.anomalies)
+    return bool(variance.var() < 2 * 2 / (len(stack.anomalies) - 1) * variance.mean() ** 2)

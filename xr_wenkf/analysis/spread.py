@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ def update(
     block: Array, active: Array | None, levels: Array, solution: Solution, target: Target
 ) -> tuple[Array, Report]:
     """The analysis of the core of a canonical block (member, *extra, *grid)."""
-    report, name, core = Report(), target.reading.name, (..., *target.core)
+    report, name = Report(), target.reading.name
+    core: Any = (..., *target.core)
     if solution.decision.method is None:
         return block[core].copy(), report
     members, grid = len(block), block.shape[block.ndim - len(target.lines) :]

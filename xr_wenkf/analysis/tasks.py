@@ -74,9 +74,7 @@ class Runner:
             block = bind(block, shared[0], assume_layers=False)
         block = in_whole_planes(block, len(core))
         extra = block.chunks[1 : block.ndim - len(core)]
-        aligned = [
-            None if data is None else _chunked_along(da.asarray(data), extra) for data in companions
-        ]
+        aligned = [chunked_like(data, extra) for data in companions]
         chunks = (block.chunks[0], *extra, *((size,) for size in core))
         meta = np.empty((0,) * block.ndim, block.dtype)
         pairs = da.map_blocks(function, block, *aligned, *shared, chunks=chunks, meta=meta)
@@ -91,7 +89,8 @@ def in_whole_planes(block: Data, axes: int) -> Data:
 
     stop = block.ndim - axes
     plane = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
-    room, extra = max(CHUNK_BYTES // plane, 1), []
+    room = max(CHUNK_BYTES // plane, 1)
+    extra: list[tuple[int, ...]] = []
     for axis in range(stop - 1, 0, -1):
         sizes = block.chunks[axis] if is_lazy(block) else (block.shape[axis],)
         pieces = [min(room, size - start) for size in sizes for start in range(0, size, room)]
@@ -101,7 +100,13 @@ def in_whole_planes(block: Data, axes: int) -> Data:
     return block.rechunk(chunks) if is_lazy(block) else da.from_array(block, chunks, name=False)
 
 
-def _chunked_along(data: Data, extra: tuple[tuple[int, ...], ...]) -> Data:
+def chunked_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | None:
+    """An array that broadcasts against a block, cut as the block's `extra` dimensions are."""
+    if data is None:
+        return None
+    import dask.array as da
+
+    data = da.asarray(data)
     given = {axis: sizes for axis, sizes in enumerate(extra, 1) if data.shape[axis] > 1}
     return data.rechunk(tuple(given.get(axis, -1) for axis in range(data.ndim)))
 

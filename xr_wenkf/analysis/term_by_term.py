@@ -53,7 +53,7 @@ class TermByTerm:
     def __init__(self, network: Network, prior: Prior) -> None:
         term = prior.terms[0][1]
         assert isinstance(term, SpectralTerm)
-        self._basis, self._errors = term.bases[0], network.batches[0].errors
+        self._term, self._basis, self._errors = term, term.bases[0], network.batches[0].errors
         self._selection = network.with_weights(
             [np.ones_like(b.stencil.weights) for b in network.batches]
         )
@@ -74,6 +74,11 @@ class TermByTerm:
                 self._root = self._forward(draws)
                 own = np.unique(planes[batch.rows])
                 self._variance[own] = np.maximum(np.sum(self._root[:, own] ** 2, axis=0), 1e-30)
+
+    def imitate(self, responses: Array) -> None:
+        """Take D for one plane from another H B H': the row norms, by its `responses` to noise."""
+        squares = np.mean(self._forward(responses) ** 2, axis=0)
+        self._blocks = np.sqrt(self._term.smoothed(squares))[None]
 
     def inverse(self, shift: float) -> Operator:
         """The function z = (H B H' + shift R)^-1 v."""

@@ -12,10 +12,12 @@ from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.bases import most_levels
 from xr_wenkf.kernels.lags import LagSums, lag_sums
+from xr_wenkf.kernels.smoothing import gaspari_cohn
 
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius
-_MOST_MEMBERS_FOR_BANDS = 60
+_MOST_MEMBERS_FOR_BANDS = 100  # beyond, the covariance between bands is worth keeping
+_LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band costs time and gains nothing
 
 
 @dataclass(frozen=True)
@@ -61,18 +63,38 @@ def choose(evidence: Evidence, members: int, frame: Frame, tiled: bool) -> Hybri
         for role, d, line in zip(frame.roles, distance, frame.lines, strict=True)
     }
     smoothing = round(min(3 / math.sqrt(members - 1), 1.5), 2)
-    wavelets = Spectral(levels=levels, shifts=4, smoothing=smoothing, normalize=3)  # type: ignore[arg-type]
-    if members <= _MOST_MEMBERS_FOR_BANDS:
-        sample = Sample(radii(evidence.coarse), fine_radius=radii(evidence.fine))  # type: ignore[arg-type]
+    wavelets = Spectral(levels=levels, shifts=4, smoothing=smoothing, normalize=3)
+    freedom = _degrees_of_freedom(evidence.whole, members, frame.lines, _SUPPORT * distance)
+    fine, whole = (lags.weight[:, 0].sum() for lags in (evidence.fine, evidence.whole))
+    if (
+        len(frame.lines) > 1
+        and members <= _MOST_MEMBERS_FOR_BANDS
+        and fine > _LEAST_FINE_SHARE * whole
+    ):
+        sample = Sample(radii(evidence.coarse), fine_radius=radii(evidence.fine))
     else:
-        sample = Sample(radii(evidence.whole))  # type: ignore[arg-type]
+        sample = Sample(radii(evidence.whole))
     crowding = evidence.observations / max(evidence.cells, 1) * np.prod(np.maximum(distance, 1))
-    weight = _sample_weight(members, float(crowding))
+    weight = _sample_weight(members, freedom, float(crowding))
     return Hybrid([wavelets, sample], weights=[round(1 - weight, 2), weight])
 
 
-def _sample_weight(members: int, crowding: float) -> float:
-    """More members earn the sample part trust. Many observations in its reach exhaust its rank."""
-    freedom = members - 1
-    odds = (math.sqrt(freedom / 6) + (freedom / 100) ** 2) / (1 + crowding) ** 0.1
+def _degrees_of_freedom(lags: LagSums, members: int, lines: Lines, radii: Array) -> float:
+    """How many independent patterns fit under the taper: its area over that of the correlation."""
+    count = 1.0
+    for axis, (line, radius) in enumerate(zip(lines, radii, strict=True)):
+        steps = np.abs(np.arange(line.size) - line.size // 2)
+        taper = gaspari_cohn(steps / max(radius, 1))
+        squared = np.interp(steps, *lags.squared_correlation(axis, members)).clip(0)
+        count *= taper.sum() / (taper @ squared)
+    return count
+
+
+def _sample_weight(members: int, freedom: float, crowding: float) -> float:
+    """Trust the sample part as far as the members can span what lies under the taper.
+
+    Many observations within its reach exhaust its rank, and favour the wavelets.
+    """
+    rank = members - 1
+    odds = 3 * rank**1.25 / freedom**2 / (1 + crowding) ** 0.2
     return round(odds / (1 + odds), 2) if members > 2 else 0.0

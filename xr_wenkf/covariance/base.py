@@ -12,7 +12,7 @@ import numpy as np
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.smoothing import gaspari_cohn
 
-PerAxis = float | Sequence[float] | Mapping[Hashable, float]
+PerAxis = float | Sequence[float] | Mapping[Any, float]
 Spread = Callable[[list[Array]], Array]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -140,7 +140,7 @@ class Prior:
             total = total + part.weight * target.transfer.pinv(term.variance(features))
         return total
 
-    def _features(self, stacks: list[Stack]) -> list[object]:
+    def _features(self, stacks: list[Stack]) -> list[Any]:
         anomalies = joined([stack.on_analysis_grid for stack in stacks])
         return [term.features(anomalies) for _, term in self.terms]
 

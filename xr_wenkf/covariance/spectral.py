@@ -144,7 +144,7 @@ class SpectralTerm(Term):
     def diagonal(self, target: Coefficients, source: Coefficients, shift: int = 0) -> Array:
         """The covariance of each coefficient, as (target plane, source plane, *grid)."""
         pair = target.shifted[shift], source.shifted[shift]
-        return self._smoothed(np.einsum("kt...,ks...->ts...", *pair), shift)
+        return self.smoothed(np.einsum("kt...,ks...->ts...", *pair), shift)
 
     def project(self, source: Coefficients, fields: Array) -> list[Array]:
         fields = fields if source.spread is None else fields * source.spread
@@ -175,7 +175,7 @@ class SpectralTerm(Term):
 
     def variance(self, features: Coefficients) -> Array:
         total = sum(
-            basis.variance(self._smoothed(np.sum(features.shifted[shift] ** 2, axis=0), shift))
+            basis.variance(self.smoothed(np.sum(features.shifted[shift] ** 2, axis=0), shift))
             for shift, basis in enumerate(self.bases)
         )
         return (
@@ -184,7 +184,8 @@ class SpectralTerm(Term):
             * (1 if features.spread is None else features.spread**2)
         )
 
-    def _smoothed(self, diagonal: Array, shift: int) -> Array:
+    def smoothed(self, diagonal: Array, shift: int = 0) -> Array:
+        """Each entry averaged with its neighbours in the same band."""
         if not self.smoothing:
             return diagonal
         maps = []

@@ -169,6 +169,7 @@ class Geometry:
             variable.dtype.kind == "f"
             and (self.member is None or self.member in variable.dims)
             and variable.size > 0
+            and not _holds_integers(variable)
             and name not in self.roles
             and name not in self._masks
             and "grid_mapping_name" not in variable.attrs
@@ -207,8 +208,8 @@ class Geometry:
         for dim in dims:
             if dim in found.values():
                 continue
-            along = {role for name, role in self.roles.items() if self.dims_of(name) == (dim,)}
-            if {"x", "y"} <= {AXIS_OF.get(role) for role in along} and not (
+            roles = {role for name, role in self.roles.items() if self.dims_of(name) == (dim,)}
+            if {"x", "y"} <= {AXIS_OF.get(role) for role in roles} and not (
                 role_of_name(dim) in AXIS_OF and len(dims) == 1
             ):
                 raise _NoGridError(
@@ -293,6 +294,12 @@ def is_counted(axis: Axis) -> bool:
         return True
     counts = axis.kind == "plain" and not axis.units and axis.values[0] % 1 == 0
     return bool(counts and np.all(np.diff(axis.values) == 1))
+
+
+def _holds_integers(variable: xr.Variable) -> bool:
+    """Whether these are flags or counts, which xarray made floats only to mask them."""
+    packed = "scale_factor" in variable.encoding or "add_offset" in variable.encoding
+    return np.dtype(variable.encoding.get("dtype", float)).kind in "iub" and not packed
 
 
 def _unlabelled(dims: tuple[Hashable, ...]) -> str:

@@ -108,15 +108,20 @@ class Field:
         present = [dim for dim in self.dims if dim in dims]
         return data.transpose([present.index(dim) for dim in dims])
 
-    def active(self) -> Data | None:
-        """Where the mask variable is set, with length one along what it does not depend on."""
+    def active_cells(self) -> xr.Variable | None:
+        """Where the mask variable is set, along those of its dimensions that this field has."""
         if self.grid.mask is None:
             return None
         mask = self.geometry.single(self.grid.mask).to_base_variable()
         unset = (mask == 0) | mask.isnull()
         active = unset if marks_land(self.grid.mask, mask.attrs) else ~unset
         others = [dim for dim in active.dims if dim not in self.variable.dims]
-        return self.canonical(active.any(others) if others else active)
+        return active.any(others) if others else active
+
+    def active(self) -> Data | None:
+        """`active_cells` in canonical order, with length one along the other dimensions."""
+        active = self.active_cells()
+        return None if active is None else self.canonical(active)
 
     def reading(self) -> Reading:
         """What a task needs to know to read a block of this field."""

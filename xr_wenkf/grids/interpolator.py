@@ -60,10 +60,8 @@ class Interpolator:
         """The source's mask, along the dimensions that it shares with `like`."""
         source = self._source
         wet = source.variable.to_base_variable().notnull()
-        if (active := source.active()) is not None and source.reading().mask_is_certain:
-            shape = [source.variable.sizes.get(dim, 1) for dim in source.dims[: -len(source.axes)]]
-            whole = np.broadcast_to(active, (*shape, *active.shape[-len(source.axes) :]))
-            wet &= xr.Variable(wet.dims, source.stored(whole))
+        if (active := source.active_cells()) is not None and source.reading().mask_is_certain:
+            wet = wet & active
         shared = [dim for dim in source.extra if like.sizes.get(dim) == wet.sizes[dim]]
         return wet.any([dim for dim in wet.dims if dim not in (*source.grid.dims, *shared)])
 

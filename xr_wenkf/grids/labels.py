@@ -47,6 +47,11 @@ def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
     return labels
 
 
+def labels_text(labels: dict[str, Any]) -> str:
+    """Labels as they are stored."""
+    return json.dumps({"version": VERSION} | labels)
+
+
 def labelled(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
     """A shallow copy with the `given` labels in place of earlier ones of the same kind."""
     new: dict[str, Any] = {}
@@ -61,7 +66,7 @@ def labelled(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
             _check_names(dataset, key, new[key])
     if not new:
         raise ValueError("label() needs at least one of member, x, y, z, periodic and mask.")
-    text = json.dumps({"version": VERSION} | read_labels(dataset) | new)
+    text = labels_text(read_labels(dataset) | new)
     result = dataset.copy()
     for name in result.data_vars:
         result.variables[name].attrs[ATTRIBUTE] = text

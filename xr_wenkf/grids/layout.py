@@ -1,11 +1,13 @@
 """What was detected in an ensemble: its member dimension and its grids."""
 
 import html
+import math
+import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 from xr_wenkf.grids.axes import Axis
-from xr_wenkf.grids.curvilinear import Surface
+from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface
 from xr_wenkf.kernels.arrays import Lines
 
 
@@ -46,6 +48,18 @@ class Grid:
     def axis(self, role: str) -> Axis | None:
         """The axis with `role`, if there is one."""
         return next((axis for axis in self.axes if axis.role == role), None)
+
+    def spacing(self, axis: Axis) -> tuple[float, str | None]:
+        """The typical length of a step along an axis and its units: km on the sphere."""
+        if self.surface and axis.role != "z" and (self.surface.spherical or not axis.units):
+            units = "km" if self.surface.spherical else self.surface.units
+            return self.surface.spacing(int(axis.role == "x")), units
+        if axis.kind not in ("longitude", "latitude"):
+            return axis.step, axis.units
+        y, shrink = self.axis("y"), 1.0
+        if axis.kind == "longitude" and y and y.kind == "latitude":
+            shrink = max(math.cos(math.radians(y.values.mean())), 0.01)
+        return EARTH_RADIUS_KM * math.radians(axis.step) * shrink, "km"
 
     def __repr__(self) -> str:
         notes = [f"periodic in {dim}" for dim in self.periodic]
@@ -102,8 +116,6 @@ class Layout:
 
 def as_text(title: str, rows: list[tuple[str, str]]) -> str:
     """Labelled rows, wrapped for a terminal."""
-    import textwrap
-
     width = max(len(label) for label, _ in rows) + 4
     lines = [
         textwrap.fill(

@@ -98,7 +98,7 @@ def _axis_factor(
 
 
 def _weights(positions: list[Array], lines: tuple[Line, ...]) -> Stencil:
-    inside = np.isfinite(positions).all(0)
+    inside = np.isfinite(np.sum(positions, axis=0))
     stencil = Stencil.at([np.where(inside, position, 0) for position in positions], lines)
     return Stencil(stencil.columns, stencil.weights * inside[:, None])
 

@@ -52,6 +52,16 @@ def missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
     return gaps
 
 
+def as_planes(
+    block: Array, active: Array | None, reading: Reading, axes: int, dtype: np.dtype
+) -> Planes:
+    """The planes of a canonical block (member, *extra, *grid) whose grid has `axes` axes."""
+    shape = (-1, *block.shape[block.ndim - axes :])
+    if active is not None:
+        active = np.broadcast_to(active[0], block.shape[1:]).reshape(shape)
+    return planes_of(block.reshape(len(block), *shape), active, reading, dtype)
+
+
 def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dtype) -> Planes:
     """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
     members, count = block.shape[:2]

@@ -58,3 +58,11 @@ def conversion(source: object, target: object, subject: str) -> tuple[float, flo
             "Correct the units attribute of one of them."
         ) from problem
     return (large - zero) / 1e6, zero
+
+
+def product_units(one: object, other: object) -> dict[str, str]:
+    """The attributes of a product of two quantities: its units, if both have some."""
+    if not (one and other):
+        return {}
+    first, second = (str(u) if str(u).isalpha() else f"({u})" for u in (one, other))
+    return {"units": f"{first}^2" if one == other else f"{first} {second}"}

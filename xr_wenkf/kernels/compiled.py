@@ -11,13 +11,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic as _intrinsic
 
 from xr_wenkf.kernels.arrays import Array
 
 LANES = 32
 _TILE = 8
 
+intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
 jit = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
@@ -111,7 +112,7 @@ def _copy_transposed(
 def run_program(
     starts: Array, sources: Array, weights: Array, targets: Array, field: Array, out: Array
 ) -> None:
-    """Run a program along the middle axis of `field`; the last rows of its buffer are the result."""
+    """Run a program along the middle axis of `field`. The last rows of its buffer go out."""
     outer, size, inner = field.shape
     count, height = out.shape[1], size + len(targets)
     storage = np.zeros((height + 1) * LANES, field.dtype)

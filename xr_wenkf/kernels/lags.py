@@ -34,18 +34,20 @@ class LagSums:
         seen = self.weight[axis] > 0
         return LAGS[seen], self.first[axis, seen] / self.weight[axis, seen]
 
+    def squared_correlation(self, axis: int, members: int) -> tuple[Array, Array]:
+        """The lags from zero, and the mean squared correlation less what sampling adds to it."""
+        seen, noise = self.weight[axis] > 0, 1 / (members - 1)
+        sample = self.second[axis, seen] / self.weight[axis, seen]
+        return np.append(0, LAGS[seen]), np.append(1, (sample - noise) / max(1 - noise, 0.5))
+
     def noise_distance(self, members: int) -> Array:
-        """For each axis, where the true squared correlation falls to its sampling error."""
-        noise = 1 / (members - 1)
-        distances = []
-        for weight, second in zip(self.weight, self.second, strict=True):
-            lags = np.concatenate([[0], LAGS[weight > 0]])
-            sample = second[weight > 0] / weight[weight > 0]
-            true = np.concatenate([[1], (sample - noise) / max(1 - noise, 0.5)])
-            below = np.flatnonzero(true[1:] < noise)
-            if len(below):
+        """For each axis, where the squared correlation falls to its sampling error."""
+        noise, distances = 1 / (members - 1), []
+        for axis in range(len(self.weight)):
+            lags, squared = self.squared_correlation(axis, members)
+            if len(below := np.flatnonzero(squared[1:] < noise)):
                 pair = [below[0] + 1, below[0]]
-                distances.append(np.interp(noise, true[pair], lags[pair]))
+                distances.append(np.interp(noise, squared[pair], lags[pair]))
             else:
                 distances.append(1.5 * lags[-1])
         return np.array(distances)

@@ -54,7 +54,7 @@ class LineMap:
             self._sources,
             self._weights[field.dtype],
             self._targets,
-            np.require(field, requirements="CW").reshape(outer, self._size, inner),
+            np.require(field, requirements=["C", "W"]).reshape(outer, self._size, inner),
             out.reshape(outer, self.count, inner),
         )
         return out

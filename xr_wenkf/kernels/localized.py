@@ -80,10 +80,17 @@ def _contract(
     for k in range(anomalies.shape[0]):
         for y in range(anomalies.shape[2]):
             for p in planes:
-                for tap in range(nodes.shape[1]):
-                    node, weight = nodes[y, tap], weights[y, tap]
+                if nodes.shape[1] == 1:
                     for x in range(anomalies.shape[3]):
-                        total[k, node, x] += weight * anomalies[k, p, y, x] * field[p, y, x]
+                        total[k, y, x] += anomalies[k, p, y, x] * field[p, y, x]
+                    continue
+                i, j, m = nodes[y, 0], nodes[y, 1], nodes[y, 2]
+                u, v, w = weights[y, 0], weights[y, 1], weights[y, 2]
+                for x in range(anomalies.shape[3]):
+                    product = anomalies[k, p, y, x] * field[p, y, x]
+                    total[k, i, x] += u * product
+                    total[k, j, x] += v * product
+                    total[k, m, x] += w * product
 
 
 @jit

@@ -34,5 +34,5 @@ def centred_normal(seed: int, identities: Array, members: int) -> Array:
         draws = np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:members]
         noise[:, batch] = draws - draws.mean(0)
 
-    in_batches(box_muller, len(identities), 2 * members)
+    in_batches(box_muller, len(identities), members)
     return noise

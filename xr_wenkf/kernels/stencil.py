@@ -59,7 +59,7 @@ class Stencil:
 
     def apply(self, fields: Array) -> Array:
         """H u for each of `fields`, as (field, row)."""
-        flat = np.require(fields, requirements="CW").reshape(len(fields), -1)
+        flat = np.require(fields, requirements=["C", "W"]).reshape(len(fields), -1)
         out = np.empty((len(flat), len(self.columns)), flat.dtype)
 
         def work(batch: slice) -> None:

@@ -4,11 +4,15 @@ Each observation is regressed on its nearest predecessors in a random order (Vec
 approximation), under a closed-form stand-in for B. Only the speed of the solver depends on it.
 """
 
+from functools import partial
+
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.kernels.lags import LagSums
+from xr_wenkf.kernels.linear import LineMap
 from xr_wenkf.kernels.smoothing import chord
 from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.kernels.threads import in_batches
@@ -44,8 +48,8 @@ class Vecchia:
         lengths = np.where(self._tables.min(1) > 0.5, steps[-1], lengths)
         self._neighbours = _predecessors(places, planes, order, lengths, self._periods)
 
-    def factor(self, error_variance: float) -> Stencil:
-        """G, such that G' G is near the inverse of H B H' + error_variance I."""
+    def inverse(self, error_variance: float) -> Operator:
+        """G' G, which is near the inverse of H B H' + error_variance I."""
         weights = np.zeros(self._neighbours.shape)
         model = self._predicted, self._places, self._planes, self._periods, self._tables
 
@@ -53,7 +57,8 @@ class Vecchia:
             _regress(*model, error_variance, self._neighbours[batch], weights[batch])
 
         in_batches(work, len(weights), _NEIGHBOURS**2)
-        return Stencil(np.maximum(self._neighbours, 0), weights)
+        factor = Stencil(np.maximum(self._neighbours, 0), weights).matrix(len(weights))
+        return partial(LineMap.of(factor.T, factor), axis=-1)
 
 
 def _correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Array:

@@ -16,7 +16,7 @@ MOST_DENSE_OBSERVATIONS = 10_000
 
 def stated_errors(
     observed: Observed, coords: Coordinates, field: Field, factor: float
-) -> tuple[Data, Data | None]:
+) -> tuple[Data | None, Data | None]:
     """The standard deviation of each value in the model's units, and any matrix behind it.
 
     `factor` takes the units of the values to the model's. An error has no offset.
@@ -29,10 +29,7 @@ def stated_errors(
         draws = _perturbations(options.perturbations, values, field) * factor
         return np.full(values.size, np.nan), draws
     if error is None:
-        raise ValueError(
-            f"The observations of {values.name!r} have no error. Pass error_std, or link a CF "
-            "standard_error variable to them."
-        )
+        return None, None
     if isinstance(error, xr.DataArray):
         if "units" in error.attrs:
             units = field.variable.attrs.get("units", values.attrs.get("units"))
@@ -49,7 +46,7 @@ def _aligned(
 ) -> xr.DataArray:
     if any(values.sizes.get(d) != n for d, n in array.sizes.items() if d not in others):
         raise ValueError(
-            f"{option} has dimensions {dict(array.sizes)}, but the values have {dict(values.sizes)}."
+            f"{option} has dimensions {dict(array.sizes)}, but the values {dict(values.sizes)}."
         )
     for dim, index in values.indexes.items():
         if dim in array.indexes and not index.equals(array.indexes[dim]):

@@ -65,7 +65,7 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
         wanted = field.grid.surface.names[axis.role == "y"]
     raise ValueError(
         f"The observations of {coords.name!r} have no coordinate that matches the model's "
-        f"{wanted!r}. They have {list(coords.variables)}. Add one, with assign_coords or set_coords."
+        f"{wanted!r}. They have {list(coords.variables)}. Add one with assign_coords or set_coords."
     )
 
 
@@ -77,9 +77,8 @@ def _on_surface(
     known: Positions,
 ) -> Positions:
     units = "degree" if surface.spherical else surface.units
-    time = known.get(surface.moves_along, np.zeros(())) if surface.moves_along else np.zeros(())
-    x, y, time = np.broadcast_arrays(*(coords.numbers(name, units) for name in names), time)
-    time = np.nan_to_num(time).astype(int)
+    steps = np.nan_to_num(known.get(surface.moves_along, np.zeros(()))).astype(int)
+    x, y, time = np.broadcast_arrays(*(coords.numbers(name, units) for name in names), steps)
     if all(coords.sizes.get(axis.dim) == len(axis.restore) for axis in axes):
         rows, columns = (axis.restore[coords.counted(axis.dim)] for axis in axes)
         apart = np.abs(surface.x[time, rows, columns] - x) + np.abs(

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, declared_fills, is_lazy
-from xr_wenkf.grids.labels import ATTRIBUTE
+from xr_wenkf.grids.labels import ATTRIBUTE, labels_text
 from xr_wenkf.grids.pairs import extent
+from xr_wenkf.grids.roles import AXIS_OF
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.noise import mixed
@@ -38,9 +39,19 @@ class Placement:
     status: Array
     identity: Array
     values: Data
-    errors: Data
+    errors: Data  # None where no error was stated
     matrix: Data | None  # the error covariance, or the perturbations as (member, row)
     lattice: list[Array] | None  # the positions along each axis, if they form a grid
+
+
+def require_errors(placements: list[Placement]) -> None:
+    """Refuse observations whose error is not known."""
+    for placement in placements:
+        if placement.errors is None:
+            raise ValueError(
+                f"The observations of {placement.observed.variable!r} have no error. Pass "
+                "error_std, or link a CF standard_error variable to them."
+            )
 
 
 def place_all(
@@ -72,33 +83,8 @@ def _observed_field(
 ) -> Field:
     dataset, name = geometry.dataset, observed.variable
     if observed.options.operator is not None:
-        derived = observed.options.operator(ensemble)
-        if not isinstance(derived, xr.DataArray) or geometry.member not in derived.dims:
-            raise ValueError(
-                f"The operator for {name!r} must return a DataArray with the dimension "
-                f"{geometry.member!r}, not {getattr(derived, 'dims', type(derived).__name__)}."
-            )
-        derived = derived.astype(np.promote_types(derived.dtype, np.float32))
-        labels = (v.attrs[ATTRIBUTE] for v in dataset.variables.values() if ATTRIBUTE in v.attrs)
-        derived = derived.assign_attrs({ATTRIBUTE: text for text in labels})
         name = f"{name} (derived)"
-        masks = [mask for grid in geometry.layout.grids if (mask := grid.mask) in dataset.data_vars]
-        heights = [z for z in geometry.labels.get("z", ()) if z in dataset.data_vars]
-        kept = dataset.drop_vars(
-            [
-                n
-                for n in dataset.data_vars
-                if n in geometry.layout.variables and n not in (*masks, *heights)
-            ]
-        )
-        sliced = [
-            dim for dim in kept.dims if dim in derived.coords and not _same(derived[dim], kept[dim])
-        ]
-        geometry = Geometry(
-            derived.to_dataset(name=name).merge(
-                kept.drop_dims(sliced), compat="override", join="exact"
-            )
-        )
+        geometry = _with_derived(geometry, name, observed.options.operator(ensemble))
     elif geometry.member not in dataset.variables[name].dims and dataset[name].dtype.kind == "f":
         static = dataset[name].expand_dims({geometry.member: dataset.sizes[geometry.member]})
         geometry = Geometry(dataset.assign({name: static.variable}))
@@ -106,8 +92,26 @@ def _observed_field(
     return Field.of(geometry, name)
 
 
-def _same(one: xr.DataArray, other: xr.DataArray) -> bool:
-    return one.variable.equals(other.variable)
+def _with_derived(geometry: Geometry, name: str, derived: object) -> Geometry:
+    """What an operator returned, beside all of the ensemble that still fits its dimensions."""
+    dataset, member = geometry.dataset, geometry.member
+    if not isinstance(derived, xr.DataArray) or derived.sizes.get(member) != dataset.sizes[member]:
+        raise ValueError(
+            f"An operator must return a DataArray with all members along {member!r}, not "
+            f"{getattr(derived, 'sizes', type(derived).__name__)}."
+        )
+    field = derived.astype(np.promote_types(derived.dtype, np.float32))
+    field.encoding = {}
+    if geometry.labels:
+        field = field.assign_attrs({ATTRIBUTE: labels_text(geometry.labels)})
+    sliced = [
+        dim
+        for dim in dataset.dims
+        if (dim in field.dims or dim in field.coords)
+        and not field[dim].variable.equals(dataset[dim].variable)
+    ]
+    parts = [field.to_dataset(name=name), dataset.drop_dims(sliced)]
+    return Geometry(xr.merge(parts, compat="override", join="exact"))
 
 
 def place(observed: Observed, field: Field) -> Placement:
@@ -186,12 +190,16 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
     along = [[d for d, n in zip(coords.dims, i.shape, strict=False) if n > 1] for i in indices]
     dims = {dim for found in along for dim in found}
     outside = any(np.isnan(index).all() for index in indices)
-    if outside and len(dims) > 1 and all(index.size for index in indices):
-        if all(len(found) == 2 for found in along) or all(len(found) == 1 for found in along):
-            raise ValueError(
-                f"The grids of the observations of {coords.name!r} and of the model "
-                f"({extent(field.grid)}) do not overlap."
-            )
+    gridded = len(dims) == len(indices) and len({len(found) for found in along}) == 1
+    if (
+        outside
+        and gridded
+        and (len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims))
+    ):
+        raise ValueError(
+            f"The grids of the observations of {coords.name!r} and of the model "
+            f"({extent(field.grid)}) do not overlap."
+        )
     if len(dims) == len(indices) and all(len(found) == 1 for found in along):
         return [index.ravel() for index in indices]
     return None

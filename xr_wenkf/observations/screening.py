@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.grids.planes import Planes, Reading, missing, planes_of
+from xr_wenkf.grids.planes import Planes, Reading, as_planes, missing
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.noise import mixed
 from xr_wenkf.kernels.stencil import LEAST_WET_WEIGHT, Stencil
@@ -68,16 +68,6 @@ class Screened:
         """How many of the region's own rows have each status."""
         statuses = [sighting.rows.status[sighting.rows.own] for sighting in self.sightings]
         return np.bincount(np.concatenate(statuses), minlength=len(Status))
-
-
-def as_planes(
-    block: Array, active: Array | None, reading: Reading, axes: int, dtype: np.dtype
-) -> Planes:
-    """The planes of a canonical block (member, *extra, *grid) whose grid has `axes` axes."""
-    shape = (-1, *block.shape[block.ndim - axes :])
-    if active is not None:
-        active = np.broadcast_to(active[0], block.shape[1:]).reshape(shape)
-    return planes_of(block.reshape(len(block), *shape), active, reading, dtype)
 
 
 def screen(

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from xr_wenkf.containers import UNNAMED
-from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.grids.roles import role_of
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.sets import Observations
+from xr_wenkf.observations.sets import Observations, check_error_std
 
+_LABELS = ("station", "station_id", "station_name", "id", "name", "site", "platform")
 _ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma|uncertainty)"
 
 
@@ -42,7 +42,7 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
         error = _error(error_std, values.coords, values, variable)
         return [Observed(options, values, error, variable)]
     table = from_frame(values) if isinstance(values, pd.DataFrame) else values
-    table = with_positions(table, keep=model.data_vars)
+    table = with_positions(unpacked(table), keep=model.data_vars)
     if "variable" in table.variables and "value" in table.data_vars:
         found = list(_long_form(table, options, model, error_std))
     else:
@@ -69,6 +69,33 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(columns)
 
 
+def unpacked(table: xr.Dataset) -> xr.Dataset:
+    """CF ragged arrays, contiguous or indexed, with each station's values at all its samples."""
+    for attribute in ("instance_dimension", "sample_dimension"):
+        for name in [n for n, v in table.variables.items() if attribute in v.attrs]:
+            link, other = table.variables[name], table.variables[name].attrs[attribute]
+            numbers, size = (
+                np.nan_to_num(link.values, nan=-1).astype(int),
+                table.sizes.get(other, 0),
+            )
+            if attribute == "sample_dimension":
+                instances, samples = link.dims[0], other
+                index = np.repeat(np.arange(link.size), numbers.clip(0))
+                kept, fits = np.arange(len(index)), len(index) <= size
+            else:
+                instances, samples = other, link.dims[0]
+                kept = np.flatnonzero(numbers >= 0)
+                index, fits = numbers[kept], numbers.max(initial=0) < size
+            if not fits:
+                raise ValueError(
+                    f"The ragged array {name!r} points beyond the dimension {other!r}."
+                )
+            table = table.drop_vars([name]).isel({samples: kept})
+            if instances in table.dims:
+                table = table.isel({instances: xr.Variable(samples, index)})
+    return table
+
+
 def with_positions(table: xr.Dataset, keep: Any = ()) -> xr.Dataset:
     """The table with its positions and times as coordinates, unless they are among `keep`."""
     names = []
@@ -77,7 +104,12 @@ def with_positions(table: xr.Dataset, keep: Any = ()) -> xr.Dataset:
         # A bare "z" is as often geopotential as it is a height.
         doubtful = name == "z" and "axis" not in variable.attrs and "positive" not in variable.attrs
         stays = name in keep if keep or not doubtful else True
-        if role in ("longitude", "latitude") or (role and role != "member" and not stays):
+        label = "cf_role" in variable.attrs or (name in _LABELS and name not in keep)
+        if (
+            label
+            or role in ("longitude", "latitude")
+            or (role not in (None, "member") and not stays)
+        ):
             names.append(name)
     return table.set_coords(names)
 
@@ -87,9 +119,9 @@ def _wide_form(
 ) -> Iterator[Observed]:
     named = error_std.values() if isinstance(error_std, Mapping) else [error_std]
     helpers = [name for name in named if isinstance(name, str)]
-    for variable in table.variables.values():
-        helpers += str(variable.attrs.get("ancillary_variables", "")).split()
-        helpers.append(str(variable.attrs.get("bounds")))
+    for column in table.variables.values():
+        helpers += str(column.attrs.get("ancillary_variables", "")).split()
+        helpers.append(str(column.attrs.get("bounds")))
     names = [
         name
         for name, variable in table.data_vars.items()
@@ -98,6 +130,12 @@ def _wide_form(
         and not _is_error(name, variable.attrs, model)
         and "grid_mapping_name" not in variable.attrs
     ]
+    for name in _fields(model):
+        if name in table.data_vars and table[name].dtype.kind not in "iuf":
+            raise ValueError(
+                f"The observations of {name!r} are not numbers, but {table[name].dtype}."
+            )
+    names = [name for name in names if name in _fields(model) or name not in model.data_vars]
     floats = [name for name in names if table[name].dtype.kind == "f"] or names
     if isinstance(options.variable, Mapping):
         if absent := [name for name in options.variable if name not in table.variables]:
@@ -180,8 +218,12 @@ def _model_name(
     return alike[0] if len(alike) == 1 and not isinstance(options.values, xr.DataArray) else None
 
 
+def _fields(model: xr.Dataset) -> list[Hashable]:
+    return [name for name in model.data_vars if model.variables[name].dtype.kind == "f"]
+
+
 def _no_match(names: list[Any], model: xr.Dataset) -> str:
-    known = [name for name, variable in model.data_vars.items() if variable.dtype.kind == "f"]
+    known = _fields(model)
     near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]
     return (
         f"No variable of the ensemble matches {', '.join(map(repr, names))}. "
@@ -207,9 +249,7 @@ def _error(
         given = table[given]
     elif given is None:
         given = _linked_error(table, values)
-    if isinstance(given, xr.DataArray) and given.ndim == 0 and not is_lazy(given.data):
-        if not 0 < float(given) < np.inf:
-            raise ValueError(f"The error of {values.name!r} must be positive, not {float(given)}.")
+    check_error_std(given)
     return given
 
 

@@ -62,6 +62,12 @@ def time_position(
     found = ((n, dates) for n in names if (dates := dates_of(coords.variables[n])) is not None)
     name, dates = next(found, (None, None)) if model else (None, None)
     if model is None or dates is None:
+        variables = field.geometry.dataset.variables
+        if model and all(n not in variables or variables[n] is model[0] for n in names):
+            raise ValueError(
+                f"The ensemble has dates, but {names[0]!r} of {coords.name!r} holds plain numbers. "
+                "Give it dates, or ignore it with match_time=False."
+            )
         if options.window is not None:
             raise ValueError(f"window has no effect: {coords.name!r} or the ensemble has no dates.")
         return None

@@ -1,0 +1,121 @@
+"""An ensemble from a single state."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xr_wenkf.analysis.options import checked_seed
+from xr_wenkf.containers import with_new_values
+from xr_wenkf.covariance.base import Frame, checked_number
+from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, is_counted
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Line
+from xr_wenkf.kernels.linear import LineMap, separable
+
+MEMBER = "member"
+
+
+def perturb(geometry: Geometry, members: int, std: Any, length_scale: Any, seed: Any) -> xr.Dataset:
+    """Add centred Gaussian random fields: one for each variable, the same on all its levels."""
+    if checked_number("members", members, 2, whole=True) > MOST_MEMBERS:
+        raise ValueError(f"{members} members are more than the limit of {MOST_MEMBERS}.")
+    dataset = geometry.dataset
+    if geometry.member is not None:
+        if dataset.sizes[geometry.member] > 1:
+            raise ValueError(f"perturb takes a single state. Select one along {geometry.member!r}.")
+        dataset = dataset.squeeze(geometry.member)
+    geometry = Geometry(
+        dataset.drop_vars([n for n, r in Geometry(dataset).roles.items() if r == MEMBER])
+    )
+    layout = geometry.layout
+    if not isinstance(std, Mapping):
+        std = {name: std for grid in layout.grids for name in grid.variables}
+    if unknown := [name for name in std if name not in layout.variables]:
+        raise ValueError(f"{unknown[0]!r} is not among the variables {layout.variables}.")
+    random = np.random.default_rng(checked_seed(seed))
+    changed = {}
+    for name, spread in std.items():
+        field = Field.of(geometry, name)
+        noise = _unit_noise(field, members, length_scale, random)
+        changed[name] = _perturbed(field, noise * _checked_spread(spread, geometry.dataset[name]))
+    return geometry.dataset.assign(changed).assign_coords({MEMBER: np.arange(members)})
+
+
+def _checked_spread(spread: Any, like: xr.DataArray) -> xr.Variable | float:
+    if not isinstance(spread, xr.DataArray) or not spread.ndim:
+        return checked_number("std", np.asarray(spread).item() if np.ndim(spread) == 0 else spread)
+    if not set(spread.dims) <= set(like.dims) or (spread < 0).any():
+        raise ValueError(f"std must be zero or positive, on dimensions among {like.dims}.")
+    return xr.align(spread, like, join="exact")[0].fillna(0).variable
+
+
+def _unit_noise(
+    field: Field, members: int, length_scale: Any, random: np.random.Generator
+) -> xr.Variable:
+    grid = field.grid
+    if isinstance(length_scale, str):
+        length_scale = [length_scale] * len(grid.axes)
+    elif isinstance(length_scale, Mapping):
+        dims = field.geometry.dataset.dims
+        length_scale = {k: v for k, v in length_scale.items() if k in grid.dims or k not in dims}
+    frame = Frame(grid.lines, grid.dims, grid.roles)
+    lengths = frame.per_axis("length_scale", length_scale) if grid.axes else []
+    roots = [_root(a.line, _in_steps(field, a, n)) for a, n in zip(grid.axes, lengths, strict=True)]
+    noise = random.standard_normal((members, *(root.shape[1] for root in roots)))
+    noise = separable([LineMap.of(root) for root in roots], noise - noise.mean(0))
+    for row in np.flatnonzero(field.poles()):
+        noise[..., row, :] = noise[..., row, :1]
+    return xr.Variable(
+        (MEMBER, *grid.dims), noise[np.ix_(np.arange(members), *(a.restore for a in grid.axes))]
+    )
+
+
+def _in_steps(field: Field, axis: Axis, length: Any) -> float:
+    if not isinstance(length, str):
+        return checked_number("length_scale", length) / (1 if is_counted(axis) else axis.step)
+    step, units = field.grid.spacing(axis)
+    match = re.fullmatch(r"\s*([\d.]+(?:e\d+)?)\s*([A-Za-z]+)\s*", length)
+    if not match or not units:
+        raise ValueError(
+            f"length_scale={length!r} needs a number with units, and units on the grid's "
+            f"{axis.dim!r}. A plain number is in the units of the coordinate."
+        )
+    factor = conversion(match[2], units, "length_scale")[0]
+    return checked_number("length_scale", float(match[1])) * factor / step
+
+
+def _root(line: Line, length: float) -> sparse.csr_array:
+    """A matrix S whose S S' is the Gaussian correlation: Gaussians on nodes of their own."""
+    if length < 0.3:
+        return sparse.eye_array(line.size, format="csr")
+    width = length / np.sqrt(2)
+    count = max(round(1.5 * line.size / width), 1)
+    spacing = line.size / count if line.periodic else width / 1.5
+    place = np.arange(line.size)[:, None] / spacing
+    nodes = np.round(place).astype(int) + np.arange(-6, 7)
+    weights = np.exp(-0.5 * ((nodes - place) * spacing / width) ** 2)
+    nodes = nodes % count if line.periodic else nodes + 6
+    rows = np.repeat(np.arange(line.size), nodes.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (rows, nodes.ravel())))
+    return sparse.diags_array((matrix**2).sum(1) ** -0.5) @ matrix
+
+
+def _perturbed(field: Field, noise: xr.Variable) -> xr.Variable:
+    state = field.variable.to_base_variable()
+    wet = xr.Variable(state.dims, ~missing(state.data, field.reading().fills))
+    if (active := field.active_cells()) is not None:
+        if not field.reading().mask_is_certain:
+            # A detected mask counts only where the field holds one value under it.
+            under: list[Hashable] = list(field.grid.dims)
+            land = state.where(~active)
+            active = active | (land.fillna(-np.inf).max(under) > land.fillna(np.inf).min(under))
+        wet = wet & active
+    values = (state + noise.astype(state.dtype)).where(wet, state).transpose(MEMBER, *state.dims)
+    return with_new_values(state, values.data, values.dims)
