@@ -1,0 +1,1 @@
+"""Ways to see what the filter does: coefficients, spectra, covariances, checks and plots."""

@@ -1,0 +1,149 @@
+"""Fields as labelled coefficients in a basis, and back.
+
+Coefficients keep the dimensions of their field. Along each, `<dim>_scale`, `<dim>_position` and
+`<dim>_order` describe them, and the field's own coordinates wait under the names `grid_<name>`.
+"""
+
+import json
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.containers import with_new_values
+from xr_wenkf.covariance.base import Frame
+from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.grids.axes import Axis, index_axis
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import declared_fills, taken
+from xr_wenkf.grids.labels import stored_json
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.kernels.arrays import Array, Line
+from xr_wenkf.kernels.bases import AxisBasis, axis_basis
+from xr_wenkf.kernels.linear import separable_in_batches
+
+ATTRIBUTE = "wenkf_transform"
+VERSION = 1
+_PARKED = "grid_"
+
+
+def transform(geometry: Geometry, basis: str, levels: Any) -> xr.Dataset:
+    """F u for every field on a grid."""
+    method, dataset = Spectral(basis, levels=levels), geometry.dataset
+    if _records(dataset):
+        raise ValueError("These are coefficients already. Call inverse_transform first.")
+    axes: dict[Hashable, tuple[Axis, int]] = {}
+    for grid in geometry.layout.grids:
+        depths = method._depths(Frame(grid.lines, grid.dims, grid.roles))
+        for axis, depth in zip(grid.axes, depths, strict=True):
+            if len(axis.restore) > axis.size:  # repeated columns must come back as they were
+                axis = index_axis(axis.dim, axis.role, len(axis.restore))
+            axes.setdefault(axis.dim, (axis, depth))
+    bases = {dim: axis_basis(method.basis, axis.line, depth) for dim, (axis, depth) in axes.items()}
+    orders = {dim: axis.order for dim, (axis, _) in axes.items()}
+    names = [name for grid in geometry.layout.grids for name in grid.variables]
+    result = dataset.assign(
+        {n: _mapped(n, dataset.variables[n], bases, orders, True) for n in names}
+    )
+    parked = [name for name, c in dataset.coords.items() if set(c.dims) & set(axes)]
+    result = result.drop_indexes([name for name in parked if name in dataset.xindexes])
+    result = result.rename_vars({name: f"{_PARKED}{name}" for name in parked})
+    for dim, (axis, depth) in axes.items():
+        record = {
+            "version": VERSION,
+            "basis": method.basis,
+            "levels": depth,
+            "periodic": axis.line.periodic,
+            "untouched": [name for name in dataset.data_vars if name not in names],
+            "parked": parked,
+        }
+        units = {"units": axis.units} if axis.units else {}
+        scale = {"long_name": f"wavelength along {dim}", ATTRIBUTE: json.dumps(record)}
+        result.coords[f"{dim}_scale"] = dim, bases[dim].wavelength * axis.step, scale | units
+        position = {"long_name": f"centre along {dim}"}
+        result.coords[f"{dim}_position"] = dim, axis.coordinate_at(bases[dim].centres()), position
+        result.coords[f"{dim}_order"] = dim, axis.order, {"long_name": "order of the grid points"}
+    return result
+
+
+def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
+    """F' c for everything that `transform` changed."""
+    if not (records := _records(dataset)):
+        raise ValueError("These are not coefficients: no coordinate comes from transform.")
+    bases, orders = {}, {}
+    for dim, record in records.items():
+        order = dataset[f"{dim}_order"].values
+        if order.ndim != 1 or not np.array_equal(np.sort(order), np.arange(len(order))):
+            raise ValueError(f"Coefficients along {dim!r} are missing. Set them to zero instead.")
+        line = Line(len(order), record["periodic"])
+        bases[dim], orders[dim] = (
+            axis_basis(record["basis"], line, record["levels"]),
+            np.argsort(order),
+        )
+        scale = dataset[f"{dim}_scale"].values
+        if not np.allclose(scale / scale[-1], bases[dim].wavelength / bases[dim].wavelength[-1]):
+            raise ValueError(f"Coefficients along {dim!r} are missing or out of order.")
+    record = next(iter(records.values()))
+    names = [name for name in dataset.data_vars if name not in record["untouched"]]
+    result = dataset.assign(
+        {n: _mapped(n, dataset.variables[n], bases, orders, False) for n in names}
+    )
+    added = [f"{dim}_{kind}" for dim in records for kind in ("scale", "position", "order")]
+    parked = {name: f"{_PARKED}{name}" for name in record["parked"]}
+    coords = {name: result.variables[old] for name, old in parked.items() if old in result.coords}
+    return result.drop_vars([*added, *parked.values()], errors="ignore").assign_coords(coords)
+
+
+def _records(dataset: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+    return {
+        str(name).removesuffix("_scale"): stored_json(c.attrs[ATTRIBUTE], ATTRIBUTE, VERSION)
+        for name, c in dataset.coords.variables.items()
+        if ATTRIBUTE in c.attrs
+    }
+
+
+def _mapped(
+    name: Hashable,
+    variable: xr.Variable,
+    bases: dict[Hashable, AxisBasis],
+    orders: dict[Hashable, Array],
+    forward: bool,
+) -> xr.Variable:
+    dims = [dim for dim in variable.dims if dim in bases]
+    if not dims:
+        return variable
+    steps = [(bases[dim], orders[dim]) for dim in dims]
+    values = variable.chunk(dict.fromkeys(dims, -1)) if variable.chunks else variable
+    result = xr.apply_ufunc(
+        partial(_transformed, name, declared_fills(variable), steps, forward),
+        values,
+        input_core_dims=[dims],
+        output_core_dims=[dims],
+        dask="parallelized",
+        output_dtypes=[np.promote_types(variable.dtype, np.float32)],
+    )
+    return with_new_values(variable, result.transpose(*variable.dims).data, variable.dims)
+
+
+def _transformed(
+    name: Hashable,
+    fills: tuple[float, ...],
+    steps: list[tuple[AxisBasis, Array]],
+    forward: bool,
+    values: Array,
+) -> Array:
+    values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
+    if missing(values if fills else np.array([values.min(), values.max()]), fills).any():
+        raise ValueError(
+            f"{name!r} has missing values, and one would spoil the whole transform. Fill them "
+            "first, as with fillna(0)."
+        )
+    if not forward:
+        values = separable_in_batches([basis.inverse for basis, _ in steps], values)
+    for axis, (_, order) in enumerate(steps, values.ndim - len(steps)):
+        values = taken(values, order, axis)
+    return (
+        separable_in_batches([basis.forward for basis, _ in steps], values) if forward else values
+    )

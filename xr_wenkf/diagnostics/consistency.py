@@ -1,0 +1,56 @@
+"""Do the spread and the observation errors explain the innovations?"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.containers import Container
+from xr_wenkf.diagnostics.innovations import DIM, innovations
+
+
+def consistency(
+    forecast: Container, observations: Any, error_std: Any, analysis: Container | None
+) -> xr.Dataset:
+    """See the accessor."""
+    after = None if analysis is None else innovations(analysis, observations, error_std)
+    return statistics(innovations(forecast, observations, error_std), after)
+
+
+def statistics(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset:
+    """Statistics by variable, from the innovations of a forecast and of its analysis."""
+    kinds = before["variable"].values
+    names = list(dict.fromkeys(kinds.tolist()))
+    before = before.reset_coords(drop=True)
+    of_variable = xr.DataArray(
+        kinds == np.array(names)[:, None], {"variable": names}, ("variable", DIM)
+    )
+    used = of_variable & (before.status == "used")
+    count = used.sum(DIM)
+
+    def mean(values: xr.DataArray) -> xr.DataArray:
+        return values.where(used, 0).sum(DIM, skipna=False) / count.where(count > 0)
+
+    innovation = before.innovation
+    result = {
+        "count": count,
+        "bias": mean(innovation),
+        "rms": mean(innovation**2) ** 0.5,
+        "spread": mean(before.spread**2) ** 0.5,
+        "error_std": mean(before.error_std**2) ** 0.5,
+        "chi_square": mean(innovation**2 / (before.spread**2 + before.error_std**2).where(used)),
+        "rank_histogram": _rank_histogram(before, used),
+    }
+    if after is not None:
+        product = mean(innovation * after.innovation.variable)
+        result["desroziers_error_std"] = product.where(product >= 0) ** 0.5
+    return xr.Dataset({name: array.drop_attrs() for name, array in result.items()})
+
+
+def _rank_histogram(table: xr.Dataset, used: xr.DataArray) -> xr.DataArray:
+    """Ranks among members that carry the observation error too, or none could be flat."""
+    members = table.predicted_members
+    noise = xr.Variable(members.dims, np.random.default_rng(0).standard_normal(members.shape))
+    rank = (members + table.error_std.fillna(0) * noise < table.value).sum(members.dims[0])
+    ranks = np.arange(len(members) + 1)
+    return (used & (rank == xr.DataArray(ranks, {"rank": ranks}))).sum(DIM)

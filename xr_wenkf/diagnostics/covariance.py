@@ -1,0 +1,213 @@
+"""The covariance that a method uses, as a map against a point or as a matrix."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.plan import Plan
+from xr_wenkf.analysis.tasks import Runner
+from xr_wenkf.covariance.auto import choose, gather_evidence
+from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.hybrid import named_covariance
+from xr_wenkf.covariance.prior import Prior, Stack
+from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.pairs import transfer_between
+from xr_wenkf.grids.planes import Planes, Reading, as_planes
+from xr_wenkf.grids.roles import role_of_name
+from xr_wenkf.grids.units import product_units
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.observations.placement import place
+from xr_wenkf.observations.screening import Screened
+from xr_wenkf.observations.sets import Observations
+from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.tables import Observed
+
+MOST_MATRIX_ENTRIES = 10**8
+
+
+@dataclass(frozen=True)
+class _Request:
+    method: Covariance | None
+    frame: Frame
+    correlation: bool
+    source: Reading
+    target: Reading
+    lines: Lines
+    transfer: Transfer
+
+
+def covariance(
+    geometry: Geometry,
+    a: Hashable | None,
+    b: Hashable | None,
+    at: Mapping[Hashable, Any] | None,
+    method: object,
+    correlation: bool,
+) -> xr.DataArray:
+    """Rows of B, on the grid of `a` as if `a` were observed."""
+    layout, chosen = geometry.require_ensemble(), named_covariance(method)
+    if a is None and len(layout.variables) > 1:
+        raise ValueError(f"Name one of the variables {layout.variables}.")
+    a = layout.variables[0] if a is None else a
+    b = a if b is None else b
+    roles, _ = layout.grid_of(a).roles, layout.grid_of(b)
+    source, target = Field.of(geometry, a), Field.of(geometry, b, roles)
+    plain = chosen == Sample() or not any(target.axes)
+    transfer = Transfer([None] * len(roles)) if plain else transfer_between(target, source)
+    frame = Frame(source.lines, source.grid.dims, roles)
+    readings = source.reading(), target.reading()
+    request = _Request(
+        Sample() if plain else chosen, frame, correlation, *readings, target.lines, transfer
+    )
+    runner = Runner(is_lazy(source.variable.data) or is_lazy(target.variable.data))
+    result = (
+        _matrix(source, target, request, runner)
+        if at is None
+        else _map(source, target, at, request, runner)
+    )
+    units = product_units(*(field.variable.attrs.get("units") for field in (source, target)))
+    result.name = "correlation" if correlation else "covariance"
+    result.attrs = {"long_name": f"{result.name} of {b} with {a}", **({} if correlation else units)}
+    return result
+
+
+def _first(field: Field) -> xr.DataArray:
+    """One member, for its dimensions and coordinates."""
+    array, member = field.geometry.dataset[field.name], field.geometry.member
+    along = [name for name, c in array.coords.items() if member in c.dims]
+    return array.drop_vars(along).isel({member: 0})
+
+
+def _rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
+    """Rows of B as (row, *the stored dimensions of the target)."""
+    data = runner.array(task, (count, *target.canonical().shape[1:]), float)
+    member = target.geometry.member
+    return target.stored(data, (member, *target.geometry.dims_of(target.name)))
+
+
+def _map(
+    source: Field, target: Field, at: Mapping[Hashable, Any], request: _Request, runner: Runner
+) -> xr.DataArray:
+    known = source.geometry.dataset
+    if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
+        raise ValueError(f"at must give one value for each coordinate, not {at!r}.")
+    if unknown := [
+        n for n in at if n not in known.variables and n not in known.dims and not role_of_name(n)
+    ]:
+        raise ValueError(f"at has {unknown[0]!r}, which is not among {list(known.coords)}.")
+    point = xr.DataArray(0.0, dict(at), name=source.name)
+    placement = place(Observed(Observations(point), point, 1.0, source.name), source)
+    _require_used(placement.status[0], at)
+    plan = Plan([placement], runner)
+    screened = plan.screened(plan.regions[()][0])
+    block = target.canonical(), runner.operand(target.active())
+    task = runner.call(_against_point, screened, runner.constant((request, at)), *block)
+    like = _first(target)
+    return xr.DataArray(_rows(task, 1, target, runner)[0], like.coords, like.dims)
+
+
+def _matrix(source: Field, target: Field, request: _Request, runner: Runner) -> xr.DataArray:
+    rows, columns = _first(source), _first(target)
+    if rows.size * max(rows.size, columns.size) > MOST_MATRIX_ENTRIES:
+        raise ValueError(
+            f"A matrix of {rows.size:,} x {columns.size:,} entries is too large: the limit is "
+            f"{MOST_MATRIX_ENTRIES:,}. Ask for a map against one point, with at=."
+        )
+    blocks = [runner.operand(d) for f in (source, target) for d in (f.canonical(), f.active())]
+    shape = source.canonical().shape[1:]
+    data = _rows(
+        runner.call(_whole, runner.constant(request), *blocks), math.prod(shape), target, runner
+    )
+    data = data.reshape(len(data), -1).T.reshape(-1, *shape)
+    data = source.stored(data, (source.geometry.member, *rows.dims)).reshape(columns.size, -1).T
+    names = {name for name, c in columns.coords.items() if c.ndim} | set(columns.dims)
+    columns = columns.rename({name: f"{name}_2" for name in names})
+    coords = {**columns.coords, **rows.coords}
+    return xr.DataArray(
+        data.reshape(*rows.shape, *columns.shape), coords, (*rows.dims, *columns.dims)
+    )
+
+
+def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
+    if status != Status.used:
+        raise ValueError(f"The point {dict(at)} cannot be used: it is {Status(status).name}.")
+
+
+def _against_point(
+    screened: Screened,
+    known: tuple[_Request, Mapping[Hashable, Any]],
+    block: Array,
+    active: Array | None,
+) -> Array:
+    sighting, planes = screened.sightings[0], screened.planes[0]
+    _require_used(sighting.rows.status[0], known[1])
+    fields = np.zeros((1, *planes.mean.shape))
+    sighting.stencil.add_adjoint(sighting.unit[None], fields)
+    return _times(known[0], planes, fields, block, active, np.nan)
+
+
+def _whole(
+    request: _Request,
+    source: Array,
+    source_active: Array | None,
+    block: Array,
+    active: Array | None,
+) -> Array:
+    planes = as_planes(source, source_active, request.source, len(request.lines), np.dtype(float))
+    weights = planes.scale_like(np.dtype(float)) * (True if planes.valid is None else planes.valid)
+    fields = np.diag(np.broadcast_to(weights, planes.mean.shape).ravel())
+    return _times(request, planes, fields.reshape(-1, *planes.mean.shape), block, active, 0)
+
+
+def _times(
+    request: _Request,
+    source: Planes,
+    fields: Array,
+    block: Array,
+    active: Array | None,
+    masked: float,
+) -> Array:
+    """B z in the target's units, with the value `masked` on its masked cells."""
+    frame, identity = request.frame, Transfer([None] * len(request.lines))
+    planes = as_planes(block, active, request.target, len(request.lines), np.dtype(float))
+    same = request.source.name == request.target.name
+    observed = Stack(
+        source.anomalies.astype(float),
+        source.valid,
+        frame.lines,
+        identity,
+        np.zeros(len(source.mean)),
+    )
+    target = Stack(
+        planes.anomalies,
+        planes.valid,
+        request.lines,
+        request.transfer,
+        np.zeros(len(planes.mean)),
+        same,
+    )
+    method = request.method
+    if method is None:
+        evidence = gather_evidence(observed.on_analysis_grid, source.valid, frame.lines, 0)
+        method = choose(evidence, len(block), frame, tiled=False)
+    prior = Prior(method, frame, [observed], None)
+    projection = prior.project([fields])
+    rows = prior.times(projection, len(fields), target)
+    if request.correlation:
+        own = np.sum(
+            (prior.times(projection, len(fields), observed) * fields).reshape(len(fields), -1), 1
+        )
+        variances = np.multiply.outer(own, prior.variance(target))
+        rows = (rows / np.sqrt(np.where(variances > 0, variances, np.inf))).clip(-1, 1)
+    else:
+        rows *= planes.scale_like(rows.dtype)
+    if planes.valid is not None:
+        rows[:, ~planes.valid] = masked
+    return rows.reshape(-1, *block.shape[1:])

@@ -1,0 +1,127 @@
+"""Every observation beside the ensemble's prediction of it."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.plan import Plan
+from xr_wenkf.analysis.session import prepare
+from xr_wenkf.analysis.tasks import Runner
+from xr_wenkf.containers import Container
+from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.screening import Screened
+from xr_wenkf.observations.status import Status
+
+DIM = "observation"
+_STATUS_NAMES = np.array([status.name for status in Status])
+_LONG_NAMES = {
+    "value": "observed value",
+    "error_std": "standard deviation of the observation error",
+    "predicted": "ensemble mean at the observation",
+    "spread": "ensemble standard deviation at the observation",
+    "innovation": "observed less predicted",
+    "predicted_members": "each member at the observation",
+}
+
+
+def predictions(placements: list[Placement]) -> dict[str, Data]:
+    """The columns of `innovations`, for the rows of one placement after another."""
+    require_errors([p for p in placements if p.observed.options.outlier_threshold])
+    stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])
+    placements = [
+        replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
+    ]
+    runner = Runner(any(is_lazy(placement.field.variable.data) for placement in placements))
+    plan, field = Plan(placements, runner, related=False), placements[0].field
+    table = runner.call(_tabulated, plan.screened(plan.regions[()][0]))
+    shape, members = stated.shape, field.variable.sizes[field.geometry.member]
+    columns = {name: runner.array(table[name], shape, float) for name in list(_LONG_NAMES)[:4]}
+    columns["error_std"] = np.where(stated, columns["error_std"], np.nan)
+    return columns | {
+        "innovation": columns["value"] - columns["predicted"],
+        "status": runner.array(table["status"], shape, _STATUS_NAMES.dtype),
+        "predicted_members": runner.array(table["predicted_members"], (members, *shape), float),
+    }
+
+
+def _tabulated(screened: Screened) -> dict[str, Array]:
+    tables = []
+    for sighting in screened.sightings:
+        rows, at, members = sighting.rows, sighting.located, len(sighting.anomalies)
+        values = np.full((2 + members, len(rows.status)), np.nan)
+        values[0, at], values[1, at] = sighting.mean, sighting.spread()
+        values[2:, at] = sighting.mean + math.sqrt(members - 1) * sighting.unit * sighting.anomalies
+        tables.append(
+            {
+                "value": rows.values,
+                "error_std": rows.errors,
+                "predicted": values[0],
+                "spread": values[1],
+                "status": _STATUS_NAMES[rows.status],
+                "predicted_members": values[2:],
+            }
+        )
+    return {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
+
+
+def innovations(ensemble: Container, observations: Any, error_std: Any) -> xr.Dataset:
+    """See the accessor."""
+    geometry, placements = prepare(ensemble, observations, error_std)
+    if not placements:
+        raise ValueError("No observations were given.")
+    units = {placement.field.variable.attrs.get("units") for placement in placements}
+    shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
+    table = xr.Dataset(coords=_coordinates(placements, {*_LONG_NAMES, "status", geometry.member}))
+    for name, data in predictions(placements).items():
+        attrs = {"long_name": _LONG_NAMES[name], **shared} if name in _LONG_NAMES else {}
+        table[name] = (geometry.member, DIM)[-data.ndim :], data, attrs
+    if any(placement.observed.rows is not None for placement in placements):
+        table = table.isel({DIM: _input_order(placements)})
+    return table
+
+
+def _input_order(placements: list[Placement]) -> Array:
+    """Undo the sorting of long tables by variable."""
+    sets, rows, number = [], [], 0
+    for before, placement in zip([None, *placements], placements, strict=False):
+        observed, count = placement.observed, len(placement.status)
+        number += not (
+            before and before.observed.options is observed.options and observed.rows is not None
+        )
+        sets.append(np.full(count, number))
+        rows.append(np.arange(count) if observed.rows is None else observed.rows)
+    return np.lexsort((np.concatenate(rows), np.concatenate(sets)))
+
+
+def _coordinates(placements: list[Placement], taken: set[Hashable]) -> dict[Hashable, xr.Variable]:
+    """The variable and the position of each row. Positions of one role share the first name."""
+    readers = [Coordinates(placement.observed.values) for placement in placements]
+    columns: dict[object, tuple[Hashable, dict[Any, Any], dict[int, Array]]] = {}
+    for number, coords in enumerate(readers):
+        for name, variable in coords.variables.items():
+            if name in taken or name in (DIM, "variable") or coords.roles[name] == "member":
+                continue
+            key = coords.roles[name] if coords.roles[name] in ("longitude", "latitude") else name
+            attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
+            found = columns.setdefault(key, (name, attrs, {}))
+            if found[1].get("units") == attrs.get("units") or key != name:
+                found[2][number] = coords.flat(coords.shaped(variable.dims, variable.values))
+    counts = [len(placement.status) for placement in placements]
+    names = np.repeat([str(placement.observed.variable) for placement in placements], counts)
+    result: dict[Hashable, xr.Variable] = {"variable": xr.Variable(DIM, names)}
+    for name, attrs, parts in columns.values():
+        kinds = {part.dtype.kind.replace("i", "f") for part in parts.values()}
+        gap = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}.get(next(iter(kinds)))
+        if len(kinds) == 1 and (len(parts) == len(counts) or gap is not None):
+            pieces = [
+                parts[i] if i in parts else np.full(count, gap) for i, count in enumerate(counts)
+            ]
+            result[name] = xr.Variable(DIM, np.concatenate(pieces), attrs)
+    return result

@@ -1,0 +1,133 @@
+"""One self-contained HTML page on an analysis."""
+
+import base64
+import html
+import io
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xr_wenkf.diagnostics.consistency import statistics
+from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.observations.status import Status
+
+MOST_VARIABLES = 12
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem;
+       color: #1c2430 }
+img { max-width: 100% } table { border-collapse: collapse; margin-bottom: 1rem }
+th, td { padding: .25rem .8rem; border-bottom: 1px solid #d5dae1; text-align: right }
+th:first-child, td:first-child { text-align: left }
+pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f3f5f8; padding: .8rem }
+"""
+
+
+def status_rows(table: xr.Dataset) -> list[list[str]]:
+    """A heading, and for each observed variable its count of each status."""
+    kinds, statuses = table["variable"].values, table.status.values
+    rows = [
+        [name, *(str(((kinds == name) & (statuses == s.name)).sum()) for s in Status)]
+        for name in dict.fromkeys(kinds.tolist())
+    ]
+    return [["observed", *(status.name for status in Status)], *rows]
+
+
+def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:
+    """A heading, and for each observed variable its misfit and spread before and after."""
+    old, new = statistics(before, after), statistics(after.assign(status=before.status))
+    columns = {
+        "error": old.error_std,
+        "misfit before": old.rms,
+        "misfit after": new.rms,
+        "spread before": old.spread,
+        "spread after": new.spread,
+        "chi-square": old.chi_square,
+    }
+    rows = [
+        [str(name), *(f"{column.values[i]:.3g}" for column in columns.values())]
+        for i, name in enumerate(old["variable"].values)
+    ]
+    return [["observed", *columns], *rows]
+
+
+def page(
+    forecast: xr.Dataset,
+    analysis: xr.Dataset,
+    before: xr.Dataset,
+    after: xr.Dataset,
+    variables: Sequence[Hashable],
+    history: str,
+) -> str:
+    """The page, with the observed variables first. All text from files is escaped."""
+    gridded = [name for grid in Geometry(forecast).layout.grids for name in grid.variables]
+    observed = set(before["variable"].values.tolist())
+    names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
+    parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
+    parts += [_table(status_rows(before)), _table(fit_rows(before, after))]
+    for name in names[:MOST_VARIABLES]:
+        title, picture = html.escape(str(name)), _picture(forecast, analysis, name)
+        parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')
+    if rest := names[MOST_VARIABLES:]:
+        parts.append(f"<p>Also updated: {html.escape(', '.join(map(str, rest)))}.</p>")
+    parts.append(f"<h2>History</h2><pre>{html.escape(history)}</pre>")
+    head = f'<meta charset="utf-8"><title>Analysis report</title><style>{_STYLE}</style>'
+    body = "".join(parts)
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>\n'
+
+
+def _table(rows: list[list[str]]) -> str:
+    def line(tag: str, cells: Iterable[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
+
+
+def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    geometries = Geometry(forecast), Geometry(analysis)
+    field = Field.of(geometries[0], name)
+    old, new = (mean_of(geometry, name) for geometry in geometries)
+    new = old.copy(data=new.transpose(*old.dims).data)
+    plane = strongest_plane(new - old, field)
+    old, new = old.isel(plane).compute(), new.isel(plane).compute()
+    ensembles = [geometry.dataset.isel(plane) for geometry in geometries]
+    spreads = [
+        old.copy(
+            data=e[name]
+            .astype(float)
+            .std([g.member], ddof=1, skipna=False)
+            .transpose(*old.dims)
+            .values
+        ).where(old.notnull())
+        for e, g in zip(ensembles, geometries, strict=True)
+    ]
+    state = {"vmin": float(old.min()), "vmax": float(old.max()), "cmap": "viridis"}
+    spread = {"vmin": 0, "vmax": float(spreads[0].max()), "cmap": "magma_r"}
+    panels: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
+        "Forecast mean": (old, state),
+        "Analysis mean": (new, state),
+        "Increment": (new - old, {"center": 0}),
+        "Forecast spread": (spreads[0], spread),
+        "Analysis spread": (spreads[1], spread),
+    }
+    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+        figure = Figure(figsize=(14, 6.5), layout="constrained")
+        axes = figure.subplots(2, 3).ravel()
+        for ax, (title, (values, style)) in zip(axes, panels.items(), strict=False):
+            values.attrs = {k: v for k, v in field.variable.attrs.items() if k == "units"}
+            draw_field(values.rename(name), field, ax, **style)
+            ax.set_title(" at ".join(filter(None, [title, ax.get_title()])), fontsize=10)
+        for ensemble, label in zip(ensembles, ("forecast", "analysis"), strict=True):
+            Plots(ensemble).spectrum(name, ax=axes[5], label=label)
+        for axis in (axes[5].xaxis, axes[5].yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+        axes[5].set_title("Variance by scale", fontsize=10)
+        axes[5].legend()
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,226 @@
+"""Plots, in the manner of xarray's own."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.containers import as_dataset
+from xr_wenkf.diagnostics.consistency import statistics
+from xr_wenkf.diagnostics.covariance import covariance
+from xr_wenkf.diagnostics.innovations import innovations
+from xr_wenkf.diagnostics.spectrum import variance_by_scale
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.roles import AXIS_OF, role_of
+
+
+def require_matplotlib() -> None:
+    """Say how to get matplotlib if it is absent."""
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Install xr-wenkf[plot].") from None
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.gca()
+
+
+def _labelled(text: str, units: object) -> str:
+    return f"{text} [{units}]" if units else text
+
+
+def _on_map(ax: Any, geographic: bool, options: dict[str, Any]) -> dict[str, Any]:
+    """Options that tell cartopy axes that positions are longitudes and latitudes."""
+    if geographic and hasattr(ax, "projection") and "transform" not in options:
+        import cartopy.crs
+
+        return {**options, "transform": cartopy.crs.PlateCarree()}
+    return options
+
+
+def strongest_plane(values: xr.DataArray, field: Field) -> dict[Hashable, int]:
+    """The level and time at which `values` are largest."""
+    flat = field.grid.dims[-2:]
+    size = abs(values).fillna(0).max(flat).compute()
+    return dict(
+        zip(size.dims, map(int, np.unravel_index(size.values.argmax(), size.shape)), strict=True)
+    )
+
+
+def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> Any:
+    """A line or a map of `values` on the grid of `field`, at the plane where they are largest."""
+    ax, grid = _axes(ax), field.grid
+    values = values.compute()
+    values = values.isel(strongest_plane(values, field))
+    for axis in grid.axes[-2:]:
+        if axis.kind == "longitude" and not axis.period:  # such as 350, 355, 0, 5
+            attrs = values[axis.coordinate].attrs
+            values = values.isel({axis.dim: axis.order})
+            values = values.assign_coords({axis.coordinate: (axis.dim, axis.values, attrs)})
+    # Only what was selected belongs in the title.
+    chosen = [*field.extra, *grid.dims[:-2]]
+    values = values.drop_vars(
+        [n for n, c in values.coords.items() if not c.ndim and n not in chosen]
+    )
+    names = [axis.coordinate or axis.dim for axis in grid.axes[-2:]]
+    if len(names) == 1:
+        plain = {k: v for k, v in options.items() if k not in ("center", "cmap", "vmin", "vmax")}
+        return values.plot.line(x=names[0], ax=ax, **plain)
+    geographic = grid.axes[-1].kind == "longitude"
+    surface = grid.surface
+    if surface and set(surface.names) <= set(values.coords):
+        jumps = np.abs(np.diff(surface.x, axis=-1)).max() > 180 and surface.spherical
+        if hasattr(ax, "projection") or not jumps:
+            names, geographic = list(surface.names[::-1]), surface.spherical
+    options = _on_map(ax, geographic, {"y": names[0], "x": names[1], **options})
+    return values.plot.pcolormesh(ax=ax, **options)
+
+
+def mean_of(geometry: Geometry, name: Hashable) -> xr.DataArray:
+    """The ensemble mean of a variable in float64, with fill values as NaN."""
+    values = geometry.dataset[name]
+    values = values.astype(float).where(~missing(values.data))
+    return (
+        values.mean([geometry.member], skipna=False) if geometry.member in values.dims else values
+    )
+
+
+class Plots:
+    """Each method draws on `ax`, or on the current axes, and returns what matplotlib does.
+
+    Further keywords go to matplotlib. Of several levels or times, a map shows the one with the
+    largest values; select another first to see it.
+    """
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        require_matplotlib()
+        self._data: Any = data
+        self._geometry = Geometry(as_dataset(data))
+
+    def increment(
+        self,
+        forecast: xr.Dataset | xr.DataArray,
+        variable: Hashable = None,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """The mean of this analysis less that of its `forecast`."""
+        if not isinstance(forecast, xr.Dataset | xr.DataArray):
+            raise TypeError("Pass the forecast first: analysis.wenkf.plot.increment(forecast).")
+        field = self._field(variable)
+        before = as_dataset(
+            forecast.rename(field.name) if isinstance(forecast, xr.DataArray) else forecast
+        )
+        change = mean_of(self._geometry, field.name) - mean_of(Geometry(before), field.name)
+        change.attrs = {"long_name": f"increment of {field.name}"}
+        change.attrs |= {k: v for k, v in field.variable.attrs.items() if k == "units"}
+        return draw_field(change, field, ax, **{"center": 0, **options})
+
+    def covariance(
+        self,
+        a: Hashable = None,
+        b: Hashable = None,
+        *,
+        at: Mapping[Hashable, Any],
+        method: Any = "auto",
+        correlation: bool = False,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """The covariance or correlation of `b` with `a` at the point `at`."""
+        source = self._field(a)
+        values = covariance(self._geometry, source.name, b, at, method, correlation)
+        limits = {"vmin": -1, "vmax": 1, "cmap": "RdBu_r"} if correlation else {"center": 0}
+        return draw_field(values, source if b is None else self._field(b), ax, **limits | options)
+
+    def spectrum(
+        self, variable: Hashable = None, *, basis: str = "coif2", ax: Any = None, **options: Any
+    ) -> Any:
+        """Ensemble variance against scale."""
+        values = variance_by_scale(self._geometry, basis, False)[
+            self._field(variable).name
+        ].compute()
+        style: dict[str, Any] = {
+            "marker": "o",
+            "xscale": "log",
+            "yscale": "log" if values.max() > 0 else "linear",
+        }
+        return values.plot.line(ax=_axes(ax), **style | options)
+
+    def innovations(
+        self,
+        observations: Any,
+        *,
+        error_std: Any = None,
+        variable: Hashable = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Observed less predicted at the place of each observation. Rejected ones are crosses."""
+        table, ax = self._table(observations, error_std, variable), _axes(ax)
+        roles = {name: role_of(name, c.attrs) for name, c in table.coords.items()}
+        by_preference = sorted(roles, key=lambda name: roles[name] in ("longitude", "latitude"))
+        places = {AXIS_OF[role]: table[n] for n in by_preference if (role := roles[n]) in AXIS_OF}
+        used, values = (table.status == "used").values, table.innovation.values
+        label = _labelled(
+            f"innovation of {table['variable'].values[0]}", table.value.attrs.get("units")
+        )
+        axis_labels = {k: _labelled(str(c.name), c.attrs.get("units")) for k, c in places.items()}
+        if len(places) < 2:
+            along = next(iter(places.values())).values if places else np.arange(len(used))
+            ax.axhline(0, color="0.6", linewidth=0.8)
+            ax.set(xlabel=next(iter(axis_labels.values()), "observation"), ylabel=label)
+            return ax.scatter(along[used], values[used], **{"s": 12, **options})
+        x, y = places["x"].values, places["y"].values
+        where = _on_map(ax, roles[places["x"].name] == "longitude", {})
+        limit = float(np.abs(values[used]).max(initial=0)) or 1.0
+        size = float(np.clip(2e4 / max(used.sum(), 1), 1, 30))
+        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "s": size, "edgecolors": "0.4"}
+        style |= {"linewidths": 0.3 * (size > 10), **where}
+        artist = ax.scatter(x[used], y[used], c=values[used], **style | options)
+        crossed = ~used & np.isfinite(values)
+        ax.scatter(x[crossed], y[crossed], marker="x", color="0.3", s=size, linewidths=0.7, **where)
+        ax.figure.colorbar(artist, ax=ax, label=label)
+        ax.set(xlabel=axis_labels["x"], ylabel=axis_labels["y"])
+        return artist
+
+    def rank_histogram(
+        self,
+        observations: Any,
+        *,
+        error_std: Any = None,
+        variable: Hashable = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """How often an observation has each rank among the members. Flat is consistent."""
+        table, ax = self._table(observations, error_std, variable), _axes(ax)
+        counts = statistics(table).rank_histogram.isel(variable=0)
+        bars = ax.bar(counts["rank"].values, counts.values, **options)
+        ax.axhline(float(counts.mean()), color="0.2", linestyle="--", linewidth=1)
+        ax.set(xlabel=f"rank of the observed {counts['variable'].item()}", ylabel="count")
+        return bars
+
+    def _field(self, name: Hashable) -> Field:
+        layout = self._geometry.layout
+        name = layout.grids[0].variables[0] if name is None else name
+        layout.grid_of(name)
+        return Field.of(self._geometry, name)
+
+    def _table(self, observations: Any, error_std: Any, variable: Hashable) -> xr.Dataset:
+        table = innovations(self._data, observations, error_std).compute()
+        kinds = table["variable"].values
+        if variable is not None and variable not in kinds:
+            raise ValueError(
+                f"{variable!r} is not among the observed {sorted(set(kinds.tolist()))}."
+            )
+        return table.isel(observation=kinds == (kinds[0] if variable is None else variable))

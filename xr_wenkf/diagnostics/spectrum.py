@@ -1,0 +1,108 @@
+"""Ensemble variance by scale."""
+
+from functools import partial, reduce
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.tasks import chunked_like, in_whole_planes
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.grids.planes import Reading, as_planes
+from xr_wenkf.grids.units import conversion, product_units
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.bases import Basis, checked_basis, most_levels
+from xr_wenkf.kernels.smoothing import filled
+
+
+def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Dataset:
+    """A coefficient counts toward the octave of its shorter wavelength."""
+    grids, name = geometry.require_ensemble().grids, checked_basis(basis)
+    bases = [Basis(name, g.lines, tuple(most_levels(line.size) for line in g.lines)) for g in grids]
+    units = grids[0].spacing(grids[0].axes[-1])[1]
+    wavelengths = [
+        _wavelengths(grid, basis, units) for grid, basis in zip(grids, bases, strict=True)
+    ]
+    finest = min(wavelength.min() for wavelength in wavelengths)
+    octaves = [
+        np.floor(np.log2(wavelength / finest) + 1e-6).astype(int) for wavelength in wavelengths
+    ]
+    present = np.unique(np.concatenate([octave.ravel() for octave in octaves]))
+    result = xr.Dataset(geometry.dataset.coords if by_place else None)
+    for grid, functions, octave in zip(grids, bases, octaves, strict=True):
+        for variable in grid.variables:
+            field = Field.of(geometry, variable)
+            data = _spectrum(
+                field, functions, np.searchsorted(present, octave), len(present), by_place
+            )
+            dims = geometry.dims_of(variable) if by_place else ()
+            if by_place:
+                data = field.stored(data[:-1], (geometry.member, *dims))
+            else:
+                totals = data.reshape(len(data), -1).sum(1)
+                data = totals[:-1] / np.maximum(totals[-1], 1)
+            own = field.variable.attrs.get("units")
+            attrs = {"long_name": f"variance of {variable}", **product_units(own, own)}
+            result[variable] = ("scale", *dims), data, attrs
+    attrs = {"long_name": "shortest wavelength of the octave", "units": units or "1"}
+    result = result.drop_dims([geometry.member], errors="ignore")
+    return result.assign_coords(scale=("scale", finest * 2.0**present, attrs))
+
+
+def _wavelengths(grid: Grid, basis: Basis, units: str | None) -> Array:
+    pairs = list(zip(grid.axes, basis.axes, strict=True))
+    counting = [axis for axis in grid.axes if axis.role != "z" and axis.size > 1] or grid.axes
+    lengths = []
+    for axis, functions in pairs:
+        step, own = grid.spacing(axis)
+        step = step * conversion(own, units, repr(axis.dim))[0] if axis in counting else np.inf
+        lengths.append(functions.wavelength * step)
+    return reduce(np.minimum, np.ix_(*lengths))
+
+
+def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: bool) -> Data:
+    block, mask = field.canonical(), field.active()
+    compute = partial(_of_block, field.reading(), field.lines, basis, octave, count, by_place)
+    if not is_lazy(block):
+        return compute(block, None if mask is None else np.asarray(mask))
+    import dask.array as da
+
+    block = in_whole_planes(block, len(field.axes))
+    extra = block.chunks[1 : 1 + len(field.extra)]
+    grid = tuple((line.size if by_place else 1,) for line in field.lines)
+    meta = np.empty((0,) * block.ndim)
+    chunks = ((count + 1,), *extra, *grid)
+    return da.map_blocks(compute, block, chunked_like(mask, extra), chunks=chunks, meta=meta)
+
+
+def _of_block(
+    reading: Reading,
+    lines: Lines,
+    basis: Basis,
+    octave: Array,
+    count: int,
+    by_place: bool,
+    block: Array,
+    active: Array | None,
+) -> Array:
+    """The variance in each octave and then the wet cells: as maps, or summed over each plane."""
+    planes = as_planes(block, active, reading, len(lines), np.promote_types(block.dtype, "f4"))
+    anomalies, grid = planes.anomalies, tuple(range(-len(lines), 0))
+    wet = np.ones(planes.mean.shape, bool) if planes.valid is None else planes.valid
+    if planes.valid is not None:
+        anomalies = filled(anomalies, wet, lines)
+    diagonal = np.sum(basis.forward(anomalies) ** 2, axis=0, dtype=float)
+    if by_place or planes.valid is not None:
+        bands = np.array([basis.variance(diagonal * (octave == i)) * wet for i in range(count)])
+    else:
+        sums = [np.bincount(octave.ravel(), plane.ravel(), count) for plane in diagonal]
+        bands = np.expand_dims(np.transpose(sums), grid)
+    # The scaled anomalies have a mean variance of one, and filling must not add to it.
+    cells, total = wet.sum(grid, keepdims=True), bands.sum((0, *grid), keepdims=True)
+    bands = bands * cells * planes.scale_like(np.dtype(float)) ** 2 / np.where(total > 0, total, 1)
+    if by_place:
+        stacked = np.concatenate([np.where(wet, bands, np.nan), wet[None]])
+    else:
+        stacked = np.concatenate([bands.sum(grid, keepdims=True), cells[None]])
+    return stacked.reshape(count + 1, *block.shape[1 : -len(lines)], *stacked.shape[2:])

@@ -1,0 +1,99 @@
+"""Leave-one-member-out scores of methods on an observation network."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.assimilate import analyse
+from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.analysis.session import prepare
+from xr_wenkf.containers import Container
+from xr_wenkf.diagnostics.innovations import predictions
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.labels import as_names
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.observations.placement import Placement, require_errors
+
+
+def cross_validate(
+    ensemble: Container, observations: Any, error_std: Any, methods: Sequence[Any], seed: int
+) -> xr.Dataset:
+    """See the accessor."""
+    geometry, placements = prepare(ensemble, observations, error_std)
+    layout, methods = geometry.layout, as_names(methods)
+    require_errors(placements)
+    if layout.members < 3 or not placements or not methods:
+        raise ValueError("cross_validate needs at least 3 members, one observation and one method.")
+    if any(p.observed.options.perturbations is not None for p in placements):
+        raise ValueError("cross_validate draws its own errors, and cannot use perturbations.")
+    observed = dict.fromkeys(p.field.name for p in placements if p.field.name in layout.variables)
+    names = list(observed) or [name for grid in layout.grids for name in grid.variables]
+    settings = [checked_options(layout, method=m, variables=names, seed=seed) for m in methods]
+    table, random = predictions(placements), np.random.default_rng(checked_seed(seed))
+    scores = []
+    for truth in range(layout.members):
+        exact = np.where(table["status"] == "used", table["predicted_members"][truth], np.nan)
+        others = {geometry.member: np.delete(np.arange(layout.members), truth)}
+        simulated, rest = _simulated(placements, exact, others, random), _subset(geometry, others)
+        analyses = [analyse(rest, simulated, options, loud=False).analysis for options in settings]
+        scores.append(
+            [[_scores(a[n], Field.of(geometry, n), truth) for n in names] for a in analyses]
+        )
+    stacked = np.stack([score for trial in scores for method in trial for score in method])
+    error, crps, variance = np.moveaxis(
+        stacked.reshape(layout.members, len(methods), -1, 3).mean(0), -1, 0
+    )
+    dims = ("method", "variable")
+    result = xr.Dataset(
+        {"rmse": (dims, error**0.5), "crps": (dims, crps), "spread": (dims, variance**0.5)},
+        {"method": [m if isinstance(m, str) else repr(m) for m in methods], "variable": names},
+    )
+    return result if len(names) > 1 else result.isel(variable=0)
+
+
+def _subset(geometry: Geometry, members: dict[Hashable, Any]) -> Geometry:
+    return Geometry(geometry.dataset.isel(members))
+
+
+def _simulated(
+    placements: list[Placement],
+    exact: Data,
+    members: dict[Hashable, Any],
+    random: np.random.Generator,
+) -> list[Placement]:
+    """The same networks with simulated values, on an ensemble of only some `members`."""
+    fields = {
+        p.field: replace(p.field, geometry=_subset(p.field.geometry, members)) for p in placements
+    }
+    result, start = [], 0
+    for placement in placements:
+        normal = random.standard_normal(len(placement.status))
+        matrix = placement.matrix
+        noise = placement.errors * normal if matrix is None else np.linalg.cholesky(matrix) @ normal
+        values = exact[start : (start := start + len(normal))] + noise
+        result.append(replace(placement, field=fields[placement.field], values=values))
+    return result
+
+
+def _scores(analysis: xr.DataArray, field: Field, truth: int) -> Data:
+    """The mean squared error, the CRPS and the mean variance, over the unmasked cells."""
+    member = field.geometry.member
+    true = field.variable.isel({member: truth})
+    wet = xr.Variable(true.dims, ~missing(true.data, field.reading().fills))
+    if (active := field.active_cells()) is not None:
+        wet = wet & (active | (field.variable != true).any([member]))
+    misses = (analysis.variable.astype(float) - true).where(wet)
+    count = misses.sizes[member]
+    pairs = sum(
+        abs(misses - misses.isel({member: k})).sum(member, skipna=False) for k in range(count)
+    )
+    maps = (
+        misses.mean(member, skipna=False) ** 2,
+        abs(misses).mean(member, skipna=False) - pairs / (2 * count**2),
+        misses.var(member, ddof=1, skipna=False),
+    )
+    return np.stack([values.mean().data for values in maps])
