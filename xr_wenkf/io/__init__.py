@@ -1,0 +1,1 @@
+"""Files: members and observations in, restart files out."""

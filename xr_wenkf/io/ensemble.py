@@ -1,0 +1,209 @@
+"""Open an ensemble from one file, or from one file for each member."""
+
+import math
+from collections.abc import Hashable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.containers import PACKING
+from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, member_dimension
+from xr_wenkf.grids.roles import role_of
+from xr_wenkf.io.files import Paths, expanded, open_file
+from xr_wenkf.kernels.arrays import Array
+
+FILE_COORDINATE = "member_file"
+AS_READ = "wenkf_as_read"  # in an encoding: the name of the dask array while it is unchanged
+_CHUNK_VALUES = 2**23
+_SAME_POSITION = 1e-3  # of a cell
+
+
+def open_ensemble(paths: Paths) -> xr.Dataset:
+    """Open an ensemble lazily, from NetCDF files or Zarr stores.
+
+    Parameters
+    ----------
+    paths : path, glob pattern, or a list of these
+        One file with all members, or one file for each. The files of a pattern are taken in
+        natural order, with mem2 before mem10.
+
+    Returns
+    -------
+    Dataset
+        From several files, fields that are the same in all have no member dimension, so no
+        analysis changes them. The coordinate ``member_file`` is what `write_members` copies.
+
+    Raises
+    ------
+    ValueError
+        If a file cannot be read, or differs from the first in its variables, units or grid.
+    """
+    files = expanded(paths)
+    if len(files) > MOST_MEMBERS:
+        raise ValueError(f"{len(files)} files are more than the limit of {MOST_MEMBERS} members.")
+    seen: set[Path] = set()
+    for file in files:
+        if file.resolve() in seen:
+            raise ValueError(f"{file} is given twice.")
+        seen.add(file.resolve())
+    members = [open_file(file.resolve()) for file in files]
+    if len(files) == 1:
+        ensemble = members[0].copy()
+        for name in ensemble.data_vars:
+            ensemble[name] = _chunked(members[0], name, 1)
+    else:
+        ensemble = _combined(members, files)
+    ensemble.set_close(partial(_close, members))
+    return ensemble
+
+
+def _close(members: list[xr.Dataset]) -> None:
+    for member in members:
+        member.close()
+
+
+def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+    """Whole planes, and as many as make a chunk of all members a few tens of megabytes."""
+    variable = dataset.variables[name]
+    whole = set(variable.dims[-2:]) | {d for d in variable.dims if role_of(d, {}) == "member"}
+    room = _CHUNK_VALUES // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
+    chunks: dict[Hashable, int] = {}
+    for dim in reversed(variable.dims):
+        if dim not in whole:
+            chunks[dim] = int(np.clip(room, 1, max(variable.sizes[dim], 1)))
+            room //= chunks[dim]
+    alone = dataset[[name]].reset_coords(drop=True) if name in dataset.data_vars else dataset
+    return alone.chunk({dim: chunks.get(dim, -1) for dim in variable.dims}).variables[name]
+
+
+def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
+    dim = member_dimension(members[0])
+    if dim is not None and any(member.sizes.get(dim) != 1 for member in members):
+        return _joined(members, files, dim)
+    if dim is not None:
+        members = [member.squeeze(dim) for member in members]
+    first = members[0]
+    labels = [
+        n for n, v in first.variables.items() if not v.ndim and role_of(n, v.attrs) == "member"
+    ]
+    dim = dim or next(iter(labels), "member")
+    _check_agreement(members, files)
+    roles = Geometry(first).roles
+    same = {name: _all_equal(members, name) for name in first.variables}
+    fields = [n for n, v in first.data_vars.items() if v.dtype.kind == "f" and n not in roles]
+    varying = [
+        name
+        for name, variable in first.variables.items()
+        if name == dim or not (same[name] or _is_position(name, variable, roles, first))
+    ]
+    if not set(varying) & set(fields):  # identical members are still members
+        varying += fields
+    variables = {}
+    for name, variable in first.variables.items():
+        if name in varying:
+            variables[name] = _stacked(members, name, dim)
+        else:
+            variables[name] = _chunked(first, name, 1) if name in first.data_vars else variable
+    ensemble = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
+    ensemble.encoding = {k: v for k, v in first.encoding.items() if k == "unlimited_dims"}
+    paths = np.array([str(file.resolve()) for file in files], object)
+    labelled = {} if dim in ensemble.coords else {dim: np.arange(len(files))}
+    return ensemble.assign_coords({**labelled, FILE_COORDINATE: (dim, paths)})
+
+
+def _joined(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
+    """Files that each hold several members."""
+    if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
+        raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
+    _check_agreement([part.isel({dim: 0}) for part in parts], files)
+    parts = [
+        part.assign({name: _chunked(part, name, len(parts)) for name in part.data_vars})
+        for part in parts
+    ]
+    options = {
+        "data_vars": "minimal",
+        "coords": "minimal",
+        "compat": "override",
+        "join": "override",
+    }
+    return xr.concat(parts, dim, **options).drop_encoding()  # type: ignore[call-overload]
+
+
+def _stacked(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
+    first = members[0].variables[name]
+    parts = [_chunked(m, name, len(members)) if first.ndim else m.variables[name] for m in members]
+    stacked = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
+    packings = {repr([part.encoding.get(key) for key in PACKING]) for part in parts}
+    stale = ("chunksizes", "chunks", "preferred_chunks", "original_shape", "source")
+    dropped = stale if len(packings) == 1 else (*stale, *PACKING)
+    stacked.encoding = {key: value for key, value in first.encoding.items() if key not in dropped}
+    if stacked.chunks:
+        stacked.encoding[AS_READ] = stacked.data.name
+    return stacked
+
+
+def _is_position(
+    name: Hashable, variable: xr.Variable, roles: dict[Hashable, str], dataset: xr.Dataset
+) -> bool:
+    """Whether all members must agree on a variable. Heights and starting times may differ."""
+    role = roles.get(name)
+    if name in dataset.dims:
+        return True
+    if role == "time":
+        return variable.attrs.get("standard_name") != "forecast_reference_time"
+    return role in ("longitude", "latitude", "x", "y") or (
+        role not in (None, "member") and variable.ndim <= 1
+    )
+
+
+def _check_agreement(members: list[xr.Dataset], files: list[Path]) -> None:
+    first = members[0]
+    roles = Geometry(first).roles
+    positions = {
+        n: v.values for n, v in first.variables.items() if _is_position(n, v, roles, first)
+    }
+    for member, file in zip(members[1:], files[1:], strict=True):
+        for problem in _differences(first, member, positions):
+            raise ValueError(f"{file} does not match {files[0]}: {problem}.")
+
+
+def _differences(
+    first: xr.Dataset, other: xr.Dataset, positions: dict[Hashable, Array]
+) -> Iterator[str]:
+    for name in set(first.variables) ^ set(other.variables):
+        yield f"only one of them has the variable {name!r}"
+    for name, variable in first.variables.items():
+        twin = other.variables[name]
+        if dict(twin.sizes) != dict(variable.sizes):
+            yield f"{name!r} has the shape {dict(twin.sizes)}, not {dict(variable.sizes)}"
+        if twin.attrs.get("units") != variable.attrs.get("units"):
+            yield f"{name!r} is in {twin.attrs.get('units')!r}, not {variable.attrs.get('units')!r}"
+        if name in positions and not same_positions(
+            positions[name], twin.transpose(*variable.dims).values
+        ):
+            yield f"the coordinate {name!r} differs"
+
+
+def same_positions(one: Array, other: Array) -> bool:
+    """Whether two coordinates agree to a small part of a cell."""
+    if one.dtype.kind != "f" or other.dtype.kind != "f":
+        return bool(xr.Variable("i", one.ravel()).equals(xr.Variable("i", other.ravel())))
+    steps = [np.abs(np.diff(one, axis=axis)) for axis in range(one.ndim) if one.shape[axis] > 1]
+    cell = max((np.nanmedian(step) for step in steps[-2:]), default=0)
+    return np.allclose(one, other, rtol=2e-7, atol=_SAME_POSITION * cell, equal_nan=True)
+
+
+def _all_equal(members: list[xr.Dataset], name: Hashable) -> bool:
+    """Compare plane by plane, so that a field that differs costs two small reads."""
+    first = members[0].variables[name]
+    for index in np.ndindex(first.shape[:-2]):
+        where = dict(zip(first.dims, index, strict=False))
+        plane = first.isel(where).compute()
+        for member in members[1:]:
+            if not plane.equals(
+                member.variables[name].isel(where).transpose(*plane.dims).compute()
+            ):
+                return False
+    return True

@@ -1,0 +1,186 @@
+"""Write an ensemble as one restart file for each member, or as one file."""
+
+import contextlib
+import os
+import shutil
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, same_positions
+from xr_wenkf.io.files import open_file, require_zarr
+from xr_wenkf.io.patching import Slot, update_header, write_block
+from xr_wenkf.io.staging import staged
+from xr_wenkf.kernels.arrays import Array
+
+Compute = Callable[..., Sequence[Any]]
+
+
+def _compute(*tasks: Any) -> Sequence[Any]:
+    import dask
+
+    return dask.compute(*tasks)
+
+
+def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
+    """See the accessor."""
+    finals = member_paths(dataset, directory)
+    inputs = originals(dataset) or [Path(p) for p in [dataset.encoding.get("source")] if p]
+    with staged(finals, inputs, overwrite) as temporary:
+        store_members(dataset, temporary, _compute)
+    return finals
+
+
+def originals(dataset: xr.Dataset) -> list[Path]:
+    """The file of each member, or none if they had no files of their own."""
+    if FILE_COORDINATE not in dataset.coords:
+        return []
+    return [Path(path) for path in dataset[FILE_COORDINATE].values.ravel()]
+
+
+def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
+    """Each member's own name, under the folders that tell it from the others."""
+    count = dataset.sizes[Geometry(dataset).require_member()]
+    if not (files := originals(dataset)):
+        return [
+            directory / f"member_{i:0{max(len(str(count)), 3)}}.nc" for i in range(1, count + 1)
+        ]
+    if len({file.name for file in files}) == count:
+        return [directory / file.name for file in files]
+    common = os.path.commonpath([file.parent for file in files])
+    return [directory / file.relative_to(common) for file in files]
+
+
+def store_members(
+    dataset: xr.Dataset, paths: Sequence[Path], compute: Compute, also: Any = None
+) -> Any:
+    """Write the members to `paths` in one computation, which also gives the value of `also`."""
+    member, files = Geometry(dataset).require_member(), originals(dataset)
+    if not files:
+        parts = [_portable(dataset.isel({member: i})) for i in range(len(paths))]
+        return _save(parts, paths, compute, also)
+    slots, known = _slots(dataset, member, files, paths)
+    for file, path in zip(files, paths, strict=True):
+        # Only the contents: a read-only original must not make a read-only copy.
+        (shutil.copytree if file.is_dir() else shutil.copyfile)(file, path)  # type: ignore[operator]
+    tasks = {name: _writes(dataset.variables[name], member, slots[name]) for name in slots}
+    written, result = compute(tasks, also)
+    history = str(dataset.attrs.get("history", ""))
+    lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
+    for number, path in enumerate(paths):
+        changed = [name for name, blocks in written.items() if any(b[number] for b in blocks)]
+        update_header(path, changed, lines)
+    return result
+
+
+def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, compute: Compute, also: Any) -> Any:
+    """Write the ensemble as one NetCDF file or Zarr store."""
+    dataset = _portable(dataset)
+    if not zarr:
+        return _save([dataset], [path], compute, also)
+    require_zarr()
+    dataset = dataset.drop_encoding()
+    for variable in dataset.variables.values():
+        if variable.chunks:
+            variable.data = variable.data.rechunk(variable.data.chunksize)
+    return compute(dataset.to_zarr(path, compute=False, consolidated=False, zarr_format=2), also)[1]
+
+
+def _portable(dataset: xr.Dataset) -> xr.Dataset:
+    dataset = dataset.drop_vars(FILE_COORDINATE, errors="ignore").copy()
+    dataset.encoding = {}
+    for variable in dataset.variables.values():
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k != "coordinates"}
+        if "_FillValue" in variable.encoding:
+            variable.encoding.pop("missing_value", None)
+    return dataset
+
+
+def _save(parts: list[xr.Dataset], paths: Sequence[Path], compute: Compute, also: Any) -> Any:
+    return compute(xr.save_mfdataset(parts, paths, engine="netcdf4", compute=False), also)[1]
+
+
+def _slots(
+    dataset: xr.Dataset, member: Hashable, files: list[Path], copies: Sequence[Path]
+) -> tuple[dict[Hashable, list[Slot]], set[str]]:
+    """Where each variable that may have changed goes, and the histories of the files."""
+    names = [
+        name
+        for name, variable in dataset.data_vars.variables.items()
+        if member in variable.dims
+        and variable.dtype.kind == "f"
+        and not (variable.chunks and variable.encoding.get(AS_READ) == variable.data.name)
+    ]
+    slots: dict[Hashable, list[Slot]] = {}
+    history = {""}
+    for file, copy in zip(files, copies, strict=True):
+        if not file.exists():
+            raise FileNotFoundError(f"{file} is gone, and a restart file is a copy of it.")
+        with open_file(file) as original:
+            history.add(str(original.attrs.get("history", "")).rstrip("\n"))
+            for name in filter(original.variables.__contains__, names):
+                _check_fit(dataset, original, name, member, file)
+                stored = original.variables[name]
+                slots.setdefault(name, []).append(
+                    Slot(copy, file, str(name), stored.dims, stored.encoding)
+                )
+    if absent := [name for name in names if name not in slots]:
+        warnings.warn(f"The members' files have no {absent}, so it is not written.", stacklevel=5)
+    return slots, history
+
+
+def _check_fit(
+    dataset: xr.Dataset, original: xr.Dataset, name: Hashable, member: Hashable, file: Path
+) -> None:
+    variable, stored = dataset.variables[name], original.variables[name]
+    have = {dim: size for dim, size in variable.sizes.items() if dim != member}
+    want = {dim: n for dim, n in stored.sizes.items() if dim != member and (n > 1 or dim in have)}
+    moved = have == want and any(
+        not same_positions(original[coord].values, dataset[coord].transpose(*c.dims).values)
+        for coord, c in original[name].coords.items()
+        if c.ndim and coord in dataset.coords and dict(dataset[coord].sizes) == dict(c.sizes)
+    )
+    if have != want or moved:
+        raise ValueError(
+            f"{name!r} with {have} is no longer on the grid that it has in {file}, {want}. "
+            "Members cannot be written back after a selection or a reordering."
+        )
+    if variable.attrs.get("units", stored.attrs.get("units")) != stored.attrs.get("units"):
+        raise ValueError(f"{name!r} is no longer in the units that it has in {file}.")
+
+
+def _writes(variable: xr.Variable, member: Hashable, slots: list[Slot]) -> list[Any]:
+    """For each chunk, whether it changed each member: at once, or as a task."""
+    if not variable.chunks:
+        whole = tuple(slice(0, size) for size in variable.shape)
+        return [_write_chunk(variable.values, whole, variable.dims, member, slots, None)]
+    import dask
+    from dask.array.core import slices_from_chunks
+
+    lock, slots = dask.utils.get_scheduler_lock(), dask.delayed(slots, traverse=False)
+    blocks = variable.data.to_delayed(optimize_graph=False).ravel()
+    return [
+        dask.delayed(_write_chunk)(block, region, variable.dims, member, slots, lock)
+        for block, region in zip(blocks, slices_from_chunks(variable.chunks), strict=True)
+    ]
+
+
+def _write_chunk(
+    values: Array,
+    region: tuple[slice, ...],
+    dims: tuple[Hashable, ...],
+    member: Hashable,
+    slots: list[Slot],
+    lock: Any,
+) -> Array:
+    block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
+    numbers, changed = range(len(slots))[where.pop(member)], np.zeros(len(slots), bool)
+    with contextlib.nullcontext() if lock is None else lock:
+        for position, number in enumerate(numbers):
+            changed[number] = write_block(slots[number], block.isel({member: position}), where)
+    return changed

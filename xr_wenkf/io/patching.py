@@ -1,0 +1,105 @@
+"""Change values inside a copy of a member's file, on that file's own terms."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, with_history
+from xr_wenkf.kernels.arrays import Array
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where one member's values of a variable go, and how that file stores them."""
+
+    copy: Path
+    original: Path
+    name: str
+    dims: tuple[Any, ...]
+    encoding: dict[str, Any]
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """A file or a store for writing, with values as they are stored."""
+    if path.is_dir():
+        import zarr
+
+        yield zarr.open_group(path, mode="r+", use_consolidated=False)
+        return
+    import netCDF4
+
+    # The library is not thread-safe, and xarray's readers hold this lock.
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "r+") as file:
+        file.set_auto_maskandscale(False)
+        yield file
+
+
+def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> bool:
+    """Write the values of `block` that differ from the file's. Says whether any did."""
+    index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
+    new = block.set_dims(slot.dims).values if slot.dims else block.values
+    with _opened(slot.copy) as file:
+        stored = np.array(file[slot.name][index or ...])
+        old = _decoded(stored, slot.encoding)
+        changed = (new != old) & ~(np.isnan(new) & np.isnan(old))
+        if changed.any():
+            stored[changed] = _encoded(new[changed], stored.dtype, slot)
+            file[slot.name][index or ...] = stored
+    return bool(changed.any())
+
+
+def _decoded(stored: Array, encoding: dict[str, Any]) -> Array:
+    attrs = {key: encoding[key] for key in PACKING[1:] if encoding.get(key) is not None}
+    if not attrs:
+        return stored
+    table = xr.Dataset({"values": ("cell", stored.ravel(), attrs)})
+    return xr.decode_cf(table)["values"].values.reshape(stored.shape)
+
+
+def _encoded(values: Array, dtype: np.dtype, slot: Slot) -> Array:
+    encoding = slot.encoding
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    fills = [f for key in ("_FillValue", "missing_value") for f in np.ravel(encoding.get(key, ()))]
+    packed, gaps = (values.astype(float) - offset) / scale, np.isnan(values)
+    if dtype.kind == "f":
+        return np.where(gaps, fills[0] if fills else np.nan, packed).astype(dtype)
+    kind = np.dtype(f"u{dtype.itemsize}") if encoding.get("_Unsigned") == "true" else dtype
+    limits, packed = np.iinfo(kind), np.round(np.where(gaps, 0, packed))
+    stored = packed.clip(limits.min, limits.max).astype(kind).astype(dtype)
+    beyond = (packed < limits.min) | (packed > limits.max) | np.isin(stored, fills)
+    if (unfit := np.where(gaps, not fills, beyond)).any():
+        low, high = sorted(offset + scale * limit for limit in (limits.min + 1, limits.max - 1))
+        raise ValueError(
+            f"{slot.original} packs {slot.name!r} as {dtype}, which holds {low:.6g} to {high:.6g} "
+            f"but not {values[unfit][0]:.6g}. Set bounds, or store the variable as floats."
+        )
+    return np.where(gaps, fills[0] if fills else 0, stored)
+
+
+def update_header(path: Path, changed: Iterable[str], lines: str) -> None:
+    """Add `lines` to the history, and drop the attributes that changed values have outdated."""
+    with _opened(path) as file:
+        if path.is_dir():
+            for name in changed:
+                kept = {k: v for k, v in file[name].attrs.items() if k not in STALE_ATTRIBUTES}
+                file[name].attrs.put(kept)
+            if lines:
+                file.attrs.put(with_history(dict(file.attrs), lines))
+        else:
+            for name in changed:
+                for key in set(STALE_ATTRIBUTES) & set(file[name].ncattrs()):
+                    file[name].delncattr(key)
+            if lines:
+                # As bytes it stays a char attribute, which is all that Fortran can read.
+                file.history = with_history(vars(file), lines)["history"].encode()
+    if (path / ".zmetadata").exists():
+        import zarr
+
+        zarr.consolidate_metadata(path)

@@ -1,0 +1,79 @@
+"""Write under temporary names, and rename only when every file is complete."""
+
+import contextlib
+import os
+import shutil
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+_RENAMING = "renaming"
+
+
+def _stage_of(final: Path, finals: Sequence[Path]) -> Path:
+    """A hidden directory beside the file. A rerun uses the same one, and so clears it."""
+    siblings = sorted(path.name for path in finals if path.parent == final.parent)
+    return final.parent / f".xr-wenkf-{zlib.crc32(os.fsencode('/'.join(siblings))):08x}"
+
+
+def _stages(finals: Sequence[Path]) -> dict[Path, Path]:
+    return {
+        parent: _stage_of(final, finals) for parent, final in {f.parent: f for f in finals}.items()
+    }
+
+
+def check_outputs(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuse to replace an input at all, and anything else unless asked."""
+    if len({final.resolve() for final in finals}) < len(finals):
+        raise ValueError(f"Two outputs have the same path, among {[str(f) for f in finals]}.")
+    inputs = [path.resolve() for path in inputs]
+    interrupted = any((stage / _RENAMING).exists() for stage in _stages(finals).values())
+    for final in finals:
+        near = {final.resolve(), *final.resolve().parents}
+        if any(path in near or final.resolve() in path.parents for path in inputs):
+            raise ValueError(f"The output {final} is an input, and an input is never replaced.")
+        if final.is_dir() and not any((final / name).exists() for name in ("zarr.json", ".zgroup")):
+            raise IsADirectoryError(f"The output {final} is a directory.")
+        if final.exists() and not (overwrite or interrupted):
+            raise FileExistsError(f"{final} exists. Ask to overwrite it, or choose another path.")
+
+
+@contextlib.contextmanager
+def staged(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> Iterator[list[Path]]:
+    """Yield a temporary path for each of `finals`. On failure, nothing is left or changed."""
+    check_outputs(finals, inputs, overwrite)
+    stages = _stages(finals)
+    created = {
+        folder for parent in stages for folder in (parent, *parent.parents) if not folder.exists()
+    }
+    temporary = [stages[final.parent] / f"{final.name}.partial" for final in finals]
+    try:
+        for stage in stages.values():
+            shutil.rmtree(stage, ignore_errors=True)
+            stage.mkdir(parents=True)
+        yield list(temporary)
+        for path in temporary:
+            _flush(path)
+        # The mark lets a rerun replace what a kill between two renames leaves behind.
+        for stage in stages.values():
+            (stage / _RENAMING).touch()
+    except BaseException:
+        for stage in stages.values():
+            shutil.rmtree(stage, ignore_errors=True)
+        for folder in sorted(created, reverse=True):
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+        raise
+    for path, final in zip(temporary, finals, strict=True):
+        if final.is_dir():
+            final.rename(path.with_suffix(".old"))
+        path.replace(final)
+    for stage in stages.values():
+        shutil.rmtree(stage)
+
+
+def _flush(path: Path) -> None:
+    for file in path.rglob("*") if path.is_dir() else [path]:
+        if file.is_file():
+            with file.open("rb+") as handle:
+                os.fsync(handle.fileno())

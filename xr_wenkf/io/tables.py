@@ -1,0 +1,220 @@
+"""Observation tables in delimited text, as spreadsheets and people save them."""
+
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.dates import parse_dates
+from xr_wenkf.grids.roles import role_of_name
+from xr_wenkf.io.numbers import decimal_marks, is_gap, readings
+from xr_wenkf.io.text import read_text
+from xr_wenkf.kernels.arrays import Array
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_HEADER_WITHIN = 200  # lines
+_WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_LABEL = re.compile(r"(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?")
+_KEYWORDS = ("variable", "value", "units", "error_std", "time", "date")
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888)
+
+Row = tuple[int, list[str]]  # with its line number
+
+
+@dataclass
+class _Column:
+    name: str
+    units: str | None
+    cells: list[str]
+
+
+def read_table(
+    path: Path, encoding: str | None, decimal: str | None, dayfirst: bool | None
+) -> xr.Dataset:
+    """One variable for each column, along `observation`."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    text = read_text(path, encoding)
+    try:
+        lines, columns = _columns(*_rows(text))
+        return _converted(_with_one_time(columns), lines, decimal, dayfirst)
+    except (ValueError, csv.Error) as problem:
+        raise ValueError(f"Cannot read {path}: {problem}") from None
+
+
+def _split(text: str, separator: str) -> list[Row]:
+    if separator == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+    rows = ((reader.line_num, [" ".join(cell.split()) for cell in cells]) for cells in reader)
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _name(cell: str) -> tuple[str, str | None]:
+    match = _WITH_UNITS.fullmatch(cell := cell.lstrip("# "))
+    name = re.sub(r"[\s-]+", "_", match[1] if match else cell)
+    known = name.lower() in (*_KEYWORDS, *_DATE_PARTS) or (len(name) > 1 and role_of_name(name))
+    return name.lower() if known or name in "XY" else name, match[2].strip() if match else None
+
+
+def _rows(text: str) -> tuple[list[str], list[Row]]:
+    """The header and the rows below it. It is the row that names the most positions."""
+    head = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
+    best, score = None, (0, False, 0)
+    for separator in _SEPARATORS:
+        rows = _split(head, separator)
+        for number, (line, cells) in enumerate(rows):
+            if len(cells) < 2 or any(map(readings, cells)):
+                continue
+            roles = {role_of_name(_name(cell)[0]) for cell in cells} - {None, "member"}
+            fits = all(len(below) == len(cells) for _, below in rows[number + 1 : number + 3])
+            if roles and (found := (len(roles) - (separator == " "), fits, len(cells))) > score:
+                best, score = (separator, line, cells), found
+    if best is None:
+        raise ValueError(
+            "it is not NetCDF, and no row is a header with positions, such as latitude,longitude."
+        )
+    separator, start, header = best
+    below = [row for row in _split(text, separator) if row[0] > start and row[1] != header]
+    return header, [
+        row for row in below if not (row[1][0].startswith("#") and not any(map(readings, row[1])))
+    ]
+
+
+def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Column]]:
+    width = max(i for i, cell in enumerate(header) if cell) + 1
+    for line, cells in rows:
+        if len(cells) < width or any(cells[width:]):
+            raise ValueError(f"line {line} has {len(cells)} fields, but the header has {width}.")
+    units = [""] * width
+    if len(rows) > 1 and not any(map(readings, rows[0][1])):
+        units, rows = [cell.strip("[]()") for cell in rows[0][1]], rows[1:]
+    columns: list[_Column] = []
+    for number, cell in enumerate(header[:width]):
+        name, own = _name(cell)
+        if cell and name.lower() in (
+            column.name.lower() for column in columns if column.name != name.swapcase()
+        ):
+            raise ValueError(f"two columns are named {name!r}.")
+        if cell:
+            columns.append(
+                _Column(name, own or units[number] or None, [c[number] for _, c in rows])
+            )
+    return [line for line, _ in rows], columns
+
+
+def _with_one_time(columns: list[_Column]) -> list[_Column]:
+    """Join a date and a time of day, or year, month, day and so on, into the column `time`."""
+    named = {column.name: column.cells for column in columns}
+    if "date" in named and ({"time", "hour"} & set(named)):
+        parts = [
+            "date",
+            *(["time"] if "time" in named else filter(named.__contains__, _DATE_PARTS[3:])),
+        ]
+        cells = [
+            f"{day} {':'.join([*clock, '00'][: max(len(clock), 1 + (':' not in clock[0]))])}"
+            for day, *clock in zip(*map(named.get, parts), strict=True)
+        ]
+    elif set(_DATE_PARTS[:3]) <= set(named) and "time" not in named:
+        parts = list(filter(named.__contains__, _DATE_PARTS))
+        rows = zip(
+            *(named.get(part, ["0"] * len(named["year"])) for part in _DATE_PARTS), strict=True
+        )
+        cells = ["{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}".format(*row) for row in rows]
+    else:
+        return columns
+    cells = [
+        "" if is_gap(first) else cell for first, cell in zip(named[parts[0]], cells, strict=True)
+    ]
+    return [
+        *(column for column in columns if column.name not in parts),
+        _Column("time", None, cells),
+    ]
+
+
+def _converted(
+    columns: list[_Column], lines: list[int], decimal: str | None, dayfirst: bool | None
+) -> xr.Dataset:
+    numeric = {c.name: found for c in columns if (found := _readings(c)) is not None}
+    marks = (
+        {decimal}
+        if decimal
+        else decimal_marks(r for found in numeric.values() for r in found.values())
+    )
+    if not marks:  # no position is written in thousands, and a point alone is a decimal point
+        angles = (c for c in columns if role_of_name(c.name) in ("latitude", "longitude"))
+        commas = any("," in cell for name in numeric for cell in numeric[name])
+        marks = (
+            {","}
+            if any("," in cell for c in angles for cell in c.cells)
+            else set()
+            if commas
+            else {"."}
+        )
+    table = xr.Dataset()
+    for column in columns:
+        attrs = {"units": column.units} if column.units else {}
+        if column.name in numeric:
+            values = _numbers(column, numeric[column.name], marks, lines)
+        elif role_of_name(column.name) == "time":
+            values, attrs = _dates(column, lines, dayfirst), {}
+        else:
+            values = np.array(column.cells, str)
+        table[column.name] = "observation", values, attrs
+    return table
+
+
+def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
+    """The readings of each distinct cell, or None for a column of text."""
+    role, cells = role_of_name(column.name), set(column.cells)
+    if _LABEL.fullmatch(column.name.lower()):
+        return None
+    found = {cell: readings(cell) for cell in cells if not is_gap(cell)}
+    if role == "time":
+        compact = all(re.fullmatch(r"[12]\d{7}(\d\d){0,3}", cell) for cell in found)
+        return (
+            found
+            if all(found.values()) and (not compact or " since " in str(column.units))
+            else None
+        )
+    return found if role or 2 * sum(map(bool, found.values())) >= len(found) else None
+
+
+def _numbers(
+    column: _Column, found: dict[str, dict[str, float]], marks: set[str], lines: list[int]
+) -> Array:
+    values = {}
+    for cell, options in found.items():
+        fitting = {options[mark] for mark in marks if mark in options} or set(options.values())
+        if len(fitting) != 1 or (len(marks) == 1 and not marks & set(options)):
+            where = (
+                f"line {lines[column.cells.index(cell)]} has {cell!r} in the column {column.name!r}"
+            )
+            raise ValueError(
+                f"{where}, which is not a number."
+                if len(fitting) < 2
+                else f"{where}, which is ambiguous. Name the decimal mark with the option decimal."
+            )
+        values[cell] = fitting.pop()
+    data = np.array([values.get(cell, np.nan) for cell in column.cells])
+    if role_of_name(column.name) not in ("x", "y") and (fills := np.isin(data, _FILLS)).any():
+        warnings.warn(
+            f"Taking {data[fills][0]:g} in the column {column.name!r} as missing.", stacklevel=5
+        )
+        data[fills] = np.nan
+    whole = not np.isnan(data).any() and all(re.fullmatch(r"[+-]?\d{1,15}", cell) for cell in found)
+    return data.astype(int) if whole else data
+
+
+def _dates(column: _Column, lines: list[int], dayfirst: bool | None) -> Array:
+    dates = parse_dates(column.cells, dayfirst)
+    for row in np.flatnonzero(np.isnat(dates)):
+        if not is_gap(column.cells[row]):
+            raise ValueError(f"line {lines[row]} has {column.cells[row]!r}, which is not a date.")
+    return dates
