@@ -1,0 +1,138 @@
+"""Read the command line, and turn the outcome into an exit code."""
+
+import argparse
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from xr_wenkf.cli.settings import ANALYSIS, LABEL, RUN, SET, Key, from_flag, read_config, suggestion
+from xr_wenkf.version import __version__
+
+FAILED, BAD_INPUT = 1, 2
+_BAD_INPUT = (
+    ValueError,
+    TypeError,
+    ImportError,
+    FileNotFoundError,
+    FileExistsError,
+    IsADirectoryError,
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _add(parser: argparse.ArgumentParser, title: str, keys: Mapping[str, Key]) -> None:
+    group = parser.add_argument_group(title)
+    for name, key in keys.items():
+        flags = ["-o"] * (name == "output") + ["-q"] * (name == "quiet") + [_flag(name)]
+        options: dict[str, Any] = {"type": key.parse, "metavar": key.metavar or "NAME"}
+        if key.types == (bool,):
+            options = {"action": "store_true" if name in RUN else argparse.BooleanOptionalAction}
+        elif key.many:
+            options |= {"action": "extend", "nargs": "+" if name == "variables" else 1}
+        group.add_argument(*flags, default=None, help=key.help, **options)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="xr-wenkf", description="The wavelet ensemble Kalman filter.")
+    parser.add_argument("--version", action="version", version=f"xr-wenkf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    files = "one file with all members, or one file for each"
+    inspect = commands.add_parser(
+        "inspect", help="print what is detected in an ensemble", allow_abbrev=False
+    )
+    inspect.add_argument("files", nargs="+", metavar="FILES", help=files)
+    _add(inspect, "labels", LABEL)
+    assimilate = commands.add_parser(
+        "assimilate",
+        help="update an ensemble with observations",
+        usage="%(prog)s FILES... --obs FILE -o OUTPUT [options]",
+        epilog="Exit codes: 0 done, 1 failed while running, 2 bad input, 128 + N on signal N.",
+        allow_abbrev=False,
+    )
+    assimilate.add_argument("files", nargs="*", metavar="FILES", help=files)
+    assimilate.add_argument(
+        "--obs",
+        action="append",
+        metavar="FILE",
+        help="NetCDF, CSV or DART obs_seq; may be repeated",
+    )
+    assimilate.add_argument(
+        "--config", type=Path, metavar="FILE.toml", help="settings, which flags override"
+    )
+    for title, keys in {
+        "run": RUN,
+        "analysis": ANALYSIS,
+        "observations": SET,
+        "labels": LABEL,
+    }.items():
+        _add(assimilate, title, keys)
+    return parser
+
+
+def _settings(arguments: Sequence[str] | None) -> dict[str, Any]:
+    parsed, unknown = _parser().parse_known_args(arguments)
+    keys = ANALYSIS | SET | RUN | LABEL
+    if flags := [word.split("=")[0] for word in unknown if word.startswith("-")]:
+        known = ["--obs", "--config", *map(_flag, keys)]
+        raise ValueError(f"Unknown option {flags[0]}. {suggestion(flags[0], known)}")
+    given = vars(parsed)
+    settings = read_config(given["config"]) if given.get("config") else {}
+    values = {n: from_flag(n, key, given[n]) for n, key in keys.items() if given.get(n) is not None}
+    sets = [{"file": file} for file in given.get("obs") or ()] or settings.get("observations", [])
+    defaults, overrides = (
+        {n: v for n, v in table.items() if n in SET} for table in (settings, values)
+    )
+    return {
+        **settings,
+        **values,
+        "command": parsed.command,
+        "files": parsed.files + unknown or settings.get("files"),
+        "label": settings.get("label", {}) | {n: v for n, v in values.items() if n in LABEL},
+        "observations": [defaults | item | overrides for item in sets],
+    }
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"xr-wenkf: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _stop(number: int, _: object) -> NoReturn:
+    sys.exit(128 + number)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. Whatever goes wrong is one line on standard error."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    # A batch system ends a job with SIGTERM; leaving by an exception removes partial files.
+    previous = signal.signal(signal.SIGTERM, _stop) if in_main_thread else None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            settings = _settings(arguments)
+            from xr_wenkf.cli import commands
+
+            getattr(commands, settings["command"])(settings)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 128 + signal.SIGINT
+    except Exception as problem:
+        expected = isinstance(problem, (*_BAD_INPUT, OSError, RuntimeError))
+        _say("error", problem if expected else repr(problem))
+        return BAD_INPUT if isinstance(problem, _BAD_INPUT) else FAILED
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+    return 0

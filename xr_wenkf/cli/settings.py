@@ -1,0 +1,206 @@
+"""The settings of a run. One table of keys serves both the flags and the TOML file."""
+
+import ast
+import difflib
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from xr_wenkf.io.text import read_text
+
+VERSION = 1
+
+
+class Key(NamedTuple):
+    """A setting: the TOML types that it takes, and how its flag is read."""
+
+    types: tuple[type, ...]
+    help: str
+    metavar: str | None = None
+    parse: Callable[[str], Any] = str
+    many: bool = False
+
+
+def number_or_text(text: str) -> float | str:
+    """A flag that takes either."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+_NUMBER, _NAMES = (int, float), (str, list)
+ANALYSIS = {
+    "method": Key(
+        (str,), "auto, wavelet, sine, cosine, fourier, sample, or as in 'Sample(radius=8)'"
+    ),
+    "update": Key((str,), "stochastic, square_root or denkf"),
+    "inflation": Key((*_NUMBER, str), "a factor, adaptive, rtps:A or rtpp:A", "X", number_or_text),
+    "variables": Key(_NAMES, "the variables to update (default: all)", "NAME", many=True),
+    "bounds": Key(
+        (dict,), "limits on a variable, as in q=0: or ice=0:1", "NAME=LOW:HIGH", many=True
+    ),
+    "independent_dims": Key(_NAMES, "dimensions that are separate problems", "DIM", many=True),
+    "vertical_radius": Key(_NUMBER, "the reach of the vertical taper", "LEVELS", float),
+    "seed": Key((int,), "fixes the noise (default: drawn and recorded)", "N", int),
+}
+READING = {
+    "encoding": Key((str,), "the encoding of a CSV file"),
+    "decimal": Key((str,), "the decimal mark of a CSV file", "MARK"),
+    "dayfirst": Key((bool,), "whether 01/02/2024 is in February"),
+}
+SET = {
+    "error_std": Key((*_NUMBER, str, dict), "a number, a column, or NAME=X", "X", many=True),
+    "variable": Key(
+        (str, dict), "the model variable observed: NAME, or COLUMN=NAME", "NAME", many=True
+    ),
+    "error_covariance": Key(
+        (str,), "the variable of the file that holds a full covariance", "NAME"
+    ),
+    "perturbations": Key((str,), "the variable of the file that holds each member's error", "NAME"),
+    "perturbation_covariance": Key((str,), "sample or spectral", "KIND"),
+    "window": Key((str,), "the width of the time window, as in 6h", "WIDTH"),
+    "match_time": Key((bool,), "whether observation times must match the ensemble's"),
+    "outlier_threshold": Key(_NUMBER, "reject innovations beyond this many deviations", "X", float),
+    **READING,
+}
+LABEL = {
+    "member": Key(_NAMES, "the ensemble dimension", "DIM", many=True),
+    "x": Key(_NAMES, "the x dimension or coordinate", "NAME", many=True),
+    "y": Key(_NAMES, "the y dimension or coordinate", "NAME", many=True),
+    "z": Key(_NAMES, "a third dimension to transform, or a height field", "NAME", many=True),
+    "periodic": Key(_NAMES, "dimensions whose ends meet", "DIM", many=True),
+    "mask": Key((*_NAMES, dict), "a mask variable, or FIELD=MASK", "NAME", many=True),
+}
+RUN = {
+    "output": Key(
+        (str,), "FILE.nc, STORE.zarr, or DIRECTORY/ for one restart file a member", "PATH"
+    ),
+    "overwrite": Key((bool,), "replace existing outputs, once all new ones are written"),
+    "diagnostics": Key((str,), "write O-B and O-A for each observation, as .nc or .csv", "FILE"),
+    "report": Key((str,), "write a page with maps, spectra and counts", "FILE.html"),
+    "dry_run": Key((bool,), "print the layout, counts and memory, and write nothing"),
+    "quiet": Key((bool,), "print only warnings and errors"),
+    "scheduler": Key((str,), "the address of a dask scheduler", "ADDRESS"),
+    "workers": Key((int,), "start a local cluster of this many processes", "N", int),
+}
+_FILE = Key((str,), "")
+_TOP = {
+    "version": Key((int,), ""),
+    "files": Key(_NAMES, ""),
+    "observations": Key((str, list, dict), ""),
+    "label": Key((dict,), ""),
+    **ANALYSIS,
+    **SET,
+    **RUN,
+}
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """The nearest of `known`, or all of them."""
+    near = difflib.get_close_matches(name, list(known), 1)
+    return f"Did you mean {near[0]!r}?" if near else f"Known: {', '.join(known)}."
+
+
+def from_flag(name: str, key: Key, value: Any) -> Any:
+    """What a flag gave, as the TOML file would give it."""
+    if not key.many:
+        return value
+    words = [word for item in value for word in item.split(",") if word]
+    if words and all("=" in word for word in words):
+        pairs = dict(word.rsplit("=", 1) for word in words)
+        if name == "bounds":
+            return {
+                k: [number_or_text(b) if b else None for b in v.split(":")]
+                for k, v in pairs.items()
+            }
+        return {k: number_or_text(v) for k, v in pairs.items()} if name == "error_std" else pairs
+    if list in key.types:
+        return words
+    if len(words) != 1 or name == "bounds":
+        raise ValueError(f"--{name.replace('_', '-')} takes {key.help}, not {' '.join(value)!r}.")
+    return number_or_text(words[0]) if name == "error_std" else words[0]
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The settings in a TOML file. Its paths are relative to its own directory."""
+    text = read_text(path)
+    try:
+        settings = _checked(tomllib.loads(text), _TOP)
+        if settings.pop("version", VERSION) != VERSION:
+            raise ValueError(f"this release reads only version = {VERSION}.")
+        settings["label"] = _checked(settings.get("label", {}), LABEL)
+        sets = [
+            item if isinstance(item, dict) else {"file": item}
+            for item in _listed(settings.get("observations"))
+        ]
+        settings["observations"] = [_checked(item, {"file": _FILE, **SET}) for item in sets]
+        if not all("file" in item for item in settings["observations"]):
+            raise ValueError("each [[observations]] needs a file.")
+    except tomllib.TOMLDecodeError as problem:
+        raise ValueError(f"{path} is not valid TOML: {problem}.") from None
+    except ValueError as problem:
+        raise ValueError(f"{path}: {problem}") from None
+
+    def located(name: object) -> str:
+        return str(path.parent / Path(str(name)).expanduser()) + "/" * str(name).endswith("/")
+
+    for item in settings["observations"]:
+        item["file"] = located(item["file"])
+    paths = {
+        name: located(settings[name])
+        for name in ("output", "diagnostics", "report")
+        if name in settings
+    }
+    return settings | paths | {"files": list(map(located, _listed(settings.get("files"))))}
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def _checked(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, Any]:
+    checked = {}
+    for spelled, value in table.items():
+        name = spelled.strip().lower().replace("-", "_")
+        if name not in keys:
+            hint = "It belongs above the first [table]." if name in _TOP else suggestion(name, keys)
+            raise ValueError(f"unknown key {spelled!r}. {hint}")
+        if name in checked:
+            raise ValueError(f"the key {name!r} is given twice.")
+        if type(value) not in keys[name].types:
+            wanted = " or ".join(kind.__name__ for kind in keys[name].types)
+            raise ValueError(f"{spelled} = {value!r} must be {wanted}.")
+        checked[name] = value
+    return checked
+
+
+def parsed_method(text: str) -> Any:
+    """A name, or a covariance written as in Python. Nothing in it is executed."""
+    from xr_wenkf.covariance.hybrid import Hybrid
+    from xr_wenkf.covariance.sample import Sample
+    from xr_wenkf.covariance.spectral import Spectral
+
+    classes = {kind.__name__: kind for kind in (Hybrid, Sample, Spectral)}
+
+    def built(node: ast.expr) -> Any:
+        if isinstance(node, ast.List):
+            return [built(item) for item in node.elts]
+        if (
+            isinstance(node, ast.Call)
+            and isinstance(node.func, ast.Name)
+            and node.func.id in classes
+        ):
+            options = {str(keyword.arg): built(keyword.value) for keyword in node.keywords}
+            return classes[node.func.id](*map(built, node.args), **options)
+        if isinstance(node, ast.Call | ast.Name):
+            raise SyntaxError("expected Spectral, Sample, Hybrid or a literal")
+        return ast.literal_eval(node)
+
+    if "(" not in text:
+        return text.strip().lower()
+    try:
+        return built(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, TypeError) as problem:
+        raise ValueError(f"Cannot read the method {text!r}: {problem}.") from None
