@@ -251,7 +251,8 @@ class Accessor(Generic[Container]):
 
         Each member in turn is the truth, observed at the places and with the errors of
         `observations`. The scores are those of the observed variable, over its whole grid; with
-        several observed variables they also have the dimension ``variable``.
+        several observed variables they also have the dimension ``variable``. Select with
+        ``.sel({"method": "auto"})``, since ``method=`` is a keyword of ``sel`` itself.
         """
         from xr_wenkf.diagnostics.validation import cross_validate
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.covariance.base import checked_number
+from xr_wenkf.checks import checked_number
 from xr_wenkf.kernels.arrays import Array
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from xr_wenkf.analysis.inflation import Inflation
-from xr_wenkf.covariance.base import Covariance, checked_number
+from xr_wenkf.checks import checked_number
+from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.hybrid import named_covariance
 from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.layout import Layout

@@ -9,8 +9,9 @@ import xarray as xr
 from scipy import sparse
 
 from xr_wenkf.analysis.options import checked_seed
+from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import with_new_values
-from xr_wenkf.covariance.base import Frame, checked_number
+from xr_wenkf.covariance.base import Frame
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, is_counted
 from xr_wenkf.grids.fields import Field

@@ -96,7 +96,8 @@ class Plan:
         """Use tiles if the planes are large, and the covariance, errors and grids allow it."""
         if self.resampled or any(placement.matrix is not None for placement in self.placements):
             return
-        spans = cut(self.frame.lines, self.members * self.observed_planes(), reach)
+        poles = any(field.poles().any() for field in targets)
+        spans = cut(self.frame.lines, self.members * self.observed_planes(), reach, poles)
         fields = [field for field in (*self.sources.values(), *targets) if any(field.axes)]
         if math.prod(map(len, spans)) > 1 and all(
             all(field.axes) and can_be_tiled(self.transfer(field), self.frame.lines)
@@ -294,7 +295,7 @@ def _screen(
 
 
 def _on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
-    """The observations' grid and their positions on it, if all share one that spans the model's."""
+    """The observations' grid and their places on it, if all share an even one over the model's."""
     first, field = placements[0], placements[0].field
     if first.lattice is None or field.grid.surface or len(first.lattice) != len(field.axes):
         return None
@@ -311,7 +312,8 @@ def _on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] |
         gap = axis.size + index[0] - index[-1]
         step = np.diff(index).max(initial=0)
         spans = gap < 1.5 * step if axis.period else max(index[0], axis.size - 1 - index[-1]) < step
-        if axis.kind == "index" or not spans:
+        even = step <= 2 * np.diff(index).min(initial=np.inf)
+        if axis.kind == "index" or not (spans and even):
             return None
         values = np.append(axis.values, axis.values[0] + (axis.period or 0))
         values, order = np.interp(index, np.arange(axis.size + 1), values), np.arange(len(index))

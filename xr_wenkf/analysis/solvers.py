@@ -41,7 +41,7 @@ def route(network: Network, method: Covariance, vertical_radius: float | None) -
             f"With perturbations, {count:,} observations are past the limit of "
             f"{MOST_DENSE_OBSERVATIONS:,}, unless they fill one plane and the method is one basis."
         )
-    if method == Sample() and network.is_white and not vertical_radius:
+    if method == Sample() and count > members and network.is_white and not vertical_radius:
         return "ensemble"
     cells = sum(stack.anomalies[0].size for stack in network.stacks)
     few = count <= 4 * members or (count * cells <= DIRECT_VALUES and count <= 1000)

@@ -100,7 +100,7 @@ class TermByTerm:
         squares no condition number. D has zeros where no member varies, so it gets a floor.
         """
         members = len(self._root)
-        variance = np.maximum(self._blocks.reshape(-1), 1e-11 * self._blocks.max() + 1e-30)
+        variance = np.maximum(self._blocks.reshape(-1), 1e-13 * self._blocks.max() + 1e-30)
         root, values = self._root.reshape(members, -1), coefficients.reshape(len(coefficients), -1)
         design = np.vstack([(root / np.sqrt(variance)).T, np.eye(members) / np.sqrt(shift)])
         targets = np.vstack([(values / np.sqrt(variance)).T, np.zeros((members, len(values)))])

@@ -96,17 +96,24 @@ def can_be_tiled(transfer: Transfer, lines: Lines) -> bool:
     return True
 
 
-def cut(lines: Lines, values_at_a_point: int, reach: Reach) -> list[list[Span]]:
-    """The spans along each axis."""
+def cut(
+    lines: Lines, values_at_a_point: int, reach: Reach, poles: bool = False
+) -> list[list[Span]]:
+    """The spans along each axis.
+
+    A pole row stays whole, and so does a ring whose halo could not stay aligned across the seam.
+    """
     whole = [[Span(line, 0, line.size, 0)] for line in lines]
     if math.isinf(reach.distance):
         return whole
     halo = _rounded_up(max(reach.distance, LEAST_HALO), reach.alignment)
     room = TILE_VALUES / values_at_a_point
-    for done, axis in enumerate(np.argsort([line.size for line in lines])):
+    free = [not (line.periodic and line.size % reach.alignment) for line in lines]
+    free[-1] &= not poles
+    for done, axis in enumerate(sorted(range(len(lines)), key=lambda i: (free[i], lines[i].size))):
         line = lines[axis]
         side = max(min(room ** (1 / (len(lines) - done)), _LONGEST_SIDE), 4 * halo)
-        if line.size > side + 2 * halo:
+        if free[axis] and line.size > side + 2 * halo:
             step = _rounded_up(line.size / math.ceil(line.size / side), reach.alignment)
             starts = range(0, line.size - 1, step)
             stops = [*starts[1:], line.size]

@@ -8,7 +8,7 @@ from typing import Any
 
 import dask
 
-from xr_wenkf.covariance.base import checked_number
+from xr_wenkf.checks import checked_number
 from xr_wenkf.io.members import Compute
 
 

@@ -1,8 +1,6 @@
 """What every covariance provides."""
 
 import dataclasses
-import math
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -105,27 +103,3 @@ class Covariance(ABC):
             (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
         ]
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
-
-
-def checked_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
-    """A finite Python number that is above `least`, or at least that if it must be whole."""
-    if whole:
-        if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
-            return int(value)
-        raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
-    if (
-        isinstance(value, numbers.Real)
-        and not isinstance(value, bool)
-        and least < float(value) < math.inf
-    ):
-        return float(value)
-    raise ValueError(f"{option} must be a finite number above {least}, not {value!r}.")
-
-
-def checked_per_axis(option: str, value: Any, whole: bool = False) -> Any:
-    """`checked_number` for one value, a sequence or a mapping."""
-    if isinstance(value, Mapping):
-        return {key: checked_number(option, item, 0, whole) for key, item in value.items()}
-    if np.ndim(value) == 1:
-        return tuple(checked_number(option, item, 0, whole) for item in value)
-    return checked_number(option, value, 0, whole)

@@ -4,7 +4,8 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from xr_wenkf.covariance.base import Covariance, Frame, Part, Reach, checked_number
+from xr_wenkf.checks import checked_number
+from xr_wenkf.covariance.base import Covariance, Frame, Part, Reach
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 

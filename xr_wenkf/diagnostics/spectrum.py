@@ -24,7 +24,7 @@ def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Data
     wavelengths = [
         _wavelengths(grid, basis, units) for grid, basis in zip(grids, bases, strict=True)
     ]
-    finest = min(wavelength.min() for wavelength in wavelengths)
+    finest = 2 * min(min(_steps(grid, units)) for grid in grids)
     octaves = [
         np.floor(np.log2(wavelength / finest) + 1e-6).astype(int) for wavelength in wavelengths
     ]
@@ -50,15 +50,18 @@ def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Data
     return result.assign_coords(scale=("scale", finest * 2.0**present, attrs))
 
 
-def _wavelengths(grid: Grid, basis: Basis, units: str | None) -> Array:
-    pairs = list(zip(grid.axes, basis.axes, strict=True))
+def _steps(grid: Grid, units: str | None) -> list[float]:
+    """The spacing of each axis in `units`; infinite for one that sets no horizontal scale."""
     counting = [axis for axis in grid.axes if axis.role != "z" and axis.size > 1] or grid.axes
-    lengths = []
-    for axis, functions in pairs:
-        step, own = grid.spacing(axis)
-        step = step * conversion(own, units, repr(axis.dim))[0] if axis in counting else np.inf
-        lengths.append(functions.wavelength * step)
-    return reduce(np.minimum, np.ix_(*lengths))
+    return [
+        step * conversion(own, units, repr(axis.dim))[0] if axis in counting else np.inf
+        for axis, (step, own) in zip(grid.axes, map(grid.spacing, grid.axes), strict=True)
+    ]
+
+
+def _wavelengths(grid: Grid, basis: Basis, units: str | None) -> Array:
+    pairs = zip(basis.axes, _steps(grid, units), strict=True)
+    return reduce(np.minimum, np.ix_(*(axis.wavelength * step for axis, step in pairs)))
 
 
 def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: bool) -> Data:

@@ -58,7 +58,7 @@ def open_file(path: Path) -> xr.Dataset:
         raise ValueError(f"Cannot read {path}: it is truncated or not NetCDF ({reason}).") from None
     if path.is_file() and not _is_complete(path, dataset):
         dataset.close()
-        raise ValueError(f"Cannot read {path}: it is truncated.")
+        raise ValueError(f"Cannot read {path}: it is truncated or empty.")
     return dataset
 
 
@@ -66,6 +66,8 @@ def _is_complete(path: Path, dataset: xr.Dataset) -> bool:
     """The NetCDF library reads zeros from beyond the end of a classic file, and says nothing."""
     with path.open("rb") as file:
         magic = file.read(4)
+    if not dataset.variables:
+        return False
     if magic == b"CDF\x05":
         stored = (v.encoding for v in dataset.variables.values())
         needed = sum(math.prod(e["original_shape"]) * e["dtype"].itemsize for e in stored)

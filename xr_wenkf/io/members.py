@@ -8,15 +8,14 @@ from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, same_positions
 from xr_wenkf.io.files import open_file, require_zarr
-from xr_wenkf.io.patching import Slot, update_header, write_block
+from xr_wenkf.io.patching import Slot, update_header, writes
 from xr_wenkf.io.staging import staged
-from xr_wenkf.kernels.arrays import Array
 
 Compute = Callable[..., Sequence[Any]]
 
@@ -62,14 +61,12 @@ def store_members(
     """Write the members to `paths` in one computation, which also gives the value of `also`."""
     member, files = Geometry(dataset).require_member(), originals(dataset)
     if not files:
-        parts = [_portable(dataset.isel({member: i})) for i in range(len(paths))]
-        return _save(parts, paths, compute, also)
+        return _store_new(_portable(dataset), member, paths, compute, also)
     slots, known = _slots(dataset, member, files, paths)
     for file, path in zip(files, paths, strict=True):
         # Only the contents: a read-only original must not make a read-only copy.
         (shutil.copytree if file.is_dir() else shutil.copyfile)(file, path)  # type: ignore[operator]
-    tasks = {name: _writes(dataset.variables[name], member, slots[name]) for name in slots}
-    written, result = compute(tasks, also)
+    written, result = compute(writes(dataset, member, slots), also)
     history = str(dataset.attrs.get("history", ""))
     lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
     for number, path in enumerate(paths):
@@ -82,7 +79,7 @@ def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, compute: Compute, a
     """Write the ensemble as one NetCDF file or Zarr store."""
     dataset = _portable(dataset)
     if not zarr:
-        return _save([dataset], [path], compute, also)
+        return _store_new(dataset, None, [path], compute, also)
     require_zarr()
     dataset = dataset.drop_encoding()
     for variable in dataset.variables.values():
@@ -101,8 +98,35 @@ def _portable(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _save(parts: list[xr.Dataset], paths: Sequence[Path], compute: Compute, also: Any) -> Any:
-    return compute(xr.save_mfdataset(parts, paths, engine="netcdf4", compute=False), also)[1]
+class _HeaderWriter:
+    """An xarray array writer that leaves lazy values for later."""
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        if not is_lazy(source):
+            target[region or ...] = source
+
+
+def _store_new(
+    dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], compute: Compute, also: Any
+) -> Any:
+    """New NetCDF files: one for each entry of `member`, or one for all where that is None.
+
+    `to_netcdf` would leave a file open in each worker, and HDF5 then locks the others out.
+    """
+    slots: dict[Hashable, list[Slot]] = {}
+    for name, variable in dataset.variables.items():
+        if variable.chunks and variable.dtype.kind == "f" and member in (None, *variable.dims):
+            slots[name] = []
+        else:
+            variable.load()
+    for number, path in enumerate(paths):
+        part = dataset if member is None else dataset.isel({member: number})
+        with contextlib.closing(xr.backends.NetCDF4DataStore.open(path, "w")) as store:
+            part.dump_to_store(store, writer=_HeaderWriter())
+        with open_file(path) as header:
+            for name in slots:
+                slots[name].append(Slot.of(header, name, path, path))
+    return compute(writes(dataset, member, slots), also)[1]
 
 
 def _slots(
@@ -125,10 +149,7 @@ def _slots(
             history.add(str(original.attrs.get("history", "")).rstrip("\n"))
             for name in filter(original.variables.__contains__, names):
                 _check_fit(dataset, original, name, member, file)
-                stored = original.variables[name]
-                slots.setdefault(name, []).append(
-                    Slot(copy, file, str(name), stored.dims, stored.encoding)
-                )
+                slots.setdefault(name, []).append(Slot.of(original, name, file, copy))
     if absent := [name for name in names if name not in slots]:
         warnings.warn(f"The members' files have no {absent}, so it is not written.", stacklevel=5)
     return slots, history
@@ -152,35 +173,3 @@ def _check_fit(
         )
     if variable.attrs.get("units", stored.attrs.get("units")) != stored.attrs.get("units"):
         raise ValueError(f"{name!r} is no longer in the units that it has in {file}.")
-
-
-def _writes(variable: xr.Variable, member: Hashable, slots: list[Slot]) -> list[Any]:
-    """For each chunk, whether it changed each member: at once, or as a task."""
-    if not variable.chunks:
-        whole = tuple(slice(0, size) for size in variable.shape)
-        return [_write_chunk(variable.values, whole, variable.dims, member, slots, None)]
-    import dask
-    from dask.array.core import slices_from_chunks
-
-    lock, slots = dask.utils.get_scheduler_lock(), dask.delayed(slots, traverse=False)
-    blocks = variable.data.to_delayed(optimize_graph=False).ravel()
-    return [
-        dask.delayed(_write_chunk)(block, region, variable.dims, member, slots, lock)
-        for block, region in zip(blocks, slices_from_chunks(variable.chunks), strict=True)
-    ]
-
-
-def _write_chunk(
-    values: Array,
-    region: tuple[slice, ...],
-    dims: tuple[Hashable, ...],
-    member: Hashable,
-    slots: list[Slot],
-    lock: Any,
-) -> Array:
-    block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
-    numbers, changed = range(len(slots))[where.pop(member)], np.zeros(len(slots), bool)
-    with contextlib.nullcontext() if lock is None else lock:
-        for position, number in enumerate(numbers):
-            changed[number] = write_block(slots[number], block.isel({member: position}), where)
-    return changed

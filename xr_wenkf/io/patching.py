@@ -1,7 +1,7 @@
 """Change values inside a copy of a member's file, on that file's own terms."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,55 @@ class Slot:
     name: str
     dims: tuple[Any, ...]
     encoding: dict[str, Any]
+
+    @classmethod
+    def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
+        """From the opened original."""
+        stored = header.variables[name]
+        return cls(copy, original, str(name), stored.dims, stored.encoding)
+
+
+def writes(
+    dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
+) -> dict[Hashable, list[Any]]:
+    """Write each chunk, at once or as a task. Each gives the files that it changed, as a mask.
+
+    A variable has one slot for each entry of `member`, or a single one where that is None.
+    """
+    import dask
+    from dask.array.core import slices_from_chunks
+
+    lock = dask.utils.get_scheduler_lock()
+    results: dict[Hashable, list[Any]] = {}
+    for name, own in slots.items():
+        variable = dataset.variables[name]
+        if not variable.chunks:
+            whole = tuple(slice(0, size) for size in variable.shape)
+            results[name] = [_write_chunk(variable.values, whole, variable.dims, member, own, None)]
+            continue
+        # The keys are kept, so that all variables and the report share one solve.
+        blocks = variable.data.to_delayed(optimize_graph=False).ravel()
+        shared = variable.dims, member, dask.delayed(own, traverse=False), lock
+        pairs = zip(blocks, slices_from_chunks(variable.chunks), strict=True)
+        results[name] = [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
+    return results
+
+
+def _write_chunk(
+    values: Array,
+    region: tuple[slice, ...],
+    dims: tuple[Hashable, ...],
+    member: Hashable,
+    slots: list[Slot],
+    lock: Any,
+) -> Array:
+    block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
+    changed = np.zeros(len(slots), bool)
+    with contextlib.nullcontext() if lock is None else lock:
+        for position, number in enumerate(range(len(slots))[where.pop(member, slice(1))]):
+            part = block if member is None else block.isel({member: position})
+            changed[number] = write_block(slots[number], part, where)
+    return changed
 
 
 @contextlib.contextmanager

@@ -189,17 +189,13 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
     """The positions along each axis, where every axis follows a dimension of its own."""
     along = [[d for d, n in zip(coords.dims, i.shape, strict=False) if n > 1] for i in indices]
     dims = {dim for found in along for dim in found}
-    outside = any(np.isnan(index).all() for index in indices)
-    gridded = len(dims) == len(indices) and len({len(found) for found in along}) == 1
-    if (
-        outside
-        and gridded
-        and (len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims))
-    ):
+    # Points also follow one dimension each on a 1-D grid, but not a dimension of space.
+    spatial = len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims)
+    if not spatial or len(dims) != len(indices) or len({len(found) for found in along}) > 1:
+        return None
+    if any(np.isnan(index).all() for index in indices):
         raise ValueError(
             f"The grids of the observations of {coords.name!r} and of the model "
             f"({extent(field.grid)}) do not overlap."
         )
-    if len(dims) == len(indices) and all(len(found) == 1 for found in along):
-        return [index.ravel() for index in indices]
-    return None
+    return [index.ravel() for index in indices] if len(along[0]) == 1 else None

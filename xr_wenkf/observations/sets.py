@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_wenkf.covariance.base import checked_number
+from xr_wenkf.checks import checked_number
 from xr_wenkf.grids.layout import as_html, as_text
 
 

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+from benchmarks import lorenz96
+from tests.ensembles import globe, gridded, line, plane
+
+
+@pytest.mark.parametrize(("members", "limit"), [(10, 0.33), (5, 0.45)])
+def test_lorenz96_is_tracked_with_nothing_tuned(members, limit):
+    error, spread = lorenz96.experiment(
+        members, seed=0, cycles=200, method="auto", inflation="adaptive"
+    )
+    assert error < limit
+    assert 0.7 < spread / error < 1.4
+
+
+def test_each_cycle_has_fresh_noise_from_one_seed():
+    ensemble = line()
+    data = [gridded(ensemble, "u")] * 2
+
+    def run(seed):
+        return list(wk.cycle(ensemble, lambda _: ensemble, data, error_std=0.5, seed=seed))
+
+    first, second = run(1)
+    assert abs(first.u - second.u).max() > 0.01
+    xr.testing.assert_allclose(first.mean("member"), second.mean("member"))
+    xr.testing.assert_identical(run(1)[1], second)
+
+
+def test_the_adaptive_estimate_is_carried_along():
+    ensemble = 0.3 * line(8)
+    data = [ensemble.u.mean("member") + 1.2] * 30
+    analyses = wk.cycle(ensemble, lambda _: ensemble, data, error_std=1.0, inflation="adaptive")
+    factors = [float(analysis.history.split("adaptive:")[1]) for analysis in analyses]
+    assert (np.diff(factors) > 0).all()
+
+
+def test_the_graph_does_not_grow_and_the_model_runs_once_a_cycle():
+    ensemble, calls = plane(), []
+
+    def advance(block):
+        calls.append(1)
+        return np.roll(block, 1, -1)
+
+    def model(state):
+        return state.copy(data=state.data.map_blocks(advance, meta=state.data._meta))
+
+    data, options = (
+        [gridded(ensemble, "u")] * 3 + [None],
+        {"error_std": 0.5, "seed": 0, "inflation": "adaptive"},
+    )
+    lazy = list(wk.cycle(ensemble.u.chunk(), model, data, **options))
+    eager = list(
+        wk.cycle(ensemble.u, lambda state: state.copy(data=np.roll(state, 1, -1)), data, **options)
+    )
+    assert len({len(analysis.data.dask) for analysis in lazy}) == 1
+    assert len(calls) == 4
+    assert lazy[-1].history.count("assimilate") == 1
+    xr.testing.assert_allclose(lazy[-1].compute(), eager[-1])
+
+
+def test_cycle_refuses_bad_options_before_the_model_runs():
+    with pytest.raises(ValueError, match="Unknown update"):
+        wk.cycle(line(), None, [], update="none")
+
+
+@pytest.mark.parametrize("periodic", [[], ["x"]])
+def test_perturb_has_the_spread_and_the_length_scale(periodic):
+    state = xr.DataArray(
+        np.full((30, 60), 5.0), {"y": np.arange(30.0), "x": 10 * np.arange(60.0)}, name="u"
+    )
+    ensemble = state.wenkf.label(periodic=periodic).wenkf.perturb(
+        600, std=2, length_scale={"x": 40, "y": 2}, seed=0
+    )
+    noise = ensemble.values - 5
+    np.testing.assert_allclose(noise.mean(0), 0, atol=1e-12)
+    np.testing.assert_allclose(noise.std((0, 1)), 2, rtol=0.06)
+    assert np.mean(noise[..., 4:] * noise[..., :-4]) / 4 == pytest.approx(np.exp(-0.5), abs=0.02)
+    assert np.mean(noise[:, 2:] * noise[:, :-2]) / 4 == pytest.approx(np.exp(-0.5), abs=0.02)
+    assert np.mean(noise[..., 0] * noise[..., -1]) / 4 == pytest.approx(
+        0.97 * len(periodic), abs=0.1
+    )
+
+
+@pytest.mark.parametrize("land", [np.nan, 0.0])
+def test_perturb_leaves_land_alone_and_poles_single(land, no_compute):
+    state = globe().isel(member=0).astype("f4")
+    state["mask"] = (abs(state.lat) > 30) | (state.lon > 100)
+    state["t"] = state.t.where(state.mask, land)
+    with no_compute():
+        ensemble = state.chunk().wenkf.perturb(5, std=1, length_scale="2000 km", seed=1)
+    values, wet = ensemble.t.values, state.mask.values
+    assert values.dtype == "f4"
+    np.testing.assert_array_equal(values[:, ~wet], land)
+    assert values[:, wet].std(0).min() > 0.05
+    assert not np.ptp(values[:, 0], axis=1).any()

@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def real_data():
+    """The path of a real data file that the repository does not hold."""
+    folder = Path(os.environ.get("XR_WENKF_DATA", ROOT.parent / "shared" / "data"))
+
+    def path(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not in XR_WENKF_DATA")
+        return folder / name
+
+    return path
+
+
+@pytest.fixture
+def sample():
+    return ROOT / "sample_data"
+
+
+@pytest.fixture
+def no_compute():
+    """A context in which dask must not compute."""
+
+    def refuse(*_, **__):
+        raise AssertionError("dask computed")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture
+def cluster():
+    """A client of two worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    scheduler = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        LocalCluster(n_workers=2, scheduler_kwargs=scheduler, **options) as local,
+        Client(local) as client,
+    ):
+        yield client

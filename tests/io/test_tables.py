@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+
+CLEAN = """station,time,latitude,longitude,t (degC),error_std
+Zürich,2024-02-01T06:00,47.375,8.541,-1.25,0.5
+Nice,2024-02-13T18:30,43.7,7.25,1012.125,0.25
+"""
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def dated(first, second):
+    return CLEAN.replace("2024-02-01T06:00", first).replace("2024-02-13T18:30", second)
+
+
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "semicolons": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces after commas": CLEAN.replace(",", ", "),
+    "aligned columns": CLEAN.replace(",", "   ").replace("t (degC)", "t(degC)"),
+    "decimal commas": GERMAN,
+    "grouped thousands": GERMAN.replace("1012", "1.012"),
+    "quoted": CLEAN.replace("1012.125", '"1,012.125"'),
+    "separator hint": "sep=;\n" + GERMAN,
+    "title": "Stations, February, by latitude\n\n# checked\n" + CLEAN,
+    "padded title": "Report,,,,,\n,,,,,\n" + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n\n,,,,,\n"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "letter case": CLEAN.replace("latitude", "Latitude")
+    .replace("longitude", "LONGITUDE")
+    .replace("error_std", "Error Std"),
+    "units row": CLEAN.replace(" (degC),error_std", ",error_std\n,UTC,,,degC,"),
+    "minus sign": CLEAN.replace("-1.25", "\u22121.25"),
+    "day first": dated("01/02/2024 06:00", "13/02/2024 18:30"),
+    "month first": dated("2/1/2024 6:00 AM", "2/13/2024 6:30 PM"),
+    "dotted": dated("01.02.2024 06:00", "13.02.2024 18:30"),
+    "month names": dated("1 Feb 2024 06:00", "13-Feb-2024 18:30"),
+    "zones": dated("2024-02-01T07:00+01:00", "2024-02-13 18:30:00Z"),
+    "compact": dated("202402010600", "202402131830"),
+    "date and time apart": CLEAN.replace("time", "date,time").replace("T", ","),
+    "year, month and day": dated("2024,2,1,6,0", "2024,2,13,18,30").replace(
+        "time", "year,month,day,hour,minute"
+    ),
+}
+
+
+def read(tmp_path, contents, **options):
+    (tmp_path / "a.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+    return wk.open_observations(tmp_path / "a.csv", **options)
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
+    table = read(tmp_path, SAVED[way])
+    xr.testing.assert_identical(table, read(tmp_path, CLEAN))
+    assert (table.t.values.tolist(), table.t.units) == ([-1.25, 1012.125], "degC")
+    assert (table.station[0], table.latitude[0]) == ("Zürich", 47.375)
+    assert table.time[0] == np.datetime64("2024-02-01T06:00")
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (dated("01/02/2024", "03/02/2024"), "'01/02/2024' is ambiguous"),
+        (dated("13/02/2024", "02/13/2024"), "is ambiguous"),
+        (dated("yesterday", "2024-02-13"), "line 2 has 'yesterday', which is not a date"),
+        (dated("06:00", "18:30"), "not a date"),
+        (CLEAN.replace("43.7", "43.7N"), "line 3 has '43.7N' in the column 'latitude'"),
+        (CLEAN.replace("-1.25", "-1,25"), "line 2 has 7 fields"),
+        (CLEAN[:-14], "line 3 has 5 fields"),
+        (CLEAN.replace("station", "latitude"), "two columns"),
+        ("x;y;t\n1;2;1,250\n", "'1,250' .* ambiguous"),
+        ("a,b\n1,2\n", "no row is a header"),
+        ("", "no row is a header"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_the_cause(tmp_path, contents, message):
+    with pytest.raises(ValueError, match=rf"a\.csv: .*{message}"):
+        read(tmp_path, contents)
+
+
+def test_options_settle_a_doubt(tmp_path):
+    assert read(tmp_path, dated("01/02/2024", "03/02/2024"), dayfirst=True).time.dt.month[0] == 2
+    assert read(tmp_path, "x;y;t\n1;2;1,250\n", decimal=",").t == 1.25
+    assert read(tmp_path, CLEAN.encode("cp850"), encoding="cp850").station[0] == "Zürich"
+
+
+def test_gaps_are_missing(tmp_path):
+    with pytest.warns(UserWarning, match="-9999"):
+        table = read(tmp_path, "LAT,LON,t\n1,2,\n1,2,NA\n1,2,-9999\n1,,4\n")
+    assert table.t.isnull().values.tolist() == [True, True, True, False]
+    assert np.isnan(table.lon[3])
+
+
+def obs_sequence(count):
+    rows = [
+        f"OBS {n}\n{value}\n0.0\n-1 -1 -1\nobdef\nloc3d\n"
+        f"{np.pi} {np.pi / 6} 50000.0 2\nkind\n5\n43200 153005\n4.0\n"
+        for n, value in ((1, 250.5), (2, -888888.0))
+    ]
+    return (
+        "obs_sequence\nobs_type_definitions\n1\n5 RADIOSONDE_TEMPERATURE\nnum_copies: 1 num_qc: 1\n"
+        f"num_obs: {count} max_num_obs: {count}\nobservation\nData QC\nfirst: 1 last: 2\n"
+    ) + "".join(rows)
+
+
+def test_a_dart_sequence_is_in_degrees_and_standard_deviations(tmp_path):
+    pytest.importorskip("pydartdiags")
+    table = read(tmp_path, obs_sequence(2))
+    np.testing.assert_allclose(
+        [table[n][0] for n in ("longitude", "latitude", "pressure", "error_std", "value")],
+        [180, 30, 5e4, 2, 250.5],
+    )
+    assert (table.time[0], bool(table.value[1].isnull())) == (np.datetime64("2019-12-01T12"), True)
+    with pytest.raises(ValueError, match="2 of its 3"):
+        read(tmp_path, obs_sequence(3))

@@ -1,0 +1,32 @@
+"""Checks on the numbers that options take."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def checked_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
+    """A finite Python number that is above `least`, or at least that if it must be whole."""
+    if whole:
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
+            return int(value)
+        raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and least < float(value) < math.inf
+    ):
+        return float(value)
+    raise ValueError(f"{option} must be a finite number above {least}, not {value!r}.")
+
+
+def checked_per_axis(option: str, value: Any, whole: bool = False) -> Any:
+    """`checked_number` for one value, a sequence or a mapping."""
+    if isinstance(value, Mapping):
+        return {key: checked_number(option, item, 0, whole) for key, item in value.items()}
+    if np.ndim(value) == 1:
+        return tuple(checked_number(option, item, 0, whole) for item in value)
+    return checked_number(option, value, 0, whole)
