@@ -38,6 +38,7 @@ SAVED = {
     .replace("longitude", "LONGITUDE")
     .replace("error_std", "Error Std"),
     "units row": CLEAN.replace(" (degC),error_std", ",error_std\n,UTC,,,degC,"),
+    "full-width digits": CLEAN.replace("43.7", "\uff14\uff13\uff0e\uff17"),
     "minus sign": CLEAN.replace("-1.25", "\u22121.25"),
     "day first": dated("01/02/2024 06:00", "13/02/2024 18:30"),
     "month first": dated("2/1/2024 6:00 AM", "2/13/2024 6:30 PM"),
@@ -75,6 +76,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (dated("06:00", "18:30"), "not a date"),
         (CLEAN.replace("43.7", "43.7N"), "line 3 has '43.7N' in the column 'latitude'"),
         (CLEAN.replace("-1.25", "-1,25"), "line 2 has 7 fields"),
+        (CLEAN + "Total,,91,15,1011,0.75", "line 4 is a 'Total' row"),
         (CLEAN[:-14], "line 3 has 5 fields"),
         (CLEAN.replace("station", "latitude"), "two columns"),
         ("x;y;t\n1;2;1,250\n", "'1,250' .* ambiguous"),

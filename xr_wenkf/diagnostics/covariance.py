@@ -74,7 +74,10 @@ def covariance(
     )
     units = product_units(*(field.variable.attrs.get("units") for field in (source, target)))
     result.name = "correlation" if correlation else "covariance"
-    result.attrs = {"long_name": f"{result.name} of {b} with {a}", **({} if correlation else units)}
+    result.attrs = {
+        "long_name": f"{result.name} of {b}" + f" with {a}" * (a != b),
+        **({} if correlation else units),
+    }
     return result
 
 

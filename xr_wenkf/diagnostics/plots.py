@@ -59,17 +59,17 @@ def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> A
     """A line or a map of `values` on the grid of `field`, at the plane where they are largest."""
     ax, grid = _axes(ax), field.grid
     values = values.compute()
+    # Of the scalar coordinates, only those of the chosen plane belong in the title.
+    source = field.geometry.dataset.coords
+    values = values.drop_vars(
+        [n for n, c in values.coords.items() if not c.ndim and n in source and not source[n].ndim]
+    )
     values = values.isel(strongest_plane(values, field))
     for axis in grid.axes[-2:]:
         if axis.kind == "longitude" and not axis.period:  # such as 350, 355, 0, 5
             attrs = values[axis.coordinate].attrs
             values = values.isel({axis.dim: axis.order})
             values = values.assign_coords({axis.coordinate: (axis.dim, axis.values, attrs)})
-    # Only what was selected belongs in the title.
-    chosen = [*field.extra, *grid.dims[:-2]]
-    values = values.drop_vars(
-        [n for n, c in values.coords.items() if not c.ndim and n not in chosen]
-    )
     names = [axis.coordinate or axis.dim for axis in grid.axes[-2:]]
     if len(names) == 1:
         plain = {k: v for k, v in options.items() if k not in ("center", "cmap", "vmin", "vmax")}
@@ -165,7 +165,7 @@ class Plots:
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """Observed less predicted at the place of each observation. Rejected ones are crosses."""
+        """Observed less predicted at the place of each observation. Outliers are crosses."""
         table, ax = self._table(observations, error_std, variable), _axes(ax)
         roles = {name: role_of(name, c.attrs) for name, c in table.coords.items()}
         by_preference = sorted(roles, key=lambda name: roles[name] in ("longitude", "latitude"))
@@ -187,7 +187,7 @@ class Plots:
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "s": size, "edgecolors": "0.4"}
         style |= {"linewidths": 0.3 * (size > 10), **where}
         artist = ax.scatter(x[used], y[used], c=values[used], **style | options)
-        crossed = ~used & np.isfinite(values)
+        crossed = (table.status == "outlier").values
         ax.scatter(x[crossed], y[crossed], marker="x", color="0.3", s=size, linewidths=0.7, **where)
         ax.figure.colorbar(artist, ax=ax, label=label)
         ax.set(xlabel=axis_labels["x"], ylabel=axis_labels["y"])

@@ -6,9 +6,9 @@ from functools import cache
 from typing import Any
 
 _SPELLINGS = {
-    r"(deg(rees?)?[ _.]?|°|º)?(c|celsius)": "degC",
-    r"(deg(rees?)?[ _.]?|°|º)?(f|fahrenheit)": "degF",
-    r"(deg(rees?)?[ _.]?|°|º)?(k|kelvins?)": "K",
+    r"(deg(rees?)?[ _.]?|°|º|o)?(c|celsius)": "degC",
+    r"(deg(rees?)?[ _.]?|°|º|o)?(f|fahrenheit)": "degF",
+    r"(deg(rees?)?[ _.]?|°|º|o)?(k|kelvins?)": "K",
     r"mb|hpa": "hPa",
     r"pa": "Pa",
     r"kts?": "knot",

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable
 
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "missing", "nat", "<na>"}
-_GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+_GAPS |= {"inf", "-inf", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+_GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(([1-9]\d{{0,2}}([{other}]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)([ed][+-]?\d+)?"

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,7 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _LABEL = re.compile(r"(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
 _KEYWORDS = ("variable", "value", "units", "error_std", "time", "date")
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888)
@@ -40,7 +42,7 @@ def read_table(
     """One variable for each column, along `observation`."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    text = read_text(path, encoding)
+    text = unicodedata.normalize("NFKC", read_text(path, encoding))
     try:
         lines, columns = _columns(*_rows(text))
         return _converted(_with_one_time(columns), lines, decimal, dayfirst)
@@ -92,6 +94,8 @@ def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Colum
     for line, cells in rows:
         if len(cells) < width or any(cells[width:]):
             raise ValueError(f"line {line} has {len(cells)} fields, but the header has {width}.")
+        if _SUMMARY.fullmatch(cells[0].lower()):
+            raise ValueError(f"line {line} is a {cells[0]!r} row, not an observation. Remove it.")
     units = [""] * width
     if len(rows) > 1 and not any(map(readings, rows[0][1])):
         units, rows = [cell.strip("[]()") for cell in rows[0][1]], rows[1:]
