@@ -53,9 +53,7 @@ def transform():
     peer = seconds(lambda: pywt.fswavedecn(values, "coif2", "periodization", 4, axes=(1, 2)))
     with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
         ours = seconds(field.wenkf.transform, 5)
-    print(
-        f"transform, one thread: PyWavelets {peer:.2f} s, ours {ours:.3f} s, speed-up {peer / ours:.1f}"
-    )
+    print(f"transform: PyWavelets {peer:.2f} s, ours {ours:.3f} s, speed-up {peer / ours:.1f}")
 
 
 def small_call():
@@ -63,13 +61,13 @@ def small_call():
     members = xr.Dataset({"u": (("member", "x"), values)}, {"x": np.arange(40.0)})
     forecast, data = members.isel(member=slice(1, None)), members.u[0]
     ours = seconds(lambda: forecast.wenkf.assimilate(data, error_std=1.0, method="wavelet"), 9, 50)
-    print(
-        f"40 points: {1e3 * ours:.1f} ms, {ours / seconds(lambda: forecast.mean('member'), 9, 50):.0f} means"
-    )
+    mean = seconds(lambda: forecast.mean("member"), 9, 50)
+    print(f"40 points: {1e3 * ours:.1f} ms, as long as {ours / mean:.0f} means")
 
 
 def import_time():
-    code = "from time import perf_counter as t; a = t(); import xarray; b = t(); import xr_wenkf; print((t() - b) / (b - a))"
+    code = "from time import perf_counter as t; a = t(); import xarray; b = t(); import xr_wenkf"
+    code += "; print((t() - b) / (b - a))"
     ratios = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     print(f"import adds {np.median(ratios):.3f} of xarray's")
 

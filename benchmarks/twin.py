@@ -56,7 +56,7 @@ def observed(members, count, error_std, random):
 
 
 def gaussian_twin(size, count, members=20, seed=0):
-    """Fields of unit variance with the correlation exp(-r^2 / 72), observed with an error of 0.5."""
+    """Fields of unit variance and correlation exp(-r^2 / 72), observed with an error of 0.5."""
     random, width = np.random.default_rng(seed), 6 / np.sqrt(2)
     fields = np.empty((members + 1, size, size), "f4")
     for field in fields:

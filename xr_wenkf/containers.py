@@ -35,7 +35,16 @@ def with_new_values(variable: xr.Variable, data: Any, dims: tuple[Hashable, ...]
     if np.dtype(encoding.get("dtype", float)).kind != "f":
         # New values may leave the range of packed integers, which would then wrap silently.
         encoding = {key: value for key, value in encoding.items() if key not in PACKING}
-    return xr.Variable(dims, data, attrs, encoding)
+    return xr.Variable(dims, data, attrs, encoding, fastpath=True)
+
+
+def replaced(dataset: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+    """`dataset.assign(variables)` for variables of unchanged shape, without its slow alignment."""
+    result = dataset.copy()
+    for name, new in variables.items():
+        own = result.variables[name]
+        own.data, own.attrs, own.encoding = new.data, new.attrs, new.encoding
+    return result
 
 
 def with_history(attrs: Mapping[Any, Any], line: str) -> dict[Any, Any]:

@@ -18,7 +18,7 @@ from xr_wenkf.analysis.solve import solve
 from xr_wenkf.analysis.spread import Target, update
 from xr_wenkf.analysis.tasks import Runner, assembled
 from xr_wenkf.analysis.tiles import Tile
-from xr_wenkf.containers import with_new_values
+from xr_wenkf.containers import replaced, with_new_values
 from xr_wenkf.covariance.auto import TILED_REACH
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.sample import Sample
@@ -72,7 +72,7 @@ class Analysis:
         solutions = {problem: self._solved(problem) for problem in self.plan.regions}
         changed = {target.name: self._updated(target, solutions) for target in self.targets}
         report = self.runner.call(Report.total, self._reports)
-        return Outcome(self.geometry.dataset.assign(changed), report)
+        return Outcome(replaced(self.geometry.dataset, changed), report)
 
     def decided(self, problem: Problem, loud: bool = False) -> tuple[Any, list[Any], Any]:
         """The decision of a problem, the network of each tile, and the options as a constant."""

@@ -16,7 +16,7 @@ from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.prior import joined
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.screening import Screened
-from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.status import STATUS_NAMES, Status
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,7 @@ def surveyed(
         anomalies = joined([stack.on_analysis_grid for stack in network.stacks])
         wet = _wet(network) if any(s.valid is not None for s in network.stacks) else None
         evidence = gather_evidence(anomalies, wet, frame.lines, len(network.innovation))
-    varies = any(
-        stack.anomalies[[0, -1]].any() or stack.anomalies.any() for stack in network.stacks
-    )
+    varies = any(stack.anomalies[0].any() or stack.anomalies.any() for stack in network.stacks)
     return network, Survey(counts, members, varies, moments, products, evidence)
 
 
@@ -87,8 +85,11 @@ def decide(
     surveys: list[Survey], problem: Problem, frame: Frame, options: Options, tiled: bool, loud: bool
 ) -> Decision:
     """Settle a problem. `loud` warns here, where no one will see the whole report."""
-    counts, members = np.sum([survey.counts for survey in surveys], axis=0), surveys[0].members
-    report = Report(Counter({status.name: int(counts[status]) for status in Status}))
+    counts, members = (
+        reduce(operator.add, (survey.counts for survey in surveys)),
+        surveys[0].members,
+    )
+    report = Report(Counter(dict(zip(STATUS_NAMES, counts.tolist(), strict=True))))
     decision = Decision(report)
     if counts[Status.used] and not any(survey.varies for survey in surveys):
         report.identical = 1

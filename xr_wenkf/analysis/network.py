@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.covariance.prior import Stack, joined
+from xr_wenkf.covariance.prior import Stack, joined, plane_slices
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.noise import centred_normal
 from xr_wenkf.kernels.stencil import Stencil
@@ -71,11 +71,15 @@ class Network:
 
     def planes(self) -> Array:
         """For each observation, the number among all stacks of the plane that it lies nearest."""
-        starts = np.cumsum([0, *(len(stack.levels) for stack in self.stacks)])
+        if len(self.stacks) == len(self.stacks[0].levels) == 1:
+            return np.zeros(len(self.innovation), int)
+        parts = plane_slices(self.stacks)
         found = []
         for stack, _, stencil, _ in self.batches:
             nearest = np.take_along_axis(stencil.columns, stencil.weights.argmax(1)[:, None], 1)
-            found.append(starts[stack] + nearest[:, 0] // self.stacks[stack].anomalies[0, 0].size)
+            found.append(
+                parts[stack].start + nearest[:, 0] // self.stacks[stack].anomalies[0, 0].size
+            )
         return joined(found, 0)
 
     def with_weights(self, weights: list[Array]) -> "Network":
@@ -121,7 +125,7 @@ def network_of(screened: Screened) -> Network | None:
                 (rows.values[at] - sighting.mean[keep]) / error,
                 rows.identity[at],
                 rows.own[at],
-                np.stack([position[at] / line.size for position, line in pairs]),
+                np.array([position[at] / line.size for position, line in pairs]),
             )
         )
     if not batches:

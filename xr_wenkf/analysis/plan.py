@@ -1,5 +1,6 @@
 """Divide an analysis into separate problems and tiles, and gather what each of them reads."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -113,7 +114,7 @@ class Plan:
     def problems_of(self, field: Field) -> Iterator[Problem]:
         """The problems that a field takes part in, in the C order of its dimensions."""
         dims = [dim for dim in field.extra if dim in self.independent_dims]
-        for index in np.ndindex(*(field.variable.sizes[dim] for dim in dims)):
+        for index in itertools.product(*(range(field.variable.sizes[dim]) for dim in dims)):
             pairs = zip(dims, index, strict=True)
             yield tuple(sorted(pairs, key=lambda pair: self.independent_dims.index(pair[0])))
 
@@ -298,6 +299,9 @@ def _on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] |
     """The observations' grid and their places on it, if all share an even one over the model's."""
     first, field = placements[0], placements[0].field
     if first.lattice is None or field.grid.surface or len(first.lattice) != len(field.axes):
+        return None
+    pairs = zip(first.lattice, field.grid.axes, strict=True)
+    if all(len(index) == axis.size and not np.count_nonzero(index % 1) for index, axis in pairs):
         return None
     nodes = [np.unique(index) for index in first.lattice]
     for other in placements[1:]:

@@ -16,7 +16,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
-TOLERANCES = {np.dtype("f4"): (2e-4, 1.5e-2), np.dtype("f8"): (1e-8, 1e-4)}
+TOLERANCES = {np.dtype("f4"): (2e-4, 2e-2), np.dtype("f8"): (1e-8, 1e-4)}
 _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose the solution
 
 
@@ -53,7 +53,8 @@ def solve(network: Network | None, decision: Decision, frame: Frame, options: Op
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
         weights = _square_root(solver, network, prior, vectors[1:], float(accuracy))
     else:
-        mean, weights = np.split(solver(vectors, 1, tolerance), [1])
+        solved = solver(vectors, 1, tolerance)
+        mean, weights = solved[:1], solved[1:]
     weights += mean - weights.mean(0)
     return Solution(decision, prior, prior.project(network.adjoint(weights)), dtype)
 
@@ -61,6 +62,8 @@ def solve(network: Network | None, decision: Decision, frame: Frame, options: Op
 def _precision(network: Network, decision: Decision, name: str, frame: Frame) -> np.dtype:
     """float32 where the data is, unless the solution would then be lost to cancellation."""
     method, predicted = decision.method, network.predicted
+    if predicted.dtype == float:
+        return predicted.dtype
     plain = method == Sample() or (
         method and math.isinf(method._reach(frame).distance) and name == "iterative"
     )

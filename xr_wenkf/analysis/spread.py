@@ -44,9 +44,7 @@ def update(
     forecast = block.reshape(members, -1, *grid)
     if active is not None:
         active = np.broadcast_to(active[0], block.shape[1:]).reshape(-1, *grid)
-    levels = np.broadcast_to(levels, (1, *block.shape[1 : -len(grid)], *[1] * len(grid))).reshape(
-        -1
-    )
+    levels = levels.reshape(-1)
     dtype = solution.dtype or np.promote_types(block.dtype, np.float32)
     analysis = np.empty(forecast[core].shape, block.dtype)
     sources = len(solution.prior.levels) if solution.prior else 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xr_wenkf.analysis.network import Network
-from xr_wenkf.covariance.prior import Prior, joined
+from xr_wenkf.covariance.prior import Prior, joined, plane_slices
 from xr_wenkf.covariance.spectral import SpectralTerm, blockwise_product
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import Operator
@@ -57,7 +57,7 @@ class TermByTerm:
         self._selection = network.with_weights(
             [np.ones_like(b.stencil.weights) for b in network.batches]
         )
-        self._edges = np.cumsum([len(stack.levels) for stack in network.stacks])[:-1]
+        self._parts = plane_slices(network.stacks)
         planes = network.planes()
         weights = joined([batch.stencil.weights[:, 0] for batch in network.batches], 0)
         gain = np.bincount(planes, weights) / np.bincount(planes)
@@ -111,4 +111,5 @@ class TermByTerm:
         return self._basis.forward(joined(self._selection.adjoint(vectors)))
 
     def _back(self, coefficients: Array) -> Array:
-        return self._selection.observe(np.split(self._basis.inverse(coefficients), self._edges, 1))
+        fields = self._basis.inverse(coefficients)
+        return self._selection.observe([fields[:, part] for part in self._parts])

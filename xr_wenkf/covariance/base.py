@@ -44,7 +44,9 @@ class Coupling(NamedTuple):
 
     def matrix(self) -> Array:
         """(target, source)."""
-        return gaspari_cohn((self.targets[:, None] - self.sources) / (self.radius or np.inf))
+        if self.radius is None:
+            return np.ones((len(self.targets), len(self.sources)))
+        return gaspari_cohn((self.targets[:, None] - self.sources) / self.radius)
 
 
 class Term(ABC):

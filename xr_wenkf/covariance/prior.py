@@ -1,5 +1,6 @@
 """A covariance bound to an ensemble: B between the observed planes and any others."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,6 +37,12 @@ class Stack:
 def joined(arrays: Sequence[Array], axis: int = 1) -> Array:
     """Arrays end to end, with no copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+
+def plane_slices(stacks: Sequence[Stack]) -> list[slice]:
+    """Where the planes of each stack lie once the stacks are joined."""
+    edges = itertools.accumulate((len(stack.levels) for stack in stacks), initial=0)
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
 class Projection(NamedTuple):
@@ -102,7 +109,7 @@ class Prior:
             for i, (part, term) in enumerate(self.terms)
             if i in used
         }
-        edges = np.cumsum([0, *(len(target.levels) for target in targets)])
+        parts = plane_slices(targets)
         mixing = plain * coupling.matrix()
 
         def finish(projection: Projection) -> list[Array]:
@@ -111,10 +118,10 @@ class Prior:
             for term in terms:
                 total += term
             results = []
-            for target, start, stop in zip(targets, edges, edges[1:], strict=False):
-                result = 0 if total is None else target.transfer.pinv(total[:, start:stop])
+            for target, part in zip(targets, parts, strict=True):
+                result = 0 if total is None else target.transfer.pinv(total[:, part])
                 if plain and projection.members is not None:
-                    weights = np.einsum("ts,mks->tmk", mixing[start:stop], projection.members)
+                    weights = np.einsum("ts,mks->tmk", mixing[part], projection.members)
                     combined = weights.astype(target.anomalies.dtype) @ _flat(target.anomalies)
                     result += combined.swapaxes(0, 1).reshape(-1, *target.anomalies.shape[1:])
                 results.append(np.asarray(result))

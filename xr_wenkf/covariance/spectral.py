@@ -143,7 +143,7 @@ class SpectralTerm(Term):
     def spread(
         self, target: Coefficients, source: Coefficients, coupling: Coupling, weight: float
     ) -> Spread:
-        factor = np.expand_dims(coupling.matrix(), tuple(range(-len(self.lines), 0)))
+        factor = coupling.matrix()[(..., *[np.newaxis] * len(self.lines))]
         factor = (factor * weight / len(self.bases)).astype(source.shifted[0].dtype)
         diagonals = [factor * self.diagonal(target, source, s) for s in range(len(self.bases))]
 

@@ -26,7 +26,7 @@ from xr_wenkf.kernels.transfer import Transfer
 from xr_wenkf.observations.placement import place
 from xr_wenkf.observations.screening import Screened
 from xr_wenkf.observations.sets import Observations
-from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.status import STATUS_NAMES, Status
 from xr_wenkf.observations.tables import Observed
 
 MOST_MATRIX_ENTRIES = 10**8
@@ -140,7 +140,7 @@ def _matrix(source: Field, target: Field, request: _Request, runner: Runner) -> 
 
 def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
     if status != Status.used:
-        raise ValueError(f"The point {dict(at)} cannot be used: it is {Status(status).name}.")
+        raise ValueError(f"The point {dict(at)} cannot be used: it is {STATUS_NAMES[status]}.")
 
 
 def _against_point(

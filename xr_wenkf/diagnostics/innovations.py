@@ -17,10 +17,10 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.screening import Screened
-from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.status import STATUS_NAMES
 
 DIM = "observation"
-_STATUS_NAMES = np.array([status.name for status in Status])
+_STATUS_NAMES = np.array(STATUS_NAMES)
 _LONG_NAMES = {
     "value": "observed value",
     "error_std": "standard deviation of the observation error",

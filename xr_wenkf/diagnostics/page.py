@@ -12,7 +12,7 @@ from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.status import STATUS_NAMES
 
 MOST_VARIABLES = 12
 _STYLE = """
@@ -29,10 +29,10 @@ def status_rows(table: xr.Dataset) -> list[list[str]]:
     """A heading, and for each observed variable its count of each status."""
     kinds, statuses = table["variable"].values, table.status.values
     rows = [
-        [name, *(str(((kinds == name) & (statuses == s.name)).sum()) for s in Status)]
+        [name, *(str(((kinds == name) & (statuses == s)).sum()) for s in STATUS_NAMES)]
         for name in dict.fromkeys(kinds.tolist())
     ]
-    return [["observed", *(status.name for status in Status)], *rows]
+    return [["observed", *STATUS_NAMES], *rows]
 
 
 def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:

@@ -6,6 +6,7 @@ axis is therefore read in ascending order, and a global longitude from Greenwich
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
@@ -110,8 +111,25 @@ def index_axis(dim: Hashable, role: str, size: int) -> Axis:
 
 def coordinate_axis(name: Hashable, coordinate: xr.Variable, role: str, kind: str) -> Axis:
     """The axis of a 1-D coordinate. One that does not tell its points apart is ignored."""
-    dim, stored = coordinate.dims[0], coordinate.values
-    if stored.dtype.kind not in "iuf" or not np.isfinite(stored).all():
+    dim, stored, units = coordinate.dims[0], coordinate.values, coordinate.attrs.get("units")
+    if stored.dtype.kind not in "iuf":
+        return index_axis(dim, role, len(stored))
+    units = None if units is None else str(units)
+    return _numeric_axis(name, dim, stored.tobytes(), stored.dtype, units, role, kind)
+
+
+@lru_cache(maxsize=32)  # every cycle asks for the same axes
+def _numeric_axis(
+    name: Hashable,
+    dim: Hashable,
+    contents: bytes,
+    dtype: np.dtype,
+    units: str | None,
+    role: str,
+    kind: str,
+) -> Axis:
+    stored = np.frombuffer(contents, dtype)
+    if not np.isfinite(stored).all():
         return index_axis(dim, role, len(stored))
     values, period = stored.astype(float), None
     if kind == "longitude" and len(values) > 1:
@@ -125,7 +143,7 @@ def coordinate_axis(name: Hashable, coordinate: xr.Variable, role: str, kind: st
         return index_axis(dim, role, len(stored))
     restore = np.empty_like(order)
     restore[order] = np.cumsum(distinct) - 1
-    order, units, single = order[distinct], coordinate.attrs.get("units"), stored.dtype == "f4"
+    order, single = order[distinct], stored.dtype == "f4"
     return Axis(dim, role, kind, values[order], order, restore, name, units, period, 1, single)
 
 

@@ -53,6 +53,7 @@ class Geometry:
         self.labels = read_labels(dataset)
         self.member = member_dimension(dataset)
         self._grids: dict[tuple[object, ...], Grid] = {}
+        self._grid_of: dict[Hashable, Grid | None] = {}
 
     @cached_property
     def roles(self) -> dict[Hashable, str]:
@@ -85,6 +86,11 @@ class Geometry:
 
     def grid(self, name: Hashable) -> Grid | None:
         """The grid of a variable, or None where it has no horizontal dimension."""
+        if name not in self._grid_of:
+            self._grid_of[name] = self._masked_grid(name)
+        return self._grid_of[name]
+
+    def _masked_grid(self, name: Hashable) -> Grid | None:
         dims = self.dims_of(name)
         pair = self._surface_names(name)
         key = frozenset(dims), pair

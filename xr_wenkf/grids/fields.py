@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,20 +26,20 @@ def is_lazy(data: Data) -> bool:
 
 def declared_fills(variable: xr.Variable | xr.DataArray) -> tuple[float, ...]:
     """The fill values of a variable that was opened without masking them."""
-    declared = (variable.attrs.get(key, ()) for key in ("_FillValue", "missing_value"))
+    declared = (v for key, v in variable.attrs.items() if key in ("_FillValue", "missing_value"))
     return tuple(float(fill) for values in declared for fill in np.ravel(values))
 
 
 def taken(data: Data, index: Array, axis: int) -> Data:
     """`data.take(index, axis)`, by slices where it can: they copy nothing and keep graphs small."""
-    steps = np.diff(index)
+    steps = index[1:] - index[:-1]
+    if len(index) == data.shape[axis] and not np.count_nonzero(steps - 1):
+        return data
     step = -1 if len(steps) and (steps == -1).mean() > 0.5 else 1
     runs = np.split(index, np.flatnonzero(steps != step) + 1)
     before = (slice(None),) * axis
     if len(runs) > 3:
         return data[(*before, index)]
-    if len(runs) == 1 and step == 1 and len(index) == data.shape[axis]:
-        return data
     parts = [data[(*before, slice(run.min(), run.max() + 1))] for run in runs]
     if step == -1:
         parts = [part[(*before, slice(None, None, -1))] for part in parts]
@@ -64,12 +65,12 @@ class Field:
         extra = tuple(dim for dim in geometry.dims_of(name) if dim not in transformed)
         return cls(geometry, name, grid, axes, extra)
 
-    @property
+    @cached_property
     def variable(self) -> xr.Variable:
         """The variable as it is stored."""
         return self.geometry.dataset.variables[self.name]
 
-    @property
+    @cached_property
     def lines(self) -> Lines:
         """The axes as the kernels see them."""
         return tuple(axis.line if axis else Line(1, False) for axis in self.axes)
@@ -79,7 +80,7 @@ class Field:
         """The sizes of the dimensions that are not transformed."""
         return tuple(self.variable.sizes[dim] for dim in self.extra)
 
-    @property
+    @cached_property
     def dims(self) -> tuple[Hashable, ...]:
         """The canonical dimensions, with None for one that the variable lacks."""
         return self.geometry.member, *self.extra, *(axis and axis.dim for axis in self.axes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 
-UNDECLARED_FILL = 9e36  # NetCDF's default fill value is 9.97e36
+UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Planes:
 
 def missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
     """Where floats are NaN, infinite or a fill value."""
-    gaps = ~(np.abs(values) < np.float32(UNDECLARED_FILL))
+    gaps = ~(np.abs(values) < UNDECLARED_FILL)
     for fill in fills:
         gaps |= values == values.dtype.type(fill)
     return gaps
@@ -69,8 +69,8 @@ def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dt
     with np.errstate(invalid="ignore", over="ignore"):
         # Differences from one member are exact where values near 1e5 differ by 0.1.
         anomalies = np.subtract(block, block[0], order="C")
-        offset = anomalies.mean(0)
-        gaps = missing(block[0]) | missing(offset * members)
+        total = np.add.reduce(anomalies)
+        gaps, offset = missing(block[0]) | missing(total), total / members
     if reading.fills:
         gaps |= missing(block, reading.fills).any(0)
     excluded = False if active is None else _excluded(anomalies, gaps, active, reading)

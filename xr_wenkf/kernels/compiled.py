@@ -22,6 +22,11 @@ intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
 jit = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
+def for_kernel(array: Array) -> Array:
+    """`array` as contiguous and writable: Numba would compile a kernel again for any other."""
+    return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
+
+
 def _vector_at(builder: Any, data: Any, offset: Any, width: int) -> Any:
     vector = ir.VectorType(builder.load(data).type, width)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), vector

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import run_program
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.compiled import for_kernel, run_program
+from xr_wenkf.kernels.threads import CACHED_VALUES, in_batches
 
 AlongAxis = Callable[[Array, int], Array]
 Stage = tuple[sparse.csr_array, Array, Array]
@@ -54,7 +54,7 @@ class LineMap:
             self._sources,
             self._weights[field.dtype],
             self._targets,
-            np.require(field, requirements=["C", "W"]).reshape(outer, self._size, inner),
+            for_kernel(field).reshape(outer, self._size, inner),
             out.reshape(outer, self.count, inner),
         )
         return out
@@ -70,6 +70,8 @@ def separable(maps: Sequence[AlongAxis | None], field: Array) -> Array:
 
 def separable_in_batches(maps: Sequence[AlongAxis | None], field: Array) -> Array:
     """`separable` for maps that keep the shape, a few fields at a time, on all threads."""
+    if field.size <= CACHED_VALUES and any(maps):
+        return separable(maps, field)
     grid = field.shape[field.ndim - len(maps) :]
     fields = field.reshape(-1, *grid)
     out = np.empty(fields.shape, fields.dtype)

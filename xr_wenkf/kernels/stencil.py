@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.compiled import for_kernel, jit
 from xr_wenkf.kernels.threads import in_batches
 
 LEAST_WET_WEIGHT = 1e-6
@@ -59,7 +59,7 @@ class Stencil:
 
     def apply(self, fields: Array) -> Array:
         """H u for each of `fields`, as (field, row)."""
-        flat = np.require(fields, requirements=["C", "W"]).reshape(len(fields), -1)
+        flat = for_kernel(fields).reshape(len(fields), -1)
         out = np.empty((len(flat), len(self.columns)), flat.dtype)
 
         def work(batch: slice) -> None:

@@ -31,8 +31,11 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 def in_batches(work: Callable[[slice], None], count: int, values_each: int) -> None:
     """Call `work` on slices that cover `range(count)`. They do not depend on the thread count."""
     step = max(CACHED_VALUES // max(values_each, 1), 1)
+    if 0 < count <= step:
+        work(slice(0, count))
+        return
     batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-    threads = thread_count() if len(batches) > 1 else 1
+    threads = thread_count()
     if threads == 1:
         for batch in batches:
             work(batch)

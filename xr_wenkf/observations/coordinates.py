@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.fields import Data, declared_fills
+from xr_wenkf.grids.fields import Data, declared_fills, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.roles import role_of, stated_role
 from xr_wenkf.grids.units import conversion
@@ -17,6 +17,7 @@ class Coordinates:
 
     def __init__(self, values: xr.DataArray) -> None:
         self.name, self.dims, self.sizes = values.name, values.dims, dict(values.sizes)
+        self.count = values.size
         self.variables = dict(values.coords.variables)
         self.roles = {name: role_of(name, v.attrs) for name, v in self.variables.items()}
         self.missing: Array = np.zeros([1] * len(self.dims), bool)
@@ -36,6 +37,8 @@ class Coordinates:
 
     def shaped(self, dims: tuple[Hashable, ...], data: Data) -> Data:
         """An array on `dims`, ready to broadcast against the values."""
+        if dims == self.dims:
+            return data
         data = data.transpose([dims.index(dim) for dim in self.dims if dim in dims])
         return data[tuple(slice(None) if dim in dims else None for dim in self.dims)]
 
@@ -60,4 +63,8 @@ class Coordinates:
 
     def flat(self, data: Data) -> Data:
         """One entry for each value."""
+        if data.size == self.count:
+            return data.reshape(-1)
+        if data.size == 1 and not is_lazy(data):
+            return data.reshape(1).repeat(self.count)
         return np.broadcast_to(data, tuple(self.sizes.values())).reshape(-1)

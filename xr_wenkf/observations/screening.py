@@ -11,7 +11,7 @@ from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.noise import mixed
 from xr_wenkf.kernels.stencil import LEAST_WET_WEIGHT, Stencil
 from xr_wenkf.kernels.transfer import Transfer
-from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.status import STATUS_NAMES, Status
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Screened:
     def counts(self) -> Array:
         """How many of the region's own rows have each status."""
         statuses = [sighting.rows.status[sighting.rows.own] for sighting in self.sightings]
-        return np.bincount(np.concatenate(statuses), minlength=len(Status))
+        return np.bincount(np.concatenate(statuses), minlength=len(STATUS_NAMES))
 
 
 def screen(
@@ -157,7 +157,8 @@ def _mark_duplicates(sets: list[Rows]) -> None:
         np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
         for name in ("identity", "values", "errors")
     )
-    if np.diff(np.sort(identity)).all():
+    ranked = np.sort(identity)
+    if not np.count_nonzero(ranked[1:] == ranked[:-1]):
         return
     order = np.lexsort((errors, values, identity))
     new_place = np.append(True, np.diff(identity[order]) != 0)

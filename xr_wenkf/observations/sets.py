@@ -120,7 +120,7 @@ def described(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {described(item)}" for key, item in value.items()) + "}"
     if callable(value):
         return str(getattr(value, "__name__", type(value).__name__))
-    if np.ndim(value):
+    if not isinstance(value, str | float | int) and np.ndim(value):
         return f"<array {np.shape(value)}>"
     return repr(np.asarray(value).item() if isinstance(value, np.number | xr.DataArray) else value)
 

@@ -1,16 +1,13 @@
 """What became of an observation."""
 
-from enum import IntEnum
+
+class Status:
+    """Where several reasons apply, the first in this order is given.
+
+    These are plain integers, because NumPy compares an array with an enum slowly.
+    """
+
+    used, missing, invalid_error, outside, outside_window, masked, duplicate, outlier = range(8)
 
 
-class Status(IntEnum):
-    """Where several reasons apply, the first in this order is given."""
-
-    used = 0
-    missing = 1
-    invalid_error = 2
-    outside = 3
-    outside_window = 4
-    masked = 5
-    duplicate = 6
-    outlier = 7
+STATUS_NAMES = tuple(name for name in vars(Status) if not name.startswith("_"))
