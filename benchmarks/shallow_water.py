@@ -48,7 +48,7 @@ def tendency(state):
         turn_u + ahead(turn_u, Y) - (energy - behind(energy, X)) / SPACING,
         -turn_v - ahead(turn_v, X) - (energy - behind(energy, Y)) / SPACING,
     ]
-    return np.array(rates) - 3e-6 * laplacian(laplacian(state))
+    return np.array(rates) - 2e-5 * laplacian(laplacian(state))
 
 
 def advance(ensemble):
@@ -61,7 +61,7 @@ def advance(ensemble):
 def eddies(count, seed):
     """Independent fields of eddies in geostrophic balance."""
     flat = xr.DataArray(np.zeros((SIZE, SIZE)), dims=("y", "x")).wenkf.label(periodic=["x", "y"])
-    corner = flat.wenkf.perturb(count, std=20, length_scale=5, seed=seed).values
+    corner = flat.wenkf.perturb(count, std=12, length_scale=5, seed=seed).values
     speed = GRAVITY / (CORIOLIS * SPACING)
     edge = (corner + ahead(corner, X)) / 2
     fields = (
@@ -106,7 +106,9 @@ def main(seed=0):
                     ]
                     for a, t in zip(analyses, truths[1:], strict=True)
                 ]
-        except ValueError:
+        except ValueError:  # some members have turned to NaN
+            squares = [np.nan]
+        if np.isnan(squares).any():
             print(f"| {name} | the model blows up | | | |")
             continue
         error, spread = np.sqrt(np.mean(squares[BURN_IN:], axis=0))

@@ -114,6 +114,14 @@ def test_labels_survive_a_file_and_a_selection(tmp_path):
         odd.wenkf.label(x="nope")
 
 
+def test_a_single_column_is_analysed_along_its_levels():
+    column = plane().isel(y=0, drop=True).rename(x="z")
+    with pytest.raises(ValueError, match=r'label\(z="z"\)'):
+        _ = column.wenkf.layout
+    analysis = column.wenkf.label(z="z").wenkf.assimilate(points("u", 5, z=3), error_std=0.01)
+    assert analysis.u.sel(z=3).mean() == pytest.approx(5, abs=0.01)
+
+
 def test_labels_of_format_1_are_read_and_later_ones_refused():
     array = plane().u.rename(member="run")
     stored = '{"version": 1, "member": ["run"], "periodic": ["x"]}'

@@ -99,6 +99,16 @@ def test_a_long_table_keeps_its_order_and_can_be_renamed():
     np.testing.assert_array_equal([table.value, table.error_std], [[1, 2, 4]] * 2)
 
 
+def test_a_height_is_a_position_in_a_volume_and_a_value_on_a_plane(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,height,t\n1,2,150,7\n")
+    data, ensemble = wk.open_observations(tmp_path / "a.csv"), volume().drop_vars("level")
+    ensemble["height"] = 0 * ensemble.t + 100 * ensemble.level
+    table = ensemble.wenkf.innovations(data)
+    np.testing.assert_allclose(table.predicted, [ensemble.t[:, 1:, 2, 1].mean()])
+    flat = ensemble.isel(level=0).wenkf.innovations(data)
+    assert flat["variable"].values.tolist() == ["height", "t"]
+
+
 def test_a_column_that_matches_nothing_is_not_dropped_in_silence():
     with pytest.warns(
         UserWarning, match=r"Ignoring the observations of \['vv'\]. .*Did you mean 'v'"

@@ -3,18 +3,18 @@
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from xr_wenkf.analysis.own_grid import on_own_grid
 from xr_wenkf.analysis.report import Problem
 from xr_wenkf.analysis.tasks import Runner
 from xr_wenkf.analysis.tiles import Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.covariance.base import Frame, Reach
 from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
-from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.pairs import transfer_between
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.transfer import Transfer
@@ -52,7 +52,7 @@ class Plan:
         self.runner, self.independent_dims, self.related = runner, independent_dims, related
         fields = [placement.field for placement in placements]
         self.reference = max(fields, key=_rank)
-        if own_grid and (resampled := _on_own_grid(placements)):
+        if own_grid and (resampled := on_own_grid(placements)):
             self.reference, placements = resampled
         self.resampled = self.reference not in fields
         self.placements = placements
@@ -293,46 +293,3 @@ def _screen(
 ) -> Screened:
     restore = partial(_mapped, change=lambda data: read[data] if isinstance(data, int) else data)
     return screen(known[0], blocks, masks, list(map(restore, known[1])))
-
-
-def _on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
-    """The observations' grid and their places on it, if all share an even one over the model's."""
-    first, field = placements[0], placements[0].field
-    if first.lattice is None or field.grid.surface or len(first.lattice) != len(field.axes):
-        return None
-    pairs = zip(first.lattice, field.grid.axes, strict=True)
-    if all(len(index) == axis.size and not np.count_nonzero(index % 1) for index, axis in pairs):
-        return None
-    nodes = [np.unique(index) for index in first.lattice]
-    for other in placements[1:]:
-        same = other.lattice is not None and other.field.axes == field.axes
-        if not same or not all(map(np.array_equal, nodes, map(np.unique, other.lattice or ()))):
-            return None
-    axes = []
-    for axis, index in zip(field.grid.axes, nodes, strict=True):
-        if np.array_equal(index, np.arange(axis.size)):
-            axes.append(axis)
-            continue
-        gap = axis.size + index[0] - index[-1]
-        step = np.diff(index).max(initial=0)
-        spans = gap < 1.5 * step if axis.period else max(index[0], axis.size - 1 - index[-1]) < step
-        even = step <= 2 * np.diff(index).min(initial=np.inf)
-        if axis.kind == "index" or not (spans and even):
-            return None
-        values = np.append(axis.values, axis.values[0] + (axis.period or 0))
-        values, order = np.interp(index, np.arange(axis.size + 1), values), np.arange(len(index))
-        axes.append(replace(axis, values=values, order=order, restore=order))
-    if tuple(axes) == field.axes:
-        return None
-    moved = [
-        replace(
-            placement,
-            positions=placement.positions
-            | {
-                axis.dim: np.searchsorted(index, placement.positions[axis.dim]).astype(float)
-                for axis, index in zip(axes, nodes, strict=True)
-            },
-        )
-        for placement in placements
-    ]
-    return replace(field, grid=Grid(tuple(axes)), axes=tuple(axes)), moved

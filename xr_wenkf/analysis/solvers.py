@@ -59,7 +59,8 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
         def work(batch: slice) -> None:
             out[batch] = network.observe(finish(prior.project(network.adjoint(vectors[batch]))))
 
-        in_batches(work, len(vectors), 2 * cells)
+        # With many planes the matrices outweigh the fields, so several fields share one pass.
+        in_batches(work, len(vectors), 2 * cells, least=min(len(prior.levels), 6))
         return out
 
     return apply

@@ -4,8 +4,9 @@ import numpy as np
 
 from xr_wenkf.analysis.network import Network
 from xr_wenkf.covariance.prior import Prior, joined, plane_slices
-from xr_wenkf.covariance.spectral import SpectralTerm, blockwise_product
+from xr_wenkf.covariance.spectral import SpectralTerm
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.blocks import blockwise_product
 from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
 

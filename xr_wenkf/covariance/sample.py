@@ -76,7 +76,7 @@ class LocalizedTerm(Term):
     def spread(
         self, target: list[Array], source: list[Array], coupling: Coupling, weight: float
     ) -> Spread:
-        outputs, inputs = (_by_level(levels) for levels in (coupling.targets, coupling.sources))
+        outputs, inputs = (_by_level(levels * bool(coupling.radius)) for levels in coupling[:2])
         mixing = coupling.matrix()[np.ix_([g[0] for g in outputs], [g[0] for g in inputs])]
 
         def apply(projected: list[Array]) -> Array:
@@ -85,9 +85,10 @@ class LocalizedTerm(Term):
             for taper, to, of in zip(self.tapers, target, source, strict=True):
                 for field, result in zip(fields, out, strict=True):
                     local = [taper.correlate(of, field, planes) for planes in inputs]
-                    for planes, shares in zip(outputs, mixing, strict=True):
-                        if shares.any():
-                            taper.spread(to, _mixed(shares, local), planes, result)
+                    if coupling.radius:
+                        local = list(np.tensordot(mixing.astype(out.dtype), local, 1))
+                    for planes, weights in zip(outputs, local, strict=True):
+                        taper.spread(to, weights, planes, result)
             out *= weight
             return out
 
@@ -98,10 +99,5 @@ class LocalizedTerm(Term):
 
 
 def _by_level(levels: Array) -> list[Array]:
+    """The planes that the vertical taper treats alike, and that so share one smoothing."""
     return [np.flatnonzero(levels == level) for level in np.unique(levels)]
-
-
-def _mixed(shares: Array, arrays: list[Array]) -> Array:
-    if len(arrays) == 1 and shares[0] == 1:
-        return arrays[0]
-    return np.sum([float(s) * array for s, array in zip(shares, arrays, strict=True) if s], axis=0)

@@ -17,6 +17,7 @@ from xr_wenkf.kernels.bases import (
     checked_basis,
     most_levels,
 )
+from xr_wenkf.kernels.blocks import blockwise_product
 from xr_wenkf.kernels.linear import separable_in_batches
 from xr_wenkf.kernels.smoothing import blurred, gaussian_map
 from xr_wenkf.kernels.wavelets import filters
@@ -185,10 +186,3 @@ class SpectralTerm(Term):
                 gaussian_map(tuple(Line(n, rings) for n in axis.bands if n), self.smoothing)
             )
         return separable_in_batches(maps, diagonal)
-
-
-def blockwise_product(blocks: Array, coefficients: Array) -> Array:
-    """One small matrix (target, source) for each coefficient, times (member, source, *grid)."""
-    if blocks.shape[1] == 1:
-        return blocks[:, 0] * coefficients
-    return np.einsum("ts...,ms...->mt...", blocks, coefficients)

@@ -13,7 +13,7 @@ from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrappe
 from xr_wenkf.grids.labels import read_labels
 from xr_wenkf.grids.layout import Grid, Layout
 from xr_wenkf.grids.masks import mask_name, mask_names
-from xr_wenkf.grids.roles import AXIS_OF, role_of, role_of_name, stated_role
+from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name, stated_role
 
 MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000
@@ -309,7 +309,8 @@ def _holds_integers(variable: xr.Variable) -> bool:
 
 
 def _unlabelled(dims: tuple[Hashable, ...]) -> str:
-    labels = ", ".join(f'{key}="{dim}"' for key, dim in zip("xy", reversed(dims), strict=False))
+    keys = "z" if role_of_name(dims[-1]) in VERTICAL else "xy"
+    labels = ", ".join(f'{key}="{dim}"' for key, dim in zip(keys, reversed(dims), strict=False))
     return (
         f"No horizontal dimension among {dims}. If they form a grid, name them with "
         f"ds.wenkf.label({labels}). An unstructured mesh is not supported."

@@ -28,9 +28,9 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="xr_wenkf")
 
 
-def in_batches(work: Callable[[slice], None], count: int, values_each: int) -> None:
+def in_batches(work: Callable[[slice], None], count: int, values_each: int, least: int = 1) -> None:
     """Call `work` on slices that cover `range(count)`. They do not depend on the thread count."""
-    step = max(CACHED_VALUES // max(values_each, 1), 1)
+    step = max(CACHED_VALUES // max(values_each, 1), least)
     if 0 < count <= step:
         work(slice(0, count))
         return

@@ -66,7 +66,8 @@ class Factor:
             for order, weight in ((2, 1), (1, 1e-8), (0, 1e-13))
         )
         normal = sparse.csr_array(self.matrix.T @ self.matrix + self.regularization * penalty)
-        return splu(normal[self.covered][:, self.covered].tocsc(), "MMD_AT_PLUS_A", 0).solve
+        normal = normal[self.covered][:, self.covered].tocsc()
+        return splu(normal, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
 
 
 def _roughness(lines: Lines, covered: Array, order: int) -> sparse.csr_array:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_wenkf.containers import UNNAMED
-from xr_wenkf.grids.roles import role_of
+from xr_wenkf.grids.roles import VERTICAL, is_mask, role_of, role_of_name
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.sets import Observations, check_error_std
 
@@ -42,7 +42,7 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
         error = _error(error_std, values.coords, values, variable)
         return [Observed(options, values, error, variable)]
     table = from_frame(values) if isinstance(values, pd.DataFrame) else values
-    table = with_positions(unpacked(table), keep=model.data_vars)
+    table = with_positions(unpacked(table), model)
     if "variable" in table.variables and "value" in table.data_vars:
         found = list(_long_form(table, options, model, error_std))
     else:
@@ -96,20 +96,27 @@ def unpacked(table: xr.Dataset) -> xr.Dataset:
     return table
 
 
-def with_positions(table: xr.Dataset, keep: Any = ()) -> xr.Dataset:
-    """The table with its positions and times as coordinates, unless they are among `keep`."""
+def with_positions(table: xr.Dataset, model: xr.Dataset | None = None) -> xr.Dataset:
+    """The table with its positions, times and labels as coordinates.
+
+    A height or a pressure may be a position or the thing observed. Unless CF marks it as an axis,
+    only the `model` can settle that.
+    """
+    roles = {name: role_of(name, v.attrs) for name, v in table.variables.items()}
+    fields = [] if model is None else [name for name in _fields(model) if name in table.data_vars]
     names = []
     for name, variable in table.data_vars.items():
-        role = role_of(name, variable.attrs)
-        # A bare "z" is as often geopotential as it is a height.
-        doubtful = name == "z" and "axis" not in variable.attrs and "positive" not in variable.attrs
-        stays = name in keep if keep or not doubtful else True
-        label = "cf_role" in variable.attrs or (name in _LABELS and name not in keep)
-        if (
-            label
-            or role in ("longitude", "latitude")
-            or (role not in (None, "member") and not stays)
-        ):
+        if roles[name] not in VERTICAL:
+            placing = roles[name] not in (None, "member") or name in _LABELS
+            is_position = "cf_role" in variable.attrs or (placing and name not in fields)
+            is_position |= roles[name] in ("longitude", "latitude")
+        elif model is None or name not in fields:
+            is_position = model is not None or bool({"axis", "positive"} & set(variable.attrs))
+        else:
+            alone = sum(role in VERTICAL for role in roles.values()) == 1
+            levels = any(role_of_name(dim) in VERTICAL for dim in model[name].dims)
+            is_position = alone and levels and len(fields) > 1
+        if is_position:
             names.append(name)
     return table.set_coords(names)
 
@@ -127,6 +134,7 @@ def _wide_form(
         for name, variable in table.data_vars.items()
         if variable.dtype.kind in "iuf"
         and name not in helpers
+        and not is_mask(name, variable.attrs)
         and not _is_error(name, variable.attrs, model)
         and "grid_mapping_name" not in variable.attrs
     ]
@@ -144,6 +152,8 @@ def _wide_form(
         names = floats = list(options.variable)
     elif options.variable in names:
         names = floats = [options.variable]
+    elif "value" in names and options.variable is not None:
+        names = floats = ["value"]
     elif options.operator and len(floats) > 1:
         raise ValueError(f"Say with variable= which of {floats} the operator predicts.")
     matched = {
@@ -209,8 +219,8 @@ def _model_name(
         return chosen
     if name in model.data_vars:
         return name
-    known = list(model.data_vars)
-    if len(known) == 1 and sole and (name is None or known[0] == UNNAMED):
+    known = _fields(model)
+    if len(known) == 1 and sole and (name in (None, "value") or known[0] == UNNAMED):
         return known[0]
     alike = [other for other in known if str(other).lower() == str(name).lower()]
     if not alike and attrs.get("standard_name", "unknown") != "unknown":

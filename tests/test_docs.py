@@ -1,0 +1,50 @@
+"""Every code block of the README and the manual runs, unless a comment says why it cannot."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"(?:<!-- (not run|file): ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def runnable(page):
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return [block for block in blocks if block[0] != "not run" and block[2] != "text"]
+
+
+@pytest.fixture
+def shell(tmp_path, monkeypatch):
+    """Run a script in a directory that looks like a checkout."""
+    for name in ("sample_data", "docs"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    return lambda script: subprocess.check_output(["sh", "-ec", script], text=True)
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("page", list(filter(runnable, PAGES)), ids=lambda page: page.name)
+def test_code_blocks_run(page, shell):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    names = {"__name__": "__main__"}
+    for mark, detail, language, code in runnable(page):
+        if mark == "file":
+            Path(detail).write_text(code, encoding="utf-8")
+        elif language == "sh":
+            shell(code)
+        else:
+            assert language == "python"
+            exec(compile(code, page.name, "exec"), names)
+            plt.close("all")
+
+
+def test_the_cycling_script_closes_in_on_the_truth(shell):
+    errors = [float(line.split()[1]) for line in shell("sh docs/examples/cycle.sh").splitlines()]
+    assert len(errors) == 4
+    assert errors[3] < min(errors[1], 0.3 * errors[0])

@@ -1,0 +1,62 @@
+"""The grid of gridded observations as the analysis grid, which is the paper's choice."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.placement import Placement
+
+
+def on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
+    """The observations' grid and their places on it, if all share one that can serve."""
+    lattice, field = placements[0].lattice, placements[0].field
+    if lattice is None or field.grid.surface or len(lattice) != len(field.axes):
+        return None
+    if all(map(_is_all_of, field.grid.axes, lattice)):
+        return None
+    nodes = [np.unique(index) for index in lattice]
+    for other in placements[1:]:
+        if (
+            other.lattice is None
+            or other.field.lines != field.lines
+            or other.field.grid.dims != field.grid.dims
+        ):
+            return None
+        if not all(map(np.array_equal, nodes, map(np.unique, other.lattice))):
+            return None
+    axes = tuple(filter(None, map(_resampled, field.grid.axes, nodes)))
+    if len(axes) < len(nodes):
+        return None
+    moved = []
+    for placement in placements:
+        positions = {
+            axis.dim: np.searchsorted(index, placement.positions[axis.dim]).astype(float)
+            for axis, index in zip(axes, nodes, strict=True)
+        }
+        moved.append(replace(placement, positions=placement.positions | positions))
+    return replace(field, grid=Grid(axes), axes=axes), moved
+
+
+def _is_all_of(axis: Axis, index: Array) -> bool:
+    return len(index) in (axis.size, len(axis.restore)) and not np.count_nonzero(index % 1)
+
+
+def _resampled(axis: Axis, index: Array) -> Axis | None:
+    """The axis at sorted fractional indices, if they are evenly spaced and span it."""
+    if _is_all_of(axis, index):
+        return axis
+    steps = np.diff(index)
+    step = steps.max(initial=0)
+    if axis.period:
+        spans = axis.size + index[0] - index[-1] < 1.5 * step
+    else:
+        spans = max(index[0], axis.size - 1 - index[-1]) < step
+    if axis.kind == "index" or not spans or step > 2 * steps.min():
+        return None
+    values = np.append(axis.values, axis.values[0] + (axis.period or 0))
+    values, order = np.interp(index, np.arange(axis.size + 1), values), np.arange(len(index))
+    return replace(axis, values=values, order=order, restore=order)
