@@ -87,13 +87,15 @@ def analyses(ensemble):
 def table(reference, seeds=300):
     """The right change to u2 is 0.3 times the change that takes u1 to the observation."""
     print("| filter | RMSE of u1 | RMSE of u2 | error of Cov(u1, u1) |\n| --- | --- | --- | --- |")
-    for title, method in FILTERS.items():
+    for title, method in {"none": None, **FILTERS}.items():
         rows = []
         for seed in range(seeds):
             ensemble = draw(10, seed)
-            analysis = analyse(ensemble, method, seed)
+            analysis = analyse(ensemble, method, seed) if method else ensemble
             misses = analysis.u1 - DATA, analysis.u2 - ensemble.u2 - 0.3 * (DATA - ensemble.u1)
-            error = np.linalg.norm(ensemble.wenkf.covariance("u1", method=method) - reference)
+            error = np.linalg.norm(
+                ensemble.wenkf.covariance("u1", method=method or "sample") - reference
+            )
             rows.append(
                 [*(float((miss.mean("member") ** 2).mean()) ** 0.5 for miss in misses), error]
             )

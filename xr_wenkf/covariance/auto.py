@@ -96,5 +96,5 @@ def _sample_weight(members: int, freedom: float, crowding: float) -> float:
     Many observations within its reach exhaust its rank, and favour the wavelets.
     """
     rank = members - 1
-    odds = 3 * rank**1.25 / freedom**2 / (1 + crowding) ** 0.2
+    odds = 7 * rank**0.8 / freedom**2 / (1 + crowding) ** 0.2
     return round(odds / (1 + odds), 2) if members > 2 else 0.0

@@ -191,7 +191,11 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
     dims = {dim for found in along for dim in found}
     # Points also follow one dimension each on a 1-D grid, but not a dimension of space.
     spatial = len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims)
-    if not (indices and spatial) or len(dims) != len(indices) or len({len(found) for found in along}) > 1:
+    if (
+        not (indices and spatial)
+        or len(dims) != len(indices)
+        or len({len(found) for found in along}) > 1
+    ):
         return None
     if any(np.isnan(index).all() for index in indices):
         raise ValueError(
