@@ -61,6 +61,12 @@ def test_the_graph_does_not_grow_and_the_model_runs_once_a_cycle():
     xr.testing.assert_allclose(lazy[-1].compute(), eager[-1])
 
 
+def test_labels_outlive_a_model_that_drops_attributes():
+    ensemble = line(periodic=True)
+    (analysis,) = wk.cycle(ensemble, xr.Dataset.drop_attrs, [gridded(ensemble, "u")], error_std=1)
+    assert analysis.wenkf.layout.grids[0].periodic == ("x",)
+
+
 def test_cycle_refuses_bad_options_before_the_model_runs():
     with pytest.raises(ValueError, match="Unknown update"):
         wk.cycle(line(), None, [], update="none")

@@ -77,6 +77,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (CLEAN.replace("43.7", "43.7N"), "line 3 has '43.7N' in the column 'latitude'"),
         (CLEAN.replace("-1.25", "-1,25"), "line 2 has 7 fields"),
         (CLEAN + "Total,,91,15,1011,0.75", "line 4 is a 'Total' row"),
+        (dated("2024-02-01 06:00 EST", "2024-02-13"), "line 2 .* not a date"),
+        (CLEAN.replace("time", "time (CET)"), "the times are in CET"),
         (CLEAN[:-14], "line 3 has 5 fields"),
         (CLEAN.replace("station", "latitude"), "two columns"),
         ("x;y;t\n1;2;1,250\n", "'1,250' .* ambiguous"),

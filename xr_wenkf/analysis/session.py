@@ -13,6 +13,7 @@ from xr_wenkf.analysis.report import Problem, Report
 from xr_wenkf.containers import Container, as_dataset, like, with_history
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.labels import read_labels, with_labels
 from xr_wenkf.observations.placement import Placement, place_all
 from xr_wenkf.observations.sets import described
 from xr_wenkf.version import __version__
@@ -126,10 +127,13 @@ def _cycles(
 ) -> Iterator[Container]:
     seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
     carried: dict[Problem, Inflation] = {}
+    labels = read_labels(as_dataset(ensemble))
     for item in observations:
         forecast = model(ensemble)
         if not isinstance(forecast, xr.Dataset | xr.DataArray):
             raise TypeError(f"The model must return the ensemble, not {type(forecast).__name__}.")
+        if labels and not read_labels(as_dataset(forecast)):  # a model may well drop attributes
+            forecast = like(forecast, with_labels(as_dataset(forecast), labels))
         # The forecast is read twice, and the model must run once.
         ensemble = forecast.persist() if forecast.chunksizes else forecast
         if item is not None:

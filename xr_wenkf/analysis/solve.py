@@ -11,7 +11,6 @@ from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.solvers import Solver, observed_covariance, route, solver_for
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.prior import Prior, Projection
-from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
@@ -64,11 +63,11 @@ def _precision(network: Network, decision: Decision, name: str, frame: Frame) ->
     method, predicted = decision.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype
-    plain = method == Sample() or (
-        method and math.isinf(method._reach(frame).distance) and name == "iterative"
-    )
+    # A covariance that reaches everywhere has eigenvalues that grow with the grid.
+    everywhere = method is not None and math.isinf(method._reach(frame).distance)
+    quick = name == "term_by_term" or (name == "iterative" and not everywhere)
     signal = np.linalg.norm(predicted) * decision.inflation.factor / math.sqrt(predicted.shape[1])
-    safe = name != "direct" and not plain and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
+    safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
     return predicted.dtype if safe else np.dtype(float)
 
 
@@ -89,6 +88,6 @@ def _square_root(
     largest = 4 * largest_eigenvalue(whitened, np.stack([vectors[0], np.ones_like(vectors[0])]))
     tolerance = np.full(len(vectors), accuracy)
     total = np.zeros_like(vectors)
-    for weight, shift in zip(*square_root_quadrature(largest, accuracy), strict=True):
+    for weight, shift in zip(*square_root_quadrature(largest, accuracy / 10), strict=True):
         total += float(weight) * solver(vectors, float(shift), tolerance)
     return total

@@ -12,6 +12,8 @@ from xr_wenkf.kernels.arrays import Array
 
 _EPOCH = "seconds since 1970-01-01"
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)(.*)")
+# pandas drops a zone such as EST, and takes UTC+2 for two hours behind.
+_NAMED_ZONE = re.compile(r"(?i):\d\d\s*([ap]m\s*)?((?!gmt)[a-z]{2,4}t$|(utc|gmt)\s*[+-])")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ ]?(\d\d)?(\d\d)?(\d\d)?Z?")
 
 
@@ -34,7 +36,7 @@ def parse_dates(texts: Iterable[object], dayfirst: bool | None = None) -> Array:
             text = "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
         elif not re.search(r"\d{4}\D|\D\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", text) or _is_number(text):
             text = ""  # pandas would take the missing parts from today's date
-        spelled.append(text.replace("_", " "))
+        spelled.append("" if _NAMED_ZONE.search(text) else text.replace("_", " "))
     series = pd.Series(spelled, dtype=object)
     dates = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce")
     if (rest := dates.isna() & (series != "")).any():

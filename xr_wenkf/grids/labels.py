@@ -47,11 +47,6 @@ def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
     return labels
 
 
-def labels_text(labels: dict[str, Any]) -> str:
-    """Labels as they are stored."""
-    return json.dumps({"version": VERSION} | labels)
-
-
 def labelled(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
     """A shallow copy with the `given` labels in place of earlier ones of the same kind."""
     new: dict[str, Any] = {}
@@ -66,8 +61,12 @@ def labelled(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
             _check_names(dataset, key, new[key])
     if not new:
         raise ValueError("label() needs at least one of member, x, y, z, periodic and mask.")
-    text = labels_text(read_labels(dataset) | new)
-    result = dataset.copy()
+    return with_labels(dataset, read_labels(dataset) | new)
+
+
+def with_labels(dataset: xr.Dataset, labels: dict[str, Any]) -> xr.Dataset:
+    """A shallow copy with exactly these labels."""
+    result, text = dataset.copy(), json.dumps({"version": VERSION} | labels)
     for name in result.data_vars:
         result.variables[name].attrs[ATTRIBUTE] = text
     return result

@@ -1,6 +1,7 @@
 """Open an ensemble from one file, or from one file for each member."""
 
 import math
+import uuid
 from collections.abc import Hashable, Iterator
 from functools import partial
 from pathlib import Path
@@ -50,7 +51,7 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
         seen.add(file.resolve())
     members = [open_file(file.resolve()) for file in files]
     if len(files) == 1:
-        ensemble = members[0].copy()
+        ensemble = members[0].drop_vars(FILE_COORDINATE, errors="ignore").copy()
         for name in ensemble.data_vars:
             ensemble[name] = _chunked(members[0], name, 1)
     else:
@@ -74,8 +75,10 @@ def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
         if dim not in whole:
             chunks[dim] = int(np.clip(room, 1, max(variable.sizes[dim], 1)))
             room //= chunks[dim]
+    sizes = {dim: chunks.get(dim, -1) for dim in variable.dims}
+    # A name from the path alone would let a cluster reuse the chunks of an earlier cycle.
     alone = dataset[[name]].reset_coords(drop=True) if name in dataset.data_vars else dataset
-    return alone.chunk({dim: chunks.get(dim, -1) for dim in variable.dims}).variables[name]
+    return alone.chunk(sizes, token=uuid.uuid4().hex).variables[name]
 
 
 def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:

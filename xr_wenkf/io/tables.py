@@ -22,6 +22,7 @@ _HEADER_WITHIN = 200  # lines
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _LABEL = re.compile(r"(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
+_ZONE = re.compile(r"(?i)(?!gmt$)[a-z]{2,3}t|local.*|(utc|gmt) ?[+-].*|[a-z]+/[a-z_]{3,}")
 _KEYWORDS = ("variable", "value", "units", "error_std", "time", "date")
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888)
@@ -102,9 +103,7 @@ def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Colum
     columns: list[_Column] = []
     for number, cell in enumerate(header[:width]):
         name, own = _name(cell)
-        if cell and name.lower() in (
-            column.name.lower() for column in columns if column.name != name.swapcase()
-        ):
+        if cell and name in (column.name for column in columns):
             raise ValueError(f"two columns are named {name!r}.")
         if cell:
             columns.append(
@@ -115,52 +114,34 @@ def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Colum
 
 def _with_one_time(columns: list[_Column]) -> list[_Column]:
     """Join a date and a time of day, or year, month, day and so on, into the column `time`."""
+    for column in columns:
+        timed = role_of_name(column.name) == "time" or column.name == "hour"
+        if timed and _ZONE.fullmatch(column.units or ""):
+            raise ValueError(f"the times are in {column.units}. Give them in UTC, or with offsets.")
     named = {column.name: column.cells for column in columns}
-    if "date" in named and ({"time", "hour"} & set(named)):
-        parts = [
-            "date",
-            *(["time"] if "time" in named else filter(named.__contains__, _DATE_PARTS[3:])),
-        ]
-        cells = [
-            f"{day} {':'.join([*clock, '00'][: max(len(clock), 1 + (':' not in clock[0]))])}"
-            for day, *clock in zip(*map(named.get, parts), strict=True)
-        ]
-    elif set(_DATE_PARTS[:3]) <= set(named) and "time" not in named:
-        parts = list(filter(named.__contains__, _DATE_PARTS))
-        rows = zip(
-            *(named.get(part, ["0"] * len(named["year"])) for part in _DATE_PARTS), strict=True
-        )
-        cells = ["{}-{:0>2}-{:0>2} {:0>2}:{:0>2}:{:0>2}".format(*row) for row in rows]
+    calendar, clock = _DATE_PARTS[:3], _DATE_PARTS[3:]
+
+    def joined(parts: tuple[str, ...], separator: str) -> list[str]:
+        cells = (named.get(part, ["0"] * len(columns[0].cells)) for part in parts)
+        return [separator.join(cell.zfill(2) for cell in row) for row in zip(*cells, strict=True)]
+
+    if "date" in named and {"time", "hour"} & set(named):
+        days = named["date"]
+    elif set(calendar) <= set(named) and all(len(cell) < 10 for cell in named.get("time", ())):
+        days = joined(calendar, "-")
     else:
         return columns
-    cells = [
-        "" if is_gap(first) else cell for first, cell in zip(named[parts[0]], cells, strict=True)
-    ]
-    return [
-        *(column for column in columns if column.name not in parts),
-        _Column("time", None, cells),
-    ]
+    pairs = zip(days, named.get("time") or joined(clock, ":"), strict=True)
+    cells = ["" if is_gap(day) or is_gap(hour) else f"{day} {hour}" for day, hour in pairs]
+    others = [column for column in columns if column.name not in ("date", "time", *_DATE_PARTS)]
+    return [*others, _Column("time", None, cells)]
 
 
 def _converted(
     columns: list[_Column], lines: list[int], decimal: str | None, dayfirst: bool | None
 ) -> xr.Dataset:
     numeric = {c.name: found for c in columns if (found := _readings(c)) is not None}
-    marks = (
-        {decimal}
-        if decimal
-        else decimal_marks(r for found in numeric.values() for r in found.values())
-    )
-    if not marks:  # no position is written in thousands, and a point alone is a decimal point
-        angles = (c for c in columns if role_of_name(c.name) in ("latitude", "longitude"))
-        commas = any("," in cell for name in numeric for cell in numeric[name])
-        marks = (
-            {","}
-            if any("," in cell for c in angles for cell in c.cells)
-            else set()
-            if commas
-            else {"."}
-        )
+    marks = {decimal} if decimal else _marks(numeric)
     table = xr.Dataset()
     for column in columns:
         attrs = {"units": column.units} if column.units else {}
@@ -174,6 +155,16 @@ def _converted(
     return table
 
 
+def _marks(numeric: dict[str, dict[str, dict[str, float]]]) -> set[str]:
+    """The decimal marks that the table shows. It is empty where a comma could be either."""
+    if marks := decimal_marks(cell for column in numeric.values() for cell in column.values()):
+        return marks
+    with_commas = [name for name, cells in numeric.items() if any("," in cell for cell in cells)]
+    if any(role_of_name(name) in ("latitude", "longitude") for name in with_commas):
+        return {","}  # no angle runs into thousands
+    return set() if with_commas else {"."}
+
+
 def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
     """The readings of each distinct cell, or None for a column of text."""
     role, cells = role_of_name(column.name), set(column.cells)
@@ -182,11 +173,8 @@ def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
     found = {cell: readings(cell) for cell in cells if not is_gap(cell)}
     if role == "time":
         compact = all(re.fullmatch(r"[12]\d{7}(\d\d){0,3}", cell) for cell in found)
-        return (
-            found
-            if all(found.values()) and (not compact or " since " in str(column.units))
-            else None
-        )
+        dated = not all(found.values()) or (compact and " since " not in str(column.units))
+        return None if dated else found
     return found if role or 2 * sum(map(bool, found.values())) >= len(found) else None
 
 

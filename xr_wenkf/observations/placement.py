@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, declared_fills, is_lazy
-from xr_wenkf.grids.labels import ATTRIBUTE, labels_text
+from xr_wenkf.grids.labels import with_labels
 from xr_wenkf.grids.pairs import extent
 from xr_wenkf.grids.roles import AXIS_OF
 from xr_wenkf.grids.units import conversion
@@ -102,15 +102,13 @@ def _with_derived(geometry: Geometry, name: str, derived: object) -> Geometry:
         )
     field = derived.astype(np.promote_types(derived.dtype, np.float32))
     field.encoding = {}
-    if geometry.labels:
-        field = field.assign_attrs({ATTRIBUTE: labels_text(geometry.labels)})
     sliced = [
         dim
         for dim in dataset.dims
         if (dim in field.dims or dim in field.coords)
         and not field[dim].variable.equals(dataset[dim].variable)
     ]
-    parts = [field.to_dataset(name=name), dataset.drop_dims(sliced)]
+    parts = [with_labels(field.to_dataset(name=name), geometry.labels), dataset.drop_dims(sliced)]
     return Geometry(xr.merge(parts, compat="override", join="exact"))
 
 
