@@ -109,6 +109,18 @@ def test_a_height_is_a_position_in_a_volume_and_a_value_on_a_plane(tmp_path):
     assert flat["variable"].values.tolist() == ["height", "t"]
 
 
+def test_a_frame_states_units_in_its_headings_and_wrong_ones_are_noticed():
+    frame = pd.DataFrame({"lat": [0, 9], "lon": 5, "t (degC)": [7.0, 8]})
+    np.testing.assert_allclose(globe().wenkf.innovations(frame).value, [280.15, 281.15])
+    with pytest.warns(UserWarning, match="'t' are over 50 standard deviations"):
+        globe().wenkf.assimilate(frame.rename(columns={"t (degC)": "t"}), error_std=1)
+
+
+def test_a_capital_z_observes_the_models_z():
+    frame = pd.DataFrame({"x": [1], "y": 1, "u": 1.0, "Z": 2.0})
+    assert plane().rename(v="z").wenkf.innovations(frame)["variable"].values.tolist() == ["u", "z"]
+
+
 def test_a_column_that_matches_nothing_is_not_dropped_in_silence():
     with pytest.warns(
         UserWarning, match=r"Ignoring the observations of \['vv'\]. .*Did you mean 'v'"

@@ -10,7 +10,7 @@ import numpy as np
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.network import Network, network_of
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.report import Problem, Report
+from xr_wenkf.analysis.report import WILD, Problem, Report
 from xr_wenkf.covariance.auto import Evidence, choose, gather_evidence
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.prior import joined
@@ -25,6 +25,7 @@ class Survey:
 
     counts: Array
     members: int
+    wild: frozenset[str] = frozenset()
     varies: bool = False
     moments: Array | float = 0.0  # the count, d'd and the trace of Y'Y
     products: Array | float = 0.0  # [Y; d; e] R^-1 Y', where there are parameters
@@ -69,7 +70,22 @@ def surveyed(
         wet = _wet(network) if any(s.valid is not None for s in network.stacks) else None
         evidence = gather_evidence(anomalies, wet, frame.lines, len(network.innovation))
     varies = any(stack.anomalies[0].any() or stack.anomalies.any() for stack in network.stacks)
-    return network, Survey(counts, members, varies, moments, products, evidence)
+    return network, Survey(counts, members, _wild(screened), varies, moments, products, evidence)
+
+
+def _wild(screened: Screened) -> frozenset[str]:
+    """The variables whose observations are so far off that they must be in other units."""
+    names = set()
+    for sighting in screened.sightings:
+        rows, at = sighting.rows, sighting.located
+        used, misses = rows.status[at] == Status.used, np.abs(rows.values[at] - sighting.mean)
+        far, half = used & (misses > WILD * rows.errors[at]), np.count_nonzero(used) / 2
+        if (
+            np.count_nonzero(far) > half
+            and np.sum(far & (misses > WILD * sighting.spread())) > half
+        ):
+            names.add(screened.sources[rows.source].reading.name)
+    return frozenset(names)
 
 
 def _wet(network: Network) -> Array:
@@ -94,6 +110,7 @@ def decide(
     if counts[Status.used] and not any(survey.varies for survey in surveys):
         report.identical = 1
     elif counts[Status.used]:
+        report.wild.update(*(survey.wild for survey in surveys))
         method, inflation = options.method, options.inflation
         if method is None:
             evidence = reduce(operator.add, (s.evidence for s in surveys if s.evidence))

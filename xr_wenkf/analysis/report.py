@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.covariance.base import Covariance
 
+WILD = 50
 logger = logging.getLogger("xr_wenkf")
 Problem = tuple[tuple[Hashable, int], ...]  # an index along each independent dimension
 
@@ -21,6 +22,7 @@ class Report:
     clipped: Counter[str] = field(default_factory=Counter)
     incomplete: Counter[str] = field(default_factory=Counter)
     identical: int = 0  # problems whose observed fields are the same in all members
+    wild: set[str] = field(default_factory=set)  # variables whose observations are far off
     methods: dict[Problem, Covariance] = field(default_factory=dict)
     inflations: dict[Problem, Inflation] = field(default_factory=dict)
 
@@ -32,6 +34,7 @@ class Report:
             total.statuses.update(report.statuses)
             total.clipped.update(report.clipped)
             total.incomplete.update(report.incomplete)
+            total.wild |= report.wild
             total.identical += report.identical
             total.methods |= report.methods
             total.inflations |= report.inflations
@@ -48,8 +51,13 @@ class Report:
         if self.statuses and not self.statuses["used"]:
             messages.append(
                 f"No observation is usable ({counted(self.statuses) or 'none was given'}), so the "
-                "forecast comes back unchanged. ds.wenkf.innovations gives the status of each."
+                "forecast comes back unchanged. Check their positions, units and times."
             )
+        messages += [
+            f"Most observations of {name!r} are over {WILD} standard deviations from the "
+            "forecast. Check their units, and that they are what their name says."
+            for name in sorted(self.wild)
+        ]
         if self.identical:
             messages.append(
                 "All members are identical in the observed fields: with no spread there is no "

@@ -121,7 +121,8 @@ def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable) -> str:
         for ax, (title, (values, style)) in zip(axes, panels.items(), strict=False):
             values.attrs = {k: v for k, v in field.variable.attrs.items() if k == "units"}
             draw_field(values.rename(name), field, ax, **style)
-            ax.set_title(" at ".join(filter(None, [title, ax.get_title()])), fontsize=10)
+            figure.suptitle(ax.get_title())  # the level and time
+            ax.set_title(title, fontsize=10)
         for ensemble, label in zip(ensembles, ("forecast", "analysis"), strict=True):
             Plots(ensemble).spectrum(name, ax=axes[5], label=label)
         for axis in (axes[5].xaxis, axes[5].yaxis):

@@ -35,7 +35,7 @@ def check_outputs(finals: Sequence[Path], inputs: Iterable[Path], overwrite: boo
         if final.is_dir() and not any((final / name).exists() for name in ("zarr.json", ".zgroup")):
             raise IsADirectoryError(f"The output {final} is a directory.")
         if final.exists() and not (overwrite or interrupted):
-            raise FileExistsError(f"{final} exists. Ask to overwrite it, or choose another path.")
+            raise FileExistsError(f"{final} exists. To replace it, pass overwrite (--overwrite).")
 
 
 @contextlib.contextmanager

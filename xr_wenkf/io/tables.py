@@ -16,10 +16,10 @@ from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.io.numbers import decimal_marks, is_gap, readings
 from xr_wenkf.io.text import read_text
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.tables import name_and_units
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
-_WITH_UNITS = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
 _LABEL = re.compile(r"(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
 _ZONE = re.compile(r"(?i)(?!gmt$)[a-z]{2,3}t|local.*|(utc|gmt) ?[+-].*|[a-z]+/[a-z_]{3,}")
@@ -60,10 +60,12 @@ def _split(text: str, separator: str) -> list[Row]:
 
 
 def _name(cell: str) -> tuple[str, str | None]:
-    match = _WITH_UNITS.fullmatch(cell := cell.lstrip("# "))
-    name = re.sub(r"[\s-]+", "_", match[1] if match else cell)
-    known = name.lower() in (*_KEYWORDS, *_DATE_PARTS) or (len(name) > 1 and role_of_name(name))
-    return name.lower() if known or name in "XY" else name, match[2].strip() if match else None
+    name, units = name_and_units(cell.lstrip("# "))
+    name = re.sub(r"[\s-]+", "_", name)
+    known = name.lower() in (*_KEYWORDS, *_DATE_PARTS, "x", "y") or (
+        len(name) > 1 and role_of_name(name)
+    )
+    return name.lower() if known else name, units
 
 
 def _rows(text: str) -> tuple[list[str], list[Row]]:

@@ -50,7 +50,7 @@ def require_errors(placements: list[Placement]) -> None:
         if placement.errors is None:
             raise ValueError(
                 f"The observations of {placement.observed.variable!r} have no error. Pass "
-                "error_std, or link a CF standard_error variable to them."
+                "error_std (--error-std), or link a CF standard_error variable to them."
             )
 
 

@@ -52,20 +52,27 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
     return found
 
 
+def name_and_units(heading: str) -> tuple[str, str | None]:
+    """The two parts of a heading such as "t (degC)"."""
+    match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading)
+    return (match[1], match[2].strip()) if match else (heading, None)
+
+
 def from_frame(frame: pd.DataFrame) -> xr.Dataset:
     """A table as a Dataset along `observation`. A named index counts as columns."""
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     columns = {}
-    for name, column in (frame.reset_index(named) if named else frame).items():
+    for heading, column in (frame.reset_index(named) if named else frame).items():
         if isinstance(column.dtype, pd.DatetimeTZDtype):
             data = column.dt.tz_convert("UTC").dt.tz_localize(None).to_numpy()
         elif pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
             data = column.to_numpy(float, na_value=np.nan)
         else:
             data = column.infer_objects().to_numpy()
+        name, units = name_and_units(heading) if isinstance(heading, str) else (heading, None)
         if name in columns:
             raise ValueError(f"The table has two columns named {name!r}.")
-        columns[name] = ("observation", data)
+        columns[name] = "observation", data, {"units": units} if units else {}
     return xr.Dataset(columns)
 
 
@@ -103,7 +110,8 @@ def with_positions(table: xr.Dataset, model: xr.Dataset | None = None) -> xr.Dat
     only the `model` can settle that.
     """
     roles = {name: role_of(name, v.attrs) for name, v in table.variables.items()}
-    fields = [] if model is None else [name for name in _fields(model) if name in table.data_vars]
+    known = {} if model is None else {str(name).lower(): model[name] for name in _fields(model)}
+    fields = {n: known[str(n).lower()] for n in table.data_vars if str(n).lower() in known}
     names = []
     for name, variable in table.data_vars.items():
         if roles[name] not in VERTICAL:
@@ -114,7 +122,7 @@ def with_positions(table: xr.Dataset, model: xr.Dataset | None = None) -> xr.Dat
             is_position = model is not None or bool({"axis", "positive"} & set(variable.attrs))
         else:
             alone = sum(role in VERTICAL for role in roles.values()) == 1
-            levels = any(role_of_name(dim) in VERTICAL for dim in model[name].dims)
+            levels = any(role_of_name(dim) in VERTICAL for dim in fields[name].dims)
             is_position = alone and levels and len(fields) > 1
         if is_position:
             names.append(name)
@@ -238,7 +246,8 @@ def _no_match(names: list[Any], model: xr.Dataset) -> str:
     return (
         f"No variable of the ensemble matches {', '.join(map(repr, names))}. "
         + (f"Did you mean {near[0]!r}? " if near else "")
-        + f"The candidates are {known}. Rename the observations, or pass variable=."
+        + f"The candidates are {known}. Rename the observations, or name the variable with "
+        "Observations(..., variable=...) or --variable."
     )
 
 

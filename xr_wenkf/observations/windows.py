@@ -127,6 +127,6 @@ def label_position(coords: Coordinates, field: Field, dim: Hashable, match_time:
     if coords.sizes.get(dim) == size:
         return coords.counted(dim).astype(float)
     raise ValueError(
-        f"{field.name!r} has {size} entries along {dim!r}, and the observations do not say which "
-        f"they belong to. Give them a {dim!r} coordinate, or select one entry of the ensemble."
+        f"{field.name!r} has {size} entries along {dim!r}. Say which one is meant with a {dim!r} "
+        "coordinate on the observations or the point, or select one entry of the ensemble."
     )
