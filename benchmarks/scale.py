@@ -78,7 +78,7 @@ def on_workers(count):
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=count, **options) as cluster, Client(cluster):
-        state, data = lazy_state(100)
+        state, data = lazy_state(60)
         analysis = state.wenkf.assimilate(data, error_std=0.5, method="wavelet", seed=0)
         return min(timed(analysis.mean().compute) for _ in range(2))
 

@@ -112,5 +112,5 @@ class TermByTerm:
         return self._basis.forward(joined(self._selection.adjoint(vectors)))
 
     def _back(self, coefficients: Array) -> Array:
-        fields = self._basis.inverse(coefficients)
+        fields = self._basis.inverse(coefficients, overwrite=True)
         return self._selection.observe([fields[:, part] for part in self._parts])

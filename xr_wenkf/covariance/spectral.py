@@ -150,7 +150,7 @@ class SpectralTerm(Term):
 
         def apply(projected: list[Array]) -> Array:
             terms = (
-                basis.inverse(blockwise_product(diagonal, coefficients))
+                basis.inverse(blockwise_product(diagonal, coefficients), overwrite=True)
                 for basis, diagonal, coefficients in zip(
                     self.bases, diagonals, projected, strict=True
                 )

@@ -162,9 +162,9 @@ class Basis:
         """F u."""
         return separable_in_batches([axis.forward for axis in self.axes], field)
 
-    def inverse(self, coefficients: Array) -> Array:
+    def inverse(self, coefficients: Array, overwrite: bool = False) -> Array:
         """F' c."""
-        return separable_in_batches([axis.inverse for axis in self.axes], coefficients)
+        return separable_in_batches([axis.inverse for axis in self.axes], coefficients, overwrite)
 
     def variance(self, diagonal: Array) -> Array:
         """The diagonal of F' diag(d) F."""

@@ -115,12 +115,20 @@ def _copy_transposed(
 
 @jit
 def run_program(
-    starts: Array, sources: Array, weights: Array, targets: Array, field: Array, out: Array
+    starts: Array,
+    sources: Array,
+    weights: Array,
+    targets: Array,
+    storage: Array,
+    field: Array,
+    out: Array,
 ) -> None:
-    """Run a program along the middle axis of `field`. The last rows of its buffer go out."""
+    """Run a program along the middle axis of `field`. The last rows of its buffer go out.
+
+    `storage` needs one spare row, to align the buffer. `out` may be `field` itself.
+    """
     outer, size, inner = field.shape
     count, height = out.shape[1], size + len(targets)
-    storage = np.zeros((height + 1) * LANES, field.dtype)
     skip = -storage.ctypes.data % 64 // storage.itemsize
     buffer = storage[skip:]
     result = (height - count) * LANES

@@ -1,17 +1,31 @@
 """Sparse linear maps along one axis of an array, and their tensor products."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import for_kernel, run_program
-from xr_wenkf.kernels.threads import CACHED_VALUES, in_batches
+from xr_wenkf.kernels.compiled import LANES, for_kernel, run_program
+from xr_wenkf.kernels.threads import in_batches
 
 AlongAxis = Callable[[Array, int], Array]
 Stage = tuple[sparse.csr_array, Array, Array]
+
+
+_KEPT_VALUES = 2**20
+_kept = threading.local()
+
+
+def _storage(size: int, dtype: np.dtype) -> Array:
+    """A work buffer that each thread keeps. Fresh pages cost as much as the transform itself."""
+    if size > _KEPT_VALUES:
+        return np.zeros(size, dtype)
+    if dtype.char not in vars(_kept):
+        vars(_kept)[dtype.char] = np.zeros(_KEPT_VALUES, dtype)
+    return vars(_kept)[dtype.char]
 
 
 class LineMap:
@@ -54,6 +68,7 @@ class LineMap:
             self._sources,
             self._weights[field.dtype],
             self._targets,
+            _storage((self._size + len(self._targets) + 1) * LANES, field.dtype),
             for_kernel(field).reshape(outer, self._size, inner),
             out.reshape(outer, self.count, inner),
         )
@@ -68,21 +83,23 @@ def separable(maps: Sequence[AlongAxis | None], field: Array) -> Array:
     return field
 
 
-def separable_in_batches(maps: Sequence[AlongAxis | None], field: Array) -> Array:
-    """`separable` for maps that keep the shape, a few fields at a time, on all threads."""
-    if field.size <= CACHED_VALUES and any(maps):
-        return separable(maps, field)
+def separable_in_batches(
+    maps: Sequence[AlongAxis | None], field: Array, overwrite: bool = False
+) -> Array:
+    """`separable` for maps that keep the shape: a few fields at a time, on all threads."""
     grid = field.shape[field.ndim - len(maps) :]
     fields = field.reshape(-1, *grid)
-    out = np.empty(fields.shape, fields.dtype)
-    *early, last = maps
+    out = for_kernel(fields) if overwrite else np.empty(fields.shape, fields.dtype)
 
     def work(batch: slice) -> None:
-        partial = separable([*early, None], fields[batch])
-        if isinstance(last, LineMap):
-            last(partial, -1, out[batch])
-        else:
-            out[batch] = partial if last is None else last(partial, -1)
+        current, result = fields[batch], out[batch]
+        for axis, along in enumerate(maps, -len(maps)):
+            if isinstance(along, LineMap):
+                current = along(current, axis, result)
+            elif along is not None:
+                current = along(current, axis)
+        if current is not result:
+            result[...] = current
 
     in_batches(work, len(fields), math.prod(grid))
     return out.reshape(field.shape)
