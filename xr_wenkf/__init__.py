@@ -7,7 +7,7 @@ from xr_wenkf import accessor  # noqa: F401
 from xr_wenkf.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from xr_wenkf.analysis.session import cycle
+    from xr_wenkf.analysis.cycling import cycle
     from xr_wenkf.covariance.hybrid import Hybrid
     from xr_wenkf.covariance.sample import Sample
     from xr_wenkf.covariance.spectral import Spectral
@@ -31,7 +31,7 @@ _MODULES = {
     "Observations": "observations.sets",
     "Sample": "covariance.sample",
     "Spectral": "covariance.spectral",
-    "cycle": "analysis.session",
+    "cycle": "analysis.cycling",
     "open_ensemble": "io.ensemble",
     "open_observations": "io.observations",
 }

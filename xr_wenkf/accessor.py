@@ -126,7 +126,7 @@ class Accessor(Generic[Container]):
         RuntimeError
             If the solver does not converge.
         """
-        from xr_wenkf.analysis.session import finished, run
+        from xr_wenkf.analysis.calls import finished, run
 
         given = {
             "method": method,
@@ -145,7 +145,7 @@ class Accessor(Generic[Container]):
 
         On a lazy ensemble this reads the observed fields.
         """
-        from xr_wenkf.analysis.session import estimate_method
+        from xr_wenkf.analysis.calls import estimate_method
 
         return estimate_method(self._data, observations, error_std)
 

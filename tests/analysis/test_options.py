@@ -1,3 +1,4 @@
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
@@ -141,6 +142,22 @@ def test_independent_dims_are_separate_problems(method):
         ensemble.wenkf.assimilate(
             points("t", 1, x=1, y=1, level=900), independent_dims="level", **options
         )
+
+
+def test_input_past_a_limit_is_refused_before_any_work(no_compute):
+    def huge(*shape):
+        return xr.DataArray(
+            dask.array.zeros(shape), dims=("member", "y", "x")[-len(shape) :], name="u"
+        )
+
+    many = wk.Observations(scattered(plane(), "u", 10_001), error_covariance=[[1]])
+    with no_compute():
+        with pytest.raises(ValueError, match="limit of 10000"):
+            huge(10_001, 4, 4).wenkf.assimilate(huge(4, 4), error_std=1)
+        with pytest.raises(ValueError, match="limit of 1,000,000,000"):
+            huge(2, 40_000, 40_000).wenkf.assimilate(huge(40_000, 40_000), error_std=1)
+        with pytest.raises(ValueError, match="limit of 10,000"):
+            plane().chunk().wenkf.assimilate(many)
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,7 @@ def test_each_kind_of_output_holds_the_python_result(output, capsys):
         lambda text: text.encode(),
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: text.replace(" ", "\u00a0").encode(),
         lambda text: text.replace("\n", "\r\n").encode("cp1252"),
         lambda text: text.replace("error_std", "Error-Std").replace("seed", "SEED").encode(),
     ],
@@ -119,12 +120,13 @@ def test_a_config_file_of_format_1_with_two_sets(saved, monkeypatch):
         ("1.1", "1,1", "line 7"),
         ("seed = 0", 'seed = "0"', "must be int"),
         ("periodic", "update", "above the first [table]"),
+        ("out.nc", "résultat.nc", "Save the file as UTF-8"),
         ("version = 1", "version = 2", "only version = 1"),
         ("Sample(radius=5)", "print(5)", "Cannot read the method"),
     ],
 )
 def test_a_bad_config_names_the_cause(old, new, message, capsys):
-    Path("run.toml").write_text(CONFIG.replace(old, new), encoding="utf-8")
+    Path("run.toml").write_text(CONFIG.replace(old, new), encoding="cp1252")
     assert main(["assimilate", "--config", "run.toml"]) == 2
     assert message in capsys.readouterr().err
 

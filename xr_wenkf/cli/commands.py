@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf.analysis.assimilate import Analysis
+from xr_wenkf.analysis.calls import prepare, run
 from xr_wenkf.analysis.memory import peak_bytes
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.report import Report, counted
-from xr_wenkf.analysis.session import prepare, run
 from xr_wenkf.cli.review import Review
 from xr_wenkf.cli.scheduling import computing
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method

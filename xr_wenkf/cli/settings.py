@@ -125,9 +125,11 @@ def from_flag(name: str, key: Key, value: Any) -> Any:
 
 def read_config(path: Path) -> dict[str, Any]:
     """The settings in a TOML file. Its paths are relative to its own directory."""
-    text = read_text(path)
+    text = read_text(path, fallback="ascii").replace("\u00a0", " ")
     try:
         settings = _checked(tomllib.loads(text), _TOP)
+        if "\ufffd" in repr(settings):  # in a comment it does no harm
+            raise ValueError("a value is in a legacy code page. Save the file as UTF-8.")
         if settings.pop("version", VERSION) != VERSION:
             raise ValueError(f"this release reads only version = {VERSION}.")
         settings["label"] = _checked(settings.get("label", {}), LABEL)

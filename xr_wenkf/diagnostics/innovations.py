@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.session import prepare
 from xr_wenkf.analysis.tasks import Runner
 from xr_wenkf.containers import Container
 from xr_wenkf.grids.fields import Data, is_lazy

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.assimilate import analyse
+from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.analysis.session import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.diagnostics.innovations import predictions
 from xr_wenkf.grids.detection import Geometry

@@ -11,8 +11,8 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text, with plain newlines. What is not Unicode is taken as the Western code page."""
+def read_text(path: Path, encoding: str | None = None, fallback: str = "cp1252") -> str:
+    """The text, with plain newlines. What is not Unicode is decoded by `fallback`."""
     data = path.read_bytes()
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -25,7 +25,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"Cannot read {path}: it is not {encoding} text.") from None
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(fallback, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(f"Cannot read {path}: it is neither NetCDF nor text.")

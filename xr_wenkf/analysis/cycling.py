@@ -1,0 +1,84 @@
+"""Forecast and analysis in turn."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.assimilate import Outcome
+from xr_wenkf.analysis.calls import finished, run
+from xr_wenkf.analysis.inflation import Inflation
+from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.analysis.report import Problem, Report
+from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.labels import read_labels, with_labels
+
+
+def cycle(
+    ensemble: Container,
+    model: Callable[[Container], Container],
+    observations: Iterable[Any],
+    **options: Any,
+) -> Iterator[Container]:
+    """For each item of `observations`, advance the ensemble, assimilate and yield the analysis.
+
+    Parameters
+    ----------
+    ensemble : Dataset or DataArray
+        The members at the start.
+    model : callable
+        Takes the ensemble and returns it at the time of the next observations.
+    observations : iterable
+        One item for each cycle, in any form that `assimilate` takes. None skips the analysis.
+    **options
+        Those of `assimilate`. One `seed` gives fresh noise in every cycle, and
+        ``inflation="adaptive"`` carries its estimate along.
+
+    A lazy analysis is persisted before it is yielded, so its graph does not grow.
+    """
+    if isinstance(observations, xr.DataArray | xr.Dataset) and not observations.dims:
+        raise ValueError("observations must hold one item for each cycle.")
+    if isinstance(observations, xr.Dataset):
+        raise ValueError("Pass one item for each cycle, as in (obs.sel(time=t) for t in obs.time).")
+    error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
+    checked_options(Geometry(as_dataset(ensemble)).require_ensemble(), **options)
+    return _cycles(ensemble, model, observations, error_std, seed, options)
+
+
+def _cycles(
+    ensemble: Container,
+    model: Callable[[Container], Container],
+    observations: Iterable[Any],
+    error_std: Any,
+    seed: int,
+    options: dict[str, Any],
+) -> Iterator[Container]:
+    seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
+    carried: dict[Problem, Inflation] = {}
+    labels = read_labels(as_dataset(ensemble))
+    for item in observations:
+        forecast = model(ensemble)
+        if not isinstance(forecast, xr.Dataset | xr.DataArray):
+            raise TypeError(f"The model must return the ensemble, not {type(forecast).__name__}.")
+        if labels and not read_labels(as_dataset(forecast)):  # a model may well drop attributes
+            forecast = like(forecast, with_labels(as_dataset(forecast), labels))
+        # The forecast is read twice, and the model must run once.
+        ensemble = forecast.persist() if forecast.chunksizes else forecast
+        if item is not None:
+            given = {**options, "seed": checked_seed(seeds)}
+            forecast = ensemble.assign_attrs(history=history)
+            outcome = run(forecast, item, error_std, given, carried, loud=False)
+            if not isinstance(outcome.report, Report):
+                outcome = _persisted(outcome)
+            carried |= outcome.report.inflations
+            ensemble = finished(forecast, outcome)
+        yield ensemble
+
+
+def _persisted(outcome: Outcome) -> Outcome:
+    import dask
+
+    analysis, report = dask.persist(outcome.analysis, outcome.report, optimize_graph=False)
+    return Outcome(analysis, report.compute())
