@@ -16,7 +16,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import Operator, conjugate_gradients
 from xr_wenkf.kernels.lags import lag_sums
 from xr_wenkf.kernels.noise import centred_normal
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import by_rows
 from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS, SampledErrors
 
 MOST_STEPS = 2000
@@ -54,16 +54,10 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
     cells = sum(stack.anomalies[0].size for stack in network.stacks)
 
     def apply(vectors: Array) -> Array:
-        out = np.empty_like(vectors)
+        return network.observe(finish(prior.project(network.adjoint(vectors))))
 
-        def work(batch: slice) -> None:
-            out[batch] = network.observe(finish(prior.project(network.adjoint(vectors[batch]))))
-
-        # With many planes the matrices outweigh the fields, so several fields share one pass.
-        in_batches(work, len(vectors), 2 * cells, least=min(len(prior.levels), 6))
-        return out
-
-    return apply
+    # With many planes the matrices outweigh the fields, so several fields share one pass.
+    return by_rows(apply, 2 * cells, least=min(len(prior.levels), 6))
 
 
 def solver_for(

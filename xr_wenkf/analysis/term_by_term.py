@@ -8,6 +8,7 @@ from xr_wenkf.covariance.spectral import SpectralTerm
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.blocks import blockwise_product
 from xr_wenkf.kernels.krylov import Operator
+from xr_wenkf.kernels.threads import by_rows
 from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
 
 
@@ -92,7 +93,10 @@ class TermByTerm:
             np.einsum("...ss->s...", blocks)[...] += shift * self._variance
             inverse = np.moveaxis(np.linalg.inv(blocks), (-2, -1), (0, 1))
             inverse = np.ascontiguousarray(inverse, self._blocks.dtype)
-        return lambda vectors: self._back(blockwise_product(inverse, self._forward(vectors)))
+        return by_rows(
+            lambda rows: self._back(blockwise_product(inverse, self._forward(rows))),
+            self._variance.size,
+        )
 
     def _woodbury(self, coefficients: Array, shift: float) -> Array:
         """(D + c E'E)^-1 v = D^-1 (v - E'w), where w minimizes |w|^2 / c + |D^-1/2 (v - E'w)|^2.

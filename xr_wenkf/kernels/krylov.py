@@ -35,9 +35,9 @@ def conjugate_gradients(
         direction += smoothed
         image = operator(direction)
         step = energy / _dot(direction, image)
-        solution[active if len(active) < len(targets) else slice(None)] += step * direction
-        image *= step
-        residual -= image
+        for row, number in enumerate(active):  # row by row, the temporaries stay in the cache
+            solution[number] += step[row] * direction[row]
+            residual[row] -= step[row] * image[row]
     return solution, misfit
 
 

@@ -7,6 +7,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
+
 CACHED_VALUES = 2**17
 
 
@@ -26,6 +30,23 @@ def thread_count() -> int:
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process too, because a fork inherits the pool without its threads."""
     return ThreadPoolExecutor(threads, thread_name_prefix="xr_wenkf")
+
+
+def by_rows(
+    function: Callable[[Array], Array], values_each: int, least: int = 1
+) -> Callable[[Array], Array]:
+    """A `function` of separate rows that keeps their shape, made to run in batches."""
+
+    def apply(rows: Array) -> Array:
+        out = np.empty_like(rows)
+
+        def work(batch: slice) -> None:
+            out[batch] = function(rows[batch])
+
+        in_batches(work, len(rows), values_each, least)
+        return out
+
+    return apply
 
 
 def in_batches(work: Callable[[slice], None], count: int, values_each: int, least: int = 1) -> None:
