@@ -111,10 +111,9 @@ class Analysis:
         pieces = []
         for problem in self.plan.problems_of(field):
             picks = {dim: np.array([index]) for dim, index in problem}
-            index = (slice(None), *(picks.get(dim, slice(None)) for dim in field.extra))
-            chosen = levels[
-                tuple(i if isinstance(i, slice) else slice(i[0], i[0] + 1) for i in index)
-            ]
+            chosen = levels
+            for dim, index in picks.items():
+                chosen = chosen.take(index, 1 + field.extra.index(dim))
             for number, (tile, target) in enumerate(zip(tiles, targets, strict=True)):
                 block, mask = self.plan.cropped(field, picks, tile)
                 piece = block[(..., *target.core)]

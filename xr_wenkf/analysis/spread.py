@@ -10,7 +10,7 @@ from xr_wenkf.analysis.options import Bounds
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.solve import Solution
 from xr_wenkf.covariance.prior import Stack
-from xr_wenkf.grids.planes import Planes, Reading, planes_of
+from xr_wenkf.grids.planes import Planes, Reading, flattened, planes_of
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.transfer import Transfer
 
@@ -40,10 +40,8 @@ def update(
     core: Any = (..., *target.core)
     if solution.decision.method is None:
         return block[core].copy(), report
-    members, grid = len(block), block.shape[block.ndim - len(target.lines) :]
-    forecast = block.reshape(members, -1, *grid)
-    if active is not None:
-        active = np.broadcast_to(active[0], block.shape[1:]).reshape(-1, *grid)
+    forecast, active = flattened(block, active, len(target.lines))
+    members, _, *grid = forecast.shape
     levels = levels.reshape(-1)
     dtype = solution.dtype or np.promote_types(block.dtype, np.float32)
     analysis = np.empty(forecast[core].shape, block.dtype)

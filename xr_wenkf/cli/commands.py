@@ -74,10 +74,10 @@ def assimilate(settings: Settings) -> None:
         finals = _outputs(forecast, settings)
         guard = finals, [*files, *(item["file"] for item in sets)], settings.get("overwrite", False)
         check_outputs(*guard)
-        outcome = run(forecast, observations, None, given, loud=False)
         if settings.get("dry_run"):
             _print_plan(forecast, observations, options)
             return
+        outcome = run(forecast, observations, None, given, loud=False)
         outcome.analysis.attrs["history"] += _provenance(sets, settings["label"])
         cluster = settings.get("scheduler"), settings.get("workers"), settings.get("quiet", False)
         with computing(*cluster) as compute, staged(*guard) as paths:
@@ -145,10 +145,10 @@ def _store(
 def _print_plan(forecast: xr.Dataset, observations: list[Observations], options: Options) -> None:
     geometry, placements = prepare(forecast, observations, None)
     table = innovations(forecast, observations, None)
+    peak = peak_bytes(Analysis(geometry, placements, options))
     print(geometry.layout)
     kinds, statuses = table["variable"].values, table.status.values
     for name in dict.fromkeys(kinds.tolist()):
         print(f"observations of {name}: {counted(Counter(statuses[kinds == name].tolist()))}")
     state = sum(forecast[name].nbytes for name in options.variables)
-    peak = peak_bytes(Analysis(geometry, placements, options))
     print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {state / 1e9:.3g} GB")

@@ -52,14 +52,19 @@ def missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
     return gaps
 
 
-def as_planes(
-    block: Array, active: Array | None, reading: Reading, axes: int, dtype: np.dtype
-) -> Planes:
-    """The planes of a canonical block (member, *extra, *grid) whose grid has `axes` axes."""
+def flattened(block: Array, active: Array | None, axes: int) -> tuple[Array, Array | None]:
+    """A canonical block (member, *extra, *grid) and its mask, with one axis of planes."""
     shape = (-1, *block.shape[block.ndim - axes :])
     if active is not None:
         active = np.broadcast_to(active[0], block.shape[1:]).reshape(shape)
-    return planes_of(block.reshape(len(block), *shape), active, reading, dtype)
+    return block.reshape(len(block), *shape), active
+
+
+def as_planes(
+    block: Array, active: Array | None, reading: Reading, axes: int, dtype: np.dtype
+) -> Planes:
+    """The planes of a canonical block whose grid has `axes` axes."""
+    return planes_of(*flattened(block, active, axes), reading, dtype)
 
 
 def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dtype) -> Planes:
