@@ -17,7 +17,7 @@ from xr_wenkf.kernels.smoothing import gaspari_cohn
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius
 _MOST_MEMBERS_FOR_BANDS = 100  # beyond, the covariance between bands is worth keeping
-_LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band costs time and gains nothing
+_LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band gains little for its time
 
 
 @dataclass(frozen=True)
