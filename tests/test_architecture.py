@@ -5,7 +5,16 @@ from pathlib import Path
 
 import xr_wenkf as wk
 
-LAYERS = ["version", "checks", "containers", "kernels", "grids", "observations", "covariance"]
+LAYERS = [
+    "version",
+    "aliases",
+    "checks",
+    "containers",
+    "kernels",
+    "grids",
+    "observations",
+    "covariance",
+]
 LAYERS += ["analysis", "diagnostics", "io", "cli", "accessor", "__main__", "__init__"]
 
 

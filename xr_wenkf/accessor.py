@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic
@@ -12,13 +12,12 @@ import xarray as xr
 from xr_wenkf.containers import Container, as_dataset, like
 
 if TYPE_CHECKING:
+    from xr_wenkf.aliases import Bounds, ErrorStd, Lengths, Names, ObservationSets, Seed, Spread
     from xr_wenkf.covariance.base import Covariance, PerAxis
     from xr_wenkf.diagnostics.plots import Plots
     from xr_wenkf.grids.detection import Geometry
     from xr_wenkf.grids.interpolator import Interpolator
     from xr_wenkf.grids.layout import Layout
-
-Names = Hashable | Iterable[Hashable]
 
 
 @xr.register_dataarray_accessor("wenkf")
@@ -74,17 +73,17 @@ class Accessor(Generic[Container]):
 
     def assimilate(
         self,
-        observations: Any,
+        observations: ObservationSets,
         *,
-        error_std: Any = None,
+        error_std: ErrorStd = None,
         method: str | Covariance = "auto",
         update: str = "stochastic",
         inflation: float | str | None = None,
         variables: Names | None = None,
-        bounds: Any = None,
+        bounds: Bounds = None,
         independent_dims: Names = (),
         vertical_radius: float | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
     ) -> Container:
         """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
 
@@ -126,7 +125,7 @@ class Accessor(Generic[Container]):
         RuntimeError
             If the solver does not converge.
         """
-        from xr_wenkf.analysis.calls import finished, run
+        from xr_wenkf.analysis.calls import finished, prepare, run
 
         given = {
             "method": method,
@@ -138,9 +137,12 @@ class Accessor(Generic[Container]):
             "vertical_radius": vertical_radius,
             "seed": seed,
         }
-        return finished(self._data, run(self._data, observations, error_std, given))
+        placed = prepare(self._data, observations, error_std)
+        return finished(self._data, run(self._data, placed, error_std, given))
 
-    def estimate_method(self, observations: Any, *, error_std: Any = None) -> Covariance:
+    def estimate_method(
+        self, observations: ObservationSets, *, error_std: ErrorStd = None
+    ) -> Covariance:
         """The covariance that ``method="auto"`` chooses, to read, adjust or pass back.
 
         On a lazy ensemble this reads the observed fields.
@@ -149,7 +151,9 @@ class Accessor(Generic[Container]):
 
         return estimate_method(self._data, observations, error_std)
 
-    def innovations(self, observations: Any, *, error_std: Any = None) -> xr.Dataset:
+    def innovations(
+        self, observations: ObservationSets, *, error_std: ErrorStd = None
+    ) -> xr.Dataset:
         """Observed less predicted, along ``observation`` in the order of the input.
 
         The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
@@ -161,7 +165,11 @@ class Accessor(Generic[Container]):
         return innovations(self._data, observations, error_std)
 
     def consistency(
-        self, observations: Any, *, error_std: Any = None, analysis: Container | None = None
+        self,
+        observations: ObservationSets,
+        *,
+        error_std: ErrorStd = None,
+        analysis: Container | None = None,
     ) -> xr.Dataset:
         """Whether the spread and the errors explain the innovations, along ``variable``.
 
@@ -241,9 +249,9 @@ class Accessor(Generic[Container]):
 
     def cross_validate(
         self,
-        observations: Any,
+        observations: ObservationSets,
         *,
-        error_std: Any = None,
+        error_std: ErrorStd = None,
         methods: Sequence[str | Covariance] = ("auto", "wavelet", "sample"),
         seed: int = 0,
     ) -> xr.Dataset:
@@ -259,7 +267,7 @@ class Accessor(Generic[Container]):
         return cross_validate(self._data, observations, error_std, methods, seed)
 
     def perturb(
-        self, members: int, *, std: Any, length_scale: Any, seed: int | None = None
+        self, members: int, *, std: Spread, length_scale: Lengths, seed: Seed = None
     ) -> Container:
         """An ensemble whose mean is this single state. Masked cells are left alone.
 

@@ -15,7 +15,7 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis import solve, solvers
+from xr_wenkf.analysis.variational import solve, solvers
 
 HYBRID = wk.Hybrid([wk.Spectral(shifts=3, smoothing=1, normalize=2), wk.Sample(9, fine_radius=4)])
 

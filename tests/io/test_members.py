@@ -10,7 +10,8 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
-from xr_wenkf.analysis import assimilate
+from xr_wenkf.analysis import targets
+from xr_wenkf.analysis.variational import scheme
 from xr_wenkf.io import patching
 
 PACKED = ("i2", {"scale_factor": 0.001, "add_offset": 280.0})
@@ -231,10 +232,10 @@ def test_writing_streams_by_chunk_and_solves_once(tmp_path, monkeypatch, suffix)
         pytest.importorskip("zarr")
     forecast, data, expected = levels_in_files(tmp_path, suffix)
     calls = []
-    for name in ("solve", "update"):
-        step = getattr(assimilate, name)
+    for module, name in ((scheme, "solve"), (targets, "update")):
+        step = getattr(module, name)
         monkeypatch.setattr(
-            assimilate, name, lambda *a, step=step, name=name: calls.append(name) or step(*a)
+            module, name, lambda *a, step=step, name=name: calls.append(name) or step(*a)
         )
     written = forecast.wenkf.assimilate(data, error_std=1, seed=0).wenkf.write_members(
         tmp_path / "out"

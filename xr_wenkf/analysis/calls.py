@@ -3,20 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
-from xr_wenkf.analysis.assimilate import Analysis, Outcome, analyse
+from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.analysis.assimilate import Outcome, analyse, planned, scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options
-from xr_wenkf.analysis.report import Problem, Report
+from xr_wenkf.analysis.report import Key, Report
+from xr_wenkf.analysis.settings import settle
 from xr_wenkf.containers import Container, as_dataset, like, with_history
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.observations.departures import screen
 from xr_wenkf.observations.placement import Placement, place_all
 from xr_wenkf.observations.sets import described
 from xr_wenkf.version import __version__
 
 
 def prepare(
-    ensemble: Container, observations: Any, error_std: Any
+    ensemble: Container, observations: ObservationSets, error_std: ErrorStd
 ) -> tuple[Geometry, list[Placement]]:
     """The geometry of an ensemble, and the observations placed in it."""
     geometry = Geometry(as_dataset(ensemble))
@@ -26,16 +29,16 @@ def prepare(
 
 def run(
     ensemble: Container,
-    observations: Any,
-    error_std: Any,
+    placed: tuple[Geometry, list[Placement]],
+    error_std: ErrorStd,
     given: Mapping[str, Any],
-    carried: Mapping[Problem, Inflation] | None = None,
-    loud: bool = True,
+    carried: Mapping[Key, Inflation] | None = None,
+    warn: bool = True,
 ) -> Outcome:
     """An analysis with its history line. `given` are the other options of `assimilate`."""
-    geometry, placements = prepare(ensemble, observations, error_std)
+    geometry, placements = placed
     options = checked_options(geometry.layout, **given)
-    outcome = analyse(geometry, placements, options, carried, loud)
+    outcome = analyse(geometry, placements, options, carried, warn)
     recorded = {"error_std": error_std, "method": "auto", **given, "seed": options.seed}
     arguments = [_described_sets(placements)] + [
         f"{name}={_described(value)}"
@@ -70,13 +73,19 @@ def finished(ensemble: Container, outcome: Outcome) -> Container:
     return result
 
 
-def estimate_method(ensemble: Container, observations: Any, error_std: Any) -> Covariance:
+def estimate_method(
+    ensemble: Container, observations: ObservationSets, error_std: ErrorStd
+) -> Covariance:
     """What method="auto" chooses."""
     geometry, placements = prepare(ensemble, observations, error_std)
     method = None
     if placements:
-        decision = Analysis(geometry, placements, checked_options(geometry.layout)).decided(())[0]
-        method = (decision.compute() if hasattr(decision, "dask") else decision).method
+        options = checked_options(geometry.layout)
+        plan, (problem,) = planned(geometry, placements, options)
+        run, scheme = plan.runner, scheme_for(problem, options)
+        departures = run.call(screen, scheme.predict())
+        found = scheme.estimate(departures), run.constant(options)
+        method = run.computed(run.call(settle, departures, *found, ())).method
     if method is None:
         raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")
     return method

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.analysis.assimilate import Outcome
-from xr_wenkf.analysis.calls import finished, run
+from xr_wenkf.analysis.calls import finished, prepare, run
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.analysis.report import Problem, Report
+from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.containers import Container, as_dataset, like
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.labels import read_labels, with_labels
@@ -19,7 +20,7 @@ from xr_wenkf.grids.labels import read_labels, with_labels
 def cycle(
     ensemble: Container,
     model: Callable[[Container], Container],
-    observations: Iterable[Any],
+    observations: Iterable[ObservationSets | None],
     **options: Any,
 ) -> Iterator[Container]:
     """For each item of `observations`, advance the ensemble, assimilate and yield the analysis.
@@ -50,13 +51,13 @@ def cycle(
 def _cycles(
     ensemble: Container,
     model: Callable[[Container], Container],
-    observations: Iterable[Any],
-    error_std: Any,
+    observations: Iterable[ObservationSets | None],
+    error_std: ErrorStd,
     seed: int,
     options: dict[str, Any],
 ) -> Iterator[Container]:
     seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
-    carried: dict[Problem, Inflation] = {}
+    carried: dict[Key, Inflation] = {}
     labels = read_labels(as_dataset(ensemble))
     for item in observations:
         forecast = model(ensemble)
@@ -69,7 +70,9 @@ def _cycles(
         if item is not None:
             given = {**options, "seed": checked_seed(seeds)}
             forecast = ensemble.assign_attrs(history=history)
-            outcome = run(forecast, item, error_std, given, carried, loud=False)
+            outcome = run(
+                forecast, prepare(forecast, item, error_std), error_std, given, carried, warn=False
+            )
             if not isinstance(outcome.report, Report):
                 outcome = _persisted(outcome)
             carried |= outcome.report.inflations

@@ -9,7 +9,7 @@ from xr_wenkf.checks import checked_number
 from xr_wenkf.kernels.arrays import Array
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0
-_CARRIED_DOUBT = 0.01  # the variance of a squared factor that comes from earlier cycles
+_CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
 _DRIFT = 1e-5  # how much that variance grows from one cycle to the next
 
 
@@ -18,7 +18,7 @@ class Inflation:
     """A factor on the forecast spread, and the shares of the forecast to relax to."""
 
     factor: float = 1.0
-    doubt: float | None = None  # the variance of factor^2, where it is estimated
+    variance: float | None = None  # the variance of factor^2, where it is estimated
     to_spread: float = 0.0
     to_perturbations: float = 0.0
 
@@ -30,14 +30,14 @@ class Inflation:
         if not isinstance(setting, str):
             return cls(checked_number("inflation", setting))
         if setting == "adaptive":
-            return cls(doubt=1.0)
+            return cls(variance=1.0)
         kind, _, text = setting.partition(":")
         try:
             number = float(text)
         except ValueError:
             number = math.nan
         if kind == "adaptive" and 0 < number < math.inf:
-            return cls(number, _CARRIED_DOUBT)
+            return cls(number, _CARRIED_VARIANCE)
         if kind in ("rtps", "rtpp") and 0 <= number <= 1.5:
             return cls(to_spread=number) if kind == "rtps" else cls(to_perturbations=number)
         raise ValueError(
@@ -50,19 +50,21 @@ class Inflation:
         """Whether the members stay as the Kalman update leaves them."""
         return self.factor == 1 and not self.to_spread and not self.to_perturbations
 
-    def learned(self, count: float, misfit: float, variance: float) -> "Inflation":
+    def learned(self, count: float, misfit: float, trace: float) -> "Inflation":
         """A scalar Kalman update of factor^2, from E[d'd] = factor^2 tr(H B H') + count.
 
-        `misfit` is d'd and `variance` that trace, both in units of the observation error.
+        `misfit` is d'd and `trace` that of H B H', both in units of the observation error.
         """
-        if self.doubt is None or not variance > 0:
+        if self.variance is None or not trace > 0:
             return self
-        known, signal = self.factor**2, variance / count
+        known, signal = self.factor**2, trace / count
         noise = 2 / count * (known + 1 / signal) ** 2
-        gain = self.doubt / (self.doubt + noise)
-        squared = known + gain * ((misfit - count) / variance - known)
+        gain = self.variance / (self.variance + noise)
+        squared = known + gain * ((misfit - count) / trace - known)
         factor = math.sqrt(np.clip(squared, 1, _LARGEST_ADAPTIVE_FACTOR**2))
-        return replace(self, factor=factor, doubt=(1 - gain) * self.doubt + _DRIFT * factor**4)
+        return replace(
+            self, factor=factor, variance=(1 - gain) * self.variance + _DRIFT * factor**4
+        )
 
     def finished(self, anomalies: Array, increments: Array) -> Array:
         """The change to each member, from its forecast anomaly and the Kalman increment.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from xr_wenkf.aliases import Bounds, Names, Seed
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.checks import checked_number
 from xr_wenkf.covariance.base import Covariance
@@ -15,7 +16,7 @@ from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.layout import Layout
 
 UPDATES = ("stochastic", "square_root", "denkf")
-Bounds = tuple[float, float]
+Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,12 @@ class Options:
     update: str
     inflation: Inflation
     variables: tuple[Hashable, ...]
-    bounds: dict[Hashable, Bounds]
+    bounds: dict[Hashable, Interval]
     independent_dims: tuple[Hashable, ...]
     vertical_radius: float | None
     seed: int
+    has_parameters: bool
+    warn: bool = False  # whether each task gives the warnings of its own report
 
 
 def checked_options(
@@ -38,11 +41,11 @@ def checked_options(
     method: object = "auto",
     update: str = "stochastic",
     inflation: object = None,
-    variables: Any = None,
-    bounds: Any = None,
-    independent_dims: Any = (),
+    variables: Names | None = None,
+    bounds: Bounds = None,
+    independent_dims: Names = (),
     vertical_radius: float | None = None,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> Options:
     """Check what can be checked against the layout alone."""
     if update not in UPDATES:
@@ -57,17 +60,18 @@ def checked_options(
         tuple(dict.fromkeys(as_names(independent_dims))),
         None if vertical_radius is None else checked_number("vertical_radius", vertical_radius),
         checked_seed(seed),
+        any(name in layout.parameters for name in names),
     )
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: Seed) -> int:
     """A whole number. One is drawn where none is given, so that it can be recorded."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**32))
     return secrets.randbits(32) if seed is None else checked_number("seed", seed, 0, whole=True)
 
 
-def _updated(layout: Layout, variables: Any) -> tuple[Hashable, ...]:
+def _updated(layout: Layout, variables: Names | None) -> tuple[Hashable, ...]:
     names = [*layout.variables, *layout.refused] if variables is None else as_names(variables)
     for name in names:
         if name in layout.refused:
@@ -81,7 +85,7 @@ def _updated(layout: Layout, variables: Any) -> tuple[Hashable, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, Bounds]:
+def _bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):

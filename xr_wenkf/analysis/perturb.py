@@ -110,9 +110,9 @@ def _root(line: Line, length: float) -> sparse.csr_array:
 
 def _perturbed(field: Field, noise: xr.Variable) -> xr.Variable:
     state = field.variable.to_base_variable()
-    wet = xr.Variable(state.dims, ~missing(state.data, field.reading().fills))
+    wet = xr.Variable(state.dims, ~missing(state.data, field.metadata().fills))
     if (active := field.active_cells()) is not None:
-        if not field.reading().mask_is_certain:
+        if not field.metadata().mask_is_certain:
             # A detected mask counts only where the field holds one value under it.
             under: list[Hashable] = list(field.grid.dims)
             land = state.where(~active)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.covariance.base import Covariance
 
-WILD = 50
+GROSS = 50
 logger = logging.getLogger("xr_wenkf")
-Problem = tuple[tuple[Hashable, int], ...]  # an index along each independent dimension
+Key = tuple[tuple[Hashable, int], ...]  # a problem's index along each independent dimension
 
 
 @dataclass
@@ -22,9 +22,9 @@ class Report:
     clipped: Counter[str] = field(default_factory=Counter)
     incomplete: Counter[str] = field(default_factory=Counter)
     identical: int = 0  # problems whose observed fields are the same in all members
-    wild: set[str] = field(default_factory=set)  # variables whose observations are far off
-    methods: dict[Problem, Covariance] = field(default_factory=dict)
-    inflations: dict[Problem, Inflation] = field(default_factory=dict)
+    gross: set[str] = field(default_factory=set)  # variables whose observations are far off
+    methods: dict[Key, Covariance] = field(default_factory=dict)
+    inflations: dict[Key, Inflation] = field(default_factory=dict)
 
     @classmethod
     def total(cls, reports: Iterable["Report"]) -> "Report":
@@ -34,7 +34,7 @@ class Report:
             total.statuses.update(report.statuses)
             total.clipped.update(report.clipped)
             total.incomplete.update(report.incomplete)
-            total.wild |= report.wild
+            total.gross |= report.gross
             total.identical += report.identical
             total.methods |= report.methods
             total.inflations |= report.inflations
@@ -54,9 +54,9 @@ class Report:
                 "forecast comes back unchanged. Check their positions, units and times."
             )
         messages += [
-            f"Most observations of {name!r} are over {WILD} standard deviations from the "
+            f"Most observations of {name!r} are over {GROSS} standard deviations from the "
             "forecast. Check their units, and that they are what their name says."
-            for name in sorted(self.wild)
+            for name in sorted(self.gross)
         ]
         if self.identical:
             messages.append(

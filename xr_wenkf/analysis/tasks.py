@@ -4,12 +4,15 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.grids.fields import Data, is_lazy
+
+T = TypeVar("T")
+Lazy: TypeAlias = T | Any  # a value, or the dask task that gives it
 
 CHUNK_BYTES = 2**25
 _HELD_BACK_BYTES = 2**28
@@ -23,7 +26,7 @@ class Runner:
 
     def constant(self, value: Any) -> Any:
         """A value that the graph holds once, however many tasks use it."""
-        if not self.lazy:
+        if not self.lazy or value is None:
             return value
         import dask
 
@@ -41,6 +44,10 @@ class Runner:
         import dask
 
         return dask.delayed(function)(*arguments)
+
+    def computed(self, value: Any) -> Any:
+        """The result of a `call`, now."""
+        return value.compute() if self.lazy else value
 
     def array(self, value: Any, shape: tuple[int, ...], dtype: Any) -> Data:
         """The result of a `call`, as an array."""
@@ -61,7 +68,7 @@ class Runner:
         """`function(chunk, *companions, *shared)` on chunks of whole planes with all members.
 
         It returns the `core` of each plane and a report. The companions broadcast against the
-        block, and the first of `shared` is what every chunk has to wait for.
+        block, and every chunk has to wait for all that is `shared`.
         """
         if not self.lazy:
             return function(block, *map(self.operand, companions), *shared)
@@ -71,7 +78,7 @@ class Runner:
             from dask.graph_manipulation import bind
 
             # Idle threads would otherwise read the whole state while the solve runs.
-            block = bind(block, shared[0], assume_layers=False)
+            block = bind(block, list(shared), assume_layers=False)
         block = in_whole_planes(block, len(core))
         extra = block.chunks[1 : block.ndim - len(core)]
         aligned = [chunked_like(data, extra) for data in companions]

@@ -83,15 +83,16 @@ class Tile:
         )
 
 
-def can_be_tiled(transfer: Transfer, lines: Lines) -> bool:
+def can_be_tiled(own: Lines, transfer: Transfer, lines: Lines) -> bool:
     """Whether a grid is the analysis grid, or is staggered against it."""
     if len(transfer.factors) != len(lines):
         return False
-    for factor, line in zip(transfer.factors, lines, strict=True):
+    for (size, _), factor, line in zip(own, transfer.factors, lines, strict=True):
+        if abs(size - line.size) > (not line.periodic):
+            return False
         if factor:
             rows, columns = factor.matrix.nonzero()
-            apart = (rows - columns + 1) % line.size
-            if abs(factor.source[0].size - line.size) > (not line.periodic) or (apart > 2).any():
+            if ((rows - columns + 1) % line.size > 2).any():
                 return False
     return True
 

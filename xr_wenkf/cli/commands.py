@@ -6,7 +6,6 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.analysis.assimilate import Analysis
 from xr_wenkf.analysis.calls import prepare, run
 from xr_wenkf.analysis.memory import peak_bytes
 from xr_wenkf.analysis.options import Options, checked_options
@@ -14,7 +13,7 @@ from xr_wenkf.analysis.report import Report, counted
 from xr_wenkf.cli.review import Review
 from xr_wenkf.cli.scheduling import computing
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
-from xr_wenkf.diagnostics.innovations import innovations
+from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.labels import labelled
@@ -24,6 +23,7 @@ from xr_wenkf.io.members import Compute, member_paths, store_members, store_whol
 from xr_wenkf.io.observations import open_observations
 from xr_wenkf.io.patching import update_header
 from xr_wenkf.io.staging import check_outputs, staged
+from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
 Settings = dict[str, Any]
@@ -74,10 +74,11 @@ def assimilate(settings: Settings) -> None:
         finals = _outputs(forecast, settings)
         guard = finals, [*files, *(item["file"] for item in sets)], settings.get("overwrite", False)
         check_outputs(*guard)
+        placed = prepare(forecast, observations, None)
         if settings.get("dry_run"):
-            _print_plan(forecast, observations, options)
+            _print_plan(*placed, options)
             return
-        outcome = run(forecast, observations, None, given, loud=False)
+        outcome = run(forecast, placed, None, given, warn=False)
         outcome.analysis.attrs["history"] += _provenance(sets, settings["label"])
         cluster = settings.get("scheduler"), settings.get("workers"), settings.get("quiet", False)
         with computing(*cluster) as compute, staged(*guard) as paths:
@@ -85,7 +86,7 @@ def assimilate(settings: Settings) -> None:
             report = _store(outcome.analysis, outcome.report, paths, settings, compute)
             if extras or not settings.get("quiet"):
                 with open_ensemble(paths) as written:
-                    review = Review(forecast, written, options.variables, observations)
+                    review = Review(forecast, written, options.variables, placed[1])
                     if "diagnostics" in extras:
                         review.write_table(
                             extras["diagnostics"], Path(settings["diagnostics"]).suffix
@@ -142,13 +143,11 @@ def _store(
     return report
 
 
-def _print_plan(forecast: xr.Dataset, observations: list[Observations], options: Options) -> None:
-    geometry, placements = prepare(forecast, observations, None)
-    table = innovations(forecast, observations, None)
-    peak = peak_bytes(Analysis(geometry, placements, options))
+def _print_plan(geometry: Geometry, placements: list[Placement], options: Options) -> None:
+    table, peak = table_of(placements), peak_bytes(geometry, placements, options)
     print(geometry.layout)
     kinds, statuses = table["variable"].values, table.status.values
     for name in dict.fromkeys(kinds.tolist()):
         print(f"observations of {name}: {counted(Counter(statuses[kinds == name].tolist()))}")
-    state = sum(forecast[name].nbytes for name in options.variables)
+    state = sum(geometry.dataset[name].nbytes for name in options.variables)
     print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {state / 1e9:.3g} GB")

@@ -7,10 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.diagnostics.innovations import innovations
+from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.page import fit_rows, page
 from xr_wenkf.grids.detection import member_dimension
-from xr_wenkf.observations.sets import Observations
+from xr_wenkf.observations.placement import Placement, moved_to
 
 
 class Review:
@@ -21,7 +21,7 @@ class Review:
         forecast: xr.Dataset,
         written: xr.Dataset,
         variables: Sequence[Hashable],
-        observations: list[Observations],
+        placements: list[Placement],
     ) -> None:
         self._forecast, self._variables = forecast, variables
         self._history = str(written.attrs.get("history", ""))
@@ -35,8 +35,8 @@ class Review:
             for name in variables
         }
         self._analysis = forecast.assign(analysed)
-        self._before = innovations(forecast, observations, None).compute()
-        self._after = innovations(self._analysis, observations, None).compute()
+        self._before = table_of(placements).compute()
+        self._after = table_of(moved_to(placements, self._analysis)).compute()
 
     def summary(self) -> str:
         """Misfit and spread before and after, for each observed variable."""

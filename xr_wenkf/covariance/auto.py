@@ -21,7 +21,7 @@ _LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band gains lit
 
 
 @dataclass(frozen=True)
-class Evidence:
+class LagStatistics:
     """The lag statistics of the observed planes, and how densely they are observed."""
 
     whole: LagSums
@@ -30,25 +30,25 @@ class Evidence:
     observations: int
     cells: int
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(
+    def __add__(self, other: "LagStatistics") -> "LagStatistics":
+        return LagStatistics(
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
 
-def gather_evidence(
+def lag_statistics(
     anomalies: Array, wet: Array | None, lines: Lines, observations: int
-) -> Evidence:
-    """The evidence in anomalies (member, plane, *grid) whose masked cells have been filled."""
+) -> LagStatistics:
+    """The statistics of anomalies (member, plane, *grid) whose masked cells have been filled."""
     bands = [anomalies, *two_bands(anomalies, lines)]
     whole, coarse, fine = (lag_sums(band if wet is None else band * wet, lines) for band in bands)
     cells = anomalies[0].size if wet is None else int(wet.sum())
-    return Evidence(whole, coarse, fine, observations, cells)
+    return LagStatistics(whole, coarse, fine, observations, cells)
 
 
-def choose(evidence: Evidence, members: int, frame: Frame, tiled: bool) -> Hybrid:
+def choose(statistics: LagStatistics, members: int, frame: Frame, tiled: bool) -> Hybrid:
     """Shifted wavelets plus a sample covariance that is localized band by band."""
-    distance = evidence.whole.noise_distance(members)
+    distance = statistics.whole.noise_distance(members)
     deepest = most_levels(TILED_REACH.alignment) if tiled else 7
     widest = 0.75 * TILED_REACH.distance if tiled else math.inf
 
@@ -64,17 +64,17 @@ def choose(evidence: Evidence, members: int, frame: Frame, tiled: bool) -> Hybri
     }
     smoothing = round(min(3 / math.sqrt(members - 1), 1.5), 2)
     wavelets = Spectral(levels=levels, shifts=4, smoothing=smoothing, normalize=3)
-    freedom = _degrees_of_freedom(evidence.whole, members, frame.lines, _SUPPORT * distance)
-    fine, whole = (lags.weight[:, 0].sum() for lags in (evidence.fine, evidence.whole))
+    freedom = _degrees_of_freedom(statistics.whole, members, frame.lines, _SUPPORT * distance)
+    fine, whole = (lags.weight[:, 0].sum() for lags in (statistics.fine, statistics.whole))
     if (
         len(frame.lines) > 1
         and members <= _MOST_MEMBERS_FOR_BANDS
         and fine > _LEAST_FINE_SHARE * whole
     ):
-        sample = Sample(radii(evidence.coarse), fine_radius=radii(evidence.fine))
+        sample = Sample(radii(statistics.coarse), fine_radius=radii(statistics.fine))
     else:
-        sample = Sample(radii(evidence.whole))
-    crowding = evidence.observations / max(evidence.cells, 1) * np.prod(np.maximum(distance, 1))
+        sample = Sample(radii(statistics.whole))
+    crowding = statistics.observations / max(statistics.cells, 1) * np.prod(np.maximum(distance, 1))
     weight = _sample_weight(members, freedom, float(crowding))
     return Hybrid([wavelets, sample], weights=[round(1 - weight, 2), weight])
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_wenkf.covariance.base import Coupling, Covariance, Frame
-from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.arrays import Array, Lines, joined
 from xr_wenkf.kernels.smoothing import filled
 from xr_wenkf.kernels.threads import in_batches
 from xr_wenkf.kernels.transfer import Transfer
@@ -32,11 +32,6 @@ class Stack:
         if self.valid is None:
             return self.transfer.apply(self.anomalies)
         return self.transfer.apply(filled(self.anomalies, self.valid, self.lines))
-
-
-def joined(arrays: Sequence[Array], axis: int = 1) -> Array:
-    """Arrays end to end, with no copy if there is only one."""
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
 
 
 def plane_slices(stacks: Sequence[Stack]) -> list[slice]:

@@ -1,20 +1,25 @@
 """Do the spread and the observation errors explain the innovations?"""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.containers import Container
-from xr_wenkf.diagnostics.innovations import DIM, innovations
+from xr_wenkf.diagnostics.innovations import DIM, table_of
+from xr_wenkf.observations.placement import moved_to
 
 
 def consistency(
-    forecast: Container, observations: Any, error_std: Any, analysis: Container | None
+    forecast: Container,
+    observations: ObservationSets,
+    error_std: ErrorStd,
+    analysis: Container | None,
 ) -> xr.Dataset:
     """See the accessor."""
-    after = None if analysis is None else innovations(analysis, observations, error_std)
-    return statistics(innovations(forecast, observations, error_std), after)
+    placements = prepare(forecast, observations, error_std)[1]
+    after = None if analysis is None else table_of(moved_to(placements, analysis))
+    return statistics(table_of(placements), after)
 
 
 def statistics(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset:

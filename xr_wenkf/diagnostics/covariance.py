@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.plan import Plan
+from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.tasks import Runner
-from xr_wenkf.covariance.auto import choose, gather_evidence
+from xr_wenkf.analysis.windows import Window, on_anomalies
+from xr_wenkf.covariance.auto import choose, lag_statistics
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.hybrid import named_covariance
 from xr_wenkf.covariance.prior import Prior, Stack
@@ -18,13 +20,13 @@ from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.pairs import transfer_between
-from xr_wenkf.grids.planes import Planes, Reading, as_planes
+from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.grids.units import product_units
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.placement import place
-from xr_wenkf.observations.screening import Screened
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 from xr_wenkf.observations.tables import Observed
@@ -37,8 +39,8 @@ class _Request:
     method: Covariance | None
     frame: Frame
     correlation: bool
-    source: Reading
-    target: Reading
+    source: Metadata
+    target: Metadata
     lines: Lines
     transfer: Transfer
 
@@ -62,7 +64,7 @@ def covariance(
     plain = chosen == Sample() or not any(target.axes)
     transfer = Transfer([None] * len(roles)) if plain else transfer_between(target, source)
     frame = Frame(source.lines, source.grid.dims, roles)
-    readings = source.reading(), target.reading()
+    readings = source.metadata(), target.metadata()
     request = _Request(
         Sample() if plain else chosen, frame, correlation, *readings, target.lines, transfer
     )
@@ -98,20 +100,23 @@ def _rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
 def _map(
     source: Field, target: Field, at: Mapping[Hashable, Any], request: _Request, runner: Runner
 ) -> xr.DataArray:
-    known = source.geometry.dataset
+    dataset = source.geometry.dataset
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise ValueError(f"at must give one value for each coordinate, not {at!r}.")
     if unknown := [
-        n for n in at if n not in known.variables and n not in known.dims and not role_of_name(n)
+        n
+        for n in at
+        if n not in dataset.variables and n not in dataset.dims and not role_of_name(n)
     ]:
-        raise ValueError(f"at has {unknown[0]!r}, which is not among {list(known.coords)}.")
+        raise ValueError(f"at has {unknown[0]!r}, which is not among {list(dataset.coords)}.")
     point = xr.DataArray(0.0, dict(at), name=source.name)
     placement = place(Observed(Observations(point), point, 1.0, source.name), source)
     _require_used(placement.status[0], at)
-    plan = Plan([placement], runner)
-    screened = plan.screened(plan.regions[()][0])
+    problem = Problem(Plan([placement], [target], related=False), [placement])
+    window, planes = problem.read(source, problem.plan.tiles[0], problem.picks[source])
     block = target.canonical(), runner.operand(target.active())
-    task = runner.call(_against_point, screened, runner.constant((request, at)), *block)
+    known = runner.constant((request, at, window))
+    task = runner.call(_against_point, problem.rows, planes, known, *block)
     like = _first(target)
     return xr.DataArray(_rows(task, 1, target, runner)[0], like.coords, like.dims)
 
@@ -144,16 +149,20 @@ def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
 
 
 def _against_point(
-    screened: Screened,
-    known: tuple[_Request, Mapping[Hashable, Any]],
+    sets: list[Departures],
+    planes: Planes,
+    known: tuple[_Request, Mapping[Hashable, Any], Window],
     block: Array,
     active: Array | None,
 ) -> Array:
-    sighting, planes = screened.sightings[0], screened.planes[0]
-    _require_used(sighting.rows.status[0], known[1])
+    request, at, window = known
+    _require_used(sets[0].status[0], at)
+    stencil, wet = window.stencil(window.locate(sets[0])[1], planes)
+    _require_used(Status.used if wet[0] else Status.masked, at)
+    scaled, unit = on_anomalies(stencil, planes)
     fields = np.zeros((1, *planes.mean.shape))
-    sighting.stencil.add_adjoint(sighting.unit[None], fields)
-    return _times(known[0], planes, fields, block, active, np.nan)
+    scaled.add_adjoint(unit[None], fields)
+    return _times(request, planes, fields, block, active, np.nan)
 
 
 def _whole(
@@ -198,8 +207,8 @@ def _times(
     )
     method = request.method
     if method is None:
-        evidence = gather_evidence(observed.on_analysis_grid, source.valid, frame.lines, 0)
-        method = choose(evidence, len(block), frame, tiled=False)
+        lags = lag_statistics(observed.on_analysis_grid, source.valid, frame.lines, 0)
+        method = choose(lags, len(block), frame, tiled=False)
     prior = Prior(method, frame, [observed], None)
     projection = prior.project([fields])
     rows = prior.times(projection, len(fields), target)

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.tasks import Runner
+from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.containers import Container
-from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.departures import Departures, screen
 from xr_wenkf.observations.placement import Placement, require_errors
-from xr_wenkf.observations.screening import Screened
 from xr_wenkf.observations.status import STATUS_NAMES
 
 DIM = "observation"
@@ -38,10 +39,9 @@ def predictions(placements: list[Placement]) -> dict[str, Data]:
     placements = [
         replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
     ]
-    runner = Runner(any(is_lazy(placement.field.variable.data) for placement in placements))
-    plan, field = Plan(placements, runner, related=False), placements[0].field
-    table = runner.call(_tabulated, plan.screened(plan.regions[()][0]))
-    shape, members = stated.shape, field.variable.sizes[field.geometry.member]
+    plan = Plan(placements, related=False)
+    runner, shape, members = plan.runner, stated.shape, plan.members
+    table = runner.call(_tabulated, runner.call(screen, Problem(plan, placements).predict()))
     columns = {name: runner.array(table[name], shape, float) for name in list(_LONG_NAMES)[:4]}
     columns["error_std"] = np.where(stated, columns["error_std"], np.nan)
     return columns | {
@@ -51,37 +51,40 @@ def predictions(placements: list[Placement]) -> dict[str, Data]:
     }
 
 
-def _tabulated(screened: Screened) -> dict[str, Array]:
-    tables = []
-    for sighting in screened.sightings:
-        rows, at, members = sighting.rows, sighting.located, len(sighting.anomalies)
-        values = np.full((2 + members, len(rows.status)), np.nan)
-        values[0, at], values[1, at] = sighting.mean, sighting.spread()
-        values[2:, at] = sighting.mean + math.sqrt(members - 1) * sighting.unit * sighting.anomalies
-        tables.append(
-            {
-                "value": rows.values,
-                "error_std": rows.errors,
-                "predicted": values[0],
-                "spread": values[1],
-                "status": _STATUS_NAMES[rows.status],
-                "predicted_members": values[2:],
-            }
-        )
+def _tabulated(departures: list[Departures]) -> dict[str, Array]:
+    tables = [
+        {
+            "value": rows.values,
+            "error_std": rows.errors,
+            "predicted": rows.mean,
+            "spread": np.where(np.isnan(rows.mean), np.nan, rows.spread()),
+            "status": _STATUS_NAMES[rows.status],
+            "predicted_members": rows.mean
+            + math.sqrt(rows.members - 1) * rows.unit * rows.anomalies,
+        }
+        for rows in departures
+    ]
     return {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
 
 
-def innovations(ensemble: Container, observations: Any, error_std: Any) -> xr.Dataset:
+def innovations(
+    ensemble: Container, observations: ObservationSets, error_std: ErrorStd
+) -> xr.Dataset:
     """See the accessor."""
-    geometry, placements = prepare(ensemble, observations, error_std)
+    return table_of(prepare(ensemble, observations, error_std)[1])
+
+
+def table_of(placements: list[Placement]) -> xr.Dataset:
+    """The table of `innovations`, for observations that have been placed."""
     if not placements:
         raise ValueError("No observations were given.")
+    member = placements[0].field.geometry.member
     units = {placement.field.variable.attrs.get("units") for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
-    table = xr.Dataset(coords=_coordinates(placements, {*_LONG_NAMES, "status", geometry.member}))
+    table = xr.Dataset(coords=_coordinates(placements, {*_LONG_NAMES, "status", member}))
     for name, data in predictions(placements).items():
         attrs = {"long_name": _LONG_NAMES[name], **shared} if name in _LONG_NAMES else {}
-        table[name] = (geometry.member, DIM)[-data.ndim :], data, attrs
+        table[name] = (member, DIM)[-data.ndim :], data, attrs
     if any(placement.observed.rows is not None for placement in placements):
         table = table.isel({DIM: _input_order(placements)})
     return table

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.covariance import covariance
@@ -158,9 +159,9 @@ class Plots:
 
     def innovations(
         self,
-        observations: Any,
+        observations: ObservationSets,
         *,
-        error_std: Any = None,
+        error_std: ErrorStd = None,
         variable: Hashable = None,
         ax: Any = None,
         **options: Any,
@@ -195,9 +196,9 @@ class Plots:
 
     def rank_histogram(
         self,
-        observations: Any,
+        observations: ObservationSets,
         *,
-        error_std: Any = None,
+        error_std: ErrorStd = None,
         variable: Hashable = None,
         ax: Any = None,
         **options: Any,
@@ -216,7 +217,9 @@ class Plots:
         layout.grid_of(name)
         return Field.of(self._geometry, name)
 
-    def _table(self, observations: Any, error_std: Any, variable: Hashable) -> xr.Dataset:
+    def _table(
+        self, observations: ObservationSets, error_std: ErrorStd, variable: Hashable
+    ) -> xr.Dataset:
         table = innovations(self._data, observations, error_std).compute()
         kinds = table["variable"].values
         if variable is not None and variable not in kinds:

@@ -9,7 +9,7 @@ from xr_wenkf.analysis.tasks import chunked_like, in_whole_planes
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.planes import Reading, as_planes
+from xr_wenkf.grids.planes import Metadata, as_planes
 from xr_wenkf.grids.units import conversion, product_units
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.bases import Basis, checked_basis, most_levels
@@ -66,7 +66,7 @@ def _wavelengths(grid: Grid, basis: Basis, units: str | None) -> Array:
 
 def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: bool) -> Data:
     block, mask = field.canonical(), field.active()
-    compute = partial(_of_block, field.reading(), field.lines, basis, octave, count, by_place)
+    compute = partial(_of_block, field.metadata(), field.lines, basis, octave, count, by_place)
     if not is_lazy(block):
         return compute(block, None if mask is None else np.asarray(mask))
     import dask.array as da
@@ -80,7 +80,7 @@ def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: b
 
 
 def _of_block(
-    reading: Reading,
+    metadata: Metadata,
     lines: Lines,
     basis: Basis,
     octave: Array,
@@ -90,7 +90,7 @@ def _of_block(
     active: Array | None,
 ) -> Array:
     """The variance in each octave and then the wet cells: as maps, or summed over each plane."""
-    planes = as_planes(block, active, reading, len(lines), np.promote_types(block.dtype, "f4"))
+    planes = as_planes(block, active, metadata, len(lines), np.promote_types(block.dtype, "f4"))
     anomalies, grid = planes.anomalies, tuple(range(-len(lines), 0))
     wet = np.ones(planes.mean.shape, bool) if planes.valid is None else planes.valid
     if planes.valid is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.analysis.assimilate import analyse
 from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.options import checked_options, checked_seed
@@ -20,7 +21,11 @@ from xr_wenkf.observations.placement import Placement, require_errors
 
 
 def cross_validate(
-    ensemble: Container, observations: Any, error_std: Any, methods: Sequence[Any], seed: int
+    ensemble: Container,
+    observations: ObservationSets,
+    error_std: ErrorStd,
+    methods: Sequence[Any],
+    seed: int,
 ) -> xr.Dataset:
     """See the accessor."""
     geometry, placements = prepare(ensemble, observations, error_std)
@@ -39,7 +44,7 @@ def cross_validate(
         exact = np.where(table["status"] == "used", table["predicted_members"][truth], np.nan)
         others = {geometry.member: np.delete(np.arange(layout.members), truth)}
         simulated, rest = _simulated(placements, exact, others, random), _subset(geometry, others)
-        analyses = [analyse(rest, simulated, options, loud=False).analysis for options in settings]
+        analyses = [analyse(rest, simulated, options, warn=False).analysis for options in settings]
         scores.append(
             [[_scores(a[n], Field.of(geometry, n), truth) for n in names] for a in analyses]
         )
@@ -83,7 +88,7 @@ def _scores(analysis: xr.DataArray, field: Field, truth: int) -> Data:
     """The mean squared error, the CRPS and the mean variance, over the unmasked cells."""
     member = field.geometry.member
     true = field.variable.isel({member: truth})
-    wet = xr.Variable(true.dims, ~missing(true.data, field.reading().fills))
+    wet = xr.Variable(true.dims, ~missing(true.data, field.metadata().fills))
     if (active := field.active_cells()) is not None:
         wet = wet & (active | (field.variable != true).any([member]))
     misses = (analysis.variable.astype(float) - true).where(wet)

@@ -12,7 +12,7 @@ from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.masks import is_labelled
-from xr_wenkf.grids.planes import Reading
+from xr_wenkf.grids.planes import Metadata
 from xr_wenkf.grids.roles import marks_land
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 
@@ -124,11 +124,11 @@ class Field:
         active = self.active_cells()
         return None if active is None else self.canonical(active)
 
-    def reading(self) -> Reading:
+    def metadata(self) -> Metadata:
         """What a task needs to know to read a block of this field."""
         member, variables = self.geometry.member, self.geometry.dataset.variables
         labels = variables[member].values if member in variables else None
-        return Reading(
+        return Metadata(
             name=str(self.name),
             member_labels=labels,
             fills=declared_fills(self.variable),

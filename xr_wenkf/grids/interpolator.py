@@ -60,7 +60,7 @@ class Interpolator:
         """The source's mask, along the dimensions that it shares with `like`."""
         source = self._source
         wet = source.variable.to_base_variable().notnull()
-        if (active := source.active_cells()) is not None and source.reading().mask_is_certain:
+        if (active := source.active_cells()) is not None and source.metadata().mask_is_certain:
             wet = wet & active
         shared = [dim for dim in source.extra if like.sizes.get(dim) == wet.sizes[dim]]
         return wet.any([dim for dim in wet.dims if dim not in (*source.grid.dims, *shared)])

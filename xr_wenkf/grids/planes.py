@@ -10,7 +10,7 @@ UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
 
 
 @dataclass(frozen=True)
-class Reading:
+class Metadata:
     """The facts about a variable that its values alone do not give."""
 
     name: str
@@ -61,13 +61,13 @@ def flattened(block: Array, active: Array | None, axes: int) -> tuple[Array, Arr
 
 
 def as_planes(
-    block: Array, active: Array | None, reading: Reading, axes: int, dtype: np.dtype
+    block: Array, active: Array | None, metadata: Metadata, axes: int, dtype: np.dtype
 ) -> Planes:
     """The planes of a canonical block whose grid has `axes` axes."""
-    return planes_of(*flattened(block, active, axes), reading, dtype)
+    return planes_of(*flattened(block, active, axes), metadata, dtype)
 
 
-def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dtype) -> Planes:
+def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.dtype) -> Planes:
     """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
     members, count = block.shape[:2]
     block = block.astype(np.promote_types(block.dtype, dtype), copy=False)
@@ -76,10 +76,10 @@ def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dt
         anomalies = np.subtract(block, block[0], order="C")
         total = np.add.reduce(anomalies)
         gaps, offset = missing(block[0]) | missing(total), total / members
-    if reading.fills:
-        gaps |= missing(block, reading.fills).any(0)
-    excluded = False if active is None else _excluded(anomalies, gaps, active, reading)
-    incomplete = _checked_gaps(block, gaps & np.logical_not(excluded), reading)
+    if metadata.fills:
+        gaps |= missing(block, metadata.fills).any(0)
+    excluded = False if active is None else _excluded(anomalies, gaps, active, metadata)
+    incomplete = _checked_gaps(block, gaps & np.logical_not(excluded), metadata)
     gaps |= excluded
     mean = block[0].astype(float)
     if masked := gaps.any():
@@ -98,13 +98,13 @@ def planes_of(block: Array, active: Array | None, reading: Reading, dtype: np.dt
     return Planes(mean + offset, anomalies.astype(dtype, copy=False), scale, valid, incomplete)
 
 
-def _excluded(differences: Array, gaps: Array, active: Array, reading: Reading) -> Array:
+def _excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata) -> Array:
     """The cells that a mask variable takes out.
 
     A mask that was only detected may belong to another component, as a land mask does beside air
     temperature. It counts for a plane only if all members agree on one whole side of it.
     """
-    if reading.mask_is_certain:
+    if metadata.mask_is_certain:
         return ~active
     varies = (differences != 0).any(0) & ~gaps
     grid = tuple(range(1, varies.ndim))
@@ -112,24 +112,24 @@ def _excluded(differences: Array, gaps: Array, active: Array, reading: Reading) 
     return np.where(active, off & ~on, on & ~off)
 
 
-def _checked_gaps(block: Array, gaps: Array, reading: Reading) -> Array | None:
+def _checked_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
     """Refuse members that have blown up, and mark the cells that are not plainly land."""
     if not gaps.any():
         return None
     values = block[:, gaps]
     if (infinite := np.isinf(values).any(1)).any():
-        member = reading.member(int(infinite.argmax()))
-        raise ValueError(f"{reading.name!r} holds inf in {member}. Drop or rerun that member.")
-    absent = missing(values, reading.fills)
+        member = metadata.member(int(infinite.argmax()))
+        raise ValueError(f"{metadata.name!r} holds inf in {member}. Drop or rerun that member.")
+    absent = missing(values, metadata.fills)
     for plane in np.flatnonzero(gaps.reshape(len(gaps), -1).any(1) & (absent != absent[0]).any()):
-        empty = missing(block[:, plane], reading.fills).reshape(len(block), -1).all(1)
+        empty = missing(block[:, plane], metadata.fills).reshape(len(block), -1).all(1)
         if empty.any() and not empty.all():
-            member = reading.member(int(empty.argmax()))
+            member = metadata.member(int(empty.argmax()))
             raise ValueError(
-                f"{reading.name!r} is all NaN or missing in {member}. Drop or rerun that member."
+                f"{metadata.name!r} is all NaN or missing in {member}. Drop or rerun that member."
             )
     undeclared = (
-        absent & ~np.isnan(values) & ~np.isin(values, np.array(reading.fills, values.dtype))
+        absent & ~np.isnan(values) & ~np.isin(values, np.array(metadata.fills, values.dtype))
     )
     incomplete = np.zeros_like(gaps)
     incomplete[gaps] = (absent.any(0) & ~absent.all(0)) | undeclared.any(0)

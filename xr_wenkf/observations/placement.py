@@ -2,12 +2,13 @@
 
 import zlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.containers import as_dataset
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, declared_fills, is_lazy
 from xr_wenkf.grids.labels import with_labels
@@ -43,6 +44,17 @@ class Placement:
     matrix: Data | None  # the error covariance, or the perturbations as (member, row)
     lattice: list[Array] | None  # the positions along each axis, if they form a grid
 
+    def __getitem__(self, rows: Array) -> "Placement":
+        """Some of the rows, by their rising numbers."""
+        if len(rows) == len(self.status):
+            return self
+        arrays = {n: getattr(self, n)[rows] for n in ("status", "identity", "values", "errors")}
+        if self.matrix is not None:
+            square = self.observed.options.perturbations is None
+            arrays["matrix"] = (self.matrix[rows] if square else self.matrix)[:, rows]
+        positions = {dim: position[rows] for dim, position in self.positions.items()}
+        return replace(self, positions=positions, lattice=None, **arrays)
+
 
 def require_errors(placements: list[Placement]) -> None:
     """Refuse observations whose error is not known."""
@@ -55,7 +67,10 @@ def require_errors(placements: list[Placement]) -> None:
 
 
 def place_all(
-    geometry: Geometry, ensemble: xr.Dataset | xr.DataArray, observations: Any, error_std: Any
+    geometry: Geometry,
+    ensemble: xr.Dataset | xr.DataArray,
+    observations: ObservationSets,
+    error_std: ErrorStd,
 ) -> list[Placement]:
     """Place every set. `ensemble` is what an operator is called with."""
     sets = as_sets(observations)
@@ -71,11 +86,24 @@ def place_all(
         raise ValueError(
             f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}."
         )
+    return list(map(place, arrays, _observed_fields(geometry, ensemble, arrays)))
+
+
+def moved_to(placements: list[Placement], ensemble: xr.Dataset | xr.DataArray) -> list[Placement]:
+    """The same places in another ensemble on the same grids, such as the analysis."""
+    arrays = [placement.observed for placement in placements]
+    fields = _observed_fields(Geometry(as_dataset(ensemble)), ensemble, arrays)
+    return [replace(p, field=field) for p, field in zip(placements, fields, strict=True)]
+
+
+def _observed_fields(
+    geometry: Geometry, ensemble: xr.Dataset | xr.DataArray, arrays: list[Observed]
+) -> list[Field]:
     fields: dict[object, Field] = {}
     for array in arrays:
         if (key := (array.variable, array.options.operator)) not in fields:
             fields[key] = _observed_field(geometry, ensemble, array)
-    return [place(array, fields[array.variable, array.options.operator]) for array in arrays]
+    return [fields[array.variable, array.options.operator] for array in arrays]
 
 
 def _observed_field(

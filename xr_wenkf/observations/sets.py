@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from xr_wenkf.aliases import Duration, ErrorStd, ObservationSets
 from xr_wenkf.checks import checked_number
 from xr_wenkf.grids.layout import as_html, as_text
 
@@ -43,14 +45,14 @@ class Observations:
     """
 
     values: xr.DataArray | xr.Dataset | pd.DataFrame
-    error_std: Any = None
+    error_std: ErrorStd = None
     _: KW_ONLY
     variable: Hashable | Mapping[Hashable, Hashable] | None = None
     operator: Callable[[Any], xr.DataArray] | None = None
-    error_covariance: Any = None
+    error_covariance: ArrayLike | None = None
     perturbations: xr.DataArray | None = None
     perturbation_covariance: str = "sample"
-    window: Any = None
+    window: Duration | None = None
     match_time: bool = True
     outlier_threshold: float | None = None
 
@@ -148,7 +150,7 @@ def window_seconds(window: Any) -> float | None:
     return float(width)
 
 
-def as_sets(observations: Any) -> list[Observations]:
+def as_sets(observations: ObservationSets) -> list[Observations]:
     """Any accepted form of observations, as a list of sets."""
     if isinstance(observations, list | tuple):
         return [item for part in observations for item in as_sets(part)]

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from xr_wenkf.analysis.network import Network
-from xr_wenkf.analysis.term_by_term import TermByTerm, filling, is_exact
+from xr_wenkf.analysis.variational.network import Network
+from xr_wenkf.analysis.variational.term_by_term import TermByTerm, filling, is_exact
 from xr_wenkf.covariance.base import Covariance, Frame
-from xr_wenkf.covariance.prior import Prior, Stack, joined
+from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.krylov import Operator, conjugate_gradients
 from xr_wenkf.kernels.lags import lag_sums
 from xr_wenkf.kernels.noise import centred_normal
@@ -28,7 +28,7 @@ Solver = Callable[[Array, float, Array], Array]  # (v, c, the tolerance of each 
 def route(network: Network, method: Covariance, vertical_radius: float | None) -> str:
     """The cheapest of "term_by_term", "ensemble", "direct" and "iterative" that is exact."""
     members, count = network.predicted.shape
-    sampled = [b.errors for b in network.batches if isinstance(b.errors, SampledErrors)]
+    sampled = [b.errors for b in network.blocks if isinstance(b.errors, SampledErrors)]
     if isinstance(method, Spectral) and method._is_diagonal and is_exact(network):
         return "term_by_term"
     if any(errors.spectral for errors in sampled):
@@ -90,7 +90,7 @@ def _direct(
     from scipy import linalg
 
     matrix = covariance + shift * errors
-    if any(isinstance(batch.errors, SampledErrors) for batch in network.batches):
+    if any(isinstance(block.errors, SampledErrors) for block in network.blocks):
         return vectors @ linalg.pinvh(matrix, rtol=1e-12)
     return linalg.cho_solve(linalg.cho_factor(matrix), vectors.T).T
 

@@ -1,16 +1,15 @@
-"""Stage one: solve (H B H' + R) z = d + e - H u for every member of one region."""
+"""Solve (H B H' + R) z = d + e - H u for every member of one tile."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.decision import Decision
-from xr_wenkf.analysis.network import Network
-from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.solvers import Solver, observed_covariance, route, solver_for
+from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.variational.network import Network
+from xr_wenkf.analysis.variational.solvers import Solver, observed_covariance, route, solver_for
 from xr_wenkf.covariance.base import Frame
-from xr_wenkf.covariance.prior import Prior, Projection
+from xr_wenkf.covariance.prior import Prior, Projection, Stack
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
@@ -21,33 +20,39 @@ _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose
 
 @dataclass(frozen=True)
 class Solution:
-    """All that stage two needs. A tile that sees no observation has only its decision."""
+    """H' z, taken as far toward B H' z as the targets have in common."""
 
-    decision: Decision
-    prior: Prior | None = None
-    projection: Projection | None = None
-    dtype: np.dtype | None = None
+    prior: Prior
+    projection: Projection
+    dtype: np.dtype
+
+    @property
+    def sources(self) -> int:
+        return len(self.prior.levels)
+
+    def increments(self, stack: Stack) -> Array:
+        return self.prior.times(self.projection, len(stack.anomalies), stack)
 
 
-def solve(network: Network | None, decision: Decision, frame: Frame, options: Options) -> Solution:
-    """Find H' z, and take it as far toward B H' z as the targets have in common."""
-    if network is None or decision.method is None:
-        return Solution(decision)
-    name = route(network, decision.method, options.vertical_radius)
+def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution | None:
+    """The solution for a tile, unless it sees no observation."""
+    if network is None or settings.method is None:
+        return None
+    name = route(network, settings.method, settings.vertical_radius)
     tolerances = TOLERANCES[network.predicted.dtype]
-    dtype = _precision(network, decision, name, frame)
-    network = network.prepared(decision.inflation.factor, dtype)
-    prior = Prior(decision.method, frame, network.stacks, options.vertical_radius)
-    solver = solver_for(name, network, prior, decision.method, frame)
+    dtype = _precision(network, settings, name, frame)
+    network = network.prepared(settings.inflation.factor, dtype)
+    prior = Prior(settings.method, frame, network.stacks, settings.vertical_radius)
+    solver = solver_for(name, network, prior, settings.method, frame)
     members = len(network.predicted)
     vectors = np.empty((1 + members, len(network.innovation)), dtype)
     vectors[0] = network.innovation
-    share = 0.5 if options.update == "denkf" else 1
+    share = 0.5 if settings.update == "denkf" else 1
     np.multiply(network.predicted, -share * math.sqrt(members - 1), out=vectors[1:])
     tolerance = np.repeat(tolerances, [1, members])
-    if options.update == "stochastic":
-        vectors[1:] += network.perturbations(options.seed)
-    if options.update == "square_root":
+    if settings.update == "stochastic":
+        vectors[1:] += network.perturbations(settings.seed)
+    if settings.update == "square_root":
         mean = solver(vectors[:1], 1, tolerance[:1])
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
         weights = _square_root(solver, network, prior, vectors[1:], float(accuracy))
@@ -55,18 +60,18 @@ def solve(network: Network | None, decision: Decision, frame: Frame, options: Op
         solved = solver(vectors, 1, tolerance)
         mean, weights = solved[:1], solved[1:]
     weights += mean - weights.mean(0)
-    return Solution(decision, prior, prior.project(network.adjoint(weights)), dtype)
+    return Solution(prior, prior.project(network.adjoint(weights)), dtype)
 
 
-def _precision(network: Network, decision: Decision, name: str, frame: Frame) -> np.dtype:
+def _precision(network: Network, settings: Settings, name: str, frame: Frame) -> np.dtype:
     """float32 where the data is, unless the solution would then be lost to cancellation."""
-    method, predicted = decision.method, network.predicted
+    method, predicted = settings.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype
     # A covariance that reaches everywhere has eigenvalues that grow with the grid.
     everywhere = method is not None and math.isinf(method._reach(frame).distance)
     quick = name == "term_by_term" or (name == "iterative" and not everywhere)
-    signal = np.linalg.norm(predicted) * decision.inflation.factor / math.sqrt(predicted.shape[1])
+    signal = np.linalg.norm(predicted) * settings.inflation.factor / math.sqrt(predicted.shape[1])
     safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
     return predicted.dtype if safe else np.dtype(float)
 
@@ -82,7 +87,7 @@ def _square_root(
 
     def whitened(rows: Array) -> Array:
         image = covariance(rows)
-        parts = [batch.errors.divide(image[:, batch.rows]) for batch in network.batches]
+        parts = [block.errors.divide(image[:, block.rows]) for block in network.blocks]
         return np.hstack(parts).astype(rows.dtype)
 
     largest = 4 * largest_eigenvalue(whitened, np.stack([vectors[0], np.ones_like(vectors[0])]))

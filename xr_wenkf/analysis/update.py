@@ -1,4 +1,4 @@
-"""Stage two: spread B H' z to a block of one variable, then inflate and bound it."""
+"""The update of one block of one variable: add its increments, then inflate and bound it."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Bounds
+from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.solve import Solution
+from xr_wenkf.analysis.scheme import Weights
+from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.prior import Stack
-from xr_wenkf.grids.planes import Planes, Reading, flattened, planes_of
+from xr_wenkf.grids.planes import Metadata, Planes, flattened, planes_of
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.transfer import Transfer
 
@@ -21,37 +22,42 @@ _BATCH_VALUES = 2**21
 class Target:
     """A variable to update, within one tile."""
 
-    reading: Reading
+    metadata: Metadata
     lines: Lines
     transfer: Transfer
     core: tuple[slice, ...]
     poles: Array
     observed: bool
     is_parameter: bool
-    bounds: Bounds | None
-    loud: bool
+    bounds: Interval | None
+    warn: bool
 
 
 def update(
-    block: Array, active: Array | None, levels: Array, solution: Solution, target: Target
+    block: Array,
+    active: Array | None,
+    levels: Array,
+    weights: Weights | None,
+    settings: Settings,
+    target: Target,
 ) -> tuple[Array, Report]:
     """The analysis of the core of a canonical block (member, *extra, *grid)."""
-    report, name = Report(), target.reading.name
+    report, name = Report(), target.metadata.name
     core: Any = (..., *target.core)
-    if solution.decision.method is None:
+    if settings.method is None:
         return block[core].copy(), report
     forecast, active = flattened(block, active, len(target.lines))
     members, _, *grid = forecast.shape
     levels = levels.reshape(-1)
-    dtype = solution.dtype or np.promote_types(block.dtype, np.float32)
+    dtype = (weights and weights.dtype) or np.promote_types(block.dtype, np.float32)
     analysis = np.empty(forecast[core].shape, block.dtype)
-    sources = len(solution.prior.levels) if solution.prior else 1
+    sources = weights.sources if weights else 1
     step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1)
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
-        planes = planes_of(old, None if active is None else active[part], target.reading, dtype)
-        changes = _changes(old, planes, levels[part], solution, target)
+        planes = planes_of(old, None if active is None else active[part], target.metadata, dtype)
+        changes = _changes(old, planes, levels[part], weights, settings, target)
         np.add(old[core], changes[core], out=new, casting="same_kind")
         valid = True if planes.valid is None else planes.valid[core]
         if target.bounds:
@@ -60,24 +66,28 @@ def update(
             np.copyto(new, old[core], where=~planes.valid[core])
         if planes.incomplete is not None:
             report.incomplete[name] += int(planes.incomplete[core].sum())
-    if target.loud:
+    if target.warn:
         report.announce()
     return analysis.reshape(block[core].shape), report
 
 
 def _changes(
-    old: Array, planes: Planes, levels: Array, solution: Solution, target: Target
+    old: Array,
+    planes: Planes,
+    levels: Array,
+    weights: Weights | None,
+    settings: Settings,
+    target: Target,
 ) -> Array:
     """Analysis less forecast, in the units of the variable."""
-    anomalies, decision = planes.anomalies, solution.decision
-    members, inflation = len(anomalies), decision.inflation
-    if target.is_parameter and decision.parameter_weights is not None:
-        increments = np.tensordot(decision.parameter_weights, anomalies, 1)
-    elif solution.prior and solution.projection:
+    anomalies, inflation = planes.anomalies, settings.inflation
+    if target.is_parameter and settings.parameter_weights is not None:
+        increments = np.tensordot(settings.parameter_weights, anomalies, 1)
+    elif weights:
         stack = Stack(
             anomalies, planes.valid, target.lines, target.transfer, levels, target.observed
         )
-        increments = solution.prior.times(solution.projection, members, stack)
+        increments = weights.increments(stack)
     else:
         increments = np.zeros_like(anomalies)
     for row in np.flatnonzero(target.poles):
@@ -85,7 +95,7 @@ def _changes(
     scale = planes.scale_like(np.promote_types(old.dtype, increments.dtype))
     if not inflation.is_off:
         increments *= inflation.factor
-        increments = inflation.finished(math.sqrt(members - 1) * anomalies, increments)
+        increments = inflation.finished(math.sqrt(len(anomalies) - 1) * anomalies, increments)
     return np.multiply(
         increments, scale, out=increments if scale.dtype == increments.dtype else None
     )
@@ -99,7 +109,7 @@ def _level_pole(forecast: Array, increments: Array) -> None:
     np.copyto(increments, increments.mean(-1, keepdims=True), where=level)
 
 
-def _clip(values: Array, valid: Array | bool, bounds: Bounds) -> int:
+def _clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
     """Bring values within bounds that are rounded inward to their precision, and count them."""
     low, high = np.array(bounds).astype(values.dtype)
     low = low if float(low) >= bounds[0] else np.nextafter(low, high)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xr_wenkf.analysis.network import Network
-from xr_wenkf.covariance.prior import Prior, joined, plane_slices
+from xr_wenkf.analysis.variational.network import Network
+from xr_wenkf.covariance.prior import Prior, plane_slices
 from xr_wenkf.covariance.spectral import SpectralTerm
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.blocks import blockwise_product
 from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.kernels.threads import by_rows
@@ -17,12 +17,12 @@ def filling(network: Network) -> tuple[float, float]:
 
     Both are one in the paper's case. The share is zero unless all rows lie on distinct nodes.
     """
-    on_nodes = all(batch.stencil.columns.shape[1] == 1 for batch in network.batches)
+    on_nodes = all(block.stencil.columns.shape[1] == 1 for block in network.blocks)
     if not on_nodes or not all(stack.transfer.is_identity for stack in network.stacks):
         return 0.0, np.inf
     wet, ratio = 0, 1.0
     for number, stack in enumerate(network.stacks):
-        stencils = [batch.stencil for batch in network.batches if batch.stack == number]
+        stencils = [block.stencil for block in network.blocks if block.stack == number]
         weights = np.full(stack.anomalies[0].size, np.nan)
         for stencil in stencils:
             weights[stencil.columns] = stencil.weights
@@ -37,7 +37,7 @@ def filling(network: Network) -> tuple[float, float]:
 
 def is_exact(network: Network) -> bool:
     """Whether H B H' + R is diagonal in any basis that B is, up to one sampled R."""
-    errors = [batch.errors for batch in network.batches]
+    errors = [block.errors for block in network.blocks]
     low_rank = any(isinstance(e, SampledErrors) and not e.spectral for e in errors)
     alone = len(errors) == 1 and len(network.stacks[0].levels) == 1
     if any(isinstance(e, CorrelatedErrors) for e in errors) or (low_rank and not alone):
@@ -55,13 +55,13 @@ class TermByTerm:
     def __init__(self, network: Network, prior: Prior) -> None:
         term = prior.terms[0][1]
         assert isinstance(term, SpectralTerm)
-        self._term, self._basis, self._errors = term, term.bases[0], network.batches[0].errors
+        self._term, self._basis, self._errors = term, term.bases[0], network.blocks[0].errors
         self._selection = network.with_weights(
-            [np.ones_like(b.stencil.weights) for b in network.batches]
+            [np.ones_like(b.stencil.weights) for b in network.blocks]
         )
         self._parts = plane_slices(network.stacks)
         planes = network.planes()
-        weights = joined([batch.stencil.weights[:, 0] for batch in network.batches], 0)
+        weights = joined([block.stencil.weights[:, 0] for block in network.blocks], 0)
         gain = np.bincount(planes, weights) / np.bincount(planes)
         factor = np.outer(gain, gain) * prior.coupling(network.stacks).matrix()
         diagonal = term.diagonal(prior.features[0], prior.features[0])
@@ -69,12 +69,12 @@ class TermByTerm:
             diagonal.dtype
         )
         self._variance = np.ones(self._blocks.shape[1:], diagonal.dtype)
-        for batch in network.batches:
-            if isinstance(batch.errors, SampledErrors):
+        for block in network.blocks:
+            if isinstance(block.errors, SampledErrors):
                 draws = np.zeros(network.predicted.shape)
-                draws[:, batch.rows] = batch.errors.root
+                draws[:, block.rows] = block.errors.root
                 self._root = self._forward(draws)
-                own = np.unique(planes[batch.rows])
+                own = np.unique(planes[block.rows])
                 self._variance[own] = np.maximum(np.sum(self._root[:, own] ** 2, axis=0), 1e-30)
 
     def imitate(self, responses: Array) -> None:

@@ -1,0 +1,216 @@
+"""One separate problem of an analysis: its observations, and the planes that they touch."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from xr_wenkf.analysis.plan import Plan, cropped
+from xr_wenkf.analysis.prediction import predict
+from xr_wenkf.analysis.report import Key
+from xr_wenkf.analysis.tasks import CHUNK_BYTES, Lazy
+from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.analysis.windows import Window
+from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.vertical import levels_from_surface
+
+_LEAST_GROUP = 4  # planes, since neighbouring groups read the one between them twice
+_LAZY_COLUMNS = ("values", "errors", "matrix")
+
+
+class Problem:
+    """Placements that are solved together. `key` is their index along independent dimensions."""
+
+    def __init__(self, plan: Plan, placements: list[Placement], key: Key = ()) -> None:
+        self.plan, self.runner, self.placements, self.key = plan, plan.runner, placements, key
+        self.fields = list(dict.fromkeys(placement.field for placement in placements))
+        self.picks = {field: self._picks(field) for field in self.fields}
+
+    @property
+    def planes(self) -> int:
+        """How many planes it reads."""
+        return sum(math.prod(map(len, picks)) for picks in self.picks.values())
+
+    @cached_property
+    def rows(self) -> Lazy[list[Departures]]:
+        """The observations, not yet predicted."""
+        lazy: list[Data] = []
+
+        def set_aside(data: Data) -> Data:
+            if not is_lazy(data):
+                return data
+            lazy.append(self.runner.operand(data))
+            return len(lazy) - 1
+
+        sets = [_mapped(self._unpredicted(p), set_aside) for p in self.placements]
+        return self.runner.call(_gathered, self.runner.constant(sets), lazy)
+
+    def predict(self) -> Lazy[list[Departures]]:
+        """The observations with their predictions, from a few planes at a time."""
+        windows = (
+            self.read(field, tile, picks, owned)
+            for tile in self.tiles()
+            for field in self.fields
+            for picks, owned in self._groups(field, tile)
+        )
+        return predict(self.runner, self.rows, windows)
+
+    def tiles(self) -> list[Tile]:
+        """The first tile, and any other that sees an observation."""
+        first, *others = self.plan.tiles
+        return [first, *(t for t in others if any(self._sees(t, p) for p in self.placements))]
+
+    def read(
+        self, field: Field, tile: Tile, picks: list[Array], owned: list[int] | None = None
+    ) -> tuple[Window, Lazy[Planes]]:
+        """A window on an observed field, and its planes."""
+        plan, source = self.plan, self.plan.sources[field]
+        window = Window(
+            self.fields.index(field),
+            source.metadata(),
+            picks,
+            owned or [len(entries) for entries in picks],
+            tile,
+            source.lines,
+            levels_from_surface(source)[np.ix_(*picks)].reshape(-1),
+            tile.transfer(plan.transfer(source)),
+        )
+        if plan.resampled:
+            identity = Transfer([None] * len(source.lines))
+            window = replace(
+                window, grid=plan.frame.lines, transfer=identity, resampling=window.transfer
+            )
+        block, mask = cropped(source, dict(zip(source.extra, picks, strict=True)), tile)
+        run = self.runner
+        return window, run.call(Window.read, run.constant(window), block, run.operand(mask))
+
+    def _sees(self, tile: Tile, placement: Placement) -> bool:
+        inside = placement.status == Status.used
+        for span, axis in zip(tile.spans, self.plan.sources[placement.field].axes, strict=True):
+            if axis and not span.is_whole and not is_lazy(at := placement.positions[axis.dim]):
+                inside = inside & span.local(at, axis.size)[1]
+        return bool(inside.any())
+
+    def _picks(self, field: Field) -> list[Array]:
+        """Along each extra dimension, the entries that some row touches."""
+        picks = []
+        for dim in self.plan.sources[field].extra:
+            touched = np.zeros(field.variable.sizes[dim], bool)
+            for placement in (p for p in self.placements if p.field is field):
+                if is_lazy(position := placement.positions[dim]):
+                    touched[:] = True
+                    continue
+                position = position[(placement.status == Status.used) & (position >= 0)]
+                touched[position.astype(int)] = touched[np.ceil(position).astype(int)] = True
+            picks.append(np.flatnonzero(touched) if touched.any() else np.zeros(1, int))
+        return picks
+
+    def _groups(self, field: Field, tile: Tile) -> Iterator[tuple[list[Array], list[int]]]:
+        """The picks in groups of a chunk's size, each with the next entry if rows need it."""
+        source = self.plan.sources[field]
+        points = math.prod(line.size for line in tile.lines(source.lines))
+        room = CHUNK_BYTES // (self.plan.members * points * source.variable.dtype.itemsize)
+        along: list[list[tuple[Array, int]]] = []
+        for dim, picks in zip(source.extra[::-1], self.picks[field][::-1], strict=True):
+            positions = [p.positions[dim] for p in self.placements if p.field is field]
+            between = any(is_lazy(at) or (at % 1 > 0).any() for at in positions)
+            size = min(max(room, _LEAST_GROUP if between else 1), len(picks))
+            room //= size
+            starts = range(0, len(picks), size)
+            along.insert(
+                0, [(picks[i : i + size + between], len(picks[i:][:size])) for i in starts]
+            )
+        for group in itertools.product(*along):
+            yield [picks for picks, _ in group], [owned for _, owned in group]
+
+    def _unpredicted(self, placement: Placement) -> Departures:
+        field, options = self.plan.sources[placement.field], placement.observed.options
+        model = "independent" if placement.matrix is None else "covariance"
+        count = len(placement.status)
+        return Departures(
+            str(field.name),
+            self.fields.index(placement.field),
+            [placement.positions[dim] if dim else np.zeros(count) for dim in field.dims[1:]],
+            placement.status,
+            placement.identity,
+            placement.values,
+            placement.errors,
+            options.outlier_threshold,
+            model if options.perturbations is None else options.perturbation_covariance,
+            placement.matrix,
+            self.plan.members,
+            *[np.zeros(0)] * 3,
+        )
+
+
+def _mapped(rows: Departures, change: Data) -> Departures:
+    arrays = {name: change(getattr(rows, name)) for name in _LAZY_COLUMNS}
+    return replace(rows, positions=list(map(change, rows.positions)), **arrays)
+
+
+def _gathered(sets: list[Departures], lazy: list[Array]) -> list[Departures]:
+    """The sets with their lazy arrays back in place, and the status that those imply."""
+    if lazy:
+        sets = [
+            _mapped(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
+        ]
+    return [replace(rows, status=_status(rows)) for rows in sets]
+
+
+def _status(rows: Departures) -> Array:
+    status = rows.status.copy()
+    for position in rows.positions:
+        status[np.isnan(position) & (status != Status.missing)] = Status.outside
+        status[(position < 0) & (status == Status.used)] = Status.masked
+    return status
+
+
+def separate(plan: Plan, independent_dims: Sequence[Hashable]) -> list[Problem]:
+    """The problems that have observations."""
+    groups: dict[Key, list[Placement]] = {}
+    for placement in plan.placements:
+        for key, part in _by_key(placement, independent_dims):
+            groups.setdefault(key, []).append(part)
+    return [Problem(plan, placements, key) for key, placements in groups.items()]
+
+
+def keys_of(field: Field, independent_dims: Sequence[Hashable]) -> Iterator[Key]:
+    """The problems that a field takes part in, in the C order of its dimensions."""
+    dims = [dim for dim in field.extra if dim in independent_dims]
+    for index in itertools.product(*(range(field.variable.sizes[dim]) for dim in dims)):
+        pairs = zip(dims, index, strict=True)
+        yield tuple(sorted(pairs, key=lambda pair: independent_dims.index(pair[0])))
+
+
+def _by_key(
+    placement: Placement, independent_dims: Sequence[Hashable]
+) -> Iterator[tuple[Key, Placement]]:
+    dims = [dim for dim in independent_dims if dim in placement.field.extra]
+    if not dims:
+        yield (), placement
+        return
+    usable, indices = placement.status == Status.used, []
+    for dim in dims:
+        position = placement.positions[dim]
+        if is_lazy(position) or (position[usable] % 1).any():
+            raise ValueError(
+                f"Observations of {placement.field.name!r} lie between the entries of "
+                f"{dim!r}, so it cannot be among independent_dims."
+            )
+        fallback = position[usable][0] if usable.any() else 0
+        indices.append(np.where(usable, position, fallback).clip(0).astype(int))
+    flat = np.ravel_multi_index(indices, [placement.field.variable.sizes[dim] for dim in dims])
+    order = np.argsort(flat, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
+        if len(rows):
+            key = tuple((dim, int(i[rows[0]])) for dim, i in zip(dims, indices, strict=True))
+            yield key, placement[rows]

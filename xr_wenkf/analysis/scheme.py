@@ -1,0 +1,46 @@
+"""What a way of solving supplies to the algorithm."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.departures import Departures
+
+
+class Weights(Protocol):
+    """A solve, taken as far as the fields on one grid and tile have in common."""
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        """The precision that they need, if it is not that of the field."""
+
+    @property
+    def sources(self) -> int:
+        """How many values they take for each point of a plane, while they update it."""
+
+    def increments(self, stack: Stack) -> Array:
+        """The Kalman increment of each member on some planes, in the scale of their anomalies."""
+
+
+WeightsOn = Callable[[Field, Tile], Lazy[Weights | None]]
+
+
+class Scheme(Protocol):
+    """A way of solving one problem. Each step gives its value, or a task where the plan is lazy."""
+
+    def predict(self) -> Lazy[list[Departures]]:
+        """The observations beside the members' predictions."""
+
+    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Covariance | None]:
+        """The method that suits the data, if there are any."""
+
+    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+        """The weights. They are None where no observation reaches."""

@@ -1,0 +1,149 @@
+"""H and R for the usable observations of one tile, in units of their errors."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.analysis.windows import Window, on_anomalies
+from xr_wenkf.covariance.prior import Stack, plane_slices
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.observations.departures import Departures, perturbations
+from xr_wenkf.observations.errors import Errors
+
+
+class Block(NamedTuple):
+    """The block of H and of R that belongs to one set."""
+
+    stack: int
+    rows: slice
+    stencil: Stencil
+    errors: Errors
+
+
+@dataclass(frozen=True)
+class Network:
+    """H, R and the innovations, all divided by the error. Vectors are (field, observation)."""
+
+    stacks: list[Stack]
+    blocks: list[Block]
+    predicted: Array  # H a: the anomalies of the predictions, divided by sqrt(N - 1)
+    innovation: Array  # d - H mean
+    identity: Array
+    sets: list[Departures]
+    places: Array  # (observation, axis): fractions of the way along each axis
+
+    @property
+    def is_white(self) -> bool:
+        """Whether R is the identity."""
+        return all(type(block.errors) is Errors for block in self.blocks)
+
+    def observe(self, fields: list[Array]) -> Array:
+        """H u."""
+        return joined([block.stencil.apply(fields[block.stack]) for block in self.blocks])
+
+    def adjoint(self, vectors: Array) -> list[Array]:
+        """H' z."""
+        fields = [
+            np.zeros((len(vectors), *s.anomalies.shape[1:]), vectors.dtype) for s in self.stacks
+        ]
+        for block in self.blocks:
+            block.stencil.add_adjoint(vectors[:, block.rows], fields[block.stack])
+        return fields
+
+    def errors_times(self, vectors: Array) -> Array:
+        """R z."""
+        if self.is_white:
+            return vectors
+        return joined([block.errors.times(vectors[:, block.rows]) for block in self.blocks])
+
+    def perturbations(self, seed: int) -> Array:
+        """A centred draw of the error for each member."""
+        return perturbations(self.sets, seed, self.predicted.dtype)
+
+    def planes(self) -> Array:
+        """For each observation, the number among all stacks of the plane that it lies nearest."""
+        if len(self.stacks) == len(self.stacks[0].levels) == 1:
+            return np.zeros(len(self.innovation), int)
+        parts = plane_slices(self.stacks)
+        found = []
+        for stack, _, stencil, _ in self.blocks:
+            nearest = np.take_along_axis(stencil.columns, stencil.weights.argmax(1)[:, None], 1)
+            found.append(
+                parts[stack].start + nearest[:, 0] // self.stacks[stack].anomalies[0, 0].size
+            )
+        return joined(found, 0)
+
+    def with_weights(self, weights: list[Array]) -> "Network":
+        """The same corners of H with other weights."""
+        blocks = [
+            block._replace(stencil=Stencil(block.stencil.columns, new))
+            for block, new in zip(self.blocks, weights, strict=True)
+        ]
+        return replace(self, blocks=blocks)
+
+    def prepared(self, factor: float, dtype: np.dtype) -> "Network":
+        """The network of the forecast inflated by `factor`, in the precision `dtype`."""
+        if factor == 1 and all(stack.anomalies.dtype == dtype for stack in self.stacks):
+            return self
+        stacks = [
+            s if s.anomalies.dtype == dtype else replace(s, anomalies=s.anomalies.astype(dtype))
+            for s in self.stacks
+        ]
+        network = self.with_weights([factor * block.stencil.weights for block in self.blocks])
+        predicted = network.observe([stack.anomalies for stack in stacks])
+        return replace(network, stacks=stacks, predicted=predicted)
+
+
+def network_of(
+    departures: list[Departures], windows: list[Window], planes: list[Planes]
+) -> Network | None:
+    """The used rows that a tile sees and the planes that they touch, or None if there are none."""
+    blocks, sets, places, start = [], [], [], 0
+    for rows in departures:
+        window, source = windows[rows.source], planes[rows.source]
+        at, positions = window.locate(rows, halo=True)
+        if not len(at):
+            continue
+        sets.append(rows := rows[at])
+        stencil, unit = on_anomalies(window.stencil(positions, source)[0], source)
+        stencil = Stencil(stencil.columns, stencil.weights * (unit / rows.scale)[:, None])
+        part = slice(start, start := start + len(at))
+        blocks.append(Block(rows.source, part, stencil, rows.correlation()))
+        pairs = zip(positions[len(window.picks) :], window.lines, strict=True)
+        places.append(np.array([position / line.size for position, line in pairs]))
+    if not blocks:
+        return None
+    predicted = joined([rows.predicted() for rows in sets])
+    innovation = joined([rows.innovation() for rows in sets], 0)
+    identity = joined([rows.identity for rows in sets], 0)
+    stacks, blocks = _touched(windows, planes, blocks)
+    return Network(stacks, blocks, predicted, innovation, identity, sets, joined(places).T)
+
+
+def _touched(
+    windows: list[Window], sources: list[Planes], blocks: list[Block]
+) -> tuple[list[Stack], list[Block]]:
+    """Stacks of only the planes that some row touches, and the blocks numbered for them."""
+    stacks: list[Stack] = []
+    renumbered = list(blocks)
+    for number, (window, planes) in enumerate(zip(windows, sources, strict=True)):
+        own = [i for i, block in enumerate(blocks) if block.stack == number]
+        if not own:
+            continue
+        cells, touched = planes.mean[0].size, np.zeros(len(planes.mean), bool)
+        for i in own:
+            touched[blocks[i].stencil.columns // cells if len(touched) > 1 else 0] = True
+        keep = slice(None) if touched.all() else np.flatnonzero(touched)
+        for i in own:
+            stencil = blocks[i].stencil
+            if not touched.all():
+                dropped = np.cumsum(~touched)[stencil.columns // cells]
+                stencil = Stencil(stencil.columns - cells * dropped, stencil.weights)
+            renumbered[i] = blocks[i]._replace(stack=len(stacks), stencil=stencil)
+        valid = None if planes.valid is None or planes.valid[keep].all() else planes.valid[keep]
+        anomalies = np.ascontiguousarray(planes.anomalies[:, keep])
+        stacks.append(Stack(anomalies, valid, window.lines, window.transfer, window.levels[keep]))
+    return stacks, renumbered

@@ -1,0 +1,85 @@
+"""The steps of the solve in observation space: one task for each tile, on its observed planes."""
+
+import operator
+from functools import reduce
+
+import numpy as np
+
+from xr_wenkf.analysis.prediction import predict
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.scheme import WeightsOn
+from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.analysis.variational.network import Network, network_of
+from xr_wenkf.analysis.variational.solve import solve
+from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
+from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.kernels.arrays import Lines, joined
+from xr_wenkf.observations.departures import Departures
+
+
+class Variational:
+    """z = (H B H' + R)^-1 (d + e - H u), for a `Spectral`, `Sample` or `Hybrid` B."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._run, self._frame = problem, problem.runner, problem.plan.frame
+        self._windows = {
+            tile: [problem.read(field, tile, problem.picks[field]) for field in problem.fields]
+            for tile in problem.tiles()
+        }
+        self._networks: dict[Tile, Lazy[Network | None]] = {}
+
+    def predict(self) -> Lazy[list[Departures]]:
+        windows = (window for windows in self._windows.values() for window in windows)
+        return predict(self._run, self._problem.rows, windows)
+
+    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Covariance | None]:
+        run, plan = self._run, self._problem.plan
+        parts = [
+            run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)))
+            for tile, network in self._networks_of(departures).items()
+        ]
+        return run.call(_chosen, parts, plan.members, run.constant(plan.frame), len(plan.tiles) > 1)
+
+    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+        run, frame = self._run, self._frame
+        solutions = {
+            tile: run.call(
+                solve,
+                network,
+                settings,
+                run.constant(frame._replace(lines=tile.lines(frame.lines))),
+            )
+            for tile, network in self._networks_of(departures).items()
+        }
+        return lambda _, tile: solutions.get(tile)
+
+    def _networks_of(self, departures: Lazy[list[Departures]]) -> dict[Tile, Lazy[Network | None]]:
+        for tile, pairs in self._windows.items():
+            if tile not in self._networks:
+                windows, planes = map(list, zip(*pairs, strict=True))
+                self._networks[tile] = self._run.call(
+                    network_of, departures, self._run.constant(windows), planes
+                )
+        return self._networks
+
+
+def _statistics(network: Network | None, lines: Lines) -> LagStatistics | None:
+    if network is None:
+        return None
+    stacks, wet = network.stacks, None
+    if any(stack.valid is not None for stack in stacks):
+        valid = (np.ones(s.anomalies.shape[1:]) if s.valid is None else s.valid for s in stacks)
+        wet = joined(
+            [s.transfer.apply(v * 1.0) > 0.5 for s, v in zip(stacks, valid, strict=True)], 0
+        )
+    anomalies = joined([stack.on_analysis_grid for stack in stacks])
+    return lag_statistics(anomalies, wet, lines, len(network.innovation))
+
+
+def _chosen(
+    parts: list[LagStatistics | None], members: int, frame: Frame, tiled: bool
+) -> Covariance | None:
+    found = [part for part in parts if part]
+    return choose(reduce(operator.add, found), members, frame, tiled) if found else None

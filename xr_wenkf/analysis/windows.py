@@ -1,0 +1,103 @@
+"""The part of an observed field that one task reads, and H on it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.grids.planes import Metadata, Planes, as_planes
+from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.stencil import LEAST_WET_WEIGHT, Stencil
+from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.status import Status
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some planes of an observed field, within a tile and its halo.
+
+    Along each extra dimension it holds the entries `picks`, and owns the rows that lie at or above
+    the first `owned` of them. Every row that can be predicted has one owner.
+    """
+
+    source: int
+    metadata: Metadata
+    picks: list[Array]
+    owned: list[int]
+    tile: Tile
+    grid: Lines  # the whole of the field's
+    levels: Array  # of each plane
+    transfer: Transfer  # to the analysis grid
+    resampling: Transfer | None = None  # to the observations' own grid, which `grid` then is
+
+    @property
+    def lines(self) -> Lines:
+        """The tile's part of the grid."""
+        return self.tile.lines(self.grid)
+
+    def read(self, block: Array, active: Array | None) -> Planes:
+        """The planes of the window's canonical block and mask."""
+        dtype = np.promote_types(block.dtype, np.float32)
+        planes = as_planes(block, active, self.metadata, len(self.grid), dtype)
+        return _resampled(planes, self.resampling) if self.resampling else planes
+
+    def locate(self, rows: Departures, halo: bool = False) -> tuple[Array, list[Array]]:
+        """The numbers of the usable rows that it owns or also sees, and their positions in it."""
+        chosen, positions = rows.status == Status.used, list(rows.positions)
+        for axis, (picks, owned) in enumerate(zip(self.picks, self.owned, strict=True)):
+            below = np.floor(positions[axis])
+            chosen &= (below >= picks[0]) & (below <= picks[owned - 1])
+            positions[axis] = positions[axis] + (np.searchsorted(picks, below) - below)
+        spans = zip(self.tile.spans, self.grid, strict=True)
+        for axis, (span, line) in enumerate(spans, len(self.picks)):
+            if not span.is_whole:
+                positions[axis], seen, own = span.local(positions[axis], line.size)
+                chosen &= seen if halo else seen & own
+        at = np.flatnonzero(chosen)
+        return at, positions if len(at) == len(rows) else [position[at] for position in positions]
+
+    def stencil(self, positions: list[Array], planes: Planes) -> tuple[Stencil, Array]:
+        """H from the wet corners, and which rows have some on every level that they need."""
+        lines = (*(Line(len(picks), False) for picks in self.picks), *self.lines)
+        if planes.valid is None:
+            return Stencil.at(positions, lines), np.ones(len(positions[0]), bool)
+        return _wet_stencil(positions, lines, planes.valid)
+
+
+def on_anomalies(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
+    """H as it acts on the scaled anomalies, and the unit of what it then gives."""
+    if len(planes.scale) == 1:
+        return stencil, np.full(len(stencil.columns), planes.scale[0])
+    weights = stencil.weights * planes.scale[stencil.columns // planes.mean[0].size]
+    unit = weights.sum(1)
+    return Stencil(stencil.columns, weights / np.where(unit > 0, unit, 1)[:, None]), unit
+
+
+def _resampled(planes: Planes, transfer: Transfer) -> Planes:
+    mean, anomalies = transfer.apply(planes.mean), transfer.apply(planes.anomalies)
+    if planes.valid is None:
+        return replace(planes, mean=mean, anomalies=anomalies)
+    weight = transfer.apply(planes.valid.astype(float))
+    valid = weight > LEAST_WET_WEIGHT
+    weight = np.where(valid, weight, np.inf)
+    anomalies = anomalies / weight.astype(anomalies.dtype)
+    return replace(planes, mean=mean / weight, anomalies=anomalies, valid=valid)
+
+
+def _wet_stencil(positions: list[Array], lines: Lines, valid: Array) -> tuple[Stencil, Array]:
+    """Weights from the wet corners of each level. Every level that is needed must have one."""
+    split = len(lines) - min(valid.ndim - 1, 2)
+    flat = Stencil.at(positions[split:], lines[split:])
+    levels = Stencil.at(
+        [np.zeros(len(positions[0])), *positions[:split]], (Line(1, False), *lines[:split])
+    )
+    cells = math.prod(line.size for line in lines[split:])
+    columns, weights, complete = [], [], np.ones(len(flat.columns), bool)
+    for level, share in zip(levels.columns.T, levels.weights.T, strict=True):
+        wet, found = Stencil(flat.columns + cells * level[:, None], flat.weights).wet(valid)
+        columns.append(wet.columns)
+        weights.append(wet.weights * share[:, None])
+        complete &= found | (share == 0)
+    return Stencil(np.hstack(columns), np.hstack(weights)), complete

@@ -1,0 +1,147 @@
+"""Observations beside what the members predict for them, and their screening."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.noise import centred_normal, mixed
+from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
+from xr_wenkf.observations.status import Status
+
+# Below this share of the spread, an error would be lost in the rounding of H B H' + R.
+_LEAST_ERROR = 1e-5
+
+
+@dataclass(frozen=True)
+class Departures:
+    """The rows of one variable in one set, as plain arrays.
+
+    A member predicts mean + unit * sqrt(N - 1) * anomaly. Until the rows are predicted, and where
+    they cannot be, the mean is NaN and the others are zero.
+    """
+
+    name: str
+    source: int  # the number of the observed field
+    positions: list[Array]  # fractional indices along each canonical dimension after the member's
+    status: Array
+    identity: Array
+    values: Array
+    errors: Array
+    outlier_threshold: float | None
+    error_model: str  # independent, covariance, sample or spectral
+    matrix: Array | None
+    members: int
+    mean: Array
+    unit: Array  # the spread of the planes that a row lies between
+    anomalies: Array  # (member, row); those of any shifted members follow
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __getitem__(self, rows: Array) -> "Departures":
+        """Some of the rows, by their rising numbers."""
+        if len(rows) == len(self):
+            return self
+        names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
+        arrays = {name: getattr(self, name)[..., rows] for name in names}
+        if self.matrix is not None:
+            square = self.error_model == "covariance"
+            arrays["matrix"] = self.matrix[np.ix_(rows, rows)] if square else self.matrix[:, rows]
+        return replace(self, positions=[position[rows] for position in self.positions], **arrays)
+
+    def spread(self) -> Array:
+        """The standard deviation of the predictions."""
+        own = self.anomalies[: self.members]
+        return self.unit * np.sqrt(np.einsum("kp,kp->p", own, own))
+
+    @cached_property
+    def scale(self) -> Array:
+        """The error that the analysis assumes, and measures all else in."""
+        return np.maximum(self.errors, _LEAST_ERROR * self.unit)
+
+    def innovation(self) -> Array:
+        """d: the value less the mean prediction, in errors."""
+        return (self.values - self.mean) / self.scale
+
+    def predicted(self, count: int | None = None) -> Array:
+        """Y: the first `count` anomalies, by default the members' own, in errors."""
+        gain = (self.unit / self.scale).astype(self.anomalies.dtype)
+        return self.anomalies[: count or self.members] * gain
+
+    def correlation(self) -> Errors:
+        """R, in errors."""
+        if self.matrix is None:
+            return Errors()
+        if self.error_model == "covariance":
+            return CorrelatedErrors(self.matrix / np.outer(self.errors, self.errors))
+        return SampledErrors(self.matrix / self.scale, self.error_model == "spectral")
+
+
+def used(sets: Sequence[Departures]) -> list[Departures]:
+    """The rows that pass the screening, of the sets that have any."""
+    parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in sets)
+    return [rows for rows in parts if len(rows)]
+
+
+def perturbations(sets: Sequence[Departures], seed: int, dtype: np.dtype) -> Array:
+    """e: a centred draw of the error for each member, in errors."""
+    draws = []
+    for rows in sets:
+        normal = centred_normal(seed, rows.identity, rows.members)
+        if rows.matrix is not None or dtype != normal.dtype:
+            normal = normal - normal.mean(0, dtype=float)
+        draws.append(rows.correlation().draws(normal))
+    return joined(draws)
+
+
+def screen(sets: Sequence[Departures]) -> list[Departures]:
+    """Predicted rows with their final status."""
+    sets = [_checked(rows) for rows in sets]
+    _mark_duplicates(sets)
+    for rows in sets:
+        if rows.outlier_threshold:
+            expected = np.hypot(rows.spread(), rows.errors)
+            far = np.abs(rows.values - rows.mean) > rows.outlier_threshold * expected
+            rows.status[far & (rows.status == Status.used)] = Status.outlier
+    return sets
+
+
+def _checked(rows: Departures) -> Departures:
+    status, errors = rows.status.copy(), rows.errors
+    if rows.error_model in ("sample", "spectral") and rows.matrix is not None:
+        variance = rows.matrix.var(0, ddof=1)
+        finite = np.isfinite(variance)
+        errors = np.where(finite, np.sqrt(variance[finite].sum() / max(finite.sum(), 1)), np.nan)
+    status[(missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
+    status[missing(rows.values)] = Status.missing
+    return replace(rows, status=status, errors=errors, identity=rows.identity.copy())
+
+
+def _mark_duplicates(sets: Sequence[Departures]) -> None:
+    """Mark repeated rows, and give different values at one place identities of their own."""
+    usable = [np.flatnonzero(rows.status == Status.used) for rows in sets]
+    identity, values, errors = (
+        np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
+        for name in ("identity", "values", "errors")
+    )
+    ranked = np.sort(identity)
+    if not np.count_nonzero(ranked[1:] == ranked[:-1]):
+        return
+    order = np.lexsort((errors, values, identity))
+    new_place = np.append(True, np.diff(identity[order]) != 0)
+    new_row = new_place | np.append(
+        True, (np.diff(values[order]) != 0) | (np.diff(errors[order]) != 0)
+    )
+    count = np.cumsum(new_row)
+    rank, repeated = np.empty_like(order), np.empty_like(new_row)
+    rank[order], repeated[order] = count - np.maximum.accumulate(count * new_place), ~new_row
+    identity = np.where(rank > 0, mixed(identity, rank), identity)
+    start = 0
+    for rows, at in zip(sets, usable, strict=True):
+        part = slice(start, start := start + len(at))
+        rows.identity[at] = identity[part]
+        rows.status[at[repeated[part]]] = Status.duplicate
