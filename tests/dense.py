@@ -61,3 +61,15 @@ def mean_increment(cross, own, operator, errors, innovation):
         @ operator.T
         @ np.linalg.solve(operator @ own @ operator.T + errors, np.asarray(innovation))
     )
+
+
+def local_increments(expanded, predicted, innovation, tapers, members, update, weight=1):
+    """Hunt et al. (2007) at each point, on anomalies (M, point) whose first are the members'."""
+    out = np.empty((members, len(tapers)))
+    for point, taper in enumerate(tapers):
+        values, vectors = np.linalg.eigh(predicted * taper @ predicted.T + np.eye(len(predicted)))
+        mean = vectors / values @ vectors.T @ (predicted @ (taper * innovation))
+        kept = values**-0.5 if update == "square_root" else (1 + 1 / values) / 2
+        change = (vectors * (kept - 1) @ vectors.T)[:members] * np.sqrt((members - 1) / weight)
+        out[:, point] = (mean + change) @ expanded[:, point]
+    return out

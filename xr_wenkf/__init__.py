@@ -9,6 +9,7 @@ from xr_wenkf.version import __version__ as __version__
 if TYPE_CHECKING:
     from xr_wenkf.analysis.cycling import cycle
     from xr_wenkf.covariance.hybrid import Hybrid
+    from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample
     from xr_wenkf.covariance.spectral import Spectral
     from xr_wenkf.io.ensemble import open_ensemble
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Hybrid",
+    "Local",
     "Observations",
     "Sample",
     "Spectral",
@@ -28,6 +30,7 @@ __all__ = [
 # Numba and SciPy load with the first of these that is used, which keeps the import quick.
 _MODULES = {
     "Hybrid": "covariance.hybrid",
+    "Local": "covariance.local",
     "Observations": "observations.sets",
     "Sample": "covariance.sample",
     "Spectral": "covariance.spectral",

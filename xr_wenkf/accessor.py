@@ -12,8 +12,17 @@ import xarray as xr
 from xr_wenkf.containers import Container, as_dataset, like
 
 if TYPE_CHECKING:
-    from xr_wenkf.aliases import Bounds, ErrorStd, Lengths, Names, ObservationSets, Seed, Spread
-    from xr_wenkf.covariance.base import Covariance, PerAxis
+    from xr_wenkf.aliases import (
+        Bounds,
+        ErrorStd,
+        Lengths,
+        Names,
+        ObservationSets,
+        PerAxis,
+        Seed,
+        Spread,
+    )
+    from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
     from xr_wenkf.grids.detection import Geometry
     from xr_wenkf.grids.interpolator import Interpolator
@@ -76,8 +85,8 @@ class Accessor(Generic[Container]):
         observations: ObservationSets,
         *,
         error_std: ErrorStd = None,
-        method: str | Covariance = "auto",
-        update: str = "stochastic",
+        method: str | Method = "auto",
+        update: str | None = None,
         inflation: float | str | None = None,
         variables: Names | None = None,
         bounds: Bounds = None,
@@ -142,7 +151,7 @@ class Accessor(Generic[Container]):
 
     def estimate_method(
         self, observations: ObservationSets, *, error_std: ErrorStd = None
-    ) -> Covariance:
+    ) -> Method:
         """The covariance that ``method="auto"`` chooses, to read, adjust or pass back.
 
         On a lazy ensemble this reads the observed fields.
@@ -226,7 +235,7 @@ class Accessor(Generic[Container]):
         b: Hashable | None = None,
         *,
         at: Mapping[Hashable, Any] | None = None,
-        method: str | Covariance = "auto",
+        method: str | Method = "auto",
         correlation: bool = False,
     ) -> xr.DataArray:
         """The covariance that the filter would use between the variables `a` and `b`.
@@ -252,19 +261,20 @@ class Accessor(Generic[Container]):
         observations: ObservationSets,
         *,
         error_std: ErrorStd = None,
-        methods: Sequence[str | Covariance] = ("auto", "wavelet", "sample"),
+        methods: Sequence[str | Method] = ("auto", "wavelet", "sample"),
+        variables: Names | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
         """Leave-one-member-out ``rmse``, ``crps`` and ``spread`` along ``method``.
 
         Each member in turn is the truth, observed at the places and with the errors of
-        `observations`. The scores are those of the observed variable, over its whole grid; with
-        several observed variables they also have the dimension ``variable``. Select with
+        `observations`. The scores are over the whole grid of each of `variables`, observed or not:
+        by default the observed ones. Several give the dimension ``variable``. Select with
         ``.sel({"method": "auto"})``, since ``method=`` is a keyword of ``sel`` itself.
         """
         from xr_wenkf.diagnostics.validation import cross_validate
 
-        return cross_validate(self._data, observations, error_std, methods, seed)
+        return cross_validate(self._data, observations, error_std, methods, variables, seed)
 
     def perturb(
         self, members: int, *, std: Spread, length_scale: Lengths, seed: Seed = None

@@ -23,6 +23,7 @@ ErrorStd: TypeAlias = Error | Mapping[Hashable, Error] | Mapping[str, Error] | N
 Limits: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Limits | Mapping[Hashable, Limits] | Mapping[str, Limits] | None
 Duration: TypeAlias = str | timedelta | np.timedelta64
+PerAxis: TypeAlias = float | Sequence[float] | Mapping[Hashable, float] | Mapping[str, float]
 Length: TypeAlias = float | str
 Lengths: TypeAlias = Length | Sequence[Length] | Mapping[Hashable, Length] | Mapping[str, Length]
 Spread: TypeAlias = float | xr.DataArray | Mapping[str, float | xr.DataArray]

@@ -7,6 +7,15 @@ from typing import Any
 
 import numpy as np
 
+UPDATES = ("stochastic", "square_root", "denkf")
+
+
+def checked_update(update: str | None) -> str | None:
+    """The name of an update, or None."""
+    if update is not None and update not in UPDATES:
+        raise ValueError(f"Unknown update {update!r}. Use one of {UPDATES}.")
+    return update
+
 
 def checked_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
     """A finite Python number that is above `least`, or at least that if it must be whole."""

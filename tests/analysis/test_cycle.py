@@ -7,7 +7,7 @@ from benchmarks import lorenz96
 from tests.ensembles import globe, gridded, line, plane
 
 
-@pytest.mark.parametrize(("members", "limit"), [(10, 0.33), (5, 0.45)])
+@pytest.mark.parametrize(("members", "limit"), [(10, 0.27), (5, 0.35)])
 def test_lorenz96_is_tracked_with_nothing_tuned(members, limit):
     error, spread = lorenz96.experiment(
         members, seed=0, cycles=200, method="auto", inflation="adaptive"
@@ -21,7 +21,11 @@ def test_each_cycle_has_fresh_noise_from_one_seed():
     data = [gridded(ensemble, "u")] * 2
 
     def run(seed):
-        return list(wk.cycle(ensemble, lambda _: ensemble, data, error_std=0.5, seed=seed))
+        return list(
+            wk.cycle(
+                ensemble, lambda _: ensemble, data, error_std=0.5, seed=seed, update="stochastic"
+            )
+        )
 
     first, second = run(1)
     assert abs(first.u - second.u).max() > 0.01

@@ -55,7 +55,9 @@ def test_variables_limits_what_is_updated_and_inflated():
     xr.testing.assert_allclose(analysis.v, analyse(ensemble, inflation=1.5).v)
 
 
-@pytest.mark.parametrize("method", ["wavelet", "auto"])
+@pytest.mark.parametrize(
+    "method", ["wavelet", wk.Local(7, shift=2), wk.Hybrid(["wavelet"], local=wk.Local(7))], ids=repr
+)
 def test_a_factor_inflates_the_forecast(method):
     ensemble = plane().assign(rate=("member", np.arange(8.0)))
     inflated = ensemble.mean("member") + 1.3 * about_mean(ensemble)

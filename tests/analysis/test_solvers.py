@@ -135,7 +135,9 @@ def test_nearly_perfect_observations_are_fitted(method, dtype):
     ensemble = plane().astype(dtype)
     data = points("u", [1, -1, 2], x=[3.2, 11, 19.5], y=[4, 12.7, 8])
     analysis = ensemble.wenkf.assimilate(data, error_std=1e-12, method=method)
-    assert abs(analysis.wenkf.innovations(data).innovation).max() < 1e-4
+    # A local analysis fits them at each node, and then interpolates between the nodes.
+    limit = 1e-2 if method == "auto" else 1e-4
+    assert abs(analysis.wenkf.innovations(data).innovation).max() < limit
 
 
 @pytest.mark.parametrize("count", [5, 200])

@@ -142,7 +142,7 @@ def test_auto_follows_the_length_scale_of_each_axis_and_the_ensemble_size():
         )
         return ensemble.wenkf.estimate_method(points("u", 0, x=3, y=3), error_std=1)
 
-    few, many = choice(10), choice(40)
+    few, many = choice(10), choice(20)
     wavelets, sample = few.parts
     # The squared correlation exp(-r^2 / 2 w^2) meets 1/9 at r = 2.1 w.
     assert sample.radius["x"] == pytest.approx(3 * 2.1 * 9, rel=0.2)

@@ -11,7 +11,7 @@ import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
 from xr_wenkf.analysis import targets
-from xr_wenkf.analysis.variational import scheme
+from xr_wenkf.analysis.local import scheme
 from xr_wenkf.io import patching
 
 PACKED = ("i2", {"scale_factor": 0.001, "add_offset": 280.0})
@@ -232,7 +232,7 @@ def test_writing_streams_by_chunk_and_solves_once(tmp_path, monkeypatch, suffix)
         pytest.importorskip("zarr")
     forecast, data, expected = levels_in_files(tmp_path, suffix)
     calls = []
-    for module, name in ((scheme, "solve"), (targets, "update")):
+    for module, name in ((scheme, "system_of"), (targets, "update")):
         step = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, step=step, name=name: calls.append(name) or step(*a)
@@ -240,7 +240,7 @@ def test_writing_streams_by_chunk_and_solves_once(tmp_path, monkeypatch, suffix)
     written = forecast.wenkf.assimilate(data, error_std=1, seed=0).wenkf.write_members(
         tmp_path / "out"
     )
-    assert calls == ["solve", "update", "update", "update"]
+    assert calls == ["system_of", "update", "update", "update"]
     np.testing.assert_allclose(wk.open_ensemble(written).t, expected.t, atol=1e-12)
 
 

@@ -7,25 +7,24 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
+from xr_wenkf.analysis.choice import Recipe, prepare_plan, recipe_for, scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem, separate
 from xr_wenkf.analysis.report import Key, Report
-from xr_wenkf.analysis.scheme import Scheme, WeightsOn
+from xr_wenkf.analysis.scheme import WeightsOn
 from xr_wenkf.analysis.settings import Settings, settle
 from xr_wenkf.analysis.targets import updated
 from xr_wenkf.analysis.tasks import Lazy
-from xr_wenkf.analysis.variational.scheme import Variational
 from xr_wenkf.containers import replaced
-from xr_wenkf.covariance.auto import TILED_REACH
-from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.observations.departures import screen
 from xr_wenkf.observations.placement import Placement, require_errors
-from xr_wenkf.observations.vertical import levels_from_surface
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,11 @@ class Outcome:
     report: Lazy[Report]
 
 
-def solved(problem: Problem, options: Options) -> tuple[Lazy[Settings], WeightsOn]:
+def solved(problem: Problem, options: Options, recipe: Recipe) -> tuple[Lazy[Settings], WeightsOn]:
     """The algorithm. Each line runs at once on NumPy arrays, or adds its tasks to a graph."""
-    run, scheme = problem.runner, scheme_for(problem, options)
+    run, scheme = problem.runner, scheme_for(problem, options, recipe)
     departures = run.call(screen, scheme.predict())
-    method = run.constant(options.method) if options.method else scheme.estimate(departures)
+    method = scheme.estimate(departures) if options.estimates else run.constant(options.method)
     settings = run.call(settle, departures, method, run.constant(options), problem.key)
     return settings, scheme.solve(departures, settings)
 
@@ -59,12 +58,12 @@ def analyse(
     """
     if not placements:
         return Outcome(geometry.dataset.copy(), Report(Counter(used=0)))
-    plan, problems = planned(geometry, placements, options)
+    plan, problems, recipe = planned(geometry, placements, options)
     run, options = plan.runner, replace(options, warn=warn and plan.runner.lazy)
     solutions = {}
     for problem in problems:
         inflation = (carried or {}).get(problem.key, options.inflation)
-        solutions[problem.key] = solved(problem, replace(options, inflation=inflation))
+        solutions[problem.key] = solved(problem, replace(options, inflation=inflation), recipe)
     reports = [run.call(operator.attrgetter("report"), s) for s, _ in solutions.values()]
     changed = {}
     for field in plan.targets:
@@ -75,26 +74,20 @@ def analyse(
 
 def planned(
     geometry: Geometry, placements: list[Placement], options: Options
-) -> tuple[Plan, list[Problem]]:
-    """The plan of an analysis and its separate problems, or an error for what cannot work."""
+) -> tuple[Plan, list[Problem], Recipe]:
+    """The plan of an analysis, its separate problems and its parts; or an error."""
     require_errors(placements)
     method = options.method
     plan = Plan(
         placements,
         [Field.of(geometry, name) for name in options.variables],
         own_grid=isinstance(method, Spectral) and method._is_diagonal,
-        related=method != Sample(),
     )
     _check(plan, options)
     problems = separate(plan, options.independent_dims)
-    planes = max((problem.planes for problem in problems), default=1)
-    plan.cut(method._reach(plan.frame) if method else TILED_REACH, planes)
-    return plan, problems
-
-
-def scheme_for(problem: Problem, options: Options) -> Scheme:
-    """The way to solve a problem."""
-    return Variational(problem)
+    recipe = recipe_for(method, problems, plan)
+    prepare_plan(plan, problems, method, recipe)
+    return plan, problems, recipe
 
 
 def _check(plan: Plan, options: Options) -> None:
@@ -106,8 +99,12 @@ def _check(plan: Plan, options: Options) -> None:
                 f"independent_dims={dim!r} has no effect. It must be among the dimensions "
                 f"that are not transformed: {sorted(map(str, extra))}."
             )
-    if options.vertical_radius and not any(levels_from_surface(f).any() for f in fields):
+    local = local_part(options.method)
+    tapered = options.vertical_radius or (local and local.vertical_radius)
+    if tapered and not any(levels_from_surface(f).any() for f in fields):
         raise ValueError("vertical_radius has no effect: no variable has several levels.")
     sets = [placement.observed.options for placement in plan.placements]
-    if options.update != "stochastic" and any(s.perturbations is not None for s in sets):
+    if options.update not in (None, "stochastic") and any(
+        s.perturbations is not None for s in sets
+    ):
         raise ValueError(f"perturbations have no effect with update={options.update!r}.")

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.assimilate import Outcome, analyse, planned, scheme_for
+from xr_wenkf.analysis.assimilate import Outcome, analyse, planned
+from xr_wenkf.analysis.choice import scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.analysis.settings import settle
 from xr_wenkf.containers import Container, as_dataset, like, with_history
-from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.observations.departures import screen
 from xr_wenkf.observations.placement import Placement, place_all
@@ -75,14 +76,14 @@ def finished(ensemble: Container, outcome: Outcome) -> Container:
 
 def estimate_method(
     ensemble: Container, observations: ObservationSets, error_std: ErrorStd
-) -> Covariance:
+) -> Method:
     """What method="auto" chooses."""
     geometry, placements = prepare(ensemble, observations, error_std)
     method = None
     if placements:
         options = checked_options(geometry.layout)
-        plan, (problem,) = planned(geometry, placements, options)
-        run, scheme = plan.runner, scheme_for(problem, options)
+        plan, (problem,), recipe = planned(geometry, placements, options)
+        run, scheme = plan.runner, scheme_for(problem, options, recipe)
         departures = run.call(screen, scheme.predict())
         found = scheme.estimate(departures), run.constant(options)
         method = run.computed(run.call(settle, departures, *found, ())).method

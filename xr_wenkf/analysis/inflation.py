@@ -10,6 +10,7 @@ from xr_wenkf.kernels.arrays import Array
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0
 _CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
+_MEMORY = 0.95  # of the factor above the least, from one cycle to the next
 _DRIFT = 1e-5  # how much that variance grows from one cycle to the next
 
 
@@ -50,7 +51,19 @@ class Inflation:
         """Whether the members stay as the Kalman update leaves them."""
         return self.factor == 1 and not self.to_spread and not self.to_perturbations
 
-    def learned(self, count: float, misfit: float, trace: float) -> "Inflation":
+    def damped(self, least: float) -> "Inflation":
+        """The estimate a cycle later: a little nearer to `least`, and a little less certain.
+
+        A factor that the spin-up called for would otherwise stay for good, once the spread has
+        fallen so far below the errors that the innovations say little of it.
+        """
+        if self.variance is None:
+            return self
+        factor = math.sqrt(least**2 + _MEMORY * max(self.factor**2 - least**2, 0))
+        variance = _MEMORY**2 * self.variance + (1 - _MEMORY**2) * _CARRIED_VARIANCE / 2
+        return replace(self, factor=factor, variance=variance)
+
+    def learned(self, count: float, misfit: float, trace: float, least: float = 1) -> "Inflation":
         """A scalar Kalman update of factor^2, from E[d'd] = factor^2 tr(H B H') + count.
 
         `misfit` is d'd and `trace` that of H B H', both in units of the observation error.
@@ -61,17 +74,23 @@ class Inflation:
         noise = 2 / count * (known + 1 / signal) ** 2
         gain = self.variance / (self.variance + noise)
         squared = known + gain * ((misfit - count) / trace - known)
-        factor = math.sqrt(np.clip(squared, 1, _LARGEST_ADAPTIVE_FACTOR**2))
+        factor = math.sqrt(np.clip(squared, least**2, _LARGEST_ADAPTIVE_FACTOR**2))
         return replace(
             self, factor=factor, variance=(1 - gain) * self.variance + _DRIFT * factor**4
         )
 
-    def finished(self, anomalies: Array, increments: Array) -> Array:
+    def finished(self, anomalies: Array, increments: Array, coverage: Array | None = None) -> Array:
         """The change to each member, from its forecast anomaly and the Kalman increment.
 
-        The increments belong to the inflated forecast, and are overwritten.
+        The increments belong to the inflated forecast, and are overwritten. With a `coverage`
+        from 0 to 1, each cell keeps only that share of the inflation.
         """
-        if self.factor != 1:
+        if self.factor != 1 and coverage is not None:
+            factor, mean = 1 + (self.factor - 1) * coverage, increments.mean(0)
+            increments = (
+                mean + factor / self.factor * (increments - mean) + (factor - 1) * anomalies
+            )
+        elif self.factor != 1:
             increments += (self.factor - 1) * anomalies
         if self.to_perturbations:
             increments -= self.to_perturbations * (increments - increments.mean(0))

@@ -9,13 +9,11 @@ import numpy as np
 
 from xr_wenkf.aliases import Bounds, Names, Seed
 from xr_wenkf.analysis.inflation import Inflation
-from xr_wenkf.checks import checked_number
-from xr_wenkf.covariance.base import Covariance
-from xr_wenkf.covariance.hybrid import named_covariance
+from xr_wenkf.checks import checked_number, checked_update
+from xr_wenkf.covariance.hybrid import Method, local_part, named_method
 from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.layout import Layout
 
-UPDATES = ("stochastic", "square_root", "denkf")
 Interval = tuple[float, float]
 
 
@@ -23,8 +21,8 @@ Interval = tuple[float, float]
 class Options:
     """See `assimilate`. A method of None is "auto"."""
 
-    method: Covariance | None
-    update: str
+    method: Method | None
+    update: str | None
     inflation: Inflation
     variables: tuple[Hashable, ...]
     bounds: dict[Hashable, Interval]
@@ -34,12 +32,18 @@ class Options:
     has_parameters: bool
     warn: bool = False  # whether each task gives the warnings of its own report
 
+    @property
+    def estimates(self) -> bool:
+        """Whether the method leaves something to the data."""
+        local = local_part(self.method)
+        return self.method is None or (local is not None and local.radius is None)
+
 
 def checked_options(
     layout: Layout,
     *,
     method: object = "auto",
-    update: str = "stochastic",
+    update: str | None = None,
     inflation: object = None,
     variables: Names | None = None,
     bounds: Bounds = None,
@@ -48,12 +52,10 @@ def checked_options(
     seed: Seed = None,
 ) -> Options:
     """Check what can be checked against the layout alone."""
-    if update not in UPDATES:
-        raise ValueError(f"Unknown update {update!r}. Use one of {UPDATES}.")
     names = _updated(layout, variables)
     return Options(
-        named_covariance(method),
-        update,
+        named_method(method),
+        checked_update(update),
         Inflation.parse(inflation),
         names,
         _bounds(bounds, names),

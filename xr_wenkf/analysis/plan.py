@@ -2,13 +2,19 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from xr_wenkf.analysis.own_grid import on_own_grid
-from xr_wenkf.analysis.tasks import Runner
+from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.tiles import Tile, can_be_tiled, cut, tiles_of
+from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.base import Frame, Reach
 from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
+from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.pairs import transfer_between
+from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.transfer import Transfer
 from xr_wenkf.observations.placement import Placement
@@ -18,7 +24,7 @@ class Plan:
     """All that the labels settle. No values are read.
 
     The analysis grid is the largest observed one. With `own_grid` it is the grid of the
-    observations where they have one that spans the model's, as in the paper. Unless `related`,
+    observations where they have one that spans the model's, as in the paper. Until `relate`,
     nothing is interpolated from one grid to another.
     """
 
@@ -28,11 +34,11 @@ class Plan:
         targets: Sequence[Field] = (),
         *,
         own_grid: bool = False,
-        related: bool = True,
     ) -> None:
         fields = [placement.field for placement in placements]
         self.runner = Runner(any(is_lazy(field.variable.data) for field in (*fields, *targets)))
-        self.reference, self.related = max(fields, key=_rank), related
+        self.geometry = (targets or fields)[0].geometry
+        self.reference, self.related = max(fields, key=_rank), False
         if own_grid and (resampled := on_own_grid(placements)):
             self.reference, placements = resampled
         self.resampled = self.reference not in fields
@@ -48,8 +54,6 @@ class Plan:
                     "cannot be observed together. Assimilate one after the other."
                 )
         self._transfers: dict[object, Transfer] = {}
-        for field in self.fields:
-            self.transfer(field)
         self.spans = cut(self.frame.lines, 1, Reach(math.inf))
         self.tiles = tiles_of(self.spans)
 
@@ -69,6 +73,12 @@ class Plan:
             return field
         return Field.of(field.geometry, field.name, self.frame.roles)
 
+    def relate(self) -> None:
+        """Set up the interpolation from every grid to the analysis grid."""
+        self.related = True
+        for field in self.fields:
+            self.transfer(field)
+
     def transfer(self, field: Field) -> Transfer:
         """P from a field's grid to the analysis grid."""
         if not self.related or not any(field.axes):
@@ -76,6 +86,40 @@ class Plan:
         if field.axes not in self._transfers:
             self._transfers[field.axes] = transfer_between(field, self.reference)
         return self._transfers[field.axes]
+
+    def shares_cells(self, field: Field) -> bool:
+        """Whether a field has the points of the analysis grid, give or take one on each axis."""
+        unrelated = Transfer([None] * len(field.axes))
+        return all(field.axes) and can_be_tiled(field.lines, unrelated, self.frame.lines)
+
+    def read(
+        self,
+        field: Field,
+        number: int,
+        tile: Tile,
+        picks: list[Array],
+        owned: list[int] | None = None,
+        checked: bool = True,
+    ) -> tuple[Window, Lazy[Planes]]:
+        """A window on a field that has the axes of the analysis grid, and its planes."""
+        identity = Transfer([None] * len(field.lines))
+        window = Window(
+            number,
+            field.metadata(),
+            picks,
+            owned or [len(entries) for entries in picks],
+            tile,
+            field.lines,
+            levels_from_surface(field)[np.ix_(*picks)].reshape(-1),
+            tile.transfer(self.transfer(field)) if checked else identity,
+        )
+        if self.resampled:
+            window = replace(
+                window, grid=self.frame.lines, transfer=identity, resampling=window.transfer
+            )
+        block, mask = cropped(field, dict(zip(field.extra, picks, strict=True)), tile)
+        run, read = self.runner, Window.read if checked else Window.read_if_sound
+        return window, run.call(read, run.constant(window), run.operand(block), run.operand(mask))
 
     def cut(self, reach: Reach, planes: int) -> None:
         """Use tiles if `planes` are too many for one task, and the errors and grids allow it."""

@@ -9,7 +9,9 @@ import numpy as np
 from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.shifts import shifted
+from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.status import Status
 
@@ -24,16 +26,22 @@ class _Piece(NamedTuple):
 
 
 def predict(
-    runner: Runner, sets: Lazy[list[Departures]], windows: Iterable[tuple[Window, Lazy[Planes]]]
+    runner: Runner,
+    sets: Lazy[list[Departures]],
+    windows: Iterable[tuple[Window, Lazy[Planes]]],
+    steps: Lazy[tuple[int, ...]] = (),
 ) -> Lazy[list[Departures]]:
-    """The sets with their predictions."""
+    """The sets with their predictions, and with those of the members shifted by any `steps`."""
     pieces = [
-        runner.call(_in_window, sets, runner.constant(window), planes) for window, planes in windows
+        runner.call(_in_window, sets, runner.constant(window), planes, steps)
+        for window, planes in windows
     ]
     return runner.call(_joined, sets, pieces)
 
 
-def _in_window(sets: list[Departures], window: Window, planes: Planes) -> list[_Piece]:
+def _in_window(
+    sets: list[Departures], window: Window, planes: Planes, steps: tuple[int, ...]
+) -> list[_Piece]:
     pieces = []
     for number, rows in enumerate(sets):
         if rows.source == window.source:
@@ -41,8 +49,22 @@ def _in_window(sets: list[Departures], window: Window, planes: Planes) -> list[_
             stencil, wet = window.stencil(positions, planes)
             scaled, unit = on_anomalies(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
-            pieces.append(_Piece(number, at, wet, mean, unit, scaled.apply(planes.anomalies)))
+            stencils = _shifted(scaled, window, planes, steps) if any(steps) else [scaled]
+            anomalies = joined([each.apply(planes.anomalies) for each in stencils], 0)
+            pieces.append(_Piece(number, at, wet, mean, unit, anomalies))
     return pieces
+
+
+def _shifted(
+    stencil: Stencil, window: Window, planes: Planes, steps: tuple[int, ...]
+) -> list[Stencil]:
+    """H after each shift."""
+    shape, cells = stencil.columns.shape, stencil.columns.ravel()
+    sources, factors = shifted(planes.variance, window.lines, steps, cells, planes.dry)
+    return [
+        Stencil(source.reshape(shape).copy(), stencil.weights * factor.reshape(shape))
+        for source, factor in zip(sources.T, factors.T, strict=True)
+    ]
 
 
 def _joined(sets: list[Departures], windows: list[list[_Piece]]) -> list[Departures]:

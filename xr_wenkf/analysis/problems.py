@@ -8,29 +8,31 @@ from functools import cached_property
 
 import numpy as np
 
-from xr_wenkf.analysis.plan import Plan, cropped
+from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.prediction import predict
 from xr_wenkf.analysis.report import Key
 from xr_wenkf.analysis.tasks import CHUNK_BYTES, Lazy
 from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.transfer import Transfer
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
-from xr_wenkf.observations.vertical import levels_from_surface
 
 _LEAST_GROUP = 4  # planes, since neighbouring groups read the one between them twice
 _LAZY_COLUMNS = ("values", "errors", "matrix")
 
 
 class Problem:
-    """Placements that are solved together. `key` is their index along independent dimensions."""
+    """Placements that are solved together. `key` is their index along the dimensions `apart`."""
 
-    def __init__(self, plan: Plan, placements: list[Placement], key: Key = ()) -> None:
+    def __init__(
+        self, plan: Plan, placements: list[Placement], key: Key = (), apart: Sequence[Hashable] = ()
+    ) -> None:
+        self._apart = apart
         self.plan, self.runner, self.placements, self.key = plan, plan.runner, placements, key
         self.fields = list(dict.fromkeys(placement.field for placement in placements))
         self.picks = {field: self._picks(field) for field in self.fields}
@@ -39,6 +41,24 @@ class Problem:
     def planes(self) -> int:
         """How many planes it reads."""
         return sum(math.prod(map(len, picks)) for picks in self.picks.values())
+
+    @cached_property
+    def state(self) -> list[Field]:
+        """Every field of the ensemble that takes part in it, whether it is updated or not."""
+        geometry, own = self.plan.geometry, {dim for dim, _ in self.key}
+        names = [name for grid in geometry.layout.grids for name in grid.variables]
+        fields = (self.plan.on_frame(Field.of(geometry, name)) for name in names)
+        return [field for field in fields if set(field.extra) & set(self._apart) == own]
+
+    @cached_property
+    def is_one_level(self) -> bool:
+        """Whether no field has levels within it."""
+        return not any(
+            (dim := vertical_dim(field))
+            and dim not in self._apart
+            and field.variable.sizes[dim] > 1
+            for field in (*self.state, *self.fields)
+        )
 
     @cached_property
     def rows(self) -> Lazy[list[Departures]]:
@@ -54,51 +74,39 @@ class Problem:
         sets = [_mapped(self._unpredicted(p), set_aside) for p in self.placements]
         return self.runner.call(_gathered, self.runner.constant(sets), lazy)
 
-    def predict(self) -> Lazy[list[Departures]]:
-        """The observations with their predictions, from a few planes at a time."""
+    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Departures]]:
+        """The observations with their predictions, and those of shifts by `steps`."""
         windows = (
             self.read(field, tile, picks, owned)
             for tile in self.tiles()
             for field in self.fields
             for picks, owned in self._groups(field, tile)
         )
-        return predict(self.runner, self.rows, windows)
+        return predict(self.runner, self.rows, windows, steps)
 
     def tiles(self) -> list[Tile]:
         """The first tile, and any other that sees an observation."""
         first, *others = self.plan.tiles
-        return [first, *(t for t in others if any(self._sees(t, p) for p in self.placements))]
+        return [first, *filter(self.seen_by, others)]
 
     def read(
         self, field: Field, tile: Tile, picks: list[Array], owned: list[int] | None = None
     ) -> tuple[Window, Lazy[Planes]]:
         """A window on an observed field, and its planes."""
-        plan, source = self.plan, self.plan.sources[field]
-        window = Window(
-            self.fields.index(field),
-            source.metadata(),
-            picks,
-            owned or [len(entries) for entries in picks],
-            tile,
-            source.lines,
-            levels_from_surface(source)[np.ix_(*picks)].reshape(-1),
-            tile.transfer(plan.transfer(source)),
+        return self.plan.read(
+            self.plan.sources[field], self.fields.index(field), tile, picks, owned
         )
-        if plan.resampled:
-            identity = Transfer([None] * len(source.lines))
-            window = replace(
-                window, grid=plan.frame.lines, transfer=identity, resampling=window.transfer
-            )
-        block, mask = cropped(source, dict(zip(source.extra, picks, strict=True)), tile)
-        run = self.runner
-        return window, run.call(Window.read, run.constant(window), block, run.operand(mask))
 
-    def _sees(self, tile: Tile, placement: Placement) -> bool:
-        inside = placement.status == Status.used
-        for span, axis in zip(tile.spans, self.plan.sources[placement.field].axes, strict=True):
-            if axis and not span.is_whole and not is_lazy(at := placement.positions[axis.dim]):
-                inside = inside & span.local(at, axis.size)[1]
-        return bool(inside.any())
+    def seen_by(self, tile: Tile) -> int:
+        """How many rows lie in a tile or its halo."""
+        count = 0
+        for placement in self.placements:
+            inside = placement.status == Status.used
+            for span, axis in zip(tile.spans, self.plan.sources[placement.field].axes, strict=True):
+                if axis and not span.is_whole and not is_lazy(at := placement.positions[axis.dim]):
+                    inside = inside & span.local(at, axis.size)[1]
+            count += int(np.count_nonzero(inside))
+        return count
 
     def _picks(self, field: Field) -> list[Array]:
         """Along each extra dimension, the entries that some row touches."""
@@ -180,7 +188,7 @@ def separate(plan: Plan, independent_dims: Sequence[Hashable]) -> list[Problem]:
     for placement in plan.placements:
         for key, part in _by_key(placement, independent_dims):
             groups.setdefault(key, []).append(part)
-    return [Problem(plan, placements, key) for key, placements in groups.items()]
+    return [Problem(plan, placements, key, independent_dims) for key, placements in groups.items()]
 
 
 def keys_of(field: Field, independent_dims: Sequence[Hashable]) -> Iterator[Key]:

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 
 from xr_wenkf.analysis.inflation import Inflation
-from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.hybrid import Method
 
 GROSS = 50
 logger = logging.getLogger("xr_wenkf")
@@ -23,7 +23,7 @@ class Report:
     incomplete: Counter[str] = field(default_factory=Counter)
     identical: int = 0  # problems whose observed fields are the same in all members
     gross: set[str] = field(default_factory=set)  # variables whose observations are far off
-    methods: dict[Key, Covariance] = field(default_factory=dict)
+    methods: dict[Key, Method] = field(default_factory=dict)
     inflations: dict[Key, Inflation] = field(default_factory=dict)
 
     @classmethod

@@ -8,7 +8,7 @@ import numpy as np
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.analysis.tasks import Lazy
 from xr_wenkf.analysis.tiles import Tile
-from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
@@ -29,6 +29,9 @@ class Weights(Protocol):
     def increments(self, stack: Stack) -> Array:
         """The Kalman increment of each member on some planes, in the scale of their anomalies."""
 
+    def coverage(self, stack: Stack) -> Array | None:
+        """How near each cell is to an observation, from 0 to 1. None where that is not known."""
+
 
 WeightsOn = Callable[[Field, Tile], Lazy[Weights | None]]
 
@@ -39,7 +42,7 @@ class Scheme(Protocol):
     def predict(self) -> Lazy[list[Departures]]:
         """The observations beside the members' predictions."""
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Covariance | None]:
+    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Method | None]:
         """The method that suits the data, if there are any."""
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:

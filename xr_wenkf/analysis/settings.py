@@ -8,10 +8,15 @@ import numpy as np
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.report import GROSS, Key, Report
-from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.hybrid import Method, local_part
+from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.observations.departures import Departures, perturbations, used
 from xr_wenkf.observations.status import STATUS_NAMES
+
+# Over N^1.5, the least adaptive inflation of a local analysis. Sampling error takes spread in
+# every cycle, and where the errors dwarf the spread the innovations cannot show it in time.
+_SAMPLING_LOSS = 0.5
 
 
 @dataclass(frozen=True)
@@ -19,16 +24,22 @@ class Settings:
     """The options of a problem with nothing left open. Without a method, it is left as it is."""
 
     report: Report
-    method: Covariance | None
+    method: Method | None
     update: str
     vertical_radius: float | None
     seed: int
     inflation: Inflation
+    keep_agreed: bool  # whether cells stay as they are where all members agree
     parameter_weights: Array | None = None  # (member, member), on the inflated anomalies
+
+    @property
+    def local(self) -> Local | None:
+        """The local analysis that moves the members, if one does."""
+        return local_part(self.method)
 
 
 def settle(
-    departures: list[Departures], method: Covariance | None, options: Options, key: Key
+    departures: list[Departures], method: Method | None, options: Options, key: Key
 ) -> Settings:
     """The settings of a problem. `method` is the one that was given or estimated."""
     counts = np.bincount(joined([rows.status for rows in departures], 0), None, len(STATUS_NAMES))
@@ -36,18 +47,22 @@ def settle(
     sets, inflation, weights = used(departures), options.inflation, None
     if not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
+    local = local_part(method) or Local()
+    update = options.update or local.update or "stochastic"
     if method is not None:
         report.gross = {rows.name for rows in sets if _is_gross(rows)}
-        if options.method is None:
+        if method != options.method:
             report.methods[key] = method
         if inflation.variance is not None:
-            inflation = report.inflations[key] = _learned(inflation, sets)
+            inflation = report.inflations[key] = _learned(inflation, sets, bool(local_part(method)))
         if options.has_parameters:
-            weights = _parameter_weights(sets, inflation.factor, options.update, options.seed)
+            weights = _parameter_weights(sets, inflation.factor, update, options.seed)
     if options.warn:
         report.announce()
+    keep_agreed = options.method is None or local_part(method) is not None
+    vertical_radius = options.vertical_radius or local.vertical_radius
     return Settings(
-        report, method, options.update, options.vertical_radius, options.seed, inflation, weights
+        report, method, update, vertical_radius, options.seed, inflation, keep_agreed, weights
     )
 
 
@@ -58,11 +73,14 @@ def _is_gross(rows: Departures) -> bool:
     return bool(far.sum() > half and np.sum(far & (misses > GROSS * rows.spread())) > half)
 
 
-def _learned(inflation: Inflation, sets: list[Departures]) -> Inflation:
+def _learned(inflation: Inflation, sets: list[Departures], is_local: bool) -> Inflation:
     innovation = joined([rows.innovation() for rows in sets], 0)
     trace = sum(np.sum(rows.predicted() ** 2, dtype=float) for rows in sets)
     misfit = float(innovation @ innovation)
-    return inflation.learned(len(innovation), misfit, trace * (1 + 1 / sets[0].members))
+    members = sets[0].members
+    least = 1 + is_local * _SAMPLING_LOSS / members**1.5
+    inflation = inflation.damped(least) if is_local else inflation
+    return inflation.learned(len(innovation), misfit, trace * (1 + 1 / members), least)
 
 
 def _parameter_weights(sets: list[Departures], factor: float, update: str, seed: int) -> Array:

@@ -16,7 +16,7 @@ from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.update import Target, update
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.observations.vertical import levels_from_surface
+from xr_wenkf.grids.levels import levels_from_surface
 
 
 def updated(

@@ -57,6 +57,8 @@ def update(
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
         planes = planes_of(old, None if active is None else active[part], target.metadata, dtype)
+        if settings.keep_agreed:
+            planes = planes.without_agreed(target.observed)
         changes = _changes(old, planes, levels[part], weights, settings, target)
         np.add(old[core], changes[core], out=new, casting="same_kind")
         valid = True if planes.valid is None else planes.valid[core]
@@ -80,14 +82,22 @@ def _changes(
     target: Target,
 ) -> Array:
     """Analysis less forecast, in the units of the variable."""
-    anomalies, inflation = planes.anomalies, settings.inflation
+    anomalies, inflation, coverage = planes.anomalies, settings.inflation, None
     if target.is_parameter and settings.parameter_weights is not None:
         increments = np.tensordot(settings.parameter_weights, anomalies, 1)
     elif weights:
         stack = Stack(
-            anomalies, planes.valid, target.lines, target.transfer, levels, target.observed
+            anomalies,
+            planes.valid,
+            target.lines,
+            target.transfer,
+            levels,
+            target.observed,
+            planes.dry,
         )
         increments = weights.increments(stack)
+        if inflation.variance is not None and inflation.factor != 1:
+            coverage = weights.coverage(stack)
     else:
         increments = np.zeros_like(anomalies)
     for row in np.flatnonzero(target.poles):
@@ -95,7 +105,9 @@ def _changes(
     scale = planes.scale_like(np.promote_types(old.dtype, increments.dtype))
     if not inflation.is_off:
         increments *= inflation.factor
-        increments = inflation.finished(math.sqrt(len(anomalies) - 1) * anomalies, increments)
+        increments = inflation.finished(
+            math.sqrt(len(anomalies) - 1) * anomalies, increments, coverage
+        )
     return np.multiply(
         increments, scale, out=increments if scale.dtype == increments.dtype else None
     )

@@ -43,6 +43,13 @@ class Window:
         planes = as_planes(block, active, self.metadata, len(self.grid), dtype)
         return _resampled(planes, self.resampling) if self.resampling else planes
 
+    def read_if_sound(self, block: Array, active: Array | None) -> Planes:
+        """As `read`, but with no spread for a broken field, which only its own update refuses."""
+        try:
+            return self.read(block, active)
+        except ValueError:
+            return self.read(np.zeros_like(block), None)
+
     def locate(self, rows: Departures, halo: bool = False) -> tuple[Array, list[Array]]:
         """The numbers of the usable rows that it owns or also sees, and their positions in it."""
         chosen, positions = rows.status == Status.used, list(rows.positions)

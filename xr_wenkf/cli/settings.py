@@ -33,7 +33,7 @@ def number_or_text(text: str) -> float | str:
 _NUMBER, _NAMES = (int, float), (str, list)
 ANALYSIS = {
     "method": Key(
-        (str,), "auto, wavelet, sine, cosine, fourier, sample, or as in 'Sample(radius=8)'"
+        (str,), "auto, letkf, wavelet, sine, cosine, fourier, sample, or as in 'Sample(radius=8)'"
     ),
     "update": Key((str,), "stochastic, square_root or denkf"),
     "inflation": Key((*_NUMBER, str), "a factor, adaptive, rtps:A or rtpp:A", "X", number_or_text),
@@ -181,10 +181,11 @@ def _checked(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, Any
 def parsed_method(text: str) -> Any:
     """A name, or a covariance written as in Python. Nothing in it is executed."""
     from xr_wenkf.covariance.hybrid import Hybrid
+    from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample
     from xr_wenkf.covariance.spectral import Spectral
 
-    classes = {kind.__name__: kind for kind in (Hybrid, Sample, Spectral)}
+    classes = {kind.__name__: kind for kind in (Hybrid, Local, Sample, Spectral)}
 
     def built(node: ast.expr) -> Any:
         if isinstance(node, ast.List):
@@ -197,7 +198,7 @@ def parsed_method(text: str) -> Any:
             options = {str(keyword.arg): built(keyword.value) for keyword in node.keywords}
             return classes[node.func.id](*map(built, node.args), **options)
         if isinstance(node, ast.Call | ast.Name):
-            raise SyntaxError("expected Spectral, Sample, Hybrid or a literal")
+            raise SyntaxError("expected Local, Spectral, Sample, Hybrid or a literal")
         return ast.literal_eval(node)
 
     if "(" not in text:

@@ -10,7 +10,6 @@ import numpy as np
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.smoothing import gaspari_cohn
 
-PerAxis = float | Sequence[float] | Mapping[Any, float]
 Spread = Callable[[list[Array]], Array]
 
 
@@ -21,7 +20,7 @@ class Frame(NamedTuple):
     dims: tuple[Hashable, ...]
     roles: tuple[str, ...]
 
-    def per_axis(self, option: str, value: PerAxis, default: float | None = None) -> list[Any]:
+    def per_axis(self, option: str, value: Any, default: float | None = None) -> list[Any]:
         """A value for each axis, from one for all, a sequence, or a mapping by name or role."""
         if isinstance(value, Mapping):
             unknown = [key for key in value if key not in (*self.dims, *self.roles)]
@@ -29,7 +28,8 @@ class Frame(NamedTuple):
             values = [value.get(dim, value.get(role, default)) for dim, role in named]
         else:
             unknown = []
-            values = list(value) if isinstance(value, Sequence) else [value] * len(self.dims)
+            several = isinstance(value, Sequence) and not isinstance(value, str)
+            values = list(value) if several else [value] * len(self.dims)
         if unknown or None in values or len(values) != len(self.dims):
             raise ValueError(f"{option}={value!r} does not fit the grid's dimensions {self.dims}.")
         return values
@@ -88,7 +88,18 @@ class Reach(NamedTuple):
     alignment: int = 1
 
 
-class Covariance(ABC):
+class Choice:
+    """A dataclass that prints as the shortest call that makes it."""
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        given = [
+            (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
+        ]
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
+
+
+class Covariance(Choice, ABC):
     """A choice of covariance, apart from any ensemble."""
 
     @abstractmethod
@@ -98,10 +109,3 @@ class Covariance(ABC):
     @abstractmethod
     def _reach(self, frame: Frame) -> Reach:
         """What tiles must allow for."""
-
-    def __repr__(self) -> str:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        given = [
-            (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
-        ]
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"

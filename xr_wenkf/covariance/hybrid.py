@@ -6,23 +6,31 @@ from dataclasses import KW_ONLY, dataclass
 
 from xr_wenkf.checks import checked_number
 from xr_wenkf.covariance.base import Covariance, Frame, Part, Reach
+from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 
-_NAMES = ("auto", "wavelet", "sine", "cosine", "fourier", "sample")
+_NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample")
+Method = Covariance | Local
 
 
-def named_covariance(method: object) -> Covariance | None:
-    """The covariance that a `method` argument stands for; None for "auto"."""
-    if isinstance(method, Covariance):
+def named_method(method: object) -> Method | None:
+    """What a `method` argument stands for; None for "auto"."""
+    if isinstance(method, Method):
         return method
     if isinstance(method, str) and method in _NAMES:
-        return None if method == "auto" else Sample() if method == "sample" else Spectral(method)
+        others = {"auto": None, "letkf": Local(), "sample": Sample()}
+        return others[method] if method in others else Spectral(method)
     near = difflib.get_close_matches(str(method), _NAMES, 1)
     raise ValueError(
         f"Unknown method {method!r}. {f'Did you mean {near[0]!r}? ' if near else ''}"
-        f"Use one of {_NAMES}, or a Spectral, Sample or Hybrid."
+        f"Use one of {_NAMES}, or a Local, Spectral, Sample or Hybrid."
     )
+
+
+def local_part(method: Method | None) -> Local | None:
+    """The local analysis of a method, if it has one."""
+    return method if isinstance(method, Local) else getattr(method, "local", None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,18 +42,39 @@ class Hybrid(Covariance):
     parts : sequence of covariances or their names
     weights : sequence of float, optional
         One for each part, zero or positive. By default they are equal and sum to one.
+    local : Local, optional
+        A local analysis that moves the members about the mean, so that the covariances are solved
+        for the mean alone. Cells that all members agree on then stay as they are.
+    local_weight : float
+        The share of the mean's increment that comes from `local`, from 0 to 1.
+
+    Examples
+    --------
+    >>> import xr_wenkf as wk
+    >>> wk.Hybrid(["wavelet", wk.Sample(12)], weights=[0.3, 0.7])
+    Hybrid(parts=[Spectral(), Sample(radius=12.0)], weights=[0.3, 0.7])
     """
 
     parts: Sequence[Covariance | str]
     _: KW_ONLY
     weights: Sequence[float] | None = None
+    local: Local | None = None
+    local_weight: float = 0.0
 
     def __post_init__(self) -> None:
         if isinstance(self.parts, str) or not isinstance(self.parts, Sequence) or not self.parts:
             raise ValueError(f"Hybrid takes a list of covariances, not {self.parts!r}.")
-        parts = [named_covariance(part) for part in self.parts]
+        parts = [named_method(part) for part in self.parts]
         if None in parts:
             raise ValueError("'auto' cannot be part of a Hybrid. See ds.wenkf.estimate_method.")
+        if any(isinstance(part, Local) for part in parts):
+            raise ValueError(
+                "A Local is no covariance, and no part of a Hybrid. Pass it as local=."
+            )
+        if self.local is not None and not isinstance(self.local, Local):
+            raise ValueError(f"local must be a Local, not {self.local!r}.")
+        if self.local_weight and not (self.local and 0 < self.local_weight <= 1):
+            raise ValueError(f"local_weight={self.local_weight!r} needs a local, and to be 0 to 1.")
         given = [1 / len(parts)] * len(parts) if self.weights is None else self.weights
         weights = [checked_number("a weight", weight) if weight else 0.0 for weight in given]
         if len(weights) != len(parts) or not any(weights):

@@ -25,6 +25,7 @@ class Stack:
     transfer: Transfer
     levels: Array
     observed: bool = True
+    dry: Array | None = None  # cells without spread that may move all the same
 
     @cached_property
     def on_analysis_grid(self) -> Array:

@@ -5,8 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_per_axis
-from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, PerAxis, Reach, Spread, Term
+from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, Reach, Spread, Term
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.localized import Taper
 from xr_wenkf.kernels.smoothing import blurred

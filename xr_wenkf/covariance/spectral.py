@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis
-from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, PerAxis, Reach, Spread, Term
+from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, Reach, Spread, Term
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.bases import (
     DEFAULT_LEVELS,

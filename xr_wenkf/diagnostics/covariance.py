@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.choice import recipe_for
+from xr_wenkf.analysis.local.scheme import LocalScheme
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.tasks import Runner
+from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.covariance.auto import choose, lag_statistics
 from xr_wenkf.covariance.base import Covariance, Frame
-from xr_wenkf.covariance.hybrid import named_covariance
+from xr_wenkf.covariance.hybrid import Method, named_method
+from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.diagnostics.localized import LocalPair
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.pairs import transfer_between
@@ -26,7 +30,7 @@ from xr_wenkf.grids.units import product_units
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.transfer import Transfer
 from xr_wenkf.observations.departures import Departures
-from xr_wenkf.observations.placement import place
+from xr_wenkf.observations.placement import Placement, place
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 from xr_wenkf.observations.tables import Observed
@@ -43,6 +47,11 @@ class _Request:
     target: Metadata
     lines: Lines
     transfer: Transfer
+    variational: bool
+    local: Local | None = None
+    local_weight: float = 0.0
+    pair: LocalPair | None = None
+    keep_agreed: bool = False
 
 
 def covariance(
@@ -54,21 +63,17 @@ def covariance(
     correlation: bool,
 ) -> xr.DataArray:
     """Rows of B, on the grid of `a` as if `a` were observed."""
-    layout, chosen = geometry.require_ensemble(), named_covariance(method)
+    layout, chosen = geometry.require_ensemble(), named_method(method)
     if a is None and len(layout.variables) > 1:
         raise ValueError(f"Name one of the variables {layout.variables}.")
     a = layout.variables[0] if a is None else a
     b = a if b is None else b
     roles, _ = layout.grid_of(a).roles, layout.grid_of(b)
     source, target = Field.of(geometry, a), Field.of(geometry, b, roles)
-    plain = chosen == Sample() or not any(target.axes)
-    transfer = Transfer([None] * len(roles)) if plain else transfer_between(target, source)
-    frame = Frame(source.lines, source.grid.dims, roles)
-    readings = source.metadata(), target.metadata()
-    request = _Request(
-        Sample() if plain else chosen, frame, correlation, *readings, target.lines, transfer
-    )
+    if not any(target.axes):
+        chosen = Sample()
     runner = Runner(is_lazy(source.variable.data) or is_lazy(target.variable.data))
+    request = _request(source, target, chosen, correlation)
     result = (
         _matrix(source, target, request, runner)
         if at is None
@@ -81,6 +86,43 @@ def covariance(
         **({} if correlation else units),
     }
     return result
+
+
+def _request(
+    source: Field, target: Field, method: Method | None, correlation: bool
+) -> Lazy[_Request]:
+    """What the method leaves open is settled as for sparse observations of `source`."""
+    nowhere, point = np.zeros(0), xr.DataArray(0.0)
+    observed = Observed(Observations(point), point, 1.0, source.name)
+    positions = dict.fromkeys(source.dims[1:], nowhere)
+    columns = nowhere.astype(np.int8), nowhere.astype(np.uint64), nowhere, nowhere
+    placement = Placement(observed, source, positions, *columns, None, None)
+    problem = Problem(Plan([placement], [target]), [placement])
+    run, recipe = problem.runner, recipe_for(method, [problem], problem.plan)
+    related = recipe.variational and method != Sample()
+    request = _Request(
+        method if isinstance(method, Covariance) else None,
+        problem.plan.frame,
+        correlation,
+        source.metadata(),
+        target.metadata(),
+        target.lines,
+        transfer_between(target, source) if related else Transfer([None] * len(source.axes)),
+        recipe.variational,
+        local_weight=recipe.local_weight if recipe.variational else 1.0,
+        keep_agreed=method is None or recipe.local is not None,
+    )
+    if recipe.local is None or not request.local_weight:
+        return run.constant(request)
+    scheme, local = LocalScheme(problem, recipe.local, recipe.shifts), run.constant(recipe.local)
+    if recipe.local.radius is None:
+        local = scheme.estimate(problem.rows)
+    request = replace(request, pair=LocalPair.of(source, target))
+    return run.call(_with_local, run.constant(request), local)
+
+
+def _with_local(request: _Request, local: Local) -> _Request:
+    return replace(request, local=local)
 
 
 def _first(field: Field) -> xr.DataArray:
@@ -98,7 +140,11 @@ def _rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
 
 
 def _map(
-    source: Field, target: Field, at: Mapping[Hashable, Any], request: _Request, runner: Runner
+    source: Field,
+    target: Field,
+    at: Mapping[Hashable, Any],
+    request: Lazy[_Request],
+    runner: Runner,
 ) -> xr.DataArray:
     dataset = source.geometry.dataset
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
@@ -112,16 +158,16 @@ def _map(
     point = xr.DataArray(0.0, dict(at), name=source.name)
     placement = place(Observed(Observations(point), point, 1.0, source.name), source)
     _require_used(placement.status[0], at)
-    problem = Problem(Plan([placement], [target], related=False), [placement])
+    problem = Problem(Plan([placement], [target]), [placement])
     window, planes = problem.read(source, problem.plan.tiles[0], problem.picks[source])
     block = target.canonical(), runner.operand(target.active())
-    known = runner.constant((request, at, window))
-    task = runner.call(_against_point, problem.rows, planes, known, *block)
+    known = runner.constant((at, window))
+    task = runner.call(_against_point, problem.rows, planes, request, known, *block)
     like = _first(target)
     return xr.DataArray(_rows(task, 1, target, runner)[0], like.coords, like.dims)
 
 
-def _matrix(source: Field, target: Field, request: _Request, runner: Runner) -> xr.DataArray:
+def _matrix(source: Field, target: Field, request: Lazy[_Request], runner: Runner) -> xr.DataArray:
     rows, columns = _first(source), _first(target)
     if rows.size * max(rows.size, columns.size) > MOST_MATRIX_ENTRIES:
         raise ValueError(
@@ -130,9 +176,7 @@ def _matrix(source: Field, target: Field, request: _Request, runner: Runner) -> 
         )
     blocks = [runner.operand(d) for f in (source, target) for d in (f.canonical(), f.active())]
     shape = source.canonical().shape[1:]
-    data = _rows(
-        runner.call(_whole, runner.constant(request), *blocks), math.prod(shape), target, runner
-    )
+    data = _rows(runner.call(_whole, request, *blocks), math.prod(shape), target, runner)
     data = data.reshape(len(data), -1).T.reshape(-1, *shape)
     data = source.stored(data, (source.geometry.member, *rows.dims)).reshape(columns.size, -1).T
     names = {name for name, c in columns.coords.items() if c.ndim} | set(columns.dims)
@@ -151,18 +195,19 @@ def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
 def _against_point(
     sets: list[Departures],
     planes: Planes,
-    known: tuple[_Request, Mapping[Hashable, Any], Window],
+    request: _Request,
+    known: tuple[Mapping[Hashable, Any], Window],
     block: Array,
     active: Array | None,
 ) -> Array:
-    request, at, window = known
+    at, window = known
     _require_used(sets[0].status[0], at)
     stencil, wet = window.stencil(window.locate(sets[0])[1], planes)
     _require_used(Status.used if wet[0] else Status.masked, at)
     scaled, unit = on_anomalies(stencil, planes)
     fields = np.zeros((1, *planes.mean.shape))
     scaled.add_adjoint(unit[None], fields)
-    return _times(request, planes, fields, block, active, np.nan)
+    return _times(request, planes, window.levels, fields, block, active, np.nan)
 
 
 def _whole(
@@ -175,51 +220,63 @@ def _whole(
     planes = as_planes(source, source_active, request.source, len(request.lines), np.dtype(float))
     weights = planes.scale_like(np.dtype(float)) * (True if planes.valid is None else planes.valid)
     fields = np.diag(np.broadcast_to(weights, planes.mean.shape).ravel())
-    return _times(request, planes, fields.reshape(-1, *planes.mean.shape), block, active, 0)
+    return _times(request, planes, None, fields.reshape(-1, *planes.mean.shape), block, active, 0)
 
 
 def _times(
     request: _Request,
     source: Planes,
+    levels: Array | None,
     fields: Array,
     block: Array,
     active: Array | None,
     masked: float,
 ) -> Array:
-    """B z in the target's units, with the value `masked` on its masked cells."""
-    frame, identity = request.frame, Transfer([None] * len(request.lines))
+    """B z in the target's units, with the value `masked` on its masked cells.
+
+    The `source` lies on `levels`, or is the whole of its variable.
+    """
     planes = as_planes(block, active, request.target, len(request.lines), np.dtype(float))
-    same = request.source.name == request.target.name
-    observed = Stack(
-        source.anomalies.astype(float),
-        source.valid,
-        frame.lines,
-        identity,
-        np.zeros(len(source.mean)),
-    )
-    target = Stack(
-        planes.anomalies,
-        planes.valid,
-        request.lines,
-        request.transfer,
-        np.zeros(len(planes.mean)),
-        same,
-    )
-    method = request.method
-    if method is None:
-        lags = lag_statistics(observed.on_analysis_grid, source.valid, frame.lines, 0)
-        method = choose(lags, len(block), frame, tiled=False)
-    prior = Prior(method, frame, [observed], None)
-    projection = prior.project([fields])
-    rows = prior.times(projection, len(fields), target)
+    source, target = replace(source, anomalies=source.anomalies.astype(float)), planes
+    if request.keep_agreed:
+        source, target = source.without_agreed(), planes.without_agreed()
+        fields = fields if source.valid is None else fields * source.valid
+    parts = []
+    if request.variational:
+        parts.append((1 - request.local_weight, _of_prior(request, source, fields, target)))
+    if request.local and request.pair:
+        found = request.pair.times(request.local, source, levels, fields, target)
+        parts.append((request.local_weight, found))
+    rows, own, variance = (sum(w * part[i] for w, part in parts) for i in range(3))
+    rows = np.asarray(rows) * (True if target.valid is None else target.valid)
     if request.correlation:
-        own = np.sum(
-            (prior.times(projection, len(fields), observed) * fields).reshape(len(fields), -1), 1
-        )
-        variances = np.multiply.outer(own, prior.variance(target))
+        variances = np.multiply.outer(own, variance)
         rows = (rows / np.sqrt(np.where(variances > 0, variances, np.inf))).clip(-1, 1)
     else:
         rows *= planes.scale_like(rows.dtype)
     if planes.valid is not None:
         rows[:, ~planes.valid] = masked
     return rows.reshape(-1, *block.shape[1:])
+
+
+def _of_prior(
+    request: _Request, source: Planes, fields: Array, planes: Planes
+) -> tuple[Array, Array, Array]:
+    """B z; and for a correlation z'B z and the target's variances."""
+    frame, identity = request.frame, Transfer([None] * len(request.lines))
+    same = request.source.name == request.target.name
+    observed = Stack(source.anomalies, source.valid, frame.lines, identity, 0 * source.scale)
+    target = Stack(
+        planes.anomalies, planes.valid, request.lines, request.transfer, 0 * planes.scale, same
+    )
+    method = request.method
+    if method is None:
+        statistics = lag_statistics(observed.on_analysis_grid, source.valid, frame.lines, 0)
+        method = choose(statistics, len(source.anomalies), frame, tiled=False)
+    prior = Prior(method, frame, [observed], None)
+    projection = prior.project([fields])
+    rows = prior.times(projection, len(fields), target)
+    if not request.correlation:
+        return rows, np.zeros(()), np.zeros(())
+    own = (prior.times(projection, len(fields), observed) * fields).reshape(len(fields), -1).sum(1)
+    return rows, own, prior.variance(target)

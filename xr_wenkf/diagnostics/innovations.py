@@ -39,7 +39,7 @@ def predictions(placements: list[Placement]) -> dict[str, Data]:
     placements = [
         replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
     ]
-    plan = Plan(placements, related=False)
+    plan = Plan(placements)
     runner, shape, members = plan.runner, stated.shape, plan.members
     table = runner.call(_tabulated, runner.call(screen, Problem(plan, placements).predict()))
     columns = {name: runner.array(table[name], shape, float) for name in list(_LONG_NAMES)[:4]}

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd, Names, ObservationSets
 from xr_wenkf.analysis.assimilate import analyse
 from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.containers import Container
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.innovations import predictions
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field
@@ -24,7 +25,8 @@ def cross_validate(
     ensemble: Container,
     observations: ObservationSets,
     error_std: ErrorStd,
-    methods: Sequence[Any],
+    methods: Sequence[str | Method],
+    variables: Names | None,
     seed: int,
 ) -> xr.Dataset:
     """See the accessor."""
@@ -37,6 +39,10 @@ def cross_validate(
         raise ValueError("cross_validate draws its own errors, and cannot use perturbations.")
     observed = dict.fromkeys(p.field.name for p in placements if p.field.name in layout.variables)
     names = list(observed) or [name for grid in layout.grids for name in grid.variables]
+    if variables is not None:
+        names = list(dict.fromkeys(as_names(variables)))
+        for name in names:
+            layout.grid_of(name)
     settings = [checked_options(layout, method=m, variables=names, seed=seed) for m in methods]
     table, random = predictions(placements), np.random.default_rng(checked_seed(seed))
     scores = []

@@ -7,10 +7,12 @@ import numpy as np
 
 from xr_wenkf.grids.axes import Axis, plausible_longitude, snapped
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.stencil import Stencil
 
 EARTH_RADIUS_KM = 6371.0
 _NEAREST_NODES = 6
 _POLAR_LATITUDE = 80
+_SAMPLED_LINES = 256
 
 
 def wrapped(degrees: Array) -> Array:
@@ -31,12 +33,28 @@ class Surface:
 
     def points(self, time: int = 0) -> Array:
         """Cartesian positions (y, x, component): in km on the sphere."""
-        return _cartesian(self.x[time], self.y[time], self.spherical)
+        return cartesian(self.x[time], self.y[time], self.spherical)
 
     def spacing(self, axis: int) -> float:
         """The typical distance between neighbours along y (0) or x (1)."""
-        steps = np.linalg.norm(np.diff(self.points(), axis=axis), axis=-1)
+        across = np.s_[0, :, :: max(self.x.shape[2] // _SAMPLED_LINES, 1)]
+        some = np.s_[0, :: max(self.x.shape[1] // _SAMPLED_LINES, 1)] if axis else across
+        points = cartesian(self.x[some], self.y[some], self.spherical)
+        steps = np.linalg.norm(np.diff(points, axis=axis), axis=-1)
         return float(np.nanmedian(steps)) if steps.size else 1.0
+
+    def at(self, stencil: Stencil) -> Array:
+        """The Cartesian points that `locate` takes to the places of a stencil."""
+        x, y = (values[0].reshape(-1)[stencil.columns] for values in (self.x, self.y))
+        if self.spherical:
+            x = x[:, :1] + wrapped(x - x[:, :1])
+        east, north = (np.einsum("pc,pc->p", stencil.weights, values) for values in (x, y))
+        points = cartesian(east, north, self.spherical)
+        if self.spherical and (polar := np.abs(north) > _POLAR_LATITUDE).any():
+            corners = cartesian(x[polar], y[polar], True)
+            inner = np.einsum("pc,pcx->px", stencil.weights[polar], corners)
+            points[polar] = EARTH_RADIUS_KM * inner / np.linalg.norm(inner, axis=1, keepdims=True)
+        return points
 
     def canonical(self, y: Axis, x: Axis) -> "Surface":
         """The stored coordinates, in the order of the axes."""
@@ -68,7 +86,7 @@ class Surface:
         nodes = self.points(time).reshape(rows * columns, -1)
         known = np.flatnonzero(np.isfinite(nodes).all(1))
         pending, x, y = np.flatnonzero(real), x.astype(float), y.astype(float)
-        sites = _cartesian(x[pending], y[pending], self.spherical)
+        sites = cartesian(x[pending], y[pending], self.spherical)
         ranks = range(1, min(_NEAREST_NODES, len(known)) + 1)
         distance, near = KDTree(nodes[known], balanced_tree=False).query(sites, ranks)
         near = known[near]
@@ -109,7 +127,8 @@ class Surface:
         return np.where(np.abs(y) > _POLAR_LATITUDE, polar, plane)
 
 
-def _cartesian(x: Array, y: Array, spherical: bool) -> Array:
+def cartesian(x: Array, y: Array, spherical: bool) -> Array:
+    """Points (..., component) on a plane, or in km from longitudes and latitudes."""
     if not spherical:
         return np.stack([x, y], axis=-1)
     east, north = np.radians(x), np.radians(y)

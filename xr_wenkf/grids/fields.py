@@ -13,7 +13,7 @@ from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.masks import is_labelled
 from xr_wenkf.grids.planes import Metadata
-from xr_wenkf.grids.roles import marks_land
+from xr_wenkf.grids.roles import is_intermittent, marks_land
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 
 Data = Any  # a NumPy or a dask array
@@ -133,6 +133,7 @@ class Field:
             member_labels=labels,
             fills=declared_fills(self.variable),
             mask_is_certain=is_labelled(self.geometry.labels, self.grid.mask),
+            is_intermittent=is_intermittent(self.name, self.variable.attrs),
         )
 
     def poles(self) -> Array:

@@ -103,7 +103,8 @@ def _weights(positions: list[Array], lines: tuple[Line, ...]) -> Stencil:
     return Stencil(stencil.columns, stencil.weights * inside[:, None])
 
 
-def _surface_of(grid: Grid) -> Surface | None:
+def surface_of(grid: Grid) -> Surface | None:
+    """The 2-D coordinates of a grid, if need be from its 1-D ones."""
     y, x = grid.axis("y"), grid.axis("x")
     if grid.surface or not (y and x) or "index" in (y.kind, x.kind):
         return grid.surface
@@ -112,7 +113,7 @@ def _surface_of(grid: Grid) -> Surface | None:
 
 
 def _surface_factor(source: Grid, target: Grid, regularization: float) -> Factor:
-    old, new = _surface_of(source), _surface_of(target)
+    old, new = surface_of(source), surface_of(target)
     if not (old and new) or old.spherical != new.spherical:
         raise ValueError(
             f"The grids ({source.name}) and ({target.name}) have no kind of coordinate in "

@@ -1,12 +1,14 @@
 """A block of an ensemble as its mean, its anomalies and its mask."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
+_INTERMITTENT = 0.02  # the share of the cells in which only some members must be dry
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Metadata:
     member_labels: Array | None = None
     fills: tuple[float, ...] = ()
     mask_is_certain: bool = False
+    is_intermittent: bool = False  # by its name, as rain is
 
     def member(self, position: int) -> str:
         """A member, as a message names it."""
@@ -38,6 +41,22 @@ class Planes:
     scale: Array  # (plane,), in float64; zero where all members are the same
     valid: Array | None  # (plane, *grid); None where every cell is
     incomplete: Array | None  # cells missing in some members only, or with an undeclared fill
+    agreed: Array | None = None  # valid cells that are the same in all members
+    dry: Array | None = None  # those of them where something intermittent, like rain, is absent
+
+    @cached_property
+    def variance(self) -> Array:
+        """That of the scaled anomalies."""
+        return np.einsum("k...,k...->...", self.anomalies, self.anomalies)
+
+    def without_agreed(self, observed: bool = True) -> "Planes":
+        """With the agreed cells masked, except the dry ones of a variable that is observed."""
+        if self.agreed is None:
+            return self
+        dry = self.dry if observed else None
+        free = ~self.agreed if dry is None else ~self.agreed | dry
+        valid = free if self.valid is None else self.valid & free
+        return replace(self, valid=None if valid.all() else valid, dry=dry)
 
     def scale_like(self, dtype: np.dtype) -> Array:
         """The scale, shaped to multiply fields."""
@@ -85,6 +104,8 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     if masked := gaps.any():
         offset[gaps] = mean[gaps] = 0
         np.copyto(anomalies, 0, where=gaps)
+    agreed = _agreed(anomalies, gaps)
+    dry = None if agreed is None else _dry(block, agreed, gaps, metadata)
     anomalies -= offset
     flat = anomalies.reshape(members, count, -1)
     peak = np.maximum(flat.max((0, 2)), -flat.min((0, 2)))
@@ -95,7 +116,36 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     flat *= (1 / np.where(size > 0, size, 1)).astype(flat.dtype)[:, None]
     scale = np.where(size > 0, peak, 0) * size / np.sqrt(members - 1)
     valid = ~gaps if masked else None
-    return Planes(mean + offset, anomalies.astype(dtype, copy=False), scale, valid, incomplete)
+    anomalies = anomalies.astype(dtype, copy=False)
+    return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry)
+
+
+def _agreed(differences: Array, gaps: Array) -> Array | None:
+    agreed = (differences[-1] == 0) & ~gaps
+    if agreed.any():
+        agreed[agreed] = ~differences[:, agreed].any(0)
+    return agreed if agreed.any() else None
+
+
+def _dry(block: Array, agreed: Array, gaps: Array, metadata: Metadata) -> Array | None:
+    """The agreed cells at a bound of their plane, if members also rest on it one by one.
+
+    That tells rain from a wall, where all members have the value or none has.
+    """
+    dry = np.zeros_like(agreed)
+    for plane in np.flatnonzero(agreed.reshape(len(agreed), -1).any(1)):
+        first, varying = block[0, plane], block[:, plane, ~agreed[plane] & ~gaps[plane]]
+        values = first[agreed[plane]]
+        for bound, beyond, named in (
+            (values.min(), np.less, metadata.is_intermittent),
+            (values.max(), np.greater, False),
+        ):
+            resting = np.count_nonzero((varying == bound).any(0))
+            if (named or resting > _INTERMITTENT * varying.shape[1]) and not beyond(
+                varying, bound
+            ).any():
+                dry[plane] |= agreed[plane] & (first == bound)
+    return dry if dry.any() else None
 
 
 def _excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata) -> Array:

@@ -23,6 +23,7 @@ _NAMES = {
 }
 _PRESSURE_UNITS = re.compile(r"[hk]?pa|(hecto|kilo)?pascals?|mb|(m|d|milli|deci)?bars?")
 _MASK_NAMES = re.compile(r"[tuvf]?mask(_\w+)?|\w+_mask|(land|sea|ocean)mask|wet|lsm|land")
+_INTERMITTENT = re.compile(r"rain|precip|snowfall|graupel|hail|^(pr|tp|prate|prec[tcl]?)$")
 _MASK_STANDARD_NAMES = ("sea_binary_mask", "land_binary_mask")
 
 
@@ -83,6 +84,14 @@ def is_mask(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     """Whether a variable looks like a land-sea mask."""
     standard = str(attrs.get("standard_name", ""))
     return standard in _MASK_STANDARD_NAMES or bool(_MASK_NAMES.fullmatch(str(name).lower()))
+
+
+def is_intermittent(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable is named as a kind of precipitation."""
+    texts = (str(text).lower() for text in (name, attrs.get("standard_name")))
+    return any(
+        _INTERMITTENT.search(text.replace("terrain", "").replace("strain", "")) for text in texts
+    )
 
 
 def marks_land(name: Hashable, attrs: Mapping[Any, Any]) -> bool:

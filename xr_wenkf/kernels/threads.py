@@ -55,9 +55,19 @@ def in_batches(work: Callable[[slice], None], count: int, values_each: int, leas
     if 0 < count <= step:
         work(slice(0, count))
         return
+    _on_threads(work, count, step)
+
+
+def in_runs(work: Callable[[slice], None], count: int, longest: int) -> None:
+    """Call `work` on slices that keep all threads busy. Its results must not depend on them."""
+    threads = thread_count()
+    _on_threads(work, count, max(min(longest, -(-count // (4 * threads if threads > 1 else 1))), 1))
+
+
+def _on_threads(work: Callable[[slice], None], count: int, step: int) -> None:
     batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
     threads = thread_count()
-    if threads == 1:
+    if threads == 1 or len(batches) == 1:
         for batch in batches:
             work(batch)
     else:

@@ -1,6 +1,7 @@
 """The observation error R: as it was stated, and as an operator in units of its own spread."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -101,6 +102,10 @@ class Errors:
         """R^-1 z."""
         return vectors
 
+    def whiten(self, vectors: Array) -> Array:
+        """R^-1/2 z, by the symmetric root, which keeps each row nearest to its own place."""
+        return vectors
+
     def draws(self, normal: Array) -> Array:
         """A perturbation for each member, from centred white noise."""
         return normal
@@ -117,6 +122,14 @@ class CorrelatedErrors(Errors):
 
     def divide(self, vectors: Array) -> Array:
         return np.linalg.solve(self.correlation, vectors.T).T
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        values, vectors = np.linalg.eigh(self.correlation)
+        return vectors / np.sqrt(values.clip(1e-12)) @ vectors.T
+
+    def whiten(self, vectors: Array) -> Array:
+        return (vectors @ self._inverse_root).astype(vectors.dtype)
 
     def draws(self, normal: Array) -> Array:
         return normal @ np.linalg.cholesky(self.correlation).T

@@ -154,23 +154,3 @@ def _fraction(columns: Array, targets: Array, role: str | None) -> Array:
         if columns.shape[1] == 1:
             found[np.isclose(targets, columns[:, 0], rtol=1e-6, atol=0)] = 0
     return snapped(found, 1e-7)
-
-
-def levels_from_surface(field: Field) -> Array:
-    """For each plane, how many levels it lies from the surface. A 2-D field lies on it."""
-    geometry, levels = field.geometry, np.zeros(field.extra_shape)
-    for number, dim in enumerate(field.extra):
-        if (role := geometry.role_of_dim(dim)) not in VERTICAL:
-            continue
-        size = field.extra_shape[number]
-        steps = np.arange(size, dtype=float)
-        if dim in geometry.dataset.variables and role != "level":
-            values = np.abs(geometry.dataset.variables[dim].values)
-            if (values[0] < values[-1]) == (role == "pressure"):
-                steps = steps[::-1]
-        others = (
-            n for d, n in geometry.dataset.sizes.items() if geometry.role_of_dim(d) in VERTICAL
-        )
-        steps = steps - 0.5 * (size - 1 in others)  # interfaces lie half a level below
-        return levels + steps.reshape(-1, *[1] * (len(field.extra) - 1 - number))
-    return levels

@@ -98,17 +98,26 @@ class Network:
 
 
 def network_of(
-    departures: list[Departures], windows: list[Window], planes: list[Planes]
+    departures: list[Departures], windows: list[Window], planes: list[Planes], keep_agreed: bool
 ) -> Network | None:
-    """The used rows that a tile sees and the planes that they touch, or None if there are none."""
+    """The used rows that a tile sees and the planes that they touch, or None if there are none.
+
+    With `keep_agreed`, B is zero on the cells that all members agree on.
+    """
+    free = [source.without_agreed() for source in planes] if keep_agreed else planes
     blocks, sets, places, start = [], [], [], 0
     for rows in departures:
         window, source = windows[rows.source], planes[rows.source]
         at, positions = window.locate(rows, halo=True)
+        stencil, unit = on_anomalies(window.stencil(positions, source)[0], source)
+        if (valid := free[rows.source].valid) is not source.valid and valid is not None:
+            stencil = Stencil(stencil.columns, stencil.weights * valid.reshape(-1)[stencil.columns])
+            kept = np.flatnonzero(stencil.weights.any(1))
+            at, stencil, unit = at[kept], stencil[kept], unit[kept]
+            positions = [position[kept] for position in positions]
         if not len(at):
             continue
         sets.append(rows := rows[at])
-        stencil, unit = on_anomalies(window.stencil(positions, source)[0], source)
         stencil = Stencil(stencil.columns, stencil.weights * (unit / rows.scale)[:, None])
         part = slice(start, start := start + len(at))
         blocks.append(Block(rows.source, part, stencil, rows.correlation()))
@@ -119,7 +128,7 @@ def network_of(
     predicted = joined([rows.predicted() for rows in sets])
     innovation = joined([rows.innovation() for rows in sets], 0)
     identity = joined([rows.identity for rows in sets], 0)
-    stacks, blocks = _touched(windows, planes, blocks)
+    stacks, blocks = _touched(windows, free, blocks)
     return Network(stacks, blocks, predicted, innovation, identity, sets, joined(places).T)
 
 

@@ -14,7 +14,8 @@ from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.variational.network import Network, network_of
 from xr_wenkf.analysis.variational.solve import solve
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
-from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.base import Frame
+from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.kernels.arrays import Lines, joined
 from xr_wenkf.observations.departures import Departures
 
@@ -22,7 +23,8 @@ from xr_wenkf.observations.departures import Departures
 class Variational:
     """z = (H B H' + R)^-1 (d + e - H u), for a `Spectral`, `Sample` or `Hybrid` B."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, keep_agreed: bool = False) -> None:
+        self._keep_agreed = keep_agreed
         self._problem, self._run, self._frame = problem, problem.runner, problem.plan.frame
         self._windows = {
             tile: [problem.read(field, tile, problem.picks[field]) for field in problem.fields]
@@ -30,11 +32,11 @@ class Variational:
         }
         self._networks: dict[Tile, Lazy[Network | None]] = {}
 
-    def predict(self) -> Lazy[list[Departures]]:
+    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Departures]]:
         windows = (window for windows in self._windows.values() for window in windows)
-        return predict(self._run, self._problem.rows, windows)
+        return predict(self._run, self._problem.rows, windows, steps)
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Covariance | None]:
+    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Hybrid | None]:
         run, plan = self._run, self._problem.plan
         parts = [
             run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)))
@@ -60,7 +62,7 @@ class Variational:
             if tile not in self._networks:
                 windows, planes = map(list, zip(*pairs, strict=True))
                 self._networks[tile] = self._run.call(
-                    network_of, departures, self._run.constant(windows), planes
+                    network_of, departures, self._run.constant(windows), planes, self._keep_agreed
                 )
         return self._networks
 
@@ -80,6 +82,6 @@ def _statistics(network: Network | None, lines: Lines) -> LagStatistics | None:
 
 def _chosen(
     parts: list[LagStatistics | None], members: int, frame: Frame, tiled: bool
-) -> Covariance | None:
+) -> Hybrid | None:
     found = [part for part in parts if part]
     return choose(reduce(operator.add, found), members, frame, tiled) if found else None

@@ -8,7 +8,7 @@ import numpy as np
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.solvers import Solver, observed_covariance, route, solver_for
-from xr_wenkf.covariance.base import Frame
+from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.prior import Prior, Projection, Stack
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
@@ -25,25 +25,33 @@ class Solution:
     prior: Prior
     projection: Projection
     dtype: np.dtype
+    count: int  # of the vectors z: one for each member, or one for the mean
 
     @property
     def sources(self) -> int:
         return len(self.prior.levels)
 
     def increments(self, stack: Stack) -> Array:
-        return self.prior.times(self.projection, len(stack.anomalies), stack)
+        return self.prior.times(self.projection, self.count, stack)
+
+    def coverage(self, stack: Stack) -> None:
+        return None
 
 
 def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution | None:
     """The solution for a tile, unless it sees no observation."""
-    if network is None or settings.method is None:
+    method = settings.method
+    if network is None or not isinstance(method, Covariance):
         return None
-    name = route(network, settings.method, settings.vertical_radius)
+    name = route(network, method, settings.vertical_radius)
     tolerances = TOLERANCES[network.predicted.dtype]
     dtype = _precision(network, settings, name, frame)
     network = network.prepared(settings.inflation.factor, dtype)
-    prior = Prior(settings.method, frame, network.stacks, settings.vertical_radius)
-    solver = solver_for(name, network, prior, settings.method, frame)
+    prior = Prior(method, frame, network.stacks, settings.vertical_radius)
+    solver = solver_for(name, network, prior, method, frame)
+    if settings.local:  # which moves the members about the mean
+        mean = solver(network.innovation[None].astype(dtype), 1, np.array(tolerances[:1]))
+        return Solution(prior, prior.project(network.adjoint(mean)), dtype, 1)
     members = len(network.predicted)
     vectors = np.empty((1 + members, len(network.innovation)), dtype)
     vectors[0] = network.innovation
@@ -60,7 +68,7 @@ def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution
         solved = solver(vectors, 1, tolerance)
         mean, weights = solved[:1], solved[1:]
     weights += mean - weights.mean(0)
-    return Solution(prior, prior.project(network.adjoint(weights)), dtype)
+    return Solution(prior, prior.project(network.adjoint(weights)), dtype, members)
 
 
 def _precision(network: Network, settings: Settings, name: str, frame: Frame) -> np.dtype:
@@ -69,7 +77,7 @@ def _precision(network: Network, settings: Settings, name: str, frame: Frame) ->
     if predicted.dtype == float:
         return predicted.dtype
     # A covariance that reaches everywhere has eigenvalues that grow with the grid.
-    everywhere = method is not None and math.isinf(method._reach(frame).distance)
+    everywhere = isinstance(method, Covariance) and math.isinf(method._reach(frame).distance)
     quick = name == "term_by_term" or (name == "iterative" and not everywhere)
     signal = np.linalg.norm(predicted) * settings.inflation.factor / math.sqrt(predicted.shape[1])
     safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE

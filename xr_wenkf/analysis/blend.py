@@ -1,0 +1,71 @@
+"""A hybrid covariance for the mean, and a local analysis for the members about it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.analysis.local.scheme import LocalScheme
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.scheme import Weights, WeightsOn
+from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.analysis.variational.scheme import Variational
+from xr_wenkf.covariance.hybrid import Hybrid
+from xr_wenkf.covariance.local import Local
+from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.departures import Departures
+
+
+class Blend:
+    """Both schemes on the same departures. Without a `hybrid`, one is estimated."""
+
+    def __init__(
+        self, problem: Problem, hybrid: Hybrid | None, local: LocalScheme, local_weight: float
+    ) -> None:
+        self._run, self._hybrid, self._weight = problem.runner, hybrid, local_weight
+        self._mean, self._local = Variational(problem, keep_agreed=True), local
+
+    def predict(self) -> Lazy[list[Departures]]:
+        return self._mean.predict(self._local.steps())
+
+    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Hybrid | None]:
+        run = self._run
+        hybrid = run.constant(self._hybrid) if self._hybrid else self._mean.estimate(departures)
+        return run.call(_with_local, hybrid, self._local.estimate(departures), self._weight)
+
+    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+        mean, local = (part.solve(departures, settings) for part in (self._mean, self._local))
+        return lambda *where: self._run.call(_Blended.of, mean(*where), local(*where), self._weight)
+
+
+def _with_local(hybrid: Hybrid | None, local: Local, weight: float) -> Hybrid | None:
+    return hybrid and replace(hybrid, local=local, local_weight=weight)
+
+
+@dataclass(frozen=True)
+class _Blended:
+    mean: Weights | None
+    local: Weights
+    local_weight: float
+
+    @classmethod
+    def of(cls, mean: Weights | None, local: Weights | None, weight: float) -> "_Blended | None":
+        return None if local is None else cls(mean, local, weight)
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return (self.mean or self.local).dtype
+
+    @property
+    def sources(self) -> int:
+        return (self.mean or self.local).sources
+
+    def increments(self, stack: Stack) -> Array:
+        increments = self.local.increments(stack).astype(stack.anomalies.dtype, copy=False)
+        mean = self.mean.increments(stack) if self.mean else 0
+        increments += (1 - self.local_weight) * (mean - increments.mean(0))
+        return increments
+
+    def coverage(self, stack: Stack) -> Array | None:
+        return self.local.coverage(stack)

@@ -1,0 +1,91 @@
+"""The scheme of a method, and that of `"auto"`. Only labels decide, so nothing is read."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from xr_wenkf.analysis.blend import Blend
+from xr_wenkf.analysis.local.scheme import LocalScheme
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.plan import Plan
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.scheme import Scheme
+from xr_wenkf.analysis.variational.scheme import Variational
+from xr_wenkf.covariance.auto import TILED_REACH
+from xr_wenkf.covariance.base import Reach
+from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
+from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
+from xr_wenkf.covariance.sample import Sample
+
+_AUTO_LOCAL = Local(spacing=0.3, update="square_root")
+_MOST_MEMBERS_FOR_WAVELETS = 24
+_MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
+_MOST_MEMBERS_TO_SHIFT = 64
+_MOST_MEMBERS_FOR_NODES = 200  # a node holds the square of the members
+
+
+class Recipe(NamedTuple):
+    """The parts of an analysis."""
+
+    variational: bool
+    local: Local | None = None
+    shifts: bool = False  # whether a shift is estimated
+    local_weight: float = 0.0  # in the mean, where there are both
+
+
+def recipe_for(method: Method | None, problems: list[Problem], plan: Plan) -> Recipe:
+    """The parts of a method, or those that suit the problems."""
+    given = any(p.observed.options.perturbations is not None for p in plan.placements)
+    if method is not None:
+        if given and local_part(method):
+            raise ValueError(
+                "A local analysis needs errors that it can taper, and cannot use perturbations. "
+                "Give error_std or error_covariance, or use method='wavelet'."
+            )
+        weight = method.local_weight if isinstance(method, Hybrid) else 0.0
+        return Recipe(not isinstance(method, Local), local_part(method), False, weight)
+    if given or plan.members > _MOST_MEMBERS_FOR_NODES:
+        return Recipe(True)
+    shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT
+    if plan.members > _MOST_MEMBERS_FOR_WAVELETS or any(map(_is_deep, problems)):
+        return Recipe(False, _AUTO_LOCAL, shifts)
+    if shifts and any(len(problem.state) > 1 for problem in problems):
+        return Recipe(True, _AUTO_LOCAL, True, 0.5)
+    return Recipe(True, _AUTO_LOCAL)
+
+
+def _is_deep(problem: Problem) -> bool:
+    layers = (
+        math.prod(
+            field.variable.sizes[dim]
+            for dim in field.extra
+            if dim not in dict(problem.key) and field.geometry.role_of_dim(dim) != "time"
+        )
+        for field in problem.state
+    )
+    return problem.planes > _MOST_PLANES_FOR_WAVELETS or max(layers, default=1) > 1
+
+
+def prepare_plan(
+    plan: Plan, problems: list[Problem], method: Method | None, recipe: Recipe
+) -> None:
+    """Relate the grids and cut the tiles, as the recipe needs."""
+    if isinstance(method, Local) or not recipe.variational:
+        plan.cut(Reach(LONGEST_SHIFT), 1)
+        return
+    if method != Sample():
+        plan.relate()
+    planes = max((problem.planes for problem in problems), default=1)
+    plan.cut(method._reach(plan.frame) if method else TILED_REACH, planes)
+
+
+def scheme_for(problem: Problem, options: Options, recipe: Recipe) -> Scheme:
+    """The way to solve a problem."""
+    if recipe.local is None:
+        return Variational(problem, keep_agreed=options.method is None)
+    radius = options.vertical_radius or recipe.local.vertical_radius
+    local = LocalScheme(problem, replace(recipe.local, vertical_radius=radius), recipe.shifts)
+    if not recipe.variational:
+        return local
+    hybrid = options.method if isinstance(options.method, Hybrid) else None
+    return Blend(problem, hybrid, local, recipe.local_weight)

@@ -1,0 +1,90 @@
+"""What the labels say of where everything lies, for a local analysis."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.covariance.base import Frame
+from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
+from xr_wenkf.grids.space import Embedding, Space, embedding
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.nodes import thinned
+from xr_wenkf.observations.departures import Departures
+
+_SPACING, _FEW_POINTS = 0.125, 5000
+_VERTICAL_SPACING = 1.5  # times the horizontal one: errors along one axis cost less than along two
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Where the weights are solved for: every one of `points` on every one of `levels`."""
+
+    points: Array  # in units of `lengths`
+    lengths: Array  # the radius, along each component
+    levels: Array
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The space of a problem, and the grids and levels in it."""
+
+    frame: Frame
+    space: Space
+    grids: list[Embedding]  # the analysis grid, and then any others that are updated
+    sources: list[Embedding]  # of each observed field
+    source_levels: list[tuple[int, Array]]  # its vertical axis, and the levels along that
+    top: int  # the level furthest from the surface
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Domain":
+        """From the plan of a problem."""
+        plan = problem.plan
+        reference, sources = plan.reference, [plan.sources[field] for field in problem.fields]
+        targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
+        grids = [embedding(field, reference) for field in targets.values()]
+        tops = [levels_from_surface(field).max() for field in (*problem.state, *sources)]
+        return cls(
+            plan.frame,
+            Space.of(reference.grid),
+            [grid for grid in grids if grid.indices is None],
+            [embedding(field, reference) for field in sources],
+            [_levels(field, plan.geometry) for field in sources],
+            0 if problem.is_one_level else math.floor(max(tops)),
+        )
+
+    def sites(self, rows: Departures) -> tuple[Array, Array]:
+        """The point and the level of each row."""
+        source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
+        points = source.at(rows.positions[-len(source.lines) :])
+        return points, np.interp(rows.positions[axis], np.arange(len(levels)), levels)
+
+    def lengths(self, method: Local) -> Array:
+        """The radius along each component."""
+        assert method.radius is not None
+        return self.space.lengths(self.frame.per_axis("radius", method.radius))
+
+    def nodes(self, method: Local, vertical_radius: float | None) -> Nodes:
+        """Nodes on points of the analysis grid, and on those of other grids where it ends."""
+        lengths, spacing = self.lengths(method), method.spacing
+        if spacing is None:
+            few = math.prod(n for n, _ in self.frame.lines) * (self.top + 1) <= _FEW_POINTS
+            spacing = 0 if few else _SPACING
+        points = np.concatenate([grid.points().reshape(-1, len(lengths)) for grid in self.grids])
+        points = self.space.scaled(points[np.isfinite(points).all(1)], lengths)
+        nodes = thinned(points, self.space.periods / lengths, max(spacing, 1e-7))
+        if not vertical_radius:
+            return Nodes(nodes, lengths, np.zeros(1))
+        stride = max(int(_VERTICAL_SPACING * spacing * vertical_radius), 1)
+        levels = np.linspace(0, self.top, math.ceil(self.top / stride) + 1).round()
+        return Nodes(nodes, lengths, levels)
+
+
+def _levels(field: Field, geometry: Geometry) -> tuple[int, Array]:
+    if (dim := vertical_dim(field)) is None or field.variable.sizes[dim] == 1:
+        return 0, np.array([level_of_slice(field, geometry) or 0.0])
+    return field.extra.index(dim), levels_along(field.geometry, dim)

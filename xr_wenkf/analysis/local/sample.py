@@ -1,0 +1,114 @@
+"""A few planes of each variable, and how far their correlations reach."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.analysis.windows import Window
+from xr_wenkf.covariance.local import LONGEST_SHIFT
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.lags import lag_sums
+
+_MOST_VARIABLES, _MOST_LEVELS, _MOST_BYTES = 8, 8, 2**28
+_COLUMNS = 1000
+
+Sample = list[tuple[Window, Planes]]
+
+
+def sampled(problem: Problem) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
+    """Planes of the observed variables and of others on their cells, in the best observed tile.
+
+    All variables count, whichever are updated, so that an analysis of some is part of that of all.
+    """
+    plan, run = problem.plan, problem.runner
+    observed = [plan.sources[field] for field in problem.fields]
+    observed = [field for field in observed if level_of_slice(field, plan.geometry) is None]
+    names = {field.name for field in observed}
+    others = [field for field in problem.state if field.name not in names]
+    others.sort(key=lambda field: vertical_dim(field) is None)
+    fields = [field for field in (*observed, *others) if plan.shares_cells(field)]
+    fields, tile = (
+        fields[:_MOST_VARIABLES] or [plan.reference],
+        max(plan.tiles, key=problem.seen_by),
+    )
+    plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.frame.lines))
+    count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
+    pairs = (
+        plan.read(field, -1, tile, _picks(problem, field, count), checked=False) for field in fields
+    )
+    return [(run.constant(window), planes) for window, planes in pairs]
+
+
+def _picks(problem: Problem, field: Field, count: int) -> list[Array]:
+    """Levels that lie closer near the surface, at an entry of other dimensions that is observed."""
+    entries = {
+        dim: picks[len(picks) // 2]
+        for source in problem.fields
+        for dim, picks in zip(
+            problem.plan.sources[source].extra, problem.picks[source], strict=True
+        )
+    } | dict(problem.key)
+    picks = {dim: np.array([entries.get(dim, 0)]) for dim in field.extra}
+    if (dim := vertical_dim(field)) is not None and not problem.is_one_level:
+        upward = np.argsort(levels_along(field.geometry, dim))
+        steps = np.linspace(0, 1, count) ** 1.3 * (len(upward) - 1)
+        picks[dim] = np.unique(upward[steps.round().astype(int)])
+    return list(picks.values())
+
+
+@dataclass(frozen=True)
+class Scales:
+    """How far apart points are whose squared correlation is one half."""
+
+    horizontal: Array  # in grid steps along each axis
+    vertical: float | None  # in levels, where there are any
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Scales":
+        """The geometric means over the variables that vary."""
+        varying = [(window, planes) for window, planes in sample if planes.scale.any()]
+        if not varying:
+            return cls(np.ones(len(sample[0][0].lines)), None)
+        horizontal = np.exp(np.mean([np.log(_horizontal(*pair)) for pair in varying], axis=0))
+        vertical = [_vertical(*pair) for pair in varying if np.count_nonzero(pair[1].scale) > 1]
+        return cls(horizontal, float(np.exp(np.mean(np.log(vertical)))) if vertical else None)
+
+    def shift(self, members: int, roles: tuple[str, ...]) -> tuple[int, ...]:
+        """Nearly one such distance, and less where there are more members to resolve the rest."""
+        steps = np.round(0.9 * self.horizontal * (10 / members) ** 0.25).clip(1, LONGEST_SHIFT)
+        return tuple(0 if role == "z" else int(n) for n, role in zip(steps, roles, strict=True))
+
+
+def _horizontal(window: Window, planes: Planes) -> Array:
+    sums, members = lag_sums(planes.anomalies, window.lines), len(planes.anomalies)
+    curves = (sums.squared_correlation(axis, members) for axis in range(len(window.lines)))
+    return np.array([_half_distance(*curve) for curve in curves])
+
+
+def _vertical(window: Window, planes: Planes) -> float:
+    flat = planes.anomalies.reshape(*planes.anomalies.shape[:2], -1)
+    columns = flat[..., :: max(flat.shape[2] // _COLUMNS, 1)].astype(float).transpose(2, 1, 0)
+    products, noise = columns @ columns.mT, 1 / (len(flat) - 1)
+    spread = np.sqrt(np.einsum("pll->pl", products))
+    weight = spread[:, :, None] * spread[:, None]
+    sums = (products**2 / np.maximum(weight, 1e-20)).sum(0), weight.sum(0)
+    lags, pairs = np.unique(np.abs(window.levels[:, None] - window.levels), return_inverse=True)
+    squared, total = (np.bincount(pairs.ravel(), values.ravel()) for values in sums)
+    seen = total > 0
+    return _half_distance(lags[seen], (squared[seen] / total[seen] - noise) / max(1 - noise, 0.5))
+
+
+def _half_distance(lags: Array, squared: Array) -> float:
+    """Where a curve that starts at one first falls to a half, if need be as a Gaussian would."""
+    if not len(below := np.flatnonzero(squared[1:] < 0.5)):
+        last = np.clip(squared[-1], 0.5, 0.95)
+        return max(float(lags[-1] * np.sqrt(np.log(0.5) / np.log(last))), 0.5)
+    pair = [below[0], below[0] + 1]
+    depth = np.sqrt(-np.log(np.clip(squared[pair], 0.01, 1)))
+    return float(np.interp(np.sqrt(np.log(2)), depth, lags[pair]))

@@ -1,0 +1,89 @@
+"""The choice of a local analysis in ensemble space."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from xr_wenkf.aliases import Lengths, PerAxis
+from xr_wenkf.checks import checked_number, checked_per_axis, checked_update
+from xr_wenkf.covariance.base import Choice, Frame
+from xr_wenkf.grids.space import length_and_units
+
+LONGEST_SHIFT = 32
+
+
+@dataclass(frozen=True, repr=False)
+class Local(Choice):
+    """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh, 2007).
+
+    Each node weighs the observations by a Gaspari-Cohn taper of their true distance, and solves for
+    a combination of the members. The weights are interpolated between the nodes.
+
+    Parameters
+    ----------
+    radius : float, str, sequence or mapping, optional
+        Where the taper reaches zero: in grid steps, or as text such as "1500 km". On a plane it may
+        differ by axis. Without it, both radii are estimated from the data.
+    vertical_radius : float, optional
+        Where the vertical taper reaches zero, in levels. That of `assimilate` overrides it.
+    shift : int, sequence or mapping, optional
+        Add the members moved by this many grid steps, both ways along each horizontal axis.
+    weight : float, optional
+        With `shift`, the share of the covariance that the unshifted members keep: 0.6 by default.
+    spacing : float, optional
+        The distance between nodes, as a share of the radius. Zero makes every point and level a
+        node. The default is 0.125, or zero for up to 5,000 points on all levels together.
+    update : str, optional
+        The update to use where `assimilate` is given none.
+
+    Examples
+    --------
+    >>> import xr_wenkf as wk
+    >>> wk.Local("1500 km", vertical_radius=8, shift=2)
+    Local(radius='1500 km', vertical_radius=8.0, shift=2)
+    """
+
+    radius: Lengths | None = None
+    _: KW_ONLY
+    vertical_radius: float | None = None
+    shift: PerAxis | None = None
+    weight: float | None = None
+    spacing: float | None = None
+    update: str | None = None
+
+    def __post_init__(self) -> None:
+        checked = {"radius": _checked_radius(self.radius), "update": checked_update(self.update)}
+        for option in ("vertical_radius", "weight", "spacing"):
+            if (value := getattr(self, option)) is not None and (value != 0 or option != "spacing"):
+                checked[option] = checked_number(option, value)
+        if self.shift is not None:
+            checked["shift"] = checked_per_axis("shift", self.shift, whole=True)
+        vars(self).update(checked)
+        if self.weight is not None and self.shift is None:
+            raise ValueError("weight has no effect without a shift.")
+        if max(self.weight or 0, self.spacing or 0) > 1:
+            raise ValueError(f"weight and spacing are shares, so at most 1, but got {self!r}.")
+
+    @property
+    def _weight(self) -> float:
+        return 1.0 if self.shift is None else self.weight or 0.6
+
+    def _steps(self, frame: Frame) -> tuple[int, ...]:
+        """The shift along each axis of a grid."""
+        steps = frame.per_axis("shift", self.shift or 0, 0)
+        if max(steps) > LONGEST_SHIFT:
+            raise ValueError(f"shift={self.shift!r} is past the limit of {LONGEST_SHIFT} steps.")
+        return tuple(0 if role == "z" else n for n, role in zip(steps, frame.roles, strict=True))
+
+
+def _checked_radius(radius: object) -> object:
+    if isinstance(radius, Mapping):
+        return {key: _checked_radius(item) for key, item in radius.items()}
+    if isinstance(radius, str):
+        length_and_units("radius", radius)
+    elif np.ndim(radius) == 1:  # type: ignore[arg-type]
+        return tuple(map(_checked_radius, radius))  # type: ignore[call-overload]
+    elif radius is not None:
+        return checked_number("radius", radius)
+    return radius

@@ -1,0 +1,77 @@
+"""The covariance of a local analysis: that of the shifted members, times the taper."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.covariance.base import Frame
+from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import levels_from_surface
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.grids.space import Embedding, Space, embedding
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.shifts import shares, shifted
+from xr_wenkf.kernels.smoothing import gaspari_cohn
+
+
+@dataclass(frozen=True)
+class LocalPair:
+    """Where a source and a target lie. Tuples hold the source first."""
+
+    frame: Frame
+    space: Space
+    grids: tuple[Embedding, ...]
+    lines: tuple[Lines, ...]
+    levels: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, source: Field, target: Field) -> "LocalPair":
+        """The target has the source's roles of axes."""
+        fields = source, target
+        return cls(
+            Frame(source.lines, source.grid.dims, source.grid.roles),
+            Space.of(source.grid),
+            tuple(embedding(field, source) for field in fields),
+            tuple(field.lines for field in fields),
+            tuple(levels_from_surface(field).ravel() for field in fields),
+        )
+
+    def times(
+        self, method: Local, source: Planes, levels: Array | None, fields: Array, target: Planes
+    ) -> tuple[Array, Array, Array]:
+        """B z, z'B z and the target's variances. The source lies on `levels`, or on all its own."""
+        weights = fields.reshape(len(fields), -1)
+        cells = np.flatnonzero(weights.any(0))
+        plane, point = np.divmod(cells, source.mean[0].size)
+        left = self._expanded(method, source, self.lines[0], cells)
+        right = self._expanded(method, target, self.lines[1], np.arange(target.mean.size))
+        taper = self._taper(method, point)[:, None]
+        if method.vertical_radius:
+            apart = (self.levels[0] if levels is None else levels)[plane, None] - self.levels[1]
+            taper = taper * gaspari_cohn(apart / method.vertical_radius)[..., None]
+        products = (left @ right.T).reshape(len(cells), len(target.mean), -1) * taper
+        rows = weights[:, cells] @ products.reshape(len(cells), -1)
+        own, variance = np.sum((weights[:, cells] @ left) ** 2, 1), np.sum(right**2, 1)
+        return rows.reshape(-1, *target.mean.shape), own, variance.reshape(target.mean.shape)
+
+    def _expanded(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
+        """Z, as (cell, M)."""
+        steps = method._steps(self.frame)
+        sources, factors = shifted(planes.variance, lines, steps, cells, planes.dry)
+        factors = factors * shares(factors.shape[1], method._weight)
+        values = planes.anomalies.reshape(len(planes.anomalies), -1).T[sources]
+        return (values * factors[..., None]).reshape(len(cells), -1)
+
+    def _taper(self, method: Local, points: Array) -> Array:
+        """From some points of the source to all of the target."""
+        assert method.radius is not None
+        lengths = self.space.lengths(self.frame.per_axis("radius", method.radius))
+        here, there = (grid.points() / lengths for grid in self.grids)
+        here, squares = here.reshape(-1, len(lengths))[points], np.zeros(())
+        for component, period in enumerate(self.space.periods / lengths):
+            apart = np.subtract.outer(here[:, component], there[..., component])
+            squares = squares + (apart - period * np.round(apart / (period or np.inf))) ** 2
+        taper = np.nan_to_num(gaspari_cohn(self.space.arc(np.sqrt(squares), lengths)))
+        lacking = tuple(axis for axis, line in enumerate(self.lines[1], 1) if line.size == 1)
+        return taper.mean(lacking, keepdims=True).reshape(len(points), -1)

@@ -1,0 +1,76 @@
+"""Which end of a vertical dimension lies at the surface, and how far each level is from it."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.roles import VERTICAL
+from xr_wenkf.kernels.arrays import Array
+
+# Coordinates that fall away from the ground. All others grow in size away from the surface.
+_LIKE_PRESSURE = re.compile(r"atmosphere_(hybrid_)?sigma_(pressure_)?coordinate|.*hybrid.*sigma.*")
+_PRESSURE_NAMES = re.compile(r"sigma|hybrid|eta|znu|znw|hy[ab][mi]")
+_STORED_FROM_THE_FLOOR = ("s_rho", "s_w")
+
+
+def vertical_dim(field: Field) -> Hashable | None:
+    """The dimension along which a field has levels, unless it is transformed."""
+    return next((dim for dim in field.extra if field.geometry.role_of_dim(dim) in VERTICAL), None)
+
+
+def levels_along(geometry: Geometry, dim: Hashable) -> Array:
+    """How many levels each entry of a vertical dimension lies from the surface."""
+    sizes = geometry.dataset.sizes
+    steps = np.arange(sizes[dim], dtype=float)
+    others = (size for other, size in sizes.items() if geometry.role_of_dim(other) in VERTICAL)
+    interfaces = sizes[dim] - 1 in others and sizes[dim] > 2  # they begin half a level lower
+    return (steps[::-1] if _surface_is_last(geometry, dim) else steps) - 0.5 * interfaces
+
+
+def levels_from_surface(field: Field) -> Array:
+    """For each plane, how many levels it lies from the surface. A 2-D field lies on it."""
+    levels = np.zeros(field.extra_shape)
+    if (dim := vertical_dim(field)) is None:
+        return levels
+    later = len(field.extra) - 1 - field.extra.index(dim)
+    return levels + levels_along(field.geometry, dim).reshape(-1, *[1] * later)
+
+
+def level_of_slice(field: Field, geometry: Geometry) -> float | None:
+    """The level of a field that an operator cut from the ensemble with this `geometry`."""
+    for dim, index in geometry.dataset.indexes.items():
+        own = field.geometry.dataset.variables.get(dim)
+        if geometry.role_of_dim(dim) in VERTICAL and own is not None and own.size == 1 < len(index):
+            apart = np.abs(index.values - own.values.item())
+            return float(levels_along(geometry, dim)[apart.argmin()])
+    return None
+
+
+def _surface_is_last(geometry: Geometry, dim: Hashable) -> bool:
+    """By a physical coordinate along the dimension, or else by what is known of its own."""
+    variables = geometry.dataset.variables
+    along = [
+        name
+        for name, variable in variables.items()
+        if variable.dims == (dim,) and variable.dtype.kind in "iuf" and not variable.chunks
+    ]
+    physical = [name for name in along if geometry.roles.get(name) in VERTICAL - {"level"}]
+    if not physical and dim not in along:
+        return dim in _STORED_FROM_THE_FLOOR
+    name = next(iter(physical), dim)
+    attrs, values = variables[name].attrs, np.abs(variables[name].values)
+    if physical:
+        in_water = "sea_water" in str(attrs.get("standard_name")) or "dbar" in str(
+            attrs.get("units")
+        )
+        falls = geometry.roles[name] == "pressure" and not in_water
+    else:
+        text = f"{attrs.get('standard_name', attrs.get('long_name', ''))}".lower()
+        named = _PRESSURE_NAMES.fullmatch(str(name).lower()) and "ocean" not in text
+        falls = bool(_LIKE_PRESSURE.fullmatch(text) or named) and variables[name].values.min() >= 0
+        if not falls and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all():
+            return bool(values[0] > values[-1]) != (dim in _STORED_FROM_THE_FLOOR)
+    return bool(values[0] < values[-1]) == falls

@@ -1,0 +1,196 @@
+"""Grid points as Cartesian ones, between which distances are true."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.checks import checked_number
+from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian
+from xr_wenkf.grids.detection import is_counted
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.grids.pairs import places, surface_of
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.stencil import Stencil
+
+_COPIES = 8  # of a field, along an axis that it lacks
+
+
+def length_and_units(option: str, text: str) -> tuple[float, str]:
+    """The two parts of a length such as "300 km"."""
+    match = re.fullmatch(r"\s*(\d*\.?\d+\.?(?:e[+-]?\d+)?)\s*([A-Za-z]+)\s*", text)
+    if not match:
+        raise ValueError(f"{option}={text!r} must be a number with units, such as '300 km'.")
+    return checked_number(option, float(match[1])), match[2]
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """Where the points of one grid lie.
+
+    Each axis has coordinates, with one more beyond the end of a periodic one. Those of the last two
+    are degrees if `spherical`, or give way to those of a `surface`.
+    """
+
+    coordinates: list[Array]
+    lines: Lines
+    spherical: bool = False
+    surface: Surface | None = None
+    indices: list[Array] | None = None  # in all those, of a grid with no such coordinates itself
+
+    def at(self, positions: list[Array]) -> Array:
+        """The points (point, component) at fractional indices along each axis."""
+        if self.indices:
+            positions = list(map(_interpolated, positions, self.indices))
+        pairs = zip(positions, self.coordinates, strict=True)
+        along = [_interpolated(*pair) for pair in pairs]
+        if self.surface is not None:
+            points = self.surface.at(Stencil.at(positions[-2:], self.lines[-2:]))
+        elif self.spherical:
+            points = cartesian(along[-1], along[-2], True)
+        else:
+            return np.stack(along, axis=-1)
+        return np.column_stack([*along[:-2], points])
+
+    def points(self, windows: list[Array] | None = None) -> Array:
+        """The points (*grid, component) of the whole grid, or of some indices along each axis."""
+        indices = windows or [np.arange(line.size) for line in self.lines]
+        if self.indices:  # along an axis that it lacks, a field is everywhere
+            pairs = zip(indices, self.indices, strict=True)
+            indices = [np.arange(len(all_)) if len(own) == 1 else own for own, all_ in pairs]
+        mesh = np.meshgrid(*indices, indexing="ij")
+        return self.at([index.ravel() * 1.0 for index in mesh]).reshape(*mesh[0].shape, -1)
+
+
+def _interpolated(positions: Array, values: Array) -> Array:
+    return np.interp(positions, np.arange(len(values)), values)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The space of the analysis grid: a sphere in km, or the line, plane or box of its axes."""
+
+    spherical: bool
+    joint: bool  # whether the last two axes are one surface, with one measure of distance
+    steps: Array  # the typical length of a step along each axis
+    units: tuple[str | None, ...]
+    periods: Array  # of each component; zero where it is bounded
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Space":
+        """The space that a grid lies in."""
+        steps, units = zip(*map(grid.spacing, grid.axes), strict=True)
+        spherical = _is_spherical(grid)
+        joint = spherical or grid.surface is not None
+        periods = [
+            axis.size * step * bool(axis.period)
+            for axis, step in zip(grid.axes, steps, strict=True)
+        ]
+        if joint and (surface := surface_of(grid)):
+            chords = np.array([surface.spacing(0), surface.spacing(1)])
+            steps = (*steps[:-2], *(_arc(chords, EARTH_RADIUS_KM) if spherical else chords))
+            units = (*units[:-2], *["km" if spherical else surface.units] * 2)
+            periods[-2:] = [0] * (2 + spherical)
+        return cls(spherical, joint, np.array(steps), units, np.array(periods, float))
+
+    def lengths(self, radii: list[float | str]) -> Array:
+        """A radius for each axis, in grid steps or as text, as a length along each component."""
+        if self.joint and radii[-1] != radii[-2]:
+            raise ValueError(
+                f"radius={tuple(radii)} differs between y and x, but distances on this grid do not "
+                "follow its axes. Give one radius."
+            )
+        lengths = [self._length(radius, axis) for axis, radius in enumerate(radii)]
+        if self.joint:
+            lengths[-2:] = [lengths[-2]] * (2 + self.spherical)
+        return np.array(lengths)
+
+    def _length(self, radius: float | str, axis: int) -> float:
+        if not isinstance(radius, str):
+            return radius * self.steps[axis]
+        number, units = length_and_units("radius", radius)
+        if not self.units[axis]:
+            raise ValueError(
+                f"radius={radius!r} needs units on the grid's coordinates. Give them a units "
+                "attribute, or give the radius as a number of grid steps."
+            )
+        return number * conversion(units, self.units[axis], "the radius")[0]
+
+    def scaled(self, points: Array, lengths: Array) -> Array:
+        """Points in units of `lengths`, with periodic components from zero."""
+        points, periods = points / lengths, self.periods / lengths
+        for component in np.flatnonzero(periods):
+            points[..., component] %= periods[component]
+            points[..., component] %= periods[component]  # a tiny negative one rounds up to it
+        return points
+
+    def arc(self, chords: Array, lengths: Array) -> Array:
+        """Straight distances between scaled points, as distances along the surface."""
+        if not self.spherical or len(lengths) > 3:
+            return chords
+        return _arc(chords, EARTH_RADIUS_KM / lengths[-1])
+
+
+def _arc(chords: Array, radius: float) -> Array:
+    return 2 * radius * np.arcsin(np.minimum(chords / (2 * radius), 1))
+
+
+def _is_spherical(grid: Grid) -> bool:
+    if grid.surface:
+        return grid.surface.spherical
+    return [axis.kind for axis in grid.axes[-2:]] == ["latitude", "longitude"]
+
+
+def embedding(field: Field, reference: Field) -> Embedding:
+    """The points of a field, in the space of the `reference`. They have the same roles of axes."""
+    pairs = list(zip(field.axes, reference.grid.axes, strict=True))
+    grid, space = field.grid, reference.grid
+    joint, spherical = space.surface or _is_spherical(space), _is_spherical(space)
+    alike = _is_spherical(grid) if spherical else grid.surface and not grid.surface.spherical
+    if not all(field.axes) or (joint and not alike):
+        indices = [_indices(own, axis, field, reference) for own, axis in pairs]
+        return replace(embedding(reference, reference), indices=indices)
+    along = [_coordinates(own, axis, space) for own, axis in pairs[: -2 if joint else None] if own]
+    if not joint:
+        return Embedding(along, field.lines)
+    if grid.surface:
+        return Embedding([*along, *[np.zeros(1)] * 2], field.lines, spherical, grid.surface)
+    degrees = [_closed(axis, axis.sign * axis.values, axis.period) for axis in grid.axes[-2:]]
+    return Embedding([*along, *degrees], field.lines, True)
+
+
+def _indices(own: Axis | None, axis: Axis, field: Field, reference: Field) -> Array:
+    """Where the points of one axis lie along its counterpart."""
+    if own is None:
+        return np.linspace(0, axis.size - 1, min(axis.size, _COPIES))
+    if own.kind != axis.kind and "index" not in (own.kind, axis.kind):
+        raise ValueError(
+            f"The grids of {field.name!r} and {reference.name!r} have no kind of coordinate in "
+            "common. Give both longitude and latitude, or both x and y."
+        )
+    return np.nan_to_num(places(axis, own, margin=1e9))
+
+
+def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
+    """The points of one axis along its counterpart in the reference `grid`."""
+    if own is axis:
+        values = axis.values
+    elif "index" in (own.kind, axis.kind) or (
+        is_counted(own) and is_counted(axis) and abs(own.size - axis.size) == 1
+    ):
+        values = np.interp(places(axis, own, margin=1e9), np.arange(axis.size), axis.values)
+    else:
+        factor = conversion(own.units, axis.units, repr(own.dim))[0] if own.kind == "plain" else 1
+        values = axis.sign * own.sign * own.values * factor
+    step = grid.spacing(axis)[0]
+    period = axis.size * step if axis.period else None
+    # Uneven steps keep their share of the period.
+    stretch = period / axis.period if period and axis.period else step / axis.step
+    return _closed(own, (values - axis.values[0]) * stretch, period)
+
+
+def _closed(axis: Axis, values: Array, period: float | None) -> Array:
+    return np.append(values, values[0] + period) if axis.period and period else values

@@ -1,0 +1,60 @@
+"""Members moved a few grid steps, which average the covariance over a neighbourhood."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.compiled import for_kernel, jit
+
+_MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea
+
+
+def shares(count: int, weight: float) -> Array:
+    """The factor on the members' own anomalies, and on each of the `count - 1` shifts of them."""
+    return np.sqrt([weight, *[(1 - weight) / max(count - 1, 1)] * (count - 1)])
+
+
+@lru_cache(maxsize=8)
+def _neighbours(lines: Lines, steps: tuple[int, ...]) -> Array:
+    index = np.arange(math.prod(line.size for line in lines)).reshape([n for n, _ in lines])
+    moved = [
+        index.take(np.arange(line.size) + way, axis, mode="wrap" if line.periodic else "clip")
+        for axis, (line, step) in enumerate(zip(lines, steps, strict=True))
+        for way in ((step, -step) if step else ())
+    ]
+    return np.stack([index, *moved], -1).reshape(index.size, -1)
+
+
+def shifted(
+    variance: Array, lines: Lines, steps: tuple[int, ...], cells: Array, dry: Array | None
+) -> tuple[Array, Array]:
+    """The anomaly of each shift at `cells` is a factor times that at a source: both (cell, shift).
+
+    `variance` is (plane, *grid), and cells count through all planes. The first shift is none. A
+    cell without spread is no source, and gets none unless it is `dry`.
+    """
+    neighbours = _neighbours(lines, steps)
+    sources = np.empty((len(cells), neighbours.shape[1]), np.intp)
+    factors = np.empty(sources.shape, variance.dtype)
+    free = np.zeros(variance.size, bool) if dry is None else for_kernel(dry).reshape(-1)
+    _shift(variance.reshape(-1), free, neighbours, for_kernel(cells), sources, factors)
+    return sources, factors
+
+
+@jit
+def _shift(
+    variance: Array, dry: Array, neighbours: Array, cells: Array, sources: Array, factors: Array
+) -> None:
+    for row, cell in enumerate(cells):
+        point = cell % len(neighbours)
+        for shift in range(neighbours.shape[1]):
+            source, factor = cell - point + neighbours[point, shift], 1.0
+            if variance[source] == 0:
+                source = cell
+            elif not dry[cell]:
+                ratio = np.sqrt(variance[cell] / variance[source])
+                factor = np.sqrt(np.sqrt(ratio))
+                factor = min(max(factor, ratio / _MOST_CONTRAST), ratio * _MOST_CONTRAST)
+            sources[row, shift], factors[row, shift] = source, factor

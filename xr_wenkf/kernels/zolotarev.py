@@ -1,0 +1,39 @@
+"""The square-root gain as a short sum of ordinary gains, by Zolotarev's rational functions."""
+
+from functools import cache
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
+
+_RUNGS, _MOST_TERMS = 24, 48
+
+
+@cache
+def square_root_ladder(tolerance: float) -> Array:
+    """(rung, w or c, term): sum_j w_j / (s + c_j) = 1 / (s + 1 + sqrt(s + 1)) up to s = 4^rung.
+
+    The share of an anomaly that the update leaves, (1 + s)^-1/2, is then right to `tolerance` of
+    itself. Spare terms have no weight.
+    """
+    ladder = np.zeros((_RUNGS, 2, _MOST_TERMS))
+    for rung, terms in enumerate(ladder):
+        ratio = 1 + 4.0**rung
+        order = np.log(8 / tolerance) * np.log(16 * ratio) / np.pi**2
+        count = int(np.clip(np.ceil((order - 1) / 2), 1, _MOST_TERMS))
+        terms[:, :count] = _partial_fractions(ratio, count)
+    return ladder
+
+
+def _partial_fractions(ratio: float, count: int) -> tuple[Array, Array]:
+    """From the best r(x) of `count` poles for x^-1/2 on [1, ratio], scaled so that r(1) = 1."""
+    from scipy.special import ellipj, ellipkm1
+
+    places = np.arange(1, count + 1) * ellipkm1(1 / ratio) / (2 * count + 1)
+    sn, cn, _, _ = ellipj(places, 1 - 1 / ratio)
+    lower = (sn / cn) ** 2
+    roots = np.append(lower, ratio / lower[::-1])  # the upper half would be lost to rounding
+    poles, zeros = roots[::2], roots[1::2]
+    gaps = poles - poles[:, None] + np.diag(1 + poles)
+    factors = (zeros - poles[:, None]) / gaps * (1 + poles) / (1 + zeros)
+    return factors.prod(1), 1 + poles
