@@ -1,4 +1,4 @@
-"""Make the sample data from the Met Office's GloSea4 ensemble.
+"""Make the surface sample from the Met Office's GloSea4 ensemble.
 
     python sample_data/make.py glosea4_13m_tsurf.nc
 

@@ -1,6 +1,7 @@
 """Small synthetic ensembles and observations."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
@@ -85,3 +86,34 @@ def gridded(ensemble, name, seed=1):
 
 def increment(forecast, analysis):
     return (analysis - forecast).mean("member", skipna=False)
+
+
+LAT, LON = np.arange(20.0, 32), np.arange(10.0, 24)
+
+
+def region(mean=20.0, name="t", **attrs):
+    """One plane in degrees, whose ensemble mean is exactly `mean`."""
+    noise = smooth((6, len(LAT), len(LON)))
+    values = mean + 0.3 * (noise - noise.mean(0))
+    return xr.Dataset({name: (("member", "lat", "lon"), values, attrs)}, {"lat": LAT, "lon": LON})
+
+
+def layers(dim, levels, profile, **attrs):
+    """Levels whose ensemble mean is exactly `profile`."""
+    ensemble = xr.concat([region(value) for value in profile], dim).transpose("member", ...)
+    if levels is None:
+        return ensemble
+    return ensemble.assign_coords({dim: (dim, np.asarray(levels, float), attrs)})
+
+
+def flat(value, **attrs):
+    """A static field of `region`."""
+    return ("lat", "lon"), np.full((len(LAT), len(LON)), float(value)), attrs
+
+
+def rows(**columns):
+    """A table in `region`, with units after a double underscore: depth__m."""
+    size = max(map(np.size, columns.values()))
+    named = {n.replace("__", " (") + ")" * ("__" in n): v for n, v in columns.items()}
+    named = {"lat": 25.0, "lon": 15.0} | named
+    return pd.DataFrame({name: np.broadcast_to(v, size) for name, v in named.items()})

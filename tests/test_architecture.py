@@ -11,6 +11,7 @@ LAYERS = [
     "checks",
     "containers",
     "kernels",
+    "conventions",
     "grids",
     "observations",
     "covariance",

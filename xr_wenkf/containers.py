@@ -8,6 +8,7 @@ import xarray as xr
 
 UNNAMED = "values"
 STALE_ATTRIBUTES = ("actual_range", "checksum")
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 Container = TypeVar("Container", xr.Dataset, xr.DataArray)
 
@@ -31,11 +32,23 @@ def like(original: Container, dataset: xr.Dataset) -> Container:
 def with_new_values(variable: xr.Variable, data: Any, dims: tuple[Hashable, ...]) -> xr.Variable:
     """`data` with the metadata of `variable`, less what new values outdate."""
     attrs = {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES}
-    encoding = dict(variable.encoding)
-    if np.dtype(encoding.get("dtype", float)).kind != "f":
-        # New values may leave the range of packed integers, which would then wrap silently.
-        encoding = {key: value for key, value in encoding.items() if key not in PACKING}
-    return xr.Variable(dims, data, attrs, encoding, fastpath=True)
+    result = xr.Variable(dims, data, attrs, dict(variable.encoding), fastpath=True)
+    if np.dtype(result.encoding.get("dtype", float)).kind != "f":
+        unpack(result)  # new values may leave the range of the integers, which would wrap silently
+    return result
+
+
+def valid_limits(attrs: Mapping[Any, Any]) -> list[Any]:
+    """The least and the greatest valid value, each with its own type, or None."""
+    ends = attrs.get("valid_min"), attrs.get("valid_max")
+    both = np.ravel(attrs["valid_range"]) if np.size(attrs.get("valid_range", ())) == 2 else ends
+    return [None if isinstance(limit, str) else limit for limit in both]
+
+
+def unpack(variable: xr.Variable) -> None:
+    """Have a variable written as it is in memory. A valid range was in the packed units."""
+    variable.encoding = {k: v for k, v in variable.encoding.items() if k not in PACKING}
+    variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
 
 
 def replaced(dataset: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:

@@ -1,5 +1,7 @@
 """The local analysis against dense algebra, on the grids that it must handle."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr

@@ -28,7 +28,8 @@ def test_a_bad_error_spoils_only_its_row():
     ensemble, data = plane(), points("u", [1, 2, 3, 4], x=[1, 5, 9, 13], y=3)
     errors = np.array([0, -1, np.nan, 0.3])
     assert statuses(ensemble, data, error_std=errors) == ["invalid_error"] * 3 + ["used"]
-    xr.testing.assert_allclose(analyse(ensemble, data, errors), analyse(ensemble, data[3:]))
+    with pytest.warns(UserWarning, match="3 of 4 .* mainly as 'invalid_error'"):
+        xr.testing.assert_allclose(analyse(ensemble, data, errors), analyse(ensemble, data[3:]))
 
 
 def test_longitudes_wrap_and_latitudes_do_not():

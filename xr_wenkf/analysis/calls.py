@@ -1,6 +1,7 @@
 """From a user's call to an analysis and back: either xarray type, and a line of history."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
@@ -20,12 +21,15 @@ from xr_wenkf.version import __version__
 
 
 def prepare(
-    ensemble: Container, observations: ObservationSets, error_std: ErrorStd
+    ensemble: Container,
+    observations: ObservationSets,
+    error_std: ErrorStd,
+    cycle: tuple[float, float] | None = None,
 ) -> tuple[Geometry, list[Placement]]:
     """The geometry of an ensemble, and the observations placed in it."""
     geometry = Geometry(as_dataset(ensemble))
     geometry.require_ensemble()
-    return geometry, place_all(geometry, ensemble, observations, error_std)
+    return geometry, place_all(geometry, ensemble, observations, error_std, cycle)
 
 
 def run(
@@ -38,7 +42,7 @@ def run(
 ) -> Outcome:
     """An analysis with its history line. `given` are the other options of `assimilate`."""
     geometry, placements = placed
-    options = checked_options(geometry.layout, **given)
+    options = replace(checked_options(geometry.layout, **given), is_cycled=carried is not None)
     outcome = analyse(geometry, placements, options, carried, warn)
     recorded = {"error_std": error_std, "method": "auto", **given, "seed": options.seed}
     arguments = [_described_sets(placements)] + [

@@ -13,8 +13,11 @@ from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.grids.dates import calendar_of, seconds
 from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.labels import read_labels, with_labels
+from xr_wenkf.observations.windows import valid_time
 
 
 def cycle(
@@ -59,6 +62,7 @@ def _cycles(
     seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
     carried: dict[Key, Inflation] = {}
     labels = read_labels(as_dataset(ensemble))
+    time, edge = _seconds(ensemble), None
     for item in observations:
         forecast = model(ensemble)
         if not isinstance(forecast, xr.Dataset | xr.DataArray):
@@ -67,17 +71,33 @@ def _cycles(
             forecast = like(forecast, with_labels(as_dataset(forecast), labels))
         # The forecast is read twice, and the model must run once.
         ensemble = forecast.persist() if forecast.chunksizes else forecast
+        last, previous, time = None, time, _seconds(ensemble)
+        if time is not None and previous is not None:
+            last = previous, (previous + time) / 2 if edge is None else edge
+            edge = time + (time - previous) / 2
         if item is not None:
             given = {**options, "seed": checked_seed(seeds)}
             forecast = ensemble.assign_attrs(history=history)
             outcome = run(
-                forecast, prepare(forecast, item, error_std), error_std, given, carried, warn=False
+                forecast,
+                prepare(forecast, item, error_std, last),
+                error_std,
+                given,
+                carried,
+                warn=False,
             )
             if not isinstance(outcome.report, Report):
                 outcome = _persisted(outcome)
             carried |= outcome.report.inflations
             ensemble = finished(forecast, outcome)
         yield ensemble
+
+
+def _seconds(ensemble: Container) -> float | None:
+    """The time of an ensemble that has only one."""
+    geometry = Geometry(as_dataset(ensemble))
+    found = valid_time(Field.of(geometry, geometry.require_ensemble().variables[0]))
+    return seconds(found[2], calendar_of(found[2])).item() if found and found[2].size == 1 else None
 
 
 def _persisted(outcome: Outcome) -> Outcome:

@@ -30,6 +30,7 @@ class Options:
     vertical_radius: float | None
     seed: int
     has_parameters: bool
+    is_cycled: bool = False
     warn: bool = False  # whether each task gives the warnings of its own report
 
     @property

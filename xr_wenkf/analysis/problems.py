@@ -23,7 +23,7 @@ from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
 _LEAST_GROUP = 4  # planes, since neighbouring groups read the one between them twice
-_LAZY_COLUMNS = ("values", "errors", "matrix")
+_LAZY_COLUMNS = ("values", "errors", "matrix", "rejected")
 
 
 class Problem:
@@ -149,6 +149,7 @@ class Problem:
             self.fields.index(placement.field),
             [placement.positions[dim] if dim else np.zeros(count) for dim in field.dims[1:]],
             placement.status,
+            placement.rejected,
             placement.identity,
             placement.values,
             placement.errors,
@@ -177,7 +178,9 @@ def _gathered(sets: list[Departures], lazy: list[Array]) -> list[Departures]:
 def _status(rows: Departures) -> Array:
     status = rows.status.copy()
     for position in rows.positions:
-        status[np.isnan(position) & (status != Status.missing)] = Status.outside
+        status[np.isnan(position) & ((status == Status.used) | (status > Status.outside))] = (
+            Status.outside
+        )
         status[(position < 0) & (status == Status.used)] = Status.masked
     return status
 

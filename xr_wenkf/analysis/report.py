@@ -21,6 +21,8 @@ class Report:
     statuses: Counter[str] = field(default_factory=Counter)
     clipped: Counter[str] = field(default_factory=Counter)
     incomplete: Counter[str] = field(default_factory=Counter)
+    land: Counter[str] = field(default_factory=Counter)  # cells of observed fields, stored as 0
+    unused: list[str] = field(default_factory=list)  # why most rows of a set were not used
     identical: int = 0  # problems whose observed fields are the same in all members
     gross: set[str] = field(default_factory=set)  # variables whose observations are far off
     methods: dict[Key, Method] = field(default_factory=dict)
@@ -34,6 +36,8 @@ class Report:
             total.statuses.update(report.statuses)
             total.clipped.update(report.clipped)
             total.incomplete.update(report.incomplete)
+            total.land.update(report.land)
+            total.unused += report.unused
             total.gross |= report.gross
             total.identical += report.identical
             total.methods |= report.methods
@@ -53,6 +57,13 @@ class Report:
                 f"No observation is usable ({counted(self.statuses) or 'none was given'}), so the "
                 "forecast comes back unchanged. Check their positions, units and times."
             )
+        else:
+            messages += self.unused
+        messages += [
+            f"{count} cells of {name!r} are 0 in all members, and were taken for land. To mark "
+            "them yourself, name a mask with label(mask=...) or --mask."
+            for name, count in self.land.items()
+        ]
         messages += [
             f"Most observations of {name!r} are over {GROSS} standard deviations from the "
             "forecast. Check their units, and that they are what their name says."
@@ -75,6 +86,7 @@ class Report:
             notes += [f"chose {method!r}" for method in self.methods.values()]
         if len(self.inflations) == 1:
             notes += [f"inflated by adaptive:{i.factor:.4f}" for i in self.inflations.values()]
+        notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
 
 

@@ -10,9 +10,10 @@ from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.report import GROSS, Key, Report
 from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.observations.departures import Departures, perturbations, used
-from xr_wenkf.observations.status import STATUS_NAMES
+from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 
 # Over N^1.5, the least adaptive inflation of a local analysis. Sampling error takes spread in
 # every cycle, and where the errors dwarf the spread the innovations cannot show it in time.
@@ -45,6 +46,7 @@ def settle(
     counts = np.bincount(joined([rows.status for rows in departures], 0), None, len(STATUS_NAMES))
     report = Report(Counter(dict(zip(STATUS_NAMES, counts.tolist(), strict=True))))
     sets, inflation, weights = used(departures), options.inflation, None
+    report.unused = [text for rows in departures if (text := _mostly_unused(rows, options))]
     if not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
     local = local_part(method) or Local()
@@ -63,6 +65,21 @@ def settle(
     vertical_radius = options.vertical_radius or local.vertical_radius
     return Settings(
         report, method, update, vertical_radius, options.seed, inflation, keep_agreed, weights
+    )
+
+
+def _mostly_unused(rows: Departures, options: Options) -> str | None:
+    """A warning, where over half of a set is left out. A gap in the values is no observation."""
+    counts = np.bincount(rows.status[~missing(rows.values)], minlength=len(STATUS_NAMES))
+    if options.is_cycled:  # the rest of the table is for other cycles
+        counts[Status.outside_window] = 0
+    unused = counts.sum() - counts[Status.used]
+    if unused <= counts[Status.used]:
+        return None
+    reason = 1 + int(counts[1:].argmax())
+    return (
+        f"{unused} of {counts.sum()} observations of {rows.name!r} are not used, mainly as "
+        f"{STATUS_NAMES[reason]!r}: {ADVICE[reason]}."
     )
 
 

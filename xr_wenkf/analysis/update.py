@@ -68,6 +68,8 @@ def update(
             np.copyto(new, old[core], where=~planes.valid[core])
         if planes.incomplete is not None:
             report.incomplete[name] += int(planes.incomplete[core].sum())
+        if planes.land is not None and target.observed:
+            report.land[name] += int(planes.land[core].sum())
     if target.warn:
         report.announce()
     return analysis.reshape(block[core].shape), report

@@ -1,6 +1,6 @@
 """The commands `inspect` and `assimilate`."""
 
-from collections import Counter
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +9,24 @@ import xarray as xr
 from xr_wenkf.analysis.calls import prepare, run
 from xr_wenkf.analysis.memory import peak_bytes
 from xr_wenkf.analysis.options import Options, checked_options
-from xr_wenkf.analysis.report import Report, counted
+from xr_wenkf.analysis.report import Report
 from xr_wenkf.cli.review import Review
 from xr_wenkf.cli.scheduling import computing
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.diagnostics.understanding import described_table, understood
+from xr_wenkf.grids.detection import Geometry, member_dimension
 from xr_wenkf.grids.labels import labelled
 from xr_wenkf.io.ensemble import open_ensemble
-from xr_wenkf.io.files import expanded, natural_key
+from xr_wenkf.io.files import expanded, natural_key, open_file
+from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members import Compute, member_paths, store_members, store_whole
-from xr_wenkf.io.observations import open_observations
+from xr_wenkf.io.observations import as_one, is_binary, is_scattered, open_observations
 from xr_wenkf.io.patching import update_header
 from xr_wenkf.io.staging import check_outputs, staged
 from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.products import is_product
 from xr_wenkf.observations.sets import Observations
 
 Settings = dict[str, Any]
@@ -38,7 +41,7 @@ def _member_files(settings: Settings) -> list[Path]:
 
 
 def _opened(files: list[Path], settings: Settings) -> xr.Dataset:
-    ensemble = open_ensemble(files)
+    ensemble = open_ensemble(files, grid=settings.get("grid"))
     if not settings["label"]:
         return ensemble
     result = labelled(ensemble, settings["label"])
@@ -47,9 +50,30 @@ def _opened(files: list[Path], settings: Settings) -> xr.Dataset:
 
 
 def inspect(settings: Settings) -> None:
-    """Print the layout."""
-    with _opened(_member_files(settings), settings) as ensemble:
+    """Print the layout, and how any observations meet it; or what a file of observations holds."""
+    files = _member_files(settings)
+    if not settings["observations"] and _are_observations(files, settings):
+        print("No ensemble dimension was found, so this is read as observations.")
+        print(described_table(open_observations(files, **{n: settings.get(n) for n in READING})))
+        return
+    with _opened(files, settings) as ensemble:
         print(Geometry(ensemble).require_ensemble())
+        if groups := group_names(files[0]):
+            print(f"groups, which are copied and not analysed: {', '.join(groups)}")
+        if observations := _observation_sets(settings)[1]:
+            placements = prepare(ensemble, observations, None)[1]
+            print(*understood(placements, table_of(placements).compute()), sep="\n")
+
+
+def _are_observations(files: list[Path], settings: Settings) -> bool:
+    """Text, a product, a table of points, or a single file without members."""
+    if settings["label"] or "grid" in settings:
+        return False
+    if not is_binary(files[0]) or "/ObsValue" in group_names(files[0]):
+        return True
+    with open_file(files[0]) as first:
+        known = is_product(first) or "featureType" in first.attrs
+        return known or (len(files) == 1 and member_dimension(first) is None)
 
 
 def assimilate(settings: Settings) -> None:
@@ -63,16 +87,19 @@ def assimilate(settings: Settings) -> None:
         require_matplotlib()
     if "method" in given:
         given["method"] = parsed_method(given["method"])
-    sets = [
-        item | {"file": file}
-        for item in settings["observations"]
-        for file in expanded(item["file"])
-    ]
-    observations = [_observations(**item) for item in sets]
+    sets, observations = _observation_sets(settings)
     with _opened(files, settings) as forecast:
         options = checked_options(Geometry(forecast).require_ensemble(), **given)
         finals = _outputs(forecast, settings)
-        guard = finals, [*files, *(item["file"] for item in sets)], settings.get("overwrite", False)
+        guard = (
+            finals,
+            [
+                *files,
+                *(item["file"] for item in sets),
+                *map(Path, filter(None, [settings.get("grid")])),
+            ],
+            settings.get("overwrite", False),
+        )
         check_outputs(*guard)
         placed = prepare(forecast, observations, None)
         if settings.get("dry_run"):
@@ -97,8 +124,24 @@ def assimilate(settings: Settings) -> None:
         print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
 
 
-def _observations(file: Path, **options: Any) -> Observations:
-    table = open_observations(file, **{name: options.pop(name, None) for name in READING})
+def _observation_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:
+    """The settings of each file, and the sets. A pattern's points or profiles make one set."""
+    each, sets = [], []
+    for item in settings["observations"]:
+        options, files = dict(item), expanded(item["file"])
+        reading = {name: options.pop(name, None) for name in ("file", *READING)}
+        del reading["file"]
+        tables = [open_observations(file, **reading) for file in files]
+        alone = {"error_covariance", "perturbations"} & set(options)
+        if len(tables) > 1 and not alone and all(map(is_scattered, tables)):
+            with contextlib.suppress(ValueError):  # files that do not join stay separate sets
+                tables = [as_one(tables, files)]
+        each += [item | {"file": file} for file in files]
+        sets += [_observations(table, item["file"], **options) for table in tables]
+    return each, sets
+
+
+def _observations(table: xr.Dataset, file: str, **options: Any) -> Observations:
     for key in {"error_covariance", "perturbations"} & set(options):
         if options[key] not in table.data_vars:
             raise ValueError(f"{key} = {options[key]!r} is not a variable of {file}.")
@@ -146,8 +189,6 @@ def _store(
 def _print_plan(geometry: Geometry, placements: list[Placement], options: Options) -> None:
     table, peak = table_of(placements), peak_bytes(geometry, placements, options)
     print(geometry.layout)
-    kinds, statuses = table["variable"].values, table.status.values
-    for name in dict.fromkeys(kinds.tolist()):
-        print(f"observations of {name}: {counted(Counter(statuses[kinds == name].tolist()))}")
+    print(*understood(placements, table.compute()), sep="\n")
     state = sum(geometry.dataset[name].nbytes for name in options.variables)
     print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {state / 1e9:.3g} GB")

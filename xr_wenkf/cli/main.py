@@ -9,7 +9,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from xr_wenkf.cli.settings import ANALYSIS, LABEL, RUN, SET, Key, from_flag, read_config, suggestion
+from xr_wenkf.cli.settings import (
+    ANALYSIS,
+    GRID,
+    LABEL,
+    RUN,
+    SET,
+    Key,
+    from_flag,
+    read_config,
+    suggestion,
+)
 from xr_wenkf.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
@@ -50,10 +60,15 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     files = "one file with all members, or one file for each"
     inspect = commands.add_parser(
-        "inspect", help="print what is detected in an ensemble", allow_abbrev=False
+        "inspect",
+        help="print what is understood of an ensemble, or of observations",
+        allow_abbrev=False,
     )
     inspect.add_argument("files", nargs="+", metavar="FILES", help=files)
-    _add(inspect, "labels", LABEL)
+    obs = "NetCDF (CF, Argo, GHRSST, IODA), CSV, NDBC or DART; a pattern in quotes; may be repeated"
+    inspect.add_argument("--obs", action="append", metavar="FILE", help=obs)
+    _add(inspect, "observations", SET)
+    _add(inspect, "labels", LABEL | GRID)
     assimilate = commands.add_parser(
         "assimilate",
         help="update an ensemble with observations",
@@ -62,12 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     assimilate.add_argument("files", nargs="*", metavar="FILES", help=files)
-    assimilate.add_argument(
-        "--obs",
-        action="append",
-        metavar="FILE",
-        help="NetCDF, CSV or DART obs_seq; may be repeated",
-    )
+    assimilate.add_argument("--obs", action="append", metavar="FILE", help=obs)
     assimilate.add_argument(
         "--config", type=Path, metavar="FILE.toml", help="settings, which flags override"
     )
@@ -75,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         "run": RUN,
         "analysis": ANALYSIS,
         "observations": SET,
-        "labels": LABEL,
+        "labels": LABEL | GRID,
     }.items():
         _add(assimilate, title, keys)
     return parser
@@ -83,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _settings(arguments: Sequence[str] | None) -> dict[str, Any]:
     parsed, unknown = _parser().parse_known_args(arguments)
-    keys = ANALYSIS | SET | RUN | LABEL
+    keys = ANALYSIS | SET | RUN | LABEL | GRID
     if flags := [word.split("=")[0] for word in unknown if word.startswith("-")]:
         known = ["--obs", "--config", *map(_flag, keys)]
         raise ValueError(f"Unknown option {flags[0]}. {suggestion(flags[0], known)}")

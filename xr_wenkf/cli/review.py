@@ -9,6 +9,7 @@ import xarray as xr
 
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.page import fit_rows, page
+from xr_wenkf.diagnostics.understanding import understood
 from xr_wenkf.grids.detection import member_dimension
 from xr_wenkf.observations.placement import Placement, moved_to
 
@@ -24,6 +25,7 @@ class Review:
         placements: list[Placement],
     ) -> None:
         self._forecast, self._variables = forecast, variables
+        self._placements = placements
         self._history = str(written.attrs.get("history", ""))
         member = member_dimension(forecast)
         if member not in written.dims:
@@ -48,7 +50,10 @@ class Review:
     def write_page(self, path: Path) -> None:
         """The HTML report."""
         tables = self._before, self._after
-        text = page(self._forecast, self._analysis, *tables, self._variables, self._history)
+        matched = understood(self._placements, self._before)
+        text = page(
+            self._forecast, self._analysis, *tables, self._variables, self._history, matched
+        )
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -63,6 +64,9 @@ SET = {
     "window": Key((str,), "the width of the time window, as in 6h", "WIDTH"),
     "match_time": Key((bool,), "whether observation times must match the ensemble's"),
     "outlier_threshold": Key(_NUMBER, "reject innovations beyond this many deviations", "X", float),
+    "quality": Key(
+        (bool, dict), "the accepted values of a flag, as in qc=0,1; or off", "RULE", many=True
+    ),
     **READING,
 }
 LABEL = {
@@ -73,6 +77,7 @@ LABEL = {
     "periodic": Key(_NAMES, "dimensions whose ends meet", "DIM", many=True),
     "mask": Key((*_NAMES, dict), "a mask variable, or FIELD=MASK", "NAME", many=True),
 }
+GRID = {"grid": Key((str,), "a file with coordinates, masks or terrain", "FILE")}
 RUN = {
     "output": Key(
         (str,), "FILE.nc, STORE.zarr, or DIRECTORY/ for one restart file a member", "PATH"
@@ -93,6 +98,7 @@ _TOP = {
     "label": Key((dict,), ""),
     **ANALYSIS,
     **SET,
+    **GRID,
     **RUN,
 }
 
@@ -107,6 +113,8 @@ def from_flag(name: str, key: Key, value: Any) -> Any:
     """What a flag gave, as the TOML file would give it."""
     if not key.many:
         return value
+    if name == "quality":
+        return _quality(value)
     words = [word for item in value for word in item.split(",") if word]
     if words and all("=" in word for word in words):
         pairs = dict(word.rsplit("=", 1) for word in words)
@@ -121,6 +129,14 @@ def from_flag(name: str, key: Key, value: Any) -> Any:
     if len(words) != 1 or name == "bounds":
         raise ValueError(f"--{name.replace('_', '-')} takes {key.help}, not {' '.join(value)!r}.")
     return number_or_text(words[0]) if name == "error_std" else words[0]
+
+
+def _quality(items: list[str]) -> bool | dict[str, list[str]]:
+    if [item.lower() for item in items] in (["off"], ["false"], ["on"], ["true"]):
+        return items[0].lower() in ("on", "true")
+    if not all("=" in item for item in items):
+        raise ValueError(f"--quality takes FLAG=VALUE,VALUE or off, not {' '.join(items)!r}.")
+    return {flag: re.split("[,:]", codes) for flag, codes in (i.rsplit("=", 1) for i in items)}
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -152,7 +168,7 @@ def read_config(path: Path) -> dict[str, Any]:
         item["file"] = located(item["file"])
     paths = {
         name: located(settings[name])
-        for name in ("output", "diagnostics", "report")
+        for name in ("output", "diagnostics", "report", "grid")
         if name in settings
     }
     return settings | paths | {"files": list(map(located, _listed(settings.get("files"))))}

@@ -86,11 +86,11 @@ def table_of(placements: list[Placement]) -> xr.Dataset:
         attrs = {"long_name": _LONG_NAMES[name], **shared} if name in _LONG_NAMES else {}
         table[name] = (member, DIM)[-data.ndim :], data, attrs
     if any(placement.observed.rows is not None for placement in placements):
-        table = table.isel({DIM: _input_order(placements)})
+        table = table.isel({DIM: input_order(placements)})
     return table
 
 
-def _input_order(placements: list[Placement]) -> Array:
+def input_order(placements: list[Placement]) -> Array:
     """Undo the sorting of long tables by variable."""
     sets, rows, number = [], [], 0
     for before, placement in zip([None, *placements], placements, strict=False):

@@ -60,6 +60,7 @@ def page(
     after: xr.Dataset,
     variables: Sequence[Hashable],
     history: str,
+    matched: Sequence[str],
 ) -> str:
     """The page, with the observed variables first. All text from files is escaped."""
     gridded = [name for grid in Geometry(forecast).layout.grids for name in grid.variables]
@@ -67,6 +68,7 @@ def page(
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
     parts += [_table(status_rows(before)), _table(fit_rows(before, after))]
+    parts.append(f"<pre>{html.escape(chr(10).join(matched))}</pre>")
     for name in names[:MOST_VARIABLES]:
         title, picture = html.escape(str(name)), _picture(forecast, analysis, name)
         parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.grids.units import in_degrees
 from xr_wenkf.kernels.arrays import Array, Line
 
 _SAME_LONGITUDE = 1e-4
@@ -115,6 +116,8 @@ def coordinate_axis(name: Hashable, coordinate: xr.Variable, role: str, kind: st
     if stored.dtype.kind not in "iuf":
         return index_axis(dim, role, len(stored))
     units = None if units is None else str(units)
+    if kind != "plain" and (factor := in_degrees(units)) != 1:
+        stored, units = stored * factor, "degrees"
     return _numeric_axis(name, dim, stored.tobytes(), stored.dtype, units, role, kind)
 
 

@@ -14,6 +14,9 @@ _EPOCH = "seconds since 1970-01-01"
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)(.*)")
 # pandas drops a zone such as EST, and takes UTC+2 for two hours behind.
 _NAMED_ZONE = re.compile(r"(?i):\d\d\s*([ap]m\s*)?((?!gmt)[a-z]{2,4}t$|(utc|gmt)\s*[+-])")
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\2\d{4}|\d{8}T\d\d"
+)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ ]?(\d\d)?(\d\d)?(\d\d)?Z?")
 
 
@@ -76,6 +79,22 @@ def dates_of(variable: xr.Variable, attrs: dict[Any, Any] | None = None) -> Arra
     if values.dtype.kind == "O" and any(hasattr(value, "calendar") for value in values.flat):
         return values
     return parse_dates(values.flat).reshape(values.shape)
+
+
+def looks_like_dates(variable: xr.Variable) -> bool:
+    """Whether a variable of any name holds dates, judged by its type or its first texts."""
+    if variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units")):
+        return True
+    if variable.dtype.kind not in "OSU" or variable.chunks or not variable.size:
+        return False
+    return are_dates(variable.values.flat[:20])
+
+
+def are_dates(cells: Iterable[object]) -> bool:
+    """Whether most of the cells that are not empty have a day, a month and a year."""
+    texts = [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells]
+    texts = [text.strip() for text in texts if text.strip() not in ("", "nan", "None", "NaT")]
+    return 2 * sum(bool(_DATE.match(text)) for text in texts) > len(texts)
 
 
 def calendar_of(dates: Array) -> str:

@@ -14,6 +14,7 @@ from xr_wenkf.grids.labels import read_labels
 from xr_wenkf.grids.layout import Grid, Layout
 from xr_wenkf.grids.masks import mask_name, mask_names
 from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name, stated_role
+from xr_wenkf.grids.units import in_degrees
 
 MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000
@@ -279,6 +280,11 @@ class Geometry:
         x, y = (v.values.astype(float).reshape(-1, *v.shape[-2:]) for v in stored)
         units = self.dataset.variables[pair[0]].attrs.get("units")
         spherical = self.roles[pair[0]] == "longitude"
+        if spherical:
+            x, y = (
+                v * in_degrees(self.dataset[n].attrs.get("units"))
+                for v, n in zip((x, y), pair, strict=True)
+            )
         return Surface(x, y, pair, spherical, moving[0] if len(x) > 1 else None, units)
 
     def _staggered(self, y: Axis, x: Axis) -> Surface | None:
@@ -309,8 +315,9 @@ def _holds_integers(variable: xr.Variable) -> bool:
 
 
 def _unlabelled(dims: tuple[Hashable, ...]) -> str:
-    keys = "z" if role_of_name(dims[-1]) in VERTICAL else "xy"
-    labels = ", ".join(f'{key}="{dim}"' for key, dim in zip(keys, reversed(dims), strict=False))
+    spatial = [dim for dim in dims if role_of_name(dim) != "time"] or list(dims)
+    keys = "z" if role_of_name(spatial[-1]) in VERTICAL else "xy"
+    labels = ", ".join(f'{key}="{dim}"' for key, dim in zip(keys, reversed(spatial), strict=False))
     return (
         f"No horizontal dimension among {dims}. If they form a grid, name them with "
         f"ds.wenkf.label({labels}). An unstructured mesh is not supported."

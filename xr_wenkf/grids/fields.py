@@ -13,7 +13,7 @@ from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.masks import is_labelled
 from xr_wenkf.grids.planes import Metadata
-from xr_wenkf.grids.roles import is_intermittent, marks_land
+from xr_wenkf.grids.roles import is_intermittent, is_never_zero, marks_land
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 
 Data = Any  # a NumPy or a dask array
@@ -134,6 +134,7 @@ class Field:
             fills=declared_fills(self.variable),
             mask_is_certain=is_labelled(self.geometry.labels, self.grid.mask),
             is_intermittent=is_intermittent(self.name, self.variable.attrs),
+            is_never_zero=is_never_zero(self.name, self.variable.attrs),
         )
 
     def poles(self) -> Array:

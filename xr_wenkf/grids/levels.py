@@ -5,6 +5,8 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from xr_wenkf.conventions.base import PRESSURE
+from xr_wenkf.conventions.known import quantity_of
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.roles import VERTICAL
@@ -12,7 +14,7 @@ from xr_wenkf.kernels.arrays import Array
 
 # Coordinates that fall away from the ground. All others grow in size away from the surface.
 _LIKE_PRESSURE = re.compile(r"atmosphere_(hybrid_)?sigma_(pressure_)?coordinate|.*hybrid.*sigma.*")
-_PRESSURE_NAMES = re.compile(r"sigma|hybrid|eta|znu|znw|hy[ab][mi]")
+_PRESSURE_NAMES = re.compile(r"sigma|eta|pfull|phalf")
 _STORED_FROM_THE_FLOOR = ("s_rho", "s_w")
 
 
@@ -63,13 +65,13 @@ def _surface_is_last(geometry: Geometry, dim: Hashable) -> bool:
     name = next(iter(physical), dim)
     attrs, values = variables[name].attrs, np.abs(variables[name].values)
     if physical:
-        in_water = "sea_water" in str(attrs.get("standard_name")) or "dbar" in str(
-            attrs.get("units")
-        )
-        falls = geometry.roles[name] == "pressure" and not in_water
+        falls = quantity_of(name, attrs) == PRESSURE
     else:
-        text = f"{attrs.get('standard_name', attrs.get('long_name', ''))}".lower()
+        text = f"{attrs.get('standard_name', attrs.get('units', ''))}".lower()
         named = _PRESSURE_NAMES.fullmatch(str(name).lower()) and "ocean" not in text
+        named = named or "hybrid" in f"{name} {attrs.get('long_name')}".lower().replace(
+            "hybrid height", ""
+        )
         falls = bool(_LIKE_PRESSURE.fullmatch(text) or named) and variables[name].values.min() >= 0
         if not falls and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all():
             return bool(values[0] > values[-1]) != (dim in _STORED_FROM_THE_FLOOR)

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from xr_wenkf.grids.agreement import agreed_cells, dry_cells, zero_land
 from xr_wenkf.kernels.arrays import Array
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
-_INTERMITTENT = 0.02  # the share of the cells in which only some members must be dry
+_BLOWN_UP, _ABSURD = 1e4, 1e15
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Metadata:
     fills: tuple[float, ...] = ()
     mask_is_certain: bool = False
     is_intermittent: bool = False  # by its name, as rain is
+    is_never_zero: bool = False
 
     def member(self, position: int) -> str:
         """A member, as a message names it."""
@@ -43,6 +45,7 @@ class Planes:
     incomplete: Array | None  # cells missing in some members only, or with an undeclared fill
     agreed: Array | None = None  # valid cells that are the same in all members
     dry: Array | None = None  # those of them where something intermittent, like rain, is absent
+    land: Array | None = None  # cells that are not valid because zero stands for land in them
 
     @cached_property
     def variance(self) -> Array:
@@ -100,15 +103,24 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     excluded = False if active is None else _excluded(anomalies, gaps, active, metadata)
     incomplete = _checked_gaps(block, gaps & np.logical_not(excluded), metadata)
     gaps |= excluded
+    dry = land = None
+    if (agreed := agreed_cells(anomalies, gaps)) is not None:
+        dry = dry_cells(block, agreed, gaps, metadata.is_intermittent) & (
+            not metadata.is_never_zero
+        )
+        land = zero_land(block[0], agreed & ~dry, gaps, metadata.is_never_zero)
+        gaps, agreed = gaps | land, agreed & ~land
+        agreed, dry, land = (cells if cells.any() else None for cells in (agreed, dry, land))
     mean = block[0].astype(float)
     if masked := gaps.any():
         offset[gaps] = mean[gaps] = 0
         np.copyto(anomalies, 0, where=gaps)
-    agreed = _agreed(anomalies, gaps)
-    dry = None if agreed is None else _dry(block, agreed, gaps, metadata)
     anomalies -= offset
     flat = anomalies.reshape(members, count, -1)
     peak = np.maximum(flat.max((0, 2)), -flat.min((0, 2)))
+    ends = np.where(gaps, 0, np.abs(block[[0, -1]])) if masked else np.abs(block[[0, -1]])
+    for plane in np.flatnonzero(peak > 10 * ends.reshape(2, count, -1).max(2).min(0)):
+        _refuse_blown_up(block[:, plane], gaps[plane], metadata)
     peak[peak < np.finfo(peak.dtype).tiny] = np.inf
     flat *= (1 / peak)[:, None]
     cells = np.maximum((~gaps).reshape(count, -1).sum(1), 1)
@@ -117,35 +129,21 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     scale = np.where(size > 0, peak, 0) * size / np.sqrt(members - 1)
     valid = ~gaps if masked else None
     anomalies = anomalies.astype(dtype, copy=False)
-    return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry)
+    return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry, land)
 
 
-def _agreed(differences: Array, gaps: Array) -> Array | None:
-    agreed = (differences[-1] == 0) & ~gaps
-    if agreed.any():
-        agreed[agreed] = ~differences[:, agreed].any(0)
-    return agreed if agreed.any() else None
-
-
-def _dry(block: Array, agreed: Array, gaps: Array, metadata: Metadata) -> Array | None:
-    """The agreed cells at a bound of their plane, if members also rest on it one by one.
-
-    That tells rain from a wall, where all members have the value or none has.
-    """
-    dry = np.zeros_like(agreed)
-    for plane in np.flatnonzero(agreed.reshape(len(agreed), -1).any(1)):
-        first, varying = block[0, plane], block[:, plane, ~agreed[plane] & ~gaps[plane]]
-        values = first[agreed[plane]]
-        for bound, beyond, named in (
-            (values.min(), np.less, metadata.is_intermittent),
-            (values.max(), np.greater, False),
-        ):
-            resting = np.count_nonzero((varying == bound).any(0))
-            if (named or resting > _INTERMITTENT * varying.shape[1]) and not beyond(
-                varying, bound
-            ).any():
-                dry[plane] |= agreed[plane] & (first == bound)
-    return dry if dry.any() else None
+def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
+    """Name a member whose values in one plane are of another order than all the others'."""
+    values = np.abs(block[:, ~gaps])
+    largest = values.max(1)
+    worst, usual = int(largest.argmax()), np.sort(largest)[(len(largest) - 1) // 2]
+    # A field that nears zero, as rain does, may well be far larger in one member.
+    steady = np.median(values.min(1)) > usual / _BLOWN_UP**0.5 or largest[worst] > _ABSURD
+    if steady and largest[worst] > _BLOWN_UP * usual:
+        raise ValueError(
+            f"{metadata.name!r} reaches {largest[worst]:.3g} in {metadata.member(worst)}, against "
+            f"{usual:.3g} in the others. Drop or rerun that member."
+        )
 
 
 def _excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata) -> Array:

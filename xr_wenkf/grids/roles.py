@@ -2,26 +2,32 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
+
+from xr_wenkf.conventions.base import (
+    ABOVE_GROUND,
+    ALTITUDE,
+    DEPTH,
+    ELEVATION,
+    HEIGHT,
+    LEVEL,
+    PRESSURE,
+    SEA_PRESSURE,
+)
+from xr_wenkf.conventions.cf import QUANTITIES
+from xr_wenkf.conventions.known import meaning_of_name, quantity_of, standard_name_of
 
 VERTICAL = frozenset({"pressure", "height", "depth", "level"})
 AXIS_OF = {"longitude": "x", "x": "x", "latitude": "y", "y": "y"}
 
-_STAGGER = r"(_?(stag|rho|psi|face|edge|cent(er|re)|left|right|half|[tuvwcfghq]))?"
-_NAMES = {
-    "member": r"members?|number|reali[sz]ations?|ensemble|ens|mem|(ens|ensemble)_?member|member_id",
-    "longitude": rf"(nav_|x|geo|[tu])?(lon|long|longitude|lng){_STAGGER}|glam[tuvf]",
-    "latitude": rf"(nav_|x|geo|[tu])?(lat|latitude){_STAGGER}|gphi[tuvf]",
-    "x": rf"(x|xi|west_east|rlon|grid_x|easting){_STAGGER}|n?i|i_g|nx|nlon|x_grid_\w|xaxis_\d",
-    "y": rf"(y|eta|south_north|rlat|grid_y|northing){_STAGGER}|n?j|j_g|ny|nlat|y_grid_\w|yaxis_\d",
-    "pressure": r"pres|press|pressure(_level)?|plev\d*|air_pressure|isobaric\w*|pfull|phalf",
-    "depth": rf"(depth|gdept|gdepw){_STAGGER}|nav_lev|st_ocean",
-    "height": r"height|altitude|alt|elev|elevation",
-    "level": rf"(z|lev|level|layer|bottom_top|sigma){_STAGGER}|s_rho|s_w|k|nk|nz|zaxis_\d",
-    "time": r"(valid_|ocean_|obs_|x|date_?)?times?|time_(counter|centered)|date|timestamp",
+_ROLE_OF_QUANTITY = {
+    PRESSURE: "pressure",
+    SEA_PRESSURE: "pressure",
+    DEPTH: "depth",
+    LEVEL: "level",
+    **dict.fromkeys((ALTITUDE, ABOVE_GROUND, HEIGHT, ELEVATION), "height"),
 }
-_PRESSURE_UNITS = re.compile(r"[hk]?pa|(hecto|kilo)?pascals?|mb|(m|d|milli|deci)?bars?")
 _MASK_NAMES = re.compile(r"[tuvf]?mask(_\w+)?|\w+_mask|(land|sea|ocean)mask|wet|lsm|land")
 _INTERMITTENT = re.compile(r"rain|precip|snowfall|graupel|hail|^(pr|tp|prate|prec[tcl]?)$")
 _MASK_STANDARD_NAMES = ("sea_binary_mask", "land_binary_mask")
@@ -44,11 +50,10 @@ def _criteria() -> list[tuple[str, str, frozenset[str]]]:
     return rules
 
 
-@lru_cache(maxsize=4096)
 def role_of_name(name: Hashable) -> str | None:
     """The role that a name usually has."""
-    text = str(name).lower()
-    return next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, text)), None)
+    meaning = meaning_of_name(name)
+    return _ROLE_OF_QUANTITY.get(meaning or "", meaning)
 
 
 def stated_role(attrs: Mapping[Any, Any]) -> str | None:
@@ -66,18 +71,9 @@ def role_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     if stated in ("x", "y") and AXIS_OF.get(usual or "") == stated and not standard:
         return usual if not units or units.startswith("deg") else stated
     role = stated or usual
-    if role not in VERTICAL:
-        return role
-    if _PRESSURE_UNITS.fullmatch(units) or standard == "air_pressure":
-        return "pressure"
-    positive = str(attrs.get("positive", "")).lower()
-    if standard == "depth" or (positive == "down" and units in ("m", "km", "cm", "meters")):
-        return "depth"
-    if "height" in standard or standard == "altitude":
-        return "height"
-    if positive == "up" and units in ("m", "km", "cm", "meters"):
-        return "height"
-    return usual if usual in VERTICAL else "level"
+    if role is None and standard in QUANTITIES:
+        role = "level"
+    return _ROLE_OF_QUANTITY[quantity_of(name, attrs)] if role in VERTICAL else role
 
 
 def is_mask(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
@@ -92,6 +88,21 @@ def is_intermittent(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     return any(
         _INTERMITTENT.search(text.replace("terrain", "").replace("strain", "")) for text in texts
     )
+
+
+def substance_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+    """ "salt" for a salinity, "ice" for a depth of snow or ice, and None for all else."""
+    text = f"{standard_name_of(name, attrs)} {name}".lower()
+    if "salinity" in text:
+        return "salt"
+    frozen = re.search(r"snow_?(depth|thick|h\b)|ice_?thick|snod|sithick|\bhs\b|\bhi\b", text)
+    return "ice" if frozen and "lwe" not in text else None
+
+
+def is_never_zero(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether exactly zero in all members can only be a stand-in for land."""
+    standard = str(standard_name_of(name, attrs))
+    return bool(re.fullmatch(r"sea_(water|surface)_\w*(salinity|temperature)", standard))
 
 
 def marks_land(name: Hashable, attrs: Mapping[Any, Any]) -> bool:

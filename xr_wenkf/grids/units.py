@@ -1,19 +1,34 @@
 """Conversion between units as NetCDF files spell them."""
 
 import re
+import unicodedata
 import warnings
 from functools import cache
 from typing import Any
 
+_DEGREE = r"(deg(rees?)?|°|o)?[ _.]*"
 _SPELLINGS = {
-    r"(deg(rees?)?[ _.]?|°|º|o)?(c|celsius)": "degC",
-    r"(deg(rees?)?[ _.]?|°|º|o)?(f|fahrenheit)": "degF",
-    r"(deg(rees?)?[ _.]?|°|º|o)?(k|kelvins?)": "K",
+    rf"{_DEGREE}(c|celsius|centigrade)": "degC",
+    rf"{_DEGREE}(f|fahrenheit)": "degF",
+    rf"{_DEGREE}(k|kelvins?)": "K",
+    r"(deg(rees?)?|°)([ _.]*(e|n|t|east|north|true))?": "degree",
+    r"(deg(rees?)?|°)[ _.]*(w|s|west|south)": "-1 degree",
+    r"rad(ians?)?": "radian",
     r"mb|hpa": "hPa",
     r"pa": "Pa",
+    r"db|dbars?|decibars?": "decibar",
     r"kts?": "knot",
+    r"gpm": "m",
+    r"\(?0 ?- ?1\)?|fraction|unitless|dimensionless": "1",
+    r"ppmv?": "1e-6",
+    r"ppbv?": "1e-9",
+    r"pptv": "1e-12",
 }
-_SALINITY = {"psu", "pss", "pss-78", "ppt"}
+_PRACTICAL = re.compile(r"psu|pss(-?78)?|ppt|practical.salinity.units?")
+_MOLAR, _BY_MASS = (
+    re.compile(r"mol.*mol|pp[mb]v?|pptv"),
+    re.compile(r"[kuµm]?g(ram)?\b.*\b(k|kilo)?g"),
+)
 _UNSTATED = {"", "none", "unknown", "-"}
 
 
@@ -30,34 +45,68 @@ def _registry() -> Any:
 
 
 def _spelled(units: object) -> str:
-    text = str(units).strip()
-    return next(
-        (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower())), text
-    )
+    text = unicodedata.normalize("NFKC", str(units)).replace("\u2212", "-").strip()
+    forms = (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower()))
+    return next(forms, text)
 
 
-def conversion(source: object, target: object, subject: str) -> tuple[float, float]:
+def conversion(
+    source: object, target: object, subject: str, substance: str | None = None
+) -> tuple[float, float]:
     """(factor, offset) that take values from `source` to `target` units.
 
-    Where either is not stated, they are taken to be the same.
+    Where either is not stated, they are taken to be the same. The `substance` "salt" has one number
+    whether it is in psu, g/kg or 1. "water" has a depth that equals its mass on an area.
     """
     if source is None or target is None or source == target:
         return 1.0, 0.0
     old, new = _spelled(source), _spelled(target)
-    both = {old.lower(), new.lower()}
-    # Practical salinity is the same number whether it is called psu, 1 or 1e-3.
-    salinity = both & _SALINITY and both <= _SALINITY | {"1", "1e-3", "0.001", "g/kg", "g kg-1"}
-    if old == new or both & _UNSTATED or salinity:
+    if old == new or {old.lower(), new.lower()} & _UNSTATED:
         return 1.0, 0.0
-    registry = _registry()
+    if substance == "salt" or any(_PRACTICAL.fullmatch(text.lower()) for text in (old, new)):
+        old, new = (
+            "1e-3" if t == "1" or _PRACTICAL.fullmatch(t.lower()) else t for t in (old, new)
+        )
     try:
-        zero, large = (float(registry.Quantity(x, old).to(new).magnitude) for x in (0.0, 1e6))
+        _refuse_moles_for_mass(str(source).lower(), str(target).lower())
+        return _by_pint(old, new, substance == "water")
     except Exception as problem:  # pint's parser raises errors of many kinds
         raise ValueError(
             f"Cannot convert {subject} from {source!r} to {target!r}. "
             "Correct the units attribute of one of them."
         ) from problem
+
+
+def _refuse_moles_for_mass(*both: str) -> None:
+    """Neither has a dimension, but they differ by a molar mass."""
+    if any(map(_MOLAR.match, both)) and any(map(_BY_MASS.match, both)):
+        raise ValueError("a ratio of moles is no ratio of masses")
+
+
+def _by_pint(old: str, new: str, is_water: bool) -> tuple[float, float]:
+    registry, scales, units = _registry(), [], []
+    for text in (old, new):
+        number = re.match(r"(-?\d+\.?\d*(e[+-]?\d+)?)($|\s+)", text.lower())
+        scales.append(float(number[1]) if number else 1.0)
+        units.append(registry.Unit(text[number.end() :] if number else text))
+    # To pint an angle is a plain number, so it would take "deg. Celsius" for pi / 180 of one.
+    angles = [re.search(r"\b(degree|radian)\b", format(unit, "D")) is not None for unit in units]
+    if any(angles) and any("[temperature]" in unit.dimensionality for unit in units):
+        raise ValueError("an angle does not multiply a temperature")
+    ends = [registry.Quantity(x * scales[0], units[0]) for x in (0.0, 1e6)]
+    if is_water and units[0].dimensionality != units[1].dimensionality:
+        power = -1.0 if "[mass]" in units[0].dimensionality else 1
+        ends = [end * registry.Quantity(1000.0, "kg/m**3") ** power for end in ends]
+    zero, large = (float(end.to(units[1]).magnitude) / scales[1] for end in ends)
     return (large - zero) / 1e6, zero
+
+
+def in_degrees(units: object) -> float:
+    """The factor from a longitude's or latitude's units to degrees east or north.
+
+    Models give these coordinates all manner of wrong units, so any others count as degrees.
+    """
+    return {"radian": 57.29577951308232, "-1 degree": -1.0}.get(_spelled(units), 1.0)
 
 
 def product_units(one: object, other: object) -> dict[str, str]:

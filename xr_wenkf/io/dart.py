@@ -1,14 +1,19 @@
 """DART observation sequences, read by pyDARTdiags."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.observations.quality import BELOW
+
 _MISSING = -888888.0
 _VERTICAL = {"pressure (Pa)": ("pressure", "Pa"), "height (m)": ("height", "m")}
+_VERTICAL |= {"surface (m)": ("elevation", "m")}
+_GOOD_BELOW = 4  # filter's default for the input, and its own codes for a row that it could use
 
 
 def read_obs_sequence(path: Path) -> xr.Dataset:
@@ -20,7 +25,8 @@ def read_obs_sequence(path: Path) -> xr.Dataset:
     try:
         sequence = ObsSequence(str(path))
         frame = sequence.df
-        values, variance = (frame[name].to_numpy(float) for name in ("observation", "obs_err_var"))
+        copy = next(name for name in frame if "observation" in name.lower())  # as filter does
+        values, variance = (frame[name].to_numpy(float) for name in (copy, "obs_err_var"))
     except Exception as problem:  # its parser raises errors of many kinds
         raise ValueError(f"Cannot read {path}: it is truncated or damaged ({problem!r}).") from None
     stated = re.search(r"num_obs:\s*(\d+)", " ".join(sequence.header))
@@ -43,8 +49,14 @@ def read_obs_sequence(path: Path) -> xr.Dataset:
                     np.where(rows, frame["vertical"].to_numpy(float), np.nan),
                     {"units": units},
                 )
-    data = {
+    if "vert_unit" in frame and (
+        other := set(frame["vert_unit"]) & {"model level", "scale height"}
+    ):
+        warnings.warn(f"{path} has rows placed by {min(other)}, which is not read.", stacklevel=4)
+    data: dict[str, Any] = {
         "value": ("observation", np.where(values == _MISSING, np.nan, values)),
         "error_std": ("observation", np.sqrt(np.where(variance > 0, variance, np.nan))),
     }
+    for name in sequence.qc_copie_names:
+        data[name] = "observation", frame[name].to_numpy(float), {BELOW: _GOOD_BELOW}
     return xr.Dataset(data, {name: ("observation", *column) for name, column in columns.items()})

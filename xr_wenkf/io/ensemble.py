@@ -1,6 +1,7 @@
 """Open an ensemble from one file, or from one file for each member."""
 
 import math
+import os
 import uuid
 from collections.abc import Hashable, Iterator
 from functools import partial
@@ -9,26 +10,30 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.containers import PACKING
+from xr_wenkf.containers import PACKING, unpack
 from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, member_dimension
 from xr_wenkf.grids.roles import role_of
-from xr_wenkf.io.files import Paths, expanded, open_file
+from xr_wenkf.io.files import Paths, expanded, is_grib, open_file
+from xr_wenkf.io.static import with_grid
 from xr_wenkf.kernels.arrays import Array
 
 FILE_COORDINATE = "member_file"
 AS_READ = "wenkf_as_read"  # in an encoding: the name of the dask array while it is unchanged
+SOURCES = "wenkf_sources"  # in the encoding of an ensemble: the files that it was read from
 _CHUNK_VALUES = 2**23
 _SAME_POSITION = 1e-3  # of a cell
 
 
-def open_ensemble(paths: Paths) -> xr.Dataset:
-    """Open an ensemble lazily, from NetCDF files or Zarr stores.
+def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -> xr.Dataset:
+    """Open an ensemble lazily, from NetCDF files, Zarr stores or GRIB.
 
     Parameters
     ----------
     paths : path, glob pattern, or a list of these
         One file with all members, or one file for each. The files of a pattern are taken in
         natural order, with mem2 before mem10.
+    grid : path, optional
+        A file with the coordinates, masks or terrain that the members lack.
 
     Returns
     -------
@@ -40,6 +45,12 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
     ------
     ValueError
         If a file cannot be read, or differs from the first in its variables, units or grid.
+
+    Examples
+    --------
+    >>> import xr_wenkf as wk
+    >>> wk.open_ensemble("sample_data/forecast/*.nc").sizes["member"]
+    12
     """
     files = expanded(paths)
     if len(files) > MOST_MEMBERS:
@@ -56,6 +67,10 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
             ensemble[name] = _chunked(members[0], name, 1)
     else:
         ensemble = _combined(members, files)
+    if grid is not None:
+        with open_file(path := expanded(grid)[0]) as static:
+            ensemble = with_grid(ensemble, static, path)
+    ensemble.encoding[SOURCES] = [str(file.absolute()) for file in files]
     ensemble.set_close(partial(_close, members))
     return ensemble
 
@@ -111,9 +126,10 @@ def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
             variables[name] = _chunked(first, name, 1) if name in first.data_vars else variable
     ensemble = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
     ensemble.encoding = {k: v for k, v in first.encoding.items() if k == "unlimited_dims"}
-    paths = np.array([str(file.resolve()) for file in files], object)
+    paths = np.array([str(file.absolute()) for file in files], object)
     labelled = {} if dim in ensemble.coords else {dim: np.arange(len(files))}
-    return ensemble.assign_coords({**labelled, FILE_COORDINATE: (dim, paths)})
+    copied = {} if is_grib(files[0]) else {FILE_COORDINATE: (dim, paths)}
+    return ensemble.assign_coords(labelled | copied)
 
 
 def _joined(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
@@ -131,20 +147,28 @@ def _joined(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dat
         "compat": "override",
         "join": "override",
     }
-    return xr.concat(parts, dim, **options).drop_encoding()  # type: ignore[call-overload]
+    joined = xr.concat(parts, dim, **options)  # type: ignore[call-overload]
+    for name, variable in joined.variables.items():
+        _keep_shared_encoding(variable, [part.variables[name] for part in parts])
+    return joined
 
 
 def _stacked(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
     first = members[0].variables[name]
     parts = [_chunked(m, name, len(members)) if first.ndim else m.variables[name] for m in members]
     stacked = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
-    packings = {repr([part.encoding.get(key) for key in PACKING]) for part in parts}
-    stale = ("chunksizes", "chunks", "preferred_chunks", "original_shape", "source")
-    dropped = stale if len(packings) == 1 else (*stale, *PACKING)
-    stacked.encoding = {key: value for key, value in first.encoding.items() if key not in dropped}
+    _keep_shared_encoding(stacked, parts)
     if stacked.chunks:
         stacked.encoding[AS_READ] = stacked.data.name
     return stacked
+
+
+def _keep_shared_encoding(joined: xr.Variable, parts: list[xr.Variable]) -> None:
+    packings = {repr([part.encoding.get(key) for key in PACKING]) for part in parts}
+    stale = ("chunksizes", "chunks", "preferred_chunks", "original_shape", "source")
+    joined.encoding = {key: value for key, value in parts[0].encoding.items() if key not in stale}
+    if len(packings) > 1:
+        unpack(joined)
 
 
 def _is_position(

@@ -1,14 +1,17 @@
 """Find and open NetCDF files and Zarr stores, with errors that name them."""
 
 import glob
-import math
 import os
 import re
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
+
+from xr_wenkf.io.classic import is_complete
+from xr_wenkf.io.grib import open_grib
+from xr_wenkf.io.groups import group_names
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -40,46 +43,53 @@ def require_zarr() -> None:
         raise ImportError("Zarr stores need zarr. Install xr-wenkf[zarr].") from None
 
 
-def open_file(path: Path) -> xr.Dataset:
+def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     """A file or a store, with no data read yet. Times that cannot be decoded stay numbers."""
-    options: dict[str, object] = {"engine": "netcdf4"}
+    # A wave period in seconds is a field, and no span of time.
+    spans = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    options: dict[str, Any] = {"engine": "netcdf4", "group": group, "decode_timedelta": spans}
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a directory, and no Zarr store. Try {path / '*.nc'}.")
         require_zarr()
-        options = {"engine": "zarr", "consolidated": False}
+        options |= {"engine": "zarr", "consolidated": False}
+    elif is_grib(path):
+        return open_grib(path)
+    elif not is_complete(path):
+        raise ValueError(f"Cannot read {path}: it is truncated.")
     try:
-        try:
-            dataset = xr.open_dataset(path, cache=False, **options)  # type: ignore[arg-type]
-        except ValueError:
-            dataset = xr.open_dataset(path, cache=False, decode_times=False, **options)  # type: ignore[arg-type]
+        dataset = _opened(path, options)
     except (OSError, ValueError, RuntimeError) as problem:
         reason = getattr(problem, "strerror", None) or str(problem).splitlines()[0]
-        raise ValueError(f"Cannot read {path}: it is truncated or not NetCDF ({reason}).") from None
-    if path.is_file() and not _is_complete(path, dataset):
+        cause = (
+            reason
+            if isinstance(problem, ValueError)
+            else f"it is truncated or not NetCDF ({reason})"
+        )
+        raise ValueError(f"Cannot read {path}: {cause}.") from None
+    if not dataset.variables and group is None and not group_names(path):
         dataset.close()
         raise ValueError(f"Cannot read {path}: it is truncated or empty.")
     return dataset
 
 
-def _is_complete(path: Path, dataset: xr.Dataset) -> bool:
-    """The NetCDF library reads zeros from beyond the end of a classic file, and says nothing."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if not dataset.variables:
+def is_grib(path: Path) -> bool:
+    """Whether a file holds GRIB messages."""
+    if not path.is_file():
         return False
-    if magic == b"CDF\x05":
-        stored = (v.encoding for v in dataset.variables.values())
-        needed = sum(math.prod(e["original_shape"]) * e["dtype"].itemsize for e in stored)
-        return path.stat().st_size > needed
-    if magic[:3] != b"CDF":
-        return True
-    from scipy.io import netcdf_file
+    with path.open("rb") as file:
+        return file.read(4) == b"GRIB"
 
-    with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore")
-        try:
-            netcdf_file(file, mmap=True).close()
-        except (ValueError, IndexError, TypeError):
-            return False
-    return True
+
+def _opened(path: Path, options: dict[str, Any]) -> xr.Dataset:
+    try:
+        return xr.open_dataset(path, cache=False, **options)
+    except ValueError as problem:
+        # NetCDF allows a scalar with the name of a dimension, and xarray does not.
+        if clash := re.search(r"dimension '(.+)' already exists as a scalar", str(problem)):
+            dropped = [*options.get("drop_variables", ()), clash[1]]
+            if len(set(dropped)) == len(dropped):
+                return _opened(path, options | {"drop_variables": dropped})
+        elif options.get("decode_times", True):
+            return _opened(path, options | {"decode_times": False})
+        raise

@@ -10,10 +10,12 @@ from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import is_lazy
-from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, same_positions
+from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, SOURCES, same_positions
 from xr_wenkf.io.files import open_file, require_zarr
+from xr_wenkf.io.groups import copy_groups
 from xr_wenkf.io.patching import Slot, update_header, writes
 from xr_wenkf.io.staging import staged
 
@@ -29,7 +31,7 @@ def _compute(*tasks: Any) -> Sequence[Any]:
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
     """See the accessor."""
     finals = member_paths(dataset, directory)
-    inputs = originals(dataset) or [Path(p) for p in [dataset.encoding.get("source")] if p]
+    inputs = originals(dataset) or _sources(dataset)
     with staged(finals, inputs, overwrite) as temporary:
         store_members(dataset, temporary, _compute)
     return finals
@@ -40,6 +42,10 @@ def originals(dataset: xr.Dataset) -> list[Path]:
     if FILE_COORDINATE not in dataset.coords:
         return []
     return [Path(path) for path in dataset[FILE_COORDINATE].values.ravel()]
+
+
+def _sources(dataset: xr.Dataset) -> list[Path]:
+    return [Path(p) for p in dataset.encoding.get(SOURCES, [dataset.encoding.get("source")]) if p]
 
 
 def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
@@ -61,11 +67,12 @@ def store_members(
     """Write the members to `paths` in one computation, which also gives the value of `also`."""
     member, files = Geometry(dataset).require_member(), originals(dataset)
     if not files:
-        return _store_new(_portable(dataset), member, paths, compute, also)
+        result = _store_new(_portable(dataset), member, paths, compute, also)
+        copy_groups(_sources(dataset), member, paths)
+        return result
     slots, known = _slots(dataset, member, files, paths)
     for file, path in zip(files, paths, strict=True):
-        # Only the contents: a read-only original must not make a read-only copy.
-        (shutil.copytree if file.is_dir() else shutil.copyfile)(file, path)  # type: ignore[operator]
+        _copy_contents(file, path)
     written, result = compute(writes(dataset, member, slots), also)
     history = str(dataset.attrs.get("history", ""))
     lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
@@ -75,26 +82,47 @@ def store_members(
     return result
 
 
+def _copy_contents(source: Path, copy: Path) -> None:
+    """Not the permissions: a read-only original must not make a read-only copy."""
+    if not source.is_dir():
+        shutil.copyfile(source, copy)
+        return
+    copy.mkdir()
+    for entry in source.iterdir():
+        _copy_contents(entry, copy / entry.name)
+
+
 def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, compute: Compute, also: Any) -> Any:
     """Write the ensemble as one NetCDF file or Zarr store."""
+    files, member = originals(dataset) or _sources(dataset), Geometry(dataset).member
     dataset = _portable(dataset)
-    if not zarr:
-        return _store_new(dataset, None, [path], compute, also)
-    require_zarr()
-    dataset = dataset.drop_encoding()
-    for variable in dataset.variables.values():
-        if variable.chunks:
-            variable.data = variable.data.rechunk(variable.data.chunksize)
-    return compute(dataset.to_zarr(path, compute=False, consolidated=False, zarr_format=2), also)[1]
+    if zarr:
+        require_zarr()
+        for variable in dataset.variables.values():
+            kept = (*PACKING, "units", "calendar") if variable.dtype.kind in "fM" else ()
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+            if variable.chunks:
+                variable.data = variable.data.rechunk(variable.data.chunksize)
+        options: dict[str, Any] = {"compute": False, "consolidated": False, "zarr_format": 2}
+        result = compute(dataset.to_zarr(path.absolute(), **options), also)[1]
+    else:
+        result = _store_new(dataset, None, [path], compute, also)
+    copy_groups(files, member, [path], zarr)
+    return result
 
 
 def _portable(dataset: xr.Dataset) -> xr.Dataset:
+    """As a new file can hold it. A range that analysed values may have left is dropped."""
+    layout = Geometry(dataset).layout
     dataset = dataset.drop_vars(FILE_COORDINATE, errors="ignore").copy()
-    dataset.encoding = {}
-    for variable in dataset.variables.values():
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k != "coordinates"}
+    dataset.encoding = {"unlimited_dims": set(dataset.encoding.get("unlimited_dims") or ())}
+    for name, variable in dataset.variables.items():
+        dropped = "coordinates", "least_significant_digit"
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in dropped}
         if "_FillValue" in variable.encoding:
             variable.encoding.pop("missing_value", None)
+        if name in layout.variables:
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
     return dataset
 
 
@@ -104,6 +132,8 @@ class _HeaderWriter:
     def add(self, source: Any, target: Any, region: Any = None) -> None:
         if not is_lazy(source):
             target[region or ...] = source
+        elif source.ndim and source.size:  # gives an unlimited dimension its length
+            target[tuple(size - 1 for size in source.shape)] = 0
 
 
 def _store_new(
@@ -121,8 +151,9 @@ def _store_new(
             variable.load()
     for number, path in enumerate(paths):
         part = dataset if member is None else dataset.isel({member: number})
+        unlimited = dataset.encoding["unlimited_dims"] & set(part.dims)
         with contextlib.closing(xr.backends.NetCDF4DataStore.open(path, "w")) as store:
-            part.dump_to_store(store, writer=_HeaderWriter())
+            part.dump_to_store(store, writer=_HeaderWriter(), unlimited_dims=unlimited)
         with open_file(path) as header:
             for name in slots:
                 slots[name].append(Slot.of(header, name, path, path))

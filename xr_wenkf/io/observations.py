@@ -1,18 +1,29 @@
-"""Open a file of observations, whatever its format."""
+"""Open files of observations, whatever their format."""
 
-import os
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
+from xr_wenkf.containers import RANGE_ATTRIBUTES
+from xr_wenkf.io import ndbc
 from xr_wenkf.io.dart import read_obs_sequence
-from xr_wenkf.io.files import open_file
+from xr_wenkf.io.files import Paths, expanded, open_file
+from xr_wenkf.io.groups import group_names
+from xr_wenkf.io.ioda import read_ioda
 from xr_wenkf.io.tables import read_table
+from xr_wenkf.io.text import read_text
+from xr_wenkf.observations.placement import MOST_OBSERVATIONS
+from xr_wenkf.observations.products import as_plain
+from xr_wenkf.observations.quality import is_flag, without_invalid
 from xr_wenkf.observations.tables import unpacked, with_positions
+
+_ROWS = "observation"
 
 
 def open_observations(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -22,9 +33,10 @@ def open_observations(
 
     Parameters
     ----------
-    path : path
-        CF NetCDF or Zarr (gridded, point, time series or profile; padded or ragged), a CSV table,
-        or a DART ``obs_seq`` file. The format is found from the contents.
+    path : path, glob pattern, or a list of these
+        CF NetCDF or Zarr (gridded, point, time series or profile; padded or ragged), Argo, GHRSST,
+        IODA, GRIB, a DART ``obs_seq`` file, NDBC text or a CSV table. The format is found from the
+        contents. Several files make one table along ``observation``.
     encoding, decimal, dayfirst : optional
         For a CSV table that leaves them in doubt: its encoding, its decimal mark, and whether
         01/02/2024 is in February.
@@ -32,23 +44,96 @@ def open_observations(
     Raises
     ------
     ValueError
-        If the file is damaged or ambiguous. The message names the line.
+        If a file is damaged or ambiguous. The message names the line.
+
+    Examples
+    --------
+    >>> import xr_wenkf as wk
+    >>> wk.open_observations("sample_data/stations.csv").sizes["observation"]
+    600
     """
-    path = Path(path).expanduser()
-    if not path.exists():
-        raise FileNotFoundError(f"No file matches {path}.")
-    start = b""
-    if path.is_file():
-        with path.open("rb") as file:
-            start = file.read(64)
-    binary = (
-        path.is_dir() or start.startswith((b"CDF", b"\x89HDF")) or path.suffix in (".nc", ".nc4")
-    )
-    if not binary and b"obs_sequence" not in start:
-        return with_positions(read_table(path, encoding, decimal, dayfirst))
+    files = expanded(path)
+    tables = [_table(file, encoding, decimal, dayfirst) for file in files]
+    return tables[0] if len(tables) == 1 else as_one(tables, files)
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(64)
+
+
+def is_binary(path: Path) -> bool:
+    """Whether a path holds NetCDF, Zarr or GRIB, or is named as if it did."""
+    named = path.is_dir() or path.suffix in (".nc", ".nc4")
+    return named or _start(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
+
+
+def _table(
+    path: Path, encoding: str | None, decimal: str | None, dayfirst: bool | None
+) -> xr.Dataset:
+    binary = is_binary(path)
+    if not binary and b"obs_sequence" not in _start(path):
+        if not ndbc.recognises(text := read_text(path, encoding)):
+            return with_positions(read_table(path, text, decimal, dayfirst))
+        try:
+            return ndbc.read_ndbc(text)
+        except ValueError as problem:
+            raise ValueError(f"Cannot read {path}: {problem}") from None
     if (encoding, decimal, dayfirst) != (None, None, None):
         raise ValueError(f"encoding, decimal and dayfirst have no effect on {path}: it is no CSV.")
     if not binary:
         return read_obs_sequence(path)
-    with open_file(path) as dataset:
-        return with_positions(unpacked(dataset.load()))
+    if "/ObsValue" in (groups := group_names(path)):
+        return read_ioda({name[1:]: _loaded(path, name) for name in groups})
+    return with_positions(unpacked(as_plain(_loaded(path))))
+
+
+def _loaded(path: Path, group: str | None = None) -> xr.Dataset:
+    with open_file(path, group) as table:
+        if (
+            count := max((v.size for v in table.variables.values()), default=0)
+        ) > MOST_OBSERVATIONS:
+            raise ValueError(
+                f"{path} holds {count:,} values, past the limit of {MOST_OBSERVATIONS:,}."
+            )
+        table = table.load()
+    for name, values in list(with_positions(table).data_vars.items()):
+        if values.dtype.kind == "f" and not is_flag(name, values.attrs):
+            variable = table.variables[name]
+            variable.data = without_invalid(values)
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
+    return table
+
+
+def is_scattered(table: xr.Dataset) -> bool:
+    """Whether a table holds points or profiles, and not a grid."""
+    return not any(
+        dim in table.variables for values in table.data_vars.values() for dim in values.dims[1:]
+    )
+
+
+def as_one(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
+    """The rows of all tables. A variable that one of them lacks is missing in its rows."""
+    units: dict[object, tuple[object, Path]] = {}
+    for table, file in zip(tables, files, strict=True):
+        for name, variable in table.variables.items():
+            own = variable.attrs.get("units")
+            if units.setdefault(name, (own, file))[0] != own:
+                raise ValueError(
+                    f"{name!r} is in {own!r} in {file}, but in {units[name][0]!r} in "
+                    f"{units[name][1]}. Open them one by one, as separate sets."
+                )
+    rows = list(map(_flat, tables))
+    coords = {name for table in rows for name in table.coords}
+    rows = [table.reset_coords() for table in rows]
+    return xr.concat(rows, _ROWS, combine_attrs="override").set_coords(list(coords))
+
+
+def _flat(table: xr.Dataset) -> xr.Dataset:
+    sizes = max(table.data_vars.values(), key=np.size).sizes
+    columns = {
+        name: xr.Variable(_ROWS, v.to_base_variable().set_dims(sizes).values.ravel(), v.attrs)
+        for name, v in table.variables.items()
+        if set(v.dims) <= set(sizes) and name != _ROWS and "grid_mapping_name" not in v.attrs
+    }
+    return xr.Dataset(columns, attrs=table.attrs).set_coords(list(set(table.coords) & set(columns)))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, with_history
+from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, valid_limits, with_history
 from xr_wenkf.kernels.arrays import Array
 
 
@@ -23,12 +23,20 @@ class Slot:
     name: str
     dims: tuple[Any, ...]
     encoding: dict[str, Any]
+    limits: list[Any]
 
     @classmethod
     def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
         """From the opened original."""
         stored = header.variables[name]
-        return cls(copy, original, str(name), stored.dims, stored.encoding)
+        return cls(
+            copy.absolute(),
+            original,
+            str(name),
+            stored.dims,
+            stored.encoding,
+            valid_limits(stored.attrs),
+        )
 
 
 def writes(
@@ -95,13 +103,34 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> boo
     index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
     with _opened(slot.copy) as file:
-        stored = np.array(file[slot.name][index or ...])
+        target = file[slot.name]
+        stored = np.array(target[index or ...])
         old = _decoded(stored, slot.encoding)
         changed = (new != old) & ~(np.isnan(new) & np.isnan(old))
         if changed.any():
             stored[changed] = _encoded(new[changed], stored.dtype, slot)
-            file[slot.name][index or ...] = stored
+            _check_range(new[changed], stored[changed], slot)
+            if "least_significant_digit" in slot.encoding and not slot.copy.is_dir():
+                # netCDF4 would round all that it writes, fill values too, and has no switch.
+                type(target)._has_lsd.__set__(target, False)
+            target[index or ...] = stored
     return bool(changed.any())
+
+
+def _check_range(values: Array, stored: Array, slot: Slot) -> None:
+    """A reader that heeds the valid range would take a value beyond it for a gap."""
+    for limit, beyond in zip(slot.limits, (np.less, np.greater), strict=True):
+        if limit is None:
+            continue
+        is_packed = stored.dtype.kind == "f" or np.asarray(limit).dtype.kind != "f"
+        own, limit = (stored if is_packed else values), np.asarray(limit)
+        if is_packed and slot.encoding.get("_Unsigned") == "true":
+            own, limit = (a.astype(stored.dtype).view(f"u{stored.itemsize}") for a in (own, limit))
+        if (invalid := beyond(own, limit) & ~np.isnan(values)).any():
+            raise ValueError(
+                f"{slot.name!r} would reach {values[invalid][0]:.6g}, beyond its valid range in "
+                f"{slot.original}. Set bounds, or widen the range in the members' files."
+            )
 
 
 def _decoded(stored: Array, encoding: dict[str, Any]) -> Array:

@@ -1,6 +1,7 @@
 """Write under temporary names, and rename only when every file is complete."""
 
 import contextlib
+import errno
 import os
 import shutil
 import zlib
@@ -8,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 _RENAMING = "renaming"
+_NEARLY_FULL = 2**20
 
 
 def _stage_of(final: Path, finals: Sequence[Path]) -> Path:
@@ -57,12 +59,17 @@ def staged(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> I
         # The mark lets a rerun replace what a kill between two renames leaves behind.
         for stage in stages.values():
             (stage / _RENAMING).touch()
-    except BaseException:
+    except BaseException as problem:
+        full = [parent for parent in stages if _is_full(parent, problem)]
         for stage in stages.values():
             shutil.rmtree(stage, ignore_errors=True)
         for folder in sorted(created, reverse=True):
             with contextlib.suppress(OSError):
                 folder.rmdir()
+        if full:
+            raise OSError(
+                errno.ENOSPC, f"No space left at {full[0]}: the disk or the quota is full"
+            ) from problem
         raise
     for path, final in zip(temporary, finals, strict=True):
         if final.is_dir():
@@ -70,6 +77,14 @@ def staged(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> I
         path.replace(final)
     for stage in stages.values():
         shutil.rmtree(stage)
+
+
+def _is_full(folder: Path, problem: BaseException) -> bool:
+    """HDF5 reports a full disk as "HDF error", so the disk is asked."""
+    if getattr(problem, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+        return True
+    failed = isinstance(problem, OSError | RuntimeError) and folder.exists()
+    return failed and shutil.disk_usage(folder).free < _NEARLY_FULL
 
 
 def _flush(path: Path) -> None:

@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.dates import parse_dates
+from xr_wenkf.grids.dates import are_dates, parse_dates
 from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.io.numbers import decimal_marks, is_gap, readings
-from xr_wenkf.io.text import read_text
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.tables import name_and_units
 
@@ -37,13 +36,11 @@ class _Column:
     cells: list[str]
 
 
-def read_table(
-    path: Path, encoding: str | None, decimal: str | None, dayfirst: bool | None
-) -> xr.Dataset:
+def read_table(path: Path, text: str, decimal: str | None, dayfirst: bool | None) -> xr.Dataset:
     """One variable for each column, along `observation`."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    text = unicodedata.normalize("NFKC", read_text(path, encoding))
+    text = unicodedata.normalize("NFKC", text)
     try:
         lines, columns = _columns(*_rows(text))
         return _converted(_with_one_time(columns), lines, decimal, dayfirst)
@@ -61,6 +58,8 @@ def _split(text: str, separator: str) -> list[Row]:
 
 def _name(cell: str) -> tuple[str, str | None]:
     name, units = name_and_units(cell.lstrip("# "))
+    if name == "vertCoord" and units:  # THREDDS
+        name = "pressure" if units.lower().endswith(("pa", "bar")) else "z"
     name = re.sub(r"[\s-]+", "_", name)
     known = name.lower() in (*_KEYWORDS, *_DATE_PARTS, "x", "y") or (
         len(name) > 1 and role_of_name(name)
@@ -87,9 +86,9 @@ def _rows(text: str) -> tuple[list[str], list[Row]]:
         )
     separator, start, header = best
     below = [row for row in _split(text, separator) if row[0] > start and row[1] != header]
-    return header, [
-        row for row in below if not (row[1][0].startswith("#") and not any(map(readings, row[1])))
-    ]
+    # "#12" names a station, and so does any "#" that begins every row.
+    data = [row for row in below if not re.match(r"#(?!\d)", row[1][0])]
+    return header, data or [row for row in below if any(map(readings, row[1]))]
 
 
 def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Column]]:
@@ -117,7 +116,7 @@ def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Colum
 def _with_one_time(columns: list[_Column]) -> list[_Column]:
     """Join a date and a time of day, or year, month, day and so on, into the column `time`."""
     for column in columns:
-        timed = role_of_name(column.name) == "time" or column.name == "hour"
+        timed = role_of_name(column.name) == "time" or column.name == "hour" or _holds_dates(column)
         if timed and _ZONE.fullmatch(column.units or ""):
             raise ValueError(f"the times are in {column.units}. Give them in UTC, or with offsets.")
     named = {column.name: column.cells for column in columns}
@@ -149,12 +148,18 @@ def _converted(
         attrs = {"units": column.units} if column.units else {}
         if column.name in numeric:
             values = _numbers(column, numeric[column.name], marks, lines)
-        elif role_of_name(column.name) == "time":
+        elif role_of_name(column.name) == "time" or _holds_dates(column):
             values, attrs = _dates(column, lines, dayfirst), {}
         else:
             values = np.array(column.cells, str)
         table[column.name] = "observation", values, attrs
     return table
+
+
+def _holds_dates(column: _Column) -> bool:
+    cells = [cell for cell in column.cells if not is_gap(cell)][:20]
+    compact = cells and all(re.fullmatch(r"[12]\d{7,13}", cell) for cell in cells)
+    return bool(compact or are_dates(cells)) and not _LABEL.fullmatch(column.name.lower())
 
 
 def _marks(numeric: dict[str, dict[str, dict[str, float]]]) -> set[str]:
@@ -173,10 +178,11 @@ def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
     if _LABEL.fullmatch(column.name.lower()):
         return None
     found = {cell: readings(cell) for cell in cells if not is_gap(cell)}
-    if role == "time":
+    if role == "time" or re.search(r"date|time|valid", column.name.lower()):
         compact = all(re.fullmatch(r"[12]\d{7}(\d\d){0,3}", cell) for cell in found)
         dated = not all(found.values()) or (compact and " since " not in str(column.units))
-        return None if dated else found
+        if role or (compact and found):
+            return None if dated else found
     return found if role or 2 * sum(map(bool, found.values())) >= len(found) else None
 
 

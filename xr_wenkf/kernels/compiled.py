@@ -19,7 +19,19 @@ LANES = 32
 _TILE = 8
 
 intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
-jit = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"contract", "reassoc"},
+    "error_model": "numpy",
+}
+
+
+def jit(function: Any) -> Any:
+    """Compile at first use. The code is kept for later runs, if any folder can be written to."""
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:
+        return numba.njit(function, **_OPTIONS)
 
 
 def for_kernel(array: Array) -> Array:

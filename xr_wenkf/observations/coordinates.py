@@ -8,7 +8,7 @@ import xarray as xr
 from xr_wenkf.grids.fields import Data, declared_fills, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.roles import role_of, stated_role
-from xr_wenkf.grids.units import conversion
+from xr_wenkf.grids.units import conversion, in_degrees
 from xr_wenkf.kernels.arrays import Array
 
 
@@ -17,9 +17,10 @@ class Coordinates:
 
     def __init__(self, values: xr.DataArray) -> None:
         self.name, self.dims, self.sizes = values.name, values.dims, dict(values.sizes)
-        self.count = values.size
+        self.count, self.attrs = values.size, values.attrs
         self.variables = dict(values.coords.variables)
         self.roles = {name: role_of(name, v.attrs) for name, v in self.variables.items()}
+        self.used: list[Hashable] = []
         self.missing: Array = np.zeros([1] * len(self.dims), bool)
 
     def find(self, names: Collection[Hashable], roles: Collection[str]) -> Hashable | None:
@@ -42,19 +43,21 @@ class Coordinates:
         data = data.transpose([dims.index(dim) for dim in self.dims if dim in dims])
         return data[tuple(slice(None) if dim in dims else None for dim in self.dims)]
 
-    def numbers(self, name: Hashable, units: object = None) -> Array:
-        """A position in `units`. Its gaps are NaN, and are remembered as missing."""
+    def numbers(self, name: Hashable, units: object = None, required: bool = True) -> Array:
+        """A position in `units`. Its gaps are NaN, and count as missing if it is required."""
         variable = self.variables[name]
         if variable.dtype.kind not in "iuf":
             raise ValueError(f"The coordinate {name!r} of {self.name!r} does not hold numbers.")
         values = np.asarray(self.shaped(variable.dims, variable.values))
         values = values if values.dtype.kind == "f" else values.astype(float)
         gaps = missing(values, declared_fills(variable))
-        self.missing = self.missing | gaps
+        self.missing = self.missing | gaps if required else self.missing
         own = variable.attrs.get("units")
-        if str(own).startswith("deg") and str(units).startswith("deg"):
-            own = units
-        factor = conversion(own, units, f"the coordinate {name!r}")[0]
+        if str(units).lower().startswith("deg"):
+            factor = in_degrees(own) / in_degrees(units)
+        else:
+            factor = conversion(own, units, f"the coordinate {name!r}")[0]
+        self.used.append(name)
         return np.where(gaps, np.nan, values * factor)
 
     def counted(self, dim: Hashable) -> Array:

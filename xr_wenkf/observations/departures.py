@@ -28,6 +28,7 @@ class Departures:
     source: int  # the number of the observed field
     positions: list[Array]  # fractional indices along each canonical dimension after the member's
     status: Array
+    rejected: Array | None  # the status that flags and terrain give, until the rows are screened
     identity: Array
     values: Array
     errors: Array
@@ -116,9 +117,12 @@ def _checked(rows: Departures) -> Departures:
         variance = rows.matrix.var(0, ddof=1)
         finite = np.isfinite(variance)
         errors = np.where(finite, np.sqrt(variance[finite].sum() / max(finite.sum(), 1)), np.nan)
+    if rows.rejected is not None:
+        comes_first = (status == Status.used) | (status > rows.rejected)
+        np.copyto(status, rows.rejected, where=comes_first & (rows.rejected != Status.used))
     status[(missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
     status[missing(rows.values)] = Status.missing
-    return replace(rows, status=status, errors=errors, identity=rows.identity.copy())
+    return replace(rows, status=status, rejected=None, errors=errors, identity=rows.identity.copy())
 
 
 def _mark_duplicates(sets: Sequence[Departures]) -> None:

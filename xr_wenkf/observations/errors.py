@@ -34,7 +34,12 @@ def stated_errors(
     if isinstance(error, xr.DataArray):
         if "units" in error.attrs:
             units = field.variable.attrs.get("units", values.attrs.get("units"))
-            factor = conversion(error.attrs["units"], units, f"the error of {values.name!r}")[0]
+            factor = conversion(
+                error.attrs["units"],
+                units,
+                f"the error of {values.name!r}",
+                observed.substance(field),
+            )[0]
         error = _aligned(error, values, "error_std")
         error = coords.shaped(error.dims, error.data)
     elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:

@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import Surface
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.units import conversion
+from xr_wenkf.grids.projections import Projection, on_turn_of
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.coordinates import Coordinates
 
@@ -25,8 +25,12 @@ def horizontal_positions(coords: Coordinates, field: Field, known: Positions) ->
         if x is not None and y is not None:
             return _on_surface(coords, surface, axes, (x, y), known)
     names = [_coordinate(coords, field, axis) for axis in axes]
-    if names == [None, None] and (projected := _projected(coords, field)):
-        return {axis.dim: axis.locate(at) for axis, at in zip(axes, projected, strict=True)}
+    degrees = [coords.find([], [role]) for role in ("longitude", "latitude")]
+    if names == [None, None] and None not in degrees and (projection := Projection.of(field)):
+        places = projection.forward(
+            *np.broadcast_arrays(*(coords.numbers(n, "degree") for n in degrees))
+        )
+        return {axis.dim: axis.locate(at) for axis, at in zip(axes, places, strict=True)}
     return {axis.dim: _on_axis(coords, field, axis, n) for axis, n in zip(axes, names, strict=True)}
 
 
@@ -46,6 +50,9 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
     if name is not None:
         angular = axis.kind in ("longitude", "latitude")
         points = coords.numbers(name, "degree" if angular else axis.units)
+        own = field.geometry.dataset.variables.get(axis.coordinate)
+        if own is not None and own.attrs.get("standard_name") == "grid_longitude":
+            points = on_turn_of(axis, points)
         position = axis.locate(points)
         x = field.grid.axis("x")
         if axis.kind == "latitude" and x and x.period and axis.size > 1:
@@ -91,28 +98,3 @@ def _on_surface(
         now = time == step
         found[:, now] = surface.locate(x[now], y[now], axes[1].period is not None, step)
     return {axes[0].dim: found[0], axes[1].dim: found[1]}
-
-
-def _projected(coords: Coordinates, field: Field) -> tuple[Array, Array] | None:
-    """(y, x) of longitudes and latitudes, through the variable's CF grid mapping."""
-    variables = field.geometry.dataset.variables
-    mapping = field.variable.attrs.get("grid_mapping") or field.variable.encoding.get(
-        "grid_mapping"
-    )
-    names = [coords.find([], [role]) for role in ("longitude", "latitude")]
-    if mapping not in variables or None in names:
-        return None
-    try:
-        import pyproj
-    except ImportError:
-        raise ImportError(
-            f"Longitudes and latitudes on the projection {mapping!r} need pyproj. Install "
-            "xr-wenkf[projections], or give the observations the model's x and y."
-        ) from None
-    crs = pyproj.CRS.from_cf(dict(variables[mapping].attrs))
-    onto = pyproj.Transformer.from_crs(crs.source_crs or crs, crs, always_xy=True)
-    east, north = np.broadcast_arrays(*(coords.numbers(name, "degree") for name in names))
-    x, y = onto.transform(np.where(plausible_longitude(east), east, np.nan), north.astype(float))
-    units = field.grid.axes[-1].units
-    factor = conversion("m", units, "the projection")[0] if crs.is_projected else 1
-    return np.asarray(y) * factor, np.asarray(x) * factor

@@ -1,5 +1,6 @@
 """Place observations on the model's grid. Only coordinates are read, so values may stay lazy."""
 
+import warnings
 import zlib
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -15,18 +16,24 @@ from xr_wenkf.grids.labels import with_labels
 from xr_wenkf.grids.pairs import extent
 from xr_wenkf.grids.roles import AXIS_OF
 from xr_wenkf.grids.units import conversion
+from xr_wenkf.grids.vectors import grid_angle, grid_vectors
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.noise import mixed
+from xr_wenkf.observations.columns import DRY
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.errors import stated_errors
 from xr_wenkf.observations.horizontal import horizontal_positions
+from xr_wenkf.observations.naming import warn_of_another_quantity
+from xr_wenkf.observations.quality import flagged, without_invalid
 from xr_wenkf.observations.sets import as_sets, check_error_std
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import Observed, split
-from xr_wenkf.observations.vertical import DRY, match_vertical, vertical_position
+from xr_wenkf.observations.terrain import off_terrain
+from xr_wenkf.observations.vertical import match_vertical, vertical_position
 from xr_wenkf.observations.windows import label_position, time_position
 
 MOST_OBSERVATIONS = 10**9
+_TURNED = 0.035  # radians: two degrees
 _PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
 
 
@@ -43,6 +50,8 @@ class Placement:
     errors: Data  # None where no error was stated
     matrix: Data | None  # the error covariance, or the perturbations as (member, row)
     lattice: list[Array] | None  # the positions along each axis, if they form a grid
+    rejected: Data | None = None  # the status by flags and terrain, which still get predictions
+    matched: tuple[str, ...] = ()  # what met what, in words
 
     def __getitem__(self, rows: Array) -> "Placement":
         """Some of the rows, by their rising numbers."""
@@ -52,6 +61,8 @@ class Placement:
         if self.matrix is not None:
             square = self.observed.options.perturbations is None
             arrays["matrix"] = (self.matrix[rows] if square else self.matrix)[:, rows]
+        if self.rejected is not None:
+            arrays["rejected"] = self.rejected[rows]
         positions = {dim: position[rows] for dim, position in self.positions.items()}
         return replace(self, positions=positions, lattice=None, **arrays)
 
@@ -71,8 +82,12 @@ def place_all(
     ensemble: xr.Dataset | xr.DataArray,
     observations: ObservationSets,
     error_std: ErrorStd,
+    cycle: tuple[float, float] | None = None,
 ) -> list[Placement]:
-    """Place every set. `ensemble` is what an operator is called with."""
+    """Place every set. `ensemble` is what an operator is called with.
+
+    In a cycle, `cycle` is the time of the last one and the end of its window, in seconds.
+    """
     sets = as_sets(observations)
     check_error_std(error_std)
     if error_std is not None and sets and all(item._has_errors for item in sets):
@@ -86,7 +101,8 @@ def place_all(
         raise ValueError(
             f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}."
         )
-    return list(map(place, arrays, _observed_fields(geometry, ensemble, arrays)))
+    pairs = zip(arrays, _observed_fields(geometry, ensemble, arrays), strict=True)
+    return [place(array, field, cycle) for array, field in pairs]
 
 
 def moved_to(placements: list[Placement], ensemble: xr.Dataset | xr.DataArray) -> list[Placement]:
@@ -110,9 +126,10 @@ def _observed_field(
     geometry: Geometry, ensemble: xr.Dataset | xr.DataArray, observed: Observed
 ) -> Field:
     dataset, name = geometry.dataset, observed.variable
-    if observed.options.operator is not None:
+    if observed.operator is not None:
+        source = ensemble if observed.options.operator else dataset
         name = f"{name} (derived)"
-        geometry = _with_derived(geometry, name, observed.options.operator(ensemble))
+        geometry = _with_derived(geometry, name, observed.operator(source))
     elif geometry.member not in dataset.variables[name].dims and dataset[name].dtype.kind == "f":
         static = dataset[name].expand_dims({geometry.member: dataset.sizes[geometry.member]})
         geometry = Geometry(dataset.assign({name: static.variable}))
@@ -140,7 +157,7 @@ def _with_derived(geometry: Geometry, name: str, derived: object) -> Geometry:
     return Geometry(xr.merge(parts, compat="override", join="exact"))
 
 
-def place(observed: Observed, field: Field) -> Placement:
+def place(observed: Observed, field: Field, cycle: tuple[float, float] | None = None) -> Placement:
     """Place one array of values."""
     values, member = observed.values, field.geometry.member
     if values.sizes.get(member, 1) > 1:
@@ -152,27 +169,64 @@ def place(observed: Observed, field: Field) -> Placement:
             f"The observations of {values.name!r} are not numbers, but {values.dtype}."
         )
     coords = Coordinates(values)
-    positions, status, identity, lattice = _located(coords, field, observed)
+    placement = _located(coords, field, observed, cycle)
     units = values.attrs.get("units"), field.variable.attrs.get("units")
-    factor, offset = conversion(*units, f"the observations of {values.name!r}")
-    data = values.data.reshape(-1)
+    subject = f"the observations of {values.name!r}"
+    factor, offset = conversion(*units, subject, observed.substance(field))
+    data = without_invalid(values).reshape(-1)
     for fill in declared_fills(values):
         data = np.where(data == np.asarray(fill, data.dtype), np.nan, data)
     errors, matrix = stated_errors(observed, coords, field, factor)
+    warn_of_another_quantity(values, field.name, field.variable.attrs)
+    _warn_of_a_turned_grid(observed, field, coords)
+    words = f"{values.name} to {field.name}, in {units[0] or 'unstated units'}"
+    words += f" taken as {units[1] or 'the same'}" if None in units else f" to {units[1]}"
+    matched, rejected = [words, *placement.matched], placement.rejected
+    if (bad := flagged(values, list(observed.flags), observed.options.quality)) is not None:
+        others = np.int8(Status.used) if rejected is None else rejected
+        rejected = np.where(
+            coords.flat(coords.shaped(bad.dims, bad.data)), np.int8(Status.flagged), others
+        )
+        matched.append(f"flags {', '.join(map(str, observed.flags))}")
     data = data.astype(float) * factor + offset
-    return Placement(observed, field, positions, status, identity, data, errors, matrix, lattice)
+    return replace(
+        placement,
+        values=data,
+        errors=errors,
+        matrix=matrix,
+        rejected=rejected,
+        matched=tuple(matched),
+    )
+
+
+def _warn_of_a_turned_grid(observed: Observed, field: Field, coords: Coordinates) -> None:
+    """Stations measure toward east and north, and a name such as U does not say that these do."""
+    along_grid = any(field.name in pair for pair in grid_vectors(field.geometry.dataset))
+    stations = "longitude" in coords.roles.values() and not set(field.grid.dims) & set(coords.dims)
+    if along_grid and stations and "standard_name" not in coords.attrs:
+        angle = grid_angle(field)
+        if angle.chunks or float(abs(angle).max()) > _TURNED:
+            warnings.warn(
+                f"{observed.values.name!r} is compared with {field.name!r} as it is, along a "
+                "turned grid. If it points east or north, give it its standard_name, or map it to "
+                "one, as in variable={'u': 'eastward_wind'}.",
+                stacklevel=2,
+            )
 
 
 def _located(
-    coords: Coordinates, field: Field, observed: Observed
-) -> tuple[dict[Hashable, Data], Array, Array, list[Array] | None]:
+    coords: Coordinates, field: Field, observed: Observed, cycle: tuple[float, float] | None
+) -> Placement:
     """The positions, statuses and identities of the values, and their lattice if they have one."""
     known: dict[Hashable, Array] = {}
-    late, outside, keys = np.zeros((), bool), np.zeros((), bool), []
-    if time := time_position(coords, field, observed.options):
-        dim, index, seconds = time
-        late, keys = np.isnan(index), [seconds]
-        known |= {} if dim is None else {dim: np.nan_to_num(index)}
+    late, outside, keys, matched = np.zeros((), bool), np.zeros((), bool), [], []
+    if time := time_position(coords, field, observed.options, cycle):
+        known, late, keys, matched = (
+            dict(time.indices),
+            time.late,
+            [time.seconds],
+            [time.description],
+        )
     vertical = match_vertical(coords, field)
     z = field.grid.axis("z")
     for dim in [*field.extra, *([z.dim] if z else [])]:
@@ -182,18 +236,21 @@ def _located(
                 late, index = late | np.isnan(index), np.nan_to_num(index)
             known[dim] = index
             keys.append(index)
+    coords.used.clear()
     horizontal = horizontal_positions(coords, field, known)
+    matched.insert(0, f"{', '.join(map(str, coords.used)) or 'the order'} to ({field.grid.name})")
     known |= horizontal
     lattice = _lattice(coords, field, list(horizontal.values()))
     for index in known.values():
         outside = outside | np.isnan(index)
-    positions, status = (
-        {dim: coords.flat(i) for dim, i in known.items()},
-        coords.flat(late * Status.outside_window).astype(np.int8),
-    )
+    positions = {dim: coords.flat(index) for dim, index in known.items()}
+    status = coords.flat(late * Status.outside_window).astype(np.int8)
     if vertical:
-        keys.append(np.arcsinh(vertical.targets) * 64)
-        index = vertical_position(vertical, coords, field, known)
+        keys += [np.arcsinh(match.targets) * 64 for match in vertical.matches]
+        index, matched = (
+            vertical_position(vertical, coords, field, known),
+            matched + vertical.describe(),
+        )
         if not is_lazy(index):
             status[np.isnan(index)] = Status.outside
         if vertical.dim is not None:
@@ -202,13 +259,33 @@ def _located(
         positions[z.dim] = np.where(positions[z.dim] < 0, DRY, z.size - 1 - positions[z.dim])
     status[coords.flat(outside)] = Status.outside
     status[coords.flat(coords.missing)] = Status.missing
-    identity = np.full(
-        [1] * (len(coords.dims) + 1), zlib.crc32(str(observed.variable).encode()), np.uint64
+    rejected = None
+    if not vertical and (far := off_terrain(coords, field, known)):
+        rejected = np.where(far[0], np.int8(Status.off_terrain), np.int8(Status.used))
+        matched.append(far[1])
+    identity = coords.flat(_identity(observed.variable, [*keys, *horizontal.values()], coords))
+    return Placement(
+        observed,
+        field,
+        positions,
+        status,
+        identity,
+        None,
+        None,
+        None,
+        lattice,
+        rejected,
+        tuple(matched),
     )
-    for key in [*keys, *horizontal.values()]:
+
+
+def _identity(variable: Hashable, keys: list[Array], coords: Coordinates) -> Array:
+    """A hash of the variable, the time and the place."""
+    identity = np.full([1] * (len(coords.dims) + 1), zlib.crc32(str(variable).encode()), np.uint64)
+    for key in keys:
         key = np.where(np.isfinite(key), key, 0)
         identity = mixed(identity, np.round(key * _PLACES_IN_A_CELL).astype(np.int64))
-    return positions, status, coords.flat(identity[0]), lattice
+    return identity[0]
 
 
 def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Array] | None:

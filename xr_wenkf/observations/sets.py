@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_wenkf.aliases import Duration, ErrorStd, ObservationSets
+from xr_wenkf.aliases import Duration, ErrorStd, ObservationSets, Quality
 from xr_wenkf.checks import checked_number
 from xr_wenkf.grids.layout import as_html, as_text
 
@@ -42,6 +42,15 @@ class Observations:
         False ignores the times of the observations.
     outlier_threshold : float, optional
         Reject a value whose innovation exceeds this many times its expected standard deviation.
+    quality : bool or mapping
+        By default the table's own flags are heeded, and a row that they reject is ``flagged``.
+        False ignores them, and ``{"flag variable": [accepted values]}`` states the rule.
+
+    Examples
+    --------
+    >>> import pandas as pd, xr_wenkf as wk
+    >>> table = pd.DataFrame({"lat": [48.2], "lon": [16.4], "t2m": [276.1], "qc": [0]})
+    >>> stations = wk.Observations(table, 0.8, variable={"t2m": "t"}, quality={"qc": [0]})
     """
 
     values: xr.DataArray | xr.Dataset | pd.DataFrame
@@ -55,6 +64,7 @@ class Observations:
     window: Duration | None = None
     match_time: bool = True
     outlier_threshold: float | None = None
+    quality: Quality = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.values, xr.DataArray | xr.Dataset | pd.DataFrame):
@@ -80,6 +90,10 @@ class Observations:
             raise ValueError("window has no effect with match_time=False.")
         if self.outlier_threshold is not None:
             checked_number("outlier_threshold", self.outlier_threshold)
+        if not isinstance(self.quality, bool | Mapping):
+            raise ValueError(
+                f"quality must be False or {{flag: [accepted values]}}, not {self.quality!r}."
+            )
         window_seconds(self.window)
 
     @property
@@ -120,6 +134,8 @@ def described(value: Any) -> str:
     """An option on one line: arrays by their shape, and functions by their name."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {described(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list) and len(value) < 20 and not any(map(np.ndim, value)):
+        return repr(value)
     if callable(value):
         return str(getattr(value, "__name__", type(value).__name__))
     if not isinstance(value, str | float | int) and np.ndim(value):

@@ -7,7 +7,19 @@ class Status:
     These are plain integers, because NumPy compares an array with an enum slowly.
     """
 
-    used, missing, invalid_error, outside, outside_window, masked, duplicate, outlier = range(8)
+    used, missing, invalid_error, flagged, outside, outside_window = range(6)
+    masked, off_terrain, duplicate, outlier = range(6, 10)
 
 
 STATUS_NAMES = tuple(name for name in vars(Status) if not name.startswith("_"))
+ADVICE = {
+    Status.missing: "they lack a position or a time",
+    Status.invalid_error: "their errors are zero, negative or missing",
+    Status.flagged: "their quality flags reject them, which quality= can change",
+    Status.outside: "check their positions, and the units and sign of their levels",
+    Status.outside_window: "check their times, or set window or match_time",
+    Status.masked: "they lie on land or below the sea floor",
+    Status.off_terrain: "their elevation is far from the model's ground",
+    Status.duplicate: "they repeat earlier rows",
+    Status.outlier: "check their units and errors, or raise outlier_threshold",
+}

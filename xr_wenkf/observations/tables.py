@@ -1,9 +1,8 @@
 """Take a Dataset or a table apart into arrays that each observe one variable."""
 
-import difflib
 import re
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_wenkf.containers import UNNAMED
-from xr_wenkf.grids.roles import VERTICAL, is_mask, role_of, role_of_name
+from xr_wenkf.conventions.base import LEVEL
+from xr_wenkf.conventions.known import quantity_of
+from xr_wenkf.grids.dates import looks_like_dates
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.naming import Counterpart, counterpart, fields_of, no_match
+from xr_wenkf.observations.products import as_plain
+from xr_wenkf.observations.quality import flags_of, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
 
 _LABELS = ("station", "station_id", "station_name", "id", "name", "site", "platform")
@@ -29,6 +34,30 @@ class Observed:
     error: Any  # a number, an array, or None
     variable: Hashable
     rows: Array | None = None  # where they stood in a table of several variables
+    operator: Callable[[Any], xr.DataArray] | None = None
+    flags: tuple[Hashable, ...] = ()  # among the coordinates of the values
+
+    def substance(self, field: Field) -> str:
+        """What the values measure, as far as their units depend on it."""
+        own = substance_of(self.values.name, self.values.attrs)
+        return substance_of(field.name, field.variable.attrs) or own or "water"
+
+
+def _observed(
+    options: Observations,
+    table: Mapping[Any, xr.DataArray],
+    values: xr.DataArray,
+    found: Counterpart,
+    error_std: Any,
+    rows: Array | None = None,
+) -> Observed:
+    error, flags = (
+        _error(error_std, table, values, found.variable),
+        flags_of(table, values, options.quality),
+    )
+    if absent := {name: table[name].variable for name in flags if name not in values.coords}:
+        values = values.assign_coords(absent)
+    return Observed(options, values, error, found.variable, rows, found.operator, tuple(flags))
 
 
 def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Observed]:
@@ -36,13 +65,12 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
     error_std = options.error_std if options._has_errors else error_std
     values = options.values
     if isinstance(values, xr.DataArray):
-        variable = _model_name(values.name, values.attrs, options, model, sole=True)
-        if variable is None:
-            raise ValueError(_no_match([values.name], model))
-        error = _error(error_std, values.coords, values, variable)
-        return [Observed(options, values, error, variable)]
+        if (own := counterpart(values.name, values.variable, options, model, True)) is None:
+            raise ValueError(no_match([values.name], model))
+        return [_observed(options, values.coords, values, own, error_std)]
     table = from_frame(values) if isinstance(values, pd.DataFrame) else values
-    table = with_positions(unpacked(table), model)
+    named = options.variable if isinstance(options.variable, Mapping) else ()
+    table = with_positions(unpacked(as_plain(table)), model, named)
     if "variable" in table.variables and "value" in table.data_vars:
         found = list(_long_form(table, options, model, error_std))
     else:
@@ -53,9 +81,9 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
 
 
 def name_and_units(heading: str) -> tuple[str, str | None]:
-    """The two parts of a heading such as "t (degC)"."""
+    """The two parts of a heading such as "t (degC)", or THREDDS's t[unit="K"]."""
     match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading)
-    return (match[1], match[2].strip()) if match else (heading, None)
+    return (match[1], re.sub(r'^units?="?|"$', "", match[2].strip())) if match else (heading, None)
 
 
 def from_frame(frame: pd.DataFrame) -> xr.Dataset:
@@ -103,30 +131,50 @@ def unpacked(table: xr.Dataset) -> xr.Dataset:
     return table
 
 
-def with_positions(table: xr.Dataset, model: xr.Dataset | None = None) -> xr.Dataset:
+def with_positions(
+    table: xr.Dataset, model: xr.Dataset | None = None, observed: Collection[Hashable] = ()
+) -> xr.Dataset:
     """The table with its positions, times and labels as coordinates.
 
-    A height or a pressure may be a position or the thing observed. Unless CF marks it as an axis,
-    only the `model` can settle that.
+    A height, a pressure or an `eta` may be a position or the thing observed. Unless CF marks it as
+    an axis, only the `model` can settle that, or the names of what is `observed`.
     """
     roles = {name: role_of(name, v.attrs) for name, v in table.variables.items()}
-    known = {} if model is None else {str(name).lower(): model[name] for name in _fields(model)}
+    known = {} if model is None else {str(name).lower(): model[name] for name in fields_of(model)}
     fields = {n: known[str(n).lower()] for n in table.data_vars if str(n).lower() in known}
     names = []
-    for name, variable in table.data_vars.items():
-        if roles[name] not in VERTICAL:
-            placing = roles[name] not in (None, "member") or name in _LABELS
-            is_position = "cf_role" in variable.attrs or (placing and name not in fields)
-            is_position |= roles[name] in ("longitude", "latitude")
-        elif model is None or name not in fields:
-            is_position = model is not None or bool({"axis", "positive"} & set(variable.attrs))
+    for name, variable in table.data_vars.variables.items():
+        role, attrs = roles[name], variable.attrs
+        if name in observed:
+            is_position = False
+        elif role not in VERTICAL:
+            placing = role not in (None, "member") or str(name).lower() in _LABELS
+            placing = (placing or looks_like_dates(variable)) and (
+                model is not None or name != "eta"
+            )
+            is_position = "cf_role" in attrs or (placing and name not in fields)
+            is_position |= role in ("longitude", "latitude")
+        elif name not in fields:
+            # `positive` is also the sign of a flux or of the sea surface.
+            named = role_of_name(name) in VERTICAL or "axis" in attrs
+            stated = "axis" in attrs or (named and "positive" in attrs)
+            measured = named or quantity_of(name, attrs) != LEVEL
+            is_position = stated or (
+                model is not None and measured and "height" not in _kind(attrs)
+            )
         else:
             alone = sum(role in VERTICAL for role in roles.values()) == 1
             levels = any(role_of_name(dim) in VERTICAL for dim in fields[name].dims)
-            is_position = alone and levels and len(fields) > 1
+            is_position = alone and levels and len(fields) > 1 and role_of_name(name) in VERTICAL
         if is_position:
             names.append(name)
     return table.set_coords(names)
+
+
+def _kind(attrs: Mapping[Any, Any]) -> str:
+    """The standard name, if it is that of a surface such as the sea's or a wave's."""
+    standard = str(attrs.get("standard_name"))
+    return standard if standard.startswith("sea_surface") else ""
 
 
 def _wide_form(
@@ -137,21 +185,23 @@ def _wide_form(
     for column in table.variables.values():
         helpers += str(column.attrs.get("ancillary_variables", "")).split()
         helpers.append(str(column.attrs.get("bounds")))
+    helpers += options.quality if isinstance(options.quality, Mapping) else ()
     names = [
         name
         for name, variable in table.data_vars.items()
         if variable.dtype.kind in "iuf"
         and name not in helpers
+        and not (is_flag(name, variable.attrs) and name not in model.data_vars)
         and not is_mask(name, variable.attrs)
-        and not _is_error(name, variable.attrs, model)
+        and not is_error(name, variable.attrs, model.data_vars)
         and "grid_mapping_name" not in variable.attrs
     ]
-    for name in _fields(model):
+    for name in fields_of(model):
         if name in table.data_vars and table[name].dtype.kind not in "iuf":
             raise ValueError(
                 f"The observations of {name!r} are not numbers, but {table[name].dtype}."
             )
-    names = [name for name in names if name in _fields(model) or name not in model.data_vars]
+    names = [name for name in names if name in fields_of(model) or name not in model.data_vars]
     floats = [name for name in names if table[name].dtype.kind == "f"] or names
     if isinstance(options.variable, Mapping):
         if absent := [name for name in options.variable if name not in table.variables]:
@@ -165,19 +215,38 @@ def _wide_form(
     elif options.operator and len(floats) > 1:
         raise ValueError(f"Say with variable= which of {floats} the operator predicts.")
     matched = {
-        name: _model_name(name, table[name].attrs, options, model, sole=floats == [name])
+        name: counterpart(name, table.variables[name], options, model, sole=floats == [name])
         for name in (floats if options.operator else names)
     }
     if not any(matched.values()):
-        raise ValueError(_no_match(list(table.data_vars), model))
-    if left := [name for name in floats if matched[name] is None and options.variable is None]:
-        warnings.warn(
-            f"Ignoring the observations of {left}. {_no_match(left, model)}", stacklevel=6
-        )
-    for name, variable in matched.items():
-        if variable is not None:
-            error = _error(error_std, table, table[name], variable)
-            yield Observed(options, table[name], error, variable)
+        raise ValueError(no_match(list(table.data_vars), model))
+    outdone = _outdone(table, matched, model) if options.variable is None else set()
+    twins = {"TEMP", "THETA"} if {"TEMP", "THETA"} <= set(matched) else set()
+    outdone |= {name for name in twins if matched[name] is None and any(map(matched.get, twins))}
+    left = [name for name in floats if matched[name] is None and name not in outdone]
+    if left and options.variable is None:
+        warnings.warn(f"Ignoring the observations of {left}. {no_match(left, model)}", stacklevel=6)
+    for name, found in matched.items():
+        if found is not None and name not in outdone:
+            yield _observed(options, table, table[name], found, error_std)
+
+
+def _outdone(
+    table: xr.Dataset, matched: Mapping[Hashable, Counterpart | None], model: xr.Dataset
+) -> set[Hashable]:
+    """The columns that observe a variable which another has the name or standard name of."""
+
+    def fit(name: Hashable, found: Counterpart) -> tuple[bool, bool]:
+        theirs = model.variables[found.variable].attrs if not found.operator else {}
+        stated = theirs.get("standard_name", "") == table.variables[name].attrs.get("standard_name")
+        return stated, str(name).lower() == str(found.variable).lower()
+
+    fits = {name: (found.variable, fit(name, found)) for name, found in matched.items() if found}
+    return {
+        n
+        for n, (v, own) in fits.items()
+        if any(v == w and own < other for w, other in fits.values())
+    }
 
 
 def _long_form(
@@ -192,9 +261,6 @@ def _long_form(
             raise ValueError(f"None of {list(options.variable)} is among the observed {names}.")
         names = [name for name in names if name in options.variable]
     for name in names:
-        variable = _model_name(name, {}, options, model, sole=len(names) == 1)
-        if variable is None:
-            raise ValueError(_no_match([name], model))
         rows = np.flatnonzero(kinds == name)
         part = table.drop_vars("variable").isel({table["variable"].dims[0]: rows})
         values = part["value"].rename(name)
@@ -203,56 +269,16 @@ def _long_form(
             if len(units) > 1:
                 raise ValueError(f"The rows of {name!r} have several units: {units.tolist()}.")
             values = values.assign_attrs(units=str(units[0]))
+        if (found := counterpart(name, values.variable, options, model, len(names) == 1)) is None:
+            raise ValueError(no_match([name], model))
         by_row = np.ndim(error_std) == 1 and len(error_std) == len(kinds)
         given = np.asarray(error_std)[rows] if by_row else error_std
-        yield Observed(options, values, _error(given, part, values, variable), variable, rows)
+        yield _observed(options, part, values, found, given, rows)
 
 
-def _model_name(
-    name: Hashable, attrs: Mapping[Any, Any], options: Observations, model: xr.Dataset, sole: bool
-) -> Hashable | None:
-    """The variable that values called `name` observe. `sole` says that they are the only ones."""
-    chosen = options.variable
-    if isinstance(chosen, Mapping):
-        chosen = chosen.get(name)
-    elif not sole and chosen != name:
-        chosen = None
-        if options.variable is not None:
-            return None
-    if options.operator is not None:
-        return next(label for label in (chosen, name, "derived") if label is not None)
-    if chosen is not None:
-        if chosen not in model.data_vars:
-            raise ValueError(_no_match([chosen], model))
-        return chosen
-    if name in model.data_vars:
-        return name
-    known = _fields(model)
-    if len(known) == 1 and sole and (name in (None, "value") or known[0] == UNNAMED):
-        return known[0]
-    alike = [other for other in known if str(other).lower() == str(name).lower()]
-    if not alike and attrs.get("standard_name", "unknown") != "unknown":
-        alike = [n for n in known if model[n].attrs.get("standard_name") == attrs["standard_name"]]
-    return alike[0] if len(alike) == 1 and not isinstance(options.values, xr.DataArray) else None
-
-
-def _fields(model: xr.Dataset) -> list[Hashable]:
-    return [name for name in model.data_vars if model.variables[name].dtype.kind == "f"]
-
-
-def _no_match(names: list[Any], model: xr.Dataset) -> str:
-    known = _fields(model)
-    near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]
-    return (
-        f"No variable of the ensemble matches {', '.join(map(repr, names))}. "
-        + (f"Did you mean {near[0]!r}? " if near else "")
-        + f"The candidates are {known}. Rename the observations, or name the variable with "
-        "Observations(..., variable=...) or --variable."
-    )
-
-
-def _is_error(name: Hashable, attrs: Mapping[Any, Any], model: xr.Dataset) -> bool:
-    named = name not in model.data_vars and re.fullmatch(rf"(.+[_ ])?{_ERROR}", str(name).lower())
+def is_error(name: Hashable, attrs: Mapping[Any, Any], fields: Collection[Hashable] = ()) -> bool:
+    """Whether a column holds errors, and is not named for one of the model's `fields`."""
+    named = name not in fields and re.fullmatch(rf"(.+[_ ])?{_ERROR}", str(name).lower())
     return bool(named) or str(attrs.get("standard_name", "")).endswith("standard_error")
 
 
@@ -267,12 +293,13 @@ def _error(
             raise ValueError(f"error_std={given!r} is not among the columns {list(table)}.")
         given = table[given]
     elif given is None:
-        given = _linked_error(table, values)
+        given = linked_error(table, values)
     check_error_std(given)
     return given
 
 
-def _linked_error(table: Mapping[Any, xr.DataArray], values: xr.DataArray) -> xr.DataArray | None:
+def linked_error(table: Mapping[Any, xr.DataArray], values: xr.DataArray) -> xr.DataArray | None:
+    """The column of errors that CF attributes or its name link to `values`."""
     variables = getattr(table, "variables", table)
     standard = {name: str(v.attrs.get("standard_name", "")) for name, v in variables.items()}
     linked = str(values.attrs.get("ancillary_variables", "")).split()

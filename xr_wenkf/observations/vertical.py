@@ -1,156 +1,170 @@
-"""Where observations lie in the vertical: on a level coordinate, or on a 3-D field."""
+"""Where observations lie in the vertical: among the levels of a field, or near its only one."""
 
+import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from xr_wenkf.grids.axes import snapped
-from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.grids.pairs import places, share_cells
-from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.roles import VERTICAL, role_of, stated_role
-from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.conventions.base import (
+    ABOVE_GROUND,
+    ALTITUDE,
+    DEPTH,
+    ELEVATION,
+    HEIGHT,
+    SEA_PRESSURE,
+)
+from xr_wenkf.conventions.known import standard_name_of
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.levels import levels_along, vertical_dim
+from xr_wenkf.grids.true_levels import Levels, levels_of
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.columns import index_in_columns
 from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.matching import Match, matches, vertical_coordinates
 
-DRY = -1.0  # the position of an observation in a column that has no levels
-_OPPOSITE = {"height": "depth", "depth": "height"}
+_SCREEN_LEVEL = 10.0  # metres: at or below it, a field describes the surface
+_SEA_SURFACE = Levels("the surface", DEPTH, None, "m", lambda: xr.Variable((), 5.0), False)
+_LENGTHS = (ALTITUDE, HEIGHT, ABOVE_GROUND, ELEVATION)
 
 
-@dataclass(frozen=True)
-class Vertical:
-    """A vertical coordinate of the model, and the observations in its units and direction."""
+class Vertical(NamedTuple):
+    """How rows are placed along `dim`: each by the first of the matches that it has a value for."""
 
-    name: Hashable
     dim: Hashable | None
-    role: str | None
-    targets: Array
+    matches: list[Match]
+    surface: float | None = None  # the index for rows of a quantity that belongs to the surface
+
+    def describe(self) -> list[str]:
+        """In words."""
+        return (
+            [f"at the surface along {self.dim}"]
+            if self.surface is not None
+            else list(map(str, self.matches))
+        )
 
 
 def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
-    """The first pair of vertical coordinates that measure the same thing."""
-    geometry = field.geometry
-    variables = geometry.dataset.variables
-    observed = [n for n, role in coords.roles.items() if role in VERTICAL or n in variables]
-    candidates = _candidates(field) if observed else {}
-    labelled = geometry.labels.get("z", ())
-    bare = {n for n in observed if coords.roles[n] == "level"}
-    rules = (
-        lambda own, name, role: own == name,
-        lambda own, name, role: coords.roles[own] == role != "level",
-        lambda own, name, role: role in _OPPOSITE and coords.roles[own] == _OPPOSITE[role],
-        lambda own, name, role: own in bare and len(geometry.dims_of(name)) == 1,
-        lambda own, name, role: (
-            name in labelled and role == "level" and coords.roles[own] in VERTICAL
-        ),
-    )
-    for rule in rules:
-        for name, (dim, role) in candidates.items():
-            for own in observed:
-                if rule(own, name, role) and (dim is not None or coords.roles[own] == "pressure"):
-                    targets = coords.numbers(own, variables[name].attrs.get("units"))
-                    sign = -1 if role in _OPPOSITE and coords.roles[own] == _OPPOSITE[role] else 1
-                    return Vertical(name, dim, role, sign * targets)
+    """How the rows meet the levels. A coordinate that is left unused is refused or warned of."""
+    own, dim = vertical_coordinates(coords), vertical_dim(field) or _transformed(field)
+    several = dim is not None and field.variable.sizes[dim] > 1
+    named = own or set(coords.variables) & set(field.geometry.labels.get("z", ()))
+    candidates = levels_of(field) if named else []
+    if not several and _is_screen_level(
+        candidates
+    ):  # a station's height is then that of its ground
+        _check_unused(coords, field, own)
+        return None
+    if not candidates and not several and _is_at_sea_surface(field.name, field.variable.attrs):
+        candidates = [_SEA_SURFACE] if {DEPTH, SEA_PRESSURE} & set(own.values()) else []
+    if found := matches(coords, candidates):
+        found = [match for match in found if match.levels.dim == found[0].levels.dim]
+        coords.missing = coords.missing | np.all(
+            np.broadcast_arrays(*(np.isnan(m.targets) for m in found)), 0
+        )
+        _check_left_over(coords, own, found)
+        return Vertical(found[0].levels.dim, found)
+    positions = {name: quantity for name, quantity in own.items() if quantity != ELEVATION}
+    if not several:
+        _check_unused(coords, field, own)
+    elif dim not in coords.variables and (positions or dim not in coords.sizes):
+        if positions:
+            raise ValueError(_unmatched(coords, field, positions, candidates))
+        if _is_at_sea_surface(coords.name, coords.attrs):
+            return Vertical(dim, [], float(levels_along(field.geometry, dim).argmin()))
     return None
 
 
-def _candidates(field: Field) -> dict[Hashable, tuple[Hashable | None, str]]:
-    """The variables that could be the field's vertical coordinate, with dimension and role."""
-    geometry = field.geometry
-    labelled = geometry.labels.get("z", ())
-    z = field.grid.axis("z")
-    upright = [d for d in field.extra if geometry.role_of_dim(d) != "time"] + ([z.dim] if z else [])
-    found: dict[Hashable, tuple[Hashable | None, str]] = {}
-    for name, variable in geometry.dataset.variables.items():
-        role = role_of(name, variable.attrs)
-        if name == field.name or variable.dtype.kind not in "iuf":
-            continue
-        if name not in labelled and role not in VERTICAL:
-            continue
-        if (
-            role == "level"
-            and variable.ndim > 1
-            and not (name in labelled or name in geometry.roles)
-        ):
-            continue  # a field called "z" is seldom a height
-        dims = [dim for dim in geometry.dims_of(name) if dim in upright]
-        dims = [d for d in dims if geometry.role_of_dim(d) in VERTICAL] or dims
-        if len(dims) == 1:
-            found[name] = dims[0], role if role and role in VERTICAL else "level"
-        elif (
-            not variable.ndim and role == "pressure" and stated_role(variable.attrs) and not upright
-        ):
-            found[name] = None, "pressure"
-    return dict(
-        sorted(
-            found.items(),
-            key=lambda item: (item[0] not in labelled, len(geometry.dims_of(item[0]))),
-        )
+def _transformed(field: Field) -> Hashable | None:
+    return axis.dim if (axis := field.grid.axis("z")) else None
+
+
+def _is_at_sea_surface(name: Hashable, attrs: dict[Hashable, object]) -> bool:
+    return str(standard_name_of(name, attrs)).startswith("sea_surface_")
+
+
+def _is_screen_level(candidates: list[Levels]) -> bool:
+    heights = [c for c in candidates if c.quantity in (ABOVE_GROUND, HEIGHT) and not c.varies]
+    metres = (c.values.values * conversion(c.units, "m", repr(c.name))[0] for c in heights)
+    return any(0 <= value.min() <= value.max() <= _SCREEN_LEVEL for value in metres)
+
+
+def _unmatched(
+    coords: Coordinates, field: Field, own: dict[Hashable, str], candidates: list[Levels]
+) -> str:
+    theirs = ", ".join(f"{c.name} ({'nominal ' * c.is_nominal}{c.quantity})" for c in candidates)
+    ours = ", ".join(f"{name} ({quantity})" for name, quantity in own.items())
+    return (
+        f"The observations of {coords.name!r} are placed by {ours}, but the levels of "
+        f"{field.name!r} are known only by {theirs or 'their number'}, and nothing in the files "
+        "converts the one to the other. Keep the terms of the levels or the terrain in the "
+        "ensemble, state the units, or name a field of the same quantity with label(z=...) or --z."
     )
+
+
+def _check_left_over(coords: Coordinates, own: dict[Hashable, str], found: list[Match]) -> None:
+    """Warn of rows that have a position, but only in a quantity that the model lacks."""
+    unplaced = np.all(np.broadcast_arrays(*(np.isnan(match.targets) for match in found)), 0)
+    for name in own.keys() - {match.name for match in found}:
+        lost = coords.flat(unplaced & np.isfinite(coords.numbers(name, required=False)))
+        if own[name] != ELEVATION and lost.any():
+            warnings.warn(
+                f"{lost.sum()} observations of {coords.name!r} are placed only by {name!r} "
+                f"({own[name]}), which the model lacks, and count as missing. Name a field of that "
+                "quantity with label(z=...) or --z.",
+                stacklevel=2,
+            )
+
+
+def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -> None:
+    """A field without levels cannot tell the rows of a profile apart."""
+    for name, quantity in own.items():
+        values = coords.flat(coords.numbers(name, required=False))
+        known = values[np.isfinite(values)]
+        if quantity == ELEVATION or not len(known) or known.min() == known.max():
+            continue
+        advice = (
+            f"Select the rows at the field's level, or give the field its {quantity} as a scalar "
+            f"coordinate. If {name!r} is no position, drop it."
+        )
+        if _has_profiles(coords, values):
+            raise ValueError(
+                f"The observations of {coords.name!r} are profiles along {name!r}, but "
+                f"{field.name!r} has one level that nothing matches. {advice}"
+            )
+        if quantity not in _LENGTHS:
+            message = (
+                f"Ignoring {name!r} of {coords.name!r}: {field.name!r} has no levels. {advice}"
+            )
+            warnings.warn(message, stacklevel=2)
+
+
+def _has_profiles(coords: Coordinates, values: Array) -> bool:
+    """Whether most rows share their place and time with a row at another level."""
+    import pandas as pd
+
+    places = {
+        str(name): coords.flat(
+            coords.shaped(coords.variables[name].dims, coords.variables[name].values)
+        )
+        for name, role in coords.roles.items()
+        if role in ("longitude", "latitude", "x", "y", "time")
+    }
+    if not places:
+        return False
+    levels = pd.Series(values).groupby(list(places.values())).transform("nunique")
+    return bool((levels[np.isfinite(values)] > 1).mean() > 0.5)
 
 
 def vertical_position(
     vertical: Vertical, coords: Coordinates, field: Field, known: dict[Hashable, Array]
 ) -> Data:
-    """The stored fractional index of each observation: NaN outside, and lazy if the field is."""
-    geometry = field.geometry
-    if len(geometry.dims_of(vertical.name)) <= 1:
-        levels = geometry.single(vertical.name).values.reshape(1, -1)
-        if not (np.all(np.diff(levels) > 0) or np.all(np.diff(levels) < 0)):
-            raise ValueError(f"The vertical coordinate {vertical.name!r} is not monotonic.")
-        targets = vertical.targets
-        return coords.flat(_fraction(levels, targets.ravel(), vertical.role).reshape(targets.shape))
-    heights = Field.of(geometry, vertical.name, [role for role in field.grid.roles if role != "z"])
-    positions = [known[dim] for dim in heights.extra if dim != vertical.dim and dim in known]
-    if len(positions) != len(heights.extra) - 1:
-        raise ValueError(f"{vertical.name!r} has a dimension that {field.name!r} lacks.")
-    for axis in heights.axes:
-        own = axis and field.grid.axis(axis.role)
-        if not (axis and own):
-            positions.append(np.zeros(()))
-        elif axis.dim == own.dim:
-            positions.append(known[own.dim])
-        else:
-            place = places(axis, own, share_cells(heights.grid, field.grid))
-            positions.append(np.interp(known[own.dim], np.arange(own.size), place))
-    columns = np.moveaxis(heights.canonical().mean(0), heights.extra.index(vertical.dim), 0)
-    lines = [Line(size, False) for size in columns.shape[1:]]
-    stencil = Stencil.at([np.nan_to_num(coords.flat(at)) for at in positions], lines)
-    arguments = stencil, coords.flat(vertical.targets), vertical.role
-    if not is_lazy(columns):
-        return _in_columns(*arguments, columns)
-    import functools
-
-    import dask
-    import dask.array
-
-    task = dask.delayed(functools.partial(_in_columns, *arguments), "locate_levels")(columns)
-    return dask.array.from_delayed(task, arguments[1].shape, float)
-
-
-def _in_columns(stencil: Stencil, targets: Array, role: str | None, heights: Array) -> Array:
-    columns = np.full((len(targets), len(heights)), np.nan)
-    for level, plane in enumerate(heights):
-        gaps = missing(plane)
-        wet, found = stencil.wet(~gaps)
-        columns[found, level] = wet.apply(np.where(gaps, 0, plane).astype(float)[None])[0, found]
-    return np.where(np.isnan(columns).all(1), DRY, _fraction(columns, targets, role))
-
-
-def _fraction(columns: Array, targets: Array, role: str | None) -> Array:
-    """Invert monotonic columns (observation or 1, level), in log pressure for a pressure."""
-    columns, targets = columns.astype(float), targets.astype(float)
-    if role == "depth":  # the top cell of an ocean reaches the surface
-        top = np.fmin.reduce(columns, axis=1)
-        targets = np.where((targets >= 0) & (targets < top), top, targets)
-    with np.errstate(all="ignore"):
-        if role == "pressure" and not (columns <= 0).any():
-            columns, targets = np.log(columns), np.log(targets)
-        found = np.full(len(targets), np.nan)
-        for level in range(columns.shape[1] - 1):
-            part = (targets - columns[:, level]) / (columns[:, level + 1] - columns[:, level])
-            found = np.where(np.abs(part - 0.5) <= 0.5 + 1e-5, level + part.clip(0, 1), found)
-        if columns.shape[1] == 1:
-            found[np.isclose(targets, columns[:, 0], rtol=1e-6, atol=0)] = 0
-    return snapped(found, 1e-7)
+    """The stored fractional index of each observation: NaN outside, and lazy if the levels are."""
+    index: Data = np.full(coords.count, np.nan if vertical.surface is None else vertical.surface)
+    for match in reversed(vertical.matches):
+        found = index_in_columns(match.levels, match.targets, coords, field, known)
+        lone = match is vertical.matches[-1]
+        index = found if lone else np.where(coords.flat(np.isnan(match.targets)), index, found)
+    return index

@@ -1,19 +1,35 @@
 """Match observations to the ensemble's times, and to the labels of its other dimensions."""
 
+import re
+import warnings
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_wenkf.grids.dates import calendar_of, dates_of, seconds
+from xr_wenkf.grids.dates import calendar_of, dates_of, looks_like_dates, seconds
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.roles import role_of
+from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.sets import Observations, window_seconds
 
 _LONE_WINDOW = 86400.0  # seconds, around a single time that has no bounds
+
+
+_STARTED = re.compile(r"ref|init|start|creat|updat|process|receiv|modif|launch|_bnds|_bounds")
+
+
+class Timing(NamedTuple):
+    """The index of each row along the model's dimensions of time, which is NaN outside."""
+
+    indices: dict[Hashable, Array]
+    late: Array
+    seconds: Array
+    description: str
 
 
 def _is_reference(variable: xr.Variable) -> bool:
@@ -26,52 +42,76 @@ def _times(variables: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
         name
         for name, variable in variables.items()
         if role_of(name, variable.attrs) == "time"
-        or (variable.dtype.kind == "M" and "ref" not in str(name) and "init" not in str(name))
+        or (not _STARTED.search(str(name).lower()) and looks_like_dates(variable))
     ]
     return sorted(
         names,
         key=lambda name: (
             _is_reference(variables[name]),
-            name != "valid_time" and variables[name].attrs.get("standard_name") != "time",
+            name != "valid_time",
+            variables[name].attrs.get("standard_name") != "time",
             role_of(name, variables[name].attrs) != "time",
             variables[name].dtype.kind in "SU",
         ),
     )
 
 
-def _model_time(field: Field) -> tuple[xr.Variable, Array] | None:
-    geometry = field.geometry
-    dataset = geometry.dataset
-    names = [n for n in dataset.variables if n in dataset.coords or n == "Times"]
-    for name in _times({name: dataset.variables[name] for name in names}):
-        variable = dataset.variables[name]
-        along = variable.ndim == 1 and variable.dims[0] in field.extra
-        if along or (variable.ndim == 0 and not _is_reference(variable)):
+def valid_time(field: Field) -> tuple[Hashable, xr.Variable, Array] | None:
+    """The name, the variable and the dates of a field's valid time."""
+    dataset = field.geometry.dataset
+    fitting = {n: v for n, v in dataset.variables.items() if set(v.dims) <= set(field.extra)}
+    stored = {n: v for n, v in fitting.items() if n in dataset.coords}
+    stored |= {
+        n: v
+        for n, v in fitting.items()
+        if n not in stored and (v.dtype.kind != "f" or role_of(n, v.attrs))
+    }
+    for name in sorted(
+        _times(stored), key=lambda n: (_is_reference(stored[n]), n not in dataset.coords)
+    ):
+        variable = stored[name].to_base_variable()
+        if (
+            _is_reference(variable)
+            and (lead := _lead(stored)) is not None
+            and variable.dtype.kind == "M"
+        ):
+            variable = (variable + lead).drop_encoding()
+            variable.attrs = {}
+        if variable.ndim or not _is_reference(variable):
             dates = dates_of(variable)
             if dates is not None and not pd.isna(dates.ravel()).all():
-                return variable, dates
+                return name, variable, dates
+    return None
+
+
+def _lead(variables: Mapping[Hashable, xr.Variable]) -> xr.Variable | None:
+    for name, variable in variables.items():
+        if name == "step" or variable.attrs.get("standard_name") == "forecast_period":
+            if variable.dtype.kind == "m":
+                return variable.to_base_variable()
+            if "units" in variable.attrs:
+                lead = variable.values * conversion(variable.attrs["units"], "s", repr(name))[0]
+                return xr.Variable(variable.dims, np.round(lead).astype("timedelta64[s]"))
     return None
 
 
 def time_position(
-    coords: Coordinates, field: Field, options: Observations
-) -> tuple[Hashable | None, Array, Array] | None:
-    """The model's time dimension, the index along it (NaN outside), and the times in seconds."""
+    coords: Coordinates, field: Field, options: Observations, cycle: tuple[float, float] | None
+) -> Timing | None:
+    """Where the rows lie in time. `cycle` holds the last time, and the end of its window."""
     names = _times(coords.variables) if options.match_time else []
-    model = _model_time(field) if names else None
+    dated = [n for n, v in coords.variables.items() if n in names or looks_like_dates(v)]
+    model = valid_time(field) if dated and options.match_time else None
     found = ((n, dates) for n in names if (dates := dates_of(coords.variables[n])) is not None)
     name, dates = next(found, (None, None)) if model else (None, None)
     if model is None or dates is None:
-        variables = field.geometry.dataset.variables
-        if model and all(n not in variables or variables[n] is model[0] for n in names):
-            raise ValueError(
-                f"The ensemble has dates, but {names[0]!r} of {coords.name!r} holds plain numbers. "
-                "Give it dates, or ignore it with match_time=False."
-            )
-        if options.window is not None:
-            raise ValueError(f"window has no effect: {coords.name!r} or the ensemble has no dates.")
+        _check_unused(coords, field, options, names, dated, model and model[0])
         return None
-    variable, model_dates = model
+    if role_of(name, coords.variables[name].attrs) != "time" and len(names) > 1:
+        _warn(
+            f"Of the dates {names} of {coords.name!r}, {name!r} is used. Call the right one 'time'."
+        )
+    own, variable, model_dates = model
     calendar = calendar_of(model_dates)
     times = np.asarray(coords.shaped(coords.variables[name].dims, seconds(dates, calendar)))
     coords.missing = coords.missing | np.isnan(times)
@@ -82,8 +122,70 @@ def time_position(
         stored = field.geometry.single(bounds).transpose(*variable.dims, ...)
         if (ends := dates_of(stored, variable.attrs)) is not None:
             edges = np.sort(seconds(ends, calendar).reshape(-1, 2))
-    dim = variable.dims[0] if variable.ndim else None
-    return dim, _window_of(times, centres, width, edges), times
+    if width is None and edges is None and len(centres) == 1:
+        edges = _lone_window(times, centres[0], cycle, coords.name)
+    entries = np.arange(len(centres))
+    if variable.ndim > 1:  # of the forecasts for one time, the last to start
+        entries = entries[::-1][np.unique(centres[::-1], return_index=True)[1]]
+    index = _window_of(times, centres[entries], width, None if edges is None else edges[entries])
+    late = np.isnan(index)
+    along = np.unravel_index(entries[np.nan_to_num(index).astype(int)], variable.shape or (1,))
+    indices = {dim: at.astype(float) for dim, at in zip(variable.dims, along, strict=False)}
+    return Timing(indices, late, times, f"{name} to {own}")
+
+
+def _lone_window(
+    times: Array, centre: float, cycle: tuple[float, float] | None, subject: Hashable
+) -> Array | None:
+    """A table that is longer than a cycle is shared out, so that each row is used once."""
+    known = times[np.isfinite(times)]
+    if not len(known):
+        return None
+    if cycle and centre > cycle[0]:
+        interval = centre - cycle[0]
+        return np.array([[cycle[1], centre + interval / 2]]) if np.ptp(known) > interval else None
+    near = np.abs(known - centre) <= _LONE_WINDOW / 2
+    if not near.all() and near.any() and np.ptp(known[near]) > _LONE_WINDOW / 4:
+        _warn(
+            f"The observations of {subject!r} span more than a day, and those within 12 hours of "
+            "the ensemble's time are used. If your cycle is shorter, pass its length as window."
+        )
+    return None
+
+
+def _check_unused(
+    coords: Coordinates,
+    field: Field,
+    options: Observations,
+    names: list[Hashable],
+    dated: list[Hashable],
+    model: Hashable | None,
+) -> None:
+    variables = field.geometry.dataset.variables
+    if model and names and all(name not in variables or name == model for name in names):
+        raise ValueError(
+            f"The ensemble has dates, but {names[0]!r} of {coords.name!r} holds plain numbers. "
+            "Give it dates, or ignore it with match_time=False."
+        )
+    if options.window is not None:
+        raise ValueError(f"window has no effect: {coords.name!r} or the ensemble has no dates.")
+    if model and not names:
+        _warn(
+            f"The dates in {dated[0]!r} of {coords.name!r} are not taken for its valid time. If "
+            "they are that, call them 'time'. If not, pass match_time=False."
+        )
+    for name in () if model or not options.match_time else names[:1]:
+        dates = None if name in field.extra else dates_of(coords.variables[name])
+        times = np.zeros(0) if dates is None else seconds(dates, calendar_of(dates))
+        if np.isfinite(times).any() and np.ptp(times[np.isfinite(times)]) > _LONE_WINDOW:
+            _warn(
+                f"The observations of {coords.name!r} span more than a day, and all are used: "
+                "the ensemble has no date. Give it a time coordinate, or pass match_time=False."
+            )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
 
 
 def _window_of(times: Array, centres: Array, width: float | None, edges: Array | None) -> Array:

@@ -1,0 +1,75 @@
+"""What a convention can say, and the quantities that it says it in."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import xarray as xr
+
+GRAVITY = 9.80665
+
+# What a vertical coordinate can measure.
+PRESSURE, SEA_PRESSURE, DEPTH = "pressure", "sea pressure", "depth"
+ALTITUDE, ABOVE_GROUND = "altitude", "height above ground"
+HEIGHT = "height"  # either of those two, where nothing says which
+ELEVATION = "elevation"  # of the ground beneath a station
+LEVEL = "level"  # a number without dimension
+
+
+class State(Protocol):
+    """A model's variables, as a convention reads them."""
+
+    @property
+    def variables(self) -> Mapping[Hashable, xr.Variable]:
+        """As they are stored."""
+
+    def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
+        """The ensemble mean of a variable, in `units`."""
+
+    def vertical_dim(self, name: Hashable) -> Hashable | None:
+        """The dimension along which a variable has levels."""
+
+    def from_surface(self, dim: Hashable) -> slice:
+        """The order that takes the levels of a dimension away from the surface."""
+
+
+class TrueLevels(NamedTuple):
+    """A vertical coordinate that can be computed, in Pa or m."""
+
+    origin: str  # what it is computed from
+    quantity: str
+    dim: Hashable
+    compute: Callable[[], xr.Variable]
+
+
+class Derived(NamedTuple):
+    """A quantity that is observed and that the model does not store, such as WRF's temperature."""
+
+    standard_name: str
+    needs: tuple[str, ...]
+    compute: Callable[[xr.Dataset], xr.DataArray]
+    stands_for: str | None = None  # a stored variable that is easily taken for it
+
+
+@dataclass(frozen=True)
+class Convention:
+    """Names are regular expressions on lower case, by the quantity or the role that they mean."""
+
+    names: Mapping[str, str] = field(default_factory=dict)
+    true_levels: Callable[[State], Iterable[TrueLevels]] = lambda _: ()
+    terrain: Mapping[str, float] = field(default_factory=dict)  # with the factor to metres
+    vectors: tuple[tuple[str, str], ...] = ()  # components along the grid's x and y
+    derived: tuple[Derived, ...] = ()
+
+
+def layer_centres(state: State, thickness: Hashable) -> Iterable[TrueLevels]:
+    """The depth of the middle of each layer, from the thickness of those above it."""
+    if thickness not in state.variables or (dim := state.vertical_dim(thickness)) is None:
+        return
+
+    def depth() -> xr.Variable:
+        downward = {dim: state.from_surface(dim)}
+        layers = state.mean(thickness, "m").isel(downward)
+        return (layers.cumsum([dim], skipna=False) - layers / 2).isel(downward)
+
+    yield TrueLevels(f"the sum of {thickness}", DEPTH, dim, depth)

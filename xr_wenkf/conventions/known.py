@@ -1,0 +1,70 @@
+"""All conventions together: the one place that says what a name or a coordinate means."""
+
+import re
+from collections.abc import Hashable, Mapping
+from functools import lru_cache
+from typing import Any
+
+from xr_wenkf.conventions import cam, cf, grib, mom6, nemo, pop, roms, wrf
+from xr_wenkf.conventions.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
+
+CONVENTIONS = cf.CF, wrf.WRF, cam.CAM, roms.ROMS, mom6.MOM6, nemo.NEMO, pop.POP, grib.GRIB
+_PRESSURE_UNITS = re.compile(r"[hk]?pa|(hecto|kilo)?pascals?|mb|(m|milli)?bars?")
+_SEA_PRESSURE_UNITS = re.compile(r"(d|deci)bars?|db")
+_LENGTH_UNITS = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|gpm|ft|feet")
+# Usual names of what is observed, by CF standard name. They are compared without case or "_".
+_OBSERVED = {
+    "air_temperature": "airtemperature|temperature|temp|airtemp|ta|tk",
+    "air_potential_temperature": "(air)?potentialtemperature|theta",
+    "specific_humidity": "specifichumidity|hus",
+    "eastward_wind": "eastwardwind|windeastward|ua|uwnd|uwind",
+    "northward_wind": "northwardwind|windnorthward|va|vwnd|vwind",
+    "eastward_wind_10m": "eastwardwind10m|windeastwardat10m|uas",
+    "northward_wind_10m": "northwardwind10m|windnorthwardat10m|vas",
+    "eastward_sea_water_velocity": "eastwardseawatervelocity|waterzonalvelocity|ueastward",
+    "northward_sea_water_velocity": "northwardseawatervelocity|watermeridionalvelocity|vnorthward",
+    "surface_air_pressure": "surface(air)?pressure|stationpressure|psfc",
+    "sea_water_temperature": "(sea)?watertemperature|thetao|votemper",
+    "sea_water_salinity": "(seawater)?salinity|salt|psal|so|vosaline",
+    "sea_surface_temperature": "seasurfacetemperature|sst|tos|analysedsst|sosstsst|wtmp",
+    "sea_surface_salinity": "seasurfacesalinity|sss|sos",
+}
+
+
+@lru_cache(maxsize=4096)
+def meaning_of_name(name: Hashable) -> str | None:
+    """The role or the vertical quantity that a name usually has."""
+    text = str(name).lower()
+    patterns = (item for convention in CONVENTIONS for item in convention.names.items())
+    return next((meaning for meaning, pattern in patterns if re.fullmatch(pattern, text)), None)
+
+
+def quantity_of(name: Hashable, attrs: Mapping[Any, Any]) -> str:
+    """What a vertical coordinate measures. Attributes come before its name."""
+    units, standard = str(attrs.get("units", "")).strip().lower(), attrs.get("standard_name")
+    positive, usual = str(attrs.get("positive", "")).lower(), meaning_of_name(name) or LEVEL
+    if cf.is_parametric(attrs) and not _LENGTH_UNITS.fullmatch(units):
+        return LEVEL
+    if "formula_terms" in attrs or standard in cf.FORMULAS:
+        return LEVEL
+    if _SEA_PRESSURE_UNITS.fullmatch(units):
+        return SEA_PRESSURE
+    if stated := cf.QUANTITIES.get(str(standard)):
+        return stated
+    if _PRESSURE_UNITS.fullmatch(units):
+        return PRESSURE
+    if not _LENGTH_UNITS.fullmatch(units):
+        return usual if usual in cf.QUANTITIES.values() or usual == HEIGHT else LEVEL
+    if positive == "down" or re.fullmatch(mom6.LAYERS, str(name).lower()):
+        return DEPTH
+    if usual == DEPTH and positive == "up":
+        return ALTITUDE
+    return usual if usual in cf.QUANTITIES.values() and usual not in (LEVEL, PRESSURE) else HEIGHT
+
+
+def standard_name_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+    """The CF standard name of a variable, stated or usual."""
+    if (stated := attrs.get("standard_name", "unknown")) != "unknown":
+        return str(stated)
+    text = str(name).lower().replace("_", "")
+    return next((known for known, names in _OBSERVED.items() if re.fullmatch(names, text)), None)

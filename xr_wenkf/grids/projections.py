@@ -1,0 +1,66 @@
+"""Longitudes and latitudes on a CF grid mapping, through pyproj."""
+
+from typing import Any
+
+import numpy as np
+
+from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+
+
+class Projection:
+    """The map between degrees and the x and y of a field, in the units of its axes."""
+
+    def __init__(self, field: Field, name: str) -> None:
+        try:
+            import pyproj
+        except ImportError:
+            raise ImportError(
+                f"Longitudes and latitudes on the projection {name!r} need pyproj. Install "
+                "xr-wenkf[projections], or give the observations the model's x and y."
+            ) from None
+        self.name, self._x = name, field.grid.axes[-1]
+        attrs: dict[str, Any] = dict(field.geometry.dataset.variables[name].attrs)
+        crs = pyproj.CRS.from_cf(attrs)
+        self._factor = 1.0
+        if crs.is_projected:
+            units = crs.axis_info[0].unit_name.replace("US survey foot", "survey_foot")
+            self._factor = conversion(units, self._x.units, "the projection")[0]
+            if not {"crs_wkt", "spatial_ref"} & set(attrs):  # CF states these in the axes' units
+                offsets = {"false_easting", "false_northing"} & set(attrs)
+                crs = pyproj.CRS.from_cf(
+                    attrs | {key: attrs[key] / self._factor for key in offsets}
+                )
+        # A datum with a shift to WGS 84 is one that observations are not on.
+        origin = crs.target_crs if crs.is_bound else crs.source_crs or crs
+        self._transformer = pyproj.Transformer.from_crs(origin, crs, always_xy=True)
+        self._is_angular = not crs.is_projected
+
+    @classmethod
+    def of(cls, field: Field) -> "Projection | None":
+        """That of a field with a grid mapping and two axes."""
+        variable = field.variable
+        name = variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping")
+        known = name in field.geometry.dataset.variables and field.grid.roles[-2:] == ("y", "x")
+        return cls(field, str(name)) if known else None
+
+    def forward(self, east: Array, north: Array) -> tuple[Array, Array]:
+        """(y, x) of longitudes and latitudes."""
+        east = np.where(plausible_longitude(east), east, np.nan)
+        x, y = (
+            np.asarray(v) * self._factor for v in self._transformer.transform(east, north * 1.0)
+        )
+        return y, on_turn_of(self._x, x) if self._is_angular else x
+
+    def inverse(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """The longitudes and latitudes of points."""
+        return self._transformer.transform(x / self._factor, y / self._factor, direction="INVERSE")
+
+
+def on_turn_of(axis: Axis, degrees: Array) -> Array:
+    """Rotated longitudes, within half a turn of the middle of their axis."""
+    west = axis.sign * (axis.values[0] + axis.values[-1]) / 2 - 180
+    with np.errstate(invalid="ignore"):
+        return degrees - 360 * np.floor((degrees - west) / 360)

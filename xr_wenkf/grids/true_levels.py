@@ -1,0 +1,136 @@
+"""The vertical coordinates of a field: those that are stored, and those that follow from them."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import xarray as xr
+
+from xr_wenkf.conventions.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE
+from xr_wenkf.conventions.cf import is_parametric
+from xr_wenkf.conventions.known import CONVENTIONS, quantity_of
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import levels_along
+from xr_wenkf.grids.roles import VERTICAL, role_of
+from xr_wenkf.grids.units import conversion
+
+
+@dataclass(frozen=True)
+class Levels:
+    """One vertical coordinate of the model. A single level has no dimension."""
+
+    name: Hashable
+    quantity: str
+    dim: Hashable | None
+    units: str | None
+    compute: Callable[[], xr.Variable]
+    varies: bool  # from column to column
+    is_nominal: bool = False
+    is_labelled: bool = False
+
+    @cached_property
+    def values(self) -> xr.Variable:
+        """The ensemble mean, which is lazy where its terms are."""
+        return self.compute()
+
+
+@dataclass(frozen=True)
+class _State:
+    geometry: Geometry
+
+    @property
+    def variables(self) -> Mapping[Hashable, xr.Variable]:
+        return self.geometry.dataset.variables
+
+    def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
+        values, member = self.variables[name].to_base_variable(), self.geometry.member
+        factor = conversion(values.attrs.get("units"), units, repr(name))[0]
+        if member in values.dims:
+            values = values.mean([member], skipna=False, dtype=float)
+        return values.astype(float) * factor
+
+    def vertical_dim(self, name: Hashable) -> Hashable | None:
+        dims = self.geometry.dims_of(name)
+        return next((dim for dim in dims if self.geometry.role_of_dim(dim) in VERTICAL), None)
+
+    def from_surface(self, dim: Hashable) -> slice:
+        levels = levels_along(self.geometry, dim)
+        return slice(None, None, -1 if levels[0] > levels[-1] else 1)
+
+
+def upright_dims(field: Field) -> list[Hashable]:
+    """The dimensions of a field that could be vertical."""
+    z, role_of_dim = field.grid.axis("z"), field.geometry.role_of_dim
+    return [dim for dim in field.extra if role_of_dim(dim) != "time"] + ([z.dim] if z else [])
+
+
+def levels_of(field: Field) -> list[Levels]:
+    """The best first: labelled ones, then those that vary by column, which are the true ones."""
+    state, upright = _State(field.geometry), upright_dims(field)
+    found = list(_stored(field, state, upright))
+    for convention in CONVENTIONS if upright else ():
+        for origin, quantity, dim, compute in convention.true_levels(state):
+            if dim in upright:
+                units = "Pa" if quantity == PRESSURE else "m"
+                found.append(Levels(origin, quantity, dim, units, compute, True))
+    found.sort(key=lambda levels: (not levels.is_labelled, not levels.varies))
+    if ground := terrain_of(field.geometry):
+        found += _over_terrain(found, *ground)
+    return found
+
+
+def _stored(field: Field, state: _State, upright: list[Hashable]) -> Iterator[Levels]:
+    geometry = field.geometry
+    labelled = geometry.labels.get("z", ())
+    own = str(field.variable.encoding.get("coordinates", "")).split()
+    for name, variable in state.variables.items():
+        if name == field.name or variable.dtype.kind not in "iuf":
+            continue
+        role, quantity = role_of(name, variable.attrs), quantity_of(name, variable.attrs)
+        if (name not in labelled and role not in VERTICAL) or quantity == ELEVATION:
+            continue
+        dims = [dim for dim in geometry.dims_of(name) if dim in upright]
+        dims = [dim for dim in dims if geometry.role_of_dim(dim) in VERTICAL] or dims
+        varies, is_coordinate = len(geometry.dims_of(name)) > 1, name in geometry.roles
+        if varies and quantity == LEVEL and not (name in labelled or is_coordinate):
+            continue  # a field called "z" is seldom a height
+        flat = not any(geometry.role_of_dim(dim) in VERTICAL for dim in upright)
+        single = not variable.ndim and is_coordinate and flat and (name in own or not own)
+        if len(dims) == 1 or (single and quantity != LEVEL):
+            known = name, quantity, next(iter(dims), None), variable.attrs.get("units")
+            nominal = quantity == LEVEL and _is_nominal(name, variable)
+            yield Levels(*known, partial(state.mean, name), varies, nominal, name in labelled)
+
+
+def _is_nominal(name: Hashable, variable: xr.Variable) -> bool:
+    return is_parametric(variable.attrs) or name in ("s_rho", "s_w", "sigma")
+
+
+def terrain_of(geometry: Geometry) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
+    """The variable that holds the altitude of the model's ground, and its values in metres."""
+    state = _State(geometry)
+    factors = {name: factor for c in CONVENTIONS for name, factor in c.terrain.items()}
+    for name, variable in state.variables.items():
+        stated = variable.attrs.get("standard_name") == "surface_altitude"
+        if (stated or name in factors) and variable.ndim and not state.vertical_dim(name):
+            factor = factors.get(str(name), 1)
+            return name, lambda n=name, f=factor: f * state.mean(n, "m" if f == 1 else None)  # type: ignore[misc]
+    return None
+
+
+def _over_terrain(
+    found: list[Levels], name: Hashable, ground: Callable[[], xr.Variable]
+) -> list[Levels]:
+    """Altitude from height above ground, and the reverse."""
+
+    def moved(levels: Levels, sign: int) -> xr.Variable:
+        return levels.values * conversion(levels.units, "m", repr(levels.name))[0] + sign * ground()
+
+    ways = {ALTITUDE: (ABOVE_GROUND, "-", -1), ABOVE_GROUND: (ALTITUDE, "+", 1)}
+    return [
+        Levels(f"{own.name} {word} {name}", other, own.dim, "m", partial(moved, own, sign), True)
+        for own in found
+        if own.quantity in ways and own.dim is not None
+        for other, word, sign in [ways[own.quantity]]
+    ]

@@ -1,0 +1,51 @@
+"""The groups of NetCDF-4 files, which no analysis changes and every output keeps."""
+
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+
+import xarray as xr
+
+
+def group_names(path: Path) -> list[str]:
+    """The paths of all groups below the root."""
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    if not path.is_file():
+        return []
+    with path.open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            return []
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as root:
+        groups = list(root.groups.values())
+        for group in groups:
+            groups += group.groups.values()
+        return [group.path for group in groups]
+
+
+def copy_groups(
+    files: Sequence[Path], member: Hashable, outputs: Sequence[Path], zarr: bool = False
+) -> None:
+    """Add the groups of `files` to `outputs`, joined or split along `member` as need be."""
+    for name in group_names(files[0]) if files else ():
+        parts = [
+            xr.load_dataset(file, group=name, decode_cf=False, engine="netcdf4") for file in files
+        ]
+        group = parts[0]
+        if len(parts) > 1:
+            spread = "minimal" if member in group.dims else "all"
+            group = xr.concat(parts, member, spread, "minimal", "override", join="override")
+        for number, output in enumerate(outputs):
+            part = (
+                group.isel({member: number}, missing_dims="ignore") if len(outputs) > 1 else group
+            )
+            part = part.drop_encoding()
+            if zarr:
+                part.to_zarr(output, group=name, mode="a", consolidated=False, zarr_format=2)
+            else:
+                unfilled = {
+                    n: {"_FillValue": None}
+                    for n, v in part.variables.items()
+                    if "_FillValue" not in v.attrs
+                }
+                part.to_netcdf(output, "a", group=name, engine="netcdf4", encoding=unfilled)

@@ -1,0 +1,61 @@
+"""Coordinates, masks and terrain from a file of their own."""
+
+from collections.abc import Hashable
+from pathlib import Path
+
+import xarray as xr
+
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of
+
+
+def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
+    """The ensemble with each variable of `grid` that it lacks and that fits its dimensions.
+
+    A dimension under another name is matched by its role and its size.
+    """
+    own, other = Geometry(ensemble), Geometry(grid)
+    lone = [
+        d for d, n in grid.sizes.items() if n == 1 and (d == "t" or other.role_of_dim(d) == "time")
+    ]
+    grid = grid.squeeze(lone, drop=True)
+    names = {dim: _counterpart(dim, other, own, path) for dim in grid.dims}
+    coords: dict[Hashable, xr.Variable] = {}
+    variables: dict[Hashable, xr.Variable] = {}
+    for name, variable in grid.variables.items():
+        dims = [names[dim] for dim in variable.dims]
+        if name in ensemble.variables or None in dims or variable.dtype.kind not in "biuf":
+            continue
+        moved = xr.Variable(dims, variable.values, variable.attrs, variable.encoding)
+        is_place = name in grid.coords or role_of(name, variable.attrs) in AXIS_OF
+        if name not in grid.dims or names[name] not in ensemble.variables:
+            (coords if is_place else variables)[names.get(name, name)] = moved
+    if not any(variable.ndim for variable in (coords | variables).values()):
+        raise ValueError(
+            f"Nothing in {path}, with {dict(grid.sizes)}, adds to the ensemble, with "
+            f"{dict(ensemble.sizes)}. Check that it is the grid of this model."
+        )
+    return ensemble.assign_coords(coords).assign(variables)
+
+
+def _counterpart(dim: Hashable, grid: Geometry, ensemble: Geometry, path: Path) -> Hashable | None:
+    size, sizes = grid.dataset.sizes[dim], ensemble.dataset.sizes
+    kind = _kind(grid, dim)
+    if dim in sizes:
+        if sizes[dim] != size and kind in ("x", "y", "z"):
+            raise ValueError(
+                f"{dim!r} has {size} entries in {path}, but {sizes[dim]} in the ensemble."
+            )
+        return dim if sizes[dim] == size else None
+    free = [
+        d for d in sizes if d not in grid.dataset.dims and d != ensemble.member and sizes[d] == size
+    ]
+    fitting = [d for d in free if _kind(ensemble, d) == kind] if kind else []
+    unnamed = [d for d in free if not (kind and _kind(ensemble, d)) and size > 4]
+    found = fitting or unnamed
+    return found[0] if len(found) == 1 or fitting else None
+
+
+def _kind(geometry: Geometry, dim: Hashable) -> str | None:
+    role = geometry.role_of_dim(dim)
+    return "z" if role in VERTICAL else AXIS_OF.get(role or "", role)

@@ -1,0 +1,133 @@
+"""The model's columns at the observations, and the level that each observation lies at."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.conventions.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
+from xr_wenkf.grids.axes import snapped
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.pairs import places, share_cells
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.true_levels import Levels
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array, Line
+from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.observations.coordinates import Coordinates
+
+DRY = -1.0  # the position of an observation in a column that has no levels
+# How near a row must be to a single level: a share of the level's value, or else this many metres.
+_NEAR, _NEAR_IN_PRESSURE, _NEAR_METRES = 0.1, 0.01, 5.0
+
+
+def index_in_columns(
+    levels: Levels, targets: Array, coords: Coordinates, field: Field, known: dict[Hashable, Array]
+) -> Data:
+    """The fractional index of each of `targets` among the levels."""
+    values = levels.values
+    if values.ndim > 1:
+        locate = partial(_in_columns, coords.flat(targets), levels.quantity)
+        return at_rows(values, levels.name, levels.dim, coords, field, known, locate)
+    column = values.values.reshape(1, -1)
+    if column.size == 1:
+        return coords.flat(np.where(_is_near(levels, column.item(), targets), 0.0, np.nan))
+    if not (np.all(np.diff(column) > 0) or np.all(np.diff(column) < 0)):
+        raise ValueError(f"The vertical coordinate {levels.name!r} is not monotonic.")
+    return coords.flat(_fraction(column, targets.ravel(), levels.quantity).reshape(targets.shape))
+
+
+def _is_near(levels: Levels, value: float, targets: Array) -> Array:
+    reach = abs(value) * {LEVEL: 1e-6, PRESSURE: _NEAR_IN_PRESSURE}.get(levels.quantity, _NEAR)
+    if levels.quantity not in (LEVEL, PRESSURE):
+        units = "decibar" if levels.quantity == SEA_PRESSURE else "m"
+        reach = max(reach, _NEAR_METRES * conversion(units, levels.units, repr(levels.name))[0])
+    if levels.quantity == DEPTH:
+        value = abs(value)
+    return np.abs(targets - value) <= reach * (1 + 1e-6)
+
+
+def at_rows(
+    values: xr.Variable,
+    name: Hashable,
+    dim: Hashable | None,
+    coords: Coordinates,
+    field: Field,
+    known: dict[Hashable, Array],
+    finish: Callable[[Array], Array],
+) -> Data:
+    """`finish` of the columns (row, level) of `values` at the rows: NaN where no corner has one.
+
+    The result is lazy if the values are. Their grid may be staggered against that of the field.
+    """
+    geometry, key = field.geometry, f"{name} (at the observations)"
+    values = xr.Variable(values.dims, values.data)
+    if name in geometry.dataset.variables:
+        values.encoding = geometry.dataset.variables[name].encoding
+    own = Field.of(
+        Geometry(geometry.dataset.assign({key: values})),
+        key,
+        [r for r in field.grid.roles if r != "z"],
+    )
+    if absent := [d for d in own.extra if d != dim and d not in known and values.sizes[d] > 1]:
+        raise ValueError(f"{name!r} has the dimension {absent[0]!r}, which {field.name!r} lacks.")
+    positions = [known.get(d, np.zeros(())) for d in own.extra if d != dim]
+    for axis in own.axes:
+        other = axis and field.grid.axis(axis.role)
+        if not (axis and other):
+            positions.append(np.zeros(()))
+        elif axis.dim == other.dim:
+            positions.append(known[other.dim])
+        else:
+            place = places(axis, other, share_cells(own.grid, field.grid))
+            positions.append(np.interp(known[other.dim], np.arange(other.size), place))
+    planes = own.canonical()
+    if dim is not None:
+        planes = np.moveaxis(planes[0], own.extra.index(dim), 0)
+    lines = [Line(size, False) for size in planes.shape[1:]]
+    stencil = Stencil.at([np.nan_to_num(coords.flat(at)) for at in positions], lines)
+    if not is_lazy(planes):
+        return _finished(stencil, finish, planes)
+    import dask
+    import dask.array
+
+    task = dask.delayed(partial(_finished, stencil, finish), pure=False)(planes)
+    return dask.array.from_delayed(task, (coords.count,), float)
+
+
+def _finished(stencil: Stencil, finish: Callable[[Array], Array], planes: Array) -> Array:
+    columns = np.full((len(planes), len(stencil.columns)), np.nan)
+    for column, plane in zip(columns, planes, strict=True):
+        if (gaps := missing(plane)).any():
+            wet, found = stencil.wet(~gaps)
+            column[found] = wet.apply(np.where(gaps, 0, plane).astype(float)[None])[0, found]
+        else:
+            column[:] = stencil.apply(plane.astype(float)[None])[0]
+    return finish(columns.T)
+
+
+def _in_columns(targets: Array, quantity: str, columns: Array) -> Array:
+    return np.where(np.isnan(columns).all(1), DRY, _fraction(columns, targets, quantity))
+
+
+def _fraction(columns: Array, targets: Array, quantity: str) -> Array:
+    """Invert monotonic columns (observation or 1, level), in log pressure for a pressure."""
+    columns, targets = columns.astype(float), targets.astype(float)
+    if quantity in (DEPTH, ALTITUDE, HEIGHT) and np.nansum(columns) < 0:
+        # An ocean that counts upward, or that stores its depths below zero.
+        columns, targets, quantity = -columns, targets if quantity == DEPTH else -targets, DEPTH
+    if quantity in (DEPTH, SEA_PRESSURE):  # the top cell of an ocean reaches the surface
+        top = np.fmin.reduce(columns, axis=1)
+        targets = np.where((targets >= 0) & (targets < top), top, targets)
+    with np.errstate(all="ignore"):
+        if quantity == PRESSURE and not (columns <= 0).any():
+            columns, targets = np.log(columns), np.log(targets)
+        found = np.full(len(targets), np.nan)
+        for level in range(columns.shape[1] - 1):
+            part = (targets - columns[:, level]) / (columns[:, level + 1] - columns[:, level])
+            found = np.where(np.abs(part - 0.5) <= 0.5 + 1e-5, level + part.clip(0, 1), found)
+        if columns.shape[1] == 1:
+            found[np.isclose(targets, columns[:, 0], rtol=_NEAR_IN_PRESSURE, atol=0)] = 0
+    return snapped(found, 1e-7)

@@ -1,0 +1,136 @@
+"""Which vertical coordinate of the observations meets which of the model's, and how."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.conventions.base import (
+    ABOVE_GROUND,
+    ALTITUDE,
+    DEPTH,
+    ELEVATION,
+    HEIGHT,
+    LEVEL,
+    PRESSURE,
+    SEA_PRESSURE,
+)
+from xr_wenkf.conventions.known import quantity_of
+from xr_wenkf.grids.roles import VERTICAL
+from xr_wenkf.grids.true_levels import Levels
+from xr_wenkf.grids.units import conversion
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.coordinates import Coordinates
+
+# For each quantity of the observations, those of the model that it can meet, the best first.
+_MEETS = {
+    PRESSURE: (PRESSURE,),
+    SEA_PRESSURE: (SEA_PRESSURE, DEPTH, ALTITUDE, HEIGHT),
+    DEPTH: (DEPTH, SEA_PRESSURE, ALTITUDE, HEIGHT),
+    ALTITUDE: (ALTITUDE, HEIGHT, DEPTH),
+    ABOVE_GROUND: (ABOVE_GROUND, HEIGHT),
+    HEIGHT: (HEIGHT, ALTITUDE, ABOVE_GROUND, DEPTH, SEA_PRESSURE),
+    ELEVATION: (ALTITUDE, HEIGHT),
+    LEVEL: (),
+}
+_IN_THE_SEA = (DEPTH, SEA_PRESSURE)
+_MIDDLE_LATITUDE = 35.0  # gravity differs from its value here by 0.3% at the most
+
+
+@dataclass(frozen=True)
+class Match:
+    """A coordinate of the observations, in the quantity and units of one of the model's."""
+
+    name: Hashable
+    quantity: str
+    levels: Levels
+    targets: Array
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.quantity}) to {self.levels.name} ({self.levels.quantity})"
+
+
+def vertical_coordinates(coords: Coordinates) -> dict[Hashable, str]:
+    """The quantity of each vertical coordinate of the observations."""
+    names = (name for name, role in coords.roles.items() if role in VERTICAL)
+    return {name: quantity_of(name, coords.variables[name].attrs) for name in names}
+
+
+def matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
+    """A match for each coordinate that has one, the best first."""
+    own = vertical_coordinates(coords)
+    own |= {
+        c.name: c.quantity for c in candidates if c.name in coords.variables and c.name not in own
+    }
+    ranked = []
+    for name, quantity in own.items():
+        ranks = [(_rank(name, quantity, coords, c), number) for number, c in enumerate(candidates)]
+        if fitting := [(rank, number) for rank, number in ranks if rank is not None]:
+            rank, number = min(fitting)
+            ranked.append((quantity == ELEVATION, rank, number, name))
+    if any(not is_elevation for is_elevation, *_ in ranked):
+        ranked = [entry for entry in ranked if not entry[0]]
+    return [
+        Match(
+            name,
+            own[name],
+            candidates[number],
+            _targets(coords, name, own[name], candidates[number]),
+        )
+        for *_, number, name in sorted(ranked, key=lambda entry: entry[:3])
+    ]
+
+
+def _rank(name: Hashable, quantity: str, coords: Coordinates, levels: Levels) -> float | None:
+    """How well a coordinate meets the model's: lower is better, and None is not at all."""
+    units = coords.variables[name].attrs.get("units")
+    if levels.quantity == LEVEL:  # nothing says what it measures
+        same = name == levels.name and (quantity == LEVEL or not levels.is_nominal)
+        if same or (levels.is_labelled and not levels.is_nominal):
+            return 0 if same else 8
+        is_height = re.fullmatch("z", str(name).lower()) and levels.is_nominal
+        return 9 if quantity == LEVEL and not levels.varies and not is_height else None
+    if quantity == LEVEL:
+        if name == levels.name:
+            return 0
+        lengths = levels.quantity not in (PRESSURE, SEA_PRESSURE)
+        return 7 if str(name).lower() == "z" and lengths else None if levels.varies else 10
+    if quantity == PRESSURE and levels.quantity == SEA_PRESSURE:
+        return 1 if units or name == levels.name else None
+    if levels.quantity not in _MEETS[quantity]:
+        return None
+    if quantity == HEIGHT and name == levels.name:
+        return 0.5
+    return 1 + _MEETS[quantity].index(levels.quantity) - 0.9 * levels.is_labelled
+
+
+def _targets(coords: Coordinates, name: Hashable, quantity: str, levels: Levels) -> Array:
+    wanted, subject = levels.quantity, f"the coordinate {name!r}"
+    if quantity == LEVEL and wanted == DEPTH and str(name).lower() == "z":
+        return np.abs(coords.numbers(name, levels.units, required=False))
+    if (
+        not {quantity, wanted} & set(_IN_THE_SEA)
+        or LEVEL in (quantity, wanted)
+        or quantity == PRESSURE
+    ):
+        return coords.numbers(name, levels.units, required=False)
+    values = coords.numbers(name, "decibar" if quantity == SEA_PRESSURE else "m", required=False)
+    # Depths come with either sign, and so does what DART calls a height in an ocean.
+    if quantity == ALTITUDE or (quantity in (DEPTH, HEIGHT) and not (values > 0).any()):
+        values = 0.0 - values
+    if (quantity == SEA_PRESSURE) != (wanted == SEA_PRESSURE):
+        import gsw
+
+        found = coords.find([], ["latitude"])
+        latitude = (
+            _MIDDLE_LATITUDE if found is None else coords.numbers(found, "degree").clip(-90, 90)
+        )
+        sound = np.where(values < -4, np.nan, values.astype(float))  # gsw refuses the air above
+        values = (
+            -gsw.z_from_p(sound, latitude)
+            if quantity == SEA_PRESSURE
+            else gsw.p_from_z(-sound, latitude)
+        )
+    factor = conversion("decibar" if wanted == SEA_PRESSURE else "m", levels.units, subject)[0]
+    return values * factor * (1 if wanted in _IN_THE_SEA else -1)

@@ -1,0 +1,138 @@
+"""Which variable of the model a column of observations observes."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.containers import UNNAMED
+from xr_wenkf.conventions.base import Derived
+from xr_wenkf.conventions.known import CONVENTIONS, standard_name_of
+from xr_wenkf.grids.vectors import earth_relative
+from xr_wenkf.observations.sets import Observations
+
+# What else can serve for a quantity, the best first.
+_SERVED_BY = {
+    r"sea_surface_(\w+_)?temperature": (
+        "sea_surface_temperature",
+        "sea_water_potential_temperature",
+        "sea_water_temperature",
+        "sea_water_conservative_temperature",
+    ),
+    r"sea_surface_salinity": ("sea_surface_salinity", "sea_water_salinity"),
+    r"sea_water_(practical_)?salinity": ("sea_water_salinity", "sea_water_practical_salinity"),
+    r"sea_water_temperature": ("sea_water_temperature", "sea_water_potential_temperature"),
+}
+_COLDEST_AIR = 150  # K. WRF's T, a departure from 300 K, is mostly below it.
+
+
+class Counterpart(NamedTuple):
+    """A variable of the model, or the name and the function of a field that follows from them."""
+
+    variable: Hashable
+    operator: Callable[[Any], xr.DataArray] | None = None
+
+
+def fields_of(model: xr.Dataset) -> list[Hashable]:
+    """The variables that could be observed."""
+    return [name for name in model.data_vars if model.variables[name].dtype.kind == "f"]
+
+
+def counterpart(
+    name: Hashable, values: xr.Variable | None, options: Observations, model: xr.Dataset, sole: bool
+) -> Counterpart | None:
+    """What values called `name` observe. `sole` says that they are the only ones."""
+    chosen, attrs = options.variable, {} if values is None else values.attrs
+    if isinstance(chosen, Mapping):
+        chosen = chosen.get(name)
+    elif not sole and chosen != name:
+        chosen = None
+        if options.variable is not None:
+            return None
+    if options.operator is not None:
+        label = next(label for label in (chosen, name, "derived") if label is not None)
+        return Counterpart(label, options.operator)
+    standard = standard_name_of(name, attrs)
+    stored = chosen if chosen is not None else _by_name(name, options, model, sole)
+    if stored is not None and stored not in model.data_vars:
+        standard, stored = standard_name_of(stored, {}) or str(stored), None
+    if stored is not None and str(name).lower() == "t" and _is_true_temperature(values):
+        standard = standard or "air_temperature"
+    for derived in _derived(model) if standard else ():
+        if derived.standard_name == standard and stored in (None, derived.stands_for):
+            return Counterpart(standard, derived.compute)
+    if stored is None and chosen is not None:
+        raise ValueError(no_match([chosen], model))
+    if stored is None and standard and not isinstance(options.values, xr.DataArray):
+        stored = _by_standard_name(standard, model)
+    return None if stored is None else Counterpart(stored)
+
+
+def _by_name(
+    name: Hashable, options: Observations, model: xr.Dataset, sole: bool
+) -> Hashable | None:
+    if name in model.data_vars:
+        return name
+    known = fields_of(model)
+    if len(known) == 1 and sole and (name in (None, "value") or known[0] == UNNAMED):
+        return known[0]
+    alike = [other for other in known if str(other).lower() == str(name).lower()]
+    return alike[0] if len(alike) == 1 and not isinstance(options.values, xr.DataArray) else None
+
+
+def _by_standard_name(standard: str, model: xr.Dataset) -> Hashable | None:
+    others = next((names for kind, names in _SERVED_BY.items() if re.fullmatch(kind, standard)), ())
+    known = {name: model.variables[name].attrs for name in fields_of(model)}
+    for wanted in (standard, *others):
+        stated = [name for name, attrs in known.items() if attrs.get("standard_name") == wanted]
+        usual = [name for name, attrs in known.items() if standard_name_of(name, attrs) == wanted]
+        if found := stated or usual:
+            return found[0] if len(found) == 1 else None
+    return None
+
+
+def _derived(model: xr.Dataset) -> list[Derived]:
+    known = [derived for convention in CONVENTIONS for derived in convention.derived]
+    return [d for d in known if set(d.needs) <= set(model.variables)] + list(earth_relative(model))
+
+
+def _is_true_temperature(values: xr.Variable | None) -> bool:
+    if values is None or values.chunks or values.dtype.kind not in "iuf":
+        return False
+    units = str(values.attrs.get("units", "K")).lower()
+    known = values.values[np.isfinite(values.values)]
+    return not re.search(r"k(elvin)?$", units) or bool(
+        len(known) and np.median(known) > _COLDEST_AIR
+    )
+
+
+def warn_of_another_quantity(
+    values: xr.DataArray, variable: Hashable, attrs: Mapping[Any, Any]
+) -> None:
+    """Warn where two standard names differ by more than any conversion of units mends."""
+    kinds = [str(a.get("standard_name")) for a in (values.attrs, attrs)]
+    pattern = r"(air|sea_water)_(potential_|conservative_)?temperature"
+    if kinds[0] != kinds[1] and all(re.fullmatch(pattern, kind) for kind in kinds):
+        warnings.warn(
+            f"{values.name!r} is {kinds[0]}, but {variable!r} is {kinds[1]}, and they are compared "
+            "as they are. Convert the observations, or pass an operator.",
+            stacklevel=2,
+        )
+
+
+def no_match(names: list[Any], model: xr.Dataset) -> str:
+    """The message for columns that observe nothing."""
+    known = fields_of(model)
+    near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]
+    derived = list(dict.fromkeys(d.standard_name for d in _derived(model)))
+    return (
+        f"No variable of the ensemble matches {', '.join(map(repr, names))}. "
+        + (f"Did you mean {near[0]!r}? " if near else "")
+        + f"The candidates are {known}{f', and from those {derived}' if derived else ''}. "
+        "Rename the observations, or name the variable with Observations(..., variable=...) or "
+        "--variable."
+    )

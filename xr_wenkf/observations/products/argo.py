@@ -1,0 +1,85 @@
+"""Argo profile files, core and biogeochemical."""
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.observations.quality import ACCEPTED, ARGO_ACCEPTED, without_invalid
+
+_POSITION_FLAGS = ("POSITION_QC", "JULD_QC", "PRES_QC")
+_LABELS = ("LATITUDE", "LONGITUDE", "JULD", "PLATFORM_NUMBER", "CYCLE_NUMBER")
+
+
+def recognises(table: xr.Dataset) -> bool:
+    """Whether it is such a file, and not yet plain."""
+    return {"N_PROF", "N_LEVELS"} <= set(table.dims) and "PRES_ADJUSTED" in table.variables
+
+
+def _texts(variable: xr.DataArray) -> xr.DataArray:
+    decoded = [
+        v.decode().strip() if isinstance(v, bytes) else str(v).strip() for v in variable.values.flat
+    ]
+    return xr.DataArray(np.reshape(decoded, variable.shape), dims=variable.dims)
+
+
+def _is_adjusted(table: xr.Dataset, name: str) -> xr.DataArray:
+    """For each profile, whether the data mode of a parameter is adjusted or delayed."""
+    if "PARAMETER_DATA_MODE" not in table:
+        return _texts(table["DATA_MODE"]).isin(["A", "D"])
+    modes = table["PARAMETER_DATA_MODE"]
+    if modes.ndim == 1:  # xarray has joined its letters
+        count = table.sizes["N_PARAM"]
+        letters = [list(bytes(text).decode().ljust(count)) for text in modes.values]
+        modes = xr.DataArray(letters, dims=("N_PROF", "N_PARAM"))
+    own = _texts(table["STATION_PARAMETERS"]) == name
+    return (own & _texts(modes).isin(["A", "D"])).any("N_PARAM")
+
+
+def as_plain(table: xr.Dataset) -> xr.Dataset:
+    """Each parameter under its own name: adjusted where the data mode says so, with its flag.
+
+    The adjusted errors are the sensors' alone, far below what a model can resolve. They are kept,
+    but are not taken for the observation error.
+    """
+    table = table.reset_coords()
+    plain = table[[name for name in (*_LABELS, *_POSITION_FLAGS[:2]) if name in table]]
+    if "PLATFORM_NUMBER" in plain:
+        plain["PLATFORM_NUMBER"] = _texts(plain["PLATFORM_NUMBER"])
+    for name in (str(n).removesuffix("_ADJUSTED") for n in table if str(n).endswith("_ADJUSTED")):
+        adjusted = _is_adjusted(table, name)
+        raw, new = (
+            table[n].copy(data=without_invalid(table[n])) for n in (name, f"{name}_ADJUSTED")
+        )
+        attrs = {
+            key: raw.attrs[key]
+            for key in ("standard_name", "long_name", "units")
+            if key in raw.attrs
+        }
+        flags = [f"{name}_QC", *(flag for flag in _POSITION_FLAGS if flag in table)]
+        plain[name] = new.where(adjusted, raw).drop_attrs().drop_encoding()
+        plain[name].attrs = attrs | {"ancillary_variables": " ".join(dict.fromkeys(flags))}
+        plain[flags[0]] = _texts(table[f"{name}_ADJUSTED_QC"]).where(
+            adjusted, _texts(table[flags[0]])
+        )
+        if f"{name}_ADJUSTED_ERROR" in table:
+            plain.coords[f"{name}_SENSOR_ACCURACY"] = table[f"{name}_ADJUSTED_ERROR"].variable
+    for name in [str(name) for name in plain if str(name).endswith("_QC")]:
+        plain[name] = _texts(plain[name]).assign_attrs({ACCEPTED: ARGO_ACCEPTED})
+    if {"TEMP", "PSAL"} <= set(plain):
+        plain["THETA"] = _potential_temperature(plain)
+    plain = plain.drop_vars("PRES_SENSOR_ACCURACY", errors="ignore")
+    return plain.set_coords([name for name in (*_LABELS, "PRES") if name in plain])
+
+
+def _potential_temperature(plain: xr.Dataset) -> xr.DataArray:
+    """What most ocean models store. It depends so little on salinity that 35 serves in a gap."""
+    import gsw
+
+    salinity = gsw.SR_from_SP(
+        plain["PSAL"].where(plain["PSAL_QC"].isin(ARGO_ACCEPTED.split()), 35.0).fillna(35.0).values
+    )
+    theta = plain["TEMP"].copy(
+        data=gsw.pt0_from_t(salinity, plain["TEMP"].values, plain["PRES"].values)
+    )
+    return theta.assign_attrs(
+        standard_name="sea_water_potential_temperature", long_name="potential temperature"
+    )

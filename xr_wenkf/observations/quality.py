@@ -1,0 +1,151 @@
+"""What a file says of its own values: flags, valid ranges and default fills."""
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.aliases import Quality
+from xr_wenkf.containers import valid_limits
+from xr_wenkf.grids.fields import Data
+from xr_wenkf.grids.labels import as_names
+
+# A reader states a product's rule with one of these attributes on the flag variable.
+ACCEPTED, BELOW = "accepted_values", "accepted_below"
+ARGO_ACCEPTED = "1 2 5 8"  # good, probably good, changed, estimated
+_FLAG = r"(qc|qf|flags?|quality(_level|_flag|_control)?|qc_?flag|qartod\w*)"
+_BAD = re.compile(
+    r"bad|fail|suspect|missing|reject|worst|low_quality|poor|no_data|invalid|gross|doubt|erroneous"
+    r"|questionable|out_of_range|outside|spike|unusable|do_not_use"
+)
+_GOOD = re.compile(r"good|pass|\bok\b|best|accept|\bvalid|nominal|correct")
+
+
+def is_flag(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable looks like a flag on observations."""
+    stated = {"flag_meanings", ACCEPTED, BELOW} & set(attrs)
+    standard = str(attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
+    return bool(
+        stated or standard or re.fullmatch(rf"(.+[_ ])?{_FLAG}|{_FLAG}_.+", str(name).lower())
+    )
+
+
+def flags_of(
+    table: Mapping[Any, xr.DataArray], values: xr.DataArray, rule: Quality
+) -> list[Hashable]:
+    """The flags of a table that bear on `values`: all but those that belong to another variable."""
+    variables = getattr(table, "variables", table)
+    if isinstance(rule, Mapping) and (absent := [name for name in rule if name not in variables]):
+        raise ValueError(f"quality names {absent[0]!r}, which is not among {list(variables)}.")
+    linked = str(values.attrs.get("ancillary_variables", "")).split()
+    others = " ".join(
+        str(v.attrs.get("ancillary_variables", "")) for v in variables.values()
+    ).split()
+    names = {str(name).lower() for name in variables} - {str(values.name).lower()}
+    found = []
+    for name, variable in variables.items():
+        named = isinstance(rule, Mapping) and name in rule
+        if name == values.name or not (named or is_flag(name, variable.attrs)):
+            continue
+        owner = re.sub(rf"[_ ]{_FLAG}$|^{_FLAG}_", "", str(name).lower())
+        position = owner in ("position", "time", "juld", "pres", "pressure", "depth")
+        foreign = name in others or (owner in names - {str(name).lower()} and not position)
+        if (name in linked or not foreign) and set(variable.dims) <= set(values.dims):
+            found.append(name)
+    return found
+
+
+def flagged(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> xr.Variable | None:
+    """Where the flags, which are coordinates of `values`, reject them."""
+    rejected = None
+    for name in flags if rule else ():
+        flag = values.coords[name].variable.to_base_variable()
+        if isinstance(rule, Mapping):
+            bad = ~_among(flag, as_names(rule[str(name)])) if name in rule else None
+        else:
+            bad = _by_own_rule(flag, name, values.name)
+        if bad is not None:
+            rejected = bad if rejected is None else rejected | bad
+    return rejected
+
+
+def _among(flag: xr.Variable, accepted: Any) -> xr.Variable:
+    """Flags come as numbers, as text and as bytes, and "1" is 1."""
+
+    def code(item: object) -> str:
+        text = (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()
+        return text.removesuffix(".0")
+
+    codes = {code(item) for item in accepted}
+    if flag.dtype.kind in "iufb":
+        numbers = [float(text) for text in codes if re.fullmatch(r"-?[\d.]+", text)]
+        return xr.Variable(flag.dims, np.isin(flag.data, numbers))
+    return xr.Variable(flag.dims, np.vectorize(lambda x: code(x) in codes, [bool])(flag.values))
+
+
+def _by_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.Variable | None:
+    attrs = flag.attrs
+    if ACCEPTED in attrs or "argo reference table 2" in str(attrs.get("conventions")).lower():
+        return ~_among(flag, str(attrs.get(ACCEPTED, ARGO_ACCEPTED)).split())
+    if BELOW in attrs:
+        return (flag >= attrs[BELOW]) | (flag < 0)
+    meanings = str(attrs.get("flag_meanings", "")).lower().split()
+    bad = np.array([bool(_BAD.search(meaning)) for meaning in meanings], bool)
+    codes, masks = (_numbers(attrs.get(key, ())) for key in ("flag_values", "flag_masks"))
+    if bad.any() and len(masks) == len(bad):
+        bits = flag.fillna(0).astype(np.int64)
+        sets = zip(
+            masks[bad], codes[bad] if len(codes) == len(bad) else [None] * bad.sum(), strict=True
+        )
+        hits = [
+            (bits & mask) != 0 if code is None else (bits & mask) == code for mask, code in sets
+        ]
+        return xr.Variable.concat(hits, "bit").any("bit")
+    if bad.any() and len(codes) == len(bad):
+        return _among(flag, codes[bad])
+    understood = meanings and not bad.any() and not _GOOD.search(" ".join(meanings))
+    if not understood and (flag.chunks or len(np.unique(flag.values.astype(str))) > 1):
+        warnings.warn(
+            f"The flag {name!r} of {subject!r} does not say which of its values are good, so it is "
+            f"not heeded. Pass quality={{{name!r}: [accepted values]}} (--quality {name}=0,1), or "
+            "quality=False.",
+            stacklevel=2,
+        )
+    return None
+
+
+def _numbers(attribute: Any) -> Any:
+    words = re.findall(r"-?\d+", attribute) if isinstance(attribute, str) else attribute
+    return np.ravel(words).astype(np.int64)
+
+
+def without_invalid(values: xr.DataArray) -> Data:
+    """The data, with NaN beyond the valid range and at the default fill of a packed type.
+
+    xarray heeds neither. Arithmetic keeps the attributes but drops the encoding, so a range counts
+    only while the values are as the file had them.
+    """
+    data, attrs, encoding = values.data, values.attrs, values.encoding
+    if "dtype" not in encoding:
+        return data
+    stored = np.dtype(encoding["dtype"])
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    low, high = valid_limits(attrs)
+    packed = np.round((data - offset) / scale) if stored.kind in "iu" else data
+    unsigned = 2 ** (8 * stored.itemsize) if encoding.get("_Unsigned") == "true" else 0
+    invalid: Data = False
+    for limit, beyond in ((low, np.less), (high, np.greater)):
+        if limit is not None:
+            if np.asarray(limit).dtype.kind == "f":
+                invalid = invalid | beyond(
+                    data, np.asarray(limit, data.dtype if data.dtype.kind == "f" else float)
+                )
+            else:
+                invalid = invalid | beyond(packed, int(limit) % unsigned if unsigned else limit)
+    if stored.kind in "iu" and stored.itemsize > 1 and encoding.get("_FillValue") is None:
+        limits = np.iinfo(stored)
+        invalid = invalid | (packed == (limits.max if stored.kind == "u" else limits.min + 1))
+    return data if invalid is False else np.where(invalid, np.nan, data)

@@ -1,0 +1,35 @@
+"""Stations that lie far from the model's ground."""
+
+import re
+from collections.abc import Hashable
+from functools import partial
+
+import numpy as np
+
+from xr_wenkf.conventions.base import ELEVATION
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.true_levels import terrain_of
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.columns import at_rows
+from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.matching import vertical_coordinates
+
+FARTHEST_METRES = 300  # 2 K of temperature, and 35 hPa
+_REDUCED = re.compile(r"sea_level|msl|^p?slp$|^psl$")
+
+
+def off_terrain(
+    coords: Coordinates, field: Field, known: dict[Hashable, Array]
+) -> tuple[Data, str] | None:
+    """Which rows are too far above or below the ground for a surface field, and by what names."""
+    names = [name for name, kind in vertical_coordinates(coords).items() if kind == ELEVATION]
+    texts = (str(text).lower() for text in (field.name, field.variable.attrs.get("standard_name")))
+    if not names or any(map(_REDUCED.search, texts)) or not (ground := terrain_of(field.geometry)):
+        return None
+    far = partial(_is_far, coords.flat(coords.numbers(names[0], "m", required=False)))
+    found = at_rows(ground[1](), ground[0], None, coords, field, known, far)
+    return found > 0, f"{names[0]} within {FARTHEST_METRES} m of {ground[0]}"
+
+
+def _is_far(elevation: Array, ground: Array) -> Array:
+    return 1.0 * (np.abs(ground[:, 0] - elevation) > FARTHEST_METRES)
