@@ -40,6 +40,12 @@ VARIANTS = {  # members, observation error over spread
 DENSITIES, TRIALS = (0.02, 0.15, None), 3
 
 
+def opened(directory, name):
+    file, dim, variables, selection = ENSEMBLES[name]
+    ensemble = xr.load_dataset(Path(directory) / file)[variables].isel(selection)
+    return ensemble.reset_coords(drop=True).drop_vars(dim).rename({dim: "member"})
+
+
 def twins(ensemble, members, relative_error, density):
     random = np.random.default_rng(2026)
     for _ in range(TRIALS):
@@ -75,9 +81,8 @@ def main(directory, *variants):
     for variant in variants or VARIANTS:
         members, relative_error = VARIANTS[variant]
         ratios = {}
-        for name, (file, dim, variables, selection) in ENSEMBLES.items():
-            ensemble = xr.load_dataset(Path(directory) / file)[variables].isel(selection)
-            ensemble = ensemble.reset_coords(drop=True).drop_vars(dim).rename({dim: "member"})
+        for name in ENSEMBLES:
+            ensemble = opened(directory, name)
             if members > 10 and ensemble.sizes["member"] <= members:
                 continue
             for density in DENSITIES:

@@ -8,6 +8,7 @@ from xr_wenkf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from xr_wenkf.analysis.cycling import cycle
+    from xr_wenkf.analysis.iteration import iterate
     from xr_wenkf.covariance.hybrid import Hybrid
     from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample
@@ -23,6 +24,7 @@ __all__ = [
     "Sample",
     "Spectral",
     "cycle",
+    "iterate",
     "open_ensemble",
     "open_observations",
 ]
@@ -35,6 +37,7 @@ _MODULES = {
     "Sample": "covariance.sample",
     "Spectral": "covariance.spectral",
     "cycle": "analysis.cycling",
+    "iterate": "analysis.iteration",
     "open_ensemble": "io.ensemble",
     "open_observations": "io.observations",
 }

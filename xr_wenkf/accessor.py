@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         PerAxis,
         Seed,
         Spread,
+        Transforms,
     )
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
@@ -92,6 +93,8 @@ class Accessor(Generic[Container]):
         bounds: Bounds = None,
         independent_dims: Names = (),
         vertical_radius: float | None = None,
+        transforms: Transforms = None,
+        archive: xr.Dataset | xr.DataArray | None = None,
         seed: Seed = None,
     ) -> Container:
         """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
@@ -105,10 +108,11 @@ class Accessor(Generic[Container]):
             The error of the sets that have none of their own, in their units. Without it, errors
             come from the linked CF ``standard_error`` variable.
         method
-            "auto", "wavelet", "sine", "cosine", "fourier", "sample", or a `Spectral`, `Sample` or
-            `Hybrid`.
+            "auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample", or a `Local`,
+            `Spectral`, `Sample` or `Hybrid`.
         update
-            "stochastic", "square_root" or "denkf". All give the same mean.
+            "stochastic", "square_root" or "denkf". All give the same mean. By default "auto"
+            takes the square root, and any other method is stochastic.
         inflation
             A factor on the forecast spread, "adaptive", "rtps:0.5" or "rtpp:0.5".
         variables
@@ -118,7 +122,14 @@ class Accessor(Generic[Container]):
         independent_dims
             Dimensions whose entries are separate problems, and do not inform each other.
         vertical_radius
-            Taper the covariances between levels, to zero at this many levels apart.
+            Taper the covariances between levels, to zero at this many levels apart. "auto" and
+            "letkf" estimate it.
+        transforms
+            ``{name: "log", "logit" or "rank"}``: the space in which to update a variable. Input and
+            output stay in physical units. "logit:DIM" also holds the sum along DIM to at most 1.
+        archive
+            Past states, which add to the covariance and are not updated. With them, a single state
+            can be analysed.
         seed
             Fixes the perturbations of the observations. One is drawn and recorded if not given.
 
@@ -144,9 +155,11 @@ class Accessor(Generic[Container]):
             "bounds": bounds,
             "independent_dims": independent_dims,
             "vertical_radius": vertical_radius,
+            "transforms": transforms,
+            "archive": archive,
             "seed": seed,
         }
-        placed = prepare(self._data, observations, error_std)
+        placed = prepare(self._data, observations, error_std, single=archive is not None)
         return finished(self._data, run(self._data, placed, error_std, given))
 
     def estimate_method(
@@ -189,6 +202,21 @@ class Accessor(Generic[Container]):
         from xr_wenkf.diagnostics.consistency import consistency
 
         return consistency(self._data, observations, error_std, analysis)
+
+    def influence(
+        self,
+        observations: ObservationSets,
+        *,
+        error_std: ErrorStd = None,
+        method: str | Method = "auto",
+    ) -> xr.Dataset:
+        """The degrees of freedom for signal, trace(H K), as ``dfs`` along ``variable``.
+
+        It is how many perfect, independent observations each kind was worth.
+        """
+        from xr_wenkf.diagnostics.influence import influence
+
+        return influence(self._data, observations, error_std, method)
 
     def interpolator(
         self,

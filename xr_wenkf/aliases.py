@@ -22,6 +22,7 @@ Error: TypeAlias = float | str | xr.DataArray | ArrayLike
 ErrorStd: TypeAlias = Error | Mapping[Hashable, Error] | Mapping[str, Error] | None
 Limits: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Limits | Mapping[Hashable, Limits] | Mapping[str, Limits] | None
+Transforms: TypeAlias = str | Mapping[Hashable, str] | Mapping[str, str] | None
 Quality: TypeAlias = bool | Mapping[str, Sequence[float | str]]
 Duration: TypeAlias = str | timedelta | np.timedelta64
 PerAxis: TypeAlias = float | Sequence[float] | Mapping[Hashable, float] | Mapping[str, float]

@@ -1,30 +1,29 @@
 """One analysis, from a labelled forecast to a labelled analysis."""
 
-import operator
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from xr_wenkf.analysis.choice import Recipe, prepare_plan, recipe_for, scheme_for
+from xr_wenkf.analysis.choice import Recipe, method_for, prepare_plan, recipe_for, scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem, separate
 from xr_wenkf.analysis.report import Key, Report
-from xr_wenkf.analysis.scheme import WeightsOn
+from xr_wenkf.analysis.scheme import Scheme
 from xr_wenkf.analysis.settings import Settings, settle
+from xr_wenkf.analysis.staged import Stage, screened
 from xr_wenkf.analysis.targets import updated
-from xr_wenkf.analysis.tasks import Lazy
-from xr_wenkf.containers import replaced
+from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.observations.departures import screen
-from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.placement import Placement, moved_to, require_errors
 
 
 @dataclass(frozen=True)
@@ -35,13 +34,25 @@ class Outcome:
     report: Lazy[Report]
 
 
-def solved(problem: Problem, options: Options, recipe: Recipe) -> tuple[Lazy[Settings], WeightsOn]:
-    """The algorithm. Each line runs at once on NumPy arrays, or adds its tasks to a graph."""
-    run, scheme = problem.runner, scheme_for(problem, options, recipe)
-    departures = run.call(screen, scheme.predict())
+@dataclass(frozen=True)
+class Analysis:
+    """All that is settled before any value is read."""
+
+    stage: Stage
+    plan: Plan
+    problems: list[Problem]
+    recipe: Recipe
+    options: Options
+
+
+def settled(
+    scheme: Scheme, problem: Problem, stage: Stage, options: Options
+) -> tuple[Lazy[list[Departures]], Lazy[Settings]]:
+    """The algorithm, up to its solve. Each line runs at once on NumPy arrays, or adds its tasks."""
+    run = problem.runner
+    departures = run.call(screened, scheme.predict(), stage.transforms, stage.mixture)
     method = scheme.estimate(departures) if options.estimates else run.constant(options.method)
-    settings = run.call(settle, departures, method, run.constant(options), problem.key)
-    return settings, scheme.solve(departures, settings)
+    return departures, run.call(settle, departures, method, run.constant(options), problem.key)
 
 
 def analyse(
@@ -58,36 +69,60 @@ def analyse(
     """
     if not placements:
         return Outcome(geometry.dataset.copy(), Report(Counter(used=0)))
-    plan, problems, recipe = planned(geometry, placements, options)
-    run, options = plan.runner, replace(options, warn=warn and plan.runner.lazy)
-    solutions = {}
-    for problem in problems:
-        inflation = (carried or {}).get(problem.key, options.inflation)
-        solutions[problem.key] = solved(problem, replace(options, inflation=inflation), recipe)
-    reports = [run.call(operator.attrgetter("report"), s) for s, _ in solutions.values()]
+    given = [p for p in placements if p.observed.predicted is not None]
+    if options.archive is not None and options.members > 1 and 0 < len(given) < len(placements):
+        first = analyse(geometry, given, replace(options, archive=None), carried, warn)
+        return _continued(first, [p for p in placements if p not in given], options, warn)
+    known = planned(geometry, placements, options)
+    plan, run = known.plan, known.plan.runner
+    options, solutions, reports = replace(known.options, warn=warn and run.lazy), {}, []
+    for problem in known.problems:
+        own = replace(options, inflation=(carried or {}).get(problem.key, options.inflation))
+        scheme = scheme_for(problem, own, known.recipe)
+        departures, settings = settled(scheme, problem, known.stage, own)
+        solutions[problem.key] = settings, scheme.solve(departures, settings)
+        influence = scheme.influence(departures, settings) if options.influence else Counter()
+        reports.append(run.call(_report_of, settings, influence))
     changed = {}
     for field in plan.targets:
         changed[field.name], counts = updated(field, plan, solutions, options)
         reports += counts
-    return Outcome(replaced(geometry.dataset, changed), run.call(Report.total, reports))
+    analysis, counts = known.stage.restored(changed, options.warn)
+    return Outcome(analysis, run.call(Report.total, reports + counts))
 
 
-def planned(
-    geometry: Geometry, placements: list[Placement], options: Options
-) -> tuple[Plan, list[Problem], Recipe]:
+def _continued(
+    first: Outcome, placements: list[Placement], options: Options, warn: bool
+) -> Outcome:
+    """The states of an archive have no equivalents. So those go first, and then it joins in."""
+    geometry = Geometry(first.analysis)
+    options = replace(options, inflation=Inflation())
+    last = analyse(geometry, moved_to(placements, geometry), options, warn=warn)
+    run = Runner(not isinstance(last.report, Report))
+    return Outcome(last.analysis, run.call(Report.total, [first.report, last.report]))
+
+
+def _report_of(settings: Settings, influence: Counter[str]) -> Report:
+    return replace(settings.report, influence=influence)
+
+
+def planned(geometry: Geometry, placements: list[Placement], options: Options) -> Analysis:
     """The plan of an analysis, its separate problems and its parts; or an error."""
     require_errors(placements)
-    method = options.method
+    stage = Stage(geometry, placements, options)
+    options, method = stage.options, options.method
     plan = Plan(
-        placements,
-        [Field.of(geometry, name) for name in options.variables],
+        stage.placements,
+        [Field.of(stage.geometry, name) for name in options.variables],
         own_grid=isinstance(method, Spectral) and method._is_diagonal,
+        mixture=stage.mixture,
     )
+    options = replace(options, method=(method := method_for(method, plan)))
     _check(plan, options)
     problems = separate(plan, options.independent_dims)
-    recipe = recipe_for(method, problems, plan)
+    recipe = recipe_for(method, problems, plan, options.members)
     prepare_plan(plan, problems, method, recipe)
-    return plan, problems, recipe
+    return Analysis(stage, plan, problems, recipe, options)
 
 
 def _check(plan: Plan, options: Options) -> None:

@@ -1,5 +1,6 @@
 """A hybrid covariance for the mean, and a local analysis for the members about it."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +38,19 @@ class Blend:
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         mean, local = (part.solve(departures, settings) for part in (self._mean, self._local))
         return lambda *where: self._run.call(_Blended.of, mean(*where), local(*where), self._weight)
+
+    def influence(
+        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> Lazy[Counter[str]]:
+        mean = self._mean.influence(departures, settings)
+        local = self._local.influence(departures, settings) if self._weight else Counter()
+        return self._run.call(_mixed, mean, local, self._weight)
+
+
+def _mixed(mean: Counter[str], local: Counter[str], weight: float) -> Counter[str]:
+    return Counter(
+        {name: (1 - weight) * mean[name] + weight * local[name] for name in mean | local}
+    )
 
 
 def _with_local(hybrid: Hybrid | None, local: Local, weight: float) -> Hybrid | None:

@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import xarray as xr
+
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.assimilate import Outcome, analyse, planned
+from xr_wenkf.analysis.assimilate import Outcome, analyse, planned, settled
 from xr_wenkf.analysis.choice import scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options
 from xr_wenkf.analysis.report import Key, Report
-from xr_wenkf.analysis.settings import settle
-from xr_wenkf.containers import Container, as_dataset, like, with_history
+from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.grids.detection import Geometry
-from xr_wenkf.observations.departures import screen
+from xr_wenkf.grids.labels import read_labels
 from xr_wenkf.observations.placement import Placement, place_all
-from xr_wenkf.observations.sets import described
+from xr_wenkf.observations.sets import as_sets, described
 from xr_wenkf.version import __version__
 
 
@@ -25,11 +26,28 @@ def prepare(
     observations: ObservationSets,
     error_std: ErrorStd,
     cycle: tuple[float, float] | None = None,
+    single: bool = False,
 ) -> tuple[Geometry, list[Placement]]:
     """The geometry of an ensemble, and the observations placed in it."""
-    geometry = Geometry(as_dataset(ensemble))
-    geometry.require_ensemble()
-    return geometry, place_all(geometry, ensemble, observations, error_std, cycle)
+    sets = as_sets(observations)
+    geometry = geometry_of(ensemble, single, gridless=any(s._has_equivalents for s in sets))
+    return geometry, place_all(geometry, sets, error_std, cycle, isinstance(ensemble, xr.DataArray))
+
+
+def geometry_of(ensemble: Container, single: bool, gridless: bool = True) -> Geometry:
+    """That of an ensemble. With `single`, one state will do, and gets a member dimension."""
+    geometry = Geometry(dataset := as_dataset(ensemble), gridless)
+    if single and geometry.member is None:
+        member = next(iter(read_labels(dataset).get("member", ())), "member")
+        members = {}
+        for name in geometry.layout.variables:
+            own: xr.Variable = dataset.variables[name]
+            members[name] = xr.Variable(
+                (member, *own.dims), own.data[None], own.attrs, own.encoding
+            )
+        geometry = Geometry(dataset.drop_vars([member], errors="ignore").assign(members), gridless)
+    geometry.require_ensemble(1 if single else 2)
+    return geometry
 
 
 def run(
@@ -39,11 +57,18 @@ def run(
     given: Mapping[str, Any],
     carried: Mapping[Key, Inflation] | None = None,
     warn: bool = True,
+    influence: bool = False,
 ) -> Outcome:
     """An analysis with its history line. `given` are the other options of `assimilate`."""
     geometry, placements = placed
-    options = replace(checked_options(geometry.layout, **given), is_cycled=carried is not None)
+    options = checked_options(geometry.layout, **given)
+    options = replace(options, is_cycled=carried is not None, influence=influence)
     outcome = analyse(geometry, placements, options, carried, warn)
+    if geometry.member not in ensemble.dims:
+        states = {
+            n: outcome.analysis.variables[n].squeeze([geometry.member]) for n in options.variables
+        }
+        outcome = Outcome(replaced(as_dataset(ensemble), states), outcome.report)
     recorded = {"error_std": error_std, "method": "auto", **given, "seed": options.seed}
     arguments = [_described_sets(placements)] + [
         f"{name}={_described(value)}"
@@ -78,6 +103,16 @@ def finished(ensemble: Container, outcome: Outcome) -> Container:
     return result
 
 
+def persisted(outcome: Outcome) -> Outcome:
+    """A lazy analysis held in memory, with its report."""
+    if isinstance(outcome.report, Report):
+        return outcome
+    import dask
+
+    analysis, report = dask.persist(outcome.analysis, outcome.report, optimize_graph=False)
+    return Outcome(analysis, report.compute())
+
+
 def estimate_method(
     ensemble: Container, observations: ObservationSets, error_std: ErrorStd
 ) -> Method:
@@ -85,12 +120,10 @@ def estimate_method(
     geometry, placements = prepare(ensemble, observations, error_std)
     method = None
     if placements:
-        options = checked_options(geometry.layout)
-        plan, (problem,), recipe = planned(geometry, placements, options)
-        run, scheme = plan.runner, scheme_for(problem, options, recipe)
-        departures = run.call(screen, scheme.predict())
-        found = scheme.estimate(departures), run.constant(options)
-        method = run.computed(run.call(settle, departures, *found, ())).method
+        known = planned(geometry, placements, checked_options(geometry.layout))
+        (problem,), options = known.problems, known.options
+        scheme = scheme_for(problem, options, known.recipe)
+        method = problem.runner.computed(settled(scheme, problem, known.stage, options)[1]).method
     if method is None:
         raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")
     return method

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from xr_wenkf.analysis.blend import Blend
+from xr_wenkf.analysis.gridless import Gridless
 from xr_wenkf.analysis.local.scheme import LocalScheme
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.plan import Plan
@@ -18,6 +19,7 @@ from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
 from xr_wenkf.covariance.sample import Sample
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")
+_EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _MOST_MEMBERS_FOR_WAVELETS = 24
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
 _MOST_MEMBERS_TO_SHIFT = 64
@@ -33,8 +35,39 @@ class Recipe(NamedTuple):
     local_weight: float = 0.0  # in the mean, where there are both
 
 
-def recipe_for(method: Method | None, problems: list[Problem], plan: Plan) -> Recipe:
-    """The parts of a method, or those that suit the problems."""
+def method_for(method: Method | None, plan: Plan) -> Method | None:
+    """The method itself, or for equivalents its form in the space of the members."""
+    given = [p for p in plan.placements if p.predicted is not None]
+    if not given:
+        return method
+    if not plan.frame.lines:
+        if method not in (None, Sample()):
+            raise ValueError(f"{method!r} needs a field on a grid. Use 'auto' or 'sample'.")
+        return method
+    if method == Sample():
+        return Local(_EVERYWHERE)
+    placeless = not any(set(p.positions) & set(p.field.grid.dims) for p in plan.placements)
+    if method is None and (
+        plan.members > _MOST_MEMBERS_FOR_NODES
+        or (placeless and not any(p.positions for p in given))
+    ):
+        return Local(_EVERYWHERE, update="square_root")
+    if method is not None and (not isinstance(method, Local) or method.shift):
+        raise ValueError(
+            f"{method!r} needs to apply H itself, but {given[0].observed.variable!r} comes as "
+            "equivalents. Use 'auto', 'letkf', 'sample' or a Local without a shift."
+        )
+    return method
+
+
+def recipe_for(
+    method: Method | None, problems: list[Problem], plan: Plan, own_members: int | None = None
+) -> Recipe:
+    """The parts of a method, or those that suit the problems. Not all members are `own` ones."""
+    if not plan.frame.lines:
+        return Recipe(False)
+    if method is None and any(p.predicted is not None for p in plan.placements):
+        return recipe_for(_AUTO_LOCAL, problems, plan)
     given = any(p.observed.options.perturbations is not None for p in plan.placements)
     if method is not None:
         if given and local_part(method):
@@ -47,7 +80,7 @@ def recipe_for(method: Method | None, problems: list[Problem], plan: Plan) -> Re
     if given or plan.members > _MOST_MEMBERS_FOR_NODES:
         return Recipe(True)
     shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT
-    if plan.members > _MOST_MEMBERS_FOR_WAVELETS or any(map(_is_deep, problems)):
+    if (own_members or plan.members) > _MOST_MEMBERS_FOR_WAVELETS or any(map(_is_deep, problems)):
         return Recipe(False, _AUTO_LOCAL, shifts)
     if shifts and any(len(problem.state) > 1 for problem in problems):
         return Recipe(True, _AUTO_LOCAL, True, 0.5)
@@ -70,6 +103,8 @@ def prepare_plan(
     plan: Plan, problems: list[Problem], method: Method | None, recipe: Recipe
 ) -> None:
     """Relate the grids and cut the tiles, as the recipe needs."""
+    if not plan.frame.lines:
+        return
     if isinstance(method, Local) or not recipe.variational:
         plan.cut(Reach(LONGEST_SHIFT), 1)
         return
@@ -81,6 +116,8 @@ def prepare_plan(
 
 def scheme_for(problem: Problem, options: Options, recipe: Recipe) -> Scheme:
     """The way to solve a problem."""
+    if not problem.plan.frame.lines:
+        return Gridless(problem)
     if recipe.local is None:
         return Variational(problem, keep_agreed=options.method is None)
     radius = options.vertical_radius or recipe.local.vertical_radius

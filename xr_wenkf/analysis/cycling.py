@@ -7,14 +7,12 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.assimilate import Outcome
-from xr_wenkf.analysis.calls import finished, prepare, run
+from xr_wenkf.analysis.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.analysis.report import Key, Report
+from xr_wenkf.analysis.report import Key
 from xr_wenkf.containers import Container, as_dataset, like
 from xr_wenkf.grids.dates import calendar_of, seconds
-from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.labels import read_labels, with_labels
 from xr_wenkf.observations.windows import valid_time
@@ -47,7 +45,7 @@ def cycle(
     if isinstance(observations, xr.Dataset):
         raise ValueError("Pass one item for each cycle, as in (obs.sel(time=t) for t in obs.time).")
     error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
-    checked_options(Geometry(as_dataset(ensemble)).require_ensemble(), **options)
+    checked_options(geometry_of(ensemble, options.get("archive") is not None).layout, **options)
     return _cycles(ensemble, model, observations, error_std, seed, options)
 
 
@@ -78,16 +76,8 @@ def _cycles(
         if item is not None:
             given = {**options, "seed": checked_seed(seeds)}
             forecast = ensemble.assign_attrs(history=history)
-            outcome = run(
-                forecast,
-                prepare(forecast, item, error_std, last),
-                error_std,
-                given,
-                carried,
-                warn=False,
-            )
-            if not isinstance(outcome.report, Report):
-                outcome = _persisted(outcome)
+            placed = prepare(forecast, item, error_std, last, options.get("archive") is not None)
+            outcome = persisted(run(forecast, placed, error_std, given, carried, warn=False))
             carried |= outcome.report.inflations
             ensemble = finished(forecast, outcome)
         yield ensemble
@@ -95,13 +85,6 @@ def _cycles(
 
 def _seconds(ensemble: Container) -> float | None:
     """The time of an ensemble that has only one."""
-    geometry = Geometry(as_dataset(ensemble))
-    found = valid_time(Field.of(geometry, geometry.require_ensemble().variables[0]))
+    geometry = geometry_of(ensemble, single=True)
+    found = valid_time(Field.of(geometry, geometry.layout.variables[0]))
     return seconds(found[2], calendar_of(found[2])).item() if found and found[2].size == 1 else None
-
-
-def _persisted(outcome: Outcome) -> Outcome:
-    import dask
-
-    analysis, report = dask.persist(outcome.analysis, outcome.report, optimize_graph=False)
-    return Outcome(analysis, report.compute())

@@ -15,7 +15,8 @@ _LIBRARIES = 3e8
 
 def peak_bytes(geometry: Geometry, placements: list[Placement], options: Options) -> float:
     """The solves that are held, and a chunk in the making on each thread."""
-    (plan, problems, _), method = planned(geometry, placements, options), options.method
+    known, method = planned(geometry, placements, options), options.method
+    plan, problems = known.plan, known.problems
     tile = plan.tiles[0]
     points = math.prod(line.size for line in tile.lines(plan.frame.lines))
     plane = points * max(plan.reference.variable.dtype.itemsize, 4)

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from xr_wenkf.aliases import Bounds, Names, Seed
+from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.checks import checked_number, checked_update
+from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method, local_part, named_method
 from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.layout import Layout
+from xr_wenkf.kernels.anamorphosis import KINDS
 
 Interval = tuple[float, float]
 
@@ -30,6 +33,10 @@ class Options:
     vertical_radius: float | None
     seed: int
     has_parameters: bool
+    transforms: dict[Hashable, tuple[str, Hashable | None]]  # and the dimension of any shares
+    archive: xr.Dataset | None
+    members: int  # not counting the states of an archive
+    influence: bool = False  # whether the report gets it
     is_cycled: bool = False
     warn: bool = False  # whether each task gives the warnings of its own report
 
@@ -50,10 +57,20 @@ def checked_options(
     bounds: Bounds = None,
     independent_dims: Names = (),
     vertical_radius: float | None = None,
+    transforms: Transforms = None,
+    archive: xr.Dataset | xr.DataArray | None = None,
     seed: Seed = None,
 ) -> Options:
     """Check what can be checked against the layout alone."""
     names = _updated(layout, variables)
+    if not isinstance(archive, xr.Dataset | xr.DataArray | None):
+        raise TypeError(f"archive must be a Dataset or a DataArray, not {type(archive).__name__}.")
+    if (
+        isinstance(archive, xr.DataArray)
+        and len(names) == 1
+        and archive.name not in layout.variables
+    ):
+        archive = archive.rename(names[0])
     return Options(
         named_method(method),
         checked_update(update),
@@ -64,6 +81,9 @@ def checked_options(
         None if vertical_radius is None else checked_number("vertical_radius", vertical_radius),
         checked_seed(seed),
         any(name in layout.parameters for name in names),
+        _transforms(transforms, names),
+        None if archive is None else as_dataset(archive),
+        layout.members,
     )
 
 
@@ -86,6 +106,29 @@ def _updated(layout: Layout, variables: Names | None) -> tuple[Hashable, ...]:
     if not names:
         raise ValueError("variables is empty, so there is nothing to update.")
     return tuple(dict.fromkeys(names))
+
+
+def _transforms(
+    transforms: Transforms, names: tuple[Hashable, ...]
+) -> dict[Hashable, tuple[str, Hashable | None]]:
+    if transforms is not None and not isinstance(transforms, Mapping):
+        if len(names) > 1:
+            raise ValueError(f"Give transforms by variable, as in {{{names[0]!r}: 'log'}}.")
+        transforms = {names[0]: transforms}
+    checked: dict[Hashable, tuple[str, Hashable | None]] = {}
+    for name, text in (transforms or {}).items():
+        kind, _, dim = str(text).partition(":")
+        if name not in names:
+            raise ValueError(
+                f"A transform of {name!r} has no effect: only {list(names)} are updated."
+            )
+        if kind not in KINDS:
+            raise ValueError(
+                f"Unknown transform {text!r} of {name!r}. Use one of {KINDS}, with ':DIM' after it "
+                "for shares that sum to at most 1 along a dimension."
+            )
+        checked[name] = kind, dim or None
+    return checked
 
 
 def _bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:

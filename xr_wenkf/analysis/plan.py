@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.own_grid import on_own_grid
 from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.tiles import Tile, can_be_tiled, cut, tiles_of
@@ -34,15 +35,19 @@ class Plan:
         targets: Sequence[Field] = (),
         *,
         own_grid: bool = False,
+        mixture: Lazy[Mixture] | None = None,
     ) -> None:
         fields = [placement.field for placement in placements]
-        self.runner = Runner(any(is_lazy(field.variable.data) for field in (*fields, *targets)))
+        arrays = [field.variable.data for field in (*fields, *targets)]
+        self.runner = Runner(any(map(is_lazy, [*arrays, *(p.predicted for p in placements)])))
         self.geometry = (targets or fields)[0].geometry
         self.reference, self.related = max(fields, key=_rank), False
+        own_grid = own_grid and not any(p.observed.options.superobs for p in placements)
         if own_grid and (resampled := on_own_grid(placements)):
             self.reference, placements = resampled
         self.resampled = self.reference not in fields
         self.placements = placements
+        self.mixture = mixture
         grid = self.reference.grid
         self.frame = Frame(self.reference.lines, grid.dims, grid.roles)
         self.sources = {field: self.on_frame(field) for field in fields}
@@ -66,6 +71,11 @@ class Plan:
     def members(self) -> int:
         """The size of the ensemble."""
         return self.reference.variable.sizes[self.reference.geometry.member]
+
+    @property
+    def effective_members(self) -> Lazy[float]:
+        """Fewer than `members`, where those of an archive weigh differently."""
+        return self.members if self.mixture is None else self.mixture.effective_members
 
     def on_frame(self, field: Field) -> Field:
         """A field with the axes of the analysis grid."""

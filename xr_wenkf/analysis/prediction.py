@@ -44,7 +44,7 @@ def _in_window(
 ) -> list[_Piece]:
     pieces = []
     for number, rows in enumerate(sets):
-        if rows.source == window.source:
+        if rows.source == window.source and not rows.given:
             at, positions = window.locate(rows)
             stencil, wet = window.stencil(positions, planes)
             scaled, unit = on_anomalies(stencil, planes)
@@ -70,7 +70,7 @@ def _shifted(
 def _joined(sets: list[Departures], windows: list[list[_Piece]]) -> list[Departures]:
     pieces = [piece for window in windows for piece in window]
     return [
-        _filled(rows, [piece for piece in pieces if piece.number == number])
+        rows if rows.given else _filled(rows, [piece for piece in pieces if piece.number == number])
         for number, rows in enumerate(sets)
     ]
 

@@ -17,13 +17,15 @@ from xr_wenkf.analysis.windows import Window
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.equivalents import anomalies_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.superobs import with_superobs
 
 _LEAST_GROUP = 4  # planes, since neighbouring groups read the one between them twice
-_LAZY_COLUMNS = ("values", "errors", "matrix", "rejected")
+_LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
 
 class Problem:
@@ -80,6 +82,7 @@ class Problem:
             self.read(field, tile, picks, owned)
             for tile in self.tiles()
             for field in self.fields
+            if self._interpolated(field)
             for picks, owned in self._groups(field, tile)
         )
         return predict(self.runner, self.rows, windows, steps)
@@ -103,17 +106,21 @@ class Problem:
         for placement in self.placements:
             inside = placement.status == Status.used
             for span, axis in zip(tile.spans, self.plan.sources[placement.field].axes, strict=True):
-                if axis and not span.is_whole and not is_lazy(at := placement.positions[axis.dim]):
+                at = placement.positions.get(axis.dim) if axis and not span.is_whole else None
+                if axis and at is not None and not is_lazy(at):
                     inside = inside & span.local(at, axis.size)[1]
             count += int(np.count_nonzero(inside))
         return count
+
+    def _interpolated(self, field: Field) -> list[Placement]:
+        return [p for p in self.placements if p.field is field and p.predicted is None]
 
     def _picks(self, field: Field) -> list[Array]:
         """Along each extra dimension, the entries that some row touches."""
         picks = []
         for dim in self.plan.sources[field].extra:
             touched = np.zeros(field.variable.sizes[dim], bool)
-            for placement in (p for p in self.placements if p.field is field):
+            for placement in self._interpolated(field):
                 if is_lazy(position := placement.positions[dim]):
                     touched[:] = True
                     continue
@@ -129,7 +136,7 @@ class Problem:
         room = CHUNK_BYTES // (self.plan.members * points * source.variable.dtype.itemsize)
         along: list[list[tuple[Array, int]]] = []
         for dim, picks in zip(source.extra[::-1], self.picks[field][::-1], strict=True):
-            positions = [p.positions[dim] for p in self.placements if p.field is field]
+            positions = [p.positions[dim] for p in self._interpolated(field)]
             between = any(is_lazy(at) or (at % 1 > 0).any() for at in positions)
             size = min(max(room, _LEAST_GROUP if between else 1), len(picks))
             room //= size
@@ -143,11 +150,15 @@ class Problem:
     def _unpredicted(self, placement: Placement) -> Departures:
         field, options = self.plan.sources[placement.field], placement.observed.options
         model = "independent" if placement.matrix is None else "covariance"
-        count = len(placement.status)
+        given, known = placement.predicted is not None, placement.positions
+        lines = (*(Line(size, False) for size in field.extra_shape), *field.lines)
         return Departures(
-            str(field.name),
+            str(placement.observed.variable),
             self.fields.index(placement.field),
-            [placement.positions[dim] if dim else np.zeros(count) for dim in field.dims[1:]],
+            [
+                known[dim] if dim in known else np.zeros(len(placement.status))
+                for dim in field.dims[1:]
+            ],
             placement.status,
             placement.rejected,
             placement.identity,
@@ -157,7 +168,14 @@ class Problem:
             model if options.perturbations is None else options.perturbation_covariance,
             placement.matrix,
             self.plan.members,
-            *[np.zeros(0)] * 3,
+            np.zeros(0),
+            np.zeros(0),
+            np.zeros(0) if placement.predicted is None else placement.predicted,
+            given=given,
+            is_derived=given or placement.observed.operator is not None,
+            has_place=not given or any(dim in known for dim in field.grid.dims),
+            has_level=not given or vertical_dim(field) in known,
+            cells=lines if options.superobs else None,
         )
 
 
@@ -172,7 +190,14 @@ def _gathered(sets: list[Departures], lazy: list[Array]) -> list[Departures]:
         sets = [
             _mapped(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
         ]
-    return [replace(rows, status=_status(rows)) for rows in sets]
+    sets = [replace(rows, status=_status(rows)) for rows in sets]
+    return with_superobs([_as_given(r) if r.given else r for r in sets], predicted=False)
+
+
+def _as_given(rows: Departures) -> Departures:
+    mean, unit, anomalies = anomalies_of(rows.anomalies)
+    status = np.where(np.isnan(mean), np.int8(Status.missing), rows.status)
+    return replace(rows, status=status, mean=mean, unit=unit, anomalies=anomalies)
 
 
 def _status(rows: Departures) -> Array:
@@ -211,7 +236,11 @@ def _by_key(
         return
     usable, indices = placement.status == Status.used, []
     for dim in dims:
-        position = placement.positions[dim]
+        if (position := placement.positions.get(dim)) is None:
+            raise ValueError(
+                f"With independent_dims, the observations of {placement.observed.variable!r} must "
+                f"say which entry of {dim!r} they belong to, by a coordinate or by window."
+            )
         if is_lazy(position) or (position[usable] % 1).any():
             raise ValueError(
                 f"Observations of {placement.field.name!r} lie between the entries of "

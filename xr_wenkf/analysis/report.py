@@ -27,6 +27,8 @@ class Report:
     gross: set[str] = field(default_factory=set)  # variables whose observations are far off
     methods: dict[Key, Method] = field(default_factory=dict)
     inflations: dict[Key, Inflation] = field(default_factory=dict)
+    influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
+    archive: str = ""  # how one counted
 
     @classmethod
     def total(cls, reports: Iterable["Report"]) -> "Report":
@@ -37,6 +39,8 @@ class Report:
             total.clipped.update(report.clipped)
             total.incomplete.update(report.incomplete)
             total.land.update(report.land)
+            total.influence.update(report.influence)
+            total.archive = total.archive or report.archive
             total.unused += report.unused
             total.gross |= report.gross
             total.identical += report.identical
@@ -86,6 +90,7 @@ class Report:
             notes += [f"chose {method!r}" for method in self.methods.values()]
         if len(self.inflations) == 1:
             notes += [f"inflated by adaptive:{i.factor:.4f}" for i in self.inflations.values()]
+        notes += [self.archive] if self.archive else []
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
 

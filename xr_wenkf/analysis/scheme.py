@@ -1,5 +1,6 @@
 """What a way of solving supplies to the algorithm."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Protocol
 
@@ -47,3 +48,8 @@ class Scheme(Protocol):
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         """The weights. They are None where no observation reaches."""
+
+    def influence(
+        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> Lazy[Counter[str]]:
+        """trace(H K), for each observed variable."""

@@ -18,6 +18,7 @@ from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 # Over N^1.5, the least adaptive inflation of a local analysis. Sampling error takes spread in
 # every cycle, and where the errors dwarf the spread the innovations cannot show it in time.
 _SAMPLING_LOSS = 0.5
+_LEAST_OF_AN_ARCHIVE = 0.1  # of its spread, as the error of a single state
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def settle(
     departures: list[Departures], method: Method | None, options: Options, key: Key
 ) -> Settings:
     """The settings of a problem. `method` is the one that was given or estimated."""
-    counts = np.bincount(joined([rows.status for rows in departures], 0), None, len(STATUS_NAMES))
+    counts = np.sum([rows.tally() for rows in departures], axis=0)
     report = Report(Counter(dict(zip(STATUS_NAMES, counts.tolist(), strict=True))))
     sets, inflation, weights = used(departures), options.inflation, None
     report.unused = [text for rows in departures if (text := _mostly_unused(rows, options))]
@@ -56,7 +57,9 @@ def settle(
         if method != options.method:
             report.methods[key] = method
         if inflation.variance is not None:
-            inflation = report.inflations[key] = _learned(inflation, sets, bool(local_part(method)))
+            inflation = report.inflations[key] = _learned(
+                inflation, sets, bool(local_part(method)), options.members == 1
+            )
         if options.has_parameters:
             weights = _parameter_weights(sets, inflation.factor, update, options.seed)
     if options.warn:
@@ -70,7 +73,10 @@ def settle(
 
 def _mostly_unused(rows: Departures, options: Options) -> str | None:
     """A warning, where over half of a set is left out. A gap in the values is no observation."""
-    counts = np.bincount(rows.status[~missing(rows.values)], minlength=len(STATUS_NAMES))
+    counts = rows.tally()
+    counts[Status.missing] = np.count_nonzero(
+        (rows.status == Status.missing) & ~missing(rows.values)
+    )
     if options.is_cycled:  # the rest of the table is for other cycles
         counts[Status.outside_window] = 0
     unused = counts.sum() - counts[Status.used]
@@ -90,10 +96,14 @@ def _is_gross(rows: Departures) -> bool:
     return bool(far.sum() > half and np.sum(far & (misses > GROSS * rows.spread())) > half)
 
 
-def _learned(inflation: Inflation, sets: list[Departures], is_local: bool) -> Inflation:
+def _learned(
+    inflation: Inflation, sets: list[Departures], is_local: bool, is_single: bool
+) -> Inflation:
     innovation = joined([rows.innovation() for rows in sets], 0)
     trace = sum(np.sum(rows.predicted() ** 2, dtype=float) for rows in sets)
     misfit = float(innovation @ innovation)
+    if is_single:  # an archive varies more than a forecast errs
+        return inflation.learned(len(innovation), misfit, trace, _LEAST_OF_AN_ARCHIVE)
     members = sets[0].members
     least = 1 + is_local * _SAMPLING_LOSS / members**1.5
     inflation = inflation.damped(least) if is_local else inflation

@@ -64,11 +64,12 @@ class Runner:
         companions: Sequence[Data | None],
         shared: Sequence[Any],
         core: tuple[int, ...],
+        members: int | None = None,
     ) -> tuple[Data, Any]:
         """`function(chunk, *companions, *shared)` on chunks of whole planes with all members.
 
-        It returns the `core` of each plane and a report. The companions broadcast against the
-        block, and every chunk has to wait for all that is `shared`.
+        It returns the `core` of each plane, for all or for some `members`, and a report. The
+        companions broadcast against the block, and every chunk waits for all that is `shared`.
         """
         if not self.lazy:
             return function(block, *map(self.operand, companions), *shared)
@@ -82,7 +83,7 @@ class Runner:
         block = in_whole_planes(block, len(core))
         extra = block.chunks[1 : block.ndim - len(core)]
         aligned = [chunked_like(data, extra) for data in companions]
-        chunks = (block.chunks[0], *extra, *((size,) for size in core))
+        chunks = ((members or len(block),), *extra, *((size,) for size in core))
         meta = np.empty((0,) * block.ndim, block.dtype)
         pairs = da.map_blocks(function, block, *aligned, *shared, chunks=chunks, meta=meta)
         ones = tuple((1,) * count for count in block.numblocks)

@@ -63,7 +63,7 @@ def update(
         np.add(old[core], changes[core], out=new, casting="same_kind")
         valid = True if planes.valid is None else planes.valid[core]
         if target.bounds:
-            report.clipped[name] += _clip(new, valid, target.bounds)
+            report.clipped[name] += clip(new, valid, target.bounds)
         if planes.valid is not None:
             np.copyto(new, old[core], where=~planes.valid[core])
         if planes.incomplete is not None:
@@ -123,7 +123,7 @@ def _level_pole(forecast: Array, increments: Array) -> None:
     np.copyto(increments, increments.mean(-1, keepdims=True), where=level)
 
 
-def _clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
+def clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
     """Bring values within bounds that are rounded inward to their precision, and count them."""
     low, high = np.array(bounds).astype(values.dtype)
     low = low if float(low) >= bounds[0] else np.nextafter(low, high)

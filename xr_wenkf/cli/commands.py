@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.analysis.calls import prepare, run
+from xr_wenkf.analysis.calls import geometry_of, prepare, run
 from xr_wenkf.analysis.memory import peak_bytes
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.report import Report
@@ -18,7 +18,7 @@ from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
 from xr_wenkf.grids.detection import Geometry, member_dimension
 from xr_wenkf.grids.labels import labelled
-from xr_wenkf.io.ensemble import open_ensemble
+from xr_wenkf.io.ensemble import FILE_COORDINATE, open_ensemble
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members import Compute, member_paths, store_members, store_whole
@@ -47,6 +47,10 @@ def _opened(files: list[Path], settings: Settings) -> xr.Dataset:
     result = labelled(ensemble, settings["label"])
     result.set_close(ensemble.close)
     return result
+
+
+def _archive(files: list[Path]) -> contextlib.AbstractContextManager[Any]:
+    return open_ensemble(files) if files else contextlib.nullcontext()
 
 
 def inspect(settings: Settings) -> None:
@@ -88,38 +92,36 @@ def assimilate(settings: Settings) -> None:
     if "method" in given:
         given["method"] = parsed_method(given["method"])
     sets, observations = _observation_sets(settings)
-    with _opened(files, settings) as forecast:
-        options = checked_options(Geometry(forecast).require_ensemble(), **given)
+    past = sorted(expanded(given["archive"]), key=natural_key) if given.get("archive") else []
+    with _opened(files, settings) as opened, _archive(past) as given["archive"]:
+        geometry, forecast = geometry_of(opened, single=bool(past)), opened
+        options = checked_options(geometry.layout, **given)
+        if geometry.member not in opened.dims and _is_directory(settings.get("output", "-")):
+            copied = {FILE_COORDINATE: ([geometry.member], [str(files[0].absolute())])}
+            forecast = geometry.dataset.assign_coords(copied)
         finals = _outputs(forecast, settings)
-        guard = (
-            finals,
-            [
-                *files,
-                *(item["file"] for item in sets),
-                *map(Path, filter(None, [settings.get("grid")])),
-            ],
-            settings.get("overwrite", False),
-        )
+        inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
+        guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False)
         check_outputs(*guard)
-        placed = prepare(forecast, observations, None)
+        placed = prepare(forecast, observations, None, single=bool(past))
         if settings.get("dry_run"):
             _print_plan(*placed, options)
             return
-        outcome = run(forecast, placed, None, given, warn=False)
-        outcome.analysis.attrs["history"] += _provenance(sets, settings["label"])
+        outcome = run(forecast, placed, None, given, warn=False, influence="report" in settings)
+        outcome.analysis.attrs["history"] += _provenance(sets, settings)
         cluster = settings.get("scheduler"), settings.get("workers"), settings.get("quiet", False)
         with computing(*cluster) as compute, staged(*guard) as paths:
             extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
             report = _store(outcome.analysis, outcome.report, paths, settings, compute)
             if extras or not settings.get("quiet"):
                 with open_ensemble(paths) as written:
-                    review = Review(forecast, written, options.variables, placed[1])
+                    review = Review(placed[0].dataset, written, options.variables, placed[1])
                     if "diagnostics" in extras:
                         review.write_table(
                             extras["diagnostics"], Path(settings["diagnostics"]).suffix
                         )
                     if "report" in extras:
-                        review.write_page(extras["report"])
+                        review.write_page(extras["report"], report.influence)
     if not settings.get("quiet"):
         print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
 
@@ -149,11 +151,12 @@ def _observations(table: xr.Dataset, file: str, **options: Any) -> Observations:
     return Observations(table, **options)
 
 
-def _provenance(sets: list[Settings], labels: Settings) -> str:
+def _provenance(sets: list[Settings], settings: Settings) -> str:
     files = [
         " ".join([str(s["file"]), *(f"{k}={s[k]!r}" for k in READING if k in s)]) for s in sets
     ]
-    return f"; read {', '.join(files)}" + (f"; labels {labels}" if labels else "")
+    others = {"labels": settings["label"], "archive": settings.get("archive")}
+    return f"; read {', '.join(files)}" + "".join(f"; {k} {v}" for k, v in others.items() if v)
 
 
 def _is_directory(output: str) -> bool:

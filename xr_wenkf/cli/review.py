@@ -1,7 +1,7 @@
 """The forecast beside the analysis as it was written: a summary, a table and a page."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.page import fit_rows, page
 from xr_wenkf.diagnostics.understanding import understood
-from xr_wenkf.grids.detection import member_dimension
+from xr_wenkf.grids.detection import Geometry, member_dimension
 from xr_wenkf.observations.placement import Placement, moved_to
 
 
@@ -28,8 +28,8 @@ class Review:
         self._placements = placements
         self._history = str(written.attrs.get("history", ""))
         member = member_dimension(forecast)
-        if member not in written.dims:
-            written = written.rename({member_dimension(written): member})
+        if (own := member_dimension(written)) not in (member, None):
+            written = written.rename({own: member})
         analysed = {
             name: forecast[name].copy(
                 data=written[name].variable.set_dims(forecast[name].sizes).data
@@ -38,7 +38,9 @@ class Review:
         }
         self._analysis = forecast.assign(analysed)
         self._before = table_of(placements).compute()
-        self._after = table_of(moved_to(placements, self._analysis)).compute()
+        self._after = table_of(
+            moved_to(placements, Geometry(self._analysis, gridless=True))
+        ).compute()
 
     def summary(self) -> str:
         """Misfit and spread before and after, for each observed variable."""
@@ -47,12 +49,18 @@ class Review:
         lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
         return "\n".join(map("  ".join, lines))
 
-    def write_page(self, path: Path) -> None:
+    def write_page(self, path: Path, influence: Mapping[str, float]) -> None:
         """The HTML report."""
         tables = self._before, self._after
         matched = understood(self._placements, self._before)
         text = page(
-            self._forecast, self._analysis, *tables, self._variables, self._history, matched
+            self._forecast,
+            self._analysis,
+            *tables,
+            self._variables,
+            self._history,
+            matched,
+            influence,
         )
         path.write_text(text, encoding="utf-8")
 

@@ -44,6 +44,10 @@ ANALYSIS = {
     ),
     "independent_dims": Key(_NAMES, "dimensions that are separate problems", "DIM", many=True),
     "vertical_radius": Key(_NUMBER, "the reach of the vertical taper", "LEVELS", float),
+    "transforms": Key((dict,), "log, logit or rank, as in rain=log", "NAME=KIND", many=True),
+    "archive": Key(
+        _NAMES, "past states, which add to the covariance; a pattern in quotes", "FILE", many=True
+    ),
     "seed": Key((int,), "fixes the noise (default: drawn and recorded)", "N", int),
 }
 READING = {
@@ -56,6 +60,10 @@ SET = {
     "variable": Key(
         (str, dict), "the model variable observed: NAME, or COLUMN=NAME", "NAME", many=True
     ),
+    "predicted": Key(
+        (str,), "the variable, or columns NAME_1 ..., with each member's equivalents", "NAME"
+    ),
+    "superobs": Key((bool,), "whether the rows in each grid cell are averaged"),
     "error_covariance": Key(
         (str,), "the variable of the file that holds a full covariance", "NAME"
     ),
@@ -113,6 +121,8 @@ def from_flag(name: str, key: Key, value: Any) -> Any:
     """What a flag gave, as the TOML file would give it."""
     if not key.many:
         return value
+    if name == "archive":
+        return value
     if name == "quality":
         return _quality(value)
     words = [word for item in value for word in item.split(",") if word]
@@ -126,7 +136,7 @@ def from_flag(name: str, key: Key, value: Any) -> Any:
         return {k: number_or_text(v) for k, v in pairs.items()} if name == "error_std" else pairs
     if list in key.types:
         return words
-    if len(words) != 1 or name == "bounds":
+    if len(words) != 1 or key.types == (dict,):
         raise ValueError(f"--{name.replace('_', '-')} takes {key.help}, not {' '.join(value)!r}.")
     return number_or_text(words[0]) if name == "error_std" else words[0]
 
@@ -171,7 +181,10 @@ def read_config(path: Path) -> dict[str, Any]:
         for name in ("output", "diagnostics", "report", "grid")
         if name in settings
     }
-    return settings | paths | {"files": list(map(located, _listed(settings.get("files"))))}
+    lists = {
+        n: list(map(located, _listed(settings[n]))) for n in ("files", "archive") if n in settings
+    }
+    return {"files": []} | settings | paths | lists
 
 
 def _listed(value: Any) -> list[Any]:

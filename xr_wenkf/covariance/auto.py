@@ -46,7 +46,7 @@ def lag_statistics(
     return LagStatistics(whole, coarse, fine, observations, cells)
 
 
-def choose(statistics: LagStatistics, members: int, frame: Frame, tiled: bool) -> Hybrid:
+def choose(statistics: LagStatistics, members: float, frame: Frame, tiled: bool) -> Hybrid:
     """Shifted wavelets plus a sample covariance that is localized band by band."""
     distance = statistics.whole.noise_distance(members)
     deepest = most_levels(TILED_REACH.alignment) if tiled else 7
@@ -79,7 +79,7 @@ def choose(statistics: LagStatistics, members: int, frame: Frame, tiled: bool) -
     return Hybrid([wavelets, sample], weights=[round(1 - weight, 2), weight])
 
 
-def _degrees_of_freedom(lags: LagSums, members: int, lines: Lines, radii: Array) -> float:
+def _degrees_of_freedom(lags: LagSums, members: float, lines: Lines, radii: Array) -> float:
     """How many independent patterns fit under the taper: its area over that of the correlation."""
     count = 1.0
     for axis, (line, radius) in enumerate(zip(lines, radii, strict=True)):
@@ -90,7 +90,7 @@ def _degrees_of_freedom(lags: LagSums, members: int, lines: Lines, radii: Array)
     return count
 
 
-def _sample_weight(members: int, freedom: float, crowding: float) -> float:
+def _sample_weight(members: float, freedom: float, crowding: float) -> float:
     """Trust the sample part as far as the members can span what lies under the taper.
 
     Many observations within its reach exhaust its rank, and favour the wavelets.

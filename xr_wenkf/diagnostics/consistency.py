@@ -5,8 +5,9 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.analysis.calls import prepare
-from xr_wenkf.containers import Container
+from xr_wenkf.containers import Container, as_dataset
 from xr_wenkf.diagnostics.innovations import DIM, table_of
+from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.observations.placement import moved_to
 
 
@@ -18,7 +19,9 @@ def consistency(
 ) -> xr.Dataset:
     """See the accessor."""
     placements = prepare(forecast, observations, error_std)[1]
-    after = None if analysis is None else table_of(moved_to(placements, analysis))
+    after = None
+    if analysis is not None:
+        after = table_of(moved_to(placements, Geometry(as_dataset(analysis), gridless=True)))
     return statistics(table_of(placements), after)
 
 

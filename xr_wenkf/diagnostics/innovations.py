@@ -39,6 +39,7 @@ def predictions(placements: list[Placement]) -> dict[str, Data]:
     placements = [
         replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
     ]
+    placements = list(map(_row_by_row, placements))
     plan = Plan(placements)
     runner, shape, members = plan.runner, stated.shape, plan.members
     table = runner.call(_tabulated, runner.call(screen, Problem(plan, placements).predict()))
@@ -49,6 +50,14 @@ def predictions(placements: list[Placement]) -> dict[str, Data]:
         "status": runner.array(table["status"], shape, _STATUS_NAMES.dtype),
         "predicted_members": runner.array(table["predicted_members"], (members, *shape), float),
     }
+
+
+def _row_by_row(placement: Placement) -> Placement:
+    observed = placement.observed
+    if not observed.options.superobs:
+        return placement
+    options = replace(observed.options, superobs=False)
+    return replace(placement, observed=replace(observed, options=options))
 
 
 def _tabulated(departures: list[Departures]) -> dict[str, Array]:
@@ -79,7 +88,7 @@ def table_of(placements: list[Placement]) -> xr.Dataset:
     if not placements:
         raise ValueError("No observations were given.")
     member = placements[0].field.geometry.member
-    units = {placement.field.variable.attrs.get("units") for placement in placements}
+    units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     table = xr.Dataset(coords=_coordinates(placements, {*_LONG_NAMES, "status", member}))
     for name, data in predictions(placements).items():

@@ -3,7 +3,7 @@
 import base64
 import html
 import io
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -53,6 +53,12 @@ def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:
     return [["observed", *columns], *rows]
 
 
+def _influence_rows(influence: Mapping[str, float]) -> list[list[str]]:
+    total = sum(influence.values()) or 1
+    rows = [[name, f"{dfs:.3g}", f"{dfs / total:.0%}"] for name, dfs in influence.items()]
+    return [["observed", "influence (degrees of freedom for signal)", "share"], *rows]
+
+
 def page(
     forecast: xr.Dataset,
     analysis: xr.Dataset,
@@ -61,6 +67,7 @@ def page(
     variables: Sequence[Hashable],
     history: str,
     matched: Sequence[str],
+    influence: Mapping[str, float],
 ) -> str:
     """The page, with the observed variables first. All text from files is escaped."""
     gridded = [name for grid in Geometry(forecast).layout.grids for name in grid.variables]
@@ -68,6 +75,7 @@ def page(
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
     parts += [_table(status_rows(before)), _table(fit_rows(before, after))]
+    parts.append(_table(_influence_rows(influence)))
     parts.append(f"<pre>{html.escape(chr(10).join(matched))}</pre>")
     for name in names[:MOST_VARIABLES]:
         title, picture = html.escape(str(name)), _picture(forecast, analysis, name)
@@ -97,40 +105,40 @@ def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable) -> str:
     new = old.copy(data=new.transpose(*old.dims).data)
     plane = strongest_plane(new - old, field)
     old, new = old.isel(plane).compute(), new.isel(plane).compute()
-    ensembles = [geometry.dataset.isel(plane) for geometry in geometries]
-    spreads = [
-        old.copy(
-            data=e[name]
-            .astype(float)
-            .std([g.member], ddof=1, skipna=False)
-            .transpose(*old.dims)
-            .values
-        ).where(old.notnull())
-        for e, g in zip(ensembles, geometries, strict=True)
-    ]
     state = {"vmin": float(old.min()), "vmax": float(old.max()), "cmap": "viridis"}
-    spread = {"vmin": 0, "vmax": float(spreads[0].max()), "cmap": "magma_r"}
     panels: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
         "Forecast mean": (old, state),
         "Analysis mean": (new, state),
         "Increment": (new - old, {"center": 0}),
-        "Forecast spread": (spreads[0], spread),
-        "Analysis spread": (spreads[1], spread),
     }
+    ensembles = {}
+    if geometries[0].layout.members > 1:
+        ensembles = {"forecast": forecast.isel(plane), "analysis": analysis.isel(plane)}
+    for label, ensemble in ensembles.items():
+        std = ensemble[name].astype(float).std([field.geometry.member], ddof=1, skipna=False)
+        spread = old.copy(data=std.transpose(*old.dims).values).where(old.notnull())
+        if label == "forecast":
+            shades = {"vmin": 0, "vmax": float(spread.max()), "cmap": "magma_r"}
+        panels[f"{label.title()} spread"] = spread, shades
     with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
-        figure = Figure(figsize=(14, 6.5), layout="constrained")
-        axes = figure.subplots(2, 3).ravel()
+        figure = Figure(figsize=(14, 6.5 if ensembles else 3.5), layout="constrained")
+        axes = figure.subplots(2 if ensembles else 1, 3).ravel()
         for ax, (title, (values, style)) in zip(axes, panels.items(), strict=False):
             values.attrs = {k: v for k, v in field.variable.attrs.items() if k == "units"}
             draw_field(values.rename(name), field, ax, **style)
             figure.suptitle(ax.get_title())  # the level and time
             ax.set_title(title, fontsize=10)
-        for ensemble, label in zip(ensembles, ("forecast", "analysis"), strict=True):
-            Plots(ensemble).spectrum(name, ax=axes[5], label=label)
-        for axis in (axes[5].xaxis, axes[5].yaxis):
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
-        axes[5].set_title("Variance by scale", fontsize=10)
-        axes[5].legend()
+        if ensembles:
+            _draw_spectra(ensembles, name, axes[5])
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _draw_spectra(ensembles: Mapping[str, xr.Dataset], name: Hashable, ax: Any) -> None:
+    for label, ensemble in ensembles.items():
+        Plots(ensemble).spectrum(name, ax=ax, label=label)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    ax.set_title("Variance by scale", fontsize=10)
+    ax.legend()

@@ -12,6 +12,7 @@ from xr_wenkf.grids.layout import as_text
 from xr_wenkf.grids.roles import VERTICAL, role_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.quality import flagged, flags_of, is_flag
+from xr_wenkf.observations.sets import PREDICTS
 from xr_wenkf.observations.tables import is_error, linked_error
 
 
@@ -43,6 +44,7 @@ def described_table(table: xr.Dataset) -> str:
         rows.append(("types", counted(Counter(table["variable"].values.astype(str).tolist()))))
     for name, values in table.data_vars.items():
         helper = is_flag(name, values.attrs) or is_error(name, values.attrs)
+        helper |= PREDICTS in values.attrs
         if (
             values.dtype.kind == "f"
             and values.ndim
@@ -68,4 +70,6 @@ def _notes(table: xr.Dataset, values: xr.DataArray) -> str:
         bad = flagged(values.assign_coords({n: table[n].variable for n in flags}), flags, True)
         count = 0 if bad is None else int((bad & values.variable.notnull()).sum())
         notes.append(f"{count} flagged by {', '.join(map(str, flags))}")
+    if members := sum(v.attrs.get(PREDICTS) == values.name for v in table.variables.values()):
+        notes.append(f"equivalents of {members} members")
     return "; ".join(notes)

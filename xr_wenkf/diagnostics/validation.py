@@ -67,7 +67,7 @@ def cross_validate(
 
 
 def _subset(geometry: Geometry, members: dict[Hashable, Any]) -> Geometry:
-    return Geometry(geometry.dataset.isel(members))
+    return Geometry(geometry.dataset.isel(members), gridless=True)
 
 
 def _simulated(
@@ -86,7 +86,9 @@ def _simulated(
         matrix = placement.matrix
         noise = placement.errors * normal if matrix is None else np.linalg.cholesky(matrix) @ normal
         values = exact[start : (start := start + len(normal))] + noise
-        result.append(replace(placement, field=fields[placement.field], values=values))
+        (kept,), given = members.values(), placement.predicted
+        rest = replace(placement, field=fields[placement.field], values=values)
+        result.append(rest if given is None else replace(rest, predicted=given[kept]))
     return result
 
 

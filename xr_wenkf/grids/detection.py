@@ -47,10 +47,10 @@ def member_dimension(dataset: xr.Dataset) -> Hashable | None:
 
 
 class Geometry:
-    """The meaning of a dataset's dimensions and coordinates."""
+    """The meaning of a dataset's dimensions and coordinates. A `gridless` one needs no field."""
 
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self.dataset = dataset
+    def __init__(self, dataset: xr.Dataset, gridless: bool = False) -> None:
+        self.dataset, self._gridless = dataset, gridless
         self.labels = read_labels(dataset)
         self.member = member_dimension(dataset)
         self._grids: dict[tuple[object, ...], Grid] = {}
@@ -130,7 +130,7 @@ class Geometry:
                 parameters.append(name)
             else:
                 refused[name] = _unlabelled(dims)
-        if not grids:
+        if not grids and not (self._gridless and parameters):
             gridless = [dims for name in parameters if (dims := self.dims_of(name))]
             raise ValueError(
                 next(iter(refused.values()), None)
@@ -157,14 +157,14 @@ class Geometry:
             "or make members from a single state with ds.wenkf.perturb."
         )
 
-    def require_ensemble(self) -> Layout:
-        """The layout of an ensemble of at least two members, or an error."""
+    def require_ensemble(self, least: int = 2) -> Layout:
+        """The layout of an ensemble of enough members, or an error."""
         members = self.dataset.sizes[self.require_member()]
-        if members < 2:
+        if members < least:
             raise ValueError(
                 f"There is only {'one member' if members else 'an empty ensemble'} along "
                 f"{self.member!r}, and a covariance needs at least 2 members. Add members, or "
-                "make some with ds.wenkf.perturb."
+                "make some with ds.wenkf.perturb, or pass past states as archive."
             )
         if members > MOST_MEMBERS:
             raise ValueError(f"{members} members are more than the limit of {MOST_MEMBERS}.")

@@ -126,7 +126,7 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     cells = np.maximum((~gaps).reshape(count, -1).sum(1), 1)
     size = np.sqrt(np.einsum("kpx,kpx->px", flat, flat).sum(1, dtype=float) / cells)
     flat *= (1 / np.where(size > 0, size, 1)).astype(flat.dtype)[:, None]
-    scale = np.where(size > 0, peak, 0) * size / np.sqrt(members - 1)
+    scale = np.where(size > 0, peak, 0) * size / np.sqrt(max(members - 1, 1))
     valid = ~gaps if masked else None
     anomalies = anomalies.astype(dtype, copy=False)
     return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry, land)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.observations.quality import BELOW
+from xr_wenkf.observations.sets import PREDICTS
 
 _MISSING = -888888.0
 _VERTICAL = {"pressure (Pa)": ("pressure", "Pa"), "height (m)": ("height", "m")}
@@ -59,4 +60,12 @@ def read_obs_sequence(path: Path) -> xr.Dataset:
     }
     for name in sequence.qc_copie_names:
         data[name] = "observation", frame[name].to_numpy(float), {BELOW: _GOOD_BELOW}
+    for name in frame:
+        if re.fullmatch(r"prior_ensemble_member_+\d+", name):
+            prior = frame[name].to_numpy(float)
+            data[name] = (
+                "observation",
+                np.where(prior == _MISSING, np.nan, prior),
+                {PREDICTS: "value"},
+            )
     return xr.Dataset(data, {name: ("observation", *column) for name, column in columns.items()})

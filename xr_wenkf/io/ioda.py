@@ -1,11 +1,13 @@
 """JEDI's IODA files, whose groups hold the positions, values, errors and flags."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
 from xr_wenkf.observations.quality import BELOW
+from xr_wenkf.observations.sets import PREDICTS
 
 _POSITIONS = {
     "latitude": ("latitude", {"units": "degrees_north"}),
@@ -26,7 +28,7 @@ _ERRORS, _FLAGS = ("ObsError",), ("PreQC", "EffectiveQC")
 
 
 def read_ioda(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """One variable for each in ObsValue, with its error and flags linked to it."""
+    """One variable for each in ObsValue, with its error, flags and equivalents linked to it."""
     table = xr.Dataset()
     for stored, (own, units) in _POSITIONS.items():
         if stored in groups.get("MetaData", ()) and groups["MetaData"][stored].notnull().any():
@@ -48,7 +50,17 @@ def read_ioda(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
         if name in _UNITS:
             table[name].attrs.setdefault("units", _UNITS[str(name)])
         table[name].attrs["ancillary_variables"] = " ".join(links)
+        members = [group for group in _members(groups) if name in groups[group]]
+        for group in members if len(members) > 1 else ():
+            column = groups[group][name].variable
+            table[f"{name}_{group}"] = column.dims, column.data, {PREDICTS: name}
     return table
+
+
+def _members(groups: Mapping[str, xr.Dataset]) -> list[str]:
+    """The groups with each member's prior, in order. hofx1 would be that of the analysis."""
+    found = (re.fullmatch(r"hofx0?_(\d+)", group, re.IGNORECASE) for group in groups)
+    return [match[0] for match in sorted(filter(None, found), key=lambda match: int(match[1]))]
 
 
 def _attributes(group: str, name: str) -> dict[str, object]:

@@ -14,10 +14,11 @@ from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.ioda import read_ioda
 from xr_wenkf.io.tables import read_table
 from xr_wenkf.io.text import read_text
+from xr_wenkf.observations.frames import unpacked
 from xr_wenkf.observations.placement import MOST_OBSERVATIONS
 from xr_wenkf.observations.products import as_plain
 from xr_wenkf.observations.quality import is_flag, without_invalid
-from xr_wenkf.observations.tables import unpacked, with_positions
+from xr_wenkf.observations.tables import with_positions
 
 _ROWS = "observation"
 

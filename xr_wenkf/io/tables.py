@@ -15,7 +15,7 @@ from xr_wenkf.grids.dates import are_dates, parse_dates
 from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.io.numbers import decimal_marks, is_gap, readings
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.tables import name_and_units
+from xr_wenkf.observations.frames import name_and_units
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines

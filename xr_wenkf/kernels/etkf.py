@@ -18,6 +18,8 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
 from xr_wenkf.kernels.lapack import cholesky_solve, gram
 
+ANY_LEVEL = -1e9  # of a row that acts on all levels alike
+
 
 @jit
 def solve_nodes(
@@ -115,7 +117,7 @@ def _tapered(
     count, largest, squares = 0, 0.0, 0.0
     for entry, site in enumerate(sites):
         for row in range(site_starts[site], site_starts[site + 1]):
-            apart = abs(levels[row] - level) / vertical_radius
+            apart = 0.0 if levels[row] == ANY_LEVEL else abs(levels[row] - level) / vertical_radius
             if apart >= 1:
                 continue
             taper = tapers[entry] * _gaspari_cohn(apart)

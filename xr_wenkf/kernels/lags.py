@@ -34,13 +34,13 @@ class LagSums:
         seen = self.weight[axis] > 0
         return LAGS[seen], self.first[axis, seen] / self.weight[axis, seen]
 
-    def squared_correlation(self, axis: int, members: int) -> tuple[Array, Array]:
+    def squared_correlation(self, axis: int, members: float) -> tuple[Array, Array]:
         """The lags from zero, and the mean squared correlation less what sampling adds to it."""
         seen, noise = self.weight[axis] > 0, 1 / (members - 1)
         sample = self.second[axis, seen] / self.weight[axis, seen]
         return np.append(0, LAGS[seen]), np.append(1, (sample - noise) / max(1 - noise, 0.5))
 
-    def noise_distance(self, members: int) -> Array:
+    def noise_distance(self, members: float) -> Array:
         """For each axis, where the squared correlation falls to its sampling error."""
         noise, distances = 1 / (members - 1), []
         for axis in range(len(self.weight)):

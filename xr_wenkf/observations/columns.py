@@ -24,19 +24,27 @@ _NEAR, _NEAR_IN_PRESSURE, _NEAR_METRES = 0.1, 0.01, 5.0
 
 
 def index_in_columns(
-    levels: Levels, targets: Array, coords: Coordinates, field: Field, known: dict[Hashable, Array]
+    levels: Levels,
+    targets: Array,
+    coords: Coordinates,
+    field: Field,
+    known: dict[Hashable, Array],
+    nearest: bool = False,
 ) -> Data:
-    """The fractional index of each of `targets` among the levels."""
+    """The fractional index of each target among the levels: beyond them NaN, or the `nearest`."""
     values = levels.values
     if values.ndim > 1:
-        locate = partial(_in_columns, coords.flat(targets), levels.quantity)
+        locate = partial(_in_columns, coords.flat(targets), levels.quantity, nearest)
         return at_rows(values, levels.name, levels.dim, coords, field, known, locate)
     column = values.values.reshape(1, -1)
     if column.size == 1:
-        return coords.flat(np.where(_is_near(levels, column.item(), targets), 0.0, np.nan))
+        return coords.flat(
+            np.where(_is_near(levels, column.item(), targets) | nearest, 0.0, np.nan)
+        )
     if not (np.all(np.diff(column) > 0) or np.all(np.diff(column) < 0)):
         raise ValueError(f"The vertical coordinate {levels.name!r} is not monotonic.")
-    return coords.flat(_fraction(column, targets.ravel(), levels.quantity).reshape(targets.shape))
+    found = _fraction(column, targets.ravel(), levels.quantity, nearest)
+    return coords.flat(found.reshape(targets.shape))
 
 
 def _is_near(levels: Levels, value: float, targets: Array) -> Array:
@@ -108,11 +116,11 @@ def _finished(stencil: Stencil, finish: Callable[[Array], Array], planes: Array)
     return finish(columns.T)
 
 
-def _in_columns(targets: Array, quantity: str, columns: Array) -> Array:
-    return np.where(np.isnan(columns).all(1), DRY, _fraction(columns, targets, quantity))
+def _in_columns(targets: Array, quantity: str, nearest: bool, columns: Array) -> Array:
+    return np.where(np.isnan(columns).all(1), DRY, _fraction(columns, targets, quantity, nearest))
 
 
-def _fraction(columns: Array, targets: Array, quantity: str) -> Array:
+def _fraction(columns: Array, targets: Array, quantity: str, nearest: bool) -> Array:
     """Invert monotonic columns (observation or 1, level), in log pressure for a pressure."""
     columns, targets = columns.astype(float), targets.astype(float)
     if quantity in (DEPTH, ALTITUDE, HEIGHT) and np.nansum(columns) < 0:
@@ -130,4 +138,7 @@ def _fraction(columns: Array, targets: Array, quantity: str) -> Array:
             found = np.where(np.abs(part - 0.5) <= 0.5 + 1e-5, level + part.clip(0, 1), found)
         if columns.shape[1] == 1:
             found[np.isclose(targets, columns[:, 0], rtol=_NEAR_IN_PRESSURE, atol=0)] = 0
+    if nearest:
+        ends = np.nan_to_num(np.abs(columns - targets[:, None]), nan=np.inf).argmin(1)
+        found = np.where(np.isnan(found) & ~np.isnan(targets), ends, found)
     return snapped(found, 1e-7)

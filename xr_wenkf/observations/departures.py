@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.planes import missing
-from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.arrays import Array, Lines, joined
 from xr_wenkf.kernels.noise import centred_normal, mixed
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
-from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.status import STATUS_NAMES, Status
 
 # Below this share of the spread, an error would be lost in the rounding of H B H' + R.
 _LEAST_ERROR = 1e-5
@@ -39,6 +39,14 @@ class Departures:
     mean: Array
     unit: Array  # the spread of the planes that a row lies between
     anomalies: Array  # (member, row); those of any shifted members follow
+    given: bool = False  # whether the predictions came with the rows
+    is_derived: bool = False  # whether they observe something else than the variable of their name
+    has_place: bool = True
+    has_level: bool = True
+    cells: Lines | None = None  # to average the rows in, until that is done
+    counts: Array | None = None  # of the rows in each average
+    dropped: Array | None = None  # of those in none, by status
+    noise: float = 1.0  # the factor on the draws of the error
 
     def __len__(self) -> int:
         return len(self.status)
@@ -48,11 +56,20 @@ class Departures:
         if len(rows) == len(self):
             return self
         names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
-        arrays = {name: getattr(self, name)[..., rows] for name in names}
+        arrays = {
+            name: getattr(self, name)[..., rows] for name in names if getattr(self, name).size
+        }
+        if self.counts is not None:
+            arrays["counts"] = self.counts[rows]
         if self.matrix is not None:
             square = self.error_model == "covariance"
             arrays["matrix"] = self.matrix[np.ix_(rows, rows)] if square else self.matrix[:, rows]
         return replace(self, positions=[position[rows] for position in self.positions], **arrays)
+
+    def tally(self) -> Array:
+        """How many of the rows that came in have each status."""
+        counts = np.bincount(self.status, self.counts, len(STATUS_NAMES)).astype(int)
+        return counts if self.dropped is None else counts + self.dropped
 
     def spread(self) -> Array:
         """The standard deviation of the predictions."""
@@ -95,7 +112,7 @@ def perturbations(sets: Sequence[Departures], seed: int, dtype: np.dtype) -> Arr
         normal = centred_normal(seed, rows.identity, rows.members)
         if rows.matrix is not None or dtype != normal.dtype:
             normal = normal - normal.mean(0, dtype=float)
-        draws.append(rows.correlation().draws(normal))
+        draws.append(rows.correlation().draws(rows.noise * normal))
     return joined(draws)
 
 

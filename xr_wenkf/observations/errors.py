@@ -16,11 +16,11 @@ MOST_DENSE_OBSERVATIONS = 10_000
 
 
 def stated_errors(
-    observed: Observed, coords: Coordinates, field: Field, factor: float
+    observed: Observed, coords: Coordinates, field: Field, units: str | None, factor: float
 ) -> tuple[Data | None, Data | None]:
     """The standard deviation of each value in the model's units, and any matrix behind it.
 
-    `factor` takes the units of the values to the model's. An error has no offset.
+    `factor` takes the units of the values to the model's `units`. An error has no offset.
     """
     options, values, error = observed.options, observed.values, observed.error
     if options.error_covariance is not None:
@@ -33,23 +33,23 @@ def stated_errors(
         return None, None
     if isinstance(error, xr.DataArray):
         if "units" in error.attrs:
-            units = field.variable.attrs.get("units", values.attrs.get("units"))
             factor = conversion(
                 error.attrs["units"],
-                units,
+                units or values.attrs.get("units"),
                 f"the error of {values.name!r}",
                 observed.substance(field),
             )[0]
-        error = _aligned(error, values, "error_std")
+        error = aligned(error, values, "error_std")
         error = coords.shaped(error.dims, error.data)
     elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:
         raise ValueError(f"error_std has shape {error.shape}, but the values have {values.shape}.")
     return coords.flat(error.astype(float) * factor), None
 
 
-def _aligned(
+def aligned(
     array: xr.DataArray, values: xr.DataArray, option: str, *others: object
 ) -> xr.DataArray:
+    """An option's array with its labels in the order of the values."""
     if any(values.sizes.get(d) != n for d, n in array.sizes.items() if d not in others):
         raise ValueError(
             f"{option} has dimensions {dict(array.sizes)}, but the values {dict(values.sizes)}."
@@ -90,7 +90,7 @@ def _perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> D
         raise ValueError(
             f"perturbations must be a DataArray with sizes { ({member: members, **values.sizes}) }."
         )
-    draws = _aligned(draws, values, "perturbations", member).transpose(member, *values.dims)
+    draws = aligned(draws, values, "perturbations", member).transpose(member, *values.dims)
     data = draws.data.reshape(members, -1).astype(float)
     return data - data.mean(0)
 

@@ -53,6 +53,8 @@ def counterpart(
         chosen = None
         if options.variable is not None:
             return None
+    if options.predicted is not None:
+        return Counterpart(next(label for label in (chosen, name, UNNAMED) if label is not None))
     if options.operator is not None:
         label = next(label for label in (chosen, name, "derived") if label is not None)
         return Counterpart(label, options.operator)

@@ -13,6 +13,8 @@ from xr_wenkf.aliases import Duration, ErrorStd, ObservationSets, Quality
 from xr_wenkf.checks import checked_number
 from xr_wenkf.grids.layout import as_html, as_text
 
+PREDICTS = "equivalent_of"  # the attribute that links one member's column to the observed one
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observations:
@@ -29,7 +31,13 @@ class Observations:
     variable : str or mapping, optional
         The model variable that is observed, or a mapping from names in `values` to the model's.
     operator : callable, optional
-        Maps the ensemble to the derived field that is observed.
+        Maps the ensemble to the derived field that is observed, or to its equivalents.
+    predicted : DataArray, Dataset or str, optional
+        Each member's equivalents of the values, along the member dimension and theirs; or a Dataset
+        of such by name; or the name of a variable in `values`, or of its columns NAME_1, NAME_2 and
+        so on. They are localized by the position and level of the values, or else act everywhere.
+    superobs : bool
+        Average the rows in each grid cell, level and time into one.
     error_covariance : 2-D array, optional
         The full error covariance of the values, in their order.
     perturbations : DataArray, optional
@@ -58,6 +66,8 @@ class Observations:
     _: KW_ONLY
     variable: Hashable | Mapping[Hashable, Hashable] | None = None
     operator: Callable[[Any], xr.DataArray] | None = None
+    predicted: xr.DataArray | xr.Dataset | str | None = None
+    superobs: bool = False
     error_covariance: ArrayLike | None = None
     perturbations: xr.DataArray | None = None
     perturbation_covariance: str = "sample"
@@ -79,6 +89,17 @@ class Observations:
         check_error_std(self.error_std)
         if self.operator is not None and not callable(self.operator):
             raise TypeError(f"operator must be a function of the ensemble, not {self.operator!r}.")
+        if not isinstance(self.predicted, xr.DataArray | xr.Dataset | str | None):
+            raise ValueError(
+                "predicted must be a DataArray with the member dimension, not "
+                f"{type(self.predicted).__name__}."
+            )
+        if self.predicted is not None and self.operator is not None:
+            raise ValueError("Give only one of operator and predicted.")
+        if not isinstance(self.superobs, bool | np.bool_):
+            raise ValueError(f"superobs must be True or False, not {self.superobs!r}.")
+        if self.superobs and given and given != ["error_std"]:
+            raise ValueError(f"superobs needs independent errors, and cannot use {given[0]}.")
         if self.perturbation_covariance not in ("sample", "spectral"):
             raise ValueError(
                 "perturbation_covariance must be 'sample' or 'spectral', not "
@@ -100,6 +121,13 @@ class Observations:
     def _has_errors(self) -> bool:
         errors = self.error_std, self.error_covariance, self.perturbations
         return any(error is not None for error in errors)
+
+    @property
+    def _has_equivalents(self) -> bool:
+        """Whether it may need no field to interpolate."""
+        columns = self.values.variables.values() if isinstance(self.values, xr.Dataset) else ()
+        stored = any(PREDICTS in column.attrs for column in columns)
+        return stored or self.predicted is not None or self.operator is not None
 
     def _options(self) -> dict[str, str]:
         """The options that were given, in brief."""
@@ -132,6 +160,8 @@ class Observations:
 
 def described(value: Any) -> str:
     """An option on one line: arrays by their shape, and functions by their name."""
+    if isinstance(value, xr.Dataset):
+        return f"<Dataset {tuple(value.sizes.values())}>"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {described(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list) and len(value) < 20 and not any(map(np.ndim, value)):

@@ -2,8 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,16 @@ import xarray as xr
 from xr_wenkf.conventions.base import LEVEL
 from xr_wenkf.conventions.known import quantity_of
 from xr_wenkf.grids.dates import looks_like_dates
+from xr_wenkf.grids.detection import member_dimension
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.frames import from_frame, unpacked
 from xr_wenkf.observations.naming import Counterpart, counterpart, fields_of, no_match
 from xr_wenkf.observations.products import as_plain
 from xr_wenkf.observations.quality import flags_of, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
+from xr_wenkf.observations.stored_equivalents import taken_out
 
 _LABELS = ("station", "station_id", "station_name", "id", "name", "site", "platform")
 _ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma|uncertainty)"
@@ -36,6 +39,7 @@ class Observed:
     rows: Array | None = None  # where they stood in a table of several variables
     operator: Callable[[Any], xr.DataArray] | None = None
     flags: tuple[Hashable, ...] = ()  # among the coordinates of the values
+    predicted: xr.DataArray | None = None
 
     def substance(self, field: Field) -> str:
         """What the values measure, as far as their units depend on it."""
@@ -57,7 +61,17 @@ def _observed(
     )
     if absent := {name: table[name].variable for name in flags if name not in values.coords}:
         values = values.assign_coords(absent)
-    return Observed(options, values, error, found.variable, rows, found.operator, tuple(flags))
+    predicted = options.predicted
+    if isinstance(predicted, xr.Dataset):
+        names = [name for name in (values.name, found.variable) if name in predicted.data_vars]
+        if not names:
+            raise ValueError(f"predicted has {list(predicted.data_vars)}, but no {values.name!r}.")
+        predicted = predicted[names[0]]
+    if isinstance(predicted, str):
+        raise ValueError(f"predicted={predicted!r} names a column, so the values must be a table.")
+    return Observed(
+        options, values, error, found.variable, rows, found.operator, tuple(flags), predicted
+    )
 
 
 def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Observed]:
@@ -70,65 +84,33 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
         return [_observed(options, values.coords, values, own, error_std)]
     table = from_frame(values) if isinstance(values, pd.DataFrame) else values
     named = options.variable if isinstance(options.variable, Mapping) else ()
-    table = with_positions(unpacked(as_plain(table)), model, named)
+    table, stored = taken_out(unpacked(as_plain(table)), options)
+    table = with_positions(table, model, named)
     if "variable" in table.variables and "value" in table.data_vars:
-        found = list(_long_form(table, options, model, error_std))
+        given = _with_stored(options, stored, model, table["variable"].values.astype(str))
+        found = list(_long_form(table, given, model, error_std))
     else:
-        found = list(_wide_form(table, options, model, error_std))
+        found = list(
+            _wide_form(table, _with_stored(options, stored, model, stored), model, error_std)
+        )
     if len(found) > 1 and options._has_errors and options.error_std is None:
         raise ValueError("error_covariance and perturbations need a set with one variable.")
     return found
 
 
-def name_and_units(heading: str) -> tuple[str, str | None]:
-    """The two parts of a heading such as "t (degC)", or THREDDS's t[unit="K"]."""
-    match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading)
-    return (match[1], re.sub(r'^units?="?|"$', "", match[2].strip())) if match else (heading, None)
-
-
-def from_frame(frame: pd.DataFrame) -> xr.Dataset:
-    """A table as a Dataset along `observation`. A named index counts as columns."""
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    columns = {}
-    for heading, column in (frame.reset_index(named) if named else frame).items():
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
-            data = column.dt.tz_convert("UTC").dt.tz_localize(None).to_numpy()
-        elif pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
-            data = column.to_numpy(float, na_value=np.nan)
-        else:
-            data = column.infer_objects().to_numpy()
-        name, units = name_and_units(heading) if isinstance(heading, str) else (heading, None)
-        if name in columns:
-            raise ValueError(f"The table has two columns named {name!r}.")
-        columns[name] = "observation", data, {"units": units} if units else {}
-    return xr.Dataset(columns)
-
-
-def unpacked(table: xr.Dataset) -> xr.Dataset:
-    """CF ragged arrays, contiguous or indexed, with each station's values at all its samples."""
-    for attribute in ("instance_dimension", "sample_dimension"):
-        for name in [n for n, v in table.variables.items() if attribute in v.attrs]:
-            link, other = table.variables[name], table.variables[name].attrs[attribute]
-            numbers, size = (
-                np.nan_to_num(link.values, nan=-1).astype(int),
-                table.sizes.get(other, 0),
-            )
-            if attribute == "sample_dimension":
-                instances, samples = link.dims[0], other
-                index = np.repeat(np.arange(link.size), numbers.clip(0))
-                kept, fits = np.arange(len(index)), len(index) <= size
-            else:
-                instances, samples = other, link.dims[0]
-                kept = np.flatnonzero(numbers >= 0)
-                index, fits = numbers[kept], numbers.max(initial=0) < size
-            if not fits:
-                raise ValueError(
-                    f"The ragged array {name!r} points beyond the dimension {other!r}."
-                )
-            table = table.drop_vars([name]).isel({samples: kept})
-            if instances in table.dims:
-                table = table.isel({instances: xr.Variable(samples, index)})
-    return table
+def _with_stored(
+    options: Observations,
+    stored: dict[Hashable, xr.DataArray],
+    model: xr.Dataset,
+    names: Iterable[Hashable],
+) -> Observations:
+    """The equivalents in a file serve unless the user, or its own names, point to a variable."""
+    if None in stored:
+        return replace(options, predicted=stored[None])
+    chosen = (options.variable, options.operator, options.predicted)
+    if not stored or any(c is not None for c in chosen) or set(names) <= set(model.data_vars):
+        return options
+    return replace(options, predicted=stored.get("value", xr.Dataset(stored)))
 
 
 def with_positions(
@@ -202,6 +184,8 @@ def _wide_form(
                 f"The observations of {name!r} are not numbers, but {table[name].dtype}."
             )
     names = [name for name in names if name in fields_of(model) or name not in model.data_vars]
+    if isinstance(options.predicted, xr.Dataset):
+        names = [name for name in names if name in options.predicted.data_vars] or names
     floats = [name for name in names if table[name].dtype.kind == "f"] or names
     if isinstance(options.variable, Mapping):
         if absent := [name for name in options.variable if name not in table.variables]:
@@ -212,15 +196,20 @@ def _wide_form(
         names = floats = [options.variable]
     elif "value" in names and options.variable is not None:
         names = floats = ["value"]
-    elif options.operator and len(floats) > 1:
-        raise ValueError(f"Say with variable= which of {floats} the operator predicts.")
+    elif (options.operator or isinstance(options.predicted, xr.DataArray)) and len(floats) > 1:
+        if (own := getattr(options.predicted, "name", None)) not in floats:
+            raise ValueError(f"Say with variable= which of {floats} is predicted.")
+        names = floats = [own]
+    own_values = options.operator or options.predicted is not None
     matched = {
         name: counterpart(name, table.variables[name], options, model, sole=floats == [name])
-        for name in (floats if options.operator else names)
+        for name in (floats if own_values else names)
     }
     if not any(matched.values()):
         raise ValueError(no_match(list(table.data_vars), model))
-    outdone = _outdone(table, matched, model) if options.variable is None else set()
+    outdone = (
+        _outdone(table, matched, model) if options.variable is None and not own_values else set()
+    )
     twins = {"TEMP", "THETA"} if {"TEMP", "THETA"} <= set(matched) else set()
     outdone |= {name for name in twins if matched[name] is None and any(map(matched.get, twins))}
     left = [name for name in floats if matched[name] is None and name not in outdone]
@@ -273,7 +262,17 @@ def _long_form(
             raise ValueError(no_match([name], model))
         by_row = np.ndim(error_std) == 1 and len(error_std) == len(kinds)
         given = np.asarray(error_std)[rows] if by_row else error_std
-        yield _observed(options, part, values, found, given, rows)
+        observed = _observed(options, part, values, found, given, rows)
+        yield replace(observed, predicted=_of_rows(observed.predicted, rows, len(kinds)))
+
+
+def _of_rows(predicted: xr.DataArray | None, rows: Array, count: int) -> xr.DataArray | None:
+    """The equivalents of some rows of a table, where they are given for all of its `count`."""
+    if predicted is None:
+        return None
+    member = member_dimension(predicted.to_dataset(name="equivalents"))
+    along = [dim for dim, size in predicted.sizes.items() if size == count and dim != member]
+    return predicted.isel({along[-1]: rows}) if along else predicted
 
 
 def is_error(name: Hashable, attrs: Mapping[Any, Any], fields: Collection[Hashable] = ()) -> bool:

@@ -60,12 +60,7 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
     if not candidates and not several and _is_at_sea_surface(field.name, field.variable.attrs):
         candidates = [_SEA_SURFACE] if {DEPTH, SEA_PRESSURE} & set(own.values()) else []
     if found := matches(coords, candidates):
-        found = [match for match in found if match.levels.dim == found[0].levels.dim]
-        coords.missing = coords.missing | np.all(
-            np.broadcast_arrays(*(np.isnan(m.targets) for m in found)), 0
-        )
-        _check_left_over(coords, own, found)
-        return Vertical(found[0].levels.dim, found)
+        return along_best(found, coords)
     positions = {name: quantity for name, quantity in own.items() if quantity != ELEVATION}
     if not several:
         _check_unused(coords, field, own)
@@ -75,6 +70,15 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
         if _is_at_sea_surface(coords.name, coords.attrs):
             return Vertical(dim, [], float(levels_along(field.geometry, dim).argmin()))
     return None
+
+
+def along_best(found: list[Match], coords: Coordinates) -> Vertical:
+    """The matches on the dimension of the first. A row that has none of them is missing."""
+    found = [match for match in found if match.levels.dim == found[0].levels.dim]
+    gaps = np.broadcast_arrays(*(np.isnan(match.targets) for match in found))
+    coords.missing = coords.missing | np.all(gaps, 0)
+    _check_left_over(coords, vertical_coordinates(coords), found)
+    return Vertical(found[0].levels.dim, found)
 
 
 def _transformed(field: Field) -> Hashable | None:
@@ -159,12 +163,16 @@ def _has_profiles(coords: Coordinates, values: Array) -> bool:
 
 
 def vertical_position(
-    vertical: Vertical, coords: Coordinates, field: Field, known: dict[Hashable, Array]
+    vertical: Vertical,
+    coords: Coordinates,
+    field: Field,
+    known: dict[Hashable, Array],
+    nearest: bool = False,
 ) -> Data:
     """The stored fractional index of each observation: NaN outside, and lazy if the levels are."""
     index: Data = np.full(coords.count, np.nan if vertical.surface is None else vertical.surface)
     for match in reversed(vertical.matches):
-        found = index_in_columns(match.levels, match.targets, coords, field, known)
+        found = index_in_columns(match.levels, match.targets, coords, field, known, nearest)
         lone = match is vertical.matches[-1]
         index = found if lone else np.where(coords.flat(np.isnan(match.targets)), index, found)
     return index

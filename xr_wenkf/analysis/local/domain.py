@@ -13,6 +13,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.grids.space import Embedding, Space, embedding
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.etkf import ANY_LEVEL
 from xr_wenkf.kernels.nodes import thinned
 from xr_wenkf.observations.departures import Departures
 
@@ -58,10 +59,14 @@ class Domain:
         )
 
     def sites(self, rows: Departures) -> tuple[Array, Array]:
-        """The point and the level of each row."""
+        """The point and the level of each row. One without a place lies at infinity."""
         source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
         points = source.at(rows.positions[-len(source.lines) :])
-        return points, np.interp(rows.positions[axis], np.arange(len(levels)), levels)
+        levels = np.interp(rows.positions[axis], np.arange(len(levels)), levels)
+        return (
+            points if rows.has_place else np.full_like(points, np.inf),
+            levels if rows.has_level else np.full_like(levels, ANY_LEVEL),
+        )
 
     def lengths(self, method: Local) -> Array:
         """The radius along each component."""

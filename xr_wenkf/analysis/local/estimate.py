@@ -8,9 +8,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from operator import attrgetter
 
 import numpy as np
 
+from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.sample import Sample, Scales
 from xr_wenkf.analysis.local.sites import Sites
@@ -37,11 +39,21 @@ _FIRST_WEIGHT = 0.5
 
 
 def estimate(
-    departures: list[Departures], sample: Sample, scales: Scales, domain: Domain, given: Local
+    departures: list[Departures],
+    sample: Sample,
+    scales: Scales,
+    domain: Domain,
+    given: Local,
+    mixture: Mixture | None,
 ) -> Local:
     """`given`, with its radii and the weight of any shift filled in."""
     sets, members = used(departures), departures[0].members
-    radii, vertical = first_guess(scales, domain, members)
+    if mixture:
+        part = mixture.larger_part
+        members = len(part(np.zeros(members)))
+        sets = [replace(rows, members=members, anomalies=part(rows.anomalies)) for rows in sets]
+        sample = [(w, replace(planes, anomalies=part(planes.anomalies))) for w, planes in sample]
+    radii, vertical = first_guess(scales, domain)
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not domain.top:
         vertical = given.vertical_radius or math.inf
@@ -86,13 +98,13 @@ def _searched(
     return min(factor * 1.05, longest), vertical, weight  # a little more, for the member held out
 
 
-def first_guess(scales: Scales, domain: Domain, members: int) -> tuple[Array, float]:
+def first_guess(scales: Scales, domain: Domain) -> tuple[Array, float]:
     """The radii for sparse observations: in grid steps along each axis, and in levels.
 
     The best taper is one half where the squared correlation falls to its sampling error, and
     Gaspari-Cohn is one half at a third of its radius. This is that rule for a Gaussian correlation.
     """
-    factor, steps = 3 * math.sqrt(math.log2(max(members - 1, 2))), domain.space.steps
+    factor, steps = 3 * math.sqrt(math.log2(max(scales.members - 1, 2))), domain.space.steps
     radii = factor * scales.horizontal
     if domain.space.joint:
         radii[-2:] = math.sqrt(np.prod(radii[-2:] * steps[-2:])) / steps[-2]
@@ -227,7 +239,7 @@ def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) 
     lines, window = domain.frame.lines, sample[0][0]
     sizes = np.array([line.size for line in lines])
     found = []
-    for rows in sets:
+    for rows in filter(attrgetter("has_place"), sets):
         own = np.array([line.size for line in domain.sources[rows.source].lines])
         found.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / own)
     cells = np.unique(np.ravel_multi_index(joined(found, 0).astype(int).T, sizes, mode="clip"))

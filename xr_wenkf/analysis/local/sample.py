@@ -68,33 +68,40 @@ class Scales:
 
     horizontal: Array  # in grid steps along each axis
     vertical: float | None  # in levels, where there are any
+    members: float  # how many equal ones would have the same sampling error
 
     @classmethod
-    def of(cls, sample: Sample) -> "Scales":
+    def of(cls, sample: Sample, members: float) -> "Scales":
         """The geometric means over the variables that vary."""
         varying = [(window, planes) for window, planes in sample if planes.scale.any()]
         if not varying:
-            return cls(np.ones(len(sample[0][0].lines)), None)
-        horizontal = np.exp(np.mean([np.log(_horizontal(*pair)) for pair in varying], axis=0))
-        vertical = [_vertical(*pair) for pair in varying if np.count_nonzero(pair[1].scale) > 1]
-        return cls(horizontal, float(np.exp(np.mean(np.log(vertical)))) if vertical else None)
+            return cls(np.ones(len(sample[0][0].lines)), None, members)
+        horizontal = np.exp(
+            np.mean([np.log(_horizontal(*pair, members)) for pair in varying], axis=0)
+        )
+        vertical = [
+            _vertical(*pair, members) for pair in varying if np.count_nonzero(pair[1].scale) > 1
+        ]
+        return cls(
+            horizontal, float(np.exp(np.mean(np.log(vertical)))) if vertical else None, members
+        )
 
-    def shift(self, members: int, roles: tuple[str, ...]) -> tuple[int, ...]:
+    def shift(self, roles: tuple[str, ...]) -> tuple[int, ...]:
         """Nearly one such distance, and less where there are more members to resolve the rest."""
-        steps = np.round(0.9 * self.horizontal * (10 / members) ** 0.25).clip(1, LONGEST_SHIFT)
+        steps = np.round(0.9 * self.horizontal * (10 / self.members) ** 0.25).clip(1, LONGEST_SHIFT)
         return tuple(0 if role == "z" else int(n) for n, role in zip(steps, roles, strict=True))
 
 
-def _horizontal(window: Window, planes: Planes) -> Array:
-    sums, members = lag_sums(planes.anomalies, window.lines), len(planes.anomalies)
+def _horizontal(window: Window, planes: Planes, members: float) -> Array:
+    sums = lag_sums(planes.anomalies, window.lines)
     curves = (sums.squared_correlation(axis, members) for axis in range(len(window.lines)))
     return np.array([_half_distance(*curve) for curve in curves])
 
 
-def _vertical(window: Window, planes: Planes) -> float:
+def _vertical(window: Window, planes: Planes, members: float) -> float:
     flat = planes.anomalies.reshape(*planes.anomalies.shape[:2], -1)
     columns = flat[..., :: max(flat.shape[2] // _COLUMNS, 1)].astype(float).transpose(2, 1, 0)
-    products, noise = columns @ columns.mT, 1 / (len(flat) - 1)
+    products, noise = columns @ columns.mT, 1 / (members - 1)
     spread = np.sqrt(np.einsum("pll->pl", products))
     weight = spread[:, :, None] * spread[:, None]
     sums = (products**2 / np.maximum(weight, 1e-20)).sum(0), weight.sum(0)

@@ -1,11 +1,13 @@
 """The steps of a local analysis: a sample, runs of nodes, and a spreading for each grid."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from functools import cache, cached_property
 
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.estimate import estimate
+from xr_wenkf.analysis.local.influence import influence
 from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
 from xr_wenkf.analysis.local.solve import solve, system_of
 from xr_wenkf.analysis.local.weights import LocalWeights, spreading
@@ -40,14 +42,14 @@ class LocalScheme:
 
     @cached_property
     def _scales(self) -> Lazy[Scales]:
-        return self._run.call(Scales.of, self._sample)
+        return self._run.call(Scales.of, self._sample, self._problem.plan.effective_members)
 
     @cached_property
     def _shifted(self) -> Lazy[Local]:
         if not self._shifts:
             return self._method
-        frame, members = self._run.constant(self._problem.plan.frame), self._problem.plan.members
-        return self._run.call(_with_shift, self._method, self._scales, frame, members)
+        frame = self._run.constant(self._problem.plan.frame)
+        return self._run.call(_with_shift, self._method, self._scales, frame)
 
     def steps(self) -> Lazy[tuple[int, ...]]:
         """The shift along each axis."""
@@ -60,7 +62,7 @@ class LocalScheme:
 
     def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Local]:
         known = self._sample, self._scales, self._domain, self._shifted
-        return self._run.call(estimate, departures, *known)
+        return self._run.call(estimate, departures, *known, self._problem.plan.mixture)
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         run, plan = self._run, self._problem.plan
@@ -81,9 +83,15 @@ class LocalScheme:
 
         return lambda field, tile: weights_on(field.axes, tile)
 
+    def influence(
+        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> Lazy[Counter[str]]:
+        system = self._run.call(system_of, departures, settings, self._domain)
+        return self._run.call(influence, system, departures)
 
-def _with_shift(method: Local, scales: Scales, frame: Frame, members: int) -> Local:
-    steps = zip(frame.roles, scales.shift(members, frame.roles), frame.lines, strict=True)
+
+def _with_shift(method: Local, scales: Scales, frame: Frame) -> Local:
+    steps = zip(frame.roles, scales.shift(frame.roles), frame.lines, strict=True)
     shift = {
         role: min(step, line.size // 4) for role, step, line in steps if step and line.size > 3
     }

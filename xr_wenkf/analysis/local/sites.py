@@ -50,12 +50,14 @@ class Sites:
 
 
 class Search:
-    """Finds the sites within one radius of any points."""
+    """Finds the sites within one radius of any points. A site at infinity is near them all."""
 
     def __init__(self, sites: Sites, lengths: Array) -> None:
         self._space, self._lengths = sites.space, lengths
         self._periods = sites.space.periods / lengths
-        self._tree = tree_of(sites.space.scaled(sites.points, lengths), self._periods)
+        self._everywhere = bool(np.isposinf(sites.points[-1]).all())
+        points = sites.points[: len(sites.points) - self._everywhere]
+        self._tree = tree_of(sites.space.scaled(points, lengths), self._periods)
 
     def taper(self, nodes: Array) -> tuple[Array, Array, Array]:
         """The horizontal taper (node, site) from scaled points, as the arrays of a CSR matrix."""
@@ -64,4 +66,6 @@ class Search:
         values = gaspari_cohn(self._space.arc(pairs["v"], self._lengths))
         matrix = sparse.csr_array((values, (pairs["i"], pairs["j"])), (near.n, self._tree.n))
         matrix.eliminate_zeros()
+        if self._everywhere:
+            matrix = sparse.hstack([matrix, sparse.csr_array(np.ones((near.n, 1)))], "csr")
         return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data

@@ -62,7 +62,7 @@ def system_of(departures: list[Departures], settings: Settings, domain: Domain) 
         columns[-1][0] *= on_columns.astype(dtype)
         if settings.update == "stochastic":
             normal = centred_normal(settings.seed, rows.identity, members)
-            columns[-1].append(normal - normal.mean(0, dtype=dtype))
+            columns[-1].append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
     exact = dtype.itemsize == 8 and size == members
     ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
     sites = Sites.of(sets, domain)

@@ -13,6 +13,8 @@ from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.observations.departures import Departures, perturbations
 from xr_wenkf.observations.errors import Errors
 
+_ON_A_NODE = 0.75  # the mean share of H in one corner
+
 
 class Block(NamedTuple):
     """The block of H and of R that belongs to one set."""
@@ -34,6 +36,7 @@ class Network:
     identity: Array
     sets: list[Departures]
     places: Array  # (observation, axis): fractions of the way along each axis
+    own: Array  # whether each observation lies in the tile itself, and not in its halo
 
     @property
     def is_white(self) -> bool:
@@ -84,6 +87,18 @@ class Network:
         ]
         return replace(self, blocks=blocks)
 
+    def on_nodes(self) -> "Network | None":
+        """With each row at its nearest node, if they lie close to those, as superobs do."""
+        blocks = []
+        for block in self.blocks:
+            columns, weights = block.stencil.columns, block.stencil.weights
+            total = weights.sum(1, keepdims=True)
+            if weights.max(1).sum() < _ON_A_NODE * total.sum():
+                return None
+            nearest = np.take_along_axis(columns, weights.argmax(1)[:, None], 1)
+            blocks.append(block._replace(stencil=Stencil(nearest, total)))
+        return replace(self, blocks=blocks)
+
     def prepared(self, factor: float, dtype: np.dtype) -> "Network":
         """The network of the forecast inflated by `factor`, in the precision `dtype`."""
         if factor == 1 and all(stack.anomalies.dtype == dtype for stack in self.stacks):
@@ -105,7 +120,8 @@ def network_of(
     With `keep_agreed`, B is zero on the cells that all members agree on.
     """
     free = [source.without_agreed() for source in planes] if keep_agreed else planes
-    blocks, sets, places, start = [], [], [], 0
+    blocks, sets, places, own, start = [], [], [], [], 0
+    tiled = not all(span.is_whole for span in windows[0].tile.spans)
     for rows in departures:
         window, source = windows[rows.source], planes[rows.source]
         at, positions = window.locate(rows, halo=True)
@@ -117,6 +133,7 @@ def network_of(
             positions = [position[kept] for position in positions]
         if not len(at):
             continue
+        own.append(np.isin(at, window.locate(rows)[0]) if tiled else np.ones(len(at), bool))
         sets.append(rows := rows[at])
         stencil = Stencil(stencil.columns, stencil.weights * (unit / rows.scale)[:, None])
         part = slice(start, start := start + len(at))
@@ -129,7 +146,9 @@ def network_of(
     innovation = joined([rows.innovation() for rows in sets], 0)
     identity = joined([rows.identity for rows in sets], 0)
     stacks, blocks = _touched(windows, free, blocks)
-    return Network(stacks, blocks, predicted, innovation, identity, sets, joined(places).T)
+    return Network(
+        stacks, blocks, predicted, innovation, identity, sets, joined(places).T, joined(own, 0)
+    )
 
 
 def _touched(

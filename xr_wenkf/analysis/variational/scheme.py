@@ -1,7 +1,10 @@
 """The steps of the solve in observation space: one task for each tile, on its observed planes."""
 
 import operator
+from collections import Counter
+from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from xr_wenkf.analysis.scheme import WeightsOn
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.analysis.tasks import Lazy
 from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.analysis.variational.influence import influence
 from xr_wenkf.analysis.variational.network import Network, network_of
 from xr_wenkf.analysis.variational.solve import solve
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
@@ -42,20 +46,30 @@ class Variational:
             run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)))
             for tile, network in self._networks_of(departures).items()
         ]
-        return run.call(_chosen, parts, plan.members, run.constant(plan.frame), len(plan.tiles) > 1)
+        return run.call(
+            _chosen, parts, plan.effective_members, run.constant(plan.frame), len(plan.tiles) > 1
+        )
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+        solutions = self._on_tiles(solve, departures, settings)
+        return lambda _, tile: solutions.get(tile)
+
+    def influence(
+        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> Lazy[Counter[str]]:
+        parts = list(self._on_tiles(influence, departures, settings).values())
+        return self._run.call(reduce, operator.add, parts)
+
+    def _on_tiles(
+        self, step: Callable[..., Any], departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> dict[Tile, Any]:
         run, frame = self._run, self._frame
-        solutions = {
+        return {
             tile: run.call(
-                solve,
-                network,
-                settings,
-                run.constant(frame._replace(lines=tile.lines(frame.lines))),
+                step, network, settings, run.constant(frame._replace(lines=tile.lines(frame.lines)))
             )
             for tile, network in self._networks_of(departures).items()
         }
-        return lambda _, tile: solutions.get(tile)
 
     def _networks_of(self, departures: Lazy[list[Departures]]) -> dict[Tile, Lazy[Network | None]]:
         for tile, pairs in self._windows.items():
@@ -81,7 +95,7 @@ def _statistics(network: Network | None, lines: Lines) -> LagStatistics | None:
 
 
 def _chosen(
-    parts: list[LagStatistics | None], members: int, frame: Frame, tiled: bool
+    parts: list[LagStatistics | None], members: float, frame: Frame, tiled: bool
 ) -> Hybrid | None:
     found = [part for part in parts if part]
     return choose(reduce(operator.add, found), members, frame, tiled) if found else None

@@ -40,15 +40,11 @@ class Solution:
 
 def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution | None:
     """The solution for a tile, unless it sees no observation."""
-    method = settings.method
-    if network is None or not isinstance(method, Covariance):
+    if network is None or not isinstance(settings.method, Covariance):
         return None
-    name = route(network, method, settings.vertical_radius)
     tolerances = TOLERANCES[network.predicted.dtype]
-    dtype = _precision(network, settings, name, frame)
-    network = network.prepared(settings.inflation.factor, dtype)
-    prior = Prior(method, frame, network.stacks, settings.vertical_radius)
-    solver = solver_for(name, network, prior, method, frame)
+    network, prior, solver, name = prepared(network, settings, frame)
+    dtype = network.stacks[0].anomalies.dtype
     if settings.local:  # which moves the members about the mean
         mean = solver(network.innovation[None].astype(dtype), 1, np.array(tolerances[:1]))
         return Solution(prior, prior.project(network.adjoint(mean)), dtype, 1)
@@ -69,6 +65,19 @@ def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution
         mean, weights = solved[:1], solved[1:]
     weights += mean - weights.mean(0)
     return Solution(prior, prior.project(network.adjoint(weights)), dtype, members)
+
+
+def prepared(
+    network: Network, settings: Settings, frame: Frame, exact: bool = False
+) -> tuple[Network, Prior, Solver, str]:
+    """The inflated network, B, and the solver with the name of its route."""
+    method = settings.method
+    assert isinstance(method, Covariance)
+    name = route(network, method, settings.vertical_radius)
+    dtype = np.dtype(float) if exact else _precision(network, settings, name, frame)
+    network = network.prepared(settings.inflation.factor, dtype)
+    prior = Prior(method, frame, network.stacks, settings.vertical_radius)
+    return network, prior, solver_for(name, network, prior, method, frame), name
 
 
 def _precision(network: Network, settings: Settings, name: str, frame: Frame) -> np.dtype:

@@ -126,12 +126,13 @@ def _preconditioner(
     network: Network, prior: Prior, covariance: Operator, method: Covariance, frame: Frame
 ) -> Callable[[float], Operator]:
     """The paper's solver where observations nearly fill the grid, else a sparse inverse."""
+    near = network.on_nodes() or network
 
     def term_by_term(diagonal: Spectral) -> TermByTerm:
-        return TermByTerm(network, Prior(diagonal, frame, network.stacks, prior.vertical_radius))
+        return TermByTerm(near, Prior(diagonal, frame, network.stacks, prior.vertical_radius))
 
-    share, ratio = filling(network)
-    if share > 0.9 and ratio < 2:
+    share, ratio = filling(near)
+    if share > 0.9 and ratio < 2.5:
         if isinstance(method, Spectral):
             return term_by_term(replace(method, shifts=1, normalize=None)).inverse
         if len(prior.levels) == 1:

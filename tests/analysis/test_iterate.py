@@ -1,0 +1,53 @@
+"""ES-MDA against the Kalman filter and against Bayes' rule."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+from tests import dense
+from tests.ensembles import increment, line, scattered
+
+
+@pytest.mark.parametrize(("update", "tolerance"), [(None, 1e-6), ("stochastic", 0.08)])
+def test_on_a_linear_model_the_steps_add_up_to_one_analysis(update, tolerance):
+    prior = line(16, 600)
+    data = scattered(prior, "u", 6)
+    options = {"error_std": 0.5, "update": update, "seed": 0}
+    found = wk.iterate(prior, lambda e: e.u.interp(x=data.x), data, **options)
+    own, operator = dense.covariance(prior.u, prior.u), dense.interpolation(prior.u, data)
+    innovation = data.values - operator @ prior.u.mean("member").values
+    expected = dense.mean_increment(own, own, operator, 0.25 * np.eye(6), innovation)
+    np.testing.assert_allclose(increment(prior, found).u, expected, atol=tolerance)
+    assert found.history.count("\n") == 0 and "iterate(steps=4, seed=0)" in found.history
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_parameters_behind_a_curved_model_near_their_posterior(lazy):
+    prior = xr.Dataset({"rate": ("member", np.random.default_rng(0).normal(0, 1, 150))})
+    times = xr.DataArray([1.0, 2], dims="step")
+    data, runs = np.exp(0.8 * times).rename("size"), []
+
+    def forward(ensemble):
+        runs.append(1)
+        return np.exp(ensemble.rate * times).to_dataset(name="size")
+
+    misses = [
+        abs(
+            wk.iterate(prior.chunk() if lazy else prior, forward, data, steps=n, error_std=0.1)
+            - 0.8
+        )
+        for n in (1, 10)
+    ]
+    assert misses[1].rate.mean() < 0.05 < 0.15 < misses[0].rate.mean() and len(runs) == 11
+
+
+def test_iterate_refuses_what_it_cannot_use():
+    prior = line()
+    data = scattered(prior, "u", 6)
+    with pytest.raises(ValueError, match="steps"):
+        wk.iterate(prior, lambda e: e.u, data, steps=0, error_std=1)
+    with pytest.raises(ValueError, match="one for each member and each of the values"):
+        wk.iterate(prior, lambda e: e.u, data, error_std=1)
+    with pytest.raises(ValueError, match="1 sets of equivalents for 2"):
+        wk.iterate(prior, lambda e: e.u, [data, data], error_std=1)

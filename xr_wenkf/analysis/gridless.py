@@ -1,0 +1,44 @@
+"""The scheme for parameters alone, whose weights are already among the settings."""
+
+from collections import Counter
+
+import numpy as np
+
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.scheme import WeightsOn
+from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.kernels.arrays import joined
+from xr_wenkf.observations.departures import Departures, used
+
+
+class Gridless:
+    """The plain EnKF, on equivalents."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._run = problem, problem.runner
+
+    def predict(self) -> Lazy[list[Departures]]:
+        return self._problem.rows
+
+    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Sample]:
+        return self._run.constant(Sample())
+
+    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+        return lambda *_: None
+
+    def influence(
+        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> Lazy[Counter[str]]:
+        return self._run.call(_influence, departures)
+
+
+def _influence(departures: list[Departures]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    if sets := used(departures):
+        whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
+        inverse = np.linalg.inv(joined(whitened) @ joined(whitened).T + np.eye(sets[0].members))
+        for rows, own in zip(sets, whitened, strict=True):
+            total[rows.name] += np.sum(own * (inverse @ own))
+    return total

@@ -1,0 +1,99 @@
+"""The ensemble smoother with multiple data assimilation."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.aliases import ObservationSets
+from xr_wenkf.analysis.calls import finished, geometry_of, persisted, prepare, run
+from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.checks import checked_number
+from xr_wenkf.containers import Container, with_history
+from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.sets import Observations, as_sets
+
+Equivalents = xr.DataArray | xr.Dataset | Sequence[xr.DataArray | xr.Dataset]
+
+
+def iterate(
+    ensemble: Container,
+    forward: Callable[[Container], Equivalents],
+    observations: ObservationSets,
+    *,
+    steps: int = 4,
+    **options: Any,
+) -> Container:
+    """Fit fields and parameters behind a nonlinear model, by ES-MDA (Emerick and Reynolds, 2013).
+
+    The observations are assimilated `steps` times, each time with their error variance multiplied
+    by `steps`, and the model is run again in between. For a linear model that is one analysis.
+
+    Parameters
+    ----------
+    ensemble : Dataset or DataArray
+        The prior.
+    forward : callable
+        Takes the ensemble and returns each member's equivalents, as for ``predicted=``. For a list
+        of sets it returns a list, or a Dataset with the names of their values.
+    observations
+        As in `assimilate`. Those with positions are localized by them.
+    steps : int
+        How many times the model is run.
+    **options
+        Those of `assimilate`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xr_wenkf as wk
+    >>> prior = xr.Dataset({"rate": ("member", np.linspace(0.1, 2, 40))})
+    >>> seen = xr.DataArray(np.exp(0.7), name="growth")
+    >>> fitted = wk.iterate(prior, lambda e: np.exp(e.rate), seen, steps=8, error_std=0.05, seed=0)
+    >>> round(float(fitted.rate.mean()), 1)
+    0.7
+    """
+    steps, sets = checked_number("steps", steps, 1, whole=True), as_sets(observations)
+    if not callable(forward):
+        raise TypeError(f"forward must be a function of the ensemble, not {forward!r}.")
+    if any(s.operator or s.predicted is not None or s.perturbations is not None for s in sets):
+        raise ValueError(
+            "forward gives the equivalents, so a set has no operator, predicted or perturbations."
+        )
+    error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
+    checked_options(geometry_of(ensemble, single=False).layout, **options)
+    seeds, history = np.random.default_rng(seed), ensemble.attrs
+    for _ in range(steps):
+        geometry, placements = prepare(
+            ensemble, _with_equivalents(sets, forward(ensemble)), error_std
+        )
+        require_errors(placements)
+        placed = geometry, [_inflated(placement, steps) for placement in placements]
+        given = {**options, "seed": checked_seed(seeds)}
+        outcome = persisted(run(ensemble, placed, error_std, given, warn=False))
+        line = outcome.analysis.attrs["history"].rsplit("\n", 1)[-1]
+        line = line.replace(
+            "assimilate(", f"iterate(steps={steps}, seed={seed}), last: assimilate("
+        )
+        outcome.analysis.attrs = with_history(history, line)
+        ensemble = finished(ensemble, outcome)
+    return ensemble
+
+
+def _with_equivalents(sets: list[Observations], equivalents: Equivalents) -> list[Observations]:
+    if isinstance(equivalents, Mapping):
+        equivalents = [xr.Dataset(dict(equivalents))] * len(sets)
+    elif not isinstance(equivalents, list | tuple):
+        equivalents = [equivalents]  # type: ignore[list-item]
+    if len(equivalents) != len(sets):
+        raise ValueError(
+            f"forward gave {len(equivalents)} sets of equivalents for {len(sets)} of observations."
+        )
+    return [replace(item, predicted=own) for item, own in zip(sets, equivalents, strict=True)]
+
+
+def _inflated(placement: Placement, steps: int) -> Placement:
+    matrix = None if placement.matrix is None else steps * placement.matrix
+    return replace(placement, errors=math.sqrt(steps) * placement.errors, matrix=matrix)

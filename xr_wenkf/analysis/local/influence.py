@@ -1,0 +1,79 @@
+"""trace(H K) of a local analysis: how much each observation moves the analysis at its own place."""
+
+from collections import Counter
+
+import numpy as np
+
+from xr_wenkf.analysis.local.solve import System
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.etkf import node_products
+from xr_wenkf.kernels.lapack import single_threaded
+from xr_wenkf.kernels.nodes import interpolation
+from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.observations.departures import Departures, used
+
+_SAMPLED_ROWS = 400  # of each set
+_VALUES_AT_ONCE = 2**22
+
+
+def influence(system: System | None, departures: list[Departures]) -> Counter[str]:
+    """The sum over each variable's rows of t y'(C + I)^-1 y, interpolated from the nodes.
+
+    Here t is the taper of a node on the row.
+    """
+    total: Counter[str] = Counter()
+    if system is None:
+        return total
+    sites, size = system.sites, system.members * len(system.factors)
+    table, search = system.table[:, :size].astype(float), sites.search(system.nodes.lengths)
+    sets, places = used(departures), np.argsort(sites.order)
+    starts = np.cumsum([len(rows) for rows in sets])[:-1]
+    for rows, own in zip(sets, np.split(places, starts), strict=True):
+        # Evenly through the rows in the order of their signal, which sets most of their influence.
+        own = own[np.argsort(np.sum(table[own] ** 2, axis=1), kind="stable")]
+        count = min(len(own), _SAMPLED_ROWS)
+        sample = own[((np.arange(count) + 0.5) * len(own) / count).astype(int)]
+        row, points, levels, shares = _nodes_of(system, rows, sample)
+        for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):
+            products, y = np.zeros((len(part), size, size)), table[row[part]]
+            where = *search.taper(points[part]), levels[part], system.vertical_radius
+            with single_threaded():
+                node_products(table, sites.levels, sites.starts, *where, products)
+            solved = np.linalg.solve(products + np.eye(size), y[..., None])[..., 0]
+            total[rows.name] += shares[part] @ np.sum(y * solved, axis=1) * len(own) / count
+    return total
+
+
+def _nodes_of(system: System, rows: Departures, sample: Array) -> list[Array]:
+    """For each pair of a row and a node about it: the row, the node, and its share times t.
+
+    A row without a place or a level meets the nodes in turn.
+    """
+    sites, nodes, count = system.sites, system.nodes, len(sample)
+    near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
+    if rows.has_place:
+        site, periods = np.searchsorted(sites.starts, sample, "right") - 1, sites.space.periods
+        points, periods = (
+            sites.space.scaled(sites.points[site], nodes.lengths),
+            periods / nodes.lengths,
+        )
+        stencil = interpolation(nodes.points, points, periods, 2 ** len(sites.space.steps))
+        near, offsets = stencil.columns, nodes.points[stencil.columns] - points[:, None]
+        offsets -= periods * np.round(offsets / np.where(periods > 0, periods, np.inf))
+        distance = sites.space.arc(np.linalg.norm(offsets, axis=-1), nodes.lengths)
+        across = stencil.weights * gaspari_cohn(distance)
+    levels, upward = np.resize(nodes.levels, (count, 1)), np.ones((count, 1))
+    if rows.has_level:
+        own = sites.levels[sample, None]
+        height = np.interp(own, nodes.levels, np.arange(len(nodes.levels)))
+        levels = nodes.levels[np.hstack([np.floor(height), np.ceil(height)]).astype(int)]
+        upward = np.hstack([1 - height % 1, height % 1])
+        upward *= gaspari_cohn(np.abs(levels - own) / system.vertical_radius)
+    shares = across[:, :, None] * upward[:, None]
+    row, node, level = np.nonzero(shares)
+    return [
+        sample[row],
+        nodes.points[near[row, node]],
+        levels[row, level],
+        shares[row, node, level],
+    ]

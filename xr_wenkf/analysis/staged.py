@@ -1,0 +1,194 @@
+"""An analysis of other fields than the forecast's own: transformed ones, or with an archive."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis import archive, transforms
+from xr_wenkf.analysis.archive import Mixture
+from xr_wenkf.analysis.inflation import Inflation
+from xr_wenkf.analysis.options import Interval, Options
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.tasks import Lazy, Runner
+from xr_wenkf.analysis.update import clip
+from xr_wenkf.containers import replaced, with_new_values
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field, is_lazy
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.kernels.anamorphosis import Transform
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.departures import Departures, screen
+from xr_wenkf.observations.placement import Placement, moved_to
+from xr_wenkf.observations.superobs import with_superobs
+
+
+class Stage:
+    """The `geometry`, `placements` and `options` to analyse, and the way back from the result."""
+
+    def __init__(self, geometry: Geometry, placements: list[Placement], options: Options) -> None:
+        self._forecast, self._options = geometry, options
+        self.geometry, self.placements, self.options = geometry, placements, options
+        self.transforms: dict[str, Lazy[Transform]] = {}
+        self.mixture: Lazy[Mixture] | None = None
+        self._is_plain = not options.transforms and options.archive is None
+        if self._is_plain:
+            return
+        own = [p.field.name for p in placements if p.field.geometry is geometry]
+        names = list(dict.fromkeys([*own, *options.variables]))
+        past = None if options.archive is None else _archive(geometry, names, placements, options)
+        arrays = [p.field.variable.data for p in placements] + [p.predicted for p in placements]
+        arrays += [
+            g.dataset[n].data for g in (geometry, past) if g for n in names if n in g.dataset
+        ]
+        self._run = Runner(any(map(is_lazy, arrays)))
+        for name, (kind, dim) in options.transforms.items():
+            field = Field.of(past if past and options.members == 1 else geometry, name)
+            self.transforms[str(name)] = transforms.transform_of(kind, dim, field, self._run)
+        self.geometry = self._scores = self._transformed(geometry)
+        self.placements = _moved(placements, geometry, self.geometry)
+        self.options = replace(options, bounds={}, archive=None)
+        if past is not None:
+            self._join(names, self._transformed(past), moved_to(placements, past))
+
+    def _transformed(self, geometry: Geometry) -> Geometry:
+        scores = {
+            name: transforms.forward(
+                Field.of(geometry, name), kind, self.transforms[str(name)], self._run
+            )
+            for name, (kind, _) in self._options.transforms.items()
+            if name in geometry.dataset
+        }
+        return Geometry(replaced(geometry.dataset, scores), gridless=True) if scores else geometry
+
+    def _join(self, names: list[Hashable], past: Geometry, archived: list[Placement]) -> None:
+        own, run, states = self.geometry, self._run, past.layout.members
+        first = next(name for name in names if name in past.dataset)
+        mixture = archive.mixture_of(Field.of(own, first), Field.of(past, first), run)
+
+        def joint(pairs: list[tuple[Field, Field | None]]) -> Geometry:
+            rest = archive.without_members(pairs[0][0].geometry)
+            variables = {
+                pair[0].name: archive.joined(*pair, mixture, states, run) for pair in pairs
+            }
+            return Geometry(rest.assign(variables), gridless=True)
+
+        self.mixture, self.geometry = (
+            mixture,
+            joint(
+                [
+                    (Field.of(own, n), Field.of(past, n) if n in past.dataset else None)
+                    for n in names
+                ]
+            ),
+        )
+        placements, derived = _moved(self.placements, own, self.geometry), {}
+        for number, (placement, other) in enumerate(zip(placements, archived, strict=True)):
+            field = placement.field
+            if field.geometry is not self.geometry:
+                if field not in derived:
+                    derived[field] = Field.of(joint([(field, other.field)]), field.name)
+                placements[number] = replace(placement, field=derived[field])
+            elif placement.predicted is not None:
+                blocks = [placement.predicted, other.predicted]
+                rows = archive.with_states(blocks, 0, mixture, states, run)
+                placements[number] = replace(placement, predicted=rows)
+        self.placements = placements
+        if self.options.members == 1 and self.options.inflation == Inflation():
+            self.options = replace(self.options, inflation=Inflation.parse("adaptive"))
+
+    def restored(
+        self, changed: dict[Hashable, xr.Variable], warn: bool
+    ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
+        """The analysis of the forecast's own members, in their own units, within its bounds."""
+        if self._is_plain:
+            return replaced(self._forecast.dataset, changed), []
+        run, variables, reports = self._run, {}, []
+        for name, analysis in changed.items():
+            field = Field.of(self._forecast, name)
+            stages = (
+                g.dataset.variables[name] for g in (self.geometry, self._scores, self._forecast)
+            )
+            block, *companions = (v.transpose(*field.dims).data for v in (analysis, *stages))
+            way = _Way(str(name), self._options.bounds.get(name), warn)
+            shared = self.transforms.get(str(name)), self.mixture, run.constant(way)
+            grid = block.shape[block.ndim - len(field.axes) :]
+            data, report = run.map_planes(
+                _restore, block, companions, shared, grid, self.options.members
+            )
+            variable = xr.Variable(field.dims, data).transpose(*field.variable.dims)
+            if dim := self._options.transforms.get(name, ("", None))[1]:
+                variable = transforms.within_one(variable, field.variable, dim)
+            variables[name] = with_new_values(field.variable, variable.data, variable.dims)
+            reports.append(report)
+        return replaced(self._forecast.dataset, variables), reports
+
+
+def screened(
+    sets: list[Departures], spaces: Mapping[str, Transform], mixture: Mixture | None
+) -> list[Departures]:
+    """Predicted rows as the solve takes them: transformed, screened and averaged."""
+    sets = with_superobs(screen(transforms.carried_over(sets, spaces)), predicted=True)
+    return [replace(rows, noise=mixture.own) for rows in sets] if mixture else sets
+
+
+def _archive(
+    geometry: Geometry, names: list[Hashable], placements: list[Placement], options: Options
+) -> Geometry:
+    past = options.archive
+    assert past is not None
+    if any(p.observed.options.perturbations is not None for p in placements):
+        raise ValueError("perturbations hold no draws for the states of an archive.")
+    for placement in placements:
+        if placement.observed.predicted is not None:
+            raise ValueError(
+                f"The equivalents of {placement.observed.variable!r} are not known for the "
+                "states of an archive, which so has no effect. Give an operator instead."
+            )
+    layout = geometry.layout
+    needed = [name for name in names if name not in layout.parameters]
+    shared = [name for name in layout.variables if name in past.data_vars]
+    states = archive.as_members(past, geometry, list(dict.fromkeys(needed + shared or names)))
+    return Geometry(states, gridless=True)
+
+
+def _moved(placements: list[Placement], old: Geometry, new: Geometry) -> list[Placement]:
+    fields = {
+        p.field: replace(p.field, geometry=new) for p in placements if p.field.geometry is old
+    }
+    return [replace(p, field=fields.get(p.field, p.field)) for p in placements]
+
+
+@dataclass(frozen=True)
+class _Way:
+    name: str
+    bounds: Interval | None
+    warn: bool
+
+
+def _restore(
+    analysis: Array,
+    joint: Array,
+    scores: Array,
+    forecast: Array,
+    transform: Transform | None,
+    mixture: Mixture | None,
+    way: _Way,
+) -> tuple[Array, Report]:
+    """What did not move comes back bit for bit, and is not bounded where all members agree."""
+    report = Report()
+    if mixture:
+        report.archive = f"the {mixture.states} archived states have weight {mixture.weight:g}"
+        analysis = archive.own_members(analysis, joint, scores, mixture)
+    moved = (analysis != scores) & ~missing(scores)
+    values = transform.inverse(analysis.astype(float)) if transform else analysis
+    values = np.where(moved, values, forecast).astype(forecast.dtype)
+    if way.bounds:
+        valid = ~missing(scores).any(0) & (moved | (scores != scores[0])).any(0)
+        bounded = values.copy()
+        report.clipped[way.name] = clip(bounded, valid, way.bounds)
+        np.copyto(values, bounded, where=valid)
+    if way.warn:
+        report.announce()
+    return values, report

@@ -1,0 +1,47 @@
+"""trace(H K) in observation space: exactly for few observations, and else from random probes."""
+
+from collections import Counter
+
+import numpy as np
+
+from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.variational.network import Network
+from xr_wenkf.analysis.variational.solve import prepared
+from xr_wenkf.analysis.variational.solvers import Solver
+from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.noise import centred_normal
+
+_EXACT_ROWS, _PROBES, _MOST_PROBES = 100, 16, 800
+_STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
+
+
+def influence(network: Network | None, settings: Settings, frame: Frame) -> Counter[str]:
+    """H K = I - R (H B H' + R)^-1. A tile sums its diagonal over the rows that it owns."""
+    total: Counter[str] = Counter()
+    if network is None or not isinstance(settings.method, Covariance):
+        return total
+    network, _, solver, _ = prepared(network, settings, frame, exact=True)
+    for rows, block in zip(network.sets, network.blocks, strict=True):
+        if len(own := block.rows.start + np.flatnonzero(network.own[block.rows])):
+            total.update({rows.name: _trace(network, solver, own)})
+    return total
+
+
+def _trace(network: Network, solver: Solver, rows: Array) -> float:
+    def forms(vectors: Array) -> Array:
+        probes = np.zeros((len(vectors), len(network.innovation)))
+        probes[:, rows] = vectors
+        kept = network.errors_times(solver(probes, 1, np.full(len(probes), 1e-5)))
+        return np.sum(probes * (probes - kept), axis=1)
+
+    if len(rows) <= _EXACT_ROWS:
+        parts = np.array_split(np.eye(len(rows)), len(rows) // _PROBES + 1)
+        return sum(forms(part).sum() for part in parts)
+    samples = np.zeros(0)
+    while len(samples) < _MOST_PROBES:
+        normal = centred_normal(len(samples), network.identity[rows], 2 * _PROBES)
+        samples = np.append(samples, forms(np.sign(normal[:_PROBES])))
+        if samples.std() <= _STANDARD_ERROR * samples.mean() * np.sqrt(len(samples)):
+            break
+    return samples.mean()

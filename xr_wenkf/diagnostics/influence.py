@@ -1,0 +1,37 @@
+"""How much each kind of observation counts."""
+
+from collections import Counter
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.analysis.assimilate import planned, settled
+from xr_wenkf.analysis.calls import prepare
+from xr_wenkf.analysis.choice import scheme_for
+from xr_wenkf.analysis.options import checked_options
+from xr_wenkf.containers import Container
+from xr_wenkf.covariance.hybrid import Method
+from xr_wenkf.kernels.arrays import Array
+
+
+def influence(
+    ensemble: Container, observations: ObservationSets, error_std: ErrorStd, method: str | Method
+) -> xr.Dataset:
+    """See the accessor."""
+    geometry, placements = prepare(ensemble, observations, error_std)
+    if not placements:
+        raise ValueError("No observations were given.")
+    known = planned(geometry, placements, checked_options(geometry.layout, method=method))
+    (problem,), options, run = known.problems, known.options, known.plan.runner
+    scheme = scheme_for(problem, options, known.recipe)
+    found = scheme.influence(*settled(scheme, problem, known.stage, options))
+    names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))
+    traces = run.call(_traces, found, names)
+    attrs = {"long_name": "degrees of freedom for signal", "units": "1"}
+    dfs = "variable", run.array(traces, (len(names),), float), attrs
+    return xr.Dataset({"dfs": dfs}, {"variable": names})
+
+
+def _traces(found: Counter[str], names: list[str]) -> Array:
+    return np.array([found[name] for name in names], float)

@@ -1,0 +1,157 @@
+"""Maps from a skewed or bounded quantity to one that is nearer to Gaussian. Zero maps to zero."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
+
+KINDS = ("log", "logit", "rank")
+_QUANTILES = 201
+_ATOM = 0.005  # the share of the values at an end, from which that end is a bound
+_DEVIATIONS = np.linspace(-4.5, 4.5, 31)
+
+
+class Transform(Protocol):
+    """A rising map on [low, high]. Its inverse takes any number, and stays within those."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """(low, high)."""
+
+    def forward(self, values: Array) -> Array:
+        """z."""
+
+    def inverse(self, scores: Array) -> Array:
+        """x."""
+
+
+@dataclass(frozen=True)
+class Log:
+    """log(1 + x / offset): the logarithm, but for values near an offset that keeps zero finite."""
+
+    offset: float
+    limits = 0.0, np.inf
+
+    def forward(self, values: Array) -> Array:
+        return np.log1p(values / self.offset)
+
+    def inverse(self, scores: Array) -> Array:
+        return self.offset * np.expm1(scores.clip(0, 80))
+
+
+@dataclass(frozen=True)
+class Logit:
+    """The logit of a share that has been drawn in from 0 and 1 by an offset."""
+
+    offset: float
+    limits = 0.0, 1.0
+
+    def forward(self, values: Array) -> Array:
+        return np.log1p(values / self.offset) - np.log1p(-values / (1 + self.offset))
+
+    def inverse(self, scores: Array) -> Array:
+        grown = np.expm1(scores.clip(0, 80))
+        return np.minimum(grown / (1 / self.offset + (1 + grown) / (1 + self.offset)), 1)
+
+
+@dataclass(frozen=True)
+class Rank:
+    """The normal score of a value among all those of its field: Gaussian anamorphosis.
+
+    Values that rest on a bound, as a dry day does on zero, all get the middle score of their
+    share, and any score within that share comes back as the bound.
+    """
+
+    values: Array
+    scores: Array
+    resting: tuple[float, float]  # the scores of values on each limit
+    limits: tuple[float, float]
+
+    def forward(self, values: Array) -> Array:
+        scores = _extended(values, self.values, self.scores)
+        for limit, resting in zip(self.limits, self.resting, strict=True):
+            scores = np.where(values == limit, resting, scores)
+        return scores
+
+    def inverse(self, scores: Array) -> Array:
+        return _extended(scores, self.scores, self.values).clip(*self.limits)
+
+
+def _extended(at: Array, x: Array, y: Array) -> Array:
+    """Linear interpolation, which goes on beyond each end with the slope of the last tenth."""
+    inner = max(len(x) // 10, 1)
+    first, last = ((y[a] - y[b]) / (x[a] - x[b]) for a, b in ((inner, 0), (-1, -1 - inner)))
+    return np.interp(at, x, y) + first * np.minimum(at - x[0], 0) + last * np.maximum(at - x[-1], 0)
+
+
+def fitted(kind: str, sample: Array) -> Transform:
+    """The transform of a field, from a sample of its finite values."""
+    sample = np.sort(sample.astype(float))
+    if kind == "rank":
+        return _ranked(sample)
+    nearness = sample if kind == "log" else np.minimum(sample, 1 - sample)
+    inside = nearness[nearness > 0]
+    if not len(inside):
+        offset = 0.01
+    elif (nearness == 0).any():
+        offset = max(np.quantile(inside, 0.05), 0.02 * np.median(inside))
+    else:
+        offset = max(0.01 * inside.min(), 1e-12 * np.median(inside))
+    return Log(offset) if kind == "log" else Logit(offset)
+
+
+def _ranked(sample: Array) -> Rank:
+    from scipy.special import ndtr, ndtri
+
+    if not len(sample) or sample[0] == sample[-1]:
+        return Rank(np.array([0.0, 1]), np.array([0.0, 1]), (0, 0), (-np.inf, np.inf))
+    count, ends = len(sample), sample[[0, -1]]
+    shares = np.array([np.mean(sample == end) for end in ends])
+    bounded = (shares > _ATOM) & (shares * count > 1)
+    edge = -ndtri(0.5 / count)
+    picks = (ndtr(np.linspace(-edge, edge, _QUANTILES)) * count).astype(int).clip(0, count - 1)
+    values = np.unique(sample[picks])
+    below, upto = (np.searchsorted(sample, values, side) / count for side in ("left", "right"))
+    scores = ndtri((below + upto) / 2)
+    resting = scores[[0, -1]]
+    if len(values) > 2:
+        scores[[0, -1]] = np.where(bounded, ndtri([upto[0], below[-1]]), resting)
+    limits = np.where(bounded, ends, [0 if ends[0] >= 0 else -np.inf, np.inf])
+    resting = np.where(
+        bounded, resting, _extended(np.nan_to_num(limits, posinf=0, neginf=0), values, scores)
+    )
+    origin = (
+        resting[0]
+        if limits[0] == 0
+        else _extended(np.zeros(1), values, scores)[0] * (ends[0] < 0 < ends[1])
+    )
+    return Rank(values, scores - origin, tuple(resting - origin), tuple(limits))
+
+
+def as_gaussian(
+    transform: Transform, values: Array, errors: Array, mean: Array, spread: Array
+) -> tuple[Array, Array]:
+    """The Gaussian observations of z, and their errors, that stand for Gaussian ones of x.
+
+    Each moves its prior N(mean, spread^2) to the mean and variance that the true likelihood
+    would. For a small error that is T(value) with the error times T'. It also holds at a bound,
+    where a report of no rain says only that z is below some score.
+    """
+    likely = transform.forward(
+        (values[:, None] + errors[:, None] * _DEVIATIONS).clip(*transform.limits)
+    )
+    scores = np.sort(np.hstack([likely, mean[:, None] + spread[:, None] * _DEVIATIONS]), axis=1)
+    misses = (transform.inverse(scores) - values[:, None]) / errors[:, None]
+    standard = (scores - mean[:, None]) / spread[:, None]
+    logs = -(misses**2 + standard**2) / 2
+    weights = np.exp(logs - logs.max(1, keepdims=True)) * (np.gradient(standard, axis=1) + 1e-300)
+    weights /= weights.sum(1, keepdims=True)
+    shift = np.sum(weights * standard, axis=1)
+    variance = np.sum(weights * (standard - shift[:, None]) ** 2, axis=1)
+    # Far from the prior, the posterior falls between the points; the likelihood's width serves.
+    width = (likely[:, 18] - likely[:, 12]) / (_DEVIATIONS[18] - _DEVIATIONS[12]) / spread
+    variance = np.maximum(variance, np.minimum(width**2, 1) / 4 + 1e-14)
+    precision = np.maximum(1 / variance - 1, 0.02)
+    return mean + spread * shift * (1 + 1 / precision), spread / np.sqrt(precision)

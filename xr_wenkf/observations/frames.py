@@ -1,0 +1,58 @@
+"""A DataFrame, or ragged arrays, as a plain Dataset."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def name_and_units(heading: str) -> tuple[str, str | None]:
+    """The two parts of a heading such as "t (degC)", or THREDDS's t[unit="K"]."""
+    match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading)
+    return (match[1], re.sub(r'^units?="?|"$', "", match[2].strip())) if match else (heading, None)
+
+
+def from_frame(frame: pd.DataFrame) -> xr.Dataset:
+    """A table as a Dataset along `observation`. A named index counts as columns."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    columns = {}
+    for heading, column in (frame.reset_index(named) if named else frame).items():
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            data = column.dt.tz_convert("UTC").dt.tz_localize(None).to_numpy()
+        elif pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
+            data = column.to_numpy(float, na_value=np.nan)
+        else:
+            data = column.infer_objects().to_numpy()
+        name, units = name_and_units(heading) if isinstance(heading, str) else (heading, None)
+        if name in columns:
+            raise ValueError(f"The table has two columns named {name!r}.")
+        columns[name] = "observation", data, {"units": units} if units else {}
+    return xr.Dataset(columns)
+
+
+def unpacked(table: xr.Dataset) -> xr.Dataset:
+    """CF ragged arrays, contiguous or indexed, with each station's values at all its samples."""
+    for attribute in ("instance_dimension", "sample_dimension"):
+        for name in [n for n, v in table.variables.items() if attribute in v.attrs]:
+            link, other = table.variables[name], table.variables[name].attrs[attribute]
+            numbers, size = (
+                np.nan_to_num(link.values, nan=-1).astype(int),
+                table.sizes.get(other, 0),
+            )
+            if attribute == "sample_dimension":
+                instances, samples = link.dims[0], other
+                index = np.repeat(np.arange(link.size), numbers.clip(0))
+                kept, fits = np.arange(len(index)), len(index) <= size
+            else:
+                instances, samples = other, link.dims[0]
+                kept = np.flatnonzero(numbers >= 0)
+                index, fits = numbers[kept], numbers.max(initial=0) < size
+            if not fits:
+                raise ValueError(
+                    f"The ragged array {name!r} points beyond the dimension {other!r}."
+                )
+            table = table.drop_vars([name]).isel({samples: kept})
+            if instances in table.dims:
+                table = table.isel({instances: xr.Variable(samples, index)})
+    return table

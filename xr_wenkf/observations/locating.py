@@ -1,0 +1,127 @@
+"""Where each observation lies in a field: in time, on the grid and among the levels."""
+
+import zlib
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.pairs import extent
+from xr_wenkf.grids.roles import AXIS_OF
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.noise import mixed
+from xr_wenkf.observations.columns import DRY
+from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.equivalents import has_place, levels_met
+from xr_wenkf.observations.horizontal import horizontal_positions
+from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.tables import Observed
+from xr_wenkf.observations.terrain import off_terrain
+from xr_wenkf.observations.vertical import match_vertical, vertical_position
+from xr_wenkf.observations.windows import label_position, time_position
+
+_PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
+Cycle = tuple[float, float]  # the time of the last analysis and the end of its window, in seconds
+
+
+class Location(NamedTuple):
+    """See `Placement`."""
+
+    positions: dict[Hashable, Data]
+    status: Array
+    identity: Array
+    lattice: list[Array] | None
+    rejected: Data | None
+    matched: list[str]
+
+
+def locate(
+    coords: Coordinates, field: Field, observed: Observed, cycle: Cycle | None, interpolated: bool
+) -> Location:
+    """Rows that are not `interpolated` need no position along any dimension."""
+    known, late, keys, matched = _in_time(coords, field, observed, cycle, interpolated)
+    vertical = match_vertical(coords, field) if interpolated else levels_met(coords, field)
+    z = field.grid.axis("z")
+    for dim in [*field.extra, *([z.dim] if z else [])]:
+        is_time = field.geometry.role_of_dim(dim) == "time"
+        labelled = interpolated or (dim in coords.variables and not is_time)
+        if labelled and dim not in known and not (vertical and dim == vertical.dim):
+            index = label_position(coords, field, dim, observed.options.match_time)
+            if is_time:
+                late, index = late | np.isnan(index), np.nan_to_num(index)
+            known[dim] = index
+            keys.append(index)
+    coords.used.clear()
+    horizontal, lattice = {}, None
+    if interpolated or has_place(coords, field.geometry):
+        horizontal = horizontal_positions(coords, field, known)
+        words = f"{', '.join(map(str, coords.used)) or 'the order'} to ({field.grid.name})"
+        lattice = _lattice(coords, field, list(horizontal.values()))
+    matched.insert(0, words if horizontal else "no position, so acting everywhere")
+    known |= horizontal
+    positions = {dim: coords.flat(index) for dim, index in known.items()}
+    status = coords.flat(late * Status.outside_window).astype(np.int8)
+    for position in positions.values():
+        status[np.isnan(position)] = Status.outside
+    if vertical:
+        keys += [np.arcsinh(match.targets) * 64 for match in vertical.matches]
+        matched += vertical.describe()
+        # Without a place or a time, the levels are those in the middle of the field.
+        middle = {d: np.array(field.variable.sizes[d] // 2.0) for d in field.dims[1:]}
+        columns = known if interpolated else middle | known
+        index = vertical_position(vertical, coords, field, columns, nearest=not interpolated)
+        if not is_lazy(index):
+            status[np.isnan(index)] = Status.outside
+        if vertical.dim is not None:
+            positions[vertical.dim] = index
+    if z and z.order[0] and z.dim in positions:
+        positions[z.dim] = np.where(positions[z.dim] < 0, DRY, z.size - 1 - positions[z.dim])
+    status[coords.flat(coords.missing)] = Status.missing
+    rejected = None
+    if interpolated and not vertical and (far := off_terrain(coords, field, known)):
+        rejected = np.where(far[0], np.int8(Status.off_terrain), np.int8(Status.used))
+        matched.append(far[1])
+    identity = coords.flat(_identity(observed.variable, [*keys, *horizontal.values()], coords))
+    if not interpolated:  # two channels or two times may share a place, and even a value
+        identity = mixed(identity, np.arange(coords.count))
+    return Location(positions, status, identity, lattice, rejected, matched)
+
+
+def _in_time(
+    coords: Coordinates, field: Field, observed: Observed, cycle: Cycle | None, interpolated: bool
+) -> tuple[dict[Hashable, Array], Array, list[Array], list[str]]:
+    """Equivalents hold their own time, which only a `window` compares with the ensemble's."""
+    matters = interpolated or observed.options.window is not None
+    if matters and (time := time_position(coords, field, observed.options, cycle)):
+        return dict(time.indices), time.late, [time.seconds], [time.description]
+    return {}, np.zeros((), bool), [], []
+
+
+def _identity(variable: Hashable, keys: list[Array], coords: Coordinates) -> Array:
+    """A hash of the variable, the time and the place."""
+    identity = np.full([1] * (len(coords.dims) + 1), zlib.crc32(str(variable).encode()), np.uint64)
+    for key in keys:
+        key = np.where(np.isfinite(key), key, 0)
+        identity = mixed(identity, np.round(key * _PLACES_IN_A_CELL).astype(np.int64))
+    return identity[0]
+
+
+def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Array] | None:
+    """The positions along each axis, where every axis follows a dimension of its own."""
+    along = [[d for d, n in zip(coords.dims, i.shape, strict=False) if n > 1] for i in indices]
+    dims = {dim for found in along for dim in found}
+    # Points also follow one dimension each on a 1-D grid, but not a dimension of space.
+    spatial = len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims)
+    if (
+        not (indices and spatial)
+        or len(dims) != len(indices)
+        or len({len(found) for found in along}) > 1
+    ):
+        return None
+    if any(np.isnan(index).all() for index in indices):
+        raise ValueError(
+            f"The grids of the observations of {coords.name!r} and of the model "
+            f"({extent(field.grid)}) do not overlap."
+        )
+    return [index.ravel() for index in indices] if len(along[0]) == 1 else None

@@ -1,0 +1,43 @@
+"""Equivalents that lie in the table of the observations, as IODA and DART files hold them."""
+
+import re
+from collections.abc import Hashable
+
+import xarray as xr
+
+from xr_wenkf.observations.sets import PREDICTS, Observations
+
+
+def taken_out(
+    table: xr.Dataset, options: Observations
+) -> tuple[xr.Dataset, dict[Hashable, xr.DataArray]]:
+    """The table without its equivalents, and those by the column that they predict.
+
+    The key None holds those that `predicted` names, for whichever column is observed.
+    """
+    linked: dict[Hashable, list[Hashable]] = {}
+    for name, column in table.data_vars.variables.items():
+        if PREDICTS in column.attrs:
+            linked.setdefault(column.attrs[PREDICTS], []).append(name)
+    if isinstance(options.predicted, str):
+        linked[None] = _named(table, options.predicted)
+    found = {key: _stacked(table, names) for key, names in linked.items()}
+    rest = table.drop_vars([name for names in linked.values() for name in names])
+    return rest, found
+
+
+def _named(table: xr.Dataset, prefix: str) -> list[Hashable]:
+    if prefix in table.data_vars:
+        return [prefix]
+    numbered = (
+        re.fullmatch(rf"{re.escape(prefix)}[_ ]?(\d+)", str(name)) for name in table.data_vars
+    )
+    if not (found := sorted((int(match[1]), match[0]) for match in numbered if match)):
+        raise ValueError(f"predicted={prefix!r} is not among the columns {list(table.data_vars)}.")
+    return [name for _, name in found]
+
+
+def _stacked(table: xr.Dataset, names: list[Hashable]) -> xr.DataArray:
+    """Members count by their order, since the files of an ensemble carry no numbers."""
+    first, *others = columns = [table.variables[name].to_base_variable() for name in names]
+    return xr.DataArray(xr.Variable.concat(columns, "member") if others else first)

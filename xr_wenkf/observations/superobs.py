@@ -1,0 +1,91 @@
+"""The rows in one grid cell, level and time, averaged into one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.noise import mixed
+from xr_wenkf.observations.departures import Departures, screen
+from xr_wenkf.observations.status import Status
+
+CORRELATION = 0.2  # between the errors of any two rows in a cell
+
+
+def with_superobs(sets: list[Departures], predicted: bool) -> list[Departures]:
+    """The sets, averaged where they ask for it. Only one that is screened by its innovations waits
+    until it is `predicted`, and screened; the others save that work.
+    """
+    if predicted:
+        return [_averaged(rows, rows.cells) if rows.cells else rows for rows in sets]
+    return [
+        _averaged(screen([rows])[0], rows.cells)
+        if rows.cells and not rows.outlier_threshold
+        else rows
+        for rows in sets
+    ]
+
+
+def _averaged(rows: Departures, lines: Lines) -> Departures:
+    """The usable rows, weighted by their precision, at their mean position.
+
+    With w = 1 / error^2, the variance of a mean is (1 - c) / sum(w) + c mean(error)^2, so it falls
+    no lower than the share c of the pixels' variance that they have in common.
+    """
+    usable = rows.status == Status.used
+    dropped = rows.tally()
+    dropped[Status.used] = 0
+    rows = rows[np.flatnonzero(usable)]
+    nearest = [(position + 0.5).astype(np.intp) for position in rows.positions]
+    sizes = [line.size for line in lines]
+    flat = np.ravel_multi_index(nearest, sizes, mode="wrap")
+    cells, group = _grouped(flat, int(np.prod(sizes)))
+    weights = rows.errors**-2.0
+    total = np.bincount(group, weights, len(cells))
+    weights /= total[group]
+
+    def mean(values: Array) -> Array:
+        return np.bincount(group, weights * values, len(cells))
+
+    centres = zip(np.unravel_index(cells, sizes), rows.positions, nearest, lines, strict=True)
+    positions = [
+        _on_axis(centre + mean(at - near), line.size) for centre, at, near, line in centres
+    ]
+    errors = np.sqrt((1 - CORRELATION) / total + CORRELATION * mean(rows.errors) ** 2)
+    result = replace(
+        rows,
+        positions=positions,
+        status=np.zeros(len(cells), np.int8),
+        identity=mixed(
+            cells.astype(np.uint64), rows.source, int.from_bytes(rows.name.encode()[:7])
+        ),
+        values=mean(rows.values),
+        errors=errors,
+        counts=np.bincount(group, minlength=len(cells)),
+        dropped=dropped,
+        outlier_threshold=None,
+        cells=None,
+    )
+    if rows.anomalies.ndim < 2:
+        return result
+    unit = mean(rows.unit)
+    anomalies = np.array([mean(rows.unit * own) for own in rows.anomalies]) / np.where(
+        unit > 0, unit, 1
+    )
+    return replace(
+        result, mean=mean(rows.mean), unit=unit, anomalies=anomalies.astype(rows.anomalies.dtype)
+    )
+
+
+def _grouped(flat: Array, size: int) -> tuple[Array, Array]:
+    """The cells that hold a row, and the number of each row's among them."""
+    if size > 16 * len(flat):
+        return np.unique(flat, return_inverse=True)
+    held = np.bincount(flat, minlength=size) > 0
+    return np.flatnonzero(held), (np.cumsum(held) - 1)[flat]
+
+
+def _on_axis(position: Array, size: int) -> Array:
+    """Rounding may have left it a hair beside a node, or beyond an end."""
+    nearest = np.round(position)
+    return np.where(np.abs(position - nearest) < 1e-9, nearest, position) % size
