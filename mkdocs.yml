@@ -28,7 +28,9 @@ validation:
 nav:
   - Tutorial: index.md
   - How to:
+      - recipes.md
       - observations.md
+      - beyond.md
       - grids.md
       - command.md
       - cycling.md

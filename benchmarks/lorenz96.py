@@ -1,7 +1,9 @@
 """Lorenz-96: 40 variables, F = 8, all observed every 0.05 with R = I.
 
-python -m benchmarks.lorenz96
+python -m benchmarks.lorenz96 [FILTER ...]
 """
+
+import sys
 
 import numpy as np
 import xarray as xr
@@ -11,7 +13,6 @@ import xr_wenkf as wk
 BURN_IN = 200
 FILTERS = {
     "auto": {"method": "auto"},
-    "auto, square root": {"method": "auto", "update": "square_root"},
     "wavelet": {"method": "wavelet"},
     "sample": {"method": "sample"},
 }
@@ -59,16 +60,17 @@ def experiment(members, seed, cycles=1000, **options):
     return np.sqrt(scores[BURN_IN:]).mean(0)
 
 
-def main():
+def main(*names):
     print("| filter | members | RMSE | worst seed | spread |\n| --- | --- | --- | --- | --- |")
-    for name, options in FILTERS.items():
+    for name in names or FILTERS:
         for members in (10, 5):
             runs = [
-                experiment(members, seed, inflation="adaptive", **options) for seed in range(10)
+                experiment(members, seed, inflation="adaptive", **FILTERS[name])
+                for seed in range(4)
             ]
             (error, spread), worst = np.mean(runs, axis=0), np.max(runs, axis=0)[0]
             print(f"| {name} | {members} | {error:.3f} | {worst:.3f} | {spread:.3f} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

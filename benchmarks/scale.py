@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.twin import gaussian_twin, observed
 
@@ -73,6 +74,19 @@ def rain(path):
     return timed(lambda: twin.analyse("auto")), peak_gigabytes()
 
 
+def profiles(levels):
+    """20 members of two variables on 96 x 96 points, and 200 profiles of both."""
+    random = np.random.default_rng(0)
+    noise = (random.standard_normal((21, levels, 96, 96), "f4") for _ in "tq")
+    t, q = (gaussian_filter(values, (0, levels / 12, 3, 3)) for values in noise)
+    coords = {"level": np.arange(levels) * 1.0, "y": np.arange(96.0), "x": np.arange(96.0)}
+    every = xr.Dataset({"t": (("member", *coords), t), "q": (("member", *coords), t + q)}, coords)
+    data = every.isel(member=0).interp({d: ("site", random.uniform(0, 95, 200)) for d in "yx"})
+    forecast, error = every.isel(member=slice(1, None)), 0.4 * float(t.std())
+    times = [timed(lambda: forecast.wenkf.assimilate(data, error_std=error)) for _ in range(3)]
+    return min(times), peak_gigabytes()
+
+
 def on_workers(count):
     from distributed import Client, LocalCluster
 
@@ -88,6 +102,11 @@ def main(path=None):
         seconds, memory = alone(cost, 810, density, method) / alone(cost, 256, density, method)
         kind = "points" if density else "full"
         print(f"ten times larger, {kind}, {method}: time x {seconds:.1f}, memory x {memory:.1f}")
+    for levels in (12, 48):
+        print(
+            f"profiles on {levels} levels:",
+            "{:.1f} s, peak {:.2f} GB".format(*alone(profiles, levels)),
+        )
     print("8 GB lazy state: {:.0f} s, peak {:.2f} GB".format(*alone(eight_gigabytes)))
     print("rain, 50,000 stations: {:.0f} s, peak {:.2f} GB".format(*alone(rain, path)))
     one, two = on_workers(1), on_workers(2)

@@ -1,5 +1,7 @@
 """Every code block of the README and the manual runs, unless a comment says why it cannot."""
 
+import doctest
+import importlib
 import os
 import re
 import subprocess
@@ -7,6 +9,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+import xr_wenkf as wk
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(?:<!-- (not run|file): ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -42,6 +46,13 @@ def test_code_blocks_run(page, shell):
             assert language == "python"
             exec(compile(code, page.name, "exec"), names)
             plt.close("all")
+
+
+@pytest.mark.parametrize("name", ["Accessor", *wk.__all__])
+def test_docstring_examples_run(name, shell):
+    public = wk.accessor.Accessor if name == "Accessor" else getattr(wk, name)
+    found = doctest.testmod(importlib.import_module(public.__module__), extraglobs={"wk": wk})
+    assert found.attempted and not found.failed
 
 
 def test_the_cycling_script_closes_in_on_the_truth(shell):

@@ -144,6 +144,14 @@ class Accessor(Generic[Container]):
             For input that cannot be analysed, and for an option that would have no effect.
         RuntimeError
             If the solver does not converge.
+
+        Examples
+        --------
+        >>> import xr_wenkf as wk
+        >>> forecast = wk.open_ensemble("sample_data/atmosphere/member_*.nc")
+        >>> soundings = wk.open_observations("sample_data/atmosphere/soundings.csv")
+        >>> list(forecast.wenkf.assimilate(soundings))
+        ['u', 'v', 't', 'ps']
         """
         from xr_wenkf.analysis.calls import finished, prepare, run
 
@@ -165,9 +173,9 @@ class Accessor(Generic[Container]):
     def estimate_method(
         self, observations: ObservationSets, *, error_std: ErrorStd = None
     ) -> Method:
-        """The covariance that ``method="auto"`` chooses, to read, adjust or pass back.
+        """What ``method="auto"`` chooses, to read, adjust or pass back.
 
-        On a lazy ensemble this reads the observed fields.
+        On a lazy ensemble this reads the observed fields, and a few planes of the others.
         """
         from xr_wenkf.analysis.calls import estimate_method
 

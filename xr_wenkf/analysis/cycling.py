@@ -39,6 +39,15 @@ def cycle(
         ``inflation="adaptive"`` carries its estimate along.
 
     A lazy analysis is persisted before it is yielded, so its graph does not grow.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xr_wenkf as wk
+    >>> flat = xr.DataArray(np.zeros(50), dims="x", name="q")
+    >>> start = flat.wenkf.perturb(10, std=1, length_scale=4, seed=0)
+    >>> *_, last = wk.cycle(start, lambda q: q.roll(x=1), [flat + 1] * 5, error_std=0.1)
+    >>> round(float(last.mean()), 1)
+    1.0
     """
     if isinstance(observations, xr.DataArray | xr.Dataset) and not observations.dims:
         raise ValueError("observations must hold one item for each cycle.")

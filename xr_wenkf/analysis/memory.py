@@ -11,27 +11,27 @@ from xr_wenkf.kernels.threads import thread_count
 from xr_wenkf.observations.placement import Placement
 
 _LIBRARIES = 3e8
+_POINTS_TO_A_NODE = 30  # of one variable, on all levels; the radii are not known before the data
 
 
 def peak_bytes(geometry: Geometry, placements: list[Placement], options: Options) -> float:
     """The solves that are held, and a chunk in the making on each thread."""
-    known, method = planned(geometry, placements, options), options.method
-    plan, problems = known.plan, known.problems
-    tile = plan.tiles[0]
-    points = math.prod(line.size for line in tile.lines(plan.frame.lines))
-    plane = points * max(plan.reference.variable.dtype.itemsize, 4)
-    planes, rows = (
-        max(problem.planes for problem in problems),
-        sum(len(p.status) for p in plan.placements),
-    )
-    shifts = method.shifts if isinstance(method, Spectral) else 4
-    solve = plane * planes * (plan.members * (5 + 2 * shifts) + 2 * planes * shifts)
-    vectors = rows * (40 * plan.members + 1000) / len(plan.tiles)
+    known = planned(geometry, placements, options)
+    plan, recipe, threads = known.plan, known.recipe, thread_count()
+    points = math.prod(line.size for line in plan.tiles[0].lines(plan.frame.lines))
+    size = max(plan.reference.variable.dtype.itemsize, 4)
+    plane, rows = points * size, sum(len(p.status) for p in plan.placements)
+    shifts = options.method.shifts if isinstance(options.method, Spectral) else 4
     state = sum(target.variable.nbytes for target in plan.targets)
     chunk = min(max(CHUNK_BYTES, plane * plan.members), state)
-    threads = thread_count()
-    return (
-        _LIBRARIES
-        + (solve + vectors) * min(len(plan.tiles), threads)
-        + threads * chunk * (4 + shifts)
-    )
+    total = _LIBRARIES + threads * chunk * (4 + shifts)
+    if recipe.variational:
+        planes = max(problem.planes for problem in known.problems)
+        solve = plane * planes * (plan.members * (5 + 2 * shifts) + 2 * planes * shifts)
+        vectors = rows * (40 * plan.members + 1000) / len(plan.tiles)
+        total += (solve + vectors) * min(len(plan.tiles), threads)
+    if recipe.local:
+        expanded = plan.members * (5 if recipe.shifts or recipe.local.shift else 1)
+        nodes = max(target.variable.size for target in plan.targets) / _POINTS_TO_A_NODE
+        total += size * expanded * (nodes + 3 * rows) + 200 * rows
+    return total

@@ -27,6 +27,12 @@ class Sample(Covariance):
     fine_radius : float, sequence or mapping, optional
         Localize band by band: waves shorter than about 8 grid steps get this radius, and longer
         ones `radius`.
+
+    Examples
+    --------
+    >>> import xr_wenkf as wk
+    >>> wk.Sample({"y": 8, "x": 12})
+    Sample(radius={'y': 8.0, 'x': 12.0})
     """
 
     radius: PerAxis | None = None

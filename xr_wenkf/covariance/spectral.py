@@ -49,6 +49,12 @@ class Spectral(Covariance):
     cross : {"spectral", "sample"}
         The cross-covariance that updates unobserved variables. "sample" suits a field that
         depends on the observed one from afar, as by advection.
+
+    Examples
+    --------
+    >>> import xr_wenkf as wk
+    >>> wk.Spectral("db4", levels=3, shifts=4)
+    Spectral(basis='db4', levels=3, shifts=4)
     """
 
     basis: str = DEFAULT_WAVELET
