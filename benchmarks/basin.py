@@ -99,7 +99,7 @@ def main(seed=0):
             state += excess * (state - state.mean("member"))
             yield (state := Peer(state, [rows], {"psi": error}).analysis(radius, np.inf))
 
-    settings = downhill(lambda *settings: scores(peer(*settings))[0], [14, 0.04], [1.3, 2])
+    settings = downhill(lambda *settings: scores(peer(*settings))[0], [14, 0.08], [1.3, 2.0])
     runs = {"LETKF, radius {:.0f}, inflation 1 + {:g}".format(*settings): peer(*settings)}
     runs["auto"] = wk.cycle(start, advance, data, error_std=error, inflation="adaptive", seed=seed)
     for name, analyses in runs.items():

@@ -216,13 +216,6 @@ def test_everything_else_passes_through():
     )
 
 
-def test_an_unstructured_mesh_is_refused():
-    coords = {"lon": ("cell", np.linspace(0, 90, 50)), "lat": ("cell", np.linspace(0, 40, 50))}
-    mesh = xr.Dataset({"t": (("member", "cell"), smooth((5, 50)))}, coords)
-    with pytest.raises(ValueError, match="unstructured mesh"):
-        analyse(mesh, points("t", 1, lon=3, lat=3))
-
-
 def test_grids_that_do_not_overlap_are_refused():
     ensemble = plane()
     data = gridded(ensemble, "u")

@@ -196,9 +196,9 @@ def joined(
     own: Field, archived: Field | None, mixture: Lazy[Mixture], states: int, run: Runner
 ) -> xr.Variable:
     """The joint ensemble of one variable. Without an archive of it, those members are the mean."""
-    dims = [dim for dim in own.dims if dim is not None]
+    dims = own.ordered_dims
     blocks = [field.variable.transpose(*dims).data for field in (own, archived) if field]
-    data = with_states(blocks, len(own.grid.axes), mixture, states, run, own.metadata().fills)
+    data = with_states(blocks, len(own.grid.dims), mixture, states, run, own.metadata().fills)
     return xr.Variable(dims, data, own.variable.attrs, own.variable.encoding).transpose(
         *own.variable.dims
     )

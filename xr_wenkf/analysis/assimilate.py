@@ -117,7 +117,9 @@ def planned(geometry: Geometry, placements: list[Placement], options: Options) -
         own_grid=isinstance(method, Spectral) and method._is_diagonal,
         mixture=stage.mixture,
     )
-    options = replace(options, method=(method := method_for(method, plan)))
+    faces = plan.reference.grid.dims[:-2] if plan.reference.grid.mesh else ()  # are one surface
+    apart = tuple(dim for dim in options.independent_dims if dim not in faces)
+    options = replace(options, method=(method := method_for(method, plan)), independent_dims=apart)
     _check(plan, options)
     problems = separate(plan, options.independent_dims)
     recipe = recipe_for(method, problems, plan, options.members)

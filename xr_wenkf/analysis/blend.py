@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.analysis.local.scheme import LocalScheme
+from xr_wenkf.analysis.local.weights import LocalWeights
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import Weights, WeightsOn
 from xr_wenkf.analysis.settings import Settings
@@ -60,11 +61,13 @@ def _with_local(hybrid: Hybrid | None, local: Local, weight: float) -> Hybrid | 
 @dataclass(frozen=True)
 class _Blended:
     mean: Weights | None
-    local: Weights
+    local: LocalWeights
     local_weight: float
 
     @classmethod
-    def of(cls, mean: Weights | None, local: Weights | None, weight: float) -> "_Blended | None":
+    def of(
+        cls, mean: Weights | None, local: LocalWeights | None, weight: float
+    ) -> "_Blended | None":
         return None if local is None else cls(mean, local, weight)
 
     @property
@@ -78,7 +81,8 @@ class _Blended:
     def increments(self, stack: Stack) -> Array:
         increments = self.local.increments(stack).astype(stack.anomalies.dtype, copy=False)
         mean = self.mean.increments(stack) if self.mean else 0
-        increments += (1 - self.local_weight) * (mean - increments.mean(0))
+        rest = (1 - self.local_weight) * (1 - self.local.share(stack))
+        increments += rest.astype(increments.dtype) * (mean - increments.mean(0))
         return increments
 
     def coverage(self, stack: Stack) -> Array | None:

@@ -80,7 +80,11 @@ def recipe_for(
     if given or plan.members > _MOST_MEMBERS_FOR_NODES:
         return Recipe(True)
     shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT
-    if (own_members or plan.members) > _MOST_MEMBERS_FOR_WAVELETS or any(map(_is_deep, problems)):
+    if (
+        (own_members or plan.members) > _MOST_MEMBERS_FOR_WAVELETS
+        or plan.reference.grid.mesh
+        or any(map(_is_deep, problems))
+    ):
         return Recipe(False, _AUTO_LOCAL, shifts)
     if shifts and any(len(problem.state) > 1 for problem in problems):
         return Recipe(True, _AUTO_LOCAL, True, 0.5)
@@ -108,10 +112,10 @@ def prepare_plan(
     if isinstance(method, Local) or not recipe.variational:
         plan.cut(Reach(LONGEST_SHIFT), 1)
         return
-    if method != Sample():
+    if method != Sample() or plan.reference.grid.mesh:
         plan.relate()
     planes = max((problem.planes for problem in problems), default=1)
-    plan.cut(method._reach(plan.frame) if method else TILED_REACH, planes)
+    plan.cut(method._reach(plan.regular) if method else TILED_REACH, planes)
 
 
 def scheme_for(problem: Problem, options: Options, recipe: Recipe) -> Scheme:

@@ -13,14 +13,17 @@ from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.grids.axes import Axis
+from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
 from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.units import conversion
-from xr_wenkf.kernels.arrays import Line
+from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.linear import LineMap, separable
 
 MEMBER = "member"
+KM_IN_A_DEGREE = np.radians(EARTH_RADIUS_KM)
+_WAVES = 1000
 
 
 def perturb(geometry: Geometry, members: int, std: Any, length_scale: Any, seed: Any) -> xr.Dataset:
@@ -61,12 +64,16 @@ def _unit_noise(
     field: Field, members: int, length_scale: Any, random: np.random.Generator
 ) -> xr.Variable:
     grid = field.grid
+    if grid.mesh:
+        sizes = grid.axes[0].sizes
+        noise = _waves(grid.mesh.points, _on_mesh(field, length_scale), members, random)
+        return xr.Variable((MEMBER, *sizes), noise.reshape(members, *sizes.values()))
     if isinstance(length_scale, str):
         length_scale = [length_scale] * len(grid.axes)
     elif isinstance(length_scale, Mapping):
         dims = field.geometry.dataset.dims
         length_scale = {k: v for k, v in length_scale.items() if k in grid.dims or k not in dims}
-    frame = Frame(grid.lines, grid.dims, grid.roles)
+    frame = Frame.of(grid)
     lengths = frame.per_axis("length_scale", length_scale) if grid.axes else []
     roots = [_root(a.line, _in_steps(field, a, n)) for a, n in zip(grid.axes, lengths, strict=True)]
     noise = random.standard_normal((members, *(root.shape[1] for root in roots)))
@@ -76,6 +83,28 @@ def _unit_noise(
     return xr.Variable(
         (MEMBER, *grid.dims), noise[np.ix_(np.arange(members), *(a.restore for a in grid.axes))]
     )
+
+
+def _on_mesh(field: Field, length: Any) -> float:
+    """The length in the units of a mesh's points. A plain number is in degrees on the sphere."""
+    axis, mesh = field.grid.axes[0], field.grid.mesh
+    assert mesh is not None
+    if isinstance(length, str):
+        return _in_steps(field, axis, length) * mesh.step
+    length = Frame.of(field.grid).per_axis("length_scale", length)[0]
+    return checked_number("length_scale", length) * (KM_IN_A_DEGREE if mesh.spherical else 1)
+
+
+def _waves(points: Array, length: float, members: int, random: np.random.Generator) -> Array:
+    """Sums of plane waves, whose Gaussian spectrum gives a Gaussian correlation."""
+    numbers = random.standard_normal((points.shape[1], _WAVES)) / length
+    amplitudes = random.standard_normal((members, 2 * _WAVES)) / np.sqrt(_WAVES)
+    amplitudes, parts = (amplitudes - amplitudes.mean(0)).astype("f4"), []
+    for some in np.array_split(points - points.mean(0), len(points) // 1024 + 1):
+        phase = (some @ numbers).astype("f4")
+        parts.append(amplitudes @ np.hstack([np.cos(phase), np.sin(phase)]).T)
+    noise = np.hstack(parts).astype(float)
+    return noise - noise.mean(0)
 
 
 def _in_steps(field: Field, axis: Axis, length: Any) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.pairs import transfer_between
 from xr_wenkf.grids.planes import Planes
+from xr_wenkf.grids.raster import onto_raster, raster_of
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.transfer import Transfer
 from xr_wenkf.observations.placement import Placement
@@ -48,8 +50,12 @@ class Plan:
         self.resampled = self.reference not in fields
         self.placements = placements
         self.mixture = mixture
-        grid = self.reference.grid
-        self.frame = Frame(self.reference.lines, grid.dims, grid.roles)
+        self.frame = Frame.of(self.reference.grid)
+        if strays := [f.name for f in (*fields, *targets) if not self.is_of_its_kind(f)]:
+            raise ValueError(
+                f"Of {strays[0]!r} and {self.reference.name!r}, one is on a mesh and the other on "
+                "a grid of another kind. Leave one out with variables=."
+            )
         self.sources = {field: self.on_frame(field) for field in fields}
         self.targets = [self.on_frame(field) for field in targets]
         for field, source in self.sources.items():
@@ -77,6 +83,20 @@ class Plan:
         """Fewer than `members`, where those of an archive weigh differently."""
         return self.members if self.mixture is None else self.mixture.effective_members
 
+    def is_of_its_kind(self, field: Field) -> bool:
+        """Whether a field is on a mesh like that of the analysis grid, or neither is on one."""
+        meshes = field.grid.mesh, self.reference.grid.mesh
+        return not field.grid.axes or len({mesh and mesh.spherical for mesh in meshes}) == 1
+
+    @cached_property
+    def _raster(self) -> Field | None:
+        return raster_of(self.reference) if self.reference.grid.mesh else None
+
+    @property
+    def regular(self) -> Frame:
+        """The frame of a covariance, which needs rows and columns."""
+        return Frame.of(self._raster.grid) if self._raster else self.frame
+
     def on_frame(self, field: Field) -> Field:
         """A field with the axes of the analysis grid."""
         if field.grid.roles == self.frame.roles:
@@ -94,7 +114,11 @@ class Plan:
         if not self.related or not any(field.axes):
             return Transfer([None] * len(field.axes))
         if field.axes not in self._transfers:
-            self._transfers[field.axes] = transfer_between(field, self.reference)
+            self._transfers[field.axes] = (
+                onto_raster(field, self._raster)
+                if self._raster
+                else transfer_between(field, self.reference)
+            )
         return self._transfers[field.axes]
 
     def shares_cells(self, field: Field) -> bool:

@@ -46,7 +46,7 @@ def _in_window(
     for number, rows in enumerate(sets):
         if rows.source == window.source and not rows.given:
             at, positions = window.locate(rows)
-            stencil, wet = window.stencil(positions, planes)
+            stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
             scaled, unit = on_anomalies(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
             stencils = _shifted(scaled, window, planes, steps) if any(steps) else [scaled]

@@ -49,7 +49,8 @@ class Problem:
         """Every field of the ensemble that takes part in it, whether it is updated or not."""
         geometry, own = self.plan.geometry, {dim for dim, _ in self.key}
         names = [name for grid in geometry.layout.grids for name in grid.variables]
-        fields = (self.plan.on_frame(Field.of(geometry, name)) for name in names)
+        every = (Field.of(geometry, name) for name in names)
+        fields = (self.plan.on_frame(f) for f in every if self.plan.is_of_its_kind(f))
         return [field for field in fields if set(field.extra) & set(self._apart) == own]
 
     @cached_property
@@ -175,6 +176,7 @@ class Problem:
             is_derived=given or placement.observed.operator is not None,
             has_place=not given or any(dim in known for dim in field.grid.dims),
             has_level=not given or vertical_dim(field) in known,
+            corners=placement.corners,
             cells=lines if options.superobs else None,
         )
 

@@ -110,14 +110,16 @@ class Stage:
             stages = (
                 g.dataset.variables[name] for g in (self.geometry, self._scores, self._forecast)
             )
-            block, *companions = (v.transpose(*field.dims).data for v in (analysis, *stages))
+            block, *companions = (
+                v.transpose(*field.ordered_dims).data for v in (analysis, *stages)
+            )
             way = _Way(str(name), self._options.bounds.get(name), warn)
             shared = self.transforms.get(str(name)), self.mixture, run.constant(way)
-            grid = block.shape[block.ndim - len(field.axes) :]
+            grid = block.shape[block.ndim - len(field.grid.dims) :]
             data, report = run.map_planes(
                 _restore, block, companions, shared, grid, self.options.members
             )
-            variable = xr.Variable(field.dims, data).transpose(*field.variable.dims)
+            variable = xr.Variable(field.ordered_dims, data).transpose(*field.variable.dims)
             if dim := self._options.transforms.get(name, ("", None))[1]:
                 variable = transforms.within_one(variable, field.variable, dim)
             variables[name] = with_new_values(field.variable, variable.data, variable.dims)

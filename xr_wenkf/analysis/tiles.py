@@ -11,6 +11,7 @@ import numpy as np
 
 from xr_wenkf.covariance.base import Reach
 from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.mesh import mesh_of
 from xr_wenkf.kernels.transfer import Transfer
 
 TILE_VALUES = 2**25  # members times observed planes times points
@@ -65,6 +66,8 @@ class Tile:
 
     def lines(self, lines: Lines) -> Lines:
         """The tile's part of a grid."""
+        if all(span.is_whole for span in self.spans):
+            return lines
         return tuple(
             line if span.is_whole else Line(len(span.window(line.size)), False)
             for span, line in zip(self.spans, lines, strict=True)
@@ -85,6 +88,8 @@ class Tile:
 
 def can_be_tiled(own: Lines, transfer: Transfer, lines: Lines) -> bool:
     """Whether a grid is the analysis grid, or is staggered against it."""
+    if mesh_of(own) or mesh_of(lines):
+        return own == lines
     if len(transfer.factors) != len(lines):
         return False
     for (size, _), factor, line in zip(own, transfer.factors, lines, strict=True):
@@ -105,7 +110,7 @@ def cut(
     A pole row stays whole, and so does a ring whose halo could not stay aligned across the seam.
     """
     whole = [[Span(line, 0, line.size, 0)] for line in lines]
-    if math.isinf(reach.distance):
+    if math.isinf(reach.distance) or mesh_of(lines):
         return whole
     halo = _rounded_up(max(reach.distance, LEAST_HALO), reach.alignment)
     room = TILE_VALUES / values_at_a_point

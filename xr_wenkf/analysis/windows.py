@@ -65,12 +65,22 @@ class Window:
         at = np.flatnonzero(chosen)
         return at, positions if len(at) == len(rows) else [position[at] for position in positions]
 
-    def stencil(self, positions: list[Array], planes: Planes) -> tuple[Stencil, Array]:
+    def stencil(
+        self, positions: list[Array], planes: Planes, corners: Stencil | None
+    ) -> tuple[Stencil, Array]:
         """H from the wet corners, and which rows have some on every level that they need."""
         lines = (*(Line(len(picks), False) for picks in self.picks), *self.lines)
-        if planes.valid is None:
+        if planes.valid is None and corners is None:
             return Stencil.at(positions, lines), np.ones(len(positions[0]), bool)
-        return _wet_stencil(positions, lines, planes.valid)
+        split = len(lines) - min(len(self.lines), 2)
+        flat = corners or Stencil.at(positions[split:], lines[split:])
+        levels = Stencil.at(
+            [np.zeros(len(positions[0])), *positions[:split]], (Line(1, False), *lines[:split])
+        )
+        cells = math.prod(line.size for line in lines[split:])
+        if planes.valid is None:
+            return levels.then(flat, cells), np.ones(len(positions[0]), bool)
+        return _wet_stencil(levels, flat, cells, planes.valid)
 
 
 def on_anomalies(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
@@ -93,14 +103,8 @@ def _resampled(planes: Planes, transfer: Transfer) -> Planes:
     return replace(planes, mean=mean / weight, anomalies=anomalies, valid=valid)
 
 
-def _wet_stencil(positions: list[Array], lines: Lines, valid: Array) -> tuple[Stencil, Array]:
+def _wet_stencil(levels: Stencil, flat: Stencil, cells: int, valid: Array) -> tuple[Stencil, Array]:
     """Weights from the wet corners of each level. Every level that is needed must have one."""
-    split = len(lines) - min(valid.ndim - 1, 2)
-    flat = Stencil.at(positions[split:], lines[split:])
-    levels = Stencil.at(
-        [np.zeros(len(positions[0])), *positions[:split]], (Line(1, False), *lines[:split])
-    )
-    cells = math.prod(line.size for line in lines[split:])
     columns, weights, complete = [], [], np.ones(len(flat.columns), bool)
     for level, share in zip(levels.columns.T, levels.weights.T, strict=True):
         wet, found = Stencil(flat.columns + cells * level[:, None], flat.weights).wet(valid)

@@ -51,6 +51,14 @@ class Derived(NamedTuple):
     stands_for: str | None = None  # a stored variable that is easily taken for it
 
 
+class Connectivity(NamedTuple):
+    """A table of the corners of each cell of a mesh."""
+
+    name: str
+    start: int = 1  # the number of the first corner
+    counts: str | None = None  # the variable that says how many of each row count
+
+
 @dataclass(frozen=True)
 class Convention:
     """Names are regular expressions on lower case, by the quantity or the role that they mean."""
@@ -60,6 +68,8 @@ class Convention:
     terrain: Mapping[str, float] = field(default_factory=dict)  # with the factor to metres
     vectors: tuple[tuple[str, str], ...] = ()  # components along the grid's x and y
     derived: tuple[Derived, ...] = ()
+    radians: str | None = None  # the names of angles that are in those
+    connectivity: tuple[Connectivity, ...] = ()
 
 
 def layer_centres(state: State, thickness: Hashable) -> Iterable[TrueLevels]:

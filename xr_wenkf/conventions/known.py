@@ -5,10 +5,13 @@ from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any
 
-from xr_wenkf.conventions import cam, cf, grib, mom6, nemo, pop, roms, wrf
+from xr_wenkf.conventions import cam, cf, grib, meshes, mom6, mpas, nemo, pop, roms, wrf
 from xr_wenkf.conventions.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
 
-CONVENTIONS = cf.CF, wrf.WRF, cam.CAM, roms.ROMS, mom6.MOM6, nemo.NEMO, pop.POP, grib.GRIB
+CONVENTIONS = (
+    *(cf.CF, wrf.WRF, cam.CAM, roms.ROMS, mom6.MOM6, nemo.NEMO, pop.POP, grib.GRIB),
+    *(mpas.MPAS, meshes.ICON, meshes.FVCOM, meshes.FESOM, meshes.FV3),
+)
 _PRESSURE_UNITS = re.compile(r"[hk]?pa|(hecto|kilo)?pascals?|mb|(m|milli)?bars?")
 _SEA_PRESSURE_UNITS = re.compile(r"(d|deci)bars?|db")
 _LENGTH_UNITS = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|gpm|ft|feet")

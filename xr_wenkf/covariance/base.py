@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.smoothing import gaspari_cohn
 
@@ -19,6 +20,11 @@ class Frame(NamedTuple):
     lines: Lines
     dims: tuple[Hashable, ...]
     roles: tuple[str, ...]
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Frame":
+        """That of a grid."""
+        return cls(grid.lines, tuple(axis.dim for axis in grid.axes), grid.roles)
 
     def per_axis(self, option: str, value: Any, default: float | None = None) -> list[Any]:
         """A value for each axis, from one for all, a sequence, or a mapping by name or role."""

@@ -9,6 +9,8 @@ from xr_wenkf.aliases import Lengths, PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis, checked_update
 from xr_wenkf.covariance.base import Choice, Frame
 from xr_wenkf.grids.space import length_and_units
+from xr_wenkf.kernels.mesh import mesh_of
+from xr_wenkf.kernels.shifts import Steps
 
 LONGEST_SHIFT = 32
 
@@ -17,8 +19,9 @@ LONGEST_SHIFT = 32
 class Local(Choice):
     """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh, 2007).
 
-    Each node weighs the observations by a Gaspari-Cohn taper of their true distance, and solves for
-    a combination of the members. The weights are interpolated between the nodes.
+    Each node weighs the observations by a Gaspari-Cohn taper of their true distance, which goes
+    round land, and solves for a combination of the members. The weights are interpolated between
+    the nodes.
 
     Parameters
     ----------
@@ -69,11 +72,13 @@ class Local(Choice):
     def _weight(self) -> float:
         return 1.0 if self.shift is None else self.weight or 0.6
 
-    def _steps(self, frame: Frame) -> tuple[int, ...]:
-        """The shift along each axis of a grid."""
+    def _steps(self, frame: Frame) -> Steps:
+        """The shift along each axis of a grid, or its length on a mesh."""
         steps = frame.per_axis("shift", self.shift or 0, 0)
         if max(steps) > LONGEST_SHIFT:
             raise ValueError(f"shift={self.shift!r} is past the limit of {LONGEST_SHIFT} steps.")
+        if mesh := mesh_of(frame.lines):
+            return (steps[0] * mesh.step,)
         return tuple(0 if role == "z" else n for n, role in zip(steps, frame.roles, strict=True))
 
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_wenkf.covariance.base import Coupling, Covariance, Frame
-from xr_wenkf.kernels.arrays import Array, Lines, joined
+from xr_wenkf.kernels.arrays import Array, Line, Lines, joined
+from xr_wenkf.kernels.mesh import mesh_of
 from xr_wenkf.kernels.smoothing import filled
 from xr_wenkf.kernels.threads import in_batches
 from xr_wenkf.kernels.transfer import Transfer
@@ -30,9 +31,14 @@ class Stack:
     @cached_property
     def on_analysis_grid(self) -> Array:
         """P a, with masked cells filled first."""
-        if self.valid is None:
-            return self.transfer.apply(self.anomalies)
-        return self.transfer.apply(filled(self.anomalies, self.valid, self.lines))
+        own = (
+            self.anomalies if self.valid is None else filled(self.anomalies, self.valid, self.lines)
+        )
+        moved = self.transfer.apply(own)
+        if mesh_of(self.lines) and not self.transfer.is_identity:  # its raster reaches beyond it
+            inside = self.transfer.apply(np.ones(self.lines[0].size)) > 0.5
+            return filled(moved, inside, tuple(Line(size, False) for size in inside.shape))
+        return moved
 
 
 def plane_slices(stacks: Sequence[Stack]) -> list[slice]:

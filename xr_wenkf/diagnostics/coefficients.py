@@ -15,6 +15,7 @@ import xarray as xr
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.grids.axes import Axis, index_axis
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import declared_fills, taken
@@ -31,12 +32,13 @@ _PARKED = "grid_"
 
 def transform(geometry: Geometry, basis: str, levels: Any) -> xr.Dataset:
     """F u for every field on a grid."""
-    method, dataset = Spectral(basis, levels=levels), geometry.dataset
-    if _records(dataset):
+    if _records(geometry.dataset):
         raise ValueError("These are coefficients already. Call inverse_transform first.")
+    geometry = rastered(geometry)
+    method, dataset = Spectral(basis, levels=levels), geometry.dataset
     axes: dict[Hashable, tuple[Axis, int]] = {}
     for grid in geometry.layout.grids:
-        depths = method._depths(Frame(grid.lines, grid.dims, grid.roles))
+        depths = method._depths(Frame.of(grid))
         for axis, depth in zip(grid.axes, depths, strict=True):
             if len(axis.restore) > axis.size:  # repeated columns must come back as they were
                 axis = index_axis(axis.dim, axis.role, len(axis.restore))

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.choice import recipe_for
+from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.scheme import LocalScheme
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem
@@ -23,7 +24,6 @@ from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.diagnostics.localized import LocalPair
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.grids.pairs import transfer_between
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.grids.units import product_units
@@ -45,8 +45,8 @@ class _Request:
     correlation: bool
     source: Metadata
     target: Metadata
-    lines: Lines
-    transfer: Transfer
+    lines: tuple[Lines, Lines]  # of the source and of the target
+    transfers: tuple[Transfer, Transfer]
     variational: bool
     local: Local | None = None
     local_weight: float = 0.0
@@ -99,30 +99,31 @@ def _request(
     placement = Placement(observed, source, positions, *columns, None, None)
     problem = Problem(Plan([placement], [target]), [placement])
     run, recipe = problem.runner, recipe_for(method, [problem], problem.plan)
-    related = recipe.variational and method != Sample()
+    if recipe.variational and method != Sample():
+        problem.plan.relate()
     request = _Request(
         method if isinstance(method, Covariance) else None,
-        problem.plan.frame,
+        problem.plan.regular,
         correlation,
         source.metadata(),
         target.metadata(),
-        target.lines,
-        transfer_between(target, source) if related else Transfer([None] * len(source.axes)),
+        (source.lines, target.lines),
+        (problem.plan.transfer(source), problem.plan.transfer(target)),
         recipe.variational,
         local_weight=recipe.local_weight if recipe.variational else 1.0,
         keep_agreed=method is None or recipe.local is not None,
     )
-    if recipe.local is None or not request.local_weight:
+    if recipe.local is None:
         return run.constant(request)
     scheme, local = LocalScheme(problem, recipe.local, recipe.shifts), run.constant(recipe.local)
     if recipe.local.radius is None:
         local = scheme.estimate(problem.rows)
     request = replace(request, pair=LocalPair.of(source, target))
-    return run.call(_with_local, run.constant(request), local)
+    return run.call(_with_local, run.constant(request), local, scheme.coast)
 
 
-def _with_local(request: _Request, local: Local) -> _Request:
-    return replace(request, local=local)
+def _with_local(request: _Request, local: Local, coast: Coast | None) -> _Request:
+    return replace(request, local=local, pair=request.pair and replace(request.pair, coast=coast))
 
 
 def _first(field: Field) -> xr.DataArray:
@@ -202,7 +203,7 @@ def _against_point(
 ) -> Array:
     at, window = known
     _require_used(sets[0].status[0], at)
-    stencil, wet = window.stencil(window.locate(sets[0])[1], planes)
+    stencil, wet = window.stencil(window.locate(sets[0])[1], planes, sets[0].corners)
     _require_used(Status.used if wet[0] else Status.masked, at)
     scaled, unit = on_anomalies(stencil, planes)
     fields = np.zeros((1, *planes.mean.shape))
@@ -217,7 +218,9 @@ def _whole(
     block: Array,
     active: Array | None,
 ) -> Array:
-    planes = as_planes(source, source_active, request.source, len(request.lines), np.dtype(float))
+    planes = as_planes(
+        source, source_active, request.source, len(request.lines[0]), np.dtype(float)
+    )
     weights = planes.scale_like(np.dtype(float)) * (True if planes.valid is None else planes.valid)
     fields = np.diag(np.broadcast_to(weights, planes.mean.shape).ravel())
     return _times(request, planes, None, fields.reshape(-1, *planes.mean.shape), block, active, 0)
@@ -236,21 +239,23 @@ def _times(
 
     The `source` lies on `levels`, or is the whole of its variable.
     """
-    planes = as_planes(block, active, request.target, len(request.lines), np.dtype(float))
+    planes = as_planes(block, active, request.target, len(request.lines[0]), np.dtype(float))
     source, target = replace(source, anomalies=source.anomalies.astype(float)), planes
     if request.keep_agreed:
         source, target = source.without_agreed(), planes.without_agreed()
         fields = fields if source.valid is None else fields * source.valid
-    parts = []
-    if request.variational:
-        parts.append((1 - request.local_weight, _of_prior(request, source, fields, target)))
+    parts, share = [], np.zeros(())
     if request.local and request.pair:
-        found = request.pair.times(request.local, source, levels, fields, target)
-        parts.append((request.local_weight, found))
-    rows, own, variance = (sum(w * part[i] for w, part in parts) for i in range(3))
-    rows = np.asarray(rows) * (True if target.valid is None else target.valid)
+        *found, edges = request.pair.times(request.local, source, levels, fields, target)
+        share = 1 - (1 - request.local_weight) * (1 - edges)
+        parts.append((share, found))
+    if request.variational:
+        parts.append((1 - share, list(_of_prior(request, source, fields, target))))
+    rows = np.asarray(sum(w * part[0] for w, part in parts))
+    rows = rows * (True if target.valid is None else target.valid)
     if request.correlation:
-        variances = np.multiply.outer(own, variance)
+        own = sum(w * part[1].reshape(-1, *[1] * part[2].ndim) for w, part in parts)
+        variances = np.asarray(own * sum(w * part[2] for w, part in parts))
         rows = (rows / np.sqrt(np.where(variances > 0, variances, np.inf))).clip(-1, 1)
     else:
         rows *= planes.scale_like(rows.dtype)
@@ -263,15 +268,17 @@ def _of_prior(
     request: _Request, source: Planes, fields: Array, planes: Planes
 ) -> tuple[Array, Array, Array]:
     """B z; and for a correlation z'B z and the target's variances."""
-    frame, identity = request.frame, Transfer([None] * len(request.lines))
-    same = request.source.name == request.target.name
-    observed = Stack(source.anomalies, source.valid, frame.lines, identity, 0 * source.scale)
-    target = Stack(
-        planes.anomalies, planes.valid, request.lines, request.transfer, 0 * planes.scale, same
+    frame, same = request.frame, request.source.name == request.target.name
+    observed, target = (
+        Stack(side.anomalies, side.valid, lines, transfer, 0 * side.scale, side is source or same)
+        for side, lines, transfer in zip(
+            (source, planes), request.lines, request.transfers, strict=True
+        )
     )
     method = request.method
     if method is None:
-        statistics = lag_statistics(observed.on_analysis_grid, source.valid, frame.lines, 0)
+        wet = source.valid if observed.transfer.is_identity else None
+        statistics = lag_statistics(observed.on_analysis_grid, wet, frame.lines, 0)
         method = choose(statistics, len(source.anomalies), frame, tiled=False)
     prior = Prior(method, frame, [observed], None)
     projection = prior.project([fields])

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_wenkf.analysis.local.coast import Coast, Waters
+from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
+from xr_wenkf.analysis.local.sites import Search
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.fields import Field
@@ -24,13 +27,14 @@ class LocalPair:
     grids: tuple[Embedding, ...]
     lines: tuple[Lines, ...]
     levels: tuple[Array, ...]
+    coast: Coast | None = None
 
     @classmethod
     def of(cls, source: Field, target: Field) -> "LocalPair":
         """The target has the source's roles of axes."""
         fields = source, target
         return cls(
-            Frame(source.lines, source.grid.dims, source.grid.roles),
+            Frame.of(source.grid),
             Space.of(source.grid),
             tuple(embedding(field, source) for field in fields),
             tuple(field.lines for field in fields),
@@ -39,21 +43,32 @@ class LocalPair:
 
     def times(
         self, method: Local, source: Planes, levels: Array | None, fields: Array, target: Planes
-    ) -> tuple[Array, Array, Array]:
-        """B z, z'B z and the target's variances. The source lies on `levels`, or on all its own."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """B z, z'B z, the target's variances, and how far B z must come from here.
+
+        The source lies on `levels`, or on all its own.
+        """
         weights = fields.reshape(len(fields), -1)
         cells = np.flatnonzero(weights.any(0))
         plane, point = np.divmod(cells, source.mean[0].size)
         left = self._expanded(method, source, self.lines[0], cells)
         right = self._expanded(method, target, self.lines[1], np.arange(target.mean.size))
-        taper = self._taper(method, point)[:, None]
+        taper, share = (array[:, None] for array in self._taper(method, point))
         if method.vertical_radius:
             apart = (self.levels[0] if levels is None else levels)[plane, None] - self.levels[1]
             taper = taper * gaspari_cohn(apart / method.vertical_radius)[..., None]
         products = (left @ right.T).reshape(len(cells), len(target.mean), -1) * taper
         rows = weights[:, cells] @ products.reshape(len(cells), -1)
         own, variance = np.sum((weights[:, cells] @ left) ** 2, 1), np.sum(right**2, 1)
-        return rows.reshape(-1, *target.mean.shape), own, variance.reshape(target.mean.shape)
+        sizes = np.abs(weights[:, cells])
+        share = sizes @ share[:, 0] / np.maximum(sizes.sum(1, keepdims=True), 1e-300)
+        shape = target.mean.shape
+        return (
+            rows.reshape(-1, *shape),
+            own,
+            variance.reshape(shape),
+            share.reshape(-1, 1, *shape[1:]),
+        )
 
     def _expanded(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
         """Z, as (cell, M)."""
@@ -63,15 +78,26 @@ class LocalPair:
         values = planes.anomalies.reshape(len(planes.anomalies), -1).T[sources]
         return (values * factors[..., None]).reshape(len(cells), -1)
 
-    def _taper(self, method: Local, points: Array) -> Array:
-        """From some points of the source to all of the target."""
+    def _taper(self, method: Local, points: Array) -> list[Array]:
+        """From some points of the source to all of the target, and the share of `edges`."""
         assert method.radius is not None
-        lengths = self.space.lengths(self.frame.per_axis("radius", method.radius))
-        here, there = (grid.points() / lengths for grid in self.grids)
-        here, squares = here.reshape(-1, len(lengths))[points], np.zeros(())
-        for component, period in enumerate(self.space.periods / lengths):
-            apart = np.subtract.outer(here[:, component], there[..., component])
-            squares = squares + (apart - period * np.round(apart / (period or np.inf))) ** 2
-        taper = np.nan_to_num(gaspari_cohn(self.space.arc(np.sqrt(squares), lengths)))
+        space, lengths = (
+            self.space,
+            self.space.lengths(self.frame.per_axis("radius", method.radius)),
+        )
+        here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
+        ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))
+        search = Search(ends[1], space, lengths, Waters.of(self.coast, space, lengths))
+        taper, straight = (
+            found.toarray() for found in search.tapers(space.scaled(ends[0], lengths))
+        )
+        seams = (
+            share_by_seams(space.scaled(end, lengths), self.grids[0], space, lengths)
+            for end in ends
+        )
+        share = np.maximum.outer(*seams)
+        if self.coast:
+            share = np.maximum(share, share_by_land(taper, straight))
         lacking = tuple(axis for axis, line in enumerate(self.lines[1], 1) if line.size == 1)
-        return taper.mean(lacking, keepdims=True).reshape(len(points), -1)
+        shaped = (array.reshape(len(points), *there.shape[:-1]) for array in (taper, share))
+        return [array.mean(lacking).reshape(len(points), -1) for array in shaped]

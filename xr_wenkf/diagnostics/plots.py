@@ -14,6 +14,8 @@ from xr_wenkf.diagnostics.innovations import innovations
 from xr_wenkf.diagnostics.spectrum import variance_by_scale
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.grids.pairs import surface_of
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.roles import AXIS_OF, role_of
 
@@ -49,8 +51,7 @@ def _on_map(ax: Any, geographic: bool, options: dict[str, Any]) -> dict[str, Any
 
 def strongest_plane(values: xr.DataArray, field: Field) -> dict[Hashable, int]:
     """The level and time at which `values` are largest."""
-    flat = field.grid.dims[-2:]
-    size = abs(values).fillna(0).max(flat).compute()
+    size = abs(values).fillna(0).max(field.grid.plane).compute()
     return dict(
         zip(size.dims, map(int, np.unravel_index(size.values.argmax(), size.shape)), strict=True)
     )
@@ -66,6 +67,8 @@ def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> A
         [n for n, c in values.coords.items() if not c.ndim and n in source and not source[n].ndim]
     )
     values = values.isel(strongest_plane(values, field))
+    if grid.mesh:
+        return _draw_mesh(values, grid, ax, **options)
     for axis in grid.axes[-2:]:
         if axis.kind == "longitude" and not axis.period:  # such as 350, 355, 0, 5
             attrs = values[axis.coordinate].attrs
@@ -83,6 +86,31 @@ def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> A
             names, geographic = list(surface.names[::-1]), surface.spherical
     options = _on_map(ax, geographic, {"y": names[0], "x": names[1], **options})
     return values.plot.pcolormesh(ax=ax, **options)
+
+
+def _draw_mesh(
+    values: xr.DataArray, grid: Grid, ax: Any, center: float | None = None, **options: Any
+) -> Any:
+    """Triangles, less those that touch land or that the map's seam would stretch."""
+    surface, flat = surface_of(grid), values.transpose(*grid.dims).values.ravel()
+    assert grid.mesh is not None and surface is not None
+    x, y, triangles = surface.x[0], surface.y[0], grid.mesh.triangles
+    if surface.spherical and np.ptp(x % 360) < np.ptp(x) - 20:
+        x = x % 360
+    shown = np.isfinite(flat[triangles]).all(1)
+    shown &= np.ptp(x[triangles], axis=1) < (180 if surface.spherical else np.inf)
+    if center is not None:
+        limit = np.abs(np.nan_to_num(flat - center)).max() or 1.0
+        options = {"cmap": "RdBu_r", "vmin": center - limit, "vmax": center + limit} | options
+    options = _on_map(ax, surface.spherical, {"rasterized": True} | options)
+    colours = flat[triangles[shown]].mean(1)
+    artist = ax.tripcolor(x, y, triangles[shown], facecolors=colours, **options)
+    label = _labelled(str(values.attrs.get("long_name", values.name)), values.attrs.get("units"))
+    ax.figure.colorbar(artist, ax=ax, label=label)
+    names = ("longitude", "latitude") if surface.spherical else surface.names
+    title = ", ".join(f"{name} = {c.values}" for name, c in values.coords.items() if not c.ndim)
+    ax.set(xlabel=names[0], ylabel=names[1], title=title)
+    return artist
 
 
 def mean_of(geometry: Geometry, name: Hashable) -> xr.DataArray:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.tasks import chunked_like, in_whole_planes
+from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
@@ -18,7 +19,9 @@ from xr_wenkf.kernels.smoothing import filled
 
 def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Dataset:
     """A coefficient counts toward the octave of its shorter wavelength."""
-    grids, name = geometry.require_ensemble().grids, checked_basis(basis)
+    geometry.require_ensemble()
+    geometry = rastered(geometry, keep_size=True)
+    grids, name = geometry.layout.grids, checked_basis(basis)
     bases = [Basis(name, g.lines, tuple(most_levels(line.size) for line in g.lines)) for g in grids]
     units = grids[0].spacing(grids[0].axes[-1])[1]
     wavelengths = [

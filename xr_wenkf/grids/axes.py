@@ -5,7 +5,7 @@ axis is therefore read in ascending order, and a global longitude from Greenwich
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 
 from xr_wenkf.grids.units import in_degrees
 from xr_wenkf.kernels.arrays import Array, Line
+from xr_wenkf.kernels.mesh import Mesh, MeshLine
 
 _SAME_LONGITUDE = 1e-4
 _LARGEST_LONGITUDE = 540  # beyond this a longitude is a fill value or a typing error
@@ -20,11 +21,11 @@ _LARGEST_LONGITUDE = 540  # beyond this a longitude is a fill value or a typing 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """A dimension along which fields are transformed."""
+    """A dimension along which fields are transformed, or all the points of a mesh."""
 
     dim: Hashable
-    role: str  # x, y or z
-    kind: str  # longitude, latitude, plain, or index where it has no coordinate
+    role: str  # x, y or z; or cell on a mesh
+    kind: str  # longitude, latitude, plain, mesh, or index where it has no coordinate
     values: Array  # ascending: the coordinate times `sign`
     order: Array  # the stored index of each canonical point
     restore: Array  # the canonical index of each stored point
@@ -33,6 +34,14 @@ class Axis:
     period: float | None = None
     sign: int = 1
     single: bool = False  # stored in single precision
+    mesh: Mesh | None = None
+    sizes: dict[Hashable, int] = field(default_factory=dict)  # of the dimensions that store a mesh
+    names: tuple[Hashable, ...] = ()  # of its positions
+
+    @property
+    def stored_sizes(self) -> dict[Hashable, int]:
+        """The dimensions in the file: several for the faces of a cube."""
+        return self.sizes or {self.dim: len(self.restore)}
 
     @property
     def size(self) -> int:
@@ -42,7 +51,7 @@ class Axis:
     @property
     def line(self) -> Line:
         """The axis as the kernels see it."""
-        return Line(self.size, self.period is not None)
+        return MeshLine(self.mesh) if self.mesh else Line(self.size, self.period is not None)
 
     @property
     def step(self) -> float:

@@ -136,6 +136,12 @@ def cartesian(x: Array, y: Array, spherical: bool) -> Array:
     return EARTH_RADIUS_KM * np.stack(unit, axis=-1)
 
 
+def degrees_of(points: Array) -> tuple[Array, Array]:
+    """The longitudes and latitudes of Cartesian points."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def _inverse_bilinear(corners: Array) -> Array:
     """(v, u) at which each cell's bilinear map is zero, by Newton's method; NaN outside it."""
     base, along, across = corners[0], corners[1] - corners[0], corners[2] - corners[0]

@@ -13,15 +13,12 @@ from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrappe
 from xr_wenkf.grids.labels import read_labels
 from xr_wenkf.grids.layout import Grid, Layout
 from xr_wenkf.grids.masks import mask_name, mask_names
+from xr_wenkf.grids.meshes import Meshes, NoGridError
 from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name, stated_role
 from xr_wenkf.grids.units import in_degrees
 
 MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000
-
-
-class _NoGridError(ValueError):
-    """A variable lies on something that cannot be transformed."""
 
 
 def member_dimension(dataset: xr.Dataset) -> Hashable | None:
@@ -96,12 +93,22 @@ class Geometry:
         pair = self._surface_names(name)
         key = frozenset(dims), pair
         if key not in self._grids:
-            self._grids[key] = self._built(dims, pair)
+            axis = self._meshes.axis(dims) if dims else None
+            self._grids[key] = Grid((axis,)) if axis else self._built(dims, pair)
         grid = self._grids[key]
         if not grid.axes:
             return None
         mask = mask_name(self.dataset, self.labels, self._masks, name, grid.dims)
         return replace(grid, mask=mask) if mask else grid
+
+    @cached_property
+    def _meshes(self) -> Meshes:
+        return Meshes(self)
+
+    @property
+    def has_meshes(self) -> bool:
+        """Whether any positions are those of a mesh or of faces."""
+        return bool(self._meshes.pairs)
 
     @cached_property
     def _masks(self) -> list[Hashable]:
@@ -118,7 +125,7 @@ class Geometry:
                 continue
             try:
                 grid = self.grid(name)
-            except _NoGridError as problem:
+            except NoGridError as problem:
                 refused[name] = f"Cannot analyse {name!r}: {problem}"
                 continue
             dims = self.dims_of(name)
@@ -179,6 +186,7 @@ class Geometry:
             and not _holds_integers(variable)
             and name not in self.roles
             and name not in self._masks
+            and all(name not in pair.names for pair in self._meshes.pairs)
             and "grid_mapping_name" not in variable.attrs
             and not str(name).endswith(("_bnds", "_bounds"))
             and all(v.attrs.get("bounds") != name for v in self.dataset.variables.values())
@@ -219,10 +227,9 @@ class Geometry:
             if {"x", "y"} <= {AXIS_OF.get(role) for role in roles} and not (
                 role_of_name(dim) in AXIS_OF and len(dims) == 1
             ):
-                raise _NoGridError(
-                    f"both of its horizontal coordinates lie along {dim!r}, so it is on an "
-                    "unstructured mesh, which is not supported. Interpolate it to a structured "
-                    "grid, or leave it out with variables=."
+                raise NoGridError(
+                    f"its horizontal coordinates along {dim!r} are no pair of positions. Give it "
+                    "both longitude and latitude, or both x and y."
                 )
             if axis := AXIS_OF.get(self.role_of_dim(dim) or ""):
                 found.setdefault(axis, dim)

@@ -61,7 +61,7 @@ class Field:
         """A variable with the axes `roles`, by default its own. Its other dimensions are extra."""
         grid = geometry.grid(name) or Grid(())
         axes = grid.axes if roles is None else tuple(grid.axis(role) for role in roles)
-        transformed = [axis.dim for axis in axes if axis]
+        transformed = [dim for axis in axes if axis for dim in axis.stored_sizes]
         extra = tuple(dim for dim in geometry.dims_of(name) if dim not in transformed)
         return cls(geometry, name, grid, axes, extra)
 
@@ -88,6 +88,12 @@ class Field:
     def canonical(self, variable: xr.Variable | None = None) -> Data:
         """The data of this variable, or of another that broadcasts against it."""
         variable = self.variable if variable is None else variable
+        if faces := self._faces:
+            rest = {dim: size for dim, size in variable.sizes.items() if dim not in faces}
+            flat = (
+                variable.to_base_variable().set_dims(rest | faces).data.reshape(*rest.values(), -1)
+            )
+            variable = xr.Variable((*rest, self.dims[-1]), flat)
         data = variable.data.transpose(
             [variable.dims.index(d) for d in self.dims if d in variable.dims]
         )
@@ -104,10 +110,23 @@ class Field:
         for number, axis in enumerate(self.axes, 1 + len(self.extra)):
             if axis:
                 data = taken(data, axis.restore, number)
-        if data.ndim > len(dims):
+        if any(dim not in dims for dim in self.dims):
             data = data[tuple(slice(None) if dim in dims else 0 for dim in self.dims)]
         present = [dim for dim in self.dims if dim in dims]
+        if faces := self._faces:
+            data, present[-1:] = data.reshape(*data.shape[:-1], *faces.values()), faces
         return data.transpose([present.index(dim) for dim in dims])
+
+    @property
+    def _faces(self) -> dict[Hashable, int]:
+        """The stored dimensions of the last axis, if there are several."""
+        last = self.axes[-1] if self.axes else None
+        return last.sizes if last and len(last.sizes) > 1 else {}
+
+    @property
+    def ordered_dims(self) -> tuple[Hashable, ...]:
+        """The stored dimensions, with the members first and the grid last."""
+        return self.geometry.member, *self.extra, *self.grid.dims
 
     def active_cells(self) -> xr.Variable | None:
         """Where the mask variable is set, along those of its dimensions that this field has."""

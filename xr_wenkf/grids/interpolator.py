@@ -9,7 +9,8 @@ from scipy import sparse
 
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field, taken
-from xr_wenkf.grids.pairs import transfer_between
+from xr_wenkf.grids.layout import Grid
+from xr_wenkf.grids.pairs import surface_of, transfer_between
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.smoothing import filled
@@ -18,7 +19,7 @@ from xr_wenkf.kernels.transfer import Factor, Transfer
 
 
 class Interpolator:
-    """The sparse multilinear map P from one grid to another.
+    """The sparse multilinear map P from one grid or mesh to another.
 
     Masked cells of the source, as NaN or under a mask variable, take no part: the weights of the
     others are scaled to sum to one.
@@ -27,7 +28,8 @@ class Interpolator:
     def __init__(self, source: Field, target: Field, regularization: float) -> None:
         if not regularization >= 0:
             raise ValueError(f"regularization must be zero or positive, not {regularization!r}.")
-        if source.grid.roles != target.grid.roles:
+        roles = [("y", "x") if side.grid.mesh else side.grid.roles for side in (source, target)]
+        if roles[0] != roles[1]:
             raise ValueError(
                 f"Cannot interpolate from ({source.grid.name}) to ({target.grid.name}): "
                 "the grids have different axes."
@@ -75,9 +77,8 @@ class Interpolator:
             wet = wet.compute()
         core = {dim: f"{dim} of the source" for dim in self._source.grid.dims}
         wet = xr.Variable([core.get(dim, dim) for dim in wet.dims], wet.data)
-        orders = [[axis.order for axis in side.grid.axes] for side in (start, self._source)]
         result = xr.apply_ufunc(
-            partial(_in_stored_order, act, orders, [axis.restore for axis in end.grid.axes]),
+            partial(_in_stored_order, act, [start.grid, self._source.grid], end.grid),
             field.variable.astype(dtype),
             wet,
             input_core_dims=[old, list(core.values())],
@@ -90,8 +91,9 @@ class Interpolator:
                 "output_sizes": {dim: end.variable.sizes[dim] for dim in new},
             },
         )
-        renamed = dict(zip(old, new, strict=True))
-        result = result.transpose(*(renamed.get(dim, dim) for dim in field.dims))
+        renamed = [[dim] for dim in new] if len(new) == len(old) else [new, *[()] * (len(old) - 1)]
+        order = dict(zip(old, renamed, strict=True))
+        result = result.transpose(*(n for dim in field.dims for n in order.get(dim, [dim])))
         coords = {
             name: c.variable for name, c in field.coords.items() if not set(c.dims) & set(old)
         }
@@ -99,7 +101,23 @@ class Interpolator:
             fits = all(result.sizes.get(dim) == size for dim, size in c.sizes.items())
             if fits and set(c.dims) & set(new):
                 coords[name] = c.variable
+        coords |= _mesh_positions(end)
         return xr.DataArray(result.data, coords, result.dims, field.name, field.attrs)
+
+
+def _mesh_positions(field: Field) -> dict[Hashable, xr.Variable]:
+    """Those of a mesh as CF coordinates, however its file holds them."""
+    if not field.grid.mesh or (surface := surface_of(field.grid)) is None:
+        return {}
+    sizes, units = field.grid.axes[0].sizes, field.grid.axes[0].units
+    kinds = [{"units": f"degrees_{way}"} for way in ("east", "north")]
+    if not surface.spherical:
+        kinds = [{"axis": axis, **({"units": units} if units else {})} for axis in "XY"]
+    return {
+        name: xr.Variable(tuple(sizes), values.reshape(tuple(sizes.values())), attrs)
+        for name, values, attrs in zip(surface.names, (surface.x, surface.y), kinds, strict=True)
+        if name not in field.geometry.dataset.coords
+    }
 
 
 def field_on_grid(geometry: Geometry, what: Hashable | xr.DataArray) -> Field:
@@ -134,17 +152,21 @@ def _aligned(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
 
 
 def _in_stored_order(
-    act: Callable[[Array, Array], Array],
-    orders: list[list[Array]],
-    restores: list[Array],
-    *arrays: Array,
+    act: Callable[[Array, Array], Array], grids: list[Grid], end: Grid, *arrays: Array
 ) -> Array:
-    def reordered(data: Array, indices: list[Array]) -> Array:
-        for axis, index in enumerate(indices, data.ndim - len(indices)):
-            data = taken(data, index, axis)
+    def canonical(data: Array, grid: Grid) -> Array:
+        if grid.mesh:
+            return data.reshape(*data.shape[: -len(grid.dims)], -1)
+        for number, axis in enumerate(grid.axes, data.ndim - len(grid.axes)):
+            data = taken(data, axis.order, number)
         return data
 
-    return reordered(act(*map(reordered, arrays, orders)), restores)
+    result = act(*map(canonical, arrays, grids))
+    if end.mesh:
+        return result.reshape(*result.shape[:-1], *end.axes[0].sizes.values())
+    for number, axis in enumerate(end.axes, result.ndim - len(end.axes)):
+        result = taken(result, axis.restore, number)
+    return result
 
 
 def _reciprocal_weight(transfer: Transfer, wet: Array, dtype: np.dtype) -> Array:

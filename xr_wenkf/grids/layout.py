@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface
 from xr_wenkf.kernels.arrays import Lines
+from xr_wenkf.kernels.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,8 +23,18 @@ class Grid:
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
-        """The dimensions that the transform runs along, in the order z, y, x."""
-        return tuple(axis.dim for axis in self.axes)
+        """The dimensions that the transform runs along, in the order z, y, x; or a mesh's."""
+        return tuple(dim for axis in self.axes for dim in axis.stored_sizes)
+
+    @property
+    def plane(self) -> tuple[Hashable, ...]:
+        """The horizontal ones."""
+        return self.dims if self.mesh else self.dims[-2:]
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """Its points, if they have no rows and columns, or lie on several faces."""
+        return self.axes[-1].mesh if self.axes else None
 
     @property
     def periodic(self) -> tuple[Hashable, ...]:
@@ -33,7 +44,7 @@ class Grid:
     @property
     def name(self) -> str:
         """The dimensions and their sizes."""
-        return ", ".join(f"{axis.dim}: {len(axis.restore)}" for axis in self.axes)
+        return ", ".join(f"{d}: {n}" for axis in self.axes for d, n in axis.stored_sizes.items())
 
     @property
     def lines(self) -> Lines:
@@ -51,6 +62,8 @@ class Grid:
 
     def spacing(self, axis: Axis) -> tuple[float, str | None]:
         """The typical length of a step along an axis and its units: km on the sphere."""
+        if axis.mesh:
+            return axis.mesh.step, axis.units
         if self.surface and axis.role != "z" and (self.surface.spherical or not axis.units):
             units = "km" if self.surface.spherical else self.surface.units
             return self.surface.spacing(int(axis.role == "x")), units
@@ -65,6 +78,9 @@ class Grid:
         notes = [f"periodic in {dim}" for dim in self.periodic]
         if self.surface:
             notes.append("curvilinear ({}, {})".format(*self.surface.names))
+        if self.mesh:
+            kind = "faces" if len(self.dims) > 1 else "mesh"
+            notes.append("{} ({}, {})".format(kind, *self.axes[0].names))
         if self.mask:
             notes.append(f"mask {self.mask}")
         return "; ".join([f"({self.name})", *notes])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xr_wenkf.grids.axes import Axis
-from xr_wenkf.grids.curvilinear import Surface
+from xr_wenkf.grids.curvilinear import Surface, cartesian, degrees_of
 from xr_wenkf.grids.detection import is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
@@ -19,6 +19,10 @@ def transfer_between(
     source: Field, target: Field, regularization: float = DEFAULT_REGULARIZATION
 ) -> Transfer:
     """P from the grid of `source` to that of `target`. They have the same roles of axes."""
+    if source.grid.mesh or target.grid.mesh:
+        same = source.lines == target.lines and source.grid.mesh is target.grid.mesh
+        factor = None if same else _surface_factor(source.grid, target.grid, regularization)
+        return _checked(Transfer([factor]), source, target)
     pairs = list(zip(source.axes, target.axes, strict=True))
     by_index = share_cells(source.grid, target.grid)
     flat = not by_index and not _separable(source, target)
@@ -27,12 +31,16 @@ def transfer_between(
     ]
     if flat:
         factors.append(_surface_factor(source.grid, target.grid, regularization))
-    if any(factor and not factor.matrix.nnz for factor in factors):
+    return _checked(Transfer(factors), source, target)
+
+
+def _checked(transfer: Transfer, source: Field, target: Field) -> Transfer:
+    if any(factor and not factor.matrix.nnz for factor in transfer.factors):
         raise ValueError(
             f"The grids of {source.name!r} ({extent(source.grid)}) and {target.name!r} "
             f"({extent(target.grid)}) do not overlap."
         )
-    return Transfer(factors)
+    return transfer
 
 
 def share_cells(one: Grid, other: Grid) -> bool:
@@ -106,6 +114,9 @@ def _weights(positions: list[Array], lines: tuple[Line, ...]) -> Stencil:
 def surface_of(grid: Grid) -> Surface | None:
     """The 2-D coordinates of a grid, if need be from its 1-D ones."""
     y, x = grid.axis("y"), grid.axis("x")
+    if mesh := grid.mesh:
+        east, north = degrees_of(mesh.points) if mesh.spherical else mesh.points.T
+        return Surface(east[None], north[None], grid.axes[0].names, mesh.spherical)  # type: ignore[arg-type]
     if grid.surface or not (y and x) or "index" in (y.kind, x.kind):
         return grid.surface
     east, north = np.meshgrid(x.sign * x.values, y.sign * y.values)
@@ -119,24 +130,29 @@ def _surface_factor(source: Grid, target: Grid, regularization: float) -> Factor
             f"The grids ({source.name}) and ({target.name}) have no kind of coordinate in "
             "common. Give both longitude and latitude, or both x and y."
         )
-    lines, size = source.lines[-2:], old.x[0].size
+    matrix = weights_at(source, new).matrix(old.x[0].size)
+    covered = np.bincount(matrix.indices, minlength=old.x[0].size) > 0
+    covered |= weights_at(target, old).weights.any(1)
+    return Factor(matrix, source.lines[-2:], new.x.shape[1:], covered, regularization)
 
-    def located(grid: Grid, points: Surface) -> list[Array]:
-        east, north = points.x[0].ravel(), points.y[0].ravel()
-        if grid.surface:
-            return list(grid.surface.locate(east, north, grid.lines[-1].periodic))
-        return [grid.axes[-2].locate(north), grid.axes[-1].locate(east)]
 
-    matrix = _weights(located(source, new), lines).matrix(size)
-    covered = np.bincount(matrix.indices, minlength=size) > 0
-    covered |= np.isfinite(located(target, old)).all(0)
-    return Factor(matrix, lines, new.x.shape[1:], covered, regularization)
+def weights_at(grid: Grid, points: Surface) -> Stencil:
+    """Horizontal interpolation from a grid to all the points of another; zero beyond it."""
+    east, north = points.x[0].ravel(), points.y[0].ravel()
+    if grid.mesh:
+        stencil, inside = grid.mesh.locate(cartesian(east, north, points.spherical))
+        return Stencil(stencil.columns, stencil.weights * inside[:, None])
+    if grid.surface:
+        return _weights(
+            list(grid.surface.locate(east, north, grid.lines[-1].periodic)), grid.lines[-2:]
+        )
+    return _weights([grid.axes[-2].locate(north), grid.axes[-1].locate(east)], grid.lines[-2:])
 
 
 def extent(grid: Grid) -> str:
     """The range of each coordinate, for messages."""
-    if grid.surface:
-        spans = zip(grid.surface.names, (grid.surface.x, grid.surface.y), strict=True)
+    if (grid.surface or grid.mesh) and (surface := surface_of(grid)):
+        spans = zip(surface.names, (surface.x, surface.y), strict=True)
     else:
         spans = zip(grid.dims, (axis.sign * axis.values for axis in grid.axes), strict=True)
     return ", ".join(f"{name} {np.nanmin(v):g} to {np.nanmax(v):g}" for name, v in spans)

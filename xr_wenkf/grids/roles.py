@@ -28,7 +28,7 @@ _ROLE_OF_QUANTITY = {
     LEVEL: "level",
     **dict.fromkeys((ALTITUDE, ABOVE_GROUND, HEIGHT, ELEVATION), "height"),
 }
-_MASK_NAMES = re.compile(r"[tuvf]?mask(_\w+)?|\w+_mask|(land|sea|ocean)mask|wet|lsm|land")
+_MASK_NAMES = re.compile(r"[tuvf]?mask(_\w+)?|\w+_mask|(land|sea|ocean)mask|wet(_[cev])?|lsm|land")
 _INTERMITTENT = re.compile(r"rain|precip|snowfall|graupel|hail|^(pr|tp|prate|prec[tcl]?)$")
 _MASK_STANDARD_NAMES = ("sea_binary_mask", "land_binary_mask")
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from xr_wenkf.grids.detection import is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.pairs import places, surface_of
+from xr_wenkf.grids.seams import seams
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.mesh import mesh_of
 from xr_wenkf.kernels.stencil import Stencil
 
 _COPIES = 8  # of a field, along an axis that it lacks
@@ -43,6 +46,8 @@ class Embedding:
 
     def at(self, positions: list[Array]) -> Array:
         """The points (point, component) at fractional indices along each axis."""
+        if mesh := mesh_of(self.lines):
+            return mesh.points[positions[0].astype(np.intp)]
         if self.indices:
             positions = list(map(_interpolated, positions, self.indices))
         pairs = zip(positions, self.coordinates, strict=True)
@@ -64,6 +69,16 @@ class Embedding:
         mesh = np.meshgrid(*indices, indexing="ij")
         return self.at([index.ravel() * 1.0 for index in mesh]).reshape(*mesh[0].shape, -1)
 
+    @cached_property
+    def seams(self) -> Array:
+        """The pairs of cells that meet across a pole or a fold."""
+        if not self.spherical or len(self.lines) != 2 or self.lines[0].size < 4:
+            return np.zeros((2, 0), int)
+        rows, columns = (line.size for line in self.lines)
+        return seams(
+            self.points([np.array([0, 1, rows - 2, rows - 1]), np.arange(columns)]), self.lines
+        )
+
 
 def _interpolated(positions: Array, values: Array) -> Array:
     return np.interp(positions, np.arange(len(values)), values)
@@ -83,6 +98,8 @@ class Space:
     def of(cls, grid: Grid) -> "Space":
         """The space that a grid lies in."""
         steps, units = zip(*map(grid.spacing, grid.axes), strict=True)
+        if mesh := grid.mesh:
+            return cls(mesh.spherical, True, np.array(steps), units, np.zeros(2 + mesh.spherical))
         spherical = _is_spherical(grid)
         joint = spherical or grid.surface is not None
         periods = [
@@ -96,16 +113,21 @@ class Space:
             periods[-2:] = [0] * (2 + spherical)
         return cls(spherical, joint, np.array(steps), units, np.array(periods, float))
 
+    @property
+    def rank(self) -> int:
+        """How many ways there are to go from a point."""
+        return max(len(self.steps), 2 * self.joint)
+
     def lengths(self, radii: list[float | str]) -> Array:
         """A radius for each axis, in grid steps or as text, as a length along each component."""
-        if self.joint and radii[-1] != radii[-2]:
+        if self.joint and radii[-1] != radii[-2:][0]:
             raise ValueError(
                 f"radius={tuple(radii)} differs between y and x, but distances on this grid do not "
                 "follow its axes. Give one radius."
             )
         lengths = [self._length(radius, axis) for axis, radius in enumerate(radii)]
         if self.joint:
-            lengths[-2:] = [lengths[-2]] * (2 + self.spherical)
+            lengths[-2:] = lengths[-2:][:1] * (2 + self.spherical)
         return np.array(lengths)
 
     def _length(self, radius: float | str, axis: int) -> float:
@@ -146,6 +168,8 @@ def _is_spherical(grid: Grid) -> bool:
 
 def embedding(field: Field, reference: Field) -> Embedding:
     """The points of a field, in the space of the `reference`. They have the same roles of axes."""
+    if field.grid.mesh:
+        return Embedding([], field.lines)
     pairs = list(zip(field.axes, reference.grid.axes, strict=True))
     grid, space = field.grid, reference.grid
     joint, spherical = space.surface or _is_spherical(space), _is_spherical(space)

@@ -54,6 +54,10 @@ def _rotated(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) ->
     geometry = Geometry(state)
     own, other = (Field.of(geometry, name) for name in (pair[number], pair[1 - number]))
     angle, array = grid_angle(own), state[own.name]
+    if own.grid.mesh and own.lines != other.lines:
+        raise ValueError(
+            f"{pair} lie on the sides of cells, and cannot be turned. Pass an operator."
+        )
     across = _onto(other.variable.fillna(0), other, own) * (np.sin(angle) * (2 * number - 1))
     turned = (own.variable * np.cos(angle) + across).transpose(*array.dims)
     units = {key: value for key, value in array.attrs.items() if key in ("units", "grid_mapping")}
@@ -62,6 +66,8 @@ def _rotated(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) ->
 
 def grid_angle(field: Field) -> xr.Variable:
     """The angle from east to the grid's x, counterclockwise: the file's own, if it has one."""
+    if field.grid.mesh:  # whose winds point east and north
+        return xr.Variable((), 0.0)
     geometry = field.geometry
     variables = geometry.dataset.variables
     for name in (*_ANGLES, *_SINES):

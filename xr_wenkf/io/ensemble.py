@@ -13,8 +13,9 @@ import xarray as xr
 from xr_wenkf.containers import PACKING, unpack
 from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, member_dimension
 from xr_wenkf.grids.roles import role_of
-from xr_wenkf.io.files import Paths, expanded, is_grib, open_file
+from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
 from xr_wenkf.io.static import with_grid
+from xr_wenkf.io.tiled import TILE, by_state, open_state
 from xr_wenkf.kernels.arrays import Array
 
 FILE_COORDINATE = "member_file"
@@ -31,9 +32,11 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
     ----------
     paths : path, glob pattern, or a list of these
         One file with all members, or one file for each. The files of a pattern are taken in
-        natural order, with mem2 before mem10.
+        natural order, with mem2 before mem10. Files that differ only in a number after "tile" are
+        the faces of one member.
     grid : path, optional
-        A file with the coordinates, masks or terrain that the members lack.
+        A file with the coordinates, masks or terrain that the members lack, or a pattern for its
+        tiles.
 
     Returns
     -------
@@ -60,24 +63,23 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
         if file.resolve() in seen:
             raise ValueError(f"{file} is given twice.")
         seen.add(file.resolve())
-    members = [open_file(file.resolve()) for file in files]
-    if len(files) == 1:
+    states = by_state(files)
+    members = list(map(open_state, states))
+    if len(members) == 1:
         ensemble = members[0].drop_vars(FILE_COORDINATE, errors="ignore").copy()
         for name in ensemble.data_vars:
             ensemble[name] = _chunked(members[0], name, 1)
     else:
-        ensemble = _combined(members, files)
+        ensemble = _combined(members, [state[0] for state in states])
+    if len(states[0]) > 1 and FILE_COORDINATE in ensemble.coords:
+        names = np.array([[str(file.absolute()) for file in state] for state in states], object)
+        ensemble.coords[FILE_COORDINATE] = (*ensemble[FILE_COORDINATE].dims, TILE), names
     if grid is not None:
-        with open_file(path := expanded(grid)[0]) as static:
-            ensemble = with_grid(ensemble, static, path)
+        with open_state(tiles := by_state(expanded(grid))[0]) as static:
+            ensemble = with_grid(ensemble, static, tiles[0])
     ensemble.encoding[SOURCES] = [str(file.absolute()) for file in files]
-    ensemble.set_close(partial(_close, members))
+    ensemble.set_close(partial(close_all, members))
     return ensemble
-
-
-def _close(members: list[xr.Dataset]) -> None:
-    for member in members:
-        member.close()
 
 
 def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:

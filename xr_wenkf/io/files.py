@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,12 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     return dataset
 
 
+def close_all(datasets: Iterable[xr.Dataset]) -> None:
+    """Close the files behind a joined dataset."""
+    for dataset in datasets:
+        dataset.close()
+
+
 def is_grib(path: Path) -> bool:
     """Whether a file holds GRIB messages."""
     if not path.is_file():
@@ -83,7 +90,16 @@ def is_grib(path: Path) -> bool:
 
 def _opened(path: Path, options: dict[str, Any]) -> xr.Dataset:
     try:
-        return xr.open_dataset(path, cache=False, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Duplicate dimension names")
+            dataset = xr.open_dataset(path, cache=False, **options)
+        # NetCDF also allows a dimension twice, as in the tables of GEOS.
+        if twice := [n for n, v in dataset.variables.items() if len(set(v.dims)) < v.ndim]:
+            dataset.close()
+            return _opened(
+                path, options | {"drop_variables": [*options.get("drop_variables", ()), *twice]}
+            )
+        return dataset
     except ValueError as problem:
         # NetCDF allows a scalar with the name of a dimension, and xarray does not.
         if clash := re.search(r"dimension '(.+)' already exists as a scalar", str(problem)):

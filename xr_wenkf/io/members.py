@@ -18,6 +18,7 @@ from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
 from xr_wenkf.io.patching import Slot, update_header, writes
 from xr_wenkf.io.staging import staged
+from xr_wenkf.io.tiled import TILE
 
 Compute = Callable[..., Sequence[Any]]
 
@@ -41,7 +42,12 @@ def originals(dataset: xr.Dataset) -> list[Path]:
     """The file of each member, or none if they had no files of their own."""
     if FILE_COORDINATE not in dataset.coords:
         return []
-    return [Path(path) for path in dataset[FILE_COORDINATE].values.ravel()]
+    return [
+        Path(path)
+        for path in dataset[FILE_COORDINATE]
+        .transpose(..., TILE, missing_dims="ignore")
+        .values.ravel()
+    ]
 
 
 def _sources(dataset: xr.Dataset) -> list[Path]:
@@ -55,7 +61,7 @@ def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
         return [
             directory / f"member_{i:0{max(len(str(count)), 3)}}.nc" for i in range(1, count + 1)
         ]
-    if len({file.name for file in files}) == count:
+    if len({file.name for file in files}) == len(files):
         return [directory / file.name for file in files]
     common = os.path.commonpath([file.parent for file in files])
     return [directory / file.relative_to(common) for file in files]
@@ -70,14 +76,19 @@ def store_members(
         result = _store_new(_portable(dataset), member, paths, compute, also)
         copy_groups(_sources(dataset), member, paths)
         return result
-    slots, known = _slots(dataset, member, files, paths)
+    tiles = [dataset]
+    if dataset[FILE_COORDINATE].ndim > 1:
+        tiles = [dataset.isel({TILE: number}) for number in range(dataset.sizes[TILE])]
+    found = [_slots(t, member, originals(t), paths[i :: len(tiles)]) for i, t in enumerate(tiles)]
     for file, path in zip(files, paths, strict=True):
         _copy_contents(file, path)
-    written, result = compute(writes(dataset, member, slots), also)
-    history = str(dataset.attrs.get("history", ""))
+    tasks = [writes(tile, member, slots) for tile, (slots, _) in zip(tiles, found, strict=True)]
+    written, result = compute(tasks, also)
+    history, known = str(dataset.attrs.get("history", "")), set().union(*(k for _, k in found))
     lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
     for number, path in enumerate(paths):
-        changed = [name for name, blocks in written.items() if any(b[number] for b in blocks)]
+        own, tile = divmod(number, len(tiles))
+        changed = [name for name, blocks in written[tile].items() if any(b[own] for b in blocks)]
         update_header(path, changed, lines)
     return result
 

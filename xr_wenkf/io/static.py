@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from xr_wenkf.grids.detection import Geometry
-from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of
+from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name
 
 
 def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
@@ -20,6 +20,10 @@ def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
     ]
     grid = grid.squeeze(lone, drop=True)
     names = {dim: _counterpart(dim, other, own, path) for dim in grid.dims}
+    if other.has_meshes:  # whose corners and tables have dimensions of their own
+        names = {
+            dim: name or (None if dim in ensemble.dims else dim) for dim, name in names.items()
+        }
     coords: dict[Hashable, xr.Variable] = {}
     variables: dict[Hashable, xr.Variable] = {}
     for name, variable in grid.variables.items():
@@ -30,7 +34,9 @@ def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
         is_place = name in grid.coords or role_of(name, variable.attrs) in AXIS_OF
         if name not in grid.dims or names[name] not in ensemble.variables:
             (coords if is_place else variables)[names.get(name, name)] = moved
-    if not any(variable.ndim for variable in (coords | variables).values()):
+    if not any(
+        set(variable.dims) & set(ensemble.dims) for variable in (coords | variables).values()
+    ):
         raise ValueError(
             f"Nothing in {path}, with {dict(grid.sizes)}, adds to the ensemble, with "
             f"{dict(ensemble.sizes)}. Check that it is the grid of this model."
@@ -57,5 +63,9 @@ def _counterpart(dim: Hashable, grid: Geometry, ensemble: Geometry, path: Path) 
 
 
 def _kind(geometry: Geometry, dim: Hashable) -> str | None:
-    role = geometry.role_of_dim(dim)
+    role = (
+        None
+        if geometry.has_meshes and not role_of_name(dim) and dim not in geometry.roles
+        else geometry.role_of_dim(dim)
+    )
     return "z" if role in VERTICAL else AXIS_OF.get(role or "", role)

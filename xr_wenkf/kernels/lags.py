@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.mesh import Mesh, mesh_of
 
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
 _SAMPLED_VALUES = 50_000
@@ -63,15 +64,28 @@ def lag_sums(anomalies: Array, lines: Lines) -> LagSums:
     here = flat[:, points]
     spread = np.sqrt(np.einsum("kp,kp->p", here, here))
     sums = np.zeros((3, len(lines), len(LAGS)))
-    for axis, line in enumerate(lines):
-        stride = math.prod(later.size for later in lines[axis + 1 :])
-        lags = LAGS[line.size * (0.5 if line.periodic else 0.6) >= LAGS]
-        index = points // stride % line.size
-        moved = index + lags[:, None]
-        there = flat.take(points + (moved % line.size - index) * stride, axis=1)
-        inside = line.periodic | (moved < line.size)
+    for axis in range(len(lines)):
+        mesh = mesh_of(lines)
+        others, inside = _on_mesh(mesh, points) if mesh else _along(axis, lines, points)
+        there = flat.take(others, axis=1)
         weight = inside * spread * np.sqrt(np.einsum("klp,klp->lp", there, there))
         product = inside * np.einsum("kp,klp->lp", here, there)
         squared = product**2 / np.maximum(weight, 1e-20)
-        sums[:, axis, : len(lags)] = np.sum([weight, product, squared], axis=2)
+        sums[:, axis, : len(others)] = np.sum([weight, product, squared], axis=2)
     return LagSums(*sums)
+
+
+def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
+    """The point (lag, point) at each lag from some points, and whether there is one."""
+    line, stride = lines[axis], math.prod(later.size for later in lines[axis + 1 :])
+    lags = LAGS[line.size * (0.5 if line.periodic else 0.6) >= LAGS]
+    index = points // stride % line.size
+    moved = index + lags[:, None]
+    return points + (moved % line.size - index) * stride, line.periodic | (moved < line.size)
+
+
+def _on_mesh(mesh: Mesh, points: Array) -> tuple[Array, Array]:
+    """The same, toward all sides in turn."""
+    lags, cells = LAGS[0.5 * math.sqrt(len(mesh.points)) >= LAGS, None], points % len(mesh.points)
+    miss, others = mesh.moved(cells, lags * mesh.step, 2.4 * np.arange(len(cells)))
+    return points - cells + others, (others != cells) & (miss < np.maximum(lags / 3, 1) * mesh.step)

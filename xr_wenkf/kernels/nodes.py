@@ -28,17 +28,29 @@ def thinned(points: Array, periods: Array, spacing: float) -> Array:
     return points[chosen]
 
 
-def interpolation(nodes: Array, points: Array, periods: Array, count: int) -> Stencil:
-    """Moving least squares on `count` nodes: continuous, and exact at a node and on a slope."""
-    count = min(count, len(nodes))
-    distance, near = tree_of(nodes, periods).query(points, range(1, count + 2))
-    reach = np.minimum(distance[:, -1:], 3 * distance[:, -2:-1]) * (1 + 1e-6) + 1e-12
+def separation(points: Array, others: Array, periods: Array) -> Array:
+    """The straight distance between points, the shorter way round."""
+    return np.linalg.norm(_wrapped(others - points, periods), axis=-1)
+
+
+def _wrapped(offsets: Array, periods: Array) -> Array:
+    return offsets - periods * np.round(offsets / np.where(periods > 0, periods, np.inf))
+
+
+def interpolation(
+    nodes: Array, points: Array, periods: Array, distance: Array, near: Array
+) -> Stencil:
+    """Moving least squares: continuous, and exact at a node and on a slope.
+
+    `near` are the nearest nodes (point, rank), at `distance`. The last only bounds the others.
+    """
+    farthest = np.where(np.isfinite(distance[:, :-1]), distance[:, :-1], 0).max(1, keepdims=True)
+    reach = np.minimum(distance[:, -1:], 3 * farthest) * (1 + 1e-6) + 1e-12
     distance, near = distance[:, :-1] / reach, near[:, :-1]
-    weights = (1 - distance) / np.maximum(distance, 1e-12)
+    weights = (1 - distance).clip(0) / np.maximum(distance, 1e-12)
     weights[distance[:, 0] < 1e-7, 1:] = 0
     weights /= weights.sum(1, keepdims=True)
-    offsets = nodes[near] - points[:, None]
-    offsets -= periods * np.round(offsets / np.where(periods > 0, periods, np.inf))
+    offsets = _wrapped(nodes[near] - points[:, None], periods) * (weights > 0)[..., None]
     offsets /= reach[..., None]
     centre = weights[:, None] @ offsets
     offsets -= centre

@@ -2,12 +2,15 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.compiled import for_kernel, jit
+from xr_wenkf.kernels.mesh import mesh_of
 
+Steps = tuple[Any, ...]  # the shift along each axis
 _MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea
 
 
@@ -17,8 +20,12 @@ def shares(count: int, weight: float) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _neighbours(lines: Lines, steps: tuple[int, ...]) -> Array:
+def _neighbours(lines: Lines, steps: Steps) -> Array:
+    """On a mesh the one step is a distance, which is taken toward four sides."""
     index = np.arange(math.prod(line.size for line in lines)).reshape([n for n, _ in lines])
+    if mesh := mesh_of(lines):
+        sides = np.arange(4 if steps[0] else 0) * np.pi / 2
+        return np.stack([index, *(mesh.moved(index, steps[0], side)[1] for side in sides)], -1)
     moved = [
         index.take(np.arange(line.size) + way, axis, mode="wrap" if line.periodic else "clip")
         for axis, (line, step) in enumerate(zip(lines, steps, strict=True))
@@ -28,7 +35,7 @@ def _neighbours(lines: Lines, steps: tuple[int, ...]) -> Array:
 
 
 def shifted(
-    variance: Array, lines: Lines, steps: tuple[int, ...], cells: Array, dry: Array | None
+    variance: Array, lines: Lines, steps: Steps, cells: Array, dry: Array | None
 ) -> tuple[Array, Array]:
     """The anomaly of each shift at `cells` is a factor times that at a source: both (cell, shift).
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.linear import LineMap, separable, separable_in_batches
+from xr_wenkf.kernels.mesh import mesh_of
 
 _FILL_LEVELS = 5
 
@@ -110,8 +111,23 @@ def filled(field: Array, valid: Array, lines: Lines) -> Array:
 
     A step at the coast would otherwise pass for variance at the finest scales.
     """
+    if mesh := mesh_of(lines):
+        return _filled_from_nearest(field, valid, mesh.points)
     weight = valid.astype(field.dtype)
     return np.where(valid, field, _coarse_average(field, weight, lines, _FILL_LEVELS))
+
+
+def _filled_from_nearest(field: Array, valid: Array, points: Array) -> Array:
+    from scipy.spatial import KDTree
+
+    shape = field.shape[-valid.ndim :]
+    field, valid = field.copy(), np.broadcast_to(valid, shape)
+    for plane in np.ndindex(shape[:-1]):
+        wet, gaps = np.flatnonzero(valid[plane]), np.flatnonzero(~valid[plane])
+        if len(wet) and len(gaps):
+            values = field[(..., *plane, slice(None))]
+            values[..., gaps] = values[..., wet[KDTree(points[wet]).query(points[gaps])[1]]]
+    return field
 
 
 def _coarse_average(total: Array, weight: Array, lines: Lines, levels: int) -> Array:

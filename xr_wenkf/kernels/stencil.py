@@ -41,9 +41,19 @@ class Stencil:
     def __getitem__(self, rows: Array | slice) -> "Stencil":
         return Stencil(self.columns[rows], self.weights[rows])
 
+    def then(self, later: "Stencil", size: int) -> "Stencil":
+        """The product with a stencil on later axes, which have `size` points."""
+        count = len(self.columns)
+        columns = size * self.columns[:, :, None] + later.columns[:, None]
+        weights = self.weights[:, :, None] * later.weights[:, None]
+        shape = count, self.columns.shape[1] * later.columns.shape[1]
+        return Stencil(columns.reshape(shape), weights.reshape(shape))
+
     def wet(self, valid: Array) -> tuple["Stencil", Array]:
         """The weights of the `valid` corners scaled to sum to one, and which rows have any."""
-        weights = self.weights * valid.reshape(-1)[self.columns]
+        kept = valid.reshape(-1)[self.columns]
+        # A continued triangle has weights below zero, which only all its corners balance.
+        weights = np.where(kept.all(1, keepdims=True), self.weights, self.weights.clip(0) * kept)
         total = weights.sum(1, keepdims=True)
         found = total > LEAST_WET_WEIGHT
         return Stencil(self.columns, weights / np.where(found, total, np.inf)), found[:, 0]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.mesh import mesh_of
 
 DEFAULT_REGULARIZATION = 0.01
 _MOST_DENSE_ENTRIES = 10**6
@@ -17,7 +18,8 @@ class Factor:
     """P along one or more neighbouring axes, from `source` to `target`.
 
     `covered` marks the source points that the target's grid spans. The pseudoinverse is zero on
-    the others, where least squares would extrapolate without bound.
+    the others, where least squares would extrapolate without bound. `places` are the source's
+    points as fractions of the target's axes, where it has no such axes of its own.
     """
 
     def __init__(
@@ -27,12 +29,15 @@ class Factor:
         target: tuple[int, ...],
         covered: Array,
         regularization: float,
+        places: Array | None = None,
     ) -> None:
         self.matrix, self.source, self.target = matrix, source, target
         self.covered, self.regularization = covered, regularization
+        self.places = places
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Factor, (self.matrix, self.source, self.target, self.covered, self.regularization)
+        own = self.matrix, self.source, self.target, self.covered
+        return Factor, (*own, self.regularization, self.places)
 
     def cropped(self, rows: Array, columns: Array) -> "Factor":
         """The part of a one-axis factor between two runs of points."""
@@ -72,6 +77,11 @@ class Factor:
 
 def _roughness(lines: Lines, covered: Array, order: int) -> sparse.csr_array:
     """D'D, with D the differences of `order` along each axis that lie within `covered`."""
+    if mesh := mesh_of(lines):
+        kept = sparse.diags_array(covered * 1.0)
+        links = kept @ (mesh.links > 0).astype(float) @ kept
+        laplacian = sparse.diags_array(links.sum(1)) - links
+        return sparse.csr_array((kept, laplacian, laplacian @ laplacian / 2)[order])
     index = np.arange(len(covered)).reshape([line.size for line in lines])
     taps = [(-1) ** i * math.comb(order, i) for i in range(order + 1)]
     runs = []
@@ -142,7 +152,7 @@ class Transfer:
     def _each(self, field: Array, act: Callable[[Factor, Array], Array], forward: bool) -> Array:
         stop = field.ndim
         for factor in reversed(self.factors):
-            start = stop - (len(factor.source) if factor else 1)
+            start = stop - (len(factor.source if forward else factor.target) if factor else 1)
             if factor:
                 before, after = field.shape[:start], field.shape[stop:]
                 shape = factor.target if forward else tuple(line.size for line in factor.source)

@@ -82,9 +82,15 @@ def at_rows(
     if absent := [d for d in own.extra if d != dim and d not in known and values.sizes[d] > 1]:
         raise ValueError(f"{name!r} has the dimension {absent[0]!r}, which {field.name!r} lacks.")
     positions = [known.get(d, np.zeros(())) for d in own.extra if d != dim]
+    corners = None
     for axis in own.axes:
         other = axis and field.grid.axis(axis.role)
-        if not (axis and other):
+        if axis and axis.mesh and field.grid.mesh:
+            index = np.nan_to_num(known[field.dims[-1]]).astype(np.intp)
+            same = axis.mesh is field.grid.mesh
+            positions.append(index if same else axis.mesh.nearest(field.grid.mesh.points[index])[1])
+            corners = coords.corners if same else None
+        elif not (axis and other):
             positions.append(np.zeros(()))
         elif axis.dim == other.dim:
             positions.append(known[other.dim])
@@ -95,7 +101,11 @@ def at_rows(
     if dim is not None:
         planes = np.moveaxis(planes[0], own.extra.index(dim), 0)
     lines = [Line(size, False) for size in planes.shape[1:]]
-    stencil = Stencil.at([np.nan_to_num(coords.flat(at)) for at in positions], lines)
+    flat = [np.nan_to_num(coords.flat(at)) for at in positions]
+    stencil = Stencil.at(flat, lines)
+    if corners:
+        before = Stencil.at([0 * flat[0], *flat[:-1]], [Line(1, False), *lines[:-1]])
+        stencil = before.then(corners, lines[-1].size)
     if not is_lazy(planes):
         return _finished(stencil, finish, planes)
     import dask

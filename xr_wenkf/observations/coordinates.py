@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.fields import Data, declared_fills, is_lazy
+from xr_wenkf.grids.meshes import is_in_radians
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.roles import role_of, stated_role
 from xr_wenkf.grids.units import conversion, in_degrees
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.stencil import Stencil
 
 
 class Coordinates:
@@ -21,6 +23,7 @@ class Coordinates:
         self.variables = dict(values.coords.variables)
         self.roles = {name: role_of(name, v.attrs) for name, v in self.variables.items()}
         self.used: list[Hashable] = []
+        self.corners: Stencil | None = None  # of each value, once it is placed within a mesh
         self.missing: Array = np.zeros([1] * len(self.dims), bool)
 
     def find(self, names: Collection[Hashable], roles: Collection[str]) -> Hashable | None:
@@ -54,6 +57,7 @@ class Coordinates:
         self.missing = self.missing | gaps if required else self.missing
         own = variable.attrs.get("units")
         if str(units).lower().startswith("deg"):
+            own = own or ("radian" if is_in_radians(name) else None)
             factor = in_degrees(own) / in_degrees(units)
         else:
             factor = conversion(own, units, f"the coordinate {name!r}")[0]

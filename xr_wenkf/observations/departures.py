@@ -9,6 +9,7 @@ import numpy as np
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines, joined
 from xr_wenkf.kernels.noise import centred_normal, mixed
+from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 
@@ -46,6 +47,7 @@ class Departures:
     cells: Lines | None = None  # to average the rows in, until that is done
     counts: Array | None = None  # of the rows in each average
     dropped: Array | None = None  # of those in none, by status
+    corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
     noise: float = 1.0  # the factor on the draws of the error
 
     def __len__(self) -> int:
@@ -59,6 +61,7 @@ class Departures:
         arrays = {
             name: getattr(self, name)[..., rows] for name in names if getattr(self, name).size
         }
+        arrays["corners"] = self.corners and self.corners[rows]
         if self.counts is not None:
             arrays["counts"] = self.counts[rows]
         if self.matrix is not None:

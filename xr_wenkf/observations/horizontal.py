@@ -4,11 +4,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xr_wenkf.grids.axes import Axis
-from xr_wenkf.grids.curvilinear import Surface
+from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import Projection, on_turn_of
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.mesh import Mesh
 from xr_wenkf.observations.coordinates import Coordinates
 
 _GEOGRAPHIC = {"x": "longitude", "y": "latitude"}
@@ -18,6 +19,8 @@ Positions = dict[Hashable, Array]
 def horizontal_positions(coords: Coordinates, field: Field, known: Positions) -> Positions:
     """Canonical fractional indices by dimension, NaN outside. `known` has those of the time."""
     axes = [axis for axis in field.grid.axes if axis.role != "z"]
+    if field.grid.mesh:
+        return {axes[0].dim: _on_mesh(coords, field, field.grid.mesh, axes[0])}
     surface = field.grid.surface
     if surface:
         roles = ("longitude", "latitude") if surface.spherical else ("x", "y")
@@ -32,6 +35,33 @@ def horizontal_positions(coords: Coordinates, field: Field, known: Positions) ->
         )
         return {axis.dim: axis.locate(at) for axis, at in zip(axes, places, strict=True)}
     return {axis.dim: _on_axis(coords, field, axis, n) for axis, n in zip(axes, names, strict=True)}
+
+
+def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array:
+    """The nearest corner of each row. All three go to `coords.corners`."""
+    roles = ("longitude", "latitude") if mesh.spherical else ("x", "y")
+    names = [coords.find([name], [role]) for name, role in zip(axis.names, roles, strict=True)]
+    own = field.geometry.dataset.variables
+    if all(coords.sizes.get(dim) == size for dim, size in axis.sizes.items()) and all(
+        name is None or (name in own and coords.variables[name].equals(own[name])) for name in names
+    ):
+        return coords.shaped(
+            tuple(axis.sizes), axis.order.reshape(tuple(axis.sizes.values())) * 1.0
+        )
+    if None in names:
+        raise ValueError(
+            f"The observations of {coords.name!r} need {' and '.join(roles)} to meet the model's "
+            f"mesh. They have {list(coords.variables)}. Add them with assign_coords or set_coords."
+        )
+    units = "degree" if mesh.spherical else axis.units
+    x, y = np.broadcast_arrays(*(coords.numbers(name, units).astype(float) for name in names))
+    if mesh.spherical:
+        x = np.where(plausible_longitude(x) & (np.abs(y) <= 90), x, np.nan)
+    corners, inside = mesh.locate(cartesian(x.ravel(), y.ravel(), mesh.spherical))
+    if corners.weights[:, 1:].any():
+        coords.corners = corners[coords.flat(np.arange(x.size).reshape(x.shape))]
+    nearest = np.take_along_axis(corners.columns, corners.weights.argmax(1)[:, None], 1)[:, 0]
+    return np.where(inside, nearest, np.nan).reshape(x.shape)
 
 
 def _coordinate(coords: Coordinates, field: Field, axis: Axis) -> Hashable | None:

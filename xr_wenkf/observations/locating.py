@@ -57,7 +57,7 @@ def locate(
     if interpolated or has_place(coords, field.geometry):
         horizontal = horizontal_positions(coords, field, known)
         words = f"{', '.join(map(str, coords.used)) or 'the order'} to ({field.grid.name})"
-        lattice = _lattice(coords, field, list(horizontal.values()))
+        lattice = None if field.grid.mesh else _lattice(coords, field, list(horizontal.values()))
     matched.insert(0, words if horizontal else "no position, so acting everywhere")
     known |= horizontal
     positions = {dim: coords.flat(index) for dim, index in known.items()}
@@ -83,6 +83,9 @@ def locate(
         rejected = np.where(far[0], np.int8(Status.off_terrain), np.int8(Status.used))
         matched.append(far[1])
     identity = coords.flat(_identity(observed.variable, [*keys, *horizontal.values()], coords))
+    if coords.corners:
+        within = np.sum(coords.corners.weights * (coords.corners.columns % 97), 1)
+        identity = mixed(identity, np.round(within * _PLACES_IN_A_CELL).astype(np.int64))
     if not interpolated:  # two channels or two times may share a place, and even a value
         identity = mixed(identity, np.arange(coords.count))
     return Location(positions, status, identity, lattice, rejected, matched)

@@ -15,6 +15,7 @@ from xr_wenkf.grids.fields import Data, Field, declared_fills
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.grids.vectors import grid_angle, grid_vectors
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.equivalents import as_rows, locating_field
 from xr_wenkf.observations.errors import stated_errors
@@ -49,6 +50,7 @@ class Placement:
     rejected: Data | None = None  # the status by flags and terrain, which still get predictions
     matched: tuple[str, ...] = ()  # what met what, in words
     predicted: Data | None = None  # each member's equivalents, as (member, row)
+    corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
 
     @property
     def units(self) -> str | None:
@@ -68,6 +70,7 @@ class Placement:
             arrays["rejected"] = self.rejected[rows]
         if self.predicted is not None:
             arrays["predicted"] = self.predicted[:, rows]
+        arrays["corners"] = self.corners and self.corners[rows]
         positions = {dim: position[rows] for dim, position in self.positions.items()}
         return replace(self, positions=positions, lattice=None, **arrays)
 
@@ -195,7 +198,7 @@ def place(
         matched.append(f"flags {', '.join(map(str, observed.flags))}")
     data = data.astype(float) * factor + offset
     arrays = where.positions, where.status, where.identity, data, errors, matrix, where.lattice
-    return Placement(observed, field, *arrays, rejected, tuple(matched), predicted)
+    return Placement(observed, field, *arrays, rejected, tuple(matched), predicted, coords.corners)
 
 
 def _warn_of_a_turned_grid(observed: Observed, field: Field, coords: Coordinates) -> None:

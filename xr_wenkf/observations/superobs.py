@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.mesh import mesh_of
 from xr_wenkf.kernels.noise import mixed
 from xr_wenkf.observations.departures import Departures, screen
 from xr_wenkf.observations.status import Status
@@ -66,6 +67,9 @@ def _averaged(rows: Departures, lines: Lines) -> Departures:
         outlier_threshold=None,
         cells=None,
     )
+    if rows.corners and (mesh := mesh_of(lines)):
+        points = np.transpose([mean(component) for component in mesh.at(rows.corners).T])
+        result = replace(result, corners=mesh.locate(points)[0])
     if rows.anomalies.ndim < 2:
         return result
     unit = mean(rows.unit)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_wenkf.analysis.local.coast import Coast, Waters
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
@@ -14,10 +15,13 @@ from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surf
 from xr_wenkf.grids.space import Embedding, Space, embedding
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.etkf import ANY_LEVEL
-from xr_wenkf.kernels.nodes import thinned
+from xr_wenkf.kernels.mesh import mesh_of
+from xr_wenkf.kernels.nodes import interpolation, thinned, tree_of
+from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.observations.departures import Departures
 
 _SPACING, _FEW_POINTS = 0.125, 5000
+_NODE_REACH = 2.5  # spacings, within which a node is looked for by water
 _VERTICAL_SPACING = 1.5  # times the horizontal one: errors along one axis cost less than along two
 
 
@@ -28,6 +32,24 @@ class Nodes:
     points: Array  # in units of `lengths`
     lengths: Array  # the radius, along each component
     levels: Array
+    spacing: float
+    waters: Waters | None
+
+    def stencil(self, points: Array, space: Space) -> Stencil:
+        """The interpolation to scaled points, from the nodes of their own sea."""
+        count, periods = min(2**space.rank, len(self.points)), space.periods / self.lengths
+        more = 2 * count if self.waters and self.spacing and count < len(self.points) else count
+        distance, near = tree_of(self.points, periods).query(points, range(1, more + 2))
+        if self.waters and more > count:
+            ends, reach = np.repeat(self.waters.cells(points), more + 1), _NODE_REACH * self.spacing
+            near = near.clip(max=len(self.points) - 1)
+            ways = self.waters.distances(self.points, near.ravel(), ends, distance.ravel(), reach)
+            ways = np.where(
+                np.isfinite(ways := ways.reshape(near.shape)).any(1)[:, None], ways, distance
+            )
+            order = np.argsort(ways, axis=1, kind="stable")[:, : count + 1]
+            distance, near = (np.take_along_axis(array, order, 1) for array in (ways, near))
+        return interpolation(self.points, points, periods, distance, near)
 
 
 @dataclass(frozen=True)
@@ -61,7 +83,12 @@ class Domain:
     def sites(self, rows: Departures) -> tuple[Array, Array]:
         """The point and the level of each row. One without a place lies at infinity."""
         source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
-        points = source.at(rows.positions[-len(source.lines) :])
+        mesh, corners = mesh_of(source.lines), rows.corners
+        points = (
+            mesh.at(corners)
+            if mesh and corners
+            else source.at(rows.positions[-len(source.lines) :])
+        )
         levels = np.interp(rows.positions[axis], np.arange(len(levels)), levels)
         return (
             points if rows.has_place else np.full_like(points, np.inf),
@@ -73,20 +100,26 @@ class Domain:
         assert method.radius is not None
         return self.space.lengths(self.frame.per_axis("radius", method.radius))
 
-    def nodes(self, method: Local, vertical_radius: float | None) -> Nodes:
+    def nodes(self, method: Local, vertical_radius: float | None, coast: Coast | None) -> Nodes:
         """Nodes on points of the analysis grid, and on those of other grids where it ends."""
         lengths, spacing = self.lengths(method), method.spacing
         if spacing is None:
             few = math.prod(n for n, _ in self.frame.lines) * (self.top + 1) <= _FEW_POINTS
             spacing = 0 if few else _SPACING
-        points = np.concatenate([grid.points().reshape(-1, len(lengths)) for grid in self.grids])
-        points = self.space.scaled(points[np.isfinite(points).all(1)], lengths)
-        nodes = thinned(points, self.space.periods / lengths, max(spacing, 1e-7))
+        waters = Waters.of(coast, self.space, lengths)
+        if waters and spacing:
+            nodes = waters.nodes(spacing)
+        else:
+            points = np.concatenate(
+                [grid.points().reshape(-1, len(lengths)) for grid in self.grids]
+            )
+            points = self.space.scaled(points[np.isfinite(points).all(1)], lengths)
+            nodes = thinned(points, self.space.periods / lengths, max(spacing, 1e-7))
         if not vertical_radius:
-            return Nodes(nodes, lengths, np.zeros(1))
+            return Nodes(nodes, lengths, np.zeros(1), spacing, waters)
         stride = max(int(_VERTICAL_SPACING * spacing * vertical_radius), 1)
         levels = np.linspace(0, self.top, math.ceil(self.top / stride) + 1).round()
-        return Nodes(nodes, lengths, levels)
+        return Nodes(nodes, lengths, levels, spacing, waters)
 
 
 def _levels(field: Field, geometry: Geometry) -> tuple[int, Array]:

@@ -8,7 +8,7 @@ from xr_wenkf.analysis.local.solve import System
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.etkf import node_products
 from xr_wenkf.kernels.lapack import single_threaded
-from xr_wenkf.kernels.nodes import interpolation
+from xr_wenkf.kernels.nodes import separation
 from xr_wenkf.kernels.smoothing import gaspari_cohn
 from xr_wenkf.observations.departures import Departures, used
 
@@ -25,7 +25,10 @@ def influence(system: System | None, departures: list[Departures]) -> Counter[st
     if system is None:
         return total
     sites, size = system.sites, system.members * len(system.factors)
-    table, search = system.table[:, :size].astype(float), sites.search(system.nodes.lengths)
+    table, search = (
+        system.table[:, :size].astype(float),
+        sites.search(system.nodes.lengths, system.nodes.waters),
+    )
     sets, places = used(departures), np.argsort(sites.order)
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
     for rows, own in zip(sets, np.split(places, starts), strict=True):
@@ -52,15 +55,12 @@ def _nodes_of(system: System, rows: Departures, sample: Array) -> list[Array]:
     sites, nodes, count = system.sites, system.nodes, len(sample)
     near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
     if rows.has_place:
-        site, periods = np.searchsorted(sites.starts, sample, "right") - 1, sites.space.periods
-        points, periods = (
-            sites.space.scaled(sites.points[site], nodes.lengths),
-            periods / nodes.lengths,
+        site, space = np.searchsorted(sites.starts, sample, "right") - 1, sites.space
+        stencil = nodes.stencil(points := space.scaled(sites.points[site], nodes.lengths), space)
+        near, periods = stencil.columns, space.periods / nodes.lengths
+        distance = space.arc(
+            separation(points[:, None], nodes.points[near], periods), nodes.lengths
         )
-        stencil = interpolation(nodes.points, points, periods, 2 ** len(sites.space.steps))
-        near, offsets = stencil.columns, nodes.points[stencil.columns] - points[:, None]
-        offsets -= periods * np.round(offsets / np.where(periods > 0, periods, np.inf))
-        distance = sites.space.arc(np.linalg.norm(offsets, axis=-1), nodes.lengths)
         across = stencil.weights * gaspari_cohn(distance)
     levels, upward = np.resize(nodes.levels, (count, 1)), np.ones((count, 1))
     if rows.has_level:

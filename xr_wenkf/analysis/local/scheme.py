@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import cache, cached_property
 
+from xr_wenkf.analysis.local.coast import Coast, wet_cells
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.estimate import estimate
 from xr_wenkf.analysis.local.influence import influence
@@ -34,7 +35,13 @@ class LocalScheme:
         if method.radius is not None:
             domain.lengths(method)  # a radius that does not fit is refused before any work
         method._steps(domain.frame)
+        self._grid = domain.grids[0]
         self._method, self._domain = self._run.constant(method), self._run.constant(domain)
+
+    @cached_property
+    def coast(self) -> Lazy[Coast | None]:
+        """The land that distances go round."""
+        return self._run.call(Coast.of, wet_cells(self._problem), self._run.constant(self._grid))
 
     @cached_property
     def _sample(self) -> Lazy[Sample]:
@@ -66,7 +73,7 @@ class LocalScheme:
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         run, plan = self._run, self._problem.plan
-        system = run.call(system_of, departures, settings, self._domain)
+        system = run.call(system_of, departures, settings, self._domain, self.coast)
         work = plan.members * sum(len(p.status) for p in self._problem.placements)
         count = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
         parts = [run.call(solve, system, part, count) for part in range(count)]
@@ -86,7 +93,7 @@ class LocalScheme:
     def influence(
         self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
-        system = self._run.call(system_of, departures, settings, self._domain)
+        system = self._run.call(system_of, departures, settings, self._domain, self.coast)
         return self._run.call(influence, system, departures)
 
 
@@ -95,4 +102,4 @@ def _with_shift(method: Local, scales: Scales, frame: Frame) -> Local:
     shift = {
         role: min(step, line.size // 4) for role, step, line in steps if step and line.size > 3
     }
-    return replace(method, shift=shift or None)
+    return replace(method, shift=shift.get("cell", shift) or None)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.grids.space import Space
 from xr_wenkf.kernels.arrays import Array, joined
@@ -44,28 +45,46 @@ class Sites:
                 table[rows, first : (first := first + len(part))] = part.T
         return table
 
-    def search(self, lengths: Array) -> "Search":
+    def search(self, lengths: Array, waters: Waters | None = None) -> "Search":
         """The sites, ready to be found within a radius."""
-        return Search(self, lengths)
+        return Search(self.points, self.space, lengths, waters)
 
 
 class Search:
     """Finds the sites within one radius of any points. A site at infinity is near them all."""
 
-    def __init__(self, sites: Sites, lengths: Array) -> None:
-        self._space, self._lengths = sites.space, lengths
-        self._periods = sites.space.periods / lengths
-        self._everywhere = bool(np.isposinf(sites.points[-1]).all())
-        points = sites.points[: len(sites.points) - self._everywhere]
-        self._tree = tree_of(sites.space.scaled(points, lengths), self._periods)
+    def __init__(self, sites: Array, space: Space, lengths: Array, waters: Waters | None) -> None:
+        self._space, self._lengths, self._waters = space, lengths, waters
+        self._periods = space.periods / lengths
+        self._everywhere = bool(np.isposinf(sites[-1]).all())
+        points = space.scaled(sites[: len(sites) - self._everywhere], lengths)
+        self._tree = tree_of(points, self._periods)
+        self._cells = waters.cells(points) if waters else np.zeros(0, int)
 
-    def taper(self, nodes: Array) -> tuple[Array, Array, Array]:
-        """The horizontal taper (node, site) from scaled points, as the arrays of a CSR matrix."""
+    def tapers(self, nodes: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The horizontal taper (node, site) from scaled points: by water, and as without land."""
         near = tree_of(nodes, self._periods)
         pairs = near.sparse_distance_matrix(self._tree, 1, output_type="ndarray")
-        values = gaspari_cohn(self._space.arc(pairs["v"], self._lengths))
-        matrix = sparse.csr_array((values, (pairs["i"], pairs["j"])), (near.n, self._tree.n))
-        matrix.eliminate_zeros()
-        if self._everywhere:
-            matrix = sparse.hstack([matrix, sparse.csr_array(np.ones((near.n, 1)))], "csr")
-        return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+        distance, node, site = self._space.arc(pairs["v"], self._lengths), pairs["i"], pairs["j"]
+
+        def matrix(distance: Array) -> sparse.csr_array:
+            values = gaspari_cohn(np.minimum(distance, 1))
+            found = sparse.csr_array((values, (node, site)), (near.n, self._tree.n))
+            found.eliminate_zeros()
+            if self._everywhere:
+                return sparse.hstack([found, sparse.csr_array(np.ones((near.n, 1)))], "csr")
+            return found
+
+        straight = matrix(distance)
+        if self._waters is None:
+            return straight, straight
+        return matrix(self._waters.distances(nodes, node, self._cells[site], distance, 1)), straight
+
+    def taper(self, nodes: Array) -> tuple[Array, Array, Array]:
+        """That by water, for the kernels."""
+        return as_arrays(self.tapers(nodes)[0])
+
+
+def as_arrays(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """Where each row starts, the columns and the values."""
+    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.domain import Domain, Nodes
-from xr_wenkf.analysis.local.sites import Sites
+from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
+from xr_wenkf.analysis.local.sites import Sites, as_arrays
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.space import Embedding
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.etkf import solve_nodes
 from xr_wenkf.kernels.lapack import single_threaded
@@ -36,6 +39,7 @@ class System:
     vertical_radius: float
     own: float
     ladder: Array
+    grid: Embedding
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,12 @@ class Solved:
 
     weights: Array
     coverage: Array  # the taper of the nearest observation
+    share: Array  # (node,): how far the mean must come from here, and not from a covariance
 
 
-def system_of(departures: list[Departures], settings: Settings, domain: Domain) -> System | None:
+def system_of(
+    departures: list[Departures], settings: Settings, domain: Domain, coast: Coast | None
+) -> System | None:
     """The system of a problem, unless it is left as it is."""
     if (method := settings.local) is None:
         return None
@@ -68,7 +75,7 @@ def system_of(departures: list[Departures], settings: Settings, domain: Domain) 
     sites = Sites.of(sets, domain)
     return System(
         method,
-        domain.nodes(method, settings.vertical_radius),
+        domain.nodes(method, settings.vertical_radius, coast),
         sites,
         sites.table(columns, dtype),
         members,
@@ -76,6 +83,7 @@ def system_of(departures: list[Departures], settings: Settings, domain: Domain) 
         settings.vertical_radius or math.inf,
         math.sqrt(members - 1) / factors[0] * (0.5 if settings.update == "denkf" else 1),
         ladder if settings.update == "square_root" else ladder[:0],
+        domain.grids[0],
     )
 
 
@@ -84,18 +92,26 @@ def solve(system: System | None, part: int, parts: int) -> Solved | None:
     if system is None:
         return None
     nodes, sites, members = system.nodes, system.sites, system.members
-    points, search = np.array_split(nodes.points, parts)[part], sites.search(nodes.lengths)
+    points, search = (
+        np.array_split(nodes.points, parts)[part],
+        sites.search(nodes.lengths, nodes.waters),
+    )
     shape = len(points), len(nodes.levels)
     weights = np.zeros((*shape, members, members * len(system.factors)), system.table.dtype)
-    coverage = np.zeros(shape)
+    coverage, share = (
+        np.zeros(shape),
+        share_by_seams(points, system.grid, sites.space, nodes.lengths),
+    )
     observed = system.table, sites.levels, sites.starts
     vertical = nodes.levels, system.vertical_radius
 
     def work(run: slice) -> None:
-        taper, update = search.taper(points[run]), (system.own, system.ladder)
-        limit = _MOST_SIGNAL_IN_SINGLE
+        tapers, update = search.tapers(points[run]), (system.own, system.ladder)
+        if nodes.waters:
+            share[run] = np.maximum(share[run], share_by_land(*(taper.sum(1) for taper in tapers)))
+        taper, limit = as_arrays(tapers[0]), _MOST_SIGNAL_IN_SINGLE
         solve_nodes(*observed, *taper, *vertical, *update, limit, weights[run], coverage[run])
 
     with single_threaded():
         in_runs(work, len(points), _NODES_AT_ONCE)
-    return Solved(weights, coverage)
+    return Solved(weights, coverage, share)

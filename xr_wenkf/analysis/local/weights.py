@@ -13,8 +13,7 @@ from xr_wenkf.grids.space import Embedding
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.etkf import add_increments
 from xr_wenkf.kernels.lapack import single_threaded
-from xr_wenkf.kernels.nodes import interpolation
-from xr_wenkf.kernels.shifts import shifted
+from xr_wenkf.kernels.shifts import Steps, shifted
 from xr_wenkf.kernels.threads import in_runs
 
 
@@ -24,7 +23,7 @@ class Spreading:
 
     matrix: sparse.csc_array  # (point, node)
     levels: Array  # of the nodes
-    steps: tuple[int, ...]
+    steps: Steps
     factors: Array
 
 
@@ -41,8 +40,7 @@ def spreading(
     rows = np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), points.shape[:-1]).ravel()
     points = points.reshape(len(rows), -1)
     known = np.isfinite(points).all(1)
-    points, periods = domain.space.scaled(points[known], nodes.lengths), domain.space.periods
-    stencil = interpolation(nodes.points, points, periods / nodes.lengths, 2 ** len(shape))
+    stencil = nodes.stencil(domain.space.scaled(points[known], nodes.lengths), domain.space)
     where = np.repeat(rows[known], stencil.columns.shape[1]), stencil.columns.ravel()
     shares = stencil.weights.ravel() * np.prod(shape) / len(rows)
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
@@ -101,6 +99,11 @@ class LocalWeights:
         between = (1 - np.abs(np.arange(nodes.shape[1])[:, None] - self._heights(stack))).clip(0)
         planes = (self.spreading.matrix @ (nodes @ between)).T.clip(0, 1)
         return planes.reshape(stack.anomalies.shape[1:]).astype(self.dtype)
+
+    def share(self, stack: Stack) -> Array:
+        """How far the mean of each cell must come from these, and not from a covariance."""
+        nodes = joined([part.share for part in self.parts], 0)
+        return (self.spreading.matrix @ nodes).clip(0, 1).reshape(stack.anomalies.shape[2:])
 
     def _heights(self, stack: Stack) -> Array:
         """Where each plane lies among the levels of the nodes."""

@@ -125,7 +125,8 @@ def network_of(
     for rows in departures:
         window, source = windows[rows.source], planes[rows.source]
         at, positions = window.locate(rows, halo=True)
-        stencil, unit = on_anomalies(window.stencil(positions, source)[0], source)
+        stencil = window.stencil(positions, source, rows.corners and rows.corners[at])[0]
+        stencil, unit = on_anomalies(stencil, source)
         if (valid := free[rows.source].valid) is not source.valid and valid is not None:
             stencil = Stencil(stencil.columns, stencil.weights * valid.reshape(-1)[stencil.columns])
             kept = np.flatnonzero(stencil.weights.any(1))
@@ -138,8 +139,7 @@ def network_of(
         stencil = Stencil(stencil.columns, stencil.weights * (unit / rows.scale)[:, None])
         part = slice(start, start := start + len(at))
         blocks.append(Block(rows.source, part, stencil, rows.correlation()))
-        pairs = zip(positions[len(window.picks) :], window.lines, strict=True)
-        places.append(np.array([position / line.size for position, line in pairs]))
+        places.append(_places(positions[len(window.picks) :], window))
     if not blocks:
         return None
     predicted = joined([rows.predicted() for rows in sets])
@@ -149,6 +149,13 @@ def network_of(
     return Network(
         stacks, blocks, predicted, innovation, identity, sets, joined(places).T, joined(own, 0)
     )
+
+
+def _places(positions: list[Array], window: Window) -> Array:
+    """(axis, row): fractions of the way along each axis of the analysis grid."""
+    if (factor := window.transfer.factors[-1]) and factor.places is not None:
+        return factor.places[:, positions[0].astype(np.intp)]
+    return np.array([at / line.size for at, line in zip(positions, window.lines, strict=True)])
 
 
 def _touched(

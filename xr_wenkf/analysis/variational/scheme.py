@@ -29,7 +29,7 @@ class Variational:
 
     def __init__(self, problem: Problem, keep_agreed: bool = False) -> None:
         self._keep_agreed = keep_agreed
-        self._problem, self._run, self._frame = problem, problem.runner, problem.plan.frame
+        self._problem, self._run, self._frame = problem, problem.runner, problem.plan.regular
         self._windows = {
             tile: [problem.read(field, tile, problem.picks[field]) for field in problem.fields]
             for tile in problem.tiles()
@@ -47,7 +47,7 @@ class Variational:
             for tile, network in self._networks_of(departures).items()
         ]
         return run.call(
-            _chosen, parts, plan.effective_members, run.constant(plan.frame), len(plan.tiles) > 1
+            _chosen, parts, plan.effective_members, run.constant(plan.regular), len(plan.tiles) > 1
         )
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:

@@ -1,0 +1,139 @@
+"""Distances that go round land."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.grids.fields import Data, Field, taken
+from xr_wenkf.grids.levels import vertical_dim
+from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.grids.seams import wet_links
+from xr_wenkf.grids.space import Embedding, Space
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.mesh import mesh_of
+from xr_wenkf.kernels.nodes import separation, tree_of
+from xr_wenkf.kernels.paths import path_lengths, spaced
+
+# A way counts only by as much as it is longer than this many straight lines, and than this share of
+# the reach more. So neither its zigzag from cell to cell nor a small island changes anything.
+_STRETCH, _SLACK = 1.25, 0.05
+_MEMBERS = 3  # enough to tell land from sea
+
+
+@dataclass(frozen=True)
+class Coast:
+    """The wet cells of a grid that has land or holes."""
+
+    points: Array
+    links: sparse.csr_array
+    shore: Array
+
+    @classmethod
+    def of(cls, wet: Array | None, grid: Embedding) -> "Coast | None":
+        """None where nothing is in the way."""
+        mesh = mesh_of(grid.lines)
+        if wet is None or not wet.any() or (wet.all() and (not mesh or mesh.is_closed)):
+            return None
+        if mesh:
+            links = mesh.links
+            shore = mesh.is_outermost | (links @ (~wet).astype(int) > 0)
+        else:
+            links, shore = wet_links(wet, grid.lines, grid.seams)
+        points = grid.points().reshape(wet.size, -1)
+        kept = np.flatnonzero(wet.ravel() & np.isfinite(points).all(1))
+        return cls(points[kept], links[kept][:, kept], shore[kept]) if shore[kept].any() else None
+
+
+def wet_cells(problem: Problem) -> Lazy[Array | None]:
+    """Where any field on the analysis grid has a value, at the top or the bottom of its levels."""
+    plan, run = problem.plan, problem.runner
+    lines = plan.frame.lines
+    gridded = [field for field in plan.targets if any(field.axes)]
+    if not mesh_of(lines) and (len(lines) != 2 or not all(map(plan.shares_cells, gridded))):
+        return None
+    fields = [field for field in problem.state if field.axes == plan.reference.axes]
+    blocks = [
+        [
+            run.operand(_ends(data, field, dict(problem.key)))
+            for data in (field.canonical(), field.active())
+        ]
+        for field in fields or [plan.reference]
+    ]
+    known = run.constant([field.metadata() for field in fields or [plan.reference]])
+    return run.call(_wet, blocks, known, len(lines))
+
+
+def _ends(data: Data | None, field: Field, key: dict[object, int]) -> Data | None:
+    if data is None:
+        return None
+    data = data[:_MEMBERS]
+    for axis, dim in enumerate(field.extra, 1):
+        last = data.shape[axis] - 1
+        ends = [0, last] if dim == vertical_dim(field) else [0]
+        data = taken(data, np.unique([min(key[dim], last)] if dim in key else ends), axis)
+    return data
+
+
+def _wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Array:
+    wet = np.zeros(blocks[0][0].shape[-axes:], bool)
+    for (block, active), metadata in zip(blocks, known, strict=True):
+        try:
+            valid = as_planes(
+                block, active, metadata, axes, np.promote_types(block.dtype, "f4")
+            ).valid
+        except ValueError:  # its own update refuses it, and names the member
+            continue
+        if valid is None:
+            return ~np.zeros_like(wet)
+        wet |= valid.any(0)
+    return wet
+
+
+class Waters:
+    """A coast in units of the radius."""
+
+    def __init__(self, coast: Coast, space: Space, lengths: Array) -> None:
+        self._points, periods = space.scaled(coast.points, lengths), space.periods / lengths
+        self._cells, self._shore = (
+            tree_of(p, periods) for p in (self._points, self._points[coast.shore])
+        )
+        starts, links = coast.links.indptr.astype(np.intp), coast.links.indices.astype(np.int32)
+        origins = np.repeat(np.arange(len(self._points), dtype=np.int32), np.diff(starts))
+        steps = np.empty(len(links), np.float32)
+        for part in np.array_split(np.arange(len(links)), len(links) // 2**20 + 1):
+            steps[part] = separation(
+                self._points[origins[part]], self._points[links[part]], periods
+            )
+        self._graph = starts, links, steps
+        self._step = float(np.median(steps[:: len(steps) // 1000 + 1])) if len(steps) else 0.0
+
+    @classmethod
+    def of(cls, coast: Coast | None, space: Space, lengths: Array) -> "Waters | None":
+        """None without a coast."""
+        return None if coast is None else cls(coast, space, lengths)
+
+    def nodes(self, spacing: float) -> Array:
+        """Points that lie `spacing` apart by water, so that each sea has its own."""
+        return self._points[spaced(*self._graph, 1.05 * spacing)]
+
+    def cells(self, points: Array) -> Array:
+        """The nearest wet cell to each point."""
+        return self._cells.query(points)[1]
+
+    def distances(
+        self, points: Array, origins: Array, ends: Array, straight: Array, reach: float
+    ) -> Array:
+        """By water from `points[origins]` to the cells `ends`; infinite far beyond `reach`."""
+        inshore = np.isfinite(self._shore.query(points, distance_upper_bound=reach)[0])
+        pairs = np.flatnonzero(inshore[origins])
+        pairs = pairs[np.argsort(origins[pairs], kind="stable")]
+        cells, slack = self.cells(points), _SLACK * reach
+        limit = _STRETCH * (reach + slack)
+        ways = path_lengths(*self._graph, cells[origins[pairs]], ends[pairs], limit + self._step)
+        # The way runs between cells, and the points lie beside those.
+        found = straight.copy()
+        found[pairs] = np.maximum(straight[pairs], (ways - self._step) / _STRETCH - slack)
+        return found

@@ -1,0 +1,36 @@
+"""Fields on a mesh as fields on a regular grid, for the diagnostics that need a basis."""
+
+from collections.abc import Hashable
+
+import xarray as xr
+
+from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.interpolator import Interpolator
+from xr_wenkf.grids.raster import raster_of
+from xr_wenkf.kernels.transfer import DEFAULT_REGULARIZATION
+
+
+def rastered(geometry: Geometry, keep_size: bool = False) -> Geometry:
+    """With every mesh interpolated to the raster of the first.
+
+    Interpolation smooths. With `keep_size`, the anomalies are scaled back to their variance.
+    """
+    grids, dataset = [grid for grid in geometry.layout.grids if grid.mesh], geometry.dataset
+    if not grids:
+        return geometry
+    raster, moved = raster_of(Field.of(geometry, grids[0].variables[0])), {}
+    for name in (name for grid in grids for name in grid.variables):
+        onto = Interpolator(Field.of(geometry, name), raster, DEFAULT_REGULARIZATION)
+        moved[name] = onto.apply(dataset[name])
+        if keep_size:
+            before, after = (_variance(a, geometry.member) for a in (dataset[name], moved[name]))
+            factor = (before / after.where(after > 0)).fillna(1) ** 0.5
+            moved[name] = moved[name].copy(data=(moved[name].variable * factor.variable).data)
+    return Geometry(dataset.drop_dims({dim for grid in grids for dim in grid.dims}).assign(moved))
+
+
+def _variance(field: xr.DataArray, member: Hashable) -> xr.DataArray:
+    """The mean over the cells that have values."""
+    squares = (field - field.mean([member], skipna=False)) ** 2
+    return squares.sum() / squares.count().clip(min=1)

@@ -1,0 +1,289 @@
+"""Meshes and faces: which variables lie on one, and what the file says of its cells."""
+
+import hashlib
+import re
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from xr_wenkf.conventions.base import Connectivity
+from xr_wenkf.conventions.known import CONVENTIONS
+from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.curvilinear import Surface, cartesian
+from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name
+from xr_wenkf.grids.units import in_degrees
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.mesh import Mesh
+
+if TYPE_CHECKING:
+    from xr_wenkf.grids.detection import Geometry
+
+_KEPT: dict[str, Mesh] = {}  # so that every cycle finds its triangles made
+_MOST_KEPT = 8
+
+
+class NoGridError(ValueError):
+    """A variable lies on something that cannot be analysed."""
+
+
+class Pair(NamedTuple):
+    """Two variables that give the positions of the same points."""
+
+    names: tuple[Hashable, Hashable]
+    dims: tuple[Hashable, ...]
+    spherical: bool
+
+
+class Meshes:
+    """The meshes of a dataset."""
+
+    def __init__(self, geometry: "Geometry") -> None:
+        self._geometry, self._variables = geometry, geometry.dataset.variables
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """Positions along one dimension, or on faces. Those on the sphere come first."""
+        geometry = self._geometry
+        found: dict[tuple[tuple[Hashable, ...], str], Hashable] = {}
+        labelled = [*geometry.labels.get("x", ()), *geometry.labels.get("y", ())]
+        for name in sorted(self._variables, key=lambda name: name not in labelled):
+            variable, role = self._variables[name], geometry.roles.get(name)
+            if role is None and variable.ndim == 1 and geometry.member not in variable.dims:
+                role = role_of(name, variable.attrs)
+            if role in AXIS_OF and variable.dtype.kind in "iuf":
+                dims = tuple(d for d in geometry.dims_of(name) if geometry.role_of_dim(d) != "time")
+                found.setdefault((self._faces_first(dims), role), name)
+        pairs = [
+            Pair((found[dims, x], found[dims, y]), dims, x == "longitude")
+            for x, y in (("longitude", "latitude"), ("x", "y"))
+            for dims, role in found
+            if role == x and (dims, y) in found and len(dims) in (1, 3)
+        ]
+        return [pair for pair in pairs if self._is_mesh(pair)]
+
+    def _faces_first(self, dims: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+        """Of three dimensions, the faces are the one that is no axis, or else the shortest."""
+        if len(dims) != 3:
+            return dims
+        axes = {dim: AXIS_OF.get(self._geometry.role_of_dim(dim) or "") for dim in dims}
+        face = min(dims, key=lambda dim: (axes[dim] is not None, self._geometry.dataset.sizes[dim]))
+        return face, *sorted((dim for dim in dims if dim != face), key=lambda d: axes[d] == "x")
+
+    def _is_mesh(self, pair: Pair) -> bool:
+        if len(pair.dims) == 1:  # a plane mesh of MPAS or FVCOM has zeros for its degrees
+            return not pair.spherical or any(self._values(n, pair.dims).any() for n in pair.names)
+        if self._geometry.role_of_dim(pair.dims[0]) in VERTICAL:
+            return False
+        points = cartesian(*self._positions(pair), pair.spherical)
+        middles = np.nanmean(points, (1, 2))
+        side = np.nanmax(np.linalg.norm(points[0] - middles[0], axis=-1))
+        return bool(np.linalg.norm(middles - middles[0], axis=-1).max() > side / 2)
+
+    def axis(self, dims: tuple[Hashable, ...]) -> Axis | None:
+        """The axis of the mesh that a variable with `dims` lies on, if it does."""
+        for pair in self.pairs:
+            if set(pair.dims) <= set(dims) and (
+                len(dims) > 1 or role_of_name(dims[0]) not in AXIS_OF
+            ):
+                return self._axis(pair, pair.dims, *self._positions(pair))
+        if self.pairs and len(dims) > 2 and (axis := self._staggered(dims)):
+            return axis
+        for polygons, dim, corners in self._connectivity() if self.pairs else ():
+            if dim in dims:
+                points = self._points(corners, *self._positions(corners))
+                centres = _centres(polygons, points)
+                mesh = _kept(centres, None, _kept(points, polygons), True)
+                return self._with_mesh(corners, (dim,), mesh)
+        return None
+
+    def _staggered(self, dims: tuple[Hashable, ...]) -> Axis | None:
+        """Points on the sides of the faces' cells, which have no positions of their own."""
+        sizes, roles = self._geometry.dataset.sizes, self._geometry.role_of_dim
+        own = [next((d for d in dims if AXIS_OF.get(roles(d) or "") == key), None) for key in "yx"]
+        for pair in sorted(self.pairs, key=lambda pair: sizes[pair.dims[-1]]):
+            if len(pair.dims) == 3 and pair.dims[0] in dims and None not in own:
+                shape = tuple(sizes[dim] for dim in own)
+                if np.abs(np.subtract(shape, [sizes[d] for d in pair.dims[1:]])).max() <= 1:
+                    faces = Surface(*self._positions(pair), pair.names, pair.spherical).resized(
+                        shape
+                    )
+                    return self._axis(pair, (pair.dims[0], *own), faces.x, faces.y)
+        return None
+
+    def _axis(self, pair: Pair, dims: tuple[Hashable, ...], x: Array, y: Array) -> Axis:
+        points = self._points(pair, x, y)
+        mesh = self._connected(pair, points) if len(dims) == 1 else None
+        mesh = mesh or _kept(points)
+        if problem := _fault(mesh, may_repeat=len(dims) > 1):
+            raise NoGridError(f"the positions {pair.names} of its mesh {problem}.")
+        return self._with_mesh(pair, dims, mesh)
+
+    def _with_mesh(self, pair: Pair, dims: tuple[Hashable, ...], mesh: Mesh) -> Axis:
+        index, sizes = np.arange(len(mesh.points)), self._geometry.dataset.sizes
+        units = "km" if pair.spherical else self._variables[pair.names[0]].attrs.get("units")
+        stored: dict[str, Any] = {
+            "mesh": mesh,
+            "sizes": {dim: sizes[dim] for dim in dims},
+            "names": pair.names,
+        }
+        return Axis(dims[-1], "cell", "mesh", index, index, index, units=units, **stored)
+
+    def _points(self, pair: Pair, x: Array, y: Array) -> Array:
+        real = (np.abs(x) < 1e30) & (np.abs(y) < 1e30)
+        if pair.spherical:
+            real &= plausible_longitude(x) & (np.abs(y) <= (90.001 if len(pair.dims) == 1 else 100))
+        if not real.all():
+            raise NoGridError(
+                f"{np.count_nonzero(~real)} of the positions {pair.names} of its mesh are missing "
+                "or impossible. Drop those points."
+            )
+        return cartesian(x.ravel(), y.ravel(), pair.spherical)
+
+    def _values(self, name: Hashable, dims: tuple[Hashable, ...]) -> Array:
+        variable = self._geometry.single(name)
+        first = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
+        return first.transpose(*dims).values
+
+    def _positions(self, pair: Pair) -> tuple[Array, Array]:
+        x, y = (self._values(name, pair.dims).astype(float) for name in pair.names)
+        factor = self._factor(pair, x, y)
+        return x * factor, y * factor
+
+    def _factor(self, pair: Pair, x: Array, y: Array) -> float:
+        """To degrees. Without units, positions that fill the range of radians are in those."""
+        name = pair.names[0]
+        if not pair.spherical or "units" in self._variables[name].attrs:
+            return (
+                abs(in_degrees(self._variables[name].attrs.get("units"))) if pair.spherical else 1
+            )
+        filling = 1.2 < np.abs(y).max() < 1.5709 and 5.5 < np.ptp(x) < 6.2832
+        return 180 / np.pi if filling or is_in_radians(name) else 1
+
+    def _connected(self, pair: Pair, points: Array) -> Mesh | None:
+        """The points as the corners of the file's cells, as their centres, or within them."""
+        for polygons, dim, corners in self._connectivity():
+            if corners.spherical == pair.spherical:
+                outline = _kept(self._points(corners, *self._positions(corners)), polygons)
+                if corners.dims == pair.dims:
+                    return outline
+                return _kept(points, None, outline, dim == pair.dims[0])
+        x, y = (self._bounds(name) for name in pair.names)
+        if x is None or y is None or x.shape != y.shape or x.shape[1] < 3:
+            return None
+        factor = self._factor(pair, *(self._values(name, pair.dims) for name in pair.names))
+        ends = cartesian(x * factor, y * factor, pair.spherical)
+        key = _key(points, ends)
+        if key not in _KEPT:
+            _keep(Mesh(key, points, None, _from_bounds(ends, points), True))
+        return _KEPT[key]
+
+    def _bounds(self, name: Hashable) -> Array | None:
+        variable = self._variables[name]
+        bounds = variable.attrs.get("bounds") or variable.encoding.get("bounds")
+        if bounds not in self._variables or len(self._geometry.dims_of(bounds)) != 2:
+            return None
+        return self._geometry.single(bounds).transpose(variable.dims[-1], ...).values.astype(float)
+
+    def _connectivity(self) -> Iterator[tuple[Array, Hashable, Pair]]:
+        """Each table of the corners of cells, with the dimension of the cells and the corners."""
+        known = {c.name: c for convention in CONVENTIONS for c in convention.connectivity}
+        for name, variable in self._variables.items():
+            is_ugrid = variable.attrs.get("cf_role") == "face_node_connectivity"
+            if (is_ugrid or name in known) and len(self._geometry.dims_of(name)) == 2:
+                rule = Connectivity(str(name), 0) if is_ugrid else known[str(name)]
+                polygons, dim = self._polygons(rule)
+                if corners := self._corners(name, dim, int(polygons.max()) + 1):
+                    yield polygons, dim, corners
+
+    def _polygons(self, rule: Connectivity) -> tuple[Array, Hashable]:
+        table = self._geometry.single(rule.name)
+        table = table.transpose(*sorted(table.dims, key=lambda dim: -table.sizes[dim]))
+        numbers = np.nan_to_num(table.values, nan=-1).astype(np.int64)
+        numbers[numbers == table.attrs.get("_FillValue")] = -1
+        numbers -= int(table.attrs.get("start_index", rule.start))
+        if rule.counts in self._variables:
+            counts = self._geometry.single(rule.counts).values
+            numbers[np.arange(numbers.shape[1]) >= counts[:, None]] = -1
+        return numbers.clip(-1), table.dims[0]
+
+    def _corners(self, table: Hashable, cells: Hashable, count: int) -> Pair | None:
+        sizes = self._geometry.dataset.sizes
+        pairs = [pair for pair in self.pairs if len(pair.dims) == 1 and pair.dims != (cells,)]
+        stated = " ".join(str(v.attrs.get("node_coordinates")) for v in self._variables.values())
+        named = [p for p in pairs if p.names[0] in stated.split() or _is_of_corners(p)] or pairs
+        fitting = [pair for pair in named if sizes[pair.dims[0]] >= count]
+        if named and not fitting:
+            raise NoGridError(
+                f"its mesh does not fit: {table!r} counts {count} corners, but {named[0].names} "
+                f"has {sizes[named[0].dims[0]]}. After a selection, drop {table!r}."
+            )
+        return min(fitting, key=lambda pair: sizes[pair.dims[0]], default=None)
+
+
+def is_in_radians(name: Hashable) -> bool:
+    """Whether a convention has an angle of this name in radians, without saying so."""
+    return any(c.radians and re.fullmatch(c.radians, str(name).lower()) for c in CONVENTIONS)
+
+
+def _is_of_corners(pair: Pair) -> bool:
+    return bool(re.search("vert|nod", str(pair.dims[0]).lower()))
+
+
+def _centres(polygons: Array, corners: Array) -> Array:
+    real = (polygons >= 0)[..., None]
+    centres = np.sum(corners[polygons] * real, 1) / real.sum(1)
+    if corners.shape[1] == 3:
+        centres *= np.linalg.norm(corners[0]) / np.linalg.norm(centres, axis=1, keepdims=True)
+    return centres
+
+
+def _from_bounds(ends: Array, centres: Array) -> Mesh | None:
+    """The mesh of the corners, from those (cell, corner, component) of each cell."""
+    import pandas as pd
+
+    if not np.isfinite(ends).all():
+        return None
+    flat = ends.reshape(-1, ends.shape[-1])
+    unit = 1e-3 * np.quantile(np.linalg.norm(ends[:, 0] - centres, axis=-1), 0.01)
+    rounded = np.round(flat / unit + 0.123).astype(np.int64)
+    numbers = pd.factorize(rounded @ np.array([1, 2**21 + 7, 2**42 + 15])[: flat.shape[1]])[0]
+    corners = np.empty((numbers.max() + 1, flat.shape[1]))
+    corners[numbers] = flat
+    polygons = numbers.reshape(ends.shape[:2])
+    repeated = (polygons[:, 1:] == polygons[:, :-1]) | (polygons[:, 1:] == polygons[:, :1])
+    polygons[:, 1:][repeated] = -1
+    # Corners that do not recur were rounded apart, and join no cells.
+    return Mesh("", corners, polygons) if len(corners) < 0.7 * len(flat) else None
+
+
+def _fault(mesh: Mesh, may_repeat: bool) -> str | None:
+    """What is wrong with a mesh. The sides of faces lie on two of them."""
+    if mesh.is_a_line:
+        return "lie along a line. Drop one of them, or leave it out with variables="
+    if not may_repeat and mesh.repeats:
+        return f"repeat: {mesh.repeats} points lie on another. Keep one of each"
+    if not mesh.fits:
+        return "do not fit its cells. After a reordering, drop the table of their corners"
+    return None
+
+
+def _key(*arrays: Any) -> str:
+    digest = hashlib.sha1(usedforsecurity=False)
+    for item in arrays:
+        digest.update(np.ascontiguousarray(item).data if np.ndim(item) else repr(item).encode())
+    return digest.hexdigest()
+
+
+def _kept(
+    points: Array, polygons: Array | None = None, outline: Mesh | None = None, centres: bool = False
+) -> Mesh:
+    key = _key(points, polygons, outline and outline.key, centres)
+    return _KEPT.get(key) or _keep(Mesh(key, points, polygons, outline, centres))
+
+
+def _keep(mesh: Mesh) -> Mesh:
+    if len(_KEPT) >= _MOST_KEPT:
+        _KEPT.pop(next(iter(_KEPT)), None)
+    return _KEPT.setdefault(mesh.key, mesh)
