@@ -82,9 +82,7 @@ def million():
     first, second, usual = (
         timed(lambda e=e: e.wenkf.assimilate(data, error_std=0.5)) for e in (mesh, mesh, regular)
     )
-    print(
-        f"a million cells: set-up {first - second:.0f} s, then {second:.0f} s; regular {usual:.0f} s"
-    )
+    print(f"10^6 cells: set-up {first - second:.0f} s, then {second:.0f} s; regular {usual:.0f} s")
 
 
 if __name__ == "__main__":

@@ -245,7 +245,10 @@ class Accessor(Generic[Container]):
         return Interpolator(*fields, regularization)
 
     def transform(self, basis: str = "coif2", levels: PerAxis | None = None) -> Container:
-        """The coefficients of every field in an orthonormal basis, by scale and position."""
+        """The coefficients of every field in an orthonormal basis, by scale and position.
+
+        A mesh is first interpolated to a regular grid, which is what `inverse_transform` gives.
+        """
         from xr_wenkf.diagnostics.coefficients import transform
 
         return like(self._data, transform(self._geometry(), basis, levels))
@@ -259,7 +262,7 @@ class Accessor(Generic[Container]):
     def spectrum(self, basis: str = "coif2", *, by_place: bool = False) -> Container:
         """Ensemble variance in each octave of ``scale``, which sums to the mean variance.
 
-        With `by_place`, it is a map for each scale.
+        With `by_place`, it is a map for each scale. A mesh is first interpolated to a regular grid.
         """
         from xr_wenkf.diagnostics.spectrum import variance_by_scale
 

@@ -14,7 +14,7 @@ def test_on_a_linear_model_the_steps_add_up_to_one_analysis(update, tolerance):
     prior = line(16, 600)
     data = scattered(prior, "u", 6)
     options = {"error_std": 0.5, "update": update, "seed": 0}
-    found = wk.iterate(prior, lambda e: e.u.interp(x=data.x), data, **options)
+    found = wk.iterate(prior, lambda e: e.u.interp(x=data.x).values, data, **options)
     own, operator = dense.covariance(prior.u, prior.u), dense.interpolation(prior.u, data)
     innovation = data.values - operator @ prior.u.mean("member").values
     expected = dense.mean_increment(own, own, operator, 0.25 * np.eye(6), innovation)

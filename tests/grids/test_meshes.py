@@ -161,6 +161,20 @@ def test_levels_come_from_the_layers_of_mpas():
     np.testing.assert_allclose(mesh.wenkf.innovations(data).predicted, 8 + 150)
 
 
+def test_a_labelled_section_stays_a_line():
+    section = meshes.sphere(50).wenkf.label(x="ncol")
+    assert repr(section.wenkf.layout.grids[0]) == "(ncol: 50)"
+
+
+def test_a_mesh_with_land_gives_the_same_on_a_cluster(cluster):
+    forecast = twin(meshes.sphere)[0]
+    forecast = forecast.where((abs(forecast.lon - 100) > 15) | (abs(forecast.lat) > 60))
+    found, expected = (
+        e.wenkf.assimilate(stations(), error_std=0.1) for e in (forecast.chunk(), forecast)
+    )
+    xr.testing.assert_allclose(found.compute(), expected)
+
+
 def test_radians_in_a_file_of_their_own_give_the_same(tmp_path):
     forecast = twin(meshes.sphere)[0]
     forecast.drop_vars(["lon", "lat"]).to_netcdf(tmp_path / "members.nc")

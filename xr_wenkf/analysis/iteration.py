@@ -13,10 +13,11 @@ from xr_wenkf.analysis.calls import finished, geometry_of, persisted, prepare, r
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import Container, with_history
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import Observations, as_sets
 
-Equivalents = xr.DataArray | xr.Dataset | Sequence[xr.DataArray | xr.Dataset]
+Equivalents = xr.DataArray | xr.Dataset | Array | Sequence[xr.DataArray | xr.Dataset | Array]
 
 
 def iterate(
@@ -37,8 +38,9 @@ def iterate(
     ensemble : Dataset or DataArray
         The prior.
     forward : callable
-        Takes the ensemble and returns each member's equivalents, as for ``predicted=``. For a list
-        of sets it returns a list, or a Dataset with the names of their values.
+        Takes the ensemble and returns each member's equivalents, as for ``predicted=`` or as a
+        NumPy array that leads with the members. For a list of sets it returns a list, or a Dataset
+        with the names of their values.
     observations
         As in `assimilate`. Those with positions are localized by them.
     steps : int
@@ -91,7 +93,16 @@ def _with_equivalents(sets: list[Observations], equivalents: Equivalents) -> lis
         raise ValueError(
             f"forward gave {len(equivalents)} sets of equivalents for {len(sets)} of observations."
         )
-    return [replace(item, predicted=own) for item, own in zip(sets, equivalents, strict=True)]
+    pairs = zip(sets, equivalents, strict=True)
+    return [replace(item, predicted=_labelled(own, item)) for item, own in pairs]
+
+
+def _labelled(equivalents: Any, observations: Observations) -> Any:
+    """A plain array is taken to lead with the members."""
+    if not isinstance(equivalents, np.ndarray):
+        return equivalents
+    dims = tuple(getattr(observations.values, "dims", ["observation"]))
+    return xr.DataArray(equivalents, dims=("member", *dims)[: equivalents.ndim])
 
 
 def _inflated(placement: Placement, steps: int) -> Placement:

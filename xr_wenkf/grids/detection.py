@@ -327,5 +327,5 @@ def _unlabelled(dims: tuple[Hashable, ...]) -> str:
     labels = ", ".join(f'{key}="{dim}"' for key, dim in zip(keys, reversed(spatial), strict=False))
     return (
         f"No horizontal dimension among {dims}. If they form a grid, name them with "
-        f"ds.wenkf.label({labels}). An unstructured mesh is not supported."
+        f"ds.wenkf.label({labels}). A mesh needs its positions, from grid= if need be."
     )

@@ -84,9 +84,7 @@ class Meshes:
     def axis(self, dims: tuple[Hashable, ...]) -> Axis | None:
         """The axis of the mesh that a variable with `dims` lies on, if it does."""
         for pair in self.pairs:
-            if set(pair.dims) <= set(dims) and (
-                len(dims) > 1 or role_of_name(dims[0]) not in AXIS_OF
-            ):
+            if set(pair.dims) <= set(dims) and not self._is_a_section(pair, dims):
                 return self._axis(pair, pair.dims, *self._positions(pair))
         if self.pairs and len(dims) > 2 and (axis := self._staggered(dims)):
             return axis
@@ -97,6 +95,13 @@ class Meshes:
                 mesh = _kept(centres, None, _kept(points, polygons), True)
                 return self._with_mesh(corners, (dim,), mesh)
         return None
+
+    def _is_a_section(self, pair: Pair, dims: tuple[Hashable, ...]) -> bool:
+        """Whether a name, or a label for only one of x and y, makes the points a line."""
+        own = {*pair.dims, *pair.names}
+        labelled = [key for key in "xy" if own & set(self._geometry.labels.get(key, ()))]
+        named = len(dims) == 1 and role_of_name(dims[0]) in AXIS_OF
+        return len(pair.dims) == 1 and (named or len(labelled) == 1)
 
     def _staggered(self, dims: tuple[Hashable, ...]) -> Axis | None:
         """Points on the sides of the faces' cells, which have no positions of their own."""
@@ -261,7 +266,7 @@ def _from_bounds(ends: Array, centres: Array) -> Mesh | None:
 def _fault(mesh: Mesh, may_repeat: bool) -> str | None:
     """What is wrong with a mesh. The sides of faces lie on two of them."""
     if mesh.is_a_line:
-        return "lie along a line. Drop one of them, or leave it out with variables="
+        return "lie along a line. Make it an axis with label(x=...), or leave it out"
     if not may_repeat and mesh.repeats:
         return f"repeat: {mesh.repeats} points lie on another. Keep one of each"
     if not mesh.fits:

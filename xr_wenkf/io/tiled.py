@@ -12,7 +12,7 @@ from xr_wenkf.io.files import close_all, open_file
 
 TILE = "tile"
 _PLANES_IN_A_CHUNK = 4
-_NUMBER = re.compile(r"(?<=tile)_?(\d+)", re.IGNORECASE)
+_NUMBER = re.compile(r"(?<=tile)(?<![a-z]tile)_?(\d+)", re.IGNORECASE)
 
 
 def by_state(files: Sequence[Path]) -> list[list[Path]]:
