@@ -406,3 +406,15 @@ def test_the_vertical_taper_starts_from_the_surface(dim, values, attrs, surface,
 def test_bad_choices_are_refused_at_once(make, message, no_compute):
     with no_compute(), pytest.raises(ValueError, match=message):
         plane().chunk().wenkf.assimilate(points("u", 1, x=1, y=1), error_std=1, method=make())
+
+
+def test_rounding_does_not_mislead_the_search_where_a_radius_holds_thousands_of_observations():
+    noise = plane(90, 90, 10).u
+    ensemble = (0.1 * noise + smooth(noise.shape, width=25)).astype("f4").to_dataset()
+    methods = [
+        ensemble.isel(member=np.roll(range(10), turn)).wenkf.estimate_method(
+            gridded(ensemble, "u"), error_std=0.01
+        )
+        for turn in range(4)
+    ]
+    assert max(max(method.local.radius.values()) for method in methods) < 20

@@ -116,6 +116,7 @@ def test_unfit_equivalents_are_refused(change, options, message):
 
 
 def test_the_hofx_groups_of_an_ioda_file_serve_from_the_command(tmp_path):
+    pytest.importorskip("matplotlib")
     ensemble = plane(members=11).rename(y="latitude", x="longitude")
     data = scattered(ensemble, "u", 20)
     predicted, path = at(ensemble.u, data), tmp_path / "ioda.nc"

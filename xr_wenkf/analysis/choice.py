@@ -20,7 +20,7 @@ from xr_wenkf.covariance.sample import Sample
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
-_MOST_MEMBERS_FOR_WAVELETS = 24
+_FEW_MEMBERS = 24
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
 _MOST_MEMBERS_TO_SHIFT = 64
 _MOST_MEMBERS_FOR_NODES = 200  # a node holds the square of the members
@@ -80,12 +80,10 @@ def recipe_for(
     if given or plan.members > _MOST_MEMBERS_FOR_NODES:
         return Recipe(True)
     shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT
-    if (
-        (own_members or plan.members) > _MOST_MEMBERS_FOR_WAVELETS
-        or plan.reference.grid.mesh
-        or any(map(_is_deep, problems))
-    ):
+    if plan.reference.grid.mesh or any(map(_is_deep, problems)):
         return Recipe(False, _AUTO_LOCAL, shifts)
+    if (own_members or plan.members) > _FEW_MEMBERS:
+        return Recipe(True, _AUTO_LOCAL, shifts, 0.6)
     if shifts and any(len(problem.state) > 1 for problem in problems):
         return Recipe(True, _AUTO_LOCAL, True, 0.5)
     return Recipe(True, _AUTO_LOCAL)

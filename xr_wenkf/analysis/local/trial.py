@@ -104,6 +104,12 @@ class Trial:
             node_products(*observed, *search.taper(points[run]), *vertical, products[run])
 
         in_runs(work, len(points), 64)
+        # The anomalies sum to zero only to single precision, and the errors are sensitive to that.
+        size, count = products.shape[1] - _DRAWS, len(products)
+        for side in (products, products.mT):
+            means = side[:, :size].reshape(count, -1, self._members, side.shape[2]).mean(2)
+            for shift, start in enumerate(range(0, size, self._members)):
+                side[:, start : start + self._members] -= means[:, shift, None]
         return products
 
 
