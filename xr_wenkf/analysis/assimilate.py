@@ -15,7 +15,7 @@ from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.analysis.scheme import Scheme
 from xr_wenkf.analysis.settings import Settings, settle
 from xr_wenkf.analysis.staged import Stage, screened
-from xr_wenkf.analysis.targets import updated
+from xr_wenkf.analysis.targets import Solution, updated
 from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
@@ -45,10 +45,19 @@ class Analysis:
     options: Options
 
 
+def solved(problem: Problem, known: Analysis, options: Options) -> tuple[Solution, Lazy[Report]]:
+    """The algorithm. Each line runs at once on NumPy arrays, or adds its tasks to a graph."""
+    scheme = scheme_for(problem, options, known.recipe)
+    departures, settings = settled(scheme, problem, known.stage, options)
+    weights = scheme.solve(departures, settings)
+    influence = scheme.influence(departures, settings) if options.influence else Counter()
+    return (settings, weights), problem.runner.call(_report_of, settings, influence)
+
+
 def settled(
     scheme: Scheme, problem: Problem, stage: Stage, options: Options
 ) -> tuple[Lazy[list[Departures]], Lazy[Settings]]:
-    """The algorithm, up to its solve. Each line runs at once on NumPy arrays, or adds its tasks."""
+    """Its first half: predict, screen, and estimate the method and the inflation."""
     run = problem.runner
     departures = run.call(screened, scheme.predict(), stage.transforms, stage.mixture)
     method = scheme.estimate(departures) if options.estimates else run.constant(options.method)
@@ -78,11 +87,8 @@ def analyse(
     options, solutions, reports = replace(known.options, warn=warn and run.lazy), {}, []
     for problem in known.problems:
         own = replace(options, inflation=(carried or {}).get(problem.key, options.inflation))
-        scheme = scheme_for(problem, own, known.recipe)
-        departures, settings = settled(scheme, problem, known.stage, own)
-        solutions[problem.key] = settings, scheme.solve(departures, settings)
-        influence = scheme.influence(departures, settings) if options.influence else Counter()
-        reports.append(run.call(_report_of, settings, influence))
+        solutions[problem.key], report = solved(problem, known, own)
+        reports.append(report)
     changed = {}
     for field in plan.targets:
         changed[field.name], counts = updated(field, plan, solutions, options)

@@ -46,11 +46,8 @@ def method_for(method: Method | None, plan: Plan) -> Method | None:
         return method
     if method == Sample():
         return Local(_EVERYWHERE)
-    placeless = not any(set(p.positions) & set(p.field.grid.dims) for p in plan.placements)
-    if method is None and (
-        plan.members > _MOST_MEMBERS_FOR_NODES
-        or (placeless and not any(p.positions for p in given))
-    ):
+    placeless = not any(p.positions for p in plan.placements)
+    if method is None and (placeless or plan.members > _MOST_MEMBERS_FOR_NODES):
         return Local(_EVERYWHERE, update="square_root")
     if method is not None and (not isinstance(method, Local) or method.shift):
         raise ValueError(
@@ -63,7 +60,7 @@ def method_for(method: Method | None, plan: Plan) -> Method | None:
 def recipe_for(
     method: Method | None, problems: list[Problem], plan: Plan, own_members: int | None = None
 ) -> Recipe:
-    """The parts of a method, or those that suit the problems. Not all members are `own` ones."""
+    """The parts of a method, or those that suit the problems. `own_members` are not archived."""
     if not plan.frame.lines:
         return Recipe(False)
     if method is None and any(p.predicted is not None for p in plan.placements):

@@ -18,11 +18,13 @@ from xr_wenkf.containers import with_new_values
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_from_surface
 
+Solution = tuple[Lazy[Settings], WeightsOn]  # of one problem
+
 
 def updated(
     field: Field,
     plan: Plan,
-    solutions: Mapping[Key, tuple[Lazy[Settings], WeightsOn]],
+    solutions: Mapping[Key, Solution],
     options: Options,
 ) -> tuple[xr.Variable, list[Lazy[Report]]]:
     """The analysis of a variable, and the reports of its parts."""
