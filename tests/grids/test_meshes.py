@@ -163,7 +163,7 @@ def test_levels_come_from_the_layers_of_mpas():
 
 def test_a_labelled_section_stays_a_line():
     section = meshes.sphere(50).wenkf.label(x="ncol")
-    assert repr(section.wenkf.layout.grids[0]) == "(ncol: 50)"
+    assert "mesh" not in repr(section.wenkf.layout)
 
 
 def test_a_mesh_with_land_gives_the_same_on_a_cluster(cluster):

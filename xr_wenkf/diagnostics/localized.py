@@ -87,7 +87,8 @@ class LocalPair:
         )
         here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
         ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))
-        search = Search(ends[1], space, lengths, Waters.of(self.coast, space, lengths))
+        waters = Waters.of(self.coast, space, lengths)
+        search = Search(ends[1], space, lengths, waters)
         taper, straight = (
             found.toarray() for found in search.tapers(space.scaled(ends[0], lengths))
         )
@@ -96,8 +97,9 @@ class LocalPair:
             for end in ends
         )
         share = np.maximum.outer(*seams)
-        if self.coast:
-            share = np.maximum(share, share_by_land(taper, straight))
+        if waters:
+            inshore = waters.inshore(space.scaled(ends[1], lengths))
+            share = np.maximum(share, share_by_land(taper, straight, inshore))
         lacking = tuple(axis for axis, line in enumerate(self.lines[1], 1) if line.size == 1)
         shaped = (array.reshape(len(points), *there.shape[:-1]) for array in (taper, share))
         return [array.mean(lacking).reshape(len(points), -1) for array in shaped]

@@ -123,12 +123,15 @@ class Waters:
         """The nearest wet cell to each point."""
         return self._cells.query(points)[1]
 
+    def inshore(self, points: Array, reach: float = 1) -> Array:
+        """Whether land lies within `reach` of each point."""
+        return np.isfinite(self._shore.query(points, distance_upper_bound=reach)[0])
+
     def distances(
         self, points: Array, origins: Array, ends: Array, straight: Array, reach: float
     ) -> Array:
         """By water from `points[origins]` to the cells `ends`; infinite far beyond `reach`."""
-        inshore = np.isfinite(self._shore.query(points, distance_upper_bound=reach)[0])
-        pairs = np.flatnonzero(inshore[origins])
+        pairs = np.flatnonzero(self.inshore(points, reach)[origins])
         pairs = pairs[np.argsort(origins[pairs], kind="stable")]
         cells, slack = self.cells(points), _SLACK * reach
         limit = _STRETCH * (reach + slack)

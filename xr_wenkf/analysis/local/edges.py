@@ -22,7 +22,7 @@ def share_by_seams(points: Array, grid: Embedding, space: Space, lengths: Array)
     return np.interp(tree.query(points, distance_upper_bound=_FAR)[0], [_NEAR, _FAR], [1, 0])
 
 
-def share_by_land(by_water: Array, straight: Array) -> Array:
-    """From the tapers with land and without. It is all where no observation reaches."""
-    kept = by_water / np.where(straight > 0, straight, 1)
+def share_by_land(by_water: Array, straight: Array, inshore: Array) -> Array:
+    """From the tapers with land and without. Where no observation reaches, it is all near land."""
+    kept = np.where(straight > 0, by_water / np.where(straight > 0, straight, 1), ~inshore)
     return np.interp(1 - kept, [_HARMLESS, _HARMFUL], [0, 1])

@@ -108,7 +108,8 @@ def solve(system: System | None, part: int, parts: int) -> Solved | None:
     def work(run: slice) -> None:
         tapers, update = search.tapers(points[run]), (system.own, system.ladder)
         if nodes.waters:
-            share[run] = np.maximum(share[run], share_by_land(*(taper.sum(1) for taper in tapers)))
+            sums, inshore = [taper.sum(1) for taper in tapers], nodes.waters.inshore(points[run])
+            share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
         taper, limit = as_arrays(tapers[0]), _MOST_SIGNAL_IN_SINGLE
         solve_nodes(*observed, *taper, *vertical, *update, limit, weights[run], coverage[run])
 
