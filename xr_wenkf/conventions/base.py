@@ -83,3 +83,9 @@ def layer_centres(state: State, thickness: Hashable) -> Iterable[TrueLevels]:
         return (layers.cumsum([dim], skipna=False) - layers / 2).isel(downward)
 
     yield TrueLevels(f"the sum of {thickness}", DEPTH, dim, depth)
+
+
+def between_faces(values: xr.Variable, faces: Hashable, layers: Hashable) -> xr.Variable:
+    """Values on the dimension `faces`, averaged to the `layers` between them."""
+    middle = (values.isel({faces: slice(1, None)}) + values.isel({faces: slice(-1)})) / 2
+    return xr.Variable([layers if dim == faces else dim for dim in middle.dims], middle.data)

@@ -11,6 +11,7 @@ from xr_wenkf.conventions.base import (
     Convention,
     State,
     TrueLevels,
+    between_faces,
     layer_centres,
 )
 
@@ -20,9 +21,7 @@ _LAYERS, _FACES = "nVertLevels", "nVertLevelsP1"
 
 def _true_levels(state: State) -> Iterator[TrueLevels]:
     def on_layers() -> xr.Variable:
-        faces = state.mean("zgrid")
-        middle = (faces.isel({_FACES: slice(1, None)}) + faces.isel({_FACES: slice(-1)})) / 2
-        return xr.Variable([_LAYERS if dim == _FACES else dim for dim in middle.dims], middle.data)
+        return between_faces(state.mean("zgrid"), _FACES, _LAYERS)
 
     yield from layer_centres(state, "layerThickness")
     if "zgrid" in state.variables and _FACES in state.variables["zgrid"].dims:

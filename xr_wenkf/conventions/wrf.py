@@ -12,6 +12,7 @@ from xr_wenkf.conventions.base import (
     Derived,
     State,
     TrueLevels,
+    between_faces,
 )
 from xr_wenkf.conventions.cf import STAGGER
 
@@ -24,9 +25,7 @@ def _true_levels(state: State) -> Iterator[TrueLevels]:
         return state.mean(perturbation) + state.mean(base)
 
     def on_mass_levels() -> xr.Variable:
-        faces = total("PH", "PHB") / _GRAVITY
-        middle = (faces.isel({_FACES: slice(1, None)}) + faces.isel({_FACES: slice(-1)})) / 2
-        return xr.Variable([_MASS if dim == _FACES else dim for dim in middle.dims], middle.data)
+        return between_faces(total("PH", "PHB") / _GRAVITY, _FACES, _MASS)
 
     if {"P", "PB"} <= set(state.variables):
         yield TrueLevels("P + PB", PRESSURE, _MASS, lambda: total("P", "PB"))

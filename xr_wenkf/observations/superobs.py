@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xr_wenkf.grids.axes import snapped
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.mesh import mesh_of
 from xr_wenkf.kernels.noise import mixed
@@ -50,7 +51,7 @@ def _averaged(rows: Departures, lines: Lines) -> Departures:
 
     centres = zip(np.unravel_index(cells, sizes), rows.positions, nearest, lines, strict=True)
     positions = [
-        _on_axis(centre + mean(at - near), line.size) for centre, at, near, line in centres
+        snapped(centre + mean(at - near), 1e-9) % line.size for centre, at, near, line in centres
     ]
     errors = np.sqrt((1 - CORRELATION) / total + CORRELATION * mean(rows.errors) ** 2)
     result = replace(
@@ -87,9 +88,3 @@ def _grouped(flat: Array, size: int) -> tuple[Array, Array]:
         return np.unique(flat, return_inverse=True)
     held = np.bincount(flat, minlength=size) > 0
     return np.flatnonzero(held), (np.cumsum(held) - 1)[flat]
-
-
-def _on_axis(position: Array, size: int) -> Array:
-    """Rounding may have left it a hair beside a node, or beyond an end."""
-    nearest = np.round(position)
-    return np.where(np.abs(position - nearest) < 1e-9, nearest, position) % size
