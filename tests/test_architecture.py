@@ -9,6 +9,7 @@ LAYERS = [
     "version",
     "aliases",
     "checks",
+    "progress",
     "containers",
     "kernels",
     "conventions",

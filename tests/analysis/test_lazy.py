@@ -9,7 +9,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, gridded, increment, plane, points, scattered, volume
-from xr_wenkf.analysis import tasks, tiles
+from xr_wenkf.analysis import passes, tiles
 
 
 def masked_volume():
@@ -64,7 +64,7 @@ def test_a_lazy_analysis_warns_when_it_is_computed():
 
 
 def test_a_large_state_is_not_read_before_the_solve_is_done(monkeypatch):
-    monkeypatch.setattr(tasks, "_HELD_BACK_BYTES", 0)
+    monkeypatch.setattr(passes, "KEPT_BYTES", 0)
     ensemble, reads = volume(), []
 
     def read(block, block_id=None):

@@ -222,7 +222,7 @@ def test_the_holdout_errors_are_those_of_leaving_each_member_out(shifts):
         noise = np.mean((gain @ draws.T) ** 2, 1)
         expected += (members - 1) * (gain @ y_true - x_true) ** 2 + noise
     columns = np.vstack([seen.reshape(-1, 20), draws]) * np.sqrt(taper)
-    found = holdout_errors((columns @ columns.T)[None], target.reshape(1, -1, 2), factors)[0]
+    found = holdout_errors((columns @ columns.T)[None], 4, target.reshape(1, -1, 2), factors)[0]
     # A member lies N / (N - 1) times as far from the others' mean as from the mean of all.
     np.testing.assert_allclose(found * members / (members - 1), expected / members)
 

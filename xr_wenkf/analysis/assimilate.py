@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
+from xr_wenkf import progress
 from xr_wenkf.analysis.choice import Recipe, method_for, prepare_plan, recipe_for, scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.passes import is_large
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem, separate
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.analysis.scheme import Scheme
 from xr_wenkf.analysis.settings import Settings, settle
 from xr_wenkf.analysis.staged import Stage, screened
-from xr_wenkf.analysis.targets import Solution, updated
+from xr_wenkf.analysis.targets import Solution, gate_of, updated
 from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
@@ -32,6 +34,7 @@ class Outcome:
 
     analysis: xr.Dataset
     report: Lazy[Report]
+    forecast: Geometry  # as the update reads it, so that diagnostics can share the reading
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def solved(problem: Problem, known: Analysis, options: Options) -> tuple[Solutio
     """The algorithm. Each line runs at once on NumPy arrays, or adds its tasks to a graph."""
     scheme = scheme_for(problem, options, known.recipe)
     departures, settings = settled(scheme, problem, known.stage, options)
+    progress.stage("solving")
     weights = scheme.solve(departures, settings)
     influence = scheme.influence(departures, settings) if options.influence else Counter()
     return (settings, weights), problem.runner.call(_report_of, settings, influence)
@@ -59,7 +63,9 @@ def settled(
 ) -> tuple[Lazy[list[Departures]], Lazy[Settings]]:
     """Its first half: predict, screen, and estimate the method and the inflation."""
     run = problem.runner
+    progress.stage("predicting")
     departures = run.call(screened, scheme.predict(), stage.transforms, stage.mixture)
+    progress.stage("choosing the method")
     method = scheme.estimate(departures) if options.estimates else run.constant(options.method)
     return departures, run.call(settle, departures, method, run.constant(options), problem.key)
 
@@ -77,7 +83,7 @@ def analyse(
     warnings from its tasks, since no one will see its report.
     """
     if not placements:
-        return Outcome(geometry.dataset.copy(), Report(Counter(used=0)))
+        return Outcome(geometry.dataset.copy(), Report(Counter(used=0)), geometry)
     given = [p for p in placements if p.observed.predicted is not None]
     if options.archive is not None and options.members > 1 and 0 < len(given) < len(placements):
         first = analyse(geometry, given, replace(options, archive=None), carried, warn)
@@ -89,12 +95,16 @@ def analyse(
         own = replace(options, inflation=(carried or {}).get(problem.key, options.inflation))
         solutions[problem.key], report = solved(problem, known, own)
         reports.append(report)
-    changed = {}
+    stage, changed = known.stage, {}
+    if run.lazy and is_large(known.stage.geometry):
+        stage = stage.behind(gate_of(plan, solutions))
+    progress.stage("updating", sum(field.variable.size for field in plan.targets))
     for field in plan.targets:
-        changed[field.name], counts = updated(field, plan, solutions, options)
+        own_field = replace(field, geometry=stage.geometry)
+        changed[field.name], counts = updated(own_field, plan, solutions, options)
         reports += counts
-    analysis, counts = known.stage.restored(changed, options.warn)
-    return Outcome(analysis, run.call(Report.total, reports + counts))
+    analysis, counts = stage.restored(changed, options.warn)
+    return Outcome(analysis, run.call(Report.total, reports + counts), stage.forecast)
 
 
 def _continued(
@@ -105,7 +115,9 @@ def _continued(
     options = replace(options, inflation=Inflation())
     last = analyse(geometry, moved_to(placements, geometry), options, warn=warn)
     run = Runner(not isinstance(last.report, Report))
-    return Outcome(last.analysis, run.call(Report.total, [first.report, last.report]))
+    return Outcome(
+        last.analysis, run.call(Report.total, [first.report, last.report]), first.forecast
+    )
 
 
 def _report_of(settings: Settings, influence: Counter[str]) -> Report:

@@ -11,10 +11,12 @@ from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import Weights, WeightsOn
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.variational.scheme import Variational
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.departures import Departures
 
@@ -38,7 +40,15 @@ class Blend:
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         mean, local = (part.solve(departures, settings) for part in (self._mean, self._local))
-        return lambda *where: self._run.call(_Blended.of, mean(*where), local(*where), self._weight)
+        made: dict[object, tuple[object, ...]] = {}
+
+        def weights_on(field: Field, tile: Tile, levels: Array) -> Lazy[Weights | None]:
+            parts = mean(field, tile, levels), local(field, tile, levels)
+            if (key := tuple(map(id, parts))) not in made:
+                made[key] = self._run.call(_Blended.of, *parts, self._weight), parts
+            return made[key][0]
+
+        return weights_on
 
     def influence(
         self, departures: Lazy[list[Departures]], settings: Lazy[Settings]

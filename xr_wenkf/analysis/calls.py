@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.analysis.assimilate import Outcome, analyse, planned, settled
 from xr_wenkf.analysis.choice import scheme_for
@@ -63,12 +64,14 @@ def run(
     geometry, placements = placed
     options = checked_options(geometry.layout, **given)
     options = replace(options, is_cycled=carried is not None, influence=influence)
-    outcome = analyse(geometry, placements, options, carried, warn)
+    is_lazy = any(geometry.dataset.variables[name].chunks for name in options.variables)
+    with progress.hidden() if is_lazy else progress.shown():
+        outcome = analyse(geometry, placements, options, carried, warn)
     if geometry.member not in ensemble.dims:
         states = {
             n: outcome.analysis.variables[n].squeeze([geometry.member]) for n in options.variables
         }
-        outcome = Outcome(replaced(as_dataset(ensemble), states), outcome.report)
+        outcome = replace(outcome, analysis=replaced(as_dataset(ensemble), states))
     recorded = {"error_std": error_std, "method": "auto", **given, "seed": options.seed}
     arguments = [_described_sets(placements)] + [
         f"{name}={_described(value)}"
@@ -110,7 +113,7 @@ def persisted(outcome: Outcome) -> Outcome:
     import dask
 
     analysis, report = dask.persist(outcome.analysis, outcome.report, optimize_graph=False)
-    return Outcome(analysis, report.compute())
+    return replace(outcome, analysis=analysis, report=report.compute())
 
 
 def estimate_method(

@@ -1,14 +1,17 @@
 """The analysis grid, the way to it from every other, and its tiles."""
 
 import math
+import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.own_grid import on_own_grid
+from xr_wenkf.analysis.passes import Gate, behind
 from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.tiles import Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.analysis.windows import Window
@@ -64,6 +67,9 @@ class Plan:
                     f"{field.name!r} and {self.reference.name!r} lie along different axes, and "
                     "cannot be observed together. Assimilate one after the other."
                 )
+        self._data: dict[object, Data] = {}
+        self._levels_read: dict[Hashable, Array] = {}
+        self._gate: tuple[Gate, str] | None = None
         self._transfers: dict[object, Transfer] = {}
         self.spans = cut(self.frame.lines, 1, Reach(math.inf))
         self.tiles = tiles_of(self.spans)
@@ -126,13 +132,28 @@ class Plan:
         unrelated = Transfer([None] * len(field.axes))
         return all(field.axes) and can_be_tiled(field.lines, unrelated, self.frame.lines)
 
+    def hold_back(self, tasks: list[Lazy[object]]) -> None:
+        """From now on, chunks wait for `tasks`, except those that have been asked for already."""
+        early = dict(self._levels_read)
+
+        def gate(field: Field, levels: Array) -> list[Lazy[object]]:
+            return [] if np.isin(levels, early.get(field.name, ())).any() else tasks
+
+        self._data, self._gate = {}, (gate, uuid.uuid4().hex)
+
+    def canonical(self, field: Field) -> Data:
+        """The data of a field, for the prediction and all else that precedes the solve."""
+        if (key := (id(field.variable), field.axes)) not in self._data:
+            data = behind(field, *self._gate) if self._gate else field.variable.data
+            self._data[key] = field, field.canonical(xr.Variable(field.variable.dims, data))
+        return self._data[key][1]
+
     def read(
         self,
         field: Field,
         number: int,
         tile: Tile,
         picks: list[Array],
-        owned: list[int] | None = None,
         checked: bool = True,
     ) -> tuple[Window, Lazy[Planes]]:
         """A window on a field that has the axes of the analysis grid, and its planes."""
@@ -141,7 +162,6 @@ class Plan:
             number,
             field.metadata(),
             picks,
-            owned or [len(entries) for entries in picks],
             tile,
             field.lines,
             levels_from_surface(field)[np.ix_(*picks)].reshape(-1),
@@ -151,7 +171,9 @@ class Plan:
             window = replace(
                 window, grid=self.frame.lines, transfer=identity, resampling=window.transfer
             )
-        block, mask = cropped(field, dict(zip(field.extra, picks, strict=True)), tile)
+        self._levels_read[field.name] = window.levels
+        chosen = dict(zip(field.extra, picks, strict=True))
+        block, mask = cropped(field, chosen, tile, self.canonical(field))
         run, read = self.runner, Window.read if checked else Window.read_if_sound
         return window, run.call(read, run.constant(window), run.operand(block), run.operand(mask))
 
@@ -169,8 +191,10 @@ class Plan:
             self.spans, self.tiles = spans, tiles_of(spans)
 
 
-def cropped(field: Field, picks: dict[Hashable, Array], tile: Tile) -> tuple[Data, Data]:
-    """The canonical data and mask of a field: some planes, within a tile and its halo."""
+def cropped(
+    field: Field, picks: dict[Hashable, Array], tile: Tile, canonical: Data
+) -> tuple[Data, Data]:
+    """The `canonical` data and the mask of a field: some planes, within a tile and its halo."""
     indices = [picks.get(dim) for dim in field.extra]
     for span, axis in zip(tile.spans, field.axes, strict=True):
         indices.append(None if span.is_whole or not axis else span.window(axis.size))
@@ -182,7 +206,7 @@ def cropped(field: Field, picks: dict[Hashable, Array], tile: Tile) -> tuple[Dat
         return data
 
     mask = field.active()
-    return crop(field.canonical()), None if mask is None else crop(mask)
+    return crop(canonical), None if mask is None else crop(mask)
 
 
 def _rank(field: Field) -> tuple[object, ...]:

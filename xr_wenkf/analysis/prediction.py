@@ -1,6 +1,6 @@
 """H u for every member: each window predicts its own rows, and the pieces are joined."""
 
-from collections.abc import Iterable
+from collections import ChainMap, defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,18 +28,27 @@ class _Piece(NamedTuple):
 def predict(
     runner: Runner,
     sets: Lazy[list[Departures]],
-    windows: Iterable[tuple[Window, Lazy[Planes]]],
+    sources: list[int],
+    windows: list[tuple[Window, Lazy[Planes]]],
     steps: Lazy[tuple[int, ...]] = (),
 ) -> Lazy[list[Departures]]:
-    """The sets with their predictions, and with those of the members shifted by any `steps`."""
-    pieces = [
-        runner.call(_in_window, sets, runner.constant(window), planes, steps)
-        for window, planes in windows
-    ]
-    return runner.call(_joined, sets, pieces)
+    """The sets with their predictions, and with those of the members shifted by any `steps`.
+
+    `sources` has the number of each set's field. The pieces of a field are joined as soon as it is
+    read, so that no row is held twice for long.
+    """
+    pieces = defaultdict(list)
+    for window, planes in windows:
+        found = runner.call(_predicted_piece, sets, runner.constant(window), planes, steps)
+        pieces[window.source].append(found)
+    filled = {
+        source: runner.call(_joined, sets, source, pieces.pop(source, []))
+        for source in dict.fromkeys(sources)
+    }
+    return runner.call(_in_order, list(filled.values()))
 
 
-def _in_window(
+def _predicted_piece(
     sets: list[Departures], window: Window, planes: Planes, steps: tuple[int, ...]
 ) -> list[_Piece]:
     pieces = []
@@ -47,6 +56,9 @@ def _in_window(
         if rows.source == window.source and not rows.given:
             at, positions = window.locate(rows)
             stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
+            if len(planes.scale) > 1:  # neighbours in turn find their cells in the cache
+                order = np.argsort(stencil.columns[:, 0])
+                at, stencil, wet = at[order], stencil[order], wet[order]
             scaled, unit = on_anomalies(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
             stencils = _shifted(scaled, window, planes, steps) if any(steps) else [scaled]
@@ -67,23 +79,34 @@ def _shifted(
     ]
 
 
-def _joined(sets: list[Departures], windows: list[list[_Piece]]) -> list[Departures]:
+def _joined(
+    sets: list[Departures], source: int, windows: list[list[_Piece]]
+) -> dict[int, Departures]:
     pieces = [piece for window in windows for piece in window]
-    return [
-        rows if rows.given else _filled(rows, [piece for piece in pieces if piece.number == number])
+    return {
+        number: rows if rows.given else _filled(rows, [p for p in pieces if p.number == number])
         for number, rows in enumerate(sets)
-    ]
+        if rows.source == source
+    }
+
+
+def _in_order(fields: list[dict[int, Departures]]) -> list[Departures]:
+    sets = ChainMap(*fields)
+    return [sets[number] for number in range(len(sets))]
 
 
 def _filled(rows: Departures, pieces: list[_Piece]) -> Departures:
     first = pieces[0]
-    if len(first.rows) == len(rows) and first.wet.all():
+    if len(pieces) == 1 and np.array_equal(first.rows, np.arange(len(rows))) and first.wet.all():
         return replace(rows, mean=first.mean, unit=first.unit, anomalies=first.anomalies)
-    status, mean, unit = rows.status.copy(), np.full(len(rows), np.nan), np.zeros(len(rows))
+    status, mean, unit = rows.status.copy(), np.zeros(len(rows)), np.zeros(len(rows))
+    for piece in pieces:
+        status[piece.rows[~piece.wet]] = Status.masked
+        mean[piece.rows] += piece.mean
+        unit[piece.rows] += piece.unit
+    mean[status != Status.used], unit[status != Status.used] = np.nan, 0
     anomalies = np.zeros((len(first.anomalies), len(rows)), first.anomalies.dtype)
     for piece in pieces:
-        at, wet = piece.rows[piece.wet], piece.wet
-        status[piece.rows[~wet]] = Status.masked
-        mean[at], unit[at] = piece.mean[wet], piece.unit[wet]
-        anomalies[:, at] = piece.anomalies[:, wet]
+        share = piece.unit / np.where(unit[piece.rows] > 0, unit[piece.rows], np.inf)
+        Stencil(piece.rows[:, None], share[:, None]).add_adjoint(piece.anomalies, anomalies)
     return replace(rows, status=status, mean=mean, unit=unit, anomalies=anomalies)

@@ -24,7 +24,6 @@ from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.superobs import with_superobs
 
-_LEAST_GROUP = 4  # planes, since neighbouring groups read the one between them twice
 _LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
 
@@ -79,27 +78,30 @@ class Problem:
 
     def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Departures]]:
         """The observations with their predictions, and those of shifts by `steps`."""
-        windows = (
-            self.read(field, tile, picks, owned)
+        windows = [
+            self.read(field, tile, picks)
             for tile in self.tiles()
             for field in self.fields
             if self._interpolated(field)
-            for picks, owned in self._groups(field, tile)
-        )
-        return predict(self.runner, self.rows, windows, steps)
+            for picks in self._groups(field, tile)
+        ]
+        return self.predicted_in(windows, steps)
+
+    def predicted_in(
+        self, windows: list[tuple[Window, Lazy[Planes]]], steps: Lazy[tuple[int, ...]]
+    ) -> Lazy[list[Departures]]:
+        """The same, from windows that have been read."""
+        sources = [self.fields.index(placement.field) for placement in self.placements]
+        return predict(self.runner, self.rows, sources, windows, steps)
 
     def tiles(self) -> list[Tile]:
         """The first tile, and any other that sees an observation."""
         first, *others = self.plan.tiles
         return [first, *filter(self.seen_by, others)]
 
-    def read(
-        self, field: Field, tile: Tile, picks: list[Array], owned: list[int] | None = None
-    ) -> tuple[Window, Lazy[Planes]]:
+    def read(self, field: Field, tile: Tile, picks: list[Array]) -> tuple[Window, Lazy[Planes]]:
         """A window on an observed field, and its planes."""
-        return self.plan.read(
-            self.plan.sources[field], self.fields.index(field), tile, picks, owned
-        )
+        return self.plan.read(self.plan.sources[field], self.fields.index(field), tile, picks)
 
     def seen_by(self, tile: Tile) -> int:
         """How many rows lie in a tile or its halo."""
@@ -130,23 +132,16 @@ class Problem:
             picks.append(np.flatnonzero(touched) if touched.any() else np.zeros(1, int))
         return picks
 
-    def _groups(self, field: Field, tile: Tile) -> Iterator[tuple[list[Array], list[int]]]:
-        """The picks in groups of a chunk's size, each with the next entry if rows need it."""
+    def _groups(self, field: Field, tile: Tile) -> Iterator[list[Array]]:
+        """The picks in groups of a chunk's size."""
         source = self.plan.sources[field]
         points = math.prod(line.size for line in tile.lines(source.lines))
         room = CHUNK_BYTES // (self.plan.members * points * source.variable.dtype.itemsize)
-        along: list[list[tuple[Array, int]]] = []
-        for dim, picks in zip(source.extra[::-1], self.picks[field][::-1], strict=True):
-            positions = [p.positions[dim] for p in self._interpolated(field)]
-            between = any(is_lazy(at) or (at % 1 > 0).any() for at in positions)
-            size = min(max(room, _LEAST_GROUP if between else 1), len(picks))
-            room //= size
-            starts = range(0, len(picks), size)
-            along.insert(
-                0, [(picks[i : i + size + between], len(picks[i:][:size])) for i in starts]
-            )
-        for group in itertools.product(*along):
-            yield [picks for picks, _ in group], [owned for _, owned in group]
+        along: list[list[Array]] = []
+        for entries, picks in zip(source.extra_shape[::-1], self.picks[field][::-1], strict=True):
+            room //= (size := min(max(room, 1), entries))
+            along.insert(0, np.split(picks, np.flatnonzero(np.diff(picks // size)) + 1))
+        return map(list, itertools.product(*along))
 
     def _unpredicted(self, placement: Placement) -> Departures:
         field, options = self.plan.sources[placement.field], placement.observed.options

@@ -29,6 +29,7 @@ class Report:
     inflations: dict[Key, Inflation] = field(default_factory=dict)
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # how one counted
+    strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
 
     @classmethod
     def total(cls, reports: Iterable["Report"]) -> "Report":
@@ -44,6 +45,10 @@ class Report:
             total.unused += report.unused
             total.gross |= report.gross
             total.identical += report.identical
+            for name, found in report.strongest.items():
+                total.strongest[name] = max(
+                    total.strongest.get(name, found), found, key=lambda f: f[0]
+                )
             total.methods |= report.methods
             total.inflations |= report.inflations
         return total

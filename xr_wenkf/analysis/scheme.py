@@ -34,7 +34,7 @@ class Weights(Protocol):
         """How near each cell is to an observation, from 0 to 1. None where that is not known."""
 
 
-WeightsOn = Callable[[Field, Tile], Lazy[Weights | None]]
+WeightsOn = Callable[[Field, Tile, Array], Lazy[Weights | None]]  # for planes on some levels
 
 
 class Scheme(Protocol):

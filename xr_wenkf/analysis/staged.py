@@ -1,5 +1,7 @@
 """An analysis of other fields than the forecast's own: transformed ones, or with an archive."""
 
+import copy
+import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
@@ -10,6 +12,7 @@ from xr_wenkf.analysis import archive, transforms
 from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Interval, Options
+from xr_wenkf.analysis.passes import Gate, held_back
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.update import clip
@@ -28,7 +31,9 @@ class Stage:
     """The `geometry`, `placements` and `options` to analyse, and the way back from the result."""
 
     def __init__(self, geometry: Geometry, placements: list[Placement], options: Options) -> None:
-        self._forecast, self._options = geometry, options
+        self.forecast, self._options = geometry, options
+        self._given = placements
+        self._past: Geometry | None = None
         self.geometry, self.placements, self.options = geometry, placements, options
         self.transforms: dict[str, Lazy[Transform]] = {}
         self.mixture: Lazy[Mixture] | None = None
@@ -46,11 +51,25 @@ class Stage:
         for name, (kind, dim) in options.transforms.items():
             field = Field.of(past if past and options.members == 1 else geometry, name)
             self.transforms[str(name)] = transforms.transform_of(kind, dim, field, self._run)
-        self.geometry = self._scores = self._transformed(geometry)
-        self.placements = _moved(placements, geometry, self.geometry)
         self.options = replace(options, bounds={}, archive=None)
-        if past is not None:
-            self._join(names, self._transformed(past), moved_to(placements, past))
+        self._names, self._past = names, past
+        self._derive()
+
+    def _derive(self) -> None:
+        self.geometry = self._scores = self._transformed(self.forecast)
+        self.placements = _moved(self._given, self.forecast, self.geometry)
+        if (past := self._past) is not None:
+            self._join(self._names, self._transformed(past), moved_to(self._given, past))
+
+    def behind(self, gate: Gate) -> "Stage":
+        """The same, from a second reading of the forecast and the archive."""
+        stage, seed = copy.copy(self), uuid.uuid4().hex
+        stage.geometry = stage.forecast = held_back(self.forecast, gate, seed)
+        if not self._is_plain:
+            stage._given = _moved(self._given, self.forecast, stage.forecast)
+            stage._past = self._past and held_back(self._past, gate, seed)
+            stage._derive()
+        return stage
 
     def _transformed(self, geometry: Geometry) -> Geometry:
         scores = {
@@ -65,7 +84,8 @@ class Stage:
     def _join(self, names: list[Hashable], past: Geometry, archived: list[Placement]) -> None:
         own, run, states = self.geometry, self._run, past.layout.members
         first = next(name for name in names if name in past.dataset)
-        mixture = archive.mixture_of(Field.of(own, first), Field.of(past, first), run)
+        if (mixture := self.mixture) is None:
+            mixture = archive.mixture_of(Field.of(own, first), Field.of(past, first), run)
 
         def joint(pairs: list[tuple[Field, Field | None]]) -> Geometry:
             rest = archive.without_members(pairs[0][0].geometry)
@@ -103,12 +123,12 @@ class Stage:
     ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
         """The analysis of the forecast's own members, in their own units, within its bounds."""
         if self._is_plain:
-            return replaced(self._forecast.dataset, changed), []
+            return replaced(self.forecast.dataset, changed), []
         run, variables, reports = self._run, {}, []
         for name, analysis in changed.items():
-            field = Field.of(self._forecast, name)
+            field = Field.of(self.forecast, name)
             stages = (
-                g.dataset.variables[name] for g in (self.geometry, self._scores, self._forecast)
+                g.dataset.variables[name] for g in (self.geometry, self._scores, self.forecast)
             )
             block, *companions = (
                 v.transpose(*field.ordered_dims).data for v in (analysis, *stages)
@@ -124,7 +144,7 @@ class Stage:
                 variable = transforms.within_one(variable, field.variable, dim)
             variables[name] = with_new_values(field.variable, variable.data, variable.dims)
             reports.append(report)
-        return replaced(self._forecast.dataset, variables), reports
+        return replaced(self.forecast.dataset, variables), reports
 
 
 def screened(

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from xr_wenkf.analysis.parcels import opened, sent_ahead
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.grids.fields import Data, is_lazy
 
@@ -15,7 +16,6 @@ T = TypeVar("T")
 Lazy: TypeAlias = T | Any  # a value, or the dask task that gives it
 
 CHUNK_BYTES = 2**25
-_HELD_BACK_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,17 @@ class Runner:
             return value
         import dask
 
+        if parcels := sent_ahead(value):
+            return dask.delayed(opened)(parcels)
         name = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
         return dask.delayed(value, name=name, traverse=False)
 
     def operand(self, data: Data) -> Data:
         """An array as an argument of `call`."""
-        return np.asarray(data) if is_lazy(data) and not self.lazy else data
+        if not is_lazy(data):
+            return data
+        # Dask would optimize each argument apart, and so read a chunk again for each that needs it.
+        return _unfused(data.rechunk(-1))[0] if self.lazy else np.asarray(data)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(*arguments)`, where lists may hold lazy values."""
@@ -75,11 +80,6 @@ class Runner:
             return function(block, *map(self.operand, companions), *shared)
         import dask.array as da
 
-        if is_lazy(block) and block.nbytes > _HELD_BACK_BYTES:
-            from dask.graph_manipulation import bind
-
-            # Idle threads would otherwise read the whole state while the solve runs.
-            block = bind(block, list(shared), assume_layers=False)
         block = in_whole_planes(block, len(core))
         extra = block.chunks[1 : block.ndim - len(core)]
         aligned = [chunked_like(data, extra) for data in companions]

@@ -73,6 +73,11 @@ class Tile:
             for span, line in zip(self.spans, lines, strict=True)
         )
 
+    def core(self, lines: Lines) -> tuple[slice, ...]:
+        """What it owns of its part of a grid."""
+        pairs = zip(self.spans, lines, strict=True)
+        return tuple(slice(None) if span.is_whole else span.core(n) for span, (n, _) in pairs)
+
     def transfer(self, transfer: Transfer) -> Transfer:
         """The tile's part of an interpolation to the analysis grid."""
         if transfer.is_identity or all(span.is_whole for span in self.spans):

@@ -1,11 +1,13 @@
 """The update of one block of one variable: add its increments, then inflate and bound it."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from xr_wenkf import progress
 from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.scheme import Weights
@@ -23,6 +25,7 @@ class Target:
     """A variable to update, within one tile."""
 
     metadata: Metadata
+    extra_sizes: dict[Hashable, int]
     lines: Lines
     transfer: Transfer
     core: tuple[slice, ...]
@@ -37,18 +40,22 @@ def update(
     block: Array,
     active: Array | None,
     levels: Array,
+    numbers: Array,
     weights: Weights | None,
     settings: Settings,
     target: Target,
 ) -> tuple[Array, Report]:
-    """The analysis of the core of a canonical block (member, *extra, *grid)."""
+    """The analysis of the core of a canonical block (member, *extra, *grid).
+
+    Each plane has its level, and its number among all of the variable.
+    """
     report, name = Report(), target.metadata.name
     core: Any = (..., *target.core)
     if settings.method is None:
         return block[core].copy(), report
     forecast, active = flattened(block, active, len(target.lines))
     members, _, *grid = forecast.shape
-    levels = levels.reshape(-1)
+    levels, sizes = levels.reshape(-1), np.zeros(levels.size)
     dtype = (weights and weights.dtype) or np.promote_types(block.dtype, np.float32)
     analysis = np.empty(forecast[core].shape, block.dtype)
     sources = weights.sources if weights else 1
@@ -61,6 +68,8 @@ def update(
             planes = planes.without_agreed(target.observed)
         changes = _changes(old, planes, levels[part], weights, settings, target)
         np.add(old[core], changes[core], out=new, casting="same_kind")
+        if target.extra_sizes:
+            sizes[part] = np.abs(np.add.reduce(changes[core])).reshape(len(planes.scale), -1).max(1)
         valid = True if planes.valid is None else planes.valid[core]
         if target.bounds:
             report.clipped[name] += clip(new, valid, target.bounds)
@@ -70,6 +79,13 @@ def update(
             report.incomplete[name] += int(planes.incomplete[core].sum())
         if planes.land is not None and target.observed:
             report.land[name] += int(planes.land[core].sum())
+        progress.advance(new.size)
+    if target.extra_sizes and sizes.size:
+        index = np.unravel_index(numbers.flat[sizes.argmax()], [*target.extra_sizes.values()])
+        report.strongest[name] = (
+            sizes.max(),
+            tuple(zip(target.extra_sizes, map(int, index), strict=True)),
+        )
     if target.warn:
         report.announce()
     return analysis.reshape(block[core].shape), report

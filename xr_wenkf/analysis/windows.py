@@ -18,14 +18,13 @@ from xr_wenkf.observations.status import Status
 class Window:
     """Some planes of an observed field, within a tile and its halo.
 
-    Along each extra dimension it holds the entries `picks`, and owns the rows that lie at or above
-    the first `owned` of them. Every row that can be predicted has one owner.
+    Along each extra dimension it holds the entries `picks`. H is linear, so a row that lies between
+    the planes of two windows gets a share of its prediction from each.
     """
 
     source: int
     metadata: Metadata
     picks: list[Array]
-    owned: list[int]
     tile: Tile
     grid: Lines  # the whole of the field's
     levels: Array  # of each plane
@@ -51,12 +50,10 @@ class Window:
             return self.read(np.zeros_like(block), None)
 
     def locate(self, rows: Departures, halo: bool = False) -> tuple[Array, list[Array]]:
-        """The numbers of the usable rows that it owns or also sees, and their positions in it."""
+        """The numbers of the usable rows that its tile owns or also sees, and their positions."""
         chosen, positions = rows.status == Status.used, list(rows.positions)
-        for axis, (picks, owned) in enumerate(zip(self.picks, self.owned, strict=True)):
-            below = np.floor(positions[axis])
-            chosen &= (below >= picks[0]) & (below <= picks[owned - 1])
-            positions[axis] = positions[axis] + (np.searchsorted(picks, below) - below)
+        for position, picks in zip(positions, self.picks, strict=False):
+            chosen &= (position > picks[0] - 1) & (position < picks[-1] + 1)
         spans = zip(self.tile.spans, self.grid, strict=True)
         for axis, (span, line) in enumerate(spans, len(self.picks)):
             if not span.is_whole:
@@ -69,26 +66,40 @@ class Window:
         self, positions: list[Array], planes: Planes, corners: Stencil | None
     ) -> tuple[Stencil, Array]:
         """H from the wet corners, and which rows have some on every level that they need."""
-        lines = (*(Line(len(picks), False) for picks in self.picks), *self.lines)
-        if planes.valid is None and corners is None:
-            return Stencil.at(positions, lines), np.ones(len(positions[0]), bool)
-        split = len(lines) - min(len(self.lines), 2)
-        flat = corners or Stencil.at(positions[split:], lines[split:])
-        levels = Stencil.at(
-            [np.zeros(len(positions[0])), *positions[:split]], (Line(1, False), *lines[:split])
-        )
-        cells = math.prod(line.size for line in lines[split:])
+        extra, whole = len(self.picks), np.ones(len(positions[0]), bool)
+        split = extra + max(len(self.lines) - 2, 0)
+        lines = self.lines[split - extra :]
+        flat = corners or Stencil.at(positions[split:], lines)
+        if len(planes.scale) == 1 and split == extra and self._holds(positions):
+            return (flat, whole) if planes.valid is None else flat.wet(planes.valid)
+        levels = Stencil(np.zeros((len(whole), 1), np.intp), np.ones((len(whole), 1)))
+        for position, picks in zip(positions, self.picks, strict=False):
+            levels = levels.then(_among(picks, position), len(picks))
+        for position, line in zip(positions[extra:split], self.lines, strict=False):
+            levels = levels.then(Stencil.at([position], [line]), line.size)
+        cells = math.prod(line.size for line in lines)
         if planes.valid is None:
-            return levels.then(flat, cells), np.ones(len(positions[0]), bool)
+            return levels.then(flat, cells), whole
         return _wet_stencil(levels, flat, cells, planes.valid)
+
+    def _holds(self, positions: list[Array]) -> bool:
+        return all((at == picks[0]).all() for at, picks in zip(positions, self.picks, strict=False))
+
+
+def _among(picks: Array, position: Array) -> Stencil:
+    """Interpolation along an extra dimension, with no weight on an entry that is not held."""
+    along = Stencil.at([position], [Line(int(picks[-1]) + 2, False)])
+    columns = np.searchsorted(picks, along.columns).clip(max=len(picks) - 1)
+    return Stencil(columns, along.weights * (picks[columns] == along.columns))
 
 
 def on_anomalies(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
     """H as it acts on the scaled anomalies, and the unit of what it then gives."""
-    if len(planes.scale) == 1:
-        return stencil, np.full(len(stencil.columns), planes.scale[0])
-    weights = stencil.weights * planes.scale[stencil.columns // planes.mean[0].size]
-    unit = weights.sum(1)
+    several = len(planes.scale) > 1
+    weights = (
+        stencil.weights * planes.scale[stencil.columns // planes.mean[0].size if several else 0]
+    )
+    unit = np.einsum("pc->p", weights)
     return Stencil(stencil.columns, weights / np.where(unit > 0, unit, 1)[:, None]), unit
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import xarray as xr
 
+from xr_wenkf import progress
+from xr_wenkf.analysis.assimilate import Outcome
 from xr_wenkf.analysis.calls import geometry_of, prepare, run
 from xr_wenkf.analysis.memory import peak_bytes
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.cli.review import Review
-from xr_wenkf.cli.scheduling import computing
+from xr_wenkf.cli.review import Review, tables_of
+from xr_wenkf.cli.scheduling import cluster, reporting
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
@@ -21,7 +23,7 @@ from xr_wenkf.grids.labels import labelled
 from xr_wenkf.io.ensemble import FILE_COORDINATE, open_ensemble
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
-from xr_wenkf.io.members import Compute, member_paths, store_members, store_whole
+from xr_wenkf.io.members import member_paths, store_members, store_whole
 from xr_wenkf.io.observations import as_one, is_binary, is_scattered, open_observations
 from xr_wenkf.io.patching import update_header
 from xr_wenkf.io.staging import check_outputs, staged
@@ -66,7 +68,7 @@ def inspect(settings: Settings) -> None:
             print(f"groups, which are copied and not analysed: {', '.join(groups)}")
         if observations := _observation_sets(settings)[1]:
             placements = prepare(ensemble, observations, None)[1]
-            print(*understood(placements, table_of(placements).compute()), sep="\n")
+            print(*understood(placements, table_of(placements, members=False).compute()), sep="\n")
 
 
 def _are_observations(files: list[Path], settings: Settings) -> bool:
@@ -82,6 +84,11 @@ def _are_observations(files: list[Path], settings: Settings) -> bool:
 
 def assimilate(settings: Settings) -> None:
     """Analyse and write. Every output appears together, or none does."""
+    with reporting(settings.get("quiet", False)):
+        _assimilate(settings)
+
+
+def _assimilate(settings: Settings) -> None:
     files, given = _member_files(settings), {n: settings[n] for n in ANALYSIS if n in settings}
     if not settings["observations"]:
         raise ValueError("No observations were given. Name a file with --obs.")
@@ -107,23 +114,38 @@ def assimilate(settings: Settings) -> None:
         if settings.get("dry_run"):
             _print_plan(*placed, options)
             return
-        outcome = run(forecast, placed, None, given, warn=False, influence="report" in settings)
-        outcome.analysis.attrs["history"] += _provenance(sets, settings)
-        cluster = settings.get("scheduler"), settings.get("workers"), settings.get("quiet", False)
-        with computing(*cluster) as compute, staged(*guard) as paths:
-            extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
-            report = _store(outcome.analysis, outcome.report, paths, settings, compute)
-            if extras or not settings.get("quiet"):
-                with open_ensemble(paths) as written:
-                    review = Review(placed[0].dataset, written, options.variables, placed[1])
-                    if "diagnostics" in extras:
-                        review.write_table(
-                            extras["diagnostics"], Path(settings["diagnostics"]).suffix
-                        )
-                    if "report" in extras:
-                        review.write_page(extras["report"], report.influence)
+        with cluster(settings.get("scheduler"), settings.get("workers")):
+            outcome = run(forecast, placed, None, given, warn=False, influence="report" in settings)
+            outcome.analysis.attrs["history"] += _provenance(sets, settings)
+            with progress.shown(at_once=True), staged(*guard) as paths:
+                lines = _written(outcome, placed, options, paths, settings)
     if not settings.get("quiet"):
-        print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
+        print(*lines, f"wrote {settings['output']}", sep="\n")
+
+
+def _written(
+    outcome: Outcome,
+    placed: tuple[Geometry, list[Placement]],
+    options: Options,
+    paths: list[Path],
+    settings: Settings,
+) -> list[str]:
+    """Write the analysis and what was asked for beside it. Gives the lines of its summary."""
+    extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
+    is_reviewed = bool(extras) or not settings.get("quiet")
+    lazy = tables_of(outcome, placed[1], options.variables) if is_reviewed else None
+    report, columns = _store(outcome.analysis, (outcome.report, lazy), paths, settings)
+    progress.stage("finishing the files")
+    if not is_reviewed:
+        return []
+    review = Review(placed[1], columns)
+    if "diagnostics" in extras:
+        review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
+    if "report" in extras:
+        with open_ensemble(paths) as written:
+            states = placed[0].dataset, written, options.variables
+            review.write_page(extras["report"], *states, report)
+    return [*report.notes(), review.summary()]
 
 
 def _observation_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:
@@ -175,22 +197,22 @@ def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:
 
 
 def _store(
-    analysis: xr.Dataset, report: Any, paths: list[Path], settings: Settings, compute: Compute
-) -> Report:
+    analysis: xr.Dataset, also: tuple[Any, Any], paths: list[Path], settings: Settings
+) -> tuple[Report, Any]:
     """Write the analysis. What it chose and counted is known only then, and joins the history."""
     output = settings["output"]
     if _is_directory(output):
-        report = store_members(analysis, paths, compute, report)
+        report, rest = store_members(analysis, paths, also)
     else:
-        report = store_whole(analysis, paths[0], Path(output).suffix == ".zarr", compute, report)
+        report, rest = store_whole(analysis, paths[0], Path(output).suffix == ".zarr", also)
     report.announce()
     for path in paths:
-        update_header(path, [], f"xr-wenkf: {'; '.join(report.notes())}")
-    return report
+        update_header(path, f"xr-wenkf: {'; '.join(report.notes())}")
+    return report, rest
 
 
 def _print_plan(geometry: Geometry, placements: list[Placement], options: Options) -> None:
-    table, peak = table_of(placements), peak_bytes(geometry, placements, options)
+    table, peak = table_of(placements, members=False), peak_bytes(geometry, placements, options)
     print(geometry.layout)
     print(*understood(placements, table.compute()), sep="\n")
     state = sum(geometry.dataset[name].nbytes for name in options.variables)

@@ -1,46 +1,57 @@
-"""The forecast beside the analysis as it was written: a summary, a table and a page."""
+"""The forecast beside the analysis: a summary, a table and a page."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.diagnostics.innovations import table_of
+from xr_wenkf.analysis.assimilate import Outcome
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.containers import replaced
+from xr_wenkf.diagnostics.innovations import Columns, labelled, predictions
 from xr_wenkf.diagnostics.page import fit_rows, page
 from xr_wenkf.diagnostics.understanding import understood
 from xr_wenkf.grids.detection import Geometry, member_dimension
 from xr_wenkf.observations.placement import Placement, moved_to
 
 
-class Review:
-    """Reading the analysis back shows what the model will get, and computes nothing twice."""
+def tables_of(
+    outcome: Outcome, placements: list[Placement], variables: Sequence[Hashable]
+) -> list[Lazy[Columns]]:
+    """O-B and O-A. Computed with the analysis, they take each chunk as it passes."""
+    analysis = _as_members(outcome.forecast.dataset, outcome.analysis, variables)
+    # Equivalents that came with the observations hold for the forecast.
+    pairs = zip(placements, moved_to(placements, outcome.forecast), strict=True)
+    before = [old if old.observed.predicted is not None else new for old, new in pairs]
+    after = moved_to(placements, Geometry(analysis, gridless=True))
+    return [predictions(each, members=False) for each in (before, after)]
 
-    def __init__(
-        self,
-        forecast: xr.Dataset,
-        written: xr.Dataset,
-        variables: Sequence[Hashable],
-        placements: list[Placement],
-    ) -> None:
-        self._forecast, self._variables = forecast, variables
+
+def _as_members(
+    forecast: xr.Dataset, analysis: xr.Dataset, variables: Sequence[Hashable]
+) -> xr.Dataset:
+    """The forecast with the analysed values, which may lack its member dimension or its name."""
+    member = member_dimension(forecast)
+    if (own := member_dimension(analysis)) not in (member, None):
+        analysis = analysis.rename({own: member})
+    old, new = forecast.variables, analysis.variables
+    return replaced(
+        forecast, {n: old[n].copy(data=new[n].set_dims(old[n].sizes).data) for n in variables}
+    )
+
+
+class Review:
+    """The observations before and after."""
+
+    def __init__(self, placements: list[Placement], columns: list[Columns]) -> None:
         self._placements = placements
-        self._history = str(written.attrs.get("history", ""))
-        member = member_dimension(forecast)
-        if (own := member_dimension(written)) not in (member, None):
-            written = written.rename({own: member})
-        analysed = {
-            name: forecast[name].copy(
-                data=written[name].variable.set_dims(forecast[name].sizes).data
-            )
-            for name in variables
-        }
-        self._analysis = forecast.assign(analysed)
-        self._before = table_of(placements).compute()
-        self._after = table_of(
-            moved_to(placements, Geometry(self._analysis, gridless=True))
-        ).compute()
+        self._before, self._after = (
+            labelled(placements, columns[0]),
+            labelled(placements, columns[1], False),
+        )
 
     def summary(self) -> str:
         """Misfit and spread before and after, for each observed variable."""
@@ -49,19 +60,19 @@ class Review:
         lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
         return "\n".join(map("  ".join, lines))
 
-    def write_page(self, path: Path, influence: Mapping[str, float]) -> None:
-        """The HTML report."""
-        tables = self._before, self._after
+    def write_page(
+        self,
+        path: Path,
+        forecast: xr.Dataset,
+        written: xr.Dataset,
+        variables: Sequence[Hashable],
+        report: Report,
+    ) -> None:
+        """The HTML report. It reads one plane of each variable, as the model will get it."""
+        tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
         matched = understood(self._placements, self._before)
-        text = page(
-            self._forecast,
-            self._analysis,
-            *tables,
-            self._variables,
-            self._history,
-            matched,
-            influence,
-        )
+        analysis = _as_members(forecast, written, variables)
+        text = page(forecast, analysis, *tables, variables, history, matched, report)
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:

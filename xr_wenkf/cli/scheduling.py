@@ -2,29 +2,38 @@
 
 import contextlib
 import logging
-import sys
-from collections.abc import Iterator, Sequence
-from typing import Any
+import os
+from collections.abc import Iterator
 
-import dask
-
+from xr_wenkf import progress
 from xr_wenkf.checks import checked_number
-from xr_wenkf.io.members import Compute
 
 
 @contextlib.contextmanager
-def computing(scheduler: str | None, workers: int | None, quiet: bool) -> Iterator[Compute]:
-    """Yield a function like `dask.compute` that shows a progress bar on standard error."""
+def reporting(quiet: bool) -> Iterator[None]:
+    """With `quiet`, show no progress: not even from workers, which inherit the environment."""
+    before = os.environ.get(progress.SWITCH)
+    os.environ[progress.SWITCH] = "0" if quiet else before or "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(progress.SWITCH)
+        os.environ.update({} if before is None else {progress.SWITCH: before})
+
+
+@contextlib.contextmanager
+def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
+    """Make dask compute there."""
     if scheduler is not None and workers is not None:
         raise ValueError("Give either --scheduler or --workers, not both.")
     if scheduler is None and workers is None:
-        yield dask.compute if quiet else _on_threads
+        yield
         return
     import distributed
 
     with contextlib.ExitStack() as stack:
         if workers is not None:
-            cluster = distributed.LocalCluster(
+            local = distributed.LocalCluster(
                 n_workers=checked_number("workers", workers, 1, whole=True),
                 threads_per_worker=1,
                 host="127.0.0.1",
@@ -32,23 +41,6 @@ def computing(scheduler: str | None, workers: int | None, quiet: bool) -> Iterat
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
                 silence_logs=logging.CRITICAL,
             )
-            scheduler = stack.enter_context(cluster)
+            scheduler = stack.enter_context(local)
         stack.enter_context(distributed.Client(scheduler))
-        yield dask.compute if quiet else _on_cluster
-
-
-def _on_threads(*tasks: Any) -> Sequence[Any]:
-    from dask.diagnostics import ProgressBar
-
-    with ProgressBar(dt=0.1 if sys.stderr.isatty() else 0.5, out=sys.stderr):
-        return dask.compute(*tasks)
-
-
-def _on_cluster(*tasks: Any) -> Sequence[Any]:
-    import distributed
-
-    future = distributed.get_client().compute(dask.delayed(tuple)(list(tasks)))
-    with contextlib.redirect_stdout(sys.stderr):
-        distributed.progress(future, notebook=False)
-        print()
-    return future.result()
+        yield

@@ -17,6 +17,7 @@ from xr_wenkf.kernels.smoothing import gaspari_cohn
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius
 _MOST_MEMBERS_FOR_BANDS = 100  # beyond, the covariance between bands is worth keeping
+_MEMBERS_FOR_SHARE = 4
 _LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band gains little for its time
 
 
@@ -37,11 +38,19 @@ class LagStatistics:
 
 
 def lag_statistics(
-    anomalies: Array, wet: Array | None, lines: Lines, observations: int
+    anomalies: Array, wet: Array | None, lines: Lines, observations: int, tiled: bool = False
 ) -> LagStatistics:
     """The statistics of anomalies (member, plane, *grid) whose masked cells have been filled."""
-    bands = [anomalies, *two_bands(anomalies, lines)]
-    whole, coarse, fine = (lag_sums(band if wet is None else band * wet, lines) for band in bands)
+
+    def sums(band: Array) -> LagSums:
+        return lag_sums(band if wet is None else band * wet, lines)
+
+    whole, few = sums(anomalies), anomalies[:_MEMBERS_FOR_SHARE]
+    fine_share = np.sum(two_bands(few, lines)[1] ** 2) / (np.sum(few**2) or 1)
+    if fine_share < _LEAST_FINE_SHARE / 1.5 and wet is None and not tiled:  # plainly one band
+        coarse, fine = whole, LagSums(*np.zeros((3, *whole.weight.shape)))
+    else:
+        coarse, fine = map(sums, two_bands(anomalies, lines))
     cells = anomalies[0].size if wet is None else int(wet.sum())
     return LagStatistics(whole, coarse, fine, observations, cells)
 

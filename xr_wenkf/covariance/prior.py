@@ -28,6 +28,13 @@ class Stack:
     observed: bool = True
     dry: Array | None = None  # cells without spread that may move all the same
 
+    def is_like(self, other: "Stack") -> bool:
+        """Whether all that a covariance takes from the two is the same."""
+        alike = (self.lines, self.observed) == (other.lines, other.observed)
+        alike = alike and self.transfer.is_identity and other.transfer.is_identity
+        arrays = ("levels", "valid", "anomalies")
+        return alike and all(np.array_equal(getattr(self, n), getattr(other, n)) for n in arrays)
+
     @cached_property
     def on_analysis_grid(self) -> Array:
         """P a, with masked cells filled first."""
@@ -75,6 +82,14 @@ class Prior:
         self._cross_weight = sum(part.weight for part in parts if part.sample_cross)
         self.levels = joined([source.levels for source in sources], 0)
         self.features = self._features(sources) if self.terms else []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "toward_sources"}
+
+    @cached_property
+    def toward_sources(self) -> Callable[[Projection], list[Array]]:
+        """`toward` the observed planes, for the solver and then for their own update."""
+        return self.toward(self.sources)
 
     @property
     def is_global(self) -> bool:
@@ -133,7 +148,8 @@ class Prior:
 
     def times(self, projection: Projection, count: int, target: Stack) -> Array:
         """B z on one stack, for the `count` fields of a projection."""
-        finish = self.toward([target])
+        is_source = len(self.sources) == 1 and target.is_like(self.sources[0])
+        finish = self.toward_sources if is_source else self.toward([target])
         out = np.empty((count, *target.anomalies.shape[1:]), target.anomalies.dtype)
 
         def work(batch: slice) -> None:

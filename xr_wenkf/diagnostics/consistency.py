@@ -21,7 +21,8 @@ def consistency(
     placements = prepare(forecast, observations, error_std)[1]
     after = None
     if analysis is not None:
-        after = table_of(moved_to(placements, Geometry(as_dataset(analysis), gridless=True)))
+        moved = moved_to(placements, Geometry(as_dataset(analysis), gridless=True))
+        after = table_of(moved, members=False)
     return statistics(table_of(placements), after)
 
 
@@ -47,8 +48,9 @@ def statistics(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Datase
         "spread": mean(before.spread**2) ** 0.5,
         "error_std": mean(before.error_std**2) ** 0.5,
         "chi_square": mean(innovation**2 / (before.spread**2 + before.error_std**2).where(used)),
-        "rank_histogram": _rank_histogram(before, used),
     }
+    if "predicted_members" in before:
+        result["rank_histogram"] = _rank_histogram(before, used)
     if after is not None:
         product = mean(innovation * after.innovation.variable)
         result["desroziers_error_std"] = product.where(product >= 0) ** 0.5

@@ -12,6 +12,7 @@ from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.containers import Container
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
@@ -21,6 +22,8 @@ from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.status import STATUS_NAMES
 
 DIM = "observation"
+Columns = dict[str, Data]
+_MEMBERS = "predicted_members"
 _STATUS_NAMES = np.array(STATUS_NAMES)
 _LONG_NAMES = {
     "value": "observed value",
@@ -32,24 +35,16 @@ _LONG_NAMES = {
 }
 
 
-def predictions(placements: list[Placement]) -> dict[str, Data]:
-    """The columns of `innovations`, for the rows of one placement after another."""
+def predictions(placements: list[Placement], members: bool) -> Lazy[Columns]:
+    """The rows of one placement after another, with the predictions of all `members` or not."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
-    stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])
     placements = [
         replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
     ]
     placements = list(map(_row_by_row, placements))
     plan = Plan(placements)
-    runner, shape, members = plan.runner, stated.shape, plan.members
-    table = runner.call(_tabulated, runner.call(screen, Problem(plan, placements).predict()))
-    columns = {name: runner.array(table[name], shape, float) for name in list(_LONG_NAMES)[:4]}
-    columns["error_std"] = np.where(stated, columns["error_std"], np.nan)
-    return columns | {
-        "innovation": columns["value"] - columns["predicted"],
-        "status": runner.array(table["status"], shape, _STATUS_NAMES.dtype),
-        "predicted_members": runner.array(table["predicted_members"], (members, *shape), float),
-    }
+    departures = plan.runner.call(screen, Problem(plan, placements).predict())
+    return plan.runner.call(_tabulated, departures, members)
 
 
 def _row_by_row(placement: Placement) -> Placement:
@@ -60,19 +55,19 @@ def _row_by_row(placement: Placement) -> Placement:
     return replace(placement, observed=replace(observed, options=options))
 
 
-def _tabulated(departures: list[Departures]) -> dict[str, Array]:
+def _tabulated(departures: list[Departures], members: bool) -> Columns:
     tables = [
         {
             "value": rows.values,
             "error_std": rows.errors,
             "predicted": rows.mean,
             "spread": np.where(np.isnan(rows.mean), np.nan, rows.spread()),
-            "status": _STATUS_NAMES[rows.status],
-            "predicted_members": rows.mean
-            + math.sqrt(rows.members - 1) * rows.unit * rows.anomalies,
+            "status": rows.status,
         }
         for rows in departures
     ]
+    for table, rows in zip(tables, departures if members else (), strict=False):
+        table[_MEMBERS] = rows.mean + math.sqrt(rows.members - 1) * rows.unit * rows.anomalies
     return {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
 
 
@@ -83,17 +78,48 @@ def innovations(
     return table_of(prepare(ensemble, observations, error_std)[1])
 
 
-def table_of(placements: list[Placement]) -> xr.Dataset:
+def table_of(placements: list[Placement], members: bool = True) -> xr.Dataset:
     """The table of `innovations`, for observations that have been placed."""
     if not placements:
         raise ValueError("No observations were given.")
-    member = placements[0].field.geometry.member
+    return labelled(placements, predictions_of(placements, members))
+
+
+def predictions_of(placements: list[Placement], members: bool = True) -> Columns:
+    """The `predictions` as arrays, which may be lazy."""
+    found = predictions(placements, members)
+    if not isinstance(found, dict):
+        run, count = Runner(lazy=True), sum(len(placement.status) for placement in placements)
+        lazy = {name: run.array(found[name], (count,), float) for name in list(_LONG_NAMES)[:4]}
+        lazy["status"] = run.array(found["status"], (count,), np.int8)
+        if members:
+            shape = placements[0].field.geometry.layout.members, count
+            lazy[_MEMBERS] = run.array(found[_MEMBERS], shape, float)
+        return lazy
+    return found
+
+
+def labelled(placements: list[Placement], columns: Columns, positions: bool = True) -> xr.Dataset:
+    """That table from its columns, with the `positions` of the rows or only their variable."""
+    member, status = placements[0].field.geometry.member, columns["status"]
     units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
-    table = xr.Dataset(coords=_coordinates(placements, {*_LONG_NAMES, "status", member}))
-    for name, data in predictions(placements).items():
+    stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])
+    columns = columns | {
+        "error_std": np.where(stated, columns["error_std"], np.nan),
+        "innovation": columns["value"] - columns["predicted"],
+        "status": xr.apply_ufunc(
+            _STATUS_NAMES.take,
+            xr.Variable(DIM, status),
+            dask="parallelized",
+            output_dtypes=[_STATUS_NAMES.dtype],
+        ).data,
+    }
+    coords = _coordinates(placements, {*_LONG_NAMES, "status", member}, positions)
+    table = xr.Dataset(coords=coords)
+    for name in filter(columns.__contains__, [*list(_LONG_NAMES)[:-1], "status", _MEMBERS]):
         attrs = {"long_name": _LONG_NAMES[name], **shared} if name in _LONG_NAMES else {}
-        table[name] = (member, DIM)[-data.ndim :], data, attrs
+        table[name] = (member, DIM)[-columns[name].ndim :], columns[name], attrs
     if any(placement.observed.rows is not None for placement in placements):
         table = table.isel({DIM: input_order(placements)})
     return table
@@ -112,9 +138,11 @@ def input_order(placements: list[Placement]) -> Array:
     return np.lexsort((np.concatenate(rows), np.concatenate(sets)))
 
 
-def _coordinates(placements: list[Placement], taken: set[Hashable]) -> dict[Hashable, xr.Variable]:
+def _coordinates(
+    placements: list[Placement], taken: set[Hashable], positions: bool
+) -> dict[Hashable, xr.Variable]:
     """The variable and the position of each row. Positions of one role share the first name."""
-    readers = [Coordinates(placement.observed.values) for placement in placements]
+    readers = [Coordinates(placement.observed.values) for placement in placements if positions]
     columns: dict[object, tuple[Hashable, dict[Any, Any], dict[int, Array]]] = {}
     for number, coords in enumerate(readers):
         for name, variable in coords.variables.items():

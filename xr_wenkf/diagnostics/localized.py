@@ -90,7 +90,8 @@ class LocalPair:
         waters = Waters.of(self.coast, space, lengths)
         search = Search(ends[1], space, lengths, waters)
         taper, straight = (
-            found.toarray() for found in search.tapers(space.scaled(ends[0], lengths))
+            search.matrix(found).toarray()
+            for found in search.tapers(space.scaled(ends[0], lengths))
         )
         seams = (
             share_by_seams(space.scaled(end, lengths), self.grids[0], space, lengths)

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.analysis.report import Report
 from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
 from xr_wenkf.grids.detection import Geometry
@@ -67,7 +68,7 @@ def page(
     variables: Sequence[Hashable],
     history: str,
     matched: Sequence[str],
-    influence: Mapping[str, float],
+    report: Report,
 ) -> str:
     """The page, with the observed variables first. All text from files is escaped."""
     gridded = [name for grid in Geometry(forecast).layout.grids for name in grid.variables]
@@ -75,10 +76,10 @@ def page(
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
     parts += [_table(status_rows(before)), _table(fit_rows(before, after))]
-    parts.append(_table(_influence_rows(influence)))
+    parts.append(_table(_influence_rows(report.influence)))
     parts.append(f"<pre>{html.escape(chr(10).join(matched))}</pre>")
     for name in names[:MOST_VARIABLES]:
-        title, picture = html.escape(str(name)), _picture(forecast, analysis, name)
+        title, picture = html.escape(str(name)), _picture(forecast, analysis, name, report)
         parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')
     if rest := names[MOST_VARIABLES:]:
         parts.append(f"<p>Also updated: {html.escape(', '.join(map(str, rest)))}.</p>")
@@ -95,12 +96,15 @@ def _table(rows: list[list[str]]) -> str:
     return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
 
 
-def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable) -> str:
+def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, report: Report) -> str:
     import matplotlib
     from matplotlib.figure import Figure
 
+    field = Field.of(Geometry(forecast), name)
+    known = dict(report.strongest.get(str(name), (0, ()))[1])
+    plane = {dim: known.get(dim, 0) for dim in field.extra}
+    forecast, analysis = (_narrowed(ensemble, name, plane) for ensemble in (forecast, analysis))
     geometries = Geometry(forecast), Geometry(analysis)
-    field = Field.of(geometries[0], name)
     old, new = (mean_of(geometry, name) for geometry in geometries)
     new = old.copy(data=new.transpose(*old.dims).data)
     plane = strongest_plane(new - old, field)
@@ -132,6 +136,12 @@ def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable) -> str:
             _draw_spectra(ensembles, name, axes[5])
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _narrowed(ensemble: xr.Dataset, name: Hashable, plane: dict[Hashable, int]) -> xr.Dataset:
+    """With one entry of each extra dimension, and those values of `name` read once."""
+    ensemble = ensemble.isel({dim: slice(index, index + 1) for dim, index in plane.items()})
+    return ensemble.assign({name: ensemble.variables[name].compute()})
 
 
 def _draw_spectra(ensembles: Mapping[str, xr.Dataset], name: Hashable, ax: Any) -> None:

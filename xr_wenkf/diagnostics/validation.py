@@ -13,12 +13,13 @@ from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
-from xr_wenkf.diagnostics.innovations import predictions
+from xr_wenkf.diagnostics.innovations import predictions_of
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.status import Status
 
 
 def cross_validate(
@@ -44,10 +45,10 @@ def cross_validate(
         for name in names:
             layout.grid_of(name)
     settings = [checked_options(layout, method=m, variables=names, seed=seed) for m in methods]
-    table, random = predictions(placements), np.random.default_rng(checked_seed(seed))
-    scores = []
+    table, random = predictions_of(placements), np.random.default_rng(checked_seed(seed))
+    is_used, scores = table["status"] == Status.used, []
     for truth in range(layout.members):
-        exact = np.where(table["status"] == "used", table["predicted_members"][truth], np.nan)
+        exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {geometry.member: np.delete(np.arange(layout.members), truth)}
         simulated, rest = _simulated(placements, exact, others, random), _subset(geometry, others)
         analyses = [analyse(rest, simulated, options, warn=False).analysis for options in settings]

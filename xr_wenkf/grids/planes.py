@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.agreement import agreed_cells, dry_cells, zero_land
+from xr_wenkf.kernels.anomalies import normalize
 from xr_wenkf.kernels.arrays import Array
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
@@ -115,18 +116,13 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     if masked := gaps.any():
         offset[gaps] = mean[gaps] = 0
         np.copyto(anomalies, 0, where=gaps)
-    anomalies -= offset
+    cells = np.maximum(np.count_nonzero(~gaps.reshape(count, -1), axis=1), 1)
     flat = anomalies.reshape(members, count, -1)
-    peak = np.maximum(flat.max((0, 2)), -flat.min((0, 2)))
+    peak, size = normalize(flat, offset.reshape(count, -1), cells)
     ends = np.where(gaps, 0, np.abs(block[[0, -1]])) if masked else np.abs(block[[0, -1]])
     for plane in np.flatnonzero(peak > 10 * ends.reshape(2, count, -1).max(2).min(0)):
         _refuse_blown_up(block[:, plane], gaps[plane], metadata)
-    peak[peak < np.finfo(peak.dtype).tiny] = np.inf
-    flat *= (1 / peak)[:, None]
-    cells = np.maximum((~gaps).reshape(count, -1).sum(1), 1)
-    size = np.sqrt(np.einsum("kpx,kpx->px", flat, flat).sum(1, dtype=float) / cells)
-    flat *= (1 / np.where(size > 0, size, 1)).astype(flat.dtype)[:, None]
-    scale = np.where(size > 0, peak, 0) * size / np.sqrt(max(members - 1, 1))
+    scale = size / np.sqrt(max(members - 1, 1))
     valid = ~gaps if masked else None
     anomalies = anomalies.astype(dtype, copy=False)
     return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry, land)

@@ -66,6 +66,9 @@ class Embedding:
         if self.indices:  # along an axis that it lacks, a field is everywhere
             pairs = zip(indices, self.indices, strict=True)
             indices = [np.arange(len(all_)) if len(own) == 1 else own for own, all_ in pairs]
+        if not (self.indices or self.surface or self.spherical or mesh_of(self.lines)):
+            along = (values[index] for values, index in zip(self.coordinates, indices, strict=True))
+            return np.stack(np.meshgrid(*along, indexing="ij", copy=False), -1, dtype=float)
         mesh = np.meshgrid(*indices, indexing="ij")
         return self.at([index.ravel() * 1.0 for index in mesh]).reshape(*mesh[0].shape, -1)
 
@@ -78,6 +81,12 @@ class Embedding:
         return seams(
             self.points([np.array([0, 1, rows - 2, rows - 1]), np.arange(columns)]), self.lines
         )
+
+
+def is_placed(points: Array) -> Array | slice:
+    """An index of the points (point, component) that have a place."""
+    finite = np.isfinite(points)
+    return slice(None) if finite.all() else finite.all(1)
 
 
 def _interpolated(positions: Array, values: Array) -> Array:

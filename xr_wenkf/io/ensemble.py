@@ -14,6 +14,7 @@ from xr_wenkf.containers import PACKING, unpack
 from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, member_dimension
 from xr_wenkf.grids.roles import role_of
 from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
+from xr_wenkf.io.stacked import stacked
 from xr_wenkf.io.static import with_grid
 from xr_wenkf.io.tiled import TILE, by_state, open_state
 from xr_wenkf.kernels.arrays import Array
@@ -82,9 +83,8 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
     return ensemble
 
 
-def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
     """Whole planes, and as many as make a chunk of all members a few tens of megabytes."""
-    variable = dataset.variables[name]
     whole = set(variable.dims[-2:]) | {d for d in variable.dims if role_of(d, {}) == "member"}
     room = _CHUNK_VALUES // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
     chunks: dict[Hashable, int] = {}
@@ -92,7 +92,11 @@ def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
         if dim not in whole:
             chunks[dim] = int(np.clip(room, 1, max(variable.sizes[dim], 1)))
             room //= chunks[dim]
-    sizes = {dim: chunks.get(dim, -1) for dim in variable.dims}
+    return {dim: chunks.get(dim, -1) for dim in variable.dims}
+
+
+def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+    sizes = _chunks(dataset.variables[name], files)
     # A name from the path alone would let a cluster reuse the chunks of an earlier cycle.
     alone = dataset[[name]].reset_coords(drop=True) if name in dataset.data_vars else dataset
     return alone.chunk(sizes, token=uuid.uuid4().hex).variables[name]
@@ -157,12 +161,16 @@ def _joined(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dat
 
 def _stacked(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
     first = members[0].variables[name]
-    parts = [_chunked(m, name, len(members)) if first.ndim else m.variables[name] for m in members]
-    stacked = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
-    _keep_shared_encoding(stacked, parts)
-    if stacked.chunks:
-        stacked.encoding[AS_READ] = stacked.data.name
-    return stacked
+    parts = [member.variables[name] for member in members]
+    if first.ndim > 1 and first.size and first.dtype.kind == "f" and not first.chunks:
+        joined = stacked(parts, dim, _chunks(first, len(members)))
+    else:
+        parts = [_chunked(m, name, len(members)) for m in members] if first.ndim else parts
+        joined = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
+    _keep_shared_encoding(joined, parts)
+    if joined.chunks:
+        joined.encoding[AS_READ] = joined.data.name
+    return joined
 
 
 def _keep_shared_encoding(joined: xr.Variable, parts: list[xr.Variable]) -> None:

@@ -2,31 +2,24 @@
 
 import contextlib
 import os
-import shutil
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.analysis.computing import compute
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, SOURCES, same_positions
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
-from xr_wenkf.io.patching import Slot, update_header, writes
+from xr_wenkf.io.patching import Slot, kept_open, update_header
 from xr_wenkf.io.staging import staged
 from xr_wenkf.io.tiled import TILE
-
-Compute = Callable[..., Sequence[Any]]
-
-
-def _compute(*tasks: Any) -> Sequence[Any]:
-    import dask
-
-    return dask.compute(*tasks)
+from xr_wenkf.io.writing import copies, writes
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
@@ -34,7 +27,7 @@ def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list
     finals = member_paths(dataset, directory)
     inputs = originals(dataset) or _sources(dataset)
     with staged(finals, inputs, overwrite) as temporary:
-        store_members(dataset, temporary, _compute)
+        store_members(dataset, temporary)
     return finals
 
 
@@ -67,43 +60,30 @@ def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
     return [directory / file.relative_to(common) for file in files]
 
 
-def store_members(
-    dataset: xr.Dataset, paths: Sequence[Path], compute: Compute, also: Any = None
-) -> Any:
+def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) -> Any:
     """Write the members to `paths` in one computation, which also gives the value of `also`."""
     member, files = Geometry(dataset).require_member(), originals(dataset)
     if not files:
-        result = _store_new(_portable(dataset), member, paths, compute, also)
+        result = _store_new(_portable(dataset), member, paths, also)
         copy_groups(_sources(dataset), member, paths)
         return result
     tiles = [dataset]
     if dataset[FILE_COORDINATE].ndim > 1:
         tiles = [dataset.isel({TILE: number}) for number in range(dataset.sizes[TILE])]
     found = [_slots(t, member, originals(t), paths[i :: len(tiles)]) for i, t in enumerate(tiles)]
-    for file, path in zip(files, paths, strict=True):
-        _copy_contents(file, path)
-    tasks = [writes(tile, member, slots) for tile, (slots, _) in zip(tiles, found, strict=True)]
-    written, result = compute(tasks, also)
+    copied = copies(files, paths)
+    pairs = zip(tiles, found, strict=True)
+    tasks = [writes(tile, member, slots, copied) for tile, (slots, _) in pairs]
+    with kept_open(paths):
+        result = compute(copied, tasks, also)[2]
     history, known = str(dataset.attrs.get("history", "")), set().union(*(k for _, k in found))
     lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
-    for number, path in enumerate(paths):
-        own, tile = divmod(number, len(tiles))
-        changed = [name for name, blocks in written[tile].items() if any(b[own] for b in blocks)]
-        update_header(path, changed, lines)
+    for path in paths:
+        update_header(path, lines)
     return result
 
 
-def _copy_contents(source: Path, copy: Path) -> None:
-    """Not the permissions: a read-only original must not make a read-only copy."""
-    if not source.is_dir():
-        shutil.copyfile(source, copy)
-        return
-    copy.mkdir()
-    for entry in source.iterdir():
-        _copy_contents(entry, copy / entry.name)
-
-
-def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, compute: Compute, also: Any) -> Any:
+def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
     """Write the ensemble as one NetCDF file or Zarr store."""
     files, member = originals(dataset) or _sources(dataset), Geometry(dataset).member
     dataset = _portable(dataset)
@@ -117,7 +97,7 @@ def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, compute: Compute, a
         options: dict[str, Any] = {"compute": False, "consolidated": False, "zarr_format": 2}
         result = compute(dataset.to_zarr(path.absolute(), **options), also)[1]
     else:
-        result = _store_new(dataset, None, [path], compute, also)
+        result = _store_new(dataset, None, [path], also)
     copy_groups(files, member, [path], zarr)
     return result
 
@@ -147,9 +127,7 @@ class _HeaderWriter:
             target[tuple(size - 1 for size in source.shape)] = 0
 
 
-def _store_new(
-    dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], compute: Compute, also: Any
-) -> Any:
+def _store_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], also: Any) -> Any:
     """New NetCDF files: one for each entry of `member`, or one for all where that is None.
 
     `to_netcdf` would leave a file open in each worker, and HDF5 then locks the others out.
@@ -168,7 +146,8 @@ def _store_new(
         with open_file(path) as header:
             for name in slots:
                 slots[name].append(Slot.of(header, name, path, path))
-    return compute(writes(dataset, member, slots), also)[1]
+    with kept_open(paths):
+        return compute(writes(dataset, member, slots), also)[1]
 
 
 def _slots(

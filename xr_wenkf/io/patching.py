@@ -1,7 +1,8 @@
 """Change values inside a copy of a member's file, on that file's own terms."""
 
 import contextlib
-from collections.abc import Hashable, Iterable, Iterator
+import os
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,10 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, valid_limits, with_history
 from xr_wenkf.kernels.arrays import Array
+
+_MOST_KEPT = 128
+_kept: dict[tuple[int, Path], Any] = {}
+_FILTERS = "zlib", "szip", "zstd", "bzip2", "blosc", "fletcher32"
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class Slot:
     dims: tuple[Any, ...]
     encoding: dict[str, Any]
     limits: list[Any]
+    stale: tuple[str, ...]  # the attributes that a changed value outdates
 
     @classmethod
     def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
@@ -36,50 +42,8 @@ class Slot:
             stored.dims,
             stored.encoding,
             valid_limits(stored.attrs),
+            tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs),
         )
-
-
-def writes(
-    dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
-) -> dict[Hashable, list[Any]]:
-    """Write each chunk, at once or as a task. Each gives the files that it changed, as a mask.
-
-    A variable has one slot for each entry of `member`, or a single one where that is None.
-    """
-    import dask
-    from dask.array.core import slices_from_chunks
-
-    lock = dask.utils.get_scheduler_lock()
-    results: dict[Hashable, list[Any]] = {}
-    for name, own in slots.items():
-        variable = dataset.variables[name]
-        if not variable.chunks:
-            whole = tuple(slice(0, size) for size in variable.shape)
-            results[name] = [_write_chunk(variable.values, whole, variable.dims, member, own, None)]
-            continue
-        # The keys are kept, so that all variables and the report share one solve.
-        blocks = variable.data.to_delayed(optimize_graph=False).ravel()
-        shared = variable.dims, member, dask.delayed(own, traverse=False), lock
-        pairs = zip(blocks, slices_from_chunks(variable.chunks), strict=True)
-        results[name] = [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
-    return results
-
-
-def _write_chunk(
-    values: Array,
-    region: tuple[slice, ...],
-    dims: tuple[Hashable, ...],
-    member: Hashable,
-    slots: list[Slot],
-    lock: Any,
-) -> Array:
-    block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
-    changed = np.zeros(len(slots), bool)
-    with contextlib.nullcontext() if lock is None else lock:
-        for position, number in enumerate(range(len(slots))[where.pop(member, slice(1))]):
-            part = block if member is None else block.isel({member: position})
-            changed[number] = write_block(slots[number], part, where)
-    return changed
 
 
 @contextlib.contextmanager
@@ -93,28 +57,87 @@ def _opened(path: Path) -> Iterator[Any]:
     import netCDF4
 
     # The library is not thread-safe, and xarray's readers hold this lock.
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "r+") as file:
-        file.set_auto_maskandscale(False)
+    with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
+        if (file := _kept.get(key := (os.getpid(), path))) is None:
+            file = netCDF4.Dataset(path, "r+")
+            file.set_auto_maskandscale(False)
+            if key in _kept:
+                _kept[key] = file
+                for variable in file.variables.values() if file.disk_format == "HDF5" else ():
+                    variable.set_var_chunk_cache(0)
+            else:
+                stack.enter_context(file)
         yield file
 
 
-def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> bool:
-    """Write the values of `block` that differ from the file's. Says whether any did."""
+@contextlib.contextmanager
+def kept_open(paths: Sequence[Path]) -> Iterator[None]:
+    """Let the writes of this process share each file: to open one reads megabytes of it."""
+    keys = [(os.getpid(), path.absolute()) for path in paths[:_MOST_KEPT]]
+    _kept.update(dict.fromkeys(keys))
+    try:
+        yield
+    finally:
+        with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
+            for file in filter(None, map(_kept.pop, keys)):
+                stack.callback(file.close)
+
+
+def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> None:
+    """Write the values of `block` that differ from the file's."""
     index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
-    with _opened(slot.copy) as file:
+    with _marked(slot), _opened(slot.copy) as file:
         target = file[slot.name]
+        if _is_stored_as_it_is(new, target.dtype, slot):
+            target[index or ...] = new
+            return
         stored = np.array(target[index or ...])
         old = _decoded(stored, slot.encoding)
         changed = (new != old) & ~(np.isnan(new) & np.isnan(old))
         if changed.any():
             stored[changed] = _encoded(new[changed], stored.dtype, slot)
             _check_range(new[changed], stored[changed], slot)
+            _drop_stale(target, slot)
             if "least_significant_digit" in slot.encoding and not slot.copy.is_dir():
                 # netCDF4 would round all that it writes, fill values too, and has no switch.
                 type(target)._has_lsd.__set__(target, False)
             target[index or ...] = stored
-    return bool(changed.any())
+
+
+def _is_stored_as_it_is(values: Array, dtype: np.dtype, slot: Slot) -> bool:
+    """Whether the values can be written without a look at those that they replace."""
+    special = {"scale_factor", "add_offset", "least_significant_digit", "quantize_mode"}
+    plain = values.dtype == dtype and not (special & set(slot.encoding) or slot.stale)
+    return plain and all(limit is None for limit in slot.limits) and not np.isnan(values).any()
+
+
+def _drop_stale(target: Any, slot: Slot) -> None:
+    if slot.copy.is_dir():
+        target.attrs.put({k: v for k, v in target.attrs.items() if k not in slot.stale})
+    else:
+        for key in set(slot.stale) & set(target.ncattrs()):
+            target.delncattr(key)
+
+
+@contextlib.contextmanager
+def _marked(slot: Slot) -> Iterator[None]:
+    """A write that moves things within a file leaves a mark, if its process dies half way."""
+    filtered = any(map(slot.encoding.get, _FILTERS))
+    if slot.copy.is_dir() or not (filtered or slot.stale or slot.copy == slot.original.absolute()):
+        yield
+        return
+    try:
+        (mark := slot.copy.with_name(f"{slot.copy.name}.writing")).touch(exist_ok=False)
+    except FileExistsError:
+        raise RuntimeError(
+            f"A worker was lost while it wrote {slot.name!r} of {slot.original.name}, which may "
+            "have damaged the new file. Nothing was kept; run the analysis again."
+        ) from None
+    try:
+        yield
+    finally:
+        mark.unlink(missing_ok=True)
 
 
 def _check_range(values: Array, stored: Array, slot: Slot) -> None:
@@ -161,22 +184,14 @@ def _encoded(values: Array, dtype: np.dtype, slot: Slot) -> Array:
     return np.where(gaps, fills[0] if fills else 0, stored)
 
 
-def update_header(path: Path, changed: Iterable[str], lines: str) -> None:
-    """Add `lines` to the history, and drop the attributes that changed values have outdated."""
+def update_header(path: Path, lines: str) -> None:
+    """Add `lines` to the history."""
     with _opened(path) as file:
-        if path.is_dir():
-            for name in changed:
-                kept = {k: v for k, v in file[name].attrs.items() if k not in STALE_ATTRIBUTES}
-                file[name].attrs.put(kept)
-            if lines:
-                file.attrs.put(with_history(dict(file.attrs), lines))
-        else:
-            for name in changed:
-                for key in set(STALE_ATTRIBUTES) & set(file[name].ncattrs()):
-                    file[name].delncattr(key)
-            if lines:
-                # As bytes it stays a char attribute, which is all that Fortran can read.
-                file.history = with_history(vars(file), lines)["history"].encode()
+        if lines and path.is_dir():
+            file.attrs.put(with_history(dict(file.attrs), lines))
+        elif lines:
+            # As bytes it stays a char attribute, which is all that Fortran can read.
+            file.history = with_history(vars(file), lines)["history"].encode()
     if (path / ".zmetadata").exists():
         import zarr
 

@@ -10,9 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic as _intrinsic
 
+from xr_wenkf import progress
 from xr_wenkf.kernels.arrays import Array
 
 LANES = 32
@@ -23,15 +24,44 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"contract", "reassoc"},
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
 }
 
 
-def jit(function: Any) -> Any:
-    """Compile at first use. The code is kept for later runs, if any folder can be written to."""
+class _Notice(event.Listener):
+    """Says once that a kernel is being compiled. One that comes from the cache is no event."""
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("xr_wenkf."):
+            progress.say_compiling()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+def jit(function: Any, allocates: bool = False) -> Any:
+    """Compile at first use. The code is kept for later runs, if any folder can be written to.
+
+    A kernel takes its room from its caller. Numba then need not count references to arrays, which
+    would take as long as the arithmetic of a small node, and much of the time to compile.
+    """
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return numba.njit(function, cache=True, _nrt=allocates, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, **_OPTIONS)
+        return numba.njit(function, _nrt=allocates, **_OPTIONS)
+
+
+def allocating(function: Any) -> Any:
+    """As `jit`, for a kernel that makes arrays of its own."""
+    return jit(function, allocates=True)
+
+
+def inner(function: Any) -> Any:
+    """As `jit`, for what only other kernels call. It is kept as a part of those."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def for_kernel(array: Array) -> Array:
@@ -39,9 +69,17 @@ def for_kernel(array: Array) -> Array:
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 
-def _vector_at(builder: Any, data: Any, offset: Any, width: int) -> Any:
+def vector_at(builder: Any, data: Any, offset: Any, width: int) -> Any:
+    """For an intrinsic: a pointer to a vector at `offset` in `data`, and the vector's type."""
     vector = ir.VectorType(builder.load(data).type, width)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), vector
+
+
+def vector_of(builder: Any, value: Any, width: int) -> Any:
+    """For an intrinsic: a vector with `value` in every lane."""
+    lanes = ir.VectorType(value.type, width)(None)
+    lanes = builder.insert_element(lanes, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), width)(None))
 
 
 @intrinsic
@@ -59,15 +97,12 @@ def _combine(
             for i in (0, 2, 3)
         )
         index = values[1].type
-        target, vector = _vector_at(builder, rows, builder.mul(values[1], index(LANES)), LANES)
+        target, vector = vector_at(builder, rows, builder.mul(values[1], index(LANES)), LANES)
         total = cgutils.alloca_once_value(builder, vector(None))
-        first_lane = ir.VectorType(ir.IntType(32), LANES)(None)
         with cgutils.for_range_slice(builder, values[4], values[5], index(1)) as (tap, _):
             source = builder.sext(builder.load(builder.gep(indices, [tap])), index)
-            pointer, _ = _vector_at(builder, rows, builder.mul(source, index(LANES)), LANES)
-            factor = builder.load(builder.gep(factors, [tap]))
-            spread = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
-            spread = builder.shuffle_vector(spread, spread, first_lane)
+            pointer, _ = vector_at(builder, rows, builder.mul(source, index(LANES)), LANES)
+            spread = vector_of(builder, builder.load(builder.gep(factors, [tap])), LANES)
             term = builder.fmul(spread, builder.load(pointer, align=4), flags=["contract"])
             builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
         builder.store(builder.load(total), target, align=4)
@@ -85,7 +120,7 @@ def _transpose(
         def row(side: int, number: int) -> Any:
             data = context.make_array(signature.args[side])(context, builder, values[side]).data
             step = builder.mul(values[side + 2], values[side + 2].type(number))
-            return _vector_at(builder, data, builder.add(values[side + 1], step), _TILE)[0]
+            return vector_at(builder, data, builder.add(values[side + 1], step), _TILE)[0]
 
         half, picks = _TILE // 2, ir.VectorType(ir.IntType(32), _TILE)
         zipped = [i + side for i in range(_TILE) for side in (0, _TILE)]
@@ -103,8 +138,8 @@ def _transpose(
     return numba.void(source, index, index, target, index, index), generate
 
 
-@jit
-def _copy_transposed(
+@inner
+def copy_transposed(
     source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
 ) -> None:
     """target[to + j * to_stride + i] = source[start + i * stride + j] for (i, j) within `shape`."""
@@ -139,30 +174,31 @@ def run_program(
 
     `storage` needs one spare row, to align the buffer. `out` may be `field` itself.
     """
-    outer, size, inner = field.shape
+    outer, size, later = field.shape
     count, height = out.shape[1], size + len(targets)
     skip = -storage.ctypes.data % 64 // storage.itemsize
     buffer = storage[skip:]
     result = (height - count) * LANES
     source, target = field.reshape(-1), out.reshape(-1)
-    lines = outer if inner == 1 else inner
-    for block in range(1 if inner == 1 else outer):
+    lines = outer if later == 1 else later
+    zero, lanes = np.intp(0), np.intp(LANES)  # Numba compiles a function anew for each literal
+    for block in range(1 if later == 1 else outer):
         for line in range(0, lines, LANES):
             width = min(LANES, lines - line)
-            if inner == 1:
-                _copy_transposed(source, line * size, size, buffer, 0, LANES, (width, size))
+            if later == 1:
+                copy_transposed(source, line * size, size, buffer, zero, lanes, (width, size))
             else:
                 for i in range(size):
-                    to, start = np.uintp(i * LANES), np.uintp((block * size + i) * inner + line)
+                    to, start = np.uintp(i * LANES), np.uintp((block * size + i) * later + line)
                     for lane in range(np.uintp(width)):
                         buffer[to + lane] = source[start + lane]
             for step in range(len(targets)):
                 _combine(buffer, targets[step], sources, weights, starts[step], starts[step + 1])
-            if inner == 1:
-                _copy_transposed(buffer, result, LANES, target, line * count, count, (count, width))
+            if later == 1:
+                copy_transposed(buffer, result, lanes, target, line * count, count, (count, width))
             else:
                 for i in range(count):
-                    to = np.uintp((block * count + i) * inner + line)
+                    to = np.uintp((block * count + i) * later + line)
                     start = np.uintp(result + i * LANES)
                     for lane in range(np.uintp(width)):
                         target[to + lane] = buffer[start + lane]

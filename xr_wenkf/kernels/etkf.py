@@ -12,226 +12,282 @@ Here y is the member's predicted anomaly, and e its draw of the error. A node th
 observations solves the same equations in their space.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import jit
-from xr_wenkf.kernels.lapack import cholesky_solve, gram
+from xr_wenkf.kernels.compiled import inner, jit
+from xr_wenkf.kernels.dense import (
+    COLUMNS,
+    ROWS,
+    Pointer,
+    add_gram,
+    add_scaled,
+    aligned,
+    at,
+    cholesky_solve,
+    padded,
+    product,
+    rounded_up,
+    scaled,
+)
+from xr_wenkf.kernels.smoothing import taper_at
 
 ANY_LEVEL = -1e9  # of a row that acts on all levels alike
+_FAINT = 0.01  # of the largest taper. In three dimensions, most rows within the radii have less
+_BLOCK = 48  # rows that stay in the cache while they are multiplied
+_MOST_SIGNAL_IN_SINGLE = 1e5  # the trace of C, beyond which float32 would lose the I beside it
 
 
-@jit
+class Table(NamedTuple):
+    """The observations, sorted by site. The columns are `padded`."""
+
+    rows: Array
+    levels: Array
+    starts: Array  # where the rows of each site begin, and where the last ends
+    tapered: int  # how many of the columns are multiplied by T^1/2
+    plenty: int  # a node that sees more rows than this leaves out those with a `_FAINT` taper
+
+
+class Tapers(NamedTuple):
+    """The horizontal taper (node, site), as a CSR matrix."""
+
+    starts: Array
+    sites: Array
+    values: Array
+
+
+class Update(NamedTuple):
+    """The rows of a table are [Y, d] or, with `draws`, [Y, d, e]."""
+
+    members: int
+    size: int
+    draws: bool
+    own: float  # y is this times the first columns of Y
+    ladder: Array  # of the square root; empty for the updates that share the gain of the mean
+
+
+class _Room(NamedTuple):
+    seen: Array  # the rows that a node sees
+    roots: Array  # T^1/2 on them
+    block: Array
+    products: Array
+    turned: Array
+    given: Array
+    system: Array
+    total: Array
+    weights: Array
+    pivots: Array
+
+    @classmethod
+    def of(cls, table: Table, members: int, dtype: Any) -> "_Room":
+        count, width = table.rows.shape
+        extra = padded(members + 1)
+        shapes = (max(width, _BLOCK), width), *[(width, width)] * 2, (width, extra)
+        shapes += (width, width + extra), *[(width, extra)] * 2, (width, ROWS)
+        return cls(np.empty(count, np.intp), np.empty(count), *(aligned(s, dtype) for s in shapes))
+
+
 def solve_nodes(
-    table: Array,
+    table: Table,
+    tapers: Tapers,
     levels: Array,
-    site_starts: Array,
-    node_starts: Array,
-    sites: Array,
-    tapers: Array,
-    node_levels: Array,
     vertical_radius: float,
-    own: float,
-    ladder: Array,
-    most_signal: float,
+    update: Update,
     out: Array,
     coverage: Array,
 ) -> None:
-    """Fill `out` (node, level, N, M) with the weights, and `coverage` with the largest tapers.
+    """Fill `out` (node, level, M, N) with the weights, and `coverage` with the largest tapers."""
+    left = np.ones(coverage.shape, bool)
+    for dtype, most in ((table.rows.dtype, _MOST_SIGNAL_IN_SINGLE), (np.dtype(float), np.inf)):
+        if left.any():
+            room, most = (
+                _Room.of(table, update.members, dtype),
+                most if dtype.itemsize < 8 else np.inf,
+            )
+            _solve(table, tapers, levels, vertical_radius, update, most, room, left, out, coverage)
+    if left.any() or not np.isfinite(out[..., 0, 0]).all():
+        raise RuntimeError("A local analysis is singular. Raise error_std.")
 
-    The rows of `table` are [Y, d] or [Y, d, e], sorted by site. `node_starts`, `sites` and `tapers`
-    are the horizontal taper as a CSR matrix. y enters as `own` times the first columns of Y. An
-    empty `ladder` stands for the two updates that share the gain of the mean. A node at which the
-    trace of C passes `most_signal` is solved in float64.
-    """
-    members, size = out.shape[2:]
-    rows = _room(table, site_starts, node_starts, sites)
-    for node in range(len(out)):
-        near = slice(node_starts[node], node_starts[node + 1])
-        for height, level in enumerate(node_levels):
-            where = sites[near], tapers[near], level, vertical_radius
-            count, largest, signal = _tapered(table, levels, site_starts, *where, size + 1, rows)
-            coverage[node, height] = largest
-            if signal > most_signal and table.itemsize < 8:
-                out[node, height] = _solve_node(
-                    rows[:count].astype(np.float64), members, size, own, ladder
-                )
-            elif count:
-                out[node, height] = _solve_node(rows[:count], members, size, own, ladder)
+
+def node_products(table: Table, tapers: Tapers, levels: Array, vertical_radius: float) -> Array:
+    """A'T A for the table A, in float64, at nodes that each lie on one level."""
+    out = np.empty((len(levels), *[table.rows.shape[1]] * 2))
+    _products(table, tapers, levels, vertical_radius, _Room.of(table, 0, table.rows.dtype), out)
+    return out
 
 
 @jit
-def node_products(
-    table: Array,
-    levels: Array,
-    site_starts: Array,
-    node_starts: Array,
-    sites: Array,
-    tapers: Array,
-    node_levels: Array,
-    vertical_radius: float,
-    out: Array,
+def _products(
+    table: Table, tapers: Tapers, levels: Array, vertical_radius: float, room: _Room, out: Array
 ) -> None:
-    """Fill `out` with A'T A for the table A, at nodes that each lie on one level."""
-    rows, width = _room(table, site_starts, node_starts, sites), table.shape[1]
-    lower = np.empty((width, width), table.dtype)
+    width = out.shape[1]
     for node in range(len(out)):
-        near = slice(node_starts[node], node_starts[node + 1])
-        where = sites[near], tapers[near], node_levels[node], vertical_radius
-        count = _tapered(table, levels, site_starts, *where, width, rows)[0]
-        if count:
-            gram(rows[:count], width, True, lower)
-            for i in range(width):
-                for j in range(i + 1):
-                    out[node, i, j] = out[node, j, i] = lower[i, j]
+        _sum_rows(table, _listed(table, tapers, node, levels[node], vertical_radius, room), room)
+        for i in range(width):
+            for j in range(i, width):
+                out[node, i, j] = out[node, j, i] = room.products[i, j]
 
 
 @jit
-def _room(table: Array, site_starts: Array, node_starts: Array, sites: Array) -> Array:
-    """A buffer for the rows of any one node."""
-    most = 0
-    for node in range(len(node_starts) - 1):
-        count = 0
-        for site in sites[node_starts[node] : node_starts[node + 1]]:
-            count += site_starts[site + 1] - site_starts[site]
-        most = max(most, count)
-    return np.empty((most, table.shape[1]), table.dtype)
-
-
-@jit
-def _tapered(
-    table: Array,
+def _solve(
+    table: Table,
+    tapers: Tapers,
     levels: Array,
-    site_starts: Array,
-    sites: Array,
-    tapers: Array,
-    level: float,
     vertical_radius: float,
-    size: int,
+    update: Update,
+    most_signal: float,
+    room: _Room,
+    left: Array,
     out: Array,
-) -> tuple[int, float, float]:
-    """Copy the rows that a node sees: their first `size` columns times T^1/2.
-
-    Gives their count, the largest taper, and the sum of the squares in those first columns.
-    """
-    count, largest, squares = 0, 0.0, 0.0
-    for entry, site in enumerate(sites):
-        for row in range(site_starts[site], site_starts[site + 1]):
-            apart = 0.0 if levels[row] == ANY_LEVEL else abs(levels[row] - level) / vertical_radius
-            if apart >= 1:
+    coverage: Array,
+) -> None:
+    """Solve the nodes that are `left`, except where the trace of C passes `most_signal`."""
+    for node in range(len(out)):
+        for height in range(len(levels)):
+            if not left[node, height]:
                 continue
-            taper = tapers[entry] * _gaspari_cohn(apart)
-            root = table.dtype.type(np.sqrt(taper))
-            total = table.dtype.type(0)
-            for column in range(np.uintp(size)):
-                out[count, column] = value = root * table[row, column]
-                total += value * value
-            for column in range(np.uintp(size), np.uintp(table.shape[1])):
-                out[count, column] = table[row, column]
-            count, largest, squares = count + 1, max(largest, taper), squares + total
-    return count, largest, squares
+            count, largest = (
+                _listed(table, tapers, node, levels[height], vertical_radius, room),
+                0.0,
+            )
+            for row in range(count):
+                largest = max(largest, room.roots[row] ** 2)
+            if count and not _solve_node(table, count, update, most_signal, room):
+                continue
+            left[node, height], coverage[node, height] = False, largest
+            for i in range(update.size if count else 0):
+                mean = room.weights[i, update.members]
+                for k in range(update.members):
+                    out[node, height, i, k] = room.weights[i, k] + mean
 
 
-@jit
-def _gaspari_cohn(distance: float) -> float:
-    z = 2 * distance
-    if z <= 1:
-        return 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    return (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * z)
+@inner
+def _listed(
+    table: Table, tapers: Tapers, node: int, level: float, vertical_radius: float, room: _Room
+) -> int:
+    """List the rows that a node sees, and count them."""
+    count, inverse = 0, 1 / vertical_radius
+    for entry in range(tapers.starts[node], tapers.starts[node + 1]):
+        site = np.uintp(tapers.sites[np.uintp(entry)])
+        for row in range(np.uintp(table.starts[site]), np.uintp(table.starts[site + np.uintp(1)])):
+            own = table.levels[row]
+            apart = 0.0 if own == ANY_LEVEL else abs(own - level) * inverse
+            if apart < 1:
+                taper = tapers.values[np.uintp(entry)] * (taper_at(apart) if apart else 1.0)
+                room.seen[np.uintp(count)], room.roots[np.uintp(count)] = row, taper
+                count += 1
+    if count > table.plenty:
+        largest, listed, count = 0.0, count, 0
+        for row in range(listed):
+            largest = max(largest, room.roots[row])
+        for row in range(listed):
+            taper, to = room.roots[row], np.uintp(count)
+            room.seen[to], room.roots[to] = room.seen[row], taper
+            count += taper > _FAINT * largest
+    for row in range(count):
+        room.roots[row] = np.sqrt(room.roots[row])
+    return count
 
 
-@jit
-def _solve_node(rows: Array, members: int, size: int, own: float, ladder: Array) -> Array:
-    count, width = rows.shape
-    by_member = count > size
+@inner
+def _gather(table: Table, first: int, count: int, room: _Room) -> None:
+    """Copy some of the listed rows into the block, times T^1/2."""
+    width = table.rows.shape[1]
+    for row in range(count):
+        source, root = at(table.rows, room.seen[first + row] * width), room.roots[first + row]
+        scaled(at(room.block, row * width), root, source, width)
+        for column in range(table.tapered, width):
+            room.block[row, column] = table.rows[room.seen[first + row], column]
+
+
+@inner
+def _sum_rows(table: Table, count: int, room: _Room) -> None:
+    """The upper triangle of A'T A."""
+    width = table.rows.shape[1]
+    products = at(room.products, 0)
+    for i in range(width * width):
+        products[i] = 0
+    for first in range(0, count, _BLOCK):
+        _gather(table, first, min(_BLOCK, count - first), room)
+        rows = at(room.block, 0), width
+        add_gram(rows, min(_BLOCK, count - first), width, width, (products, width))
+
+
+@inner
+def _solve_node(table: Table, count: int, update: Update, most_signal: float, room: _Room) -> bool:
+    """Leave the weights of the members about the mean, and then of the mean, in `room.weights`."""
+    members, size, width, one = update.members, update.size, table.rows.shape[1], np.intp(1)
+    by_member, products, given, block = count > size, room.products, room.given, room.block
     order = size if by_member else count
-    products = np.empty((width, width) if by_member else (count, count), rows.dtype)
-    gram(rows, width if by_member else size, by_member, products)
-    vectors = np.empty((1 + members, order), rows.dtype)
-    for i in range(order):
-        vectors[0, i] = products[size, i] if by_member else rows[i, size]
-        for k in range(members):
-            vectors[1 + k, i] = -own * (products[max(i, k), min(i, k)] if by_member else rows[i, k])
-        for k in range(width - size - 1):
-            vectors[1 + k, i] += products[size + 1 + k, i] if by_member else rows[i, size + 1 + k]
-    _shifted_solve(products, 1.0, vectors[:1] if len(ladder) else vectors)
-    if len(ladder):
-        _square_root(products, ladder, vectors[1:])
-    for k in range(members):
-        for i in range(order):
-            vectors[1 + k, i] += vectors[0, i]
-    return vectors[1:] if by_member else np.ascontiguousarray((vectors[1:] @ rows)[:, :size])
-
-
-@jit
-def _shifted_solve(products: Array, shift: float, vectors: Array) -> None:
-    order = vectors.shape[1]
-    matrix = np.empty((order, order), products.dtype)
-    for i in range(order):
-        for j in range(np.uintp(i + 1)):
-            matrix[i, j] = products[i, j]
-        matrix[i, i] += shift
-    cholesky_solve(matrix, vectors)
-
-
-@jit
-def _square_root(products: Array, ladder: Array, vectors: Array) -> None:
-    """A few Cholesky factors take a fraction of the time of one eigendecomposition."""
-    squares = 0.0
-    for i in range(vectors.shape[1]):
-        for j in range(np.uintp(i + 1)):
-            squares += 2.0 * products[i, j] * products[i, j]
-    terms = ladder[min(int(np.ceil(np.log2(max(squares, 1.0)) / 4)), len(ladder) - 1)]
-    given = vectors.copy()
-    vectors[:] = 0
-    for term in range(np.count_nonzero(terms[0])):
-        solved = given.copy()
-        _shifted_solve(products, terms[1, term], solved)
-        for k in range(vectors.shape[0]):
-            for i in range(vectors.shape[1]):
-                vectors[k, i] += terms[0, term] * solved[k, i]
-
-
-@jit
-def add_increments(
-    anomalies: Array,
-    sources: Array,
-    factors: Array,
-    weights: Array,
-    height: int,
-    fraction: float,
-    starts: Array,
-    points: Array,
-    shares: Array,
-    out: Array,
-) -> None:
-    """Add Z w to one plane `out` (point, N), with w interpolated from some of the nodes.
-
-    Z[p] joins factors[p, s] * anomalies[sources[p, s]] over the shifts s. The plane lies `fraction`
-    above the nodes' level `height`. `starts`, `points` and `shares` list what each node serves.
-    """
-    members, size = weights.shape[2:]
-    blend = np.empty((members, size), out.dtype)
-    upper = min(height + 1, weights.shape[1] - 1)
-    part = out.dtype.type(fraction)
-    for node in range(len(weights)):
-        first, count = starts[node], starts[node + 1] - starts[node]
-        if not count:
-            continue
-        below, above = weights[node, height], weights[node, upper]
-        for k in range(members):
+    if by_member:
+        _sum_rows(table, count, room)
+    else:
+        _gather(table, np.intp(0), count, room)
+        for row in range(count):
             for i in range(size):
-                blend[k, i] = below[k, i] + part * (above[k, i] - below[k, i])
-        expanded = np.empty((count, size), out.dtype)
-        for j in range(count):
-            point = points[first + j]
-            for shift in range(sources.shape[1]):
-                factor, source = factors[point, shift], np.uintp(sources[point, shift])
-                offset = np.uintp(shift * members)
-                for k in range(np.uintp(members)):
-                    expanded[j, offset + k] = factor * anomalies[source, k]
-        changes = expanded @ blend.T
-        for j in range(count):
-            point, share = np.uintp(points[first + j]), shares[first + j]
-            for k in range(members):
-                out[point, k] += share * changes[j, k]
+                room.turned[i, row] = block[row, i]
+        sizes = rounded_up(count, ROWS), rounded_up(count, COLUMNS), size
+        left, right = (at(block, 0), width, one), (at(room.turned, 0), width)
+        product(sizes, (1.0, 0.0), left, right, (at(products, 0), width))
+    trace, squares, sides = 0.0, 0.0, products if by_member else block
+    for i in range(order):
+        trace += products[i, i]
+        for j in range(np.uintp(i), np.uintp(order)):
+            squares += 2.0 * products[i, j] * products[i, j]
+        for k in range(members):
+            given[i, k] = -update.own * (sides[k, i] if by_member and k < i else sides[i, k])
+        for k in range(members if update.draws else 0):
+            given[i, k] += sides[i, size + 1 + k]
+        given[i, members] = sides[i, size]
+    if not trace <= most_signal:
+        return False
+    total = room.weights if by_member else room.total
+    _gains(order, squares, update, room, total)
+    if not by_member:
+        columns = total.shape[1]
+        left, right = (at(block, 0), one, width), (at(total, 0), columns)
+        sizes = rounded_up(size, ROWS), columns, count
+        product(sizes, (1.0, 0.0), left, right, (at(room.weights, 0), columns))
+    return True
+
+
+@inner
+def _gains(order: int, squares: float, update: Update, room: _Room, out: Array) -> None:
+    """A few Cholesky factors take a fraction of the time of one eigendecomposition."""
+    members, ladder, stride = update.members, update.ladder, room.system.shape[1]
+    width, start = out.shape[1], members if len(ladder) else 0
+    solved = _shifted_solve(order, 1.0, start, members + 1, room)
+    for i in range(order):
+        row = at(out, i * width)
+        for k in range(members + 1):
+            row[k] = 0 if k < start else solved[i * stride + k - start]
+    rung = min(int(np.ceil(np.log2(max(squares, 1.0)) / 4)), len(ladder) - 1)
+    for term in range(ladder.shape[2] if len(ladder) else 0):
+        if ladder[rung, 0, term]:
+            _shifted_solve(order, ladder[rung, 1, term], np.intp(0), members, room)
+            for i in range(order):
+                add_scaled(
+                    at(out, i * width), ladder[rung, 0, term], at(solved, i * stride), members
+                )
+
+
+@inner
+def _shifted_solve(order: int, shift: float, start: int, stop: int, room: _Room) -> Pointer:
+    """(C + shift I)^-1 on some columns of `room.given`. Gives where they are in `room.system`."""
+    rows, first, system = rounded_up(order, ROWS), rounded_up(order, COLUMNS), room.system
+    columns, stride = rounded_up(stop - start, COLUMNS), system.shape[1]
+    for i in range(rows):
+        row, given = at(system, i * stride), at(room.given, i * room.given.shape[1] + start)
+        scaled(row, 1.0, at(room.products, i * room.products.shape[1]), first)
+        for j in range(order if i < order else 0, first):
+            row[j] = 0
+        count = stop - start if i < order else 0
+        for k in range(count):
+            row[first + k] = given[k]
+        for k in range(count, columns):
+            row[first + k] = 0
+        row[i] += shift
+    cholesky_solve(at(system, 0), stride, rows, columns, at(room.pivots, 0))
+    return at(system, first)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.compiled import for_kernel, jit
 from xr_wenkf.kernels.mesh import Mesh, mesh_of
 
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
@@ -54,25 +55,35 @@ class LagSums:
         return np.array(distances)
 
 
-def lag_sums(anomalies: Array, lines: Lines) -> LagSums:
-    """Sample evenly spread pairs from anomalies (member, plane, *grid), zero where masked."""
-    flat = anomalies.reshape(len(anomalies), -1)
+def lag_sums(anomalies: Array, lines: Lines, most: int | None = None) -> LagSums:
+    """Sample `most` pairs a lag, evenly, from anomalies (member, plane, *grid), zero if masked."""
+    flat = for_kernel(anomalies).reshape(len(anomalies), -1)
     points = np.flatnonzero((flat[0] != 0) | (flat[-1] != 0))
-    most = max(_SAMPLED_VALUES // len(flat), 1000)
+    most = most or max(_SAMPLED_VALUES // len(flat), 1000)
     if len(points) > most:
         points = points[np.sort(np.arange(most) * _GOLDEN_FRACTION % 1 * len(points)).astype(int)]
-    here = flat[:, points]
+    here = flat.take(points, 1)
     spread = np.sqrt(np.einsum("kp,kp->p", here, here))
     sums = np.zeros((3, len(lines), len(LAGS)))
     for axis in range(len(lines)):
         mesh = mesh_of(lines)
         others, inside = _on_mesh(mesh, points) if mesh else _along(axis, lines, points)
-        there = flat.take(others, axis=1)
-        weight = inside * spread * np.sqrt(np.einsum("klp,klp->lp", there, there))
-        product = inside * np.einsum("kp,klp->lp", here, there)
+        product, squares = np.zeros((2, *others.shape), flat.dtype)
+        _paired(flat, here, others, product, squares)
+        weight, product = inside * spread * np.sqrt(squares), inside * product
         squared = product**2 / np.maximum(weight, 1e-20)
         sums[:, axis, : len(others)] = np.sum([weight, product, squared], axis=2)
     return LagSums(*sums)
+
+
+@jit
+def _paired(flat: Array, here: Array, others: Array, product: Array, squares: Array) -> None:
+    for k in range(len(flat)):
+        for lag in range(len(others)):
+            for pair in range(others.shape[1]):
+                there = flat[k, np.uintp(others[lag, pair])]
+                product[lag, pair] += here[k, pair] * there
+                squares[lag, pair] += there * there
 
 
 def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
@@ -81,7 +92,8 @@ def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
     lags = LAGS[line.size * (0.5 if line.periodic else 0.6) >= LAGS]
     index = points // stride % line.size
     moved = index + lags[:, None]
-    return points + (moved % line.size - index) * stride, line.periodic | (moved < line.size)
+    inside = moved < line.size
+    return points + (lags[:, None] - line.size * ~inside) * stride, line.periodic | inside
 
 
 def _on_mesh(mesh: Mesh, points: Array) -> tuple[Array, Array]:

@@ -5,10 +5,10 @@ import heapq
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.compiled import allocating
 
 
-@jit
+@allocating
 def path_lengths(
     starts: Array, links: Array, lengths: Array, origins: Array, ends: Array, limit: float
 ) -> Array:
@@ -26,7 +26,7 @@ def path_lengths(
     return out
 
 
-@jit
+@allocating
 def spaced(starts: Array, links: Array, lengths: Array, spacing: float) -> Array:
     """Some of the points, so that a way of less than `spacing` leads to one from every other."""
     found, chosen = np.full(len(starts) - 1, np.inf), np.zeros(len(starts) - 1, np.bool_)
@@ -38,7 +38,7 @@ def spaced(starts: Array, links: Array, lengths: Array, spacing: float) -> Array
     return np.flatnonzero(chosen)
 
 
-@jit
+@allocating
 def _spread(
     starts: Array,
     links: Array,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.compiled import for_kernel, inner, jit
 from xr_wenkf.kernels.linear import LineMap, separable, separable_in_batches
 from xr_wenkf.kernels.mesh import mesh_of
 
@@ -15,10 +16,24 @@ _FILL_LEVELS = 5
 
 def gaspari_cohn(distance: Array) -> Array:
     """The fifth-order taper of Gaspari and Cohn (1999), reaching zero at distance 1."""
-    z = np.minimum(2 * np.abs(distance), 2)
+    out = np.empty(np.shape(distance))
+    _tapers(for_kernel(np.asarray(distance, float)).reshape(-1), out.reshape(-1))
+    return out
+
+
+@inner
+def taper_at(distance: float) -> float:
+    """The same in a kernel, for a distance that is not negative."""
+    z = min(2 * distance, 2.0)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    far = (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * np.maximum(z, 1))
-    return np.where(z <= 1, near, far)
+    far = (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * max(z, 1.0))
+    return near if z <= 1 else far
+
+
+@jit
+def _tapers(distances: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = taper_at(abs(distances[i]))
 
 
 def chord(steps: Array, line: Line) -> Array:

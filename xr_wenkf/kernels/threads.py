@@ -58,17 +58,27 @@ def in_batches(work: Callable[[slice], None], count: int, values_each: int, leas
     _on_threads(work, count, step)
 
 
-def in_runs(work: Callable[[slice], None], count: int, longest: int) -> None:
-    """Call `work` on slices that keep all threads busy. Its results must not depend on them."""
+def in_runs(
+    work: Callable[[slice], None],
+    count: int,
+    longest: int,
+    done: Callable[[int], None] | None = None,
+) -> None:
+    """Call `work` on slices that keep all threads busy. Its results must not depend on them.
+
+    `done` is called in this thread, with the length of each.
+    """
     threads = thread_count()
-    _on_threads(work, count, max(min(longest, -(-count // (4 * threads if threads > 1 else 1))), 1))
+    step = max(min(longest, -(-count // (4 * threads if threads > 1 else 1))), 1)
+    _on_threads(work, count, step, done)
 
 
-def _on_threads(work: Callable[[slice], None], count: int, step: int) -> None:
+def _on_threads(
+    work: Callable[[slice], None], count: int, step: int, done: Callable[[int], None] | None = None
+) -> None:
     batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-    threads = thread_count()
-    if threads == 1 or len(batches) == 1:
-        for batch in batches:
-            work(batch)
-    else:
-        list(_pool(threads, os.getpid()).map(work, batches))
+    threads = thread_count() if len(batches) > 1 else 1
+    results = (map if threads == 1 else _pool(threads, os.getpid()).map)(work, batches)
+    for batch, _ in zip(batches, results, strict=True):
+        if done:
+            done(batch.stop - batch.start)

@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.compiled import allocating, inner
 from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.kernels.lags import LagSums
 from xr_wenkf.kernels.linear import LineMap
+from xr_wenkf.kernels.neighbours import nearest
 from xr_wenkf.kernels.smoothing import chord
 from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.kernels.threads import in_batches
 
-_NEIGHBOURS = 24
 _TABLE_STEPS = 8  # entries for each grid step
 
 
@@ -36,6 +36,7 @@ class Vecchia:
         order: Array,
         lines: Lines,
         lags: LagSums,
+        neighbours: int,
     ) -> None:
         self._predicted = np.ascontiguousarray(predicted.T, float)
         self._places, self._planes = np.ascontiguousarray(places, float), planes
@@ -46,7 +47,7 @@ class Vecchia:
         )
         lengths = np.maximum((self._tables > 0.5).argmin(1) / _TABLE_STEPS, 0.5)
         lengths = np.where(self._tables.min(1) > 0.5, steps[-1], lengths)
-        self._neighbours = _predecessors(places, planes, order, lengths, self._periods)
+        self._neighbours = _predecessors(places, planes, order, lengths, self._periods, neighbours)
 
     def inverse(self, error_variance: float) -> Operator:
         """G' G, which is near the inverse of H B H' + error_variance I."""
@@ -56,7 +57,7 @@ class Vecchia:
         def work(batch: slice) -> None:
             _regress(*model, error_variance, self._neighbours[batch], weights[batch])
 
-        in_batches(work, len(weights), _NEIGHBOURS**2)
+        in_batches(work, len(weights), weights.shape[1] ** 2)
         factor = Stencil(np.maximum(self._neighbours, 0), weights).matrix(len(weights))
         return partial(LineMap.of(factor.T, factor), axis=-1)
 
@@ -75,28 +76,27 @@ def _correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Arra
 
 
 def _predecessors(
-    places: Array, planes: Array, order: Array, lengths: Array, periods: Array
+    places: Array, planes: Array, order: Array, lengths: Array, periods: Array, count: int
 ) -> Array:
     """For each observation, its nearest earlier ones (-1 where there is none) and then itself."""
-    from scipy.spatial import KDTree
-
     box = np.append(np.where(np.isfinite(periods), periods / lengths, 0), 0)
     points = np.column_stack([places / lengths, 0.1 * planes])[order]
     points[:, box > 0] %= box[box > 0]
-    found = np.full((len(order), _NEIGHBOURS + 1), -1)
+    if not np.ptp(planes):
+        points, box = points[:, :-1], box[:-1]
+    found = np.full((len(order), count + 1), -1)
     found[order, -1] = order
     start = 0
     while start < len(order):
-        stop = min(max(_NEIGHBOURS, int(1.3 * start)), len(order))
-        tree = KDTree(points[:stop], boxsize=box, balanced_tree=False, compact_nodes=False)
-        near = tree.query(points[start:stop], range(1, _NEIGHBOURS + 1))[1]
-        earlier = near < np.arange(start, stop)[:, None]
+        stop = min(max(count, int((1.3 if count > 12 else 1.6) * start)), len(order))
+        distance, near = nearest(points[:stop], points[start:stop], box, count)
+        earlier = (near < np.arange(start, stop)[:, None]) & np.isfinite(distance)
         found[order[start:stop], :-1] = np.where(earlier, order[near * earlier], -1)
         start = stop
     return found
 
 
-@jit
+@allocating
 def _regress(
     predicted: Array,
     places: Array,
@@ -149,7 +149,7 @@ def _regress(
             weights[row, slots[i]] = solved[i]
 
 
-@jit
+@inner
 def _looked_up(tables: Array, axis: int, at: float) -> float:
     below = min(int(at), tables.shape[1] - 2)
     return tables[axis, below] + (at - below) * (tables[axis, below + 1] - tables[axis, below])

@@ -57,6 +57,8 @@ class Departures:
         """Some of the rows, by their rising numbers."""
         if len(rows) == len(self):
             return self
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and self.matrix is None:
+            rows = slice(rows[0], rows[-1] + 1)  # type: ignore[assignment]
         names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
         arrays = {
             name: getattr(self, name)[..., rows] for name in names if getattr(self, name).size
@@ -88,10 +90,10 @@ class Departures:
         """d: the value less the mean prediction, in errors."""
         return (self.values - self.mean) / self.scale
 
-    def predicted(self, count: int | None = None) -> Array:
-        """Y: the first `count` anomalies, by default the members' own, in errors."""
+    def predicted(self, shifted: bool = False) -> Array:
+        """Y: the anomalies of the members, and if asked of the `shifted` ones too, in errors."""
         gain = (self.unit / self.scale).astype(self.anomalies.dtype)
-        return self.anomalies[: count or self.members] * gain
+        return self.anomalies[: None if shifted else self.members] * gain
 
     def correlation(self) -> Errors:
         """R, in errors."""
@@ -103,8 +105,9 @@ class Departures:
 
 
 def used(sets: Sequence[Departures]) -> list[Departures]:
-    """The rows that pass the screening, of the sets that have any."""
-    parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in sets)
+    """The rows that pass the screening, of the sets that have any, without shifted members."""
+    own = (replace(rows, anomalies=rows.anomalies[: rows.members]) for rows in sets)
+    parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in own)
     return [rows for rows in parts if len(rows)]
 
 
@@ -148,13 +151,14 @@ def _checked(rows: Departures) -> Departures:
 def _mark_duplicates(sets: Sequence[Departures]) -> None:
     """Mark repeated rows, and give different values at one place identities of their own."""
     usable = [np.flatnonzero(rows.status == Status.used) for rows in sets]
-    identity, values, errors = (
+    columns = (
         np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
         for name in ("identity", "values", "errors")
     )
-    ranked = np.sort(identity)
+    ranked = np.sort(identity := next(columns))
     if not np.count_nonzero(ranked[1:] == ranked[:-1]):
         return
+    values, errors = columns
     order = np.lexsort((errors, values, identity))
     new_place = np.append(True, np.diff(identity[order]) != 0)
     new_row = new_place | np.append(

@@ -14,7 +14,7 @@ from xr_wenkf.grids.seams import wet_links
 from xr_wenkf.grids.space import Embedding, Space
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.nodes import separation, tree_of
+from xr_wenkf.kernels.neighbours import separation, tree_of
 from xr_wenkf.kernels.paths import path_lengths, spaced
 
 # A way counts only by as much as it is longer than this many straight lines, and than this share of
@@ -58,7 +58,7 @@ def wet_cells(problem: Problem) -> Lazy[Array | None]:
     blocks = [
         [
             run.operand(_ends(data, field, dict(problem.key)))
-            for data in (field.canonical(), field.active())
+            for data in (plan.canonical(field), field.active())
         ]
         for field in fields or [plan.reference]
     ]

@@ -6,17 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.analysis.local.coast import Coast, Waters
+from xr_wenkf.analysis.local.slabs import Slabs
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
-from xr_wenkf.grids.space import Embedding, Space, embedding
+from xr_wenkf.grids.space import Embedding, Space, embedding, is_placed
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.etkf import ANY_LEVEL
 from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.nodes import interpolation, thinned, tree_of
+from xr_wenkf.kernels.neighbours import nearest, thinned
+from xr_wenkf.kernels.nodes import interpolation
 from xr_wenkf.kernels.stencil import Stencil
 from xr_wenkf.observations.departures import Departures
 
@@ -39,10 +41,9 @@ class Nodes:
         """The interpolation to scaled points, from the nodes of their own sea."""
         count, periods = min(2**space.rank, len(self.points)), space.periods / self.lengths
         more = 2 * count if self.waters and self.spacing and count < len(self.points) else count
-        distance, near = tree_of(self.points, periods).query(points, range(1, more + 2))
+        distance, near = nearest(self.points, points, periods, more + 1)
         if self.waters and more > count:
             ends, reach = np.repeat(self.waters.cells(points), more + 1), _NODE_REACH * self.spacing
-            near = near.clip(max=len(self.points) - 1)
             ways = self.waters.distances(self.points, near.ravel(), ends, distance.ravel(), reach)
             ways = np.where(
                 np.isfinite(ways := ways.reshape(near.shape)).any(1)[:, None], ways, distance
@@ -61,7 +62,7 @@ class Domain:
     grids: list[Embedding]  # the analysis grid, and then any others that are updated
     sources: list[Embedding]  # of each observed field
     source_levels: list[tuple[int, Array]]  # its vertical axis, and the levels along that
-    top: int  # the level furthest from the surface
+    slabs: Slabs
 
     @classmethod
     def of(cls, problem: Problem) -> "Domain":
@@ -71,14 +72,20 @@ class Domain:
         targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
         grids = [embedding(field, reference) for field in targets.values()]
         tops = [levels_from_surface(field).max() for field in (*problem.state, *sources)]
+        top = 0 if problem.is_one_level else math.floor(max(tops))
         return cls(
             plan.frame,
             Space.of(reference.grid),
             [grid for grid in grids if grid.indices is None],
             [embedding(field, reference) for field in sources],
             [_levels(field, plan.geometry) for field in sources],
-            0 if problem.is_one_level else math.floor(max(tops)),
+            Slabs.of(top, plan.members * math.prod(line.size for line in plan.frame.lines)),
         )
+
+    @property
+    def top(self) -> int:
+        """The level furthest from the surface."""
+        return self.slabs.edges[-1]
 
     def sites(self, rows: Departures) -> tuple[Array, Array]:
         """The point and the level of each row. One without a place lies at infinity."""
@@ -113,12 +120,11 @@ class Domain:
             points = np.concatenate(
                 [grid.points().reshape(-1, len(lengths)) for grid in self.grids]
             )
-            points = self.space.scaled(points[np.isfinite(points).all(1)], lengths)
+            points = self.space.scaled(points[is_placed(points)], lengths)
             nodes = thinned(points, self.space.periods / lengths, max(spacing, 1e-7))
         if not vertical_radius:
             return Nodes(nodes, lengths, np.zeros(1), spacing, waters)
-        stride = max(int(_VERTICAL_SPACING * spacing * vertical_radius), 1)
-        levels = np.linspace(0, self.top, math.ceil(self.top / stride) + 1).round()
+        levels = self.slabs.levels(max(_VERTICAL_SPACING * spacing * vertical_radius, 1))
         return Nodes(nodes, lengths, levels, spacing, waters)
 
 

@@ -14,8 +14,7 @@ from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.local.trial import Trial
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.lapack import single_threaded
-from xr_wenkf.observations.departures import Departures, used
+from xr_wenkf.observations.departures import Departures
 
 _FEWEST_SITES = 8
 _MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care
@@ -32,24 +31,15 @@ def estimate(
     mixture: Mixture | None,
 ) -> Local:
     """`given`, with its radii and the weight of any shift filled in."""
-    sets, members = used(departures), departures[0].members
-    if mixture:
-        part = mixture.larger_part
-        members = len(part(np.zeros(members)))
-        sets = [replace(rows, members=members, anomalies=part(rows.anomalies)) for rows in sets]
-        sample = [(w, replace(planes, anomalies=part(planes.anomalies))) for w, planes in sample]
+    chosen = mixture.larger_part if mixture else np.asarray
+    members = len(chosen(np.zeros(departures[0].members)))
     radii, vertical = first_guess(scales, domain)
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not domain.top:
         vertical = given.vertical_radius or math.inf
-    if (
-        sets
-        and members in _MEMBERS
-        and len((sites := Sites.of(sets, domain)).points) >= _FEWEST_SITES
-    ):
-        trial = Trial(sets, sites, sample, domain, given._steps(domain.frame))
-        with single_threaded():
-            factor, vertical, weight = _searched(trial, domain, given, radii, vertical)
+    if members in _MEMBERS and len((sites := Sites.of(departures, domain)).points) >= _FEWEST_SITES:
+        trial = Trial(departures, sites, sample, domain, given, chosen)
+        factor, vertical, weight = _searched(trial, domain, given, radii, vertical)
         radii = factor * radii
     return described(given, domain, radii, vertical, weight)
 

@@ -7,8 +7,7 @@ import numpy as np
 from xr_wenkf.analysis.local.solve import System
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.etkf import node_products
-from xr_wenkf.kernels.lapack import single_threaded
-from xr_wenkf.kernels.nodes import separation
+from xr_wenkf.kernels.neighbours import separation
 from xr_wenkf.kernels.smoothing import gaspari_cohn
 from xr_wenkf.observations.departures import Departures, used
 
@@ -24,24 +23,21 @@ def influence(system: System | None, departures: list[Departures]) -> Counter[st
     total: Counter[str] = Counter()
     if system is None:
         return total
-    sites, size = system.sites, system.members * len(system.factors)
-    table, search = (
-        system.table[:, :size].astype(float),
-        sites.search(system.nodes.lengths, system.nodes.waters),
-    )
-    sets, places = used(departures), np.argsort(sites.order)
+    sites, size, table = system.sites, system.update.size, system.table.rows
+    search = sites.search(system.nodes.lengths, system.nodes.waters)
+    sets, places = used(departures), sites.places
+    signal = np.einsum("pk,pk->p", table[:, :size], table[:, :size])
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
     for rows, own in zip(sets, np.split(places, starts), strict=True):
         # Evenly through the rows in the order of their signal, which sets most of their influence.
-        own = own[np.argsort(np.sum(table[own] ** 2, axis=1), kind="stable")]
+        own = own[np.argsort(signal[own], kind="stable")]
         count = min(len(own), _SAMPLED_ROWS)
         sample = own[((np.arange(count) + 0.5) * len(own) / count).astype(int)]
         row, points, levels, shares = _nodes_of(system, rows, sample)
         for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):
-            products, y = np.zeros((len(part), size, size)), table[row[part]]
-            where = *search.taper(points[part]), levels[part], system.vertical_radius
-            with single_threaded():
-                node_products(table, sites.levels, sites.starts, *where, products)
+            tapers, y = search.tapers(points[part])[0], table[row[part], :size]
+            products = node_products(system.table, tapers, levels[part], system.vertical_radius)
+            products = products[:, :size, :size]
             solved = np.linalg.solve(products + np.eye(size), y[..., None])[..., 0]
             total[rows.name] += shares[part] @ np.sum(y * solved, axis=1) * len(own) / count
     return total

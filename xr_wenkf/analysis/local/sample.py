@@ -21,10 +21,11 @@ _COLUMNS = 1000
 Sample = list[tuple[Window, Planes]]
 
 
-def sampled(problem: Problem) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
+def sampled(problem: Problem, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
     """Planes of the observed variables and of others on their cells, in the best observed tile.
 
     All variables count, whichever are updated, so that an analysis of some is part of that of all.
+    With `brief`, each gives only two levels.
     """
     plan, run = problem.plan, problem.runner
     observed = [plan.sources[field] for field in problem.fields]
@@ -40,7 +41,8 @@ def sampled(problem: Problem) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
     plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.frame.lines))
     count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
     pairs = (
-        plan.read(field, -1, tile, _picks(problem, field, count), checked=False) for field in fields
+        plan.read(field, -1, tile, _picks(problem, field, 0 if brief else count), checked=False)
+        for field in fields
     )
     return [(run.constant(window), planes) for window, planes in pairs]
 
@@ -58,8 +60,14 @@ def _picks(problem: Problem, field: Field, count: int) -> list[Array]:
     if (dim := vertical_dim(field)) is not None and not problem.is_one_level:
         upward = np.argsort(levels_along(field.geometry, dim))
         steps = np.linspace(0, 1, count) ** 1.3 * (len(upward) - 1)
-        picks[dim] = np.unique(upward[steps.round().astype(int)])
+        picks[dim] = np.unique(upward[steps.round().astype(int) if count else _brief_levels(field)])
     return list(picks.values())
+
+
+def _brief_levels(field: Field) -> Array:
+    """Two levels, counted from the surface, that are enough to find the shift."""
+    dim = vertical_dim(field)
+    return (np.array([0.15, 0.65]) * (field.variable.sizes[dim] if dim else 0)).astype(int)
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,31 @@
 """The steps of a local analysis: a sample, runs of nodes, and a spreading for each grid."""
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import replace
 from functools import cache, cached_property
 
+from xr_wenkf import progress
 from xr_wenkf.analysis.local.coast import Coast, wet_cells
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.estimate import estimate
 from xr_wenkf.analysis.local.influence import influence
 from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
-from xr_wenkf.analysis.local.solve import solve, system_of
-from xr_wenkf.analysis.local.weights import LocalWeights, spreading
+from xr_wenkf.analysis.local.slabs import Layer
+from xr_wenkf.analysis.local.solve import Solved, System, solve, system_of
+from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
+from xr_wenkf.analysis.passes import is_large
 from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.scheme import WeightsOn
+from xr_wenkf.analysis.scheme import Weights, WeightsOn
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.analysis.tasks import Lazy
 from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.space import embedding
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.departures import Departures
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
@@ -35,7 +41,8 @@ class LocalScheme:
         if method.radius is not None:
             domain.lengths(method)  # a radius that does not fit is refused before any work
         method._steps(domain.frame)
-        self._grid = domain.grids[0]
+        self._grid, self._slabs = domain.grids[0], domain.slabs
+        self._system: Lazy[System | None] = None
         self._method, self._domain = self._run.constant(method), self._run.constant(domain)
 
     @cached_property
@@ -55,8 +62,12 @@ class LocalScheme:
     def _shifted(self) -> Lazy[Local]:
         if not self._shifts:
             return self._method
-        frame = self._run.constant(self._problem.plan.frame)
-        return self._run.call(_with_shift, self._method, self._scales, frame)
+        run, plan = self._run, self._problem.plan
+        if len(self._slabs.layers) == 1:
+            scales = self._scales
+        else:  # the whole sample would keep most chunks waiting
+            scales = run.call(Scales.of, sampled(self._problem, brief=True), plan.effective_members)
+        return run.call(_with_shift, self._method, scales, run.constant(plan.frame))
 
     def steps(self) -> Lazy[tuple[int, ...]]:
         """The shift along each axis."""
@@ -65,7 +76,10 @@ class LocalScheme:
         )
 
     def predict(self) -> Lazy[list[Departures]]:
-        return self._problem.predict(self.steps())
+        problem, steps = self._problem, self.steps()
+        if self._run.lazy and not problem.key and is_large(problem.plan.geometry):
+            problem.plan.hold_back([problem.rows, steps])
+        return problem.predict(steps)
 
     def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Local]:
         known = self._sample, self._scales, self._domain, self._shifted
@@ -73,28 +87,53 @@ class LocalScheme:
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         run, plan = self._run, self._problem.plan
-        system = run.call(system_of, departures, settings, self._domain, self.coast)
-        work = plan.members * sum(len(p.status) for p in self._problem.placements)
-        count = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
-        parts = [run.call(solve, system, part, count) for part in range(count)]
-        fields = {field.axes: field for field in plan.targets}
+        system = self._system_of(departures, settings)
+        rows = sum(len(p.status) for p in self._problem.placements)
+        work = plan.members * rows / (len(plan.tiles) * len(self._slabs.layers))
+        parts = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
+        grids = {field.axes: field for field in plan.targets if any(field.axes)}
 
         @cache
-        def weights_on(axes: object, tile: Tile) -> Lazy[LocalWeights | None]:
-            field = fields[axes]  # type: ignore[index]
-            spans = zip(tile.spans, field.lines, strict=True)
-            windows = [span.window(line.size) for span, line in spans]
-            grid = embedding(field, plan.reference), windows, tuple(map(len, windows))
-            onto = run.call(spreading, system, self._domain, run.constant(grid))
-            return run.call(LocalWeights.of, onto, parts)
+        def onto(tile: Tile) -> tuple[dict[object, Lazy[Spreading | None]], Lazy[Array]]:
+            found = {
+                axes: run.call(spreading, system, self._domain, self._part(field, tile))
+                for axes, field in grids.items()
+            }
+            return found, run.call(drawn_on, list(found.values()))
 
-        return lambda field, tile: weights_on(field.axes, tile)
+        @cache
+        def solved(tile: Tile, layer: Layer) -> list[Lazy[Solved | None]]:
+            return [run.call(solve, system, onto(tile)[1], layer, i, parts) for i in range(parts)]
+
+        @cache
+        def weights(axes: object, tile: Tile, layers: tuple[Layer, ...]) -> Lazy[Weights | None]:
+            spreadings, chosen = onto(tile)
+            runs = [solved(tile, layer) for layer in layers]
+            return run.call(LocalWeights.of, spreadings[axes], chosen, runs)
+
+        if not run.lazy:  # a graph gets only the tasks that some plane needs
+            progress.stage("solving", len(plan.tiles) * len(self._slabs.layers))
+            for tile, layer in itertools.product(plan.tiles, self._slabs.layers):
+                solved(tile, layer)
+        return lambda field, tile, levels: weights(field.axes, tile, self._slabs.about(levels))
+
+    def _system_of(
+        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+    ) -> Lazy[System | None]:
+        if self._system is None:
+            self._system = self._run.call(system_of, departures, settings, self._domain, self.coast)
+        return self._system
+
+    def _part(self, field: Field, tile: Tile) -> Lazy[Part]:
+        spans = zip(tile.spans, field.lines, strict=True)
+        windows = [span.window(line.size) for span, line in spans]
+        grid = embedding(field, self._problem.plan.reference)
+        return self._run.constant(Part(grid, windows, tile.core(field.lines)))
 
     def influence(
         self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
-        system = self._run.call(system_of, departures, settings, self._domain, self.coast)
-        return self._run.call(influence, system, departures)
+        return self._run.call(influence, self._system_of(departures, settings), departures)
 
 
 def _with_shift(method: Local, scales: Scales, frame: Frame) -> Local:

@@ -1,6 +1,7 @@
 """The usable observations of a problem as one table, sorted by site."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +10,16 @@ from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.grids.space import Space
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.nodes import tree_of
+from xr_wenkf.kernels.dense import padded
+from xr_wenkf.kernels.etkf import Table, Tapers
+from xr_wenkf.kernels.neighbours import Boxes
 from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.kernels.threads import in_runs
 from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.status import Status
+
+_ROWS_AT_ONCE = 4096
+_WIDE_SPACING = 0.25
 
 
 @dataclass(frozen=True)
@@ -21,33 +29,71 @@ class Sites:
     space: Space
     points: Array
     starts: Array  # where the rows of each site begin in the sorted table, and where the last ends
-    order: Array  # the rows of all sets end to end, in the order of the table
+    places: Array  # in the table, of the usable rows of all sets end to end
     levels: Array
 
     @classmethod
     def of(cls, sets: list[Departures], domain: Domain) -> "Sites":
         """The order depends on the rows alone, not on how they were given."""
+        sets = [replace(rows, anomalies=np.zeros(0))[_usable(rows)] for rows in sets]
         points, levels = (joined(parts, 0) for parts in zip(*map(domain.sites, sets), strict=True))
-        order = np.lexsort((joined([rows.identity for rows in sets], 0), levels, *points.T))
-        points = points[order]
-        starts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(1)))
+        order = _ordered([*points.T, levels, joined([rows.identity for rows in sets], 0)])
+        points, places = points.take(order, 0), np.empty_like(order)
+        places[order] = np.arange(len(order))
+        new = np.any([along[1:] != along[:-1] for along in points.T], axis=0)
+        starts = np.flatnonzero(np.append(len(order) > 0, new))
         return cls(
-            domain.space, points[starts], np.append(starts, len(order)), order, levels[order]
+            domain.space, points[starts], np.append(starts, len(order)), places, levels[order]
         )
 
-    def table(self, columns: list[list[Array]], dtype: np.dtype) -> Array:
-        """(row, column), from arrays (column, row) that are given for each set."""
-        table = np.empty((len(self.order), sum(map(len, columns[0]))), dtype)
-        places, start = np.argsort(self.order), 0
-        for parts in columns:
-            rows, first = places[start : (start := start + parts[0].shape[1])], 0
-            for part in parts:
-                table[rows, first : (first := first + len(part))] = part.T
-        return table
+    def table(
+        self,
+        sets: list[Departures],
+        columns: Callable[[Departures], list[Array]],
+        width: int,
+        dtype: np.dtype,
+        spacing: float | None,
+    ) -> Table:
+        """The table of `columns`, which gives arrays (column, row) for a few rows at a time.
+
+        Between nodes of a wide `spacing`, the interpolation errs by more than faint rows weigh.
+        """
+        table, start, blocks = np.zeros((len(self.places), padded(width)), dtype), 0, []
+        for rows in sets:
+            usable = _usable(rows)
+            step = _ROWS_AT_ONCE if rows.matrix is None else len(rows) + 1
+            for numbers in (usable[i : i + step] for i in range(0, len(usable), step)):
+                blocks.append((rows, numbers, self.places[start : (start := start + len(numbers))]))
+
+        def work(run: slice) -> None:
+            for rows, numbers, places in blocks[run]:
+                table[places, :width] = np.concatenate(columns(rows[numbers]), dtype=dtype).T
+
+        in_runs(work, len(blocks), 8)
+        plenty = 2 * width if (spacing or 0) >= _WIDE_SPACING else len(table)
+        return Table(table, self.levels, self.starts, table.shape[1], plenty)
 
     def search(self, lengths: Array, waters: Waters | None = None) -> "Search":
         """The sites, ready to be found within a radius."""
         return Search(self.points, self.space, lengths, waters)
+
+
+def _usable(rows: Departures) -> Array:
+    return np.flatnonzero(rows.status == Status.used)
+
+
+def _ordered(keys: list[Array]) -> Array:
+    """The order by the first key, and only where that ties by the next."""
+    order, tied = np.arange(len(keys[0])), np.ones(max(len(keys[0]) - 1, 0), bool)
+    for key in keys:
+        ranked = key[order]
+        if (tied & (ranked[1:] < ranked[:-1])).any():
+            rows = np.flatnonzero(np.append(tied, False) | np.append(False, tied))
+            groups = np.cumsum(np.append(False, ~tied))[rows]
+            order[rows] = order[rows[np.lexsort((ranked[rows], groups))]]
+            ranked = key[order]
+        tied &= ranked[1:] == ranked[:-1]
+    return order
 
 
 class Search:
@@ -55,36 +101,33 @@ class Search:
 
     def __init__(self, sites: Array, space: Space, lengths: Array, waters: Waters | None) -> None:
         self._space, self._lengths, self._waters = space, lengths, waters
-        self._periods = space.periods / lengths
         self._everywhere = bool(np.isposinf(sites[-1]).all())
         points = space.scaled(sites[: len(sites) - self._everywhere], lengths)
-        self._tree = tree_of(points, self._periods)
+        self._boxes = Boxes.of(points, space.periods / lengths, 1.0)
         self._cells = waters.cells(points) if waters else np.zeros(0, int)
 
-    def tapers(self, nodes: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The horizontal taper (node, site) from scaled points: by water, and as without land."""
-        near = tree_of(nodes, self._periods)
-        pairs = near.sparse_distance_matrix(self._tree, 1, output_type="ndarray")
-        distance, node, site = self._space.arc(pairs["v"], self._lengths), pairs["i"], pairs["j"]
-
-        def matrix(distance: Array) -> sparse.csr_array:
-            values = gaspari_cohn(np.minimum(distance, 1))
-            found = sparse.csr_array((values, (node, site)), (near.n, self._tree.n))
-            found.eliminate_zeros()
-            if self._everywhere:
-                return sparse.hstack([found, sparse.csr_array(np.ones((near.n, 1)))], "csr")
-            return found
-
-        straight = matrix(distance)
+    def tapers(self, nodes: Array) -> tuple[Tapers, Tapers]:
+        """The horizontal taper from scaled points: by water, and as without land."""
+        starts, sites, squares = self._boxes.within(nodes, 1.0)
+        distance = self._space.arc(np.sqrt(squares, out=squares), self._lengths)
+        straight = self._listed(starts, sites, distance)
         if self._waters is None:
             return straight, straight
-        return matrix(self._waters.distances(nodes, node, self._cells[site], distance, 1)), straight
+        origins = np.repeat(np.arange(len(nodes)), np.diff(starts))
+        ways = self._waters.distances(nodes, origins, self._cells[sites], distance, 1)
+        return self._listed(starts, sites, ways), straight
 
-    def taper(self, nodes: Array) -> tuple[Array, Array, Array]:
-        """That by water, for the kernels."""
-        return as_arrays(self.tapers(nodes)[0])
+    def matrix(self, tapers: Tapers) -> sparse.csr_array:
+        """Tapers as (node, site)."""
+        shape = len(tapers.starts) - 1, len(self._boxes.order) + self._everywhere
+        return sparse.csr_array(tapers[::-1], shape)
 
-
-def as_arrays(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
-    """Where each row starts, the columns and the values."""
-    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+    def _listed(self, starts: Array, sites: Array, distance: Array) -> Tapers:
+        values = gaspari_cohn(distance)
+        if not values.all():
+            kept = np.flatnonzero(values)
+            starts, sites, values = np.searchsorted(kept, starts), sites[kept], values[kept]
+        if self._everywhere:
+            sites = np.insert(sites, starts[1:], len(self._boxes.order))
+            starts, values = starts + np.arange(len(starts)), np.insert(values, starts[1:], 1)
+        return Tapers(starts, sites, values)

@@ -5,8 +5,8 @@ The score is how well the others recover it, at a sample of points, in all varia
 """
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
@@ -15,16 +15,17 @@ from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.sample import Sample
 from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.windows import Window
+from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.etkf import node_products
 from xr_wenkf.kernels.holdout import holdout_errors
 from xr_wenkf.kernels.mesh import Mesh, mesh_of
-from xr_wenkf.kernels.nodes import tree_of
+from xr_wenkf.kernels.neighbours import nearest, tree_of
 from xr_wenkf.kernels.noise import centred_normal, mixed
 from xr_wenkf.kernels.shifts import shares, shifted
 from xr_wenkf.kernels.threads import in_runs
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.departures import Departures, used
 
 _TRIALS = 1600  # points times members
 _DRAWS = 6
@@ -43,22 +44,31 @@ class Trial:
 
     def __init__(
         self,
-        sets: list[Departures],
+        departures: list[Departures],
         sites: Sites,
         sample: Sample,
         domain: Domain,
-        steps: tuple[int, ...],
+        method: Local,
+        chosen: Callable[[Array], Array],
     ) -> None:
+        """`chosen` picks the members to try from anomalies (member, ...)."""
+        steps = method._steps(domain.frame)
         cells = math.prod(line.size for line in domain.frame.lines) * (domain.top + 1)
-        size, self._members = len(sets[0].anomalies), sets[0].members
-        columns = []
-        for rows in sets:
+        sets, self._members = used(departures), len(chosen(np.zeros(departures[0].members)))
+        size = max(len(rows.anomalies) for rows in departures) // sets[0].members * self._members
+
+        def columns(rows: Departures) -> list[Array]:
+            rows = replace(rows, members=self._members, anomalies=chosen(rows.anomalies))
             softer = 1 / np.maximum(rows.spread() / rows.scale / _MOST_SIGNAL, 1)
-            predicted = rows.predicted(size) * softer.astype("f4")
-            columns.append([rows.correlation().whiten(predicted), np.zeros((_DRAWS, len(rows)))])
-        self._table, self._sites = sites.table(columns, np.dtype("f4")), sites
-        draws = centred_normal(0, np.arange(len(self._table), dtype=np.uint64), _DRAWS)
-        self._table[:, size:] = math.sqrt(_DRAWS / (_DRAWS - 1)) * draws.T
+            predicted = rows.predicted(shifted=True) * softer.astype("f4")
+            draws = math.sqrt(_DRAWS / (_DRAWS - 1)) * centred_normal(0, rows.identity, _DRAWS)
+            return [rows.correlation().whiten(predicted), draws]
+
+        self._table = sites.table(
+            departures, columns, size + _DRAWS, np.dtype("f4"), method.spacing
+        )
+        self._sites = sites
+        sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
         points = _points(
             sets,
             sample,
@@ -77,40 +87,29 @@ class Trial:
         own = np.sum(self._targets[:, : self._members] ** 2, axis=1)
         self._prior = np.sum(self._shares * own, 0) + 1e-30
         self._votes = self._votes / max(self._votes.sum(), 1)
-        self._products = lru_cache(3)(self._gathered)
+        self._products: dict[object, list[Array]] = {}
 
     def error(self, lengths: Array, vertical_radius: float, weight: float) -> float:
         """The logarithm of the squared error over the forecast's, averaged over the variables."""
         if not len(self._where):
             return 0.0
-        products = self._products(tuple(lengths), vertical_radius)
+        key, count = (*lengths, vertical_radius), len(self._where)
         factors = shares(self._targets.shape[1] // self._members, weight)
-        errors = np.empty(self._targets.shape[::2])
+        errors, products = np.empty(self._targets.shape[::2]), self._products.pop(key, None)
+        if is_new := products is None:
+            products = [np.zeros(0)] * count
+            search = self._sites.search(lengths)
+            points = self._sites.space.scaled(self._where, lengths)
 
         def work(run: slice) -> None:
-            errors[run] = holdout_errors(products[run], self._targets[run], factors)
+            if is_new:
+                where = search.tapers(points[run])[0], self._levels[run], float(vertical_radius)
+                products[run.start] = node_products(self._table, *where)
+            errors[run] = holdout_errors(products[run.start], _DRAWS, self._targets[run], factors)
 
-        in_runs(work, len(products), 64)
+        in_runs(work, count, 128)
+        self._products = dict([*self._products.items()][-2:]) | {key: products}
         return float(self._votes @ np.log(np.sum(self._shares * errors, 0) / self._prior + 1e-30))
-
-    def _gathered(self, radii: tuple[float, ...], vertical_radius: float) -> Array:
-        sites, lengths = self._sites, np.array(radii)
-        search, points = sites.search(lengths), sites.space.scaled(self._where, lengths)
-        products = np.zeros((len(points), *[self._table.shape[1]] * 2))
-        observed = self._table, sites.levels, sites.starts
-
-        def work(run: slice) -> None:
-            vertical = self._levels[run], vertical_radius
-            node_products(*observed, *search.taper(points[run]), *vertical, products[run])
-
-        in_runs(work, len(points), 64)
-        # The anomalies sum to zero only to single precision, and the errors are sensitive to that.
-        size, count = products.shape[1] - _DRAWS, len(products)
-        for side in (products, products.mT):
-            means = side[:, :size].reshape(count, -1, self._members, side.shape[2]).mean(2)
-            for shift, start in enumerate(range(0, size, self._members)):
-                side[:, start : start + self._members] -= means[:, shift, None]
-        return products
 
 
 def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) -> _Points:
@@ -126,8 +125,9 @@ def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) 
     for rows in filter(attrgetter("has_place"), sets):
         own = np.array([line.size for line in domain.sources[rows.source].lines])
         found.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / own)
-    cells = np.unique(np.ravel_multi_index(joined(found, 0).astype(int).T, sizes, mode="clip"))
-    sites = np.stack(np.unravel_index(cells, sizes), -1)
+    observed = np.zeros(sizes, bool)
+    observed[tuple(joined(found, 0).astype(int).clip(0, sizes - 1).T)] = True
+    sites = np.argwhere(observed)
     inside = np.ones(len(sites), bool)
     for axis, span in enumerate(window.tile.spans):
         inside &= span.is_whole or span.local(sites[:, axis], span.line.size)[2]
@@ -135,7 +135,10 @@ def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) 
     picks = ((np.arange(count) + 0.5) * len(sites) / count).astype(int)
     chosen = sites[picks]
     places = np.nan_to_num(domain.grids[0].at(list(sites.T * 1.0)))
-    apart, near = tree_of(places, np.zeros(1)).query(places[picks], [min(5, len(sites))])
+    apart, near = (
+        a[:, -1:]
+        for a in nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))
+    )
     steps = np.abs(sites[near[:, 0]] - chosen)
     reach = np.where([line.periodic for line in lines], np.minimum(steps, sizes - steps), steps)
     reach, area = reach.max(1, keepdims=True), apart[:, 0] ** min(len(lines), 2)

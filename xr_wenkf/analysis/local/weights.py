@@ -6,15 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.local.domain import Domain, Nodes
+from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.solve import Solved, System
 from xr_wenkf.covariance.prior import Stack
-from xr_wenkf.grids.space import Embedding
+from xr_wenkf.grids.space import Embedding, is_placed
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.etkf import add_increments
-from xr_wenkf.kernels.lapack import single_threaded
+from xr_wenkf.kernels.increments import Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.shifts import Steps, shifted
 from xr_wenkf.kernels.threads import in_runs
+
+
+@dataclass(frozen=True)
+class Part:
+    """The part of a grid that one tile holds."""
+
+    embedding: Embedding
+    windows: list[Array]  # along each axis
+    core: tuple[slice, ...]  # of the windows; the rest is halo, and gets no increment
 
 
 @dataclass(frozen=True)
@@ -22,90 +30,109 @@ class Spreading:
     """How one grid draws on the nodes."""
 
     matrix: sparse.csc_array  # (point, node)
-    levels: Array  # of the nodes
     steps: Steps
     factors: Array
 
 
-def spreading(
-    system: System | None, domain: Domain, grid: tuple[Embedding, list[Array], tuple[int, ...]]
-) -> Spreading | None:
-    """For the `grid`: its embedding, its window along each axis, and the shape of its planes."""
+def spreading(system: System | None, domain: Domain, part: Part) -> Spreading | None:
+    """The interpolation from the nodes to a part of a grid."""
     if system is None:
         return None
-    embedding, windows, shape = grid
-    nodes: Nodes = system.nodes
-    points = embedding.points(windows)
+    nodes, shape = system.nodes, tuple(map(len, part.windows))
+    cells = np.arange(np.prod(shape)).reshape(shape)[part.core]
+    owned = [window[core] for window, core in zip(part.windows, part.core, strict=True)]
+    points = part.embedding.points(owned)
     # A field that lacks an axis has copies along it, and takes their mean.
-    rows = np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), points.shape[:-1]).ravel()
-    points = points.reshape(len(rows), -1)
-    known = np.isfinite(points).all(1)
+    rows = np.broadcast_to(cells, points.shape[:-1]).ravel()
+    known = is_placed(points := points.reshape(len(rows), -1))
     stencil = nodes.stencil(domain.space.scaled(points[known], nodes.lengths), domain.space)
     where = np.repeat(rows[known], stencil.columns.shape[1]), stencil.columns.ravel()
-    shares = stencil.weights.ravel() * np.prod(shape) / len(rows)
+    shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
     matrix.eliminate_zeros()
-    return Spreading(matrix, nodes.levels, system.method._steps(domain.frame), system.factors)
+    return Spreading(matrix, system.method._steps(domain.frame), system.factors)
+
+
+def drawn_on(spreadings: list[Spreading | None]) -> Array:
+    """The numbers of the nodes that any of some grids draw on."""
+    counts = [np.diff(each.matrix.indptr) for each in spreadings if each]
+    return np.flatnonzero(np.sum(counts, axis=0))
 
 
 @dataclass(frozen=True)
 class LocalWeights:
-    """The weights of all nodes, on their way to one grid."""
+    """The weights of some nodes on some levels, on their way to one grid."""
 
     spreading: Spreading
-    parts: list[Solved]
+    matrix: sparse.csc_array  # (point, node), for these nodes
+    levels: Array
+    held: list[tuple[list[Solved], int]]  # for each level: the runs of nodes, and where in them
     sources = 1
 
     @classmethod
-    def of(cls, spreading: Spreading | None, parts: list[Solved]) -> "LocalWeights | None":
+    def of(
+        cls, spreading: Spreading | None, chosen: Array, layers: list[list[Solved]]
+    ) -> "LocalWeights | None":
         """None where the problem is left as it is."""
-        return None if spreading is None else cls(spreading, parts)
+        if spreading is None:
+            return None
+        levels, first = np.unique(joined([runs[0].levels for runs in layers], 0), return_index=True)
+        held = [(runs, height) for runs in layers for height in range(len(runs[0].levels))]
+        whole = spreading.matrix
+        starts = np.append(whole.indptr[chosen], whole.nnz)
+        matrix = sparse.csc_array(
+            (whole.data, whole.indices, starts), (whole.shape[0], len(chosen))
+        )
+        return cls(spreading, matrix, levels, [held[number] for number in first])
 
     @property
     def dtype(self) -> np.dtype:
-        return self.parts[0].weights.dtype
+        return self.held[0][0][0].weights.dtype
 
     def increments(self, stack: Stack) -> Array:
         members, count = stack.anomalies.shape[:2]
-        matrix, out = self.spreading.matrix, np.empty(stack.anomalies.shape, self.dtype)
+        matrix, out = self.matrix, np.empty(stack.anomalies.shape, self.dtype)
         starts, points = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
         shares, heights = matrix.data.astype(self.dtype), self._heights(stack)
-        edges = np.cumsum([0, *(len(part.weights) for part in self.parts)])
+        edges = np.cumsum([0, *(len(run.weights) for run in self.held[0][0])])
 
         def work(run: slice) -> None:
             for plane in range(count)[run]:
-                anomalies = stack.anomalies[:, plane].reshape(members, -1).T
-                anomalies = np.ascontiguousarray(anomalies, self.dtype)
-                variance, cells = (
-                    np.einsum("pk,pk->p", anomalies, anomalies),
-                    np.arange(len(anomalies)),
+                anomalies = by_point(stack.anomalies[:, plane].reshape(members, -1), self.dtype)
+                shifts = self._shifts(anomalies, stack, plane)
+                total, (height, fraction) = np.zeros_like(anomalies), divmod(heights[plane], 1)
+                (lower, low), (upper, high) = (
+                    self.held[int(height) + up] for up in (0, fraction > 0)
                 )
-                dry = None if stack.dry is None else stack.dry[plane]
-                sources, factors = shifted(variance, stack.lines, self.spreading.steps, cells, dry)
-                factors *= self.spreading.factors.astype(self.dtype)
-                total, height = np.zeros_like(anomalies), divmod(heights[plane], 1)
-                for part, (first, last) in zip(self.parts, itertools.pairwise(edges), strict=True):
-                    served = starts[first : last + 1], points, shares
-                    weights = part.weights, int(height[0]), height[1]
-                    add_increments(anomalies, sources, factors, *weights, *served, total)
-                out[:, plane] = total.T.reshape(out[:, plane].shape)
+                for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
+                    served = Served(starts[ends[0] : ends[1] + 1], points, shares)
+                    levels = (below.weights, low), (above.weights, high), fraction
+                    add_increments(anomalies, shifts, *levels, served, total)
+                by_member(total, out, plane)
 
-        with single_threaded():
-            in_runs(work, count, 4)
+        in_runs(work, count, 4)
         return out
 
     def coverage(self, stack: Stack) -> Array:
-        nodes = joined([part.coverage for part in self.parts], 0)
-        between = (1 - np.abs(np.arange(nodes.shape[1])[:, None] - self._heights(stack))).clip(0)
-        planes = (self.spreading.matrix @ (nodes @ between)).T.clip(0, 1)
+        nodes = [joined([run.coverage[:, i] for run in runs], 0) for runs, i in self.held]
+        between = (1 - np.abs(np.arange(len(nodes))[:, None] - self._heights(stack))).clip(0)
+        planes = (self.matrix @ (np.transpose(nodes) @ between)).T.clip(0, 1)
         return planes.reshape(stack.anomalies.shape[1:]).astype(self.dtype)
 
     def share(self, stack: Stack) -> Array:
         """How far the mean of each cell must come from these, and not from a covariance."""
-        nodes = joined([part.share for part in self.parts], 0)
-        return (self.spreading.matrix @ nodes).clip(0, 1).reshape(stack.anomalies.shape[2:])
+        nodes = joined([run.share for run in self.held[0][0]], 0)
+        return (self.matrix @ nodes).clip(0, 1).reshape(stack.anomalies.shape[2:])
+
+    def _shifts(self, anomalies: Array, stack: Stack, plane: int) -> tuple[Array, Array]:
+        steps, cells = self.spreading.steps, np.arange(len(anomalies))
+        if not any(steps):
+            return cells[:, None].copy(), np.ones((len(cells), 1), self.dtype)
+        variance = np.einsum("pk,pk->p", anomalies, anomalies)
+        dry = None if stack.dry is None else stack.dry[plane]
+        sources, factors = shifted(variance, stack.lines, steps, cells, dry)
+        return sources, factors * self.spreading.factors.astype(self.dtype)
 
     def _heights(self, stack: Stack) -> Array:
         """Where each plane lies among the levels of the nodes."""
-        levels = self.spreading.levels
-        return np.interp(stack.levels, levels, np.arange(len(levels)))
+        return np.interp(stack.levels, self.levels, np.arange(len(self.levels)))

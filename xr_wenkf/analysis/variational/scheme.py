@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from xr_wenkf.analysis.prediction import predict
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import WeightsOn
 from xr_wenkf.analysis.settings import Settings
@@ -37,22 +36,21 @@ class Variational:
         self._networks: dict[Tile, Lazy[Network | None]] = {}
 
     def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Departures]]:
-        windows = (window for windows in self._windows.values() for window in windows)
-        return predict(self._run, self._problem.rows, windows, steps)
+        windows = [window for windows in self._windows.values() for window in windows]
+        return self._problem.predicted_in(windows, steps)
 
     def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Hybrid | None]:
         run, plan = self._run, self._problem.plan
+        tiled = len(plan.tiles) > 1
         parts = [
-            run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)))
+            run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)), tiled)
             for tile, network in self._networks_of(departures).items()
         ]
-        return run.call(
-            _chosen, parts, plan.effective_members, run.constant(plan.regular), len(plan.tiles) > 1
-        )
+        return run.call(_chosen, parts, plan.effective_members, run.constant(plan.regular), tiled)
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         solutions = self._on_tiles(solve, departures, settings)
-        return lambda _, tile: solutions.get(tile)
+        return lambda _, tile, __: solutions.get(tile)
 
     def influence(
         self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
@@ -81,7 +79,7 @@ class Variational:
         return self._networks
 
 
-def _statistics(network: Network | None, lines: Lines) -> LagStatistics | None:
+def _statistics(network: Network | None, lines: Lines, tiled: bool) -> LagStatistics | None:
     if network is None:
         return None
     stacks, wet = network.stacks, None
@@ -91,7 +89,7 @@ def _statistics(network: Network | None, lines: Lines) -> LagStatistics | None:
             [s.transfer.apply(v * 1.0) > 0.5 for s, v in zip(stacks, valid, strict=True)], 0
         )
     anomalies = joined([stack.on_analysis_grid for stack in stacks])
-    return lag_statistics(anomalies, wet, lines, len(network.innovation))
+    return lag_statistics(anomalies, wet, lines, len(network.innovation), tiled)
 
 
 def _chosen(

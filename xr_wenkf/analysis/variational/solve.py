@@ -8,6 +8,7 @@ import numpy as np
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.solvers import Solver, observed_covariance, route, solver_for
+from xr_wenkf.analysis.variational.term_by_term import TermByTerm
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.prior import Prior, Projection, Stack
 from xr_wenkf.kernels.arrays import Array
@@ -15,6 +16,7 @@ from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
 TOLERANCES = {np.dtype("f4"): (2e-4, 2e-2), np.dtype("f8"): (1e-8, 1e-4)}
+_MEAN_ALONE = 5  # times that of the mean: the interpolation of a local analysis errs by more
 _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose the solution
 
 
@@ -46,7 +48,8 @@ def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution
     network, prior, solver, name = prepared(network, settings, frame)
     dtype = network.stacks[0].anomalies.dtype
     if settings.local:  # which moves the members about the mean
-        mean = solver(network.innovation[None].astype(dtype), 1, np.array(tolerances[:1]))
+        tolerance = np.array([_MEAN_ALONE * tolerances[0]])
+        mean = solver(network.innovation[None].astype(dtype), 1, tolerance)
         return Solution(prior, prior.project(network.adjoint(mean)), dtype, 1)
     members = len(network.predicted)
     vectors = np.empty((1 + members, len(network.innovation)), dtype)
@@ -56,6 +59,10 @@ def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution
     tolerance = np.repeat(tolerances, [1, members])
     if settings.update == "stochastic":
         vectors[1:] += network.perturbations(settings.seed)
+    is_one_solve = settings.update != "square_root" and not prior.is_global
+    if is_one_solve and isinstance(solver, TermByTerm) and solver.is_diagonal:
+        vectors[1:] += vectors[0] - vectors[1:].mean(0)
+        return Solution(prior, Projection([[solver.projected(vectors[1:])]], None), dtype, members)
     if settings.update == "square_root":
         mean = solver(vectors[:1], 1, tolerance[:1])
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps

@@ -9,6 +9,7 @@ import numpy as np
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.term_by_term import TermByTerm, filling, is_exact
 from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
@@ -20,6 +21,8 @@ from xr_wenkf.kernels.threads import by_rows
 from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS, SampledErrors
 
 MOST_STEPS = 2000
+_PAIRS = 400  # for the correlations of a preconditioner
+_NEIGHBOURS, _FEW_NEIGHBOURS = 24, 10
 DIRECT_VALUES = 2**22  # observations times observed cells, below which forming H B H' is quick
 
 Solver = Callable[[Array, float, Array], Array]  # (v, c, the tolerance of each row) to z
@@ -50,7 +53,7 @@ def route(network: Network, method: Covariance, vertical_radius: float | None) -
 
 def observed_covariance(network: Network, prior: Prior) -> Operator:
     """The function H B H' z."""
-    finish = prior.toward(prior.sources)
+    finish = prior.toward_sources
     cells = sum(stack.anomalies[0].size for stack in network.stacks)
 
     def apply(vectors: Array) -> Array:
@@ -65,8 +68,7 @@ def solver_for(
 ) -> Solver:
     """The solver of a route."""
     if name == "term_by_term":
-        inverse = TermByTerm(network, prior).inverse
-        return lambda vectors, shift, _: inverse(shift)(vectors)
+        return TermByTerm(network, prior)
     if name == "ensemble":
         return partial(_in_ensemble_space, network.predicted)
     covariance = observed_covariance(network, prior)
@@ -145,10 +147,14 @@ def _preconditioner(
             return solver.inverse
     from xr_wenkf.kernels.vecchia import Vecchia
 
-    lags = lag_sums(joined([stack.on_analysis_grid for stack in network.stacks]), frame.lines)
+    anomalies = joined([stack.on_analysis_grid for stack in network.stacks])
+    lags = lag_sums(anomalies, frame.lines, _PAIRS)
     places = network.places * [line.size for line in frame.lines]
     order = np.argsort(network.identity)
-    return Vecchia(network.predicted, places, network.planes(), order, frame.lines, lags).inverse
+    # One vector in single precision takes too few steps to repay a closer inverse.
+    brief = local_part(method) and network.predicted.dtype.itemsize == 4
+    known = network.predicted, places, network.planes(), order, frame.lines, lags
+    return Vecchia(*known, _FEW_NEIGHBOURS if brief else _NEIGHBOURS).inverse
 
 
 def _is_homogeneous(stack: Stack) -> bool:

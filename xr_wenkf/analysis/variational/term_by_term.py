@@ -8,7 +8,7 @@ from xr_wenkf.covariance.spectral import SpectralTerm
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.blocks import blockwise_product
 from xr_wenkf.kernels.krylov import Operator
-from xr_wenkf.kernels.threads import by_rows
+from xr_wenkf.kernels.threads import by_rows, in_batches
 from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
 
 
@@ -63,6 +63,7 @@ class TermByTerm:
         planes = network.planes()
         weights = joined([block.stencil.weights[:, 0] for block in network.blocks], 0)
         gain = np.bincount(planes, weights) / np.bincount(planes)
+        self._gain = gain.reshape(-1, *[1] * len(term.lines))
         factor = np.outer(gain, gain) * prior.coupling(network.stacks).matrix()
         diagonal = term.diagonal(prior.features[0], prior.features[0])
         self._blocks = diagonal * factor.reshape(*factor.shape, *[1] * len(term.lines)).astype(
@@ -82,21 +83,42 @@ class TermByTerm:
         squares = np.mean(self._forward(responses) ** 2, axis=0)
         self._blocks = np.sqrt(self._term.smoothed(squares))[None]
 
+    def __call__(self, vectors: Array, shift: float, _: Array) -> Array:
+        return self.inverse(shift)(vectors)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether R is, in the basis."""
+        return not isinstance(self._errors, SampledErrors) or self._errors.spectral
+
     def inverse(self, shift: float) -> Operator:
         """The function z = (H B H' + shift R)^-1 v."""
-        if isinstance(self._errors, SampledErrors) and not self._errors.spectral:
+        if not self.is_diagonal:
             return lambda vectors: self._back(self._woodbury(self._forward(vectors), shift))
-        if len(self._blocks) == 1:
-            inverse = 1 / (self._blocks + shift * self._variance)
-        else:
-            blocks = np.moveaxis(self._blocks, (0, 1), (-2, -1)).astype(float)
-            np.einsum("...ss->s...", blocks)[...] += shift * self._variance
-            inverse = np.moveaxis(np.linalg.inv(blocks), (-2, -1), (0, 1))
-            inverse = np.ascontiguousarray(inverse, self._blocks.dtype)
+        inverse = self._inverse_blocks(shift)
         return by_rows(
             lambda rows: self._back(blockwise_product(inverse, self._forward(rows))),
             self._variance.size,
         )
+
+    def projected(self, vectors: Array) -> Array:
+        """F H' (H B H' + R)^-1 v for a diagonal R. It never leaves the basis."""
+        blocks = (self._gain[:, None] * self._inverse_blocks(1)).astype(vectors.dtype)
+        out = np.empty((len(vectors), *self._variance.shape), vectors.dtype)
+
+        def work(batch: slice) -> None:
+            out[batch] = blockwise_product(blocks, self._forward(vectors[batch]))
+
+        in_batches(work, len(vectors), self._variance.size)
+        return out
+
+    def _inverse_blocks(self, shift: float) -> Array:
+        if len(self._blocks) == 1:
+            return 1 / (self._blocks + shift * self._variance)
+        blocks = np.moveaxis(self._blocks, (0, 1), (-2, -1)).astype(float)
+        np.einsum("...ss->s...", blocks)[...] += shift * self._variance
+        inverse = np.moveaxis(np.linalg.inv(blocks), (-2, -1), (0, 1))
+        return np.ascontiguousarray(inverse, self._blocks.dtype)
 
     def _woodbury(self, coefficients: Array, shift: float) -> Array:
         """(D + c E'E)^-1 v = D^-1 (v - E'w), where w minimizes |w|^2 / c + |D^-1/2 (v - E'w)|^2.

@@ -1,0 +1,70 @@
+"""Compute a graph, and tell its stage from the tasks that are left."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+from xr_wenkf import progress
+from xr_wenkf.analysis.parcels import client_in_use
+
+_STAGES = {  # by the names of their tasks
+    "predicting": ("_predicted_piece",),
+    "choosing the method": ("estimate", "_chosen"),
+    "solving and writing": ("solve", "update", "_write_chunk"),
+}
+_UNFINISHED = ("waiting", "queued", "no-worker", "processing")
+
+
+def compute(*tasks: Any) -> Sequence[Any]:
+    """`dask.compute`, on whatever scheduler is in use, with progress."""
+    import dask
+
+    with progress.shown(), _counting() as left, progress.following(_stages(left)):
+        return dask.compute(*tasks)
+
+
+def _stages(left: Callable[[], Mapping[str, int]]) -> Callable[[], progress.Stage | None]:
+    most: Counter[str] = Counter()
+
+    def stage() -> progress.Stage | None:
+        counts = left()
+        for name, prefixes in _STAGES.items():
+            if count := sum(counts.get(prefix, 0) for prefix in prefixes):
+                most[name] = max(most[name], count)
+                return progress.Stage(name, most[name], most[name] - count)
+        return None
+
+    return stage
+
+
+@contextlib.contextmanager
+def _counting() -> Iterator[Callable[[], Mapping[str, int]]]:
+    """Yield a function that counts the unfinished tasks by name."""
+    from dask.callbacks import Callback
+    from dask.utils import key_split
+
+    if client := client_in_use():
+        yield lambda: client.run_on_scheduler(_on_scheduler())
+        return
+    left: Counter[str] = Counter()
+    with Callback(
+        start_state=lambda _, state: left.update(
+            map(key_split, [*state["waiting"], *state["ready"]])
+        ),
+        posttask=lambda key, *_: left.subtract([key_split(key)]),
+    ):
+        yield lambda: left
+
+
+def _on_scheduler() -> Callable[..., dict[str, int]]:
+    """A local function travels as code, so the scheduler need not import the kernels."""
+    unfinished = _UNFINISHED
+
+    def count(dask_scheduler: Any) -> dict[str, int]:
+        return {
+            name: sum(prefix.states[state] for state in unfinished)
+            for name, prefix in dask_scheduler.task_prefixes.items()
+        }
+
+    return count

@@ -1,0 +1,51 @@
+"""Large constants reach a cluster once, ahead of the graph that refers to them.
+
+The scheduler keeps each parcel as a small task, so none is lost with a worker.
+"""
+
+import hashlib
+import pickle
+import sys
+from typing import Any
+
+_PARCEL_BYTES = 2**22
+
+
+def sent_ahead(value: Any) -> list[list[Any]] | None:
+    """Futures for `opened`, if dask computes on a cluster and `value` is large."""
+    if (client := client_in_use()) is None:
+        return None
+    buffers: list[pickle.PickleBuffer] = []
+    try:
+        head = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    except (pickle.PicklingError, AttributeError, TypeError):  # dask has more means
+        return None
+    parts = [memoryview(head), *(buffer.raw() for buffer in buffers)]
+    if sum(part.nbytes for part in parts) < _PARCEL_BYTES:
+        return None
+
+    def sent(piece: memoryview) -> Any:
+        key = f"parcel-{hashlib.sha1(piece, usedforsecurity=False).hexdigest()}"
+        return client.submit(bytes, bytes(piece), key=key)  # a key that it knows is not sent again
+
+    return [
+        [sent(part[start : start + _PARCEL_BYTES]) for start in range(0, len(part), _PARCEL_BYTES)]
+        for part in parts
+    ]
+
+
+def opened(parcels: list[list[bytes]]) -> Any:
+    """The value again."""
+    head, *buffers = (bytearray().join(pieces) for pieces in parcels)
+    return pickle.loads(head, buffers=buffers)
+
+
+def client_in_use() -> Any:
+    """The client of the cluster that dask computes on, if there is one."""
+    if "distributed" not in sys.modules:
+        return None
+    from dask.base import get_scheduler
+    from distributed import Client
+
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if isinstance(client, Client) and not client.asynchronous else None

@@ -1,0 +1,125 @@
+"""The tasks that write chunks into files. Different files are written side by side.
+
+A cluster runs a task again when its worker is lost, so each can be repeated at any time.
+"""
+
+import shutil
+import uuid
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xr_wenkf.analysis.parcels import client_in_use
+from xr_wenkf.io import patching
+from xr_wenkf.io.patching import Slot
+from xr_wenkf.kernels.arrays import Array
+
+_LOCKS_FOR_A_THREAD = 2
+
+
+def copies(originals: Sequence[Path], paths: Sequence[Path]) -> list[Any]:
+    """Tasks that make the files which `writes` changes."""
+    import dask
+
+    pairs = zip(originals, paths, strict=True)
+    return [dask.delayed(copy_once)(original, path.absolute()) for original, path in pairs]
+
+
+def copy_once(original: Path, copy: Path) -> None:
+    """A copy that is there may have been written to, and stays."""
+    if not copy.exists():
+        _copy_contents(original, partial := copy.with_name(f"{uuid.uuid4().hex}.copying"))
+        partial.rename(copy)
+
+
+def _copy_contents(source: Path, copy: Path) -> None:
+    """Not the permissions: a read-only original must not make a read-only copy."""
+    if not source.is_dir():
+        shutil.copyfile(source, copy)
+        return
+    copy.mkdir()
+    for entry in source.iterdir():
+        _copy_contents(entry, copy / entry.name)
+
+
+def writes(
+    dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]], after: Any = None
+) -> list[Any]:
+    """A task for each chunk, to run `after` some others.
+
+    A variable has one slot for each entry of `member`, or a single one where that is None.
+    """
+    import dask
+    from dask.array.core import slices_from_chunks
+
+    tasks, locks = [], _locks(max(map(len, slots.values()), default=0))
+    ready = dask.delayed(len)(after or [])
+    for name, own in slots.items():
+        variable = dataset.variables[name]
+        shared = variable.dims, member, dask.delayed(own, traverse=False), locks, ready
+        if not variable.chunks:
+            whole = tuple(slice(0, size) for size in variable.shape)
+            values = dask.delayed(variable.values, name=uuid.uuid4().hex)
+            tasks.append(dask.delayed(_write_chunk)(values, whole, *shared))
+            continue
+        # The keys are kept, so that all variables and the report share one solve.
+        blocks = variable.data.to_delayed(optimize_graph=False).ravel()
+        pairs = zip(blocks, slices_from_chunks(variable.chunks), strict=True)
+        tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
+    return tasks
+
+
+def _locks(files: int) -> list[Any]:
+    """Each guards every so many files. On a cluster they are names, and cost a message to take."""
+    import dask
+
+    if client := client_in_use():
+        count = min(files, _LOCKS_FOR_A_THREAD * max(sum(client.nthreads().values()), 4))
+        return [f"xr-wenkf-{uuid.uuid4().hex}" for _ in range(count)]
+    return [dask.utils.get_scheduler_lock()]
+
+
+def _write_chunk(
+    values: Array,
+    region: tuple[slice, ...],
+    dims: tuple[Hashable, ...],
+    member: Hashable,
+    slots: list[Slot],
+    locks: list[Any],
+    _: int,
+) -> None:
+    block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
+    numbers = range(len(slots))[where.pop(member, slice(1))]
+    start = zlib.crc32(repr((slots[0].name, region)).encode())
+    needed = sorted(
+        {number % len(locks) for number in numbers}, key=lambda i: (i - start) % len(locks)
+    )
+
+    def write(held: int) -> None:
+        for position, number in enumerate(numbers):
+            if number % len(locks) == held:
+                part = block if member is None else block.isel({member: position})
+                patching.write_block(slots[number], part, where)
+
+    _in_turn(write, locks, needed)
+
+
+def _in_turn(work: Callable[[int], None], locks: list[Any], needed: list[int]) -> None:
+    """Work under each lock. One that is busy goes to the back, and is then waited for."""
+    turns = [(number, len(needed) == 1) for number in needed]
+    for number, wait in turns:
+        lock = locks[number]
+        if isinstance(lock, str):
+            from distributed import Lock
+
+            lock = Lock(lock)
+        if not lock.acquire(wait):
+            turns.append((number, True))
+            continue
+        try:
+            work(number)
+        finally:
+            lock.release()

@@ -1,0 +1,208 @@
+"""Products and Cholesky solves of small matrices, for compiled loops over many of them.
+
+At orders of 10 to 200, a call of LAPACK spends most of its time on anything but arithmetic. Here
+all is built on one product that stays in the vector registers. Matrices are in C order and are
+passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `padded`.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding, ir
+from numba.core import cgutils
+
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.compiled import inner, intrinsic, vector_at, vector_of
+
+ROWS, COLUMNS = 4, 8  # what the sizes of a product are multiples of
+Pointer = Any
+
+_WIDE_REGISTERS = "+avx512f" in binding.get_host_cpu_features().flatten()
+
+
+def padded(size: int) -> int:
+    """Room for `size` rows or columns."""
+    return -(-size // COLUMNS) * COLUMNS
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    room = np.zeros(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+@intrinsic
+def at(typing: Any, array: Any, offset: Any) -> Any:
+    """A pointer `offset` entries into a contiguous array, or past another pointer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = values[0]
+        if isinstance(array, numba.types.Array):
+            start = context.make_array(array)(context, builder, start).data
+        return builder.gep(start, [values[1]])
+
+    return numba.types.CPointer(array.dtype)(array, numba.intp), generate
+
+
+@intrinsic
+def rounded_up(typing: Any, size: Any, multiple: Any) -> Any:
+    """To a `multiple` that is a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        last = builder.sub(values[1], values[1].type(1))
+        return builder.and_(builder.add(values[0], last), builder.not_(last))
+
+    return numba.intp(numba.intp, numba.intp), generate
+
+
+@intrinsic
+def _tile(typing: Any, sizes: Any, factors: Any, a: Any, b: Any, c: Any) -> Any:
+    """`product` on `ROWS` rows, and on as many columns as the registers hold. Gives how many."""
+    kind, index = c[0].dtype, numba.intp
+    most = 4 if _WIDE_REGISTERS else 3 if kind.bitwidth == 32 else 1
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (columns, depth), *rest = (cgutils.unpack_tuple(builder, value) for value in values)
+        widest = columns.type(most * COLUMNS)
+        width = builder.select(builder.icmp_signed("<", columns, widest), columns, widest)
+        for count in range(COLUMNS, most * COLUMNS + 1, COLUMNS):
+            lanes = 512 // kind.bitwidth
+            parts = [(start, min(lanes, count - start)) for start in range(0, count, lanes)]
+            with builder.if_then(builder.icmp_signed("==", width, width.type(count))):
+                _emit_tile(builder, parts, depth, *rest)
+        return width
+
+    return index(sizes, numba.types.UniTuple(kind, 2), a, b, c), generate
+
+
+def _emit_tile(
+    builder: Any, parts: list[tuple[int, int]], depth: Any, factors: Any, a: Any, b: Any, c: Any
+) -> None:
+    index, fused = depth.type, ["contract"]
+
+    def vector(matrix: Any, row: Any, start: int, lanes: int) -> Any:
+        offset = builder.add(builder.mul(row, matrix[1]), index(start))
+        return vector_at(builder, matrix[0], offset, lanes)[0]
+
+    totals = {
+        (row, part): cgutils.alloca_once_value(
+            builder, ir.VectorType(factors[0].type, part[1])(None)
+        )
+        for row in range(ROWS)
+        for part in parts
+    }
+    with cgutils.for_range(builder, depth) as loop:
+        right = {part: builder.load(vector(b, loop.index, *part), align=4) for part in parts}
+        for (row, part), total in totals.items():
+            offset = builder.add(builder.mul(index(row), a[1]), builder.mul(loop.index, a[2]))
+            left = vector_of(builder, builder.load(builder.gep(a[0], [offset])), part[1])
+            term = builder.fmul(left, right[part], flags=fused)
+            builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
+    keeps = builder.fcmp_ordered("!=", factors[1], factors[1].type(0))
+    for (row, part), total in totals.items():
+        target, scale = vector(c, index(row), *part), vector_of(builder, factors[0], part[1])
+        old = builder.select(keeps, builder.load(target, align=4), scale.type(None))
+        new = builder.fmul(scale, builder.load(total), flags=fused)
+        builder.store(builder.fadd(old, new, flags=fused), target, align=4)
+
+
+@intrinsic
+def _eight(typing: Any, out: Any, factor: Any, source: Any, adds: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        ends = (vector_at(builder, values[i], ir.IntType(64)(0), COLUMNS) for i in (0, 2))
+        (target, kind), (origin, _) = ends
+        new = builder.load(origin, align=4)
+        if new.type != kind:
+            new = builder.fpext(new, kind)
+        new = builder.fmul(vector_of(builder, values[1], COLUMNS), new, flags=["contract"])
+        if adds.literal_value:
+            new = builder.fadd(builder.load(target, align=4), new, flags=["contract"])
+        builder.store(new, target, align=4)
+
+    if isinstance(adds, numba.types.Literal):
+        return numba.void(out, out.dtype, source, adds), generate
+    return None
+
+
+@inner
+def scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
+    """out = factor * source, for `count` entries or on to the next multiple of `COLUMNS`."""
+    for i in range(0, count, COLUMNS):
+        _eight(at(out, i), factor, at(source, i), False)
+
+
+@inner
+def add_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
+    """out += factor * source, in the same way."""
+    for i in range(0, count, COLUMNS):
+        _eight(at(out, i), factor, at(source, i), True)
+
+
+@inner
+def product(sizes: Any, factors: Any, a: Any, b: Any, c: Any) -> None:
+    """C = s A B + t C, for `factors` (s, t) with t 0 or 1, and `sizes` (rows, columns, depth).
+
+    `a` is (pointer, stride of a row, stride along the depth), and `b` and `c` are (pointer, stride
+    of a row). With `ROWS` rows, C may be B itself.
+    """
+    rows, columns, depth = sizes
+    for row in range(0, rows, ROWS):
+        left, column = (at(a[0], row * a[1]), a[1], a[2]), 0
+        while column < columns:
+            right, out = (at(b[0], column), b[1]), (at(c[0], row * c[1] + column), c[1])
+            column += _tile((columns - column, depth), factors, left, right, out)
+
+
+@inner
+def add_gram(rows: Any, count: int, order: int, width: int, out: Any) -> None:
+    """Add A[:, :order]' A[:, :width] to `out`, on and above the diagonal. A has `count` rows."""
+    for i in range(0, order, ROWS):
+        start = i - i % COLUMNS
+        left, right = (at(rows[0], i), np.intp(1), rows[1]), (at(rows[0], start), rows[1])
+        target = at(out[0], i * out[1] + start), out[1]
+        product((np.intp(ROWS), width - start, count), (1.0, 1.0), left, right, target)
+
+
+@inner
+def cholesky_solve(matrix: Pointer, stride: int, order: int, count: int, pivots: Pointer) -> None:
+    """Replace V by S^-1 V in [S, V], for a positive definite S. Any other gives NaN.
+
+    Only the upper triangle of S is read, and is lost. V has `count` columns, and starts at the
+    next multiple of `COLUMNS`. `pivots` is room for `ROWS` values a row.
+    """
+    first, rows, one = rounded_up(order, COLUMNS), np.intp(ROWS), np.intp(1)
+    for i in range(0, order, ROWS):
+        start, inverse = i - i % COLUMNS, at(pivots, i * ROWS)
+        band, width = (at(matrix, i * stride + start), stride), first + count - start
+        above = (at(matrix, i), one, stride), (at(matrix, start), stride)
+        product((rows, width, i), (-1.0, 1.0), above[0], above[1], band)
+        _invert_factor(at(matrix, i * stride + i), stride, inverse)
+        product((rows, width, rows), (1.0, 0.0), (inverse, rows, one), band, band)
+    for i in range(order - ROWS, -1, -ROWS):
+        band = at(matrix, i * stride + first), stride
+        beside = at(matrix, i * stride + i + ROWS), stride, one
+        below = at(band[0], ROWS * stride), stride
+        product((rows, count, order - i - ROWS), (-1.0, 1.0), beside, below, band)
+        product((rows, count, rows), (1.0, 0.0), (at(pivots, i * ROWS), one, rows), band, band)
+
+
+@inner
+def _invert_factor(block: Pointer, stride: int, out: Pointer) -> None:
+    """L^-1, where L L' is a block of four rows. Written out, it stays in the registers."""
+    a, b, c, d = block, at(block, stride), at(block, 2 * stride), at(block, 3 * stride)
+    p = 1.0 / a[0]
+    ba, ca, da = a[1] * p, a[2] * p, a[3] * p
+    q, bc, bd = 1.0 / (b[1] - ba * a[1]), b[2] - ba * a[2], b[3] - ba * a[3]
+    cb, db = bc * q, bd * q
+    r, cd = 1.0 / (c[2] - ca * a[2] - cb * bc), c[3] - ca * a[3] - cb * bd
+    dc = cd * r
+    s = 1.0 / (d[3] - da * a[3] - db * bd - dc * cd)
+    p, q, r, s = np.sqrt(p), np.sqrt(q), np.sqrt(r), np.sqrt(s)
+    corner = cb * ba - ca
+    out[0], out[1], out[2], out[3] = p, 0, 0, 0
+    out[4], out[5], out[6], out[7] = -ba * q, q, 0, 0
+    out[8], out[9], out[10], out[11] = corner * r, -cb * r, r, 0
+    out[12], out[13] = (db * ba - da - dc * corner) * s, (dc * cb - db) * s
+    out[14], out[15] = -dc * s, s

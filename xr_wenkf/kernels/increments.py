@@ -1,0 +1,112 @@
+"""The increments Z w on a plane, with the weights w interpolated from the nodes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.compiled import copy_transposed, for_kernel, jit
+from xr_wenkf.kernels.dense import (
+    COLUMNS,
+    ROWS,
+    add_scaled,
+    aligned,
+    at,
+    padded,
+    product,
+    rounded_up,
+    scaled,
+)
+
+_BLOCK = 64  # points that are multiplied at once
+
+
+class Served(NamedTuple):
+    """The points that each node serves, and its share in them, as a CSR matrix."""
+
+    starts: Array
+    points: Array
+    shares: Array
+
+
+def by_point(plane: Array, dtype: Any) -> Array:
+    """A plane (member, point) as (point, member), with the members `padded`."""
+    members, count = plane.shape
+    out = np.zeros((count, padded(members)), dtype)
+    source = for_kernel(plane.astype(dtype, copy=False)).reshape(-1)
+    _turn(source, 0, count, out.reshape(-1), 0, out.shape[1], (members, count))
+    return out
+
+
+def by_member(rows: Array, out: Array, plane: int) -> None:
+    """The way back, into one plane of `out` (member, plane, *grid)."""
+    count, width = rows.shape
+    _turn(
+        rows.reshape(-1), 0, width, out.reshape(-1), plane * count, out[0].size, (count, len(out))
+    )
+
+
+@jit
+def _turn(
+    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
+) -> None:
+    copy_transposed(source, start, stride, target, to, to_stride, shape)
+
+
+def add_increments(
+    anomalies: Array,
+    shifts: tuple[Array, Array],
+    below: tuple[Array, int],
+    above: tuple[Array, int],
+    fraction: float,
+    served: Served,
+    out: Array,
+) -> None:
+    """Add the share of a run of nodes to `out`. It and the anomalies are `by_point`.
+
+    With `shifts` (sources, factors), Z[p] joins factors[p, s] * anomalies[sources[p, s]] over s.
+    The plane lies `fraction` of the way from one level of weights (node, level, M, N) to another.
+    """
+    size, width = below[0].shape[2], out.shape[1]
+    shapes = (size, width), (_BLOCK, size + COLUMNS), (_BLOCK, width)
+    room = (aligned(shape, out.dtype) for shape in shapes)
+    _add(anomalies, *shifts, *below, *above, out.dtype.type(fraction), served, *room, out)
+
+
+@jit
+def _add(
+    anomalies: Array,
+    sources: Array,
+    factors: Array,
+    below: Array,
+    low: int,
+    above: Array,
+    high: int,
+    fraction: float,
+    served: Served,
+    blend: Array,
+    expanded: Array,
+    changes: Array,
+    out: Array,
+) -> None:
+    (size, members), width, stride = below.shape[2:], out.shape[1], expanded.shape[1]
+    left, right = (at(expanded, 0), stride, np.intp(1)), (at(blend, 0), width)
+    for node in range(len(below)):
+        start, stop = served.starts[node], served.starts[node + 1]
+        for i in range(size if stop > start else 0):
+            for k in range(members):
+                lower = below[node, low, i, k]
+                blend[i, k] = lower + fraction * (above[node, high, i, k] - lower)
+        for first in range(start, stop, _BLOCK):
+            count = min(_BLOCK, stop - first)
+            for j in range(count):
+                point = np.uintp(served.points[first + j])
+                for shift in range(sources.shape[1]):  # each overwrites the padding of the last
+                    source = at(anomalies, sources[point, shift] * width)
+                    target = at(expanded, j * stride + shift * members)
+                    scaled(target, factors[point, shift], source, members)
+            sizes = rounded_up(count, ROWS), width, size
+            product(sizes, (1.0, 0.0), left, right, (at(changes, 0), width))
+            for j in range(count):
+                target = at(out, served.points[first + j] * width)
+                add_scaled(target, served.shares[first + j], at(changes, j * width), width)

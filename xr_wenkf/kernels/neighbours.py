@@ -1,0 +1,247 @@
+"""Find the points near others, through boxes that are as wide as the search.
+
+Points are (point, axis). An axis with a period runs from zero to it, and one with none has zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.compiled import inner, jit
+from xr_wenkf.kernels.threads import in_runs
+
+_PROBES = 5
+_MOST_CROWDED = 512  # points in a box, beyond which a tree is quicker
+_SLOT = 2**20 - 1  # the last bits of a squared distance, which give way to its number
+
+
+class Boxes(NamedTuple):
+    """Points sorted by their box. Boxes in a row along the last axis follow each other."""
+
+    places: Array  # (axis, point)
+    order: Array  # the number that each point came with
+    keys: Array  # of each point's box
+    origin: Array
+    widths: Array
+    counts: Array
+    periods: Array
+
+    @classmethod
+    def of(cls, points: Array, periods: Array, reach: float) -> "Boxes":
+        """For searches as far as `reach`."""
+        places = np.ascontiguousarray(points.T, float)
+        bounded = (periods == 0) & bool(len(points))
+        origin = np.where(bounded, places.min(1, initial=np.inf), 0)
+        extent = np.where(bounded, places.max(1, initial=-np.inf) - origin, periods)
+        counts = np.clip(extent / reach, 1, 2 ** (52 // len(periods))).astype(np.intp)
+        widths, keys = np.maximum(extent / counts, reach), np.zeros(len(points), np.intp)
+        for along, start, width, count in zip(places, origin, widths, counts, strict=True):
+            keys *= count
+            keys += np.minimum(((along - start) / width).astype(np.intp), count - 1)
+        order = np.argsort(keys, kind="stable")
+        return cls(places.take(order, 1), order, keys[order], origin, widths, counts, periods * 1.0)
+
+    def within(self, points: Array, reach: float) -> tuple[Array, Array, Array]:
+        """Those nearer than `reach` to each of `points`, as a CSR matrix of squared distances."""
+        points, starts = np.ascontiguousarray(points, float), np.zeros(len(points) + 1, np.intp)
+        runs, room = self._runs(), np.empty(len(self.order) + 1)
+        most = _count(self, points, runs) + 1
+        found, squares = np.empty(most, np.intp), np.empty(most)
+        _within(self, points, reach**2, runs, room, starts, found, squares)
+        return starts, found[: starts[-1]], squares[: starts[-1]]
+
+    def _runs(self) -> Array:
+        return np.empty((2 * 3 ** (len(self.counts) - 1), 2), np.intp)
+
+
+def tree_of(points: Array, periods: Array) -> Any:
+    """A search tree, for a few queries or for points that lie unevenly."""
+    from scipy.spatial import KDTree
+
+    return KDTree(points, balanced_tree=False, boxsize=periods if periods.any() else None)
+
+
+def thinned(points: Array, periods: Array, spacing: float) -> Array:
+    """Some of the points, at least `spacing` apart, with every other one nearer than that."""
+    boxes, free = Boxes.of(points, periods, spacing), np.ones(len(points), bool)
+    points, reach = np.ascontiguousarray(points, float), spacing * (1 - 1e-6)
+    _thin(boxes, points, reach**2, boxes._runs(), np.empty(len(points)), free)
+    return points[free]
+
+
+def nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Array, Array]:
+    """The distances (point, rank) to the `count` nearest, and their numbers.
+
+    Where there are fewer, the rest are at infinity.
+    """
+    squares = np.full((len(points), count), np.inf)
+    found, last = np.zeros(squares.shape, np.intp), min(count, len(among)) - 1
+    points = np.ascontiguousarray(points, float)
+    probes = among[np.linspace(0, len(among) - 1, _PROBES + 2).astype(int)[1:-1], None]
+    apart = np.partition(separation(probes, among, periods), last)[:, last]
+    reach, left = 1.1 * float(np.median(apart)) or 1.0, np.arange(len(points))
+    while len(left):
+        keys = (boxes := Boxes.of(among, periods, reach)).keys
+        if (keys[_MOST_CROWDED:] == keys[:-_MOST_CROWDED]).any():
+            distance, near = tree_of(among, periods).query(points[left], range(1, count + 1))
+            squares[left], found[left] = distance**2, near % len(among)
+            break
+        _search(boxes, points, left, reach, squares, found)
+        left, reach = left[np.isinf(squares[left, last])], 2 * reach
+    return np.sqrt(squares, out=squares), found
+
+
+def _search(
+    boxes: Boxes, points: Array, rows: Array, reach: float, squares: Array, found: Array
+) -> None:
+    def work(run: slice) -> None:
+        most = min(len(boxes.order), _MOST_CROWDED * 3 ** len(boxes.counts)) + 1
+        places, near = np.empty((len(boxes.counts), most)), np.empty(most)
+        room = places, np.empty(most, np.intp), near, near.view(np.int64), np.empty(most, np.int64)
+        _nearest(boxes, points, rows[run], reach**2, boxes._runs(), *room, squares, found)
+
+    in_runs(work, len(rows), 2**16)
+
+
+def separation(points: Array, others: Array, periods: Array) -> Array:
+    """The straight distance between points, the shorter way round."""
+    total = np.zeros(())
+    for axis, period in enumerate(periods):
+        step = others[..., axis] - points[..., axis]
+        total = total + (step - period * np.round(step / period) if period else step) ** 2
+    return np.sqrt(total)
+
+
+@inner
+def _box(boxes: Boxes, points: Array, point: int, axis: int) -> int:
+    place = (points[point, axis] - boxes.origin[axis]) / boxes.widths[axis]
+    return int(min(max(place, 0.0), boxes.counts[axis] - 1.0))
+
+
+@inner
+def _runs_about(boxes: Boxes, points: Array, point: int, runs: Array) -> int:
+    """List the runs of sorted points in the boxes about a point. Gives how many there are."""
+    count, last = 1, len(boxes.counts) - 1
+    runs[0, 0] = 0
+    for axis in range(last + 1):
+        size, box = boxes.counts[axis], _box(boxes, points, point, axis)
+        low, high, before = max(box - 1, 0), min(box + 1, size - 1), count
+        wraps = boxes.periods[axis] > 0 and size > 2 and high - low < 2
+        pieces = (1 if axis == last else high - low + 1) + wraps
+        count *= pieces
+        for piece in range(pieces - 1, -1, -1):
+            start = size - 1 - box if wraps and piece == pieces - 1 else low + piece
+            for run in range(before):
+                key = runs[run, 0] * size
+                runs[piece * before + run, 0] = key + start
+                runs[piece * before + run, 1] = key + (start if piece else high) + 1
+    for run in range(count):
+        for end in range(2):
+            low, size = 0, len(boxes.keys) + 1
+            while size > 1:
+                low += size // 2 * (boxes.keys[np.uintp(low + size // 2 - 1)] < runs[run, end])
+                size -= size // 2
+            runs[run, end] = low
+    return count
+
+
+@inner
+def _measure(boxes: Boxes, points: Array, point: int, start: int, stop: int, out: Array) -> None:
+    """The squared distances to a run."""
+    first, count = np.uintp(start), np.uintp(stop - start)
+    for i in range(count):
+        out[i] = 0
+    for axis in range(len(boxes.counts)):
+        place, period = points[point, axis], boxes.periods[axis] or np.inf
+        for i in range(count):
+            step = abs(boxes.places[axis, first + i] - place)
+            out[i] += min(step, period - step) ** 2
+
+
+@jit
+def _count(boxes: Boxes, points: Array, runs: Array) -> int:
+    total = 0
+    for point in range(len(points)):
+        for run in range(_runs_about(boxes, points, point, runs)):
+            total += runs[run, 1] - runs[run, 0]
+    return total
+
+
+@jit
+def _within(
+    boxes: Boxes,
+    points: Array,
+    limit: float,
+    runs: Array,
+    room: Array,
+    starts: Array,
+    found: Array,
+    squares: Array,
+) -> None:
+    count = np.uintp(0)
+    for point in range(len(points)):
+        for run in range(_runs_about(boxes, points, point, runs)):
+            start, stop = runs[run, 0], runs[run, 1]
+            _measure(boxes, points, point, start, stop, room)
+            for i in range(np.uintp(stop - start)):
+                found[count], squares[count] = boxes.order[np.uintp(start) + i], room[i]
+                count += np.uintp(room[i] < limit)
+        starts[point + 1] = count
+
+
+@jit
+def _thin(boxes: Boxes, points: Array, limit: float, runs: Array, room: Array, free: Array) -> None:
+    for point in range(len(points)):
+        if free[point]:
+            for run in range(_runs_about(boxes, points, point, runs)):
+                start, stop = runs[run, 0], runs[run, 1]
+                _measure(boxes, points, point, start, stop, room)
+                for i in range(np.uintp(stop - start)):
+                    free[np.uintp(boxes.order[np.uintp(start) + i])] &= room[i] > limit
+            free[point] = True
+
+
+@jit
+def _nearest(
+    boxes: Boxes,
+    points: Array,
+    rows: Array,
+    limit: float,
+    runs: Array,
+    places: Array,
+    numbers: Array,
+    near: Array,
+    bits: Array,
+    ranked: Array,
+    squares: Array,
+    found: Array,
+) -> None:
+    """`bits` is `near` as integers, which sort alike. No branch here is hard to predict."""
+    key, listed, axes = -1, np.uintp(0), len(boxes.counts)
+    for point in rows:
+        own = 0
+        for axis in range(axes):
+            own = own * boxes.counts[axis] + _box(boxes, points, point, axis)
+        if own != key:
+            key, listed = own, np.uintp(0)
+            for run in range(_runs_about(boxes, points, point, runs)):
+                for i in range(np.uintp(runs[run, 0]), np.uintp(runs[run, 1])):
+                    for axis in range(axes):
+                        places[axis, listed] = boxes.places[axis, i]
+                    numbers[listed], listed = boxes.order[i], listed + np.uintp(1)
+        for axis in range(axes):
+            place, period = points[point, axis], boxes.periods[axis] or np.inf
+            for i in range(listed):
+                step = abs(places[axis, i] - place)
+                near[i] = (near[i] if axis else 0.0) + min(step, period - step) ** 2
+        count = np.uintp(0)
+        for i in range(listed):
+            ranked[count] = bits[i] & ~_SLOT | np.intp(i)
+            count += np.uintp(near[i] <= limit)
+        for i in range(count):
+            rank, slot = 0, np.uintp(ranked[i] & _SLOT)
+            for j in range(count):
+                rank += ranked[j] < ranked[i]
+            if rank < squares.shape[1]:
+                squares[point, rank], found[point, rank] = near[slot], numbers[slot]
