@@ -6,14 +6,14 @@ Any ensemble of u, v, t (member, level, latitude, longitude) and ps will do.
 """
 
 import sys
-from functools import partial
 
 import numpy as np
 import xarray as xr
 
 import xr_wenkf  # noqa: F401
 from benchmarks.letkf3d import Peer, at, downhill
-from benchmarks.speed import seconds
+from benchmarks.speed import threads
+from benchmarks.subgrid import fastest, seconds
 
 DRAWS = 2
 NETWORKS = {"soundings": (200, "u v t ps"), "aircraft": (3000, "t"), "barometers": (600, "ps")}
@@ -62,17 +62,26 @@ def compare(ensemble, network, members):
     ratio = rmse(map(ours, peers), truths) / rmse(
         [p.analysis(*radii, 1, False) for p in peers], truths
     )
-    times = seconds(partial(peers[0].analysis, *radii), 1), seconds(partial(ours, peers[0]), 2)
-    cells = [network, members, *(f"{r:.2f}" for r in ratio), *(f"{t:.1f} s" for t in times)]
-    print("|", " | ".join(map(str, cells)), f"| {times[0] / times[1]:.1f} |", flush=True)
+    coarse = peers[0].on_a_subgrid()
+    strides = fastest(coarse, lambda found: rmse([found], truths[:1]).prod() ** 0.25, radii)
+    times = seconds(coarse.analysis, *radii, *strides), seconds(ours, peers[0])
+    with threads(2):
+        gain = times[1] / seconds(ours, peers[0])
+    cells = [network, members, *(f"{r:.2f}" for r in ratio), "{}, {}".format(*strides)]
+    cells += [*(f"{t:.2f} s" for t in times), f"{times[0] / times[1]:.2f}", f"{gain:.2f}"]
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
     return ratio.prod() ** 0.25, times[0] / times[1]
 
 
 def main(path):
     ensemble = xr.load_dataset(path)
-    print("| network | members |", " | ".join(ensemble), "| LETKF | ours | speed-up |")
+    print(
+        "| network | members |",
+        " | ".join(ensemble),
+        "| strides | peer | ours | speed-up | two threads |",
+    )
     found = [compare(ensemble, network, members) for members in (10, 30) for network in NETWORKS]
-    print("geometric means: RMSE {:.3f}, speed-up {:.1f}".format(*np.exp(np.log(found).mean(0))))
+    print("geometric means: RMSE {:.3f}, speed-up {:.2f}".format(*np.exp(np.log(found).mean(0))))
 
 
 if __name__ == "__main__":

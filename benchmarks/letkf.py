@@ -29,7 +29,7 @@ def _update(states, starts, near, factors, values, errors, predicted):
                 states[node, variable] = apply_ensemble_transform(states[node, variable], weights)
 
 
-def _places(array, grid, sphere):
+def places(array, grid, sphere):
     """Cartesian positions in grid steps. Longitudes that circle the globe lie on a ring."""
     y, x = (array[d].broadcast_like(array).values.ravel().astype(float) for d in grid.dims)
     dy, dx = (abs(float(grid[d][1] - grid[d][0])) for d in grid.dims)
@@ -50,8 +50,8 @@ def letkf(twin, radius, sphere=False):
     )
     seen = np.isfinite(values)
     sites, nodes = (
-        KDTree(_places(twin.observations, grid, sphere)[seen]),
-        _places(grid, grid, sphere),
+        KDTree(places(twin.observations, grid, sphere)[seen]),
+        places(grid, grid, sphere),
     )
     data = values[seen], np.full(seen.sum(), twin.error_std), twin.predicted[:, seen].astype(float)
     fields = twin.forecast.to_dataarray().values

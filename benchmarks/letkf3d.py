@@ -1,4 +1,4 @@
-"""The peer on many levels: an LETKF in NumPy that solves at every point and level."""
+"""The peer for accuracy on many levels: an LETKF in NumPy that solves at every point and level."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -47,6 +47,15 @@ class Peer:
         order = np.argsort(site)
         self.table, self.heights = np.vstack(tables)[order], np.concatenate(heights)[order]
         self.site = site[order]
+
+    def on_a_subgrid(self):
+        """The same problem, for the peer that is timed."""
+        from benchmarks.subgrid import Subgrid
+
+        axes = xr.broadcast(*(self.forecast[dim] for dim in self.dims))
+        points, sites = places(*axes).reshape(*axes[0].shape, -1), self.sites[self.site]
+        data = self.table[:, -1].astype(float), self.table[:, :-1].T
+        return Subgrid(self.forecast, points, sites, self.heights, *data)
 
     def analysis(self, radius, vertical_radius, stride=1, members=True):
         """On every `stride`-th point, and unless `members` only for the mean."""

@@ -1,4 +1,4 @@
-"""Speed, as ratios to a peer in the same run. Compilation is left out of both.
+"""Speed on one plane, as ratios to two peers in the same run. Compilation is left out of all.
 
 python -m benchmarks.speed
 """
@@ -6,15 +6,17 @@ python -m benchmarks.speed
 import os
 import subprocess
 import sys
-import timeit
-from functools import partial
+import tempfile
+import time
 from unittest import mock
 
 import numpy as np
 import pywt
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from benchmarks.letkf import letkf
+from benchmarks.letkf import letkf, places
+from benchmarks.subgrid import Subgrid, fastest, seconds
 from benchmarks.twin import gaussian_twin
 
 CASES = [  # grid side, point observations, the LETKF's radius, our methods
@@ -24,35 +26,43 @@ CASES = [  # grid side, point observations, the LETKF's radius, our methods
 ]
 
 
-def seconds(function, repeat=3, number=1):
-    return min(timeit.repeat(function, repeat=repeat, number=number)) / number
+def threads(count):
+    return mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count))
 
 
-def against_letkf():
-    letkf(gaussian_twin(8, None), 2)
-    for size, count, radius, methods in CASES:
-        twin = gaussian_twin(size, count)
-        error, peer = (
-            twin.scores(letkf(twin, radius))[0, 0],
-            seconds(partial(letkf, twin, radius), 1),
+def against_peers(size, count, radius, methods):
+    twin = gaussian_twin(size, count)
+    grid, values = twin.truth.u, twin.observations.values.ravel()
+    data = 0 * values, values / twin.error_std, twin.predicted / twin.error_std
+    where = places(grid, grid, False).reshape(size, size, 2), places(twin.observations, grid, False)
+    peer = Subgrid(twin.forecast, *where, *(array.astype(float) for array in data))
+
+    def error(analysis):
+        return np.sqrt(twin.scores(analysis)[0, 0])
+
+    stride = fastest(peer, error, (radius, np.inf))[0]
+    best, coarse = error(letkf(twin, radius)), error(peer.analysis(radius, stride=stride))
+    times = seconds(letkf, twin, radius, repeat=1), seconds(peer.analysis, radius, np.inf, stride)
+    print(
+        f"{size} x {size}, {count or 'all'} points: every point {times[0]:.2f} s; "
+        f"stride {stride} {times[1]:.3f} s, RMSE ratio {coarse / best:.3f}"
+    )
+    for method in methods:
+        ratio = error(twin.analyse(method)) / best
+        ours = seconds(twin.analyse, method, repeat=7)
+        with threads(2):
+            gain = ours / seconds(twin.analyse, method, repeat=7)
+        print(
+            f"  {method}: {ours:.3f} s, RMSE ratio {ratio:.3f}, speed-ups {times[0] / ours:.1f} "
+            f"and {times[1] / ours:.2f}; two threads {gain:.2f} times one"
         )
-        for method in methods:
-            ratio, ours = (
-                np.sqrt(twin.scores(twin.analyse(method))[0, 0] / error),
-                seconds(partial(twin.analyse, method)),
-            )
-            print(
-                f"{size} x {size}, {count or 'all'} points, {method}: LETKF {peer:.2f} s, ours "
-                f"{ours:.3f} s, speed-up {peer / ours:.1f}, RMSE ratio {ratio:.2f}"
-            )
 
 
 def transform():
     values = np.random.default_rng(0).standard_normal((20, 1024, 1024), "f4")
     field = xr.DataArray(values, dims=("member", "y", "x")).wenkf.label(periodic=["x", "y"])
     peer = seconds(lambda: pywt.fswavedecn(values, "coif2", "periodization", 4, axes=(1, 2)))
-    with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
-        ours = seconds(field.wenkf.transform, 5)
+    ours = seconds(field.wenkf.transform, repeat=5)
     print(f"transform: PyWavelets {peer:.2f} s, ours {ours:.3f} s, speed-up {peer / ours:.1f}")
 
 
@@ -60,8 +70,12 @@ def small_call():
     values = np.random.default_rng(0).standard_normal((11, 40))
     members = xr.Dataset({"u": (("member", "x"), values)}, {"x": np.arange(40.0)})
     forecast, data = members.isel(member=slice(1, None)), members.u[0]
-    ours = seconds(lambda: forecast.wenkf.assimilate(data, error_std=1.0, method="wavelet"), 9, 50)
-    mean = seconds(lambda: forecast.mean("member"), 9, 50)
+    ours = seconds(
+        lambda: forecast.wenkf.assimilate(data, error_std=1.0, method="wavelet"),
+        repeat=9,
+        number=50,
+    )
+    mean = seconds(lambda: forecast.mean("member"), repeat=9, number=50)
     print(f"40 points: {1e3 * ours:.1f} ms, as long as {ours / mean:.0f} means")
 
 
@@ -72,6 +86,24 @@ def import_time():
     print(f"import adds {np.median(ratios):.3f} of xarray's")
 
 
+def first_start():
+    """The command on the sample data, with no compiled kernel and then with them."""
+    for folder, table in (("forecast", "stations"), ("atmosphere", "atmosphere/soundings")):
+        with tempfile.TemporaryDirectory() as empty:
+            command = f"assimilate sample_data/{folder}/mem*.nc --obs sample_data/{table}.csv -q"
+            command = [sys.executable, "-m", "xr_wenkf", *command.split(), "--overwrite", "-o"]
+            times = [time.perf_counter()]
+            for _ in range(2):
+                environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+                subprocess.run([*command, f"{empty}/out.nc"], env=environment, check=True)
+                times.append(time.perf_counter())
+        print(f"{folder}: first run {{:.0f}} s, then {{:.1f}} s".format(*np.diff(times)))
+
+
 if __name__ == "__main__":
-    for benchmark in (against_letkf, transform, small_call, import_time):
-        benchmark()
+    with threads(1), threadpool_limits(1):
+        letkf(gaussian_twin(8, None), 2)
+        for case in CASES:
+            against_peers(*case)
+        for benchmark in (transform, small_call, import_time, first_start):
+            benchmark()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.threads import side_by_side
 from xr_wenkf.observations.departures import Departures
 
 
@@ -35,11 +37,15 @@ class Blend:
 
     def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Hybrid | None]:
         run = self._run
-        hybrid = run.constant(self._hybrid) if self._hybrid else self._mean.estimate(departures)
-        return run.call(_with_local, hybrid, self._local.estimate(departures), self._weight)
+        local, hybrid = run.together(
+            lambda: self._local.estimate(departures),
+            lambda: run.constant(self._hybrid) if self._hybrid else self._mean.estimate(departures),
+        )
+        return run.call(_with_local, hybrid, local, self._weight)
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
-        mean, local = (part.solve(departures, settings) for part in (self._mean, self._local))
+        steps = [partial(part.solve, departures, settings) for part in (self._mean, self._local)]
+        mean, local = self._run.together(*steps)
         made: dict[object, tuple[object, ...]] = {}
 
         def weights_on(field: Field, tile: Tile, levels: Array) -> Lazy[Weights | None]:
@@ -89,8 +95,16 @@ class _Blended:
         return (self.mean or self.local).sources
 
     def increments(self, stack: Stack) -> Array:
-        increments = self.local.increments(stack).astype(stack.anomalies.dtype, copy=False)
-        mean = self.mean.increments(stack) if self.mean else 0
+        increments, mean = side_by_side(
+            [
+                lambda: self.local.increments(stack),
+                lambda: self.mean and self.mean.increments(stack),
+            ]
+        )
+        increments, mean = (
+            increments.astype(stack.anomalies.dtype, copy=False),
+            0 if mean is None else mean,
+        )
         rest = (1 - self.local_weight) * (1 - self.local.share(stack))
         increments += rest.astype(increments.dtype) * (mean - increments.mean(0))
         return increments

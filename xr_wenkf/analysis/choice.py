@@ -19,6 +19,7 @@ from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
 from xr_wenkf.covariance.sample import Sample
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")
+_FOR_THE_MEMBERS = replace(_AUTO_LOCAL, spacing=0.4)  # their spread needs fewer nodes than a mean
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _FEW_MEMBERS = 24
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
@@ -83,7 +84,7 @@ def recipe_for(
         return Recipe(True, _AUTO_LOCAL, shifts, 0.6)
     if shifts and any(len(problem.state) > 1 for problem in problems):
         return Recipe(True, _AUTO_LOCAL, True, 0.5)
-    return Recipe(True, _AUTO_LOCAL)
+    return Recipe(True, _FOR_THE_MEMBERS if len(plan.frame.lines) > 1 else _AUTO_LOCAL)
 
 
 def _is_deep(problem: Problem) -> bool:

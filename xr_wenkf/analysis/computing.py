@@ -9,9 +9,9 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.parcels import client_in_use
 
 _STAGES = {  # by the names of their tasks
-    "predicting": ("_predicted_piece",),
-    "choosing the method": ("estimate", "_chosen"),
-    "solving and writing": ("solve", "update", "_write_chunk"),
+    "predicting": ("predicted_piece",),
+    "choosing the method": ("estimate", "chosen"),
+    "solving and writing": ("solve", "update", "write_chunk"),
 }
 _UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 

@@ -48,7 +48,7 @@ def behind(field: Field, gate: Gate, seed: str) -> Data:
         return data
 
     def waiting(tasks: list[Any]) -> Data:
-        own = seed, [task.key for task in tasks]
+        own = seed, *(task.key for task in tasks)
         return bind(data, tasks, seed=own, assume_layers=False) if tasks else data
 
     if dim is None:

@@ -91,7 +91,7 @@ def _slabs(
     return runs if len(runs) > 1 else [(slice(None), runs[0][1])]
 
 
-def _cut(data: Data | None, axis: int, part: slice) -> Data | None:
+def _cut(data: Data, axis: int, part: slice) -> Data:
     return data if data is None or data.shape[axis] == 1 else data[(*[slice(None)] * axis, part)]
 
 

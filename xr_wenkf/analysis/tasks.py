@@ -11,6 +11,7 @@ import numpy as np
 from xr_wenkf.analysis.parcels import opened, sent_ahead
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.kernels.threads import side_by_side
 
 T = TypeVar("T")
 Lazy: TypeAlias = T | Any  # a value, or the dask task that gives it
@@ -46,9 +47,28 @@ class Runner:
         """`function(*arguments)`, where lists may hold lazy values."""
         if not self.lazy:
             return function(*arguments)
-        import dask
+        from dask.delayed import Delayed
+        from dask.highlevelgraph import HighLevelGraph
+        from dask.task_spec import DataNode, Task, TaskRef
+        from dask.utils import funcname
 
-        return dask.delayed(function)(*arguments)
+        # dask.delayed would optimize the whole graph again for each list of tasks.
+        needs: dict[object, Any] = {}
+
+        def node(value: Any) -> Any:
+            if isinstance(value, Delayed):
+                return TaskRef(needs.setdefault(value.key, value).key)
+            if type(value) in (list, tuple):
+                return Task(None, _packed, type(value), *map(node, value))
+            return node(self.operand(value)) if is_lazy(value) else DataNode(None, value)
+
+        key = f"{funcname(function)}-{uuid.uuid4().hex}"
+        task = Task(key, function, *map(node, arguments))
+        return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
+
+    def together(self, *steps: Callable[[], Any]) -> list[Any]:
+        """The results of steps that do not depend on each other: on threads, or as tasks."""
+        return [step() for step in steps] if self.lazy else side_by_side(steps)
 
     def computed(self, value: Any) -> Any:
         """The result of a `call`, now."""
@@ -89,6 +109,10 @@ class Runner:
         ones = tuple((1,) * count for count in block.numblocks)
         reports = pairs.map_blocks(_report, block.ndim, chunks=ones, meta=meta.astype(object))
         return pairs.map_blocks(_analysis, meta=meta), self.call(_total, _unfused(reports))
+
+
+def _packed(kind: type, *values: Any) -> Any:
+    return kind(values)
 
 
 def in_whole_planes(block: Data, axes: int) -> Data:

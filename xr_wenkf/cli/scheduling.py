@@ -1,12 +1,36 @@
 """Where the command computes: on threads, a local cluster or a running scheduler."""
 
 import contextlib
+import ctypes
 import logging
 import os
+import platform
 from collections.abc import Iterator
+
+import numpy as np
 
 from xr_wenkf import progress
 from xr_wenkf.checks import checked_number
+
+# By default, glibc keeps freed chunks of up to 32 MB, and a dask worker gives back all but the
+# smallest. These return a chunk at once, and reuse the pages of smaller arrays.
+_MAPPED_FROM, _TRIMMED_FROM = 2**22, 2**25
+_ENVIRONMENT = {"MALLOC_MMAP_THRESHOLD_": _MAPPED_FROM, "MALLOC_TRIM_THRESHOLD_": _TRIMMED_FROM}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def _load_kernels() -> None:
+    from xr_wenkf.cli import commands  # noqa: F401
+    from xr_wenkf.kernels.smoothing import gaspari_cohn
+
+    gaspari_cohn(np.zeros(1))  # Numba sets itself up with the first
+
+
+def _tune_allocator() -> None:
+    if platform.libc_ver()[0] == "glibc" and not set(_ENVIRONMENT) & set(os.environ):
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, _MAPPED_FROM)
+        library.mallopt(_M_TRIM_THRESHOLD, _TRIMMED_FROM)
 
 
 @contextlib.contextmanager
@@ -27,12 +51,16 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     if scheduler is not None and workers is not None:
         raise ValueError("Give either --scheduler or --workers, not both.")
     if scheduler is None and workers is None:
+        _tune_allocator()
         yield
         return
+    import dask
     import distributed
 
     with contextlib.ExitStack() as stack:
         if workers is not None:
+            names = "distributed.nanny.pre-spawn-environ"
+            stack.enter_context(dask.config.set({names: dask.config.get(names) | _ENVIRONMENT}))
             local = distributed.LocalCluster(
                 n_workers=checked_number("workers", workers, 1, whole=True),
                 threads_per_worker=1,
@@ -42,5 +70,10 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
                 silence_logs=logging.CRITICAL,
             )
             scheduler = stack.enter_context(local)
-        stack.enter_context(distributed.Client(scheduler))
+        client = stack.enter_context(distributed.Client(scheduler))
+        for worker in client.nthreads():  # they load the kernels while the graph is being built
+            loading = client.submit(
+                _load_kernels, workers=worker, allow_other_workers=True, pure=False
+            )
+            distributed.fire_and_forget(loading)
         yield

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from xr_wenkf.covariance.base import Coupling, Covariance, Frame
 from xr_wenkf.kernels.arrays import Array, Line, Lines, joined
 from xr_wenkf.kernels.mesh import mesh_of
 from xr_wenkf.kernels.smoothing import filled
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import CACHED_VALUES, in_batches, side_by_side
 from xr_wenkf.kernels.transfer import Transfer
 
 
@@ -59,6 +59,11 @@ class Projection(NamedTuple):
 
     local: list[list[Array]]  # one for each term
     members: Array | None  # (field, member, source plane): the product of z with each anomaly
+
+    @property
+    def is_one_large_field(self) -> bool:
+        """Whether threads must share its terms, for want of fields to share."""
+        return any(len(a[0]) == 1 and 2 * a[0].size >= CACHED_VALUES for a in self.local)
 
     def rows(self, batch: slice) -> "Projection":
         """The same for some of the fields."""
@@ -130,7 +135,10 @@ class Prior:
         mixing = plain * coupling.matrix()
 
         def finish(projection: Projection) -> list[Array]:
-            terms = (spread(projection.local[i]) for i, spread in spreads.items())
+            steps = [partial(spread, projection.local[i]) for i, spread in spreads.items()]
+            terms = iter(
+                side_by_side(steps) if projection.is_one_large_field else (s() for s in steps)
+            )
             total = next(terms, None)
             for term in terms:
                 total += term

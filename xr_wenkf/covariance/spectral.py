@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from xr_wenkf.kernels.bases import (
 from xr_wenkf.kernels.blocks import blockwise_product
 from xr_wenkf.kernels.linear import separable_in_batches
 from xr_wenkf.kernels.smoothing import blurred, gaussian_map
+from xr_wenkf.kernels.threads import CACHED_VALUES, side_by_side
 from xr_wenkf.kernels.wavelets import filters
 
 # Multiples of this move every level of the basis by about a third of its spacing.
@@ -146,6 +148,8 @@ class SpectralTerm(Term):
 
     def project(self, source: Coefficients, fields: Array) -> list[Array]:
         fields = fields if source.spread is None else fields * source.spread
+        if len(fields) == 1 and 2 * fields.size >= CACHED_VALUES:
+            return side_by_side([partial(basis.forward, fields) for basis in self.bases])
         return [basis.forward(fields) for basis in self.bases]
 
     def spread(
@@ -153,7 +157,8 @@ class SpectralTerm(Term):
     ) -> Spread:
         factor = coupling.matrix()[(..., *[np.newaxis] * len(self.lines))]
         factor = (factor * weight / len(self.bases)).astype(source.shifted[0].dtype)
-        diagonals = [factor * self.diagonal(target, source, s) for s in range(len(self.bases))]
+        shifts = [partial(self.diagonal, target, source, s) for s in range(len(self.bases))]
+        diagonals = [np.multiply(d, factor, out=d) for d in side_by_side(shifts)]
 
         def apply(projected: list[Array]) -> Array:
             terms = (

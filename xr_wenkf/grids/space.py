@@ -86,7 +86,7 @@ class Embedding:
 def is_placed(points: Array) -> Array | slice:
     """An index of the points (point, component) that have a place."""
     finite = np.isfinite(points)
-    return slice(None) if finite.all() else finite.all(1)
+    return slice(None) if finite.all() else np.flatnonzero(finite.all(1))
 
 
 def _interpolated(positions: Array, values: Array) -> Array:

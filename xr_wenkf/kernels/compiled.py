@@ -20,6 +20,7 @@ LANES = 32
 _TILE = 8
 
 intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
+njit: Any = numba.njit  # and these lack some options
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"contract", "reassoc"},
@@ -49,9 +50,9 @@ def jit(function: Any, allocates: bool = False) -> Any:
     would take as long as the arithmetic of a small node, and much of the time to compile.
     """
     try:
-        return numba.njit(function, cache=True, _nrt=allocates, **_OPTIONS)
+        return njit(function, cache=True, _nrt=allocates, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, _nrt=allocates, **_OPTIONS)
+        return njit(function, _nrt=allocates, **_OPTIONS)
 
 
 def allocating(function: Any) -> Any:
@@ -61,7 +62,7 @@ def allocating(function: Any) -> Any:
 
 def inner(function: Any) -> Any:
     """As `jit`, for what only other kernels call. It is kept as a part of those."""
-    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def for_kernel(array: Array) -> Array:

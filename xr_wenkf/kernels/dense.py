@@ -5,6 +5,7 @@ all is built on one product that stays in the vector registers. Matrices are in 
 passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `padded`.
 """
 
+import math
 from typing import Any
 
 import numba
@@ -28,7 +29,7 @@ def padded(size: int) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + 64, np.uint8)
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 

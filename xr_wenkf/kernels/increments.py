@@ -29,6 +29,14 @@ class Served(NamedTuple):
     shares: Array
 
 
+class Level(NamedTuple):
+    """One level of weights (node, level, M, N), and each node's factor on it."""
+
+    weights: Array
+    height: int
+    factors: Array
+
+
 def by_point(plane: Array, dtype: Any) -> Array:
     """A plane (member, point) as (point, member), with the members `padded`."""
     members, count = plane.shape
@@ -56,21 +64,20 @@ def _turn(
 def add_increments(
     anomalies: Array,
     shifts: tuple[Array, Array],
-    below: tuple[Array, int],
-    above: tuple[Array, int],
-    fraction: float,
+    below: Level,
+    above: Level,
     served: Served,
     out: Array,
 ) -> None:
     """Add the share of a run of nodes to `out`. It and the anomalies are `by_point`.
 
     With `shifts` (sources, factors), Z[p] joins factors[p, s] * anomalies[sources[p, s]] over s.
-    The plane lies `fraction` of the way from one level of weights (node, level, M, N) to another.
+    The weights on the plane are the sum of those `below` and `above` it.
     """
-    size, width = below[0].shape[2], out.shape[1]
+    size, width = below.weights.shape[2], out.shape[1]
     shapes = (size, width), (_BLOCK, size + COLUMNS), (_BLOCK, width)
     room = (aligned(shape, out.dtype) for shape in shapes)
-    _add(anomalies, *shifts, *below, *above, out.dtype.type(fraction), served, *room, out)
+    _add(anomalies, *shifts, below, above, served, *room, out)
 
 
 @jit
@@ -78,25 +85,23 @@ def _add(
     anomalies: Array,
     sources: Array,
     factors: Array,
-    below: Array,
-    low: int,
-    above: Array,
-    high: int,
-    fraction: float,
+    below: Level,
+    above: Level,
     served: Served,
     blend: Array,
     expanded: Array,
     changes: Array,
     out: Array,
 ) -> None:
-    (size, members), width, stride = below.shape[2:], out.shape[1], expanded.shape[1]
+    (size, members), width, stride = below.weights.shape[2:], out.shape[1], expanded.shape[1]
     left, right = (at(expanded, 0), stride, np.intp(1)), (at(blend, 0), width)
-    for node in range(len(below)):
+    for node in range(len(below.weights)):
         start, stop = served.starts[node], served.starts[node + 1]
+        lower, upper = below.weights[node, below.height], above.weights[node, above.height]
+        low, high, kind = below.factors[node], above.factors[node], out.dtype.type
         for i in range(size if stop > start else 0):
             for k in range(members):
-                lower = below[node, low, i, k]
-                blend[i, k] = lower + fraction * (above[node, high, i, k] - lower)
+                blend[i, k] = low * kind(lower[i, k]) + high * kind(upper[i, k])
         for first in range(start, stop, _BLOCK):
             count = min(_BLOCK, stop - first)
             for j in range(count):

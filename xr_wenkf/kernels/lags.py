@@ -11,6 +11,7 @@ from xr_wenkf.kernels.mesh import Mesh, mesh_of
 
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
 _SAMPLED_VALUES = 50_000
+_AREA = 12  # pairs that start closer together than this many cells say much the same
 _GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
 
@@ -55,11 +56,13 @@ class LagSums:
         return np.array(distances)
 
 
-def lag_sums(anomalies: Array, lines: Lines, most: int | None = None) -> LagSums:
+def lag_sums(
+    anomalies: Array, lines: Lines, most: int | None = None, longest: int = LAGS[-1]
+) -> LagSums:
     """Sample `most` pairs a lag, evenly, from anomalies (member, plane, *grid), zero if masked."""
     flat = for_kernel(anomalies).reshape(len(anomalies), -1)
     points = np.flatnonzero((flat[0] != 0) | (flat[-1] != 0))
-    most = most or max(_SAMPLED_VALUES // len(flat), 1000)
+    most = most or max(min(_SAMPLED_VALUES // len(flat), len(points) // _AREA), 1000)
     if len(points) > most:
         points = points[np.sort(np.arange(most) * _GOLDEN_FRACTION % 1 * len(points)).astype(int)]
     here = flat.take(points, 1)
@@ -68,6 +71,7 @@ def lag_sums(anomalies: Array, lines: Lines, most: int | None = None) -> LagSums
     for axis in range(len(lines)):
         mesh = mesh_of(lines)
         others, inside = _on_mesh(mesh, points) if mesh else _along(axis, lines, points)
+        others, inside = (a[: np.searchsorted(LAGS, longest, "right")] for a in (others, inside))
         product, squares = np.zeros((2, *others.shape), flat.dtype)
         _paired(flat, here, others, product, squares)
         weight, product = inside * spread * np.sqrt(squares), inside * product

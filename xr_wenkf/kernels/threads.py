@@ -3,20 +3,24 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 
 CACHED_VALUES = 2**17
+_NAME = "xr_wenkf-kernels"
 
 
 def thread_count() -> int:
     """One inside a dask worker or any other pool, else `OMP_NUM_THREADS` or the usable cores."""
-    if threading.current_thread() is not threading.main_thread():
+    thread = threading.current_thread()
+    if thread is not threading.main_thread() and not thread.name.startswith(_NAME):
         return 1
     if multiprocessing.parent_process() is not None:
         return 1
@@ -29,7 +33,7 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process too, because a fork inherits the pool without its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="xr_wenkf")
+    return ThreadPoolExecutor(threads - 1, thread_name_prefix=_NAME)
 
 
 def by_rows(
@@ -66,19 +70,51 @@ def in_runs(
 ) -> None:
     """Call `work` on slices that keep all threads busy. Its results must not depend on them.
 
-    `done` is called in this thread, with the length of each.
+    `done` is called in this thread, with how many more are in hand.
     """
     threads = thread_count()
     step = max(min(longest, -(-count // (4 * threads if threads > 1 else 1))), 1)
     _on_threads(work, count, step, done)
 
 
+def side_by_side(steps: Sequence[Callable[[], Any]]) -> list[Any]:
+    """The results of steps that do not depend on each other."""
+    results: list[Any] = [None] * len(steps)
+
+    def work(batch: slice) -> None:
+        results[batch.start] = steps[batch.start]()
+
+    _on_threads(work, len(steps), 1)
+    return results
+
+
 def _on_threads(
     work: Callable[[slice], None], count: int, step: int, done: Callable[[int], None] | None = None
 ) -> None:
-    batches = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-    threads = thread_count() if len(batches) > 1 else 1
-    results = (map if threads == 1 else _pool(threads, os.getpid()).map)(work, batches)
-    for batch, _ in zip(batches, results, strict=True):
-        if done:
-            done(batch.stop - batch.start)
+    """The caller works too, and waits only for helpers that have begun. So calls may nest."""
+    starts, counted = iter(range(0, count, step)), 0
+
+    def take(is_caller: bool) -> None:
+        nonlocal counted
+        for start in starts:
+            try:
+                work(slice(start, stop := min(start + step, count)))
+            except BaseException:
+                deque(starts, 0)
+                raise
+            if done and is_caller:
+                done(stop - counted)
+                counted = stop
+
+    threads = thread_count() if count > step else 1
+    more = range(min(threads, -(-count // step)) - 1)
+    helpers = [_pool(threads, os.getpid()).submit(take, False) for _ in more]
+    try:
+        take(True)
+    finally:
+        begun = [helper for helper in helpers if not helper.cancel()]
+        wait(begun)
+    for helper in begun:
+        helper.result()
+    if done:
+        done(count - counted)

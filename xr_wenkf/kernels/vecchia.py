@@ -57,7 +57,7 @@ class Vecchia:
         def work(batch: slice) -> None:
             _regress(*model, error_variance, self._neighbours[batch], weights[batch])
 
-        in_batches(work, len(weights), weights.shape[1] ** 2)
+        in_batches(work, len(weights), self._neighbours.shape[1] ** 2)
         factor = Stencil(np.maximum(self._neighbours, 0), weights).matrix(len(weights))
         return partial(LineMap.of(factor.T, factor), axis=-1)
 
@@ -88,7 +88,7 @@ def _predecessors(
     found[order, -1] = order
     start = 0
     while start < len(order):
-        stop = min(max(count, int((1.3 if count > 12 else 1.6) * start)), len(order))
+        stop = min(max(2 * count, int((1.3 if count > 12 else 2) * start)), len(order))
         distance, near = nearest(points[:stop], points[start:stop], box, count)
         earlier = (near < np.arange(start, stop)[:, None]) & np.isfinite(distance)
         found[order[start:stop], :-1] = np.where(earlier, order[near * earlier], -1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines, joined
@@ -155,8 +156,7 @@ def _mark_duplicates(sets: Sequence[Departures]) -> None:
         np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
         for name in ("identity", "values", "errors")
     )
-    ranked = np.sort(identity := next(columns))
-    if not np.count_nonzero(ranked[1:] == ranked[:-1]):
+    if len(pd.unique(identity := next(columns))) == len(identity):
         return
     values, errors = columns
     order = np.lexsort((errors, values, identity))

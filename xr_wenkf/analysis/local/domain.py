@@ -45,9 +45,8 @@ class Nodes:
         if self.waters and more > count:
             ends, reach = np.repeat(self.waters.cells(points), more + 1), _NODE_REACH * self.spacing
             ways = self.waters.distances(self.points, near.ravel(), ends, distance.ravel(), reach)
-            ways = np.where(
-                np.isfinite(ways := ways.reshape(near.shape)).any(1)[:, None], ways, distance
-            )
+            ways = ways.reshape(near.shape)
+            ways = np.where(np.isfinite(ways).any(1, keepdims=True), ways, distance)
             order = np.argsort(ways, axis=1, kind="stable")[:, : count + 1]
             distance, near = (np.take_along_axis(array, order, 1) for array in (ways, near))
         return interpolation(self.points, points, periods, distance, near)

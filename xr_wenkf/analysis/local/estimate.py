@@ -9,7 +9,8 @@ import numpy as np
 
 from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.local.domain import Domain
-from xr_wenkf.analysis.local.sample import Sample, Scales
+from xr_wenkf.analysis.local.probes import Probes
+from xr_wenkf.analysis.local.sample import Scales
 from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.local.trial import Trial
 from xr_wenkf.covariance.local import Local
@@ -17,28 +18,26 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.departures import Departures
 
 _FEWEST_SITES = 8
-_MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care
 _RADIUS_STEP, _VERTICAL_STEP, _ODDS_STEP = 1.4, 2.0, 2.5
 _FIRST_WEIGHT = 0.5
 
 
 def estimate(
     departures: list[Departures],
-    sample: Sample,
+    sites: Sites,
+    probes: Probes | None,
     scales: Scales,
     domain: Domain,
     given: Local,
     mixture: Mixture | None,
 ) -> Local:
     """`given`, with its radii and the weight of any shift filled in."""
-    chosen = mixture.larger_part if mixture else np.asarray
-    members = len(chosen(np.zeros(departures[0].members)))
     radii, vertical = first_guess(scales, domain)
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not domain.top:
         vertical = given.vertical_radius or math.inf
-    if members in _MEMBERS and len((sites := Sites.of(departures, domain)).points) >= _FEWEST_SITES:
-        trial = Trial(departures, sites, sample, domain, given, chosen)
+    if probes and len(sites.points) >= _FEWEST_SITES:
+        trial = Trial(departures, sites, probes, given.spacing, mixture)
         factor, vertical, weight = _searched(trial, domain, given, radii, vertical)
         radii = factor * radii
     return described(given, domain, radii, vertical, weight)

@@ -13,10 +13,11 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.lags import lag_sums
+from xr_wenkf.kernels.lags import LAGS, lag_sums
 
 _MOST_VARIABLES, _MOST_LEVELS, _MOST_BYTES = 8, 8, 2**28
 _COLUMNS = 1000
+_SHORT_LAGS = 6  # grid steps, which are mostly enough
 
 Sample = list[tuple[Window, Planes]]
 
@@ -101,8 +102,11 @@ class Scales:
 
 
 def _horizontal(window: Window, planes: Planes, members: float) -> Array:
-    sums = lag_sums(planes.anomalies, window.lines)
-    curves = (sums.squared_correlation(axis, members) for axis in range(len(window.lines)))
+    for longest in (_SHORT_LAGS, LAGS[-1]):
+        sums = lag_sums(planes.anomalies, window.lines, longest=longest)
+        curves = [sums.squared_correlation(axis, members) for axis in range(len(window.lines))]
+        if all(squared.min() < 0.5 for _, squared in curves):
+            break
     return np.array([_half_distance(*curve) for curve in curves])
 
 

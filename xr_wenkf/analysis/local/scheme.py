@@ -5,13 +5,16 @@ import math
 from collections import Counter
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import Any
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.local.coast import Coast, wet_cells
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.estimate import estimate
 from xr_wenkf.analysis.local.influence import influence
+from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
+from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.local.slabs import Layer
 from xr_wenkf.analysis.local.solve import Solved, System, solve, system_of
 from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
@@ -42,6 +45,7 @@ class LocalScheme:
             domain.lengths(method)  # a radius that does not fit is refused before any work
         method._steps(domain.frame)
         self._grid, self._slabs = domain.grids[0], domain.slabs
+        self._sites: Lazy[Sites | None] = None
         self._system: Lazy[System | None] = None
         self._method, self._domain = self._run.constant(method), self._run.constant(domain)
 
@@ -82,8 +86,12 @@ class LocalScheme:
         return problem.predict(steps)
 
     def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Local]:
-        known = self._sample, self._scales, self._domain, self._shifted
-        return self._run.call(estimate, departures, *known, self._problem.plan.mixture)
+        run, mixture = self._run, self._problem.plan.mixture
+        known = self._domain, self._shifted, mixture
+        probes = run.call(Probes.of, departures, self._sample, *known)  # the sample can then go
+        return run.call(
+            estimate, departures, self._sites_of(departures), probes, self._scales, *known
+        )
 
     def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
         run, plan = self._run, self._problem.plan
@@ -94,7 +102,7 @@ class LocalScheme:
         grids = {field.axes: field for field in plan.targets if any(field.axes)}
 
         @cache
-        def onto(tile: Tile) -> tuple[dict[object, Lazy[Spreading | None]], Lazy[Array]]:
+        def onto(tile: Tile) -> tuple[dict[Any, Lazy[Spreading | None]], Lazy[Array]]:
             found = {
                 axes: run.call(spreading, system, self._domain, self._part(field, tile))
                 for axes, field in grids.items()
@@ -117,11 +125,23 @@ class LocalScheme:
                 solved(tile, layer)
         return lambda field, tile, levels: weights(field.axes, tile, self._slabs.about(levels))
 
+    def _sites_of(self, departures: Lazy[list[Departures]]) -> Lazy[Sites]:
+        if self._sites is None:
+            self._sites = self._run.call(Sites.of, departures, self._domain)
+        return self._sites
+
     def _system_of(
         self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
     ) -> Lazy[System | None]:
         if self._system is None:
-            self._system = self._run.call(system_of, departures, settings, self._domain, self.coast)
+            self._system = self._run.call(
+                system_of,
+                departures,
+                self._sites_of(departures),
+                settings,
+                self._domain,
+                self.coast,
+            )
         return self._system
 
     def _part(self, field: Field, tile: Tile) -> Lazy[Part]:

@@ -19,7 +19,7 @@ from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.status import Status
 
 _ROWS_AT_ONCE = 4096
-_WIDE_SPACING = 0.25
+WIDE_SPACING = 0.25
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Sites:
                 table[places, :width] = np.concatenate(columns(rows[numbers]), dtype=dtype).T
 
         in_runs(work, len(blocks), 8)
-        plenty = 2 * width if (spacing or 0) >= _WIDE_SPACING else len(table)
+        plenty = 2 * width if (spacing or 0) >= WIDE_SPACING else len(table)
         return Table(table, self.levels, self.starts, table.shape[1], plenty)
 
     def search(self, lengths: Array, waters: Waters | None = None) -> "Search":

@@ -9,7 +9,7 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.domain import Domain, Nodes
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
-from xr_wenkf.analysis.local.sites import Search, Sites
+from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
 from xr_wenkf.analysis.local.slabs import Layer, within
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.local import Local
@@ -23,6 +23,7 @@ from xr_wenkf.kernels.zolotarev import square_root_ladder
 from xr_wenkf.observations.departures import Departures
 
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
+_VALUES_AT_ONCE = 2**19  # of the weights
 _SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exact in float64
 
 
@@ -39,6 +40,7 @@ class System:
     factors: Array  # on each shift of the members
     vertical_radius: float
     grid: Embedding
+    is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,17 @@ class Solved:
 
     levels: Array
     weights: Array
+    scales: Array  # the factor on them
     coverage: Array  # the taper of the nearest observation
     share: Array  # (node,): how far the mean must come from here, and not from a covariance
 
 
 def system_of(
-    departures: list[Departures], settings: Settings, domain: Domain, coast: Coast | None
+    departures: list[Departures],
+    sites: Sites,
+    settings: Settings,
+    domain: Domain,
+    coast: Coast | None,
 ) -> System | None:
     """The system of a problem, unless it is left as it is."""
     if (method := settings.local) is None:
@@ -73,10 +80,7 @@ def system_of(
     exact = dtype.itemsize == 8 and size == members
     ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
     own = math.sqrt(members - 1) / factors[0] * (0.5 if settings.update == "denkf" else 1)
-    sites, nodes = (
-        Sites.of(departures, domain),
-        domain.nodes(method, settings.vertical_radius, coast),
-    )
+    nodes = domain.nodes(method, settings.vertical_radius, coast)
     table = sites.table(departures, columns, size + 1 + draws * members, dtype, method.spacing)
     return System(
         method,
@@ -90,6 +94,7 @@ def system_of(
         factors,
         float(settings.vertical_radius or math.inf),
         domain.grids[0],
+        len(domain.slabs.layers) > 1 and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
     )
 
 
@@ -102,8 +107,9 @@ def solve(
     nodes, search, update = system.nodes, system.search, system.update
     points, levels = nodes.points[np.array_split(chosen, parts)[part]], within(layer, nodes.levels)
     shape = len(points), len(levels)
-    weights = np.zeros((*shape, update.size, update.members), system.table.rows.dtype)
-    coverage = np.zeros(shape)
+    dtype = system.table.rows.dtype
+    weights = np.zeros((*shape, update.size, update.members), "i2" if system.is_packed else dtype)
+    scales, coverage = np.ones(shape, dtype), np.zeros(shape)
     share = share_by_seams(points, system.grid, system.sites.space, nodes.lengths)
 
     def work(run: slice) -> None:
@@ -113,12 +119,18 @@ def solve(
             inshore = nodes.waters.inshore(points[run])
             share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
         vertical = levels, system.vertical_radius
-        solve_nodes(system.table, tapers[0], *vertical, update, weights[run], coverage[run])
+        found = np.zeros(weights[run].shape, dtype) if system.is_packed else weights[run]
+        solve_nodes(system.table, tapers[0], *vertical, update, found, coverage[run])
+        if system.is_packed:
+            scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
+            weights[run] = np.rint(found / scales[run, :, None, None])
 
     seen = len(system.sites.points) / len(nodes.points) / max(nodes.spacing, 0.1) ** 2 * np.pi
     if len(levels):
-        longest = max(int(_PAIRS_AT_ONCE / seen), 4)
+        longest = max(
+            int(min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))), 4
+        )
         in_runs(work, len(points), longest, lambda count: progress.advance(count / len(points)))
     else:
         progress.advance(1)
-    return Solved(levels, weights, coverage, share)
+    return Solved(levels, weights, scales, coverage, share)

@@ -11,7 +11,7 @@ from xr_wenkf.analysis.local.solve import Solved, System
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.space import Embedding, is_placed
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.increments import Served, add_increments, by_member, by_point
+from xr_wenkf.kernels.increments import Level, Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.shifts import Steps, shifted
 from xr_wenkf.kernels.threads import in_runs
 
@@ -87,7 +87,7 @@ class LocalWeights:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.held[0][0][0].weights.dtype
+        return self.held[0][0][0].scales.dtype
 
     def increments(self, stack: Stack) -> Array:
         members, count = stack.anomalies.shape[:2]
@@ -106,7 +106,10 @@ class LocalWeights:
                 )
                 for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
                     served = Served(starts[ends[0] : ends[1] + 1], points, shares)
-                    levels = (below.weights, low), (above.weights, high), fraction
+                    levels = (
+                        Level(below.weights, low, below.scales[:, low] * float(1 - fraction)),
+                        Level(above.weights, high, above.scales[:, high] * float(fraction)),
+                    )
                     add_increments(anomalies, shifts, *levels, served, total)
                 by_member(total, out, plane)
 

@@ -16,7 +16,7 @@ from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
 TOLERANCES = {np.dtype("f4"): (2e-4, 2e-2), np.dtype("f8"): (1e-8, 1e-4)}
-_MEAN_ALONE = 5  # times that of the mean: the interpolation of a local analysis errs by more
+_MEAN_ALONE = 20  # times that of the mean: the interpolation of a local analysis errs by more
 _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose the solution
 
 

@@ -1,0 +1,144 @@
+"""The command at the size of a forecast system: time, memory, workers, and the subgrid peer.
+
+    python -m benchmarks.command DIRECTORY [sizes] [workers] [peer]
+
+It writes 4 GB there, and reuses the forecasts that it finds.
+"""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from benchmarks import forecast
+from benchmarks.letkf3d import Peer, downhill
+
+SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and observations
+
+
+def arguments(folder, output, *more):
+    words = ["assimilate", folder / "member_*.nc", "-o", f"{folder / output}/", "--overwrite"]
+    words += [word for name in forecast.NAMES for word in ("--obs", folder / f"obs_{name}.nc")]
+    words += ["--error-std", forecast.ERROR, "--diagnostics", folder / "departures.nc", "-q", *more]
+    return list(map(str, words))
+
+
+def start(words, **options):
+    return subprocess.Popen([sys.executable, "-m", "xr_wenkf", *words], **options)
+
+
+def measured(words, **options):
+    """The seconds and the peak gigabytes of a run in a process of its own."""
+    begun = time.perf_counter()
+    _, status, usage = os.wait4(start(words, **options).pid, 0)
+    assert status == 0
+    return time.perf_counter() - begun, usage.ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    ) / 1e9
+
+
+def error(mean, truth):
+    squares = ((mean - truth) ** 2).weighted(np.cos(np.radians(truth.latitude))).mean()
+    return float(squares.to_dataarray().mean()) ** 0.5
+
+
+def members(pattern):
+    return (xr.load_dataset(path) for path in sorted(pattern.parent.glob(pattern.name)))
+
+
+def sizes(root):
+    found = {}
+    for name in SIZES:
+        plan = start(arguments(root / name, "out", "--dry-run"), stdout=subprocess.PIPE, text=True)
+        estimate = re.search(r"memory: about (\S+) GB.* of (\S+) GB", plan.communicate()[0])
+        found[name] = np.array(measured(arguments(root / name, "out")))
+        words = "{}: {:.1f} s, peak {:.2f} GB, estimated {} GB, for a state of {} GB"
+        print(words.format(name, *found[name], *estimate.groups()))
+    print("ten times larger: time x {:.1f}, memory x {:.2f}".format(*found["big"] / found["small"]))
+
+
+@contextmanager
+def task_times():
+    from dask.callbacks import Callback
+    from dask.utils import key_split
+
+    seconds = Counter()
+    with Callback(
+        pretask=lambda key, *_: seconds.subtract({key_split(key): time.perf_counter()}),
+        posttask=lambda key, *_: seconds.update({key_split(key): time.perf_counter()}),
+    ):
+        yield seconds
+
+
+def peer(root):
+    """Both on one core. The peer's radii and strides are tuned on the truth, on a patch."""
+    import dask
+    from threadpoolctl import threadpool_limits
+
+    from benchmarks.subgrid import fastest, seconds
+    from xr_wenkf.cli.main import main
+
+    folder, truth = root / "big", xr.load_dataset(root / "big" / "truth.nc")
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with threadpool_limits(1):
+        with dask.config.set(scheduler="synchronous"), task_times() as tasks:
+            ours = seconds(main, arguments(folder, "out"), repeat=1)
+        shares = {"solving": ["solve"], "updating": ["update"]}
+        shares["reading and writing"] = ["read", "copy_once", "write_chunk"]
+        words = (f"{k} {sum(tasks[n] for n in names) / ours:.0%}" for k, names in shares.items())
+        mean = sum(members(folder / "out" / "member_*.nc")) / 30
+        print(f"ours: {ours:.0f} s, of which {', '.join(words)}; RMSE {error(mean, truth):.3f}")
+        upward = {"level": slice(None, None, -1)}
+        ensemble, truth = (
+            xr.concat(members(folder / "member_*.nc"), "member").isel(upward),
+            truth.isel(upward),
+        )
+        rows = [xr.load_dataarray(folder / f"obs_{name}.nc") for name in forecast.NAMES]
+        whole = Peer(ensemble, rows, dict.fromkeys(forecast.NAMES, forecast.ERROR)).on_a_subgrid()
+        patch = whole.cropped(slice(120, 145), slice(25))
+
+        def cost(analysis):
+            return error(analysis.mean("member"), truth)
+
+        radii = downhill(lambda *r: cost(patch.analysis(*r, 3, 2)), [800, 6], [1.25, 1.4])
+        strides, begun = fastest(patch, cost, radii), time.perf_counter()
+        analysis = whole.analysis(*radii, *strides)
+        theirs = time.perf_counter() - begun
+    print(f"peer: {theirs:.0f} s, radii {radii}, strides {strides}; RMSE {cost(analysis):.3f}")
+    print(f"speed-up {theirs / ours:.2f}")
+
+
+def workers(root):
+    from distributed import Client
+
+    folder = root / "big"
+    one, two = (measured(arguments(folder, "out", "--workers", n))[0] for n in (1, 2))
+    print(f"one worker {one:.0f} s, two {two:.0f} s: {one / two:.2f} times")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with Client(n_workers=2, threads_per_worker=1, **local) as client:
+        process = start(arguments(folder, "again", "--scheduler", client.scheduler.address))
+        time.sleep(0.6 * two)
+        os.kill(min(client.run(os.getpid).values()), 9)
+        assert process.wait() == 0
+    pairs = zip(*(members(folder / name / "member_*.nc") for name in ("out", "again")), strict=True)
+    print(
+        "with a worker killed, the files are",
+        "equal" if all(a.equals(b) for a, b in pairs) else "NOT equal",
+    )
+
+
+if __name__ == "__main__":
+    root = Path(sys.argv[1])
+    for name, size in SIZES.items():
+        if not (root / name).exists():
+            forecast.write(root / name, *size)
+    measured(arguments(root / "small", "out"))  # compiles
+    for part in sys.argv[2:] or ("sizes", "workers", "peer"):
+        {"sizes": sizes, "workers": workers, "peer": peer}[part](root)

@@ -1,0 +1,135 @@
+"""The points at which a local analysis is cross-validated, and the members' values there."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.analysis.archive import Mixture
+from xr_wenkf.analysis.local.domain import Domain
+from xr_wenkf.analysis.local.sample import Sample
+from xr_wenkf.analysis.windows import Window
+from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.mesh import Mesh, mesh_of
+from xr_wenkf.kernels.neighbours import nearest, tree_of
+from xr_wenkf.kernels.noise import mixed
+from xr_wenkf.kernels.shifts import shifted
+from xr_wenkf.observations.departures import Departures, used
+
+_TRIALS = 1600  # points times members, and half as many again without shifts
+_MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Arrays lead with the point."""
+
+    members: int
+    where: Array
+    levels: Array
+    areas: Array
+    targets: Array  # the anomalies (point, M, variable)
+
+    @classmethod
+    def of(
+        cls,
+        departures: list[Departures],
+        sample: Sample,
+        domain: Domain,
+        method: Local,
+        mixture: Mixture | None,
+    ) -> "Probes | None":
+        """None where there is nothing to try. Of a mixture, the larger part is tried."""
+        chosen = mixture.larger_part if mixture else np.asarray
+        sets = [replace(rows, anomalies=np.zeros(0)) for rows in departures if rows.has_place]
+        members, steps = len(chosen(np.zeros(departures[0].members))), method._steps(domain.frame)
+        if members not in _MEMBERS or not (sets := used(sets)):
+            return None
+        cells = math.prod(line.size for line in domain.frame.lines) * (domain.top + 1)
+        count = math.ceil(min(_TRIALS / members * (1 if any(steps) else 1.5), cells))
+        points = _points(sets, sample, domain, count)
+        sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
+        targets = np.stack([_targets(points, *pair, steps, domain.top) for pair in sample], -1)
+        where = domain.grids[0].at([index * 1.0 for index in points.indices])
+        kept = targets.any((1, 2)) & np.isfinite(where).all(1)
+        return cls(members, where[kept], points.levels[kept], points.areas[kept], targets[kept])
+
+
+@dataclass(frozen=True)
+class _Points:
+    indices: list[Array]  # along each axis of the analysis grid
+    levels: Array
+    areas: Array  # that each stands for
+
+
+def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) -> _Points:
+    """Points scattered about the sites, as far as their neighbours, on each level in turn."""
+    lines, window = domain.frame.lines, sample[0][0]
+    levels = np.resize(max((window.levels for window, _ in sample), key=len), count).clip(0)
+    if mesh := mesh_of(lines):
+        return _mesh_points(mesh, [domain.sites(rows)[0] for rows in sets], levels)
+    sizes = np.array([line.size for line in lines])
+    found = []
+    for rows in sets:
+        own = np.array([line.size for line in domain.sources[rows.source].lines])
+        found.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / own)
+    observed = np.zeros(sizes, bool)
+    observed[tuple(joined(found, 0).astype(int).clip(0, sizes - 1).T)] = True
+    sites = np.argwhere(observed)
+    inside = np.ones(len(sites), bool)
+    for axis, span in enumerate(window.tile.spans):
+        inside &= span.is_whole or span.local(sites[:, axis], span.line.size)[2]
+    sites = sites[inside] if inside.any() else sites
+    picks = ((np.arange(count) + 0.5) * len(sites) / count).astype(int)
+    chosen = sites[picks]
+    places = np.nan_to_num(domain.grids[0].at(list(sites.T * 1.0)))
+    apart, near = (
+        a[:, -1:]
+        for a in nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))
+    )
+    steps = np.abs(sites[near[:, 0]] - chosen)
+    reach = np.where([line.periodic for line in lines], np.minimum(steps, sizes - steps), steps)
+    reach, area = reach.max(1, keepdims=True), apart[:, 0] ** min(len(lines), 2)
+    bits = mixed(np.arange(chosen.size, dtype=np.uint64), 0).reshape(chosen.shape)
+    moved = np.round(chosen + 0.5 + reach * (bits / 2.0**63 - 1)).astype(int)
+    indices = [
+        index % size if periodic else np.abs(size - 1 - np.abs(size - 1 - np.abs(index))) % size
+        for index, (size, periodic) in zip(moved.T, lines, strict=True)
+    ]
+    return _Points(indices, levels, _shares(area))
+
+
+def _mesh_points(mesh: Mesh, places: list[Array], levels: Array) -> _Points:
+    count, sites = len(levels), np.unique(mesh.nearest(joined(places, 0))[1])
+    chosen, tree = (
+        sites[((np.arange(count) + 0.5) * len(sites) / count).astype(int)],
+        tree_of(mesh.points[sites], np.zeros(1)),
+    )
+    apart = tree.query(mesh.points[chosen], [min(5, len(sites))])[0][:, 0]
+    far, turn = mixed(np.arange(2 * count, dtype=np.uint64), 0).reshape(2, -1) / 2.0**64
+    return _Points(
+        [mesh.moved(chosen, apart * far**0.5, 2 * np.pi * turn)[1]], levels, _shares(apart**2)
+    )
+
+
+def _shares(areas: Array) -> Array:
+    return np.minimum(areas / (np.median(areas) or 1), 3) + 0.01
+
+
+def _targets(
+    points: _Points, window: Window, planes: Planes, steps: tuple[int, ...], top: int
+) -> Array:
+    """The anomalies (point, M) of one variable, or zeros at points on a level that it lacks."""
+    apart = np.abs(points.levels[:, None] - window.levels)
+    near, local = apart.min(1) <= max(top / 10, 0.5), [apart.argmin(1)]
+    for index, span, line in zip(points.indices, window.tile.spans, window.grid, strict=True):
+        if not span.is_whole:
+            index, inside, _ = span.local(index, line.size)
+            near = near & inside
+        local.append(index)
+    cells = np.ravel_multi_index(local, planes.mean.shape, mode="clip")
+    sources, factors = shifted(planes.variance, window.lines, steps, cells, planes.dry)
+    values = planes.anomalies.reshape(len(planes.anomalies), -1)[:, sources] * factors
+    return values.transpose(1, 2, 0).reshape(len(cells), -1) * near[:, None]
