@@ -91,7 +91,7 @@ def peer(root):
         with dask.config.set(scheduler="synchronous"), task_times() as tasks:
             ours = seconds(main, arguments(folder, "out"), repeat=1)
         shares = {"solving": ["solve"], "updating": ["update"]}
-        shares["reading and writing"] = ["read", "copy_once", "write_chunk"]
+        shares["reading and writing"] = ["read", "copy_contents", "write_chunk"]
         words = (f"{k} {sum(tasks[n] for n in names) / ours:.0%}" for k, names in shares.items())
         mean = sum(members(folder / "out" / "member_*.nc")) / 30
         print(f"ours: {ours:.0f} s, of which {', '.join(words)}; RMSE {error(mean, truth):.3f}")

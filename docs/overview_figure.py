@@ -1,4 +1,4 @@
-"""Draw the picture of the README from the sample data.
+"""Draw the picture of the README from the 3-D sample.
 
 python docs/overview_figure.py
 """
@@ -11,19 +11,32 @@ import xarray as xr
 import xr_wenkf as wk
 
 DOCS = Path(__file__).parent
-DATA = DOCS.parent / "sample_data"
+DATA = DOCS.parent / "sample_data" / "atmosphere"
+LATITUDE = 45
 
-forecast = wk.open_ensemble(DATA / "forecast" / "*.nc").load()
-stations = wk.open_observations(DATA / "stations.csv")
-analysis = forecast.wenkf.assimilate(stations, seed=0)
-needed = xr.load_dataset(DATA / "truth.nc") - forecast.mean("member")
+forecast = wk.open_ensemble(DATA / "member_*.nc").load()
+soundings = wk.open_observations(DATA / "soundings.csv")
+mean = forecast.mean("member")
+changes = {
+    "truth less forecast": xr.load_dataset(DATA / "truth.nc") - mean,
+    "increment": forecast.wenkf.assimilate(soundings, seed=0).mean("member") - mean,
+}
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 2.9), sharey=True, layout="constrained")
-style = {"vmin": -5, "vmax": 5, "cmap": "RdBu_r"}
-needed.surface_temperature.plot(ax=axes[0], add_colorbar=False, **style)
-forecast.wenkf.plot.innovations(stations, ax=axes[1], s=14, **style).colorbar.remove()
-analysis.wenkf.plot.increment(forecast, ax=axes[2], cbar_kwargs={"label": "K"}, **style)
-titles = "Truth less forecast", "What 600 simulated stations see", "Increment from 12 members"
-for ax, title in zip(axes, titles, strict=True):
-    ax.set(title=title, xlabel="", ylabel="", xlim=(0, 360))
-figure.savefig(DOCS / "figures" / "overview.png", dpi=90)
+figure, axes = plt.subplots(
+    2, 2, figsize=(12, 5.2), sharex=True, sharey="row", layout="constrained"
+)
+style = {"cmap": "RdBu_r", "add_colorbar": False, "add_labels": False, "extend": "both"}
+limits = [3 * float(changes["truth less forecast"][name].std()) for name in ("v", "ps")]
+for (section, surface), (title, change) in zip(axes.T, changes.items(), strict=True):
+    wind = change.v.sel(latitude=LATITUDE, method="nearest")
+    above = wind.plot.contourf(ax=section, yincrease=False, vmax=limits[0], levels=21, **style)
+    below = change.ps.plot.contourf(ax=surface, vmax=limits[1], levels=21, **style)
+    section.set_title(f"Northward wind at {LATITUDE}°N: {title}")
+    surface.set(title=f"Surface pressure, which is not observed: {title}", xlabel="longitude")
+surface.plot(soundings.longitude, soundings.latitude, "k.", ms=4)
+axes[0, 0].set_ylabel("sigma")
+axes[1, 0].set_ylabel("latitude")
+figure.colorbar(above, ax=axes[0], label="m/s", format="%.0f", pad=0.01)
+figure.colorbar(below, ax=axes[1], label="Pa", format="%.0f", pad=0.01)
+figure.suptitle("A simulated atmosphere: 10 members, and 60 simulated soundings (dots)")
+figure.savefig(DOCS / "figures" / "overview.png", dpi=85)

@@ -5,6 +5,7 @@ import dask
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["XR_WENKF_PROGRESS"] = "0"  # else a slow machine would print more than a quick one
 ROOT = Path(__file__).parent.parent
 
 
@@ -19,6 +20,11 @@ def real_data():
         return folder / name
 
     return path
+
+
+@pytest.fixture
+def with_progress(monkeypatch):
+    monkeypatch.delenv("XR_WENKF_PROGRESS")
 
 
 @pytest.fixture

@@ -48,11 +48,26 @@ def test_code_blocks_run(page, shell):
             plt.close("all")
 
 
-@pytest.mark.parametrize("name", ["Accessor", *wk.__all__])
-def test_docstring_examples_run(name, shell):
-    public = wk.accessor.Accessor if name == "Accessor" else getattr(wk, name)
-    found = doctest.testmod(importlib.import_module(public.__module__), extraglobs={"wk": wk})
-    assert found.attempted and not found.failed
+PUBLIC = re.findall(r"^::: (\S+)\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+
+
+@pytest.mark.parametrize(("module", "name"), [p for p in PUBLIC if p[1] not in ("Layout", "Grid")])
+def test_every_public_call_has_an_example_that_runs(module, name, shell):
+    plt, names = pytest.importorskip("matplotlib.pyplot"), {}
+    exec(runnable(ROOT / "docs/api.md")[0][3], names)
+    public = getattr(importlib.import_module(module), name)
+    is_door = name in ("Accessor", "Plots")
+    calls = [call for n, call in vars(public).items() if n[0] != "_"] if is_door else [public]
+    for call in calls:
+        example = doctest.DocTestParser().get_doctest(call.__doc__, dict(names), name, None, None)
+        found = doctest.DocTestRunner().run(example)
+        assert found.attempted, call
+        assert not found.failed, call
+        plt.close("all")
+
+
+def test_the_api_page_has_every_public_name():
+    assert set(wk.__all__) <= {name for _, name in PUBLIC}
 
 
 def test_the_cycling_script_closes_in_on_the_truth(shell):

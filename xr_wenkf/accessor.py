@@ -45,7 +45,13 @@ class Accessor(Generic[Container]):
 
     @property
     def layout(self) -> Layout:
-        """What was detected: ``member_dim``, ``grids``, ``parameters`` and ``passthrough``."""
+        """What was detected: ``member_dim``, ``grids``, ``parameters`` and ``passthrough``.
+
+        Examples
+        --------
+        >>> forecast.wenkf.layout.members
+        12
+        """
         geometry = self._geometry()
         geometry.require_member()
         return geometry.layout
@@ -75,6 +81,12 @@ class Accessor(Generic[Container]):
         mask
             Variables that are nonzero on the cells to analyse, or a mapping from each field to
             its mask. An empty list turns the detection of masks off.
+
+        Examples
+        --------
+        >>> runs = xr.DataArray(np.zeros((3, 40)), dims=("run", "x"), name="q")
+        >>> runs.wenkf.label(member="run", periodic="x").wenkf.layout.member_dim
+        'run'
         """
         from xr_wenkf.grids.labels import labelled
 
@@ -176,6 +188,12 @@ class Accessor(Generic[Container]):
         """What ``method="auto"`` chooses, to read, adjust or pass back.
 
         On a lazy ensemble this reads the observed fields, and a few planes of the others.
+
+        Examples
+        --------
+        >>> method = forecast.wenkf.estimate_method(stations)
+        >>> method.local.update
+        'square_root'
         """
         from xr_wenkf.analysis.calls import estimate_method
 
@@ -189,6 +207,11 @@ class Accessor(Generic[Container]):
         The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
         ``status``, in the model's units, and each member's prediction as ``predicted_members``.
         Without an error, ``error_std`` is NaN.
+
+        Examples
+        --------
+        >>> int((forecast.wenkf.innovations(stations).status == "used").sum())
+        600
         """
         from xr_wenkf.diagnostics.innovations import innovations
 
@@ -206,6 +229,11 @@ class Accessor(Generic[Container]):
         The variables are ``count``, ``bias``, ``rms``, ``spread``, ``error_std``, ``chi_square``
         and ``rank_histogram``. Given the `analysis`, ``desroziers_error_std`` is the estimate of
         the observation error by Desroziers et al. (2005).
+
+        Examples
+        --------
+        >>> forecast.wenkf.consistency(stations)["count"].item()
+        600
         """
         from xr_wenkf.diagnostics.consistency import consistency
 
@@ -221,6 +249,11 @@ class Accessor(Generic[Container]):
         """The degrees of freedom for signal, trace(H K), as ``dfs`` along ``variable``.
 
         It is how many perfect, independent observations each kind was worth.
+
+        Examples
+        --------
+        >>> 0 < forecast.wenkf.influence(stations, method="letkf").dfs.item() < 600
+        True
         """
         from xr_wenkf.diagnostics.influence import influence
 
@@ -237,6 +270,12 @@ class Accessor(Generic[Container]):
 
         Its ``pinv`` is (P'P + regularization D'D)^-1 P', with D the second difference. At zero
         it is the Moore-Penrose inverse, which rings on staggered grids.
+
+        Examples
+        --------
+        >>> fine = forecast.surface_temperature[0]
+        >>> forecast.wenkf.interpolator("surface_temperature", fine[::4, ::4]).apply(fine).shape
+        (37, 48)
         """
         from xr_wenkf.grids.interpolator import Interpolator, field_on_grid
 
@@ -248,13 +287,25 @@ class Accessor(Generic[Container]):
         """The coefficients of every field in an orthonormal basis, by scale and position.
 
         A mesh is first interpolated to a regular grid, which is what `inverse_transform` gives.
+
+        Examples
+        --------
+        >>> forecast.wenkf.transform("db4", levels=3).surface_temperature.shape
+        (12, 145, 192)
         """
         from xr_wenkf.diagnostics.coefficients import transform
 
         return like(self._data, transform(self._geometry(), basis, levels))
 
     def inverse_transform(self) -> Container:
-        """The fields whose coefficients `transform` gave."""
+        """The fields whose coefficients `transform` gave.
+
+        Examples
+        --------
+        >>> again = forecast.wenkf.transform().wenkf.inverse_transform()
+        >>> bool(abs(again - forecast).surface_temperature.max() < 0.01)
+        True
+        """
         from xr_wenkf.diagnostics.coefficients import inverse_transform
 
         return like(self._data, inverse_transform(as_dataset(self._data)))
@@ -263,6 +314,11 @@ class Accessor(Generic[Container]):
         """Ensemble variance in each octave of ``scale``, which sums to the mean variance.
 
         With `by_place`, it is a map for each scale. A mesh is first interpolated to a regular grid.
+
+        Examples
+        --------
+        >>> forecast.wenkf.spectrum().surface_temperature.dims
+        ('scale',)
         """
         from xr_wenkf.diagnostics.spectrum import variance_by_scale
 
@@ -290,6 +346,11 @@ class Accessor(Generic[Container]):
             As in `assimilate`.
         correlation
             Divide by the two standard deviations.
+
+        Examples
+        --------
+        >>> forecast.wenkf.covariance(at={"lat": 50, "lon": 90}, method="wavelet").shape
+        (145, 192)
         """
         from xr_wenkf.diagnostics.covariance import covariance
 
@@ -310,6 +371,12 @@ class Accessor(Generic[Container]):
         `observations`. The scores are over the whole grid of each of `variables`, observed or not:
         by default the observed ones. Several give the dimension ``variable``. Select with
         ``.sel({"method": "auto"})``, since ``method=`` is a keyword of ``sel`` itself.
+
+        Examples
+        --------
+        >>> scores = forecast.wenkf.cross_validate(stations, methods=["wavelet", "sample"])
+        >>> scores.rmse.idxmin().item()
+        'wavelet'
         """
         from xr_wenkf.diagnostics.validation import cross_validate
 
@@ -329,6 +396,12 @@ class Accessor(Generic[Container]):
         length_scale
             L in the correlation exp(-r^2 / 2 L^2), in the units of the coordinates (grid steps
             without any), or as text such as "300 km"; one for all axes, or by dimension.
+
+        Examples
+        --------
+        >>> state = forecast.mean("member")
+        >>> state.wenkf.perturb(5, std=0.5, length_scale="800 km", seed=0).sizes["member"]
+        5
         """
         from xr_wenkf.analysis.perturb import perturb
 
@@ -341,6 +414,11 @@ class Accessor(Generic[Container]):
 
         A member that `open_ensemble` read from its own file gets a copy of that file with only
         the changed values replaced. No file takes its final name until all are complete.
+
+        Examples
+        --------
+        >>> forecast.wenkf.write_members("restarts")[0].name
+        'member_01.nc'
         """
         from xr_wenkf.io.members import write_members
 
@@ -349,7 +427,12 @@ class Accessor(Generic[Container]):
 
     @property
     def plot(self) -> Plots:
-        """``increment``, ``covariance``, ``spectrum``, ``innovations`` and ``rank_histogram``."""
+        """``increment``, ``covariance``, ``spectrum``, ``innovations`` and ``rank_histogram``.
+
+        Examples
+        --------
+        >>> lines = forecast.wenkf.plot.spectrum()
+        """
         from xr_wenkf.diagnostics.plots import Plots
 
         return Plots(self._data)

@@ -48,7 +48,7 @@ def expected(**options):
     return wk.open_ensemble("mem*.nc").wenkf.assimilate(DATA, error_std=0.3, seed=0, **options)
 
 
-def test_the_sample_data_improve_on_the_forecast(sample, capsys):
+def test_the_sample_data_improve_on_the_forecast(sample, capsys, with_progress):
     files = sorted(map(str, sample.glob("forecast/*.nc")))
     assert main(["assimilate", *files, "--obs", str(sample / "observations.nc"), "-o", "a.nc"]) == 0
     truth = xr.load_dataset(sample / "truth.nc").surface_temperature

@@ -11,6 +11,8 @@ from tests.ensembles import increment, plane, points, scattered, volume
 from xr_wenkf.cli.main import main
 
 LOCAL = wk.Local(7, update="square_root")
+# What "auto" makes, but with radii that do not hang on the draws of a cross-validation.
+BLEND = wk.Hybrid([wk.Spectral(shifts=4), wk.Sample(12)], local=wk.Local(9, shift=2, spacing=0.3))
 
 
 def at(field, data):
@@ -163,7 +165,7 @@ def by_hand(data, error):
     return means.assign(error_std=error * np.sqrt(0.2 + 0.8 / cells.size().to_numpy()))
 
 
-@pytest.mark.parametrize("method", ["auto", "wavelet", LOCAL])
+@pytest.mark.parametrize("method", [BLEND, "wavelet", LOCAL])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_superobs_are_the_means_of_each_cell_with_the_stated_error(method, lazy):
     ensemble, data = plane(), swath()

@@ -2,6 +2,9 @@
 
 Dask would keep a chunk that two tasks need, and its idle threads would read all the others while a
 solve runs. So each pass has reading tasks of its own, which wait for what their chunk needs next.
+
+Its threads run the newest ready task first. One that is ready before the solves would wait for them
+all, with every chunk that needs it. So all tasks of the second pass follow from some weights.
 """
 
 import itertools
@@ -37,6 +40,13 @@ def held_back(geometry: Geometry, gate: Gate, seed: str) -> Geometry:
         if field.variable.chunks
     }
     return Geometry(replaced(geometry.dataset, gated), gridless=True)
+
+
+def after(data: Data | None, task: Any) -> Data | None:
+    """The same array, which is not read before a task is done."""
+    from dask.graph_manipulation import bind
+
+    return bind(data, task, assume_layers=False) if is_lazy(data) and task is not None else data
 
 
 def behind(field: Field, gate: Gate, seed: str) -> Data:

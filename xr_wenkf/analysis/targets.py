@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf.analysis.local.slabs import LEVELS_TOGETHER
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.passes import Gate
+from xr_wenkf.analysis.passes import Gate, after
 from xr_wenkf.analysis.plan import Plan, cropped
 from xr_wenkf.analysis.problems import keys_of
 from xr_wenkf.analysis.report import Key, Report
@@ -54,12 +54,13 @@ def updated(
                 continue
             (settings, weights_on), slabs = solutions[key], []
             core = block[(..., *target.core)].shape[block.ndim - len(field.axes) :]
-            for part, weights in _slabs(
-                partial(weights_on, field, tile), chosen, axis, plan, field
-            ):
+            runs = _slabs(partial(weights_on, field, tile), chosen, axis, plan, field)
+            for part, weights in runs:
                 own, *companions = (
                     _cut(data, axis, part) for data in (block, mask, chosen, own_numbers)
                 )
+                if len(runs) > 1:
+                    companions[0] = after(companions[0], weights)
                 shared = weights, settings, constant
                 slab, report = run.map_planes(update, own, companions, shared, core)
                 slabs.append(slab)
@@ -101,12 +102,13 @@ def gate_of(plan: Plan, solutions: Mapping[Key, Solution]) -> Gate:
     def gate(field: Field, levels: Array) -> list[Lazy[object]]:
         gridded = [target for target in plan.targets if any(target.axes)]
         own = next((target for target in gridded if target.name == field.name), None)
-        tasks = [settings for settings, _ in solutions.values()]
-        for (_, weights_on), tile in itertools.product(solutions.values(), plan.tiles):
-            tasks += [
-                weights_on(target, tile, levels) for target in ([own] if own else gridded[:1])
-            ]
-        return [task for task in tasks if task is not None]
+        tasks = [
+            weights_on(target, tile, levels)
+            for (_, weights_on), tile in itertools.product(solutions.values(), plan.tiles)
+            for target in ([own] if own else gridded[:1])
+        ]
+        found = [task for task in tasks if task is not None]
+        return found or [settings for settings, _ in solutions.values()]
 
     return gate
 

@@ -29,12 +29,14 @@ class Runner:
         """A value that the graph holds once, however many tasks use it."""
         if not self.lazy or value is None:
             return value
-        import dask
+        from dask.delayed import Delayed, delayed
+        from dask.highlevelgraph import HighLevelGraph
+        from dask.task_spec import DataNode
 
         if parcels := sent_ahead(value):
-            return dask.delayed(opened)(parcels)
-        name = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
-        return dask.delayed(value, name=name, traverse=False)
+            return delayed(opened)(parcels)
+        key = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
+        return Delayed(key, HighLevelGraph.from_collections(key, {key: DataNode(key, value)}))
 
     def operand(self, data: Data) -> Data:
         """An array as an argument of `call`."""
@@ -44,7 +46,7 @@ class Runner:
         return _unfused(data.rechunk(-1))[0] if self.lazy else np.asarray(data)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(*arguments)`, where lists may hold lazy values."""
+        """`function(*arguments)`, where lists, tuples and dicts may hold lazy values."""
         if not self.lazy:
             return function(*arguments)
         from dask.delayed import Delayed
@@ -60,6 +62,8 @@ class Runner:
                 return TaskRef(needs.setdefault(value.key, value).key)
             if type(value) in (list, tuple):
                 return Task(None, _packed, type(value), *map(node, value))
+            if type(value) is dict:
+                return Task(None, dict, node(list(value.items())))
             return node(self.operand(value)) if is_lazy(value) else DataNode(None, value)
 
         key = f"{funcname(function)}-{uuid.uuid4().hex}"
@@ -138,9 +142,9 @@ def chunked_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data 
         return None
     import dask.array as da
 
-    data = da.asarray(data)
     given = {axis: sizes for axis, sizes in enumerate(extra, 1) if data.shape[axis] > 1}
-    return data.rechunk(tuple(given.get(axis, -1) for axis in range(data.ndim)))
+    chunks = tuple(given.get(axis, -1) for axis in range(data.ndim))
+    return data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks)
 
 
 def _unfused(array: Data) -> list[Any]:

@@ -142,7 +142,12 @@ class Plots:
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """The mean of this analysis less that of its `forecast`."""
+        """The mean of this analysis less that of its `forecast`.
+
+        Examples
+        --------
+        >>> mesh = forecast.wenkf.assimilate(stations).wenkf.plot.increment(forecast)
+        """
         if not isinstance(forecast, xr.Dataset | xr.DataArray):
             raise TypeError("Pass the forecast first: analysis.wenkf.plot.increment(forecast).")
         field = self._field(variable)
@@ -165,7 +170,12 @@ class Plots:
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """The covariance or correlation of `b` with `a` at the point `at`."""
+        """The covariance or correlation of `b` with `a` at the point `at`.
+
+        Examples
+        --------
+        >>> mesh = forecast.wenkf.plot.covariance(at={"lat": 50, "lon": 90}, method="wavelet")
+        """
         source = self._field(a)
         values = covariance(self._geometry, source.name, b, at, method, correlation)
         limits = {"vmin": -1, "vmax": 1, "cmap": "RdBu_r"} if correlation else {"center": 0}
@@ -174,7 +184,12 @@ class Plots:
     def spectrum(
         self, variable: Hashable = None, *, basis: str = "coif2", ax: Any = None, **options: Any
     ) -> Any:
-        """Ensemble variance against scale."""
+        """Ensemble variance against scale.
+
+        Examples
+        --------
+        >>> lines = forecast.wenkf.plot.spectrum(label="forecast")
+        """
         values = variance_by_scale(self._geometry, basis, False)[
             self._field(variable).name
         ].compute()
@@ -194,7 +209,12 @@ class Plots:
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """Observed less predicted at the place of each observation. Outliers are crosses."""
+        """Observed less predicted at the place of each observation. Outliers are crosses.
+
+        Examples
+        --------
+        >>> dots = forecast.wenkf.plot.innovations(stations, s=14)
+        """
         table, ax = self._table(observations, error_std, variable), _axes(ax)
         roles = {name: role_of(name, c.attrs) for name, c in table.coords.items()}
         by_preference = sorted(roles, key=lambda name: roles[name] in ("longitude", "latitude"))
@@ -231,7 +251,12 @@ class Plots:
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """How often an observation has each rank among the members. Flat is consistent."""
+        """How often an observation has each rank among the members. Flat is consistent.
+
+        Examples
+        --------
+        >>> bars = forecast.wenkf.plot.rank_histogram(stations)
+        """
         table, ax = self._table(observations, error_std, variable), _axes(ax)
         counts = statistics(table).rank_histogram.isel(variable=0)
         bars = ax.bar(counts["rank"].values, counts.values, **options)

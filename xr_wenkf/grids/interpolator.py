@@ -23,6 +23,14 @@ class Interpolator:
 
     Masked cells of the source, as NaN or under a mask variable, take no part: the weights of the
     others are scaled to sum to one.
+
+    Examples
+    --------
+    >>> fine = forecast.surface_temperature[0]
+    >>> to_coarse = forecast.wenkf.interpolator(fine, fine[::4, ::4])
+    >>> coarse = to_coarse.apply(fine)
+    >>> coarse.shape, to_coarse.adjoint(coarse).shape, to_coarse.pinv(coarse).shape
+    ((37, 48), (145, 192), (145, 192))
     """
 
     def __init__(self, source: Field, target: Field, regularization: float) -> None:

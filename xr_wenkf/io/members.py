@@ -19,7 +19,7 @@ from xr_wenkf.io.groups import copy_groups
 from xr_wenkf.io.patching import Slot, kept_open, update_header
 from xr_wenkf.io.staging import staged
 from xr_wenkf.io.tiled import TILE
-from xr_wenkf.io.writing import copies, writes
+from xr_wenkf.io.writing import copy_all, writes
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
@@ -71,11 +71,11 @@ def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) 
     if dataset[FILE_COORDINATE].ndim > 1:
         tiles = [dataset.isel({TILE: number}) for number in range(dataset.sizes[TILE])]
     found = [_slots(t, member, originals(t), paths[i :: len(tiles)]) for i, t in enumerate(tiles)]
-    copied = copies(files, paths)
+    copy_all(files, paths)
     pairs = zip(tiles, found, strict=True)
-    tasks = [writes(tile, member, slots, copied) for tile, (slots, _) in pairs]
+    tasks = [writes(tile, member, slots) for tile, (slots, _) in pairs]
     with kept_open(paths):
-        result = compute(copied, tasks, also)[2]
+        result = compute(tasks, also)[1]
     history, known = str(dataset.attrs.get("history", "")), set().union(*(k for _, k in found))
     lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
     for path in paths:

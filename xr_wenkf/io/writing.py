@@ -13,6 +13,7 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf.analysis.parcels import client_in_use
+from xr_wenkf.analysis.tasks import Runner
 from xr_wenkf.io import patching
 from xr_wenkf.io.patching import Slot
 from xr_wenkf.kernels.arrays import Array
@@ -20,19 +21,14 @@ from xr_wenkf.kernels.arrays import Array
 _LOCKS_FOR_A_THREAD = 2
 
 
-def copies(originals: Sequence[Path], paths: Sequence[Path]) -> list[Any]:
-    """Tasks that make the files which `writes` changes."""
+def copy_all(originals: Sequence[Path], copies: Sequence[Path]) -> None:
+    """Make the files which `writes` changes."""
     import dask
 
-    pairs = zip(originals, paths, strict=True)
-    return [dask.delayed(copy_once)(original, path.absolute()) for original, path in pairs]
-
-
-def copy_once(original: Path, copy: Path) -> None:
-    """A copy that is there may have been written to, and stays."""
-    if not copy.exists():
-        _copy_contents(original, partial := copy.with_name(f"{uuid.uuid4().hex}.copying"))
-        partial.rename(copy)
+    pairs = zip(originals, copies, strict=True)
+    dask.compute(
+        *(dask.delayed(_copy_contents)(old.absolute(), new.absolute()) for old, new in pairs)
+    )
 
 
 def _copy_contents(source: Path, copy: Path) -> None:
@@ -40,15 +36,13 @@ def _copy_contents(source: Path, copy: Path) -> None:
     if not source.is_dir():
         shutil.copyfile(source, copy)
         return
-    copy.mkdir()
+    copy.mkdir(exist_ok=True)
     for entry in source.iterdir():
         _copy_contents(entry, copy / entry.name)
 
 
-def writes(
-    dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]], after: Any = None
-) -> list[Any]:
-    """A task for each chunk, to run `after` some others.
+def writes(dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]) -> list[Any]:
+    """A task for each chunk.
 
     A variable has one slot for each entry of `member`, or a single one where that is None.
     """
@@ -56,10 +50,9 @@ def writes(
     from dask.array.core import slices_from_chunks
 
     tasks, locks = [], _locks(max(map(len, slots.values()), default=0))
-    ready = dask.delayed(len)(after or [])
     for name, own in slots.items():
         variable = dataset.variables[name]
-        shared = variable.dims, member, dask.delayed(own, traverse=False), locks, ready
+        shared = variable.dims, member, Runner(lazy=True).constant(own), locks
         if not variable.chunks:
             whole = tuple(slice(0, size) for size in variable.shape)
             values = dask.delayed(variable.values, name=uuid.uuid4().hex)
@@ -89,7 +82,6 @@ def _write_chunk(
     member: Hashable,
     slots: list[Slot],
     locks: list[Any],
-    _: int,
 ) -> None:
     block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
     numbers = range(len(slots))[where.pop(member, slice(1))]

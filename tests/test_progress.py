@@ -1,0 +1,71 @@
+import io
+import os
+import subprocess
+import sys
+import threading
+import types
+
+import pytest
+
+from tests.ensembles import scattered, volume
+from xr_wenkf import progress
+
+
+class Stream(io.StringIO):
+    """Standard error, on which a test can wait for some words."""
+
+    def __init__(self, is_terminal):
+        super().__init__()
+        self.isatty, self.written = lambda: is_terminal, threading.Condition()
+
+    def write(self, text):
+        with self.written:
+            self.written.notify_all()
+            return super().write(text)
+
+    def shows(self, words):
+        with self.written:
+            return self.written.wait_for(lambda: words in self.getvalue(), 30)
+
+
+@pytest.mark.parametrize("place", ["log", "terminal", "notebook"])
+def test_a_log_gets_lines_and_the_others_a_bar(place, monkeypatch, with_progress):
+    monkeypatch.setattr(sys, "stderr", stream := Stream(place == "terminal"))
+    if place == "notebook":
+        shell = types.SimpleNamespace(kernel=None, config={})
+        monkeypatch.setitem(
+            sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell)
+        )
+    with progress.shown(at_once=True):
+        progress.stage("solving", 4)
+        progress.advance(1)
+        assert stream.shows("solving, after" if place == "log" else "solving  25%|")
+    lines = [line.split(",")[0] for line in stream.getvalue().splitlines()]
+    assert (lines == ["xr-wenkf: solving", "xr-wenkf: 100% done"]) == (place == "log")
+    assert ("\r" in stream.getvalue()) == (place != "log")
+
+
+def test_a_numpy_analysis_counts_each_stage_to_its_end(monkeypatch, with_progress):
+    stages, make = [], progress.Stage
+    monkeypatch.setattr(progress, "Stage", lambda *a: stages.append(make(*a)) or stages[-1])
+    ensemble = volume()
+    ensemble.wenkf.assimilate(scattered(ensemble, "t", 40), error_std=1)
+    names = list(dict.fromkeys(stage.name for stage in stages))
+    assert names == ["predicting", "choosing the method", "solving", "updating"]
+    counted = [stage.done / stage.total for stage in stages if stage.total]
+    assert counted == pytest.approx([1, 1])
+
+
+def test_the_switch_turns_it_off(capsys):
+    with progress.shown(at_once=True):
+        progress.stage("solving")
+    assert not capsys.readouterr().err
+
+
+def test_only_a_run_that_compiles_says_so(tmp_path, with_progress):
+    code = "from xr_wenkf.kernels.smoothing import gaspari_cohn; gaspari_cohn([0.5])"
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
+    command = [sys.executable, "-c", code]
+    said = [subprocess.check_output(command, stderr=subprocess.STDOUT, **options) for _ in "12"]
+    assert [text.count("compiling") for text in said] == [1, 0]
+    assert len(list(tmp_path.rglob("*.nbi"))) == 1
