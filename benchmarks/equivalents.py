@@ -11,7 +11,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from benchmarks.accuracy import DENSITIES, opened, scores, tuned, twins
-from benchmarks.speed import seconds
+from benchmarks.subgrid import seconds
 from benchmarks.twin import gaussian_twin
 from xr_wenkf.analysis.calls import prepare
 

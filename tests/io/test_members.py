@@ -1,6 +1,8 @@
+import contextlib
 import shutil
 import subprocess
 import sys
+import threading
 
 import netCDF4
 import numpy as np
@@ -250,3 +252,20 @@ def test_writing_works_on_a_cluster(tmp_path, cluster):
         tmp_path / "out"
     )
     np.testing.assert_allclose(wk.open_ensemble(written).t, expected.t, atol=1e-12)
+
+
+def test_a_worker_does_not_write_while_it_reads(tmp_path, cluster):
+    def waits(slot, block, readers_lock):
+        writer = threading.Thread(target=patching.write_block, args=(slot, block, {}))
+        with readers_lock:
+            writer.start()
+            writer.join(0.5)
+            waited = writer.is_alive()
+        writer.join()
+        return waited
+
+    original, copy = write_restarts(tmp_path, 2)
+    with contextlib.closing(xr.backends.NetCDF4DataStore.open(original)) as store:
+        header = xr.open_dataset(store)
+        slot, block = patching.Slot.of(header, "t", original, copy), header.t.variable.compute()
+        assert cluster.submit(waits, slot, block, store.lock).result()

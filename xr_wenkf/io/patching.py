@@ -30,6 +30,8 @@ class Slot:
     encoding: dict[str, Any]
     limits: list[Any]
     stale: tuple[str, ...]  # the attributes that a changed value outdates
+    # xarray's readers take the lock of the process that opened them along to a worker.
+    lock: Any = NETCDF4_PYTHON_LOCK
 
     @classmethod
     def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
@@ -47,7 +49,7 @@ class Slot:
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
     """A file or a store for writing, with values as they are stored."""
     if path.is_dir():
         import zarr
@@ -57,7 +59,7 @@ def _opened(path: Path) -> Iterator[Any]:
     import netCDF4
 
     # The library is not thread-safe, and xarray's readers hold this lock.
-    with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
+    with lock, contextlib.ExitStack() as stack:
         if (file := _kept.get(key := (os.getpid(), path))) is None:
             file = netCDF4.Dataset(path, "r+")
             file.set_auto_maskandscale(False)
@@ -87,7 +89,7 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> Non
     """Write the values of `block` that differ from the file's."""
     index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
-    with _marked(slot), _opened(slot.copy) as file:
+    with _marked(slot), _opened(slot.copy, slot.lock) as file:
         target = file[slot.name]
         if _is_stored_as_it_is(new, target.dtype, slot):
             target[index or ...] = new
