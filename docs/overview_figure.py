@@ -7,6 +7,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import xarray as xr
+from matplotlib.ticker import MaxNLocator
 
 import xr_wenkf as wk
 
@@ -36,7 +37,7 @@ for (section, surface), (title, change) in zip(axes.T, changes.items(), strict=T
 surface.plot(soundings.longitude, soundings.latitude, "k.", ms=4)
 axes[0, 0].set_ylabel("sigma")
 axes[1, 0].set_ylabel("latitude")
-figure.colorbar(above, ax=axes[0], label="m/s", format="%.0f", pad=0.01)
-figure.colorbar(below, ax=axes[1], label="Pa", format="%.0f", pad=0.01)
+figure.colorbar(above, ax=axes[0], label="m/s", ticks=MaxNLocator(5), pad=0.01)
+figure.colorbar(below, ax=axes[1], label="Pa", ticks=MaxNLocator(5), pad=0.01)
 figure.suptitle("A simulated atmosphere: 10 members, and 60 simulated soundings (dots)")
 figure.savefig(DOCS / "figures" / "overview.png", dpi=85)

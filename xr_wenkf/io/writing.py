@@ -61,7 +61,8 @@ def writes(dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slo
         # The keys are kept, so that all variables and the report share one solve.
         blocks = variable.data.to_delayed(optimize_graph=False).ravel()
         pairs = zip(blocks, slices_from_chunks(variable.chunks), strict=True)
-        tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
+        with dask.annotate(priority=1):  # else a cluster may keep every chunk until the end
+            tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
     return tasks
 
 
