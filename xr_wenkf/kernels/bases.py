@@ -89,7 +89,8 @@ def _analysis(steps: tuple[Level, ...]) -> LineMap:
         smooth, length = step.smooth.shape
         written = (result if step is steps[-1] else read[-1] + 1) + np.arange(smooth)
         details = result + np.arange(smooth, length)
-        stages += [(step.smooth, read, written), (step.detail, read, details)]
+        matrix = sparse.vstack([step.smooth, step.detail], format="csr")
+        stages.append((matrix, read, np.concatenate([written, details])))
         read = written
     return LineMap(stages, size)
 

@@ -1,8 +1,8 @@
 """The compiled inner loop of every transform, smoother and interpolation.
 
-A program is a list of steps. Each appends one row to a work buffer, as a weighted sum of earlier
-rows. A row holds `LANES` separate lines of the field, so every step is a few vector instructions
-and a whole multi-level transform runs in the cache.
+A program is a list of steps. Each adds two rows to a work buffer, as weighted sums of the same
+earlier rows. A row holds `LANES` separate lines of the field, so every step is a few vector
+instructions and a whole multi-level transform runs in the cache.
 """
 
 from typing import Any
@@ -18,6 +18,7 @@ from xr_wenkf.kernels.arrays import Array
 
 LANES = 32
 _TILE = 8
+_SUMMED_BITS = 1024  # two such sums fill half of the registers of AVX2
 
 intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
 njit: Any = numba.njit  # and these lack some options
@@ -84,31 +85,42 @@ def vector_of(builder: Any, value: Any, width: int) -> Any:
 
 
 @intrinsic
-def _combine(
-    typing: Any, buffer: Any, row: Any, sources: Any, weights: Any, start: Any, stop: Any
-) -> Any:
-    """buffer[row] = weights[start:stop] @ buffer[sources[start:stop]], summed in registers.
+def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, taps: Any) -> Any:
+    """Set two `rows` of `buffer` to sums over the `taps` (start, stop), which have two weights each.
 
-    Numba's own loops keep such a sum in memory, which takes more than twice as long.
+    Numba's own loops keep such a sum in memory, which takes more than twice as long. The first row
+    is written last, so a row without a partner is given twice.
     """
+    width = _SUMMED_BITS // buffer.dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        rows, indices, factors = (
+        data, indices, factors = (
             context.make_array(signature.args[i])(context, builder, values[i]).data
             for i in (0, 2, 3)
         )
-        index = values[1].type
-        target, vector = vector_at(builder, rows, builder.mul(values[1], index(LANES)), LANES)
-        total = cgutils.alloca_once_value(builder, vector(None))
-        with cgutils.for_range_slice(builder, values[4], values[5], index(1)) as (tap, _):
-            source = builder.sext(builder.load(builder.gep(indices, [tap])), index)
-            pointer, _ = vector_at(builder, rows, builder.mul(source, index(LANES)), LANES)
-            spread = vector_of(builder, builder.load(builder.gep(factors, [tap])), LANES)
-            term = builder.fmul(spread, builder.load(pointer, align=4), flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        builder.store(builder.load(total), target, align=4)
+        targets, (start, stop) = (cgutils.unpack_tuple(builder, values[i]) for i in (1, 4))
+        index, fused = start.type, ["contract"]
 
-    return numba.void(buffer, numba.intp, sources, weights, numba.intp, numba.intp), generate
+        def lanes(row: Any, first: int) -> Any:
+            offset = builder.add(builder.mul(row, index(LANES)), index(first))
+            return vector_at(builder, data, offset, width)[0]
+
+        for first in range(0, LANES, width):
+            zeros = ir.VectorType(context.get_value_type(buffer.dtype), width)(None)
+            totals = [cgutils.alloca_once_value(builder, zeros) for _ in targets]
+            with cgutils.for_range_slice(builder, start, stop, index(1)) as (tap, _):
+                source = builder.sext(builder.load(builder.gep(indices, [tap])), index)
+                row = builder.load(lanes(source, first), align=4)
+                for side, total in enumerate(totals):
+                    place = builder.add(builder.add(tap, tap), index(side))
+                    weight = vector_of(builder, builder.load(builder.gep(factors, [place])), width)
+                    term = builder.fmul(weight, row, flags=fused)
+                    builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
+            for side in (1, 0):
+                builder.store(builder.load(totals[side]), lanes(targets[side], first), align=4)
+
+    pair = numba.types.UniTuple(numba.intp, 2)
+    return numba.void(buffer, pair, sources, weights, pair), generate
 
 
 @intrinsic
@@ -139,6 +151,31 @@ def _transpose(
     return numba.void(source, index, index, target, index, index), generate
 
 
+@intrinsic
+def _move_lanes(typing: Any, source: Any, start: Any, target: Any, to: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def lanes(side: int) -> Any:
+            data = context.make_array(signature.args[side])(context, builder, values[side]).data
+            return vector_at(builder, data, values[side + 1], LANES)[0]
+
+        builder.store(builder.load(lanes(0), align=4), lanes(2), align=4)
+
+    return numba.void(source, numba.intp, target, numba.intp), generate
+
+
+@inner
+def _copy_rows(
+    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
+) -> None:
+    rows, columns = shape
+    for i in range(rows):
+        if columns == LANES:
+            _move_lanes(source, start + i * stride, target, to + i * to_stride)
+            continue
+        for j in range(columns):
+            target[np.uintp(to + i * to_stride + j)] = source[np.uintp(start + i * stride + j)]
+
+
 @inner
 def copy_transposed(
     source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
@@ -167,16 +204,17 @@ def run_program(
     sources: Array,
     weights: Array,
     targets: Array,
+    height: int,
     storage: Array,
     field: Array,
     out: Array,
 ) -> None:
-    """Run a program along the middle axis of `field`. The last rows of its buffer go out.
+    """Run a program along the middle axis of `field`. The last of its `height` rows go out.
 
     `storage` needs one spare row, to align the buffer. `out` may be `field` itself.
     """
     outer, size, later = field.shape
-    count, height = out.shape[1], size + len(targets)
+    count = out.shape[1]
     skip = -storage.ctypes.data % 64 // storage.itemsize
     buffer = storage[skip:]
     result = (height - count) * LANES
@@ -189,17 +227,13 @@ def run_program(
             if later == 1:
                 copy_transposed(source, line * size, size, buffer, zero, lanes, (width, size))
             else:
-                for i in range(size):
-                    to, start = np.uintp(i * LANES), np.uintp((block * size + i) * later + line)
-                    for lane in range(np.uintp(width)):
-                        buffer[to + lane] = source[start + lane]
+                start = block * size * later + line
+                _copy_rows(source, start, later, buffer, zero, lanes, (size, width))
             for step in range(len(targets)):
-                _combine(buffer, targets[step], sources, weights, starts[step], starts[step + 1])
+                rows, taps = (targets[step, 0], targets[step, 1]), (starts[step], starts[step + 1])
+                _combine(buffer, rows, sources, weights, taps)
             if later == 1:
                 copy_transposed(buffer, result, lanes, target, line * count, count, (count, width))
             else:
-                for i in range(count):
-                    to = np.uintp((block * count + i) * later + line)
-                    start = np.uintp(result + i * LANES)
-                    for lane in range(np.uintp(width)):
-                        target[to + lane] = buffer[start + lane]
+                to = block * count * later + line
+                _copy_rows(buffer, result, lanes, target, to, later, (count, width))

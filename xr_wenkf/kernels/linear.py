@@ -28,6 +28,20 @@ def _storage(size: int, dtype: np.dtype) -> Array:
     return vars(_kept)[dtype.char]
 
 
+def _paired(stage: Stage) -> tuple[sparse.csr_array, Array, Array]:
+    """Rows that lie close, as the real and imaginary parts of one; what they read and write."""
+    matrix, read, written = stage
+    lengths = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    centres = np.bincount(rows, matrix.indices, len(lengths)) / np.maximum(lengths, 1)
+    order = np.argsort(centres, kind="stable")
+    pair, side = np.divmod(np.argsort(order)[rows], 2)
+    shape = (len(order) + 1) // 2, matrix.shape[1]
+    union = sparse.csr_array((matrix.data * 1j**side, (pair, matrix.indices)), shape, complex)
+    targets = np.append(order, order[-1:])[: 2 * shape[0]].reshape(-1, 2)
+    return union, read[union.indices], written[targets]
+
+
 class LineMap:
     """A chain of sparse matrices, applied to every line of an array along one axis.
 
@@ -37,12 +51,13 @@ class LineMap:
 
     def __init__(self, stages: Sequence[Stage], count: int) -> None:
         self.count = count
-        lengths = np.concatenate([np.diff(matrix.indptr) for matrix, _, _ in stages])
+        unions, sources, targets = zip(*map(_paired, stages), strict=True)
+        lengths = np.concatenate([np.diff(union.indptr) for union in unions])
         self._starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
-        self._sources = np.concatenate([read[m.indices] for m, read, _ in stages]).astype(np.int32)
-        self._targets = np.concatenate([written for _, _, written in stages]).astype(np.intp)
-        self._size = int(self._targets.min())
-        weights = np.concatenate([matrix.data for matrix, _, _ in stages])
+        self._sources = np.concatenate(sources).astype(np.int32)
+        self._targets = np.concatenate(targets).astype(np.intp)
+        self._size, self._height = int(self._targets.min()), int(self._targets.max()) + 1
+        weights = np.concatenate([union.data for union in unions]).view(float)
         self._weights = {np.dtype(kind): weights.astype(kind) for kind in ("f4", "f8")}
 
     @classmethod
@@ -68,7 +83,8 @@ class LineMap:
             self._sources,
             self._weights[field.dtype],
             self._targets,
-            _storage((self._size + len(self._targets) + 1) * LANES, field.dtype),
+            self._height,
+            _storage((self._height + 1) * LANES, field.dtype),
             for_kernel(field).reshape(outer, self._size, inner),
             out.reshape(outer, self.count, inner),
         )

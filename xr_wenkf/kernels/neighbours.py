@@ -9,11 +9,12 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
+from xr_wenkf.kernels.dense import aligned, at
+from xr_wenkf.kernels.ranking import NUMBER, TOGETHER, add_square, offer
 from xr_wenkf.kernels.threads import in_runs
 
 _PROBES = 5
 _MOST_CROWDED = 512  # points in a box, beyond which a tree is quicker
-_SLOT = 2**20 - 1  # the last bits of a squared distance, which give way to its number
 
 
 class Boxes(NamedTuple):
@@ -35,12 +36,17 @@ class Boxes(NamedTuple):
         origin = np.where(bounded, places.min(1, initial=np.inf), 0)
         extent = np.where(bounded, places.max(1, initial=-np.inf) - origin, periods)
         counts = np.clip(extent / reach, 1, 2 ** (52 // len(periods))).astype(np.intp)
-        widths, keys = np.maximum(extent / counts, reach), np.zeros(len(points), np.intp)
-        for along, start, width, count in zip(places, origin, widths, counts, strict=True):
-            keys *= count
-            keys += np.minimum(((along - start) / width).astype(np.intp), count - 1)
-        order = np.argsort(keys, kind="stable")
-        return cls(places.take(order, 1), order, keys[order], origin, widths, counts, periods * 1.0)
+        widths, none = np.maximum(extent / counts, reach), np.zeros(0, np.intp)
+        empty = cls(places, none, none, origin, widths, counts, periods * 1.0)
+        order, keys = empty.sorted(np.ascontiguousarray(points, float), np.arange(len(points)))
+        return empty._replace(places=places.take(order, 1), order=order, keys=keys)
+
+    def sorted(self, points: Array, rows: Array) -> tuple[Array, Array]:
+        """Some `rows` of any points in the order of their boxes, and the keys of those."""
+        _keys(self, points, rows, keys := np.empty(len(rows), np.intp))
+        short = self.counts.prod() <= 2**16  # NumPy then sorts by radix
+        order = np.argsort(keys.astype(np.uint16) if short else keys, kind="stable")
+        return rows[order], keys[order]
 
     def within(self, points: Array, reach: float) -> tuple[Array, Array, Array]:
         """Those nearer than `reach` to each of `points`, as a CSR matrix of squared distances."""
@@ -95,11 +101,14 @@ def nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Ar
 def _search(
     boxes: Boxes, points: Array, rows: Array, reach: float, squares: Array, found: Array
 ) -> None:
+    most = min(len(boxes.order), _MOST_CROWDED * 3 ** len(boxes.counts))
+    rows, keys = boxes.sorted(points, rows)
+    limit = int(np.float64(reach**2).view(np.int64)) | NUMBER
+
     def work(run: slice) -> None:
-        most = min(len(boxes.order), _MOST_CROWDED * 3 ** len(boxes.counts)) + 1
-        places, near = np.empty((len(boxes.counts), most)), np.empty(most)
-        room = places, np.empty(most, np.intp), near, near.view(np.int64), np.empty(most, np.int64)
-        _nearest(boxes, points, rows[run], reach**2, boxes._runs(), *room, squares, found)
+        places, near = (aligned((n, TOGETHER), float) for n in (len(boxes.counts), most))
+        room = places, near, np.empty(most, np.intp), aligned((found.shape[1], TOGETHER), np.int64)
+        _nearest(boxes, points, rows[run], keys[run], limit, boxes._runs(), *room, squares, found)
 
     in_runs(work, len(rows), 2**16)
 
@@ -203,45 +212,53 @@ def _thin(boxes: Boxes, points: Array, limit: float, runs: Array, room: Array, f
 
 
 @jit
+def _keys(boxes: Boxes, points: Array, rows: Array, out: Array) -> None:
+    for i in range(len(rows)):
+        key = 0
+        for axis in range(len(boxes.counts)):
+            key = key * boxes.counts[axis] + _box(boxes, points, rows[i], axis)
+        out[i] = key
+
+
+@jit
 def _nearest(
     boxes: Boxes,
     points: Array,
     rows: Array,
-    limit: float,
+    keys: Array,
+    limit: int,
     runs: Array,
     places: Array,
-    numbers: Array,
     near: Array,
-    bits: Array,
-    ranked: Array,
+    numbers: Array,
+    ranks: Array,
     squares: Array,
     found: Array,
 ) -> None:
-    """`bits` is `near` as integers, which sort alike. No branch here is hard to predict."""
-    key, listed, axes = -1, np.uintp(0), len(boxes.counts)
-    for point in rows:
-        own = 0
-        for axis in range(axes):
-            own = own * boxes.counts[axis] + _box(boxes, points, point, axis)
-        if own != key:
-            key, listed = own, np.uintp(0)
-            for run in range(_runs_about(boxes, points, point, runs)):
-                for i in range(np.uintp(runs[run, 0]), np.uintp(runs[run, 1])):
-                    for axis in range(axes):
-                        places[axis, listed] = boxes.places[axis, i]
-                    numbers[listed], listed = boxes.order[i], listed + np.uintp(1)
-        for axis in range(axes):
-            place, period = points[point, axis], boxes.periods[axis] or np.inf
-            for i in range(listed):
-                step = abs(places[axis, i] - place)
-                near[i] = (near[i] if axis else 0.0) + min(step, period - step) ** 2
-        count = np.uintp(0)
-        for i in range(listed):
-            ranked[count] = bits[i] & ~_SLOT | np.intp(i)
-            count += np.uintp(near[i] <= limit)
-        for i in range(count):
-            rank, slot = 0, np.uintp(ranked[i] & _SLOT)
-            for j in range(count):
-                rank += ranked[j] < ranked[i]
-            if rank < squares.shape[1]:
-                squares[point, rank], found[point, rank] = near[slot], numbers[slot]
+    """Points in one box share their candidates, and are ranked together."""
+    first, count = 0, 0
+    while first < len(rows):
+        if first == 0 or keys[first] != keys[first - 1]:
+            count = _runs_about(boxes, points, rows[first], runs)
+        size, listed = 1, 0
+        while size < TOGETHER and first + size < len(rows) and keys[first + size] == keys[first]:
+            size += 1
+        for lane in range(TOGETHER):
+            for axis in range(len(places)):
+                places[axis, lane] = points[rows[first + min(lane, size - 1)], axis]
+        ranks[:] = limit
+        for run in range(count):
+            for i in range(np.uintp(runs[run, 0]), np.uintp(runs[run, 1])):
+                own = at(near, listed * TOGETHER)
+                for axis in range(len(places)):
+                    other, period = boxes.places[axis, i], boxes.periods[axis] or np.inf
+                    add_square(own, at(places, axis * TOGETHER), other, period, axis > 0)
+                offer(at(ranks, 0), len(ranks), own, listed)
+                numbers[listed], listed = boxes.order[i], listed + 1
+        for lane in range(size):
+            point = np.uintp(rows[first + lane])
+            for rank in range(len(ranks)):
+                if ranks[rank, lane] < limit:
+                    slot = np.uintp(ranks[rank, lane] & NUMBER)
+                    squares[point, rank], found[point, rank] = near[slot, lane], numbers[slot]
+        first += size

@@ -4,15 +4,12 @@ Each observation is regressed on its nearest predecessors in a random order (Vec
 approximation), under a closed-form stand-in for B. Only the speed of the solver depends on it.
 """
 
-from functools import partial
-
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import allocating, inner
 from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.kernels.lags import LagSums
-from xr_wenkf.kernels.linear import LineMap
 from xr_wenkf.kernels.neighbours import nearest
 from xr_wenkf.kernels.smoothing import chord
 from xr_wenkf.kernels.stencil import Stencil
@@ -38,7 +35,7 @@ class Vecchia:
         lags: LagSums,
         neighbours: int,
     ) -> None:
-        self._predicted = np.ascontiguousarray(predicted.T, float)
+        self._predicted, self._dtype = np.ascontiguousarray(predicted.T, float), predicted.dtype
         self._places, self._planes = np.ascontiguousarray(places, float), planes
         self._periods = np.array([line.size if line.periodic else np.inf for line in lines])
         steps = np.arange((max(line.size for line in lines) + 2) * _TABLE_STEPS) / _TABLE_STEPS
@@ -59,7 +56,8 @@ class Vecchia:
 
         in_batches(work, len(weights), self._neighbours.shape[1] ** 2)
         factor = Stencil(np.maximum(self._neighbours, 0), weights).matrix(len(weights))
-        return partial(LineMap.of(factor.T, factor), axis=-1)
+        factor = factor.astype(self._dtype)
+        return lambda rows: np.ascontiguousarray((factor.T @ (factor @ rows.T)).T)
 
 
 def _correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Array:

@@ -1,0 +1,65 @@
+"""Keep the nearest few of many candidates, for several points at once in a vector.
+
+A rank is the bits of a squared distance, which sort as the distances do, with the candidate's
+number in the last of them.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+
+from xr_wenkf.kernels.compiled import intrinsic, vector_at, vector_of
+
+TOGETHER = 8  # points
+NUMBER = 2**20 - 1  # the bits of a rank that hold the candidate's number
+
+
+@intrinsic
+def add_square(typing: Any, squares: Any, places: Any, other: Any, period: Any, keep: Any) -> Any:
+    """Add the squared step from `places` to `other` along one axis, or start with it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def least(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+        first = ir.IntType(64)(0)
+        (out, kind), (own, _) = (vector_at(builder, v, first, TOGETHER) for v in values[:2])
+        there, ring = (vector_of(builder, value, TOGETHER) for value in values[2:4])
+        step = builder.fsub(builder.load(own, align=8), there)
+        back = least(step, builder.fneg(step))
+        back = least(builder.fneg(back), builder.fadd(ring, back))
+        before = builder.select(values[4], builder.load(out, align=8), kind(None))
+        builder.store(builder.fadd(before, builder.fmul(back, back)), out, align=8)
+
+    return numba.void(squares, places, numba.float64, numba.float64, numba.boolean), generate
+
+
+@intrinsic
+def offer(typing: Any, ranks: Any, count: Any, squares: Any, number: Any) -> Any:
+    """Sort a candidate into the `count` rows of `ranks`, for those points that it is near enough."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        index, flags = ir.IntType(64), ir.IntType(TOGETHER)
+
+        def row(position: Any) -> Any:
+            return vector_at(builder, values[0], builder.mul(position, index(TOGETHER)), TOGETHER)
+
+        last, kind = row(builder.sub(values[1], index(1)))
+        bits = builder.load(builder.bitcast(values[2], kind.as_pointer()), align=8)
+        bits = builder.and_(bits, vector_of(builder, index(~NUMBER), TOGETHER))
+        rank = builder.or_(bits, vector_of(builder, values[3], TOGETHER))
+        nearer = builder.icmp_signed("<", rank, builder.load(last, align=8))
+        passing = cgutils.alloca_once_value(builder, rank)
+        with (
+            builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(nearer, flags), flags(0))),
+            cgutils.for_range(builder, values[1]) as loop,
+        ):
+            place, new = row(loop.index)[0], builder.load(passing)
+            old = builder.load(place, align=8)
+            before = builder.icmp_signed("<", new, old)
+            builder.store(builder.select(before, new, old), place, align=8)
+            builder.store(builder.select(before, old, new), passing)
+
+    return numba.void(ranks, numba.intp, squares, numba.intp), generate
