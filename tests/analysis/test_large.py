@@ -61,6 +61,16 @@ def test_slabs_change_nothing_where_every_level_has_nodes(state, as_large, upwar
         xr.testing.assert_allclose(cut, whole, atol=1e-4)
 
 
+def test_more_tasks_than_nodes_give_the_numpy_result(state):
+    method = wk.Local(1000, spacing=0.4)
+    options = {"error_std": 0.5, "method": method, "seed": 0}
+    lazy, eager = (
+        s.wenkf.assimilate(scattered(state, "t", 30), **options) for s in (state.chunk(), state)
+    )
+    xr.testing.assert_allclose(lazy, eager, atol=1e-4)
+    assert not eager.t.equals(state.t)
+
+
 def test_weights_in_sixteen_bits_lose_little(state, as_large):
     data, method = scattered(state, "t", 600), wk.Local(5, vertical_radius=2, spacing=0.3)
     options = {"error_std": 0.3, "method": method, "seed": 0}

@@ -86,7 +86,7 @@ def vector_of(builder: Any, value: Any, width: int) -> Any:
 
 @intrinsic
 def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, taps: Any) -> Any:
-    """Set two `rows` of `buffer` to sums over the `taps` (start, stop), which have two weights each.
+    """Set two `rows` of `buffer` to sums over `taps` (start, stop) that have two weights each.
 
     Numba's own loops keep such a sum in memory, which takes more than twice as long. The first row
     is written last, so a row without a partner is given twice.

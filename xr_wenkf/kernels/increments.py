@@ -17,16 +17,18 @@ from xr_wenkf.kernels.dense import (
     rounded_up,
     scaled,
 )
+from xr_wenkf.kernels.threads import in_batches
 
 _BLOCK = 64  # points that are multiplied at once
 
 
 class Served(NamedTuple):
-    """The points that each node serves, and its share in them, as a CSR matrix."""
+    """The points that each node serves, and its share in them, as a sorted CSR matrix."""
 
     starts: Array
     points: Array
     shares: Array
+    within: tuple[int, int]  # the points to work on
 
 
 class Level(NamedTuple):
@@ -42,16 +44,21 @@ def by_point(plane: Array, dtype: Any) -> Array:
     members, count = plane.shape
     out = np.zeros((count, padded(members)), dtype)
     source = for_kernel(plane.astype(dtype, copy=False)).reshape(-1)
-    _turn(source, 0, count, out.reshape(-1), 0, out.shape[1], (members, count))
+    target, width = out.reshape(-1), out.shape[1]
+
+    def work(run: slice) -> None:
+        shape = members, run.stop - run.start
+        _turn(source, run.start, count, target, run.start * width, width, shape)
+
+    in_batches(work, count, members)
     return out
 
 
-def by_member(rows: Array, out: Array, plane: int) -> None:
-    """The way back, into one plane of `out` (member, plane, *grid)."""
-    count, width = rows.shape
-    _turn(
-        rows.reshape(-1), 0, width, out.reshape(-1), plane * count, out[0].size, (count, len(out))
-    )
+def by_member(rows: Array, run: slice, out: Array, plane: int) -> None:
+    """The way back for a run of points, into one plane of `out` (member, plane, *grid)."""
+    (count, width), shape = rows.shape, (run.stop - run.start, len(out))
+    target = out.reshape(-1), plane * count + run.start, out[0].size
+    _turn(rows.reshape(-1), run.start * width, width, *target, shape)
 
 
 @jit
@@ -97,6 +104,10 @@ def _add(
     left, right = (at(expanded, 0), stride, np.intp(1)), (at(blend, 0), width)
     for node in range(len(below.weights)):
         start, stop = served.starts[node], served.starts[node + 1]
+        while start < stop and served.points[start] < served.within[0]:
+            start += 1
+        while start < stop and served.points[stop - 1] >= served.within[1]:
+            stop -= 1
         lower, upper = below.weights[node, below.height], above.weights[node, above.height]
         low, high, kind = below.factors[node], above.factors[node], out.dtype.type
         for i in range(size if stop > start else 0):

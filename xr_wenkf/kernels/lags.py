@@ -82,12 +82,20 @@ def lag_sums(
 
 @jit
 def _paired(flat: Array, here: Array, others: Array, product: Array, squares: Array) -> None:
-    for k in range(len(flat)):
+    for first in range(0, len(flat), 4):  # more members at once would crowd the cache
         for lag in range(len(others)):
             for pair in range(others.shape[1]):
-                there = flat[k, np.uintp(others[lag, pair])]
-                product[lag, pair] += here[k, pair] * there
-                squares[lag, pair] += there * there
+                other, both, own = (
+                    np.uintp(others[lag, pair]),
+                    product[lag, pair],
+                    squares[lag, pair],
+                )
+                for k in range(4):
+                    if first + k < len(flat):
+                        there = flat[np.uintp(first + k), other]
+                        both += here[np.uintp(first + k), pair] * there
+                        own += there * there
+                product[lag, pair], squares[lag, pair] = both, own
 
 
 def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def add_square(typing: Any, squares: Any, places: Any, other: Any, period: Any, 
 
 @intrinsic
 def offer(typing: Any, ranks: Any, count: Any, squares: Any, number: Any) -> Any:
-    """Sort a candidate into the `count` rows of `ranks`, for those points that it is near enough."""
+    """Sort a candidate into the `count` rows of `ranks`, for the points that it is near."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         index, flags = ir.IntType(64), ir.IntType(TOGETHER)

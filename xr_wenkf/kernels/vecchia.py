@@ -7,7 +7,8 @@ approximation), under a closed-form stand-in for B. Only the speed of the solver
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.compiled import allocating, inner
+from xr_wenkf.kernels.compiled import inner, jit
+from xr_wenkf.kernels.dense import ROWS, aligned, at, padded, product, rounded_up
 from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.kernels.lags import LagSums
 from xr_wenkf.kernels.neighbours import nearest
@@ -35,8 +36,8 @@ class Vecchia:
         lags: LagSums,
         neighbours: int,
     ) -> None:
-        self._predicted, self._dtype = np.ascontiguousarray(predicted.T, float), predicted.dtype
-        self._places, self._planes = np.ascontiguousarray(places, float), planes
+        self._predicted = np.ascontiguousarray(predicted.T)
+        self._places, self._planes = np.ascontiguousarray(places.T, float), planes
         self._periods = np.array([line.size if line.periodic else np.inf for line in lines])
         steps = np.arange((max(line.size for line in lines) + 2) * _TABLE_STEPS) / _TABLE_STEPS
         self._tables = np.array(
@@ -48,15 +49,22 @@ class Vecchia:
 
     def inverse(self, error_variance: float) -> Operator:
         """G' G, which is near the inverse of H B H' + error_variance I."""
-        weights = np.zeros(self._neighbours.shape)
-        model = self._predicted, self._places, self._planes, self._periods, self._tables
+        weights, width = np.zeros(self._neighbours.shape), self._neighbours.shape[1]
+        columns, members = np.maximum(self._neighbours, 0), self._predicted.shape[1]
 
         def work(batch: slice) -> None:
-            _regress(*model, error_variance, self._neighbours[batch], weights[batch])
+            near, room, dtype = columns[batch].T, padded(width), self._predicted.dtype
+            blocks, block = np.empty((width, *near.shape)), aligned((members, room), dtype)
+            gram = aligned((room, room), dtype)
+            _samples(self._predicted, self._neighbours[batch], block, gram, blocks)
+            model = self._places.take(near, 1), self._planes.take(near), self._periods, self._tables
+            _covariances(*model, *np.empty((3, near.shape[1])), blocks)
+            _regress(blocks, error_variance, solved := np.zeros(near.shape))
+            weights[batch] = solved.T * (self._neighbours[batch] >= 0)
 
-        in_batches(work, len(weights), self._neighbours.shape[1] ** 2)
-        factor = Stencil(np.maximum(self._neighbours, 0), weights).matrix(len(weights))
-        factor = factor.astype(self._dtype)
+        in_batches(work, len(weights), 2 * width**2)
+        factor = Stencil(columns, weights).matrix(len(weights))
+        factor = factor.astype(self._predicted.dtype)
         return lambda rows: np.ascontiguousarray((factor.T @ (factor @ rows.T)).T)
 
 
@@ -64,12 +72,12 @@ def _correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Arra
     """The mixture of Gaussians, and so a true correlation, nearest to the observed one."""
     from scipy.optimize import nnls
 
-    def gaussians(at: Array) -> Array:
-        return np.exp(-0.5 * (chord(at, line)[:, None] / 1.5 ** np.arange(-2, 14)) ** 2)
+    def gaussians(lag: Array) -> Array:
+        return np.exp(-0.5 * (chord(lag, line)[:, None] / 1.5 ** np.arange(-2, 14)) ** 2)
 
-    at, values = np.append(0, lags), np.append(1, observed)
-    stress = 1 / (1 + at) ** 2  # the first lags decide the spectrum's tail
-    mixture = nnls(gaussians(at) * stress[:, None], values * stress, maxiter=1000)[0]
+    lags, values = np.append(0, lags), np.append(1, observed)
+    stress = 1 / (1 + lags) ** 2  # the first lags decide the spectrum's tail
+    mixture = nnls(gaussians(lags) * stress[:, None], values * stress, maxiter=1000)[0]
     return gaussians(steps) @ (mixture / mixture.sum())
 
 
@@ -94,60 +102,82 @@ def _predecessors(
     return found
 
 
-@allocating
-def _regress(
-    predicted: Array,
+# The last axis of `blocks` runs over observations, so that many are solved in one vector.
+
+
+@jit
+def _samples(predicted: Array, neighbours: Array, block: Array, gram: Array, blocks: Array) -> None:
+    """The lower triangle of the sample covariance among the neighbours."""
+    width, (members, room) = len(blocks), block.shape
+    left, right = (at(block, 0), np.intp(1), room), (at(block, 0), room)
+    for row in range(len(neighbours)):
+        for i in range(width):
+            other = neighbours[row, i]
+            for k in range(members):
+                block[k, i] = predicted[np.uintp(other), k] if other >= 0 else 0
+        sizes = rounded_up(width, ROWS), room, members
+        product(sizes, (1.0, 0.0), left, right, (at(gram, 0), room))
+        for i in range(width):
+            for j in range(i + 1):
+                blocks[i, j, row] = gram[i, j]
+
+
+@jit
+def _covariances(
     places: Array,
     planes: Array,
     periods: Array,
     tables: Array,
-    error_variance: float,
-    neighbours: Array,
-    weights: Array,
+    lags: Array,
+    near: Array,
+    wide: Array,
+    blocks: Array,
 ) -> None:
-    """Set each row of `weights` to the last row of the inverse Cholesky factor of its block."""
-    width = neighbours.shape[1]
-    lower, spread = np.zeros((width, width)), np.zeros(width)
-    slots, solved = np.zeros(width, np.intp), np.zeros(width)
-    for row in range(len(neighbours)):
-        count = 0
-        for slot in range(width):
-            if neighbours[row, slot] >= 0:
-                slots[count] = slot
-                count += 1
-        for i in range(count):
-            a = neighbours[row, slots[i]]
-            for j in range(i, -1, -1):
-                b = neighbours[row, slots[j]]
-                sample = 0.0
-                for k in range(predicted.shape[1]):
-                    sample += predicted[a, k] * predicted[b, k]
-                if i == j:
-                    spread[i] = np.sqrt(sample)
-                    lower[i, i] = 1.001 * sample + error_variance
-                    continue
-                near, wide = 1.0, 1.0
-                for axis in range(len(periods)):
-                    lag = abs(places[a, axis] - places[b, axis])
-                    lag = abs(min(lag, periods[axis] - lag)) * _TABLE_STEPS
-                    near *= _looked_up(tables, axis, lag)
-                    wide *= _looked_up(tables, axis, lag / 2)
-                stationary = spread[i] * spread[j] if planes[a] == planes[b] else 0.0
-                lower[i, j] = 0.5 * (near * stationary + wide * sample)
-            for j in range(i + 1):
-                rest = lower[i, j]
-                for k in range(j):
-                    rest -= lower[i, k] * lower[j, k]
-                lower[i, j] = rest / lower[j, j] if j < i else np.sqrt(max(rest, error_variance))
-        for i in range(count - 1, -1, -1):
-            rest = 1.0 if i == count - 1 else 0.0
-            for k in range(i + 1, count):
-                rest -= lower[k, i] * solved[k]
-            solved[i] = rest / lower[i, i]
-            weights[row, slots[i]] = solved[i]
+    """Make them half stationary and half tapered."""
+    for i in range(len(blocks)):
+        for j in range(i):
+            near[:] = wide[:] = 1
+            for axis in range(len(periods)):
+                for row in range(len(lags)):
+                    lag = abs(places[axis, i, row] - places[axis, j, row])
+                    lags[row] = abs(min(lag, periods[axis] - lag)) * _TABLE_STEPS
+                for row in range(len(lags)):
+                    near[row] *= _looked_up(tables, axis, lags[row])
+                    wide[row] *= _looked_up(tables, axis, lags[row] / 2)
+            for row in range(len(lags)):
+                both = np.sqrt(blocks[i, i, row] * blocks[j, j, row])
+                stationary = both * (planes[i, row] == planes[j, row])
+                blocks[i, j, row] = 0.5 * (near[row] * stationary + wide[row] * blocks[i, j, row])
+
+
+@jit
+def _regress(blocks: Array, error_variance: float, out: Array) -> None:
+    """The last row of the inverse Cholesky factor of each block, with the errors added."""
+    width, count = out.shape
+    for i in range(width):
+        for row in range(count):
+            blocks[i, i, row] = 1.001 * blocks[i, i, row] + error_variance
+        for j in range(i + 1):
+            own = blocks[i, j]
+            for k in range(j):
+                left, right = blocks[i, k], blocks[j, k]
+                for row in range(count):
+                    own[row] -= left[row] * right[row]
+            for row in range(count if j < i else 0):
+                own[row] *= blocks[j, j, row]
+        for row in range(count):
+            blocks[i, i, row] = 1 / np.sqrt(max(blocks[i, i, row], error_variance))
+    out[-1] = 1
+    for i in range(width - 1, -1, -1):
+        for k in range(i + 1, width):
+            for row in range(count):
+                out[i, row] -= blocks[k, i, row] * out[k, row]
+        for row in range(count):
+            out[i, row] *= blocks[i, i, row]
 
 
 @inner
-def _looked_up(tables: Array, axis: int, at: float) -> float:
-    below = min(int(at), tables.shape[1] - 2)
-    return tables[axis, below] + (at - below) * (tables[axis, below + 1] - tables[axis, below])
+def _looked_up(tables: Array, axis: int, lag: float) -> float:
+    below = min(int(lag), tables.shape[1] - 2)
+    low, high = tables[axis, np.uintp(below)], tables[axis, np.uintp(below + 1)]
+    return low + (lag - below) * (high - low)

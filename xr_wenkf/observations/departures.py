@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines, joined
@@ -119,7 +118,7 @@ def perturbations(sets: Sequence[Departures], seed: int, dtype: np.dtype) -> Arr
         normal = centred_normal(seed, rows.identity, rows.members)
         if rows.matrix is not None or dtype != normal.dtype:
             normal = normal - normal.mean(0, dtype=float)
-        draws.append(rows.correlation().draws(rows.noise * normal))
+        draws.append(rows.correlation().draws(normal if rows.noise == 1 else rows.noise * normal))
     return joined(draws)
 
 
@@ -156,7 +155,7 @@ def _mark_duplicates(sets: Sequence[Departures]) -> None:
         np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
         for name in ("identity", "values", "errors")
     )
-    if len(pd.unique(identity := next(columns))) == len(identity):
+    if np.diff(np.sort(identity := next(columns))).all():
         return
     values, errors = columns
     order = np.lexsort((errors, values, identity))

@@ -126,7 +126,7 @@ def solve(
             weights[run] = np.rint(found / scales[run, :, None, None])
 
     seen = len(system.sites.points) / len(nodes.points) / max(nodes.spacing, 0.1) ** 2 * np.pi
-    if len(levels):
+    if all(shape):
         longest = max(
             int(min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))), 4
         )

@@ -2,6 +2,8 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +15,7 @@ from xr_wenkf.grids.space import Embedding, is_placed
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.increments import Level, Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.shifts import Steps, shifted
-from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.threads import CACHED_VALUES, in_runs, side_by_side, thread_count
 
 
 @dataclass(frozen=True)
@@ -96,22 +98,28 @@ class LocalWeights:
         shares, heights = matrix.data.astype(self.dtype), self._heights(stack)
         edges = np.cumsum([0, *(len(run.weights) for run in self.held[0][0])])
 
+        # Threads share the planes, or else the points of the only one.
+        bands = thread_count() if count == 1 and out.size > CACHED_VALUES else 1
+        bounds = np.linspace(0, matrix.shape[0], bands + 1).astype(int).tolist()
+
+        def add(plane: int, anomalies: Array, shifts: Any, total: Array, band: Any) -> None:
+            height, fraction = divmod(heights[plane], 1)
+            (lower, low), (upper, high) = (self.held[int(height) + up] for up in (0, fraction > 0))
+            for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
+                served = Served(starts[ends[0] : ends[1] + 1], points, shares, band)
+                levels = (
+                    Level(below.weights, low, below.scales[:, low] * float(1 - fraction)),
+                    Level(above.weights, high, above.scales[:, high] * float(fraction)),
+                )
+                add_increments(anomalies, shifts, *levels, served, total)
+            by_member(total, slice(*band), out, plane)
+
         def work(run: slice) -> None:
             for plane in range(count)[run]:
                 anomalies = by_point(stack.anomalies[:, plane].reshape(members, -1), self.dtype)
                 shifts = self._shifts(anomalies, stack, plane)
-                total, (height, fraction) = np.zeros_like(anomalies), divmod(heights[plane], 1)
-                (lower, low), (upper, high) = (
-                    self.held[int(height) + up] for up in (0, fraction > 0)
-                )
-                for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
-                    served = Served(starts[ends[0] : ends[1] + 1], points, shares)
-                    levels = (
-                        Level(below.weights, low, below.scales[:, low] * float(1 - fraction)),
-                        Level(above.weights, high, above.scales[:, high] * float(fraction)),
-                    )
-                    add_increments(anomalies, shifts, *levels, served, total)
-                by_member(total, out, plane)
+                known = plane, anomalies, shifts, np.zeros(anomalies.shape, self.dtype)
+                side_by_side([partial(add, *known, band) for band in itertools.pairwise(bounds)])
 
         in_runs(work, count, 4)
         return out
