@@ -12,7 +12,7 @@ import xarray as xr
 
 import xr_wenkf  # noqa: F401
 from benchmarks.letkf3d import Peer, at, downhill
-from benchmarks.speed import threads
+from benchmarks.speed import machine_gain, threads
 from benchmarks.subgrid import fastest, seconds
 
 DRAWS = 2
@@ -69,6 +69,7 @@ def compare(ensemble, network, members):
         gain = times[1] / seconds(ours, peers[0])
     cells = [network, members, *(f"{r:.2f}" for r in ratio), "{}, {}".format(*strides)]
     cells += [*(f"{t:.2f} s" for t in times), f"{times[0] / times[1]:.2f}", f"{gain:.2f}"]
+    cells.append(f"{machine_gain():.2f}")
     print("|", " | ".join(map(str, cells)), "|", flush=True)
     return ratio.prod() ** 0.25, times[0] / times[1]
 
@@ -78,7 +79,7 @@ def main(path):
     print(
         "| network | members |",
         " | ".join(ensemble),
-        "| strides | peer | ours | speed-up | two threads |",
+        "| strides | peer | ours | speed-up | two threads | the machine |",
     )
     found = [compare(ensemble, network, members) for members in (10, 30) for network in NETWORKS]
     print("geometric means: RMSE {:.3f}, speed-up {:.2f}".format(*np.exp(np.log(found).mean(0))))

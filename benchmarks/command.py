@@ -1,17 +1,19 @@
 """The command at the size of a forecast system: time, memory, workers, and the subgrid peer.
 
-    python -m benchmarks.command DIRECTORY [sizes] [workers] [peer]
+    python -m benchmarks.command DIRECTORY [sizes] [formats] [workers] [peer]
 
-It writes 4 GB there, and reuses the forecasts that it finds.
+It writes 9 GB there, and reuses the forecasts that it finds.
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,15 +55,30 @@ def members(pattern):
     return (xr.load_dataset(path) for path in sorted(pattern.parent.glob(pattern.name)))
 
 
+def with_estimate(folder):
+    plan = start(arguments(folder, "out", "--dry-run"), stdout=subprocess.PIPE, text=True)
+    estimate = re.search(r"memory: about (\S+) GB.* of (\S+) GB", plan.communicate()[0])
+    found = np.array(measured(arguments(folder, "out")))
+    words = "{}: {:.1f} s, peak {:.2f} GB, estimated {} GB, for a state of {} GB"
+    print(words.format(folder.name, *found, *estimate.groups()))
+    return found
+
+
 def sizes(root):
-    found = {}
-    for name in SIZES:
-        plan = start(arguments(root / name, "out", "--dry-run"), stdout=subprocess.PIPE, text=True)
-        estimate = re.search(r"memory: about (\S+) GB.* of (\S+) GB", plan.communicate()[0])
-        found[name] = np.array(measured(arguments(root / name, "out")))
-        words = "{}: {:.1f} s, peak {:.2f} GB, estimated {} GB, for a state of {} GB"
-        print(words.format(name, *found[name], *estimate.groups()))
-    print("ten times larger: time x {:.1f}, memory x {:.2f}".format(*found["big"] / found["small"]))
+    small, big = (with_estimate(root / name) for name in SIZES)
+    print("ten times larger: time x {:.1f}, memory x {:.2f}".format(*big / small))
+
+
+def formats(root):
+    """The same members, compressed in chunks of one level and of all."""
+    for depth in (1, forecast.LEVELS):
+        if not (folder := root / f"compressed_by_{depth}").exists():
+            shutil.copytree(root / "big", folder, ignore=shutil.ignore_patterns("out", "again"))
+            for path in folder.glob("member_*.nc"):
+                member = xr.load_dataset(path)
+                packed = {"zlib": True, "complevel": 1, "chunksizes": (depth, *member.u.shape[1:])}
+                member.to_netcdf(path, encoding=dict.fromkeys(member, packed))
+        with_estimate(folder)
 
 
 @contextmanager
@@ -121,6 +138,10 @@ def workers(root):
     folder = root / "big"
     one, two = (measured(arguments(folder, "out", "--workers", n))[0] for n in (1, 2))
     print(f"one worker {one:.0f} s, two {two:.0f} s: {one / two:.2f} times")
+    if hasattr(os, "sched_setaffinity"):  # else the scheduler has a core of its own
+        pin = partial(os.sched_setaffinity, 0, [min(os.sched_getaffinity(0))])
+        one = measured(arguments(folder, "out", "--workers", 1), preexec_fn=pin)[0]
+        print(f"one worker, all on one core, {one:.0f} s: {one / two:.2f} times")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with Client(n_workers=2, threads_per_worker=1, **local) as client:
         process = start(arguments(folder, "again", "--scheduler", client.scheduler.address))
@@ -140,5 +161,6 @@ if __name__ == "__main__":
         if not (root / name).exists():
             forecast.write(root / name, *size)
     measured(arguments(root / "small", "out"))  # compiles
-    for part in sys.argv[2:] or ("sizes", "workers", "peer"):
-        {"sizes": sizes, "workers": workers, "peer": peer}[part](root)
+    parts = {part.__name__: part for part in (sizes, formats, workers, peer)}
+    for name in sys.argv[2:] or parts:
+        parts[name](root)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -28,6 +29,19 @@ CASES = [  # grid side, point observations, the LETKF's radius, our methods
 
 def threads(count):
     return mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count))
+
+
+def machine_gain(repeat=7):
+    """What a second core gives here and now, on work that two threads do not share at all."""
+    matrix = np.ones((400, 400), "f4")
+
+    def work(_):
+        for _ in range(60):
+            matrix @ matrix
+
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        one = seconds(work, 0, repeat=repeat)
+        return 2 * one / seconds(lambda: list(pool.map(work, range(2))), repeat=repeat)
 
 
 def against_peers(size, count, radius, methods):
@@ -54,7 +68,8 @@ def against_peers(size, count, radius, methods):
             gain = ours / seconds(twin.analyse, method, repeat=7)
         print(
             f"  {method}: {ours:.3f} s, RMSE ratio {ratio:.3f}, speed-ups {times[0] / ours:.1f} "
-            f"and {times[1] / ours:.2f}; two threads {gain:.2f} times one"
+            f"and {times[1] / ours:.2f}; two threads {gain:.2f} times one, "
+            f"where the machine gives {machine_gain():.2f}"
         )
 
 

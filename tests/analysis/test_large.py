@@ -17,7 +17,7 @@ from xr_wenkf.analysis import parcels, passes, problems, targets, tasks
 from xr_wenkf.analysis.local import scheme, slabs
 from xr_wenkf.cli.main import main
 from xr_wenkf.io import ensemble as opening
-from xr_wenkf.io import patching, stacked
+from xr_wenkf.io import patching, stacked, storage
 
 LEVELS = 40
 
@@ -158,6 +158,40 @@ def test_a_cluster_gets_the_observations_once_and_survives_a_lost_worker(
     expected = state.wenkf.assimilate(data, **options)
     for name, values in wk.open_ensemble("out/*.nc").items():
         np.testing.assert_allclose(values, expected[name], atol=1e-5)
+
+
+@pytest.mark.parametrize("output", ["out/", "out.nc"])
+@pytest.mark.parametrize("depth", [LEVELS, 7])
+def test_each_compressed_chunk_is_written_once(files, as_large, monkeypatch, output, depth):
+    as_large()
+    assert main(files.replace("out/", "plain/").split()) == 0
+    for path in Path().glob("mem*.nc"):
+        packed = {"zlib": True, "chunksizes": (depth, 6, 5)}
+        xr.load_dataset(path).to_netcdf(path, encoding={"t": packed, "q": packed})
+    starts, write = [], patching.write_block
+
+    def noted(slot, block, region):
+        if slot.name != "ps":
+            starts.append(region["level"].start % slot.encoding["preferred_chunks"]["level"])
+        write(slot, block, region)
+
+    monkeypatch.setattr(patching, "write_block", noted)
+    assert main([*files.replace("out/", output).split(), "--overwrite"]) == 0
+    assert set(starts) == {0}
+    written, plain = (wk.open_ensemble(p) for p in (output.replace("/", "/*"), "plain/*"))
+    for name, values in plain.items():
+        np.testing.assert_array_equal(written[name], values)
+    assert not list(Path().rglob("*.npy"))
+
+
+@pytest.mark.parametrize(("zlib", "depth", "levels"), [(0, 40, 0), (1, 1, 2), (1, 40, 40)])
+def test_an_open_file_keeps_only_the_chunks_in_hand(state, tmp_path, zlib, depth, levels):
+    one = state.isel(member=0)
+    one.to_netcdf(tmp_path / "a.nc", encoding={"t": {"zlib": zlib, "chunksizes": (depth, 6, 7)}})
+    store = storage.netcdf_store(tmp_path / "a.nc", None)
+    for opened in (store, pickle.loads(pickle.dumps(store))):
+        assert opened.ds["t"].get_var_chunk_cache()[0] == levels * one.ps.nbytes
+        opened.close()
 
 
 def test_a_compressed_file_that_a_lost_worker_left_half_written_is_refused(state, tmp_path):

@@ -11,7 +11,8 @@ from xr_wenkf.analysis.parcels import client_in_use
 _STAGES = {  # by the names of their tasks
     "predicting": ("predicted_piece",),
     "choosing the method": ("estimate", "chosen"),
-    "solving and writing": ("solve", "update", "write_chunk"),
+    "solving and writing": ("solve", "update", "write_chunk", "park"),
+    "compressing": ("write_parked",),
 }
 _UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 

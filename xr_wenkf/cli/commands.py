@@ -27,6 +27,7 @@ from xr_wenkf.io.members import member_paths, store_members, store_whole
 from xr_wenkf.io.observations import as_one, is_binary, is_scattered, open_observations
 from xr_wenkf.io.patching import update_header
 from xr_wenkf.io.staging import check_outputs, staged
+from xr_wenkf.io.storage import CACHED
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.products import is_product
 from xr_wenkf.observations.sets import Observations
@@ -112,7 +113,7 @@ def _assimilate(settings: Settings) -> None:
         check_outputs(*guard)
         placed = prepare(forecast, observations, None, single=bool(past))
         if settings.get("dry_run"):
-            _print_plan(*placed, options)
+            _print_plan(*placed, options, opened.encoding[CACHED])
             return
         with cluster(settings.get("scheduler"), settings.get("workers")):
             outcome = run(forecast, placed, None, given, warn=False, influence="report" in settings)
@@ -211,8 +212,11 @@ def _store(
     return report, rest
 
 
-def _print_plan(geometry: Geometry, placements: list[Placement], options: Options) -> None:
-    table, peak = table_of(placements, members=False), peak_bytes(geometry, placements, options)
+def _print_plan(
+    geometry: Geometry, placements: list[Placement], options: Options, cached: int
+) -> None:
+    table = table_of(placements, members=False)
+    peak = cached + peak_bytes(geometry, placements, options)
     print(geometry.layout)
     print(*understood(placements, table.compute()), sep="\n")
     state = sum(geometry.dataset[name].nbytes for name in options.variables)

@@ -16,6 +16,7 @@ from xr_wenkf.grids.roles import role_of
 from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
 from xr_wenkf.io.stacked import stacked
 from xr_wenkf.io.static import with_grid
+from xr_wenkf.io.storage import CACHED, cached_bytes
 from xr_wenkf.io.tiled import TILE, by_state, open_state
 from xr_wenkf.kernels.arrays import Array
 
@@ -79,6 +80,8 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
         with open_state(tiles := by_state(expanded(grid))[0]) as static:
             ensemble = with_grid(ensemble, static, tiles[0])
     ensemble.encoding[SOURCES] = [str(file.absolute()) for file in files]
+    stored = (v for member in members for v in member.data_vars.variables.values())
+    ensemble.encoding[CACHED] = sum(cached_bytes(v.encoding) for v in stored)
     ensemble.set_close(partial(close_all, members))
     return ensemble
 

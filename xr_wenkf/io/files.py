@@ -13,6 +13,7 @@ import xarray as xr
 from xr_wenkf.io.classic import is_complete
 from xr_wenkf.io.grib import open_grib
 from xr_wenkf.io.groups import group_names
+from xr_wenkf.io.storage import netcdf_store
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -48,7 +49,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     """A file or a store, with no data read yet. Times that cannot be decoded stay numbers."""
     # A wave period in seconds is a field, and no span of time.
     spans = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    options: dict[str, Any] = {"engine": "netcdf4", "group": group, "decode_timedelta": spans}
+    options: dict[str, Any] = {"group": group, "decode_timedelta": spans}
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a directory, and no Zarr store. Try {path / '*.nc'}.")
@@ -88,11 +89,24 @@ def is_grib(path: Path) -> bool:
         return file.read(4) == b"GRIB"
 
 
+def _decoded(path: Path, group: str | None, **options: Any) -> xr.Dataset:
+    if path.is_dir():
+        return xr.open_dataset(path, group=group, cache=False, **options)
+    store = netcdf_store(path, group)
+    try:
+        dataset = xr.open_dataset(store, cache=False, **options)
+    except BaseException:
+        store.close()
+        raise
+    dataset.encoding["source"] = str(path.absolute())
+    return dataset
+
+
 def _opened(path: Path, options: dict[str, Any]) -> xr.Dataset:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Duplicate dimension names")
-            dataset = xr.open_dataset(path, cache=False, **options)
+            dataset = _decoded(path, **options)
         # NetCDF also allows a dimension twice, as in the tables of GEOS.
         if twice := [n for n, v in dataset.variables.items() if len(set(v.dims)) < v.ndim]:
             dataset.close()

@@ -12,11 +12,11 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, valid_limits, with_history
+from xr_wenkf.io.storage import is_filtered
 from xr_wenkf.kernels.arrays import Array
 
 _MOST_KEPT = 128
 _kept: dict[tuple[int, Path], Any] = {}
-_FILTERS = "zlib", "szip", "zstd", "bzip2", "blosc", "fletcher32"
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _drop_stale(target: Any, slot: Slot) -> None:
 @contextlib.contextmanager
 def _marked(slot: Slot) -> Iterator[None]:
     """A write that moves things within a file leaves a mark, if its process dies half way."""
-    filtered = any(map(slot.encoding.get, _FILTERS))
+    filtered = is_filtered(slot.encoding)
     if slot.copy.is_dir() or not (filtered or slot.stale or slot.copy == slot.original.absolute()):
         yield
         return

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xr_wenkf.analysis.parcels import client_in_use
 from xr_wenkf.analysis.tasks import Runner
-from xr_wenkf.io import patching
+from xr_wenkf.io import parking, patching
 from xr_wenkf.io.patching import Slot
 from xr_wenkf.kernels.arrays import Array
 
@@ -60,10 +60,37 @@ def writes(dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slo
             continue
         # The keys are kept, so that all variables and the report share one solve.
         blocks = variable.data.to_delayed(optimize_graph=False).ravel()
-        pairs = zip(blocks, slices_from_chunks(variable.chunks), strict=True)
+        regions = slices_from_chunks(variable.chunks)
         with dask.annotate(priority=1):  # else a cluster may keep every chunk until the end
-            tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
+            if parking.must_wait(variable, own[0]):
+                tasks += _parked_writes(variable, blocks, regions, member, own, shared)
+            else:
+                pairs = zip(blocks, regions, strict=True)
+                tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
     return tasks
+
+
+def _parked_writes(
+    variable: xr.Variable,
+    blocks: Sequence[Any],
+    regions: list[parking.Region],
+    member: Hashable,
+    slots: list[Slot],
+    shared: tuple[Any, ...],
+) -> list[Any]:
+    run, tasks = Runner(lazy=True), []
+    paths = (slots[0].copy.with_name(f"{uuid.uuid4().hex}.npy") for _ in blocks)
+    parked = [run.call(parking.park, *pair) for pair in zip(blocks, paths, strict=True)]
+    for number, slot in enumerate(slots):
+        for wanted in parking.stored_regions(variable, slot, member, number):
+            needed = [i for i, region in enumerate(regions) if parking.overlap(region, wanted)]
+            sources = [parked[i] for i in needed], [regions[i] for i in needed]
+            tasks.append(run.call(_write_parked, *sources, wanted, *shared))
+    return tasks
+
+
+def _write_parked(paths: list[Path], regions: list[Any], wanted: Any, *shared: Any) -> None:
+    _write_chunk(parking.gathered(paths, regions, wanted), wanted, *shared)
 
 
 def _locks(files: int) -> list[Any]:

@@ -1,0 +1,65 @@
+"""Chunks of an analysis wait on disk, where a file's own chunks are deeper.
+
+To write a few levels into a compressed chunk of many would unpack and pack all of it each time.
+"""
+
+import itertools
+import uuid
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.io.patching import Slot
+from xr_wenkf.io.storage import is_filtered
+from xr_wenkf.kernels.arrays import Array
+
+Region = tuple[slice, ...]
+
+
+def must_wait(variable: xr.Variable, slot: Slot) -> bool:
+    """Whether writing the chunks of a lazy variable as they come would repeat much work."""
+    stored = slot.encoding.get("preferred_chunks", {})
+    deeper = (stored.get(d, 1) > max(own) for d, own in variable.chunksizes.items() if own[1:])
+    return (is_filtered(slot.encoding) or slot.copy.is_dir()) and any(deeper)
+
+
+def stored_regions(variable: xr.Variable, slot: Slot, member: Hashable, at: int) -> list[Region]:
+    """The regions of whole stored chunks, in the file at one position along `member`."""
+    stored, along = slot.encoding.get("preferred_chunks", {}), []
+    for dim, own in variable.chunksizes.items():
+        size, unit = variable.sizes[dim], stored.get(dim, 1)
+        step = -(-max(own) // unit) * unit
+        starts = range(0, size, step)
+        along.append(
+            [slice(at, at + 1)]
+            if dim == member
+            else [slice(i, min(i + step, size)) for i in starts]
+        )
+    return list(itertools.product(*along))
+
+
+def overlap(one: Region, other: Region) -> bool:
+    """Whether two regions share a value."""
+    return all(a.start < b.stop and b.start < a.stop for a, b in zip(one, other, strict=True))
+
+
+def park(values: Array, path: Path) -> Path:
+    """Store a chunk. A task that runs again does not disturb one that reads it."""
+    np.save(draft := path.with_name(f"{uuid.uuid4().hex}.npy"), values)
+    return draft.replace(path)
+
+
+def gathered(paths: Sequence[Path], regions: Sequence[Region], wanted: Region) -> Array:
+    """The values of one region, from the parked chunks that overlap it."""
+    chunks = [np.load(path, mmap_mode="r") for path in paths]
+    out = np.empty([part.stop - part.start for part in wanted], chunks[0].dtype)
+    for chunk, region in zip(chunks, regions, strict=True):
+        out[_shared(wanted, region)] = chunk[_shared(region, wanted)]
+    return out
+
+
+def _shared(own: Region, other: Region) -> Region:
+    pairs = zip(own, other, strict=True)
+    return tuple(slice(max(b.start - a.start, 0), b.stop - a.start) for a, b in pairs)

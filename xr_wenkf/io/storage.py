@@ -1,0 +1,58 @@
+"""How a file cuts a variable into chunks of its own, which are compressed or read as a whole."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+CACHED = "wenkf_cached"  # in the encoding of an ensemble: the bytes that its open files may hold
+_FILTERS = "zlib", "szip", "zstd", "bzip2", "blosc", "fletcher32"
+_MOST_CACHED = 2**26  # for a variable, as in the NetCDF library
+
+
+def is_filtered(encoding: dict[Any, Any]) -> bool:
+    """Whether a NetCDF variable is compressed, or has checksums."""
+    return any(map(encoding.get, _FILTERS))
+
+
+def cached_bytes(encoding: dict[Any, Any]) -> int:
+    """What reading plane after plane needs, so that no chunk is unpacked twice in a row.
+
+    The library's own cache would come to hold all that was read of every member.
+    """
+    if not is_filtered(encoding) or not (chunks := encoding.get("chunksizes")):
+        return 0
+    shape = encoding["original_shape"]
+    counts = [math.ceil(size / chunk) for size, chunk in zip(shape, chunks, strict=True)]
+    kept = min(2 * math.prod(counts[-2:]), math.prod(counts))
+    one = math.prod(chunks) * np.dtype(encoding["dtype"]).itemsize
+    return min(kept * one, _MOST_CACHED)
+
+
+def netcdf_store(path: Path, group: str | None) -> Any:
+    """A store for xarray, whose caches are sized wherever it is opened again."""
+    store = xr.backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)  # noqa: PTH100
+    store._manager._opener = _opened  # type: ignore[attr-defined]
+    file = store.ds
+    with store.lock:
+        _size_caches(file)
+    return store
+
+
+def _opened(*arguments: Any, **options: Any) -> Any:
+    import netCDF4
+
+    _size_caches(file := netCDF4.Dataset(*arguments, **options))
+    return file
+
+
+def _size_caches(file: Any) -> None:
+    for variable in file.variables.values() if file.disk_format == "HDF5" else ():
+        if variable.ndim > 1 and isinstance(chunks := variable.chunking(), list):
+            encoding = variable.filters() | {"chunksizes": chunks, "dtype": variable.dtype}
+            variable.set_var_chunk_cache(
+                cached_bytes(encoding | {"original_shape": variable.shape})
+            )
