@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.agreement import agreed_cells, dry_cells, zero_land
-from xr_wenkf.kernels.anomalies import normalize
+from xr_wenkf.kernels.anomalies import differences_from_first, normalize
 from xr_wenkf.kernels.arrays import Array
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
@@ -94,10 +94,8 @@ def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.
     """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
     members, count = block.shape[:2]
     block = block.astype(np.promote_types(block.dtype, dtype), copy=False)
+    anomalies, total = differences_from_first(block)
     with np.errstate(invalid="ignore", over="ignore"):
-        # Differences from one member are exact where values near 1e5 differ by 0.1.
-        anomalies = np.subtract(block, block[0], order="C")
-        total = np.add.reduce(anomalies)
         gaps, offset = missing(block[0]) | missing(total), total / members
     if metadata.fills:
         gaps |= missing(block, metadata.fills).any(0)

@@ -1,9 +1,28 @@
-"""Anomalies of unit variance, in three passes over the members."""
+"""Anomalies of unit variance, in a few passes over the members."""
 
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.threads import in_batches
+
+
+def differences_from_first(block: Array) -> tuple[Array, Array]:
+    """Each member (member, plane, *grid) less the first, and the sum of those.
+
+    They are exact where values near 1e5 differ by 0.1.
+    """
+    out, total = np.empty(block.shape, block.dtype), np.empty(block.shape[1:], block.dtype)
+    axis = 1 if block.shape[1] > 1 or block.ndim < 4 else 2
+
+    def work(batch: slice) -> None:
+        part = (slice(None),) * axis + (batch,)
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.subtract(block[part], block[0][part[1:]], out=out[part])
+            np.add.reduce(out[part], out=total[part[1:]])
+
+    in_batches(work, block.shape[axis], block.size // max(block.shape[axis], 1) // 2)
+    return out, total
 
 
 def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, Array]:
@@ -13,17 +32,29 @@ def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, A
     divisor, which is zero where there is no spread. No square overflows, whatever the units.
     """
     peak, size = np.empty((2, len(offset)))
-    least, room = np.finfo(offset.dtype).tiny, np.empty_like(offset[0])
-    _normalize(differences, offset, cells.astype(float), least, room, peak, size)
+    least, cells = np.finfo(offset.dtype).tiny, cells.astype(float)
+
+    def work(batch: slice) -> None:
+        planes, room = (batch.start, batch.stop), np.empty_like(offset[0])
+        _normalize(differences, planes, offset, cells, least, room, peak, size)
+
+    in_batches(work, len(offset), differences[:, 0].size)
     return peak, size
 
 
 @jit
 def _normalize(
-    values: Array, offset: Array, cells: Array, least: float, room: Array, peak: Array, size: Array
+    values: Array,
+    planes: tuple[int, int],
+    offset: Array,
+    cells: Array,
+    least: float,
+    room: Array,
+    peak: Array,
+    size: Array,
 ) -> None:
-    members, planes, count = values.shape
-    for plane in range(planes):
+    members, _, count = values.shape
+    for plane in range(planes[0], planes[1]):
         for x in range(count):
             room[x] = 0
         for k in range(members):
