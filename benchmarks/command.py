@@ -1,8 +1,8 @@
 """The command at the size of a forecast system: time, memory, workers, and the subgrid peer.
 
-    python -m benchmarks.command DIRECTORY [sizes] [formats] [workers] [peer]
+    python -m benchmarks.command DIRECTORY [sizes] [formats] [workers] [peer] [hundred]
 
-It writes 9 GB there, and reuses the forecasts that it finds.
+It writes 12 GB there, and reuses the forecasts that it finds.
 """
 
 import os
@@ -12,17 +12,26 @@ import subprocess
 import sys
 import time
 from collections import Counter
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from benchmarks import forecast
 from benchmarks.letkf3d import Peer, downhill
+from benchmarks.speed import threads
+from benchmarks.subgrid import fastest
 
 SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and observations
+STAGES = {  # by the names of their tasks
+    "reading and writing": ["read", "copy_contents", "write_chunk"],
+    "predicting": ["predicted_piece", "joined"],
+    "screening and choosing": ["screened", "of", "estimate", "settle", "system_of"],
+    "solving": ["solve"],
+    "updating": ["update"],
+}
 
 
 def arguments(folder, output, *more):
@@ -81,37 +90,43 @@ def formats(root):
         with_estimate(folder)
 
 
-@contextmanager
-def task_times():
+def on_one_core(folder):
+    """Print where the time goes, and give it."""
+    import dask
     from dask.callbacks import Callback
     from dask.utils import key_split
 
-    seconds = Counter()
-    with Callback(
-        pretask=lambda key, *_: seconds.subtract({key_split(key): time.perf_counter()}),
-        posttask=lambda key, *_: seconds.update({key_split(key): time.perf_counter()}),
-    ):
-        yield seconds
+    from xr_wenkf.cli.main import main
+
+    tasks, begun = Counter(), time.perf_counter()
+    timing = Callback(
+        pretask=lambda key, *_: tasks.subtract({key_split(key): time.perf_counter()}),
+        posttask=lambda key, *_: tasks.update({key_split(key): time.perf_counter()}),
+    )
+    with threads(1), threadpool_limits(1), dask.config.set(scheduler="synchronous"), timing:
+        assert main(arguments(folder, "out")) == 0
+    total = time.perf_counter() - begun
+    print(f"{folder.name}, on one core: {total:.0f} s")
+    stages = {stage: sum(tasks[name] for name in names) for stage, names in STAGES.items()}
+    for stage, own in (stages | {"all else": total - sum(stages.values())}).items():
+        print(f"  {stage}: {own:.1f} s, {own / total:.0%}")
+    return total
+
+
+def hundred(root):
+    """100 members, and as many observations for each value as 10^7 are for 10^9."""
+    if not (folder := root / "hundred").exists():
+        forecast.write(folder, 90, 26_000, members=100)
+    on_one_core(folder)
 
 
 def peer(root):
     """Both on one core. The peer's radii and strides are tuned on the truth, on a patch."""
-    import dask
-    from threadpoolctl import threadpool_limits
-
-    from benchmarks.subgrid import fastest, seconds
-    from xr_wenkf.cli.main import main
-
     folder, truth = root / "big", xr.load_dataset(root / "big" / "truth.nc")
-    os.environ["OMP_NUM_THREADS"] = "1"
+    ours = on_one_core(folder)
     with threadpool_limits(1):
-        with dask.config.set(scheduler="synchronous"), task_times() as tasks:
-            ours = seconds(main, arguments(folder, "out"), repeat=1)
-        shares = {"solving": ["solve"], "updating": ["update"]}
-        shares["reading and writing"] = ["read", "copy_contents", "write_chunk"]
-        words = (f"{k} {sum(tasks[n] for n in names) / ours:.0%}" for k, names in shares.items())
         mean = sum(members(folder / "out" / "member_*.nc")) / 30
-        print(f"ours: {ours:.0f} s, of which {', '.join(words)}; RMSE {error(mean, truth):.3f}")
+        print(f"ours: RMSE {error(mean, truth):.3f}")
         upward = {"level": slice(None, None, -1)}
         ensemble, truth = (
             xr.concat(members(folder / "member_*.nc"), "member").isel(upward),
@@ -161,6 +176,6 @@ if __name__ == "__main__":
         if not (root / name).exists():
             forecast.write(root / name, *size)
     measured(arguments(root / "small", "out"))  # compiles
-    parts = {part.__name__: part for part in (sizes, formats, workers, peer)}
+    parts = {part.__name__: part for part in (sizes, formats, workers, peer, hundred)}
     for name in sys.argv[2:] or parts:
         parts[name](root)

@@ -1,5 +1,6 @@
 """How a file cuts a variable into chunks of its own, which are compressed or read as a whole."""
 
+import copy
 import math
 import os
 from pathlib import Path
@@ -34,25 +35,22 @@ def cached_bytes(encoding: dict[Any, Any]) -> int:
 
 def netcdf_store(path: Path, group: str | None) -> Any:
     """A store for xarray, whose caches are sized wherever it is opened again."""
-    store = xr.backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)  # noqa: PTH100
-    store._manager._opener = _opened  # type: ignore[attr-defined]
-    file = store.ds
-    with store.lock:
-        _size_caches(file)
+    store: Any = xr.backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)  # noqa: PTH100
+    store.close()
+    # xarray has no option for this. The copy is known by its new opener, as later copies will be.
+    store._manager._opener = _opened
+    store._manager = copy.copy(store._manager)
     return store
 
 
 def _opened(*arguments: Any, **options: Any) -> Any:
     import netCDF4
 
-    _size_caches(file := netCDF4.Dataset(*arguments, **options))
-    return file
-
-
-def _size_caches(file: Any) -> None:
+    file = netCDF4.Dataset(*arguments, **options)
     for variable in file.variables.values() if file.disk_format == "HDF5" else ():
         if variable.ndim > 1 and isinstance(chunks := variable.chunking(), list):
             encoding = variable.filters() | {"chunksizes": chunks, "dtype": variable.dtype}
             variable.set_var_chunk_cache(
                 cached_bytes(encoding | {"original_shape": variable.shape})
             )
+    return file
