@@ -17,8 +17,8 @@ from xr_wenkf.kernels.threads import thread_count
 def test_a_line_map_is_its_matrices_along_any_axis(seed):
     random = np.random.default_rng(seed)
     field, axis = random.standard_normal(random.integers(1, 45, 3)), seed % 3
-    first = sparse.random_array((19, field.shape[axis]), density=0.3, rng=random)
-    second = sparse.random_array((random.integers(1, 45), 19), density=0.3, rng=random)
+    shapes = (19, field.shape[axis]), (random.integers(1, 45), 19)
+    first, second = (sparse.csr_array((random.random(shape) - 0.7).clip(0)) for shape in shapes)
     expected = np.moveaxis(np.tensordot((second @ first).toarray(), field, (1, axis)), 0, axis)
     np.testing.assert_allclose(LineMap.of(second, first)(field, axis), expected, atol=1e-12)
 
