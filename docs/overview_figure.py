@@ -7,7 +7,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import xarray as xr
-from matplotlib.ticker import MaxNLocator
 
 import xr_wenkf as wk
 
@@ -27,7 +26,7 @@ figure, axes = plt.subplots(
     2, 2, figsize=(12, 5.2), sharex=True, sharey="row", layout="constrained"
 )
 style = {"cmap": "RdBu_r", "add_colorbar": False, "add_labels": False, "extend": "both"}
-limits = [3 * float(changes["truth less forecast"][name].std()) for name in ("v", "ps")]
+limits = 8, 600  # m/s and Pa
 for (section, surface), (title, change) in zip(axes.T, changes.items(), strict=True):
     wind = change.v.sel(latitude=LATITUDE, method="nearest")
     above = wind.plot.contourf(ax=section, yincrease=False, vmax=limits[0], levels=21, **style)
@@ -37,7 +36,7 @@ for (section, surface), (title, change) in zip(axes.T, changes.items(), strict=T
 surface.plot(soundings.longitude, soundings.latitude, "k.", ms=4)
 axes[0, 0].set_ylabel("sigma")
 axes[1, 0].set_ylabel("latitude")
-figure.colorbar(above, ax=axes[0], label="m/s", ticks=MaxNLocator(5), pad=0.01)
-figure.colorbar(below, ax=axes[1], label="Pa", ticks=MaxNLocator(5), pad=0.01)
+figure.colorbar(above, ax=axes[0], label="m/s", ticks=range(-8, 9, 4), pad=0.01)
+figure.colorbar(below, ax=axes[1], label="Pa", ticks=range(-600, 601, 300), pad=0.01)
 figure.suptitle("A simulated atmosphere: 10 members, and 60 simulated soundings (dots)")
 figure.savefig(DOCS / "figures" / "overview.png", dpi=85)
