@@ -1,14 +1,18 @@
 import io
+import itertools
 import os
 import subprocess
 import sys
 import threading
 import types
 
+import dask
 import pytest
+from dask.callbacks import Callback
 
 from tests.ensembles import scattered, volume
 from xr_wenkf import progress
+from xr_wenkf.cli.main import main
 
 
 class Stream(io.StringIO):
@@ -54,6 +58,20 @@ def test_a_numpy_analysis_counts_each_stage_to_its_end(monkeypatch, with_progres
     assert names == ["predicting", "choosing the method", "solving", "updating"]
     counted = [stage.done / stage.total for stage in stages if stage.total]
     assert counted == pytest.approx([1, 1])
+
+
+def test_the_command_goes_through_its_stages_in_order(sample, tmp_path, monkeypatch):
+    names = []
+
+    def following(stage):
+        return Callback(pretask=lambda *_: names.append((now := stage()) and now.name))
+
+    monkeypatch.setattr(progress, "following", following)
+    words = [sample / "forecast/*.nc", "--obs", sample / "stations.csv", "-o", f"{tmp_path}/"]
+    with dask.config.set(scheduler="synchronous"):
+        assert main(["assimilate", *map(str, words)]) == 0
+    expected = ["predicting", "choosing the method", "solving and writing"]
+    assert [name for name, _ in itertools.groupby(names) if name] == expected
 
 
 def test_the_switch_turns_it_off(capsys):

@@ -8,11 +8,12 @@ from typing import Any
 from xr_wenkf import progress
 from xr_wenkf.analysis.parcels import client_in_use
 
-_STAGES = {  # by the names of their tasks
-    "predicting": ("predicted_piece",),
-    "choosing the method": ("estimate", "chosen"),
-    "solving and writing": ("solve", "update", "write_chunk", "park"),
-    "compressing": ("write_parked",),
+_SOLVING = "solve", "update", "write_chunk", "park"
+_STAGES = {  # the names of the tasks that are counted, and of those that a stage lasts for
+    "predicting": (("predicted_piece", "screened"), ("screened",)),  # O-A predicts until the end
+    "choosing the method": (("estimate", "settle"), ("settle",)),
+    "solving and writing": (_SOLVING, _SOLVING),
+    "compressing": (("write_parked",), ("write_parked",)),
 }
 _UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 
@@ -30,8 +31,9 @@ def _stages(left: Callable[[], Mapping[str, int]]) -> Callable[[], progress.Stag
 
     def stage() -> progress.Stage | None:
         counts = left()
-        for name, prefixes in _STAGES.items():
-            if count := sum(counts.get(prefix, 0) for prefix in prefixes):
+        for name, (counted, lasting) in _STAGES.items():
+            if any(map(counts.get, lasting)):
+                count = sum(counts.get(prefix, 0) for prefix in counted)
                 most[name] = max(most[name], count)
                 return progress.Stage(name, most[name], most[name] - count)
         return None
