@@ -12,9 +12,9 @@ import pytest
 import xarray as xr
 
 import xr_wenkf as wk
-from tests.ensembles import scattered, volume
+from tests.ensembles import plane, scattered, volume
 from xr_wenkf.analysis import parcels, passes, problems, targets, tasks
-from xr_wenkf.analysis.local import scheme, slabs
+from xr_wenkf.analysis.local import scheme, slabs, weights
 from xr_wenkf.cli.main import main
 from xr_wenkf.io import ensemble as opening
 from xr_wenkf.io import patching, stacked, storage
@@ -69,6 +69,17 @@ def test_more_tasks_than_nodes_give_the_numpy_result(state):
     )
     xr.testing.assert_allclose(lazy, eager, atol=1e-4)
     assert not eager.t.equals(state.t)
+
+
+def test_threads_that_share_one_plane_give_the_same_bits(monkeypatch):
+    ensemble, found = plane(130, 140).astype("f4"), []
+    for threads in (1, 3):
+        monkeypatch.setattr(weights, "thread_count", lambda count=threads: count)
+        data = scattered(ensemble, "u", 300)
+        found.append(ensemble.wenkf.assimilate(data, error_std=0.5, method=wk.Local(12), seed=0))
+    assert ensemble.u.size > weights.CACHED_VALUES
+    xr.testing.assert_equal(*found)
+    assert not found[0].u.equals(ensemble.u)
 
 
 def test_weights_in_sixteen_bits_lose_little(state, as_large):

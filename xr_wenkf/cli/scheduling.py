@@ -17,7 +17,7 @@ from xr_wenkf.checks import checked_number
 _MAPPED_FROM, _TRIMMED_FROM = 2**22, 2**25
 _ENVIRONMENT = {"MALLOC_MMAP_THRESHOLD_": _MAPPED_FROM, "MALLOC_TRIM_THRESHOLD_": _TRIMMED_FROM}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_NO_DASHBOARD = {  # what only a dashboard would show takes a tenth of a core
+_NO_DASHBOARD = {  # what only a dashboard would show competes with the workers
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
@@ -65,8 +65,8 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if workers is not None:
             names = "distributed.nanny.pre-spawn-environ"
-            stack.enter_context(dask.config.set({names: dask.config.get(names) | _ENVIRONMENT}))
-            stack.enter_context(dask.config.set(_NO_DASHBOARD))
+            environment = {names: dask.config.get(names) | _ENVIRONMENT}
+            stack.enter_context(dask.config.set(environment | _NO_DASHBOARD))
             local = distributed.LocalCluster(
                 n_workers=checked_number("workers", workers, 1, whole=True),
                 threads_per_worker=1,

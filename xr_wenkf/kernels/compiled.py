@@ -1,24 +1,16 @@
-"""The compiled inner loop of every transform, smoother and interpolation.
-
-A program is a list of steps. Each adds two rows to a work buffer, as weighted sums of the same
-earlier rows. A row holds `LANES` separate lines of the field, so every step is a few vector
-instructions and a whole multi-level transform runs in the cache.
-"""
+"""How kernels are compiled, and the vector operations that several of them share."""
 
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, event
+from numba.core import event
 from numba.extending import intrinsic as _intrinsic
 
 from xr_wenkf import progress
 from xr_wenkf.kernels.arrays import Array
 
-LANES = 32
 _TILE = 8
-_SUMMED_BITS = 1024  # two such sums fill half of the registers of AVX2
 
 intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
 njit: Any = numba.njit  # and these lack some options
@@ -85,45 +77,6 @@ def vector_of(builder: Any, value: Any, width: int) -> Any:
 
 
 @intrinsic
-def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, taps: Any) -> Any:
-    """Set two `rows` of `buffer` to sums over `taps` (start, stop) that have two weights each.
-
-    Numba's own loops keep such a sum in memory, which takes more than twice as long. The first row
-    is written last, so a row without a partner is given twice.
-    """
-    width = _SUMMED_BITS // buffer.dtype.bitwidth
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        data, indices, factors = (
-            context.make_array(signature.args[i])(context, builder, values[i]).data
-            for i in (0, 2, 3)
-        )
-        targets, (start, stop) = (cgutils.unpack_tuple(builder, values[i]) for i in (1, 4))
-        index, fused = start.type, ["contract"]
-
-        def lanes(row: Any, first: int) -> Any:
-            offset = builder.add(builder.mul(row, index(LANES)), index(first))
-            return vector_at(builder, data, offset, width)[0]
-
-        for first in range(0, LANES, width):
-            zeros = ir.VectorType(context.get_value_type(buffer.dtype), width)(None)
-            totals = [cgutils.alloca_once_value(builder, zeros) for _ in targets]
-            with cgutils.for_range_slice(builder, start, stop, index(1)) as (tap, _):
-                source = builder.sext(builder.load(builder.gep(indices, [tap])), index)
-                row = builder.load(lanes(source, first), align=4)
-                for side, total in enumerate(totals):
-                    place = builder.add(builder.add(tap, tap), index(side))
-                    weight = vector_of(builder, builder.load(builder.gep(factors, [place])), width)
-                    term = builder.fmul(weight, row, flags=fused)
-                    builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
-            for side in (1, 0):
-                builder.store(builder.load(totals[side]), lanes(targets[side], first), align=4)
-
-    pair = numba.types.UniTuple(numba.intp, 2)
-    return numba.void(buffer, pair, sources, weights, pair), generate
-
-
-@intrinsic
 def _transpose(
     typing: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, to_stride: Any
 ) -> Any:
@@ -151,31 +104,6 @@ def _transpose(
     return numba.void(source, index, index, target, index, index), generate
 
 
-@intrinsic
-def _move_lanes(typing: Any, source: Any, start: Any, target: Any, to: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def lanes(side: int) -> Any:
-            data = context.make_array(signature.args[side])(context, builder, values[side]).data
-            return vector_at(builder, data, values[side + 1], LANES)[0]
-
-        builder.store(builder.load(lanes(0), align=4), lanes(2), align=4)
-
-    return numba.void(source, numba.intp, target, numba.intp), generate
-
-
-@inner
-def _copy_rows(
-    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
-) -> None:
-    rows, columns = shape
-    for i in range(rows):
-        if columns == LANES:
-            _move_lanes(source, start + i * stride, target, to + i * to_stride)
-            continue
-        for j in range(columns):
-            target[np.uintp(to + i * to_stride + j)] = source[np.uintp(start + i * stride + j)]
-
-
 @inner
 def copy_transposed(
     source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
@@ -196,44 +124,3 @@ def copy_transposed(
     for i in range(rows):
         for j in range(whole_columns if i < whole_rows else 0, columns):
             target[to + j * to_stride + i] = source[start + i * stride + j]
-
-
-@jit
-def run_program(
-    starts: Array,
-    sources: Array,
-    weights: Array,
-    targets: Array,
-    height: int,
-    storage: Array,
-    field: Array,
-    out: Array,
-) -> None:
-    """Run a program along the middle axis of `field`. The last of its `height` rows go out.
-
-    `storage` needs one spare row, to align the buffer. `out` may be `field` itself.
-    """
-    outer, size, later = field.shape
-    count = out.shape[1]
-    skip = -storage.ctypes.data % 64 // storage.itemsize
-    buffer = storage[skip:]
-    result = (height - count) * LANES
-    source, target = field.reshape(-1), out.reshape(-1)
-    lines = outer if later == 1 else later
-    zero, lanes = np.intp(0), np.intp(LANES)  # Numba compiles a function anew for each literal
-    for block in range(1 if later == 1 else outer):
-        for line in range(0, lines, LANES):
-            width = min(LANES, lines - line)
-            if later == 1:
-                copy_transposed(source, line * size, size, buffer, zero, lanes, (width, size))
-            else:
-                start = block * size * later + line
-                _copy_rows(source, start, later, buffer, zero, lanes, (size, width))
-            for step in range(len(targets)):
-                rows, taps = (targets[step, 0], targets[step, 1]), (starts[step], starts[step + 1])
-                _combine(buffer, rows, sources, weights, taps)
-            if later == 1:
-                copy_transposed(buffer, result, lanes, target, line * count, count, (count, width))
-            else:
-                to = block * count * later + line
-                _copy_rows(buffer, result, lanes, target, to, later, (count, width))

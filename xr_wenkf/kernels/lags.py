@@ -85,11 +85,8 @@ def _paired(flat: Array, here: Array, others: Array, product: Array, squares: Ar
     for first in range(0, len(flat), 4):  # more members at once would crowd the cache
         for lag in range(len(others)):
             for pair in range(others.shape[1]):
-                other, both, own = (
-                    np.uintp(others[lag, pair]),
-                    product[lag, pair],
-                    squares[lag, pair],
-                )
+                other = np.uintp(others[lag, pair])
+                both, own = product[lag, pair], squares[lag, pair]
                 for k in range(4):
                     if first + k < len(flat):
                         there = flat[np.uintp(first + k), other]

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import LANES, for_kernel, run_program
+from xr_wenkf.kernels.compiled import for_kernel
+from xr_wenkf.kernels.program import LANES, run_program
 from xr_wenkf.kernels.threads import in_batches
 
 AlongAxis = Callable[[Array, int], Array]
