@@ -81,7 +81,7 @@ def test_the_switch_turns_it_off(capsys):
 
 
 def test_only_a_run_that_compiles_says_so(tmp_path, with_progress):
-    code = "from xr_wenkf.kernels.smoothing import gaspari_cohn; gaspari_cohn([0.5])"
+    code = "from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn; gaspari_cohn([0.5])"
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
     command = [sys.executable, "-c", code]
     said = [subprocess.check_output(command, stderr=subprocess.STDOUT, **options) for _ in "12"]

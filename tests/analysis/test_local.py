@@ -23,7 +23,7 @@ from tests.ensembles import (
 from xr_wenkf.analysis import problems, tiles
 from xr_wenkf.analysis.local import scheme
 from xr_wenkf.cli.settings import parsed_method
-from xr_wenkf.kernels.holdout import holdout_errors
+from xr_wenkf.kernels.algebra.holdout import holdout_errors
 
 UPDATES = ["stochastic", "square_root", "denkf"]
 

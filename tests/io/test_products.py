@@ -292,7 +292,7 @@ def test_a_read_only_install_without_a_home(tmp_path):
     )
     (blocked := tmp_path / "xr_wenkf/kernels/__pycache__").touch()
     env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"HOME": str(blocked)}
-    code = "import numpy as n; from xr_wenkf.kernels.blocks import blockwise_product as p"
+    code = "import numpy as n; from xr_wenkf.kernels.wavelets.blocks import blockwise_product as p"
     code += "; print(p(*n.ones((2, 2, 2, 1))).sum())"
     assert (
         subprocess.check_output(

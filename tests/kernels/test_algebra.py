@@ -5,12 +5,12 @@ import pytest
 from scipy import sparse, stats
 
 from tests import dense
+from xr_wenkf.kernels.algebra.krylov import conjugate_gradients, square_root_quadrature
 from xr_wenkf.kernels.arrays import Line
-from xr_wenkf.kernels.krylov import conjugate_gradients, square_root_quadrature
-from xr_wenkf.kernels.linear import LineMap
-from xr_wenkf.kernels.noise import centred_normal
-from xr_wenkf.kernels.smoothing import filled, taper_factors
+from xr_wenkf.kernels.statistics.noise import centred_normal
 from xr_wenkf.kernels.threads import thread_count
+from xr_wenkf.kernels.wavelets.linear import LineMap
+from xr_wenkf.kernels.wavelets.smoothing import filled, taper_factors
 
 
 @pytest.mark.parametrize("seed", range(12))

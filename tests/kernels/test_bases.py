@@ -4,7 +4,7 @@ import pywt
 
 from tests import dense
 from xr_wenkf.kernels.arrays import Line
-from xr_wenkf.kernels.bases import TRIGONOMETRIC, Basis, most_levels
+from xr_wenkf.kernels.wavelets.bases import TRIGONOMETRIC, Basis, most_levels
 
 FAMILIES = [name for family in ("haar", "db", "sym", "coif") for name in pywt.wavelist(family)]
 

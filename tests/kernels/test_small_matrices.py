@@ -3,11 +3,12 @@ import pytest
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from xr_wenkf.kernels import etkf, neighbours
+from xr_wenkf.kernels.algebra import etkf
+from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.dense import padded
-from xr_wenkf.kernels.noise import centred_normal, mixed
+from xr_wenkf.kernels.geometry import neighbours
+from xr_wenkf.kernels.statistics.noise import centred_normal, mixed
 from xr_wenkf.kernels.threads import in_runs, side_by_side
-from xr_wenkf.kernels.zolotarev import square_root_ladder
 
 
 def one_node(columns, tapers, plenty=10**9):
@@ -68,7 +69,7 @@ def test_neighbours_are_those_of_a_search_tree(seed):
 
 
 def test_the_series_of_the_noise_match_the_functions(monkeypatch):
-    from xr_wenkf.kernels import noise
+    from xr_wenkf.kernels.statistics import noise
 
     streams = mixed(np.arange(20_000, dtype=np.uint64), 5)
     monkeypatch.setattr(noise, "mixed", lambda *_: streams)

@@ -15,7 +15,7 @@ from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method, local_part, named_method
 from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.layout import Layout
-from xr_wenkf.kernels.anamorphosis import KINDS
+from xr_wenkf.kernels.statistics.anamorphosis import KINDS
 
 Interval = tuple[float, float]
 

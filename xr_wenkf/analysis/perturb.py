@@ -19,7 +19,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.linear import LineMap, separable
+from xr_wenkf.kernels.wavelets.linear import LineMap, separable
 
 MEMBER = "member"
 KM_IN_A_DEGREE = np.radians(EARTH_RADIUS_KM)

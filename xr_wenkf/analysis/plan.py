@@ -22,7 +22,7 @@ from xr_wenkf.grids.pairs import transfer_between
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.grids.raster import onto_raster, raster_of
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import Placement
 
 

@@ -10,8 +10,8 @@ from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.shifts import shifted
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.statistics.shifts import shifted
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.status import Status
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from xr_wenkf.covariance.base import Reach
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.geometry.transfer import Transfer
 
 TILE_VALUES = 2**25  # members times observed planes times points
 LEAST_HALO = 128

@@ -15,7 +15,7 @@ from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.planes import Metadata, Planes, flattened, planes_of
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.kernels.geometry.transfer import Transfer
 
 _BATCH_VALUES = 2**21
 

@@ -8,8 +8,8 @@ import numpy as np
 from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.stencil import LEAST_WET_WEIGHT, Stencil
-from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT, Stencil
+from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.status import Status
 

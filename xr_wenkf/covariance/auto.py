@@ -10,9 +10,9 @@ from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.sample import Sample, two_bands
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.bases import most_levels
-from xr_wenkf.kernels.lags import LagSums, lag_sums
-from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.kernels.statistics.lags import LagSums, lag_sums
+from xr_wenkf.kernels.wavelets.bases import most_levels
+from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius

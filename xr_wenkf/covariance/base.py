@@ -9,7 +9,7 @@ import numpy as np
 
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
 Spread = Callable[[list[Array]], Array]
 

@@ -9,8 +9,8 @@ from xr_wenkf.aliases import Lengths, PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis, checked_update
 from xr_wenkf.covariance.base import Choice, Frame
 from xr_wenkf.grids.space import length_and_units
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.shifts import Steps
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.statistics.shifts import Steps
 
 LONGEST_SHIFT = 32
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from xr_wenkf.covariance.base import Coupling, Covariance, Frame
 from xr_wenkf.kernels.arrays import Array, Line, Lines, joined
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.smoothing import filled
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.kernels.threads import CACHED_VALUES, in_batches, side_by_side
-from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.kernels.wavelets.smoothing import filled
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_per_axis
 from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, Reach, Spread, Term
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.localized import Taper
-from xr_wenkf.kernels.smoothing import blurred
+from xr_wenkf.kernels.wavelets.localized import Taper
+from xr_wenkf.kernels.wavelets.smoothing import blurred
 
 _BAND_WIDTH = 1.5  # of the Gaussian that parts the two bands, in grid steps
 

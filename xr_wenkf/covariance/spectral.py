@@ -11,7 +11,8 @@ from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis
 from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, Reach, Spread, Term
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.bases import (
+from xr_wenkf.kernels.threads import CACHED_VALUES, side_by_side
+from xr_wenkf.kernels.wavelets.bases import (
     DEFAULT_LEVELS,
     DEFAULT_WAVELET,
     TRIGONOMETRIC,
@@ -19,11 +20,10 @@ from xr_wenkf.kernels.bases import (
     checked_basis,
     most_levels,
 )
-from xr_wenkf.kernels.blocks import blockwise_product
-from xr_wenkf.kernels.linear import separable_in_batches
-from xr_wenkf.kernels.smoothing import blurred, gaussian_map
-from xr_wenkf.kernels.threads import CACHED_VALUES, side_by_side
-from xr_wenkf.kernels.wavelets import filters
+from xr_wenkf.kernels.wavelets.blocks import blockwise_product
+from xr_wenkf.kernels.wavelets.filters import filters
+from xr_wenkf.kernels.wavelets.linear import separable_in_batches
+from xr_wenkf.kernels.wavelets.smoothing import blurred, gaussian_map
 
 # Multiples of this move every level of the basis by about a third of its spacing.
 _SHIFT_STEP = 0b0101010101010101

@@ -22,8 +22,8 @@ from xr_wenkf.grids.fields import declared_fills, taken
 from xr_wenkf.grids.labels import stored_json
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.bases import AxisBasis, axis_basis
-from xr_wenkf.kernels.linear import separable_in_batches
+from xr_wenkf.kernels.wavelets.bases import AxisBasis, axis_basis
+from xr_wenkf.kernels.wavelets.linear import separable_in_batches
 
 ATTRIBUTE = "wenkf_transform"
 VERSION = 1

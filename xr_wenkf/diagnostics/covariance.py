@@ -28,7 +28,7 @@ from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.grids.units import product_units
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.transfer import Transfer
+from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.placement import Placement, place
 from xr_wenkf.observations.sets import Observations

@@ -14,8 +14,8 @@ from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.grids.space import Embedding, Space, embedding
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.shifts import shares, shifted
-from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.kernels.statistics.shifts import shares, shifted
+from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
 
 @dataclass(frozen=True)

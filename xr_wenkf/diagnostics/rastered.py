@@ -8,7 +8,7 @@ from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.interpolator import Interpolator
 from xr_wenkf.grids.raster import raster_of
-from xr_wenkf.kernels.transfer import DEFAULT_REGULARIZATION
+from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION
 
 
 def rastered(geometry: Geometry, keep_size: bool = False) -> Geometry:

@@ -13,8 +13,8 @@ from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, as_planes
 from xr_wenkf.grids.units import conversion, product_units
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.bases import Basis, checked_basis, most_levels
-from xr_wenkf.kernels.smoothing import filled
+from xr_wenkf.kernels.wavelets.bases import Basis, checked_basis, most_levels
+from xr_wenkf.kernels.wavelets.smoothing import filled
 
 
 def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Dataset:

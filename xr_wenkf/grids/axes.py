@@ -13,7 +13,7 @@ import xarray as xr
 
 from xr_wenkf.grids.units import in_degrees
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.mesh import Mesh, MeshLine
+from xr_wenkf.kernels.geometry.mesh import Mesh, MeshLine
 
 _SAME_LONGITUDE = 1e-4
 _LARGEST_LONGITUDE = 540  # beyond this a longitude is a fill value or a typing error

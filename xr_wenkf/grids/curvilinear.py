@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.grids.axes import Axis, plausible_longitude, snapped
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
 
 EARTH_RADIUS_KM = 6371.0
 _NEAREST_NODES = 6

@@ -13,9 +13,9 @@ from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.pairs import surface_of, transfer_between
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.smoothing import filled
-from xr_wenkf.kernels.stencil import LEAST_WET_WEIGHT
-from xr_wenkf.kernels.transfer import Factor, Transfer
+from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT
+from xr_wenkf.kernels.geometry.transfer import Factor, Transfer
+from xr_wenkf.kernels.wavelets.smoothing import filled
 
 
 class Interpolator:

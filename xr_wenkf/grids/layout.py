@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface
 from xr_wenkf.kernels.arrays import Lines
-from xr_wenkf.kernels.mesh import Mesh
+from xr_wenkf.kernels.geometry.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,7 @@ from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name
 from xr_wenkf.grids.units import in_degrees
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.mesh import Mesh
+from xr_wenkf.kernels.geometry.mesh import Mesh
 
 if TYPE_CHECKING:
     from xr_wenkf.grids.detection import Geometry

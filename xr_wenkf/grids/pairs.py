@@ -11,8 +11,8 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.stencil import Stencil
-from xr_wenkf.kernels.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
+from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
 
 
 def transfer_between(

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.agreement import agreed_cells, dry_cells, zero_land
-from xr_wenkf.kernels.anomalies import differences_from_first, normalize
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.statistics.anomalies import differences_from_first, normalize
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
 _BLOWN_UP, _ABSURD = 1e4, 1e15

@@ -10,7 +10,7 @@ from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.pairs import surface_of, weights_at
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
+from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
 
 _MOST_CELLS = 4  # for each point of a mesh that fills little of its box
 

@@ -16,8 +16,8 @@ from xr_wenkf.grids.pairs import places, surface_of
 from xr_wenkf.grids.seams import seams
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.geometry.stencil import Stencil
 
 _COPIES = 8  # of a field, along an axis that it lacks
 

@@ -15,7 +15,7 @@ from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.true_levels import Levels
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.coordinates import Coordinates
 
 DRY = -1.0  # the position of an observation in a column that has no levels

@@ -11,7 +11,7 @@ from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.roles import role_of, stated_role
 from xr_wenkf.grids.units import conversion, in_degrees
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
 
 
 class Coordinates:

@@ -8,8 +8,8 @@ import numpy as np
 
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines, joined
-from xr_wenkf.kernels.noise import centred_normal, mixed
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.statistics.noise import centred_normal, mixed
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 

@@ -15,7 +15,7 @@ from xr_wenkf.grids.fields import Data, Field, declared_fills
 from xr_wenkf.grids.units import conversion
 from xr_wenkf.grids.vectors import grid_angle, grid_vectors
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.equivalents import as_rows, locating_field
 from xr_wenkf.observations.errors import stated_errors

@@ -6,8 +6,8 @@ import numpy as np
 
 from xr_wenkf.grids.axes import snapped
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.noise import mixed
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.statistics.noise import mixed
 from xr_wenkf.observations.departures import Departures, screen
 from xr_wenkf.observations.status import Status
 

@@ -13,9 +13,9 @@ from xr_wenkf.grids.planes import Metadata, as_planes
 from xr_wenkf.grids.seams import wet_links
 from xr_wenkf.grids.space import Embedding, Space
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.neighbours import separation, tree_of
-from xr_wenkf.kernels.paths import path_lengths, spaced
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.geometry.neighbours import separation, tree_of
+from xr_wenkf.kernels.geometry.paths import path_lengths, spaced
 
 # A way counts only by as much as it is longer than this many straight lines, and than this share of
 # the reach more. So neither its zigzag from cell to cell nor a small island changes anything.

@@ -14,12 +14,12 @@ from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.grids.space import Embedding, Space, embedding, is_placed
+from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.etkf import ANY_LEVEL
-from xr_wenkf.kernels.mesh import mesh_of
-from xr_wenkf.kernels.neighbours import nearest, thinned
-from xr_wenkf.kernels.nodes import interpolation
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.geometry.neighbours import nearest, thinned
+from xr_wenkf.kernels.geometry.nodes import interpolation
+from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.departures import Departures
 
 _SPACING, _FEW_POINTS = 0.125, 5000

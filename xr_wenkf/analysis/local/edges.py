@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.grids.space import Embedding, Space
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.neighbours import tree_of
+from xr_wenkf.kernels.geometry.neighbours import tree_of
 
 _NEAR, _FAR = 0.3, 0.6  # radii from a seam, between which the share falls from all to none
 _HARMLESS, _HARMFUL = 0.02, 0.1  # shares of the taper that land takes

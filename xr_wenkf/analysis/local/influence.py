@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 
 from xr_wenkf.analysis.local.solve import System
+from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.etkf import node_products
-from xr_wenkf.kernels.neighbours import separation
-from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.kernels.geometry.neighbours import separation
+from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 from xr_wenkf.observations.departures import Departures, used
 
 _SAMPLED_ROWS = 400  # of each set

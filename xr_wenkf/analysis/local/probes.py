@@ -12,10 +12,10 @@ from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.mesh import Mesh, mesh_of
-from xr_wenkf.kernels.neighbours import nearest, tree_of
-from xr_wenkf.kernels.noise import mixed
-from xr_wenkf.kernels.shifts import shifted
+from xr_wenkf.kernels.geometry.mesh import Mesh, mesh_of
+from xr_wenkf.kernels.geometry.neighbours import nearest, tree_of
+from xr_wenkf.kernels.statistics.noise import mixed
+from xr_wenkf.kernels.statistics.shifts import shifted
 from xr_wenkf.observations.departures import Departures, used
 
 _TRIALS = 1600  # points times members, and half as many again without shifts

@@ -13,7 +13,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.lags import LAGS, lag_sums
+from xr_wenkf.kernels.statistics.lags import LAGS, lag_sums
 
 _MOST_VARIABLES, _MOST_LEVELS, _MOST_BYTES = 8, 8, 2**28
 _COLUMNS = 1000

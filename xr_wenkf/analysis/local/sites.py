@@ -9,12 +9,12 @@ from scipy import sparse
 from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.grids.space import Space
+from xr_wenkf.kernels.algebra.etkf import Table, Tapers
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.dense import padded
-from xr_wenkf.kernels.etkf import Table, Tapers
-from xr_wenkf.kernels.neighbours import Boxes
-from xr_wenkf.kernels.smoothing import gaspari_cohn
+from xr_wenkf.kernels.geometry.neighbours import Boxes
 from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.status import Status
 

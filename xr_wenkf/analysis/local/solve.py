@@ -14,12 +14,12 @@ from xr_wenkf.analysis.local.slabs import Layer, within
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.space import Embedding
+from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
+from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.etkf import Table, Update, solve_nodes
-from xr_wenkf.kernels.noise import centred_normal
-from xr_wenkf.kernels.shifts import shares
+from xr_wenkf.kernels.statistics.noise import centred_normal
+from xr_wenkf.kernels.statistics.shifts import shares
 from xr_wenkf.kernels.threads import in_runs
-from xr_wenkf.kernels.zolotarev import square_root_ladder
 from xr_wenkf.observations.departures import Departures
 
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly

@@ -12,11 +12,11 @@ import numpy as np
 from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sites import Sites
+from xr_wenkf.kernels.algebra.etkf import node_products
+from xr_wenkf.kernels.algebra.holdout import holdout_errors
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.etkf import node_products
-from xr_wenkf.kernels.holdout import holdout_errors
-from xr_wenkf.kernels.noise import centred_normal
-from xr_wenkf.kernels.shifts import shares
+from xr_wenkf.kernels.statistics.noise import centred_normal
+from xr_wenkf.kernels.statistics.shifts import shares
 from xr_wenkf.kernels.threads import in_runs
 from xr_wenkf.observations.departures import Departures
 

@@ -12,9 +12,9 @@ from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.local.solve import Solved, System
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.space import Embedding, is_placed
+from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.increments import Level, Served, add_increments, by_member, by_point
-from xr_wenkf.kernels.shifts import Steps, shifted
+from xr_wenkf.kernels.statistics.shifts import Steps, shifted
 from xr_wenkf.kernels.threads import CACHED_VALUES, in_runs, side_by_side, thread_count
 
 

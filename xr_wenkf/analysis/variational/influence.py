@@ -10,7 +10,7 @@ from xr_wenkf.analysis.variational.solve import prepared
 from xr_wenkf.analysis.variational.solvers import Solver
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.noise import centred_normal
+from xr_wenkf.kernels.statistics.noise import centred_normal
 
 _EXACT_ROWS, _PROBES, _MOST_PROBES = 100, 16, 800
 _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it

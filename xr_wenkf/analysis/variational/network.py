@@ -9,7 +9,7 @@ from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.covariance.prior import Stack, plane_slices
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.departures import Departures, perturbations
 from xr_wenkf.observations.errors import Errors
 

@@ -11,8 +11,8 @@ from xr_wenkf.analysis.variational.solvers import Solver, observed_covariance, r
 from xr_wenkf.analysis.variational.term_by_term import TermByTerm
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.prior import Prior, Projection, Stack
+from xr_wenkf.kernels.algebra.krylov import largest_eigenvalue, square_root_quadrature
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.krylov import largest_eigenvalue, square_root_quadrature
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
 TOLERANCES = {np.dtype("f4"): (2e-4, 2e-2), np.dtype("f8"): (1e-8, 1e-4)}

@@ -13,10 +13,10 @@ from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.kernels.algebra.krylov import Operator, conjugate_gradients
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.krylov import Operator, conjugate_gradients
-from xr_wenkf.kernels.lags import lag_sums
-from xr_wenkf.kernels.noise import centred_normal
+from xr_wenkf.kernels.statistics.lags import lag_sums
+from xr_wenkf.kernels.statistics.noise import centred_normal
 from xr_wenkf.kernels.threads import by_rows
 from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS, SampledErrors
 
@@ -145,7 +145,7 @@ def _preconditioner(
             noise = centred_normal(0, network.identity, 8)[: 2 if even else 6]
             solver.imitate(covariance(np.sign(noise).astype(network.predicted.dtype)))
             return solver.inverse
-    from xr_wenkf.kernels.vecchia import Vecchia
+    from xr_wenkf.kernels.algebra.vecchia import Vecchia
 
     anomalies = joined([stack.on_analysis_grid for stack in network.stacks])
     lags = lag_sums(anomalies, frame.lines, _PAIRS)

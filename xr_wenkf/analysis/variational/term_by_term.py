@@ -5,10 +5,10 @@ import numpy as np
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.covariance.prior import Prior, plane_slices
 from xr_wenkf.covariance.spectral import SpectralTerm
+from xr_wenkf.kernels.algebra.krylov import Operator
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.blocks import blockwise_product
-from xr_wenkf.kernels.krylov import Operator
 from xr_wenkf.kernels.threads import by_rows, in_batches
+from xr_wenkf.kernels.wavelets.blocks import blockwise_product
 from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
 
 

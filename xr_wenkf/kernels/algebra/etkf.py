@@ -32,7 +32,7 @@ from xr_wenkf.kernels.dense import (
     rounded_up,
     scaled,
 )
-from xr_wenkf.kernels.smoothing import taper_at
+from xr_wenkf.kernels.wavelets.smoothing import taper_at
 
 ANY_LEVEL = -1e9  # of a row that acts on all levels alike
 _FAINT = 0.01  # of the largest taper. In three dimensions, most rows within the radii have less

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.compiled import for_kernel, jit
-from xr_wenkf.kernels.mesh import mesh_of
+from xr_wenkf.kernels.geometry.mesh import mesh_of
 
 Steps = tuple[Any, ...]  # the shift along each axis
 _MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import for_kernel, inner, jit
-from xr_wenkf.kernels.linear import LineMap, separable, separable_in_batches
-from xr_wenkf.kernels.mesh import mesh_of
+from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.kernels.wavelets.linear import LineMap, separable, separable_in_batches
 
 _FILL_LEVELS = 5
 

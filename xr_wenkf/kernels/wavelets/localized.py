@@ -8,8 +8,8 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import jit
-from xr_wenkf.kernels.linear import LineMap, separable
-from xr_wenkf.kernels.smoothing import taper_factors
+from xr_wenkf.kernels.wavelets.linear import LineMap, separable
+from xr_wenkf.kernels.wavelets.smoothing import taper_factors
 
 
 class _AxisTaper(NamedTuple):

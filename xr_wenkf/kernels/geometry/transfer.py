@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.mesh import mesh_of
+from xr_wenkf.kernels.geometry.mesh import mesh_of
 
 DEFAULT_REGULARIZATION = 0.01
 _MOST_DENSE_ENTRIES = 10**6

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.compiled import for_kernel, jit
-from xr_wenkf.kernels.mesh import Mesh, mesh_of
+from xr_wenkf.kernels.geometry.mesh import Mesh, mesh_of
 
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
 _SAMPLED_VALUES = 50_000

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.threads import in_runs
 
 _RIDGE = 0.01  # of the squared distance to the neighbours, where they lie in a line or a plane

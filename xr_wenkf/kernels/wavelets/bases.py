@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.linear import AlongAxis, LineMap, separable, separable_in_batches
-from xr_wenkf.kernels.wavelets import Level, cascade, orthonormal_families
+from xr_wenkf.kernels.wavelets.filters import Level, cascade, orthonormal_families
+from xr_wenkf.kernels.wavelets.linear import AlongAxis, LineMap, separable, separable_in_batches
 
 TRIGONOMETRIC = ("sine", "cosine", "fourier")
 DEFAULT_WAVELET = "coif2"

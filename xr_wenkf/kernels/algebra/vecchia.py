@@ -6,15 +6,15 @@ approximation), under a closed-form stand-in for B. Only the speed of the solver
 
 import numpy as np
 
+from xr_wenkf.kernels.algebra.krylov import Operator
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import ROWS, aligned, at, padded, product, rounded_up
-from xr_wenkf.kernels.krylov import Operator
-from xr_wenkf.kernels.lags import LagSums
-from xr_wenkf.kernels.neighbours import nearest
-from xr_wenkf.kernels.smoothing import chord
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.neighbours import nearest
+from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.statistics.lags import LagSums
 from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.wavelets.smoothing import chord
 
 _TABLE_STEPS = 8  # entries for each grid step
 

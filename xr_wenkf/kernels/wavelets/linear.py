@@ -9,8 +9,8 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import for_kernel
-from xr_wenkf.kernels.program import LANES, run_program
 from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.wavelets.program import LANES, run_program
 
 AlongAxis = Callable[[Array, int], Array]
 Stage = tuple[sparse.csr_array, Array, Array]

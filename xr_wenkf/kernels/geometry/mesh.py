@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.stencil import Stencil
+from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.geometry.triangles import barycentric, delaunay, dual, fans, tangents
 from xr_wenkf.kernels.threads import thread_count
-from xr_wenkf.kernels.triangles import barycentric, delaunay, dual, fans, tangents
 
 _CANDIDATES = (1, 3, 12, 48)  # triangles to try for a point, by the distance of their middles
 _ROUNDING, _FARTHEST = 1e-6, 2.0  # how far a weight may be below zero: inside, and beside a coast

@@ -10,7 +10,7 @@ import numpy as np
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import aligned, at
-from xr_wenkf.kernels.ranking import NUMBER, TOGETHER, add_square, offer
+from xr_wenkf.kernels.geometry.ranking import NUMBER, TOGETHER, add_square, offer
 from xr_wenkf.kernels.threads import in_runs
 
 _PROBES = 5

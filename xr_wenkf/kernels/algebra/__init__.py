@@ -1,0 +1,1 @@
+"""The linear algebra of the Kalman update: local solves and iterative solvers."""

@@ -1,0 +1,1 @@
+"""Points and cells: neighbour searches, meshes, shortest paths and interpolation."""

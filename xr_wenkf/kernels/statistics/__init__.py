@@ -1,0 +1,1 @@
+"""Statistics of an ensemble: anomalies, correlations, shifts, noise and anamorphosis."""

@@ -1,0 +1,1 @@
+"""Linear maps along the axes of a grid: wavelet and Fourier bases, smoothers and tapers."""
