@@ -13,7 +13,7 @@ import xr_wenkf as wk
 from benchmarks.accuracy import DENSITIES, opened, scores, tuned, twins
 from benchmarks.subgrid import seconds
 from benchmarks.twin import gaussian_twin
-from xr_wenkf.analysis.calls import prepare
+from xr_wenkf.calls import prepare
 
 DRAWS = 3
 

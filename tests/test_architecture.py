@@ -17,7 +17,18 @@ LAYERS = [
     "observations",
     "covariance",
 ]
-LAYERS += ["analysis", "diagnostics", "io", "cli", "accessor", "__main__", "__init__"]
+LAYERS += [
+    "execution",
+    "analysis",
+    "calls",
+    "cycling",
+    "diagnostics",
+    "io",
+    "cli",
+    "accessor",
+    "__main__",
+    "__init__",
+]
 
 
 def test_imports_point_downward():

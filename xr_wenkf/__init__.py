@@ -7,12 +7,12 @@ from xr_wenkf import accessor  # noqa: F401
 from xr_wenkf.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from xr_wenkf.analysis.cycling import cycle
-    from xr_wenkf.analysis.iteration import iterate
     from xr_wenkf.covariance.hybrid import Hybrid
     from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample
     from xr_wenkf.covariance.spectral import Spectral
+    from xr_wenkf.cycling.cycle import cycle
+    from xr_wenkf.cycling.iterate import iterate
     from xr_wenkf.io.ensemble import open_ensemble
     from xr_wenkf.io.observations import open_observations
     from xr_wenkf.observations.sets import Observations
@@ -36,8 +36,8 @@ _MODULES = {
     "Observations": "observations.sets",
     "Sample": "covariance.sample",
     "Spectral": "covariance.spectral",
-    "cycle": "analysis.cycling",
-    "iterate": "analysis.iteration",
+    "cycle": "cycling.cycle",
+    "iterate": "cycling.iterate",
     "open_ensemble": "io.ensemble",
     "open_observations": "io.observations",
 }

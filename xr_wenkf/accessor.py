@@ -165,7 +165,7 @@ class Accessor(Generic[Container]):
         >>> list(forecast.wenkf.assimilate(soundings))
         ['u', 'v', 't', 'ps']
         """
-        from xr_wenkf.analysis.calls import finished, prepare, run
+        from xr_wenkf.calls import finished, prepare, run
 
         given = {
             "method": method,
@@ -195,7 +195,7 @@ class Accessor(Generic[Container]):
         >>> method.local.update
         'square_root'
         """
-        from xr_wenkf.analysis.calls import estimate_method
+        from xr_wenkf.calls import estimate_method
 
         return estimate_method(self._data, observations, error_std)
 
@@ -403,7 +403,7 @@ class Accessor(Generic[Container]):
         >>> state.wenkf.perturb(5, std=0.5, length_scale="800 km", seed=0).sizes["member"]
         5
         """
-        from xr_wenkf.analysis.perturb import perturb
+        from xr_wenkf.cycling.perturb import perturb
 
         return like(self._data, perturb(self._geometry(), members, std, length_scale, seed))
 

@@ -13,9 +13,13 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered, volume
-from xr_wenkf.analysis import parcels, passes, problems, targets, tasks
-from xr_wenkf.analysis.local import scheme, slabs, weights
+from xr_wenkf.analysis import problems
+from xr_wenkf.analysis.local import scheme, weights
 from xr_wenkf.cli.main import main
+from xr_wenkf.execution import cluster as parcels
+from xr_wenkf.execution import pieces as targets
+from xr_wenkf.execution import reading as passes
+from xr_wenkf.execution import slabs, tasks
 from xr_wenkf.io import ensemble as opening
 from xr_wenkf.io import patching, stacked, storage
 

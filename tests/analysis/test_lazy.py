@@ -9,7 +9,8 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, gridded, increment, plane, points, scattered, volume
-from xr_wenkf.analysis import passes, tiles
+from xr_wenkf.execution import reading as passes
+from xr_wenkf.execution import tiles
 
 
 def masked_volume():

@@ -20,9 +20,10 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis import problems, tiles
+from xr_wenkf.analysis import problems
 from xr_wenkf.analysis.local import scheme
 from xr_wenkf.cli.settings import parsed_method
+from xr_wenkf.execution import tiles
 from xr_wenkf.kernels.algebra.holdout import holdout_errors
 
 UPDATES = ["stochastic", "square_root", "denkf"]

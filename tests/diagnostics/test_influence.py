@@ -7,7 +7,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import plane, scattered, volume
-from xr_wenkf.analysis import tiles
+from xr_wenkf.execution import tiles
 
 
 @pytest.mark.parametrize("count", [30, 500])

@@ -12,8 +12,8 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
-from xr_wenkf.analysis import targets
 from xr_wenkf.analysis.local import scheme
+from xr_wenkf.execution import pieces as targets
 from xr_wenkf.io import patching
 
 PACKED = ("i2", {"scale_factor": 0.001, "add_offset": 280.0})

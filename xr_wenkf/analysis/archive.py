@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.tasks import Lazy, Runner, in_whole_planes
+from xr_wenkf.execution.tasks import Lazy, Runner, in_whole_planes
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing

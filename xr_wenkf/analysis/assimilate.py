@@ -10,17 +10,17 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.choice import Recipe, method_for, prepare_plan, recipe_for, scheme_for
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.passes import is_large
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem, separate
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.analysis.scheme import Scheme
 from xr_wenkf.analysis.settings import Settings, settle
 from xr_wenkf.analysis.staged import Stage, screened
-from xr_wenkf.analysis.targets import Solution, gate_of, updated
-from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.pieces import Solution, gate_of, updated
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface

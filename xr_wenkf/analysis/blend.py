@@ -11,12 +11,12 @@ from xr_wenkf.analysis.local.weights import LocalWeights
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import Weights, WeightsOn
 from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.tasks import Lazy
-from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.variational.scheme import Variational
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.threads import side_by_side

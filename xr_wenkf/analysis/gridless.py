@@ -7,8 +7,8 @@ import numpy as np
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import WeightsOn
 from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.tasks import Lazy
 from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.kernels.arrays import joined
 from xr_wenkf.observations.departures import Departures, used
 

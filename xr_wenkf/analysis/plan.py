@@ -11,11 +11,11 @@ import xarray as xr
 
 from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.own_grid import on_own_grid
-from xr_wenkf.analysis.passes import Gate, behind
-from xr_wenkf.analysis.tasks import Lazy, Runner
-from xr_wenkf.analysis.tiles import Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.base import Frame, Reach
+from xr_wenkf.execution.reading import Gate, behind
+from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.execution.tiles import Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.pairs import transfer_between

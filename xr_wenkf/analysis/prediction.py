@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.windows import Window, on_anomalies
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil

@@ -11,9 +11,9 @@ import numpy as np
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.prediction import predict
 from xr_wenkf.analysis.report import Key
-from xr_wenkf.analysis.tasks import CHUNK_BYTES, Lazy
-from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.windows import Window
+from xr_wenkf.execution.tasks import CHUNK_BYTES, Lazy
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.tasks import Lazy
-from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.departures import Departures

@@ -12,11 +12,11 @@ from xr_wenkf.analysis import archive, transforms
 from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Interval, Options
-from xr_wenkf.analysis.passes import Gate, held_back
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.update import clip
 from xr_wenkf.containers import replaced, with_new_values
+from xr_wenkf.execution.reading import Gate, held_back
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import missing

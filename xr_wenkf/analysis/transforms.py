@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.tasks import Lazy, Runner
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import Metadata, missing
 from xr_wenkf.kernels.arrays import Array

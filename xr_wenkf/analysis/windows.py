@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.analysis.tiles import Tile
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT, Stencil

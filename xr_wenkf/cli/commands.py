@@ -8,16 +8,16 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.assimilate import Outcome
-from xr_wenkf.analysis.calls import geometry_of, prepare, run
-from xr_wenkf.analysis.memory import peak_bytes
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.calls import geometry_of, prepare, run
 from xr_wenkf.cli.review import Review, tables_of
 from xr_wenkf.cli.scheduling import cluster, reporting
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
+from xr_wenkf.execution.memory import peak_bytes
 from xr_wenkf.grids.detection import Geometry, member_dimension
 from xr_wenkf.grids.labels import labelled
 from xr_wenkf.io.ensemble import FILE_COORDINATE, open_ensemble

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.calls import prepare
+from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container, as_dataset
 from xr_wenkf.diagnostics.innovations import DIM, table_of
 from xr_wenkf.grids.detection import Geometry

@@ -13,7 +13,6 @@ from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.scheme import LocalScheme
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.tasks import Lazy, Runner
 from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.covariance.auto import choose, lag_statistics
 from xr_wenkf.covariance.base import Covariance, Frame
@@ -22,6 +21,7 @@ from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.diagnostics.localized import LocalPair
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.plan import Plan
 from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.tasks import Lazy, Runner
+from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.coordinates import Coordinates

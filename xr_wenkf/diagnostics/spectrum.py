@@ -5,8 +5,8 @@ from functools import partial, reduce
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.tasks import chunked_like, in_whole_planes
 from xr_wenkf.diagnostics.rastered import rastered
+from xr_wenkf.execution.tasks import chunked_like, in_whole_planes
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid

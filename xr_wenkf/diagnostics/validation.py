@@ -9,8 +9,8 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Names, ObservationSets
 from xr_wenkf.analysis.assimilate import analyse
-from xr_wenkf.analysis.calls import prepare
 from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.innovations import predictions_of

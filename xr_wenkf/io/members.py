@@ -9,8 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.analysis.computing import compute
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
+from xr_wenkf.execution.computing import compute
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, SOURCES, same_positions

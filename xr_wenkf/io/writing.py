@@ -12,8 +12,8 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.analysis.parcels import client_in_use
-from xr_wenkf.analysis.tasks import Runner
+from xr_wenkf.execution.cluster import client_in_use
+from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.io import parking, patching
 from xr_wenkf.io.patching import Slot
 from xr_wenkf.kernels.arrays import Array

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.tasks import Lazy
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field, taken
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Metadata, as_planes

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.analysis.local.coast import Coast, Waters
-from xr_wenkf.analysis.local.slabs import Slabs
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim

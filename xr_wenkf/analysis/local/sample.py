@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.tasks import Lazy
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.local import LONGEST_SHIFT
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.grids.planes import Planes

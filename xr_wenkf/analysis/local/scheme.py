@@ -15,17 +15,17 @@ from xr_wenkf.analysis.local.influence import influence
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
 from xr_wenkf.analysis.local.sites import Sites
-from xr_wenkf.analysis.local.slabs import Layer
 from xr_wenkf.analysis.local.solve import Solved, System, solve, system_of
 from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
-from xr_wenkf.analysis.passes import is_large
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import Weights, WeightsOn
 from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.tasks import Lazy
-from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.slabs import Layer
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.space import embedding
 from xr_wenkf.kernels.arrays import Array

@@ -10,9 +10,9 @@ from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.domain import Domain, Nodes
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
-from xr_wenkf.analysis.local.slabs import Layer, within
 from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.execution.slabs import Layer, within
 from xr_wenkf.grids.space import Embedding
 from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder

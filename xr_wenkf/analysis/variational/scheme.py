@@ -11,14 +11,14 @@ import numpy as np
 from xr_wenkf.analysis.problems import Problem
 from xr_wenkf.analysis.scheme import WeightsOn
 from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.tasks import Lazy
-from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.variational.influence import influence
 from xr_wenkf.analysis.variational.network import Network, network_of
 from xr_wenkf.analysis.variational.solve import solve
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.hybrid import Hybrid
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.kernels.arrays import Lines, joined
 from xr_wenkf.observations.departures import Departures
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.parcels import client_in_use
+from xr_wenkf.execution.cluster import client_in_use
 
 _SOLVING = "solve", "update", "write_chunk", "park"
 _STAGES = {  # the names of the tasks that are counted, and of those that a stage lasts for

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.local.slabs import LEVELS_TOGETHER
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.passes import Gate, after
 from xr_wenkf.analysis.plan import Plan, cropped
 from xr_wenkf.analysis.problems import keys_of
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.analysis.scheme import Weights, WeightsOn
 from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.tasks import Lazy, assembled
-from xr_wenkf.analysis.tiles import Tile
 from xr_wenkf.analysis.update import Target, update
 from xr_wenkf.containers import with_new_values
+from xr_wenkf.execution.reading import Gate, after
+from xr_wenkf.execution.slabs import LEVELS_TOGETHER
+from xr_wenkf.execution.tasks import Lazy, assembled
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
 from xr_wenkf.kernels.arrays import Array

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.analysis.report import Key
+from xr_wenkf.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.containers import Container, as_dataset, like
 from xr_wenkf.grids.dates import calendar_of, seconds
 from xr_wenkf.grids.fields import Field

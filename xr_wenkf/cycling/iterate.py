@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ObservationSets
-from xr_wenkf.analysis.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import Container, with_history
 from xr_wenkf.kernels.arrays import Array

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from xr_wenkf.analysis.parcels import opened, sent_ahead
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.execution.cluster import opened, sent_ahead
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.kernels.threads import side_by_side
 

@@ -7,9 +7,9 @@ from dask.system import CPU_COUNT
 from xr_wenkf.analysis.assimilate import planned
 from xr_wenkf.analysis.local.domain import Domain
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.passes import is_large
-from xr_wenkf.analysis.tasks import CHUNK_BYTES
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tasks import CHUNK_BYTES
 from xr_wenkf.grids.detection import Geometry
 from xr_wenkf.observations.placement import Placement
 
