@@ -8,10 +8,10 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.assimilate import Outcome, analyse, planned, settled
-from xr_wenkf.analysis.choice import scheme_for
+from xr_wenkf.analysis.algorithm import Outcome, analyse, planned, settled
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options
+from xr_wenkf.analysis.planning.choice import scheme_for
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
 from xr_wenkf.covariance.hybrid import Method

@@ -13,8 +13,9 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered, volume
-from xr_wenkf.analysis import problems
-from xr_wenkf.analysis.local import scheme, weights
+from xr_wenkf.analysis.local import solver as scheme
+from xr_wenkf.analysis.local import weights
+from xr_wenkf.analysis.planning import parts as problems
 from xr_wenkf.cli.main import main
 from xr_wenkf.execution import cluster as parcels
 from xr_wenkf.execution import pieces as targets

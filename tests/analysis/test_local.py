@@ -20,8 +20,8 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis import problems
-from xr_wenkf.analysis.local import scheme
+from xr_wenkf.analysis.local import solver as scheme
+from xr_wenkf.analysis.planning import parts as problems
 from xr_wenkf.cli.settings import parsed_method
 from xr_wenkf.execution import tiles
 from xr_wenkf.kernels.algebra.holdout import holdout_errors

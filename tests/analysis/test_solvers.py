@@ -15,7 +15,8 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis.variational import solve, solvers
+from xr_wenkf.analysis.variational import inverses as solvers
+from xr_wenkf.analysis.variational import weights as solve
 
 HYBRID = wk.Hybrid([wk.Spectral(shifts=3, smoothing=1, normalize=2), wk.Sample(9, fine_radius=4)])
 

@@ -12,7 +12,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
-from xr_wenkf.analysis.local import scheme
+from xr_wenkf.analysis.local import solver as scheme
 from xr_wenkf.execution import pieces as targets
 from xr_wenkf.io import patching
 

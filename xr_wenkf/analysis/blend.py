@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from xr_wenkf.analysis.local.scheme import LocalScheme
+from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.local.solver import LocalScheme
 from xr_wenkf.analysis.local.weights import LocalWeights
-from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.scheme import Weights, WeightsOn
-from xr_wenkf.analysis.settings import Settings
-from xr_wenkf.analysis.variational.scheme import Variational
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.solver import Weights, WeightsOn
+from xr_wenkf.analysis.variational.solver import Variational
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Stack

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from xr_wenkf import progress
+from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.scheme import Weights
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.solver import Weights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.planes import Metadata, Planes, flattened, planes_of
 from xr_wenkf.kernels.arrays import Array, Lines

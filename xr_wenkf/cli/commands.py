@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.assimilate import Outcome
+from xr_wenkf.analysis.algorithm import Outcome
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import geometry_of, prepare, run

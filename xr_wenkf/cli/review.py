@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.analysis.assimilate import Outcome
+from xr_wenkf.analysis.algorithm import Outcome
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.containers import replaced
 from xr_wenkf.diagnostics.innovations import Columns, labelled, predictions

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.choice import recipe_for
 from xr_wenkf.analysis.local.coast import Coast
-from xr_wenkf.analysis.local.scheme import LocalScheme
-from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.local.solver import LocalScheme
+from xr_wenkf.analysis.planning.choice import recipe_for
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.covariance.auto import choose, lag_statistics
 from xr_wenkf.covariance.base import Covariance, Frame

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.assimilate import planned, settled
-from xr_wenkf.analysis.choice import scheme_for
+from xr_wenkf.analysis.algorithm import planned, settled
 from xr_wenkf.analysis.options import checked_options
+from xr_wenkf.analysis.planning.choice import scheme_for
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method

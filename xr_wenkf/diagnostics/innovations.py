@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Names, ObservationSets
-from xr_wenkf.analysis.assimilate import analyse
+from xr_wenkf.analysis.algorithm import analyse
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container

@@ -4,8 +4,8 @@ import math
 
 from dask.system import CPU_COUNT
 
-from xr_wenkf.analysis.assimilate import planned
-from xr_wenkf.analysis.local.domain import Domain
+from xr_wenkf.analysis.algorithm import planned
+from xr_wenkf.analysis.local.locator import Domain
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.reading import is_large

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.plan import Plan, cropped
-from xr_wenkf.analysis.problems import keys_of
+from xr_wenkf.analysis.planning.parts import keys_of
+from xr_wenkf.analysis.planning.plan import Plan, cropped
 from xr_wenkf.analysis.report import Key, Report
-from xr_wenkf.analysis.scheme import Weights, WeightsOn
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.solver import Weights, WeightsOn
 from xr_wenkf.analysis.update import Target, update
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.execution.reading import Gate, after

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field, taken
 from xr_wenkf.grids.levels import vertical_dim

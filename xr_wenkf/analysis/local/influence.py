@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from xr_wenkf.analysis.local.solve import System
+from xr_wenkf.analysis.local.nodes import System
 from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import separation

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.analysis.archive import Mixture
-from xr_wenkf.analysis.local.domain import Domain
+from xr_wenkf.analysis.local.locator import Domain
 from xr_wenkf.analysis.local.sample import Sample
 from xr_wenkf.analysis.windows import Window
+from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.local import LONGEST_SHIFT
 from xr_wenkf.execution.tasks import Lazy

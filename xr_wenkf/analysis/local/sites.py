@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.analysis.local.coast import Waters
-from xr_wenkf.analysis.local.domain import Domain
+from xr_wenkf.analysis.local.locator import Domain
 from xr_wenkf.grids.space import Space
 from xr_wenkf.kernels.algebra.etkf import Table, Tapers
 from xr_wenkf.kernels.arrays import Array, joined

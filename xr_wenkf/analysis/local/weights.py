@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.local.domain import Domain
-from xr_wenkf.analysis.local.solve import Solved, System
+from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.nodes import Solved, System
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.space import Embedding, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point

@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.variational.inverses import Solver
 from xr_wenkf.analysis.variational.network import Network
-from xr_wenkf.analysis.variational.solve import prepared
-from xr_wenkf.analysis.variational.solvers import Solver
+from xr_wenkf.analysis.variational.weights import prepared
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import centred_normal

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sites import Sites
+from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.algebra.holdout import holdout_errors
 from xr_wenkf.kernels.arrays import Array

@@ -7,12 +7,12 @@ from functools import cache
 
 import numpy as np
 
-from xr_wenkf.analysis.archive import Mixture
-from xr_wenkf.analysis.local.domain import Domain
+from xr_wenkf.analysis.local.locator import Domain
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sample import Scales
 from xr_wenkf.analysis.local.sites import Sites
-from xr_wenkf.analysis.local.trial import Trial
+from xr_wenkf.analysis.local.validation import Trial
+from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.departures import Departures

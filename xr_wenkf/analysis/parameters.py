@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.scheme import WeightsOn
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.solver import WeightsOn
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.kernels.arrays import joined

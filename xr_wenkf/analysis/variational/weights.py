@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.variational.inverses import Solver, observed_covariance, route, solver_for
 from xr_wenkf.analysis.variational.network import Network
-from xr_wenkf.analysis.variational.solvers import Solver, observed_covariance, route, solver_for
 from xr_wenkf.analysis.variational.term_by_term import TermByTerm
 from xr_wenkf.covariance.base import Covariance, Frame
 from xr_wenkf.covariance.prior import Prior, Projection, Stack

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.scheme import WeightsOn
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.solver import WeightsOn
 from xr_wenkf.analysis.variational.influence import influence
 from xr_wenkf.analysis.variational.network import Network, network_of
-from xr_wenkf.analysis.variational.solve import solve
+from xr_wenkf.analysis.variational.weights import solve
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.hybrid import Hybrid

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.archive import Mixture
-from xr_wenkf.analysis.own_grid import on_own_grid
+from xr_wenkf.analysis.planning.own_grid import on_own_grid
 from xr_wenkf.analysis.windows import Window
+from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.base import Frame, Reach
 from xr_wenkf.execution.reading import Gate, behind
 from xr_wenkf.execution.tasks import Lazy, Runner

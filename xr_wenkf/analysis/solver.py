@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.tasks import Lazy

@@ -7,15 +7,21 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.choice import Recipe, method_for, prepare_plan, recipe_for, scheme_for
+from xr_wenkf.analysis.estimate import Settings, settle
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.problems import Problem, separate
+from xr_wenkf.analysis.planning.choice import (
+    Recipe,
+    method_for,
+    prepare_plan,
+    recipe_for,
+    scheme_for,
+)
+from xr_wenkf.analysis.planning.parts import Problem, separate
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Key, Report
-from xr_wenkf.analysis.scheme import Scheme
-from xr_wenkf.analysis.settings import Settings, settle
-from xr_wenkf.analysis.staged import Stage, screened
+from xr_wenkf.analysis.solver import Scheme
+from xr_wenkf.analysis.working.ensemble import Stage, screened
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.pieces import Solution, gate_of, updated

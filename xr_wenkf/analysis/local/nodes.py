@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf import progress
+from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.local.coast import Coast
-from xr_wenkf.analysis.local.domain import Domain, Nodes
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
+from xr_wenkf.analysis.local.locator import Domain, Nodes
 from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
-from xr_wenkf.analysis.settings import Settings
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Layer, within
 from xr_wenkf.grids.space import Embedding

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis import archive, transforms
-from xr_wenkf.analysis.archive import Mixture
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Interval, Options
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.update import clip
+from xr_wenkf.analysis.working import archive, transforms
+from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.containers import replaced, with_new_values
 from xr_wenkf.execution.reading import Gate, held_back
 from xr_wenkf.execution.tasks import Lazy, Runner

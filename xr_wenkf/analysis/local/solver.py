@@ -8,18 +8,18 @@ from functools import cache, cached_property
 from typing import Any
 
 from xr_wenkf import progress
+from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.local.coast import Coast, wet_cells
-from xr_wenkf.analysis.local.domain import Domain
-from xr_wenkf.analysis.local.estimate import estimate
 from xr_wenkf.analysis.local.influence import influence
+from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.nodes import Solved, System, solve, system_of
 from xr_wenkf.analysis.local.probes import Probes
+from xr_wenkf.analysis.local.radii import estimate
 from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
 from xr_wenkf.analysis.local.sites import Sites
-from xr_wenkf.analysis.local.solve import Solved, System, solve, system_of
 from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
-from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.scheme import Weights, WeightsOn
-from xr_wenkf.analysis.settings import Settings
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.solver import Weights, WeightsOn
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.reading import is_large

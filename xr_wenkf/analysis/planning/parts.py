@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.prediction import predict
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.report import Key
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.execution.tasks import CHUNK_BYTES, Lazy

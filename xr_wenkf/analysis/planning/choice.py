@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from xr_wenkf.analysis.blend import Blend
-from xr_wenkf.analysis.gridless import Gridless
-from xr_wenkf.analysis.local.scheme import LocalScheme
+from xr_wenkf.analysis.local.solver import LocalScheme
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.plan import Plan
-from xr_wenkf.analysis.problems import Problem
-from xr_wenkf.analysis.scheme import Scheme
-from xr_wenkf.analysis.variational.scheme import Variational
+from xr_wenkf.analysis.parameters import Gridless
+from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.solver import Scheme
+from xr_wenkf.analysis.variational.solver import Variational
 from xr_wenkf.covariance.auto import TILED_REACH
 from xr_wenkf.covariance.base import Reach
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.analysis.local.coast import Coast, Waters
-from xr_wenkf.analysis.problems import Problem
+from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
