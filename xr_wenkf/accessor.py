@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     )
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
-    from xr_wenkf.grids.detection import Geometry
+    from xr_wenkf.grids.ensemble import Geometry
     from xr_wenkf.grids.interpolator import Interpolator
     from xr_wenkf.grids.layout import Layout
 
@@ -39,7 +39,7 @@ class Accessor(Generic[Container]):
         self._data: Container = data
 
     def _geometry(self) -> Geometry:
-        from xr_wenkf.grids.detection import Geometry
+        from xr_wenkf.grids.ensemble import Geometry
 
         return Geometry(as_dataset(self._data))
 
@@ -88,7 +88,7 @@ class Accessor(Generic[Container]):
         >>> runs.wenkf.label(member="run", periodic="x").wenkf.layout.member_dim
         'run'
         """
-        from xr_wenkf.grids.labels import labelled
+        from xr_wenkf.metadata.labels import labelled
 
         given = {"member": member, "x": x, "y": y, "z": z, "periodic": periodic, "mask": mask}
         return like(self._data, labelled(as_dataset(self._data), given))

@@ -15,8 +15,8 @@ from xr_wenkf.analysis.planning.choice import scheme_for
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
 from xr_wenkf.covariance.hybrid import Method
-from xr_wenkf.grids.detection import Geometry
-from xr_wenkf.grids.labels import read_labels
+from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.observations.placement import Placement, place_all
 from xr_wenkf.observations.sets import as_sets, described
 from xr_wenkf.version import __version__

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from tests.ensembles import globe, increment, plane, points, smooth
-from xr_wenkf.grids.labels import ATTRIBUTE
+from xr_wenkf.metadata.labels import ATTRIBUTE
 
 
 def rotated(names=("eta_rho", "xi_rho", "eta_u", "xi_u"), lon_u=True, size=14):

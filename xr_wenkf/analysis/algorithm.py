@@ -27,7 +27,7 @@ from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.pieces import Solution, gate_of, updated
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.observations.departures import Departures

@@ -13,9 +13,9 @@ from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.checks import checked_number, checked_update
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method, local_part, named_method
-from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.layout import Layout
 from xr_wenkf.kernels.statistics.anamorphosis import KINDS
+from xr_wenkf.metadata.labels import as_names
 
 Interval = tuple[float, float]
 

@@ -8,7 +8,7 @@ import numpy as np
 from xr_wenkf.aliases import Lengths, PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis, checked_update
 from xr_wenkf.covariance.base import Choice, Frame
-from xr_wenkf.grids.space import length_and_units
+from xr_wenkf.grids.distances import length_and_units
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.statistics.shifts import Steps
 

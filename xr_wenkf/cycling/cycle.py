@@ -12,9 +12,9 @@ from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.analysis.report import Key
 from xr_wenkf.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.containers import Container, as_dataset, like
-from xr_wenkf.grids.dates import calendar_of, seconds
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.labels import read_labels, with_labels
+from xr_wenkf.metadata.dates import calendar_of, seconds
+from xr_wenkf.metadata.labels import read_labels, with_labels
 from xr_wenkf.observations.windows import valid_time
 
 

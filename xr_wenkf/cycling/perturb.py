@@ -14,12 +14,12 @@ from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
-from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, is_counted
+from xr_wenkf.grids.ensemble import MOST_MEMBERS, Geometry, is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.wavelets.linear import LineMap, separable
+from xr_wenkf.metadata.units import conversion
 
 MEMBER = "member"
 KM_IN_A_DEGREE = np.radians(EARTH_RADIUS_KM)

@@ -17,13 +17,13 @@ from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.grids.axes import Axis, index_axis
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import declared_fills, taken
-from xr_wenkf.grids.labels import stored_json
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.wavelets.bases import AxisBasis, axis_basis
 from xr_wenkf.kernels.wavelets.linear import separable_in_batches
+from xr_wenkf.metadata.labels import stored_json
 
 ATTRIBUTE = "wenkf_transform"
 VERSION = 1

@@ -7,7 +7,7 @@ from xr_wenkf.aliases import ErrorStd, ObservationSets
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container, as_dataset
 from xr_wenkf.diagnostics.innovations import DIM, table_of
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.observations.placement import moved_to
 
 

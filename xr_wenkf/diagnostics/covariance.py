@@ -22,13 +22,13 @@ from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.diagnostics.localized import LocalPair
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
-from xr_wenkf.grids.roles import role_of_name
-from xr_wenkf.grids.units import product_units
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.metadata.roles import role_of_name
+from xr_wenkf.metadata.units import product_units
 from xr_wenkf.observations.departures import Departures
 from xr_wenkf.observations.placement import Placement, place
 from xr_wenkf.observations.sets import Observations

@@ -9,10 +9,10 @@ from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.sites import Search
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.distances import Embedding, Space, embedding
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.grids.space import Embedding, Space, embedding
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.statistics.shifts import shares, shifted
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn

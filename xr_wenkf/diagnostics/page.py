@@ -11,7 +11,7 @@ import xarray as xr
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.observations.status import STATUS_NAMES
 

@@ -12,12 +12,12 @@ from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.covariance import covariance
 from xr_wenkf.diagnostics.innovations import innovations
 from xr_wenkf.diagnostics.spectrum import variance_by_scale
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.pairs import surface_of
 from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.roles import AXIS_OF, role_of
+from xr_wenkf.grids.regridding import surface_of
+from xr_wenkf.metadata.roles import AXIS_OF, role_of
 
 
 def require_matplotlib() -> None:

@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.interpolator import Interpolator
-from xr_wenkf.grids.raster import raster_of
+from xr_wenkf.grids.regridding import raster_of
 from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION
 
 

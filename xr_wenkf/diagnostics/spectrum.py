@@ -7,14 +7,14 @@ import xarray as xr
 
 from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.execution.tasks import chunked_like, in_whole_planes
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, as_planes
-from xr_wenkf.grids.units import conversion, product_units
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.wavelets.bases import Basis, checked_basis, most_levels
 from xr_wenkf.kernels.wavelets.smoothing import filled
+from xr_wenkf.metadata.units import conversion, product_units
 
 
 def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Dataset:

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.report import counted
-from xr_wenkf.conventions.known import quantity_of
 from xr_wenkf.diagnostics.innovations import input_order
 from xr_wenkf.grids.layout import as_text
-from xr_wenkf.grids.roles import VERTICAL, role_of
+from xr_wenkf.metadata.roles import VERTICAL, role_of
+from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.quality import flagged, flags_of, is_flag
 from xr_wenkf.observations.sets import PREDICTS

@@ -14,10 +14,10 @@ from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.innovations import predictions_of
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.labels import as_names
 from xr_wenkf.grids.planes import missing
+from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.status import Status
 

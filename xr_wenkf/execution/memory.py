@@ -10,7 +10,7 @@ from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import CHUNK_BYTES
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.observations.placement import Placement
 
 _LIBRARIES = 3e8

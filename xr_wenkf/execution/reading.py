@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from xr_wenkf.containers import replaced
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import levels_along, vertical_dim
 from xr_wenkf.kernels.arrays import Array

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.axes import Axis
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.masks import is_labelled
 from xr_wenkf.grids.planes import Metadata
-from xr_wenkf.grids.roles import is_intermittent, is_never_zero, marks_land
 from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.metadata.masks import is_labelled
+from xr_wenkf.metadata.roles import is_intermittent, is_never_zero, marks_land
 
 Data = Any  # a NumPy or a dask array
 

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field, taken
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.pairs import surface_of, transfer_between
 from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.regridding import surface_of, transfer_between
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT
 from xr_wenkf.kernels.geometry.transfer import Factor, Transfer

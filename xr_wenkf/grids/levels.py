@@ -5,12 +5,12 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xr_wenkf.conventions.base import PRESSURE
-from xr_wenkf.conventions.known import quantity_of
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.roles import VERTICAL
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.roles import VERTICAL
+from xr_wenkf.models.base import PRESSURE
+from xr_wenkf.models.known import quantity_of
 
 # Coordinates that fall away from the ground. All others grow in size away from the surface.
 _LIKE_PRESSURE = re.compile(r"atmosphere_(hybrid_)?sigma_(pressure_)?coordinate|.*hybrid.*sigma.*")

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from xr_wenkf.conventions.base import Connectivity
-from xr_wenkf.conventions.known import CONVENTIONS
 from xr_wenkf.grids.axes import Axis, plausible_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
-from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name
-from xr_wenkf.grids.units import in_degrees
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
+from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name
+from xr_wenkf.metadata.units import in_degrees
+from xr_wenkf.models.base import Connectivity
+from xr_wenkf.models.known import CONVENTIONS
 
 if TYPE_CHECKING:
-    from xr_wenkf.grids.detection import Geometry
+    from xr_wenkf.grids.ensemble import Geometry
 
 _KEPT: dict[str, Mesh] = {}  # so that every cycle finds its triangles made
 _MOST_KEPT = 8

@@ -6,8 +6,8 @@ import numpy as np
 
 from xr_wenkf.grids.axes import Axis, plausible_longitude
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.units import conversion
 
 
 class Projection:

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import xarray as xr
 
-from xr_wenkf.conventions.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE
-from xr_wenkf.conventions.cf import is_parametric
-from xr_wenkf.conventions.known import CONVENTIONS, quantity_of
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_along
-from xr_wenkf.grids.roles import VERTICAL, role_of
-from xr_wenkf.grids.units import conversion
+from xr_wenkf.metadata.roles import VERTICAL, role_of
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE
+from xr_wenkf.models.cf import is_parametric
+from xr_wenkf.models.known import CONVENTIONS, quantity_of
 
 
 @dataclass(frozen=True)

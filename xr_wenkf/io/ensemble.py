@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import PACKING, unpack
-from xr_wenkf.grids.detection import MOST_MEMBERS, Geometry, member_dimension
-from xr_wenkf.grids.roles import role_of
+from xr_wenkf.grids.ensemble import MOST_MEMBERS, Geometry, member_dimension
 from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
 from xr_wenkf.io.stacked import stacked
 from xr_wenkf.io.static import with_grid
 from xr_wenkf.io.storage import CACHED, cached_bytes
 from xr_wenkf.io.tiled import TILE, by_state, open_state
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.roles import role_of
 
 FILE_COORDINATE = "member_file"
 AS_READ = "wenkf_as_read"  # in an encoding: the name of the dask array while it is unchanged

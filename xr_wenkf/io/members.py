@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.execution.computing import compute
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, SOURCES, same_positions
 from xr_wenkf.io.files import open_file, require_zarr

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from xr_wenkf.grids.detection import Geometry
-from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name
+from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name
 
 
 def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:

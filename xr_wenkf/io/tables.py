@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.dates import are_dates, parse_dates
-from xr_wenkf.grids.roles import role_of_name
 from xr_wenkf.io.numbers import decimal_marks, is_gap, readings
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.dates import are_dates, parse_dates
+from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.observations.frames import name_and_units
 
 _SEPARATORS = (",", ";", "\t", "|", " ")

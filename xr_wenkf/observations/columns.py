@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.conventions.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
 from xr_wenkf.grids.axes import snapped
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.grids.pairs import places, share_cells
 from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.regridding import places, share_cells
 from xr_wenkf.grids.true_levels import Levels
-from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
 from xr_wenkf.observations.coordinates import Coordinates
 
 DRY = -1.0  # the position of an observation in a column that has no levels

@@ -6,15 +6,15 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.conventions.base import ELEVATION
-from xr_wenkf.grids.detection import Geometry, member_dimension
+from xr_wenkf.grids.ensemble import Geometry, member_dimension
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.roles import AXIS_OF
 from xr_wenkf.grids.true_levels import levels_of
-from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.roles import AXIS_OF
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.base import ELEVATION
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.errors import aligned
 from xr_wenkf.observations.matching import matches, vertical_coordinates

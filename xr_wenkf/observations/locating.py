@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.grids.pairs import extent
-from xr_wenkf.grids.roles import AXIS_OF
+from xr_wenkf.grids.regridding import extent
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import mixed
+from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.observations.columns import DRY
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.equivalents import has_place, levels_met

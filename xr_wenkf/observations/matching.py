@@ -6,7 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.grids.true_levels import Levels
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.roles import VERTICAL
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
     DEPTH,
@@ -16,11 +20,7 @@ from xr_wenkf.conventions.base import (
     PRESSURE,
     SEA_PRESSURE,
 )
-from xr_wenkf.conventions.known import quantity_of
-from xr_wenkf.grids.roles import VERTICAL
-from xr_wenkf.grids.true_levels import Levels
-from xr_wenkf.grids.units import conversion
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.coordinates import Coordinates
 
 # For each quantity of the observations, those of the model that it can meet, the best first.

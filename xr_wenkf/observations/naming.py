@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import UNNAMED
-from xr_wenkf.conventions.base import Derived
-from xr_wenkf.conventions.known import CONVENTIONS, standard_name_of
-from xr_wenkf.grids.vectors import earth_relative
+from xr_wenkf.models.base import Derived
+from xr_wenkf.models.known import CONVENTIONS, standard_name_of
 from xr_wenkf.observations.sets import Observations
+from xr_wenkf.observations.vectors import earth_relative
 
 # What else can serve for a quantity, the best first.
 _SERVED_BY = {

@@ -10,12 +10,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, ObservationSets
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, declared_fills
-from xr_wenkf.grids.units import conversion
-from xr_wenkf.grids.vectors import grid_angle, grid_vectors
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.equivalents import as_rows, locating_field
 from xr_wenkf.observations.errors import stated_errors
@@ -26,6 +25,7 @@ from xr_wenkf.observations.sets import as_sets, check_error_std
 from xr_wenkf.observations.sources import sources_of
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import Observed, split
+from xr_wenkf.observations.vectors import grid_angle, grid_vectors
 
 MOST_OBSERVATIONS = 10**9
 _TURNED = 0.035  # radians: two degrees

@@ -11,7 +11,7 @@ import xarray as xr
 from xr_wenkf.aliases import Quality
 from xr_wenkf.containers import valid_limits
 from xr_wenkf.grids.fields import Data
-from xr_wenkf.grids.labels import as_names
+from xr_wenkf.metadata.labels import as_names
 
 # A reader states a product's rule with one of these attributes on the flag variable.
 ACCEPTED, BELOW = "accepted_values", "accepted_below"

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.labels import with_labels
+from xr_wenkf.metadata.labels import with_labels
 from xr_wenkf.observations.equivalents import are_equivalents
 from xr_wenkf.observations.tables import Observed
 

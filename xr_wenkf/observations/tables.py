@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_wenkf.conventions.base import LEVEL
-from xr_wenkf.conventions.known import quantity_of
-from xr_wenkf.grids.dates import looks_like_dates
-from xr_wenkf.grids.detection import member_dimension
+from xr_wenkf.grids.ensemble import member_dimension
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.dates import looks_like_dates
+from xr_wenkf.metadata.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
+from xr_wenkf.models.base import LEVEL
+from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.frames import from_frame, unpacked
 from xr_wenkf.observations.naming import Counterpart, counterpart, fields_of, no_match
 from xr_wenkf.observations.products import as_plain

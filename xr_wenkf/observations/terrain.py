@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from xr_wenkf.conventions.base import ELEVATION
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.true_levels import terrain_of
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.models.base import ELEVATION
 from xr_wenkf.observations.columns import at_rows
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.matching import vertical_coordinates

@@ -7,7 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.levels import levels_along, vertical_dim
+from xr_wenkf.grids.true_levels import Levels, levels_of
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
     DEPTH,
@@ -15,12 +20,7 @@ from xr_wenkf.conventions.base import (
     HEIGHT,
     SEA_PRESSURE,
 )
-from xr_wenkf.conventions.known import standard_name_of
-from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.levels import levels_along, vertical_dim
-from xr_wenkf.grids.true_levels import Levels, levels_of
-from xr_wenkf.grids.units import conversion
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.models.known import standard_name_of
 from xr_wenkf.observations.columns import index_in_columns
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.matching import Match, matches, vertical_coordinates

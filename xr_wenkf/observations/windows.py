@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_wenkf.grids.dates import calendar_of, dates_of, looks_like_dates, seconds
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.roles import role_of
-from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.dates import calendar_of, dates_of, looks_like_dates, seconds
+from xr_wenkf.metadata.roles import role_of
+from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.coordinates import Coordinates
 from xr_wenkf.observations.sets import Observations, window_seconds
 

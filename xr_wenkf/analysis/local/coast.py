@@ -7,11 +7,10 @@ from scipy import sparse
 
 from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.distances import Embedding, Space, wet_links
 from xr_wenkf.grids.fields import Data, Field, taken
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Metadata, as_planes
-from xr_wenkf.grids.seams import wet_links
-from xr_wenkf.grids.space import Embedding, Space
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import separation, tree_of

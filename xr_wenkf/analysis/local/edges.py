@@ -5,7 +5,7 @@ Such a covariance stops at a pole or a fold, and does not stop at land.
 
 import numpy as np
 
-from xr_wenkf.grids.space import Embedding, Space
+from xr_wenkf.grids.distances import Embedding, Space
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import tree_of
 

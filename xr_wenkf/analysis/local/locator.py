@@ -10,10 +10,10 @@ from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.distances import Embedding, Space, embedding, is_placed
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
-from xr_wenkf.grids.space import Embedding, Space, embedding, is_placed
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import mesh_of

@@ -13,7 +13,7 @@ from xr_wenkf.analysis.local.locator import Domain, Nodes
 from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Layer, within
-from xr_wenkf.grids.space import Embedding
+from xr_wenkf.grids.distances import Embedding
 from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.arrays import Array

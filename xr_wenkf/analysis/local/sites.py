@@ -8,7 +8,7 @@ from scipy import sparse
 
 from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.locator import Domain
-from xr_wenkf.grids.space import Space
+from xr_wenkf.grids.distances import Space
 from xr_wenkf.kernels.algebra.etkf import Table, Tapers
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.dense import padded

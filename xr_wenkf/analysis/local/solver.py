@@ -26,8 +26,8 @@ from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.grids.distances import embedding
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.space import embedding
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.departures import Departures
 

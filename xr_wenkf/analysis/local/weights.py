@@ -11,7 +11,7 @@ from scipy import sparse
 from xr_wenkf.analysis.local.locator import Domain
 from xr_wenkf.analysis.local.nodes import Solved, System
 from xr_wenkf.covariance.prior import Stack
-from xr_wenkf.grids.space import Embedding, is_placed
+from xr_wenkf.grids.distances import Embedding, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.statistics.shifts import Steps, shifted

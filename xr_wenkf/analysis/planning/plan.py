@@ -18,9 +18,8 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.execution.tiles import Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.grids.pairs import transfer_between
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.grids.raster import onto_raster, raster_of
+from xr_wenkf.grids.regridding import onto_raster, raster_of, transfer_between
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import Placement

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.execution.tasks import Lazy, Runner, in_whole_planes
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.units import conversion
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.units import conversion
 
 _PLANES = 4
 _LAGS = (1, 2, 4, 8)

@@ -17,7 +17,7 @@ from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.containers import replaced, with_new_values
 from xr_wenkf.execution.reading import Gate, held_back
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array

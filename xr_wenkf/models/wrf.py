@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.models.base import (
     ALTITUDE,
     LEVEL,
     PRESSURE,
@@ -14,7 +14,7 @@ from xr_wenkf.conventions.base import (
     TrueLevels,
     between_faces,
 )
-from xr_wenkf.conventions.cf import STAGGER
+from xr_wenkf.models.cf import STAGGER
 
 _GRAVITY, _BASE_THETA, _KAPPA = 9.81, 300.0, 2 / 7  # the model's own constants
 _MASS, _FACES = "bottom_top", "bottom_top_stag"

@@ -1,7 +1,7 @@
 """POP and CICE, whose depths are in centimetres."""
 
-from xr_wenkf.conventions.base import DEPTH, Convention
-from xr_wenkf.conventions.cf import STAGGER
+from xr_wenkf.models.base import DEPTH, Convention
+from xr_wenkf.models.cf import STAGGER
 
 POP = Convention(
     names={

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from xr_wenkf.conventions.base import GRAVITY, LEVEL, Convention, State, TrueLevels
-from xr_wenkf.conventions.cf import parametric
+from xr_wenkf.models.base import GRAVITY, LEVEL, Convention, State, TrueLevels
+from xr_wenkf.models.cf import parametric
 
 _HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 _TERMS = {"lev": ("hyam", "hybm"), "ilev": ("hyai", "hybi")}

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.conventions.base import Derived
-from xr_wenkf.conventions.known import CONVENTIONS
 from xr_wenkf.grids.curvilinear import wrapped
-from xr_wenkf.grids.detection import Geometry
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.pairs import places, share_cells
 from xr_wenkf.grids.projections import Projection
+from xr_wenkf.grids.regridding import places, share_cells
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.models.base import Derived
+from xr_wenkf.models.known import CONVENTIONS
 
 _ALONG_GRID = {
     "x_wind": "y_wind",

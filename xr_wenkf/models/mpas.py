@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.models.base import (
     ALTITUDE,
     LEVEL,
     Connectivity,

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.grids.roles import is_mask
+from xr_wenkf.metadata.roles import is_mask
 
 
 def is_labelled(labels: dict[str, Any], mask: Hashable) -> bool:

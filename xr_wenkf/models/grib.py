@@ -5,7 +5,7 @@ from functools import partial
 
 import xarray as xr
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
     DEPTH,

@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from xr_wenkf.checks import checked_number
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian
-from xr_wenkf.grids.detection import is_counted
+from xr_wenkf.grids.ensemble import is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.pairs import places, surface_of
-from xr_wenkf.grids.seams import seams
-from xr_wenkf.grids.units import conversion
+from xr_wenkf.grids.regridding import places, surface_of
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.metadata.units import conversion
 
 _COPIES = 8  # of a field, along an axis that it lacks
+_NEAR = 3.5  # rows, within which the two sides of a seam meet
 
 
 def length_and_units(option: str, text: str) -> tuple[float, str]:
@@ -227,3 +228,45 @@ def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
 
 def _closed(axis: Axis, values: Array, period: float | None) -> Array:
     return np.append(values, values[0] + period) if axis.period and period else values
+
+
+def seams(points: Array, lines: Lines) -> Array:
+    """The pairs (2, pair) of cells in a first or last row that face each other.
+
+    That is so about a pole, and along the fold of a tripolar grid. `points` (row, x, component)
+    are those of the first two rows and of the last two.
+    """
+    (rows, _), (size, periodic) = lines
+    found, column = [np.zeros((2, 0), int)], np.arange(size)
+    for row, inner in ((0, 1), (-1, -2)) if periodic else ():
+        step = np.nanmedian(np.linalg.norm(points[row] - points[inner], axis=-1))
+        for partner in ((column + size // 2) % size, column[::-1]):
+            if (
+                np.nanmedian(np.linalg.norm(points[row] - points[row, partner], axis=-1))
+                < _NEAR * step
+            ):
+                found.append(row % rows * size + np.stack([column, partner]))
+                break
+    return np.hstack(found)
+
+
+def wet_links(wet: Array, lines: Lines, across: Array) -> tuple[sparse.csr_array, Array]:
+    """The links between wet cells and their eight neighbours, and which cells lie beside land.
+
+    A diagonal link needs a wet cell beside it, so that a thin wall holds.
+    """
+    index = np.arange(wet.size).reshape(wet.shape)
+    for axis, line in enumerate(lines):
+        widths = [(1, 1) if other == axis else (0, 0) for other in range(2)]
+        index = np.pad(index, widths, "wrap" if line.periodic else "edge")
+    here, flat = index[1:-1, 1:-1], wet.ravel()
+    pairs, shore = [across[:, flat[across].all(0)]], np.zeros(wet.shape, bool)
+    for down, right in ((1, 2), (2, 1), (2, 2), (2, 0), (1, 0), (0, 1)):
+        rows, columns = slice(down, down + wet.shape[0]), slice(right, right + wet.shape[1])
+        there = index[rows, columns]
+        shore |= wet & ~flat[there]
+        free = wet & flat[there] & (flat[index[rows, 1:-1]] | flat[index[1:-1, columns]])
+        pairs += [np.stack([here[free], there[free]])] if 2 in (down, right) else []
+    first, second = np.hstack(pairs)
+    links = sparse.csr_array((np.ones(len(first), bool), (first, second)), (wet.size, wet.size))
+    return links + links.T, shore.ravel()

@@ -1,6 +1,6 @@
 """Models on triangles or on a cube, which need only their names to be known."""
 
-from xr_wenkf.conventions.base import LEVEL, Connectivity, Convention
+from xr_wenkf.models.base import LEVEL, Connectivity, Convention
 
 ICON = Convention(
     names={"longitude": "[cev]lon", "latitude": "[cev]lat"},

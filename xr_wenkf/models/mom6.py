@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from xr_wenkf.conventions.base import DEPTH, LEVEL, Convention, State, TrueLevels, layer_centres
-from xr_wenkf.conventions.cf import STAGGER
+from xr_wenkf.models.base import DEPTH, LEVEL, Convention, State, TrueLevels, layer_centres
+from xr_wenkf.models.cf import STAGGER
 
 # These count depth as positive, even where a restart file says that up is.
 LAYERS = r"layer|interface|z_?[li]"

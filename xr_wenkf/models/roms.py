@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xr_wenkf.conventions.base import LEVEL, Convention, State, TrueLevels
-from xr_wenkf.conventions.cf import STAGGER, parametric
+from xr_wenkf.models.base import LEVEL, Convention, State, TrueLevels
+from xr_wenkf.models.cf import STAGGER, parametric
 
 
 def _true_levels(state: State) -> Iterator[TrueLevels]:

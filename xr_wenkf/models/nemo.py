@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from xr_wenkf.conventions.base import DEPTH, Convention, State, TrueLevels, layer_centres
-from xr_wenkf.conventions.cf import STAGGER
+from xr_wenkf.models.base import DEPTH, Convention, State, TrueLevels, layer_centres
+from xr_wenkf.models.cf import STAGGER
 
 
 def _true_levels(state: State) -> Iterator[TrueLevels]:

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any
 
-from xr_wenkf.conventions import cam, cf, grib, meshes, mom6, mpas, nemo, pop, roms, wrf
-from xr_wenkf.conventions.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
+from xr_wenkf.models import cam, cf, grib, meshes, mom6, mpas, nemo, pop, roms, wrf
+from xr_wenkf.models.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
 
 CONVENTIONS = (
     *(cf.CF, wrf.WRF, cam.CAM, roms.ROMS, mom6.MOM6, nemo.NEMO, pop.POP, grib.GRIB),

@@ -10,12 +10,12 @@ import xarray as xr
 
 from xr_wenkf.grids.axes import Axis, coordinate_axis, index_axis
 from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrapped
-from xr_wenkf.grids.labels import read_labels
 from xr_wenkf.grids.layout import Grid, Layout
-from xr_wenkf.grids.masks import mask_name, mask_names
 from xr_wenkf.grids.meshes import Meshes, NoGridError
-from xr_wenkf.grids.roles import AXIS_OF, VERTICAL, role_of, role_of_name, stated_role
-from xr_wenkf.grids.units import in_degrees
+from xr_wenkf.metadata.labels import read_labels
+from xr_wenkf.metadata.masks import mask_name, mask_names
+from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name, stated_role
+from xr_wenkf.metadata.units import in_degrees
 
 MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from functools import cache
 from typing import Any
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
     DEPTH,
@@ -15,8 +15,8 @@ from xr_wenkf.conventions.base import (
     PRESSURE,
     SEA_PRESSURE,
 )
-from xr_wenkf.conventions.cf import QUANTITIES
-from xr_wenkf.conventions.known import meaning_of_name, quantity_of, standard_name_of
+from xr_wenkf.models.cf import QUANTITIES
+from xr_wenkf.models.known import meaning_of_name, quantity_of, standard_name_of
 
 VERTICAL = frozenset({"pressure", "height", "depth", "level"})
 AXIS_OF = {"longitude": "x", "x": "x", "latitude": "y", "y": "y"}

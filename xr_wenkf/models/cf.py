@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.conventions.base import (
+from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
     DEPTH,

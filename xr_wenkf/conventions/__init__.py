@@ -1,1 +1,0 @@
-"""What each model and format calls things, and how its true levels follow from what it stores."""

@@ -1,0 +1,1 @@
+"""What names and attributes mean: roles of coordinates, labels, masks, dates and units."""
