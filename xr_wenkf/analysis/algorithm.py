@@ -30,7 +30,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 from xr_wenkf.observations.placement import Placement, moved_to, require_errors
 
 

@@ -12,7 +12,7 @@ from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.observations.departures import Departures, perturbations, used
+from xr_wenkf.observations.innovations import Departures, perturbations, used
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 
 # Over N^1.5, the least adaptive inflation of a local analysis. Sampling error takes spread in

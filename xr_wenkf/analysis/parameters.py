@@ -10,7 +10,7 @@ from xr_wenkf.analysis.solver import WeightsOn
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.kernels.arrays import joined
-from xr_wenkf.observations.departures import Departures, used
+from xr_wenkf.observations.innovations import Departures, used
 
 
 class Gridless:

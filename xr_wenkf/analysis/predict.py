@@ -12,7 +12,7 @@ from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.shifts import shifted
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 from xr_wenkf.observations.status import Status
 
 

@@ -13,7 +13,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 
 
 class Weights(Protocol):

@@ -10,7 +10,7 @@ from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT, Stencil
 from xr_wenkf.kernels.geometry.transfer import Transfer
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 from xr_wenkf.observations.status import Status
 
 

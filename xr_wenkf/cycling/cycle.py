@@ -15,7 +15,7 @@ from xr_wenkf.containers import Container, as_dataset, like
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
 from xr_wenkf.metadata.labels import read_labels, with_labels
-from xr_wenkf.observations.windows import valid_time
+from xr_wenkf.observations.locating.times import valid_time
 
 
 def cycle(

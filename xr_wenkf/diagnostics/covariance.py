@@ -29,7 +29,7 @@ from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.metadata.units import product_units
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 from xr_wenkf.observations.placement import Placement, place
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.status import STATUS_NAMES, Status

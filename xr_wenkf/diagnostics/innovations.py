@@ -16,8 +16,8 @@ from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.coordinates import Coordinates
-from xr_wenkf.observations.departures import Departures, screen
+from xr_wenkf.observations.innovations import Departures, screen
+from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.status import STATUS_NAMES
 

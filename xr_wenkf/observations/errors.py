@@ -9,7 +9,7 @@ import xarray as xr
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.tables import Observed
 
 MOST_DENSE_OBSERVATIONS = 10_000

@@ -15,14 +15,13 @@ from xr_wenkf.grids.fields import Data, Field, declared_fills
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.coordinates import Coordinates
-from xr_wenkf.observations.equivalents import as_rows, locating_field
 from xr_wenkf.observations.errors import stated_errors
-from xr_wenkf.observations.locating import Cycle, locate
+from xr_wenkf.observations.locating.coordinates import Coordinates
+from xr_wenkf.observations.locating.location import Cycle, locate, locating_field
 from xr_wenkf.observations.naming import warn_of_another_quantity
+from xr_wenkf.observations.operators import as_rows, sources_of
 from xr_wenkf.observations.quality import flagged, without_invalid
 from xr_wenkf.observations.sets import as_sets, check_error_std
-from xr_wenkf.observations.sources import sources_of
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import Observed, split
 from xr_wenkf.observations.vectors import grid_angle, grid_vectors

@@ -8,7 +8,7 @@ from xr_wenkf.grids.axes import snapped
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.statistics.noise import mixed
-from xr_wenkf.observations.departures import Departures, screen
+from xr_wenkf.observations.innovations import Departures, screen
 from xr_wenkf.observations.status import Status
 
 CORRELATION = 0.2  # between the errors of any two rows in a cell

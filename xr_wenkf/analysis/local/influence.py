@@ -9,7 +9,7 @@ from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import separation
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
-from xr_wenkf.observations.departures import Departures, used
+from xr_wenkf.observations.innovations import Departures, used
 
 _SAMPLED_ROWS = 400  # of each set
 _VALUES_AT_ONCE = 2**22

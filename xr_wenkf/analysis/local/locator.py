@@ -20,7 +20,7 @@ from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import nearest, thinned
 from xr_wenkf.kernels.geometry.nodes import interpolation
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 
 _SPACING, _FEW_POINTS = 0.125, 5000
 _NODE_REACH = 2.5  # spacings, within which a node is looked for by water

@@ -16,7 +16,7 @@ from xr_wenkf.kernels.geometry.mesh import Mesh, mesh_of
 from xr_wenkf.kernels.geometry.neighbours import nearest, tree_of
 from xr_wenkf.kernels.statistics.noise import mixed
 from xr_wenkf.kernels.statistics.shifts import shifted
-from xr_wenkf.observations.departures import Departures, used
+from xr_wenkf.observations.innovations import Departures, used
 
 _TRIALS = 1600  # points times members, and half as many again without shifts
 _MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care

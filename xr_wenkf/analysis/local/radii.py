@@ -15,7 +15,7 @@ from xr_wenkf.analysis.local.validation import Trial
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 
 _FEWEST_SITES = 8
 _RADIUS_STEP, _VERTICAL_STEP, _ODDS_STEP = 1.4, 2.0, 2.5

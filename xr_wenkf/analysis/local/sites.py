@@ -15,7 +15,7 @@ from xr_wenkf.kernels.dense import padded
 from xr_wenkf.kernels.geometry.neighbours import Boxes
 from xr_wenkf.kernels.threads import in_runs
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 from xr_wenkf.observations.status import Status
 
 _ROWS_AT_ONCE = 4096

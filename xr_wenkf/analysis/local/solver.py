@@ -29,7 +29,7 @@ from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.distances import embedding
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256

@@ -18,7 +18,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import centred_normal
 from xr_wenkf.kernels.statistics.shifts import shares
 from xr_wenkf.kernels.threads import in_runs
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 
 _DRAWS = 6
 _MOST_SIGNAL = 30.0  # spread over error: more exact observations call for no other radius

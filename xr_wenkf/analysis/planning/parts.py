@@ -18,8 +18,7 @@ from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.observations.departures import Departures
-from xr_wenkf.observations.equivalents import anomalies_of
+from xr_wenkf.observations.innovations import Departures, anomalies_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.superobs import with_superobs

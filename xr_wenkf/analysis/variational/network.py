@@ -10,8 +10,8 @@ from xr_wenkf.covariance.prior import Stack, plane_slices
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.observations.departures import Departures, perturbations
 from xr_wenkf.observations.errors import Errors
+from xr_wenkf.observations.innovations import Departures, perturbations
 
 _ON_A_NODE = 0.75  # the mean share of H in one corner
 

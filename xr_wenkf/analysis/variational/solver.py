@@ -20,7 +20,7 @@ from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.kernels.arrays import Lines, joined
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 
 
 class Variational:

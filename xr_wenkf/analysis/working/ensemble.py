@@ -22,7 +22,7 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
-from xr_wenkf.observations.departures import Departures, screen
+from xr_wenkf.observations.innovations import Departures, screen
 from xr_wenkf.observations.placement import Placement, moved_to
 from xr_wenkf.observations.superobs import with_superobs
 

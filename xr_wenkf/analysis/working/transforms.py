@@ -12,7 +12,7 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import Metadata, missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fitted
-from xr_wenkf.observations.departures import Departures
+from xr_wenkf.observations.innovations import Departures
 from xr_wenkf.observations.status import Status
 
 _SAMPLE = 200_000

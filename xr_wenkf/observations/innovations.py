@@ -172,3 +172,14 @@ def _mark_duplicates(sets: Sequence[Departures]) -> None:
         part = slice(start, start := start + len(at))
         rows.identity[at] = identity[part]
         rows.status[at[repeated[part]]] = Status.duplicate
+
+
+def anomalies_of(predicted: Array) -> tuple[Array, Array, Array]:
+    """The mean, unit and anomalies of `Departures`. A gap in any member gives a NaN mean."""
+    whole = ~missing(predicted.astype(float)).any(0)
+    values = np.where(whole, predicted, 0).astype(float)
+    mean = values.mean(0)
+    unit = values.std(0, ddof=1) * (values != values[0]).any(0)
+    anomalies = (values - mean) / np.where(unit > 0, unit * np.sqrt(len(values) - 1), np.inf)
+    dtype = np.promote_types(predicted.dtype, np.float32)
+    return np.where(whole, mean, np.nan), unit, anomalies.astype(dtype)

@@ -14,7 +14,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import calendar_of, dates_of, looks_like_dates, seconds
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.sets import Observations, window_seconds
 
 _LONE_WINDOW = 86400.0  # seconds, around a single time that has no bounds

@@ -16,7 +16,7 @@ from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
-from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.locating.coordinates import Coordinates
 
 DRY = -1.0  # the position of an observation in a column that has no levels
 # How near a row must be to a single level: a share of the level's value, or else this many metres.

@@ -10,7 +10,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import Projection, on_turn_of
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
-from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.locating.coordinates import Coordinates
 
 _GEOGRAPHIC = {"x": "longitude", "y": "latitude"}
 Positions = dict[Hashable, Array]

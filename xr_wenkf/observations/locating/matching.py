@@ -21,7 +21,7 @@ from xr_wenkf.models.base import (
     SEA_PRESSURE,
 )
 from xr_wenkf.models.known import quantity_of
-from xr_wenkf.observations.coordinates import Coordinates
+from xr_wenkf.observations.locating.coordinates import Coordinates
 
 # For each quantity of the observations, those of the model that it can meet, the best first.
 _MEETS = {

@@ -10,9 +10,9 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.true_levels import terrain_of
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.models.base import ELEVATION
-from xr_wenkf.observations.columns import at_rows
-from xr_wenkf.observations.coordinates import Coordinates
-from xr_wenkf.observations.matching import vertical_coordinates
+from xr_wenkf.observations.locating.columns import at_rows
+from xr_wenkf.observations.locating.coordinates import Coordinates
+from xr_wenkf.observations.locating.matching import vertical_coordinates
 
 FARTHEST_METRES = 300  # 2 K of temperature, and 35 hPa
 _REDUCED = re.compile(r"sea_level|msl|^p?slp$|^psl$")

@@ -21,9 +21,9 @@ from xr_wenkf.models.base import (
     SEA_PRESSURE,
 )
 from xr_wenkf.models.known import standard_name_of
-from xr_wenkf.observations.columns import index_in_columns
-from xr_wenkf.observations.coordinates import Coordinates
-from xr_wenkf.observations.matching import Match, matches, vertical_coordinates
+from xr_wenkf.observations.locating.columns import index_in_columns
+from xr_wenkf.observations.locating.coordinates import Coordinates
+from xr_wenkf.observations.locating.matching import Match, matches, vertical_coordinates
 
 _SCREEN_LEVEL = 10.0  # metres: at or below it, a field describes the surface
 _SEA_SURFACE = Levels("the surface", DEPTH, None, "m", lambda: xr.Variable((), 5.0), False)

@@ -1,25 +1,35 @@
 """Where each observation lies in a field: in time, on the grid and among the levels."""
 
+import warnings
 import zlib
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.regridding import extent
+from xr_wenkf.grids.true_levels import levels_of
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import mixed
 from xr_wenkf.metadata.roles import AXIS_OF
-from xr_wenkf.observations.columns import DRY
-from xr_wenkf.observations.coordinates import Coordinates
-from xr_wenkf.observations.equivalents import has_place, levels_met
-from xr_wenkf.observations.horizontal import horizontal_positions
+from xr_wenkf.models.base import ELEVATION
+from xr_wenkf.observations.locating.columns import DRY
+from xr_wenkf.observations.locating.coordinates import Coordinates
+from xr_wenkf.observations.locating.horizontal import horizontal_positions
+from xr_wenkf.observations.locating.matching import matches, vertical_coordinates
+from xr_wenkf.observations.locating.terrain import off_terrain
+from xr_wenkf.observations.locating.times import label_position, time_position
+from xr_wenkf.observations.locating.vertical import (
+    Vertical,
+    along_best,
+    match_vertical,
+    vertical_position,
+)
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import Observed
-from xr_wenkf.observations.terrain import off_terrain
-from xr_wenkf.observations.vertical import match_vertical, vertical_position
-from xr_wenkf.observations.windows import label_position, time_position
 
 _PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
 Cycle = tuple[float, float]  # the time of the last analysis and the end of its window, in seconds
@@ -128,3 +138,50 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
             f"({extent(field.grid)}) do not overlap."
         )
     return [index.ravel() for index in indices] if len(along[0]) == 1 else None
+
+
+def has_place(coords: Coordinates, geometry: Geometry) -> bool:
+    """Whether the rows have any horizontal position."""
+    dims = {dim for grid in geometry.layout.grids for dim in grid.dims}
+    named = {*dims, *geometry.labels.get("x", ()), *geometry.labels.get("y", ())}
+    names = [name for name, role in coords.roles.items() if role in AXIS_OF or name in named]
+    found = any(_is_given(coords, name) for name in names)
+    return bool(dims) and (found or bool(dims & set(coords.dims)))
+
+
+def _is_given(coords: Coordinates, name: Hashable) -> bool:
+    """A table of several kinds has a column for positions that only some of them have."""
+    return bool(coords.variables[name].notnull().any())
+
+
+def levels_met(coords: Coordinates, field: Field) -> Vertical | None:
+    """How the rows meet the levels of their locating field, if they have any."""
+    found = matches(coords, levels_of(field)) if vertical_dim(field) and _levels(coords) else []
+    return along_best(found, coords) if found else None
+
+
+def _levels(coords: Coordinates) -> list[Hashable]:
+    kinds = vertical_coordinates(coords).items()
+    return [name for name, kind in kinds if kind != ELEVATION and _is_given(coords, name)]
+
+
+def locating_field(name: Hashable, coords: Coordinates, geometry: Geometry) -> Field:
+    """The field in whose grid and levels the rows are given their place."""
+    layout = geometry.layout
+    names = [own for grid in layout.grids for own in grid.variables] or list(layout.parameters)
+    fields = [Field.of(geometry, own) for own in names]
+    fields.sort(key=lambda field: (field.name != name, -len(field.axes)))
+    levels = _levels(coords)
+    if not levels or not (deep := [field for field in fields if vertical_dim(field)]):
+        return fields[0]
+    tried: set[Hashable] = set()
+    for field in deep:
+        if vertical_dim(field) not in tried and matches(coords, levels_of(field)):
+            return field
+        tried.add(vertical_dim(field))
+    warnings.warn(
+        f"Nothing in the ensemble converts {levels} of {name!r} to its levels, so "
+        "these observations act on all levels alike. Name such a field with label(z=...) or --z.",
+        stacklevel=2,
+    )
+    return fields[0]

@@ -1,0 +1,1 @@
+"""Where each observation lies in the model: in time, on the grid and among the levels."""

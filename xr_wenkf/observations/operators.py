@@ -1,0 +1,113 @@
+"""Observations that come with each member's prediction of them."""
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.ensemble import Geometry, member_dimension
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.metadata.labels import with_labels
+from xr_wenkf.metadata.roles import AXIS_OF
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.observations.errors import aligned
+from xr_wenkf.observations.tables import Observed
+
+
+def as_rows(predicted: object, values: xr.DataArray, geometry: Geometry) -> Data:
+    """The equivalents as (member, row), in the order of the ensemble and of the values."""
+    member, dataset = geometry.member, geometry.dataset
+    if not isinstance(predicted, xr.DataArray):
+        raise ValueError(f"predicted must be a DataArray, not {type(predicted).__name__}.")
+    units = predicted.attrs.get("units"), values.attrs.get("units")
+    factor, offset = conversion(*units, f"the equivalents of {values.name!r}")
+    own = member if member in predicted.dims else member_dimension(predicted.to_dataset(name="p"))
+    if own is None or predicted.sizes[own] != dataset.sizes[member]:
+        raise ValueError(
+            f"The equivalents of {values.name!r} have {dict(predicted.sizes)}, but need the "
+            f"ensemble's {dataset.sizes[member]} members along {member!r}."
+        )
+    if own in predicted.indexes and member in dataset.indexes:
+        labels, wanted = predicted.indexes[own], dataset.indexes[member]
+        if not labels.equals(wanted):
+            if not labels.is_unique or set(labels) != set(wanted):
+                raise ValueError(
+                    f"The equivalents of {values.name!r} are those of the members {list(labels)}, "
+                    f"but the ensemble has {list(wanted)}."
+                )
+            predicted = predicted.sel({own: wanted.values})
+    others = [dim for dim in predicted.dims if dim != own]
+    if len(others) == values.ndim == 1 and others[0] != values.dims[0]:  # a table's has no name
+        predicted = xr.DataArray(predicted.transpose(own, ...).data, dims=(own, *values.dims))
+    if predicted.size != predicted.sizes[own] * values.size:
+        raise ValueError(
+            f"The equivalents of {values.name!r} have {dict(predicted.sizes)}, but need one for "
+            f"each member and each of the values, which have {dict(values.sizes)}."
+        )
+    if values.size > 1:
+        predicted = aligned(predicted, values, "predicted", own).transpose(own, *values.dims)
+    else:
+        predicted = predicted.transpose(own, ...)
+    rows = predicted.data.reshape(dataset.sizes[member], -1)
+    return rows if (factor, offset) == (1, 0) else rows * factor + offset
+
+
+def are_equivalents(result: object, values: xr.DataArray, geometry: Geometry) -> bool:
+    """Whether an operator gave one number for each row, and not a field to interpolate."""
+    if not isinstance(result, xr.DataArray) or geometry.member not in result.dims:
+        return False
+    own = {dim for dim in result.dims if dim != geometry.member}
+    gridded = {dim for grid in geometry.layout.grids for dim in grid.dims}
+    if own & gridded or any(geometry.role_of_dim(dim) in AXIS_OF for dim in own):
+        return False
+    return own <= set(values.dims) or len(own) == values.ndim == 1 or values.size == 1
+
+
+def sources_of(geometry: Geometry, arrays: list[Observed]) -> list[Field | xr.DataArray]:
+    """Arrays that observe the same share one field."""
+    known: dict[object, Field | xr.DataArray] = {}
+    for array in arrays:
+        if (
+            array.predicted is None
+            and (key := (array.variable, array.options.operator)) not in known
+        ):
+            known[key] = _source(geometry, array)
+    return [
+        known[array.variable, array.options.operator]
+        if array.predicted is None
+        else array.predicted
+        for array in arrays
+    ]
+
+
+def _source(geometry: Geometry, observed: Observed) -> Field | xr.DataArray:
+    dataset, name = geometry.dataset, observed.variable
+    if observed.operator is not None:
+        derived = observed.operator(dataset)
+        if are_equivalents(derived, observed.values, geometry):
+            return derived
+        name = f"{name} (derived)"
+        geometry = _with_derived(geometry, name, derived)
+    elif geometry.member not in dataset.variables[name].dims and dataset[name].dtype.kind == "f":
+        static = dataset[name].expand_dims({geometry.member: dataset.sizes[geometry.member]})
+        geometry = Geometry(dataset.assign({name: static.variable}))
+    geometry.layout.grid_of(name)
+    return Field.of(geometry, name)
+
+
+def _with_derived(geometry: Geometry, name: str, derived: object) -> Geometry:
+    """What an operator returned, beside all of the ensemble that still fits its dimensions."""
+    dataset, member = geometry.dataset, geometry.member
+    if not isinstance(derived, xr.DataArray) or derived.sizes.get(member) != dataset.sizes[member]:
+        raise ValueError(
+            f"An operator must return a DataArray with all members along {member!r}, not "
+            f"{getattr(derived, 'sizes', type(derived).__name__)}."
+        )
+    field = derived.astype(np.promote_types(derived.dtype, np.float32))
+    field.encoding = {}
+    sliced = [
+        dim
+        for dim in dataset.dims
+        if (dim in field.dims or dim in field.coords)
+        and not field[dim].variable.equals(dataset[dim].variable)
+    ]
+    parts = [with_labels(field.to_dataset(name=name), geometry.labels), dataset.drop_dims(sliced)]
+    return Geometry(xr.merge(parts, compat="override", join="exact"))
