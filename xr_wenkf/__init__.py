@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from xr_wenkf.covariance.spectral import Spectral
     from xr_wenkf.cycling.cycle import cycle
     from xr_wenkf.cycling.iterate import iterate
-    from xr_wenkf.io.ensemble import open_ensemble
-    from xr_wenkf.io.observations import open_observations
+    from xr_wenkf.io.members.opening import open_ensemble
+    from xr_wenkf.io.observations.opening import open_observations
     from xr_wenkf.observations.sets import Observations
 
 __all__ = [
@@ -38,8 +38,8 @@ _MODULES = {
     "Spectral": "covariance.spectral",
     "cycle": "cycling.cycle",
     "iterate": "cycling.iterate",
-    "open_ensemble": "io.ensemble",
-    "open_observations": "io.observations",
+    "open_ensemble": "io.members.opening",
+    "open_observations": "io.observations.opening",
 }
 
 

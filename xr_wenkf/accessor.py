@@ -420,7 +420,7 @@ class Accessor(Generic[Container]):
         >>> forecast.wenkf.write_members("restarts")[0].name
         'member_01.nc'
         """
-        from xr_wenkf.io.members import write_members
+        from xr_wenkf.io.members.writing import write_members
 
         dataset = as_dataset(self._data).assign_attrs(history=self._data.attrs.get("history", ""))
         return write_members(dataset, Path(directory), overwrite)

@@ -21,8 +21,8 @@ from xr_wenkf.execution import cluster as parcels
 from xr_wenkf.execution import pieces as targets
 from xr_wenkf.execution import reading as passes
 from xr_wenkf.execution import slabs, tasks
-from xr_wenkf.io import ensemble as opening
-from xr_wenkf.io import patching, stacked, storage
+from xr_wenkf.io import storage
+from xr_wenkf.io.members import opening, patching, stacked
 
 LEVELS = 40
 

@@ -14,7 +14,7 @@ from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
 from xr_wenkf.analysis.local import solver as scheme
 from xr_wenkf.execution import pieces as targets
-from xr_wenkf.io import patching
+from xr_wenkf.io.members import patching
 
 PACKED = ("i2", {"scale_factor": 0.001, "add_offset": 280.0})
 
@@ -140,7 +140,7 @@ def test_a_full_disk_leaves_the_earlier_output_whole(tmp_path, monkeypatch):
 KILLED = """
 import os, pathlib, sys
 import xr_wenkf as wk
-from xr_wenkf.io import patching
+from xr_wenkf.io.members import patching
 owner, name = (patching, "write_block") if sys.argv[1] == "writing" else (pathlib.Path, "replace")
 original, calls = getattr(owner, name), []
 def dying(*arguments):

@@ -19,17 +19,17 @@ from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
 from xr_wenkf.execution.memory import peak_bytes
 from xr_wenkf.grids.ensemble import Geometry, member_dimension
-from xr_wenkf.io.ensemble import FILE_COORDINATE, open_ensemble
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
-from xr_wenkf.io.members import member_paths, store_members, store_whole
-from xr_wenkf.io.observations import as_one, is_binary, is_scattered, open_observations
-from xr_wenkf.io.patching import update_header
+from xr_wenkf.io.members.opening import FILE_COORDINATE, open_ensemble
+from xr_wenkf.io.members.patching import update_header
+from xr_wenkf.io.members.writing import member_paths, store_members, store_whole
+from xr_wenkf.io.observations.opening import as_one, is_binary, is_scattered, open_observations
+from xr_wenkf.io.observations.products import is_product
 from xr_wenkf.io.staging import check_outputs, staged
 from xr_wenkf.io.storage import CACHED
 from xr_wenkf.metadata.labels import labelled
 from xr_wenkf.observations.placement import Placement
-from xr_wenkf.observations.products import is_product
 from xr_wenkf.observations.sets import Observations
 
 Settings = dict[str, Any]

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import member_dimension
 from xr_wenkf.grids.fields import Field
+from xr_wenkf.io.observations.products import as_plain
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import looks_like_dates
 from xr_wenkf.metadata.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
@@ -19,7 +20,6 @@ from xr_wenkf.models.base import LEVEL
 from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.frames import from_frame, unpacked
 from xr_wenkf.observations.naming import Counterpart, counterpart, fields_of, no_match
-from xr_wenkf.observations.products import as_plain
 from xr_wenkf.observations.quality import flags_of, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.stored_equivalents import taken_out

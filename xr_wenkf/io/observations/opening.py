@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import RANGE_ATTRIBUTES
-from xr_wenkf.io import ndbc
-from xr_wenkf.io.dart import read_obs_sequence
 from xr_wenkf.io.files import Paths, expanded, open_file
 from xr_wenkf.io.groups import group_names
-from xr_wenkf.io.ioda import read_ioda
-from xr_wenkf.io.tables import read_table
+from xr_wenkf.io.observations import ndbc
+from xr_wenkf.io.observations.dart import read_obs_sequence
+from xr_wenkf.io.observations.delimited import read_table
+from xr_wenkf.io.observations.ioda import read_ioda
+from xr_wenkf.io.observations.products import as_plain
 from xr_wenkf.io.text import read_text
 from xr_wenkf.observations.frames import unpacked
 from xr_wenkf.observations.placement import MOST_OBSERVATIONS
-from xr_wenkf.observations.products import as_plain
 from xr_wenkf.observations.quality import is_flag, without_invalid
 from xr_wenkf.observations.tables import with_positions
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.io.numbers import decimal_marks, is_gap, readings
+from xr_wenkf.io.observations.numbers import decimal_marks, is_gap, readings
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import are_dates, parse_dates
 from xr_wenkf.metadata.roles import role_of_name

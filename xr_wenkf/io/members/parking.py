@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.io.patching import Slot
+from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.io.storage import is_filtered
 from xr_wenkf.kernels.arrays import Array
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 from xr_wenkf.execution.cluster import client_in_use
 from xr_wenkf.execution.tasks import Runner
-from xr_wenkf.io import parking, patching
-from xr_wenkf.io.patching import Slot
+from xr_wenkf.io.members import parking, patching
+from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.kernels.arrays import Array
 
 _LOCKS_FOR_A_THREAD = 2

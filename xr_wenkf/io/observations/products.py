@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from xr_wenkf.observations.products import argo, ghrsst
+from xr_wenkf.io.observations import argo, ghrsst
 
 _PRODUCTS = argo, ghrsst
 

@@ -13,13 +13,13 @@ from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.execution.computing import compute
 from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import is_lazy
-from xr_wenkf.io.ensemble import AS_READ, FILE_COORDINATE, SOURCES, same_positions
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
-from xr_wenkf.io.patching import Slot, kept_open, update_header
+from xr_wenkf.io.members.opening import AS_READ, FILE_COORDINATE, SOURCES, same_positions
+from xr_wenkf.io.members.patching import Slot, kept_open, update_header
+from xr_wenkf.io.members.tasks import copy_all, writes
+from xr_wenkf.io.members.tiled import TILE
 from xr_wenkf.io.staging import staged
-from xr_wenkf.io.tiled import TILE
-from xr_wenkf.io.writing import copy_all, writes
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:

@@ -1,0 +1,1 @@
+"""Member files: opened as one lazy ensemble, and written back as restart files."""
