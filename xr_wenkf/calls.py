@@ -16,6 +16,7 @@ from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.observations.placement import Placement, place_all
 from xr_wenkf.observations.sets import as_sets, described
@@ -30,7 +31,7 @@ def prepare(
     single: bool = False,
 ) -> tuple[Geometry, list[Placement]]:
     """The geometry of an ensemble, and the observations placed in it."""
-    sets = as_sets(observations)
+    sets = list(map(as_cf_set, as_sets(observations)))
     geometry = geometry_of(ensemble, single, gridless=any(s._has_equivalents for s in sets))
     return geometry, place_all(geometry, sets, error_std, cycle, isinstance(ensemble, xr.DataArray))
 

@@ -24,6 +24,7 @@ from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members.opening import FILE_COORDINATE, open_ensemble
 from xr_wenkf.io.members.patching import update_header
 from xr_wenkf.io.members.writing import member_paths, store_members, store_whole
+from xr_wenkf.io.observations import ioda
 from xr_wenkf.io.observations.opening import as_one, is_binary, is_scattered, open_observations
 from xr_wenkf.io.observations.products import is_product
 from xr_wenkf.io.staging import check_outputs, staged
@@ -76,7 +77,7 @@ def _are_observations(files: list[Path], settings: Settings) -> bool:
     """Text, a product, a table of points, or a single file without members."""
     if settings["label"] or "grid" in settings:
         return False
-    if not is_binary(files[0]) or "/ObsValue" in group_names(files[0]):
+    if not is_binary(files[0]) or ioda.recognises(group_names(files[0])):
         return True
     with open_file(files[0]) as first:
         known = is_product(first) or "featureType" in first.attrs

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field, declared_fills
 from xr_wenkf.kernels.arrays import Array
@@ -21,7 +21,7 @@ from xr_wenkf.observations.locating.location import Cycle, locate, locating_fiel
 from xr_wenkf.observations.naming import warn_of_another_quantity
 from xr_wenkf.observations.operators import as_rows, sources_of
 from xr_wenkf.observations.quality import flagged, without_invalid
-from xr_wenkf.observations.sets import as_sets, check_error_std
+from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import Observed, split
 from xr_wenkf.observations.vectors import grid_angle, grid_vectors
@@ -86,13 +86,12 @@ def require_errors(placements: list[Placement]) -> None:
 
 def place_all(
     geometry: Geometry,
-    observations: ObservationSets,
+    sets: list[Observations],
     error_std: ErrorStd,
     cycle: Cycle | None = None,
     as_array: bool = False,
 ) -> list[Placement]:
     """Place every set. With `as_array`, an operator is called with the ensemble's one variable."""
-    sets = as_sets(observations)
     check_error_std(error_std)
     if error_std is not None and sets and all(item._has_errors for item in sets):
         raise ValueError("error_std has no effect: every set of observations has its own error.")

@@ -7,18 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xr_wenkf.grids.ensemble import member_dimension
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.io.observations.products import as_plain
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import looks_like_dates
 from xr_wenkf.metadata.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
 from xr_wenkf.models.base import LEVEL
 from xr_wenkf.models.known import quantity_of
-from xr_wenkf.observations.frames import from_frame, unpacked
+from xr_wenkf.observations.frames import unpacked
 from xr_wenkf.observations.naming import Counterpart, counterpart, fields_of, no_match
 from xr_wenkf.observations.quality import flags_of, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
@@ -82,9 +80,9 @@ def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Obse
         if (own := counterpart(values.name, values.variable, options, model, True)) is None:
             raise ValueError(no_match([values.name], model))
         return [_observed(options, values.coords, values, own, error_std)]
-    table = from_frame(values) if isinstance(values, pd.DataFrame) else values
+    assert isinstance(values, xr.Dataset)
     named = options.variable if isinstance(options.variable, Mapping) else ()
-    table, stored = taken_out(unpacked(as_plain(table)), options)
+    table, stored = taken_out(unpacked(values), options)
     table = with_positions(table, model, named)
     if "variable" in table.variables and "value" in table.data_vars:
         given = _with_stored(options, stored, model, table["variable"].values.astype(str))

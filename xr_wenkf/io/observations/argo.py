@@ -34,7 +34,7 @@ def _is_adjusted(table: xr.Dataset, name: str) -> xr.DataArray:
     return (own & _texts(modes).isin(["A", "D"])).any("N_PARAM")
 
 
-def as_plain(table: xr.Dataset) -> xr.Dataset:
+def read(table: xr.Dataset) -> xr.Dataset:
     """Each parameter under its own name: adjusted where the data mode says so, with its flag.
 
     The adjusted errors are the sensors' alone, far below what a model can resolve. They are kept,

@@ -17,7 +17,12 @@ _VERTICAL |= {"surface (m)": ("elevation", "m")}
 _GOOD_BELOW = 4  # filter's default for the input, and its own codes for a row that it could use
 
 
-def read_obs_sequence(path: Path) -> xr.Dataset:
+def recognises(start: bytes) -> bool:
+    """Whether the first bytes of a file are those of a DART observation sequence."""
+    return b"obs_sequence" in start
+
+
+def read(path: Path) -> xr.Dataset:
     """A long table: DART's observation type is the `variable` of each row."""
     try:
         from pydartdiags.obs_sequence.obs_sequence import ObsSequence

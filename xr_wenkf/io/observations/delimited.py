@@ -36,7 +36,7 @@ class _Column:
     cells: list[str]
 
 
-def read_table(path: Path, text: str, decimal: str | None, dayfirst: bool | None) -> xr.Dataset:
+def read(path: Path, text: str, decimal: str | None, dayfirst: bool | None) -> xr.Dataset:
     """One variable for each column, along `observation`."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")

@@ -20,7 +20,7 @@ def recognises(table: xr.Dataset) -> bool:
     )
 
 
-def as_plain(table: xr.Dataset) -> xr.Dataset:
+def read(table: xr.Dataset) -> xr.Dataset:
     """The temperature less its bias, with its own error, quality level and the time of each pixel.
 
     The other fields of the file become coordinates, since they observe nothing.

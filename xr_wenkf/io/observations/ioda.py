@@ -27,7 +27,12 @@ _UNITS = {"waterTemperature": "degC", "seaSurfaceTemperature": "degC", "airTempe
 _ERRORS, _FLAGS = ("ObsError",), ("PreQC", "EffectiveQC")
 
 
-def read_ioda(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
+def recognises(groups: list[str]) -> bool:
+    """Whether the names of a NetCDF file's groups are those of an IODA file."""
+    return "/ObsValue" in groups
+
+
+def read(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """One variable for each in ObsValue, with its error, flags and equivalents linked to it."""
     table = xr.Dataset()
     for stored, (own, units) in _POSITIONS.items():

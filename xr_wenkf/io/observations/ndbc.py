@@ -26,7 +26,7 @@ def recognises(text: str) -> bool:
     return bool(_HEADER.match(text.lstrip()))
 
 
-def read_ndbc(text: str) -> xr.Dataset:
+def read(text: str) -> xr.Dataset:
     """One variable for each column. The file of a single station has no position in it."""
     names, *rows = (line.split() for line in text.splitlines() if line.strip())
     names[0] = names[0].lstrip("#")

@@ -9,11 +9,8 @@ import xarray as xr
 from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.io.files import Paths, expanded, open_file
 from xr_wenkf.io.groups import group_names
-from xr_wenkf.io.observations import ndbc
-from xr_wenkf.io.observations.dart import read_obs_sequence
-from xr_wenkf.io.observations.delimited import read_table
-from xr_wenkf.io.observations.ioda import read_ioda
-from xr_wenkf.io.observations.products import as_plain
+from xr_wenkf.io.observations import dart, delimited, ioda, ndbc
+from xr_wenkf.io.observations.products import as_cf
 from xr_wenkf.io.text import read_text
 from xr_wenkf.observations.frames import unpacked
 from xr_wenkf.observations.placement import MOST_OBSERVATIONS
@@ -73,20 +70,20 @@ def _table(
     path: Path, encoding: str | None, decimal: str | None, dayfirst: bool | None
 ) -> xr.Dataset:
     binary = is_binary(path)
-    if not binary and b"obs_sequence" not in _start(path):
+    if not binary and not dart.recognises(_start(path)):
         if not ndbc.recognises(text := read_text(path, encoding)):
-            return with_positions(read_table(path, text, decimal, dayfirst))
+            return with_positions(delimited.read(path, text, decimal, dayfirst))
         try:
-            return ndbc.read_ndbc(text)
+            return ndbc.read(text)
         except ValueError as problem:
             raise ValueError(f"Cannot read {path}: {problem}") from None
     if (encoding, decimal, dayfirst) != (None, None, None):
         raise ValueError(f"encoding, decimal and dayfirst have no effect on {path}: it is no CSV.")
     if not binary:
-        return read_obs_sequence(path)
-    if "/ObsValue" in (groups := group_names(path)):
-        return read_ioda({name[1:]: _loaded(path, name) for name in groups})
-    return with_positions(unpacked(as_plain(_loaded(path))))
+        return dart.read(path)
+    if ioda.recognises(groups := group_names(path)):
+        return ioda.read({name[1:]: _loaded(path, name) for name in groups})
+    return with_positions(unpacked(as_cf(_loaded(path))))
 
 
 def _loaded(path: Path, group: str | None = None) -> xr.Dataset:

@@ -1,8 +1,13 @@
-"""Observation products as they are downloaded, turned into plain CF tables."""
+"""Products that xarray can open by itself, and that a user may so pass as they were downloaded."""
 
+from dataclasses import replace
+
+import pandas as pd
 import xarray as xr
 
 from xr_wenkf.io.observations import argo, ghrsst
+from xr_wenkf.observations.frames import from_frame
+from xr_wenkf.observations.sets import Observations
 
 _PRODUCTS = argo, ghrsst
 
@@ -12,9 +17,14 @@ def is_product(table: xr.Dataset) -> bool:
     return any(product.recognises(table) for product in _PRODUCTS)
 
 
-def as_plain(table: xr.Dataset) -> xr.Dataset:
-    """The table of a known product, with its rules as CF attributes. Any other is left as it is."""
-    for product in _PRODUCTS:
-        if product.recognises(table):
-            return product.as_plain(table)
-    return table
+def as_cf(table: xr.Dataset) -> xr.Dataset:
+    """A known product with its flags and errors stated in CF terms. Other tables are unchanged."""
+    return next((product.read(table) for product in _PRODUCTS if product.recognises(table)), table)
+
+
+def as_cf_set(observations: Observations) -> Observations:
+    """A set of observations whose values are a DataArray, or a Dataset in CF terms."""
+    if isinstance(values := observations.values, xr.DataArray):
+        return observations
+    table = from_frame(values) if isinstance(values, pd.DataFrame) else values
+    return replace(observations, values=as_cf(table))
