@@ -12,22 +12,13 @@ import xarray as xr
 from xr_wenkf.containers import Container, as_dataset, like
 
 if TYPE_CHECKING:
-    from xr_wenkf.aliases import (
-        Bounds,
-        ErrorStd,
-        Lengths,
-        Names,
-        ObservationSets,
-        PerAxis,
-        Seed,
-        Spread,
-        Transforms,
-    )
+    from xr_wenkf.aliases import Bounds, ErrorStd, Lengths, Names, PerAxis, Seed, Spread, Transforms
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
     from xr_wenkf.grids.ensemble import Geometry
     from xr_wenkf.grids.interpolator import Interpolator
     from xr_wenkf.grids.layout import Layout
+    from xr_wenkf.observations.sets import ObservationSets
 
 
 @xr.register_dataarray_accessor("wenkf")

@@ -1,23 +1,14 @@
 """The types that public arguments take."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import TYPE_CHECKING, TypeAlias, Union
+from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    import xr_wenkf
-
 Names: TypeAlias = Hashable | Iterable[Hashable]
-Table: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
-ObservationSet: TypeAlias = Union[Table, "xr_wenkf.Observations"]
-ObservationSets: TypeAlias = ObservationSet | Sequence["ObservationSets"]
 Error: TypeAlias = float | str | xr.DataArray | ArrayLike
 ErrorStd: TypeAlias = Error | Mapping[Hashable, Error] | Mapping[str, Error] | None
 Limits: TypeAlias = Sequence[float | None]

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import Outcome, analyse, planned, settled
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options
@@ -19,7 +19,7 @@ from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.observations.placement import Placement, place_all
-from xr_wenkf.observations.sets import as_sets, described
+from xr_wenkf.observations.sets import ObservationSets, as_sets, described
 from xr_wenkf.version import __version__
 
 

@@ -18,7 +18,7 @@ from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
 from xr_wenkf.execution.memory import peak_bytes
-from xr_wenkf.grids.ensemble import Geometry, member_dimension
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members.opening import FILE_COORDINATE, open_ensemble
@@ -29,6 +29,7 @@ from xr_wenkf.io.observations.opening import as_one, is_binary, is_scattered, op
 from xr_wenkf.io.observations.products import is_product
 from xr_wenkf.io.staging import check_outputs, staged
 from xr_wenkf.io.storage import CACHED
+from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import labelled
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations

@@ -14,7 +14,8 @@ from xr_wenkf.diagnostics.innovations import Columns, labelled, predictions
 from xr_wenkf.diagnostics.page import fit_rows, page
 from xr_wenkf.diagnostics.understanding import understood
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.ensemble import Geometry, member_dimension
+from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.observations.placement import Placement, moved_to
 
 

@@ -25,7 +25,8 @@ _NO_DASHBOARD = {  # what only a dashboard would show competes with the workers
 
 
 def _load_kernels() -> None:
-    from xr_wenkf.cli import commands  # noqa: F401
+    from xr_wenkf import calls  # noqa: F401
+    from xr_wenkf.io.members import writing  # noqa: F401
     from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
     gaspari_cohn(np.zeros(1))  # Numba sets itself up with the first

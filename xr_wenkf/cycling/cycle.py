@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.analysis.report import Key
@@ -16,6 +16,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
 from xr_wenkf.metadata.labels import read_labels, with_labels
 from xr_wenkf.observations.locating.times import valid_time
+from xr_wenkf.observations.sets import ObservationSets
 
 
 def cycle(

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ObservationSets
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.calls import finished, geometry_of, persisted, prepare, run
 from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import Container, with_history
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.placement import Placement, require_errors
-from xr_wenkf.observations.sets import Observations, as_sets
+from xr_wenkf.observations.sets import Observations, ObservationSets, as_sets
 
 Equivalents = xr.DataArray | xr.Dataset | Array | Sequence[xr.DataArray | xr.Dataset | Array]
 

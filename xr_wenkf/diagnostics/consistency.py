@@ -3,12 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container, as_dataset
 from xr_wenkf.diagnostics.innovations import DIM, table_of
 from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.observations.placement import moved_to
+from xr_wenkf.observations.sets import ObservationSets
 
 
 def consistency(

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import planned, settled
 from xr_wenkf.analysis.options import checked_options
 from xr_wenkf.analysis.planning.choice import scheme_for
@@ -13,6 +13,7 @@ from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.observations.sets import ObservationSets
 
 
 def influence(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.calls import prepare
@@ -19,6 +19,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.innovations import Departures, screen
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import STATUS_NAMES
 
 DIM = "observation"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, ObservationSets
+from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.covariance import covariance
@@ -18,6 +18,7 @@ from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.regridding import surface_of
 from xr_wenkf.metadata.roles import AXIS_OF, role_of
+from xr_wenkf.observations.sets import ObservationSets
 
 
 def require_matplotlib() -> None:

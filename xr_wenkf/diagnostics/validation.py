@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, Names, ObservationSets
+from xr_wenkf.aliases import ErrorStd, Names
 from xr_wenkf.analysis.algorithm import analyse
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.calls import prepare
@@ -19,6 +19,7 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import Status
 
 

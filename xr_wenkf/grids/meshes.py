@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,11 @@ from xr_wenkf.grids.axes import Axis, plausible_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
+from xr_wenkf.metadata.dimensions import Dimensions
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name
 from xr_wenkf.metadata.units import in_degrees
 from xr_wenkf.models.base import Connectivity
 from xr_wenkf.models.known import CONVENTIONS
-
-if TYPE_CHECKING:
-    from xr_wenkf.grids.ensemble import Geometry
 
 _KEPT: dict[str, Mesh] = {}  # so that every cycle finds its triangles made
 _MOST_KEPT = 8
@@ -39,21 +37,21 @@ class Pair(NamedTuple):
 class Meshes:
     """The meshes of a dataset."""
 
-    def __init__(self, geometry: "Geometry") -> None:
-        self._geometry, self._variables = geometry, geometry.dataset.variables
+    def __init__(self, dimensions: Dimensions) -> None:
+        self._known, self._variables = dimensions, dimensions.dataset.variables
 
     @cached_property
     def pairs(self) -> list[Pair]:
         """Positions along one dimension, or on faces. Those on the sphere come first."""
-        geometry = self._geometry
+        known = self._known
         found: dict[tuple[tuple[Hashable, ...], str], Hashable] = {}
-        labelled = [*geometry.labels.get("x", ()), *geometry.labels.get("y", ())]
+        labelled = [*known.labels.get("x", ()), *known.labels.get("y", ())]
         for name in sorted(self._variables, key=lambda name: name not in labelled):
-            variable, role = self._variables[name], geometry.roles.get(name)
-            if role is None and variable.ndim == 1 and geometry.member not in variable.dims:
+            variable, role = self._variables[name], known.roles.get(name)
+            if role is None and variable.ndim == 1 and known.member not in variable.dims:
                 role = role_of(name, variable.attrs)
             if role in AXIS_OF and variable.dtype.kind in "iuf":
-                dims = tuple(d for d in geometry.dims_of(name) if geometry.role_of_dim(d) != "time")
+                dims = tuple(d for d in known.dims_of(name) if known.role_of_dim(d) != "time")
                 found.setdefault((self._faces_first(dims), role), name)
         pairs = [
             Pair((found[dims, x], found[dims, y]), dims, x == "longitude")
@@ -67,14 +65,14 @@ class Meshes:
         """Of three dimensions, the faces are the one that is no axis, or else the shortest."""
         if len(dims) != 3:
             return dims
-        axes = {dim: AXIS_OF.get(self._geometry.role_of_dim(dim) or "") for dim in dims}
-        face = min(dims, key=lambda dim: (axes[dim] is not None, self._geometry.dataset.sizes[dim]))
+        axes = {dim: AXIS_OF.get(self._known.role_of_dim(dim) or "") for dim in dims}
+        face = min(dims, key=lambda dim: (axes[dim] is not None, self._known.dataset.sizes[dim]))
         return face, *sorted((dim for dim in dims if dim != face), key=lambda d: axes[d] == "x")
 
     def _is_mesh(self, pair: Pair) -> bool:
         if len(pair.dims) == 1:  # a plane mesh of MPAS or FVCOM has zeros for its degrees
             return not pair.spherical or any(self._values(n, pair.dims).any() for n in pair.names)
-        if self._geometry.role_of_dim(pair.dims[0]) in VERTICAL:
+        if self._known.role_of_dim(pair.dims[0]) in VERTICAL:
             return False
         points = cartesian(*self._positions(pair), pair.spherical)
         middles = np.nanmean(points, (1, 2))
@@ -99,13 +97,13 @@ class Meshes:
     def _is_a_section(self, pair: Pair, dims: tuple[Hashable, ...]) -> bool:
         """Whether a name, or a label for only one of x and y, makes the points a line."""
         own = {*pair.dims, *pair.names}
-        labelled = [key for key in "xy" if own & set(self._geometry.labels.get(key, ()))]
+        labelled = [key for key in "xy" if own & set(self._known.labels.get(key, ()))]
         named = len(dims) == 1 and role_of_name(dims[0]) in AXIS_OF
         return len(pair.dims) == 1 and (named or len(labelled) == 1)
 
     def _staggered(self, dims: tuple[Hashable, ...]) -> Axis | None:
         """Points on the sides of the faces' cells, which have no positions of their own."""
-        sizes, roles = self._geometry.dataset.sizes, self._geometry.role_of_dim
+        sizes, roles = self._known.dataset.sizes, self._known.role_of_dim
         own = [next((d for d in dims if AXIS_OF.get(roles(d) or "") == key), None) for key in "yx"]
         for pair in sorted(self.pairs, key=lambda pair: sizes[pair.dims[-1]]):
             if len(pair.dims) == 3 and pair.dims[0] in dims and None not in own:
@@ -126,7 +124,7 @@ class Meshes:
         return self._with_mesh(pair, dims, mesh)
 
     def _with_mesh(self, pair: Pair, dims: tuple[Hashable, ...], mesh: Mesh) -> Axis:
-        index, sizes = np.arange(len(mesh.points)), self._geometry.dataset.sizes
+        index, sizes = np.arange(len(mesh.points)), self._known.dataset.sizes
         units = "km" if pair.spherical else self._variables[pair.names[0]].attrs.get("units")
         stored: dict[str, Any] = {
             "mesh": mesh,
@@ -147,7 +145,7 @@ class Meshes:
         return cartesian(x.ravel(), y.ravel(), pair.spherical)
 
     def _values(self, name: Hashable, dims: tuple[Hashable, ...]) -> Array:
-        variable = self._geometry.single(name)
+        variable = self._known.single(name)
         first = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
         return first.transpose(*dims).values
 
@@ -187,34 +185,34 @@ class Meshes:
     def _bounds(self, name: Hashable) -> Array | None:
         variable = self._variables[name]
         bounds = variable.attrs.get("bounds") or variable.encoding.get("bounds")
-        if bounds not in self._variables or len(self._geometry.dims_of(bounds)) != 2:
+        if bounds not in self._variables or len(self._known.dims_of(bounds)) != 2:
             return None
-        return self._geometry.single(bounds).transpose(variable.dims[-1], ...).values.astype(float)
+        return self._known.single(bounds).transpose(variable.dims[-1], ...).values.astype(float)
 
     def _connectivity(self) -> Iterator[tuple[Array, Hashable, Pair]]:
         """Each table of the corners of cells, with the dimension of the cells and the corners."""
         known = {c.name: c for convention in CONVENTIONS for c in convention.connectivity}
         for name, variable in self._variables.items():
             is_ugrid = variable.attrs.get("cf_role") == "face_node_connectivity"
-            if (is_ugrid or name in known) and len(self._geometry.dims_of(name)) == 2:
+            if (is_ugrid or name in known) and len(self._known.dims_of(name)) == 2:
                 rule = Connectivity(str(name), 0) if is_ugrid else known[str(name)]
                 polygons, dim = self._polygons(rule)
                 if corners := self._corners(name, dim, int(polygons.max()) + 1):
                     yield polygons, dim, corners
 
     def _polygons(self, rule: Connectivity) -> tuple[Array, Hashable]:
-        table = self._geometry.single(rule.name)
+        table = self._known.single(rule.name)
         table = table.transpose(*sorted(table.dims, key=lambda dim: -table.sizes[dim]))
         numbers = np.nan_to_num(table.values, nan=-1).astype(np.int64)
         numbers[numbers == table.attrs.get("_FillValue")] = -1
         numbers -= int(table.attrs.get("start_index", rule.start))
         if rule.counts in self._variables:
-            counts = self._geometry.single(rule.counts).values
+            counts = self._known.single(rule.counts).values
             numbers[np.arange(numbers.shape[1]) >= counts[:, None]] = -1
         return numbers.clip(-1), table.dims[0]
 
     def _corners(self, table: Hashable, cells: Hashable, count: int) -> Pair | None:
-        sizes = self._geometry.dataset.sizes
+        sizes = self._known.dataset.sizes
         pairs = [pair for pair in self.pairs if len(pair.dims) == 1 and pair.dims != (cells,)]
         stated = " ".join(str(v.attrs.get("node_coordinates")) for v in self._variables.values())
         named = [p for p in pairs if p.names[0] in stated.split() or _is_of_corners(p)] or pairs

@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.ensemble import Geometry, member_dimension
+from xr_wenkf.grids.ensemble import Geometry
 from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import with_labels
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.metadata.units import conversion

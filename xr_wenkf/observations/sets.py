@@ -1,15 +1,15 @@
 """A set of observations, with what differs from one set to the next."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_wenkf.aliases import Duration, ErrorStd, ObservationSets, Quality
+from xr_wenkf.aliases import Duration, ErrorStd, Quality
 from xr_wenkf.checks import checked_number
 from xr_wenkf.grids.layout import as_html, as_text
 
@@ -156,6 +156,10 @@ class Observations:
 
     def _repr_html_(self) -> str:
         return as_html("Observations", self._rows())
+
+
+Table: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
+ObservationSets: TypeAlias = Table | Observations | Sequence["ObservationSets"]
 
 
 def described(value: Any) -> str:

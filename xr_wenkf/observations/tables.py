@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.ensemble import member_dimension
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import looks_like_dates
+from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
 from xr_wenkf.models.base import LEVEL
 from xr_wenkf.models.known import quantity_of

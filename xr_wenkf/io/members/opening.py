@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import PACKING, unpack
-from xr_wenkf.grids.ensemble import MOST_MEMBERS, Geometry, member_dimension
+from xr_wenkf.grids.ensemble import MOST_MEMBERS, Geometry
 from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
 from xr_wenkf.io.members.stacked import stacked
 from xr_wenkf.io.members.static import with_grid
 from xr_wenkf.io.members.tiled import TILE, by_state, open_state
 from xr_wenkf.io.storage import CACHED, cached_bytes
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import role_of
 
 FILE_COORDINATE = "member_file"

@@ -1,0 +1,84 @@
+"""The ensemble dimension of a Dataset, and the roles of its other dimensions and coordinates."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import xarray as xr
+
+from xr_wenkf.metadata.labels import read_labels
+from xr_wenkf.metadata.roles import AXIS_OF, role_of, role_of_name, stated_role
+
+
+def member_dimension(dataset: xr.Dataset) -> Hashable | None:
+    """The ensemble dimension, if there is one."""
+    variables = dataset.variables
+    for name in read_labels(dataset).get("member", []):
+        if name in dataset.dims:
+            return name
+        if name in variables and variables[name].ndim == 1:
+            return variables[name].dims[0]
+    lines = [variable for variable in variables.values() if variable.ndim == 1]
+    marked = [line.dims[0] for line in lines if stated_role(line.attrs) == "member"]
+    named = [dim for dim in dataset.dims if role_of_name(dim) == "member"]
+    found = list(dict.fromkeys(marked or named))
+    if len(found) > 1:
+        found = [dim for dim in found if dataset.sizes[dim] > 1] or found[:1]
+    if len(found) > 1:
+        raise ValueError(
+            f"Each of {tuple(found)} could be the ensemble dimension. "
+            f'Name one with ds.wenkf.label(member="{found[0]}").'
+        )
+    return found[0] if found else None
+
+
+class Dimensions:
+    """A Dataset with its `member` dimension, the user's `labels` and each coordinate's role."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset, self.labels = dataset, read_labels(dataset)
+        self.member = member_dimension(dataset)
+
+    @cached_property
+    def roles(self) -> dict[Hashable, str]:
+        """The role of each variable that serves as a coordinate."""
+        roles: dict[Hashable, str] = {}
+        coordinates = self.dataset.coords
+        for name, variable in self.dataset.variables.items():
+            role = role_of(name, variable.attrs)
+            label = next((key for key in "xy" if name in self.labels.get(key, ())), None)
+            if label:
+                roles[name] = role if role and AXIS_OF.get(role) == label else label
+            elif role and (name in coordinates or role in ("longitude", "latitude")):
+                roles[name] = role
+        bounds = {str(v.attrs.get("bounds")) for v in self.dataset.variables.values()}
+        return {name: role for name, role in roles.items() if name not in bounds}
+
+    def dims_of(self, name: Hashable) -> tuple[Hashable, ...]:
+        """The dimensions of a variable, less the member's."""
+        return tuple(dim for dim in self.dataset.variables[name].dims if dim != self.member)
+
+    def single(self, name: Hashable) -> xr.Variable:
+        """A variable that is the same in all members, without their dimension."""
+        variable = self.dataset.variables[name]
+        return variable.isel({self.member: 0}) if self.member in variable.dims else variable
+
+    def role_of_dim(self, dim: Hashable) -> str | None:
+        """The role of a dimension, from its own coordinate, its name or another coordinate."""
+        along = (role for name, role in self.roles.items() if self.dims_of(name) == (dim,))
+        return self.roles.get(dim) or role_of_name(dim) or next(along, None)
+
+    def require_member(self) -> Hashable:
+        """The member dimension, or an error."""
+        if self.member is not None:
+            return self.member
+        dims = tuple(self.dataset.dims)
+        if "member" in self.roles.values():
+            raise ValueError(
+                f"There is only one member, and no ensemble dimension among {dims}. Open all the "
+                "members with open_ensemble, or make some with ds.wenkf.perturb."
+            )
+        guess = next((dim for dim in dims if not self.role_of_dim(dim)), "...")
+        raise ValueError(
+            f'No ensemble dimension among {dims}. Name it with ds.wenkf.label(member="{guess}"), '
+            "or make members from a single state with ds.wenkf.perturb."
+        )
