@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from xr_wenkf.aliases import Bounds, ErrorStd, Lengths, Names, PerAxis, Seed, Spread, Transforms
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
-    from xr_wenkf.grids.ensemble import Geometry
+    from xr_wenkf.grids.ensemble import Ensemble
     from xr_wenkf.grids.interpolator import Interpolator
     from xr_wenkf.grids.layout import Layout
     from xr_wenkf.observations.sets import ObservationSets
@@ -29,10 +29,10 @@ class Accessor(Generic[Container]):
     def __init__(self, data: Container) -> None:
         self._data: Container = data
 
-    def _geometry(self) -> Geometry:
-        from xr_wenkf.grids.ensemble import Geometry
+    def _ensemble(self) -> Ensemble:
+        from xr_wenkf.grids.ensemble import Ensemble
 
-        return Geometry(as_dataset(self._data))
+        return Ensemble(as_dataset(self._data))
 
     @property
     def layout(self) -> Layout:
@@ -43,9 +43,9 @@ class Accessor(Generic[Container]):
         >>> forecast.wenkf.layout.members
         12
         """
-        geometry = self._geometry()
-        geometry.require_member()
-        return geometry.layout
+        ensemble = self._ensemble()
+        ensemble.require_member()
+        return ensemble.layout
 
     def label(
         self,
@@ -270,8 +270,8 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.grids.interpolator import Interpolator, field_on_grid
 
-        geometry = self._geometry()
-        fields = field_on_grid(geometry, source), field_on_grid(geometry, target)
+        ensemble = self._ensemble()
+        fields = field_on_grid(ensemble, source), field_on_grid(ensemble, target)
         return Interpolator(*fields, regularization)
 
     def transform(self, basis: str = "coif2", levels: PerAxis | None = None) -> Container:
@@ -286,7 +286,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.coefficients import transform
 
-        return like(self._data, transform(self._geometry(), basis, levels))
+        return like(self._data, transform(self._ensemble(), basis, levels))
 
     def inverse_transform(self) -> Container:
         """The fields whose coefficients `transform` gave.
@@ -313,7 +313,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.spectrum import variance_by_scale
 
-        return like(self._data, variance_by_scale(self._geometry(), basis, by_place))
+        return like(self._data, variance_by_scale(self._ensemble(), basis, by_place))
 
     def covariance(
         self,
@@ -345,7 +345,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.covariance import covariance
 
-        return covariance(self._geometry(), a, b, at, method, correlation)
+        return covariance(self._ensemble(), a, b, at, method, correlation)
 
     def cross_validate(
         self,
@@ -396,7 +396,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.cycling.perturb import perturb
 
-        return like(self._data, perturb(self._geometry(), members, std, length_scale, seed))
+        return like(self._data, perturb(self._ensemble(), members, std, length_scale, seed))
 
     def write_members(
         self, directory: str | PathLike[str], *, overwrite: bool = False

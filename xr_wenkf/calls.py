@@ -15,7 +15,7 @@ from xr_wenkf.analysis.planning.choice import scheme_for
 from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
 from xr_wenkf.covariance.hybrid import Method
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.observations.placement import Placement, place_all
@@ -24,37 +24,37 @@ from xr_wenkf.version import __version__
 
 
 def prepare(
-    ensemble: Container,
+    data: Container,
     observations: ObservationSets,
     error_std: ErrorStd,
     cycle: tuple[float, float] | None = None,
     single: bool = False,
-) -> tuple[Geometry, list[Placement]]:
+) -> tuple[Ensemble, list[Placement]]:
     """The geometry of an ensemble, and the observations placed in it."""
     sets = list(map(as_cf_set, as_sets(observations)))
-    geometry = geometry_of(ensemble, single, gridless=any(s._has_equivalents for s in sets))
-    return geometry, place_all(geometry, sets, error_std, cycle, isinstance(ensemble, xr.DataArray))
+    ensemble = as_ensemble(data, single, gridless=any(s._has_equivalents for s in sets))
+    return ensemble, place_all(ensemble, sets, error_std, cycle, isinstance(data, xr.DataArray))
 
 
-def geometry_of(ensemble: Container, single: bool, gridless: bool = True) -> Geometry:
+def as_ensemble(data: Container, single: bool, gridless: bool = True) -> Ensemble:
     """That of an ensemble. With `single`, one state will do, and gets a member dimension."""
-    geometry = Geometry(dataset := as_dataset(ensemble), gridless)
-    if single and geometry.member is None:
+    ensemble = Ensemble(dataset := as_dataset(data), gridless)
+    if single and ensemble.member is None:
         member = next(iter(read_labels(dataset).get("member", ())), "member")
         members = {}
-        for name in geometry.layout.variables:
+        for name in ensemble.layout.variables:
             own: xr.Variable = dataset.variables[name]
             members[name] = xr.Variable(
                 (member, *own.dims), own.data[None], own.attrs, own.encoding
             )
-        geometry = Geometry(dataset.drop_vars([member], errors="ignore").assign(members), gridless)
-    geometry.require_ensemble(1 if single else 2)
-    return geometry
+        ensemble = Ensemble(dataset.drop_vars([member], errors="ignore").assign(members), gridless)
+    ensemble.require_ensemble(1 if single else 2)
+    return ensemble
 
 
 def run(
-    ensemble: Container,
-    placed: tuple[Geometry, list[Placement]],
+    data: Container,
+    placed: tuple[Ensemble, list[Placement]],
     error_std: ErrorStd,
     given: Mapping[str, Any],
     carried: Mapping[Key, Inflation] | None = None,
@@ -62,17 +62,17 @@ def run(
     influence: bool = False,
 ) -> Outcome:
     """An analysis with its history line. `given` are the other options of `assimilate`."""
-    geometry, placements = placed
-    options = checked_options(geometry.layout, **given)
+    ensemble, placements = placed
+    options = checked_options(ensemble.layout, **given)
     options = replace(options, is_cycled=carried is not None, influence=influence)
-    is_lazy = any(geometry.dataset.variables[name].chunks for name in options.variables)
+    is_lazy = any(ensemble.dataset.variables[name].chunks for name in options.variables)
     with progress.hidden() if is_lazy else progress.shown():
-        outcome = analyse(geometry, placements, options, carried, warn)
-    if geometry.member not in ensemble.dims:
+        outcome = analyse(ensemble, placements, options, carried, warn)
+    if ensemble.member not in data.dims:
         states = {
-            n: outcome.analysis.variables[n].squeeze([geometry.member]) for n in options.variables
+            n: outcome.analysis.variables[n].squeeze([ensemble.member]) for n in options.variables
         }
-        outcome = replace(outcome, analysis=replaced(as_dataset(ensemble), states))
+        outcome = replace(outcome, analysis=replaced(as_dataset(data), states))
     recorded = {"error_std": error_std, "method": "auto", **given, "seed": options.seed}
     arguments = [_described_sets(placements)] + [
         f"{name}={_described(value)}"
@@ -81,7 +81,7 @@ def run(
     ]
     notes: list[str] = outcome.report.notes() if isinstance(outcome.report, Report) else []
     line = "; ".join([f"xr-wenkf {__version__}: assimilate({', '.join(arguments)})", *notes])
-    outcome.analysis.attrs = with_history(ensemble.attrs, line)
+    outcome.analysis.attrs = with_history(data.attrs, line)
     return outcome
 
 
@@ -98,11 +98,11 @@ def _described_sets(placements: list[Placement]) -> str:
     return f"<{', '.join(sets)}>"
 
 
-def finished(ensemble: Container, outcome: Outcome) -> Container:
+def finished(data: Container, outcome: Outcome) -> Container:
     """The analysis as the type of the forecast. A lazy one warns when it is computed."""
     if isinstance(outcome.report, Report):
         outcome.report.announce()
-    result = like(ensemble, outcome.analysis)
+    result = like(data, outcome.analysis)
     result.attrs["history"] = outcome.analysis.attrs["history"]
     return result
 
@@ -117,14 +117,12 @@ def persisted(outcome: Outcome) -> Outcome:
     return replace(outcome, analysis=analysis, report=report.compute())
 
 
-def estimate_method(
-    ensemble: Container, observations: ObservationSets, error_std: ErrorStd
-) -> Method:
+def estimate_method(data: Container, observations: ObservationSets, error_std: ErrorStd) -> Method:
     """What method="auto" chooses."""
-    geometry, placements = prepare(ensemble, observations, error_std)
+    ensemble, placements = prepare(data, observations, error_std)
     method = None
     if placements:
-        known = planned(geometry, placements, checked_options(geometry.layout))
+        known = planned(ensemble, placements, checked_options(ensemble.layout))
         (problem,), options = known.problems, known.options
         scheme = scheme_for(problem, options, known.recipe)
         method = problem.runner.computed(settled(scheme, problem, known.stage, options)[1]).method

@@ -27,7 +27,7 @@ from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.pieces import Solution, gate_of, updated
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.observations.innovations import Departures
@@ -40,7 +40,7 @@ class Outcome:
 
     analysis: xr.Dataset
     report: Lazy[Report]
-    forecast: Geometry  # as the update reads it, so that diagnostics can share the reading
+    forecast: Ensemble  # as the update reads it, so that diagnostics can share the reading
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def settled(
 
 
 def analyse(
-    geometry: Geometry,
+    ensemble: Ensemble,
     placements: list[Placement],
     options: Options,
     carried: Mapping[Key, Inflation] | None = None,
@@ -89,12 +89,12 @@ def analyse(
     warnings from its tasks, since no one will see its report.
     """
     if not placements:
-        return Outcome(geometry.dataset.copy(), Report(Counter(used=0)), geometry)
+        return Outcome(ensemble.dataset.copy(), Report(Counter(used=0)), ensemble)
     given = [p for p in placements if p.observed.predicted is not None]
     if options.archive is not None and options.members > 1 and 0 < len(given) < len(placements):
-        first = analyse(geometry, given, replace(options, archive=None), carried, warn)
+        first = analyse(ensemble, given, replace(options, archive=None), carried, warn)
         return _continued(first, [p for p in placements if p not in given], options, warn)
-    known = planned(geometry, placements, options)
+    known = planned(ensemble, placements, options)
     plan, run = known.plan, known.plan.runner
     options, solutions, reports = replace(known.options, warn=warn and run.lazy), {}, []
     for problem in known.problems:
@@ -102,11 +102,11 @@ def analyse(
         solutions[problem.key], report = solved(problem, known, own)
         reports.append(report)
     stage, changed = known.stage, {}
-    if run.lazy and is_large(known.stage.geometry):
+    if run.lazy and is_large(known.stage.ensemble):
         stage = stage.behind(gate_of(plan, solutions))
     progress.stage("updating", sum(field.variable.size for field in plan.targets))
     for field in plan.targets:
-        own_field = replace(field, geometry=stage.geometry)
+        own_field = replace(field, ensemble=stage.ensemble)
         changed[field.name], counts = updated(own_field, plan, solutions, options)
         reports += counts
     analysis, counts = stage.restored(changed, options.warn)
@@ -117,9 +117,9 @@ def _continued(
     first: Outcome, placements: list[Placement], options: Options, warn: bool
 ) -> Outcome:
     """The states of an archive have no equivalents. So those go first, and then it joins in."""
-    geometry = Geometry(first.analysis)
+    ensemble = Ensemble(first.analysis)
     options = replace(options, inflation=Inflation())
-    last = analyse(geometry, moved_to(placements, geometry), options, warn=warn)
+    last = analyse(ensemble, moved_to(placements, ensemble), options, warn=warn)
     run = Runner(not isinstance(last.report, Report))
     return Outcome(
         last.analysis, run.call(Report.total, [first.report, last.report]), first.forecast
@@ -130,14 +130,14 @@ def _report_of(settings: Settings, influence: Counter[str]) -> Report:
     return replace(settings.report, influence=influence)
 
 
-def planned(geometry: Geometry, placements: list[Placement], options: Options) -> Analysis:
+def planned(ensemble: Ensemble, placements: list[Placement], options: Options) -> Analysis:
     """The plan of an analysis, its separate problems and its parts; or an error."""
     require_errors(placements)
-    stage = Stage(geometry, placements, options)
+    stage = Stage(ensemble, placements, options)
     options, method = stage.options, options.method
     plan = Plan(
         stage.placements,
-        [Field.of(stage.geometry, name) for name in options.variables],
+        [Field.of(stage.ensemble, name) for name in options.variables],
         own_grid=isinstance(method, Spectral) and method._is_diagonal,
         mixture=stage.mixture,
     )

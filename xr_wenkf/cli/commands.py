@@ -10,7 +10,7 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.algorithm import Outcome
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.calls import geometry_of, prepare, run
+from xr_wenkf.calls import as_ensemble, prepare, run
 from xr_wenkf.cli.review import Review, tables_of
 from xr_wenkf.cli.scheduling import cluster, reporting
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
@@ -18,7 +18,7 @@ from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
 from xr_wenkf.execution.memory import peak_bytes
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members.opening import FILE_COORDINATE, open_ensemble
@@ -66,7 +66,7 @@ def inspect(settings: Settings) -> None:
         print(described_table(open_observations(files, **{n: settings.get(n) for n in READING})))
         return
     with _opened(files, settings) as ensemble:
-        print(Geometry(ensemble).require_ensemble())
+        print(Ensemble(ensemble).require_ensemble())
         if groups := group_names(files[0]):
             print(f"groups, which are copied and not analysed: {', '.join(groups)}")
         if observations := _observation_sets(settings)[1]:
@@ -104,11 +104,11 @@ def _assimilate(settings: Settings) -> None:
     sets, observations = _observation_sets(settings)
     past = sorted(expanded(given["archive"]), key=natural_key) if given.get("archive") else []
     with _opened(files, settings) as opened, _archive(past) as given["archive"]:
-        geometry, forecast = geometry_of(opened, single=bool(past)), opened
-        options = checked_options(geometry.layout, **given)
-        if geometry.member not in opened.dims and _is_directory(settings.get("output", "-")):
-            copied = {FILE_COORDINATE: ([geometry.member], [str(files[0].absolute())])}
-            forecast = geometry.dataset.assign_coords(copied)
+        ensemble, forecast = as_ensemble(opened, single=bool(past)), opened
+        options = checked_options(ensemble.layout, **given)
+        if ensemble.member not in opened.dims and _is_directory(settings.get("output", "-")):
+            copied = {FILE_COORDINATE: ([ensemble.member], [str(files[0].absolute())])}
+            forecast = ensemble.dataset.assign_coords(copied)
         finals = _outputs(forecast, settings)
         inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
         guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False)
@@ -128,7 +128,7 @@ def _assimilate(settings: Settings) -> None:
 
 def _written(
     outcome: Outcome,
-    placed: tuple[Geometry, list[Placement]],
+    placed: tuple[Ensemble, list[Placement]],
     options: Options,
     paths: list[Path],
     settings: Settings,
@@ -215,11 +215,11 @@ def _store(
 
 
 def _print_plan(
-    geometry: Geometry, placements: list[Placement], options: Options, cached: int
+    ensemble: Ensemble, placements: list[Placement], options: Options, cached: int
 ) -> None:
     table = table_of(placements, members=False)
-    peak = cached + peak_bytes(geometry, placements, options)
-    print(geometry.layout)
+    peak = cached + peak_bytes(ensemble, placements, options)
+    print(ensemble.layout)
     print(*understood(placements, table.compute()), sep="\n")
-    state = sum(geometry.dataset[name].nbytes for name in options.variables)
+    state = sum(ensemble.dataset[name].nbytes for name in options.variables)
     print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {state / 1e9:.3g} GB")

@@ -14,7 +14,7 @@ from xr_wenkf.diagnostics.innovations import Columns, labelled, predictions
 from xr_wenkf.diagnostics.page import fit_rows, page
 from xr_wenkf.diagnostics.understanding import understood
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.observations.placement import Placement, moved_to
 
@@ -27,7 +27,7 @@ def tables_of(
     # Equivalents that came with the observations hold for the forecast.
     pairs = zip(placements, moved_to(placements, outcome.forecast), strict=True)
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
-    after = moved_to(placements, Geometry(analysis, gridless=True))
+    after = moved_to(placements, Ensemble(analysis, gridless=True))
     return [predictions(each, members=False) for each in (before, after)]
 
 

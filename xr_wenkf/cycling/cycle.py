@@ -10,7 +10,7 @@ from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
 from xr_wenkf.analysis.report import Key
-from xr_wenkf.calls import finished, geometry_of, persisted, prepare, run
+from xr_wenkf.calls import as_ensemble, finished, persisted, prepare, run
 from xr_wenkf.containers import Container, as_dataset, like
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
@@ -55,7 +55,7 @@ def cycle(
     if isinstance(observations, xr.Dataset):
         raise ValueError("Pass one item for each cycle, as in (obs.sel(time=t) for t in obs.time).")
     error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
-    checked_options(geometry_of(ensemble, options.get("archive") is not None).layout, **options)
+    checked_options(as_ensemble(ensemble, options.get("archive") is not None).layout, **options)
     return _cycles(ensemble, model, observations, error_std, seed, options)
 
 
@@ -93,8 +93,8 @@ def _cycles(
         yield ensemble
 
 
-def _seconds(ensemble: Container) -> float | None:
+def _seconds(data: Container) -> float | None:
     """The time of an ensemble that has only one."""
-    geometry = geometry_of(ensemble, single=True)
-    found = valid_time(Field.of(geometry, geometry.layout.variables[0]))
+    ensemble = as_ensemble(data, single=True)
+    found = valid_time(Field.of(ensemble, ensemble.layout.variables[0]))
     return seconds(found[2], calendar_of(found[2])).item() if found and found[2].size == 1 else None

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.calls import finished, geometry_of, persisted, prepare, run
+from xr_wenkf.calls import as_ensemble, finished, persisted, prepare, run
 from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import Container, with_history
 from xr_wenkf.kernels.arrays import Array
@@ -64,14 +64,12 @@ def iterate(
             "forward gives the equivalents, so a set has no operator, predicted or perturbations."
         )
     error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
-    checked_options(geometry_of(ensemble, single=False).layout, **options)
+    checked_options(as_ensemble(ensemble, single=False).layout, **options)
     seeds, history = np.random.default_rng(seed), ensemble.attrs
     for _ in range(steps):
-        geometry, placements = prepare(
-            ensemble, _with_equivalents(sets, forward(ensemble)), error_std
-        )
+        prior, placements = prepare(ensemble, _with_equivalents(sets, forward(ensemble)), error_std)
         require_errors(placements)
-        placed = geometry, [_inflated(placement, steps) for placement in placements]
+        placed = prior, [_inflated(placement, steps) for placement in placements]
         given = {**options, "seed": checked_seed(seeds)}
         outcome = persisted(run(ensemble, placed, error_std, given, warn=False))
         line = outcome.analysis.attrs["history"].rsplit("\n", 1)[-1]

@@ -14,7 +14,7 @@ from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
-from xr_wenkf.grids.ensemble import MOST_MEMBERS, Geometry, is_counted
+from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble, is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Line
@@ -26,19 +26,19 @@ KM_IN_A_DEGREE = np.radians(EARTH_RADIUS_KM)
 _WAVES = 1000
 
 
-def perturb(geometry: Geometry, members: int, std: Any, length_scale: Any, seed: Any) -> xr.Dataset:
+def perturb(ensemble: Ensemble, members: int, std: Any, length_scale: Any, seed: Any) -> xr.Dataset:
     """Add centred Gaussian random fields: one for each variable, the same on all its levels."""
     if checked_number("members", members, 2, whole=True) > MOST_MEMBERS:
         raise ValueError(f"{members} members are more than the limit of {MOST_MEMBERS}.")
-    dataset = geometry.dataset
-    if geometry.member is not None:
-        if dataset.sizes[geometry.member] > 1:
-            raise ValueError(f"perturb takes a single state. Select one along {geometry.member!r}.")
-        dataset = dataset.squeeze(geometry.member)
-    geometry = Geometry(
-        dataset.drop_vars([n for n, r in Geometry(dataset).roles.items() if r == MEMBER])
+    dataset = ensemble.dataset
+    if ensemble.member is not None:
+        if dataset.sizes[ensemble.member] > 1:
+            raise ValueError(f"perturb takes a single state. Select one along {ensemble.member!r}.")
+        dataset = dataset.squeeze(ensemble.member)
+    ensemble = Ensemble(
+        dataset.drop_vars([n for n, r in Ensemble(dataset).roles.items() if r == MEMBER])
     )
-    layout = geometry.layout
+    layout = ensemble.layout
     if not isinstance(std, Mapping):
         std = {name: std for grid in layout.grids for name in grid.variables}
     if unknown := [name for name in std if name not in layout.variables]:
@@ -46,10 +46,10 @@ def perturb(geometry: Geometry, members: int, std: Any, length_scale: Any, seed:
     random = np.random.default_rng(checked_seed(seed))
     changed = {}
     for name, spread in std.items():
-        field = Field.of(geometry, name)
+        field = Field.of(ensemble, name)
         noise = _unit_noise(field, members, length_scale, random)
-        changed[name] = _perturbed(field, noise * _checked_spread(spread, geometry.dataset[name]))
-    return geometry.dataset.assign(changed).assign_coords({MEMBER: np.arange(members)})
+        changed[name] = _perturbed(field, noise * _checked_spread(spread, ensemble.dataset[name]))
+    return ensemble.dataset.assign(changed).assign_coords({MEMBER: np.arange(members)})
 
 
 def _checked_spread(spread: Any, like: xr.DataArray) -> xr.Variable | float:
@@ -71,7 +71,7 @@ def _unit_noise(
     if isinstance(length_scale, str):
         length_scale = [length_scale] * len(grid.axes)
     elif isinstance(length_scale, Mapping):
-        dims = field.geometry.dataset.dims
+        dims = field.ensemble.dataset.dims
         length_scale = {k: v for k, v in length_scale.items() if k in grid.dims or k not in dims}
     frame = Frame.of(grid)
     lengths = frame.per_axis("length_scale", length_scale) if grid.axes else []

@@ -17,7 +17,7 @@ from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.grids.axes import Axis, index_axis
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import declared_fills, taken
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Line
@@ -30,14 +30,14 @@ VERSION = 1
 _PARKED = "grid_"
 
 
-def transform(geometry: Geometry, basis: str, levels: Any) -> xr.Dataset:
+def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
     """F u for every field on a grid."""
-    if _records(geometry.dataset):
+    if _records(ensemble.dataset):
         raise ValueError("These are coefficients already. Call inverse_transform first.")
-    geometry = rastered(geometry)
-    method, dataset = Spectral(basis, levels=levels), geometry.dataset
+    ensemble = rastered(ensemble)
+    method, dataset = Spectral(basis, levels=levels), ensemble.dataset
     axes: dict[Hashable, tuple[Axis, int]] = {}
-    for grid in geometry.layout.grids:
+    for grid in ensemble.layout.grids:
         depths = method._depths(Frame.of(grid))
         for axis, depth in zip(grid.axes, depths, strict=True):
             if len(axis.restore) > axis.size:  # repeated columns must come back as they were
@@ -45,7 +45,7 @@ def transform(geometry: Geometry, basis: str, levels: Any) -> xr.Dataset:
             axes.setdefault(axis.dim, (axis, depth))
     bases = {dim: axis_basis(method.basis, axis.line, depth) for dim, (axis, depth) in axes.items()}
     orders = {dim: axis.order for dim, (axis, _) in axes.items()}
-    names = [name for grid in geometry.layout.grids for name in grid.variables]
+    names = [name for grid in ensemble.layout.grids for name in grid.variables]
     result = dataset.assign(
         {n: _mapped(n, dataset.variables[n], bases, orders, True) for n in names}
     )

@@ -7,7 +7,7 @@ from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container, as_dataset
 from xr_wenkf.diagnostics.innovations import DIM, table_of
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.placement import moved_to
 from xr_wenkf.observations.sets import ObservationSets
 
@@ -22,7 +22,7 @@ def consistency(
     placements = prepare(forecast, observations, error_std)[1]
     after = None
     if analysis is not None:
-        moved = moved_to(placements, Geometry(as_dataset(analysis), gridless=True))
+        moved = moved_to(placements, Ensemble(as_dataset(analysis), gridless=True))
         after = table_of(moved, members=False)
     return statistics(table_of(placements), after)
 

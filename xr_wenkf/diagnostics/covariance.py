@@ -22,7 +22,7 @@ from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.diagnostics.localized import LocalPair
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.kernels.arrays import Array, Lines
@@ -55,7 +55,7 @@ class _Request:
 
 
 def covariance(
-    geometry: Geometry,
+    ensemble: Ensemble,
     a: Hashable | None,
     b: Hashable | None,
     at: Mapping[Hashable, Any] | None,
@@ -63,13 +63,13 @@ def covariance(
     correlation: bool,
 ) -> xr.DataArray:
     """Rows of B, on the grid of `a` as if `a` were observed."""
-    layout, chosen = geometry.require_ensemble(), named_method(method)
+    layout, chosen = ensemble.require_ensemble(), named_method(method)
     if a is None and len(layout.variables) > 1:
         raise ValueError(f"Name one of the variables {layout.variables}.")
     a = layout.variables[0] if a is None else a
     b = a if b is None else b
     roles, _ = layout.grid_of(a).roles, layout.grid_of(b)
-    source, target = Field.of(geometry, a), Field.of(geometry, b, roles)
+    source, target = Field.of(ensemble, a), Field.of(ensemble, b, roles)
     if not any(target.axes):
         chosen = Sample()
     runner = Runner(is_lazy(source.variable.data) or is_lazy(target.variable.data))
@@ -128,7 +128,7 @@ def _with_local(request: _Request, local: Local, coast: Coast | None) -> _Reques
 
 def _first(field: Field) -> xr.DataArray:
     """One member, for its dimensions and coordinates."""
-    array, member = field.geometry.dataset[field.name], field.geometry.member
+    array, member = field.ensemble.dataset[field.name], field.ensemble.member
     along = [name for name, c in array.coords.items() if member in c.dims]
     return array.drop_vars(along).isel({member: 0})
 
@@ -136,8 +136,8 @@ def _first(field: Field) -> xr.DataArray:
 def _rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
     """Rows of B as (row, *the stored dimensions of the target)."""
     data = runner.array(task, (count, *target.canonical().shape[1:]), float)
-    member = target.geometry.member
-    return target.stored(data, (member, *target.geometry.dims_of(target.name)))
+    member = target.ensemble.member
+    return target.stored(data, (member, *target.ensemble.dims_of(target.name)))
 
 
 def _map(
@@ -147,7 +147,7 @@ def _map(
     request: Lazy[_Request],
     runner: Runner,
 ) -> xr.DataArray:
-    dataset = source.geometry.dataset
+    dataset = source.ensemble.dataset
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise ValueError(f"at must give one value for each coordinate, not {at!r}.")
     if unknown := [
@@ -179,7 +179,7 @@ def _matrix(source: Field, target: Field, request: Lazy[_Request], runner: Runne
     shape = source.canonical().shape[1:]
     data = _rows(runner.call(_whole, request, *blocks), math.prod(shape), target, runner)
     data = data.reshape(len(data), -1).T.reshape(-1, *shape)
-    data = source.stored(data, (source.geometry.member, *rows.dims)).reshape(columns.size, -1).T
+    data = source.stored(data, (source.ensemble.member, *rows.dims)).reshape(columns.size, -1).T
     names = {name for name, c in columns.coords.items() if c.ndim} | set(columns.dims)
     columns = columns.rename({name: f"{name}_2" for name in names})
     coords = {**columns.coords, **rows.coords}

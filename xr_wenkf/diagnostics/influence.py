@@ -17,13 +17,13 @@ from xr_wenkf.observations.sets import ObservationSets
 
 
 def influence(
-    ensemble: Container, observations: ObservationSets, error_std: ErrorStd, method: str | Method
+    data: Container, observations: ObservationSets, error_std: ErrorStd, method: str | Method
 ) -> xr.Dataset:
     """See the accessor."""
-    geometry, placements = prepare(ensemble, observations, error_std)
+    ensemble, placements = prepare(data, observations, error_std)
     if not placements:
         raise ValueError("No observations were given.")
-    known = planned(geometry, placements, checked_options(geometry.layout, method=method))
+    known = planned(ensemble, placements, checked_options(ensemble.layout, method=method))
     (problem,), options, run = known.problems, known.options, known.plan.runner
     scheme = scheme_for(problem, options, known.recipe)
     found = scheme.influence(*settled(scheme, problem, known.stage, options))

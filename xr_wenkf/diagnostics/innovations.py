@@ -94,7 +94,7 @@ def predictions_of(placements: list[Placement], members: bool = True) -> Columns
         lazy = {name: run.array(found[name], (count,), float) for name in list(_LONG_NAMES)[:4]}
         lazy["status"] = run.array(found["status"], (count,), np.int8)
         if members:
-            shape = placements[0].field.geometry.layout.members, count
+            shape = placements[0].field.ensemble.layout.members, count
             lazy[_MEMBERS] = run.array(found[_MEMBERS], shape, float)
         return lazy
     return found
@@ -102,7 +102,7 @@ def predictions_of(placements: list[Placement], members: bool = True) -> Columns
 
 def labelled(placements: list[Placement], columns: Columns, positions: bool = True) -> xr.Dataset:
     """That table from its columns, with the `positions` of the rows or only their variable."""
-    member, status = placements[0].field.geometry.member, columns["status"]
+    member, status = placements[0].field.ensemble.member, columns["status"]
     units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])

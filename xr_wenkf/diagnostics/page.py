@@ -11,7 +11,7 @@ import xarray as xr
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.observations.status import STATUS_NAMES
 
@@ -71,7 +71,7 @@ def page(
     report: Report,
 ) -> str:
     """The page, with the observed variables first. All text from files is escaped."""
-    gridded = [name for grid in Geometry(forecast).layout.grids for name in grid.variables]
+    gridded = [name for grid in Ensemble(forecast).layout.grids for name in grid.variables]
     observed = set(before["variable"].values.tolist())
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
@@ -100,12 +100,12 @@ def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, report:
     import matplotlib
     from matplotlib.figure import Figure
 
-    field = Field.of(Geometry(forecast), name)
+    field = Field.of(Ensemble(forecast), name)
     known = dict(report.strongest.get(str(name), (0, ()))[1])
     plane = {dim: known.get(dim, 0) for dim in field.extra}
     forecast, analysis = (_narrowed(ensemble, name, plane) for ensemble in (forecast, analysis))
-    geometries = Geometry(forecast), Geometry(analysis)
-    old, new = (mean_of(geometry, name) for geometry in geometries)
+    pair = Ensemble(forecast), Ensemble(analysis)
+    old, new = (mean_of(each, name) for each in pair)
     new = old.copy(data=new.transpose(*old.dims).data)
     plane = strongest_plane(new - old, field)
     old, new = old.isel(plane).compute(), new.isel(plane).compute()
@@ -116,10 +116,10 @@ def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, report:
         "Increment": (new - old, {"center": 0}),
     }
     ensembles = {}
-    if geometries[0].layout.members > 1:
+    if pair[0].layout.members > 1:
         ensembles = {"forecast": forecast.isel(plane), "analysis": analysis.isel(plane)}
     for label, ensemble in ensembles.items():
-        std = ensemble[name].astype(float).std([field.geometry.member], ddof=1, skipna=False)
+        std = ensemble[name].astype(float).std([field.ensemble.member], ddof=1, skipna=False)
         spread = old.copy(data=std.transpose(*old.dims).values).where(old.notnull())
         if label == "forecast":
             shades = {"vmin": 0, "vmax": float(spread.max()), "cmap": "magma_r"}

@@ -12,7 +12,7 @@ from xr_wenkf.diagnostics.consistency import statistics
 from xr_wenkf.diagnostics.covariance import covariance
 from xr_wenkf.diagnostics.innovations import innovations
 from xr_wenkf.diagnostics.spectrum import variance_by_scale
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import missing
@@ -63,7 +63,7 @@ def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> A
     ax, grid = _axes(ax), field.grid
     values = values.compute()
     # Of the scalar coordinates, only those of the chosen plane belong in the title.
-    source = field.geometry.dataset.coords
+    source = field.ensemble.dataset.coords
     values = values.drop_vars(
         [n for n, c in values.coords.items() if not c.ndim and n in source and not source[n].ndim]
     )
@@ -114,12 +114,12 @@ def _draw_mesh(
     return artist
 
 
-def mean_of(geometry: Geometry, name: Hashable) -> xr.DataArray:
+def mean_of(ensemble: Ensemble, name: Hashable) -> xr.DataArray:
     """The ensemble mean of a variable in float64, with fill values as NaN."""
-    values = geometry.dataset[name]
+    values = ensemble.dataset[name]
     values = values.astype(float).where(~missing(values.data))
     return (
-        values.mean([geometry.member], skipna=False) if geometry.member in values.dims else values
+        values.mean([ensemble.member], skipna=False) if ensemble.member in values.dims else values
     )
 
 
@@ -133,7 +133,7 @@ class Plots:
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         require_matplotlib()
         self._data: Any = data
-        self._geometry = Geometry(as_dataset(data))
+        self._ensemble = Ensemble(as_dataset(data))
 
     def increment(
         self,
@@ -155,7 +155,7 @@ class Plots:
         before = as_dataset(
             forecast.rename(field.name) if isinstance(forecast, xr.DataArray) else forecast
         )
-        change = mean_of(self._geometry, field.name) - mean_of(Geometry(before), field.name)
+        change = mean_of(self._ensemble, field.name) - mean_of(Ensemble(before), field.name)
         change.attrs = {"long_name": f"increment of {field.name}"}
         change.attrs |= {k: v for k, v in field.variable.attrs.items() if k == "units"}
         return draw_field(change, field, ax, **{"center": 0, **options})
@@ -178,7 +178,7 @@ class Plots:
         >>> mesh = forecast.wenkf.plot.covariance(at={"lat": 50, "lon": 90}, method="wavelet")
         """
         source = self._field(a)
-        values = covariance(self._geometry, source.name, b, at, method, correlation)
+        values = covariance(self._ensemble, source.name, b, at, method, correlation)
         limits = {"vmin": -1, "vmax": 1, "cmap": "RdBu_r"} if correlation else {"center": 0}
         return draw_field(values, source if b is None else self._field(b), ax, **limits | options)
 
@@ -191,7 +191,7 @@ class Plots:
         --------
         >>> lines = forecast.wenkf.plot.spectrum(label="forecast")
         """
-        values = variance_by_scale(self._geometry, basis, False)[
+        values = variance_by_scale(self._ensemble, basis, False)[
             self._field(variable).name
         ].compute()
         style: dict[str, Any] = {
@@ -266,10 +266,10 @@ class Plots:
         return bars
 
     def _field(self, name: Hashable) -> Field:
-        layout = self._geometry.layout
+        layout = self._ensemble.layout
         name = layout.grids[0].variables[0] if name is None else name
         layout.grid_of(name)
-        return Field.of(self._geometry, name)
+        return Field.of(self._ensemble, name)
 
     def _table(
         self, observations: ObservationSets, error_std: ErrorStd, variable: Hashable

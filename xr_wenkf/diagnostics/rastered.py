@@ -4,30 +4,30 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.interpolator import Interpolator
 from xr_wenkf.grids.regridding import raster_of
 from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION
 
 
-def rastered(geometry: Geometry, keep_size: bool = False) -> Geometry:
+def rastered(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
     """With every mesh interpolated to the raster of the first.
 
     Interpolation smooths. With `keep_size`, the anomalies are scaled back to their variance.
     """
-    grids, dataset = [grid for grid in geometry.layout.grids if grid.mesh], geometry.dataset
+    grids, dataset = [grid for grid in ensemble.layout.grids if grid.mesh], ensemble.dataset
     if not grids:
-        return geometry
-    raster, moved = raster_of(Field.of(geometry, grids[0].variables[0])), {}
+        return ensemble
+    raster, moved = raster_of(Field.of(ensemble, grids[0].variables[0])), {}
     for name in (name for grid in grids for name in grid.variables):
-        onto = Interpolator(Field.of(geometry, name), raster, DEFAULT_REGULARIZATION)
+        onto = Interpolator(Field.of(ensemble, name), raster, DEFAULT_REGULARIZATION)
         moved[name] = onto.apply(dataset[name])
         if keep_size:
-            before, after = (_variance(a, geometry.member) for a in (dataset[name], moved[name]))
+            before, after = (_variance(a, ensemble.member) for a in (dataset[name], moved[name]))
             factor = (before / after.where(after > 0)).fillna(1) ** 0.5
             moved[name] = moved[name].copy(data=(moved[name].variable * factor.variable).data)
-    return Geometry(dataset.drop_dims({dim for grid in grids for dim in grid.dims}).assign(moved))
+    return Ensemble(dataset.drop_dims({dim for grid in grids for dim in grid.dims}).assign(moved))
 
 
 def _variance(field: xr.DataArray, member: Hashable) -> xr.DataArray:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.execution.tasks import chunked_like, in_whole_planes
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, as_planes
@@ -17,11 +17,11 @@ from xr_wenkf.kernels.wavelets.smoothing import filled
 from xr_wenkf.metadata.units import conversion, product_units
 
 
-def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Dataset:
+def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Dataset:
     """A coefficient counts toward the octave of its shorter wavelength."""
-    geometry.require_ensemble()
-    geometry = rastered(geometry, keep_size=True)
-    grids, name = geometry.layout.grids, checked_basis(basis)
+    ensemble.require_ensemble()
+    ensemble = rastered(ensemble, keep_size=True)
+    grids, name = ensemble.layout.grids, checked_basis(basis)
     bases = [Basis(name, g.lines, tuple(most_levels(line.size) for line in g.lines)) for g in grids]
     units = grids[0].spacing(grids[0].axes[-1])[1]
     wavelengths = [
@@ -32,16 +32,16 @@ def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Data
         np.floor(np.log2(wavelength / finest) + 1e-6).astype(int) for wavelength in wavelengths
     ]
     present = np.unique(np.concatenate([octave.ravel() for octave in octaves]))
-    result = xr.Dataset(geometry.dataset.coords if by_place else None)
+    result = xr.Dataset(ensemble.dataset.coords if by_place else None)
     for grid, functions, octave in zip(grids, bases, octaves, strict=True):
         for variable in grid.variables:
-            field = Field.of(geometry, variable)
+            field = Field.of(ensemble, variable)
             data = _spectrum(
                 field, functions, np.searchsorted(present, octave), len(present), by_place
             )
-            dims = geometry.dims_of(variable) if by_place else ()
+            dims = ensemble.dims_of(variable) if by_place else ()
             if by_place:
-                data = field.stored(data[:-1], (geometry.member, *dims))
+                data = field.stored(data[:-1], (ensemble.member, *dims))
             else:
                 totals = data.reshape(len(data), -1).sum(1)
                 data = totals[:-1] / np.maximum(totals[-1], 1)
@@ -49,7 +49,7 @@ def variance_by_scale(geometry: Geometry, basis: str, by_place: bool) -> xr.Data
             attrs = {"long_name": f"variance of {variable}", **product_units(own, own)}
             result[variable] = ("scale", *dims), data, attrs
     attrs = {"long_name": "shortest wavelength of the octave", "units": units or "1"}
-    result = result.drop_dims([geometry.member], errors="ignore")
+    result = result.drop_dims([ensemble.member], errors="ignore")
     return result.assign_coords(scale=("scale", finest * 2.0**present, attrs))
 
 

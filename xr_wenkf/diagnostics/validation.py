@@ -14,7 +14,7 @@ from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.innovations import predictions_of
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.metadata.labels import as_names
@@ -24,7 +24,7 @@ from xr_wenkf.observations.status import Status
 
 
 def cross_validate(
-    ensemble: Container,
+    data: Container,
     observations: ObservationSets,
     error_std: ErrorStd,
     methods: Sequence[str | Method],
@@ -32,8 +32,8 @@ def cross_validate(
     seed: int,
 ) -> xr.Dataset:
     """See the accessor."""
-    geometry, placements = prepare(ensemble, observations, error_std)
-    layout, methods = geometry.layout, as_names(methods)
+    ensemble, placements = prepare(data, observations, error_std)
+    layout, methods = ensemble.layout, as_names(methods)
     require_errors(placements)
     if layout.members < 3 or not placements or not methods:
         raise ValueError("cross_validate needs at least 3 members, one observation and one method.")
@@ -50,11 +50,11 @@ def cross_validate(
     is_used, scores = table["status"] == Status.used, []
     for truth in range(layout.members):
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
-        others = {geometry.member: np.delete(np.arange(layout.members), truth)}
-        simulated, rest = _simulated(placements, exact, others, random), _subset(geometry, others)
+        others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
+        simulated, rest = _simulated(placements, exact, others, random), _subset(ensemble, others)
         analyses = [analyse(rest, simulated, options, warn=False).analysis for options in settings]
         scores.append(
-            [[_scores(a[n], Field.of(geometry, n), truth) for n in names] for a in analyses]
+            [[_scores(a[n], Field.of(ensemble, n), truth) for n in names] for a in analyses]
         )
     stacked = np.stack([score for trial in scores for method in trial for score in method])
     error, crps, variance = np.moveaxis(
@@ -68,8 +68,8 @@ def cross_validate(
     return result if len(names) > 1 else result.isel(variable=0)
 
 
-def _subset(geometry: Geometry, members: dict[Hashable, Any]) -> Geometry:
-    return Geometry(geometry.dataset.isel(members), gridless=True)
+def _subset(ensemble: Ensemble, members: dict[Hashable, Any]) -> Ensemble:
+    return Ensemble(ensemble.dataset.isel(members), gridless=True)
 
 
 def _simulated(
@@ -80,7 +80,7 @@ def _simulated(
 ) -> list[Placement]:
     """The same networks with simulated values, on an ensemble of only some `members`."""
     fields = {
-        p.field: replace(p.field, geometry=_subset(p.field.geometry, members)) for p in placements
+        p.field: replace(p.field, ensemble=_subset(p.field.ensemble, members)) for p in placements
     }
     result, start = [], 0
     for placement in placements:
@@ -96,7 +96,7 @@ def _simulated(
 
 def _scores(analysis: xr.DataArray, field: Field, truth: int) -> Data:
     """The mean squared error, the CRPS and the mean variance, over the unmasked cells."""
-    member = field.geometry.member
+    member = field.ensemble.member
     true = field.variable.isel({member: truth})
     wet = xr.Variable(true.dims, ~missing(true.data, field.metadata().fills))
     if (active := field.active_cells()) is not None:

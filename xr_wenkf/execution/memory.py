@@ -10,7 +10,7 @@ from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import CHUNK_BYTES
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.placement import Placement
 
 _LIBRARIES = 3e8
@@ -18,9 +18,9 @@ _BYTES_FOR_A_ROW = 400  # its position, value and status, in the analysis and in
 _POINTS_TO_A_NODE = 25  # of one variable, on all levels; the radii are not known before the data
 
 
-def peak_bytes(geometry: Geometry, placements: list[Placement], options: Options) -> float:
+def peak_bytes(ensemble: Ensemble, placements: list[Placement], options: Options) -> float:
     """In one process: the observations, the solves that are held, and a chunk on each thread."""
-    known = planned(geometry, placements, options)
+    known = planned(ensemble, placements, options)
     plan, recipe, threads = known.plan, known.recipe, CPU_COUNT
     points = math.prod(line.size for line in plan.tiles[0].lines(plan.frame.lines))
     size = max(plan.reference.variable.dtype.itemsize, 4)
@@ -28,7 +28,7 @@ def peak_bytes(geometry: Geometry, placements: list[Placement], options: Options
     shifts = options.method.shifts if isinstance(options.method, Spectral) else 4
     state = sum(target.variable.nbytes for target in plan.targets)
     chunk = max(CHUNK_BYTES, plane * plan.members)
-    total = _LIBRARIES + _BYTES_FOR_A_ROW * rows + (0 if is_large(geometry) else state)
+    total = _LIBRARIES + _BYTES_FOR_A_ROW * rows + (0 if is_large(ensemble) else state)
     total += min(threads * chunk, state) * (4 + shifts * recipe.variational)
     if recipe.variational:
         planes = max(problem.planes for problem in known.problems)

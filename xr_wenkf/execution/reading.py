@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from xr_wenkf.containers import replaced
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import levels_along, vertical_dim
 from xr_wenkf.kernels.arrays import Array
@@ -24,22 +24,22 @@ KEPT_BYTES = 2**28  # a state of up to this is read once, and kept
 Gate = Callable[[Field, Array], list[Any]]  # the tasks that planes on some levels wait for
 
 
-def is_large(geometry: Geometry) -> bool:
+def is_large(ensemble: Ensemble) -> bool:
     """Whether the lazy fields are too many to keep."""
-    arrays = (geometry.dataset.variables[name] for name in geometry.layout.variables)
+    arrays = (ensemble.dataset.variables[name] for name in ensemble.layout.variables)
     return sum(array.nbytes for array in arrays if array.chunks) > KEPT_BYTES
 
 
-def held_back(geometry: Geometry, gate: Gate, seed: str) -> Geometry:
+def held_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     """The same ensemble, with its lazy fields behind a gate."""
-    names = (name for grid in geometry.layout.grids for name in grid.variables)
-    fields = (Field.of(geometry, name) for name in names)
+    names = (name for grid in ensemble.layout.grids for name in grid.variables)
+    fields = (Field.of(ensemble, name) for name in names)
     gated: Mapping[Hashable, Any] = {
         field.name: field.variable.copy(data=behind(field, gate, seed))
         for field in fields
         if field.variable.chunks
     }
-    return Geometry(replaced(geometry.dataset, gated), gridless=True)
+    return Ensemble(replaced(ensemble.dataset, gated), gridless=True)
 
 
 def after(data: Data | None, task: Any) -> Data | None:
@@ -64,7 +64,7 @@ def behind(field: Field, gate: Gate, seed: str) -> Data:
     if dim is None:
         return waiting(gate(field, np.zeros(1)))
     axis = field.variable.dims.index(dim)
-    chunks = np.split(levels_along(field.geometry, dim), np.cumsum(data.chunks[axis])[:-1])
+    chunks = np.split(levels_along(field.ensemble, dim), np.cumsum(data.chunks[axis])[:-1])
     gates, runs = [gate(field, levels) for levels in chunks], []
     for _, run in itertools.groupby(range(len(gates)), lambda i: [task.key for task in gates[i]]):
         first, *others = run

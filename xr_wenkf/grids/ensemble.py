@@ -21,7 +21,7 @@ MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000
 
 
-class Geometry(Dimensions):
+class Ensemble(Dimensions):
     """The meaning of a dataset's dimensions and coordinates. A `gridless` one needs no field."""
 
     def __init__(self, dataset: xr.Dataset, gridless: bool = False) -> None:

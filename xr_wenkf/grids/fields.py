@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.axes import Axis
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata
 from xr_wenkf.kernels.arrays import Array, Line, Lines
@@ -50,25 +50,25 @@ def taken(data: Data, index: Array, axis: int) -> Data:
 class Field:
     """A variable as (member, *extra, *axes). An axis that it lacks has length one."""
 
-    geometry: Geometry
+    ensemble: Ensemble
     name: Hashable
     grid: Grid
     axes: tuple[Axis | None, ...]
     extra: tuple[Hashable, ...]
 
     @classmethod
-    def of(cls, geometry: Geometry, name: Hashable, roles: Sequence[str] | None = None) -> "Field":
+    def of(cls, ensemble: Ensemble, name: Hashable, roles: Sequence[str] | None = None) -> "Field":
         """A variable with the axes `roles`, by default its own. Its other dimensions are extra."""
-        grid = geometry.grid(name) or Grid(())
+        grid = ensemble.grid(name) or Grid(())
         axes = grid.axes if roles is None else tuple(grid.axis(role) for role in roles)
         transformed = [dim for axis in axes if axis for dim in axis.stored_sizes]
-        extra = tuple(dim for dim in geometry.dims_of(name) if dim not in transformed)
-        return cls(geometry, name, grid, axes, extra)
+        extra = tuple(dim for dim in ensemble.dims_of(name) if dim not in transformed)
+        return cls(ensemble, name, grid, axes, extra)
 
     @cached_property
     def variable(self) -> xr.Variable:
         """The variable as it is stored."""
-        return self.geometry.dataset.variables[self.name]
+        return self.ensemble.dataset.variables[self.name]
 
     @cached_property
     def lines(self) -> Lines:
@@ -83,7 +83,7 @@ class Field:
     @cached_property
     def dims(self) -> tuple[Hashable, ...]:
         """The canonical dimensions, with None for one that the variable lacks."""
-        return self.geometry.member, *self.extra, *(axis and axis.dim for axis in self.axes)
+        return self.ensemble.member, *self.extra, *(axis and axis.dim for axis in self.axes)
 
     def canonical(self, variable: xr.Variable | None = None) -> Data:
         """The data of this variable, or of another that broadcasts against it."""
@@ -126,13 +126,13 @@ class Field:
     @property
     def ordered_dims(self) -> tuple[Hashable, ...]:
         """The stored dimensions, with the members first and the grid last."""
-        return self.geometry.member, *self.extra, *self.grid.dims
+        return self.ensemble.member, *self.extra, *self.grid.dims
 
     def active_cells(self) -> xr.Variable | None:
         """Where the mask variable is set, along those of its dimensions that this field has."""
         if self.grid.mask is None:
             return None
-        mask = self.geometry.single(self.grid.mask).to_base_variable()
+        mask = self.ensemble.single(self.grid.mask).to_base_variable()
         unset = (mask == 0) | mask.isnull()
         active = unset if marks_land(self.grid.mask, mask.attrs) else ~unset
         others = [dim for dim in active.dims if dim not in self.variable.dims]
@@ -145,13 +145,13 @@ class Field:
 
     def metadata(self) -> Metadata:
         """What a task needs to know to read a block of this field."""
-        member, variables = self.geometry.member, self.geometry.dataset.variables
+        member, variables = self.ensemble.member, self.ensemble.dataset.variables
         labels = variables[member].values if member in variables else None
         return Metadata(
             name=str(self.name),
             member_labels=labels,
             fills=declared_fills(self.variable),
-            mask_is_certain=is_labelled(self.geometry.labels, self.grid.mask),
+            mask_is_certain=is_labelled(self.ensemble.labels, self.grid.mask),
             is_intermittent=is_intermittent(self.name, self.variable.attrs),
             is_never_zero=is_never_zero(self.name, self.variable.attrs),
         )

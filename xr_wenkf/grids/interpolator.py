@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, taken
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import missing
@@ -105,7 +105,7 @@ class Interpolator:
         coords = {
             name: c.variable for name, c in field.coords.items() if not set(c.dims) & set(old)
         }
-        for name, c in end.geometry.dataset.coords.items():
+        for name, c in end.ensemble.dataset.coords.items():
             fits = all(result.sizes.get(dim) == size for dim, size in c.sizes.items())
             if fits and set(c.dims) & set(new):
                 coords[name] = c.variable
@@ -124,18 +124,18 @@ def _mesh_positions(field: Field) -> dict[Hashable, xr.Variable]:
     return {
         name: xr.Variable(tuple(sizes), values.reshape(tuple(sizes.values())), attrs)
         for name, values, attrs in zip(surface.names, (surface.x, surface.y), kinds, strict=True)
-        if name not in field.geometry.dataset.coords
+        if name not in field.ensemble.dataset.coords
     }
 
 
-def field_on_grid(geometry: Geometry, what: Hashable | xr.DataArray) -> Field:
+def field_on_grid(ensemble: Ensemble, what: Hashable | xr.DataArray) -> Field:
     """A variable of the dataset, or an array that stands for its own grid."""
     if isinstance(what, xr.DataArray):
         name = "array" if what.name is None or what.name in what.coords else what.name
-        geometry, what = Geometry(what.to_dataset(name=name)), name
-    elif what not in geometry.dataset.data_vars:
-        raise ValueError(f"{what!r} is not among the variables {list(geometry.dataset.data_vars)}.")
-    field = Field.of(geometry, what)
+        ensemble, what = Ensemble(what.to_dataset(name=name)), name
+    elif what not in ensemble.dataset.data_vars:
+        raise ValueError(f"{what!r} is not among the variables {list(ensemble.dataset.data_vars)}.")
+    field = Field.of(ensemble, what)
     if not field.axes:
         raise ValueError(f"{what!r} has no horizontal dimension among {field.variable.dims}.")
     return field
@@ -143,7 +143,7 @@ def field_on_grid(geometry: Geometry, what: Hashable | xr.DataArray) -> Field:
 
 def _aligned(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
     """`field` in the stored order of the grid that it must lie on."""
-    dataset = grid_of.geometry.dataset
+    dataset = grid_of.ensemble.dataset
     for dim in grid_of.grid.dims:
         if field.sizes.get(dim) != dataset.sizes[dim]:
             raise ValueError(

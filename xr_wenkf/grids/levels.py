@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import VERTICAL
@@ -20,16 +20,16 @@ _STORED_FROM_THE_FLOOR = ("s_rho", "s_w")
 
 def vertical_dim(field: Field) -> Hashable | None:
     """The dimension along which a field has levels, unless it is transformed."""
-    return next((dim for dim in field.extra if field.geometry.role_of_dim(dim) in VERTICAL), None)
+    return next((dim for dim in field.extra if field.ensemble.role_of_dim(dim) in VERTICAL), None)
 
 
-def levels_along(geometry: Geometry, dim: Hashable) -> Array:
+def levels_along(ensemble: Ensemble, dim: Hashable) -> Array:
     """How many levels each entry of a vertical dimension lies from the surface."""
-    sizes = geometry.dataset.sizes
+    sizes = ensemble.dataset.sizes
     steps = np.arange(sizes[dim], dtype=float)
-    others = (size for other, size in sizes.items() if geometry.role_of_dim(other) in VERTICAL)
+    others = (size for other, size in sizes.items() if ensemble.role_of_dim(other) in VERTICAL)
     interfaces = sizes[dim] - 1 in others and sizes[dim] > 2  # they begin half a level lower
-    return (steps[::-1] if _surface_is_last(geometry, dim) else steps) - 0.5 * interfaces
+    return (steps[::-1] if _surface_is_last(ensemble, dim) else steps) - 0.5 * interfaces
 
 
 def levels_from_surface(field: Field) -> Array:
@@ -38,28 +38,28 @@ def levels_from_surface(field: Field) -> Array:
     if (dim := vertical_dim(field)) is None:
         return levels
     later = len(field.extra) - 1 - field.extra.index(dim)
-    return levels + levels_along(field.geometry, dim).reshape(-1, *[1] * later)
+    return levels + levels_along(field.ensemble, dim).reshape(-1, *[1] * later)
 
 
-def level_of_slice(field: Field, geometry: Geometry) -> float | None:
-    """The level of a field that an operator cut from the ensemble with this `geometry`."""
-    for dim, index in geometry.dataset.indexes.items():
-        own = field.geometry.dataset.variables.get(dim)
-        if geometry.role_of_dim(dim) in VERTICAL and own is not None and own.size == 1 < len(index):
+def level_of_slice(field: Field, ensemble: Ensemble) -> float | None:
+    """The level of a field that an operator cut from the ensemble with this `ensemble`."""
+    for dim, index in ensemble.dataset.indexes.items():
+        own = field.ensemble.dataset.variables.get(dim)
+        if ensemble.role_of_dim(dim) in VERTICAL and own is not None and own.size == 1 < len(index):
             apart = np.abs(index.values - own.values.item())
-            return float(levels_along(geometry, dim)[apart.argmin()])
+            return float(levels_along(ensemble, dim)[apart.argmin()])
     return None
 
 
-def _surface_is_last(geometry: Geometry, dim: Hashable) -> bool:
+def _surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
     """By a physical coordinate along the dimension, or else by what is known of its own."""
-    variables = geometry.dataset.variables
+    variables = ensemble.dataset.variables
     along = [
         name
         for name, variable in variables.items()
         if variable.dims == (dim,) and variable.dtype.kind in "iuf" and not variable.chunks
     ]
-    physical = [name for name in along if geometry.roles.get(name) in VERTICAL - {"level"}]
+    physical = [name for name in along if ensemble.roles.get(name) in VERTICAL - {"level"}]
     if not physical and dim not in along:
         return dim in _STORED_FROM_THE_FLOOR
     name = next(iter(physical), dim)

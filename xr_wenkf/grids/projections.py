@@ -22,7 +22,7 @@ class Projection:
                 "xr-wenkf[projections], or give the observations the model's x and y."
             ) from None
         self.name, self._x = name, field.grid.axes[-1]
-        attrs: dict[str, Any] = dict(field.geometry.dataset.variables[name].attrs)
+        attrs: dict[str, Any] = dict(field.ensemble.dataset.variables[name].attrs)
         crs = pyproj.CRS.from_cf(attrs)
         self._factor = 1.0
         if crs.is_projected:
@@ -43,7 +43,7 @@ class Projection:
         """That of a field with a grid mapping and two axes."""
         variable = field.variable
         name = variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping")
-        known = name in field.geometry.dataset.variables and field.grid.roles[-2:] == ("y", "x")
+        known = name in field.ensemble.dataset.variables and field.grid.roles[-2:] == ("y", "x")
         return cls(field, str(name)) if known else None
 
     def forward(self, east: Array, north: Array) -> tuple[Array, Array]:

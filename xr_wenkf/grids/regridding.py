@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian, degrees_of
-from xr_wenkf.grids.ensemble import Geometry, is_counted
+from xr_wenkf.grids.ensemble import Ensemble, is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line
@@ -185,7 +185,7 @@ def raster_of(field: Field) -> Field:
         along = along[0], np.arange(count) * 360 / count
     coords = {name: (name, values, attrs) for name, values in zip(names, along, strict=True)}
     empty = np.broadcast_to(np.float32(0), [len(values) for values in along])
-    return Field.of(Geometry(xr.Dataset({"raster": (names, empty)}, coords)), "raster")
+    return Field.of(Ensemble(xr.Dataset({"raster": (names, empty)}, coords)), "raster")
 
 
 def _spanning(values: Array, step: float) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import xarray as xr
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_along
 from xr_wenkf.metadata.roles import VERTICAL, role_of
@@ -37,37 +37,37 @@ class Levels:
 
 @dataclass(frozen=True)
 class _State:
-    geometry: Geometry
+    ensemble: Ensemble
 
     @property
     def variables(self) -> Mapping[Hashable, xr.Variable]:
-        return self.geometry.dataset.variables
+        return self.ensemble.dataset.variables
 
     def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
-        values, member = self.variables[name].to_base_variable(), self.geometry.member
+        values, member = self.variables[name].to_base_variable(), self.ensemble.member
         factor = conversion(values.attrs.get("units"), units, repr(name))[0]
         if member in values.dims:
             values = values.mean([member], skipna=False, dtype=float)
         return values.astype(float) * factor
 
     def vertical_dim(self, name: Hashable) -> Hashable | None:
-        dims = self.geometry.dims_of(name)
-        return next((dim for dim in dims if self.geometry.role_of_dim(dim) in VERTICAL), None)
+        dims = self.ensemble.dims_of(name)
+        return next((dim for dim in dims if self.ensemble.role_of_dim(dim) in VERTICAL), None)
 
     def from_surface(self, dim: Hashable) -> slice:
-        levels = levels_along(self.geometry, dim)
+        levels = levels_along(self.ensemble, dim)
         return slice(None, None, -1 if levels[0] > levels[-1] else 1)
 
 
 def upright_dims(field: Field) -> list[Hashable]:
     """The dimensions of a field that could be vertical."""
-    z, role_of_dim = field.grid.axis("z"), field.geometry.role_of_dim
+    z, role_of_dim = field.grid.axis("z"), field.ensemble.role_of_dim
     return [dim for dim in field.extra if role_of_dim(dim) != "time"] + ([z.dim] if z else [])
 
 
 def levels_of(field: Field) -> list[Levels]:
     """The best first: labelled ones, then those that vary by column, which are the true ones."""
-    state, upright = _State(field.geometry), upright_dims(field)
+    state, upright = _State(field.ensemble), upright_dims(field)
     found = list(_stored(field, state, upright))
     for convention in CONVENTIONS if upright else ():
         for origin, quantity, dim, compute in convention.true_levels(state):
@@ -75,14 +75,14 @@ def levels_of(field: Field) -> list[Levels]:
                 units = "Pa" if quantity == PRESSURE else "m"
                 found.append(Levels(origin, quantity, dim, units, compute, True))
     found.sort(key=lambda levels: (not levels.is_labelled, not levels.varies))
-    if ground := terrain_of(field.geometry):
+    if ground := terrain_of(field.ensemble):
         found += _over_terrain(found, *ground)
     return found
 
 
 def _stored(field: Field, state: _State, upright: list[Hashable]) -> Iterator[Levels]:
-    geometry = field.geometry
-    labelled = geometry.labels.get("z", ())
+    ensemble = field.ensemble
+    labelled = ensemble.labels.get("z", ())
     own = str(field.variable.encoding.get("coordinates", "")).split()
     for name, variable in state.variables.items():
         if name == field.name or variable.dtype.kind not in "iuf":
@@ -90,12 +90,12 @@ def _stored(field: Field, state: _State, upright: list[Hashable]) -> Iterator[Le
         role, quantity = role_of(name, variable.attrs), quantity_of(name, variable.attrs)
         if (name not in labelled and role not in VERTICAL) or quantity == ELEVATION:
             continue
-        dims = [dim for dim in geometry.dims_of(name) if dim in upright]
-        dims = [dim for dim in dims if geometry.role_of_dim(dim) in VERTICAL] or dims
-        varies, is_coordinate = len(geometry.dims_of(name)) > 1, name in geometry.roles
+        dims = [dim for dim in ensemble.dims_of(name) if dim in upright]
+        dims = [dim for dim in dims if ensemble.role_of_dim(dim) in VERTICAL] or dims
+        varies, is_coordinate = len(ensemble.dims_of(name)) > 1, name in ensemble.roles
         if varies and quantity == LEVEL and not (name in labelled or is_coordinate):
             continue  # a field called "z" is seldom a height
-        flat = not any(geometry.role_of_dim(dim) in VERTICAL for dim in upright)
+        flat = not any(ensemble.role_of_dim(dim) in VERTICAL for dim in upright)
         single = not variable.ndim and is_coordinate and flat and (name in own or not own)
         if len(dims) == 1 or (single and quantity != LEVEL):
             known = name, quantity, next(iter(dims), None), variable.attrs.get("units")
@@ -107,9 +107,9 @@ def _is_nominal(name: Hashable, variable: xr.Variable) -> bool:
     return is_parametric(variable.attrs) or name in ("s_rho", "s_w", "sigma")
 
 
-def terrain_of(geometry: Geometry) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
+def terrain_of(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
     """The variable that holds the altitude of the model's ground, and its values in metres."""
-    state = _State(geometry)
+    state = _State(ensemble)
     factors = {name: factor for c in CONVENTIONS for name, factor in c.terrain.items()}
     for name, variable in state.variables.items():
         stated = variable.attrs.get("standard_name") == "surface_altitude"

@@ -81,7 +81,7 @@ def _checked_covariance(given: object, count: int) -> Array:
 
 
 def _perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> Data:
-    member = field.geometry.member
+    member = field.ensemble.member
     members = field.variable.sizes[member]
     if not isinstance(draws, xr.DataArray) or dict(draws.sizes) != {
         member: members,

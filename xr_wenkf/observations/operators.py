@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import with_labels
@@ -13,9 +13,9 @@ from xr_wenkf.observations.errors import aligned
 from xr_wenkf.observations.tables import Observed
 
 
-def as_rows(predicted: object, values: xr.DataArray, geometry: Geometry) -> Data:
+def as_rows(predicted: object, values: xr.DataArray, ensemble: Ensemble) -> Data:
     """The equivalents as (member, row), in the order of the ensemble and of the values."""
-    member, dataset = geometry.member, geometry.dataset
+    member, dataset = ensemble.member, ensemble.dataset
     if not isinstance(predicted, xr.DataArray):
         raise ValueError(f"predicted must be a DataArray, not {type(predicted).__name__}.")
     units = predicted.attrs.get("units"), values.attrs.get("units")
@@ -51,18 +51,18 @@ def as_rows(predicted: object, values: xr.DataArray, geometry: Geometry) -> Data
     return rows if (factor, offset) == (1, 0) else rows * factor + offset
 
 
-def are_equivalents(result: object, values: xr.DataArray, geometry: Geometry) -> bool:
+def are_equivalents(result: object, values: xr.DataArray, ensemble: Ensemble) -> bool:
     """Whether an operator gave one number for each row, and not a field to interpolate."""
-    if not isinstance(result, xr.DataArray) or geometry.member not in result.dims:
+    if not isinstance(result, xr.DataArray) or ensemble.member not in result.dims:
         return False
-    own = {dim for dim in result.dims if dim != geometry.member}
-    gridded = {dim for grid in geometry.layout.grids for dim in grid.dims}
-    if own & gridded or any(geometry.role_of_dim(dim) in AXIS_OF for dim in own):
+    own = {dim for dim in result.dims if dim != ensemble.member}
+    gridded = {dim for grid in ensemble.layout.grids for dim in grid.dims}
+    if own & gridded or any(ensemble.role_of_dim(dim) in AXIS_OF for dim in own):
         return False
     return own <= set(values.dims) or len(own) == values.ndim == 1 or values.size == 1
 
 
-def sources_of(geometry: Geometry, arrays: list[Observed]) -> list[Field | xr.DataArray]:
+def sources_of(ensemble: Ensemble, arrays: list[Observed]) -> list[Field | xr.DataArray]:
     """Arrays that observe the same share one field."""
     known: dict[object, Field | xr.DataArray] = {}
     for array in arrays:
@@ -70,7 +70,7 @@ def sources_of(geometry: Geometry, arrays: list[Observed]) -> list[Field | xr.Da
             array.predicted is None
             and (key := (array.variable, array.options.operator)) not in known
         ):
-            known[key] = _source(geometry, array)
+            known[key] = _source(ensemble, array)
     return [
         known[array.variable, array.options.operator]
         if array.predicted is None
@@ -79,24 +79,24 @@ def sources_of(geometry: Geometry, arrays: list[Observed]) -> list[Field | xr.Da
     ]
 
 
-def _source(geometry: Geometry, observed: Observed) -> Field | xr.DataArray:
-    dataset, name = geometry.dataset, observed.variable
+def _source(ensemble: Ensemble, observed: Observed) -> Field | xr.DataArray:
+    dataset, name = ensemble.dataset, observed.variable
     if observed.operator is not None:
         derived = observed.operator(dataset)
-        if are_equivalents(derived, observed.values, geometry):
+        if are_equivalents(derived, observed.values, ensemble):
             return derived
         name = f"{name} (derived)"
-        geometry = _with_derived(geometry, name, derived)
-    elif geometry.member not in dataset.variables[name].dims and dataset[name].dtype.kind == "f":
-        static = dataset[name].expand_dims({geometry.member: dataset.sizes[geometry.member]})
-        geometry = Geometry(dataset.assign({name: static.variable}))
-    geometry.layout.grid_of(name)
-    return Field.of(geometry, name)
+        ensemble = _with_derived(ensemble, name, derived)
+    elif ensemble.member not in dataset.variables[name].dims and dataset[name].dtype.kind == "f":
+        static = dataset[name].expand_dims({ensemble.member: dataset.sizes[ensemble.member]})
+        ensemble = Ensemble(dataset.assign({name: static.variable}))
+    ensemble.layout.grid_of(name)
+    return Field.of(ensemble, name)
 
 
-def _with_derived(geometry: Geometry, name: str, derived: object) -> Geometry:
+def _with_derived(ensemble: Ensemble, name: str, derived: object) -> Ensemble:
     """What an operator returned, beside all of the ensemble that still fits its dimensions."""
-    dataset, member = geometry.dataset, geometry.member
+    dataset, member = ensemble.dataset, ensemble.member
     if not isinstance(derived, xr.DataArray) or derived.sizes.get(member) != dataset.sizes[member]:
         raise ValueError(
             f"An operator must return a DataArray with all members along {member!r}, not "
@@ -110,5 +110,5 @@ def _with_derived(geometry: Geometry, name: str, derived: object) -> Geometry:
         if (dim in field.dims or dim in field.coords)
         and not field[dim].variable.equals(dataset[dim].variable)
     ]
-    parts = [with_labels(field.to_dataset(name=name), geometry.labels), dataset.drop_dims(sliced)]
-    return Geometry(xr.merge(parts, compat="override", join="exact"))
+    parts = [with_labels(field.to_dataset(name=name), ensemble.labels), dataset.drop_dims(sliced)]
+    return Ensemble(xr.merge(parts, compat="override", join="exact"))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, declared_fills
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.stencil import Stencil
@@ -85,7 +85,7 @@ def require_errors(placements: list[Placement]) -> None:
 
 
 def place_all(
-    geometry: Geometry,
+    ensemble: Ensemble,
     sets: list[Observations],
     error_std: ErrorStd,
     cycle: Cycle | None = None,
@@ -95,7 +95,7 @@ def place_all(
     check_error_std(error_std)
     if error_std is not None and sets and all(item._has_errors for item in sets):
         raise ValueError("error_std has no effect: every set of observations has its own error.")
-    arrays = [array for item in sets for array in split(item, geometry.dataset, error_std)]
+    arrays = [array for item in sets for array in split(item, ensemble.dataset, error_std)]
     if isinstance(error_std, Mapping):
         names = {name for array in arrays for name in (array.variable, array.values.name)}
         if unused := [name for name in error_std if name not in names]:
@@ -109,12 +109,12 @@ def place_all(
             replace(a, operator=partial(_on_array, a.operator)) if a.options.operator else a
             for a in arrays
         ]
-    pairs = zip(arrays, sources_of(geometry, arrays), strict=True)
+    pairs = zip(arrays, sources_of(ensemble, arrays), strict=True)
     fields: dict[Hashable, Field] = {}
     return [
         place(array, source, cycle)
         if isinstance(source, Field)
-        else _with_equivalents(array, source, geometry, fields, cycle)
+        else _with_equivalents(array, source, ensemble, fields, cycle)
         for array, source in pairs
     ]
 
@@ -123,21 +123,21 @@ def _on_array(operator: Any, ensemble: xr.Dataset) -> xr.DataArray:
     return operator(next(iter(ensemble.data_vars.values())))
 
 
-def moved_to(placements: list[Placement], geometry: Geometry) -> list[Placement]:
+def moved_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]:
     """The same places in another ensemble on the same grids, such as the analysis.
 
     Equivalents that no operator gave are not known for it, and are NaN.
     """
-    sources = sources_of(geometry, [placement.observed for placement in placements])
+    sources = sources_of(ensemble, [placement.observed for placement in placements])
     moved = []
     for placement, source in zip(placements, sources, strict=True):
-        observed, shape = placement.observed, (geometry.layout.members, len(placement.status))
+        observed, shape = placement.observed, (ensemble.layout.members, len(placement.status))
         if isinstance(source, Field):
             moved.append(replace(placement, field=source))
             continue
         known = observed.predicted is None
-        rows = as_rows(source, observed.values, geometry) if known else np.full(shape, np.nan)
-        field = Field.of(geometry, placement.field.name)
+        rows = as_rows(source, observed.values, ensemble) if known else np.full(shape, np.nan)
+        field = Field.of(ensemble, placement.field.name)
         moved.append(replace(placement, field=field, predicted=rows))
     return moved
 
@@ -145,12 +145,12 @@ def moved_to(placements: list[Placement], geometry: Geometry) -> list[Placement]
 def _with_equivalents(
     observed: Observed,
     equivalents: xr.DataArray,
-    geometry: Geometry,
+    ensemble: Ensemble,
     fields: dict[Hashable, Field],
     cycle: Cycle | None,
 ) -> Placement:
-    field = locating_field(observed.variable, Coordinates(observed.values), geometry)
-    rows = as_rows(equivalents, observed.values, geometry)
+    field = locating_field(observed.variable, Coordinates(observed.values), ensemble)
+    rows = as_rows(equivalents, observed.values, ensemble)
     return place(observed, fields.setdefault(field.name, field), cycle, rows)
 
 
@@ -158,7 +158,7 @@ def place(
     observed: Observed, field: Field, cycle: Cycle | None = None, predicted: Data | None = None
 ) -> Placement:
     """Place one array of values."""
-    values, member = observed.values, field.geometry.member
+    values, member = observed.values, field.ensemble.member
     if values.sizes.get(member, 1) > 1:
         raise ValueError(
             f"The observations of {values.name!r} must not have the dimension {member!r}."
@@ -201,7 +201,7 @@ def place(
 
 def _warn_of_a_turned_grid(observed: Observed, field: Field, coords: Coordinates) -> None:
     """Stations measure toward east and north, and a name such as U does not say that these do."""
-    along_grid = any(field.name in pair for pair in grid_vectors(field.geometry.dataset))
+    along_grid = any(field.name in pair for pair in grid_vectors(field.ensemble.dataset))
     stations = "longitude" in coords.roles.values() and not set(field.grid.dims) & set(coords.dims)
     if along_grid and stations and "standard_name" not in coords.attrs:
         angle = grid_angle(field)

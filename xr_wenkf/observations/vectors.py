@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.curvilinear import wrapped
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import Projection
 from xr_wenkf.grids.regridding import places, share_cells
@@ -51,8 +51,8 @@ def earth_relative(dataset: xr.Dataset) -> Iterator[Derived]:
 
 def _rotated(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) -> xr.DataArray:
     """On the points of the component that is nearest to it."""
-    geometry = Geometry(state)
-    own, other = (Field.of(geometry, name) for name in (pair[number], pair[1 - number]))
+    ensemble = Ensemble(state)
+    own, other = (Field.of(ensemble, name) for name in (pair[number], pair[1 - number]))
     angle, array = grid_angle(own), state[own.name]
     if own.grid.mesh and own.lines != other.lines:
         raise ValueError(
@@ -68,17 +68,17 @@ def grid_angle(field: Field) -> xr.Variable:
     """The angle from east to the grid's x, counterclockwise: the file's own, if it has one."""
     if field.grid.mesh:  # whose winds point east and north
         return xr.Variable((), 0.0)
-    geometry = field.geometry
-    variables = geometry.dataset.variables
+    ensemble = field.ensemble
+    variables = ensemble.dataset.variables
     for name in (*_ANGLES, *_SINES):
-        if name in variables and _SINES.get(name, name) in variables and geometry.grid(name):
-            angle: Any = geometry.single(name).to_base_variable()
+        if name in variables and _SINES.get(name, name) in variables and ensemble.grid(name):
+            angle: Any = ensemble.single(name).to_base_variable()
             functions: tuple[Any, ...] = np.sin, np.cos
             if name in _SINES:
-                angle = np.arctan2(angle, geometry.single(_SINES[name]))
+                angle = np.arctan2(angle, ensemble.single(_SINES[name]))
             elif str(variables[name].attrs.get("units")).startswith("deg"):
                 angle = angle * (np.pi / 180)
-            parts: list[Any] = [_onto(f(angle), Field.of(geometry, name), field) for f in functions]
+            parts: list[Any] = [_onto(f(angle), Field.of(ensemble, name), field) for f in functions]
             return np.arctan2(*parts)
     if (degrees := _degrees(field)) is None:
         return xr.Variable((), 0.0)

@@ -11,7 +11,7 @@ from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.grids.distances import Embedding, Space, embedding, is_placed
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
@@ -77,7 +77,7 @@ class Domain:
             Space.of(reference.grid),
             [grid for grid in grids if grid.indices is None],
             [embedding(field, reference) for field in sources],
-            [_levels(field, plan.geometry) for field in sources],
+            [_levels(field, plan.ensemble) for field in sources],
             Slabs.of(top, plan.members * math.prod(line.size for line in plan.frame.lines)),
         )
 
@@ -127,7 +127,7 @@ class Domain:
         return Nodes(nodes, lengths, levels, spacing, waters)
 
 
-def _levels(field: Field, geometry: Geometry) -> tuple[int, Array]:
+def _levels(field: Field, ensemble: Ensemble) -> tuple[int, Array]:
     if (dim := vertical_dim(field)) is None or field.variable.sizes[dim] == 1:
-        return 0, np.array([level_of_slice(field, geometry) or 0.0])
-    return field.extra.index(dim), levels_along(field.geometry, dim)
+        return 0, np.array([level_of_slice(field, ensemble) or 0.0])
+    return field.extra.index(dim), levels_along(field.ensemble, dim)

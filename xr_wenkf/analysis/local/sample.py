@@ -30,7 +30,7 @@ def sampled(problem: Problem, brief: bool = False) -> list[tuple[Lazy[Window], L
     """
     plan, run = problem.plan, problem.runner
     observed = [plan.sources[field] for field in problem.fields]
-    observed = [field for field in observed if level_of_slice(field, plan.geometry) is None]
+    observed = [field for field in observed if level_of_slice(field, plan.ensemble) is None]
     names = {field.name for field in observed}
     others = [field for field in problem.state if field.name not in names]
     others.sort(key=lambda field: vertical_dim(field) is None)
@@ -59,7 +59,7 @@ def _picks(problem: Problem, field: Field, count: int) -> list[Array]:
     } | dict(problem.key)
     picks = {dim: np.array([entries.get(dim, 0)]) for dim in field.extra}
     if (dim := vertical_dim(field)) is not None and not problem.is_one_level:
-        upward = np.argsort(levels_along(field.geometry, dim))
+        upward = np.argsort(levels_along(field.ensemble, dim))
         steps = np.linspace(0, 1, count) ** 1.3 * (len(upward) - 1)
         picks[dim] = np.unique(upward[steps.round().astype(int) if count else _brief_levels(field)])
     return list(picks.values())

@@ -81,7 +81,7 @@ class LocalScheme:
 
     def predict(self) -> Lazy[list[Departures]]:
         problem, steps = self._problem, self.steps()
-        if self._run.lazy and not problem.key and is_large(problem.plan.geometry):
+        if self._run.lazy and not problem.key and is_large(problem.plan.ensemble):
             problem.plan.hold_back([problem.rows, steps])
         return problem.predict(steps)
 

@@ -92,7 +92,7 @@ def _is_deep(problem: Problem) -> bool:
         math.prod(
             field.variable.sizes[dim]
             for dim in field.extra
-            if dim not in dict(problem.key) and field.geometry.role_of_dim(dim) != "time"
+            if dim not in dict(problem.key) and field.ensemble.role_of_dim(dim) != "time"
         )
         for field in problem.state
     )

@@ -45,9 +45,9 @@ class Problem:
     @cached_property
     def state(self) -> list[Field]:
         """Every field of the ensemble that takes part in it, whether it is updated or not."""
-        geometry, own = self.plan.geometry, {dim for dim, _ in self.key}
-        names = [name for grid in geometry.layout.grids for name in grid.variables]
-        every = (Field.of(geometry, name) for name in names)
+        ensemble, own = self.plan.ensemble, {dim for dim, _ in self.key}
+        names = [name for grid in ensemble.layout.grids for name in grid.variables]
+        every = (Field.of(ensemble, name) for name in names)
         fields = (self.plan.on_frame(f) for f in every if self.plan.is_of_its_kind(f))
         return [field for field in fields if set(field.extra) & set(self._apart) == own]
 

@@ -44,7 +44,7 @@ class Plan:
         fields = [placement.field for placement in placements]
         arrays = [field.variable.data for field in (*fields, *targets)]
         self.runner = Runner(any(map(is_lazy, [*arrays, *(p.predicted for p in placements)])))
-        self.geometry = (targets or fields)[0].geometry
+        self.ensemble = (targets or fields)[0].ensemble
         self.reference, self.related = max(fields, key=_rank), False
         own_grid = own_grid and not any(p.observed.options.superobs for p in placements)
         if own_grid and (resampled := on_own_grid(placements)):
@@ -81,7 +81,7 @@ class Plan:
     @property
     def members(self) -> int:
         """The size of the ensemble."""
-        return self.reference.variable.sizes[self.reference.geometry.member]
+        return self.reference.variable.sizes[self.reference.ensemble.member]
 
     @property
     def effective_members(self) -> Lazy[float]:
@@ -106,7 +106,7 @@ class Plan:
         """A field with the axes of the analysis grid."""
         if field.grid.roles == self.frame.roles:
             return field
-        return Field.of(field.geometry, field.name, self.frame.roles)
+        return Field.of(field.ensemble, field.name, self.frame.roles)
 
     def relate(self) -> None:
         """Set up the interpolation from every grid to the analysis grid."""

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.execution.tasks import Lazy, Runner, in_whole_planes
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array
@@ -63,14 +63,14 @@ class Mixture:
         return 1 + 1 / (own + self.weight**2 / (self.states - 1))
 
 
-def as_members(archive: xr.Dataset, forecast: Geometry, names: list[Hashable]) -> xr.Dataset:
+def as_members(archive: xr.Dataset, forecast: Ensemble, names: list[Hashable]) -> xr.Dataset:
     """The variables `names` of the archive on the forecast's dimensions, as members."""
     dataset, member = forecast.dataset, forecast.member
     if absent := [name for name in names if name not in archive.data_vars]:
         raise ValueError(
             f"The archive has no {absent[0]!r}. Add it, or leave it out with variables=."
         )
-    own, variables = Geometry(archive), {}
+    own, variables = Ensemble(archive), {}
     for name in names:
         variable, like = archive[name].variable.to_base_variable(), dataset[name].variable
         along = [
@@ -105,9 +105,9 @@ def as_members(archive: xr.Dataset, forecast: Geometry, names: list[Hashable]) -
     return without_members(forecast).assign(variables)
 
 
-def without_members(geometry: Geometry) -> xr.Dataset:
+def without_members(ensemble: Ensemble) -> xr.Dataset:
     """What does not differ between the members, and the first one's positions and masks."""
-    dataset, member, state = geometry.dataset, geometry.member, geometry.layout.variables
+    dataset, member, state = ensemble.dataset, ensemble.member, ensemble.layout.variables
     return dataset.drop_vars(state).isel({member: 0}, drop=True, missing_dims="ignore")
 
 

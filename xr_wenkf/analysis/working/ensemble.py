@@ -17,7 +17,7 @@ from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.containers import replaced, with_new_values
 from xr_wenkf.execution.reading import Gate, held_back
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array
@@ -28,73 +28,73 @@ from xr_wenkf.observations.superobs import with_superobs
 
 
 class Stage:
-    """The `geometry`, `placements` and `options` to analyse, and the way back from the result."""
+    """The `ensemble`, `placements` and `options` to analyse, and the way back from the result."""
 
-    def __init__(self, geometry: Geometry, placements: list[Placement], options: Options) -> None:
-        self.forecast, self._options = geometry, options
+    def __init__(self, ensemble: Ensemble, placements: list[Placement], options: Options) -> None:
+        self.forecast, self._options = ensemble, options
         self._given = placements
-        self._past: Geometry | None = None
-        self.geometry, self.placements, self.options = geometry, placements, options
+        self._past: Ensemble | None = None
+        self.ensemble, self.placements, self.options = ensemble, placements, options
         self.transforms: dict[str, Lazy[Transform]] = {}
         self.mixture: Lazy[Mixture] | None = None
         self._is_plain = not options.transforms and options.archive is None
         if self._is_plain:
             return
-        own = [p.field.name for p in placements if p.field.geometry is geometry]
+        own = [p.field.name for p in placements if p.field.ensemble is ensemble]
         names = list(dict.fromkeys([*own, *options.variables]))
-        past = None if options.archive is None else _archive(geometry, names, placements, options)
+        past = None if options.archive is None else _archive(ensemble, names, placements, options)
         arrays = [p.field.variable.data for p in placements] + [p.predicted for p in placements]
         arrays += [
-            g.dataset[n].data for g in (geometry, past) if g for n in names if n in g.dataset
+            g.dataset[n].data for g in (ensemble, past) if g for n in names if n in g.dataset
         ]
         self._run = Runner(any(map(is_lazy, arrays)))
         for name, (kind, dim) in options.transforms.items():
-            field = Field.of(past if past and options.members == 1 else geometry, name)
+            field = Field.of(past if past and options.members == 1 else ensemble, name)
             self.transforms[str(name)] = transforms.transform_of(kind, dim, field, self._run)
         self.options = replace(options, bounds={}, archive=None)
         self._names, self._past = names, past
         self._derive()
 
     def _derive(self) -> None:
-        self.geometry = self._scores = self._transformed(self.forecast)
-        self.placements = _moved(self._given, self.forecast, self.geometry)
+        self.ensemble = self._scores = self._transformed(self.forecast)
+        self.placements = _moved(self._given, self.forecast, self.ensemble)
         if (past := self._past) is not None:
             self._join(self._names, self._transformed(past), moved_to(self._given, past))
 
     def behind(self, gate: Gate) -> "Stage":
         """The same, from a second reading of the forecast and the archive."""
         stage, seed = copy.copy(self), uuid.uuid4().hex
-        stage.geometry = stage.forecast = held_back(self.forecast, gate, seed)
+        stage.ensemble = stage.forecast = held_back(self.forecast, gate, seed)
         if not self._is_plain:
             stage._given = _moved(self._given, self.forecast, stage.forecast)
             stage._past = self._past and held_back(self._past, gate, seed)
             stage._derive()
         return stage
 
-    def _transformed(self, geometry: Geometry) -> Geometry:
+    def _transformed(self, ensemble: Ensemble) -> Ensemble:
         scores = {
             name: transforms.forward(
-                Field.of(geometry, name), kind, self.transforms[str(name)], self._run
+                Field.of(ensemble, name), kind, self.transforms[str(name)], self._run
             )
             for name, (kind, _) in self._options.transforms.items()
-            if name in geometry.dataset
+            if name in ensemble.dataset
         }
-        return Geometry(replaced(geometry.dataset, scores), gridless=True) if scores else geometry
+        return Ensemble(replaced(ensemble.dataset, scores), gridless=True) if scores else ensemble
 
-    def _join(self, names: list[Hashable], past: Geometry, archived: list[Placement]) -> None:
-        own, run, states = self.geometry, self._run, past.layout.members
+    def _join(self, names: list[Hashable], past: Ensemble, archived: list[Placement]) -> None:
+        own, run, states = self.ensemble, self._run, past.layout.members
         first = next(name for name in names if name in past.dataset)
         if (mixture := self.mixture) is None:
             mixture = archive.mixture_of(Field.of(own, first), Field.of(past, first), run)
 
-        def joint(pairs: list[tuple[Field, Field | None]]) -> Geometry:
-            rest = archive.without_members(pairs[0][0].geometry)
+        def joint(pairs: list[tuple[Field, Field | None]]) -> Ensemble:
+            rest = archive.without_members(pairs[0][0].ensemble)
             variables = {
                 pair[0].name: archive.joined(*pair, mixture, states, run) for pair in pairs
             }
-            return Geometry(rest.assign(variables), gridless=True)
+            return Ensemble(rest.assign(variables), gridless=True)
 
-        self.mixture, self.geometry = (
+        self.mixture, self.ensemble = (
             mixture,
             joint(
                 [
@@ -103,10 +103,10 @@ class Stage:
                 ]
             ),
         )
-        placements, derived = _moved(self.placements, own, self.geometry), {}
+        placements, derived = _moved(self.placements, own, self.ensemble), {}
         for number, (placement, other) in enumerate(zip(placements, archived, strict=True)):
             field = placement.field
-            if field.geometry is not self.geometry:
+            if field.ensemble is not self.ensemble:
                 if field not in derived:
                     derived[field] = Field.of(joint([(field, other.field)]), field.name)
                 placements[number] = replace(placement, field=derived[field])
@@ -128,7 +128,7 @@ class Stage:
         for name, analysis in changed.items():
             field = Field.of(self.forecast, name)
             stages = (
-                g.dataset.variables[name] for g in (self.geometry, self._scores, self.forecast)
+                g.dataset.variables[name] for g in (self.ensemble, self._scores, self.forecast)
             )
             block, *companions = (
                 v.transpose(*field.ordered_dims).data for v in (analysis, *stages)
@@ -156,8 +156,8 @@ def screened(
 
 
 def _archive(
-    geometry: Geometry, names: list[Hashable], placements: list[Placement], options: Options
-) -> Geometry:
+    ensemble: Ensemble, names: list[Hashable], placements: list[Placement], options: Options
+) -> Ensemble:
     past = options.archive
     assert past is not None
     if any(p.observed.options.perturbations is not None for p in placements):
@@ -168,16 +168,16 @@ def _archive(
                 f"The equivalents of {placement.observed.variable!r} are not known for the "
                 "states of an archive, which so has no effect. Give an operator instead."
             )
-    layout = geometry.layout
+    layout = ensemble.layout
     needed = [name for name in names if name not in layout.parameters]
     shared = [name for name in layout.variables if name in past.data_vars]
-    states = archive.as_members(past, geometry, list(dict.fromkeys(needed + shared or names)))
-    return Geometry(states, gridless=True)
+    states = archive.as_members(past, ensemble, list(dict.fromkeys(needed + shared or names)))
+    return Ensemble(states, gridless=True)
 
 
-def _moved(placements: list[Placement], old: Geometry, new: Geometry) -> list[Placement]:
+def _moved(placements: list[Placement], old: Ensemble, new: Ensemble) -> list[Placement]:
     fields = {
-        p.field: replace(p.field, geometry=new) for p in placements if p.field.geometry is old
+        p.field: replace(p.field, ensemble=new) for p in placements if p.field.ensemble is old
     }
     return [replace(p, field=fields.get(p.field, p.field)) for p in placements]
 

@@ -40,7 +40,7 @@ def _fitted(kind: str, sample: Array, metadata: Metadata) -> Transform:
 def forward(field: Field, kind: str, transform: Lazy[Transform], run: Runner) -> xr.Variable:
     """The scores of a field, with NaN for its gaps."""
     variable, known = field.variable, run.constant((field.metadata(), kind))
-    axis = variable.get_axis_num(field.geometry.member)
+    axis = variable.get_axis_num(field.ensemble.member)
     data: Data = variable.data
     if not run.lazy:
         data = _forward(np.asarray(data), transform, known, axis)

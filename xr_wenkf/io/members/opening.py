@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import PACKING, unpack
-from xr_wenkf.grids.ensemble import MOST_MEMBERS, Geometry
+from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble
 from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
 from xr_wenkf.io.members.stacked import stacked
 from xr_wenkf.io.members.static import with_grid
@@ -118,7 +118,7 @@ def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     ]
     dim = dim or next(iter(labels), "member")
     _check_agreement(members, files)
-    roles = Geometry(first).roles
+    roles = Ensemble(first).roles
     same = {name: _all_equal(members, name) for name in first.variables}
     fields = [n for n, v in first.data_vars.items() if v.dtype.kind == "f" and n not in roles]
     varying = [
@@ -201,7 +201,7 @@ def _is_position(
 
 def _check_agreement(members: list[xr.Dataset], files: list[Path]) -> None:
     first = members[0]
-    roles = Geometry(first).roles
+    roles = Ensemble(first).roles
     positions = {
         n: v.values for n, v in first.variables.items() if _is_position(n, v, roles, first)
     }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name
 
 
@@ -14,7 +14,7 @@ def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
 
     A dimension under another name is matched by its role and its size.
     """
-    own, other = Geometry(ensemble), Geometry(grid)
+    own, other = Ensemble(ensemble), Ensemble(grid)
     lone = [
         d for d, n in grid.sizes.items() if n == 1 and (d == "t" or other.role_of_dim(d) == "time")
     ]
@@ -44,7 +44,7 @@ def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
     return ensemble.assign_coords(coords).assign(variables)
 
 
-def _counterpart(dim: Hashable, grid: Geometry, ensemble: Geometry, path: Path) -> Hashable | None:
+def _counterpart(dim: Hashable, grid: Ensemble, ensemble: Ensemble, path: Path) -> Hashable | None:
     size, sizes = grid.dataset.sizes[dim], ensemble.dataset.sizes
     kind = _kind(grid, dim)
     if dim in sizes:
@@ -62,10 +62,10 @@ def _counterpart(dim: Hashable, grid: Geometry, ensemble: Geometry, path: Path) 
     return found[0] if len(found) == 1 or fitting else None
 
 
-def _kind(geometry: Geometry, dim: Hashable) -> str | None:
+def _kind(ensemble: Ensemble, dim: Hashable) -> str | None:
     role = (
         None
-        if geometry.has_meshes and not role_of_name(dim) and dim not in geometry.roles
-        else geometry.role_of_dim(dim)
+        if ensemble.has_meshes and not role_of_name(dim) and dim not in ensemble.roles
+        else ensemble.role_of_dim(dim)
     )
     return "z" if role in VERTICAL else AXIS_OF.get(role or "", role)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.execution.computing import compute
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
@@ -49,7 +49,7 @@ def _sources(dataset: xr.Dataset) -> list[Path]:
 
 def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
     """Each member's own name, under the folders that tell it from the others."""
-    count = dataset.sizes[Geometry(dataset).require_member()]
+    count = dataset.sizes[Ensemble(dataset).require_member()]
     if not (files := originals(dataset)):
         return [
             directory / f"member_{i:0{max(len(str(count)), 3)}}.nc" for i in range(1, count + 1)
@@ -62,7 +62,7 @@ def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
 
 def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) -> Any:
     """Write the members to `paths` in one computation, which also gives the value of `also`."""
-    member, files = Geometry(dataset).require_member(), originals(dataset)
+    member, files = Ensemble(dataset).require_member(), originals(dataset)
     if not files:
         result = _store_new(_portable(dataset), member, paths, also)
         copy_groups(_sources(dataset), member, paths)
@@ -85,7 +85,7 @@ def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) 
 
 def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
     """Write the ensemble as one NetCDF file or Zarr store."""
-    files, member = originals(dataset) or _sources(dataset), Geometry(dataset).member
+    files, member = originals(dataset) or _sources(dataset), Ensemble(dataset).member
     dataset = _portable(dataset)
     if zarr:
         require_zarr()
@@ -104,7 +104,7 @@ def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
 
 def _portable(dataset: xr.Dataset) -> xr.Dataset:
     """As a new file can hold it. A range that analysed values may have left is dropped."""
-    layout = Geometry(dataset).layout
+    layout = Ensemble(dataset).layout
     dataset = dataset.drop_vars(FILE_COORDINATE, errors="ignore").copy()
     dataset.encoding = {"unlimited_dims": set(dataset.encoding.get("unlimited_dims") or ())}
     for name, variable in dataset.variables.items():

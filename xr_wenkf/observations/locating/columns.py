@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.axes import snapped
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.regridding import places, share_cells
@@ -70,12 +70,12 @@ def at_rows(
 
     The result is lazy if the values are. Their grid may be staggered against that of the field.
     """
-    geometry, key = field.geometry, f"{name} (at the observations)"
+    ensemble, key = field.ensemble, f"{name} (at the observations)"
     values = xr.Variable(values.dims, values.data)
-    if name in geometry.dataset.variables:
-        values.encoding = geometry.dataset.variables[name].encoding
+    if name in ensemble.dataset.variables:
+        values.encoding = ensemble.dataset.variables[name].encoding
     own = Field.of(
-        Geometry(geometry.dataset.assign({key: values})),
+        Ensemble(ensemble.dataset.assign({key: values})),
         key,
         [r for r in field.grid.roles if r != "z"],
     )

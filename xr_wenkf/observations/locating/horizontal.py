@@ -41,7 +41,7 @@ def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array
     """The nearest corner of each row. All three go to `coords.corners`."""
     roles = ("longitude", "latitude") if mesh.spherical else ("x", "y")
     names = [coords.find([name], [role]) for name, role in zip(axis.names, roles, strict=True)]
-    own = field.geometry.dataset.variables
+    own = field.ensemble.dataset.variables
     if all(coords.sizes.get(dim) == size for dim, size in axis.sizes.items()) and all(
         name is None or (name in own and coords.variables[name].equals(own[name])) for name in names
     ):
@@ -69,7 +69,7 @@ def _coordinate(coords: Coordinates, field: Field, axis: Axis) -> Hashable | Non
     if axis.kind == geographic:
         name = coords.find([axis.coordinate], [geographic, axis.role])
         return name if name != axis.dim or name == axis.coordinate else None
-    labelled = {axis.dim, axis.coordinate} & set(field.geometry.labels.get(axis.role, ()))
+    labelled = {axis.dim, axis.coordinate} & set(field.ensemble.labels.get(axis.role, ()))
     open_to_any = labelled and axis.kind == "plain" and not axis.units and not field.grid.surface
     return coords.find(
         [axis.coordinate, axis.dim], [axis.role, geographic][: 1 + bool(open_to_any)]
@@ -80,7 +80,7 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
     if name is not None:
         angular = axis.kind in ("longitude", "latitude")
         points = coords.numbers(name, "degree" if angular else axis.units)
-        own = field.geometry.dataset.variables.get(axis.coordinate)
+        own = field.ensemble.dataset.variables.get(axis.coordinate)
         if own is not None and own.attrs.get("standard_name") == "grid_longitude":
             points = on_turn_of(axis, points)
         position = axis.locate(points)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.grids.ensemble import Geometry
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.regridding import extent
@@ -54,7 +54,7 @@ def locate(
     vertical = match_vertical(coords, field) if interpolated else levels_met(coords, field)
     z = field.grid.axis("z")
     for dim in [*field.extra, *([z.dim] if z else [])]:
-        is_time = field.geometry.role_of_dim(dim) == "time"
+        is_time = field.ensemble.role_of_dim(dim) == "time"
         labelled = interpolated or (dim in coords.variables and not is_time)
         if labelled and dim not in known and not (vertical and dim == vertical.dim):
             index = label_position(coords, field, dim, observed.options.match_time)
@@ -64,7 +64,7 @@ def locate(
             keys.append(index)
     coords.used.clear()
     horizontal, lattice = {}, None
-    if interpolated or has_place(coords, field.geometry):
+    if interpolated or has_place(coords, field.ensemble):
         horizontal = horizontal_positions(coords, field, known)
         words = f"{', '.join(map(str, coords.used)) or 'the order'} to ({field.grid.name})"
         lattice = None if field.grid.mesh else _lattice(coords, field, list(horizontal.values()))
@@ -140,10 +140,10 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
     return [index.ravel() for index in indices] if len(along[0]) == 1 else None
 
 
-def has_place(coords: Coordinates, geometry: Geometry) -> bool:
+def has_place(coords: Coordinates, ensemble: Ensemble) -> bool:
     """Whether the rows have any horizontal position."""
-    dims = {dim for grid in geometry.layout.grids for dim in grid.dims}
-    named = {*dims, *geometry.labels.get("x", ()), *geometry.labels.get("y", ())}
+    dims = {dim for grid in ensemble.layout.grids for dim in grid.dims}
+    named = {*dims, *ensemble.labels.get("x", ()), *ensemble.labels.get("y", ())}
     names = [name for name, role in coords.roles.items() if role in AXIS_OF or name in named]
     found = any(_is_given(coords, name) for name in names)
     return bool(dims) and (found or bool(dims & set(coords.dims)))
@@ -165,11 +165,11 @@ def _levels(coords: Coordinates) -> list[Hashable]:
     return [name for name, kind in kinds if kind != ELEVATION and _is_given(coords, name)]
 
 
-def locating_field(name: Hashable, coords: Coordinates, geometry: Geometry) -> Field:
+def locating_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> Field:
     """The field in whose grid and levels the rows are given their place."""
-    layout = geometry.layout
+    layout = ensemble.layout
     names = [own for grid in layout.grids for own in grid.variables] or list(layout.parameters)
-    fields = [Field.of(geometry, own) for own in names]
+    fields = [Field.of(ensemble, own) for own in names]
     fields.sort(key=lambda field: (field.name != name, -len(field.axes)))
     levels = _levels(coords)
     if not levels or not (deep := [field for field in fields if vertical_dim(field)]):

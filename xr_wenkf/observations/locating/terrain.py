@@ -24,7 +24,7 @@ def off_terrain(
     """Which rows are too far above or below the ground for a surface field, and by what names."""
     names = [name for name, kind in vertical_coordinates(coords).items() if kind == ELEVATION]
     texts = (str(text).lower() for text in (field.name, field.variable.attrs.get("standard_name")))
-    if not names or any(map(_REDUCED.search, texts)) or not (ground := terrain_of(field.geometry)):
+    if not names or any(map(_REDUCED.search, texts)) or not (ground := terrain_of(field.ensemble)):
         return None
     far = partial(_is_far, coords.flat(coords.numbers(names[0], "m", required=False)))
     found = at_rows(ground[1](), ground[0], None, coords, field, known, far)

@@ -58,7 +58,7 @@ def _times(variables: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
 
 def valid_time(field: Field) -> tuple[Hashable, xr.Variable, Array] | None:
     """The name, the variable and the dates of a field's valid time."""
-    dataset = field.geometry.dataset
+    dataset = field.ensemble.dataset
     fitting = {n: v for n, v in dataset.variables.items() if set(v.dims) <= set(field.extra)}
     stored = {n: v for n, v in fitting.items() if n in dataset.coords}
     stored |= {
@@ -118,8 +118,8 @@ def time_position(
     centres = seconds(model_dates, calendar).reshape(-1)
     width, edges = window_seconds(options.window), None
     bounds = variable.attrs.get("bounds") or variable.encoding.get("bounds")
-    if width is None and bounds in field.geometry.dataset.variables:
-        stored = field.geometry.single(bounds).transpose(*variable.dims, ...)
+    if width is None and bounds in field.ensemble.dataset.variables:
+        stored = field.ensemble.single(bounds).transpose(*variable.dims, ...)
         if (ends := dates_of(stored, variable.attrs)) is not None:
             edges = np.sort(seconds(ends, calendar).reshape(-1, 2))
     if width is None and edges is None and len(centres) == 1:
@@ -161,7 +161,7 @@ def _check_unused(
     dated: list[Hashable],
     model: Hashable | None,
 ) -> None:
-    variables = field.geometry.dataset.variables
+    variables = field.ensemble.dataset.variables
     if model and names and all(name not in variables or name == model for name in names):
         raise ValueError(
             f"The ensemble has dates, but {names[0]!r} of {coords.name!r} holds plain numbers. "
@@ -211,8 +211,8 @@ def _window_of(times: Array, centres: Array, width: float | None, edges: Array |
 
 def label_position(coords: Coordinates, field: Field, dim: Hashable, match_time: bool) -> Array:
     """The index along a dimension that is neither vertical nor dated; NaN for no such label."""
-    variables, size = field.geometry.dataset.variables, field.variable.sizes[dim]
-    is_time = field.geometry.role_of_dim(dim) == "time"
+    variables, size = field.ensemble.dataset.variables, field.variable.sizes[dim]
+    is_time = field.ensemble.role_of_dim(dim) == "time"
     if dim in coords.variables and (match_time or not is_time):
         own = coords.variables[dim]
         labels = variables[dim].values if dim in variables else np.arange(size)

@@ -50,7 +50,7 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
     """How the rows meet the levels. A coordinate that is left unused is refused or warned of."""
     own, dim = vertical_coordinates(coords), vertical_dim(field) or _transformed(field)
     several = dim is not None and field.variable.sizes[dim] > 1
-    named = own or set(coords.variables) & set(field.geometry.labels.get("z", ()))
+    named = own or set(coords.variables) & set(field.ensemble.labels.get("z", ()))
     candidates = levels_of(field) if named else []
     if not several and _is_screen_level(
         candidates
@@ -68,7 +68,7 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
         if positions:
             raise ValueError(_unmatched(coords, field, positions, candidates))
         if _is_at_sea_surface(coords.name, coords.attrs):
-            return Vertical(dim, [], float(levels_along(field.geometry, dim).argmin()))
+            return Vertical(dim, [], float(levels_along(field.ensemble, dim).argmin()))
     return None
 
 
