@@ -30,7 +30,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, moved_to, require_errors
 
 
@@ -57,23 +57,23 @@ class Analysis:
 def solved(problem: Problem, known: Analysis, options: Options) -> tuple[Solution, Lazy[Report]]:
     """The algorithm. Each line runs at once on NumPy arrays, or adds its tasks to a graph."""
     scheme = scheme_for(problem, options, known.recipe)
-    departures, settings = settled(scheme, problem, known.stage, options)
+    innovations, settings = settled(scheme, problem, known.stage, options)
     progress.stage("solving")
-    weights = scheme.solve(departures, settings)
-    influence = scheme.influence(departures, settings) if options.influence else Counter()
+    weights = scheme.solve(innovations, settings)
+    influence = scheme.influence(innovations, settings) if options.influence else Counter()
     return (settings, weights), problem.runner.call(_report_of, settings, influence)
 
 
 def settled(
     scheme: Scheme, problem: Problem, stage: Stage, options: Options
-) -> tuple[Lazy[list[Departures]], Lazy[Settings]]:
+) -> tuple[Lazy[list[Innovations]], Lazy[Settings]]:
     """Its first half: predict, screen, and estimate the method and the inflation."""
     run = problem.runner
     progress.stage("predicting")
-    departures = run.call(screened, scheme.predict(), stage.transforms, stage.mixture)
+    innovations = run.call(screened, scheme.predict(), stage.transforms, stage.mixture)
     progress.stage("choosing the method")
-    method = scheme.estimate(departures) if options.estimates else run.constant(options.method)
-    return departures, run.call(settle, departures, method, run.constant(options), problem.key)
+    method = scheme.estimate(innovations) if options.estimates else run.constant(options.method)
+    return innovations, run.call(settle, innovations, method, run.constant(options), problem.key)
 
 
 def analyse(

@@ -20,7 +20,7 @@ from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.threads import side_by_side
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 
 class Blend:
@@ -32,19 +32,21 @@ class Blend:
         self._run, self._hybrid, self._weight = problem.runner, hybrid, local_weight
         self._mean, self._local = Variational(problem, keep_agreed=True), local
 
-    def predict(self) -> Lazy[list[Departures]]:
+    def predict(self) -> Lazy[list[Innovations]]:
         return self._mean.predict(self._local.steps())
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Hybrid | None]:
+    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Hybrid | None]:
         run = self._run
         local, hybrid = run.together(
-            lambda: self._local.estimate(departures),
-            lambda: run.constant(self._hybrid) if self._hybrid else self._mean.estimate(departures),
+            lambda: self._local.estimate(innovations),
+            lambda: (
+                run.constant(self._hybrid) if self._hybrid else self._mean.estimate(innovations)
+            ),
         )
         return run.call(_with_local, hybrid, local, self._weight)
 
-    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
-        steps = [partial(part.solve, departures, settings) for part in (self._mean, self._local)]
+    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
+        steps = [partial(part.solve, innovations, settings) for part in (self._mean, self._local)]
         mean, local = self._run.together(*steps)
         made: dict[object, tuple[object, ...]] = {}
 
@@ -57,10 +59,10 @@ class Blend:
         return weights_on
 
     def influence(
-        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
-        mean = self._mean.influence(departures, settings)
-        local = self._local.influence(departures, settings) if self._weight else Counter()
+        mean = self._mean.influence(innovations, settings)
+        local = self._local.influence(innovations, settings) if self._weight else Counter()
         return self._run.call(_mixed, mean, local, self._weight)
 
 

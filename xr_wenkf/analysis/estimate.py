@@ -12,7 +12,7 @@ from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.observations.innovations import Departures, perturbations, used
+from xr_wenkf.observations.innovations import Innovations, perturbations, used
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 
 # Over N^1.5, the least adaptive inflation of a local analysis. Sampling error takes spread in
@@ -41,13 +41,13 @@ class Settings:
 
 
 def settle(
-    departures: list[Departures], method: Method | None, options: Options, key: Key
+    innovations: list[Innovations], method: Method | None, options: Options, key: Key
 ) -> Settings:
     """The settings of a problem. `method` is the one that was given or estimated."""
-    counts = np.sum([rows.tally() for rows in departures], axis=0)
+    counts = np.sum([rows.tally() for rows in innovations], axis=0)
     report = Report(Counter(dict(zip(STATUS_NAMES, counts.tolist(), strict=True))))
-    sets, inflation, weights = used(departures), options.inflation, None
-    report.unused = [text for rows in departures if (text := _mostly_unused(rows, options))]
+    sets, inflation, weights = used(innovations), options.inflation, None
+    report.unused = [text for rows in innovations if (text := _mostly_unused(rows, options))]
     if not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
     local = local_part(method) or Local()
@@ -71,7 +71,7 @@ def settle(
     )
 
 
-def _mostly_unused(rows: Departures, options: Options) -> str | None:
+def _mostly_unused(rows: Innovations, options: Options) -> str | None:
     """A warning, where over half of a set is left out. A gap in the values is no observation."""
     counts = rows.tally()
     counts[Status.missing] = np.count_nonzero(
@@ -89,7 +89,7 @@ def _mostly_unused(rows: Departures, options: Options) -> str | None:
     )
 
 
-def _is_gross(rows: Departures) -> bool:
+def _is_gross(rows: Innovations) -> bool:
     """Whether the observations are so far off that they must be in other units."""
     misses, half = np.abs(rows.values - rows.mean), len(rows) / 2
     far = misses > GROSS * rows.errors
@@ -97,7 +97,7 @@ def _is_gross(rows: Departures) -> bool:
 
 
 def _learned(
-    inflation: Inflation, sets: list[Departures], is_local: bool, is_single: bool
+    inflation: Inflation, sets: list[Innovations], is_local: bool, is_single: bool
 ) -> Inflation:
     innovation = joined([rows.innovation() for rows in sets], 0)
     trace = sum(np.sum(rows.predicted() ** 2, dtype=float) for rows in sets)
@@ -110,7 +110,7 @@ def _learned(
     return inflation.learned(len(innovation), misfit, trace * (1 + 1 / members), least)
 
 
-def _parameter_weights(sets: list[Departures], factor: float, update: str, seed: int) -> Array:
+def _parameter_weights(sets: list[Innovations], factor: float, update: str, seed: int) -> Array:
     """The plain EnKF in ensemble space: the increments are these weights times the anomalies.
 
     A parameter has no place, so no localized covariance holds its relation to the observations.

@@ -10,7 +10,7 @@ from xr_wenkf.analysis.solver import WeightsOn
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.kernels.arrays import joined
-from xr_wenkf.observations.innovations import Departures, used
+from xr_wenkf.observations.innovations import Innovations, used
 
 
 class Gridless:
@@ -19,24 +19,24 @@ class Gridless:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._run = problem, problem.runner
 
-    def predict(self) -> Lazy[list[Departures]]:
+    def predict(self) -> Lazy[list[Innovations]]:
         return self._problem.rows
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Sample]:
+    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Sample]:
         return self._run.constant(Sample())
 
-    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
         return lambda *_: None
 
     def influence(
-        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
-        return self._run.call(_influence, departures)
+        return self._run.call(_influence, innovations)
 
 
-def _influence(departures: list[Departures]) -> Counter[str]:
+def _influence(innovations: list[Innovations]) -> Counter[str]:
     total: Counter[str] = Counter()
-    if sets := used(departures):
+    if sets := used(innovations):
         whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
         inverse = np.linalg.inv(joined(whitened) @ joined(whitened).T + np.eye(sets[0].members))
         for rows, own in zip(sets, whitened, strict=True):

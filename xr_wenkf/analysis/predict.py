@@ -12,7 +12,7 @@ from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.shifts import shifted
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 
@@ -27,11 +27,11 @@ class _Piece(NamedTuple):
 
 def predict(
     runner: Runner,
-    sets: Lazy[list[Departures]],
+    sets: Lazy[list[Innovations]],
     sources: list[int],
     windows: list[tuple[Window, Lazy[Planes]]],
     steps: Lazy[tuple[int, ...]] = (),
-) -> Lazy[list[Departures]]:
+) -> Lazy[list[Innovations]]:
     """The sets with their predictions, and with those of the members shifted by any `steps`.
 
     `sources` has the number of each set's field. The pieces of a field are joined as soon as it is
@@ -49,7 +49,7 @@ def predict(
 
 
 def _predicted_piece(
-    sets: list[Departures], window: Window, planes: Planes, steps: tuple[int, ...]
+    sets: list[Innovations], window: Window, planes: Planes, steps: tuple[int, ...]
 ) -> list[_Piece]:
     pieces = []
     for number, rows in enumerate(sets):
@@ -80,8 +80,8 @@ def _shifted(
 
 
 def _joined(
-    sets: list[Departures], source: int, windows: list[list[_Piece]]
-) -> dict[int, Departures]:
+    sets: list[Innovations], source: int, windows: list[list[_Piece]]
+) -> dict[int, Innovations]:
     pieces = [piece for window in windows for piece in window]
     return {
         number: rows if rows.given else _filled(rows, [p for p in pieces if p.number == number])
@@ -90,12 +90,12 @@ def _joined(
     }
 
 
-def _in_order(fields: list[dict[int, Departures]]) -> list[Departures]:
+def _in_order(fields: list[dict[int, Innovations]]) -> list[Innovations]:
     sets = ChainMap(*fields)
     return [sets[number] for number in range(len(sets))]
 
 
-def _filled(rows: Departures, pieces: list[_Piece]) -> Departures:
+def _filled(rows: Innovations, pieces: list[_Piece]) -> Innovations:
     first = pieces[0]
     if len(pieces) == 1 and np.array_equal(first.rows, np.arange(len(rows))) and first.wet.all():
         return replace(rows, mean=first.mean, unit=first.unit, anomalies=first.anomalies)

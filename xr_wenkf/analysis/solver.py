@@ -13,7 +13,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 
 class Weights(Protocol):
@@ -40,16 +40,16 @@ WeightsOn = Callable[[Field, Tile, Array], Lazy[Weights | None]]  # for planes o
 class Scheme(Protocol):
     """A way of solving one problem. Each step gives its value, or a task where the plan is lazy."""
 
-    def predict(self) -> Lazy[list[Departures]]:
+    def predict(self) -> Lazy[list[Innovations]]:
         """The observations beside the members' predictions."""
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Method | None]:
+    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Method | None]:
         """The method that suits the data, if there are any."""
 
-    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
         """The weights. They are None where no observation reaches."""
 
     def influence(
-        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
         """trace(H K), for each observed variable."""

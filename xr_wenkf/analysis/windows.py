@@ -10,7 +10,7 @@ from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT, Stencil
 from xr_wenkf.kernels.geometry.transfer import Transfer
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 
@@ -49,7 +49,7 @@ class Window:
         except ValueError:
             return self.read(np.zeros_like(block), None)
 
-    def locate(self, rows: Departures, halo: bool = False) -> tuple[Array, list[Array]]:
+    def locate(self, rows: Innovations, halo: bool = False) -> tuple[Array, list[Array]]:
         """The numbers of the usable rows that its tile owns or also sees, and their positions."""
         chosen, positions = rows.status == Status.used, list(rows.positions)
         for position, picks in zip(positions, self.picks, strict=False):

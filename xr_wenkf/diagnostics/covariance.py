@@ -29,11 +29,11 @@ from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.metadata.units import product_units
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, place
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.status import STATUS_NAMES, Status
-from xr_wenkf.observations.tables import Observed
+from xr_wenkf.observations.tables import ObservedVariable
 
 MOST_MATRIX_ENTRIES = 10**8
 
@@ -93,7 +93,7 @@ def _request(
 ) -> Lazy[_Request]:
     """What the method leaves open is settled as for sparse observations of `source`."""
     nowhere, point = np.zeros(0), xr.DataArray(0.0)
-    observed = Observed(Observations(point), point, 1.0, source.name)
+    observed = ObservedVariable(Observations(point), point, 1.0, source.name)
     positions = dict.fromkeys(source.dims[1:], nowhere)
     columns = nowhere.astype(np.int8), nowhere.astype(np.uint64), nowhere, nowhere
     placement = Placement(observed, source, positions, *columns, None, None)
@@ -157,7 +157,7 @@ def _map(
     ]:
         raise ValueError(f"at has {unknown[0]!r}, which is not among {list(dataset.coords)}.")
     point = xr.DataArray(0.0, dict(at), name=source.name)
-    placement = place(Observed(Observations(point), point, 1.0, source.name), source)
+    placement = place(ObservedVariable(Observations(point), point, 1.0, source.name), source)
     _require_used(placement.status[0], at)
     problem = Problem(Plan([placement], [target]), [placement])
     window, planes = problem.read(source, problem.plan.tiles[0], problem.picks[source])
@@ -194,7 +194,7 @@ def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
 
 
 def _against_point(
-    sets: list[Departures],
+    sets: list[Innovations],
     planes: Planes,
     request: _Request,
     known: tuple[Mapping[Hashable, Any], Window],

@@ -16,7 +16,7 @@ from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Departures, screen
+from xr_wenkf.observations.innovations import Innovations, screen
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import ObservationSets
@@ -56,7 +56,7 @@ def _row_by_row(placement: Placement) -> Placement:
     return replace(placement, observed=replace(observed, options=options))
 
 
-def _tabulated(departures: list[Departures], members: bool) -> Columns:
+def _tabulated(departures: list[Innovations], members: bool) -> Columns:
     tables = [
         {
             "value": rows.values,

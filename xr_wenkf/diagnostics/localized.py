@@ -9,7 +9,7 @@ from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.sites import Search
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
-from xr_wenkf.grids.distances import Embedding, Space, embedding
+from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
@@ -23,8 +23,8 @@ class LocalPair:
     """Where a source and a target lie. Tuples hold the source first."""
 
     frame: Frame
-    space: Space
-    grids: tuple[Embedding, ...]
+    metric: Metric
+    grids: tuple[GridPoints, ...]
     lines: tuple[Lines, ...]
     levels: tuple[Array, ...]
     coast: Coast | None = None
@@ -35,8 +35,8 @@ class LocalPair:
         fields = source, target
         return cls(
             Frame.of(source.grid),
-            Space.of(source.grid),
-            tuple(embedding(field, source) for field in fields),
+            Metric.of(source.grid),
+            tuple(grid_points(field, source) for field in fields),
             tuple(field.lines for field in fields),
             tuple(levels_from_surface(field).ravel() for field in fields),
         )
@@ -81,25 +81,25 @@ class LocalPair:
     def _taper(self, method: Local, points: Array) -> list[Array]:
         """From some points of the source to all of the target, and the share of `edges`."""
         assert method.radius is not None
-        space, lengths = (
-            self.space,
-            self.space.lengths(self.frame.per_axis("radius", method.radius)),
+        metric, lengths = (
+            self.metric,
+            self.metric.lengths(self.frame.per_axis("radius", method.radius)),
         )
         here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
         ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))
-        waters = Waters.of(self.coast, space, lengths)
-        search = Search(ends[1], space, lengths, waters)
+        waters = Waters.of(self.coast, metric, lengths)
+        search = Search(ends[1], metric, lengths, waters)
         taper, straight = (
             search.matrix(found).toarray()
-            for found in search.tapers(space.scaled(ends[0], lengths))
+            for found in search.tapers(metric.scaled(ends[0], lengths))
         )
         seams = (
-            share_by_seams(space.scaled(end, lengths), self.grids[0], space, lengths)
+            share_by_seams(metric.scaled(end, lengths), self.grids[0], metric, lengths)
             for end in ends
         )
         share = np.maximum.outer(*seams)
         if waters:
-            inshore = waters.inshore(space.scaled(ends[1], lengths))
+            inshore = waters.inshore(metric.scaled(ends[1], lengths))
             share = np.maximum(share, share_by_land(taper, straight, inshore))
         lacking = tuple(axis for axis, line in enumerate(self.lines[1], 1) if line.size == 1)
         shaped = (array.reshape(len(points), *there.shape[:-1]) for array in (taper, share))

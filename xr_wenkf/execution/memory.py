@@ -5,7 +5,7 @@ import math
 from dask.system import CPU_COUNT
 
 from xr_wenkf.analysis.algorithm import planned
-from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.reading import is_large
@@ -37,7 +37,7 @@ def peak_bytes(ensemble: Ensemble, placements: list[Placement], options: Options
         total += (solve + vectors) * min(len(plan.tiles), threads)
     if recipe.local:
         expanded = size * plan.members * (5 if recipe.shifts or recipe.local.shift else 1)
-        slabs = Domain.of(known.problems[0]).slabs
+        slabs = Locator.of(known.problems[0]).slabs
         levels = slabs.edges[:2][-1] + 1
         nodes = points * min(len(plan.tiles), threads) * levels / _POINTS_TO_A_NODE
         total += expanded * (rows + max(rows, nodes * plan.members))

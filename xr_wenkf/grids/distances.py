@@ -32,7 +32,7 @@ def length_and_units(option: str, text: str) -> tuple[float, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Embedding:
+class GridPoints:
     """Where the points of one grid lie.
 
     Each axis has coordinates, with one more beyond the end of a periodic one. Those of the last two
@@ -95,7 +95,7 @@ def _interpolated(positions: Array, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class Metric:
     """The space of the analysis grid: a sphere in km, or the line, plane or box of its axes."""
 
     spherical: bool
@@ -105,7 +105,7 @@ class Space:
     periods: Array  # of each component; zero where it is bounded
 
     @classmethod
-    def of(cls, grid: Grid) -> "Space":
+    def of(cls, grid: Grid) -> "Metric":
         """The space that a grid lies in."""
         steps, units = zip(*map(grid.spacing, grid.axes), strict=True)
         if mesh := grid.mesh:
@@ -176,24 +176,24 @@ def _is_spherical(grid: Grid) -> bool:
     return [axis.kind for axis in grid.axes[-2:]] == ["latitude", "longitude"]
 
 
-def embedding(field: Field, reference: Field) -> Embedding:
+def grid_points(field: Field, reference: Field) -> GridPoints:
     """The points of a field, in the space of the `reference`. They have the same roles of axes."""
     if field.grid.mesh:
-        return Embedding([], field.lines)
+        return GridPoints([], field.lines)
     pairs = list(zip(field.axes, reference.grid.axes, strict=True))
     grid, space = field.grid, reference.grid
     joint, spherical = space.surface or _is_spherical(space), _is_spherical(space)
     alike = _is_spherical(grid) if spherical else grid.surface and not grid.surface.spherical
     if not all(field.axes) or (joint and not alike):
         indices = [_indices(own, axis, field, reference) for own, axis in pairs]
-        return replace(embedding(reference, reference), indices=indices)
+        return replace(grid_points(reference, reference), indices=indices)
     along = [_coordinates(own, axis, space) for own, axis in pairs[: -2 if joint else None] if own]
     if not joint:
-        return Embedding(along, field.lines)
+        return GridPoints(along, field.lines)
     if grid.surface:
-        return Embedding([*along, *[np.zeros(1)] * 2], field.lines, spherical, grid.surface)
+        return GridPoints([*along, *[np.zeros(1)] * 2], field.lines, spherical, grid.surface)
     degrees = [_closed(axis, axis.sign * axis.values, axis.period) for axis in grid.axes[-2:]]
-    return Embedding([*along, *degrees], field.lines, True)
+    return GridPoints([*along, *degrees], field.lines, True)
 
 
 def _indices(own: Axis | None, axis: Axis, field: Field, reference: Field) -> Array:

@@ -10,13 +10,13 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.tables import Observed
+from xr_wenkf.observations.tables import ObservedVariable
 
 MOST_DENSE_OBSERVATIONS = 10_000
 
 
 def stated_errors(
-    observed: Observed, coords: Coordinates, field: Field, units: str | None, factor: float
+    observed: ObservedVariable, coords: Coordinates, field: Field, units: str | None, factor: float
 ) -> tuple[Data | None, Data | None]:
     """The standard deviation of each value in the model's units, and any matrix behind it.
 

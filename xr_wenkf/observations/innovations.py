@@ -18,7 +18,7 @@ _LEAST_ERROR = 1e-5
 
 
 @dataclass(frozen=True)
-class Departures:
+class Innovations:
     """The rows of one variable in one set, as plain arrays.
 
     A member predicts mean + unit * sqrt(N - 1) * anomaly. Until the rows are predicted, and where
@@ -53,7 +53,7 @@ class Departures:
     def __len__(self) -> int:
         return len(self.status)
 
-    def __getitem__(self, rows: Array) -> "Departures":
+    def __getitem__(self, rows: Array) -> "Innovations":
         """Some of the rows, by their rising numbers."""
         if len(rows) == len(self):
             return self
@@ -104,14 +104,14 @@ class Departures:
         return SampledErrors(self.matrix / self.scale, self.error_model == "spectral")
 
 
-def used(sets: Sequence[Departures]) -> list[Departures]:
+def used(sets: Sequence[Innovations]) -> list[Innovations]:
     """The rows that pass the screening, of the sets that have any, without shifted members."""
     own = (replace(rows, anomalies=rows.anomalies[: rows.members]) for rows in sets)
     parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in own)
     return [rows for rows in parts if len(rows)]
 
 
-def perturbations(sets: Sequence[Departures], seed: int, dtype: np.dtype) -> Array:
+def perturbations(sets: Sequence[Innovations], seed: int, dtype: np.dtype) -> Array:
     """e: a centred draw of the error for each member, in errors."""
     draws = []
     for rows in sets:
@@ -122,7 +122,7 @@ def perturbations(sets: Sequence[Departures], seed: int, dtype: np.dtype) -> Arr
     return joined(draws)
 
 
-def screen(sets: Sequence[Departures]) -> list[Departures]:
+def screen(sets: Sequence[Innovations]) -> list[Innovations]:
     """Predicted rows with their final status."""
     sets = [_checked(rows) for rows in sets]
     _mark_duplicates(sets)
@@ -134,7 +134,7 @@ def screen(sets: Sequence[Departures]) -> list[Departures]:
     return sets
 
 
-def _checked(rows: Departures) -> Departures:
+def _checked(rows: Innovations) -> Innovations:
     status, errors = rows.status.copy(), rows.errors
     if rows.error_model in ("sample", "spectral") and rows.matrix is not None:
         variance = rows.matrix.var(0, ddof=1)
@@ -148,7 +148,7 @@ def _checked(rows: Departures) -> Departures:
     return replace(rows, status=status, rejected=None, errors=errors, identity=rows.identity.copy())
 
 
-def _mark_duplicates(sets: Sequence[Departures]) -> None:
+def _mark_duplicates(sets: Sequence[Innovations]) -> None:
     """Mark repeated rows, and give different values at one place identities of their own."""
     usable = [np.flatnonzero(rows.status == Status.used) for rows in sets]
     columns = (
@@ -175,7 +175,7 @@ def _mark_duplicates(sets: Sequence[Departures]) -> None:
 
 
 def anomalies_of(predicted: Array) -> tuple[Array, Array, Array]:
-    """The mean, unit and anomalies of `Departures`. A gap in any member gives a NaN mean."""
+    """The mean, unit and anomalies of `Innovations`. A gap in any member gives a NaN mean."""
     whole = ~missing(predicted.astype(float)).any(0)
     values = np.where(whole, predicted, 0).astype(float)
     mean = values.mean(0)

@@ -10,7 +10,7 @@ from xr_wenkf.metadata.labels import with_labels
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.errors import aligned
-from xr_wenkf.observations.tables import Observed
+from xr_wenkf.observations.tables import ObservedVariable
 
 
 def as_rows(predicted: object, values: xr.DataArray, ensemble: Ensemble) -> Data:
@@ -62,7 +62,7 @@ def are_equivalents(result: object, values: xr.DataArray, ensemble: Ensemble) ->
     return own <= set(values.dims) or len(own) == values.ndim == 1 or values.size == 1
 
 
-def sources_of(ensemble: Ensemble, arrays: list[Observed]) -> list[Field | xr.DataArray]:
+def sources_of(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field | xr.DataArray]:
     """Arrays that observe the same share one field."""
     known: dict[object, Field | xr.DataArray] = {}
     for array in arrays:
@@ -79,7 +79,7 @@ def sources_of(ensemble: Ensemble, arrays: list[Observed]) -> list[Field | xr.Da
     ]
 
 
-def _source(ensemble: Ensemble, observed: Observed) -> Field | xr.DataArray:
+def _source(ensemble: Ensemble, observed: ObservedVariable) -> Field | xr.DataArray:
     dataset, name = ensemble.dataset, observed.variable
     if observed.operator is not None:
         derived = observed.operator(dataset)

@@ -23,7 +23,7 @@ from xr_wenkf.observations.operators import as_rows, sources_of
 from xr_wenkf.observations.quality import flagged, without_invalid
 from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.status import Status
-from xr_wenkf.observations.tables import Observed, split
+from xr_wenkf.observations.tables import ObservedVariable, split
 from xr_wenkf.observations.vectors import grid_angle, grid_vectors
 
 MOST_OBSERVATIONS = 10**9
@@ -37,7 +37,7 @@ class Placement:
     With `predicted`, the field only gives them a place, and they keep their own units.
     """
 
-    observed: Observed
+    observed: ObservedVariable
     field: Field
     positions: dict[Hashable, Data]  # canonical fractional indices, by dimension
     status: Array
@@ -143,7 +143,7 @@ def moved_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]
 
 
 def _with_equivalents(
-    observed: Observed,
+    observed: ObservedVariable,
     equivalents: xr.DataArray,
     ensemble: Ensemble,
     fields: dict[Hashable, Field],
@@ -155,7 +155,10 @@ def _with_equivalents(
 
 
 def place(
-    observed: Observed, field: Field, cycle: Cycle | None = None, predicted: Data | None = None
+    observed: ObservedVariable,
+    field: Field,
+    cycle: Cycle | None = None,
+    predicted: Data | None = None,
 ) -> Placement:
     """Place one array of values."""
     values, member = observed.values, field.ensemble.member
@@ -199,7 +202,7 @@ def place(
     return Placement(observed, field, *arrays, rejected, tuple(matched), predicted, coords.corners)
 
 
-def _warn_of_a_turned_grid(observed: Observed, field: Field, coords: Coordinates) -> None:
+def _warn_of_a_turned_grid(observed: ObservedVariable, field: Field, coords: Coordinates) -> None:
     """Stations measure toward east and north, and a name such as U does not say that these do."""
     along_grid = any(field.name in pair for pair in grid_vectors(field.ensemble.dataset))
     stations = "longitude" in coords.roles.values() and not set(field.grid.dims) & set(coords.dims)

@@ -27,7 +27,7 @@ _ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class ObservedVariable:
     """The values of one variable in one set."""
 
     options: Observations
@@ -52,7 +52,7 @@ def _observed(
     found: Counterpart,
     error_std: Any,
     rows: Array | None = None,
-) -> Observed:
+) -> ObservedVariable:
     error, flags = (
         _error(error_std, table, values, found.variable),
         flags_of(table, values, options.quality),
@@ -67,12 +67,12 @@ def _observed(
         predicted = predicted[names[0]]
     if isinstance(predicted, str):
         raise ValueError(f"predicted={predicted!r} names a column, so the values must be a table.")
-    return Observed(
+    return ObservedVariable(
         options, values, error, found.variable, rows, found.operator, tuple(flags), predicted
     )
 
 
-def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[Observed]:
+def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[ObservedVariable]:
     """The arrays in a set. `error_std` serves where the set states no error of its own."""
     error_std = options.error_std if options._has_errors else error_std
     values = options.values
@@ -159,7 +159,7 @@ def _kind(attrs: Mapping[Any, Any]) -> str:
 
 def _wide_form(
     table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
-) -> Iterator[Observed]:
+) -> Iterator[ObservedVariable]:
     named = error_std.values() if isinstance(error_std, Mapping) else [error_std]
     helpers = [name for name in named if isinstance(name, str)]
     for column in table.variables.values():
@@ -238,7 +238,7 @@ def _outdone(
 
 def _long_form(
     table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
-) -> Iterator[Observed]:
+) -> Iterator[ObservedVariable]:
     kinds = table["variable"].values.astype(str)
     if kinds.ndim != 1:
         raise ValueError("A table with the columns 'variable' and 'value' must be one-dimensional.")

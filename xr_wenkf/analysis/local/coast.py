@@ -7,7 +7,7 @@ from scipy import sparse
 
 from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.distances import Embedding, Space, wet_links
+from xr_wenkf.grids.distances import GridPoints, Metric, wet_links
 from xr_wenkf.grids.fields import Data, Field, taken
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Metadata, as_planes
@@ -31,7 +31,7 @@ class Coast:
     shore: Array
 
     @classmethod
-    def of(cls, wet: Array | None, grid: Embedding) -> "Coast | None":
+    def of(cls, wet: Array | None, grid: GridPoints) -> "Coast | None":
         """None where nothing is in the way."""
         mesh = mesh_of(grid.lines)
         if wet is None or not wet.any() or (wet.all() and (not mesh or mesh.is_closed)):
@@ -94,8 +94,8 @@ def _wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Array:
 class Waters:
     """A coast in units of the radius."""
 
-    def __init__(self, coast: Coast, space: Space, lengths: Array) -> None:
-        self._points, periods = space.scaled(coast.points, lengths), space.periods / lengths
+    def __init__(self, coast: Coast, metric: Metric, lengths: Array) -> None:
+        self._points, periods = metric.scaled(coast.points, lengths), metric.periods / lengths
         self._cells, self._shore = (
             tree_of(p, periods) for p in (self._points, self._points[coast.shore])
         )
@@ -110,9 +110,9 @@ class Waters:
         self._step = float(np.median(steps[:: len(steps) // 1000 + 1])) if len(steps) else 0.0
 
     @classmethod
-    def of(cls, coast: Coast | None, space: Space, lengths: Array) -> "Waters | None":
+    def of(cls, coast: Coast | None, metric: Metric, lengths: Array) -> "Waters | None":
         """None without a coast."""
-        return None if coast is None else cls(coast, space, lengths)
+        return None if coast is None else cls(coast, metric, lengths)
 
     def nodes(self, spacing: float) -> Array:
         """Points that lie `spacing` apart by water, so that each sea has its own."""

@@ -5,7 +5,7 @@ Such a covariance stops at a pole or a fold, and does not stop at land.
 
 import numpy as np
 
-from xr_wenkf.grids.distances import Embedding, Space
+from xr_wenkf.grids.distances import GridPoints, Metric
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import tree_of
 
@@ -13,12 +13,12 @@ _NEAR, _FAR = 0.3, 0.6  # radii from a seam, between which the share falls from 
 _HARMLESS, _HARMFUL = 0.02, 0.1  # shares of the taper that land takes
 
 
-def share_by_seams(points: Array, grid: Embedding, space: Space, lengths: Array) -> Array:
+def share_by_seams(points: Array, grid: GridPoints, metric: Metric, lengths: Array) -> Array:
     """From 0 to 1, at scaled points."""
     if not grid.seams.size:
         return np.zeros(len(points))
     seam = grid.at([index * 1.0 for index in np.divmod(grid.seams[0], grid.lines[1].size)])
-    tree = tree_of(space.scaled(seam[np.isfinite(seam).all(1)], lengths), space.periods)
+    tree = tree_of(metric.scaled(seam[np.isfinite(seam).all(1)], lengths), metric.periods)
     return np.interp(tree.query(points, distance_upper_bound=_FAR)[0], [_NEAR, _FAR], [1, 0])
 
 

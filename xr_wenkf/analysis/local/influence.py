@@ -9,13 +9,13 @@ from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import separation
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
-from xr_wenkf.observations.innovations import Departures, used
+from xr_wenkf.observations.innovations import Innovations, used
 
 _SAMPLED_ROWS = 400  # of each set
 _VALUES_AT_ONCE = 2**22
 
 
-def influence(system: System | None, departures: list[Departures]) -> Counter[str]:
+def influence(system: System | None, innovations: list[Innovations]) -> Counter[str]:
     """The sum over each variable's rows of t y'(C + I)^-1 y, interpolated from the nodes.
 
     Here t is the taper of a node on the row.
@@ -25,7 +25,7 @@ def influence(system: System | None, departures: list[Departures]) -> Counter[st
         return total
     sites, size, table = system.sites, system.update.size, system.table.rows
     search = sites.search(system.nodes.lengths, system.nodes.waters)
-    sets, places = used(departures), sites.places
+    sets, places = used(innovations), sites.places
     signal = np.einsum("pk,pk->p", table[:, :size], table[:, :size])
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
     for rows, own in zip(sets, np.split(places, starts), strict=True):
@@ -43,7 +43,7 @@ def influence(system: System | None, departures: list[Departures]) -> Counter[st
     return total
 
 
-def _nodes_of(system: System, rows: Departures, sample: Array) -> list[Array]:
+def _nodes_of(system: System, rows: Innovations, sample: Array) -> list[Array]:
     """For each pair of a row and a node about it: the row, the node, and its share times t.
 
     A row without a place or a level meets the nodes in turn.
@@ -51,10 +51,10 @@ def _nodes_of(system: System, rows: Departures, sample: Array) -> list[Array]:
     sites, nodes, count = system.sites, system.nodes, len(sample)
     near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
     if rows.has_place:
-        site, space = np.searchsorted(sites.starts, sample, "right") - 1, sites.space
-        stencil = nodes.stencil(points := space.scaled(sites.points[site], nodes.lengths), space)
-        near, periods = stencil.columns, space.periods / nodes.lengths
-        distance = space.arc(
+        site, metric = np.searchsorted(sites.starts, sample, "right") - 1, sites.metric
+        stencil = nodes.stencil(points := metric.scaled(sites.points[site], nodes.lengths), metric)
+        near, periods = stencil.columns, metric.periods / nodes.lengths
+        distance = metric.arc(
             separation(points[:, None], nodes.points[near], periods), nodes.lengths
         )
         across = stencil.weights * gaspari_cohn(distance)

@@ -10,7 +10,7 @@ from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
-from xr_wenkf.grids.distances import Embedding, Space, embedding, is_placed
+from xr_wenkf.grids.distances import GridPoints, Metric, grid_points, is_placed
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
@@ -20,7 +20,7 @@ from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import nearest, thinned
 from xr_wenkf.kernels.geometry.nodes import interpolation
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 _SPACING, _FEW_POINTS = 0.125, 5000
 _NODE_REACH = 2.5  # spacings, within which a node is looked for by water
@@ -37,9 +37,9 @@ class Nodes:
     spacing: float
     waters: Waters | None
 
-    def stencil(self, points: Array, space: Space) -> Stencil:
+    def stencil(self, points: Array, metric: Metric) -> Stencil:
         """The interpolation to scaled points, from the nodes of their own sea."""
-        count, periods = min(2**space.rank, len(self.points)), space.periods / self.lengths
+        count, periods = min(2**metric.rank, len(self.points)), metric.periods / self.lengths
         more = 2 * count if self.waters and self.spacing and count < len(self.points) else count
         distance, near = nearest(self.points, points, periods, more + 1)
         if self.waters and more > count:
@@ -53,30 +53,30 @@ class Nodes:
 
 
 @dataclass(frozen=True)
-class Domain:
+class Locator:
     """The space of a problem, and the grids and levels in it."""
 
     frame: Frame
-    space: Space
-    grids: list[Embedding]  # the analysis grid, and then any others that are updated
-    sources: list[Embedding]  # of each observed field
+    metric: Metric
+    grids: list[GridPoints]  # the analysis grid, and then any others that are updated
+    sources: list[GridPoints]  # of each observed field
     source_levels: list[tuple[int, Array]]  # its vertical axis, and the levels along that
     slabs: Slabs
 
     @classmethod
-    def of(cls, problem: Problem) -> "Domain":
+    def of(cls, problem: Problem) -> "Locator":
         """From the plan of a problem."""
         plan = problem.plan
         reference, sources = plan.reference, [plan.sources[field] for field in problem.fields]
         targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
-        grids = [embedding(field, reference) for field in targets.values()]
+        grids = [grid_points(field, reference) for field in targets.values()]
         tops = [levels_from_surface(field).max() for field in (*problem.state, *sources)]
         top = 0 if problem.is_one_level else math.floor(max(tops))
         return cls(
             plan.frame,
-            Space.of(reference.grid),
+            Metric.of(reference.grid),
             [grid for grid in grids if grid.indices is None],
-            [embedding(field, reference) for field in sources],
+            [grid_points(field, reference) for field in sources],
             [_levels(field, plan.ensemble) for field in sources],
             Slabs.of(top, plan.members * math.prod(line.size for line in plan.frame.lines)),
         )
@@ -86,7 +86,7 @@ class Domain:
         """The level furthest from the surface."""
         return self.slabs.edges[-1]
 
-    def sites(self, rows: Departures) -> tuple[Array, Array]:
+    def sites(self, rows: Innovations) -> tuple[Array, Array]:
         """The point and the level of each row. One without a place lies at infinity."""
         source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
         mesh, corners = mesh_of(source.lines), rows.corners
@@ -104,7 +104,7 @@ class Domain:
     def lengths(self, method: Local) -> Array:
         """The radius along each component."""
         assert method.radius is not None
-        return self.space.lengths(self.frame.per_axis("radius", method.radius))
+        return self.metric.lengths(self.frame.per_axis("radius", method.radius))
 
     def nodes(self, method: Local, vertical_radius: float | None, coast: Coast | None) -> Nodes:
         """Nodes on points of the analysis grid, and on those of other grids where it ends."""
@@ -112,15 +112,15 @@ class Domain:
         if spacing is None:
             few = math.prod(n for n, _ in self.frame.lines) * (self.top + 1) <= _FEW_POINTS
             spacing = 0 if few else _SPACING
-        waters = Waters.of(coast, self.space, lengths)
+        waters = Waters.of(coast, self.metric, lengths)
         if waters and spacing:
             nodes = waters.nodes(spacing)
         else:
             points = np.concatenate(
                 [grid.points().reshape(-1, len(lengths)) for grid in self.grids]
             )
-            points = self.space.scaled(points[is_placed(points)], lengths)
-            nodes = thinned(points, self.space.periods / lengths, max(spacing, 1e-7))
+            points = self.metric.scaled(points[is_placed(points)], lengths)
+            nodes = thinned(points, self.metric.periods / lengths, max(spacing, 1e-7))
         if not vertical_radius:
             return Nodes(nodes, lengths, np.zeros(1), spacing, waters)
         levels = self.slabs.levels(max(_VERTICAL_SPACING * spacing * vertical_radius, 1))

@@ -9,18 +9,18 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
-from xr_wenkf.analysis.local.locator import Domain, Nodes
+from xr_wenkf.analysis.local.locator import Locator, Nodes
 from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Layer, within
-from xr_wenkf.grids.distances import Embedding
+from xr_wenkf.grids.distances import GridPoints
 from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import centred_normal
 from xr_wenkf.kernels.statistics.shifts import shares
 from xr_wenkf.kernels.threads import in_runs
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
 _VALUES_AT_ONCE = 2**19  # of the weights
@@ -39,7 +39,7 @@ class System:
     update: Update
     factors: Array  # on each shift of the members
     vertical_radius: float
-    grid: Embedding
+    grid: GridPoints
     is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
 
 
@@ -55,21 +55,21 @@ class Solved:
 
 
 def system_of(
-    departures: list[Departures],
+    innovations: list[Innovations],
     sites: Sites,
     settings: Settings,
-    domain: Domain,
+    locator: Locator,
     coast: Coast | None,
 ) -> System | None:
     """The system of a problem, unless it is left as it is."""
     if (method := settings.local) is None:
         return None
-    members, size = departures[0].members, max(len(rows.anomalies) for rows in departures)
+    members, size = innovations[0].members, max(len(rows.anomalies) for rows in innovations)
     factors, draws = shares(size // members, method._weight), settings.update == "stochastic"
-    dtype = np.result_type(*(rows.anomalies for rows in departures))
+    dtype = np.result_type(*(rows.anomalies for rows in innovations))
     on_columns = (settings.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
-    def columns(rows: Departures) -> list[Array]:
+    def columns(rows: Innovations) -> list[Array]:
         whiten = rows.correlation().whiten
         found = [whiten(rows.predicted(shifted=True)) * on_columns, whiten(rows.innovation()[None])]
         if draws:
@@ -80,8 +80,8 @@ def system_of(
     exact = dtype.itemsize == 8 and size == members
     ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
     own = math.sqrt(members - 1) / factors[0] * (0.5 if settings.update == "denkf" else 1)
-    nodes = domain.nodes(method, settings.vertical_radius, coast)
-    table = sites.table(departures, columns, size + 1 + draws * members, dtype, method.spacing)
+    nodes = locator.nodes(method, settings.vertical_radius, coast)
+    table = sites.table(innovations, columns, size + 1 + draws * members, dtype, method.spacing)
     return System(
         method,
         nodes,
@@ -93,8 +93,8 @@ def system_of(
         ),
         factors,
         float(settings.vertical_radius or math.inf),
-        domain.grids[0],
-        len(domain.slabs.layers) > 1 and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
+        locator.grids[0],
+        len(locator.slabs.layers) > 1 and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
     )
 
 
@@ -110,7 +110,7 @@ def solve(
     dtype = system.table.rows.dtype
     weights = np.zeros((*shape, update.size, update.members), "i2" if system.is_packed else dtype)
     scales, coverage = np.ones(shape, dtype), np.zeros(shape)
-    share = share_by_seams(points, system.grid, system.sites.space, nodes.lengths)
+    share = share_by_seams(points, system.grid, system.sites.metric, nodes.lengths)
 
     def work(run: slice) -> None:
         tapers = search.tapers(points[run])

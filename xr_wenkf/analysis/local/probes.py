@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.sample import Sample
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
@@ -16,7 +16,7 @@ from xr_wenkf.kernels.geometry.mesh import Mesh, mesh_of
 from xr_wenkf.kernels.geometry.neighbours import nearest, tree_of
 from xr_wenkf.kernels.statistics.noise import mixed
 from xr_wenkf.kernels.statistics.shifts import shifted
-from xr_wenkf.observations.innovations import Departures, used
+from xr_wenkf.observations.innovations import Innovations, used
 
 _TRIALS = 1600  # points times members, and half as many again without shifts
 _MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care
@@ -35,24 +35,24 @@ class Probes:
     @classmethod
     def of(
         cls,
-        departures: list[Departures],
+        innovations: list[Innovations],
         sample: Sample,
-        domain: Domain,
+        locator: Locator,
         method: Local,
         mixture: Mixture | None,
     ) -> "Probes | None":
         """None where there is nothing to try. Of a mixture, the larger part is tried."""
         chosen = mixture.larger_part if mixture else np.asarray
-        sets = [replace(rows, anomalies=np.zeros(0)) for rows in departures if rows.has_place]
-        members, steps = len(chosen(np.zeros(departures[0].members))), method._steps(domain.frame)
+        sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]
+        members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.frame)
         if members not in _MEMBERS or not (sets := used(sets)):
             return None
-        cells = math.prod(line.size for line in domain.frame.lines) * (domain.top + 1)
+        cells = math.prod(line.size for line in locator.frame.lines) * (locator.top + 1)
         count = math.ceil(min(_TRIALS / members * (1 if any(steps) else 1.5), cells))
-        points = _points(sets, sample, domain, count)
+        points = _points(sets, sample, locator, count)
         sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
-        targets = np.stack([_targets(points, *pair, steps, domain.top) for pair in sample], -1)
-        where = domain.grids[0].at([index * 1.0 for index in points.indices])
+        targets = np.stack([_targets(points, *pair, steps, locator.top) for pair in sample], -1)
+        where = locator.grids[0].at([index * 1.0 for index in points.indices])
         kept = targets.any((1, 2)) & np.isfinite(where).all(1)
         return cls(members, where[kept], points.levels[kept], points.areas[kept], targets[kept])
 
@@ -64,16 +64,16 @@ class _Points:
     areas: Array  # that each stands for
 
 
-def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) -> _Points:
+def _points(sets: list[Innovations], sample: Sample, locator: Locator, count: int) -> _Points:
     """Points scattered about the sites, as far as their neighbours, on each level in turn."""
-    lines, window = domain.frame.lines, sample[0][0]
+    lines, window = locator.frame.lines, sample[0][0]
     levels = np.resize(max((window.levels for window, _ in sample), key=len), count).clip(0)
     if mesh := mesh_of(lines):
-        return _mesh_points(mesh, [domain.sites(rows)[0] for rows in sets], levels)
+        return _mesh_points(mesh, [locator.sites(rows)[0] for rows in sets], levels)
     sizes = np.array([line.size for line in lines])
     found = []
     for rows in sets:
-        own = np.array([line.size for line in domain.sources[rows.source].lines])
+        own = np.array([line.size for line in locator.sources[rows.source].lines])
         found.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / own)
     observed = np.zeros(sizes, bool)
     observed[tuple(joined(found, 0).astype(int).clip(0, sizes - 1).T)] = True
@@ -84,7 +84,7 @@ def _points(sets: list[Departures], sample: Sample, domain: Domain, count: int) 
     sites = sites[inside] if inside.any() else sites
     picks = ((np.arange(count) + 0.5) * len(sites) / count).astype(int)
     chosen = sites[picks]
-    places = np.nan_to_num(domain.grids[0].at(list(sites.T * 1.0)))
+    places = np.nan_to_num(locator.grids[0].at(list(sites.T * 1.0)))
     apart, near = (
         a[:, -1:]
         for a in nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))

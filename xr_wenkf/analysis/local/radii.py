@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sample import Scales
 from xr_wenkf.analysis.local.sites import Sites
@@ -15,7 +15,7 @@ from xr_wenkf.analysis.local.validation import Trial
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 _FEWEST_SITES = 8
 _RADIUS_STEP, _VERTICAL_STEP, _ODDS_STEP = 1.4, 2.0, 2.5
@@ -23,28 +23,28 @@ _FIRST_WEIGHT = 0.5
 
 
 def estimate(
-    departures: list[Departures],
+    innovations: list[Innovations],
     sites: Sites,
     probes: Probes | None,
     scales: Scales,
-    domain: Domain,
+    locator: Locator,
     given: Local,
     mixture: Mixture | None,
 ) -> Local:
     """`given`, with its radii and the weight of any shift filled in."""
-    radii, vertical = first_guess(scales, domain)
+    radii, vertical = first_guess(scales, locator)
     weight = _FIRST_WEIGHT
-    if given.vertical_radius or not domain.top:
+    if given.vertical_radius or not locator.top:
         vertical = given.vertical_radius or math.inf
     if probes and len(sites.points) >= _FEWEST_SITES:
-        trial = Trial(departures, sites, probes, given.spacing, mixture)
-        factor, vertical, weight = _searched(trial, domain, given, radii, vertical)
+        trial = Trial(innovations, sites, probes, given.spacing, mixture)
+        factor, vertical, weight = _searched(trial, locator, given, radii, vertical)
         radii = factor * radii
-    return described(given, domain, radii, vertical, weight)
+    return described(given, locator, radii, vertical, weight)
 
 
 def _searched(
-    trial: Trial, domain: Domain, given: Local, radii: Array, vertical: float
+    trial: Trial, locator: Locator, given: Local, radii: Array, vertical: float
 ) -> tuple[float, float, float]:
     """The best factor on the first guess, vertical radius and weight, each in turn.
 
@@ -52,11 +52,13 @@ def _searched(
     truth. That is so where each analysis does little, so the less it does, the less may the search
     trust the members: with longer radii than the first guess, or with their unshifted selves.
     """
-    lengths, lines = domain.space.lengths(radii.tolist()), domain.frame.lines
+    lengths, lines = locator.metric.lengths(radii.tolist()), locator.frame.lines
     error = cache(lambda factor, *others: trial.error(factor * lengths, *others))
     weight = given.weight or (_FIRST_WEIGHT if given.shift else 1.0)
     reduction = max(1 - math.exp(error(1, vertical, weight)), 0)
-    longest = 0.8 + 1.25 * reduction if domain.space.rank > 1 else max(lines[0].size / radii[0], 1)
+    longest = (
+        0.8 + 1.25 * reduction if locator.metric.rank > 1 else max(lines[0].size / radii[0], 1)
+    )
     limits = min(1 / radii.max(), longest), longest
     factor, near = _least(lambda f: error(f, vertical, weight), 1, _RADIUS_STEP, *limits)
     level = vertical
@@ -72,27 +74,29 @@ def _searched(
     return min(factor * 1.05, longest), vertical, weight  # a little more, for the member held out
 
 
-def first_guess(scales: Scales, domain: Domain) -> tuple[Array, float]:
+def first_guess(scales: Scales, locator: Locator) -> tuple[Array, float]:
     """The radii for sparse observations: in grid steps along each axis, and in levels.
 
     The best taper is one half where the squared correlation falls to its sampling error, and
     Gaspari-Cohn is one half at a third of its radius. This is that rule for a Gaussian correlation.
     """
-    factor, steps = 3 * math.sqrt(math.log2(max(scales.members - 1, 2))), domain.space.steps
+    factor, steps = 3 * math.sqrt(math.log2(max(scales.members - 1, 2))), locator.metric.steps
     radii = factor * scales.horizontal
-    if domain.space.joint and len(radii) > 1:
+    if locator.metric.joint and len(radii) > 1:
         radii[-2:] = math.sqrt(np.prod(radii[-2:] * steps[-2:])) / steps[-2]
     return radii, factor * scales.vertical if scales.vertical else math.inf
 
 
-def described(given: Local, domain: Domain, radii: Array, vertical: float, weight: float) -> Local:
+def described(
+    given: Local, locator: Locator, radii: Array, vertical: float, weight: float
+) -> Local:
     """The choice in round numbers, which a line of history holds exactly."""
-    space, radius = domain.space, {}
-    for role, steps in zip(domain.frame.roles, radii, strict=True):
+    metric, radius = locator.metric, {}
+    for role, steps in zip(locator.frame.roles, radii, strict=True):
         radius[role] = float(f"{steps:.2g}")
-    lone = radius[domain.frame.roles[-1]] if len(set(radius.values())) == 1 else radius
+    lone = radius[locator.frame.roles[-1]] if len(set(radius.values())) == 1 else radius
     kilometres = (
-        f"{float(f'{radii[-1] * space.steps[-2:][0]:.2g}'):g} km" if space.spherical else None
+        f"{float(f'{radii[-1] * metric.steps[-2:][0]:.2g}'):g} km" if metric.spherical else None
     )
     return replace(
         given,

@@ -7,15 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.analysis.local.coast import Waters
-from xr_wenkf.analysis.local.locator import Domain
-from xr_wenkf.grids.distances import Space
+from xr_wenkf.analysis.local.locator import Locator
+from xr_wenkf.grids.distances import Metric
 from xr_wenkf.kernels.algebra.etkf import Table, Tapers
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.dense import padded
 from xr_wenkf.kernels.geometry.neighbours import Boxes
 from xr_wenkf.kernels.threads import in_runs
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 _ROWS_AT_ONCE = 4096
@@ -26,30 +26,30 @@ WIDE_SPACING = 0.25
 class Sites:
     """Rows in one column share their horizontal taper, so they share a site."""
 
-    space: Space
+    metric: Metric
     points: Array
     starts: Array  # where the rows of each site begin in the sorted table, and where the last ends
     places: Array  # in the table, of the usable rows of all sets end to end
     levels: Array
 
     @classmethod
-    def of(cls, sets: list[Departures], domain: Domain) -> "Sites":
+    def of(cls, sets: list[Innovations], locator: Locator) -> "Sites":
         """The order depends on the rows alone, not on how they were given."""
         sets = [replace(rows, anomalies=np.zeros(0))[_usable(rows)] for rows in sets]
-        points, levels = (joined(parts, 0) for parts in zip(*map(domain.sites, sets), strict=True))
+        points, levels = (joined(parts, 0) for parts in zip(*map(locator.sites, sets), strict=True))
         order = _ordered([*points.T, levels, joined([rows.identity for rows in sets], 0)])
         points, places = points.take(order, 0), np.empty_like(order)
         places[order] = np.arange(len(order))
         new = np.any([along[1:] != along[:-1] for along in points.T], axis=0)
         starts = np.flatnonzero(np.append(len(order) > 0, new))
         return cls(
-            domain.space, points[starts], np.append(starts, len(order)), places, levels[order]
+            locator.metric, points[starts], np.append(starts, len(order)), places, levels[order]
         )
 
     def table(
         self,
-        sets: list[Departures],
-        columns: Callable[[Departures], list[Array]],
+        sets: list[Innovations],
+        columns: Callable[[Innovations], list[Array]],
         width: int,
         dtype: np.dtype,
         spacing: float | None,
@@ -75,10 +75,10 @@ class Sites:
 
     def search(self, lengths: Array, waters: Waters | None = None) -> "Search":
         """The sites, ready to be found within a radius."""
-        return Search(self.points, self.space, lengths, waters)
+        return Search(self.points, self.metric, lengths, waters)
 
 
-def _usable(rows: Departures) -> Array:
+def _usable(rows: Innovations) -> Array:
     return np.flatnonzero(rows.status == Status.used)
 
 
@@ -99,17 +99,17 @@ def _ordered(keys: list[Array]) -> Array:
 class Search:
     """Finds the sites within one radius of any points. A site at infinity is near them all."""
 
-    def __init__(self, sites: Array, space: Space, lengths: Array, waters: Waters | None) -> None:
-        self._space, self._lengths, self._waters = space, lengths, waters
+    def __init__(self, sites: Array, metric: Metric, lengths: Array, waters: Waters | None) -> None:
+        self._metric, self._lengths, self._waters = metric, lengths, waters
         self._everywhere = bool(np.isposinf(sites[-1]).all())
-        points = space.scaled(sites[: len(sites) - self._everywhere], lengths)
-        self._boxes = Boxes.of(points, space.periods / lengths, 1.0)
+        points = metric.scaled(sites[: len(sites) - self._everywhere], lengths)
+        self._boxes = Boxes.of(points, metric.periods / lengths, 1.0)
         self._cells = waters.cells(points) if waters else np.zeros(0, int)
 
     def tapers(self, nodes: Array) -> tuple[Tapers, Tapers]:
         """The horizontal taper from scaled points: by water, and as without land."""
         starts, sites, squares = self._boxes.within(nodes, 1.0)
-        distance = self._space.arc(np.sqrt(squares, out=squares), self._lengths)
+        distance = self._metric.arc(np.sqrt(squares, out=squares), self._lengths)
         straight = self._listed(starts, sites, distance)
         if self._waters is None:
             return straight, straight

@@ -11,7 +11,7 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.local.coast import Coast, wet_cells
 from xr_wenkf.analysis.local.influence import influence
-from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.nodes import Solved, System, solve, system_of
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.radii import estimate
@@ -26,10 +26,10 @@ from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
-from xr_wenkf.grids.distances import embedding
+from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256
@@ -40,14 +40,14 @@ class LocalScheme:
 
     def __init__(self, problem: Problem, method: Local, shifts: bool = False) -> None:
         self._problem, self._run, self._shifts = problem, problem.runner, shifts
-        domain = Domain.of(problem)
+        locator = Locator.of(problem)
         if method.radius is not None:
-            domain.lengths(method)  # a radius that does not fit is refused before any work
-        method._steps(domain.frame)
-        self._grid, self._slabs = domain.grids[0], domain.slabs
+            locator.lengths(method)  # a radius that does not fit is refused before any work
+        method._steps(locator.frame)
+        self._grid, self._slabs = locator.grids[0], locator.slabs
         self._sites: Lazy[Sites | None] = None
         self._system: Lazy[System | None] = None
-        self._method, self._domain = self._run.constant(method), self._run.constant(domain)
+        self._method, self._locator = self._run.constant(method), self._run.constant(locator)
 
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
@@ -79,23 +79,23 @@ class LocalScheme:
             Local._steps, self._shifted, self._run.constant(self._problem.plan.frame)
         )
 
-    def predict(self) -> Lazy[list[Departures]]:
+    def predict(self) -> Lazy[list[Innovations]]:
         problem, steps = self._problem, self.steps()
         if self._run.lazy and not problem.key and is_large(problem.plan.ensemble):
             problem.plan.hold_back([problem.rows, steps])
         return problem.predict(steps)
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Local]:
+    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Local]:
         run, mixture = self._run, self._problem.plan.mixture
-        known = self._domain, self._shifted, mixture
-        probes = run.call(Probes.of, departures, self._sample, *known)  # the sample can then go
+        known = self._locator, self._shifted, mixture
+        probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
         return run.call(
-            estimate, departures, self._sites_of(departures), probes, self._scales, *known
+            estimate, innovations, self._sites_of(innovations), probes, self._scales, *known
         )
 
-    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
+    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
         run, plan = self._run, self._problem.plan
-        system = self._system_of(departures, settings)
+        system = self._system_of(innovations, settings)
         rows = sum(len(p.status) for p in self._problem.placements)
         work = plan.members * rows / (len(plan.tiles) * len(self._slabs.layers))
         parts = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
@@ -104,7 +104,7 @@ class LocalScheme:
         @cache
         def onto(tile: Tile) -> tuple[dict[Any, Lazy[Spreading | None]], Lazy[Array]]:
             found = {
-                axes: run.call(spreading, system, self._domain, self._part(field, tile))
+                axes: run.call(spreading, system, self._locator, self._part(field, tile))
                 for axes, field in grids.items()
             }
             return found, run.call(drawn_on, list(found.values()))
@@ -125,21 +125,21 @@ class LocalScheme:
                 solved(tile, layer)
         return lambda field, tile, levels: weights(field.axes, tile, self._slabs.about(levels))
 
-    def _sites_of(self, departures: Lazy[list[Departures]]) -> Lazy[Sites]:
+    def _sites_of(self, innovations: Lazy[list[Innovations]]) -> Lazy[Sites]:
         if self._sites is None:
-            self._sites = self._run.call(Sites.of, departures, self._domain)
+            self._sites = self._run.call(Sites.of, innovations, self._locator)
         return self._sites
 
     def _system_of(
-        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
     ) -> Lazy[System | None]:
         if self._system is None:
             self._system = self._run.call(
                 system_of,
-                departures,
-                self._sites_of(departures),
+                innovations,
+                self._sites_of(innovations),
                 settings,
-                self._domain,
+                self._locator,
                 self.coast,
             )
         return self._system
@@ -147,13 +147,13 @@ class LocalScheme:
     def _part(self, field: Field, tile: Tile) -> Lazy[Part]:
         spans = zip(tile.spans, field.lines, strict=True)
         windows = [span.window(line.size) for span, line in spans]
-        grid = embedding(field, self._problem.plan.reference)
+        grid = grid_points(field, self._problem.plan.reference)
         return self._run.constant(Part(grid, windows, tile.core(field.lines)))
 
     def influence(
-        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
-        return self._run.call(influence, self._system_of(departures, settings), departures)
+        return self._run.call(influence, self._system_of(innovations, settings), innovations)
 
 
 def _with_shift(method: Local, scales: Scales, frame: Frame) -> Local:

@@ -18,7 +18,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import centred_normal
 from xr_wenkf.kernels.statistics.shifts import shares
 from xr_wenkf.kernels.threads import in_runs
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 _DRAWS = 6
 _MOST_SIGNAL = 30.0  # spread over error: more exact observations call for no other radius
@@ -29,13 +29,13 @@ class Trial:
 
     def __init__(
         self,
-        departures: list[Departures],
+        innovations: list[Innovations],
         sites: Sites,
         probes: Probes,
         spacing: float | None,
         mixture: Mixture | None,
     ) -> None:
-        def columns(rows: Departures) -> list[Array]:
+        def columns(rows: Innovations) -> list[Array]:
             if mixture:
                 tried = mixture.larger_part(rows.anomalies)
                 rows = replace(rows, members=probes.members, anomalies=tried)
@@ -45,7 +45,7 @@ class Trial:
             return [rows.correlation().whiten(predicted), draws]
 
         targets, width = probes.targets, probes.targets.shape[1] + _DRAWS
-        self._table = sites.table(departures, columns, width, np.dtype("f4"), spacing)
+        self._table = sites.table(innovations, columns, width, np.dtype("f4"), spacing)
         self._sites, self._probes = sites, probes
         votes = np.sqrt(np.count_nonzero(targets.any(1), axis=0))
         # A few points of great spread would otherwise decide alone.
@@ -67,7 +67,7 @@ class Trial:
         if is_new := products is None:
             products = [np.zeros(0)] * count
             search = self._sites.search(lengths)
-            points = self._sites.space.scaled(probes.where, lengths)
+            points = self._sites.metric.scaled(probes.where, lengths)
 
         def work(run: slice) -> None:
             if is_new:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.local.locator import Domain
+from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.nodes import Solved, System
 from xr_wenkf.covariance.prior import Stack
-from xr_wenkf.grids.distances import Embedding, is_placed
+from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.statistics.shifts import Steps, shifted
@@ -22,7 +22,7 @@ from xr_wenkf.kernels.threads import CACHED_VALUES, in_runs, side_by_side, threa
 class Part:
     """The part of a grid that one tile holds."""
 
-    embedding: Embedding
+    points: GridPoints
     windows: list[Array]  # along each axis
     core: tuple[slice, ...]  # of the windows; the rest is halo, and gets no increment
 
@@ -36,23 +36,23 @@ class Spreading:
     factors: Array
 
 
-def spreading(system: System | None, domain: Domain, part: Part) -> Spreading | None:
+def spreading(system: System | None, locator: Locator, part: Part) -> Spreading | None:
     """The interpolation from the nodes to a part of a grid."""
     if system is None:
         return None
     nodes, shape = system.nodes, tuple(map(len, part.windows))
     cells = np.arange(np.prod(shape)).reshape(shape)[part.core]
     owned = [window[core] for window, core in zip(part.windows, part.core, strict=True)]
-    points = part.embedding.points(owned)
+    points = part.points.points(owned)
     # A field that lacks an axis has copies along it, and takes their mean.
     rows = np.broadcast_to(cells, points.shape[:-1]).ravel()
     known = is_placed(points := points.reshape(len(rows), -1))
-    stencil = nodes.stencil(domain.space.scaled(points[known], nodes.lengths), domain.space)
+    stencil = nodes.stencil(locator.metric.scaled(points[known], nodes.lengths), locator.metric)
     where = np.repeat(rows[known], stencil.columns.shape[1]), stencil.columns.ravel()
     shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
     matrix.eliminate_zeros()
-    return Spreading(matrix, system.method._steps(domain.frame), system.factors)
+    return Spreading(matrix, system.method._steps(locator.frame), system.factors)
 
 
 def drawn_on(spreadings: list[Spreading | None]) -> Array:

@@ -18,7 +18,7 @@ from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.observations.innovations import Departures, anomalies_of
+from xr_wenkf.observations.innovations import Innovations, anomalies_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.superobs import with_superobs
@@ -62,7 +62,7 @@ class Problem:
         )
 
     @cached_property
-    def rows(self) -> Lazy[list[Departures]]:
+    def rows(self) -> Lazy[list[Innovations]]:
         """The observations, not yet predicted."""
         lazy: list[Data] = []
 
@@ -75,7 +75,7 @@ class Problem:
         sets = [_mapped(self._unpredicted(p), set_aside) for p in self.placements]
         return self.runner.call(_gathered, self.runner.constant(sets), lazy)
 
-    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Departures]]:
+    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Innovations]]:
         """The observations with their predictions, and those of shifts by `steps`."""
         windows = [
             self.read(field, tile, picks)
@@ -88,7 +88,7 @@ class Problem:
 
     def predicted_in(
         self, windows: list[tuple[Window, Lazy[Planes]]], steps: Lazy[tuple[int, ...]]
-    ) -> Lazy[list[Departures]]:
+    ) -> Lazy[list[Innovations]]:
         """The same, from windows that have been read."""
         sources = [self.fields.index(placement.field) for placement in self.placements]
         return predict(self.runner, self.rows, sources, windows, steps)
@@ -142,12 +142,12 @@ class Problem:
             along.insert(0, np.split(picks, np.flatnonzero(np.diff(picks // size)) + 1))
         return map(list, itertools.product(*along))
 
-    def _unpredicted(self, placement: Placement) -> Departures:
+    def _unpredicted(self, placement: Placement) -> Innovations:
         field, options = self.plan.sources[placement.field], placement.observed.options
         model = "independent" if placement.matrix is None else "covariance"
         given, known = placement.predicted is not None, placement.positions
         lines = (*(Line(size, False) for size in field.extra_shape), *field.lines)
-        return Departures(
+        return Innovations(
             str(placement.observed.variable),
             self.fields.index(placement.field),
             [
@@ -175,12 +175,12 @@ class Problem:
         )
 
 
-def _mapped(rows: Departures, change: Data) -> Departures:
+def _mapped(rows: Innovations, change: Data) -> Innovations:
     arrays = {name: change(getattr(rows, name)) for name in _LAZY_COLUMNS}
     return replace(rows, positions=list(map(change, rows.positions)), **arrays)
 
 
-def _gathered(sets: list[Departures], lazy: list[Array]) -> list[Departures]:
+def _gathered(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
     """The sets with their lazy arrays back in place, and the status that those imply."""
     if lazy:
         sets = [
@@ -190,13 +190,13 @@ def _gathered(sets: list[Departures], lazy: list[Array]) -> list[Departures]:
     return with_superobs([_as_given(r) if r.given else r for r in sets], predicted=False)
 
 
-def _as_given(rows: Departures) -> Departures:
+def _as_given(rows: Innovations) -> Innovations:
     mean, unit, anomalies = anomalies_of(rows.anomalies)
     status = np.where(np.isnan(mean), np.int8(Status.missing), rows.status)
     return replace(rows, status=status, mean=mean, unit=unit, anomalies=anomalies)
 
 
-def _status(rows: Departures) -> Array:
+def _status(rows: Innovations) -> Array:
     status = rows.status.copy()
     for position in rows.positions:
         status[np.isnan(position) & ((status == Status.used) | (status > Status.outside))] = (

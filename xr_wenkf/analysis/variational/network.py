@@ -11,7 +11,7 @@ from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.errors import Errors
-from xr_wenkf.observations.innovations import Departures, perturbations
+from xr_wenkf.observations.innovations import Innovations, perturbations
 
 _ON_A_NODE = 0.75  # the mean share of H in one corner
 
@@ -34,7 +34,7 @@ class Network:
     predicted: Array  # H a: the anomalies of the predictions, divided by sqrt(N - 1)
     innovation: Array  # d - H mean
     identity: Array
-    sets: list[Departures]
+    sets: list[Innovations]
     places: Array  # (observation, axis): fractions of the way along each axis
     own: Array  # whether each observation lies in the tile itself, and not in its halo
 
@@ -113,7 +113,7 @@ class Network:
 
 
 def network_of(
-    departures: list[Departures], windows: list[Window], planes: list[Planes], keep_agreed: bool
+    innovations: list[Innovations], windows: list[Window], planes: list[Planes], keep_agreed: bool
 ) -> Network | None:
     """The used rows that a tile sees and the planes that they touch, or None if there are none.
 
@@ -122,7 +122,7 @@ def network_of(
     free = [source.without_agreed() for source in planes] if keep_agreed else planes
     blocks, sets, places, own, start = [], [], [], [], 0
     tiled = not all(span.is_whole for span in windows[0].tile.spans)
-    for rows in departures:
+    for rows in innovations:
         window, source = windows[rows.source], planes[rows.source]
         at, positions = window.locate(rows, halo=True)
         stencil = window.stencil(positions, source, rows.corners and rows.corners[at])[0]

@@ -20,7 +20,7 @@ from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.kernels.arrays import Lines, joined
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 
 
 class Variational:
@@ -35,46 +35,51 @@ class Variational:
         }
         self._networks: dict[Tile, Lazy[Network | None]] = {}
 
-    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Departures]]:
+    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Innovations]]:
         windows = [window for windows in self._windows.values() for window in windows]
         return self._problem.predicted_in(windows, steps)
 
-    def estimate(self, departures: Lazy[list[Departures]]) -> Lazy[Hybrid | None]:
+    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Hybrid | None]:
         run, plan = self._run, self._problem.plan
         tiled = len(plan.tiles) > 1
         parts = [
             run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)), tiled)
-            for tile, network in self._networks_of(departures).items()
+            for tile, network in self._networks_of(innovations).items()
         ]
         return run.call(_chosen, parts, plan.effective_members, run.constant(plan.regular), tiled)
 
-    def solve(self, departures: Lazy[list[Departures]], settings: Lazy[Settings]) -> WeightsOn:
-        solutions = self._on_tiles(solve, departures, settings)
+    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
+        solutions = self._on_tiles(solve, innovations, settings)
         return lambda _, tile, __: solutions.get(tile)
 
     def influence(
-        self, departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
     ) -> Lazy[Counter[str]]:
-        parts = list(self._on_tiles(influence, departures, settings).values())
+        parts = list(self._on_tiles(influence, innovations, settings).values())
         return self._run.call(reduce, operator.add, parts)
 
     def _on_tiles(
-        self, step: Callable[..., Any], departures: Lazy[list[Departures]], settings: Lazy[Settings]
+        self,
+        step: Callable[..., Any],
+        innovations: Lazy[list[Innovations]],
+        settings: Lazy[Settings],
     ) -> dict[Tile, Any]:
         run, frame = self._run, self._frame
         return {
             tile: run.call(
                 step, network, settings, run.constant(frame._replace(lines=tile.lines(frame.lines)))
             )
-            for tile, network in self._networks_of(departures).items()
+            for tile, network in self._networks_of(innovations).items()
         }
 
-    def _networks_of(self, departures: Lazy[list[Departures]]) -> dict[Tile, Lazy[Network | None]]:
+    def _networks_of(
+        self, innovations: Lazy[list[Innovations]]
+    ) -> dict[Tile, Lazy[Network | None]]:
         for tile, pairs in self._windows.items():
             if tile not in self._networks:
                 windows, planes = map(list, zip(*pairs, strict=True))
                 self._networks[tile] = self._run.call(
-                    network_of, departures, self._run.constant(windows), planes, self._keep_agreed
+                    network_of, innovations, self._run.constant(windows), planes, self._keep_agreed
                 )
         return self._networks
 

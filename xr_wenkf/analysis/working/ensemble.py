@@ -22,7 +22,7 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
-from xr_wenkf.observations.innovations import Departures, screen
+from xr_wenkf.observations.innovations import Innovations, screen
 from xr_wenkf.observations.placement import Placement, moved_to
 from xr_wenkf.observations.superobs import with_superobs
 
@@ -148,8 +148,8 @@ class Stage:
 
 
 def screened(
-    sets: list[Departures], spaces: Mapping[str, Transform], mixture: Mixture | None
-) -> list[Departures]:
+    sets: list[Innovations], spaces: Mapping[str, Transform], mixture: Mixture | None
+) -> list[Innovations]:
     """Predicted rows as the solve takes them: transformed, screened and averaged."""
     sets = with_superobs(screen(transforms.carried_over(sets, spaces)), predicted=True)
     return [replace(rows, noise=mixture.own) for rows in sets] if mixture else sets

@@ -12,7 +12,7 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import Metadata, missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fitted
-from xr_wenkf.observations.innovations import Departures
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 _SAMPLE = 200_000
@@ -68,7 +68,7 @@ def _forward(values: Array, transform: Transform, known: tuple[Metadata, str], a
     return np.where(gaps | beyond, np.nan, scores).astype(values.dtype)
 
 
-def carried_over(sets: list[Departures], transforms: Mapping[str, Transform]) -> list[Departures]:
+def carried_over(sets: list[Innovations], transforms: Mapping[str, Transform]) -> list[Innovations]:
     """With the values of a transformed variable in its space, as their predictions are."""
     return [
         _carried(rows, transforms[rows.name])
@@ -78,7 +78,7 @@ def carried_over(sets: list[Departures], transforms: Mapping[str, Transform]) ->
     ]
 
 
-def _carried(rows: Departures, transform: Transform) -> Departures:
+def _carried(rows: Innovations, transform: Transform) -> Innovations:
     if rows.matrix is not None:
         raise ValueError(
             f"{rows.name!r} has a transform, so its observations need independent errors."

@@ -29,7 +29,7 @@ from xr_wenkf.observations.locating.vertical import (
     vertical_position,
 )
 from xr_wenkf.observations.status import Status
-from xr_wenkf.observations.tables import Observed
+from xr_wenkf.observations.tables import ObservedVariable
 
 _PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
 Cycle = tuple[float, float]  # the time of the last analysis and the end of its window, in seconds
@@ -47,7 +47,11 @@ class Location(NamedTuple):
 
 
 def locate(
-    coords: Coordinates, field: Field, observed: Observed, cycle: Cycle | None, interpolated: bool
+    coords: Coordinates,
+    field: Field,
+    observed: ObservedVariable,
+    cycle: Cycle | None,
+    interpolated: bool,
 ) -> Location:
     """Rows that are not `interpolated` need no position along any dimension."""
     known, late, keys, matched = _in_time(coords, field, observed, cycle, interpolated)
@@ -102,7 +106,11 @@ def locate(
 
 
 def _in_time(
-    coords: Coordinates, field: Field, observed: Observed, cycle: Cycle | None, interpolated: bool
+    coords: Coordinates,
+    field: Field,
+    observed: ObservedVariable,
+    cycle: Cycle | None,
+    interpolated: bool,
 ) -> tuple[dict[Hashable, Array], Array, list[Array], list[str]]:
     """Equivalents hold their own time, which only a `window` compares with the ensemble's."""
     matters = interpolated or observed.options.window is not None
