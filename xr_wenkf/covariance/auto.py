@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.covariance.base import Frame, Reach
+from xr_wenkf.covariance.base import Reach
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.sample import Sample, two_bands
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.statistics.lags import LagSums, lag_sums
 from xr_wenkf.kernels.wavelets.bases import most_levels
@@ -55,7 +56,7 @@ def lag_statistics(
     return LagStatistics(whole, coarse, fine, observations, cells)
 
 
-def choose(statistics: LagStatistics, members: float, frame: Frame, tiled: bool) -> Hybrid:
+def choose(statistics: LagStatistics, members: float, grid: Grid, tiled: bool) -> Hybrid:
     """Shifted wavelets plus a sample covariance that is localized band by band."""
     distance = statistics.whole.noise_distance(members)
     deepest = most_levels(TILED_REACH.alignment) if tiled else 7
@@ -63,20 +64,20 @@ def choose(statistics: LagStatistics, members: float, frame: Frame, tiled: bool)
 
     def radii(lags: LagSums) -> dict[str, float]:
         found = np.clip(_SUPPORT * lags.noise_distance(members), 1, widest)
-        return {role: float(f"{r:.2g}") for role, r in zip(frame.roles, found, strict=True)}
+        return {role: float(f"{r:.2g}") for role, r in zip(grid.roles, found, strict=True)}
 
     levels = {
         role: min(
             int(np.clip(np.round(np.log2(max(d, 1))) + 1, 3, deepest)), most_levels(line.size)
         )
-        for role, d, line in zip(frame.roles, distance, frame.lines, strict=True)
+        for role, d, line in zip(grid.roles, distance, grid.lines, strict=True)
     }
     smoothing = round(min(3 / math.sqrt(members - 1), 1.5), 2)
     wavelets = Spectral(levels=levels, shifts=4, smoothing=smoothing, normalize=3)
-    freedom = _degrees_of_freedom(statistics.whole, members, frame.lines, _SUPPORT * distance)
+    freedom = _degrees_of_freedom(statistics.whole, members, grid.lines, _SUPPORT * distance)
     fine, whole = (lags.weight[:, 0].sum() for lags in (statistics.fine, statistics.whole))
     if (
-        len(frame.lines) > 1
+        len(grid.lines) > 1
         and members <= _MOST_MEMBERS_FOR_BANDS
         and fine > _LEAST_FINE_SHARE * whole
     ):

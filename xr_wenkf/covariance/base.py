@@ -2,43 +2,16 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
 Spread = Callable[[list[Array]], Array]
-
-
-class Frame(NamedTuple):
-    """The analysis grid: its axes as the kernels see them, their dimensions and their roles."""
-
-    lines: Lines
-    dims: tuple[Hashable, ...]
-    roles: tuple[str, ...]
-
-    @classmethod
-    def of(cls, grid: Grid) -> "Frame":
-        """That of a grid."""
-        return cls(grid.lines, tuple(axis.dim for axis in grid.axes), grid.roles)
-
-    def per_axis(self, option: str, value: Any, default: float | None = None) -> list[Any]:
-        """A value for each axis, from one for all, a sequence, or a mapping by name or role."""
-        if isinstance(value, Mapping):
-            unknown = [key for key in value if key not in (*self.dims, *self.roles)]
-            named = zip(self.dims, self.roles, strict=True)
-            values = [value.get(dim, value.get(role, default)) for dim, role in named]
-        else:
-            unknown = []
-            several = isinstance(value, Sequence) and not isinstance(value, str)
-            values = list(value) if several else [value] * len(self.dims)
-        if unknown or None in values or len(values) != len(self.dims):
-            raise ValueError(f"{option}={value!r} does not fit the grid's dimensions {self.dims}.")
-        return values
 
 
 class Coupling(NamedTuple):
@@ -109,9 +82,9 @@ class Covariance(Choice, ABC):
     """A choice of covariance, apart from any ensemble."""
 
     @abstractmethod
-    def _parts(self, frame: Frame) -> list[Part]:
+    def _parts(self, grid: Grid) -> list[Part]:
         """The terms on a grid."""
 
     @abstractmethod
-    def _reach(self, frame: Frame) -> Reach:
+    def _reach(self, grid: Grid) -> Reach:
         """What tiles must allow for."""

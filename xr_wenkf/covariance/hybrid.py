@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from xr_wenkf.checks import checked_number
-from xr_wenkf.covariance.base import Covariance, Frame, Part, Reach
+from xr_wenkf.covariance.base import Covariance, Part, Reach
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.grids.layout import Grid
 
 _NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample")
 Method = Covariance | Local
@@ -85,13 +86,13 @@ class Hybrid(Covariance):
         pairs = zip(self.weights or (), self.parts, strict=True)
         return [(weight, part) for weight, part in pairs if weight and isinstance(part, Covariance)]
 
-    def _parts(self, frame: Frame) -> list[Part]:
+    def _parts(self, grid: Grid) -> list[Part]:
         return [
             part._replace(weight=weight * part.weight)
             for weight, covariance in self._weighted()
-            for part in covariance._parts(frame)
+            for part in covariance._parts(grid)
         ]
 
-    def _reach(self, frame: Frame) -> Reach:
-        distances, alignments = zip(*(c._reach(frame) for _, c in self._weighted()), strict=True)
+    def _reach(self, grid: Grid) -> Reach:
+        distances, alignments = zip(*(c._reach(grid) for _, c in self._weighted()), strict=True)
         return Reach(max(distances), max(alignments))

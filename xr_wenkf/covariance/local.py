@@ -7,8 +7,9 @@ import numpy as np
 
 from xr_wenkf.aliases import Lengths, PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis, checked_update
-from xr_wenkf.covariance.base import Choice, Frame
+from xr_wenkf.covariance.base import Choice
 from xr_wenkf.grids.distances import length_and_units
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.statistics.shifts import Steps
 
@@ -72,14 +73,14 @@ class Local(Choice):
     def _weight(self) -> float:
         return 1.0 if self.shift is None else self.weight or 0.6
 
-    def _steps(self, frame: Frame) -> Steps:
+    def _steps(self, grid: Grid) -> Steps:
         """The shift along each axis of a grid, or its length on a mesh."""
-        steps = frame.per_axis("shift", self.shift or 0, 0)
+        steps = grid.per_axis("shift", self.shift or 0, 0)
         if max(steps) > LONGEST_SHIFT:
             raise ValueError(f"shift={self.shift!r} is past the limit of {LONGEST_SHIFT} steps.")
-        if mesh := mesh_of(frame.lines):
+        if mesh := mesh_of(grid.lines):
             return (steps[0] * mesh.step,)
-        return tuple(0 if role == "z" else n for n, role in zip(steps, frame.roles, strict=True))
+        return tuple(0 if role == "z" else n for n, role in zip(steps, grid.roles, strict=True))
 
 
 def _checked_radius(radius: object) -> object:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_wenkf.covariance.base import Coupling, Covariance, Frame
+from xr_wenkf.covariance.base import Coupling, Covariance
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line, Lines, joined
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.transfer import Transfer
@@ -78,9 +79,9 @@ class Prior:
     """
 
     def __init__(
-        self, method: Covariance, frame: Frame, sources: list[Stack], vertical_radius: float | None
+        self, method: Covariance, grid: Grid, sources: list[Stack], vertical_radius: float | None
     ) -> None:
-        parts = method._parts(frame)
+        parts = method._parts(grid)
         self.sources, self.vertical_radius = sources, vertical_radius
         self.terms = [(part, part.term) for part in parts if part.term]
         self.plain_weight = sum(part.weight for part in parts if not part.term)

@@ -7,7 +7,8 @@ import numpy as np
 
 from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_per_axis
-from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, Reach, Spread, Term
+from xr_wenkf.covariance.base import Coupling, Covariance, Part, Reach, Spread, Term
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.wavelets.localized import Taper
 from xr_wenkf.kernels.wavelets.smoothing import blurred
@@ -46,16 +47,16 @@ class Sample(Covariance):
             if getattr(self, option) is not None:
                 vars(self)[option] = checked_per_axis(option, getattr(self, option))
 
-    def _radii(self, frame: Frame) -> list[tuple[float, ...]]:
+    def _radii(self, grid: Grid) -> list[tuple[float, ...]]:
         given = {"radius": self.radius, "fine_radius": self.fine_radius}
-        return [tuple(frame.per_axis(k, value)) for k, value in given.items() if value is not None]
+        return [tuple(grid.per_axis(k, value)) for k, value in given.items() if value is not None]
 
-    def _parts(self, frame: Frame) -> list[Part]:
-        tapers = [Taper(frame.lines, radii) for radii in self._radii(frame)]
-        return [Part(1.0, LocalizedTerm(tapers, frame.lines) if tapers else None)]
+    def _parts(self, grid: Grid) -> list[Part]:
+        tapers = [Taper(grid.lines, radii) for radii in self._radii(grid)]
+        return [Part(1.0, LocalizedTerm(tapers, grid.lines) if tapers else None)]
 
-    def _reach(self, frame: Frame) -> Reach:
-        return Reach(4 / 3 * max(map(max, self._radii(frame)), default=math.inf))
+    def _reach(self, grid: Grid) -> Reach:
+        return Reach(4 / 3 * max(map(max, self._radii(grid)), default=math.inf))
 
 
 def two_bands(anomalies: Array, lines: Lines) -> list[Array]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis
-from xr_wenkf.covariance.base import Coupling, Covariance, Frame, Part, Reach, Spread, Term
+from xr_wenkf.covariance.base import Coupling, Covariance, Part, Reach, Spread, Term
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.threads import CACHED_VALUES, side_by_side
 from xr_wenkf.kernels.wavelets.bases import (
@@ -87,33 +88,31 @@ class Spectral(Covariance):
     def _is_diagonal(self) -> bool:
         return self.shifts == 1 and self.normalize is None
 
-    def _depths(self, frame: Frame) -> tuple[int, ...]:
+    def _depths(self, grid: Grid) -> tuple[int, ...]:
         if self.basis in TRIGONOMETRIC:
-            return (0,) * len(frame.lines)
+            return (0,) * len(grid.lines)
         levels = DEFAULT_LEVELS if self.levels is None else self.levels
-        asked = frame.per_axis("levels", levels, DEFAULT_LEVELS)
-        room = [most_levels(line.size) for line in frame.lines]
+        asked = grid.per_axis("levels", levels, DEFAULT_LEVELS)
+        room = [most_levels(line.size) for line in grid.lines]
         if self.levels is not None and max(asked) > max(*room, DEFAULT_LEVELS):
-            sizes = tuple(line.size for line in frame.lines)
+            sizes = tuple(line.size for line in grid.lines)
             raise ValueError(
                 f"levels={levels} is too deep for {sizes} points: at most {max(room)}."
             )
         return tuple(map(min, asked, room))
 
-    def _term(self, frame: Frame) -> "SpectralTerm":
-        depths = self._depths(frame)
-        bases = [
-            Basis(self.basis, frame.lines, depths, _SHIFT_STEP * s) for s in range(self.shifts)
-        ]
-        return SpectralTerm(bases, frame.lines, self.smoothing, self.normalize)
+    def _term(self, grid: Grid) -> "SpectralTerm":
+        depths = self._depths(grid)
+        bases = [Basis(self.basis, grid.lines, depths, _SHIFT_STEP * s) for s in range(self.shifts)]
+        return SpectralTerm(bases, grid.lines, self.smoothing, self.normalize)
 
-    def _parts(self, frame: Frame) -> list[Part]:
-        return [Part(1.0, self._term(frame), self.cross == "sample")]
+    def _parts(self, grid: Grid) -> list[Part]:
+        return [Part(1.0, self._term(grid), self.cross == "sample")]
 
-    def _reach(self, frame: Frame) -> Reach:
+    def _reach(self, grid: Grid) -> Reach:
         if self.basis in TRIGONOMETRIC or self.cross == "sample":
             return Reach(math.inf)
-        spacing = 2 ** max(self._depths(frame))
+        spacing = 2 ** max(self._depths(grid))
         return Reach(spacing * len(filters(self.basis)[0]) / 3, spacing)
 
 

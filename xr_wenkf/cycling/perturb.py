@@ -11,7 +11,6 @@ from scipy import sparse
 from xr_wenkf.analysis.options import checked_seed
 from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import with_new_values
-from xr_wenkf.covariance.base import Frame
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
 from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble, is_counted
@@ -73,8 +72,7 @@ def _unit_noise(
     elif isinstance(length_scale, Mapping):
         dims = field.ensemble.dataset.dims
         length_scale = {k: v for k, v in length_scale.items() if k in grid.dims or k not in dims}
-    frame = Frame.of(grid)
-    lengths = frame.per_axis("length_scale", length_scale) if grid.axes else []
+    lengths = grid.per_axis("length_scale", length_scale) if grid.axes else []
     roots = [_root(a.line, _in_steps(field, a, n)) for a, n in zip(grid.axes, lengths, strict=True)]
     noise = random.standard_normal((members, *(root.shape[1] for root in roots)))
     noise = separable([LineMap.of(root) for root in roots], noise - noise.mean(0))
@@ -91,7 +89,7 @@ def _on_mesh(field: Field, length: Any) -> float:
     assert mesh is not None
     if isinstance(length, str):
         return _in_steps(field, axis, length) * mesh.step
-    length = Frame.of(field.grid).per_axis("length_scale", length)[0]
+    length = field.grid.per_axis("length_scale", length)[0]
     return checked_number("length_scale", length) * (KM_IN_A_DEGREE if mesh.spherical else 1)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import with_new_values
-from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.diagnostics.rastered import rastered
 from xr_wenkf.grids.axes import Axis, index_axis
@@ -38,7 +37,7 @@ def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
     method, dataset = Spectral(basis, levels=levels), ensemble.dataset
     axes: dict[Hashable, tuple[Axis, int]] = {}
     for grid in ensemble.layout.grids:
-        depths = method._depths(Frame.of(grid))
+        depths = method._depths(grid)
         for axis, depth in zip(grid.axes, depths, strict=True):
             if len(axis.restore) > axis.size:  # repeated columns must come back as they were
                 axis = index_axis(axis.dim, axis.role, len(axis.restore))

@@ -15,7 +15,7 @@ from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.windows import Window, on_anomalies
 from xr_wenkf.covariance.auto import choose, lag_statistics
-from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.hybrid import Method, named_method
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Prior, Stack
@@ -24,6 +24,7 @@ from xr_wenkf.diagnostics.localized import LocalPair
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.transfer import Transfer
@@ -41,7 +42,7 @@ MOST_MATRIX_ENTRIES = 10**8
 @dataclass(frozen=True)
 class _Request:
     method: Covariance | None
-    frame: Frame
+    grid: Grid
     correlation: bool
     source: Metadata
     target: Metadata
@@ -268,7 +269,7 @@ def _of_prior(
     request: _Request, source: Planes, fields: Array, planes: Planes
 ) -> tuple[Array, Array, Array]:
     """B z; and for a correlation z'B z and the target's variances."""
-    frame, same = request.frame, request.source.name == request.target.name
+    grid, same = request.grid, request.source.name == request.target.name
     observed, target = (
         Stack(side.anomalies, side.valid, lines, transfer, 0 * side.scale, side is source or same)
         for side, lines, transfer in zip(
@@ -278,9 +279,9 @@ def _of_prior(
     method = request.method
     if method is None:
         wet = source.valid if observed.transfer.is_identity else None
-        statistics = lag_statistics(observed.on_analysis_grid, wet, frame.lines, 0)
-        method = choose(statistics, len(source.anomalies), frame, tiled=False)
-    prior = Prior(method, frame, [observed], None)
+        statistics = lag_statistics(observed.on_analysis_grid, wet, grid.lines, 0)
+        method = choose(statistics, len(source.anomalies), grid, tiled=False)
+    prior = Prior(method, grid, [observed], None)
     projection = prior.project([fields])
     rows = prior.times(projection, len(fields), target)
     if not request.correlation:

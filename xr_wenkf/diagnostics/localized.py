@@ -7,10 +7,10 @@ import numpy as np
 from xr_wenkf.analysis.local.coast import Coast, Waters
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.sites import Search
-from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
 from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, Lines
@@ -22,7 +22,7 @@ from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 class LocalPair:
     """Where a source and a target lie. Tuples hold the source first."""
 
-    frame: Frame
+    grid: Grid
     metric: Metric
     grids: tuple[GridPoints, ...]
     lines: tuple[Lines, ...]
@@ -34,7 +34,7 @@ class LocalPair:
         """The target has the source's roles of axes."""
         fields = source, target
         return cls(
-            Frame.of(source.grid),
+            Grid(source.grid.axes),
             Metric.of(source.grid),
             tuple(grid_points(field, source) for field in fields),
             tuple(field.lines for field in fields),
@@ -72,7 +72,7 @@ class LocalPair:
 
     def _expanded(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
         """Z, as (cell, M)."""
-        steps = method._steps(self.frame)
+        steps = method._steps(self.grid)
         sources, factors = shifted(planes.variance, lines, steps, cells, planes.dry)
         factors = factors * shares(factors.shape[1], method._weight)
         values = planes.anomalies.reshape(len(planes.anomalies), -1).T[sources]
@@ -83,7 +83,7 @@ class LocalPair:
         assert method.radius is not None
         metric, lengths = (
             self.metric,
-            self.metric.lengths(self.frame.per_axis("radius", method.radius)),
+            self.metric.lengths(self.grid.per_axis("radius", method.radius)),
         )
         here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
         ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))

@@ -22,7 +22,7 @@ def peak_bytes(ensemble: Ensemble, placements: list[Placement], options: Options
     """In one process: the observations, the solves that are held, and a chunk on each thread."""
     known = planned(ensemble, placements, options)
     plan, recipe, threads = known.plan, known.recipe, CPU_COUNT
-    points = math.prod(line.size for line in plan.tiles[0].lines(plan.frame.lines))
+    points = math.prod(line.size for line in plan.tiles[0].lines(plan.grid.lines))
     size = max(plan.reference.variable.dtype.itemsize, 4)
     plane, rows = points * size, sum(len(p.status) for p in plan.placements)
     shifts = options.method.shifts if isinstance(options.method, Spectral) else 4

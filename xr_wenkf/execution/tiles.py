@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.covariance.base import Reach
+from xr_wenkf.grids.axes import index_axis
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.transfer import Transfer
@@ -72,6 +74,14 @@ class Tile:
             line if span.is_whole else Line(len(span.window(line.size)), False)
             for span, line in zip(self.spans, lines, strict=True)
         )
+
+    def grid(self, grid: Grid) -> Grid:
+        """The tile's part of a grid. An axis that is cut loses its coordinate."""
+        if all(span.is_whole for span in self.spans):
+            return grid
+        parts = zip(self.spans, grid.axes, self.lines(grid.lines), strict=True)
+        axes = (a if span.is_whole else index_axis(a.dim, a.role, n) for span, a, (n, _) in parts)
+        return Grid(tuple(axes))
 
     def core(self, lines: Lines) -> tuple[slice, ...]:
         """What it owns of its part of a grid."""

@@ -3,8 +3,10 @@
 import html
 import math
 import textwrap
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface
@@ -46,7 +48,7 @@ class Grid:
         """The dimensions and their sizes."""
         return ", ".join(f"{d}: {n}" for axis in self.axes for d, n in axis.stored_sizes.items())
 
-    @property
+    @cached_property
     def lines(self) -> Lines:
         """The axes as the kernels see them."""
         return tuple(axis.line for axis in self.axes)
@@ -59,6 +61,19 @@ class Grid:
     def axis(self, role: str) -> Axis | None:
         """The axis with `role`, if there is one."""
         return next((axis for axis in self.axes if axis.role == role), None)
+
+    def per_axis(self, option: str, value: Any, default: float | None = None) -> list[Any]:
+        """One value of `option` for each axis: from a single one, a sequence, or a mapping."""
+        dims = tuple(axis.dim for axis in self.axes)
+        unknown = isinstance(value, Mapping) and not set(value) <= {*dims, *self.roles}
+        if isinstance(value, Mapping):
+            values = [value.get(axis.dim, value.get(axis.role, default)) for axis in self.axes]
+        else:
+            several = isinstance(value, Sequence) and not isinstance(value, str)
+            values = list(value) if several else [value] * len(dims)
+        if unknown or None in values or len(values) != len(dims):
+            raise ValueError(f"{option}={value!r} does not fit the grid's dimensions {dims}.")
+        return values
 
     def spacing(self, axis: Axis) -> tuple[float, str | None]:
         """The typical length of a step along an axis and its units: km on the sphere."""

@@ -49,7 +49,7 @@ class Coast:
 def wet_cells(problem: Problem) -> Lazy[Array | None]:
     """Where any field on the analysis grid has a value, at the top or the bottom of its levels."""
     plan, run = problem.plan, problem.runner
-    lines = plan.frame.lines
+    lines = plan.grid.lines
     gridded = [field for field in plan.targets if any(field.axes)]
     if not mesh_of(lines) and (len(lines) != 2 or not all(map(plan.shares_cells, gridded))):
         return None

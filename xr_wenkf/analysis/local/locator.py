@@ -7,12 +7,12 @@ import numpy as np
 
 from xr_wenkf.analysis.local.coast import Coast, Waters
 from xr_wenkf.analysis.planning.parts import Problem
-from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points, is_placed
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array
@@ -56,7 +56,7 @@ class Nodes:
 class Locator:
     """The space of a problem, and the grids and levels in it."""
 
-    frame: Frame
+    grid: Grid
     metric: Metric
     grids: list[GridPoints]  # the analysis grid, and then any others that are updated
     sources: list[GridPoints]  # of each observed field
@@ -73,12 +73,12 @@ class Locator:
         tops = [levels_from_surface(field).max() for field in (*problem.state, *sources)]
         top = 0 if problem.is_one_level else math.floor(max(tops))
         return cls(
-            plan.frame,
+            plan.grid,
             Metric.of(reference.grid),
             [grid for grid in grids if grid.indices is None],
             [grid_points(field, reference) for field in sources],
             [_levels(field, plan.ensemble) for field in sources],
-            Slabs.of(top, plan.members * math.prod(line.size for line in plan.frame.lines)),
+            Slabs.of(top, plan.members * math.prod(line.size for line in plan.grid.lines)),
         )
 
     @property
@@ -104,13 +104,13 @@ class Locator:
     def lengths(self, method: Local) -> Array:
         """The radius along each component."""
         assert method.radius is not None
-        return self.metric.lengths(self.frame.per_axis("radius", method.radius))
+        return self.metric.lengths(self.grid.per_axis("radius", method.radius))
 
     def nodes(self, method: Local, vertical_radius: float | None, coast: Coast | None) -> Nodes:
         """Nodes on points of the analysis grid, and on those of other grids where it ends."""
         lengths, spacing = self.lengths(method), method.spacing
         if spacing is None:
-            few = math.prod(n for n, _ in self.frame.lines) * (self.top + 1) <= _FEW_POINTS
+            few = math.prod(n for n, _ in self.grid.lines) * (self.top + 1) <= _FEW_POINTS
             spacing = 0 if few else _SPACING
         waters = Waters.of(coast, self.metric, lengths)
         if waters and spacing:

@@ -44,10 +44,10 @@ class Probes:
         """None where there is nothing to try. Of a mixture, the larger part is tried."""
         chosen = mixture.larger_part if mixture else np.asarray
         sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]
-        members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.frame)
+        members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.grid)
         if members not in _MEMBERS or not (sets := used(sets)):
             return None
-        cells = math.prod(line.size for line in locator.frame.lines) * (locator.top + 1)
+        cells = math.prod(line.size for line in locator.grid.lines) * (locator.top + 1)
         count = math.ceil(min(_TRIALS / members * (1 if any(steps) else 1.5), cells))
         points = _points(sets, sample, locator, count)
         sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
@@ -66,7 +66,7 @@ class _Points:
 
 def _points(sets: list[Innovations], sample: Sample, locator: Locator, count: int) -> _Points:
     """Points scattered about the sites, as far as their neighbours, on each level in turn."""
-    lines, window = locator.frame.lines, sample[0][0]
+    lines, window = locator.grid.lines, sample[0][0]
     levels = np.resize(max((window.levels for window, _ in sample), key=len), count).clip(0)
     if mesh := mesh_of(lines):
         return _mesh_points(mesh, [locator.sites(rows)[0] for rows in sets], levels)

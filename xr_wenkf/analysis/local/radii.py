@@ -52,7 +52,7 @@ def _searched(
     truth. That is so where each analysis does little, so the less it does, the less may the search
     trust the members: with longer radii than the first guess, or with their unshifted selves.
     """
-    lengths, lines = locator.metric.lengths(radii.tolist()), locator.frame.lines
+    lengths, lines = locator.metric.lengths(radii.tolist()), locator.grid.lines
     error = cache(lambda factor, *others: trial.error(factor * lengths, *others))
     weight = given.weight or (_FIRST_WEIGHT if given.shift else 1.0)
     reduction = max(1 - math.exp(error(1, vertical, weight)), 0)
@@ -92,9 +92,9 @@ def described(
 ) -> Local:
     """The choice in round numbers, which a line of history holds exactly."""
     metric, radius = locator.metric, {}
-    for role, steps in zip(locator.frame.roles, radii, strict=True):
+    for role, steps in zip(locator.grid.roles, radii, strict=True):
         radius[role] = float(f"{steps:.2g}")
-    lone = radius[locator.frame.roles[-1]] if len(set(radius.values())) == 1 else radius
+    lone = radius[locator.grid.roles[-1]] if len(set(radius.values())) == 1 else radius
     kilometres = (
         f"{float(f'{radii[-1] * metric.steps[-2:][0]:.2g}'):g} km" if metric.spherical else None
     )

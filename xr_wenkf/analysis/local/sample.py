@@ -39,7 +39,7 @@ def sampled(problem: Problem, brief: bool = False) -> list[tuple[Lazy[Window], L
         fields[:_MOST_VARIABLES] or [plan.reference],
         max(plan.tiles, key=problem.seen_by),
     )
-    plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.frame.lines))
+    plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.grid.lines))
     count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
     pairs = (
         plan.read(field, -1, tile, _picks(problem, field, 0 if brief else count), checked=False)

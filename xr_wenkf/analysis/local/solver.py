@@ -20,7 +20,6 @@ from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
 from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.analysis.solver import Weights, WeightsOn
-from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.slabs import Layer
@@ -28,6 +27,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.innovations import Innovations
 
@@ -43,7 +43,7 @@ class LocalScheme:
         locator = Locator.of(problem)
         if method.radius is not None:
             locator.lengths(method)  # a radius that does not fit is refused before any work
-        method._steps(locator.frame)
+        method._steps(locator.grid)
         self._grid, self._slabs = locator.grids[0], locator.slabs
         self._sites: Lazy[Sites | None] = None
         self._system: Lazy[System | None] = None
@@ -71,12 +71,12 @@ class LocalScheme:
             scales = self._scales
         else:  # the whole sample would keep most chunks waiting
             scales = run.call(Scales.of, sampled(self._problem, brief=True), plan.effective_members)
-        return run.call(_with_shift, self._method, scales, run.constant(plan.frame))
+        return run.call(_with_shift, self._method, scales, run.constant(plan.grid))
 
     def steps(self) -> Lazy[tuple[int, ...]]:
         """The shift along each axis."""
         return self._run.call(
-            Local._steps, self._shifted, self._run.constant(self._problem.plan.frame)
+            Local._steps, self._shifted, self._run.constant(self._problem.plan.grid)
         )
 
     def predict(self) -> Lazy[list[Innovations]]:
@@ -156,8 +156,8 @@ class LocalScheme:
         return self._run.call(influence, self._system_of(innovations, settings), innovations)
 
 
-def _with_shift(method: Local, scales: Scales, frame: Frame) -> Local:
-    steps = zip(frame.roles, scales.shift(frame.roles), frame.lines, strict=True)
+def _with_shift(method: Local, scales: Scales, grid: Grid) -> Local:
+    steps = zip(grid.roles, scales.shift(grid.roles), grid.lines, strict=True)
     shift = {
         role: min(step, line.size // 4) for role, step, line in steps if step and line.size > 3
     }

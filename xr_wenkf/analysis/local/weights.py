@@ -52,7 +52,7 @@ def spreading(system: System | None, locator: Locator, part: Part) -> Spreading 
     shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
     matrix.eliminate_zeros()
-    return Spreading(matrix, system.method._steps(locator.frame), system.factors)
+    return Spreading(matrix, system.method._steps(locator.grid), system.factors)
 
 
 def drawn_on(spreadings: list[Spreading | None]) -> Array:

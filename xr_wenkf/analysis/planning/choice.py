@@ -41,7 +41,7 @@ def method_for(method: Method | None, plan: Plan) -> Method | None:
     given = [p for p in plan.placements if p.predicted is not None]
     if not given:
         return method
-    if not plan.frame.lines:
+    if not plan.grid.lines:
         if method not in (None, Sample()):
             raise ValueError(f"{method!r} needs a field on a grid. Use 'auto' or 'sample'.")
         return method
@@ -62,7 +62,7 @@ def recipe_for(
     method: Method | None, problems: list[Problem], plan: Plan, own_members: int | None = None
 ) -> Recipe:
     """The parts of a method, or those that suit the problems. `own_members` are not archived."""
-    if not plan.frame.lines:
+    if not plan.grid.lines:
         return Recipe(False)
     if method is None and any(p.predicted is not None for p in plan.placements):
         return recipe_for(_AUTO_LOCAL, problems, plan)
@@ -84,7 +84,7 @@ def recipe_for(
         return Recipe(True, _AUTO_LOCAL, shifts, 0.6)
     if shifts and any(len(problem.state) > 1 for problem in problems):
         return Recipe(True, _AUTO_LOCAL, True, 0.5)
-    return Recipe(True, _FOR_THE_MEMBERS if len(plan.frame.lines) > 1 else _AUTO_LOCAL)
+    return Recipe(True, _FOR_THE_MEMBERS if len(plan.grid.lines) > 1 else _AUTO_LOCAL)
 
 
 def _is_deep(problem: Problem) -> bool:
@@ -103,7 +103,7 @@ def prepare_plan(
     plan: Plan, problems: list[Problem], method: Method | None, recipe: Recipe
 ) -> None:
     """Relate the grids and cut the tiles, as the recipe needs."""
-    if not plan.frame.lines:
+    if not plan.grid.lines:
         return
     if isinstance(method, Local) or not recipe.variational:
         plan.cut(Reach(LONGEST_SHIFT), 1)
@@ -116,7 +116,7 @@ def prepare_plan(
 
 def scheme_for(problem: Problem, options: Options, recipe: Recipe) -> Scheme:
     """The way to solve a problem."""
-    if not problem.plan.frame.lines:
+    if not problem.plan.grid.lines:
         return Gridless(problem)
     if recipe.local is None:
         return Variational(problem, keep_agreed=options.method is None)

@@ -48,7 +48,7 @@ class Problem:
         ensemble, own = self.plan.ensemble, {dim for dim, _ in self.key}
         names = [name for grid in ensemble.layout.grids for name in grid.variables]
         every = (Field.of(ensemble, name) for name in names)
-        fields = (self.plan.on_frame(f) for f in every if self.plan.is_of_its_kind(f))
+        fields = (self.plan.on_grid(f) for f in every if self.plan.is_of_its_kind(f))
         return [field for field in fields if set(field.extra) & set(self._apart) == own]
 
     @cached_property

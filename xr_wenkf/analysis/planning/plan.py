@@ -12,11 +12,12 @@ import xarray as xr
 from xr_wenkf.analysis.planning.own_grid import on_own_grid
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
-from xr_wenkf.covariance.base import Frame, Reach
+from xr_wenkf.covariance.base import Reach
 from xr_wenkf.execution.reading import Gate, behind
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.execution.tiles import Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.grids.regridding import onto_raster, raster_of, transfer_between
@@ -52,14 +53,14 @@ class Plan:
         self.resampled = self.reference not in fields
         self.placements = placements
         self.mixture = mixture
-        self.frame = Frame.of(self.reference.grid)
+        self.grid = Grid(self.reference.grid.axes)
         if strays := [f.name for f in (*fields, *targets) if not self.is_of_its_kind(f)]:
             raise ValueError(
                 f"Of {strays[0]!r} and {self.reference.name!r}, one is on a mesh and the other on "
                 "a grid of another kind. Leave one out with variables=."
             )
-        self.sources = {field: self.on_frame(field) for field in fields}
-        self.targets = [self.on_frame(field) for field in targets]
+        self.sources = {field: self.on_grid(field) for field in fields}
+        self.targets = [self.on_grid(field) for field in targets]
         for field, source in self.sources.items():
             if len(source.extra) > len(field.extra):
                 raise ValueError(
@@ -70,7 +71,7 @@ class Plan:
         self._levels_read: dict[Hashable, Array] = {}
         self._gate: tuple[Gate, str] | None = None
         self._transfers: dict[object, Transfer] = {}
-        self.spans = cut(self.frame.lines, 1, Reach(math.inf))
+        self.spans = cut(self.grid.lines, 1, Reach(math.inf))
         self.tiles = tiles_of(self.spans)
 
     @property
@@ -98,15 +99,15 @@ class Plan:
         return raster_of(self.reference) if self.reference.grid.mesh else None
 
     @property
-    def regular(self) -> Frame:
+    def regular(self) -> Grid:
         """The frame of a covariance, which needs rows and columns."""
-        return Frame.of(self._raster.grid) if self._raster else self.frame
+        return self._raster.grid if self._raster else self.grid
 
-    def on_frame(self, field: Field) -> Field:
+    def on_grid(self, field: Field) -> Field:
         """A field with the axes of the analysis grid."""
-        if field.grid.roles == self.frame.roles:
+        if field.grid.roles == self.grid.roles:
             return field
-        return Field.of(field.ensemble, field.name, self.frame.roles)
+        return Field.of(field.ensemble, field.name, self.grid.roles)
 
     def relate(self) -> None:
         """Set up the interpolation from every grid to the analysis grid."""
@@ -129,7 +130,7 @@ class Plan:
     def shares_cells(self, field: Field) -> bool:
         """Whether a field has the points of the analysis grid, give or take one on each axis."""
         unrelated = Transfer([None] * len(field.axes))
-        return all(field.axes) and can_be_tiled(field.lines, unrelated, self.frame.lines)
+        return all(field.axes) and can_be_tiled(field.lines, unrelated, self.grid.lines)
 
     def hold_back(self, tasks: list[Lazy[object]]) -> None:
         """From now on, chunks wait for `tasks`, except those that have been asked for already."""
@@ -168,7 +169,7 @@ class Plan:
         )
         if self.resampled:
             window = replace(
-                window, grid=self.frame.lines, transfer=identity, resampling=window.transfer
+                window, grid=self.grid.lines, transfer=identity, resampling=window.transfer
             )
         self._levels_read[field.name] = window.levels
         chosen = dict(zip(field.extra, picks, strict=True))
@@ -181,9 +182,9 @@ class Plan:
         if self.resampled or any(placement.matrix is not None for placement in self.placements):
             return
         poles = any(field.poles().any() for field in self.targets)
-        spans = cut(self.frame.lines, self.members * planes, reach, poles)
+        spans = cut(self.grid.lines, self.members * planes, reach, poles)
         if math.prod(map(len, spans)) > 1 and all(
-            all(field.axes) and can_be_tiled(field.lines, self.transfer(field), self.frame.lines)
+            all(field.axes) and can_be_tiled(field.lines, self.transfer(field), self.grid.lines)
             for field in self.fields
             if any(field.axes)
         ):

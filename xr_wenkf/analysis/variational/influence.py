@@ -8,7 +8,8 @@ from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.variational.inverses import Solver
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.weights import prepared
-from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import centred_normal
 
@@ -16,12 +17,12 @@ _EXACT_ROWS, _PROBES, _MOST_PROBES = 100, 16, 800
 _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
 
 
-def influence(network: Network | None, settings: Settings, frame: Frame) -> Counter[str]:
+def influence(network: Network | None, settings: Settings, grid: Grid) -> Counter[str]:
     """H K = I - R (H B H' + R)^-1. A tile sums its diagonal over the rows that it owns."""
     total: Counter[str] = Counter()
     if network is None or not isinstance(settings.method, Covariance):
         return total
-    network, _, solver, _ = prepared(network, settings, frame, exact=True)
+    network, _, solver, _ = prepared(network, settings, grid, exact=True)
     for rows, block in zip(network.sets, network.blocks, strict=True):
         if len(own := block.rows.start + np.flatnonzero(network.own[block.rows])):
             total.update({rows.name: _trace(network, solver, own)})

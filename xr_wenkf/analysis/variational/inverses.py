@@ -8,11 +8,12 @@ import numpy as np
 
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.term_by_term import TermByTerm, filling, is_exact
-from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.algebra.krylov import Operator, conjugate_gradients
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.kernels.statistics.lags import lag_sums
@@ -63,9 +64,7 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
     return by_rows(apply, 2 * cells, least=min(len(prior.levels), 6))
 
 
-def solver_for(
-    name: str, network: Network, prior: Prior, method: Covariance, frame: Frame
-) -> Solver:
+def solver_for(name: str, network: Network, prior: Prior, method: Covariance, grid: Grid) -> Solver:
     """The solver of a route."""
     if name == "term_by_term":
         return TermByTerm(network, prior)
@@ -76,7 +75,7 @@ def solver_for(
         identity = np.eye(len(network.innovation))
         return partial(_direct, covariance(identity), network.errors_times(identity), network)
     return partial(
-        _iterative, network, covariance, _preconditioner(network, prior, covariance, method, frame)
+        _iterative, network, covariance, _preconditioner(network, prior, covariance, method, grid)
     )
 
 
@@ -125,13 +124,13 @@ def _iterative(
 
 
 def _preconditioner(
-    network: Network, prior: Prior, covariance: Operator, method: Covariance, frame: Frame
+    network: Network, prior: Prior, covariance: Operator, method: Covariance, grid: Grid
 ) -> Callable[[float], Operator]:
     """The paper's solver where observations nearly fill the grid, else a sparse inverse."""
     near = network.on_nodes() or network
 
     def term_by_term(diagonal: Spectral) -> TermByTerm:
-        return TermByTerm(near, Prior(diagonal, frame, network.stacks, prior.vertical_radius))
+        return TermByTerm(near, Prior(diagonal, grid, network.stacks, prior.vertical_radius))
 
     share, ratio = filling(near)
     if share > 0.9 and ratio < 2.5:
@@ -148,12 +147,12 @@ def _preconditioner(
     from xr_wenkf.kernels.algebra.vecchia import Vecchia
 
     anomalies = joined([stack.on_analysis_grid for stack in network.stacks])
-    lags = lag_sums(anomalies, frame.lines, _PAIRS)
-    places = network.places * [line.size for line in frame.lines]
+    lags = lag_sums(anomalies, grid.lines, _PAIRS)
+    places = network.places * [line.size for line in grid.lines]
     order = np.argsort(network.identity)
     # One vector in single precision takes too few steps to repay a closer inverse.
     brief = local_part(method) and network.predicted.dtype.itemsize == 4
-    known = network.predicted, places, network.planes(), order, frame.lines, lags
+    known = network.predicted, places, network.planes(), order, grid.lines, lags
     return Vecchia(*known, _FEW_NEIGHBOURS if brief else _NEIGHBOURS).inverse
 
 

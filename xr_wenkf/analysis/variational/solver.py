@@ -15,10 +15,10 @@ from xr_wenkf.analysis.variational.influence import influence
 from xr_wenkf.analysis.variational.network import Network, network_of
 from xr_wenkf.analysis.variational.weights import solve
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
-from xr_wenkf.covariance.base import Frame
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Lines, joined
 from xr_wenkf.observations.innovations import Innovations
 
@@ -28,7 +28,7 @@ class Variational:
 
     def __init__(self, problem: Problem, keep_agreed: bool = False) -> None:
         self._keep_agreed = keep_agreed
-        self._problem, self._run, self._frame = problem, problem.runner, problem.plan.regular
+        self._problem, self._run, self._grid = problem, problem.runner, problem.plan.regular
         self._windows = {
             tile: [problem.read(field, tile, problem.picks[field]) for field in problem.fields]
             for tile in problem.tiles()
@@ -43,7 +43,7 @@ class Variational:
         run, plan = self._run, self._problem.plan
         tiled = len(plan.tiles) > 1
         parts = [
-            run.call(_statistics, network, run.constant(tile.lines(self._frame.lines)), tiled)
+            run.call(_statistics, network, run.constant(tile.lines(self._grid.lines)), tiled)
             for tile, network in self._networks_of(innovations).items()
         ]
         return run.call(_chosen, parts, plan.effective_members, run.constant(plan.regular), tiled)
@@ -64,11 +64,9 @@ class Variational:
         innovations: Lazy[list[Innovations]],
         settings: Lazy[Settings],
     ) -> dict[Tile, Any]:
-        run, frame = self._run, self._frame
+        run, grid = self._run, self._grid
         return {
-            tile: run.call(
-                step, network, settings, run.constant(frame._replace(lines=tile.lines(frame.lines)))
-            )
+            tile: run.call(step, network, settings, run.constant(tile.grid(grid)))
             for tile, network in self._networks_of(innovations).items()
         }
 
@@ -98,7 +96,7 @@ def _statistics(network: Network | None, lines: Lines, tiled: bool) -> LagStatis
 
 
 def _chosen(
-    parts: list[LagStatistics | None], members: float, frame: Frame, tiled: bool
+    parts: list[LagStatistics | None], members: float, grid: Grid, tiled: bool
 ) -> Hybrid | None:
     found = [part for part in parts if part]
-    return choose(reduce(operator.add, found), members, frame, tiled) if found else None
+    return choose(reduce(operator.add, found), members, grid, tiled) if found else None

@@ -9,8 +9,9 @@ from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.variational.inverses import Solver, observed_covariance, route, solver_for
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.term_by_term import TermByTerm
-from xr_wenkf.covariance.base import Covariance, Frame
+from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.prior import Prior, Projection, Stack
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.algebra.krylov import largest_eigenvalue, square_root_quadrature
 from xr_wenkf.kernels.arrays import Array
 
@@ -40,12 +41,12 @@ class Solution:
         return None
 
 
-def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution | None:
+def solve(network: Network | None, settings: Settings, grid: Grid) -> Solution | None:
     """The solution for a tile, unless it sees no observation."""
     if network is None or not isinstance(settings.method, Covariance):
         return None
     tolerances = TOLERANCES[network.predicted.dtype]
-    network, prior, solver, name = prepared(network, settings, frame)
+    network, prior, solver, name = prepared(network, settings, grid)
     dtype = network.stacks[0].anomalies.dtype
     if settings.local:  # which moves the members about the mean
         tolerance = np.array([_MEAN_ALONE * tolerances[0]])
@@ -75,25 +76,25 @@ def solve(network: Network | None, settings: Settings, frame: Frame) -> Solution
 
 
 def prepared(
-    network: Network, settings: Settings, frame: Frame, exact: bool = False
+    network: Network, settings: Settings, grid: Grid, exact: bool = False
 ) -> tuple[Network, Prior, Solver, str]:
     """The inflated network, B, and the solver with the name of its route."""
     method = settings.method
     assert isinstance(method, Covariance)
     name = route(network, method, settings.vertical_radius)
-    dtype = np.dtype(float) if exact else _precision(network, settings, name, frame)
+    dtype = np.dtype(float) if exact else _precision(network, settings, name, grid)
     network = network.prepared(settings.inflation.factor, dtype)
-    prior = Prior(method, frame, network.stacks, settings.vertical_radius)
-    return network, prior, solver_for(name, network, prior, method, frame), name
+    prior = Prior(method, grid, network.stacks, settings.vertical_radius)
+    return network, prior, solver_for(name, network, prior, method, grid), name
 
 
-def _precision(network: Network, settings: Settings, name: str, frame: Frame) -> np.dtype:
+def _precision(network: Network, settings: Settings, name: str, grid: Grid) -> np.dtype:
     """float32 where the data is, unless the solution would then be lost to cancellation."""
     method, predicted = settings.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype
     # A covariance that reaches everywhere has eigenvalues that grow with the grid.
-    everywhere = isinstance(method, Covariance) and math.isinf(method._reach(frame).distance)
+    everywhere = isinstance(method, Covariance) and math.isinf(method._reach(grid).distance)
     quick = name == "term_by_term" or (name == "iterative" and not everywhere)
     signal = np.linalg.norm(predicted) * settings.inflation.factor / math.sqrt(predicted.shape[1])
     safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
