@@ -17,10 +17,10 @@ from xr_wenkf.analysis.local import solver as scheme
 from xr_wenkf.analysis.local import weights
 from xr_wenkf.analysis.planning import parts as problems
 from xr_wenkf.cli.main import main
+from xr_wenkf.execution import chunks, slabs
 from xr_wenkf.execution import cluster as parcels
 from xr_wenkf.execution import pieces as targets
 from xr_wenkf.execution import reading as passes
-from xr_wenkf.execution import slabs, tasks
 from xr_wenkf.io import storage
 from xr_wenkf.io.members import opening, patching, stacked
 
@@ -39,7 +39,7 @@ def as_large(monkeypatch, state):
         monkeypatch.setattr(passes, "KEPT_BYTES", 0)
         monkeypatch.setattr(slabs, "UNCUT_VALUES", 0)
         monkeypatch.setattr(opening, "_CHUNK_VALUES", 4 * state.ps.size)
-        for module in (problems, tasks):
+        for module in (problems, chunks):
             monkeypatch.setattr(module, "CHUNK_BYTES", 4 * state.ps.nbytes)
 
     return lower

@@ -110,7 +110,7 @@ def analyse(
         changed[field.name], counts = updated(own_field, plan, solutions, options)
         reports += counts
     analysis, counts = stage.restored(changed, options.warn)
-    return Outcome(analysis, run.call(Report.total, reports + counts), stage.forecast)
+    return Outcome(analysis, run.call(sum, reports + counts, Report()), stage.forecast)
 
 
 def _continued(
@@ -122,7 +122,7 @@ def _continued(
     last = analyse(ensemble, moved_to(placements, ensemble), options, warn=warn)
     run = Runner(not isinstance(last.report, Report))
     return Outcome(
-        last.analysis, run.call(Report.total, [first.report, last.report]), first.forecast
+        last.analysis, run.call(sum, [first.report, last.report], Report()), first.forecast
     )
 
 

@@ -3,13 +3,14 @@
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.covariance.hybrid import Method
 
 GROSS = 50
+_COUNTERS = "statuses", "clipped", "incomplete", "land", "influence"
 logger = logging.getLogger("xr_wenkf")
 Key = tuple[tuple[Hashable, int], ...]  # a problem's index along each independent dimension
 
@@ -31,27 +32,23 @@ class Report:
     archive: str = ""  # how one counted
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
 
-    @classmethod
-    def total(cls, reports: Iterable["Report"]) -> "Report":
-        """The sum of the reports of several tasks."""
-        total = cls()
-        for report in reports:
-            total.statuses.update(report.statuses)
-            total.clipped.update(report.clipped)
-            total.incomplete.update(report.incomplete)
-            total.land.update(report.land)
-            total.influence.update(report.influence)
-            total.archive = total.archive or report.archive
-            total.unused += report.unused
-            total.gross |= report.gross
-            total.identical += report.identical
-            for name, found in report.strongest.items():
-                total.strongest[name] = max(
-                    total.strongest.get(name, found), found, key=lambda f: f[0]
-                )
-            total.methods |= report.methods
-            total.inflations |= report.inflations
-        return total
+    def __add__(self, other: "Report") -> "Report":
+        strongest = dict(self.strongest)
+        for name, found in other.strongest.items():
+            strongest[name] = max(strongest.get(name, found), found, key=lambda pair: pair[0])
+        counts = {name: getattr(self, name).copy() for name in _COUNTERS}
+        for name, counter in counts.items():
+            counter.update(getattr(other, name))  # unlike +, this keeps the zeros
+        return Report(
+            unused=self.unused + other.unused,
+            identical=self.identical + other.identical,
+            gross=self.gross | other.gross,
+            methods=self.methods | other.methods,
+            inflations=self.inflations | other.inflations,
+            archive=self.archive or other.archive,
+            strongest=strongest,
+            **counts,
+        )
 
     def announce(self) -> None:
         """Warn of what the user would not expect, and log the rest."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.covariance.base import Reach
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.sample import Sample, two_bands
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.statistics.lags import LagSums, lag_sums

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
@@ -58,13 +59,6 @@ class Part(NamedTuple):
     weight: float
     term: Term | None
     sample_cross: bool = False  # whether unobserved variables use the plain sample covariance
-
-
-class Reach(NamedTuple):
-    """How far a covariance couples points, and the multiple that a tile must start on."""
-
-    distance: float
-    alignment: int = 1
 
 
 class Choice:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from xr_wenkf.checks import checked_number
-from xr_wenkf.covariance.base import Covariance, Part, Reach
+from xr_wenkf.covariance.base import Covariance, Part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 
 _NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample")

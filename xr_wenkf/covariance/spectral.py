@@ -9,7 +9,8 @@ import numpy as np
 
 from xr_wenkf.aliases import PerAxis
 from xr_wenkf.checks import checked_number, checked_per_axis
-from xr_wenkf.covariance.base import Coupling, Covariance, Part, Reach, Spread, Term
+from xr_wenkf.covariance.base import Coupling, Covariance, Part, Spread, Term
+from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.threads import CACHED_VALUES, side_by_side

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.diagnostics.rastered import rastered
-from xr_wenkf.execution.tasks import chunked_like, in_whole_planes
+from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
@@ -68,18 +68,10 @@ def _wavelengths(grid: Grid, basis: Basis, units: str | None) -> Array:
 
 
 def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: bool) -> Data:
-    block, mask = field.canonical(), field.active()
     compute = partial(_of_block, field.metadata(), field.lines, basis, octave, count, by_place)
-    if not is_lazy(block):
-        return compute(block, None if mask is None else np.asarray(mask))
-    import dask.array as da
-
-    block = in_whole_planes(block, len(field.axes))
-    extra = block.chunks[1 : 1 + len(field.extra)]
-    grid = tuple((line.size if by_place else 1,) for line in field.lines)
-    meta = np.empty((0,) * block.ndim)
-    chunks = ((count + 1,), *extra, *grid)
-    return da.map_blocks(compute, block, chunked_like(mask, extra), chunks=chunks, meta=meta)
+    shape = count + 1, *(line.size if by_place else 1 for line in field.lines)
+    arrays = field.canonical(), field.active()
+    return Runner(is_lazy(arrays[0])).map_planes(compute, arrays, (), shape, float)
 
 
 def _of_block(

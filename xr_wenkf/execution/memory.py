@@ -8,8 +8,8 @@ from xr_wenkf.analysis.algorithm import planned
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.chunks import CHUNK_BYTES
 from xr_wenkf.execution.reading import is_large
-from xr_wenkf.execution.tasks import CHUNK_BYTES
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.placement import Placement
 

@@ -15,9 +15,10 @@ from xr_wenkf.analysis.report import Key, Report
 from xr_wenkf.analysis.solver import Weights, WeightsOn
 from xr_wenkf.analysis.update import Target, update
 from xr_wenkf.containers import with_new_values
+from xr_wenkf.execution.chunks import assembled
 from xr_wenkf.execution.reading import Gate, after
 from xr_wenkf.execution.slabs import LEVELS_TOGETHER
-from xr_wenkf.execution.tasks import Lazy, assembled
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
@@ -62,7 +63,9 @@ def updated(
                 if len(runs) > 1:
                     companions[0] = after(companions[0], weights)
                 shared = weights, settings, constant
-                slab, report = run.map_planes(update, own, companions, shared, core)
+                slab, report = run.unzip(
+                    run.map_planes(update, [own, *companions], shared, (len(own), *core))
+                )
                 slabs.append(slab)
                 reports.append(report)
             pieces.append(assembled(slabs, [*[1] * axis, len(slabs)]))

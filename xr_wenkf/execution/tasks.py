@@ -1,22 +1,23 @@
 """Run a step at once on NumPy arrays, or as tasks in a dask graph."""
 
-import math
+import operator
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from xr_wenkf.analysis.report import Report
+from xr_wenkf.execution.chunks import chunked_like, in_whole_planes
 from xr_wenkf.execution.cluster import opened, sent_ahead
 from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.threads import side_by_side
 
 T = TypeVar("T")
 Lazy: TypeAlias = T | Any  # a value, or the dask task that gives it
-
-CHUNK_BYTES = 2**25
 
 
 @dataclass(frozen=True)
@@ -88,63 +89,39 @@ class Runner:
 
     def map_planes(
         self,
-        function: Callable[..., tuple[Any, Report]],
-        block: Data,
-        companions: Sequence[Data | None],
-        shared: Sequence[Any],
-        core: tuple[int, ...],
-        members: int | None = None,
-    ) -> tuple[Data, Any]:
-        """`function(chunk, *companions, *shared)` on chunks of whole planes with all members.
+        function: Callable[..., object],
+        arrays: Sequence[Data | None],
+        shared: Sequence[object],
+        shape: tuple[int, ...],
+        dtype: DTypeLike | None = None,
+    ) -> Data:
+        """Call `function(*chunks, *shared)` on chunks that hold all members of some whole planes.
 
-        It returns the `core` of each plane, for all or for some `members`, and a report. The
-        companions broadcast against the block, and every chunk waits for all that is `shared`.
+        The first of `arrays` is (member, *extra, *grid), and the others broadcast against it.
+        `shape` is (member, *grid) of the result, whose extra dimensions are those of the input.
         """
         if not self.lazy:
-            return function(block, *map(self.operand, companions), *shared)
+            return function(*map(self.operand, arrays), *shared)
         import dask.array as da
 
-        block = in_whole_planes(block, len(core))
-        extra = block.chunks[1 : block.ndim - len(core)]
-        aligned = [chunked_like(data, extra) for data in companions]
-        chunks = ((members or len(block),), *extra, *((size,) for size in core))
-        meta = np.empty((0,) * block.ndim, block.dtype)
-        pairs = da.map_blocks(function, block, *aligned, *shared, chunks=chunks, meta=meta)
-        ones = tuple((1,) * count for count in block.numblocks)
-        reports = pairs.map_blocks(_report, block.ndim, chunks=ones, meta=meta.astype(object))
-        return pairs.map_blocks(_analysis, meta=meta), self.call(_total, _unfused(reports))
+        block = in_whole_planes(arrays[0], len(shape) - 1)
+        extra = block.chunks[1 : block.ndim - len(shape) + 1]
+        others = [chunked_like(data, extra) for data in arrays[1:]]
+        chunks = (shape[:1], *extra, *((size,) for size in shape[1:]))
+        meta = np.empty((0,) * block.ndim, dtype or block.dtype)
+        return da.map_blocks(function, block, *others, *shared, chunks=chunks, meta=meta)
+
+    def unzip(self, pairs: Data) -> tuple[Data, Lazy[Any]]:
+        """Split a `map_planes` of (array, counts) into the whole array and the total counts."""
+        if not self.lazy:
+            return pairs
+        ones, meta = tuple((1,) * count for count in pairs.numblocks), pairs._meta
+        counts = pairs.map_blocks(_counts, pairs.ndim, chunks=ones, meta=meta.astype(object))
+        return pairs.map_blocks(_values, meta=meta), self.call(_total, _unfused(counts))
 
 
 def _packed(kind: type, *values: Any) -> Any:
     return kind(values)
-
-
-def in_whole_planes(block: Data, axes: int) -> Data:
-    """A lazy block (member, *extra, *grid) whose chunks hold all members of a few planes."""
-    import dask.array as da
-
-    stop = block.ndim - axes
-    plane = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
-    room = max(CHUNK_BYTES // plane, 1)
-    extra: list[tuple[int, ...]] = []
-    for axis in range(stop - 1, 0, -1):
-        sizes = block.chunks[axis] if is_lazy(block) else (block.shape[axis],)
-        pieces = [min(room, size - start) for size in sizes for start in range(0, size, room)]
-        extra.insert(0, tuple(pieces))
-        room = max(room // max(pieces), 1)
-    chunks = (-1, *extra, *[-1] * axes)
-    return block.rechunk(chunks) if is_lazy(block) else da.from_array(block, chunks, name=False)
-
-
-def chunked_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | None:
-    """An array that broadcasts against a block, cut as the block's `extra` dimensions are."""
-    if data is None:
-        return None
-    import dask.array as da
-
-    given = {axis: sizes for axis, sizes in enumerate(extra, 1) if data.shape[axis] > 1}
-    chunks = tuple(given.get(axis, -1) for axis in range(data.ndim))
-    return data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks)
 
 
 def _unfused(array: Data) -> list[Any]:
@@ -152,23 +129,22 @@ def _unfused(array: Data) -> list[Any]:
     return list(array.to_delayed(optimize_graph=False).ravel())
 
 
-def _analysis(pair: tuple[Any, Report]) -> Any:
+def _values(pair: tuple[Array, object]) -> Array:
     return pair[0]
 
 
-def _report(pair: tuple[Any, Report], ndim: int) -> Any:
+def _counts(pair: tuple[Array, object], ndim: int) -> Array:
     return np.full((1,) * ndim, pair[1], object)
 
 
-def _total(chunks: list[Any]) -> Report:
-    return Report.total(chunk.item() for chunk in chunks)
+def _total(chunks: list[Array]) -> object:
+    return reduce(operator.add, (chunk.item() for chunk in chunks))
 
 
-def assembled(pieces: list[Data], counts: Sequence[int]) -> Data:
-    """Join pieces that lie in C order on a lattice with `counts` along each axis."""
-    for axis, count in reversed(list(enumerate(counts))):
-        if count > 1:
-            pieces = [
-                np.concatenate(pieces[i : i + count], axis) for i in range(0, len(pieces), count)
-            ]
-    return pieces[0]
+def map_whole(function: Callable[[Array], Array], data: Data, size: int) -> Data:
+    """Reduce a whole array to `size` floats, in one task if the array is lazy."""
+    if not is_lazy(data):
+        return function(data)
+    import dask.array
+
+    return dask.array.from_delayed(dask.delayed(function, pure=False)(data), (size,), float)

@@ -6,10 +6,10 @@ The cut depends on sizes alone, never on chunks, so lazy and NumPy results are t
 import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.covariance.base import Reach
 from xr_wenkf.grids.axes import index_axis
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line, Lines
@@ -19,6 +19,13 @@ from xr_wenkf.kernels.geometry.transfer import Transfer
 TILE_VALUES = 2**25  # members times observed planes times points
 LEAST_HALO = 128
 _LONGEST_SIDE = 2**16
+
+
+class Reach(NamedTuple):
+    """How far a covariance couples points, and the multiple that a tile must start on."""
+
+    distance: float
+    alignment: int = 1
 
 
 @dataclass(frozen=True)

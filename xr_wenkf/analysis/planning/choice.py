@@ -13,10 +13,10 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.solver import Scheme
 from xr_wenkf.analysis.variational.solver import Variational
 from xr_wenkf.covariance.auto import TILED_REACH
-from xr_wenkf.covariance.base import Reach
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
 from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
 from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.execution.tiles import Reach
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")
 _FOR_THE_MEMBERS = replace(_AUTO_LOCAL, spacing=0.4)  # their spread needs fewer nodes than a mean

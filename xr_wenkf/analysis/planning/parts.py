@@ -12,7 +12,8 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.report import Key
 from xr_wenkf.analysis.windows import Window
-from xr_wenkf.execution.tasks import CHUNK_BYTES, Lazy
+from xr_wenkf.execution.chunks import CHUNK_BYTES
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim

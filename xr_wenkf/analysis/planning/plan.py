@@ -12,10 +12,9 @@ import xarray as xr
 from xr_wenkf.analysis.planning.own_grid import on_own_grid
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
-from xr_wenkf.covariance.base import Reach
 from xr_wenkf.execution.reading import Gate, behind
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.execution.tiles import Tile, can_be_tiled, cut, tiles_of
+from xr_wenkf.execution.tiles import Reach, Tile, can_be_tiled, cut, tiles_of
 from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface

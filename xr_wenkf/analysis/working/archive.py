@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.execution.tasks import Lazy, Runner, in_whole_planes
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing
@@ -216,14 +216,9 @@ def with_states(
 
     Equivalents have no `axes`, and take the scale of the fields.
     """
-    members = len(blocks[0])
-    if not run.lazy:
-        return _joint(np.concatenate(list(map(np.asarray, blocks))), members, axes, fills, mixture)
-    import dask.array as da
-
-    block = in_whole_planes(da.concatenate(blocks), axes)
-    chunks = ((members + states,), *block.chunks[1:])
-    return block.map_blocks(_joint, members, axes, fills, mixture, chunks=chunks, meta=block._meta)
+    members, block = len(blocks[0]), np.concatenate(blocks)
+    shape = members + states, *block.shape[block.ndim - axes :]
+    return run.map_planes(_joint, [block], (members, axes, fills, mixture), shape)
 
 
 def _joint(

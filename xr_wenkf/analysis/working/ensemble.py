@@ -136,8 +136,10 @@ class Stage:
             way = _Way(str(name), self._options.bounds.get(name), warn)
             shared = self.transforms.get(str(name)), self.mixture, run.constant(way)
             grid = block.shape[block.ndim - len(field.grid.dims) :]
-            data, report = run.map_planes(
-                _restore, block, companions, shared, grid, self.options.members
+            data, report = run.unzip(
+                run.map_planes(
+                    _restore, [block, *companions], shared, (self.options.members, *grid)
+                )
             )
             variable = xr.Variable(field.ordered_dims, data).transpose(*field.variable.dims)
             if dim := self._options.transforms.get(name, ("", None))[1]:

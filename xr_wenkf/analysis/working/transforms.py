@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fitted
@@ -40,24 +40,17 @@ def _fitted(kind: str, sample: Array, metadata: Metadata) -> Transform:
 def forward(field: Field, kind: str, transform: Lazy[Transform], run: Runner) -> xr.Variable:
     """The scores of a field, with NaN for its gaps."""
     variable, known = field.variable, run.constant((field.metadata(), kind))
-    axis = variable.get_axis_num(field.ensemble.member)
-    data: Data = variable.data
-    if not run.lazy:
-        data = _forward(np.asarray(data), transform, known, axis)
-    else:
-        import dask.array as da
-
-        data = da.asarray(data).rechunk({axis: -1})
-        data = data.map_blocks(_forward, transform, known, axis, meta=data._meta)
+    values = variable.transpose(*field.ordered_dims).data
+    data = run.map_planes(_forward, [values], (transform, known), (len(values),))
     attrs = {k: v for k, v in variable.attrs.items() if k not in ("_FillValue", "missing_value")}
-    return xr.Variable(variable.dims, data, attrs, variable.encoding)
+    return xr.Variable(field.ordered_dims, data, attrs, variable.encoding).transpose(*variable.dims)
 
 
-def _forward(values: Array, transform: Transform, known: tuple[Metadata, str], axis: int) -> Array:
+def _forward(values: Array, transform: Transform, known: tuple[Metadata, str]) -> Array:
     (metadata, kind), (low, high) = known, transform.limits
     gaps = missing(values, metadata.fills) & ~np.isinf(values)
     beyond = ((values < low) | (values > high * (1 + _ROUNDING))) & ~gaps & (kind != "rank")
-    land = (values == values.take([0], axis)).all(axis, keepdims=True)
+    land = (values == values[0]).all(0)
     if (wrong := beyond & ~land).any():
         raise ValueError(
             f"{metadata.name!r} holds {values[wrong][0]:.6g}, but the transform {kind!r} takes "

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.execution.tasks import map_whole
 from xr_wenkf.grids.axes import snapped
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.grids.regridding import places, share_cells
 from xr_wenkf.grids.true_levels import Levels
@@ -106,13 +107,7 @@ def at_rows(
     if corners:
         before = Stencil.at([0 * flat[0], *flat[:-1]], [Line(1, False), *lines[:-1]])
         stencil = before.then(corners, lines[-1].size)
-    if not is_lazy(planes):
-        return _finished(stencil, finish, planes)
-    import dask
-    import dask.array
-
-    task = dask.delayed(partial(_finished, stencil, finish), pure=False)(planes)
-    return dask.array.from_delayed(task, (coords.count,), float)
+    return map_whole(partial(_finished, stencil, finish), planes, coords.count)
 
 
 def _finished(stencil: Stencil, finish: Callable[[Array], Array], planes: Array) -> Array:

@@ -1,0 +1,48 @@
+"""The shape of a chunk: all members of a few whole planes, in a few tens of megabytes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xr_wenkf.grids.fields import Data, is_lazy
+
+CHUNK_BYTES = 2**25
+
+
+def in_whole_planes(block: Data, axes: int) -> Data:
+    """A lazy block (member, *extra, *grid) whose chunks hold all members of a few planes."""
+    import dask.array as da
+
+    stop = block.ndim - axes
+    plane = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
+    room = max(CHUNK_BYTES // plane, 1)
+    extra: list[tuple[int, ...]] = []
+    for axis in range(stop - 1, 0, -1):
+        sizes = block.chunks[axis] if is_lazy(block) else (block.shape[axis],)
+        pieces = [min(room, size - start) for size in sizes for start in range(0, size, room)]
+        extra.insert(0, tuple(pieces))
+        room = max(room // max(pieces), 1)
+    chunks = (-1, *extra, *[-1] * axes)
+    return block.rechunk(chunks) if is_lazy(block) else da.from_array(block, chunks, name=False)
+
+
+def chunked_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | None:
+    """An array that broadcasts against a block, cut as the block's `extra` dimensions are."""
+    if data is None:
+        return None
+    import dask.array as da
+
+    given = {axis: sizes for axis, sizes in enumerate(extra, 1) if data.shape[axis] > 1}
+    chunks = tuple(given.get(axis, -1) for axis in range(data.ndim))
+    return data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks)
+
+
+def assembled(pieces: list[Data], counts: Sequence[int]) -> Data:
+    """Join pieces that lie in C order on a lattice with `counts` along each axis."""
+    for axis, count in reversed(list(enumerate(counts))):
+        if count > 1:
+            pieces = [
+                np.concatenate(pieces[i : i + count], axis) for i in range(0, len(pieces), count)
+            ]
+    return pieces[0]
