@@ -125,7 +125,7 @@ def estimate_method(data: Container, observations: ObservationSets, error_std: E
         known = planned(ensemble, placements, checked_options(ensemble.layout))
         (problem,), options = known.problems, known.options
         scheme = scheme_for(problem, options, known.recipe)
-        method = problem.runner.computed(settled(scheme, problem, known.stage, options)[1]).method
+        method = problem.runner.computed(settled(scheme, problem, options)[1]).method
     if method is None:
         raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")
     return method

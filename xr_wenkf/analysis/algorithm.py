@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from xr_wenkf import progress
+from xr_wenkf.analysis.constrain import constrain
 from xr_wenkf.analysis.estimate import Settings, settle
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
@@ -20,8 +21,9 @@ from xr_wenkf.analysis.planning.choice import (
 from xr_wenkf.analysis.planning.parts import Problem, separate
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Key, Report
+from xr_wenkf.analysis.screen import screen
 from xr_wenkf.analysis.solver import Scheme
-from xr_wenkf.analysis.working.ensemble import Stage, screened
+from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.pieces import Solution, gate_of, updated
@@ -47,7 +49,6 @@ class Outcome:
 class Analysis:
     """All that is settled before any value is read."""
 
-    stage: Stage
     plan: Plan
     problems: list[Problem]
     recipe: Recipe
@@ -57,7 +58,7 @@ class Analysis:
 def solved(problem: Problem, known: Analysis, options: Options) -> tuple[Solution, Lazy[Report]]:
     """The algorithm. Each line runs at once on NumPy arrays, or adds its tasks to a graph."""
     scheme = scheme_for(problem, options, known.recipe)
-    innovations, settings = settled(scheme, problem, known.stage, options)
+    innovations, settings = settled(scheme, problem, options)
     progress.stage("solving")
     weights = scheme.solve(innovations, settings)
     influence = scheme.influence(innovations, settings) if options.influence else Counter()
@@ -65,12 +66,12 @@ def solved(problem: Problem, known: Analysis, options: Options) -> tuple[Solutio
 
 
 def settled(
-    scheme: Scheme, problem: Problem, stage: Stage, options: Options
+    scheme: Scheme, problem: Problem, options: Options
 ) -> tuple[Lazy[list[Innovations]], Lazy[Settings]]:
     """Its first half: predict, screen, and estimate the method and the inflation."""
     run = problem.runner
     progress.stage("predicting")
-    innovations = run.call(screened, scheme.predict(), stage.transforms, stage.mixture)
+    innovations = screen(problem.plan, scheme.predict())
     progress.stage("choosing the method")
     method = scheme.estimate(innovations) if options.estimates else run.constant(options.method)
     return innovations, run.call(settle, innovations, method, run.constant(options), problem.key)
@@ -101,15 +102,15 @@ def analyse(
         own = replace(options, inflation=(carried or {}).get(problem.key, options.inflation))
         solutions[problem.key], report = solved(problem, known, own)
         reports.append(report)
-    stage, changed = known.stage, {}
-    if run.lazy and is_large(known.stage.ensemble):
-        stage = stage.behind(gate_of(plan, solutions))
+    stage, changed, plan.options = plan.working, {}, options
+    if run.lazy and is_large(stage.ensemble):
+        stage.read_again(gate_of(plan, solutions))
     progress.stage("updating", sum(field.variable.size for field in plan.targets))
     for field in plan.targets:
         own_field = replace(field, ensemble=stage.ensemble)
         changed[field.name], counts = updated(own_field, plan, solutions, options)
         reports += counts
-    analysis, counts = stage.restored(changed, options.warn)
+    analysis, counts = constrain(plan, changed)
     return Outcome(analysis, run.call(sum, reports + counts, Report()), stage.forecast)
 
 
@@ -133,14 +134,15 @@ def _report_of(settings: Settings, influence: Counter[str]) -> Report:
 def planned(ensemble: Ensemble, placements: list[Placement], options: Options) -> Analysis:
     """The plan of an analysis, its separate problems and its parts; or an error."""
     require_errors(placements)
-    stage = Stage(ensemble, placements, options)
-    options, method = stage.options, options.method
+    stage = WorkingEnsemble(ensemble, placements, options)
+    options, method = replace(options, archive=None), options.method
     plan = Plan(
         stage.placements,
         [Field.of(stage.ensemble, name) for name in options.variables],
         own_grid=isinstance(method, Spectral) and method._is_diagonal,
         mixture=stage.mixture,
     )
+    plan.working = stage
     faces = plan.reference.grid.dims[:-2] if plan.reference.grid.mesh else ()  # are one surface
     apart = tuple(dim for dim in options.independent_dims if dim not in faces)
     options = replace(options, method=(method := method_for(method, plan)), independent_dims=apart)
@@ -148,7 +150,7 @@ def planned(ensemble: Ensemble, placements: list[Placement], options: Options) -
     problems = separate(plan, options.independent_dims)
     recipe = recipe_for(method, problems, plan, options.members)
     prepare_plan(plan, problems, method, recipe)
-    return Analysis(stage, plan, problems, recipe, options)
+    return Analysis(plan, problems, recipe, options)
 
 
 def _check(plan: Plan, options: Options) -> None:

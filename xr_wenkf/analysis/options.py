@@ -71,10 +71,13 @@ def checked_options(
         and archive.name not in layout.variables
     ):
         archive = archive.rename(names[0])
+    chosen, parsed = named_method(method), Inflation.parse(inflation)
+    if archive is not None and layout.members == 1 and parsed == Inflation():
+        parsed = Inflation.parse("adaptive")  # the innovations set the size of the covariance
     return Options(
-        named_method(method),
+        chosen,
         checked_update(update),
-        Inflation.parse(inflation),
+        parsed,
         names,
         _bounds(bounds, names),
         tuple(dict.fromkeys(as_names(independent_dims))),

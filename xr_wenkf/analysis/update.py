@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xr_wenkf import progress
+from xr_wenkf.analysis.constrain import clip
 from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.report import Report
@@ -137,13 +138,3 @@ def _level_pole(forecast: Array, increments: Array) -> None:
         spread = np.ptp(forecast, axis=0).max(-1, keepdims=True)
         level = (np.ptp(forecast, axis=-1, keepdims=True) <= 1e-3 * spread).all(0)
     np.copyto(increments, increments.mean(-1, keepdims=True), where=level)
-
-
-def clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
-    """Bring values within bounds that are rounded inward to their precision, and count them."""
-    low, high = np.array(bounds).astype(values.dtype)
-    low = low if float(low) >= bounds[0] else np.nextafter(low, high)
-    high = high if float(high) <= bounds[1] else np.nextafter(high, low)
-    count = int((((values < low) | (values > high)) & valid).sum())
-    np.clip(values, low, high, out=values)
-    return count

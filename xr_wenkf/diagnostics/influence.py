@@ -26,7 +26,7 @@ def influence(
     known = planned(ensemble, placements, checked_options(ensemble.layout, method=method))
     (problem,), options, run = known.problems, known.options, known.plan.runner
     scheme = scheme_for(problem, options, known.recipe)
-    found = scheme.influence(*settled(scheme, problem, known.stage, options))
+    found = scheme.influence(*settled(scheme, problem, options))
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))
     traces = run.call(_traces, found, names)
     attrs = {"long_name": "degrees of freedom for signal", "units": "1"}

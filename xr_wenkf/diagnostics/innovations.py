@@ -11,12 +11,13 @@ import xarray as xr
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.screen import mark_unusable
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Innovations, screen
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import ObservationSets
@@ -44,7 +45,7 @@ def predictions(placements: list[Placement], members: bool) -> Lazy[Columns]:
     ]
     placements = list(map(_row_by_row, placements))
     plan = Plan(placements)
-    departures = plan.runner.call(screen, Problem(plan, placements).predict())
+    departures = plan.runner.call(mark_unusable, Problem(plan, placements).predict())
     return plan.runner.call(_tabulated, departures, members)
 
 

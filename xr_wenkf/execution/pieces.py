@@ -133,7 +133,9 @@ def _target(field: Field, tile: Tile, plan: Plan, options: Options) -> Target:
         poles=poles,
         observed=any(field.name == p.observed.variable for p in plan.placements),
         is_parameter=not any(field.axes),
-        bounds=options.bounds.get(field.name),
+        bounds=options.bounds.get(field.name)
+        if plan.working.ensemble is plan.working.forecast
+        else None,
         warn=options.warn,
     )
 

@@ -30,7 +30,7 @@ def is_large(ensemble: Ensemble) -> bool:
     return sum(array.nbytes for array in arrays if array.chunks) > KEPT_BYTES
 
 
-def held_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
+def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     """The same ensemble, with its lazy fields behind a gate."""
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
     fields = (Field.of(ensemble, name) for name in names)

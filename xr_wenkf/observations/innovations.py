@@ -9,7 +9,7 @@ import numpy as np
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, Lines, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.statistics.noise import centred_normal, mixed
+from xr_wenkf.kernels.statistics.noise import centred_normal
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 
@@ -120,58 +120,6 @@ def perturbations(sets: Sequence[Innovations], seed: int, dtype: np.dtype) -> Ar
             normal = normal - normal.mean(0, dtype=float)
         draws.append(rows.correlation().draws(normal if rows.noise == 1 else rows.noise * normal))
     return joined(draws)
-
-
-def screen(sets: Sequence[Innovations]) -> list[Innovations]:
-    """Predicted rows with their final status."""
-    sets = [_checked(rows) for rows in sets]
-    _mark_duplicates(sets)
-    for rows in sets:
-        if rows.outlier_threshold:
-            expected = np.hypot(rows.spread(), rows.errors)
-            far = np.abs(rows.values - rows.mean) > rows.outlier_threshold * expected
-            rows.status[far & (rows.status == Status.used)] = Status.outlier
-    return sets
-
-
-def _checked(rows: Innovations) -> Innovations:
-    status, errors = rows.status.copy(), rows.errors
-    if rows.error_model in ("sample", "spectral") and rows.matrix is not None:
-        variance = rows.matrix.var(0, ddof=1)
-        finite = np.isfinite(variance)
-        errors = np.where(finite, np.sqrt(variance[finite].sum() / max(finite.sum(), 1)), np.nan)
-    if rows.rejected is not None:
-        comes_first = (status == Status.used) | (status > rows.rejected)
-        np.copyto(status, rows.rejected, where=comes_first & (rows.rejected != Status.used))
-    status[(missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
-    status[missing(rows.values)] = Status.missing
-    return replace(rows, status=status, rejected=None, errors=errors, identity=rows.identity.copy())
-
-
-def _mark_duplicates(sets: Sequence[Innovations]) -> None:
-    """Mark repeated rows, and give different values at one place identities of their own."""
-    usable = [np.flatnonzero(rows.status == Status.used) for rows in sets]
-    columns = (
-        np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
-        for name in ("identity", "values", "errors")
-    )
-    if np.diff(np.sort(identity := next(columns))).all():
-        return
-    values, errors = columns
-    order = np.lexsort((errors, values, identity))
-    new_place = np.append(True, np.diff(identity[order]) != 0)
-    new_row = new_place | np.append(
-        True, (np.diff(values[order]) != 0) | (np.diff(errors[order]) != 0)
-    )
-    count = np.cumsum(new_row)
-    rank, repeated = np.empty_like(order), np.empty_like(new_row)
-    rank[order], repeated[order] = count - np.maximum.accumulate(count * new_place), ~new_row
-    identity = np.where(rank > 0, mixed(identity, rank), identity)
-    start = 0
-    for rows, at in zip(sets, usable, strict=True):
-        part = slice(start, start := start + len(at))
-        rows.identity[at] = identity[part]
-        rows.status[at[repeated[part]]] = Status.duplicate
 
 
 def anomalies_of(predicted: Array) -> tuple[Array, Array, Array]:

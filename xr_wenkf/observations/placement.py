@@ -1,7 +1,7 @@
 """Place observations on the model's grid. Only coordinates are read, so values may stay lazy."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -121,6 +121,13 @@ def place_all(
 
 def _on_array(operator: Any, ensemble: xr.Dataset) -> xr.DataArray:
     return operator(next(iter(ensemble.data_vars.values())))
+
+
+def rebind(placements: Sequence[Placement], old: Ensemble, new: Ensemble) -> list[Placement]:
+    """Point the placements in the fields of `old` to those of `new`, and run no operator again."""
+    own = (p.field for p in placements if p.field.ensemble is old is not new)
+    fields = {field: replace(field, ensemble=new) for field in own}
+    return [replace(p, field=fields[p.field]) if p.field in fields else p for p in placements]
 
 
 def moved_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]:

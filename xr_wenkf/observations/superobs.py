@@ -8,27 +8,13 @@ from xr_wenkf.grids.axes import snapped
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.statistics.noise import mixed
-from xr_wenkf.observations.innovations import Innovations, screen
+from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 CORRELATION = 0.2  # between the errors of any two rows in a cell
 
 
-def with_superobs(sets: list[Innovations], predicted: bool) -> list[Innovations]:
-    """The sets, averaged where they ask for it. Only one that is screened by its innovations waits
-    until it is `predicted`, and screened; the others save that work.
-    """
-    if predicted:
-        return [_averaged(rows, rows.cells) if rows.cells else rows for rows in sets]
-    return [
-        _averaged(screen([rows])[0], rows.cells)
-        if rows.cells and not rows.outlier_threshold
-        else rows
-        for rows in sets
-    ]
-
-
-def _averaged(rows: Innovations, lines: Lines) -> Innovations:
+def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     """The usable rows, weighted by their precision, at their mean position.
 
     With w = 1 / error^2, the variance of a mean is (1 - c) / sum(w) + c mean(error)^2, so it falls

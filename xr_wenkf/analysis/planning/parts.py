@@ -11,6 +11,7 @@ import numpy as np
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.report import Key
+from xr_wenkf.analysis.screen import average_early
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.execution.chunks import CHUNK_BYTES
 from xr_wenkf.execution.tasks import Lazy
@@ -22,7 +23,6 @@ from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.observations.innovations import Innovations, anomalies_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
-from xr_wenkf.observations.superobs import with_superobs
 
 _LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
@@ -188,7 +188,7 @@ def _gathered(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
             _mapped(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
         ]
     sets = [replace(rows, status=_status(rows)) for rows in sets]
-    return with_superobs([_as_given(r) if r.given else r for r in sets], predicted=False)
+    return [average_early(_as_given(r) if r.given else r) for r in sets]
 
 
 def _as_given(rows: Innovations) -> Innovations:

@@ -9,9 +9,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.own_grid import on_own_grid
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
+from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.execution.reading import Gate, behind
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.execution.tiles import Reach, Tile, can_be_tiled, cut, tiles_of
@@ -32,6 +34,9 @@ class Plan:
     observations where they have one that spans the model's, as in the paper. Until `relate`,
     nothing is interpolated from one grid to another.
     """
+
+    working: WorkingEnsemble
+    options: Options
 
     def __init__(
         self,

@@ -6,18 +6,20 @@ quadratic in the anomalies, so each becomes the same weighted sum.
 """
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.observations.placement import Placement, moved_to
 
 _PLANES = 4
 _LAGS = (1, 2, 4, 8)
@@ -63,46 +65,59 @@ class Mixture:
         return 1 + 1 / (own + self.weight**2 / (self.states - 1))
 
 
-def as_members(archive: xr.Dataset, forecast: Ensemble, names: list[Hashable]) -> xr.Dataset:
-    """The variables `names` of the archive on the forecast's dimensions, as members."""
-    dataset, member = forecast.dataset, forecast.member
+def match_archive(
+    archive: xr.Dataset, forecast: Ensemble, names: list[Hashable], placements: Sequence[Placement]
+) -> Ensemble:
+    """The archive's states as members on the forecast's grids. It needs all fields in `names`."""
+    if any(p.observed.options.perturbations is not None for p in placements):
+        raise ValueError("perturbations hold no draws for the states of an archive.")
+    if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
+        raise ValueError(
+            f"The equivalents of {given[0]!r} are not known for the states of an archive, so the "
+            "archive has no effect. Give an operator instead."
+        )
+    needed = [name for name in names if name not in forecast.layout.parameters]
+    shared = [name for name in forecast.layout.variables if name in archive.data_vars]
+    names = list(dict.fromkeys(needed + shared or names))
     if absent := [name for name in names if name not in archive.data_vars]:
         raise ValueError(
             f"The archive has no {absent[0]!r}. Add it, or leave it out with variables=."
         )
-    own, variables = Ensemble(archive), {}
-    for name in names:
-        variable, like = archive[name].variable.to_base_variable(), dataset[name].variable
-        along = [
-            dim
-            for dim, size in variable.sizes.items()
-            if dim in (member, own.member) or dim not in like.dims or like.sizes[dim] == 1 < size
-        ]
-        sizes = {dim: size for dim, size in like.sizes.items() if dim != member}
-        rest = {dim: size for dim, size in variable.sizes.items() if dim not in along}
-        if {d: n for d, n in rest.items() if n > 1} != {d: n for d, n in sizes.items() if n > 1}:
-            raise ValueError(
-                f"The archive is on another grid: {name!r} has {dict(variable.sizes)} there, and "
-                f"{sizes} in the forecast."
-            )
-        _check_coordinates(archive[name], dataset, along)
-        data = variable.transpose(*along, *(dim for dim in sizes if dim in rest)).data
-        factor, offset = conversion(
-            variable.attrs.get("units"), like.attrs.get("units"), f"the archive's {name!r}"
-        )
-        data = data.reshape(-1, *sizes.values())
-        if len(data) > MOST_STATES:
-            data = data[np.linspace(0, len(data) - 1, MOST_STATES).round().astype(int)]
-        data = data.astype(like.dtype)
-        data = data if (factor, offset) == (1, 0) else (data * factor + offset).astype(like.dtype)
-        variables[name] = xr.Variable((member, *sizes), data, like.attrs, like.encoding).transpose(
-            *like.dims
-        )
-    if len(counts := {v.sizes[member] for v in variables.values()}) > 1 or min(counts) < 2:
+    own = member_dimension(archive)
+    variables = {name: _as_members(archive[name], own, forecast) for name in names}
+    if len(counts := {v.sizes[forecast.member] for v in variables.values()}) > 1 or min(counts) < 2:
         raise ValueError(
             f"An archive needs at least 2 states of every variable, but has {sorted(counts)}."
         )
-    return without_members(forecast).assign(variables)
+    return Ensemble(without_members(forecast).assign(variables), gridless=True)
+
+
+def _as_members(array: xr.DataArray, own_member: Hashable, forecast: Ensemble) -> xr.Variable:
+    """An archived variable with all its states along the member dimension, in forecast units."""
+    name, member, variable = array.name, forecast.member, array.variable.to_base_variable()
+    like = forecast.dataset.variables[name]
+    along = [
+        dim
+        for dim, size in variable.sizes.items()
+        if dim in (member, own_member) or dim not in like.dims or like.sizes[dim] == 1 < size
+    ]
+    sizes = {dim: size for dim, size in like.sizes.items() if dim != member}
+    rest = {dim: size for dim, size in variable.sizes.items() if dim not in along}
+    if {d: n for d, n in rest.items() if n > 1} != {d: n for d, n in sizes.items() if n > 1}:
+        raise ValueError(
+            f"The archive is on another grid: {name!r} has {dict(variable.sizes)} there, and "
+            f"{sizes} in the forecast."
+        )
+    _check_coordinates(array, forecast.dataset, along)
+    data = variable.transpose(*along, *(dim for dim in sizes if dim in rest)).data
+    units = variable.attrs.get("units"), like.attrs.get("units")
+    factor, offset = conversion(*units, f"the archive's {name!r}")
+    data = data.reshape(-1, *sizes.values())
+    if len(data) > MOST_STATES:
+        data = data[np.linspace(0, len(data) - 1, MOST_STATES).round().astype(int)]
+    data = data.astype(like.dtype)
+    data = data if (factor, offset) == (1, 0) else (data * factor + offset).astype(like.dtype)
+    return xr.Variable((member, *sizes), data, like.attrs, like.encoding).transpose(*like.dims)
 
 
 def without_members(ensemble: Ensemble) -> xr.Dataset:
@@ -112,36 +127,29 @@ def without_members(ensemble: Ensemble) -> xr.Dataset:
 
 
 def _check_coordinates(array: xr.DataArray, dataset: xr.Dataset, along: list[Hashable]) -> None:
-    for name, own in array.coords.items():
-        other = dataset.variables.get(name)
-        if (
-            other is not None
-            and own.ndim
-            and own.dtype.kind in "iuf"
-            and not set(own.dims) & set(along)
-        ):
-            values = (
-                own.variable.transpose(*other.dims).values
-                if own.ndim == other.ndim
-                else other.values
+    for name, own in array.coords.variables.items():
+        other, numeric = dataset.variables.get(name), own.dtype.kind in "iuf"
+        if other is None or own.size < 2 or not numeric or set(own.dims) & set(along):
+            continue
+        values = (own.transpose(*other.dims) if own.ndim == other.ndim else other).values
+        if not np.allclose(values, other.values, 1e-6, 1e-9, equal_nan=True):
+            raise ValueError(
+                f"The archive is on another grid: its {name!r} differs from the forecast's."
             )
-            if own.size > 1 and not np.allclose(values, other.values, 1e-6, 1e-9, equal_nan=True):
-                raise ValueError(
-                    f"The archive is on another grid: its {name!r} differs from the forecast's."
-                )
 
 
-def mixture_of(own: Field, archived: Field, run: Runner) -> Lazy[Mixture]:
-    """From a few planes of one variable."""
-    blocks = [field.canonical() for field in (own, archived)]
-    members, states = map(len, blocks)
-    if members == 1:
-        return run.constant(Mixture(1, states, 1.0))
-    steps = [
-        max(size // _PLANES, 1) if i == 0 else size for i, size in enumerate(own.extra_shape[::-1])
-    ]
-    some = (slice(None), *(slice(None, None, step) for step in steps[::-1]))
-    return run.call(_mixture, *(run.operand(block[some]) for block in blocks), len(own.axes))
+def weigh_archive(
+    forecast: Ensemble, archive: Ensemble, names: list[Hashable], run: Runner
+) -> Lazy[Mixture]:
+    """Estimate the archive's share of the covariance, from a few planes of one variable."""
+    name = next(name for name in names if name in archive.dataset)
+    own, archived = (Field.of(each, name) for each in (forecast, archive))
+    if forecast.layout.members == 1:
+        return run.constant(Mixture(1, archive.layout.members, 1.0))
+    steps = [*own.extra_shape[:-1], *(max(size // _PLANES, 1) for size in own.extra_shape[-1:])]
+    some = (slice(None), *(slice(None, None, step) for step in steps))
+    blocks = (run.operand(field.canonical()[some]) for field in (own, archived))
+    return run.call(_mixture, *blocks, len(own.axes))
 
 
 def _mixture(own: Array, archived: Array, axes: int) -> Mixture:
@@ -192,33 +200,50 @@ def _standardized(block: Array, valid: Array) -> tuple[Array, Array]:
     return anomalies / np.where(size > 0, size, 1), size / math.sqrt(len(block) - 1)
 
 
-def joined(
-    own: Field, archived: Field | None, mixture: Lazy[Mixture], states: int, run: Runner
-) -> xr.Variable:
-    """The joint ensemble of one variable. Without an archive of it, those members are the mean."""
-    dims = own.ordered_dims
-    blocks = [field.variable.transpose(*dims).data for field in (own, archived) if field]
-    data = with_states(blocks, len(own.grid.dims), mixture, states, run, own.metadata().fills)
-    return xr.Variable(dims, data, own.variable.attrs, own.variable.encoding).transpose(
-        *own.variable.dims
-    )
-
-
-def with_states(
-    blocks: list[Data],
-    axes: int,
+def append_archive(
+    forecast: Ensemble,
+    archive: Ensemble,
+    names: list[Hashable],
     mixture: Lazy[Mixture],
-    states: int,
     run: Runner,
-    fills: tuple[float, ...] = (),
-) -> Data:
-    """Join blocks (member, ..., *grid) of the forecast and of any archive.
+) -> Ensemble:
+    """The joint ensemble of the variables `names`. One that is not archived gets its mean added."""
+    variables = {}
+    for name in names:
+        field = Field.of(forecast, name)
+        dims, stored = field.ordered_dims, field.variable
+        both = (each.dataset.variables for each in (forecast, archive) if name in each.dataset)
+        block = np.concatenate([own[name].transpose(*dims).data for own in both])
+        members, grid = forecast.layout.members, [stored.sizes[dim] for dim in field.grid.dims]
+        shared = members, len(grid), field.metadata().fills, mixture
+        data = run.map_planes(_joint, [block], shared, (members + archive.layout.members, *grid))
+        joint = xr.Variable(dims, data, stored.attrs, stored.encoding)
+        variables[name] = joint.transpose(*stored.dims)
+    return Ensemble(without_members(forecast).assign(variables), gridless=True)
 
-    Equivalents have no `axes`, and take the scale of the fields.
-    """
-    members, block = len(blocks[0]), np.concatenate(blocks)
-    shape = members + states, *block.shape[block.ndim - axes :]
-    return run.map_planes(_joint, [block], (members, axes, fills, mixture), shape)
+
+def append_to_operators(
+    placements: list[Placement],
+    joint: Ensemble,
+    archive: Ensemble,
+    mixture: Lazy[Mixture],
+    run: Runner,
+) -> list[Placement]:
+    """Extend what each operator gave, a derived field or H(x), to the archive's states."""
+    result, derived = [], {}
+    for own, archived in zip(placements, moved_to(placements, archive), strict=True):
+        if (field := own.field).ensemble is not joint:
+            if field not in derived:
+                both = field.ensemble, archived.field.ensemble
+                extended = append_archive(*both, [field.name], mixture, run)
+                derived[field] = Field.of(extended, field.name)
+            own = replace(own, field=derived[field])
+        elif own.predicted is not None:
+            block = np.concatenate([own.predicted, archived.predicted])
+            shared = len(own.predicted), 0, (), mixture
+            own = replace(own, predicted=run.map_planes(_joint, [block], shared, block.shape[:1]))
+        result.append(own)
+    return result
 
 
 def _joint(
@@ -247,7 +272,7 @@ def _joint(
     return np.where(valid, joint, gaps).astype(block.dtype)
 
 
-def own_members(analysis: Array, joint: Array, forecast: Array, mixture: Mixture) -> Array:
+def remove_archive(analysis: Array, joint: Array, forecast: Array, mixture: Mixture) -> Array:
     """The forecast's members, moved as those of the joint ensemble were."""
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(analysis.astype(float) - joint)

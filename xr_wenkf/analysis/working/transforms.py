@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.containers import replaced
 from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, missing
 from xr_wenkf.kernels.arrays import Array
@@ -21,14 +23,20 @@ _BEYOND = 4  # errors, by which noise may take an observation past a limit
 _ROUNDING = 1e-6  # by which a share may pass 1
 
 
-def transform_of(kind: str, shares: Hashable | None, field: Field, run: Runner) -> Lazy[Transform]:
-    """Fitted to evenly spread columns of all members."""
-    if shares is not None and shares not in field.extra:
-        raise ValueError(f"{field.name!r} has no shares along {shares!r}: it has {field.extra}.")
-    data, axes = field.canonical(), max(len(field.axes), 1)
-    step = math.ceil(max(data.size / _SAMPLE, 1) ** (1 / axes))
-    thinned = (..., *[slice(None, None, step)] * len(field.axes))
-    return run.call(_fitted, kind, run.operand(data[thinned]), run.constant(field.metadata()))
+def fit_transforms(
+    ensemble: Ensemble, kinds: Mapping[Hashable, tuple[str, Hashable | None]], run: Runner
+) -> dict[str, Lazy[Transform]]:
+    """Fit each variable's transform to evenly spread columns of all members."""
+    transforms = {}
+    for name, (kind, shares) in kinds.items():
+        field = Field.of(ensemble, name)
+        if shares is not None and shares not in field.extra:
+            raise ValueError(f"{name!r} has no shares along {shares!r}: it has {field.extra}.")
+        data, axes = field.canonical(), len(field.axes)
+        step = math.ceil(max(data.size / _SAMPLE, 1) ** (1 / max(axes, 1)))
+        sample = run.operand(data[(..., *[slice(None, None, step)] * axes)])
+        transforms[str(name)] = run.call(_fitted, kind, sample, run.constant(field.metadata()))
+    return transforms
 
 
 def _fitted(kind: str, sample: Array, metadata: Metadata) -> Transform:
@@ -37,17 +45,23 @@ def _fitted(kind: str, sample: Array, metadata: Metadata) -> Transform:
     return fitted(kind, sample[valid if metadata.is_intermittent or not varying.any() else varying])
 
 
-def forward(field: Field, kind: str, transform: Lazy[Transform], run: Runner) -> xr.Variable:
-    """The scores of a field, with NaN for its gaps."""
-    variable, known = field.variable, run.constant((field.metadata(), kind))
-    values = variable.transpose(*field.ordered_dims).data
-    data = run.map_planes(_forward, [values], (transform, known), (len(values),))
-    attrs = {k: v for k, v in variable.attrs.items() if k not in ("_FillValue", "missing_value")}
-    return xr.Variable(field.ordered_dims, data, attrs, variable.encoding).transpose(*variable.dims)
+def transform_fields(
+    ensemble: Ensemble, transforms: Mapping[str, Lazy[Transform]], run: Runner
+) -> Ensemble:
+    """The ensemble with its variables transformed. Their fill values become NaN."""
+    changed = {}
+    for name in (name for name in ensemble.dataset.data_vars if str(name) in transforms):
+        field = Field.of(ensemble, name)
+        stored, dims = field.variable, field.ordered_dims
+        values, shared = stored.transpose(*dims).data, run.constant(field.metadata())
+        data = run.map_planes(_forward, [values], (transforms[str(name)], shared), values.shape[:1])
+        attrs = {k: v for k, v in stored.attrs.items() if k not in ("_FillValue", "missing_value")}
+        changed[name] = xr.Variable(dims, data, attrs, stored.encoding).transpose(*stored.dims)
+    return Ensemble(replaced(ensemble.dataset, changed), gridless=True) if changed else ensemble
 
 
-def _forward(values: Array, transform: Transform, known: tuple[Metadata, str]) -> Array:
-    (metadata, kind), (low, high) = known, transform.limits
+def _forward(values: Array, transform: Transform, metadata: Metadata) -> Array:
+    kind, (low, high) = type(transform).__name__.lower(), transform.limits
     gaps = missing(values, metadata.fills) & ~np.isinf(values)
     beyond = ((values < low) | (values > high * (1 + _ROUNDING))) & ~gaps & (kind != "rank")
     land = (values == values[0]).all(0)
@@ -61,17 +75,10 @@ def _forward(values: Array, transform: Transform, known: tuple[Metadata, str]) -
     return np.where(gaps | beyond, np.nan, scores).astype(values.dtype)
 
 
-def carried_over(sets: list[Innovations], transforms: Mapping[str, Transform]) -> list[Innovations]:
-    """With the values of a transformed variable in its space, as their predictions are."""
-    return [
-        _carried(rows, transforms[rows.name])
-        if rows.name in transforms and not rows.is_derived
-        else rows
-        for rows in sets
-    ]
-
-
-def _carried(rows: Innovations, transform: Transform) -> Innovations:
+def transform_observations(rows: Innovations, transform: Transform | None) -> Innovations:
+    """Bring observed values and errors into the transformed units, which H(x) already has."""
+    if transform is None or rows.is_derived:
+        return rows
     if rows.matrix is not None:
         raise ValueError(
             f"{rows.name!r} has a transform, so its observations need independent errors."
@@ -92,12 +99,3 @@ def _carried(rows: Innovations, transform: Transform) -> Innovations:
         prior = rows.mean[part], spread[part]
         values[part], errors[part] = as_gaussian(transform, values[part], errors[part], *prior)
     return replace(rows, values=values, errors=errors)
-
-
-def within_one(shares: xr.Variable, forecast: xr.Variable, dim: Hashable) -> xr.Variable:
-    """Shares scaled down where they sum to more than one. Cells that did not change are left."""
-    total = shares.astype(float).sum([dim])
-    excess = (total > 1) & ((shares != forecast) & shares.notnull()).any([dim])
-    margin = 1 + 2 * float(np.finfo(shares.dtype).eps)
-    scaled = shares / (total * margin).where(excess, 1)
-    return shares.copy(data=scaled.transpose(*shares.dims).data.astype(shares.dtype))

@@ -1,0 +1,92 @@
+"""Constrain: return the analysis to the forecast's members and units, and to what they allow.
+
+Bounds apply to physical values. Where the filter worked on the forecast itself, `update` has those
+and calls `clip` itself, which saves a pass over the state.
+"""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.options import Interval
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.working.archive import Mixture, remove_archive
+from xr_wenkf.containers import replaced, with_new_values
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.statistics.anamorphosis import Transform
+
+
+def constrain(
+    plan: Plan, updated: Mapping[Hashable, xr.Variable]
+) -> tuple[xr.Dataset, list[Lazy[Report]]]:
+    """The forecast with the `updated` variables put in, and counts of the values clipped."""
+    working, options, run = plan.working, plan.options, plan.runner
+    variables, counts = dict(updated), []
+    for name in updated if working.ensemble is not working.forecast else ():
+        field = Field.of(working.forecast, name)
+        dims, stages = field.ordered_dims, (working.ensemble, working.transformed, working.forecast)
+        inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)
+        arrays = [variable.transpose(*dims).data for variable in inputs]
+        limits = run.constant((str(name), options.bounds.get(name), options.warn))
+        shared = working.transforms.get(str(name)), working.mixture, limits
+        shape = options.members, *(field.variable.sizes[dim] for dim in field.grid.dims)
+        data, clipped = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
+        result = xr.Variable(dims, data).transpose(*field.variable.dims)
+        if dim := options.transforms.get(name, ("", None))[1]:
+            result = _limit_sum(result, field.variable, dim)
+        variables[name] = with_new_values(field.variable, result.data, result.dims)
+        counts.append(clipped)
+    return replaced(working.forecast.dataset, variables), counts
+
+
+def clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
+    """Clip `values` in place, and count the `valid` ones that were out of bounds."""
+    low, high = np.array(bounds).astype(values.dtype)
+    low = low if float(low) >= bounds[0] else np.nextafter(low, high)  # rounded inward
+    high = high if float(high) <= bounds[1] else np.nextafter(high, low)
+    count = int((((values < low) | (values > high)) & valid).sum())
+    np.clip(values, low, high, out=values)
+    return count
+
+
+def _restore_chunk(
+    analysis: Array,
+    enlarged: Array,
+    transformed: Array,
+    forecast: Array,
+    transform: Transform | None,
+    mixture: Mixture | None,
+    limits: tuple[str, Interval | None, bool],
+) -> tuple[Array, Report]:
+    """Drop the archive's states, undo the transform, and clip.
+
+    A value that did not move comes back bit for bit, and is not clipped where all members agree.
+    """
+    (name, bounds, warn), report = limits, Report()
+    if mixture:
+        report.archive = f"the {mixture.states} archived states have weight {mixture.weight:g}"
+        analysis = remove_archive(analysis, enlarged, transformed, mixture)
+    moved = (analysis != transformed) & ~missing(transformed)
+    values = transform.inverse(analysis.astype(float)) if transform else analysis
+    values = np.where(moved, values, forecast).astype(forecast.dtype)
+    if bounds:
+        valid = ~missing(transformed).any(0) & (moved | (transformed != transformed[0])).any(0)
+        report.clipped[name] = clip(bounded := values.copy(), valid, bounds)
+        np.copyto(values, bounded, where=valid)
+    if warn:
+        report.announce()
+    return values, report
+
+
+def _limit_sum(shares: xr.Variable, forecast: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Scale down the shares that sum to over one along `dim`, in the cells that changed."""
+    total = shares.astype(float).sum([dim])
+    excess = (total > 1) & ((shares != forecast) & shares.notnull()).any([dim])
+    margin = 1 + 2 * float(np.finfo(shares.dtype).eps)
+    scaled = shares / (total * margin).where(excess, 1)
+    return shares.copy(data=scaled.transpose(*shares.dims).data.astype(shares.dtype))

@@ -1,0 +1,89 @@
+"""Screen: give each observation its final status, and average those that ask for superobs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.working.archive import Mixture
+from xr_wenkf.analysis.working.transforms import transform_observations
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.kernels.statistics.anamorphosis import Transform
+from xr_wenkf.kernels.statistics.noise import mixed
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.superobs import average_in_cells
+
+
+def screen(plan: Plan, predicted: Lazy[list[Innovations]]) -> Lazy[list[Innovations]]:
+    """The innovations as the solve takes them: transformed, checked, and averaged if asked."""
+    return plan.runner.call(_screen, predicted, plan.working.transforms, plan.working.mixture)
+
+
+def _screen(
+    sets: list[Innovations], transforms: Mapping[str, Transform], mixture: Mixture | None
+) -> list[Innovations]:
+    sets = mark_unusable([transform_observations(rows, transforms.get(rows.name)) for rows in sets])
+    sets = [average_in_cells(rows, rows.cells) if rows.cells else rows for rows in sets]
+    return [replace(rows, noise=mixture.own) for rows in sets] if mixture else sets
+
+
+def average_early(rows: Innovations) -> Innovations:
+    """Form superobs before H(x) is computed, which saves work, unless an outlier test needs it."""
+    if not rows.cells or rows.outlier_threshold:
+        return rows
+    return average_in_cells(mark_unusable([rows])[0], rows.cells)
+
+
+def mark_unusable(sets: Sequence[Innovations]) -> list[Innovations]:
+    """Predicted rows with their final status."""
+    sets = [_check_values(rows) for rows in sets]
+    _mark_duplicates(sets)
+    for rows in sets:
+        if rows.outlier_threshold:
+            expected = np.hypot(rows.spread(), rows.errors)
+            far = np.abs(rows.values - rows.mean) > rows.outlier_threshold * expected
+            rows.status[far & (rows.status == Status.used)] = Status.outlier
+    return sets
+
+
+def _check_values(rows: Innovations) -> Innovations:
+    status, errors = rows.status.copy(), rows.errors
+    if rows.error_model in ("sample", "spectral") and rows.matrix is not None:
+        variance = rows.matrix.var(0, ddof=1)
+        finite = np.isfinite(variance)
+        errors = np.where(finite, np.sqrt(variance[finite].sum() / max(finite.sum(), 1)), np.nan)
+    if rows.rejected is not None:
+        comes_first = (status == Status.used) | (status > rows.rejected)
+        np.copyto(status, rows.rejected, where=comes_first & (rows.rejected != Status.used))
+    status[(missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
+    status[missing(rows.values)] = Status.missing
+    return replace(rows, status=status, rejected=None, errors=errors, identity=rows.identity.copy())
+
+
+def _mark_duplicates(sets: Sequence[Innovations]) -> None:
+    """Mark repeated rows, and give different values at one place identities of their own."""
+    usable = [np.flatnonzero(rows.status == Status.used) for rows in sets]
+    columns = (
+        np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])
+        for name in ("identity", "values", "errors")
+    )
+    if np.diff(np.sort(identity := next(columns))).all():
+        return
+    values, errors = columns
+    order = np.lexsort((errors, values, identity))
+    new_place = np.append(True, np.diff(identity[order]) != 0)
+    new_row = new_place | np.append(
+        True, (np.diff(values[order]) != 0) | (np.diff(errors[order]) != 0)
+    )
+    count = np.cumsum(new_row)
+    rank, repeated = np.empty_like(order), np.empty_like(new_row)
+    rank[order], repeated[order] = count - np.maximum.accumulate(count * new_place), ~new_row
+    identity = np.where(rank > 0, mixed(identity, rank), identity)
+    start = 0
+    for rows, at in zip(sets, usable, strict=True):
+        part = slice(start, start := start + len(at))
+        rows.identity[at] = identity[part]
+        rows.status[at[repeated[part]]] = Status.duplicate
