@@ -8,13 +8,15 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.algorithm import Outcome, analyse, planned, settled
+from xr_wenkf.analysis.algorithm import Outcome, analyse, settled
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options
-from xr_wenkf.analysis.planning.choice import scheme_for
-from xr_wenkf.analysis.report import Key, Report
+from xr_wenkf.analysis.planning.build import make_plan
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.solve import choose_solver
 from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
 from xr_wenkf.covariance.hybrid import Method
+from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.metadata.labels import read_labels
@@ -122,10 +124,10 @@ def estimate_method(data: Container, observations: ObservationSets, error_std: E
     ensemble, placements = prepare(data, observations, error_std)
     method = None
     if placements:
-        known = planned(ensemble, placements, checked_options(ensemble.layout))
-        (problem,), options = known.problems, known.options
-        scheme = scheme_for(problem, options, known.recipe)
-        method = problem.runner.computed(settled(scheme, problem, options)[1]).method
+        plan = make_plan(ensemble, placements, checked_options(ensemble.layout))
+        (problem,), options, run = plan.parts, plan.options, plan.run
+        scheme = choose_solver(problem)
+        method = run.computed(settled(scheme, problem, options)[1]).method
     if method is None:
         raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")
     return method

@@ -13,13 +13,12 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered, volume
+from xr_wenkf.analysis import update
 from xr_wenkf.analysis.local import solver as scheme
 from xr_wenkf.analysis.local import weights
-from xr_wenkf.analysis.planning import parts as problems
 from xr_wenkf.cli.main import main
 from xr_wenkf.execution import chunks, slabs
 from xr_wenkf.execution import cluster as parcels
-from xr_wenkf.execution import pieces as targets
 from xr_wenkf.execution import reading as passes
 from xr_wenkf.io import storage
 from xr_wenkf.io.members import opening, patching, stacked
@@ -39,8 +38,7 @@ def as_large(monkeypatch, state):
         monkeypatch.setattr(passes, "KEPT_BYTES", 0)
         monkeypatch.setattr(slabs, "UNCUT_VALUES", 0)
         monkeypatch.setattr(opening, "_CHUNK_VALUES", 4 * state.ps.size)
-        for module in (problems, chunks):
-            monkeypatch.setattr(module, "CHUNK_BYTES", 4 * state.ps.nbytes)
+        monkeypatch.setattr(chunks, "CHUNK_BYTES", 4 * state.ps.nbytes)
 
     return lower
 
@@ -130,12 +128,12 @@ def test_the_command_reads_each_value_twice_and_holds_a_few_slabs(
         reads[id(self), repr(index)] += 1
         return watched("chunks", read(self, index))
 
-    def update(*arguments, update=targets.update):
-        values, report = update(*arguments)
+    def update_chunk(*arguments, step=update._update_chunk):
+        values, report = step(*arguments)
         return watched("results", values), report
 
     monkeypatch.setattr(stacked._Members, "__getitem__", counted)
-    monkeypatch.setattr(targets, "update", update)
+    monkeypatch.setattr(update, "_update_chunk", update_chunk)
     monkeypatch.setattr(scheme, "solve", lambda *a, solve=scheme.solve: watched("runs", solve(*a)))
     with dask.config.set(scheduler="synchronous"):
         assert main(files.split()) == 0

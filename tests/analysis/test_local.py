@@ -21,9 +21,8 @@ from tests.ensembles import (
     volume,
 )
 from xr_wenkf.analysis.local import solver as scheme
-from xr_wenkf.analysis.planning import parts as problems
 from xr_wenkf.cli.settings import parsed_method
-from xr_wenkf.execution import tiles
+from xr_wenkf.execution import chunks, tiles
 from xr_wenkf.kernels.algebra.holdout import holdout_errors
 
 UPDATES = ["stochastic", "square_root", "denkf"]
@@ -187,7 +186,7 @@ def test_chunks_groups_and_tasks_change_nothing(method, monkeypatch, no_compute)
     ensemble["t"] = ensemble.t.where(ensemble.x > ensemble.level / 3)
     data, options = scattered(ensemble, "t", 300), {"error_std": 0.3, "seed": 0, "method": method}
     expected = ensemble.wenkf.assimilate(data, **options)
-    monkeypatch.setattr(problems, "CHUNK_BYTES", 1)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 1)
     monkeypatch.setattr(scheme, "_VALUES_IN_A_TASK", 300)
     with no_compute():
         lazy = ensemble.chunk(level=2, x=5, member=3).wenkf.assimilate(data[::-1], **options)

@@ -9,7 +9,7 @@ import numpy as np
 from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.local.solver import LocalScheme
 from xr_wenkf.analysis.local.weights import LocalWeights
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.solver import Weights, WeightsOn
 from xr_wenkf.analysis.variational.solver import Variational
 from xr_wenkf.covariance.hybrid import Hybrid
@@ -27,10 +27,10 @@ class Blend:
     """Both schemes on the same departures. Without a `hybrid`, one is estimated."""
 
     def __init__(
-        self, problem: Problem, hybrid: Hybrid | None, local: LocalScheme, local_weight: float
+        self, plan: Plan, hybrid: Hybrid | None, local: LocalScheme, local_weight: float
     ) -> None:
-        self._run, self._hybrid, self._weight = problem.runner, hybrid, local_weight
-        self._mean, self._local = Variational(problem, keep_agreed=True), local
+        self._run, self._hybrid, self._weight = plan.run, hybrid, local_weight
+        self._mean, self._local = Variational(plan, keep_agreed=True), local
 
     def predict(self) -> Lazy[list[Innovations]]:
         return self._mean.predict(self._local.steps())

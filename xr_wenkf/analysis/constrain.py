@@ -25,7 +25,7 @@ def constrain(
     plan: Plan, updated: Mapping[Hashable, xr.Variable]
 ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
     """The forecast with the `updated` variables put in, and counts of the values clipped."""
-    working, options, run = plan.working, plan.options, plan.runner
+    working, options, run = plan.working, plan.options, plan.run
     variables, counts = dict(updated), []
     for name in updated if working.ensemble is not working.forecast else ():
         field = Field.of(working.forecast, name)

@@ -7,9 +7,10 @@ import numpy as np
 
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.report import GROSS, Key, Report
+from xr_wenkf.analysis.report import GROSS, Report
 from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.local import Local
+from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.planes import missing
 from xr_wenkf.kernels.arrays import Array, joined
 from xr_wenkf.observations.innovations import Innovations, perturbations, used

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,27 +22,28 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Options:
-    """See `assimilate`. A method of None is "auto"."""
+    """What the user asked for: the arguments of `assimilate`, checked. None is method "auto"."""
 
-    method: Method | None
-    update: str | None
-    inflation: Inflation
-    variables: tuple[Hashable, ...]
-    bounds: dict[Hashable, Interval]
-    independent_dims: tuple[Hashable, ...]
-    vertical_radius: float | None
-    seed: int
-    has_parameters: bool
-    transforms: dict[Hashable, tuple[str, Hashable | None]]  # and the dimension of any shares
-    archive: xr.Dataset | None
-    members: int  # not counting the states of an archive
-    influence: bool = False  # whether the report gets it
+    method: Method | None = None
+    update: str | None = None
+    inflation: Inflation = field(default_factory=Inflation)
+    variables: tuple[Hashable, ...] = ()
+    bounds: dict[Hashable, Interval] = field(default_factory=dict)
+    independent_dims: tuple[Hashable, ...] = ()
+    vertical_radius: float | None = None
+    seed: int = 0
+    has_parameters: bool = False
+    # For each variable: the kind, and any dimension along which its shares sum to at most one.
+    transforms: dict[Hashable, tuple[str, Hashable | None]] = field(default_factory=dict)
+    archive: xr.Dataset | None = None
+    members: int = 0  # not counting the states of an archive
+    influence: bool = False  # whether the Report holds trace(H K)
     is_cycled: bool = False
-    warn: bool = False  # whether each task gives the warnings of its own report
+    warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
 
     @property
     def estimates(self) -> bool:
-        """Whether the method leaves something to the data."""
+        """Whether the method leaves something to be estimated from the data."""
         local = local_part(self.method)
         return self.method is None or (local is not None and local.radius is None)
 

@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 
 from xr_wenkf.analysis.estimate import Settings
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.solver import WeightsOn
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.execution.tasks import Lazy
@@ -16,11 +17,11 @@ from xr_wenkf.observations.innovations import Innovations, used
 class Gridless:
     """The plain EnKF, on equivalents."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._run = problem, problem.runner
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._run = plan, plan.run
 
     def predict(self) -> Lazy[list[Innovations]]:
-        return self._problem.rows
+        return predict(self._plan)
 
     def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Sample]:
         return self._run.constant(Sample())

@@ -1,19 +1,31 @@
 """H u for every member: each window predicts its own rows, and the pieces are joined."""
 
-from collections import ChainMap, defaultdict
+import itertools
+import math
+from collections import ChainMap
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.analysis.windows import Window, on_anomalies
-from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf import progress
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.screen import average_early
+from xr_wenkf.analysis.windows import Window, on_anomalies, read_window
+from xr_wenkf.execution.chunks import group_planes
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.arrays import Array, Line, joined
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.statistics.shifts import shifted
-from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.kernels.statistics.shifts import Steps, shifted
+from xr_wenkf.observations.innovations import Innovations, anomalies_of
+from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
+
+_LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
 
 class _Piece(NamedTuple):
@@ -26,29 +38,115 @@ class _Piece(NamedTuple):
 
 
 def predict(
-    runner: Runner,
-    sets: Lazy[list[Innovations]],
-    sources: list[int],
-    windows: list[tuple[Window, Lazy[Planes]]],
-    steps: Lazy[tuple[int, ...]] = (),
+    plan: Plan, shift: Lazy[Steps] = (), windows: list[tuple[Window, Lazy[Planes]]] | None = None
 ) -> Lazy[list[Innovations]]:
-    """The sets with their predictions, and with those of the members shifted by any `steps`.
+    """H(x) beside the observations, for every member and for its copies moved by `shift`.
 
-    `sources` has the number of each set's field. The pieces of a field are joined as soon as it is
-    read, so that no row is held twice for long.
+    The observed planes are read chunk by chunk, unless a solver holds them as `windows` already.
     """
-    pieces = defaultdict(list)
+    progress.stage("predicting")
+    run, sets = plan.run, gather_observations(plan)
+    if windows is None:
+        if plan.local and run.lazy and not plan.key and is_large(plan.working.ensemble):
+            plan.reader.wait_for([sets, shift])
+        windows = _read_in_chunks(plan)
+    pieces: list[list[Lazy[list[_Piece]]]] = [[] for _ in plan.observed]
     for window, planes in windows:
-        found = runner.call(_predicted_piece, sets, runner.constant(window), planes, steps)
+        found = run.call(_predict_window, sets, run.constant(window), planes, shift)
         pieces[window.source].append(found)
-    filled = {
-        source: runner.call(_joined, sets, source, pieces.pop(source, []))
-        for source in dict.fromkeys(sources)
-    }
-    return runner.call(_in_order, list(filled.values()))
+    # Each field's pieces are joined and dropped on their own, so that none is held twice for long.
+    fields = [run.call(_joined, sets, source, pieces.pop(0)) for source in range(len(pieces))]
+    return run.call(_in_order, fields)
 
 
-def _predicted_piece(
+def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
+    """The observations as plain arrays, with H(x) only where it was precomputed."""
+    lazy: list[Data] = []
+
+    def set_aside(data: Data) -> Data:  # the graph holds the rest once, as a constant
+        if not is_lazy(data):
+            return data
+        lazy.append(plan.run.operand(data))
+        return len(lazy) - 1
+
+    sets = [_mapped(_unpredicted(plan, placement), set_aside) for placement in plan.placements]
+    return plan.run.call(_gathered, plan.run.constant(sets), lazy)
+
+
+def _read_in_chunks(plan: Plan) -> list[tuple[Window, Lazy[Planes]]]:
+    windows, needed = [], {p.field for p in plan.placements if p.predicted is None}
+    for tile, field in itertools.product(plan.observed_tiles, plan.observed):
+        source = plan.sources[field]
+        size = plan.members * math.prod(n for n, _ in tile.lines(source.lines))
+        groups = group_planes(
+            plan.picks[field], source.extra_shape, size * source.variable.dtype.itemsize
+        )
+        windows += [read_window(plan, field, tile, picks) for picks in groups if field in needed]
+    return windows
+
+
+def _unpredicted(plan: Plan, placement: Placement) -> Innovations:
+    field, options = plan.sources[placement.field], placement.observed.options
+    model = "independent" if placement.matrix is None else "covariance"
+    given, known = placement.predicted is not None, placement.positions
+    lines = (*(Line(size, False) for size in field.extra_shape), *field.lines)
+    return Innovations(
+        str(placement.observed.variable),
+        plan.observed.index(placement.field),
+        [known[dim] if dim in known else np.zeros(len(placement.status)) for dim in field.dims[1:]],
+        placement.status,
+        placement.rejected,
+        placement.identity,
+        placement.values,
+        placement.errors,
+        options.outlier_threshold,
+        model if options.perturbations is None else options.perturbation_covariance,
+        placement.matrix,
+        plan.members,
+        np.zeros(0),
+        np.zeros(0),
+        np.zeros(0) if placement.predicted is None else placement.predicted,
+        given=given,
+        is_derived=given or placement.observed.operator is not None,
+        has_place=not given or any(dim in known for dim in field.grid.dims),
+        has_level=not given or vertical_dim(field) in known,
+        corners=placement.corners,
+        cells=lines if options.superobs else None,
+    )
+
+
+def _mapped(rows: Innovations, change: Data) -> Innovations:
+    arrays = {name: change(getattr(rows, name)) for name in _LAZY_COLUMNS}
+    return replace(rows, positions=list(map(change, rows.positions)), **arrays)
+
+
+def _gathered(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
+    """The sets with their lazy arrays back in place, and the status that those imply."""
+    if lazy:
+        sets = [
+            _mapped(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
+        ]
+    sets = [replace(rows, status=_status(rows)) for rows in sets]
+    return [average_early(_as_given(r) if r.given else r) for r in sets]
+
+
+def _as_given(rows: Innovations) -> Innovations:
+    mean, unit, anomalies = anomalies_of(rows.anomalies)
+    status = np.where(np.isnan(mean), np.int8(Status.missing), rows.status)
+    return replace(rows, status=status, mean=mean, unit=unit, anomalies=anomalies)
+
+
+def _status(rows: Innovations) -> Array:
+    status = rows.status.copy()
+    for position in rows.positions:
+        status[np.isnan(position) & ((status == Status.used) | (status > Status.outside))] = (
+            Status.outside
+        )
+        status[(position < 0) & (status == Status.used)] = Status.masked
+    return status
+
+
+def _predict_window(
     sets: list[Innovations], window: Window, planes: Planes, steps: tuple[int, ...]
 ) -> list[_Piece]:
     pieces = []

@@ -3,16 +3,15 @@
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.covariance.hybrid import Method
+from xr_wenkf.execution.pieces import Key
 
 GROSS = 50
 _COUNTERS = "statuses", "clipped", "incomplete", "land", "influence"
 logger = logging.getLogger("xr_wenkf")
-Key = tuple[tuple[Hashable, int], ...]  # a problem's index along each independent dimension
 
 
 @dataclass

@@ -19,7 +19,7 @@ from xr_wenkf.observations.superobs import average_in_cells
 
 def screen(plan: Plan, predicted: Lazy[list[Innovations]]) -> Lazy[list[Innovations]]:
     """The innovations as the solve takes them: transformed, checked, and averaged if asked."""
-    return plan.runner.call(_screen, predicted, plan.working.transforms, plan.working.mixture)
+    return plan.run.call(_screen, predicted, plan.working.transforms, plan.working.mixture)
 
 
 def _screen(

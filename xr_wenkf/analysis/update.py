@@ -1,19 +1,28 @@
 """The update of one block of one variable: add its increments, then inflate and bound it."""
 
+import itertools
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.constrain import clip
 from xr_wenkf.analysis.estimate import Settings
 from xr_wenkf.analysis.options import Interval
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.solver import Weights
+from xr_wenkf.analysis.solver import Weights, WeightsOn
 from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.execution.pieces import Key, map_pieces
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tiles import Tile, whole_spans
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, Planes, flattened, planes_of
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.transfer import Transfer
@@ -22,7 +31,7 @@ _BATCH_VALUES = 2**21
 
 
 @dataclass(frozen=True)
-class Target:
+class _Target:
     """A variable to update, within one tile."""
 
     metadata: Metadata
@@ -37,14 +46,74 @@ class Target:
     warn: bool
 
 
+Solution = tuple[Lazy[Settings], WeightsOn]
+
+
 def update(
+    plan: Plan, weights: Mapping[Key, Solution]
+) -> tuple[dict[Hashable, xr.Variable], list[Lazy[Report]]]:
+    """The new values of every target in the working ensemble, and counts of what happened."""
+    if plan.run.lazy and is_large(plan.working.ensemble):
+        plan.working.read_again(partial(_weights_needed, plan, weights))
+    progress.stage("updating", sum(field.variable.size for field in plan.targets))
+    updated, counts = {}, []
+    for target in plan.targets:
+        field = replace(target, ensemble=plan.working.ensemble)
+        updated[field.name], own = _update_field(field, plan, weights)
+        counts += own
+    return updated, counts
+
+
+def _weights_needed(
+    plan: Plan, weights: Mapping[Key, Solution], field: Field, levels: Array
+) -> list[Lazy[object]]:
+    """The tasks that must be done before these levels of a field are read again."""
+    gridded = [target for target in plan.targets if any(target.axes)]
+    own = [target for target in gridded if target.name == field.name] or gridded[:1]
+    every = itertools.product(weights.values(), plan.tiles, own)
+    tasks = [part[1](target, tile, levels) for part, tile, target in every]
+    return [task for task in tasks if task is not None] or [part[0] for part in weights.values()]
+
+
+def _update_field(
+    field: Field, plan: Plan, weights: Mapping[Key, Solution]
+) -> tuple[xr.Variable, list[Lazy[Report]]]:
+    options, poles = plan.options, field.poles()
+    spans = plan.spans if any(field.axes) else whole_spans(field.lines)
+    is_physical = plan.working.ensemble is plan.working.forecast  # else `constrain` clips
+
+    @cache
+    def describe(tile: Tile) -> Lazy[_Target]:
+        target = _Target(
+            metadata=field.metadata(),
+            extra_sizes=dict(zip(field.extra, field.extra_shape, strict=True)),
+            lines=tile.lines(field.lines),
+            transfer=tile.transfer(plan.transfer(field)),
+            core=tile.core(field.lines),
+            poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
+            observed=any(field.name == p.observed.variable for p in plan.placements),
+            is_parameter=not any(field.axes),
+            bounds=options.bounds.get(field.name) if is_physical else None,
+            warn=options.warn,
+        )
+        return plan.run.constant(target)
+
+    def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Lazy[object], ...]:
+        found = weights[key][1](field, tile, levels) if any(field.axes) else None
+        return found, weights[key][0], describe(tile)
+
+    apart = options.independent_dims
+    return map_pieces(plan.run, _update_chunk, field, spans, apart, weights, arguments)
+
+
+def _update_chunk(
     block: Array,
     active: Array | None,
     levels: Array,
     numbers: Array,
     weights: Weights | None,
     settings: Settings,
-    target: Target,
+    target: _Target,
 ) -> tuple[Array, Report]:
     """The analysis of the core of a canonical block (member, *extra, *grid).
 
@@ -98,7 +167,7 @@ def _changes(
     levels: Array,
     weights: Weights | None,
     settings: Settings,
-    target: Target,
+    target: _Target,
 ) -> Array:
     """Analysis less forecast, in the units of the variable."""
     anomalies, inflation, coverage = planes.anomalies, settings.inflation, None

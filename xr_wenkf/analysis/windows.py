@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
-from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.arrays import Array, Indices, Line, Lines
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT, Stencil
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.innovations import Innovations
@@ -84,6 +88,22 @@ class Window:
 
     def _holds(self, positions: list[Array]) -> bool:
         return all((at == picks[0]).all() for at, picks in zip(positions, self.picks, strict=False))
+
+
+def read_window(
+    plan: Plan, field: Field, tile: Tile, picks: list[Indices], for_sample: bool = False
+) -> tuple[Window, Lazy[Planes]]:
+    """Read some planes of an observed field; or, `for_sample`, of any on the analysis grid."""
+    number, field = (-1, field) if for_sample else (plan.observed.index(field), plan.sources[field])
+    identity = Transfer([None] * len(field.lines))
+    transfer = identity if for_sample else tile.transfer(plan.transfer(field))
+    levels = levels_from_surface(field)[np.ix_(*picks)].reshape(-1)
+    window = Window(number, field.metadata(), picks, tile, field.lines, levels, transfer)
+    if plan.reference not in plan.sources:  # the analysis grid is that of the observations
+        window = replace(window, grid=plan.grid.lines, transfer=identity, resampling=transfer)
+    run, read = plan.run, Window.read_if_sound if for_sample else Window.read
+    arrays = map(run.operand, plan.reader.read(field, picks, tile))
+    return window, run.call(read, run.constant(window), *arrays)
 
 
 def _among(picks: Array, position: Array) -> Stencil:

@@ -9,6 +9,7 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.analysis.algorithm import Outcome
 from xr_wenkf.analysis.options import Options, checked_options
+from xr_wenkf.analysis.planning.build import make_plan, measure_plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import as_ensemble, prepare, run
 from xr_wenkf.cli.review import Review, tables_of
@@ -17,7 +18,7 @@ from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
-from xr_wenkf.execution.memory import peak_bytes
+from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
@@ -218,7 +219,7 @@ def _print_plan(
     ensemble: Ensemble, placements: list[Placement], options: Options, cached: int
 ) -> None:
     table = table_of(placements, members=False)
-    peak = cached + peak_bytes(ensemble, placements, options)
+    peak = cached + estimate_peak_bytes(measure_plan(make_plan(ensemble, placements, options)))
     print(ensemble.layout)
     print(*understood(placements, table.compute()), sep="\n")
     state = sum(ensemble.dataset[name].nbytes for name in options.variables)

@@ -9,9 +9,9 @@ import xarray as xr
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.analysis.report import Key
 from xr_wenkf.calls import as_ensemble, finished, persisted, prepare, run
 from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
 from xr_wenkf.metadata.labels import read_labels, with_labels

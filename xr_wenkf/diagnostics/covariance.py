@@ -10,10 +10,11 @@ import xarray as xr
 
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.solver import LocalScheme
-from xr_wenkf.analysis.planning.choice import recipe_for
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.planning.choice import choose_method
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.windows import Window, on_anomalies
+from xr_wenkf.analysis.predict import gather_observations
+from xr_wenkf.analysis.windows import Window, on_anomalies, read_window
 from xr_wenkf.covariance.auto import choose, lag_statistics
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.hybrid import Method, named_method
@@ -98,29 +99,30 @@ def _request(
     positions = dict.fromkeys(source.dims[1:], nowhere)
     columns = nowhere.astype(np.int8), nowhere.astype(np.uint64), nowhere, nowhere
     placement = Placement(observed, source, positions, *columns, None, None)
-    problem = Problem(Plan([placement], [target]), [placement])
-    run, recipe = problem.runner, recipe_for(method, [problem], problem.plan)
-    if recipe.variational and method != Sample():
-        problem.plan.relate()
+    plan = Plan.of([placement], [target])
+    plan = choose_method(replace(plan, options=Options(method), groups={(): [placement]}))
     request = _Request(
         method if isinstance(method, Covariance) else None,
-        problem.plan.regular,
+        plan.raster or plan.grid,
         correlation,
         source.metadata(),
         target.metadata(),
         (source.lines, target.lines),
-        (problem.plan.transfer(source), problem.plan.transfer(target)),
-        recipe.variational,
-        local_weight=recipe.local_weight if recipe.variational else 1.0,
-        keep_agreed=method is None or recipe.local is not None,
+        (plan.transfer(source), plan.transfer(target)),
+        plan.uses_covariance,
+        local_weight=plan.local_weight if plan.uses_covariance else 1.0,
+        keep_agreed=method is None or plan.local is not None,
     )
-    if recipe.local is None:
-        return run.constant(request)
-    scheme, local = LocalScheme(problem, recipe.local, recipe.shifts), run.constant(recipe.local)
-    if recipe.local.radius is None:
-        local = scheme.estimate(problem.rows)
+    if plan.local is None:
+        return plan.run.constant(request)
+    solver, local = (
+        LocalScheme(plan, plan.local, plan.estimates_shift),
+        plan.run.constant(plan.local),
+    )
+    if plan.local.radius is None:
+        local = solver.estimate(gather_observations(plan))
     request = replace(request, pair=LocalPair.of(source, target))
-    return run.call(_with_local, run.constant(request), local, scheme.coast)
+    return plan.run.call(_with_local, plan.run.constant(request), local, solver.coast)
 
 
 def _with_local(request: _Request, local: Local, coast: Coast | None) -> _Request:
@@ -160,11 +162,11 @@ def _map(
     point = xr.DataArray(0.0, dict(at), name=source.name)
     placement = place(ObservedVariable(Observations(point), point, 1.0, source.name), source)
     _require_used(placement.status[0], at)
-    problem = Problem(Plan([placement], [target]), [placement])
-    window, planes = problem.read(source, problem.plan.tiles[0], problem.picks[source])
+    plan = Plan.of([placement], [target])
+    window, planes = read_window(plan, source, plan.tiles[0], plan.picks[source])
     block = target.canonical(), runner.operand(target.active())
     known = runner.constant((at, window))
-    task = runner.call(_against_point, problem.rows, planes, request, known, *block)
+    task = runner.call(_against_point, gather_observations(plan), planes, request, known, *block)
     like = _first(target)
     return xr.DataArray(_rows(task, 1, target, runner)[0], like.coords, like.dims)
 

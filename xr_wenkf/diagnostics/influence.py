@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.algorithm import planned, settled
+from xr_wenkf.analysis.algorithm import settled
 from xr_wenkf.analysis.options import checked_options
-from xr_wenkf.analysis.planning.choice import scheme_for
+from xr_wenkf.analysis.planning.build import make_plan
+from xr_wenkf.analysis.solve import choose_solver
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
@@ -23,9 +24,9 @@ def influence(
     ensemble, placements = prepare(data, observations, error_std)
     if not placements:
         raise ValueError("No observations were given.")
-    known = planned(ensemble, placements, checked_options(ensemble.layout, method=method))
-    (problem,), options, run = known.problems, known.options, known.plan.runner
-    scheme = scheme_for(problem, options, known.recipe)
+    plan = make_plan(ensemble, placements, checked_options(ensemble.layout, method=method))
+    (problem,), options, run = plan.parts, plan.options, plan.run
+    scheme = choose_solver(problem)
     found = scheme.influence(*settled(scheme, problem, options))
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))
     traces = run.call(_traces, found, names)

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.planning.parts import Problem
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import mark_unusable
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
@@ -44,9 +44,9 @@ def predictions(placements: list[Placement], members: bool) -> Lazy[Columns]:
         replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
     ]
     placements = list(map(_row_by_row, placements))
-    plan = Plan(placements)
-    departures = plan.runner.call(mark_unusable, Problem(plan, placements).predict())
-    return plan.runner.call(_tabulated, departures, members)
+    plan = Plan.of(placements)
+    departures = plan.run.call(mark_unusable, predict(plan))
+    return plan.run.call(_tabulated, departures, members)
 
 
 def _row_by_row(placement: Placement) -> Placement:

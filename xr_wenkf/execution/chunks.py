@@ -1,11 +1,13 @@
 """The shape of a chunk: all members of a few whole planes, in a few tens of megabytes."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.kernels.arrays import Array
 
 CHUNK_BYTES = 2**25
 
@@ -46,3 +48,13 @@ def assembled(pieces: list[Data], counts: Sequence[int]) -> Data:
                 np.concatenate(pieces[i : i + count], axis) for i in range(0, len(pieces), count)
             ]
     return pieces[0]
+
+
+def group_planes(picks: list[Array], shape: Sequence[int], plane_bytes: int) -> list[list[Array]]:
+    """Split the entries picked along each extra dimension into groups that each fit a chunk."""
+    room = CHUNK_BYTES // plane_bytes
+    along: list[list[Array]] = []
+    for entries, own in zip(shape[::-1], picks[::-1], strict=True):
+        room //= (size := min(max(room, 1), entries))
+        along.insert(0, np.split(own, np.flatnonzero(np.diff(own // size)) + 1))
+    return list(map(list, itertools.product(*along)))

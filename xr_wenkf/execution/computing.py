@@ -8,9 +8,9 @@ from typing import Any
 from xr_wenkf import progress
 from xr_wenkf.execution.cluster import client_in_use
 
-_SOLVING = "solve", "update", "write_chunk", "park"
+_SOLVING = "solve", "update_chunk", "write_chunk", "park"
 _STAGES = {  # the names of the tasks that are counted, and of those that a stage lasts for
-    "predicting": (("predicted_piece", "screen"), ("screen",)),  # O-A predicts until the end
+    "predicting": (("predict_window", "screen"), ("screen",)),  # O-A predicts until the end
     "choosing the method": (("estimate", "settle"), ("settle",)),
     "solving and writing": (_SOLVING, _SOLVING),
     "compressing": (("write_parked",), ("write_parked",)),

@@ -1,44 +1,43 @@
-"""A rough estimate of the memory that an analysis needs."""
+"""A rough estimate of the memory that an analysis needs, from sizes alone."""
 
-import math
+from typing import NamedTuple
 
-from dask.system import CPU_COUNT
-
-from xr_wenkf.analysis.algorithm import planned
-from xr_wenkf.analysis.local.locator import Locator
-from xr_wenkf.analysis.options import Options
-from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.chunks import CHUNK_BYTES
-from xr_wenkf.execution.reading import is_large
-from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.observations.placement import Placement
 
 _LIBRARIES = 3e8
-_BYTES_FOR_A_ROW = 400  # its position, value and status, in the analysis and in its diagnostics
+_BYTES_FOR_AN_OBSERVATION = 400  # its position, value and status, in analysis and diagnostics
 _POINTS_TO_A_NODE = 25  # of one variable, on all levels; the radii are not known before the data
 
 
-def peak_bytes(ensemble: Ensemble, placements: list[Placement], options: Options) -> float:
-    """In one process: the observations, the solves that are held, and a chunk on each thread."""
-    known = planned(ensemble, placements, options)
-    plan, recipe, threads = known.plan, known.recipe, CPU_COUNT
-    points = math.prod(line.size for line in plan.tiles[0].lines(plan.grid.lines))
-    size = max(plan.reference.variable.dtype.itemsize, 4)
-    plane, rows = points * size, sum(len(p.status) for p in plan.placements)
-    shifts = options.method.shifts if isinstance(options.method, Spectral) else 4
-    state = sum(target.variable.nbytes for target in plan.targets)
-    chunk = max(CHUNK_BYTES, plane * plan.members)
-    total = _LIBRARIES + _BYTES_FOR_A_ROW * rows + (0 if is_large(ensemble) else state)
-    total += min(threads * chunk, state) * (4 + shifts * recipe.variational)
-    if recipe.variational:
-        planes = max(problem.planes for problem in known.problems)
-        solve = plane * planes * (plan.members * (5 + 2 * shifts) + 2 * planes * shifts)
-        vectors = rows * (40 * plan.members + 1000) / len(plan.tiles)
-        total += (solve + vectors) * min(len(plan.tiles), threads)
-    if recipe.local:
-        expanded = size * plan.members * (5 if recipe.shifts or recipe.local.shift else 1)
-        slabs = Locator.of(known.problems[0]).slabs
-        levels = slabs.edges[:2][-1] + 1
-        nodes = points * min(len(plan.tiles), threads) * levels / _POINTS_TO_A_NODE
-        total += expanded * (rows + max(rows, nodes * plan.members))
+class Sizes(NamedTuple):
+    """The dimensions of an analysis."""
+
+    members: int
+    observations: int
+    itemsize: int
+    tiles: int
+    points: int  # in one plane of one tile
+    state_bytes: int
+    is_kept: bool  # whether the state stays in memory between the prediction and the update
+    planes: int  # that a solve with a covariance holds; zero without one
+    bases: int  # in which that covariance holds them
+    slab_levels: int  # for which the LETKF holds weights; zero without one
+    columns: int  # of those weights: the members and their shifted copies
+
+
+def estimate_peak_bytes(sizes: Sizes) -> float:
+    """The peak in one process: the observations, the solves in hand, and a chunk on each thread."""
+    from dask.system import CPU_COUNT
+
+    members, count, planes = sizes.members, sizes.observations, sizes.planes
+    plane, tiles_at_once = sizes.points * sizes.itemsize, min(sizes.tiles, CPU_COUNT)
+    total = _LIBRARIES + _BYTES_FOR_AN_OBSERVATION * count + sizes.is_kept * sizes.state_bytes
+    chunks = min(CPU_COUNT * max(CHUNK_BYTES, plane * members), sizes.state_bytes)
+    total += chunks * (4 + sizes.bases * bool(planes))
+    if planes:
+        solve = plane * planes * (members * (5 + 2 * sizes.bases) + 2 * planes * sizes.bases)
+        total += (solve + count * (40 * members + 1000) / sizes.tiles) * tiles_at_once
+    if sizes.slab_levels:
+        nodes = sizes.points * tiles_at_once * sizes.slab_levels / _POINTS_TO_A_NODE
+        total += sizes.itemsize * sizes.columns * (count + max(count, nodes * members))
     return total

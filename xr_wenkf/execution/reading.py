@@ -8,20 +8,68 @@ all, with every chunk that needs it. So all tasks of the second pass follow from
 """
 
 import itertools
+import uuid
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xr_wenkf.containers import replaced
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.grids.levels import levels_along, vertical_dim
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
+from xr_wenkf.grids.levels import levels_along, levels_from_surface, vertical_dim
+from xr_wenkf.kernels.arrays import Array, Indices
 
 KEPT_BYTES = 2**28  # a state of up to this is read once, and kept
 
 Gate = Callable[[Field, Array], list[Any]]  # the tasks that planes on some levels wait for
+
+
+class Reader:
+    """The first reading of the fields, which the prediction and the estimates share."""
+
+    def __init__(self) -> None:
+        self._data: dict[object, tuple[Field, Data]] = {}
+        self._levels_read: dict[Hashable, Array] = {}
+        self._gate: tuple[Gate, str] | None = None
+
+    def canonical(self, field: Field) -> Data:
+        """All the data of a field, in canonical order."""
+        if (key := (id(field.variable), field.axes)) not in self._data:
+            data = behind(field, *self._gate) if self._gate else field.variable.data
+            self._data[key] = field, field.canonical(xr.Variable(field.variable.dims, data))
+        return self._data[key][1]
+
+    def read(self, field: Field, picks: list[Indices], tile: Tile) -> tuple[Data, Data | None]:
+        """The data and the mask of some planes of a field, within a tile and its halo."""
+        self._levels_read[field.name] = levels_from_surface(field)[np.ix_(*picks)]
+        return crop(field, dict(zip(field.extra, picks, strict=True)), tile, self.canonical(field))
+
+    def wait_for(self, tasks: list[Lazy[object]]) -> None:
+        """From now on, read no chunk before `tasks` are done, unless it has been asked for."""
+        early = dict(self._levels_read)
+
+        def gate(field: Field, levels: Array) -> list[Lazy[object]]:
+            return [] if np.isin(levels, early.get(field.name, ())).any() else tasks
+
+        self._data, self._gate = {}, (gate, uuid.uuid4().hex)
+
+
+def crop(
+    field: Field, picks: Mapping[Hashable, Indices], tile: Tile, canonical: Data
+) -> tuple[Data, Data | None]:
+    """Cut a field's `canonical` data and its mask to some planes, within a tile and its halo."""
+    indices, arrays = [picks.get(dim) for dim in field.extra], [canonical, field.active()]
+    for span, axis in zip(tile.spans, field.axes, strict=True):
+        indices.append(None if span.is_whole or not axis else span.window(axis.size))
+    for number, index in enumerate(indices, 1):
+        for which, data in enumerate(arrays):
+            if index is not None and data is not None and data.shape[number] > 1:
+                arrays[which] = taken(data, index, number)
+    return arrays[0], arrays[1]
 
 
 def is_large(ensemble: Ensemble) -> bool:

@@ -124,6 +124,11 @@ def can_be_tiled(own: Lines, transfer: Transfer, lines: Lines) -> bool:
     return True
 
 
+def whole_spans(lines: Lines) -> list[list[Span]]:
+    """The spans of a grid that is not cut."""
+    return [[Span(line, 0, line.size, 0)] for line in lines]
+
+
 def cut(
     lines: Lines, values_at_a_point: int, reach: Reach, poles: bool = False
 ) -> list[list[Span]]:
@@ -131,7 +136,7 @@ def cut(
 
     A pole row stays whole, and so does a ring whose halo could not stay aligned across the seam.
     """
-    whole = [[Span(line, 0, line.size, 0)] for line in lines]
+    whole = whole_spans(lines)
     if math.isinf(reach.distance) or mesh_of(lines):
         return whole
     halo = _rounded_up(max(reach.distance, LEAST_HALO), reach.alignment)

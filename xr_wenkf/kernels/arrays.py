@@ -1,12 +1,19 @@
 """The array types that the kernels share."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array: TypeAlias = NDArray[Any]
+Indices: TypeAlias = Array  # integers along one axis
+Mask: TypeAlias = Array  # booleans
+Points: TypeAlias = Array  # (point, Cartesian component)
+PerObservation: TypeAlias = Array  # (observation,)
+ObservationVectors: TypeAlias = Array  # (member or right-hand side, observation)
+Block: TypeAlias = Array  # (member, *extra, *grid): part of a variable, in canonical order
+PlaneStack: TypeAlias = Array  # (member or right-hand side, plane, *grid)
 
 
 class Line(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.distances import GridPoints, Metric, wet_links
 from xr_wenkf.grids.fields import Data, Field, taken
@@ -46,18 +46,18 @@ class Coast:
         return cls(points[kept], links[kept][:, kept], shore[kept]) if shore[kept].any() else None
 
 
-def wet_cells(problem: Problem) -> Lazy[Array | None]:
+def wet_cells(plan: Plan) -> Lazy[Array | None]:
     """Where any field on the analysis grid has a value, at the top or the bottom of its levels."""
-    plan, run = problem.plan, problem.runner
+    run = plan.run
     lines = plan.grid.lines
     gridded = [field for field in plan.targets if any(field.axes)]
     if not mesh_of(lines) and (len(lines) != 2 or not all(map(plan.shares_cells, gridded))):
         return None
-    fields = [field for field in problem.state if field.axes == plan.reference.axes]
+    fields = [field for field in plan.state if field.axes == plan.reference.axes]
     blocks = [
         [
-            run.operand(_ends(data, field, dict(problem.key)))
-            for data in (plan.canonical(field), field.active())
+            run.operand(_ends(data, field, dict(plan.key)))
+            for data in (plan.reader.canonical(field), field.active())
         ]
         for field in fields or [plan.reference]
     ]

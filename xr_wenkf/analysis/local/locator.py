@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.analysis.local.coast import Coast, Waters
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points, is_placed
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
+from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import mesh_of
@@ -64,21 +64,18 @@ class Locator:
     slabs: Slabs
 
     @classmethod
-    def of(cls, problem: Problem) -> "Locator":
+    def of(cls, plan: Plan) -> "Locator":
         """From the plan of a problem."""
-        plan = problem.plan
-        reference, sources = plan.reference, [plan.sources[field] for field in problem.fields]
+        reference, sources = plan.reference, [plan.sources[field] for field in plan.observed]
         targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
         grids = [grid_points(field, reference) for field in targets.values()]
-        tops = [levels_from_surface(field).max() for field in (*problem.state, *sources)]
-        top = 0 if problem.is_one_level else math.floor(max(tops))
         return cls(
             plan.grid,
             Metric.of(reference.grid),
             [grid for grid in grids if grid.indices is None],
             [grid_points(field, reference) for field in sources],
-            [_levels(field, plan.ensemble) for field in sources],
-            Slabs.of(top, plan.members * math.prod(line.size for line in plan.grid.lines)),
+            [_levels(field, plan.working.ensemble) for field in sources],
+            plan.slabs,
         )
 
     @property

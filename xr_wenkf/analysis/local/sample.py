@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.planning.parts import Problem
-from xr_wenkf.analysis.windows import Window
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.windows import Window, read_window
 from xr_wenkf.covariance.local import LONGEST_SHIFT
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
@@ -22,43 +22,41 @@ _SHORT_LAGS = 6  # grid steps, which are mostly enough
 Sample = list[tuple[Window, Planes]]
 
 
-def sampled(problem: Problem, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
+def sampled(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
     """Planes of the observed variables and of others on their cells, in the best observed tile.
 
     All variables count, whichever are updated, so that an analysis of some is part of that of all.
     With `brief`, each gives only two levels.
     """
-    plan, run = problem.plan, problem.runner
-    observed = [plan.sources[field] for field in problem.fields]
-    observed = [field for field in observed if level_of_slice(field, plan.ensemble) is None]
+    run = plan.run
+    observed = [plan.sources[field] for field in plan.observed]
+    observed = [field for field in observed if level_of_slice(field, plan.working.ensemble) is None]
     names = {field.name for field in observed}
-    others = [field for field in problem.state if field.name not in names]
+    others = [field for field in plan.state if field.name not in names]
     others.sort(key=lambda field: vertical_dim(field) is None)
     fields = [field for field in (*observed, *others) if plan.shares_cells(field)]
     fields, tile = (
         fields[:_MOST_VARIABLES] or [plan.reference],
-        max(plan.tiles, key=problem.seen_by),
+        max(plan.tiles, key=plan.count_in),
     )
     plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.grid.lines))
     count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
     pairs = (
-        plan.read(field, -1, tile, _picks(problem, field, 0 if brief else count), checked=False)
+        read_window(plan, field, tile, _picks(plan, field, 0 if brief else count), for_sample=True)
         for field in fields
     )
     return [(run.constant(window), planes) for window, planes in pairs]
 
 
-def _picks(problem: Problem, field: Field, count: int) -> list[Array]:
+def _picks(plan: Plan, field: Field, count: int) -> list[Array]:
     """Levels that lie closer near the surface, at an entry of other dimensions that is observed."""
     entries = {
         dim: picks[len(picks) // 2]
-        for source in problem.fields
-        for dim, picks in zip(
-            problem.plan.sources[source].extra, problem.picks[source], strict=True
-        )
-    } | dict(problem.key)
+        for source in plan.observed
+        for dim, picks in zip(plan.sources[source].extra, plan.picks[source], strict=True)
+    } | dict(plan.key)
     picks = {dim: np.array([entries.get(dim, 0)]) for dim in field.extra}
-    if (dim := vertical_dim(field)) is not None and not problem.is_one_level:
+    if (dim := vertical_dim(field)) is not None and not plan.is_one_level:
         upward = np.argsort(levels_along(field.ensemble, dim))
         steps = np.linspace(0, 1, count) ** 1.3 * (len(upward) - 1)
         picks[dim] = np.unique(upward[steps.round().astype(int) if count else _brief_levels(field)])

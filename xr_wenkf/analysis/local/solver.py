@@ -18,10 +18,10 @@ from xr_wenkf.analysis.local.radii import estimate
 from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
 from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.solver import Weights, WeightsOn
 from xr_wenkf.covariance.local import Local
-from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
@@ -38,9 +38,9 @@ _MOST_TASKS = 256
 class LocalScheme:
     """The analysis of `method`. What that leaves open is estimated, and with `shifts` a shift."""
 
-    def __init__(self, problem: Problem, method: Local, shifts: bool = False) -> None:
-        self._problem, self._run, self._shifts = problem, problem.runner, shifts
-        locator = Locator.of(problem)
+    def __init__(self, plan: Plan, method: Local, shifts: bool = False) -> None:
+        self._plan, self._run, self._shifts = plan, plan.run, shifts
+        locator = Locator.of(plan)
         if method.radius is not None:
             locator.lengths(method)  # a radius that does not fit is refused before any work
         method._steps(locator.grid)
@@ -52,41 +52,36 @@ class LocalScheme:
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
         """The land that distances go round."""
-        return self._run.call(Coast.of, wet_cells(self._problem), self._run.constant(self._grid))
+        return self._run.call(Coast.of, wet_cells(self._plan), self._run.constant(self._grid))
 
     @cached_property
     def _sample(self) -> Lazy[Sample]:
-        return sampled(self._problem)
+        return sampled(self._plan)
 
     @cached_property
     def _scales(self) -> Lazy[Scales]:
-        return self._run.call(Scales.of, self._sample, self._problem.plan.effective_members)
+        return self._run.call(Scales.of, self._sample, self._plan.effective_members)
 
     @cached_property
     def _shifted(self) -> Lazy[Local]:
         if not self._shifts:
             return self._method
-        run, plan = self._run, self._problem.plan
+        run, plan = self._run, self._plan
         if len(self._slabs.layers) == 1:
             scales = self._scales
         else:  # the whole sample would keep most chunks waiting
-            scales = run.call(Scales.of, sampled(self._problem, brief=True), plan.effective_members)
+            scales = run.call(Scales.of, sampled(self._plan, brief=True), plan.effective_members)
         return run.call(_with_shift, self._method, scales, run.constant(plan.grid))
 
     def steps(self) -> Lazy[tuple[int, ...]]:
         """The shift along each axis."""
-        return self._run.call(
-            Local._steps, self._shifted, self._run.constant(self._problem.plan.grid)
-        )
+        return self._run.call(Local._steps, self._shifted, self._run.constant(self._plan.grid))
 
     def predict(self) -> Lazy[list[Innovations]]:
-        problem, steps = self._problem, self.steps()
-        if self._run.lazy and not problem.key and is_large(problem.plan.ensemble):
-            problem.plan.hold_back([problem.rows, steps])
-        return problem.predict(steps)
+        return predict(self._plan, self.steps())
 
     def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Local]:
-        run, mixture = self._run, self._problem.plan.mixture
+        run, mixture = self._run, self._plan.working.mixture
         known = self._locator, self._shifted, mixture
         probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
         return run.call(
@@ -94,9 +89,9 @@ class LocalScheme:
         )
 
     def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
-        run, plan = self._run, self._problem.plan
+        run, plan = self._run, self._plan
         system = self._system_of(innovations, settings)
-        rows = sum(len(p.status) for p in self._problem.placements)
+        rows = sum(len(p.status) for p in self._plan.placements)
         work = plan.members * rows / (len(plan.tiles) * len(self._slabs.layers))
         parts = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
         grids = {field.axes: field for field in plan.targets if any(field.axes)}
@@ -147,7 +142,7 @@ class LocalScheme:
     def _part(self, field: Field, tile: Tile) -> Lazy[Part]:
         spans = zip(tile.spans, field.lines, strict=True)
         windows = [span.window(line.size) for span, line in spans]
-        grid = grid_points(field, self._problem.plan.reference)
+        grid = grid_points(field, self._plan.reference)
         return self._run.constant(Part(grid, windows, tile.core(field.lines)))
 
     def influence(

@@ -16,7 +16,8 @@ def on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | 
     lattice, field = placements[0].lattice, placements[0].field
     if lattice is None or field.grid.surface or len(lattice) != len(field.axes):
         return None
-    if all(map(_is_all_of, field.grid.axes, lattice)):
+    averaged = any(placement.observed.options.superobs for placement in placements)
+    if averaged or all(map(_is_all_of, field.grid.axes, lattice)):
         return None
     nodes = [np.unique(index) for index in lattice]
     for other in placements[1:]:

@@ -1,217 +1,202 @@
-"""The analysis grid, the way to it from every other, and its tiles."""
+"""The Plan of an analysis, which every step reads."""
 
+import dataclasses
 import math
-import uuid
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.planning.own_grid import on_own_grid
-from xr_wenkf.analysis.windows import Window
-from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
-from xr_wenkf.execution.reading import Gate, behind
+from xr_wenkf.covariance.local import Local
+from xr_wenkf.execution.pieces import Key
+from xr_wenkf.execution.reading import Reader
+from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.execution.tiles import Reach, Tile, can_be_tiled, cut, tiles_of
-from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
+from xr_wenkf.execution.tiles import Span, Tile, can_be_tiled, tiles_of, whole_spans
+from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.grids.planes import Planes
-from xr_wenkf.grids.regridding import onto_raster, raster_of, transfer_between
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
+from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.status import Status
 
 
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """All that the labels settle. No values are read.
+    """What the labels settle: the analysis grid, its tiles, the solver, and the planes to read.
 
-    The analysis grid is the largest observed one. With `own_grid` it is the grid of the
-    observations where they have one that spans the model's, as in the paper. Until `relate`,
-    nothing is interpolated from one grid to another.
+    With `independent_dims`, each entry along them is solved on its own. `parts` then holds one
+    Plan for each entry, with that entry's `key` and only its observations.
     """
 
-    working: WorkingEnsemble
     options: Options
+    working: WorkingEnsemble
+    placements: Sequence[Placement]
+    reference: Field  # the observed field whose grid is the analysis grid
+    sources: dict[Field, Field]  # each observed field, with the axes of the analysis grid
+    targets: list[Field]  # the fields to update, with the same axes
+    spans: list[list[Span]]  # where the tiles lie along each axis
+    reader: Reader
+    groups: dict[Key, list[Placement]] = dataclasses.field(default_factory=dict)  # of the parts
+    key: Key = ()
+    local: Local | None = None  # the LETKF, if one runs. Its radii may still be open
+    estimates_shift: bool = False  # whether the LETKF's shift is left to the data too
+    uses_covariance: bool = False  # whether a solve with B gives the mean, or everything
+    local_weight: float = 0.0  # the LETKF's share of the mean, where both run
+    raster: Grid | None = None  # the regular grid on which B is defined for a mesh
+    transfers: dict[object, Transfer] = dataclasses.field(default_factory=dict)  # by a field's axes
 
-    def __init__(
-        self,
-        placements: list[Placement],
+    @classmethod
+    def of(
+        cls,
+        placements: Sequence[Placement],
         targets: Sequence[Field] = (),
-        *,
-        own_grid: bool = False,
-        mixture: Lazy[Mixture] | None = None,
-    ) -> None:
-        fields = [placement.field for placement in placements]
-        arrays = [field.variable.data for field in (*fields, *targets)]
-        self.runner = Runner(any(map(is_lazy, [*arrays, *(p.predicted for p in placements)])))
-        self.ensemble = (targets or fields)[0].ensemble
-        self.reference, self.related = max(fields, key=_rank), False
-        own_grid = own_grid and not any(p.observed.options.superobs for p in placements)
-        if own_grid and (resampled := on_own_grid(placements)):
-            self.reference, placements = resampled
-        self.resampled = self.reference not in fields
-        self.placements = placements
-        self.mixture = mixture
-        self.grid = Grid(self.reference.grid.axes)
-        if strays := [f.name for f in (*fields, *targets) if not self.is_of_its_kind(f)]:
+        working: WorkingEnsemble | None = None,
+        reference: Field | None = None,
+    ) -> "Plan":
+        """A Plan with one tile and no solver yet. The largest observed grid is the default grid."""
+        observed = [placement.field for placement in placements]
+        reference = reference or max(observed, key=_rank)
+        if strays := [f.name for f in (*observed, *targets) if not _are_comparable(f, reference)]:
             raise ValueError(
-                f"Of {strays[0]!r} and {self.reference.name!r}, one is on a mesh and the other on "
+                f"Of {strays[0]!r} and {reference.name!r}, one is on a mesh and the other on "
                 "a grid of another kind. Leave one out with variables=."
             )
-        self.sources = {field: self.on_grid(field) for field in fields}
-        self.targets = [self.on_grid(field) for field in targets]
-        for field, source in self.sources.items():
-            if len(source.extra) > len(field.extra):
-                raise ValueError(
-                    f"{field.name!r} and {self.reference.name!r} lie along different axes, and "
-                    "cannot be observed together. Assimilate one after the other."
-                )
-        self._data: dict[object, Data] = {}
-        self._levels_read: dict[Hashable, Array] = {}
-        self._gate: tuple[Gate, str] | None = None
-        self._transfers: dict[object, Transfer] = {}
-        self.spans = cut(self.grid.lines, 1, Reach(math.inf))
-        self.tiles = tiles_of(self.spans)
+        sources = {field: _with_axes_of(reference, field) for field in observed}
+        if crossed := [f.name for f, source in sources.items() if len(source.extra) > len(f.extra)]:
+            raise ValueError(
+                f"{crossed[0]!r} and {reference.name!r} lie along different axes, and "
+                "cannot be observed together. Assimilate one after the other."
+            )
+        options = Options(variables=tuple(field.name for field in targets))
+        working = working or WorkingEnsemble((targets or observed)[0].ensemble, placements, options)
+        updated = [_with_axes_of(reference, field) for field in targets]
+        spans = whole_spans(reference.grid.lines)
+        return cls(options, working, placements, reference, sources, updated, spans, Reader())
+
+    @cached_property
+    def parts(self) -> list["Plan"]:
+        """The problems to solve: one, unless there are `independent_dims`."""
+        return [replace(self, placements=own, key=key) for key, own in self.groups.items()]
 
     @property
-    def fields(self) -> list[Field]:
-        """The fields that are updated, and those that are observed."""
-        return [*self.targets, *self.sources.values()]
+    def run(self) -> Runner:
+        """Runs each step at once, or adds it to a dask graph if any input is lazy."""
+        return self.working.run
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The axes of the analysis grid. It has none where only parameters are updated."""
+        return Grid(self.reference.grid.axes)
+
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        """The tiles of the analysis grid: one, unless a plane is too large for one task."""
+        return tiles_of(self.spans)
+
+    @cached_property
+    def slabs(self) -> Slabs:
+        """The groups of levels for which the LETKF holds its weights together."""
+        fields = *self.state, *(self.sources[field] for field in self.observed)
+        top = 0 if self.is_one_level else max(levels_from_surface(f).max() for f in fields)
+        return Slabs.of(math.floor(top), self.members * math.prod(n for n, _ in self.grid.lines))
 
     @property
     def members(self) -> int:
-        """The size of the ensemble."""
+        """The size of the working ensemble, which counts the states of an archive."""
         return self.reference.variable.sizes[self.reference.ensemble.member]
 
     @property
     def effective_members(self) -> Lazy[float]:
-        """Fewer than `members`, where those of an archive weigh differently."""
-        return self.members if self.mixture is None else self.mixture.effective_members
-
-    def is_of_its_kind(self, field: Field) -> bool:
-        """Whether a field is on a mesh like that of the analysis grid, or neither is on one."""
-        meshes = field.grid.mesh, self.reference.grid.mesh
-        return not field.grid.axes or len({mesh and mesh.spherical for mesh in meshes}) == 1
+        """How many equally weighted members would have the same sampling error."""
+        mixture = self.working.mixture
+        return self.members if mixture is None else mixture.effective_members
 
     @cached_property
-    def _raster(self) -> Field | None:
-        return raster_of(self.reference) if self.reference.grid.mesh else None
+    def observed(self) -> list[Field]:
+        """The observed fields. `Innovations.source` is an index into this list."""
+        return list(dict.fromkeys(placement.field for placement in self.placements))
+
+    @cached_property
+    def state(self) -> list[Field]:
+        """Every gridded field in this part of the analysis, whether it is updated or not."""
+        ensemble, apart = self.working.ensemble, set(self.options.independent_dims)
+        every = (Field.of(ensemble, n) for grid in ensemble.layout.grids for n in grid.variables)
+        alike = (field for field in every if _are_comparable(field, self.reference))
+        fields = (_with_axes_of(self.reference, field) for field in alike)
+        return [field for field in fields if set(field.extra) & apart == set(dict(self.key))]
+
+    @cached_property
+    def is_one_level(self) -> bool:
+        """Whether no field has several levels within this part."""
+        dims = ((field, vertical_dim(field)) for field in (*self.state, *self.observed))
+        apart = self.options.independent_dims
+        return not any(dim and dim not in apart and f.variable.sizes[dim] > 1 for f, dim in dims)
+
+    @cached_property
+    def picks(self) -> dict[Field, list[Indices]]:
+        """For each observed field, the entries that H reads along each of its extra dimensions."""
+        return {field: self._find_picks(field) for field in self.observed}
 
     @property
-    def regular(self) -> Grid:
-        """The frame of a covariance, which needs rows and columns."""
-        return self._raster.grid if self._raster else self.grid
+    def planes(self) -> int:
+        """How many horizontal planes H reads."""
+        return sum(math.prod(map(len, picks)) for picks in self.picks.values())
 
-    def on_grid(self, field: Field) -> Field:
-        """A field with the axes of the analysis grid."""
-        if field.grid.roles == self.grid.roles:
-            return field
-        return Field.of(field.ensemble, field.name, self.grid.roles)
+    @cached_property
+    def observed_tiles(self) -> list[Tile]:
+        """The first tile, and every other that sees an observation."""
+        return [self.tiles[0], *filter(self.count_in, self.tiles[1:])]
 
-    def relate(self) -> None:
-        """Set up the interpolation from every grid to the analysis grid."""
-        self.related = True
-        for field in self.fields:
-            self.transfer(field)
+    def count_in(self, tile: Tile) -> int:
+        """How many usable observations lie in a tile or its halo."""
+        count = 0
+        for placement in self.placements:
+            inside = placement.status == Status.used
+            for span, axis in zip(tile.spans, self.sources[placement.field].axes, strict=True):
+                at = placement.positions.get(axis.dim) if axis and not span.is_whole else None
+                if axis and at is not None and not is_lazy(at):
+                    inside = inside & span.local(at, axis.size)[1]
+            count += int(np.count_nonzero(inside))
+        return count
 
     def transfer(self, field: Field) -> Transfer:
-        """P from a field's grid to the analysis grid."""
-        if not self.related or not any(field.axes):
-            return Transfer([None] * len(field.axes))
-        if field.axes not in self._transfers:
-            self._transfers[field.axes] = (
-                onto_raster(field, self._raster)
-                if self._raster
-                else transfer_between(field, self.reference)
-            )
-        return self._transfers[field.axes]
+        """The interpolation from a field's grid to that of B. It is the identity without a B."""
+        return self.transfers.get(field.axes) or Transfer([None] * len(field.axes))
 
     def shares_cells(self, field: Field) -> bool:
-        """Whether a field has the points of the analysis grid, give or take one on each axis."""
-        unrelated = Transfer([None] * len(field.axes))
-        return all(field.axes) and can_be_tiled(field.lines, unrelated, self.grid.lines)
+        """Whether a field is on the analysis grid, or on one that is staggered against it."""
+        identity = Transfer([None] * len(field.axes))
+        return all(field.axes) and can_be_tiled(field.lines, identity, self.grid.lines)
 
-    def hold_back(self, tasks: list[Lazy[object]]) -> None:
-        """From now on, chunks wait for `tasks`, except those that have been asked for already."""
-        early = dict(self._levels_read)
-
-        def gate(field: Field, levels: Array) -> list[Lazy[object]]:
-            return [] if np.isin(levels, early.get(field.name, ())).any() else tasks
-
-        self._data, self._gate = {}, (gate, uuid.uuid4().hex)
-
-    def canonical(self, field: Field) -> Data:
-        """The data of a field, for the prediction and all else that precedes the solve."""
-        if (key := (id(field.variable), field.axes)) not in self._data:
-            data = behind(field, *self._gate) if self._gate else field.variable.data
-            self._data[key] = field, field.canonical(xr.Variable(field.variable.dims, data))
-        return self._data[key][1]
-
-    def read(
-        self,
-        field: Field,
-        number: int,
-        tile: Tile,
-        picks: list[Array],
-        checked: bool = True,
-    ) -> tuple[Window, Lazy[Planes]]:
-        """A window on a field that has the axes of the analysis grid, and its planes."""
-        identity = Transfer([None] * len(field.lines))
-        window = Window(
-            number,
-            field.metadata(),
-            picks,
-            tile,
-            field.lines,
-            levels_from_surface(field)[np.ix_(*picks)].reshape(-1),
-            tile.transfer(self.transfer(field)) if checked else identity,
-        )
-        if self.resampled:
-            window = replace(
-                window, grid=self.grid.lines, transfer=identity, resampling=window.transfer
-            )
-        self._levels_read[field.name] = window.levels
-        chosen = dict(zip(field.extra, picks, strict=True))
-        block, mask = cropped(field, chosen, tile, self.canonical(field))
-        run, read = self.runner, Window.read if checked else Window.read_if_sound
-        return window, run.call(read, run.constant(window), run.operand(block), run.operand(mask))
-
-    def cut(self, reach: Reach, planes: int) -> None:
-        """Use tiles if `planes` are too many for one task, and the errors and grids allow it."""
-        if self.resampled or any(placement.matrix is not None for placement in self.placements):
-            return
-        poles = any(field.poles().any() for field in self.targets)
-        spans = cut(self.grid.lines, self.members * planes, reach, poles)
-        if math.prod(map(len, spans)) > 1 and all(
-            all(field.axes) and can_be_tiled(field.lines, self.transfer(field), self.grid.lines)
-            for field in self.fields
-            if any(field.axes)
-        ):
-            self.spans, self.tiles = spans, tiles_of(spans)
-
-
-def cropped(
-    field: Field, picks: dict[Hashable, Array], tile: Tile, canonical: Data
-) -> tuple[Data, Data]:
-    """The `canonical` data and the mask of a field: some planes, within a tile and its halo."""
-    indices = [picks.get(dim) for dim in field.extra]
-    for span, axis in zip(tile.spans, field.axes, strict=True):
-        indices.append(None if span.is_whole or not axis else span.window(axis.size))
-
-    def crop(data: Data) -> Data:
-        for number, index in enumerate(indices, 1):
-            if index is not None and data.shape[number] > 1:
-                data = taken(data, index, number)
-        return data
-
-    mask = field.active()
-    return crop(canonical), None if mask is None else crop(mask)
+    def _find_picks(self, field: Field) -> list[Indices]:
+        own, picks = [p for p in self.placements if p.field is field and p.predicted is None], []
+        for dim in self.sources[field].extra:
+            touched = np.zeros(field.variable.sizes[dim], bool)
+            for placement in own:
+                if is_lazy(position := placement.positions[dim]):
+                    touched[:] = True
+                    continue
+                position = position[(placement.status == Status.used) & (position >= 0)]
+                touched[position.astype(int)] = touched[np.ceil(position).astype(int)] = True
+            picks.append(np.flatnonzero(touched) if touched.any() else np.zeros(1, int))
+        return picks
 
 
 def _rank(field: Field) -> tuple[object, ...]:
     return len(field.axes), math.prod(line.size for line in field.lines), str(field.grid.dims)
+
+
+def _are_comparable(field: Field, reference: Field) -> bool:
+    """Whether both are on meshes of one kind, or both on structured grids."""
+    meshes = field.grid.mesh, reference.grid.mesh
+    return not field.grid.axes or len({mesh and mesh.spherical for mesh in meshes}) == 1
+
+
+def _with_axes_of(reference: Field, field: Field) -> Field:
+    roles = reference.grid.roles
+    return field if field.grid.roles == roles else Field.of(field.ensemble, field.name, roles)

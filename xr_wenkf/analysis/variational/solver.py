@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from xr_wenkf.analysis.estimate import Settings
-from xr_wenkf.analysis.planning.parts import Problem
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.solver import WeightsOn
 from xr_wenkf.analysis.variational.influence import influence
 from xr_wenkf.analysis.variational.network import Network, network_of
 from xr_wenkf.analysis.variational.weights import solve
+from xr_wenkf.analysis.windows import read_window
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.execution.tasks import Lazy
@@ -26,27 +28,29 @@ from xr_wenkf.observations.innovations import Innovations
 class Variational:
     """z = (H B H' + R)^-1 (d + e - H u), for a `Spectral`, `Sample` or `Hybrid` B."""
 
-    def __init__(self, problem: Problem, keep_agreed: bool = False) -> None:
+    def __init__(self, plan: Plan, keep_agreed: bool = False) -> None:
         self._keep_agreed = keep_agreed
-        self._problem, self._run, self._grid = problem, problem.runner, problem.plan.regular
+        self._plan, self._run, self._grid = plan, plan.run, plan.raster or plan.grid
         self._windows = {
-            tile: [problem.read(field, tile, problem.picks[field]) for field in problem.fields]
-            for tile in problem.tiles()
+            tile: [read_window(plan, field, tile, plan.picks[field]) for field in plan.observed]
+            for tile in plan.observed_tiles
         }
         self._networks: dict[Tile, Lazy[Network | None]] = {}
 
     def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Innovations]]:
         windows = [window for windows in self._windows.values() for window in windows]
-        return self._problem.predicted_in(windows, steps)
+        return predict(self._plan, steps, windows)
 
     def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Hybrid | None]:
-        run, plan = self._run, self._problem.plan
+        run, plan = self._run, self._plan
         tiled = len(plan.tiles) > 1
         parts = [
             run.call(_statistics, network, run.constant(tile.lines(self._grid.lines)), tiled)
             for tile, network in self._networks_of(innovations).items()
         ]
-        return run.call(_chosen, parts, plan.effective_members, run.constant(plan.regular), tiled)
+        return run.call(
+            _chosen, parts, plan.effective_members, run.constant(plan.raster or plan.grid), tiled
+        )
 
     def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
         solutions = self._on_tiles(solve, innovations, settings)

@@ -1,0 +1,134 @@
+"""Make the Plan of an analysis, and refuse options that do not fit the data."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.planning.choice import adapt_method, choose_method
+from xr_wenkf.analysis.planning.own_grid import on_own_grid
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
+from xr_wenkf.covariance.auto import TILED_REACH
+from xr_wenkf.covariance.hybrid import local_part
+from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
+from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.memory import Sizes
+from xr_wenkf.execution.pieces import Key
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import Field, is_lazy
+from xr_wenkf.grids.levels import levels_from_surface
+from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.status import Status
+
+
+def make_plan(forecast: Ensemble, placements: list[Placement], options: Options) -> Plan:
+    """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
+    require_errors(placements)
+    working, method = WorkingEnsemble(forecast, placements, options), options.method
+    placements, reference = working.placements, None
+    if isinstance(method, Spectral) and method._is_diagonal:
+        reference, placements = on_own_grid(placements) or (None, placements)
+    targets = [Field.of(working.ensemble, name) for name in options.variables]
+    plan = Plan.of(placements, targets, working, reference)
+    faces = plan.grid.dims[:-2] if plan.grid.mesh else ()  # the faces of a cube are one surface
+    options = replace(
+        options,
+        method=adapt_method(method, plan),
+        independent_dims=tuple(dim for dim in options.independent_dims if dim not in faces),
+        archive=None,  # the working ensemble holds it, and tasks must not
+        warn=options.warn and plan.run.lazy,
+    )
+    _check_options(plan, options)
+    groups: dict[Key, list[Placement]] = {}
+    for placement in placements:
+        for key, part in _split_by_key(placement, options.independent_dims):
+            groups.setdefault(key, []).append(part)
+    return _cut_tiles(choose_method(replace(plan, options=options, groups=groups)))
+
+
+def measure_plan(plan: Plan) -> Sizes:
+    """The sizes that decide how much memory a Plan needs."""
+    method, shifts = plan.options.method, plan.estimates_shift or (plan.local and plan.local.shift)
+    return Sizes(
+        members=plan.members,
+        observations=sum(len(p.status) for p in plan.placements),
+        itemsize=max(plan.reference.variable.dtype.itemsize, 4),
+        tiles=len(plan.tiles),
+        points=math.prod(line.size for line in plan.tiles[0].lines(plan.grid.lines)),
+        state_bytes=sum(target.variable.nbytes for target in plan.targets),
+        is_kept=not is_large(plan.working.forecast),
+        planes=max(part.planes for part in plan.parts) if plan.uses_covariance else 0,
+        bases=method.shifts if isinstance(method, Spectral) else 4,
+        slab_levels=plan.parts[0].slabs.edges[:2][-1] + 1 if plan.local else 0,
+        columns=plan.members * (5 if shifts else 1),
+    )
+
+
+def _check_options(plan: Plan, options: Options) -> None:
+    fields = [*plan.targets, *plan.sources.values()]
+    extra = {dim for field in fields for dim in field.extra}
+    for dim in options.independent_dims:
+        if dim not in extra or any(dim in field.dims[1 + len(field.extra) :] for field in fields):
+            raise ValueError(
+                f"independent_dims={dim!r} has no effect. It must be among the dimensions "
+                f"that are no axis of a grid: {sorted(map(str, extra))}."
+            )
+    local = local_part(options.method)
+    tapered = options.vertical_radius or (local and local.vertical_radius)
+    if tapered and not any(levels_from_surface(f).any() for f in fields):
+        raise ValueError("vertical_radius has no effect: no variable has several levels.")
+    perturbed = any(p.observed.options.perturbations is not None for p in plan.placements)
+    if perturbed and options.update not in (None, "stochastic"):
+        raise ValueError(f"perturbations have no effect with update={options.update!r}.")
+
+
+def _cut_tiles(plan: Plan) -> Plan:
+    """Use tiles if a plane is too large for one task, and the errors and the grids allow them."""
+    on_own_grid = plan.reference not in plan.sources
+    if not plan.grid.axes or on_own_grid or any(p.matrix is not None for p in plan.placements):
+        return plan
+    method, reach, planes = plan.options.method, Reach(LONGEST_SHIFT), 1
+    if plan.uses_covariance and not isinstance(method, Local):
+        reach = method._reach(plan.raster or plan.grid) if method else TILED_REACH
+        planes = max((part.planes for part in plan.parts), default=1)
+    poles = any(field.poles().any() for field in plan.targets)
+    spans = cut(plan.grid.lines, plan.members * planes, reach, poles)
+    gridded = (field for field in (*plan.targets, *plan.sources.values()) if any(field.axes))
+    fit = (
+        all(f.axes) and can_be_tiled(f.lines, plan.transfer(f), plan.grid.lines) for f in gridded
+    )
+    return replace(plan, spans=spans) if math.prod(map(len, spans)) > 1 and all(fit) else plan
+
+
+def _split_by_key(
+    placement: Placement, independent_dims: Sequence[Hashable]
+) -> Iterator[tuple[Key, Placement]]:
+    dims = [dim for dim in independent_dims if dim in placement.field.extra]
+    if not dims:
+        yield (), placement
+        return
+    usable, indices = placement.status == Status.used, []
+    for dim in dims:
+        if (position := placement.positions.get(dim)) is None:
+            raise ValueError(
+                f"With independent_dims, the observations of {placement.observed.variable!r} must "
+                f"say which entry of {dim!r} they belong to, by a coordinate or by window."
+            )
+        if is_lazy(position) or (position[usable] % 1).any():
+            raise ValueError(
+                f"Observations of {placement.field.name!r} lie between the entries of "
+                f"{dim!r}, so it cannot be among independent_dims."
+            )
+        fallback = position[usable][0] if usable.any() else 0
+        indices.append(np.where(usable, position, fallback).clip(0).astype(int))
+    flat = np.ravel_multi_index(indices, [placement.field.variable.sizes[dim] for dim in dims])
+    order = np.argsort(flat, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
+        if len(rows):
+            key = tuple((dim, int(i[rows[0]])) for dim, i in zip(dims, indices, strict=True))
+            yield key, placement[rows]
