@@ -156,22 +156,23 @@ class Accessor(Generic[Container]):
         >>> list(forecast.wenkf.assimilate(soundings))
         ['u', 'v', 't', 'ps']
         """
-        from xr_wenkf.calls import finished, prepare, run
+        from xr_wenkf.calls import assimilate
 
-        given = {
-            "method": method,
-            "update": update,
-            "inflation": inflation,
-            "variables": variables,
-            "bounds": bounds,
-            "independent_dims": independent_dims,
-            "vertical_radius": vertical_radius,
-            "transforms": transforms,
-            "archive": archive,
-            "seed": seed,
-        }
-        placed = prepare(self._data, observations, error_std, single=archive is not None)
-        return finished(self._data, run(self._data, placed, error_std, given))
+        return assimilate(
+            self._data,
+            observations,
+            error_std,
+            method=method,
+            update=update,
+            inflation=inflation,
+            variables=variables,
+            bounds=bounds,
+            independent_dims=independent_dims,
+            vertical_radius=vertical_radius,
+            transforms=transforms,
+            archive=archive,
+            seed=seed,
+        )
 
     def estimate_method(
         self, observations: ObservationSets, *, error_std: ErrorStd = None

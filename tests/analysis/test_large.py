@@ -134,7 +134,9 @@ def test_the_command_reads_each_value_twice_and_holds_a_few_slabs(
 
     monkeypatch.setattr(stacked._Members, "__getitem__", counted)
     monkeypatch.setattr(update, "_update_chunk", update_chunk)
-    monkeypatch.setattr(scheme, "solve", lambda *a, solve=scheme.solve: watched("runs", solve(*a)))
+    monkeypatch.setattr(
+        scheme, "solve_layer", lambda *a, solve=scheme.solve_layer: watched("runs", solve(*a))
+    )
     with dask.config.set(scheduler="synchronous"):
         assert main(files.split()) == 0
     assert len(reads) == 2 * LEVELS // 4 + 1

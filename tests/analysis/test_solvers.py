@@ -23,7 +23,7 @@ HYBRID = wk.Hybrid([wk.Spectral(shifts=3, smoothing=1, normalize=2), wk.Sample(9
 
 @pytest.fixture(params=["direct", "iterative"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(solve, "route", lambda *_: request.param)
+    monkeypatch.setattr(solve, "choose_route", lambda *_: request.param)
 
 
 def covariance_matrix(ensemble, a, b, method):

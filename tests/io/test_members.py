@@ -234,7 +234,7 @@ def test_writing_streams_by_chunk_and_solves_once(tmp_path, monkeypatch, suffix)
         pytest.importorskip("zarr")
     forecast, data, expected = levels_in_files(tmp_path, suffix)
     calls = []
-    for module, name in ((scheme, "system_of"), (update, "_update_chunk")):
+    for module, name in ((scheme, "gather_inputs"), (update, "_update_chunk")):
         step = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, step=step, name=name: calls.append(name) or step(*a)
@@ -242,7 +242,7 @@ def test_writing_streams_by_chunk_and_solves_once(tmp_path, monkeypatch, suffix)
     written = forecast.wenkf.assimilate(data, error_std=1, seed=0).wenkf.write_members(
         tmp_path / "out"
     )
-    assert calls == ["system_of", *["_update_chunk"] * 3]
+    assert calls == ["gather_inputs", *["_update_chunk"] * 3]
     np.testing.assert_allclose(wk.open_ensemble(written).t, expected.t, atol=1e-12)
 
 

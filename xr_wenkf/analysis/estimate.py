@@ -1,103 +1,87 @@
-"""What the departures settle for a whole problem: the inflation and the parameters' weights."""
+"""Estimate: fit the localization and the inflation to the members and the innovations."""
 
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from xr_wenkf import progress
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.report import GROSS, Report
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.report import Report, is_gross, report_statuses
 from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
-from xr_wenkf.grids.planes import missing
-from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.observations.innovations import Innovations, perturbations, used
-from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.kernels.arrays import joined
+from xr_wenkf.observations.innovations import Innovations, used
 
-# Over N^1.5, the least adaptive inflation of a local analysis. Sampling error takes spread in
-# every cycle, and where the errors dwarf the spread the innovations cannot show it in time.
+# The LETKF's adaptive inflation is at least 1 + this / N^1.5. Sampling error takes spread in every
+# cycle, and where the observation errors dwarf the spread the innovations show that too late.
 _SAMPLING_LOSS = 0.5
 _LEAST_OF_AN_ARCHIVE = 0.1  # of its spread, as the error of a single state
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The options of a problem with nothing left open. Without a method, it is left as it is."""
+class Estimates:
+    """What the data settle: the method with all its radii, and the inflation."""
 
-    report: Report
-    method: Method | None
+    method: Method | None  # None if no observation can move the forecast
+    inflation: Inflation
     update: str
     vertical_radius: float | None
     seed: int
-    inflation: Inflation
-    keep_agreed: bool  # whether cells stay as they are where all members agree
-    parameter_weights: Array | None = None  # (member, member), on the inflated anomalies
+    keep_agreed: bool  # whether cells stay as they are where all members have the same value
+    report: Report  # of the screening and of these estimates
 
     @property
     def local(self) -> Local | None:
-        """The local analysis that moves the members, if one does."""
+        """The LETKF that moves the members, if one does."""
         return local_part(self.method)
 
 
-def settle(
+def estimate(
+    plan: Plan,
+    innovations: Lazy[list[Innovations]],
+    estimate_method: Callable[[Lazy[list[Innovations]]], Lazy[Method | None]],
+) -> Lazy[Estimates]:
+    """Fill in what the options leave open. `estimate_method` comes from the solver."""
+    progress.stage("choosing the method")
+    run, options = plan.run, plan.options
+    method = estimate_method(innovations) if options.estimates else run.constant(options.method)
+    return run.call(_estimate, innovations, method, run.constant(options), plan.key)
+
+
+def _estimate(
     innovations: list[Innovations], method: Method | None, options: Options, key: Key
-) -> Settings:
-    """The settings of a problem. `method` is the one that was given or estimated."""
-    counts = np.sum([rows.tally() for rows in innovations], axis=0)
-    report = Report(Counter(dict(zip(STATUS_NAMES, counts.tolist(), strict=True))))
-    sets, inflation, weights = used(innovations), options.inflation, None
-    report.unused = [text for rows in innovations if (text := _mostly_unused(rows, options))]
+) -> Estimates:
+    report, sets = report_statuses(innovations, options.carried is not None), used(innovations)
+    inflation = (options.carried or {}).get(key, options.inflation)
     if not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
-    local = local_part(method) or Local()
-    update = options.update or local.update or "stochastic"
+    local = local_part(method)
     if method is not None:
-        report.gross = {rows.name for rows in sets if _is_gross(rows)}
+        report.gross = {rows.name for rows in sets if is_gross(rows)}
         if method != options.method:
             report.methods[key] = method
         if inflation.variance is not None:
-            inflation = report.inflations[key] = _learned(
-                inflation, sets, bool(local_part(method)), options.members == 1
-            )
-        if options.has_parameters:
-            weights = _parameter_weights(sets, inflation.factor, update, options.seed)
+            inflation = _fit_inflation(inflation, sets, local is not None, options.members == 1)
+            report.inflations[key] = inflation
     if options.warn:
         report.announce()
-    keep_agreed = options.method is None or local_part(method) is not None
-    vertical_radius = options.vertical_radius or local.vertical_radius
-    return Settings(
-        report, method, update, vertical_radius, options.seed, inflation, keep_agreed, weights
+    return Estimates(
+        method=method,
+        inflation=inflation,
+        update=options.update or (local and local.update) or "stochastic",
+        vertical_radius=options.vertical_radius or (local.vertical_radius if local else None),
+        seed=options.seed,
+        keep_agreed=options.method is None or local is not None,
+        report=report,
     )
 
 
-def _mostly_unused(rows: Innovations, options: Options) -> str | None:
-    """A warning, where over half of a set is left out. A gap in the values is no observation."""
-    counts = rows.tally()
-    counts[Status.missing] = np.count_nonzero(
-        (rows.status == Status.missing) & ~missing(rows.values)
-    )
-    if options.is_cycled:  # the rest of the table is for other cycles
-        counts[Status.outside_window] = 0
-    unused = counts.sum() - counts[Status.used]
-    if unused <= counts[Status.used]:
-        return None
-    reason = 1 + int(counts[1:].argmax())
-    return (
-        f"{unused} of {counts.sum()} observations of {rows.name!r} are not used, mainly as "
-        f"{STATUS_NAMES[reason]!r}: {ADVICE[reason]}."
-    )
-
-
-def _is_gross(rows: Innovations) -> bool:
-    """Whether the observations are so far off that they must be in other units."""
-    misses, half = np.abs(rows.values - rows.mean), len(rows) / 2
-    far = misses > GROSS * rows.errors
-    return bool(far.sum() > half and np.sum(far & (misses > GROSS * rows.spread())) > half)
-
-
-def _learned(
+def _fit_inflation(
     inflation: Inflation, sets: list[Innovations], is_local: bool, is_single: bool
 ) -> Inflation:
     innovation = joined([rows.innovation() for rows in sets], 0)
@@ -109,26 +93,3 @@ def _learned(
     least = 1 + is_local * _SAMPLING_LOSS / members**1.5
     inflation = inflation.damped(least) if is_local else inflation
     return inflation.learned(len(innovation), misfit, trace * (1 + 1 / members), least)
-
-
-def _parameter_weights(sets: list[Innovations], factor: float, update: str, seed: int) -> Array:
-    """The plain EnKF in ensemble space: the increments are these weights times the anomalies.
-
-    A parameter has no place, so no localized covariance holds its relation to the observations.
-    Dividing by a localized H B H' instead would overshoot when observations are many.
-    """
-    predicted = joined([rows.predicted() for rows in sets]).astype(float)
-    weighted = joined([rows.correlation().divide(rows.predicted()) for rows in sets])
-    pull = joined([rows.innovation() for rows in sets], 0)
-    if update == "stochastic":
-        pull = pull + perturbations(sets, seed, weighted.dtype)
-    values, vectors = np.linalg.eigh(factor**2 * predicted @ weighted.T)
-    values = values.clip(0)
-    inverse = vectors / (values + 1) @ vectors.T
-    shrink = {
-        "stochastic": values / (values + 1),
-        "denkf": values / (values + 1) / 2,
-        "square_root": 1 - (values + 1) ** -0.5,
-    }[update]
-    own = np.sqrt(len(predicted) - 1) * (vectors * shrink @ vectors.T)
-    return factor * (pull @ weighted.T) @ inverse - own

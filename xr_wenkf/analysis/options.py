@@ -13,6 +13,7 @@ from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.checks import checked_number, checked_update
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method, local_part, named_method
+from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.layout import Layout
 from xr_wenkf.kernels.statistics.anamorphosis import KINDS
 from xr_wenkf.metadata.labels import as_names
@@ -32,13 +33,13 @@ class Options:
     independent_dims: tuple[Hashable, ...] = ()
     vertical_radius: float | None = None
     seed: int = 0
-    has_parameters: bool = False
     # For each variable: the kind, and any dimension along which its shares sum to at most one.
     transforms: dict[Hashable, tuple[str, Hashable | None]] = field(default_factory=dict)
     archive: xr.Dataset | None = None
     members: int = 0  # not counting the states of an archive
     influence: bool = False  # whether the Report holds trace(H K)
-    is_cycled: bool = False
+    departures: bool = False  # whether it holds O-B and O-A
+    carried: Mapping[Key, Inflation] | None = None  # from earlier cycles; None outside a cycle
     warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
 
     @property
@@ -84,7 +85,6 @@ def checked_options(
         tuple(dict.fromkeys(as_names(independent_dims))),
         None if vertical_radius is None else checked_number("vertical_radius", vertical_radius),
         checked_seed(seed),
-        any(name in layout.parameters for name in names),
         _transforms(transforms, names),
         None if archive is None else as_dataset(archive),
         layout.members,

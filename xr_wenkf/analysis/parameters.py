@@ -1,38 +1,73 @@
-"""The scheme for parameters alone, whose weights are already among the settings."""
+"""The plain EnKF in ensemble space, for parameters, which have no place on a grid.
+
+No localized covariance holds a parameter's relation to the observations, and dividing its sample
+covariance by a localized H B H' would overshoot when observations are many.
+"""
 
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Settings
-from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.solver import WeightsOn
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.solver import Sets, Solver, WeightsLookup
+from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.covariance.sample import Sample
-from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.kernels.arrays import joined
-from xr_wenkf.observations.innovations import Innovations, used
+from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.kernels.arrays import Array, PlaneStack, joined
+from xr_wenkf.observations.innovations import Innovations, perturbations, used
 
 
-class Gridless:
-    """The plain EnKF, on equivalents."""
+class ParameterSolver(Solver):
+    """The solver for an ensemble of parameters alone, with precomputed H(x)."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._run = plan, plan.run
+    def __init__(self, run: Runner) -> None:
+        self._run = run
 
-    def predict(self) -> Lazy[list[Innovations]]:
-        return predict(self._plan)
-
-    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Sample]:
+    def estimate_method(self, innovations: Sets) -> Lazy[Sample]:
         return self._run.constant(Sample())
 
-    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
-        return lambda *_: None
+    def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
+        return lambda *_: None  # there is no gridded field
 
-    def influence(
-        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
-    ) -> Lazy[Counter[str]]:
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         return self._run.call(_influence, innovations)
+
+
+@dataclass(frozen=True)
+class ParameterWeights:
+    """A matrix (member, member) whose product with the anomalies gives the increments."""
+
+    matrix: Array
+    dtype, sources = None, 1
+
+    def increments(self, stack: Stack) -> PlaneStack:
+        return np.tensordot(self.matrix, stack.anomalies, 1)
+
+    def coverage(self, stack: Stack) -> None:
+        return None
+
+
+def solve_parameters(sets: list[Innovations], estimates: Estimates) -> ParameterWeights | None:
+    """The weights of the unlocalized EnKF, or None if no observation can move the forecast."""
+    if estimates.method is None:
+        return None
+    sets, factor = used(sets), estimates.inflation.factor
+    predicted = joined([rows.predicted() for rows in sets]).astype(float)
+    weighted = joined([rows.correlation().divide(rows.predicted()) for rows in sets])
+    pull = joined([rows.innovation() for rows in sets], 0)
+    if estimates.update == "stochastic":
+        pull = pull + perturbations(sets, estimates.seed, weighted.dtype)
+    values, vectors = np.linalg.eigh(factor**2 * predicted @ weighted.T)
+    values = values.clip(0)
+    inverse = vectors / (values + 1) @ vectors.T
+    shrink = {
+        "stochastic": values / (values + 1),
+        "denkf": values / (values + 1) / 2,
+        "square_root": 1 - (values + 1) ** -0.5,
+    }[estimates.update]
+    own = np.sqrt(len(predicted) - 1) * (vectors * shrink @ vectors.T)
+    return ParameterWeights(factor * (pull @ weighted.T) @ inverse - own)
 
 
 def _influence(innovations: list[Innovations]) -> Counter[str]:

@@ -5,9 +5,20 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.departures import Columns, tabulate
 from xr_wenkf.analysis.inflation import Inflation
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.pieces import Key
+from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.planes import missing
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.placement import Placement, moved_to
+from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 
 GROSS = 50
 _COUNTERS = "statuses", "clipped", "incomplete", "land", "influence"
@@ -30,6 +41,7 @@ class Report:
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # how one counted
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
+    departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
 
     def __add__(self, other: "Report") -> "Report":
         strongest = dict(self.strongest)
@@ -46,6 +58,7 @@ class Report:
             inflations=self.inflations | other.inflations,
             archive=self.archive or other.archive,
             strongest=strongest,
+            departures=self.departures or other.departures,
             **counts,
         )
 
@@ -94,6 +107,62 @@ class Report:
         notes += [self.archive] if self.archive else []
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
+
+
+def report(
+    plan: Plan, placements: list[Placement], analysis: xr.Dataset, findings: list[Lazy[Report]]
+) -> Lazy[Report]:
+    """Add up what the other steps found, with O-B and O-A if the options ask for them."""
+    if plan.options.departures:
+        findings = [*findings, report_departures(placements, plan.working.forecast, analysis)]
+    return plan.run.call(sum, findings, Report())
+
+
+def report_departures(
+    placements: list[Placement], forecast: Ensemble, analysis: xr.Dataset
+) -> Lazy[Report]:
+    """O-B and O-A. Computed together with a lazy analysis, they take each chunk as it passes."""
+    pairs = zip(placements, moved_to(placements, forecast), strict=True)
+    before = [old if old.observed.predicted is not None else new for old, new in pairs]
+    after = moved_to(placements, Ensemble(analysis, gridless=True))
+    tables = [tabulate(each, members=False) for each in (before, after)]
+    return Runner(not all(isinstance(t, dict) for t in tables)).call(_with_departures, tables)
+
+
+def _with_departures(tables: list[Columns]) -> Report:
+    return Report(departures=tables)
+
+
+def report_statuses(sets: list[Innovations], is_cycled: bool) -> Report:
+    """Count the screened observations by status, and name the sets that are mostly unused."""
+    counts = np.sum([rows.tally() for rows in sets], axis=0).tolist()
+    unused = [text for rows in sets if (text := _mostly_unused(rows, is_cycled))]
+    return Report(Counter(dict(zip(STATUS_NAMES, counts, strict=True))), unused=unused)
+
+
+def _mostly_unused(rows: Innovations, is_cycled: bool) -> str | None:
+    """A warning, where over half of a set is left out. A gap in the values is no observation."""
+    counts = rows.tally()
+    counts[Status.missing] = np.count_nonzero(
+        (rows.status == Status.missing) & ~missing(rows.values)
+    )
+    if is_cycled:  # the rest of the table is for other cycles
+        counts[Status.outside_window] = 0
+    unused = counts.sum() - counts[Status.used]
+    if unused <= counts[Status.used]:
+        return None
+    reason = 1 + int(counts[1:].argmax())
+    return (
+        f"{unused} of {counts.sum()} observations of {rows.name!r} are not used, mainly as "
+        f"{STATUS_NAMES[reason]!r}: {ADVICE[reason]}."
+    )
+
+
+def is_gross(rows: Innovations) -> bool:
+    """Whether the observations are so far off that they must be in other units."""
+    misses, half = np.abs(rows.values - rows.mean), len(rows) / 2
+    far = misses > GROSS * rows.errors
+    return bool(far.sum() > half and np.sum(far & (misses > GROSS * rows.spread())) > half)
 
 
 def counted(counts: Counter[str]) -> str:

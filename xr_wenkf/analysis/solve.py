@@ -1,26 +1,41 @@
-"""Solve: compute the weights, with the solver that the Plan names."""
+"""Solve: compute the weights from the innovations, with the solver that the Plan calls for."""
 
+from collections import Counter
 from dataclasses import replace
 
-from xr_wenkf.analysis.blend import Blend
-from xr_wenkf.analysis.local.solver import LocalScheme
-from xr_wenkf.analysis.parameters import Gridless
+from xr_wenkf import progress
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.local.solver import LocalSolver
+from xr_wenkf.analysis.parameters import ParameterSolver, solve_parameters
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.solver import Scheme
-from xr_wenkf.analysis.variational.solver import Variational
-from xr_wenkf.covariance.hybrid import Hybrid
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.solver import Sets, Solver, Weights
+from xr_wenkf.analysis.variational.blend import BlendedSolver
+from xr_wenkf.analysis.variational.solver import VariationalSolver
+from xr_wenkf.execution.tasks import Lazy
 
 
-def choose_solver(plan: Plan) -> Scheme:
-    """The solver for one part of an analysis."""
-    options = plan.options
-    if not plan.grid.axes:
-        return Gridless(plan)
-    if plan.local is None:
-        return Variational(plan, keep_agreed=options.method is None)
-    radius = options.vertical_radius or plan.local.vertical_radius
-    local = LocalScheme(plan, replace(plan.local, vertical_radius=radius), plan.estimates_shift)
-    if not plan.uses_covariance:
-        return local
-    hybrid = options.method if isinstance(options.method, Hybrid) else None
-    return Blend(plan, hybrid, local, plan.local_weight)
+def choose_solver(plan: Plan) -> Solver:
+    """The LETKF, the solve with a covariance B, both blended, or the EnKF for parameters alone."""
+    if plan.uses_covariance:
+        return BlendedSolver(plan) if plan.local else VariationalSolver(plan)
+    return LocalSolver(plan) if plan.local else ParameterSolver(plan.run)
+
+
+def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimates]) -> Weights:
+    """The solver's weights for the gridded fields, and the plain EnKF's for any parameters."""
+    progress.stage("solving")
+    run, options = plan.run, plan.options
+    on_grids, parameters = solver.solve(innovations, estimates), None
+    if set(options.variables) & set(plan.working.forecast.layout.parameters):
+        parameters = run.call(solve_parameters, innovations, estimates)
+    influence = solver.influence(innovations, estimates) if options.influence else Counter()
+    return Weights(
+        lambda field, *piece: on_grids(field, *piece) if any(field.axes) else parameters,
+        estimates,
+        run.call(_with_influence, estimates, influence),
+    )
+
+
+def _with_influence(estimates: Estimates, influence: Counter[str]) -> Report:
+    return replace(estimates.report, influence=influence)

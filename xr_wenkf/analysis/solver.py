@@ -1,55 +1,75 @@
-"""What a way of solving supplies to the algorithm."""
+"""What a method of solving must supply, and the weights that it hands to the update."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.kernels.arrays import Array, PlaneStack
+from xr_wenkf.kernels.statistics.shifts import Steps
 from xr_wenkf.observations.innovations import Innovations
 
+Sets = Lazy[list[Innovations]]  # one item for each observed variable of each set of observations
 
-class Weights(Protocol):
-    """A solve, taken as far as the fields on one grid and tile have in common."""
+
+class TileWeights(Protocol):
+    """The weights for one grid, tile and group of levels, which turn anomalies into increments."""
 
     @property
     def dtype(self) -> np.dtype | None:
-        """The precision that they need, if it is not that of the field."""
+        """The precision to compute the increments in, or None for that of the field."""
 
     @property
     def sources(self) -> int:
-        """How many values they take for each point of a plane, while they update it."""
+        """How many work values an increment needs at each grid point, to size the batches."""
 
-    def increments(self, stack: Stack) -> Array:
+    def increments(self, stack: Stack) -> PlaneStack:
         """The Kalman increment of each member on some planes, in the scale of their anomalies."""
 
     def coverage(self, stack: Stack) -> Array | None:
-        """How near each cell is to an observation, from 0 to 1. None where that is not known."""
+        """The taper of the observation nearest to each cell, or None if there is no taper."""
 
 
-WeightsOn = Callable[[Field, Tile, Array], Lazy[Weights | None]]  # for planes on some levels
+# For a field, a tile and some levels. It gives None where no observation reaches.
+WeightsLookup = Callable[[Field, Tile, Array], Lazy[TileWeights | None]]
 
 
-class Scheme(Protocol):
-    """A way of solving one problem. Each step gives its value, or a task where the plan is lazy."""
+class Weights(NamedTuple):
+    """What the solve gives: the means to turn any field's anomalies into its increments."""
 
-    def predict(self) -> Lazy[list[Innovations]]:
-        """The observations beside the members' predictions."""
+    lookup: WeightsLookup
+    estimates: Lazy[Estimates]  # which they were solved with
+    report: Lazy[Report]
 
-    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Method | None]:
-        """The method that suits the data, if there are any."""
 
-    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
-        """The weights. They are None where no observation reaches."""
+class Solver(ABC):
+    """A way to compute the weights of one Plan. Its results are tasks if the Plan is lazy."""
 
-    def influence(
-        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
-    ) -> Lazy[Counter[str]]:
-        """trace(H K), for each observed variable."""
+    windows: list[tuple[Window, Lazy[Planes]]] | None = None  # any observed planes that it holds
+
+    def estimate_shift(self) -> Lazy[Steps]:
+        """How far along each axis lie the copies of the members for which it also needs H(x)."""
+        return ()
+
+    @abstractmethod
+    def estimate_method(self, innovations: Sets) -> Lazy[Method | None]:
+        """The method with its radii and weights filled in, or None without usable observations."""
+
+    @abstractmethod
+    def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
+        """Compute the weights for all gridded fields."""
+
+    @abstractmethod
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
+        """The degrees of freedom for signal, trace(H K), of each observed variable."""

@@ -12,11 +12,11 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.constrain import clip
-from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.solver import Weights, WeightsOn
+from xr_wenkf.analysis.solver import TileWeights, Weights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.pieces import Key, map_pieces
 from xr_wenkf.execution.reading import is_large
@@ -41,16 +41,12 @@ class _Target:
     core: tuple[slice, ...]
     poles: Array
     observed: bool
-    is_parameter: bool
     bounds: Interval | None
     warn: bool
 
 
-Solution = tuple[Lazy[Settings], WeightsOn]
-
-
 def update(
-    plan: Plan, weights: Mapping[Key, Solution]
+    plan: Plan, weights: Mapping[Key, Weights]
 ) -> tuple[dict[Hashable, xr.Variable], list[Lazy[Report]]]:
     """The new values of every target in the working ensemble, and counts of what happened."""
     if plan.run.lazy and is_large(plan.working.ensemble):
@@ -65,18 +61,20 @@ def update(
 
 
 def _weights_needed(
-    plan: Plan, weights: Mapping[Key, Solution], field: Field, levels: Array
+    plan: Plan, weights: Mapping[Key, Weights], field: Field, levels: Array
 ) -> list[Lazy[object]]:
     """The tasks that must be done before these levels of a field are read again."""
     gridded = [target for target in plan.targets if any(target.axes)]
     own = [target for target in gridded if target.name == field.name] or gridded[:1]
     every = itertools.product(weights.values(), plan.tiles, own)
-    tasks = [part[1](target, tile, levels) for part, tile, target in every]
-    return [task for task in tasks if task is not None] or [part[0] for part in weights.values()]
+    tasks = [part.lookup(target, tile, levels) for part, tile, target in every]
+    return [task for task in tasks if task is not None] or [
+        part.estimates for part in weights.values()
+    ]
 
 
 def _update_field(
-    field: Field, plan: Plan, weights: Mapping[Key, Solution]
+    field: Field, plan: Plan, weights: Mapping[Key, Weights]
 ) -> tuple[xr.Variable, list[Lazy[Report]]]:
     options, poles = plan.options, field.poles()
     spans = plan.spans if any(field.axes) else whole_spans(field.lines)
@@ -92,15 +90,13 @@ def _update_field(
             core=tile.core(field.lines),
             poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
             observed=any(field.name == p.observed.variable for p in plan.placements),
-            is_parameter=not any(field.axes),
             bounds=options.bounds.get(field.name) if is_physical else None,
             warn=options.warn,
         )
         return plan.run.constant(target)
 
     def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Lazy[object], ...]:
-        found = weights[key][1](field, tile, levels) if any(field.axes) else None
-        return found, weights[key][0], describe(tile)
+        return weights[key].lookup(field, tile, levels), weights[key].estimates, describe(tile)
 
     apart = options.independent_dims
     return map_pieces(plan.run, _update_chunk, field, spans, apart, weights, arguments)
@@ -111,8 +107,8 @@ def _update_chunk(
     active: Array | None,
     levels: Array,
     numbers: Array,
-    weights: Weights | None,
-    settings: Settings,
+    weights: TileWeights | None,
+    estimates: Estimates,
     target: _Target,
 ) -> tuple[Array, Report]:
     """The analysis of the core of a canonical block (member, *extra, *grid).
@@ -121,7 +117,7 @@ def _update_chunk(
     """
     report, name = Report(), target.metadata.name
     core: Any = (..., *target.core)
-    if settings.method is None:
+    if estimates.method is None:
         return block[core].copy(), report
     forecast, active = flattened(block, active, len(target.lines))
     members, _, *grid = forecast.shape
@@ -134,9 +130,9 @@ def _update_chunk(
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
         planes = planes_of(old, None if active is None else active[part], target.metadata, dtype)
-        if settings.keep_agreed:
+        if estimates.keep_agreed:
             planes = planes.without_agreed(target.observed)
-        changes = _changes(old, planes, levels[part], weights, settings, target)
+        changes = _changes(old, planes, levels[part], weights, estimates, target)
         np.add(old[core], changes[core], out=new, casting="same_kind")
         if target.extra_sizes:
             sizes[part] = np.abs(np.add.reduce(changes[core])).reshape(len(planes.scale), -1).max(1)
@@ -165,15 +161,13 @@ def _changes(
     old: Array,
     planes: Planes,
     levels: Array,
-    weights: Weights | None,
-    settings: Settings,
+    weights: TileWeights | None,
+    estimates: Estimates,
     target: _Target,
 ) -> Array:
     """Analysis less forecast, in the units of the variable."""
-    anomalies, inflation, coverage = planes.anomalies, settings.inflation, None
-    if target.is_parameter and settings.parameter_weights is not None:
-        increments = np.tensordot(settings.parameter_weights, anomalies, 1)
-    elif weights:
+    anomalies, inflation, coverage = planes.anomalies, estimates.inflation, None
+    if weights:
         stack = Stack(
             anomalies,
             planes.valid,

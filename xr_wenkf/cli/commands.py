@@ -1,24 +1,25 @@
 """The commands `inspect` and `assimilate`."""
 
 import contextlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.algorithm import Outcome
 from xr_wenkf.analysis.options import Options, checked_options
 from xr_wenkf.analysis.planning.build import make_plan, measure_plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.calls import as_ensemble, prepare, run
-from xr_wenkf.cli.review import Review, tables_of
+from xr_wenkf.calls import as_ensemble, prepare, run_analysis
+from xr_wenkf.cli.review import Review
 from xr_wenkf.cli.scheduling import cluster, reporting
 from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
 from xr_wenkf.diagnostics.innovations import table_of
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import described_table, understood
 from xr_wenkf.execution.memory import estimate_peak_bytes
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import expanded, natural_key, open_file
 from xr_wenkf.io.groups import group_names
@@ -114,42 +115,29 @@ def _assimilate(settings: Settings) -> None:
         inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
         guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False)
         check_outputs(*guard)
-        placed = prepare(forecast, observations, None, single=bool(past))
+        ensemble, placements = prepare(forecast, observations, None, single=bool(past))
         if settings.get("dry_run"):
-            _print_plan(*placed, options, opened.encoding[CACHED])
+            _print_plan(ensemble, placements, options, opened.encoding[CACHED])
             return
+        is_reviewed = bool(set(_EXTRAS) & set(settings)) or not settings.get("quiet")
+        options = replace(options, influence="report" in settings, departures=is_reviewed)
         with cluster(settings.get("scheduler"), settings.get("workers")):
-            outcome = run(forecast, placed, None, given, warn=False, influence="report" in settings)
-            outcome.analysis.attrs["history"] += _provenance(sets, settings)
+            analysis, report = run_analysis(forecast, ensemble, placements, options, given)
+            analysis.attrs["history"] += _provenance(sets, settings)
             with progress.shown(at_once=True), staged(*guard) as paths:
-                lines = _written(outcome, placed, options, paths, settings)
+                extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
+                report = _store(analysis, report, paths, settings["output"])
+                progress.stage("finishing the files")
+                if not is_reviewed:
+                    return
+                review = Review(placements, report)
+                if "diagnostics" in extras:
+                    review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
+                if "report" in extras:
+                    with open_ensemble(paths) as written:
+                        review.write_page(extras["report"], ensemble, written, options.variables)
     if not settings.get("quiet"):
-        print(*lines, f"wrote {settings['output']}", sep="\n")
-
-
-def _written(
-    outcome: Outcome,
-    placed: tuple[Ensemble, list[Placement]],
-    options: Options,
-    paths: list[Path],
-    settings: Settings,
-) -> list[str]:
-    """Write the analysis and what was asked for beside it. Gives the lines of its summary."""
-    extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
-    is_reviewed = bool(extras) or not settings.get("quiet")
-    lazy = tables_of(outcome, placed[1], options.variables) if is_reviewed else None
-    report, columns = _store(outcome.analysis, (outcome.report, lazy), paths, settings)
-    progress.stage("finishing the files")
-    if not is_reviewed:
-        return []
-    review = Review(placed[1], columns)
-    if "diagnostics" in extras:
-        review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
-    if "report" in extras:
-        with open_ensemble(paths) as written:
-            states = placed[0].dataset, written, options.variables
-            review.write_page(extras["report"], *states, report)
-    return [*report.notes(), review.summary()]
+        print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
 
 
 def _observation_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:
@@ -200,19 +188,16 @@ def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:
     return paths + [Path(settings[name]) for name in _EXTRAS if name in settings]
 
 
-def _store(
-    analysis: xr.Dataset, also: tuple[Any, Any], paths: list[Path], settings: Settings
-) -> tuple[Report, Any]:
-    """Write the analysis. What it chose and counted is known only then, and joins the history."""
-    output = settings["output"]
+def _store(analysis: xr.Dataset, report: Lazy[Report], paths: list[Path], output: str) -> Report:
+    """Write the analysis. Its report is computed with it, and then joins each file's history."""
     if _is_directory(output):
-        report, rest = store_members(analysis, paths, also)
+        report = store_members(analysis, paths, report)
     else:
-        report, rest = store_whole(analysis, paths[0], Path(output).suffix == ".zarr", also)
+        report = store_whole(analysis, paths[0], Path(output).suffix == ".zarr", report)
     report.announce()
     for path in paths:
         update_header(path, f"xr-wenkf: {'; '.join(report.notes())}")
-    return report, rest
+    return report
 
 
 def _print_plan(

@@ -7,28 +7,14 @@ from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.analysis.algorithm import Outcome
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.containers import replaced
-from xr_wenkf.diagnostics.innovations import Columns, labelled, predictions
+from xr_wenkf.diagnostics.innovations import labelled
 from xr_wenkf.diagnostics.page import fit_rows, page
 from xr_wenkf.diagnostics.understanding import understood
-from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.metadata.dimensions import member_dimension
-from xr_wenkf.observations.placement import Placement, moved_to
-
-
-def tables_of(
-    outcome: Outcome, placements: list[Placement], variables: Sequence[Hashable]
-) -> list[Lazy[Columns]]:
-    """O-B and O-A. Computed with the analysis, they take each chunk as it passes."""
-    analysis = _as_members(outcome.forecast.dataset, outcome.analysis, variables)
-    # Equivalents that came with the observations hold for the forecast.
-    pairs = zip(placements, moved_to(placements, outcome.forecast), strict=True)
-    before = [old if old.observed.predicted is not None else new for old, new in pairs]
-    after = moved_to(placements, Ensemble(analysis, gridless=True))
-    return [predictions(each, members=False) for each in (before, after)]
+from xr_wenkf.observations.placement import Placement
 
 
 def _as_members(
@@ -47,12 +33,10 @@ def _as_members(
 class Review:
     """The observations before and after."""
 
-    def __init__(self, placements: list[Placement], columns: list[Columns]) -> None:
-        self._placements = placements
-        self._before, self._after = (
-            labelled(placements, columns[0]),
-            labelled(placements, columns[1], False),
-        )
+    def __init__(self, placements: list[Placement], report: Report) -> None:
+        self._placements, self._report = placements, report
+        self._before = labelled(placements, report.departures[0])
+        self._after = labelled(placements, report.departures[1], positions=False)
 
     def summary(self) -> str:
         """Misfit and spread before and after, for each observed variable."""
@@ -62,18 +46,13 @@ class Review:
         return "\n".join(map("  ".join, lines))
 
     def write_page(
-        self,
-        path: Path,
-        forecast: xr.Dataset,
-        written: xr.Dataset,
-        variables: Sequence[Hashable],
-        report: Report,
+        self, path: Path, forecast: Ensemble, written: xr.Dataset, variables: Sequence[Hashable]
     ) -> None:
         """The HTML report. It reads one plane of each variable, as the model will get it."""
         tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
         matched = understood(self._placements, self._before)
-        analysis = _as_members(forecast, written, variables)
-        text = page(forecast, analysis, *tables, variables, history, matched, report)
+        analysis = _as_members(forecast.dataset, written, variables)
+        text = page(forecast.dataset, analysis, *tables, variables, history, matched, self._report)
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:

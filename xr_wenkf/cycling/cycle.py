@@ -1,6 +1,7 @@
 """Forecast and analysis in turn."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import xarray as xr
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.calls import as_ensemble, finished, persisted, prepare, run
+from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.execution.computing import persist
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
@@ -84,12 +86,16 @@ def _cycles(
             last = previous, (previous + time) / 2 if edge is None else edge
             edge = time + (time - previous) / 2
         if item is not None:
-            given = {**options, "seed": checked_seed(seeds)}
-            forecast = ensemble.assign_attrs(history=history)
-            placed = prepare(forecast, item, error_std, last, options.get("archive") is not None)
-            outcome = persisted(run(forecast, placed, error_std, given, carried, warn=False))
-            carried |= outcome.report.inflations
-            ensemble = finished(forecast, outcome)
+            data, single = (
+                ensemble.assign_attrs(history=history),
+                options.get("archive") is not None,
+            )
+            prior, placements = prepare(data, item, error_std, last, single)
+            own = checked_options(prior.layout, **options, seed=checked_seed(seeds))
+            own, recorded = replace(own, carried=carried), {"error_std": error_std, **options}
+            analysis, report = persist(*run_analysis(data, prior, placements, own, recorded))
+            carried = carried | report.inflations
+            ensemble = finish(data, analysis, report)
         yield ensemble
 
 

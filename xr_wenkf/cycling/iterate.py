@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.options import checked_options, checked_seed
-from xr_wenkf.calls import as_ensemble, finished, persisted, prepare, run
+from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.checks import checked_number
 from xr_wenkf.containers import Container, with_history
+from xr_wenkf.execution.computing import persist
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import Observations, ObservationSets, as_sets
@@ -69,15 +70,14 @@ def iterate(
     for _ in range(steps):
         prior, placements = prepare(ensemble, _with_equivalents(sets, forward(ensemble)), error_std)
         require_errors(placements)
-        placed = prior, [_inflated(placement, steps) for placement in placements]
-        given = {**options, "seed": checked_seed(seeds)}
-        outcome = persisted(run(ensemble, placed, error_std, given, warn=False))
-        line = outcome.analysis.attrs["history"].rsplit("\n", 1)[-1]
-        line = line.replace(
-            "assimilate(", f"iterate(steps={steps}, seed={seed}), last: assimilate("
-        )
-        outcome.analysis.attrs = with_history(history, line)
-        ensemble = finished(ensemble, outcome)
+        placements = [_inflated(placement, steps) for placement in placements]
+        own = checked_options(prior.layout, **options, seed=checked_seed(seeds))
+        recorded = {"error_std": error_std, **options}
+        analysis, report = persist(*run_analysis(ensemble, prior, placements, own, recorded))
+        line = analysis.attrs["history"].rsplit("\n", 1)[-1]
+        call = f"iterate(steps={steps}, seed={seed}), last: assimilate("
+        analysis.attrs = with_history(history, line.replace("assimilate(", call))
+        ensemble = finish(ensemble, analysis, report)
     return ensemble
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.local.coast import Coast
-from xr_wenkf.analysis.local.solver import LocalScheme
+from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import choose_method
 from xr_wenkf.analysis.planning.plan import Plan
@@ -116,11 +116,11 @@ def _request(
     if plan.local is None:
         return plan.run.constant(request)
     solver, local = (
-        LocalScheme(plan, plan.local, plan.estimates_shift),
+        LocalSolver(plan),
         plan.run.constant(plan.local),
     )
     if plan.local.radius is None:
-        local = solver.estimate(gather_observations(plan))
+        local = solver.estimate_method(gather_observations(plan))
     request = replace(request, pair=LocalPair.of(source, target))
     return plan.run.call(_with_local, plan.run.constant(request), local, solver.coast)
 

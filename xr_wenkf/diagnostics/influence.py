@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.algorithm import settled
+from xr_wenkf.analysis.algorithm import stop_before_solve
 from xr_wenkf.analysis.options import checked_options
 from xr_wenkf.analysis.planning.build import make_plan
-from xr_wenkf.analysis.solve import choose_solver
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
@@ -25,9 +24,8 @@ def influence(
     if not placements:
         raise ValueError("No observations were given.")
     plan = make_plan(ensemble, placements, checked_options(ensemble.layout, method=method))
-    (problem,), options, run = plan.parts, plan.options, plan.run
-    scheme = choose_solver(problem)
-    found = scheme.influence(*settled(scheme, problem, options))
+    solver, innovations, estimates = stop_before_solve(plan)
+    run, found = plan.run, solver.influence(innovations, estimates)
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))
     traces = run.call(_traces, found, names)
     attrs = {"long_name": "degrees of freedom for signal", "units": "1"}

@@ -1,31 +1,23 @@
 """Every observation beside the ensemble's prediction of it."""
 
-import math
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.screen import mark_unusable
+from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
-from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.fields import Data
+from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import STATUS_NAMES
 
 DIM = "observation"
-Columns = dict[str, Data]
-_MEMBERS = "predicted_members"
 _STATUS_NAMES = np.array(STATUS_NAMES)
 _LONG_NAMES = {
     "value": "observed value",
@@ -35,42 +27,6 @@ _LONG_NAMES = {
     "innovation": "observed less predicted",
     "predicted_members": "each member at the observation",
 }
-
-
-def predictions(placements: list[Placement], members: bool) -> Lazy[Columns]:
-    """The rows of one placement after another, with the predictions of all `members` or not."""
-    require_errors([p for p in placements if p.observed.options.outlier_threshold])
-    placements = [
-        replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
-    ]
-    placements = list(map(_row_by_row, placements))
-    plan = Plan.of(placements)
-    departures = plan.run.call(mark_unusable, predict(plan))
-    return plan.run.call(_tabulated, departures, members)
-
-
-def _row_by_row(placement: Placement) -> Placement:
-    observed = placement.observed
-    if not observed.options.superobs:
-        return placement
-    options = replace(observed.options, superobs=False)
-    return replace(placement, observed=replace(observed, options=options))
-
-
-def _tabulated(departures: list[Innovations], members: bool) -> Columns:
-    tables = [
-        {
-            "value": rows.values,
-            "error_std": rows.errors,
-            "predicted": rows.mean,
-            "spread": np.where(np.isnan(rows.mean), np.nan, rows.spread()),
-            "status": rows.status,
-        }
-        for rows in departures
-    ]
-    for table, rows in zip(tables, departures if members else (), strict=False):
-        table[_MEMBERS] = rows.mean + math.sqrt(rows.members - 1) * rows.unit * rows.anomalies
-    return {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
 
 
 def innovations(
@@ -88,15 +44,15 @@ def table_of(placements: list[Placement], members: bool = True) -> xr.Dataset:
 
 
 def predictions_of(placements: list[Placement], members: bool = True) -> Columns:
-    """The `predictions` as arrays, which may be lazy."""
-    found = predictions(placements, members)
+    """The `tabulate` as arrays, which may be lazy."""
+    found = tabulate(placements, members)
     if not isinstance(found, dict):
         run, count = Runner(lazy=True), sum(len(placement.status) for placement in placements)
         lazy = {name: run.array(found[name], (count,), float) for name in list(_LONG_NAMES)[:4]}
         lazy["status"] = run.array(found["status"], (count,), np.int8)
         if members:
             shape = placements[0].field.ensemble.layout.members, count
-            lazy[_MEMBERS] = run.array(found[_MEMBERS], shape, float)
+            lazy[MEMBERS_COLUMN] = run.array(found[MEMBERS_COLUMN], shape, float)
         return lazy
     return found
 
@@ -119,7 +75,7 @@ def labelled(placements: list[Placement], columns: Columns, positions: bool = Tr
     }
     coords = _coordinates(placements, {*_LONG_NAMES, "status", member}, positions)
     table = xr.Dataset(coords=coords)
-    for name in filter(columns.__contains__, [*list(_LONG_NAMES)[:-1], "status", _MEMBERS]):
+    for name in filter(columns.__contains__, [*list(_LONG_NAMES)[:-1], "status", MEMBERS_COLUMN]):
         attrs = {"long_name": _LONG_NAMES[name], **shared} if name in _LONG_NAMES else {}
         table[name] = (member, DIM)[-columns[name].ndim :], columns[name], attrs
     if any(placement.observed.rows is not None for placement in placements):

@@ -52,7 +52,7 @@ def cross_validate(
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
         simulated, rest = _simulated(placements, exact, others, random), _subset(ensemble, others)
-        analyses = [analyse(rest, simulated, options, warn=False).analysis for options in settings]
+        analyses = [analyse(rest, simulated, options)[0] for options in settings]
         scores.append(
             [[_scores(a[n], Field.of(ensemble, n), truth) for n in names] for a in analyses]
         )

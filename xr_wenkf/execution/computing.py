@@ -5,13 +5,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import xarray as xr
+
 from xr_wenkf import progress
 from xr_wenkf.execution.cluster import client_in_use
+from xr_wenkf.execution.tasks import Lazy, T
+from xr_wenkf.grids.fields import is_lazy
 
-_SOLVING = "solve", "update_chunk", "write_chunk", "park"
+_SOLVING = "solve_layer", "solve_tile", "update_chunk", "write_chunk", "park"
 _STAGES = {  # the names of the tasks that are counted, and of those that a stage lasts for
     "predicting": (("predict_window", "screen"), ("screen",)),  # O-A predicts until the end
-    "choosing the method": (("estimate", "settle"), ("settle",)),
+    "choosing the method": (("estimate_radii", "estimate"), ("estimate",)),
     "solving and writing": (_SOLVING, _SOLVING),
     "compressing": (("write_parked",), ("write_parked",)),
 }
@@ -24,6 +28,16 @@ def compute(*tasks: Any) -> Sequence[Any]:
 
     with progress.shown(), _counting() as left, progress.following(_stages(left)):
         return dask.compute(*tasks)
+
+
+def persist(dataset: xr.Dataset, summary: Lazy[T]) -> tuple[xr.Dataset, T]:
+    """Keep a lazy Dataset in memory, and compute a summary that shares its tasks."""
+    if not is_lazy(summary):
+        return dataset, summary
+    import dask
+
+    dataset, kept = dask.persist(dataset, summary, optimize_graph=False)
+    return dataset, kept.compute()
 
 
 def _stages(left: Callable[[], Mapping[str, int]]) -> Callable[[], progress.Stage | None]:

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from xr_wenkf.analysis.local.nodes import System
+from xr_wenkf.analysis.local.nodes import NodeInputs
 from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import separation
@@ -15,16 +15,16 @@ _SAMPLED_ROWS = 400  # of each set
 _VALUES_AT_ONCE = 2**22
 
 
-def influence(system: System | None, innovations: list[Innovations]) -> Counter[str]:
+def influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Counter[str]:
     """The sum over each variable's rows of t y'(C + I)^-1 y, interpolated from the nodes.
 
     Here t is the taper of a node on the row.
     """
     total: Counter[str] = Counter()
-    if system is None:
+    if inputs is None:
         return total
-    sites, size, table = system.sites, system.update.size, system.table.rows
-    search = sites.search(system.nodes.lengths, system.nodes.waters)
+    sites, size, table = inputs.sites, inputs.update.size, inputs.table.rows
+    search = sites.search(inputs.nodes.lengths, inputs.nodes.waters)
     sets, places = used(innovations), sites.places
     signal = np.einsum("pk,pk->p", table[:, :size], table[:, :size])
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
@@ -33,22 +33,22 @@ def influence(system: System | None, innovations: list[Innovations]) -> Counter[
         own = own[np.argsort(signal[own], kind="stable")]
         count = min(len(own), _SAMPLED_ROWS)
         sample = own[((np.arange(count) + 0.5) * len(own) / count).astype(int)]
-        row, points, levels, shares = _nodes_of(system, rows, sample)
+        row, points, levels, shares = _nodes_of(inputs, rows, sample)
         for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):
             tapers, y = search.tapers(points[part])[0], table[row[part], :size]
-            products = node_products(system.table, tapers, levels[part], system.vertical_radius)
+            products = node_products(inputs.table, tapers, levels[part], inputs.vertical_radius)
             products = products[:, :size, :size]
             solved = np.linalg.solve(products + np.eye(size), y[..., None])[..., 0]
             total[rows.name] += shares[part] @ np.sum(y * solved, axis=1) * len(own) / count
     return total
 
 
-def _nodes_of(system: System, rows: Innovations, sample: Array) -> list[Array]:
+def _nodes_of(inputs: NodeInputs, rows: Innovations, sample: Array) -> list[Array]:
     """For each pair of a row and a node about it: the row, the node, and its share times t.
 
     A row without a place or a level meets the nodes in turn.
     """
-    sites, nodes, count = system.sites, system.nodes, len(sample)
+    sites, nodes, count = inputs.sites, inputs.nodes, len(sample)
     near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
     if rows.has_place:
         site, metric = np.searchsorted(sites.starts, sample, "right") - 1, sites.metric
@@ -64,7 +64,7 @@ def _nodes_of(system: System, rows: Innovations, sample: Array) -> list[Array]:
         height = np.interp(own, nodes.levels, np.arange(len(nodes.levels)))
         levels = nodes.levels[np.hstack([np.floor(height), np.ceil(height)]).astype(int)]
         upward = np.hstack([1 - height % 1, height % 1])
-        upward *= gaspari_cohn(np.abs(levels - own) / system.vertical_radius)
+        upward *= gaspari_cohn(np.abs(levels - own) / inputs.vertical_radius)
     shares = across[:, :, None] * upward[:, None]
     row, node, level = np.nonzero(shares)
     return [

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.locator import Locator, Nodes
@@ -28,7 +28,7 @@ _SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exac
 
 
 @dataclass(frozen=True)
-class System:
+class NodeInputs:
     """All that the nodes of a problem share."""
 
     method: Local
@@ -44,7 +44,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class Solved:
+class NodeWeights:
     """A run of nodes. Arrays lead with (node, level)."""
 
     levels: Array
@@ -54,63 +54,63 @@ class Solved:
     share: Array  # (node,): how far the mean must come from here, and not from a covariance
 
 
-def system_of(
+def gather_inputs(
     innovations: list[Innovations],
     sites: Sites,
-    settings: Settings,
+    estimates: Estimates,
     locator: Locator,
     coast: Coast | None,
-) -> System | None:
+) -> NodeInputs | None:
     """The system of a problem, unless it is left as it is."""
-    if (method := settings.local) is None:
+    if (method := estimates.local) is None:
         return None
     members, size = innovations[0].members, max(len(rows.anomalies) for rows in innovations)
-    factors, draws = shares(size // members, method._weight), settings.update == "stochastic"
+    factors, draws = shares(size // members, method._weight), estimates.update == "stochastic"
     dtype = np.result_type(*(rows.anomalies for rows in innovations))
-    on_columns = (settings.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
+    on_columns = (estimates.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
     def columns(rows: Innovations) -> list[Array]:
         whiten = rows.correlation().whiten
         found = [whiten(rows.predicted(shifted=True)) * on_columns, whiten(rows.innovation()[None])]
         if draws:
-            normal = centred_normal(settings.seed, rows.identity, members)
+            normal = centred_normal(estimates.seed, rows.identity, members)
             found.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
         return found
 
     exact = dtype.itemsize == 8 and size == members
     ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
-    own = math.sqrt(members - 1) / factors[0] * (0.5 if settings.update == "denkf" else 1)
-    nodes = locator.nodes(method, settings.vertical_radius, coast)
+    own = math.sqrt(members - 1) / factors[0] * (0.5 if estimates.update == "denkf" else 1)
+    nodes = locator.nodes(method, estimates.vertical_radius, coast)
     table = sites.table(innovations, columns, size + 1 + draws * members, dtype, method.spacing)
-    return System(
+    return NodeInputs(
         method,
         nodes,
         sites,
         sites.search(nodes.lengths, nodes.waters),
         table._replace(tapered=size + 1) if draws else table,
         Update(
-            members, size, draws, own, ladder if settings.update == "square_root" else ladder[:0]
+            members, size, draws, own, ladder if estimates.update == "square_root" else ladder[:0]
         ),
         factors,
-        float(settings.vertical_radius or math.inf),
+        float(estimates.vertical_radius or math.inf),
         locator.grids[0],
         len(locator.slabs.layers) > 1 and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
     )
 
 
-def solve(
-    system: System | None, chosen: Array, layer: Layer, part: int, parts: int
-) -> Solved | None:
+def solve_layer(
+    inputs: NodeInputs | None, chosen: Array, layer: Layer, part: int, parts: int
+) -> NodeWeights | None:
     """One of `parts` equal runs of the `chosen` nodes, on their levels within a layer."""
-    if system is None:
+    if inputs is None:
         return None
-    nodes, search, update = system.nodes, system.search, system.update
+    nodes, search, update = inputs.nodes, inputs.search, inputs.update
     points, levels = nodes.points[np.array_split(chosen, parts)[part]], within(layer, nodes.levels)
     shape = len(points), len(levels)
-    dtype = system.table.rows.dtype
-    weights = np.zeros((*shape, update.size, update.members), "i2" if system.is_packed else dtype)
+    dtype = inputs.table.rows.dtype
+    weights = np.zeros((*shape, update.size, update.members), "i2" if inputs.is_packed else dtype)
     scales, coverage = np.ones(shape, dtype), np.zeros(shape)
-    share = share_by_seams(points, system.grid, system.sites.metric, nodes.lengths)
+    share = share_by_seams(points, inputs.grid, inputs.sites.metric, nodes.lengths)
 
     def work(run: slice) -> None:
         tapers = search.tapers(points[run])
@@ -118,14 +118,14 @@ def solve(
             sums = [search.matrix(taper).sum(1) for taper in tapers]
             inshore = nodes.waters.inshore(points[run])
             share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
-        vertical = levels, system.vertical_radius
-        found = np.zeros(weights[run].shape, dtype) if system.is_packed else weights[run]
-        solve_nodes(system.table, tapers[0], *vertical, update, found, coverage[run])
-        if system.is_packed:
+        vertical = levels, inputs.vertical_radius
+        found = np.zeros(weights[run].shape, dtype) if inputs.is_packed else weights[run]
+        solve_nodes(inputs.table, tapers[0], *vertical, update, found, coverage[run])
+        if inputs.is_packed:
             scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
             weights[run] = np.rint(found / scales[run, :, None, None])
 
-    seen = len(system.sites.points) / len(nodes.points) / max(nodes.spacing, 0.1) ** 2 * np.pi
+    seen = len(inputs.sites.points) / len(nodes.points) / max(nodes.spacing, 0.1) ** 2 * np.pi
     if all(shape):
         longest = max(
             int(min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))), 4
@@ -133,4 +133,4 @@ def solve(
         in_runs(work, len(points), longest, lambda count: progress.advance(count / len(points)))
     else:
         progress.advance(1)
-    return Solved(levels, weights, scales, coverage, share)
+    return NodeWeights(levels, weights, scales, coverage, share)

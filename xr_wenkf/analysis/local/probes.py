@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.analysis.local.locator import Locator
-from xr_wenkf.analysis.local.sample import Sample
+from xr_wenkf.analysis.local.sample import SampledPlanes
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
@@ -36,7 +36,7 @@ class Probes:
     def of(
         cls,
         innovations: list[Innovations],
-        sample: Sample,
+        sample: SampledPlanes,
         locator: Locator,
         method: Local,
         mixture: Mixture | None,
@@ -64,7 +64,9 @@ class _Points:
     areas: Array  # that each stands for
 
 
-def _points(sets: list[Innovations], sample: Sample, locator: Locator, count: int) -> _Points:
+def _points(
+    sets: list[Innovations], sample: SampledPlanes, locator: Locator, count: int
+) -> _Points:
     """Points scattered about the sites, as far as their neighbours, on each level in turn."""
     lines, window = locator.grid.lines, sample[0][0]
     levels = np.resize(max((window.levels for window, _ in sample), key=len), count).clip(0)

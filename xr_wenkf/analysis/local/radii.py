@@ -11,7 +11,7 @@ from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.sample import Scales
 from xr_wenkf.analysis.local.sites import Sites
-from xr_wenkf.analysis.local.validation import Trial
+from xr_wenkf.analysis.local.validation import CrossValidation
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array
@@ -22,7 +22,7 @@ _RADIUS_STEP, _VERTICAL_STEP, _ODDS_STEP = 1.4, 2.0, 2.5
 _FIRST_WEIGHT = 0.5
 
 
-def estimate(
+def estimate_radii(
     innovations: list[Innovations],
     sites: Sites,
     probes: Probes | None,
@@ -37,14 +37,14 @@ def estimate(
     if given.vertical_radius or not locator.top:
         vertical = given.vertical_radius or math.inf
     if probes and len(sites.points) >= _FEWEST_SITES:
-        trial = Trial(innovations, sites, probes, given.spacing, mixture)
-        factor, vertical, weight = _searched(trial, locator, given, radii, vertical)
+        validation = CrossValidation(innovations, sites, probes, given.spacing, mixture)
+        factor, vertical, weight = _searched(validation, locator, given, radii, vertical)
         radii = factor * radii
     return described(given, locator, radii, vertical, weight)
 
 
 def _searched(
-    trial: Trial, locator: Locator, given: Local, radii: Array, vertical: float
+    validation: CrossValidation, locator: Locator, given: Local, radii: Array, vertical: float
 ) -> tuple[float, float, float]:
     """The best factor on the first guess, vertical radius and weight, each in turn.
 
@@ -53,7 +53,7 @@ def _searched(
     trust the members: with longer radii than the first guess, or with their unshifted selves.
     """
     lengths, lines = locator.metric.lengths(radii.tolist()), locator.grid.lines
-    error = cache(lambda factor, *others: trial.error(factor * lengths, *others))
+    error = cache(lambda factor, *others: validation.error(factor * lengths, *others))
     weight = given.weight or (_FIRST_WEIGHT if given.shift else 1.0)
     reduction = max(1 - math.exp(error(1, vertical, weight)), 0)
     longest = (

@@ -19,10 +19,10 @@ _MOST_VARIABLES, _MOST_LEVELS, _MOST_BYTES = 8, 8, 2**28
 _COLUMNS = 1000
 _SHORT_LAGS = 6  # grid steps, which are mostly enough
 
-Sample = list[tuple[Window, Planes]]
+SampledPlanes = list[tuple[Window, Planes]]
 
 
-def sampled(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
+def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
     """Planes of the observed variables and of others on their cells, in the best observed tile.
 
     All variables count, whichever are updated, so that an analysis of some is part of that of all.
@@ -78,7 +78,7 @@ class Scales:
     members: float  # how many equal ones would have the same sampling error
 
     @classmethod
-    def of(cls, sample: Sample, members: float) -> "Scales":
+    def of(cls, sample: SampledPlanes, members: float) -> "Scales":
         """The geometric means over the variables that vary."""
         varying = [(window, planes) for window, planes in sample if planes.scale.any()]
         if not varying:

@@ -5,22 +5,20 @@ import math
 from collections import Counter
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.local.coast import Coast, wet_cells
 from xr_wenkf.analysis.local.influence import influence
 from xr_wenkf.analysis.local.locator import Locator
-from xr_wenkf.analysis.local.nodes import Solved, System, solve, system_of
+from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
 from xr_wenkf.analysis.local.probes import Probes
-from xr_wenkf.analysis.local.radii import estimate
-from xr_wenkf.analysis.local.sample import Sample, Scales, sampled
+from xr_wenkf.analysis.local.radii import estimate_radii
+from xr_wenkf.analysis.local.sample import SampledPlanes, Scales, read_sample
 from xr_wenkf.analysis.local.sites import Sites
-from xr_wenkf.analysis.local.weights import LocalWeights, Part, Spreading, drawn_on, spreading
+from xr_wenkf.analysis.local.weights import LocalWeights, Spreading, drawn_on, spreading
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.solver import Weights, WeightsOn
+from xr_wenkf.analysis.solver import Sets, Solver, TileWeights, WeightsLookup
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
@@ -28,35 +26,36 @@ from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.kernels.arrays import Indices
+from xr_wenkf.kernels.statistics.shifts import Steps
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256
 
 
-class LocalScheme:
-    """The analysis of `method`. What that leaves open is estimated, and with `shifts` a shift."""
+class LocalSolver(Solver):
+    """The LETKF of `plan.local`. It estimates what that leaves open."""
 
-    def __init__(self, plan: Plan, method: Local, shifts: bool = False) -> None:
-        self._plan, self._run, self._shifts = plan, plan.run, shifts
-        locator = Locator.of(plan)
+    def __init__(self, plan: Plan) -> None:
+        assert plan.local is not None
+        radius = plan.options.vertical_radius or plan.local.vertical_radius
+        method, locator = replace(plan.local, vertical_radius=radius), Locator.of(plan)
         if method.radius is not None:
             locator.lengths(method)  # a radius that does not fit is refused before any work
-        method._steps(locator.grid)
-        self._grid, self._slabs = locator.grids[0], locator.slabs
+        method._steps(plan.grid)
+        self._plan, self._run, self._points = plan, plan.run, locator.grids[0]
+        self._method, self._locator = plan.run.constant(method), plan.run.constant(locator)
         self._sites: Lazy[Sites | None] = None
-        self._system: Lazy[System | None] = None
-        self._method, self._locator = self._run.constant(method), self._run.constant(locator)
+        self._inputs: Lazy[NodeInputs | None] = None
 
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
         """The land that distances go round."""
-        return self._run.call(Coast.of, wet_cells(self._plan), self._run.constant(self._grid))
+        return self._run.call(Coast.of, wet_cells(self._plan), self._run.constant(self._points))
 
     @cached_property
-    def _sample(self) -> Lazy[Sample]:
-        return sampled(self._plan)
+    def _sample(self) -> Lazy[SampledPlanes]:
+        return read_sample(self._plan)
 
     @cached_property
     def _scales(self) -> Lazy[Scales]:
@@ -64,91 +63,71 @@ class LocalScheme:
 
     @cached_property
     def _shifted(self) -> Lazy[Local]:
-        if not self._shifts:
-            return self._method
         run, plan = self._run, self._plan
-        if len(self._slabs.layers) == 1:
+        if not plan.estimates_shift:
+            return self._method
+        if len(plan.slabs.layers) == 1:
             scales = self._scales
         else:  # the whole sample would keep most chunks waiting
-            scales = run.call(Scales.of, sampled(self._plan, brief=True), plan.effective_members)
+            scales = run.call(Scales.of, read_sample(plan, brief=True), plan.effective_members)
         return run.call(_with_shift, self._method, scales, run.constant(plan.grid))
 
-    def steps(self) -> Lazy[tuple[int, ...]]:
-        """The shift along each axis."""
+    def estimate_shift(self) -> Lazy[Steps]:
         return self._run.call(Local._steps, self._shifted, self._run.constant(self._plan.grid))
 
-    def predict(self) -> Lazy[list[Innovations]]:
-        return predict(self._plan, self.steps())
-
-    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Local]:
-        run, mixture = self._run, self._plan.working.mixture
-        known = self._locator, self._shifted, mixture
+    def estimate_method(self, innovations: Sets) -> Lazy[Local]:
+        run, known = self._run, (self._locator, self._shifted, self._plan.working.mixture)
         probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
-        return run.call(
-            estimate, innovations, self._sites_of(innovations), probes, self._scales, *known
-        )
+        sites = self._sort(innovations)
+        return run.call(estimate_radii, innovations, sites, probes, self._scales, *known)
 
-    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
-        run, plan = self._run, self._plan
-        system = self._system_of(innovations, settings)
-        rows = sum(len(p.status) for p in self._plan.placements)
-        work = plan.members * rows / (len(plan.tiles) * len(self._slabs.layers))
-        parts = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
-        grids = {field.axes: field for field in plan.targets if any(field.axes)}
+    def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
+        run, plan, inputs = self._run, self._plan, self._gather(innovations, estimates)
+        pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
+        work = plan.members * sum(len(p.status) for p in plan.placements) / len(pieces)
+        tasks = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
+        grids: dict[object, Field] = {f.axes: f for f in plan.targets if any(f.axes)}
 
         @cache
-        def onto(tile: Tile) -> tuple[dict[Any, Lazy[Spreading | None]], Lazy[Array]]:
-            found = {
-                axes: run.call(spreading, system, self._locator, self._part(field, tile))
-                for axes, field in grids.items()
-            }
-            return found, run.call(drawn_on, list(found.values()))
+        def interpolate(tile: Tile) -> tuple[dict[object, Lazy[Spreading | None]], Lazy[Indices]]:
+            spreadings = {}
+            for axes, field in grids.items():
+                windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
+                part = grid_points(field, plan.reference), windows, tile.core(field.lines)
+                spreadings[axes] = run.call(spreading, inputs, self._locator, run.constant(part))
+            return spreadings, run.call(drawn_on, list(spreadings.values()))
 
         @cache
-        def solved(tile: Tile, layer: Layer) -> list[Lazy[Solved | None]]:
-            return [run.call(solve, system, onto(tile)[1], layer, i, parts) for i in range(parts)]
+        def solve(tile: Tile, layer: Layer) -> list[Lazy[NodeWeights | None]]:
+            nodes = interpolate(tile)[1]
+            return [run.call(solve_layer, inputs, nodes, layer, i, tasks) for i in range(tasks)]
 
         @cache
-        def weights(axes: object, tile: Tile, layers: tuple[Layer, ...]) -> Lazy[Weights | None]:
-            spreadings, chosen = onto(tile)
-            runs = [solved(tile, layer) for layer in layers]
-            return run.call(LocalWeights.of, spreadings[axes], chosen, runs)
+        def collect(
+            axes: object, tile: Tile, layers: tuple[Layer, ...]
+        ) -> Lazy[TileWeights | None]:
+            (spreadings, nodes), runs = interpolate(tile), [solve(tile, layer) for layer in layers]
+            return run.call(LocalWeights.of, spreadings[axes], nodes, runs)
 
         if not run.lazy:  # a graph gets only the tasks that some plane needs
-            progress.stage("solving", len(plan.tiles) * len(self._slabs.layers))
-            for tile, layer in itertools.product(plan.tiles, self._slabs.layers):
-                solved(tile, layer)
-        return lambda field, tile, levels: weights(field.axes, tile, self._slabs.about(levels))
+            progress.stage("solving", len(pieces))
+            for piece in pieces:
+                solve(*piece)
+        return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
 
-    def _sites_of(self, innovations: Lazy[list[Innovations]]) -> Lazy[Sites]:
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
+        return self._run.call(influence, self._gather(innovations, estimates), innovations)
+
+    def _sort(self, innovations: Sets) -> Lazy[Sites]:
         if self._sites is None:
             self._sites = self._run.call(Sites.of, innovations, self._locator)
         return self._sites
 
-    def _system_of(
-        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
-    ) -> Lazy[System | None]:
-        if self._system is None:
-            self._system = self._run.call(
-                system_of,
-                innovations,
-                self._sites_of(innovations),
-                settings,
-                self._locator,
-                self.coast,
-            )
-        return self._system
-
-    def _part(self, field: Field, tile: Tile) -> Lazy[Part]:
-        spans = zip(tile.spans, field.lines, strict=True)
-        windows = [span.window(line.size) for span, line in spans]
-        grid = grid_points(field, self._plan.reference)
-        return self._run.constant(Part(grid, windows, tile.core(field.lines)))
-
-    def influence(
-        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
-    ) -> Lazy[Counter[str]]:
-        return self._run.call(influence, self._system_of(innovations, settings), innovations)
+    def _gather(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[NodeInputs | None]:
+        if self._inputs is None:
+            known = innovations, self._sort(innovations), estimates, self._locator, self.coast
+            self._inputs = self._run.call(gather_inputs, *known)
+        return self._inputs
 
 
 def _with_shift(method: Local, scales: Scales, grid: Grid) -> Local:

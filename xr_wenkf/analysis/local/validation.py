@@ -24,7 +24,7 @@ _DRAWS = 6
 _MOST_SIGNAL = 30.0  # spread over error: more exact observations call for no other radius
 
 
-class Trial:
+class CrossValidation:
     """The error of the held-out members at the probes, for any radii and weight."""
 
     def __init__(

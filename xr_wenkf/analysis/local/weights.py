@@ -9,22 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.analysis.local.locator import Locator
-from xr_wenkf.analysis.local.nodes import Solved, System
+from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
-from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.arrays import Array, Indices, joined
 from xr_wenkf.kernels.statistics.shifts import Steps, shifted
 from xr_wenkf.kernels.threads import CACHED_VALUES, in_runs, side_by_side, thread_count
-
-
-@dataclass(frozen=True)
-class Part:
-    """The part of a grid that one tile holds."""
-
-    points: GridPoints
-    windows: list[Array]  # along each axis
-    core: tuple[slice, ...]  # of the windows; the rest is halo, and gets no increment
 
 
 @dataclass(frozen=True)
@@ -36,14 +27,17 @@ class Spreading:
     factors: Array
 
 
-def spreading(system: System | None, locator: Locator, part: Part) -> Spreading | None:
+def spreading(
+    inputs: NodeInputs | None,
+    locator: Locator,
+    part: tuple[GridPoints, list[Indices], tuple[slice, ...]],
+) -> Spreading | None:
     """The interpolation from the nodes to a part of a grid."""
-    if system is None:
+    if inputs is None:
         return None
-    nodes, shape = system.nodes, tuple(map(len, part.windows))
-    cells = np.arange(np.prod(shape)).reshape(shape)[part.core]
-    owned = [window[core] for window, core in zip(part.windows, part.core, strict=True)]
-    points = part.points.points(owned)
+    nodes, (grid, windows, core) = inputs.nodes, part
+    cells = np.arange(np.prod(shape := tuple(map(len, windows)))).reshape(shape)[core]
+    points = grid.points([window[own] for window, own in zip(windows, core, strict=True)])
     # A field that lacks an axis has copies along it, and takes their mean.
     rows = np.broadcast_to(cells, points.shape[:-1]).ravel()
     known = is_placed(points := points.reshape(len(rows), -1))
@@ -52,7 +46,7 @@ def spreading(system: System | None, locator: Locator, part: Part) -> Spreading 
     shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
     matrix.eliminate_zeros()
-    return Spreading(matrix, system.method._steps(locator.grid), system.factors)
+    return Spreading(matrix, inputs.method._steps(locator.grid), inputs.factors)
 
 
 def drawn_on(spreadings: list[Spreading | None]) -> Array:
@@ -68,12 +62,14 @@ class LocalWeights:
     spreading: Spreading
     matrix: sparse.csc_array  # (point, node), for these nodes
     levels: Array
-    held: list[tuple[list[Solved], int]]  # for each level: the runs of nodes, and where in them
+    held: list[
+        tuple[list[NodeWeights], int]
+    ]  # for each level: the runs of nodes, and where in them
     sources = 1
 
     @classmethod
     def of(
-        cls, spreading: Spreading | None, chosen: Array, layers: list[list[Solved]]
+        cls, spreading: Spreading | None, chosen: Array, layers: list[list[NodeWeights]]
     ) -> "LocalWeights | None":
         """None where the problem is left as it is."""
         if spreading is None:

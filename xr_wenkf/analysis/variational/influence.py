@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Settings
-from xr_wenkf.analysis.variational.inverses import Solver
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.variational.inverses import Inverse
 from xr_wenkf.analysis.variational.network import Network
-from xr_wenkf.analysis.variational.weights import prepared
+from xr_wenkf.analysis.variational.weights import prepare_solve
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array
@@ -17,23 +17,23 @@ _EXACT_ROWS, _PROBES, _MOST_PROBES = 100, 16, 800
 _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
 
 
-def influence(network: Network | None, settings: Settings, grid: Grid) -> Counter[str]:
+def influence(network: Network | None, estimates: Estimates, grid: Grid) -> Counter[str]:
     """H K = I - R (H B H' + R)^-1. A tile sums its diagonal over the rows that it owns."""
     total: Counter[str] = Counter()
-    if network is None or not isinstance(settings.method, Covariance):
+    if network is None or not isinstance(estimates.method, Covariance):
         return total
-    network, _, solver, _ = prepared(network, settings, grid, exact=True)
+    network, _, inverse, _ = prepare_solve(network, estimates, grid, exact=True)
     for rows, block in zip(network.sets, network.blocks, strict=True):
         if len(own := block.rows.start + np.flatnonzero(network.own[block.rows])):
-            total.update({rows.name: _trace(network, solver, own)})
+            total.update({rows.name: _trace(network, inverse, own)})
     return total
 
 
-def _trace(network: Network, solver: Solver, rows: Array) -> float:
+def _trace(network: Network, inverse: Inverse, rows: Array) -> float:
     def forms(vectors: Array) -> Array:
         probes = np.zeros((len(vectors), len(network.innovation)))
         probes[:, rows] = vectors
-        kept = network.errors_times(solver(probes, 1, np.full(len(probes), 1e-5)))
+        kept = network.errors_times(inverse(probes, 1, np.full(len(probes), 1e-5)))
         return np.sum(probes * (probes - kept), axis=1)
 
     if len(rows) <= _EXACT_ROWS:

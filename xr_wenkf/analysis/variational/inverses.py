@@ -26,10 +26,10 @@ _PAIRS = 400  # for the correlations of a preconditioner
 _NEIGHBOURS, _FEW_NEIGHBOURS = 24, 10
 DIRECT_VALUES = 2**22  # observations times observed cells, below which forming H B H' is quick
 
-Solver = Callable[[Array, float, Array], Array]  # (v, c, the tolerance of each row) to z
+Inverse = Callable[[Array, float, Array], Array]  # (v, c, the tolerance of each row) to z
 
 
-def route(network: Network, method: Covariance, vertical_radius: float | None) -> str:
+def choose_route(network: Network, method: Covariance, vertical_radius: float | None) -> str:
     """The cheapest of "term_by_term", "ensemble", "direct" and "iterative" that is exact."""
     members, count = network.predicted.shape
     sampled = [b.errors for b in network.blocks if isinstance(b.errors, SampledErrors)]
@@ -64,7 +64,9 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
     return by_rows(apply, 2 * cells, least=min(len(prior.levels), 6))
 
 
-def solver_for(name: str, network: Network, prior: Prior, method: Covariance, grid: Grid) -> Solver:
+def make_inverse(
+    name: str, network: Network, prior: Prior, method: Covariance, grid: Grid
+) -> Inverse:
     """The solver of a route."""
     if name == "term_by_term":
         return TermByTerm(network, prior)

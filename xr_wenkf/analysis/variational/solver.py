@@ -4,85 +4,68 @@ import operator
 from collections import Counter
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Settings
+from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.solver import WeightsOn
+from xr_wenkf.analysis.solver import Sets, Solver, WeightsLookup
 from xr_wenkf.analysis.variational.influence import influence
 from xr_wenkf.analysis.variational.network import Network, network_of
-from xr_wenkf.analysis.variational.weights import solve
+from xr_wenkf.analysis.variational.weights import solve_tile
 from xr_wenkf.analysis.windows import read_window
 from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
 from xr_wenkf.covariance.hybrid import Hybrid
-from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tasks import Lazy, T
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Lines, joined
-from xr_wenkf.observations.innovations import Innovations
 
 
-class Variational:
-    """z = (H B H' + R)^-1 (d + e - H u), for a `Spectral`, `Sample` or `Hybrid` B."""
+class VariationalSolver(Solver):
+    """Solves z = (H B H' + R)^-1 (d + e - H u), for a `Spectral`, `Sample` or `Hybrid` B."""
 
-    def __init__(self, plan: Plan, keep_agreed: bool = False) -> None:
-        self._keep_agreed = keep_agreed
+    def __init__(self, plan: Plan) -> None:
         self._plan, self._run, self._grid = plan, plan.run, plan.raster or plan.grid
-        self._windows = {
+        self._tiles = {
             tile: [read_window(plan, field, tile, plan.picks[field]) for field in plan.observed]
             for tile in plan.observed_tiles
         }
+        self.windows = [window for windows in self._tiles.values() for window in windows]
         self._networks: dict[Tile, Lazy[Network | None]] = {}
 
-    def predict(self, steps: Lazy[tuple[int, ...]] = ()) -> Lazy[list[Innovations]]:
-        windows = [window for windows in self._windows.values() for window in windows]
-        return predict(self._plan, steps, windows)
-
-    def estimate(self, innovations: Lazy[list[Innovations]]) -> Lazy[Hybrid | None]:
-        run, plan = self._run, self._plan
-        tiled = len(plan.tiles) > 1
+    def estimate_method(self, innovations: Sets) -> Lazy[Hybrid | None]:
+        run, tiled = self._run, len(self._plan.tiles) > 1
         parts = [
             run.call(_statistics, network, run.constant(tile.lines(self._grid.lines)), tiled)
-            for tile, network in self._networks_of(innovations).items()
+            for tile, network in self._connect(innovations).items()
         ]
-        return run.call(
-            _chosen, parts, plan.effective_members, run.constant(plan.raster or plan.grid), tiled
-        )
+        members = self._plan.effective_members
+        return run.call(_chosen, parts, members, run.constant(self._grid), tiled)
 
-    def solve(self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]) -> WeightsOn:
-        solutions = self._on_tiles(solve, innovations, settings)
-        return lambda _, tile, __: solutions.get(tile)
+    def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
+        weights = self._on_tiles(solve_tile, innovations, estimates)
+        return lambda field, tile, levels: weights.get(tile)
 
-    def influence(
-        self, innovations: Lazy[list[Innovations]], settings: Lazy[Settings]
-    ) -> Lazy[Counter[str]]:
-        parts = list(self._on_tiles(influence, innovations, settings).values())
-        return self._run.call(reduce, operator.add, parts)
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
+        parts = self._on_tiles(influence, innovations, estimates)
+        return self._run.call(reduce, operator.add, list(parts.values()))
 
     def _on_tiles(
-        self,
-        step: Callable[..., Any],
-        innovations: Lazy[list[Innovations]],
-        settings: Lazy[Settings],
-    ) -> dict[Tile, Any]:
-        run, grid = self._run, self._grid
+        self, step: Callable[..., T], innovations: Sets, estimates: Lazy[Estimates]
+    ) -> dict[Tile, Lazy[T]]:
         return {
-            tile: run.call(step, network, settings, run.constant(tile.grid(grid)))
-            for tile, network in self._networks_of(innovations).items()
+            tile: self._run.call(step, own, estimates, self._run.constant(tile.grid(self._grid)))
+            for tile, own in self._connect(innovations).items()
         }
 
-    def _networks_of(
-        self, innovations: Lazy[list[Innovations]]
-    ) -> dict[Tile, Lazy[Network | None]]:
-        for tile, pairs in self._windows.items():
-            if tile not in self._networks:
-                windows, planes = map(list, zip(*pairs, strict=True))
-                self._networks[tile] = self._run.call(
-                    network_of, innovations, self._run.constant(windows), planes, self._keep_agreed
-                )
+    def _connect(self, innovations: Sets) -> dict[Tile, Lazy[Network | None]]:
+        """H and R for each tile, which are built once."""
+        keep_agreed = self._plan.options.method is None or self._plan.local is not None
+        for tile, pairs in () if self._networks else self._tiles.items():
+            windows, planes = map(list, zip(*pairs, strict=True))
+            known = innovations, self._run.constant(windows), planes, keep_agreed
+            self._networks[tile] = self._run.call(network_of, *known)
         return self._networks
 
 

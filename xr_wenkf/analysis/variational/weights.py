@@ -5,8 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Settings
-from xr_wenkf.analysis.variational.inverses import Solver, observed_covariance, route, solver_for
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.variational.inverses import (
+    Inverse,
+    choose_route,
+    make_inverse,
+    observed_covariance,
+)
 from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.analysis.variational.term_by_term import TermByTerm
 from xr_wenkf.covariance.base import Covariance
@@ -22,7 +27,7 @@ _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose
 
 
 @dataclass(frozen=True)
-class Solution:
+class VariationalWeights:
     """H' z, taken as far toward B H' z as the targets have in common."""
 
     prior: Prior
@@ -41,68 +46,72 @@ class Solution:
         return None
 
 
-def solve(network: Network | None, settings: Settings, grid: Grid) -> Solution | None:
+def solve_tile(
+    network: Network | None, estimates: Estimates, grid: Grid
+) -> VariationalWeights | None:
     """The solution for a tile, unless it sees no observation."""
-    if network is None or not isinstance(settings.method, Covariance):
+    if network is None or not isinstance(estimates.method, Covariance):
         return None
     tolerances = TOLERANCES[network.predicted.dtype]
-    network, prior, solver, name = prepared(network, settings, grid)
+    network, prior, inverse, name = prepare_solve(network, estimates, grid)
     dtype = network.stacks[0].anomalies.dtype
-    if settings.local:  # which moves the members about the mean
+    if estimates.local:  # which moves the members about the mean
         tolerance = np.array([_MEAN_ALONE * tolerances[0]])
-        mean = solver(network.innovation[None].astype(dtype), 1, tolerance)
-        return Solution(prior, prior.project(network.adjoint(mean)), dtype, 1)
+        mean = inverse(network.innovation[None].astype(dtype), 1, tolerance)
+        return VariationalWeights(prior, prior.project(network.adjoint(mean)), dtype, 1)
     members = len(network.predicted)
     vectors = np.empty((1 + members, len(network.innovation)), dtype)
     vectors[0] = network.innovation
-    share = 0.5 if settings.update == "denkf" else 1
+    share = 0.5 if estimates.update == "denkf" else 1
     np.multiply(network.predicted, -share * math.sqrt(members - 1), out=vectors[1:])
     tolerance = np.repeat(tolerances, [1, members])
-    if settings.update == "stochastic":
-        vectors[1:] += network.perturbations(settings.seed)
-    is_one_solve = settings.update != "square_root" and not prior.is_global
-    if is_one_solve and isinstance(solver, TermByTerm) and solver.is_diagonal:
+    if estimates.update == "stochastic":
+        vectors[1:] += network.perturbations(estimates.seed)
+    is_one_solve = estimates.update != "square_root" and not prior.is_global
+    if is_one_solve and isinstance(inverse, TermByTerm) and inverse.is_diagonal:
         vectors[1:] += vectors[0] - vectors[1:].mean(0)
-        return Solution(prior, Projection([[solver.projected(vectors[1:])]], None), dtype, members)
-    if settings.update == "square_root":
-        mean = solver(vectors[:1], 1, tolerance[:1])
+        return VariationalWeights(
+            prior, Projection([[inverse.projected(vectors[1:])]], None), dtype, members
+        )
+    if estimates.update == "square_root":
+        mean = inverse(vectors[:1], 1, tolerance[:1])
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
-        weights = _square_root(solver, network, prior, vectors[1:], float(accuracy))
+        weights = _square_root(inverse, network, prior, vectors[1:], float(accuracy))
     else:
-        solved = solver(vectors, 1, tolerance)
+        solved = inverse(vectors, 1, tolerance)
         mean, weights = solved[:1], solved[1:]
     weights += mean - weights.mean(0)
-    return Solution(prior, prior.project(network.adjoint(weights)), dtype, members)
+    return VariationalWeights(prior, prior.project(network.adjoint(weights)), dtype, members)
 
 
-def prepared(
-    network: Network, settings: Settings, grid: Grid, exact: bool = False
-) -> tuple[Network, Prior, Solver, str]:
+def prepare_solve(
+    network: Network, estimates: Estimates, grid: Grid, exact: bool = False
+) -> tuple[Network, Prior, Inverse, str]:
     """The inflated network, B, and the solver with the name of its route."""
-    method = settings.method
+    method = estimates.method
     assert isinstance(method, Covariance)
-    name = route(network, method, settings.vertical_radius)
-    dtype = np.dtype(float) if exact else _precision(network, settings, name, grid)
-    network = network.prepared(settings.inflation.factor, dtype)
-    prior = Prior(method, grid, network.stacks, settings.vertical_radius)
-    return network, prior, solver_for(name, network, prior, method, grid), name
+    name = choose_route(network, method, estimates.vertical_radius)
+    dtype = np.dtype(float) if exact else _precision(network, estimates, name, grid)
+    network = network.prepared(estimates.inflation.factor, dtype)
+    prior = Prior(method, grid, network.stacks, estimates.vertical_radius)
+    return network, prior, make_inverse(name, network, prior, method, grid), name
 
 
-def _precision(network: Network, settings: Settings, name: str, grid: Grid) -> np.dtype:
+def _precision(network: Network, estimates: Estimates, name: str, grid: Grid) -> np.dtype:
     """float32 where the data is, unless the solution would then be lost to cancellation."""
-    method, predicted = settings.method, network.predicted
+    method, predicted = estimates.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype
     # A covariance that reaches everywhere has eigenvalues that grow with the grid.
     everywhere = isinstance(method, Covariance) and math.isinf(method._reach(grid).distance)
     quick = name == "term_by_term" or (name == "iterative" and not everywhere)
-    signal = np.linalg.norm(predicted) * settings.inflation.factor / math.sqrt(predicted.shape[1])
+    signal = np.linalg.norm(predicted) * estimates.inflation.factor / math.sqrt(predicted.shape[1])
     safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
     return predicted.dtype if safe else np.dtype(float)
 
 
 def _square_root(
-    solver: Solver, network: Network, prior: Prior, vectors: Array, accuracy: float
+    inverse: Inverse, network: Network, prior: Prior, vectors: Array, accuracy: float
 ) -> Array:
     """(S + S^1/2)^-1 v with S = H B H' + I, as a sum of solves with larger errors.
 
@@ -119,5 +128,5 @@ def _square_root(
     tolerance = np.full(len(vectors), accuracy)
     total = np.zeros_like(vectors)
     for weight, shift in zip(*square_root_quadrature(largest, accuracy / 10), strict=True):
-        total += float(weight) * solver(vectors, float(shift), tolerance)
+        total += float(weight) * inverse(vectors, float(shift), tolerance)
     return total

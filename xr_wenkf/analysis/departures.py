@@ -1,0 +1,53 @@
+"""Each observation beside an ensemble's H(x), as plain columns: the table behind O-B and O-A."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
+from xr_wenkf.analysis.screen import mark_unusable
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.fields import Data
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.placement import Placement, require_errors
+
+Columns = dict[str, Data]
+MEMBERS_COLUMN = "predicted_members"
+
+
+def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
+    """The rows of one placement after another, with the predictions of all `members` or not."""
+    require_errors([p for p in placements if p.observed.options.outlier_threshold])
+    placements = [
+        replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
+    ]
+    placements = list(map(_row_by_row, placements))
+    plan = Plan.of(placements)
+    departures = plan.run.call(mark_unusable, predict(plan))
+    return plan.run.call(_tabulated, departures, members)
+
+
+def _row_by_row(placement: Placement) -> Placement:
+    observed = placement.observed
+    if not observed.options.superobs:
+        return placement
+    options = replace(observed.options, superobs=False)
+    return replace(placement, observed=replace(observed, options=options))
+
+
+def _tabulated(departures: list[Innovations], members: bool) -> Columns:
+    tables = [
+        {
+            "value": rows.values,
+            "error_std": rows.errors,
+            "predicted": rows.mean,
+            "spread": np.where(np.isnan(rows.mean), np.nan, rows.spread()),
+            "status": rows.status,
+        }
+        for rows in departures
+    ]
+    for table, rows in zip(tables, departures if members else (), strict=False):
+        table[MEMBERS_COLUMN] = rows.mean + math.sqrt(rows.members - 1) * rows.unit * rows.anomalies
+    return {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
