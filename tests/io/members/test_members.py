@@ -13,7 +13,7 @@ import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
 from xr_wenkf.analysis import update
-from xr_wenkf.analysis.local import solver as scheme
+from xr_wenkf.analysis.local import solver
 from xr_wenkf.io.members import patching
 
 PACKED = ("i2", {"scale_factor": 0.001, "add_offset": 280.0})
@@ -234,7 +234,7 @@ def test_writing_streams_by_chunk_and_solves_once(tmp_path, monkeypatch, suffix)
         pytest.importorskip("zarr")
     forecast, data, expected = levels_in_files(tmp_path, suffix)
     calls = []
-    for module, name in ((scheme, "gather_inputs"), (update, "_update_chunk")):
+    for module, name in ((solver, "gather_inputs"), (update, "_update_chunk")):
         step = getattr(module, name)
         monkeypatch.setattr(
             module, name, lambda *a, step=step, name=name: calls.append(name) or step(*a)

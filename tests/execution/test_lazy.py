@@ -9,8 +9,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, gridded, increment, plane, points, scattered, volume
-from xr_wenkf.execution import reading as passes
-from xr_wenkf.execution import tiles
+from xr_wenkf.execution import reading, tiles
 
 
 def masked_volume():
@@ -65,7 +64,7 @@ def test_a_lazy_analysis_warns_when_it_is_computed():
 
 
 def test_a_large_state_is_not_read_before_the_solve_is_done(monkeypatch):
-    monkeypatch.setattr(passes, "KEPT_BYTES", 0)
+    monkeypatch.setattr(reading, "KEPT_BYTES", 0)
     ensemble, reads = volume(), []
 
     def read(block, block_id=None):

@@ -20,7 +20,7 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis.local import solver as scheme
+from xr_wenkf.analysis.local import solver
 from xr_wenkf.cli.settings import parsed_method
 from xr_wenkf.execution import chunks, tiles
 from xr_wenkf.kernels.algebra.holdout import holdout_errors
@@ -187,7 +187,7 @@ def test_chunks_groups_and_tasks_change_nothing(method, monkeypatch, no_compute)
     data, options = scattered(ensemble, "t", 300), {"error_std": 0.3, "seed": 0, "method": method}
     expected = ensemble.wenkf.assimilate(data, **options)
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 1)
-    monkeypatch.setattr(scheme, "_VALUES_IN_A_TASK", 300)
+    monkeypatch.setattr(solver, "_VALUES_IN_A_TASK", 300)
     with no_compute():
         lazy = ensemble.chunk(level=2, x=5, member=3).wenkf.assimilate(data[::-1], **options)
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=0, atol=1e-10)

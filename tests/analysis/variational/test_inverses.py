@@ -15,15 +15,14 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis.variational import inverses as solvers
-from xr_wenkf.analysis.variational import weights as solve
+from xr_wenkf.analysis.variational import inverses, weights
 
 HYBRID = wk.Hybrid([wk.Spectral(shifts=3, smoothing=1, normalize=2), wk.Sample(9, fine_radius=4)])
 
 
 @pytest.fixture(params=["direct", "iterative"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(solve, "choose_route", lambda *_: request.param)
+    monkeypatch.setattr(weights, "choose_route", lambda *_: request.param)
 
 
 def covariance_matrix(ensemble, a, b, method):
@@ -124,7 +123,7 @@ def test_the_vertical_taper_multiplies_the_cross_covariances(route, method):
 
 
 def test_the_solver_says_so_when_it_does_not_converge(monkeypatch):
-    monkeypatch.setattr(solvers, "MOST_STEPS", 2)
+    monkeypatch.setattr(inverses, "MOST_STEPS", 2)
     ensemble = plane(40, 40)
     with pytest.raises(RuntimeError, match="did not converge in 2 steps"):
         ensemble.wenkf.assimilate(scattered(ensemble, "u", 1500), error_std=0.01)

@@ -14,12 +14,10 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered, volume
 from xr_wenkf.analysis import update
-from xr_wenkf.analysis.local import solver as scheme
-from xr_wenkf.analysis.local import weights
+from xr_wenkf.analysis.local import solver, weights
 from xr_wenkf.cli.main import main
-from xr_wenkf.execution import chunks, slabs
-from xr_wenkf.execution import cluster as parcels
-from xr_wenkf.execution import reading as passes
+from xr_wenkf.execution import chunks, reading, slabs
+from xr_wenkf.execution import cluster as sending
 from xr_wenkf.io import storage
 from xr_wenkf.io.members import opening, patching, stacked
 
@@ -35,7 +33,7 @@ def state():
 @pytest.fixture
 def as_large(monkeypatch, state):
     def lower():
-        monkeypatch.setattr(passes, "KEPT_BYTES", 0)
+        monkeypatch.setattr(reading, "KEPT_BYTES", 0)
         monkeypatch.setattr(slabs, "UNCUT_VALUES", 0)
         monkeypatch.setattr(opening, "_CHUNK_VALUES", 4 * state.ps.size)
         monkeypatch.setattr(chunks, "CHUNK_BYTES", 4 * state.ps.nbytes)
@@ -135,7 +133,7 @@ def test_the_command_reads_each_value_twice_and_holds_a_few_slabs(
     monkeypatch.setattr(stacked._Members, "__getitem__", counted)
     monkeypatch.setattr(update, "_update_chunk", update_chunk)
     monkeypatch.setattr(
-        scheme, "solve_layer", lambda *a, solve=scheme.solve_layer: watched("runs", solve(*a))
+        solver, "solve_layer", lambda *a, solve=solver.solve_layer: watched("runs", solve(*a))
     )
     with dask.config.set(scheduler="synchronous"):
         assert main(files.split()) == 0
@@ -156,7 +154,7 @@ def test_a_cluster_gets_the_observations_once_and_survives_a_lost_worker(
     state, files, as_large, cluster, monkeypatch
 ):
     as_large()
-    monkeypatch.setattr(parcels, "_PARCEL_BYTES", 2**16)
+    monkeypatch.setattr(sending, "_PARCEL_BYTES", 2**16)
     data = scattered(state, "t", 30_000)
     options = {"error_std": 3, "method": wk.Local(4, vertical_radius=4), "seed": 0}
     analysis = wk.open_ensemble("mem*.nc").wenkf.assimilate(data, **options)
