@@ -1,50 +1,89 @@
+"""The rules of docs/architecture.md."""
+
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import xr_wenkf as wk
 
+PACKAGE = Path(wk.__file__).parent
+# From the bottom up. Names in one layer do not import each other.
 LAYERS = [
-    "version",
-    "aliases",
-    "checks",
-    "progress",
-    "containers",
-    "kernels",
-    "models",
-    "metadata",
-    "grids",
-    "observations",
-    "covariance",
+    {"version", "aliases", "checks", "containers", "progress"},
+    {"kernels", "models"},
+    {"metadata"},
+    {"grids"},
+    {"execution"},
+    {"covariance", "observations"},
+    {"analysis", "io"},
+    {"calls"},
+    {"cycling", "diagnostics"},
+    {"accessor", "cli"},
+    {"__init__", "__main__"},
 ]
-LAYERS += [
-    "execution",
-    "analysis",
-    "calls",
-    "cycling",
-    "diagnostics",
-    "io",
-    "cli",
-    "accessor",
-    "__main__",
-    "__init__",
-]
+KERNEL_LAYERS = ["geometry", "wavelets", "statistics", "algebra"]
+FILES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported_by(path):
+    """Every module that a file imports: at the top, late, or only for its types."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in FILES else node.module for name in inner)
+
+
+IMPORTS = {module: set(imported_by(path)) for module, path in FILES.items()}
+OWN = {
+    module: {
+        name if name in FILES else f"{name}.__init__"
+        for name in names
+        if name.split(".")[0] == "xr_wenkf"
+    }
+    for module, names in IMPORTS.items()
+}
+PAIRS = [(one.split(".")[1:], other.split(".")[1:]) for one in OWN for other in OWN[one]]
 
 
 def test_imports_point_downward():
-    package, upward = Path(wk.__file__).parent, []
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            module = node.module if isinstance(node, ast.ImportFrom) else ""
-            if module.startswith("xr_wenkf.") and LAYERS.index(module.split(".")[1]) > LAYERS.index(
-                own
-            ):
-                upward.append((path.name, module))
-            if own == "kernels" and module.startswith(("xarray", "dask")):
-                upward.append((path.name, module))
-    assert upward == []
+    height = {name: number for number, layer in enumerate(LAYERS) for name in layer}
+    assert PAIRS
+    assert [(a, b) for a, b in PAIRS if a[0] != b[0] and height[b[0]] >= height[a[0]]] == []
+
+
+def test_imports_point_downward_among_the_kernels():
+    height = {name: number for number, name in enumerate(KERNEL_LAYERS, 1)}
+    pairs = [(a, b) for a, b in PAIRS if a[0] == b[0] == "kernels"]
+    assert [(a, b) for a, b in pairs if height.get(b[1], 0) > height.get(a[1], 0)] == []
+
+
+def test_there_is_no_import_cycle():
+    assert set(graphlib.TopologicalSorter(OWN).static_order()) == set(FILES)
+
+
+@pytest.mark.parametrize(
+    ("folders", "libraries"),
+    [
+        ("kernels", "xarray"),
+        (r"(?!execution|io\.|cli\.)", "dask|distributed"),
+        ("execution", r"xr_wenkf\.kernels\.(statistics|algebra|wavelets)"),
+    ],
+)
+def test_a_folder_keeps_to_its_subject(folders, libraries):
+    modules = [module for module in IMPORTS if re.match(rf"xr_wenkf\.{folders}", module)]
+    assert modules
+    assert [(m, name) for m in modules for name in IMPORTS[m] if re.match(libraries, name)] == []
 
 
 def test_importing_loads_nothing_heavy():
