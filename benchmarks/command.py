@@ -27,10 +27,10 @@ from benchmarks.subgrid import fastest
 SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and observations
 STAGES = {  # by the names of their tasks
     "reading and writing": ["read", "copy_contents", "write_chunk"],
-    "predicting": ["predicted_piece", "joined"],
-    "screening and choosing": ["screened", "of", "estimate", "settle", "system_of"],
-    "solving": ["solve"],
-    "updating": ["update"],
+    "predicting": ["predict_window", "join_field"],
+    "screening and choosing": ["screen", "of", "estimate_radii", "estimate", "gather_inputs"],
+    "solving": ["solve_layer"],
+    "updating": ["update_chunk"],
 }
 
 

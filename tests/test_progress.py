@@ -40,7 +40,7 @@ def test_a_log_gets_lines_and_the_others_a_bar(place, monkeypatch, with_progress
         monkeypatch.setitem(
             sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell)
         )
-    with progress.shown(at_once=True):
+    with progress.show(at_once=True):
         progress.stage("solving", 4)
         progress.advance(1)
         assert stream.shows("solving, after" if place == "log" else "solving  25%|")
@@ -66,7 +66,7 @@ def test_the_command_goes_through_its_stages_in_order(sample, tmp_path, monkeypa
     def following(stage):
         return Callback(pretask=lambda *_: names.append((now := stage()) and now.name))
 
-    monkeypatch.setattr(progress, "following", following)
+    monkeypatch.setattr(progress, "follow", following)
     words = [sample / "forecast/*.nc", "--obs", sample / "stations.csv", "-o", f"{tmp_path}/"]
     with dask.config.set(scheduler="synchronous"):
         assert main(["assimilate", *map(str, words)]) == 0
@@ -75,7 +75,7 @@ def test_the_command_goes_through_its_stages_in_order(sample, tmp_path, monkeypa
 
 
 def test_the_switch_turns_it_off(capsys):
-    with progress.shown(at_once=True):
+    with progress.show(at_once=True):
         progress.stage("solving")
     assert not capsys.readouterr().err
 

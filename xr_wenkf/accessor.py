@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic
 
 import xarray as xr
 
-from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.containers import Container, as_dataset, as_type_of
 
 if TYPE_CHECKING:
     from xr_wenkf.aliases import Bounds, ErrorStd, Lengths, Names, PerAxis, Seed, Spread, Transforms
@@ -79,10 +79,10 @@ class Accessor(Generic[Container]):
         >>> runs.wenkf.label(member="run", periodic="x").wenkf.layout.member_dim
         'run'
         """
-        from xr_wenkf.metadata.labels import labelled
+        from xr_wenkf.metadata.labels import add_labels
 
         given = {"member": member, "x": x, "y": y, "z": z, "periodic": periodic, "mask": mask}
-        return like(self._data, labelled(as_dataset(self._data), given))
+        return as_type_of(self._data, add_labels(as_dataset(self._data), given))
 
     def assimilate(
         self,
@@ -287,7 +287,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.coefficients import transform
 
-        return like(self._data, transform(self._ensemble(), basis, levels))
+        return as_type_of(self._data, transform(self._ensemble(), basis, levels))
 
     def inverse_transform(self) -> Container:
         """The fields whose coefficients `transform` gave.
@@ -300,7 +300,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.coefficients import inverse_transform
 
-        return like(self._data, inverse_transform(as_dataset(self._data)))
+        return as_type_of(self._data, inverse_transform(as_dataset(self._data)))
 
     def spectrum(self, basis: str = "coif2", *, by_place: bool = False) -> Container:
         """Ensemble variance in each octave of ``scale``, which sums to the mean variance.
@@ -314,7 +314,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.spectrum import variance_by_scale
 
-        return like(self._data, variance_by_scale(self._ensemble(), basis, by_place))
+        return as_type_of(self._data, variance_by_scale(self._ensemble(), basis, by_place))
 
     def covariance(
         self,
@@ -397,7 +397,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.cycling.perturb import perturb
 
-        return like(self._data, perturb(self._ensemble(), members, std, length_scale, seed))
+        return as_type_of(self._data, perturb(self._ensemble(), members, std, length_scale, seed))
 
     def write_members(
         self, directory: str | PathLike[str], *, overwrite: bool = False

@@ -11,18 +11,18 @@ from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import analyse, stop_before_solve
 from xr_wenkf.analysis.inflation import Inflation
-from xr_wenkf.analysis.options import Options, checked_options
+from xr_wenkf.analysis.options import Options, check_options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.report import Report, report_departures
-from xr_wenkf.containers import Container, as_dataset, like, replaced, with_history
+from xr_wenkf.containers import Container, as_dataset, as_type_of, replace_variables, with_history
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.observations.locating.location import Cycle
-from xr_wenkf.observations.placement import Placement, moved_to, place_all
-from xr_wenkf.observations.sets import ObservationSets, as_sets, described
+from xr_wenkf.observations.placement import Placement, move_to, place_all
+from xr_wenkf.observations.sets import ObservationSets, as_sets, describe
 from xr_wenkf.version import __version__
 
 
@@ -61,11 +61,11 @@ def run_analysis(
 ) -> tuple[xr.Dataset, Lazy[Report]]:
     """Analyse `data`, as `prepare` gave it, and add the `recorded` arguments to its history."""
     is_lazy = any(forecast.dataset.variables[name].chunks for name in options.variables)
-    with progress.hidden() if is_lazy else progress.shown():
+    with progress.hide() if is_lazy else progress.show():
         analysis, report = _analyse_in_stages(forecast, placements, options)
     if forecast.member not in data.dims:
         states = {n: analysis.variables[n].squeeze([forecast.member]) for n in options.variables}
-        analysis = replaced(as_dataset(data), states)
+        analysis = replace_variables(as_dataset(data), states)
     recorded = {"error_std": None, "method": "auto", **recorded, "seed": options.seed}
     arguments = [_describe_sets(placements)] + [
         f"{name}={_describe(value)}"
@@ -90,14 +90,14 @@ def _analyse_in_stages(
         return analyse(forecast, placements, options)
     between, earlier = analyse(forecast, first, replace(options, archive=None, departures=False))
     once = replace(options, inflation=Inflation(), carried=options.carried and {}, departures=False)
-    analysis, later = analyse(prior := Ensemble(between), moved_to(rest, prior), once)
+    analysis, later = analyse(prior := Ensemble(between), move_to(rest, prior), once)
     tables = [report_departures(placements, forecast, analysis)] if options.departures else []
     run = Runner(not isinstance(later, Report))
     return analysis, run.call(sum, [earlier, later, *tables], Report())
 
 
 def _describe(value: object) -> str:
-    return repr(value) if isinstance(value, list | tuple) and len(value) < 100 else described(value)
+    return repr(value) if isinstance(value, list | tuple) and len(value) < 100 else describe(value)
 
 
 def _describe_sets(placements: list[Placement]) -> str:
@@ -113,7 +113,7 @@ def finish(data: Container, analysis: xr.Dataset, report: Lazy[Report]) -> Conta
     """Give the report's warnings, if it is not lazy, and return the type that `data` has."""
     if isinstance(report, Report):
         report.announce()
-    result = like(data, analysis)
+    result = as_type_of(data, analysis)
     result.attrs["history"] = analysis.attrs["history"]
     return result
 
@@ -125,7 +125,7 @@ def assimilate(
     forecast, placements = prepare(
         data, observations, error_std, None, given["archive"] is not None
     )
-    options = replace(checked_options(forecast.layout, **given), warn=True)
+    options = replace(check_options(forecast.layout, **given), warn=True)
     recorded = {"error_std": error_std, **given}
     return finish(data, *run_analysis(data, forecast, placements, options, recorded))
 
@@ -134,7 +134,7 @@ def estimate_method(data: Container, observations: ObservationSets, error_std: E
     """What method="auto" chooses for these observations."""
     forecast, placements = prepare(data, observations, error_std)
     if placements:
-        plan = make_plan(forecast, placements, checked_options(forecast.layout))
-        if method := plan.run.computed(stop_before_solve(plan)[2]).method:
+        plan = make_plan(forecast, placements, check_options(forecast.layout))
+        if method := plan.run.compute(stop_before_solve(plan)[2]).method:
             return method
     raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")

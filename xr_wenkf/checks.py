@@ -10,14 +10,14 @@ import numpy as np
 UPDATES = ("stochastic", "square_root", "denkf")
 
 
-def checked_update(update: str | None) -> str | None:
+def check_update(update: str | None) -> str | None:
     """The name of an update, or None."""
     if update is not None and update not in UPDATES:
         raise ValueError(f"Unknown update {update!r}. Use one of {UPDATES}.")
     return update
 
 
-def checked_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
+def check_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
     """A finite Python number that is above `least`, or at least that if it must be whole."""
     if whole:
         if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
@@ -32,10 +32,10 @@ def checked_number(option: str, value: Any, least: float = 0, whole: bool = Fals
     raise ValueError(f"{option} must be a finite number above {least}, not {value!r}.")
 
 
-def checked_per_axis(option: str, value: Any, whole: bool = False) -> Any:
-    """`checked_number` for one value, a sequence or a mapping."""
+def check_per_axis(option: str, value: Any, whole: bool = False) -> Any:
+    """`check_number` for one value, a sequence or a mapping."""
     if isinstance(value, Mapping):
-        return {key: checked_number(option, item, 0, whole) for key, item in value.items()}
+        return {key: check_number(option, item, 0, whole) for key, item in value.items()}
     if np.ndim(value) == 1:
-        return tuple(checked_number(option, item, 0, whole) for item in value)
-    return checked_number(option, value, 0, whole)
+        return tuple(check_number(option, item, 0, whole) for item in value)
+    return check_number(option, value, 0, whole)

@@ -20,7 +20,7 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     return data.to_dataset(name=UNNAMED if data.name is None else data.name)
 
 
-def like(original: Container, dataset: xr.Dataset) -> Container:
+def as_type_of(original: Container, dataset: xr.Dataset) -> Container:
     """`dataset` as the type of `original`."""
     if isinstance(original, xr.Dataset):
         return dataset
@@ -51,7 +51,7 @@ def unpack(variable: xr.Variable) -> None:
     variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
 
 
-def replaced(dataset: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
+def replace_variables(dataset: xr.Dataset, variables: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
     """`dataset.assign(variables)` for variables of unchanged shape, without its slow alignment."""
     result = dataset.copy()
     for name, new in variables.items():

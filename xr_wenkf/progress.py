@@ -98,7 +98,7 @@ def _say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def shown(at_once: bool = False) -> Iterator[None]:
+def show(at_once: bool = False) -> Iterator[None]:
     """Show the stages that this thread goes through, unless a caller does so already."""
     if _display.get() or not _is_on():
         yield
@@ -127,7 +127,7 @@ def advance(amount: float) -> None:
 
 
 @contextlib.contextmanager
-def following(source: Callable[[], Stage | None]) -> Iterator[None]:
+def follow(source: Callable[[], Stage | None]) -> Iterator[None]:
     """Ask `source` for the stage, while others do the work."""
     display = _display.get() or _Display(0)
     display.source = source
@@ -138,7 +138,7 @@ def following(source: Callable[[], Stage | None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def hidden() -> Iterator[None]:
+def hide() -> Iterator[None]:
     """Count no stage: steps that only build a graph take no time."""
     token = _display.set(_Display(0))
     try:

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import increment, line, plane, points, scattered, smooth
-from xr_wenkf.cli.settings import parsed_method
+from xr_wenkf.cli.settings import parse_method
 
 METHODS = [
     "wavelet",
@@ -130,7 +130,7 @@ def test_what_auto_chose_is_reported_and_can_be_passed_back():
     data, options = scattered(ensemble, "u", 50), {"error_std": 0.3, "seed": 0}
     analysis = ensemble.wenkf.assimilate(data, **options)
     method = ensemble.chunk().wenkf.estimate_method(data, error_std=0.3)
-    assert parsed_method(analysis.history.split("chose ")[1]) == method
+    assert parse_method(analysis.history.split("chose ")[1]) == method
     xr.testing.assert_equal(ensemble.wenkf.assimilate(data, method=method, **options), analysis)
 
 

@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from xr_wenkf.kernels.threads import in_runs, side_by_side, thread_count
+from xr_wenkf.kernels.threads import run_slices, run_together, thread_count
 
 
 def test_a_worker_thread_starts_no_threads_of_its_own(monkeypatch):
@@ -20,11 +20,11 @@ def test_threads_may_nest_and_pass_on_an_error(monkeypatch):
     seen, counted = np.zeros((2, 100), int), []
 
     def fill(row):
-        in_runs(lambda run: np.add.at(row, run, 1), 100, 3, counted.append)
+        run_slices(lambda run: np.add.at(row, run, 1), 100, 3, counted.append)
         return row.sum()
 
-    assert side_by_side([lambda: fill(seen[0]), lambda: fill(seen[1])]) == [100, 100]
+    assert run_together([lambda: fill(seen[0]), lambda: fill(seen[1])]) == [100, 100]
     assert (seen == 1).all()
     assert sum(counted) == 200
     with pytest.raises(ZeroDivisionError):
-        side_by_side([lambda: fill(seen[0]), lambda: 1 / 0])
+        run_together([lambda: fill(seen[0]), lambda: 1 / 0])

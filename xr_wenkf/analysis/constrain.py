@@ -13,10 +13,10 @@ from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.working.archive import Mixture, remove_archive
-from xr_wenkf.containers import replaced, with_new_values
+from xr_wenkf.containers import replace_variables, with_new_values
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
 
@@ -41,7 +41,7 @@ def constrain(
             result = _limit_sum(result, field.variable, dim)
         variables[name] = with_new_values(field.variable, result.data, result.dims)
         counts.append(clipped)
-    return replaced(working.forecast.dataset, variables), counts
+    return replace_variables(working.forecast.dataset, variables), counts
 
 
 def clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
@@ -71,11 +71,11 @@ def _restore_chunk(
     if mixture:
         report.archive = f"the {mixture.states} archived states have weight {mixture.weight:g}"
         analysis = remove_archive(analysis, enlarged, transformed, mixture)
-    moved = (analysis != transformed) & ~missing(transformed)
+    moved = (analysis != transformed) & ~is_missing(transformed)
     values = transform.inverse(analysis.astype(float)) if transform else analysis
     values = np.where(moved, values, forecast).astype(forecast.dtype)
     if bounds:
-        valid = ~missing(transformed).any(0) & (moved | (transformed != transformed[0])).any(0)
+        valid = ~is_missing(transformed).any(0) & (moved | (transformed != transformed[0])).any(0)
         report.clipped[name] = clip(bounded := values.copy(), valid, bounds)
         np.copyto(values, bounded, where=valid)
     if warn:

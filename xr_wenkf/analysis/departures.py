@@ -23,13 +23,13 @@ def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
     placements = [
         replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
     ]
-    placements = list(map(_row_by_row, placements))
+    placements = list(map(_without_superobs, placements))
     plan = Plan.of(placements)
     departures = plan.run.call(mark_unusable, predict(plan))
-    return plan.run.call(_tabulated, departures, members)
+    return plan.run.call(_collect_columns, departures, members)
 
 
-def _row_by_row(placement: Placement) -> Placement:
+def _without_superobs(placement: Placement) -> Placement:
     observed = placement.observed
     if not observed.options.superobs:
         return placement
@@ -37,7 +37,7 @@ def _row_by_row(placement: Placement) -> Placement:
     return replace(placement, observed=replace(observed, options=options))
 
 
-def _tabulated(departures: list[Innovations], members: bool) -> Columns:
+def _collect_columns(departures: list[Innovations], members: bool) -> Columns:
     tables = [
         {
             "value": rows.values,

@@ -14,8 +14,8 @@ from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.kernels.arrays import joined
-from xr_wenkf.observations.innovations import Innovations, used
+from xr_wenkf.kernels.arrays import join
+from xr_wenkf.observations.innovations import Innovations, select_used
 
 # The LETKF's adaptive inflation is at least 1 + this / N^1.5. Sampling error takes spread in every
 # cycle, and where the observation errors dwarf the spread the innovations show that too late.
@@ -56,7 +56,10 @@ def estimate(
 def _estimate(
     innovations: list[Innovations], method: Method | None, options: Options, key: Key
 ) -> Estimates:
-    report, sets = report_statuses(innovations, options.carried is not None), used(innovations)
+    report, sets = (
+        report_statuses(innovations, options.carried is not None),
+        select_used(innovations),
+    )
     inflation = (options.carried or {}).get(key, options.inflation)
     if not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
@@ -84,12 +87,12 @@ def _estimate(
 def _fit_inflation(
     inflation: Inflation, sets: list[Innovations], is_local: bool, is_single: bool
 ) -> Inflation:
-    innovation = joined([rows.innovation() for rows in sets], 0)
+    innovation = join([rows.innovation() for rows in sets], 0)
     trace = sum(np.sum(rows.predicted() ** 2, dtype=float) for rows in sets)
     misfit = float(innovation @ innovation)
     if is_single:  # an archive varies more than a forecast errs
-        return inflation.learned(len(innovation), misfit, trace, _LEAST_OF_AN_ARCHIVE)
+        return inflation.learn(len(innovation), misfit, trace, _LEAST_OF_AN_ARCHIVE)
     members = sets[0].members
     least = 1 + is_local * _SAMPLING_LOSS / members**1.5
-    inflation = inflation.damped(least) if is_local else inflation
-    return inflation.learned(len(innovation), misfit, trace * (1 + 1 / members), least)
+    inflation = inflation.damp(least) if is_local else inflation
+    return inflation.learn(len(innovation), misfit, trace * (1 + 1 / members), least)

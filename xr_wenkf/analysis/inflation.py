@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.checks import checked_number
+from xr_wenkf.checks import check_number
 from xr_wenkf.kernels.arrays import Array
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0
@@ -29,7 +29,7 @@ class Inflation:
         if setting is None or isinstance(setting, Inflation):
             return setting or cls()
         if not isinstance(setting, str):
-            return cls(checked_number("inflation", setting))
+            return cls(check_number("inflation", setting))
         if setting == "adaptive":
             return cls(variance=1.0)
         kind, _, text = setting.partition(":")
@@ -51,7 +51,7 @@ class Inflation:
         """Whether the members stay as the Kalman update leaves them."""
         return self.factor == 1 and not self.to_spread and not self.to_perturbations
 
-    def damped(self, least: float) -> "Inflation":
+    def damp(self, least: float) -> "Inflation":
         """The estimate a cycle later: a little nearer to `least`, and a little less certain.
 
         A factor that the spin-up called for would otherwise stay for good, once the spread has
@@ -63,7 +63,7 @@ class Inflation:
         variance = _MEMORY**2 * self.variance + (1 - _MEMORY**2) * _CARRIED_VARIANCE / 2
         return replace(self, factor=factor, variance=variance)
 
-    def learned(self, count: float, misfit: float, trace: float, least: float = 1) -> "Inflation":
+    def learn(self, count: float, misfit: float, trace: float, least: float = 1) -> "Inflation":
         """A scalar Kalman update of factor^2, from E[d'd] = factor^2 tr(H B H') + count.
 
         `misfit` is d'd and `trace` that of H B H', both in units of the observation error.
@@ -79,7 +79,7 @@ class Inflation:
             self, factor=factor, variance=(1 - gain) * self.variance + _DRIFT * factor**4
         )
 
-    def finished(self, anomalies: Array, increments: Array, coverage: Array | None = None) -> Array:
+    def apply(self, anomalies: Array, increments: Array, coverage: Array | None = None) -> Array:
         """The change to each member, from its forecast anomaly and the Kalman increment.
 
         The increments belong to the inflated forecast, and are overwritten. With a `coverage`

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
 from xr_wenkf.analysis.inflation import Inflation
-from xr_wenkf.checks import checked_number, checked_update
+from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
-from xr_wenkf.covariance.hybrid import Method, local_part, named_method
+from xr_wenkf.covariance.hybrid import Method, local_part, resolve_method
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.layout import Layout
 from xr_wenkf.kernels.statistics.anamorphosis import KINDS
@@ -49,7 +49,7 @@ class Options:
         return self.method is None or (local is not None and local.radius is None)
 
 
-def checked_options(
+def check_options(
     layout: Layout,
     *,
     method: object = "auto",
@@ -64,7 +64,7 @@ def checked_options(
     seed: Seed = None,
 ) -> Options:
     """Check what can be checked against the layout alone."""
-    names = _updated(layout, variables)
+    names = _check_variables(layout, variables)
     if not isinstance(archive, xr.Dataset | xr.DataArray | None):
         raise TypeError(f"archive must be a Dataset or a DataArray, not {type(archive).__name__}.")
     if (
@@ -73,32 +73,32 @@ def checked_options(
         and archive.name not in layout.variables
     ):
         archive = archive.rename(names[0])
-    chosen, parsed = named_method(method), Inflation.parse(inflation)
+    chosen, parsed = resolve_method(method), Inflation.parse(inflation)
     if archive is not None and layout.members == 1 and parsed == Inflation():
         parsed = Inflation.parse("adaptive")  # the innovations set the size of the covariance
     return Options(
         chosen,
-        checked_update(update),
+        check_update(update),
         parsed,
         names,
-        _bounds(bounds, names),
+        _check_bounds(bounds, names),
         tuple(dict.fromkeys(as_names(independent_dims))),
-        None if vertical_radius is None else checked_number("vertical_radius", vertical_radius),
-        checked_seed(seed),
-        _transforms(transforms, names),
+        None if vertical_radius is None else check_number("vertical_radius", vertical_radius),
+        check_seed(seed),
+        _check_transforms(transforms, names),
         None if archive is None else as_dataset(archive),
         layout.members,
     )
 
 
-def checked_seed(seed: Seed) -> int:
+def check_seed(seed: Seed) -> int:
     """A whole number. One is drawn where none is given, so that it can be recorded."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**32))
-    return secrets.randbits(32) if seed is None else checked_number("seed", seed, 0, whole=True)
+    return secrets.randbits(32) if seed is None else check_number("seed", seed, 0, whole=True)
 
 
-def _updated(layout: Layout, variables: Names | None) -> tuple[Hashable, ...]:
+def _check_variables(layout: Layout, variables: Names | None) -> tuple[Hashable, ...]:
     names = [*layout.variables, *layout.refused] if variables is None else as_names(variables)
     for name in names:
         if name in layout.refused:
@@ -112,7 +112,7 @@ def _updated(layout: Layout, variables: Names | None) -> tuple[Hashable, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _transforms(
+def _check_transforms(
     transforms: Transforms, names: tuple[Hashable, ...]
 ) -> dict[Hashable, tuple[str, Hashable | None]]:
     if transforms is not None and not isinstance(transforms, Mapping):
@@ -135,7 +135,7 @@ def _transforms(
     return checked
 
 
-def _bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:
+def _check_bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):

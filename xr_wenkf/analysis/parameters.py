@@ -14,8 +14,8 @@ from xr_wenkf.analysis.solver import Sets, Solver, WeightsLookup
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.kernels.arrays import Array, PlaneStack, joined
-from xr_wenkf.observations.innovations import Innovations, perturbations, used
+from xr_wenkf.kernels.arrays import Array, PlaneStack, join
+from xr_wenkf.observations.innovations import Innovations, draw_perturbations, select_used
 
 
 class ParameterSolver(Solver):
@@ -31,7 +31,7 @@ class ParameterSolver(Solver):
         return lambda *_: None  # there is no gridded field
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
-        return self._run.call(_influence, innovations)
+        return self._run.call(_compute_influence, innovations)
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ def solve_parameters(sets: list[Innovations], estimates: Estimates) -> Parameter
     """The weights of the unlocalized EnKF, or None if no observation can move the forecast."""
     if estimates.method is None:
         return None
-    sets, factor = used(sets), estimates.inflation.factor
-    predicted = joined([rows.predicted() for rows in sets]).astype(float)
-    weighted = joined([rows.correlation().divide(rows.predicted()) for rows in sets])
-    pull = joined([rows.innovation() for rows in sets], 0)
+    sets, factor = select_used(sets), estimates.inflation.factor
+    predicted = join([rows.predicted() for rows in sets]).astype(float)
+    weighted = join([rows.correlation().divide(rows.predicted()) for rows in sets])
+    pull = join([rows.innovation() for rows in sets], 0)
     if estimates.update == "stochastic":
-        pull = pull + perturbations(sets, estimates.seed, weighted.dtype)
+        pull = pull + draw_perturbations(sets, estimates.seed, weighted.dtype)
     values, vectors = np.linalg.eigh(factor**2 * predicted @ weighted.T)
     values = values.clip(0)
     inverse = vectors / (values + 1) @ vectors.T
@@ -70,11 +70,11 @@ def solve_parameters(sets: list[Innovations], estimates: Estimates) -> Parameter
     return ParameterWeights(factor * (pull @ weighted.T) @ inverse - own)
 
 
-def _influence(innovations: list[Innovations]) -> Counter[str]:
+def _compute_influence(innovations: list[Innovations]) -> Counter[str]:
     total: Counter[str] = Counter()
-    if sets := used(innovations):
+    if sets := select_used(innovations):
         whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
-        inverse = np.linalg.inv(joined(whitened) @ joined(whitened).T + np.eye(sets[0].members))
+        inverse = np.linalg.inv(join(whitened) @ join(whitened).T + np.eye(sets[0].members))
         for rows, own in zip(sets, whitened, strict=True):
             total[rows.name] += np.sum(own * (inverse @ own))
     return total

@@ -11,17 +11,17 @@ import numpy as np
 from xr_wenkf import progress
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.screen import average_early
-from xr_wenkf.analysis.windows import Window, on_anomalies, read_window
+from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
 from xr_wenkf.execution.chunks import group_planes
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, Line, joined
+from xr_wenkf.kernels.arrays import Array, Line, join
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.statistics.shifts import Steps, shifted
-from xr_wenkf.observations.innovations import Innovations, anomalies_of
+from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
+from xr_wenkf.observations.innovations import Innovations, split_equivalents
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
@@ -55,8 +55,8 @@ def predict(
         found = run.call(_predict_window, sets, run.constant(window), planes, shift)
         pieces[window.source].append(found)
     # Each field's pieces are joined and dropped on their own, so that none is held twice for long.
-    fields = [run.call(_joined, sets, source, pieces.pop(0)) for source in range(len(pieces))]
-    return run.call(_in_order, fields)
+    fields = [run.call(_join_field, sets, source, pieces.pop(0)) for source in range(len(pieces))]
+    return run.call(_join_fields, fields)
 
 
 def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
@@ -69,8 +69,10 @@ def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
         lazy.append(plan.run.operand(data))
         return len(lazy) - 1
 
-    sets = [_mapped(_unpredicted(plan, placement), set_aside) for placement in plan.placements]
-    return plan.run.call(_gathered, plan.run.constant(sets), lazy)
+    sets = [
+        _map_arrays(_as_innovations(plan, placement), set_aside) for placement in plan.placements
+    ]
+    return plan.run.call(_gather, plan.run.constant(sets), lazy)
 
 
 def _read_in_chunks(plan: Plan) -> list[tuple[Window, Lazy[Planes]]]:
@@ -85,7 +87,7 @@ def _read_in_chunks(plan: Plan) -> list[tuple[Window, Lazy[Planes]]]:
     return windows
 
 
-def _unpredicted(plan: Plan, placement: Placement) -> Innovations:
+def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
     field, options = plan.sources[placement.field], placement.observed.options
     model = "independent" if placement.matrix is None else "covariance"
     given, known = placement.predicted is not None, placement.positions
@@ -115,28 +117,28 @@ def _unpredicted(plan: Plan, placement: Placement) -> Innovations:
     )
 
 
-def _mapped(rows: Innovations, change: Data) -> Innovations:
+def _map_arrays(rows: Innovations, change: Data) -> Innovations:
     arrays = {name: change(getattr(rows, name)) for name in _LAZY_COLUMNS}
     return replace(rows, positions=list(map(change, rows.positions)), **arrays)
 
 
-def _gathered(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
+def _gather(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
     """The sets with their lazy arrays back in place, and the status that those imply."""
     if lazy:
         sets = [
-            _mapped(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
+            _map_arrays(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
         ]
-    sets = [replace(rows, status=_status(rows)) for rows in sets]
-    return [average_early(_as_given(r) if r.given else r) for r in sets]
+    sets = [replace(rows, status=_mark_unplaced(rows)) for rows in sets]
+    return [average_early(_with_equivalents(r) if r.given else r) for r in sets]
 
 
-def _as_given(rows: Innovations) -> Innovations:
-    mean, unit, anomalies = anomalies_of(rows.anomalies)
+def _with_equivalents(rows: Innovations) -> Innovations:
+    mean, unit, anomalies = split_equivalents(rows.anomalies)
     status = np.where(np.isnan(mean), np.int8(Status.missing), rows.status)
     return replace(rows, status=status, mean=mean, unit=unit, anomalies=anomalies)
 
 
-def _status(rows: Innovations) -> Array:
+def _mark_unplaced(rows: Innovations) -> Array:
     status = rows.status.copy()
     for position in rows.positions:
         status[np.isnan(position) & ((status == Status.used) | (status > Status.outside))] = (
@@ -157,43 +159,43 @@ def _predict_window(
             if len(planes.scale) > 1:  # neighbours in turn find their cells in the cache
                 order = np.argsort(stencil.columns[:, 0])
                 at, stencil, wet = at[order], stencil[order], wet[order]
-            scaled, unit = on_anomalies(stencil, planes)
+            scaled, unit = scale_stencil(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
-            stencils = _shifted(scaled, window, planes, steps) if any(steps) else [scaled]
-            anomalies = joined([each.apply(planes.anomalies) for each in stencils], 0)
+            stencils = _shift_stencil(scaled, window, planes, steps) if any(steps) else [scaled]
+            anomalies = join([each.apply(planes.anomalies) for each in stencils], 0)
             pieces.append(_Piece(number, at, wet, mean, unit, anomalies))
     return pieces
 
 
-def _shifted(
+def _shift_stencil(
     stencil: Stencil, window: Window, planes: Planes, steps: tuple[int, ...]
 ) -> list[Stencil]:
     """H after each shift."""
     shape, cells = stencil.columns.shape, stencil.columns.ravel()
-    sources, factors = shifted(planes.variance, window.lines, steps, cells, planes.dry)
+    sources, factors = find_shifts(planes.variance, window.lines, steps, cells, planes.dry)
     return [
         Stencil(source.reshape(shape).copy(), stencil.weights * factor.reshape(shape))
         for source, factor in zip(sources.T, factors.T, strict=True)
     ]
 
 
-def _joined(
+def _join_field(
     sets: list[Innovations], source: int, windows: list[list[_Piece]]
 ) -> dict[int, Innovations]:
     pieces = [piece for window in windows for piece in window]
     return {
-        number: rows if rows.given else _filled(rows, [p for p in pieces if p.number == number])
+        number: rows if rows.given else _sum_pieces(rows, [p for p in pieces if p.number == number])
         for number, rows in enumerate(sets)
         if rows.source == source
     }
 
 
-def _in_order(fields: list[dict[int, Innovations]]) -> list[Innovations]:
+def _join_fields(fields: list[dict[int, Innovations]]) -> list[Innovations]:
     sets = ChainMap(*fields)
     return [sets[number] for number in range(len(sets))]
 
 
-def _filled(rows: Innovations, pieces: list[_Piece]) -> Innovations:
+def _sum_pieces(rows: Innovations, pieces: list[_Piece]) -> Innovations:
     first = pieces[0]
     if len(pieces) == 1 and np.array_equal(first.rows, np.arange(len(rows))) and first.wet.all():
         return replace(rows, mean=first.mean, unit=first.unit, anomalies=first.anomalies)

@@ -15,9 +15,9 @@ from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.observations.innovations import Innovations
-from xr_wenkf.observations.placement import Placement, moved_to
+from xr_wenkf.observations.placement import Placement, move_to
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 
 GROSS = 50
@@ -71,9 +71,10 @@ class Report:
             if count
         ]
         if self.statuses and not self.statuses["used"]:
+            counts = format_counts(self.statuses) or "none was given"
             messages.append(
-                f"No observation is usable ({counted(self.statuses) or 'none was given'}), so the "
-                "forecast comes back unchanged. Check their positions, units and times."
+                f"No observation is usable ({counts}), so the forecast comes back unchanged. "
+                "Check their positions, units and times."
             )
         else:
             messages += self.unused
@@ -99,7 +100,7 @@ class Report:
 
     def notes(self) -> list[str]:
         """What a user needs in order to judge and to repeat the analysis."""
-        notes = [f"observations: {counted(self.statuses)}"] if +self.statuses else []
+        notes = [f"observations: {format_counts(self.statuses)}"] if +self.statuses else []
         if len(self.methods) == 1:
             notes += [f"chose {method!r}" for method in self.methods.values()]
         if len(self.inflations) == 1:
@@ -122,9 +123,9 @@ def report_departures(
     placements: list[Placement], forecast: Ensemble, analysis: xr.Dataset
 ) -> Lazy[Report]:
     """O-B and O-A. Computed together with a lazy analysis, they take each chunk as it passes."""
-    pairs = zip(placements, moved_to(placements, forecast), strict=True)
+    pairs = zip(placements, move_to(placements, forecast), strict=True)
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
-    after = moved_to(placements, Ensemble(analysis, gridless=True))
+    after = move_to(placements, Ensemble(analysis, gridless=True))
     tables = [tabulate(each, members=False) for each in (before, after)]
     return Runner(not all(isinstance(t, dict) for t in tables)).call(_with_departures, tables)
 
@@ -136,15 +137,15 @@ def _with_departures(tables: list[Columns]) -> Report:
 def report_statuses(sets: list[Innovations], is_cycled: bool) -> Report:
     """Count the screened observations by status, and name the sets that are mostly unused."""
     counts = np.sum([rows.tally() for rows in sets], axis=0).tolist()
-    unused = [text for rows in sets if (text := _mostly_unused(rows, is_cycled))]
+    unused = [text for rows in sets if (text := _explain_unused(rows, is_cycled))]
     return Report(Counter(dict(zip(STATUS_NAMES, counts, strict=True))), unused=unused)
 
 
-def _mostly_unused(rows: Innovations, is_cycled: bool) -> str | None:
+def _explain_unused(rows: Innovations, is_cycled: bool) -> str | None:
     """A warning, where over half of a set is left out. A gap in the values is no observation."""
     counts = rows.tally()
     counts[Status.missing] = np.count_nonzero(
-        (rows.status == Status.missing) & ~missing(rows.values)
+        (rows.status == Status.missing) & ~is_missing(rows.values)
     )
     if is_cycled:  # the rest of the table is for other cycles
         counts[Status.outside_window] = 0
@@ -165,6 +166,6 @@ def is_gross(rows: Innovations) -> bool:
     return bool(far.sum() > half and np.sum(far & (misses > GROSS * rows.spread())) > half)
 
 
-def counted(counts: Counter[str]) -> str:
+def format_counts(counts: Counter[str]) -> str:
     """Counts in words, such as "3 used, 1 outside"."""
     return ", ".join(f"{count} {name}" for name, count in counts.items() if count)

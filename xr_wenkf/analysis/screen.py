@@ -9,9 +9,9 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.analysis.working.transforms import transform_observations
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
-from xr_wenkf.kernels.statistics.noise import mixed
+from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.superobs import average_in_cells
@@ -58,8 +58,8 @@ def _check_values(rows: Innovations) -> Innovations:
     if rows.rejected is not None:
         comes_first = (status == Status.used) | (status > rows.rejected)
         np.copyto(status, rows.rejected, where=comes_first & (rows.rejected != Status.used))
-    status[(missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
-    status[missing(rows.values)] = Status.missing
+    status[(is_missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
+    status[is_missing(rows.values)] = Status.missing
     return replace(rows, status=status, rejected=None, errors=errors, identity=rows.identity.copy())
 
 
@@ -81,7 +81,7 @@ def _mark_duplicates(sets: Sequence[Innovations]) -> None:
     count = np.cumsum(new_row)
     rank, repeated = np.empty_like(order), np.empty_like(new_row)
     rank[order], repeated[order] = count - np.maximum.accumulate(count * new_place), ~new_row
-    identity = np.where(rank > 0, mixed(identity, rank), identity)
+    identity = np.where(rank > 0, hash_into(identity, rank), identity)
     start = 0
     for rows, at in zip(sets, usable, strict=True):
         part = slice(start, start := start + len(at))

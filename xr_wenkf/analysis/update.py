@@ -23,7 +23,7 @@ from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile, whole_spans
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, Planes, flattened, planes_of
+from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.transfer import Transfer
 
@@ -50,7 +50,7 @@ def update(
 ) -> tuple[dict[Hashable, xr.Variable], list[Lazy[Report]]]:
     """The new values of every target in the working ensemble, and counts of what happened."""
     if plan.run.lazy and is_large(plan.working.ensemble):
-        plan.working.read_again(partial(_weights_needed, plan, weights))
+        plan.working.read_again(partial(_list_needed_weights, plan, weights))
     progress.stage("updating", sum(field.variable.size for field in plan.targets))
     updated, counts = {}, []
     for target in plan.targets:
@@ -60,7 +60,7 @@ def update(
     return updated, counts
 
 
-def _weights_needed(
+def _list_needed_weights(
     plan: Plan, weights: Mapping[Key, Weights], field: Field, levels: Array
 ) -> list[Lazy[object]]:
     """The tasks that must be done before these levels of a field are read again."""
@@ -119,7 +119,7 @@ def _update_chunk(
     core: Any = (..., *target.core)
     if estimates.method is None:
         return block[core].copy(), report
-    forecast, active = flattened(block, active, len(target.lines))
+    forecast, active = flatten_planes(block, active, len(target.lines))
     members, _, *grid = forecast.shape
     levels, sizes = levels.reshape(-1), np.zeros(levels.size)
     dtype = (weights and weights.dtype) or np.promote_types(block.dtype, np.float32)
@@ -129,10 +129,10 @@ def _update_chunk(
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
-        planes = planes_of(old, None if active is None else active[part], target.metadata, dtype)
+        planes = split_planes(old, None if active is None else active[part], target.metadata, dtype)
         if estimates.keep_agreed:
             planes = planes.without_agreed(target.observed)
-        changes = _changes(old, planes, levels[part], weights, estimates, target)
+        changes = _compute_changes(old, planes, levels[part], weights, estimates, target)
         np.add(old[core], changes[core], out=new, casting="same_kind")
         if target.extra_sizes:
             sizes[part] = np.abs(np.add.reduce(changes[core])).reshape(len(planes.scale), -1).max(1)
@@ -157,7 +157,7 @@ def _update_chunk(
     return analysis.reshape(block[core].shape), report
 
 
-def _changes(
+def _compute_changes(
     old: Array,
     planes: Planes,
     levels: Array,
@@ -187,7 +187,7 @@ def _changes(
     scale = planes.scale_like(np.promote_types(old.dtype, increments.dtype))
     if not inflation.is_off:
         increments *= inflation.factor
-        increments = inflation.finished(
+        increments = inflation.apply(
             math.sqrt(len(anomalies) - 1) * anomalies, increments, coverage
         )
     return np.multiply(

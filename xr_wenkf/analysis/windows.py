@@ -44,7 +44,7 @@ class Window:
         """The planes of the window's canonical block and mask."""
         dtype = np.promote_types(block.dtype, np.float32)
         planes = as_planes(block, active, self.metadata, len(self.grid), dtype)
-        return _resampled(planes, self.resampling) if self.resampling else planes
+        return _resample(planes, self.resampling) if self.resampling else planes
 
     def read_if_sound(self, block: Array, active: Array | None) -> Planes:
         """As `read`, but with no spread for a broken field, which only its own update refuses."""
@@ -78,7 +78,7 @@ class Window:
             return (flat, whole) if planes.valid is None else flat.wet(planes.valid)
         levels = Stencil(np.zeros((len(whole), 1), np.intp), np.ones((len(whole), 1)))
         for position, picks in zip(positions, self.picks, strict=False):
-            levels = levels.then(_among(picks, position), len(picks))
+            levels = levels.then(_stencil_among(picks, position), len(picks))
         for position, line in zip(positions[extra:split], self.lines, strict=False):
             levels = levels.then(Stencil.at([position], [line]), line.size)
         cells = math.prod(line.size for line in lines)
@@ -106,14 +106,14 @@ def read_window(
     return window, run.call(read, run.constant(window), *arrays)
 
 
-def _among(picks: Array, position: Array) -> Stencil:
+def _stencil_among(picks: Array, position: Array) -> Stencil:
     """Interpolation along an extra dimension, with no weight on an entry that is not held."""
     along = Stencil.at([position], [Line(int(picks[-1]) + 2, False)])
     columns = np.searchsorted(picks, along.columns).clip(max=len(picks) - 1)
     return Stencil(columns, along.weights * (picks[columns] == along.columns))
 
 
-def on_anomalies(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
+def scale_stencil(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
     """H as it acts on the scaled anomalies, and the unit of what it then gives."""
     several = len(planes.scale) > 1
     weights = (
@@ -123,7 +123,7 @@ def on_anomalies(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
     return Stencil(stencil.columns, weights / np.where(unit > 0, unit, 1)[:, None]), unit
 
 
-def _resampled(planes: Planes, transfer: Transfer) -> Planes:
+def _resample(planes: Planes, transfer: Transfer) -> Planes:
     mean, anomalies = transfer.apply(planes.mean), transfer.apply(planes.anomalies)
     if planes.valid is None:
         return replace(planes, mean=mean, anomalies=anomalies)

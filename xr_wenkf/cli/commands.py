@@ -8,31 +8,31 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.options import Options, checked_options
+from xr_wenkf.analysis.options import Options, check_options
 from xr_wenkf.analysis.planning.build import make_plan, measure_plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.review import Review
-from xr_wenkf.cli.scheduling import cluster, reporting
-from xr_wenkf.cli.settings import ANALYSIS, READING, parsed_method
-from xr_wenkf.diagnostics.innovations import table_of
+from xr_wenkf.cli.scheduling import set_progress, use_cluster
+from xr_wenkf.cli.settings import ANALYSIS, READING, parse_method
+from xr_wenkf.diagnostics.innovations import build_table
 from xr_wenkf.diagnostics.plots import require_matplotlib
-from xr_wenkf.diagnostics.understanding import described_table, understood
+from xr_wenkf.diagnostics.understanding import describe_matches, describe_table
 from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.io.files import expanded, natural_key, open_file
+from xr_wenkf.io.files import expand_paths, natural_key, open_file
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members.opening import FILE_COORDINATE, open_ensemble
 from xr_wenkf.io.members.patching import update_header
 from xr_wenkf.io.members.writing import member_paths, store_members, store_whole
 from xr_wenkf.io.observations import ioda
-from xr_wenkf.io.observations.opening import as_one, is_binary, is_scattered, open_observations
+from xr_wenkf.io.observations.opening import is_binary, is_scattered, join_tables, open_observations
 from xr_wenkf.io.observations.products import is_product
-from xr_wenkf.io.staging import check_outputs, staged
+from xr_wenkf.io.staging import check_outputs, stage_outputs
 from xr_wenkf.io.storage import CACHED
 from xr_wenkf.metadata.dimensions import member_dimension
-from xr_wenkf.metadata.labels import labelled
+from xr_wenkf.metadata.labels import add_labels
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
@@ -44,19 +44,19 @@ def _member_files(settings: Settings) -> list[Path]:
     """In natural order, since the shell expands a pattern in another."""
     if not settings["files"]:
         raise ValueError("No ensemble was given. Name its files, or set files in the TOML file.")
-    return sorted(expanded(settings["files"]), key=natural_key)
+    return sorted(expand_paths(settings["files"]), key=natural_key)
 
 
-def _opened(files: list[Path], settings: Settings) -> xr.Dataset:
+def _open_members(files: list[Path], settings: Settings) -> xr.Dataset:
     ensemble = open_ensemble(files, grid=settings.get("grid"))
     if not settings["label"]:
         return ensemble
-    result = labelled(ensemble, settings["label"])
+    result = add_labels(ensemble, settings["label"])
     result.set_close(ensemble.close)
     return result
 
 
-def _archive(files: list[Path]) -> contextlib.AbstractContextManager[Any]:
+def _open_archive(files: list[Path]) -> contextlib.AbstractContextManager[Any]:
     return open_ensemble(files) if files else contextlib.nullcontext()
 
 
@@ -65,15 +65,18 @@ def inspect(settings: Settings) -> None:
     files = _member_files(settings)
     if not settings["observations"] and _are_observations(files, settings):
         print("No ensemble dimension was found, so this is read as observations.")
-        print(described_table(open_observations(files, **{n: settings.get(n) for n in READING})))
+        print(describe_table(open_observations(files, **{n: settings.get(n) for n in READING})))
         return
-    with _opened(files, settings) as ensemble:
+    with _open_members(files, settings) as ensemble:
         print(Ensemble(ensemble).require_ensemble())
         if groups := group_names(files[0]):
             print(f"groups, which are copied and not analysed: {', '.join(groups)}")
-        if observations := _observation_sets(settings)[1]:
+        if observations := _read_sets(settings)[1]:
             placements = prepare(ensemble, observations, None)[1]
-            print(*understood(placements, table_of(placements, members=False).compute()), sep="\n")
+            print(
+                *describe_matches(placements, build_table(placements, members=False).compute()),
+                sep="\n",
+            )
 
 
 def _are_observations(files: list[Path], settings: Settings) -> bool:
@@ -89,7 +92,7 @@ def _are_observations(files: list[Path], settings: Settings) -> bool:
 
 def assimilate(settings: Settings) -> None:
     """Analyse and write. Every output appears together, or none does."""
-    with reporting(settings.get("quiet", False)):
+    with set_progress(settings.get("quiet", False)):
         _assimilate(settings)
 
 
@@ -102,12 +105,12 @@ def _assimilate(settings: Settings) -> None:
     if "report" in settings:
         require_matplotlib()
     if "method" in given:
-        given["method"] = parsed_method(given["method"])
-    sets, observations = _observation_sets(settings)
-    past = sorted(expanded(given["archive"]), key=natural_key) if given.get("archive") else []
-    with _opened(files, settings) as opened, _archive(past) as given["archive"]:
+        given["method"] = parse_method(given["method"])
+    sets, observations = _read_sets(settings)
+    past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
+    with _open_members(files, settings) as opened, _open_archive(past) as given["archive"]:
         ensemble, forecast = as_ensemble(opened, single=bool(past)), opened
-        options = checked_options(ensemble.layout, **given)
+        options = check_options(ensemble.layout, **given)
         if ensemble.member not in opened.dims and _is_directory(settings.get("output", "-")):
             copied = {FILE_COORDINATE: ([ensemble.member], [str(files[0].absolute())])}
             forecast = ensemble.dataset.assign_coords(copied)
@@ -121,10 +124,10 @@ def _assimilate(settings: Settings) -> None:
             return
         is_reviewed = bool(set(_EXTRAS) & set(settings)) or not settings.get("quiet")
         options = replace(options, influence="report" in settings, departures=is_reviewed)
-        with cluster(settings.get("scheduler"), settings.get("workers")):
+        with use_cluster(settings.get("scheduler"), settings.get("workers")):
             analysis, report = run_analysis(forecast, ensemble, placements, options, given)
             analysis.attrs["history"] += _provenance(sets, settings)
-            with progress.shown(at_once=True), staged(*guard) as paths:
+            with progress.show(at_once=True), stage_outputs(*guard) as paths:
                 extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
                 report = _store(analysis, report, paths, settings["output"])
                 progress.stage("finishing the files")
@@ -140,24 +143,24 @@ def _assimilate(settings: Settings) -> None:
         print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
 
 
-def _observation_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:
+def _read_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:
     """The settings of each file, and the sets. A pattern's points or profiles make one set."""
     each, sets = [], []
     for item in settings["observations"]:
-        options, files = dict(item), expanded(item["file"])
+        options, files = dict(item), expand_paths(item["file"])
         reading = {name: options.pop(name, None) for name in ("file", *READING)}
         del reading["file"]
         tables = [open_observations(file, **reading) for file in files]
         alone = {"error_covariance", "perturbations"} & set(options)
         if len(tables) > 1 and not alone and all(map(is_scattered, tables)):
             with contextlib.suppress(ValueError):  # files that do not join stay separate sets
-                tables = [as_one(tables, files)]
+                tables = [join_tables(tables, files)]
         each += [item | {"file": file} for file in files]
-        sets += [_observations(table, item["file"], **options) for table in tables]
+        sets += [_make_set(table, item["file"], **options) for table in tables]
     return each, sets
 
 
-def _observations(table: xr.Dataset, file: str, **options: Any) -> Observations:
+def _make_set(table: xr.Dataset, file: str, **options: Any) -> Observations:
     for key in {"error_covariance", "perturbations"} & set(options):
         if options[key] not in table.data_vars:
             raise ValueError(f"{key} = {options[key]!r} is not a variable of {file}.")
@@ -203,9 +206,9 @@ def _store(analysis: xr.Dataset, report: Lazy[Report], paths: list[Path], output
 def _print_plan(
     ensemble: Ensemble, placements: list[Placement], options: Options, cached: int
 ) -> None:
-    table = table_of(placements, members=False)
+    table = build_table(placements, members=False)
     peak = cached + estimate_peak_bytes(measure_plan(make_plan(ensemble, placements, options)))
     print(ensemble.layout)
-    print(*understood(placements, table.compute()), sep="\n")
+    print(*describe_matches(placements, table.compute()), sep="\n")
     state = sum(ensemble.dataset[name].nbytes for name in options.variables)
     print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {state / 1e9:.3g} GB")

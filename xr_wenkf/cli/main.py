@@ -16,9 +16,9 @@ from xr_wenkf.cli.settings import (
     RUN,
     SET,
     Key,
-    from_flag,
+    parse_flag,
     read_config,
-    suggestion,
+    suggest,
 )
 from xr_wenkf.version import __version__
 
@@ -54,7 +54,7 @@ def _add(parser: argparse.ArgumentParser, title: str, keys: Mapping[str, Key]) -
         group.add_argument(*flags, default=None, help=key.help, **options)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="xr-wenkf", description="The wavelet ensemble Kalman filter.")
     parser.add_argument("--version", action="version", version=f"xr-wenkf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -91,15 +91,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _settings(arguments: Sequence[str] | None) -> dict[str, Any]:
-    parsed, unknown = _parser().parse_known_args(arguments)
+def _read_settings(arguments: Sequence[str] | None) -> dict[str, Any]:
+    parsed, unknown = _build_parser().parse_known_args(arguments)
     keys = ANALYSIS | SET | RUN | LABEL | GRID
     if flags := [word.split("=")[0] for word in unknown if word.startswith("-")]:
         known = ["--obs", "--config", *map(_flag, keys)]
-        raise ValueError(f"Unknown option {flags[0]}. {suggestion(flags[0], known)}")
+        raise ValueError(f"Unknown option {flags[0]}. {suggest(flags[0], known)}")
     given = vars(parsed)
     settings = read_config(given["config"]) if given.get("config") else {}
-    values = {n: from_flag(n, key, given[n]) for n, key in keys.items() if given.get(n) is not None}
+    values = {
+        n: parse_flag(n, key, given[n]) for n, key in keys.items() if given.get(n) is not None
+    }
     sets = [{"file": file} for file in given.get("obs") or ()] or settings.get("observations", [])
     defaults, overrides = (
         {n: v for n, v in table.items() if n in SET} for table in (settings, values)
@@ -131,7 +133,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            settings = _settings(arguments)
+            settings = _read_settings(arguments)
             from xr_wenkf.cli import commands
 
             getattr(commands, settings["command"])(settings)

@@ -8,10 +8,10 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.containers import replaced
-from xr_wenkf.diagnostics.innovations import labelled
-from xr_wenkf.diagnostics.page import fit_rows, page
-from xr_wenkf.diagnostics.understanding import understood
+from xr_wenkf.containers import replace_variables
+from xr_wenkf.diagnostics.innovations import label_columns
+from xr_wenkf.diagnostics.page import fit_rows, render_page
+from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.observations.placement import Placement
@@ -25,7 +25,7 @@ def _as_members(
     if (own := member_dimension(analysis)) not in (member, None):
         analysis = analysis.rename({own: member})
     old, new = forecast.variables, analysis.variables
-    return replaced(
+    return replace_variables(
         forecast, {n: old[n].copy(data=new[n].set_dims(old[n].sizes).data) for n in variables}
     )
 
@@ -35,8 +35,8 @@ class Review:
 
     def __init__(self, placements: list[Placement], report: Report) -> None:
         self._placements, self._report = placements, report
-        self._before = labelled(placements, report.departures[0])
-        self._after = labelled(placements, report.departures[1], positions=False)
+        self._before = label_columns(placements, report.departures[0])
+        self._after = label_columns(placements, report.departures[1], positions=False)
 
     def summary(self) -> str:
         """Misfit and spread before and after, for each observed variable."""
@@ -50,9 +50,11 @@ class Review:
     ) -> None:
         """The HTML report. It reads one plane of each variable, as the model will get it."""
         tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
-        matched = understood(self._placements, self._before)
+        matched = describe_matches(self._placements, self._before)
         analysis = _as_members(forecast.dataset, written, variables)
-        text = page(forecast.dataset, analysis, *tables, variables, history, matched, self._report)
+        text = render_page(
+            forecast.dataset, analysis, *tables, variables, history, matched, self._report
+        )
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:

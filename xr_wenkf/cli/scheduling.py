@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from xr_wenkf import progress
-from xr_wenkf.checks import checked_number
+from xr_wenkf.checks import check_number
 
 # By default, glibc keeps freed chunks of up to 32 MB, and a dask worker gives back all but the
 # smallest. These return a chunk at once, and reuse the pages of smaller arrays.
@@ -40,7 +40,7 @@ def _tune_allocator() -> None:
 
 
 @contextlib.contextmanager
-def reporting(quiet: bool) -> Iterator[None]:
+def set_progress(quiet: bool) -> Iterator[None]:
     """With `quiet`, show no progress: not even from workers, which inherit the environment."""
     before = os.environ.get(progress.SWITCH)
     os.environ[progress.SWITCH] = "0" if quiet else before or "1"
@@ -52,7 +52,7 @@ def reporting(quiet: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
+def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     """Make dask compute there."""
     if scheduler is not None and workers is not None:
         raise ValueError("Give either --scheduler or --workers, not both.")
@@ -69,7 +69,7 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
             environment = {names: dask.config.get(names) | _ENVIRONMENT}
             stack.enter_context(dask.config.set(environment | _NO_DASHBOARD))
             local = distributed.LocalCluster(
-                n_workers=checked_number("workers", workers, 1, whole=True),
+                n_workers=check_number("workers", workers, 1, whole=True),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,

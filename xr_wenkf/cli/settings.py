@@ -111,20 +111,20 @@ _TOP = {
 }
 
 
-def suggestion(name: str, known: Collection[str]) -> str:
+def suggest(name: str, known: Collection[str]) -> str:
     """The nearest of `known`, or all of them."""
     near = difflib.get_close_matches(name, list(known), 1)
     return f"Did you mean {near[0]!r}?" if near else f"Known: {', '.join(known)}."
 
 
-def from_flag(name: str, key: Key, value: Any) -> Any:
+def parse_flag(name: str, key: Key, value: Any) -> Any:
     """What a flag gave, as the TOML file would give it."""
     if not key.many:
         return value
     if name == "archive":
         return value
     if name == "quality":
-        return _quality(value)
+        return _parse_quality(value)
     words = [word for item in value for word in item.split(",") if word]
     if words and all("=" in word for word in words):
         pairs = dict(word.rsplit("=", 1) for word in words)
@@ -141,7 +141,7 @@ def from_flag(name: str, key: Key, value: Any) -> Any:
     return number_or_text(words[0]) if name == "error_std" else words[0]
 
 
-def _quality(items: list[str]) -> bool | dict[str, list[str]]:
+def _parse_quality(items: list[str]) -> bool | dict[str, list[str]]:
     if [item.lower() for item in items] in (["off"], ["false"], ["on"], ["true"]):
         return items[0].lower() in ("on", "true")
     if not all("=" in item for item in items):
@@ -153,17 +153,17 @@ def read_config(path: Path) -> dict[str, Any]:
     """The settings in a TOML file. Its paths are relative to its own directory."""
     text = read_text(path, fallback="ascii").replace("\u00a0", " ")
     try:
-        settings = _checked(tomllib.loads(text), _TOP)
+        settings = _check_keys(tomllib.loads(text), _TOP)
         if "\ufffd" in repr(settings):  # in a comment it does no harm
             raise ValueError("a value is in a legacy code page. Save the file as UTF-8.")
         if settings.pop("version", VERSION) != VERSION:
             raise ValueError(f"this release reads only version = {VERSION}.")
-        settings["label"] = _checked(settings.get("label", {}), LABEL)
+        settings["label"] = _check_keys(settings.get("label", {}), LABEL)
         sets = [
             item if isinstance(item, dict) else {"file": item}
-            for item in _listed(settings.get("observations"))
+            for item in _as_list(settings.get("observations"))
         ]
-        settings["observations"] = [_checked(item, {"file": _FILE, **SET}) for item in sets]
+        settings["observations"] = [_check_keys(item, {"file": _FILE, **SET}) for item in sets]
         if not all("file" in item for item in settings["observations"]):
             raise ValueError("each [[observations]] needs a file.")
     except tomllib.TOMLDecodeError as problem:
@@ -182,21 +182,21 @@ def read_config(path: Path) -> dict[str, Any]:
         if name in settings
     }
     lists = {
-        n: list(map(located, _listed(settings[n]))) for n in ("files", "archive") if n in settings
+        n: list(map(located, _as_list(settings[n]))) for n in ("files", "archive") if n in settings
     }
     return {"files": []} | settings | paths | lists
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def _checked(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, Any]:
+def _check_keys(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, Any]:
     checked = {}
     for spelled, value in table.items():
         name = spelled.strip().lower().replace("-", "_")
         if name not in keys:
-            hint = "It belongs above the first [table]." if name in _TOP else suggestion(name, keys)
+            hint = "It belongs above the first [table]." if name in _TOP else suggest(name, keys)
             raise ValueError(f"unknown key {spelled!r}. {hint}")
         if name in checked:
             raise ValueError(f"the key {name!r} is given twice.")
@@ -207,7 +207,7 @@ def _checked(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, Any
     return checked
 
 
-def parsed_method(text: str) -> Any:
+def parse_method(text: str) -> Any:
     """A name, or a covariance written as in Python. Nothing in it is executed."""
     from xr_wenkf.covariance.hybrid import Hybrid
     from xr_wenkf.covariance.local import Local

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.covariance.hybrid import Hybrid
-from xr_wenkf.covariance.sample import Sample, two_bands
+from xr_wenkf.covariance.sample import Sample, split_bands
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.statistics.lags import LagSums, lag_sums
+from xr_wenkf.kernels.statistics.lags import LagSums, sum_lags
 from xr_wenkf.kernels.wavelets.bases import most_levels
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
@@ -38,25 +38,25 @@ class LagStatistics:
         )
 
 
-def lag_statistics(
+def measure_lags(
     anomalies: Array, wet: Array | None, lines: Lines, observations: int, tiled: bool = False
 ) -> LagStatistics:
     """The statistics of anomalies (member, plane, *grid) whose masked cells have been filled."""
 
     def sums(band: Array) -> LagSums:
-        return lag_sums(band if wet is None else band * wet, lines)
+        return sum_lags(band if wet is None else band * wet, lines)
 
     whole, few = sums(anomalies), anomalies[:_MEMBERS_FOR_SHARE]
-    fine_share = np.sum(two_bands(few, lines)[1] ** 2) / (np.sum(few**2) or 1)
+    fine_share = np.sum(split_bands(few, lines)[1] ** 2) / (np.sum(few**2) or 1)
     if fine_share < _LEAST_FINE_SHARE / 1.5 and wet is None and not tiled:  # plainly one band
         coarse, fine = whole, LagSums(*np.zeros((3, *whole.weight.shape)))
     else:
-        coarse, fine = map(sums, two_bands(anomalies, lines))
+        coarse, fine = map(sums, split_bands(anomalies, lines))
     cells = anomalies[0].size if wet is None else int(wet.sum())
     return LagStatistics(whole, coarse, fine, observations, cells)
 
 
-def choose(statistics: LagStatistics, members: float, grid: Grid, tiled: bool) -> Hybrid:
+def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: bool) -> Hybrid:
     """Shifted wavelets plus a sample covariance that is localized band by band."""
     distance = statistics.whole.noise_distance(members)
     deepest = most_levels(TILED_REACH.alignment) if tiled else 7

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from xr_wenkf.checks import checked_number
+from xr_wenkf.checks import check_number
 from xr_wenkf.covariance.base import Covariance, Part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
@@ -16,7 +16,7 @@ _NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample")
 Method = Covariance | Local
 
 
-def named_method(method: object) -> Method | None:
+def resolve_method(method: object) -> Method | None:
     """What a `method` argument stands for; None for "auto"."""
     if isinstance(method, Method):
         return method
@@ -66,7 +66,7 @@ class Hybrid(Covariance):
     def __post_init__(self) -> None:
         if isinstance(self.parts, str) or not isinstance(self.parts, Sequence) or not self.parts:
             raise ValueError(f"Hybrid takes a list of covariances, not {self.parts!r}.")
-        parts = [named_method(part) for part in self.parts]
+        parts = [resolve_method(part) for part in self.parts]
         if None in parts:
             raise ValueError("'auto' cannot be part of a Hybrid. See ds.wenkf.estimate_method.")
         if any(isinstance(part, Local) for part in parts):
@@ -78,7 +78,7 @@ class Hybrid(Covariance):
         if self.local_weight and not (self.local and 0 < self.local_weight <= 1):
             raise ValueError(f"local_weight={self.local_weight!r} needs a local, and to be 0 to 1.")
         given = [1 / len(parts)] * len(parts) if self.weights is None else self.weights
-        weights = [checked_number("a weight", weight) if weight else 0.0 for weight in given]
+        weights = [check_number("a weight", weight) if weight else 0.0 for weight in given]
         if len(weights) != len(parts) or not any(weights):
             raise ValueError(f"Expected {len(parts)} weights, not all zero, but got {weights}.")
         vars(self).update(parts=parts, weights=weights)

@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from xr_wenkf.aliases import Lengths, PerAxis
-from xr_wenkf.checks import checked_number, checked_per_axis, checked_update
+from xr_wenkf.checks import check_number, check_per_axis, check_update
 from xr_wenkf.covariance.base import Choice
-from xr_wenkf.grids.distances import length_and_units
+from xr_wenkf.grids.distances import parse_length
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.statistics.shifts import Steps
@@ -57,12 +57,12 @@ class Local(Choice):
     update: str | None = None
 
     def __post_init__(self) -> None:
-        checked = {"radius": _checked_radius(self.radius), "update": checked_update(self.update)}
+        checked = {"radius": _check_radius(self.radius), "update": check_update(self.update)}
         for option in ("vertical_radius", "weight", "spacing"):
             if (value := getattr(self, option)) is not None and (value != 0 or option != "spacing"):
-                checked[option] = checked_number(option, value)
+                checked[option] = check_number(option, value)
         if self.shift is not None:
-            checked["shift"] = checked_per_axis("shift", self.shift, whole=True)
+            checked["shift"] = check_per_axis("shift", self.shift, whole=True)
         vars(self).update(checked)
         if self.weight is not None and self.shift is None:
             raise ValueError("weight has no effect without a shift.")
@@ -83,13 +83,13 @@ class Local(Choice):
         return tuple(0 if role == "z" else n for n, role in zip(steps, grid.roles, strict=True))
 
 
-def _checked_radius(radius: object) -> object:
+def _check_radius(radius: object) -> object:
     if isinstance(radius, Mapping):
-        return {key: _checked_radius(item) for key, item in radius.items()}
+        return {key: _check_radius(item) for key, item in radius.items()}
     if isinstance(radius, str):
-        length_and_units("radius", radius)
+        parse_length("radius", radius)
     elif np.ndim(radius) == 1:  # type: ignore[arg-type]
-        return tuple(map(_checked_radius, radius))  # type: ignore[call-overload]
+        return tuple(map(_check_radius, radius))  # type: ignore[call-overload]
     elif radius is not None:
-        return checked_number("radius", radius)
+        return check_number("radius", radius)
     return radius

@@ -10,11 +10,11 @@ import numpy as np
 
 from xr_wenkf.covariance.base import Coupling, Covariance
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Line, Lines, joined
+from xr_wenkf.kernels.arrays import Array, Line, Lines, join
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.transfer import Transfer
-from xr_wenkf.kernels.threads import CACHED_VALUES, in_batches, side_by_side
-from xr_wenkf.kernels.wavelets.smoothing import filled
+from xr_wenkf.kernels.threads import CACHED_VALUES, run_batches, run_together
+from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,14 @@ class Stack:
     def on_analysis_grid(self) -> Array:
         """P a, with masked cells filled first."""
         own = (
-            self.anomalies if self.valid is None else filled(self.anomalies, self.valid, self.lines)
+            self.anomalies
+            if self.valid is None
+            else fill_gaps(self.anomalies, self.valid, self.lines)
         )
         moved = self.transfer.apply(own)
         if mesh_of(self.lines) and not self.transfer.is_identity:  # its raster reaches beyond it
             inside = self.transfer.apply(np.ones(self.lines[0].size)) > 0.5
-            return filled(moved, inside, tuple(Line(size, False) for size in inside.shape))
+            return fill_gaps(moved, inside, tuple(Line(size, False) for size in inside.shape))
         return moved
 
 
@@ -86,7 +88,7 @@ class Prior:
         self.terms = [(part, part.term) for part in parts if part.term]
         self.plain_weight = sum(part.weight for part in parts if not part.term)
         self._cross_weight = sum(part.weight for part in parts if part.sample_cross)
-        self.levels = joined([source.levels for source in sources], 0)
+        self.levels = join([source.levels for source in sources], 0)
         self.features = self._features(sources) if self.terms else []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -104,7 +106,7 @@ class Prior:
 
     def coupling(self, targets: list[Stack]) -> Coupling:
         """The vertical taper from the observed planes to `targets`."""
-        levels = joined([target.levels for target in targets], 0)
+        levels = join([target.levels for target in targets], 0)
         return Coupling(levels, self.levels, self.vertical_radius)
 
     def project(self, fields: list[Array]) -> Projection:
@@ -112,13 +114,13 @@ class Prior:
         pairs = list(zip(self.sources, fields, strict=True))
         local, members = [], None
         if self.terms:
-            moved = joined([source.transfer.pinv_adjoint(field) for source, field in pairs])
+            moved = join([source.transfer.pinv_adjoint(field) for source, field in pairs])
             local = [
                 t.project(f, moved) for (_, t), f in zip(self.terms, self.features, strict=True)
             ]
         if self.is_global:
             products = [_flat(field) @ _flat(s.anomalies).swapaxes(1, 2) for s, field in pairs]
-            members = joined(products, 0).transpose(1, 2, 0)
+            members = join(products, 0).transpose(1, 2, 0)
         return Projection(local, members)
 
     def toward(self, targets: list[Stack]) -> Callable[[Projection], list[Array]]:
@@ -138,7 +140,7 @@ class Prior:
         def finish(projection: Projection) -> list[Array]:
             steps = [partial(spread, projection.local[i]) for i, spread in spreads.items()]
             terms = iter(
-                side_by_side(steps) if projection.is_one_large_field else (s() for s in steps)
+                run_together(steps) if projection.is_one_large_field else (s() for s in steps)
             )
             total = next(terms, None)
             for term in terms:
@@ -164,7 +166,7 @@ class Prior:
         def work(batch: slice) -> None:
             out[batch] = finish(projection.rows(batch))[0]
 
-        in_batches(work, count, out[0].size)
+        run_batches(work, count, out[0].size)
         return out
 
     def variance(self, target: Stack) -> Array:
@@ -175,7 +177,7 @@ class Prior:
         return total
 
     def _features(self, stacks: list[Stack]) -> list[Any]:
-        anomalies = joined([stack.on_analysis_grid for stack in stacks])
+        anomalies = join([stack.on_analysis_grid for stack in stacks])
         return [term.features(anomalies) for _, term in self.terms]
 
 

@@ -6,13 +6,13 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from xr_wenkf.aliases import PerAxis
-from xr_wenkf.checks import checked_per_axis
+from xr_wenkf.checks import check_per_axis
 from xr_wenkf.covariance.base import Coupling, Covariance, Part, Spread, Term
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.wavelets.localized import Taper
-from xr_wenkf.kernels.wavelets.smoothing import blurred
+from xr_wenkf.kernels.wavelets.smoothing import blur
 
 _BAND_WIDTH = 1.5  # of the Gaussian that parts the two bands, in grid steps
 
@@ -46,7 +46,7 @@ class Sample(Covariance):
             raise ValueError("fine_radius needs a radius for the longer waves.")
         for option in ("radius", "fine_radius"):
             if getattr(self, option) is not None:
-                vars(self)[option] = checked_per_axis(option, getattr(self, option))
+                vars(self)[option] = check_per_axis(option, getattr(self, option))
 
     def _radii(self, grid: Grid) -> list[tuple[float, ...]]:
         given = {"radius": self.radius, "fine_radius": self.fine_radius}
@@ -60,9 +60,9 @@ class Sample(Covariance):
         return Reach(4 / 3 * max(map(max, self._radii(grid)), default=math.inf))
 
 
-def two_bands(anomalies: Array, lines: Lines) -> list[Array]:
+def split_bands(anomalies: Array, lines: Lines) -> list[Array]:
     """The long waves and the short ones, which sum to `anomalies`."""
-    coarse = blurred(anomalies, lines, _BAND_WIDTH)
+    coarse = blur(anomalies, lines, _BAND_WIDTH)
     return [coarse, anomalies - coarse]
 
 
@@ -76,7 +76,7 @@ class LocalizedTerm(Term):
     def features(self, anomalies: Array) -> list[Array]:
         if len(self.tapers) == 1:
             return [np.ascontiguousarray(anomalies)]
-        return two_bands(anomalies, self.lines)
+        return split_bands(anomalies, self.lines)
 
     def project(self, source: list[Array], fields: Array) -> list[Array]:
         # The true projection holds members times fields times nodes, so it is made on demand.

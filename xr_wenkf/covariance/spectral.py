@@ -8,24 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.aliases import PerAxis
-from xr_wenkf.checks import checked_number, checked_per_axis
+from xr_wenkf.checks import check_number, check_per_axis
 from xr_wenkf.covariance.base import Coupling, Covariance, Part, Spread, Term
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.threads import CACHED_VALUES, side_by_side
+from xr_wenkf.kernels.threads import CACHED_VALUES, run_together
 from xr_wenkf.kernels.wavelets.bases import (
     DEFAULT_LEVELS,
     DEFAULT_WAVELET,
     TRIGONOMETRIC,
     Basis,
-    checked_basis,
+    check_basis,
     most_levels,
 )
 from xr_wenkf.kernels.wavelets.blocks import blockwise_product
 from xr_wenkf.kernels.wavelets.filters import filters
-from xr_wenkf.kernels.wavelets.linear import separable_in_batches
-from xr_wenkf.kernels.wavelets.smoothing import blurred, gaussian_map
+from xr_wenkf.kernels.wavelets.linear import apply_in_batches
+from xr_wenkf.kernels.wavelets.smoothing import blur, gaussian_map
 
 # Multiples of this move every level of the basis by about a third of its spacing.
 _SHIFT_STEP = 0b0101010101010101
@@ -71,14 +71,14 @@ class Spectral(Covariance):
 
     def __post_init__(self) -> None:
         checked = {
-            "basis": checked_basis(self.basis),
-            "shifts": checked_number("shifts", self.shifts, 1, whole=True),
+            "basis": check_basis(self.basis),
+            "shifts": check_number("shifts", self.shifts, 1, whole=True),
         }
         if self.levels is not None:
-            checked["levels"] = checked_per_axis("levels", self.levels, whole=True)
+            checked["levels"] = check_per_axis("levels", self.levels, whole=True)
         for option in ("smoothing", "normalize"):
             if getattr(self, option) is not None:
-                checked[option] = checked_number(option, getattr(self, option))
+                checked[option] = check_number(option, getattr(self, option))
         vars(self).update(checked)
         if self.cross not in ("spectral", "sample"):
             raise ValueError(f"cross must be 'spectral' or 'sample', not {self.cross!r}.")
@@ -137,19 +137,19 @@ class SpectralTerm(Term):
         spread = None
         if self.normalize:
             variance = np.einsum("k...,k...->...", anomalies, anomalies)
-            spread = np.sqrt(blurred(variance, self.lines, self.normalize) + _LEAST_LOCAL_VARIANCE)
+            spread = np.sqrt(blur(variance, self.lines, self.normalize) + _LEAST_LOCAL_VARIANCE)
             anomalies = anomalies / spread
         return Coefficients([basis.forward(anomalies) for basis in self.bases], spread)
 
     def diagonal(self, target: Coefficients, source: Coefficients, shift: int = 0) -> Array:
         """The covariance of each coefficient, as (target plane, source plane, *grid)."""
         pair = target.shifted[shift], source.shifted[shift]
-        return self.smoothed(np.einsum("kt...,ks...->ts...", *pair), shift)
+        return self.smooth(np.einsum("kt...,ks...->ts...", *pair), shift)
 
     def project(self, source: Coefficients, fields: Array) -> list[Array]:
         fields = fields if source.spread is None else fields * source.spread
         if len(fields) == 1 and 2 * fields.size >= CACHED_VALUES:
-            return side_by_side([partial(basis.forward, fields) for basis in self.bases])
+            return run_together([partial(basis.forward, fields) for basis in self.bases])
         return [basis.forward(fields) for basis in self.bases]
 
     def spread(
@@ -158,7 +158,7 @@ class SpectralTerm(Term):
         factor = coupling.matrix()[(..., *[np.newaxis] * len(self.lines))]
         factor = (factor * weight / len(self.bases)).astype(source.shifted[0].dtype)
         shifts = [partial(self.diagonal, target, source, s) for s in range(len(self.bases))]
-        diagonals = [np.multiply(d, factor, out=d) for d in side_by_side(shifts)]
+        diagonals = [np.multiply(d, factor, out=d) for d in run_together(shifts)]
 
         def apply(projected: list[Array]) -> Array:
             terms = (
@@ -178,7 +178,7 @@ class SpectralTerm(Term):
 
     def variance(self, features: Coefficients) -> Array:
         total = sum(
-            basis.variance(self.smoothed(np.sum(features.shifted[shift] ** 2, axis=0), shift))
+            basis.variance(self.smooth(np.sum(features.shifted[shift] ** 2, axis=0), shift))
             for shift, basis in enumerate(self.bases)
         )
         return (
@@ -187,7 +187,7 @@ class SpectralTerm(Term):
             * (1 if features.spread is None else features.spread**2)
         )
 
-    def smoothed(self, diagonal: Array, shift: int = 0) -> Array:
+    def smooth(self, diagonal: Array, shift: int = 0) -> Array:
         """Each entry averaged with its neighbours in the same band."""
         if not self.smoothing:
             return diagonal
@@ -197,4 +197,4 @@ class SpectralTerm(Term):
             maps.append(
                 gaussian_map(tuple(Line(n, rings) for n in axis.bands if n), self.smoothing)
             )
-        return separable_in_batches(maps, diagonal)
+        return apply_in_batches(maps, diagonal)

@@ -9,9 +9,9 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.inflation import Inflation
-from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
-from xr_wenkf.containers import Container, as_dataset, like
+from xr_wenkf.containers import Container, as_dataset, as_type_of
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.fields import Field
@@ -56,12 +56,12 @@ def cycle(
         raise ValueError("observations must hold one item for each cycle.")
     if isinstance(observations, xr.Dataset):
         raise ValueError("Pass one item for each cycle, as in (obs.sel(time=t) for t in obs.time).")
-    error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
-    checked_options(as_ensemble(ensemble, options.get("archive") is not None).layout, **options)
-    return _cycles(ensemble, model, observations, error_std, seed, options)
+    error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
+    check_options(as_ensemble(ensemble, options.get("archive") is not None).layout, **options)
+    return _run_cycles(ensemble, model, observations, error_std, seed, options)
 
 
-def _cycles(
+def _run_cycles(
     ensemble: Container,
     model: Callable[[Container], Container],
     observations: Iterable[ObservationSets | None],
@@ -78,7 +78,7 @@ def _cycles(
         if not isinstance(forecast, xr.Dataset | xr.DataArray):
             raise TypeError(f"The model must return the ensemble, not {type(forecast).__name__}.")
         if labels and not read_labels(as_dataset(forecast)):  # a model may well drop attributes
-            forecast = like(forecast, with_labels(as_dataset(forecast), labels))
+            forecast = as_type_of(forecast, with_labels(as_dataset(forecast), labels))
         # The forecast is read twice, and the model must run once.
         ensemble = forecast.persist() if forecast.chunksizes else forecast
         last, previous, time = None, time, _seconds(ensemble)
@@ -91,7 +91,7 @@ def _cycles(
                 options.get("archive") is not None,
             )
             prior, placements = prepare(data, item, error_std, last, single)
-            own = checked_options(prior.layout, **options, seed=checked_seed(seeds))
+            own = check_options(prior.layout, **options, seed=check_seed(seeds))
             own, recorded = replace(own, carried=carried), {"error_std": error_std, **options}
             analysis, report = persist(*run_analysis(data, prior, placements, own, recorded))
             carried = carried | report.inflations

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
-from xr_wenkf.checks import checked_number
+from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container, with_history
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.kernels.arrays import Array
@@ -57,21 +57,21 @@ def iterate(
     >>> round(float(fitted.rate.mean()), 1)
     0.7
     """
-    steps, sets = checked_number("steps", steps, 1, whole=True), as_sets(observations)
+    steps, sets = check_number("steps", steps, 1, whole=True), as_sets(observations)
     if not callable(forward):
         raise TypeError(f"forward must be a function of the ensemble, not {forward!r}.")
     if any(s.operator or s.predicted is not None or s.perturbations is not None for s in sets):
         raise ValueError(
             "forward gives the equivalents, so a set has no operator, predicted or perturbations."
         )
-    error_std, seed = options.pop("error_std", None), checked_seed(options.pop("seed", None))
-    checked_options(as_ensemble(ensemble, single=False).layout, **options)
+    error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
+    check_options(as_ensemble(ensemble, single=False).layout, **options)
     seeds, history = np.random.default_rng(seed), ensemble.attrs
     for _ in range(steps):
         prior, placements = prepare(ensemble, _with_equivalents(sets, forward(ensemble)), error_std)
         require_errors(placements)
-        placements = [_inflated(placement, steps) for placement in placements]
-        own = checked_options(prior.layout, **options, seed=checked_seed(seeds))
+        placements = [_inflate_errors(placement, steps) for placement in placements]
+        own = check_options(prior.layout, **options, seed=check_seed(seeds))
         recorded = {"error_std": error_std, **options}
         analysis, report = persist(*run_analysis(ensemble, prior, placements, own, recorded))
         line = analysis.attrs["history"].rsplit("\n", 1)[-1]
@@ -91,10 +91,10 @@ def _with_equivalents(sets: list[Observations], equivalents: Equivalents) -> lis
             f"forward gave {len(equivalents)} sets of equivalents for {len(sets)} of observations."
         )
     pairs = zip(sets, equivalents, strict=True)
-    return [replace(item, predicted=_labelled(own, item)) for item, own in pairs]
+    return [replace(item, predicted=_as_array(own, item)) for item, own in pairs]
 
 
-def _labelled(equivalents: Any, observations: Observations) -> Any:
+def _as_array(equivalents: Any, observations: Observations) -> Any:
     """A plain array is taken to lead with the members."""
     if not isinstance(equivalents, np.ndarray):
         return equivalents
@@ -102,6 +102,6 @@ def _labelled(equivalents: Any, observations: Observations) -> Any:
     return xr.DataArray(equivalents, dims=("member", *dims)[: equivalents.ndim])
 
 
-def _inflated(placement: Placement, steps: int) -> Placement:
+def _inflate_errors(placement: Placement, steps: int) -> Placement:
     matrix = None if placement.matrix is None else steps * placement.matrix
     return replace(placement, errors=math.sqrt(steps) * placement.errors, matrix=matrix)

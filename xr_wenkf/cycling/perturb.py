@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xr_wenkf.analysis.options import checked_seed
-from xr_wenkf.checks import checked_number
+from xr_wenkf.analysis.options import check_seed
+from xr_wenkf.checks import check_number
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
 from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble, is_counted
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.wavelets.linear import LineMap, separable
+from xr_wenkf.kernels.wavelets.linear import LineMap, apply_maps
 from xr_wenkf.metadata.units import conversion
 
 MEMBER = "member"
@@ -27,7 +27,7 @@ _WAVES = 1000
 
 def perturb(ensemble: Ensemble, members: int, std: Any, length_scale: Any, seed: Any) -> xr.Dataset:
     """Add centred Gaussian random fields: one for each variable, the same on all its levels."""
-    if checked_number("members", members, 2, whole=True) > MOST_MEMBERS:
+    if check_number("members", members, 2, whole=True) > MOST_MEMBERS:
         raise ValueError(f"{members} members are more than the limit of {MOST_MEMBERS}.")
     dataset = ensemble.dataset
     if ensemble.member is not None:
@@ -42,30 +42,30 @@ def perturb(ensemble: Ensemble, members: int, std: Any, length_scale: Any, seed:
         std = {name: std for grid in layout.grids for name in grid.variables}
     if unknown := [name for name in std if name not in layout.variables]:
         raise ValueError(f"{unknown[0]!r} is not among the variables {layout.variables}.")
-    random = np.random.default_rng(checked_seed(seed))
+    random = np.random.default_rng(check_seed(seed))
     changed = {}
     for name, spread in std.items():
         field = Field.of(ensemble, name)
-        noise = _unit_noise(field, members, length_scale, random)
-        changed[name] = _perturbed(field, noise * _checked_spread(spread, ensemble.dataset[name]))
+        noise = _draw_noise(field, members, length_scale, random)
+        changed[name] = _add_noise(field, noise * _check_spread(spread, ensemble.dataset[name]))
     return ensemble.dataset.assign(changed).assign_coords({MEMBER: np.arange(members)})
 
 
-def _checked_spread(spread: Any, like: xr.DataArray) -> xr.Variable | float:
+def _check_spread(spread: Any, like: xr.DataArray) -> xr.Variable | float:
     if not isinstance(spread, xr.DataArray) or not spread.ndim:
-        return checked_number("std", np.asarray(spread).item() if np.ndim(spread) == 0 else spread)
+        return check_number("std", np.asarray(spread).item() if np.ndim(spread) == 0 else spread)
     if not set(spread.dims) <= set(like.dims) or (spread < 0).any():
         raise ValueError(f"std must be zero or positive, on dimensions among {like.dims}.")
     return xr.align(spread, like, join="exact")[0].fillna(0).variable
 
 
-def _unit_noise(
+def _draw_noise(
     field: Field, members: int, length_scale: Any, random: np.random.Generator
 ) -> xr.Variable:
     grid = field.grid
     if grid.mesh:
         sizes = grid.axes[0].sizes
-        noise = _waves(grid.mesh.points, _on_mesh(field, length_scale), members, random)
+        noise = _draw_waves(grid.mesh.points, _length_on_mesh(field, length_scale), members, random)
         return xr.Variable((MEMBER, *sizes), noise.reshape(members, *sizes.values()))
     if isinstance(length_scale, str):
         length_scale = [length_scale] * len(grid.axes)
@@ -73,9 +73,12 @@ def _unit_noise(
         dims = field.ensemble.dataset.dims
         length_scale = {k: v for k, v in length_scale.items() if k in grid.dims or k not in dims}
     lengths = grid.per_axis("length_scale", length_scale) if grid.axes else []
-    roots = [_root(a.line, _in_steps(field, a, n)) for a, n in zip(grid.axes, lengths, strict=True)]
+    roots = [
+        _root(a.line, _length_in_steps(field, a, n))
+        for a, n in zip(grid.axes, lengths, strict=True)
+    ]
     noise = random.standard_normal((members, *(root.shape[1] for root in roots)))
-    noise = separable([LineMap.of(root) for root in roots], noise - noise.mean(0))
+    noise = apply_maps([LineMap.of(root) for root in roots], noise - noise.mean(0))
     for row in np.flatnonzero(field.poles()):
         noise[..., row, :] = noise[..., row, :1]
     return xr.Variable(
@@ -83,17 +86,17 @@ def _unit_noise(
     )
 
 
-def _on_mesh(field: Field, length: Any) -> float:
+def _length_on_mesh(field: Field, length: Any) -> float:
     """The length in the units of a mesh's points. A plain number is in degrees on the sphere."""
     axis, mesh = field.grid.axes[0], field.grid.mesh
     assert mesh is not None
     if isinstance(length, str):
-        return _in_steps(field, axis, length) * mesh.step
+        return _length_in_steps(field, axis, length) * mesh.step
     length = field.grid.per_axis("length_scale", length)[0]
-    return checked_number("length_scale", length) * (KM_IN_A_DEGREE if mesh.spherical else 1)
+    return check_number("length_scale", length) * (KM_IN_A_DEGREE if mesh.spherical else 1)
 
 
-def _waves(points: Array, length: float, members: int, random: np.random.Generator) -> Array:
+def _draw_waves(points: Array, length: float, members: int, random: np.random.Generator) -> Array:
     """Sums of plane waves, whose Gaussian spectrum gives a Gaussian correlation."""
     numbers = random.standard_normal((points.shape[1], _WAVES)) / length
     amplitudes = random.standard_normal((members, 2 * _WAVES)) / np.sqrt(_WAVES)
@@ -105,9 +108,9 @@ def _waves(points: Array, length: float, members: int, random: np.random.Generat
     return noise - noise.mean(0)
 
 
-def _in_steps(field: Field, axis: Axis, length: Any) -> float:
+def _length_in_steps(field: Field, axis: Axis, length: Any) -> float:
     if not isinstance(length, str):
-        return checked_number("length_scale", length) / (1 if is_counted(axis) else axis.step)
+        return check_number("length_scale", length) / (1 if is_counted(axis) else axis.step)
     step, units = field.grid.spacing(axis)
     match = re.fullmatch(r"\s*([\d.]+(?:e\d+)?)\s*([A-Za-z]+)\s*", length)
     if not match or not units:
@@ -116,7 +119,7 @@ def _in_steps(field: Field, axis: Axis, length: Any) -> float:
             f"{axis.dim!r}. A plain number is in the units of the coordinate."
         )
     factor = conversion(match[2], units, "length_scale")[0]
-    return checked_number("length_scale", float(match[1])) * factor / step
+    return check_number("length_scale", float(match[1])) * factor / step
 
 
 def _root(line: Line, length: float) -> sparse.csr_array:
@@ -135,9 +138,9 @@ def _root(line: Line, length: float) -> sparse.csr_array:
     return sparse.diags_array((matrix**2).sum(1) ** -0.5) @ matrix
 
 
-def _perturbed(field: Field, noise: xr.Variable) -> xr.Variable:
+def _add_noise(field: Field, noise: xr.Variable) -> xr.Variable:
     state = field.variable.to_base_variable()
-    wet = xr.Variable(state.dims, ~missing(state.data, field.metadata().fills))
+    wet = xr.Variable(state.dims, ~is_missing(state.data, field.metadata().fills))
     if (active := field.active_cells()) is not None:
         if not field.metadata().mask_is_certain:
             # A detected mask counts only where the field holds one value under it.

@@ -14,15 +14,15 @@ import xarray as xr
 
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.spectral import Spectral
-from xr_wenkf.diagnostics.rastered import rastered
+from xr_wenkf.diagnostics.rastered import rasterize
 from xr_wenkf.grids.axes import Axis, index_axis
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import declared_fills, taken
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.fields import declared_fills, take
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.wavelets.bases import AxisBasis, axis_basis
-from xr_wenkf.kernels.wavelets.linear import separable_in_batches
-from xr_wenkf.metadata.labels import stored_json
+from xr_wenkf.kernels.wavelets.linear import apply_in_batches
+from xr_wenkf.metadata.labels import parse_attribute
 
 ATTRIBUTE = "wenkf_transform"
 VERSION = 1
@@ -31,9 +31,9 @@ _PARKED = "grid_"
 
 def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
     """F u for every field on a grid."""
-    if _records(ensemble.dataset):
+    if _read_records(ensemble.dataset):
         raise ValueError("These are coefficients already. Call inverse_transform first.")
-    ensemble = rastered(ensemble)
+    ensemble = rasterize(ensemble)
     method, dataset = Spectral(basis, levels=levels), ensemble.dataset
     axes: dict[Hashable, tuple[Axis, int]] = {}
     for grid in ensemble.layout.grids:
@@ -46,7 +46,7 @@ def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
     orders = {dim: axis.order for dim, (axis, _) in axes.items()}
     names = [name for grid in ensemble.layout.grids for name in grid.variables]
     result = dataset.assign(
-        {n: _mapped(n, dataset.variables[n], bases, orders, True) for n in names}
+        {n: _map_variable(n, dataset.variables[n], bases, orders, True) for n in names}
     )
     parked = [name for name, c in dataset.coords.items() if set(c.dims) & set(axes)]
     result = result.drop_indexes([name for name in parked if name in dataset.xindexes])
@@ -71,7 +71,7 @@ def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
 
 def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
     """F' c for everything that `transform` changed."""
-    if not (records := _records(dataset)):
+    if not (records := _read_records(dataset)):
         raise ValueError("These are not coefficients: no coordinate comes from transform.")
     bases, orders = {}, {}
     for dim, record in records.items():
@@ -89,7 +89,7 @@ def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
     record = next(iter(records.values()))
     names = [name for name in dataset.data_vars if name not in record["untouched"]]
     result = dataset.assign(
-        {n: _mapped(n, dataset.variables[n], bases, orders, False) for n in names}
+        {n: _map_variable(n, dataset.variables[n], bases, orders, False) for n in names}
     )
     added = [f"{dim}_{kind}" for dim in records for kind in ("scale", "position", "order")]
     parked = {name: f"{_PARKED}{name}" for name in record["parked"]}
@@ -97,15 +97,15 @@ def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
     return result.drop_vars([*added, *parked.values()], errors="ignore").assign_coords(coords)
 
 
-def _records(dataset: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+def _read_records(dataset: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
     return {
-        str(name).removesuffix("_scale"): stored_json(c.attrs[ATTRIBUTE], ATTRIBUTE, VERSION)
+        str(name).removesuffix("_scale"): parse_attribute(c.attrs[ATTRIBUTE], ATTRIBUTE, VERSION)
         for name, c in dataset.coords.variables.items()
         if ATTRIBUTE in c.attrs
     }
 
 
-def _mapped(
+def _map_variable(
     name: Hashable,
     variable: xr.Variable,
     bases: dict[Hashable, AxisBasis],
@@ -118,7 +118,7 @@ def _mapped(
     steps = [(bases[dim], orders[dim]) for dim in dims]
     values = variable.chunk(dict.fromkeys(dims, -1)) if variable.chunks else variable
     result = xr.apply_ufunc(
-        partial(_transformed, name, declared_fills(variable), steps, forward),
+        partial(_transform_values, name, declared_fills(variable), steps, forward),
         values,
         input_core_dims=[dims],
         output_core_dims=[dims],
@@ -128,7 +128,7 @@ def _mapped(
     return with_new_values(variable, result.transpose(*variable.dims).data, variable.dims)
 
 
-def _transformed(
+def _transform_values(
     name: Hashable,
     fills: tuple[float, ...],
     steps: list[tuple[AxisBasis, Array]],
@@ -136,15 +136,13 @@ def _transformed(
     values: Array,
 ) -> Array:
     values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
-    if missing(values if fills else np.array([values.min(), values.max()]), fills).any():
+    if is_missing(values if fills else np.array([values.min(), values.max()]), fills).any():
         raise ValueError(
             f"{name!r} has missing values, and one would spoil the whole transform. Fill them "
             "first, as with fillna(0)."
         )
     if not forward:
-        values = separable_in_batches([basis.inverse for basis, _ in steps], values)
+        values = apply_in_batches([basis.inverse for basis, _ in steps], values)
     for axis, (_, order) in enumerate(steps, values.ndim - len(steps)):
-        values = taken(values, order, axis)
-    return (
-        separable_in_batches([basis.forward for basis, _ in steps], values) if forward else values
-    )
+        values = take(values, order, axis)
+    return apply_in_batches([basis.forward for basis, _ in steps], values) if forward else values

@@ -6,9 +6,9 @@ import xarray as xr
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container, as_dataset
-from xr_wenkf.diagnostics.innovations import DIM, table_of
+from xr_wenkf.diagnostics.innovations import DIM, build_table
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.observations.placement import moved_to
+from xr_wenkf.observations.placement import move_to
 from xr_wenkf.observations.sets import ObservationSets
 
 
@@ -22,12 +22,12 @@ def consistency(
     placements = prepare(forecast, observations, error_std)[1]
     after = None
     if analysis is not None:
-        moved = moved_to(placements, Ensemble(as_dataset(analysis), gridless=True))
-        after = table_of(moved, members=False)
-    return statistics(table_of(placements), after)
+        moved = move_to(placements, Ensemble(as_dataset(analysis), gridless=True))
+        after = build_table(moved, members=False)
+    return summarize(build_table(placements), after)
 
 
-def statistics(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset:
+def summarize(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset:
     """Statistics by variable, from the innovations of a forecast and of its analysis."""
     kinds = before["variable"].values
     names = list(dict.fromkeys(kinds.tolist()))

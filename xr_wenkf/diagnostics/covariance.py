@@ -14,10 +14,10 @@ from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import choose_method
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import gather_observations
-from xr_wenkf.analysis.windows import Window, on_anomalies, read_window
-from xr_wenkf.covariance.auto import choose, lag_statistics
+from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
+from xr_wenkf.covariance.auto import choose_hybrid, measure_lags
 from xr_wenkf.covariance.base import Covariance
-from xr_wenkf.covariance.hybrid import Method, named_method
+from xr_wenkf.covariance.hybrid import Method, resolve_method
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Prior, Stack
 from xr_wenkf.covariance.sample import Sample
@@ -65,7 +65,7 @@ def covariance(
     correlation: bool,
 ) -> xr.DataArray:
     """Rows of B, on the grid of `a` as if `a` were observed."""
-    layout, chosen = ensemble.require_ensemble(), named_method(method)
+    layout, chosen = ensemble.require_ensemble(), resolve_method(method)
     if a is None and len(layout.variables) > 1:
         raise ValueError(f"Name one of the variables {layout.variables}.")
     a = layout.variables[0] if a is None else a
@@ -75,11 +75,11 @@ def covariance(
     if not any(target.axes):
         chosen = Sample()
     runner = Runner(is_lazy(source.variable.data) or is_lazy(target.variable.data))
-    request = _request(source, target, chosen, correlation)
+    request = _make_request(source, target, chosen, correlation)
     result = (
-        _matrix(source, target, request, runner)
+        _build_matrix(source, target, request, runner)
         if at is None
-        else _map(source, target, at, request, runner)
+        else _map_point(source, target, at, request, runner)
     )
     units = product_units(*(field.variable.attrs.get("units") for field in (source, target)))
     result.name = "correlation" if correlation else "covariance"
@@ -90,7 +90,7 @@ def covariance(
     return result
 
 
-def _request(
+def _make_request(
     source: Field, target: Field, method: Method | None, correlation: bool
 ) -> Lazy[_Request]:
     """What the method leaves open is settled as for sparse observations of `source`."""
@@ -129,21 +129,21 @@ def _with_local(request: _Request, local: Local, coast: Coast | None) -> _Reques
     return replace(request, local=local, pair=request.pair and replace(request.pair, coast=coast))
 
 
-def _first(field: Field) -> xr.DataArray:
+def _first_member(field: Field) -> xr.DataArray:
     """One member, for its dimensions and coordinates."""
     array, member = field.ensemble.dataset[field.name], field.ensemble.member
     along = [name for name, c in array.coords.items() if member in c.dims]
     return array.drop_vars(along).isel({member: 0})
 
 
-def _rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
+def _as_rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
     """Rows of B as (row, *the stored dimensions of the target)."""
     data = runner.array(task, (count, *target.canonical().shape[1:]), float)
     member = target.ensemble.member
     return target.stored(data, (member, *target.ensemble.dims_of(target.name)))
 
 
-def _map(
+def _map_point(
     source: Field,
     target: Field,
     at: Mapping[Hashable, Any],
@@ -166,13 +166,15 @@ def _map(
     window, planes = read_window(plan, source, plan.tiles[0], plan.picks[source])
     block = target.canonical(), runner.operand(target.active())
     known = runner.constant((at, window))
-    task = runner.call(_against_point, gather_observations(plan), planes, request, known, *block)
-    like = _first(target)
-    return xr.DataArray(_rows(task, 1, target, runner)[0], like.coords, like.dims)
+    task = runner.call(_multiply_point, gather_observations(plan), planes, request, known, *block)
+    like = _first_member(target)
+    return xr.DataArray(_as_rows(task, 1, target, runner)[0], like.coords, like.dims)
 
 
-def _matrix(source: Field, target: Field, request: Lazy[_Request], runner: Runner) -> xr.DataArray:
-    rows, columns = _first(source), _first(target)
+def _build_matrix(
+    source: Field, target: Field, request: Lazy[_Request], runner: Runner
+) -> xr.DataArray:
+    rows, columns = _first_member(source), _first_member(target)
     if rows.size * max(rows.size, columns.size) > MOST_MATRIX_ENTRIES:
         raise ValueError(
             f"A matrix of {rows.size:,} x {columns.size:,} entries is too large: the limit is "
@@ -180,7 +182,7 @@ def _matrix(source: Field, target: Field, request: Lazy[_Request], runner: Runne
         )
     blocks = [runner.operand(d) for f in (source, target) for d in (f.canonical(), f.active())]
     shape = source.canonical().shape[1:]
-    data = _rows(runner.call(_whole, request, *blocks), math.prod(shape), target, runner)
+    data = _as_rows(runner.call(_multiply_all, request, *blocks), math.prod(shape), target, runner)
     data = data.reshape(len(data), -1).T.reshape(-1, *shape)
     data = source.stored(data, (source.ensemble.member, *rows.dims)).reshape(columns.size, -1).T
     names = {name for name, c in columns.coords.items() if c.ndim} | set(columns.dims)
@@ -196,7 +198,7 @@ def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
         raise ValueError(f"The point {dict(at)} cannot be used: it is {STATUS_NAMES[status]}.")
 
 
-def _against_point(
+def _multiply_point(
     sets: list[Innovations],
     planes: Planes,
     request: _Request,
@@ -208,13 +210,13 @@ def _against_point(
     _require_used(sets[0].status[0], at)
     stencil, wet = window.stencil(window.locate(sets[0])[1], planes, sets[0].corners)
     _require_used(Status.used if wet[0] else Status.masked, at)
-    scaled, unit = on_anomalies(stencil, planes)
+    scaled, unit = scale_stencil(stencil, planes)
     fields = np.zeros((1, *planes.mean.shape))
     scaled.add_adjoint(unit[None], fields)
-    return _times(request, planes, window.levels, fields, block, active, np.nan)
+    return _multiply(request, planes, window.levels, fields, block, active, np.nan)
 
 
-def _whole(
+def _multiply_all(
     request: _Request,
     source: Array,
     source_active: Array | None,
@@ -226,10 +228,12 @@ def _whole(
     )
     weights = planes.scale_like(np.dtype(float)) * (True if planes.valid is None else planes.valid)
     fields = np.diag(np.broadcast_to(weights, planes.mean.shape).ravel())
-    return _times(request, planes, None, fields.reshape(-1, *planes.mean.shape), block, active, 0)
+    return _multiply(
+        request, planes, None, fields.reshape(-1, *planes.mean.shape), block, active, 0
+    )
 
 
-def _times(
+def _multiply(
     request: _Request,
     source: Planes,
     levels: Array | None,
@@ -253,7 +257,7 @@ def _times(
         share = 1 - (1 - request.local_weight) * (1 - edges)
         parts.append((share, found))
     if request.variational:
-        parts.append((1 - share, list(_of_prior(request, source, fields, target))))
+        parts.append((1 - share, list(_multiply_prior(request, source, fields, target))))
     rows = np.asarray(sum(w * part[0] for w, part in parts))
     rows = rows * (True if target.valid is None else target.valid)
     if request.correlation:
@@ -267,7 +271,7 @@ def _times(
     return rows.reshape(-1, *block.shape[1:])
 
 
-def _of_prior(
+def _multiply_prior(
     request: _Request, source: Planes, fields: Array, planes: Planes
 ) -> tuple[Array, Array, Array]:
     """B z; and for a correlation z'B z and the target's variances."""
@@ -281,8 +285,8 @@ def _of_prior(
     method = request.method
     if method is None:
         wet = source.valid if observed.transfer.is_identity else None
-        statistics = lag_statistics(observed.on_analysis_grid, wet, grid.lines, 0)
-        method = choose(statistics, len(source.anomalies), grid, tiled=False)
+        statistics = measure_lags(observed.on_analysis_grid, wet, grid.lines, 0)
+        method = choose_hybrid(statistics, len(source.anomalies), grid, tiled=False)
     prior = Prior(method, grid, [observed], None)
     projection = prior.project([fields])
     rows = prior.times(projection, len(fields), target)

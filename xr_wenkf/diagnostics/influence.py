@@ -7,7 +7,7 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import stop_before_solve
-from xr_wenkf.analysis.options import checked_options
+from xr_wenkf.analysis.options import check_options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
@@ -23,7 +23,7 @@ def influence(
     ensemble, placements = prepare(data, observations, error_std)
     if not placements:
         raise ValueError("No observations were given.")
-    plan = make_plan(ensemble, placements, checked_options(ensemble.layout, method=method))
+    plan = make_plan(ensemble, placements, check_options(ensemble.layout, method=method))
     solver, innovations, estimates = stop_before_solve(plan)
     run, found = plan.run, solver.influence(innovations, estimates)
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))

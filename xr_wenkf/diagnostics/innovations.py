@@ -33,17 +33,17 @@ def innovations(
     ensemble: Container, observations: ObservationSets, error_std: ErrorStd
 ) -> xr.Dataset:
     """See the accessor."""
-    return table_of(prepare(ensemble, observations, error_std)[1])
+    return build_table(prepare(ensemble, observations, error_std)[1])
 
 
-def table_of(placements: list[Placement], members: bool = True) -> xr.Dataset:
+def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset:
     """The table of `innovations`, for observations that have been placed."""
     if not placements:
         raise ValueError("No observations were given.")
-    return labelled(placements, predictions_of(placements, members))
+    return label_columns(placements, predict_columns(placements, members))
 
 
-def predictions_of(placements: list[Placement], members: bool = True) -> Columns:
+def predict_columns(placements: list[Placement], members: bool = True) -> Columns:
     """The `tabulate` as arrays, which may be lazy."""
     found = tabulate(placements, members)
     if not isinstance(found, dict):
@@ -57,7 +57,9 @@ def predictions_of(placements: list[Placement], members: bool = True) -> Columns
     return found
 
 
-def labelled(placements: list[Placement], columns: Columns, positions: bool = True) -> xr.Dataset:
+def label_columns(
+    placements: list[Placement], columns: Columns, positions: bool = True
+) -> xr.Dataset:
     """That table from its columns, with the `positions` of the rows or only their variable."""
     member, status = placements[0].field.ensemble.member, columns["status"]
     units = {placement.units for placement in placements}

@@ -14,7 +14,7 @@ from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.statistics.shifts import shares, shifted
+from xr_wenkf.kernels.statistics.shifts import find_shifts, shift_factors
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
 
@@ -51,8 +51,8 @@ class LocalPair:
         weights = fields.reshape(len(fields), -1)
         cells = np.flatnonzero(weights.any(0))
         plane, point = np.divmod(cells, source.mean[0].size)
-        left = self._expanded(method, source, self.lines[0], cells)
-        right = self._expanded(method, target, self.lines[1], np.arange(target.mean.size))
+        left = self._expand(method, source, self.lines[0], cells)
+        right = self._expand(method, target, self.lines[1], np.arange(target.mean.size))
         taper, share = (array[:, None] for array in self._taper(method, point))
         if method.vertical_radius:
             apart = (self.levels[0] if levels is None else levels)[plane, None] - self.levels[1]
@@ -70,11 +70,11 @@ class LocalPair:
             share.reshape(-1, 1, *shape[1:]),
         )
 
-    def _expanded(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
+    def _expand(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
         """Z, as (cell, M)."""
         steps = method._steps(self.grid)
-        sources, factors = shifted(planes.variance, lines, steps, cells, planes.dry)
-        factors = factors * shares(factors.shape[1], method._weight)
+        sources, factors = find_shifts(planes.variance, lines, steps, cells, planes.dry)
+        factors = factors * shift_factors(factors.shape[1], method._weight)
         values = planes.anomalies.reshape(len(planes.anomalies), -1).T[sources]
         return (values * factors[..., None]).reshape(len(cells), -1)
 
@@ -91,15 +91,15 @@ class LocalPair:
         search = Search(ends[1], metric, lengths, waters)
         taper, straight = (
             search.matrix(found).toarray()
-            for found in search.tapers(metric.scaled(ends[0], lengths))
+            for found in search.tapers(metric.scale(ends[0], lengths))
         )
         seams = (
-            share_by_seams(metric.scaled(end, lengths), self.grids[0], metric, lengths)
+            share_by_seams(metric.scale(end, lengths), self.grids[0], metric, lengths)
             for end in ends
         )
         share = np.maximum.outer(*seams)
         if waters:
-            inshore = waters.inshore(metric.scaled(ends[1], lengths))
+            inshore = waters.inshore(metric.scale(ends[1], lengths))
             share = np.maximum(share, share_by_land(taper, straight, inshore))
         lacking = tuple(axis for axis, line in enumerate(self.lines[1], 1) if line.size == 1)
         shaped = (array.reshape(len(points), *there.shape[:-1]) for array in (taper, share))

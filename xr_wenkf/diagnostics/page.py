@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.diagnostics.consistency import statistics
+from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
@@ -38,7 +38,7 @@ def status_rows(table: xr.Dataset) -> list[list[str]]:
 
 def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:
     """A heading, and for each observed variable its misfit and spread before and after."""
-    old, new = statistics(before, after), statistics(after.assign(status=before.status))
+    old, new = summarize(before, after), summarize(after.assign(status=before.status))
     columns = {
         "error": old.error_std,
         "misfit before": old.rms,
@@ -60,7 +60,7 @@ def _influence_rows(influence: Mapping[str, float]) -> list[list[str]]:
     return [["observed", "influence (degrees of freedom for signal)", "share"], *rows]
 
 
-def page(
+def render_page(
     forecast: xr.Dataset,
     analysis: xr.Dataset,
     before: xr.Dataset,
@@ -75,11 +75,11 @@ def page(
     observed = set(before["variable"].values.tolist())
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
-    parts += [_table(status_rows(before)), _table(fit_rows(before, after))]
-    parts.append(_table(_influence_rows(report.influence)))
+    parts += [_render_table(status_rows(before)), _render_table(fit_rows(before, after))]
+    parts.append(_render_table(_influence_rows(report.influence)))
     parts.append(f"<pre>{html.escape(chr(10).join(matched))}</pre>")
     for name in names[:MOST_VARIABLES]:
-        title, picture = html.escape(str(name)), _picture(forecast, analysis, name, report)
+        title, picture = html.escape(str(name)), _draw_maps(forecast, analysis, name, report)
         parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')
     if rest := names[MOST_VARIABLES:]:
         parts.append(f"<p>Also updated: {html.escape(', '.join(map(str, rest)))}.</p>")
@@ -89,21 +89,21 @@ def page(
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>{body}</body></html>\n'
 
 
-def _table(rows: list[list[str]]) -> str:
+def _render_table(rows: list[list[str]]) -> str:
     def line(tag: str, cells: Iterable[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
 
 
-def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, report: Report) -> str:
+def _draw_maps(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, report: Report) -> str:
     import matplotlib
     from matplotlib.figure import Figure
 
     field = Field.of(Ensemble(forecast), name)
     known = dict(report.strongest.get(str(name), (0, ()))[1])
     plane = {dim: known.get(dim, 0) for dim in field.extra}
-    forecast, analysis = (_narrowed(ensemble, name, plane) for ensemble in (forecast, analysis))
+    forecast, analysis = (_narrow(ensemble, name, plane) for ensemble in (forecast, analysis))
     pair = Ensemble(forecast), Ensemble(analysis)
     old, new = (mean_of(each, name) for each in pair)
     new = old.copy(data=new.transpose(*old.dims).data)
@@ -138,7 +138,7 @@ def _picture(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, report:
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def _narrowed(ensemble: xr.Dataset, name: Hashable, plane: dict[Hashable, int]) -> xr.Dataset:
+def _narrow(ensemble: xr.Dataset, name: Hashable, plane: dict[Hashable, int]) -> xr.Dataset:
     """With one entry of each extra dimension, and those values of `name` read once."""
     ensemble = ensemble.isel({dim: slice(index, index + 1) for dim, index in plane.items()})
     return ensemble.assign({name: ensemble.variables[name].compute()})

@@ -8,14 +8,14 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.containers import as_dataset
-from xr_wenkf.diagnostics.consistency import statistics
+from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.covariance import covariance
 from xr_wenkf.diagnostics.innovations import innovations
 from xr_wenkf.diagnostics.spectrum import variance_by_scale
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.grids.regridding import surface_of
 from xr_wenkf.metadata.roles import AXIS_OF, role_of
 from xr_wenkf.observations.sets import ObservationSets
@@ -37,7 +37,7 @@ def _axes(ax: Any) -> Any:
     return plt.gca()
 
 
-def _labelled(text: str, units: object) -> str:
+def _with_units(text: str, units: object) -> str:
     return f"{text} [{units}]" if units else text
 
 
@@ -106,7 +106,7 @@ def _draw_mesh(
     options = _on_map(ax, surface.spherical, {"rasterized": True} | options)
     colours = flat[triangles[shown]].mean(1)
     artist = ax.tripcolor(x, y, triangles[shown], facecolors=colours, **options)
-    label = _labelled(str(values.attrs.get("long_name", values.name)), values.attrs.get("units"))
+    label = _with_units(str(values.attrs.get("long_name", values.name)), values.attrs.get("units"))
     ax.figure.colorbar(artist, ax=ax, label=label)
     names = ("longitude", "latitude") if surface.spherical else surface.names
     title = ", ".join(f"{name} = {c.values}" for name, c in values.coords.items() if not c.ndim)
@@ -117,7 +117,7 @@ def _draw_mesh(
 def mean_of(ensemble: Ensemble, name: Hashable) -> xr.DataArray:
     """The ensemble mean of a variable in float64, with fill values as NaN."""
     values = ensemble.dataset[name]
-    values = values.astype(float).where(~missing(values.data))
+    values = values.astype(float).where(~is_missing(values.data))
     return (
         values.mean([ensemble.member], skipna=False) if ensemble.member in values.dims else values
     )
@@ -221,10 +221,10 @@ class Plots:
         by_preference = sorted(roles, key=lambda name: roles[name] in ("longitude", "latitude"))
         places = {AXIS_OF[role]: table[n] for n in by_preference if (role := roles[n]) in AXIS_OF}
         used, values = (table.status == "used").values, table.innovation.values
-        label = _labelled(
+        label = _with_units(
             f"innovation of {table['variable'].values[0]}", table.value.attrs.get("units")
         )
-        axis_labels = {k: _labelled(str(c.name), c.attrs.get("units")) for k, c in places.items()}
+        axis_labels = {k: _with_units(str(c.name), c.attrs.get("units")) for k, c in places.items()}
         if len(places) < 2:
             along = next(iter(places.values())).values if places else np.arange(len(used))
             ax.axhline(0, color="0.6", linewidth=0.8)
@@ -259,7 +259,7 @@ class Plots:
         >>> bars = forecast.wenkf.plot.rank_histogram(stations)
         """
         table, ax = self._table(observations, error_std, variable), _axes(ax)
-        counts = statistics(table).rank_histogram.isel(variable=0)
+        counts = summarize(table).rank_histogram.isel(variable=0)
         bars = ax.bar(counts["rank"].values, counts.values, **options)
         ax.axhline(float(counts.mean()), color="0.2", linestyle="--", linewidth=1)
         ax.set(xlabel=f"rank of the observed {counts['variable'].item()}", ylabel="count")

@@ -7,11 +7,11 @@ import xarray as xr
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.interpolator import Interpolator
-from xr_wenkf.grids.regridding import raster_of
+from xr_wenkf.grids.regridding import build_raster
 from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION
 
 
-def rastered(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
+def rasterize(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
     """With every mesh interpolated to the raster of the first.
 
     Interpolation smooths. With `keep_size`, the anomalies are scaled back to their variance.
@@ -19,7 +19,7 @@ def rastered(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
     grids, dataset = [grid for grid in ensemble.layout.grids if grid.mesh], ensemble.dataset
     if not grids:
         return ensemble
-    raster, moved = raster_of(Field.of(ensemble, grids[0].variables[0])), {}
+    raster, moved = build_raster(Field.of(ensemble, grids[0].variables[0])), {}
     for name in (name for grid in grids for name in grid.variables):
         onto = Interpolator(Field.of(ensemble, name), raster, DEFAULT_REGULARIZATION)
         moved[name] = onto.apply(dataset[name])

@@ -5,23 +5,23 @@ from functools import partial, reduce
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.diagnostics.rastered import rastered
+from xr_wenkf.diagnostics.rastered import rasterize
 from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, as_planes
 from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.wavelets.bases import Basis, checked_basis, most_levels
-from xr_wenkf.kernels.wavelets.smoothing import filled
+from xr_wenkf.kernels.wavelets.bases import Basis, check_basis, most_levels
+from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 from xr_wenkf.metadata.units import conversion, product_units
 
 
 def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Dataset:
     """A coefficient counts toward the octave of its shorter wavelength."""
     ensemble.require_ensemble()
-    ensemble = rastered(ensemble, keep_size=True)
-    grids, name = ensemble.layout.grids, checked_basis(basis)
+    ensemble = rasterize(ensemble, keep_size=True)
+    grids, name = ensemble.layout.grids, check_basis(basis)
     bases = [Basis(name, g.lines, tuple(most_levels(line.size) for line in g.lines)) for g in grids]
     units = grids[0].spacing(grids[0].axes[-1])[1]
     wavelengths = [
@@ -68,13 +68,13 @@ def _wavelengths(grid: Grid, basis: Basis, units: str | None) -> Array:
 
 
 def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: bool) -> Data:
-    compute = partial(_of_block, field.metadata(), field.lines, basis, octave, count, by_place)
+    compute = partial(_sum_octaves, field.metadata(), field.lines, basis, octave, count, by_place)
     shape = count + 1, *(line.size if by_place else 1 for line in field.lines)
     arrays = field.canonical(), field.active()
     return Runner(is_lazy(arrays[0])).map_planes(compute, arrays, (), shape, float)
 
 
-def _of_block(
+def _sum_octaves(
     metadata: Metadata,
     lines: Lines,
     basis: Basis,
@@ -89,7 +89,7 @@ def _of_block(
     anomalies, grid = planes.anomalies, tuple(range(-len(lines), 0))
     wet = np.ones(planes.mean.shape, bool) if planes.valid is None else planes.valid
     if planes.valid is not None:
-        anomalies = filled(anomalies, wet, lines)
+        anomalies = fill_gaps(anomalies, wet, lines)
     diagonal = np.sum(basis.forward(anomalies) ** 2, axis=0, dtype=float)
     if by_place or planes.valid is not None:
         bands = np.array([basis.variance(diagonal * (octave == i)) * wet for i in range(count)])

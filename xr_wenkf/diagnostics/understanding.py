@@ -5,31 +5,31 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.report import counted
+from xr_wenkf.analysis.report import format_counts
 from xr_wenkf.diagnostics.innovations import input_order
 from xr_wenkf.grids.layout import as_text
 from xr_wenkf.metadata.roles import VERTICAL, role_of
 from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.placement import Placement
-from xr_wenkf.observations.quality import flagged, flags_of, is_flag
+from xr_wenkf.observations.quality import apply_flags, find_flags, is_flag
 from xr_wenkf.observations.sets import PREDICTS
 from xr_wenkf.observations.tables import is_error, linked_error
 
 
-def understood(placements: list[Placement], table: xr.Dataset) -> list[str]:
+def describe_matches(placements: list[Placement], table: xr.Dataset) -> list[str]:
     """For each variable of each set: its rows by status, and what was matched to what."""
     statuses = np.empty_like(table["status"].values)
     statuses[input_order(placements)] = table["status"].values
     lines, start = [], 0
     for placement in placements:
         own = statuses[start : (start := start + len(placement.status))]
-        counts = counted(Counter(own.tolist())) or "none"
+        counts = format_counts(Counter(own.tolist())) or "none"
         lines.append(f"observations of {placement.observed.variable}: {counts}")
         lines += [f"  {words}" for words in placement.matched]
     return lines
 
 
-def described_table(table: xr.Dataset) -> str:
+def describe_table(table: xr.Dataset) -> str:
     """A table on its own: its positions, and each variable with its error and flags."""
     rows = [("dimensions", ", ".join(f"{dim}: {size}" for dim, size in table.sizes.items()))]
     for name, variable in table.variables.items():
@@ -41,7 +41,9 @@ def described_table(table: xr.Dataset) -> str:
             kind = quantity_of(name, variable.attrs) if role in VERTICAL else role
             rows.append((kind, f"{name}: {_span(variable)}"))
     if "variable" in table.variables:
-        rows.append(("types", counted(Counter(table["variable"].values.astype(str).tolist()))))
+        rows.append(
+            ("types", format_counts(Counter(table["variable"].values.astype(str).tolist())))
+        )
     for name, values in table.data_vars.items():
         helper = is_flag(name, values.attrs) or is_error(name, values.attrs)
         helper |= PREDICTS in values.attrs
@@ -66,8 +68,8 @@ def _notes(table: xr.Dataset, values: xr.DataArray) -> str:
     notes = [f"{int(values.count())} from {_span(values.variable)}"]
     error = linked_error(table, values)
     notes.append("no error of its own" if error is None else f"error {error.name}")
-    if flags := flags_of(table, values, True):
-        bad = flagged(values.assign_coords({n: table[n].variable for n in flags}), flags, True)
+    if flags := find_flags(table, values, True):
+        bad = apply_flags(values.assign_coords({n: table[n].variable for n in flags}), flags, True)
         count = 0 if bad is None else int((bad & values.variable.notnull()).sum())
         notes.append(f"{count} flagged by {', '.join(map(str, flags))}")
     if members := sum(v.attrs.get(PREDICTS) == values.name for v in table.variables.values()):

@@ -9,14 +9,14 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Names
 from xr_wenkf.analysis.algorithm import analyse
-from xr_wenkf.analysis.options import checked_options, checked_seed
+from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
-from xr_wenkf.diagnostics.innovations import predictions_of
+from xr_wenkf.diagnostics.innovations import predict_columns
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import ObservationSets
@@ -45,16 +45,16 @@ def cross_validate(
         names = list(dict.fromkeys(as_names(variables)))
         for name in names:
             layout.grid_of(name)
-    settings = [checked_options(layout, method=m, variables=names, seed=seed) for m in methods]
-    table, random = predictions_of(placements), np.random.default_rng(checked_seed(seed))
+    settings = [check_options(layout, method=m, variables=names, seed=seed) for m in methods]
+    table, random = predict_columns(placements), np.random.default_rng(check_seed(seed))
     is_used, scores = table["status"] == Status.used, []
     for truth in range(layout.members):
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
-        simulated, rest = _simulated(placements, exact, others, random), _subset(ensemble, others)
+        simulated, rest = _simulate(placements, exact, others, random), _subset(ensemble, others)
         analyses = [analyse(rest, simulated, options)[0] for options in settings]
         scores.append(
-            [[_scores(a[n], Field.of(ensemble, n), truth) for n in names] for a in analyses]
+            [[_score(a[n], Field.of(ensemble, n), truth) for n in names] for a in analyses]
         )
     stacked = np.stack([score for trial in scores for method in trial for score in method])
     error, crps, variance = np.moveaxis(
@@ -72,7 +72,7 @@ def _subset(ensemble: Ensemble, members: dict[Hashable, Any]) -> Ensemble:
     return Ensemble(ensemble.dataset.isel(members), gridless=True)
 
 
-def _simulated(
+def _simulate(
     placements: list[Placement],
     exact: Data,
     members: dict[Hashable, Any],
@@ -94,11 +94,11 @@ def _simulated(
     return result
 
 
-def _scores(analysis: xr.DataArray, field: Field, truth: int) -> Data:
+def _score(analysis: xr.DataArray, field: Field, truth: int) -> Data:
     """The mean squared error, the CRPS and the mean variance, over the unmasked cells."""
     member = field.ensemble.member
     true = field.variable.isel({member: truth})
-    wet = xr.Variable(true.dims, ~missing(true.data, field.metadata().fills))
+    wet = xr.Variable(true.dims, ~is_missing(true.data, field.metadata().fills))
     if (active := field.active_cells()) is not None:
         wet = wet & (active | (field.variable != true).any([member]))
     misses = (analysis.variable.astype(float) - true).where(wet)

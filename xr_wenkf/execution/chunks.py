@@ -12,7 +12,7 @@ from xr_wenkf.kernels.arrays import Array
 CHUNK_BYTES = 2**25
 
 
-def in_whole_planes(block: Data, axes: int) -> Data:
+def chunk_by_planes(block: Data, axes: int) -> Data:
     """A lazy block (member, *extra, *grid) whose chunks hold all members of a few planes."""
     import dask.array as da
 
@@ -29,7 +29,7 @@ def in_whole_planes(block: Data, axes: int) -> Data:
     return block.rechunk(chunks) if is_lazy(block) else da.from_array(block, chunks, name=False)
 
 
-def chunked_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | None:
+def chunk_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | None:
     """An array that broadcasts against a block, cut as the block's `extra` dimensions are."""
     if data is None:
         return None
@@ -40,7 +40,7 @@ def chunked_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data 
     return data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks)
 
 
-def assembled(pieces: list[Data], counts: Sequence[int]) -> Data:
+def assemble(pieces: list[Data], counts: Sequence[int]) -> Data:
     """Join pieces that lie in C order on a lattice with `counts` along each axis."""
     for axis, count in reversed(list(enumerate(counts))):
         if count > 1:

@@ -11,8 +11,8 @@ from typing import Any
 _PARCEL_BYTES = 2**22
 
 
-def sent_ahead(value: Any) -> list[list[Any]] | None:
-    """Futures for `opened`, if dask computes on a cluster and `value` is large."""
+def send_ahead(value: Any) -> list[list[Any]] | None:
+    """Futures for `open_parcels`, if dask computes on a cluster and `value` is large."""
     if (client := client_in_use()) is None:
         return None
     buffers: list[pickle.PickleBuffer] = []
@@ -34,7 +34,7 @@ def sent_ahead(value: Any) -> list[list[Any]] | None:
     ]
 
 
-def opened(parcels: list[list[bytes]]) -> Any:
+def open_parcels(parcels: list[list[bytes]]) -> Any:
     """The value again."""
     head, *buffers = (bytearray().join(pieces) for pieces in parcels)
     return pickle.loads(head, buffers=buffers)

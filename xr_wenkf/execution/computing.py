@@ -26,7 +26,7 @@ def compute(*tasks: Any) -> Sequence[Any]:
     """`dask.compute`, on whatever scheduler is in use, with progress."""
     import dask
 
-    with progress.shown(), _counting() as left, progress.following(_stages(left)):
+    with progress.show(), _count_tasks() as left, progress.follow(_follow_stages(left)):
         return dask.compute(*tasks)
 
 
@@ -40,7 +40,7 @@ def persist(dataset: xr.Dataset, summary: Lazy[T]) -> tuple[xr.Dataset, T]:
     return dataset, kept.compute()
 
 
-def _stages(left: Callable[[], Mapping[str, int]]) -> Callable[[], progress.Stage | None]:
+def _follow_stages(left: Callable[[], Mapping[str, int]]) -> Callable[[], progress.Stage | None]:
     most: Counter[str] = Counter()
 
     def stage() -> progress.Stage | None:
@@ -56,7 +56,7 @@ def _stages(left: Callable[[], Mapping[str, int]]) -> Callable[[], progress.Stag
 
 
 @contextlib.contextmanager
-def _counting() -> Iterator[Callable[[], Mapping[str, int]]]:
+def _count_tasks() -> Iterator[Callable[[], Mapping[str, int]]]:
     """Yield a function that counts the unfinished tasks by name."""
     from dask.callbacks import Callback
     from dask.utils import key_split

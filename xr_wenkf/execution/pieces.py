@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import with_new_values
-from xr_wenkf.execution.chunks import assembled
-from xr_wenkf.execution.reading import after, crop
+from xr_wenkf.execution.chunks import assemble
+from xr_wenkf.execution.reading import crop, read_after
 from xr_wenkf.execution.slabs import LEVELS_TOGETHER
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.execution.tiles import Span, Tile, tiles_of
+from xr_wenkf.execution.tiles import Span, Tile, list_tiles
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
 from xr_wenkf.kernels.arrays import Array
@@ -42,7 +42,7 @@ def map_pieces(
     numbers, canonical = np.arange(levels.size).reshape(levels.shape), field.canonical()
     axis = 1 + field.extra.index(dim) if (dim := vertical_dim(field)) in field.extra else 0
     pieces, counts = [], []
-    for key, tile in itertools.product(_list_keys(field, apart), tiles_of(spans)):
+    for key, tile in itertools.product(_list_keys(field, apart), list_tiles(spans)):
         picks = {dim: np.array([index]) for dim, index in key}
         arrays: list[Data] = [*crop(field, picks, tile, canonical), levels, numbers]
         for dim, index in picks.items():
@@ -55,13 +55,13 @@ def map_pieces(
         runs = _find_runs(partial(arguments, key, tile), arrays[2], axis, run.lazy)
         for part, shared in runs:
             chunk = [_cut(data, axis, part) for data in arrays]
-            chunk[1] = after(chunk[1], shared[0]) if len(runs) > 1 else chunk[1]
+            chunk[1] = read_after(chunk[1], shared[0]) if len(runs) > 1 else chunk[1]
             values, count = run.unzip(run.map_planes(function, chunk, shared, shape))
             slabs.append(values)
             counts.append(count)
-        pieces.append(assembled(slabs, [*[1] * axis, len(slabs)]))
+        pieces.append(assemble(slabs, [*[1] * axis, len(slabs)]))
     along = [field.variable.sizes[dim] if dim in apart else 1 for dim in field.extra]
-    return _as_stored(field, assembled(pieces, [1, *along, *map(len, spans)])), counts
+    return _as_stored(field, assemble(pieces, [1, *along, *map(len, spans)])), counts
 
 
 def _list_keys(field: Field, apart: Sequence[Hashable]) -> Iterator[Key]:

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.containers import replaced
+from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Data, Field, is_lazy, taken
+from xr_wenkf.grids.fields import Data, Field, is_lazy, take
 from xr_wenkf.grids.levels import levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.kernels.arrays import Array, Indices
 
@@ -39,7 +39,7 @@ class Reader:
     def canonical(self, field: Field) -> Data:
         """All the data of a field, in canonical order."""
         if (key := (id(field.variable), field.axes)) not in self._data:
-            data = behind(field, *self._gate) if self._gate else field.variable.data
+            data = apply_gate(field, *self._gate) if self._gate else field.variable.data
             self._data[key] = field, field.canonical(xr.Variable(field.variable.dims, data))
         return self._data[key][1]
 
@@ -68,7 +68,7 @@ def crop(
     for number, index in enumerate(indices, 1):
         for which, data in enumerate(arrays):
             if index is not None and data is not None and data.shape[number] > 1:
-                arrays[which] = taken(data, index, number)
+                arrays[which] = take(data, index, number)
     return arrays[0], arrays[1]
 
 
@@ -83,21 +83,21 @@ def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
     fields = (Field.of(ensemble, name) for name in names)
     gated: Mapping[Hashable, Any] = {
-        field.name: field.variable.copy(data=behind(field, gate, seed))
+        field.name: field.variable.copy(data=apply_gate(field, gate, seed))
         for field in fields
         if field.variable.chunks
     }
-    return Ensemble(replaced(ensemble.dataset, gated), gridless=True)
+    return Ensemble(replace_variables(ensemble.dataset, gated), gridless=True)
 
 
-def after(data: Data | None, task: Any) -> Data | None:
+def read_after(data: Data | None, task: Any) -> Data | None:
     """The same array, which is not read before a task is done."""
     from dask.graph_manipulation import bind
 
     return bind(data, task, assume_layers=False) if is_lazy(data) and task is not None else data
 
 
-def behind(field: Field, gate: Gate, seed: str) -> Data:
+def apply_gate(field: Field, gate: Gate, seed: str) -> Data:
     """The stored data of a field. Copies with one `seed` and one gate share their tasks."""
     from dask.graph_manipulation import bind
 

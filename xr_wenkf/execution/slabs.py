@@ -57,7 +57,7 @@ class Slabs:
         return tuple(layer for layer in self.layers if low <= layer[0] and layer[1] <= high)
 
 
-def within(layer: Layer, levels: Array) -> Array:
+def levels_in(layer: Layer, levels: Array) -> Array:
     """The levels of the nodes in a layer. Where they have only one, it stands for all."""
     low, high = layer
     if len(levels) == 1:

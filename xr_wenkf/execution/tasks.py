@@ -10,11 +10,11 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xr_wenkf.execution.chunks import chunked_like, in_whole_planes
-from xr_wenkf.execution.cluster import opened, sent_ahead
+from xr_wenkf.execution.chunks import chunk_by_planes, chunk_like
+from xr_wenkf.execution.cluster import open_parcels, send_ahead
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.threads import side_by_side
+from xr_wenkf.kernels.threads import run_together
 
 T = TypeVar("T")
 Lazy: TypeAlias = T | Any  # a value, or the dask task that gives it
@@ -34,8 +34,8 @@ class Runner:
         from dask.highlevelgraph import HighLevelGraph
         from dask.task_spec import DataNode
 
-        if parcels := sent_ahead(value):
-            return delayed(opened)(parcels)
+        if parcels := send_ahead(value):
+            return delayed(open_parcels)(parcels)
         key = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
         return Delayed(key, HighLevelGraph.from_collections(key, {key: DataNode(key, value)}))
 
@@ -44,7 +44,7 @@ class Runner:
         if not is_lazy(data):
             return data
         # Dask would optimize each argument apart, and so read a chunk again for each that needs it.
-        return _unfused(data.rechunk(-1))[0] if self.lazy else np.asarray(data)
+        return _list_chunks(data.rechunk(-1))[0] if self.lazy else np.asarray(data)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(*arguments)`, where lists, tuples and dicts may hold lazy values."""
@@ -62,7 +62,7 @@ class Runner:
             if isinstance(value, Delayed):
                 return TaskRef(needs.setdefault(value.key, value).key)
             if type(value) in (list, tuple):
-                return Task(None, _packed, type(value), *map(node, value))
+                return Task(None, _pack, type(value), *map(node, value))
             if type(value) is dict:
                 return Task(None, dict, node(list(value.items())))
             return node(self.operand(value)) if is_lazy(value) else DataNode(None, value)
@@ -73,9 +73,9 @@ class Runner:
 
     def together(self, *steps: Callable[[], Any]) -> list[Any]:
         """The results of steps that do not depend on each other: on threads, or as tasks."""
-        return [step() for step in steps] if self.lazy else side_by_side(steps)
+        return [step() for step in steps] if self.lazy else run_together(steps)
 
-    def computed(self, value: Any) -> Any:
+    def compute(self, value: Any) -> Any:
         """The result of a `call`, now."""
         return value.compute() if self.lazy else value
 
@@ -104,9 +104,9 @@ class Runner:
             return function(*map(self.operand, arrays), *shared)
         import dask.array as da
 
-        block = in_whole_planes(arrays[0], len(shape) - 1)
+        block = chunk_by_planes(arrays[0], len(shape) - 1)
         extra = block.chunks[1 : block.ndim - len(shape) + 1]
-        others = [chunked_like(data, extra) for data in arrays[1:]]
+        others = [chunk_like(data, extra) for data in arrays[1:]]
         chunks = (shape[:1], *extra, *((size,) for size in shape[1:]))
         meta = np.empty((0,) * block.ndim, dtype or block.dtype)
         return da.map_blocks(function, block, *others, *shared, chunks=chunks, meta=meta)
@@ -117,14 +117,14 @@ class Runner:
             return pairs
         ones, meta = tuple((1,) * count for count in pairs.numblocks), pairs._meta
         counts = pairs.map_blocks(_counts, pairs.ndim, chunks=ones, meta=meta.astype(object))
-        return pairs.map_blocks(_values, meta=meta), self.call(_total, _unfused(counts))
+        return pairs.map_blocks(_values, meta=meta), self.call(_total, _list_chunks(counts))
 
 
-def _packed(kind: type, *values: Any) -> Any:
+def _pack(kind: type, *values: Any) -> Any:
     return kind(values)
 
 
-def _unfused(array: Data) -> list[Any]:
+def _list_chunks(array: Data) -> list[Any]:
     """The chunks with their keys kept, so that the graph shares its tasks with the analysis."""
     return list(array.to_delayed(optimize_graph=False).ravel())
 

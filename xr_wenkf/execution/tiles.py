@@ -102,7 +102,7 @@ class Tile:
         return Transfer(
             [
                 factor
-                and factor.cropped(span.window(span.line.size), span.window(factor.source[0].size))
+                and factor.crop(span.window(span.line.size), span.window(factor.source[0].size))
                 for span, factor in zip(self.spans, transfer.factors, strict=True)
             ]
         )
@@ -129,7 +129,7 @@ def whole_spans(lines: Lines) -> list[list[Span]]:
     return [[Span(line, 0, line.size, 0)] for line in lines]
 
 
-def cut(
+def cut_spans(
     lines: Lines, values_at_a_point: int, reach: Reach, poles: bool = False
 ) -> list[list[Span]]:
     """The spans along each axis.
@@ -139,7 +139,7 @@ def cut(
     whole = whole_spans(lines)
     if math.isinf(reach.distance) or mesh_of(lines):
         return whole
-    halo = _rounded_up(max(reach.distance, LEAST_HALO), reach.alignment)
+    halo = _round_up(max(reach.distance, LEAST_HALO), reach.alignment)
     room = TILE_VALUES / values_at_a_point
     free = [not (line.periodic and line.size % reach.alignment) for line in lines]
     free[-1] &= not poles
@@ -147,7 +147,7 @@ def cut(
         line = lines[axis]
         side = max(min(room ** (1 / (len(lines) - done)), _LONGEST_SIDE), 4 * halo)
         if free[axis] and line.size > side + 2 * halo:
-            step = _rounded_up(line.size / math.ceil(line.size / side), reach.alignment)
+            step = _round_up(line.size / math.ceil(line.size / side), reach.alignment)
             starts = range(0, line.size - 1, step)
             stops = [*starts[1:], line.size]
             whole[axis] = [Span(line, *ends, halo) for ends in zip(starts, stops, strict=True)]
@@ -155,10 +155,10 @@ def cut(
     return whole
 
 
-def tiles_of(spans: list[list[Span]]) -> list[Tile]:
+def list_tiles(spans: list[list[Span]]) -> list[Tile]:
     """Every tile, in C order."""
     return [Tile(combination) for combination in itertools.product(*spans)]
 
 
-def _rounded_up(value: float, multiple: int) -> int:
+def _round_up(value: float, multiple: int) -> int:
     return math.ceil(value / multiple) * multiple

@@ -58,7 +58,7 @@ class Axis:
         """The mean spacing."""
         return float(self.values[-1] - self.values[0]) / (self.size - 1) if self.size > 1 else 1.0
 
-    def joined(self) -> "Axis":
+    def as_periodic(self) -> "Axis":
         """The same axis with its ends one step apart."""
         return self if self.period else replace(self, period=self.size * self.step)
 
@@ -82,7 +82,7 @@ class Axis:
         )
         if self.kind == "longitude":
             slack = max(slack, precision * 360)
-            at = np.where(plausible_longitude(at), at, np.nan)
+            at = np.where(is_longitude(at), at, np.nan)
             west = (nodes[0] + nodes[-1]) / 2 - 180
             at = at - 360 * np.floor((at - west) / 360)
         if self.period:
@@ -95,20 +95,20 @@ class Axis:
         else:
             return np.where(np.abs(at - nodes[0]) <= slack, 0.0, np.nan)
         index = np.interp(at, nodes, np.arange(len(nodes), dtype=float))
-        return snapped(index, slack / self.step) % self.size
+        return snap(index, slack / self.step) % self.size
 
     def coordinate_at(self, index: Array) -> Array:
         """The coordinate at fractional canonical indices."""
         return self.sign * np.interp(index, np.arange(self.size), self.values)
 
 
-def snapped(index: Array, slack: float) -> Array:
+def snap(index: Array, slack: float) -> Array:
     """Fractional indices, with those that differ from a node only by rounding set on it."""
     nearest = np.round(index)
     return np.where(np.abs(index - nearest) <= slack, nearest, index)
 
 
-def plausible_longitude(degrees: Array) -> Array:
+def is_longitude(degrees: Array) -> Array:
     """False where wrapping would turn a bad value into a place on Earth."""
     return np.abs(degrees) <= _LARGEST_LONGITUDE
 
@@ -148,7 +148,7 @@ def _numeric_axis(
         if np.ptp(values) > 360 + 2.5 * np.median(np.abs(np.diff(values))):
             kind = "plain"
         else:
-            values, period = _unwrapped(values)
+            values, period = _unwrap(values)
     order = np.argsort(values, kind="stable")
     distinct = np.append(True, np.diff(values[order]) > (_SAME_LONGITUDE if period else 0))
     if not period and not distinct.all():
@@ -159,7 +159,7 @@ def _numeric_axis(
     return Axis(dim, role, kind, values[order], order, restore, name, units, period, 1, single)
 
 
-def _unwrapped(longitudes: Array) -> tuple[Array, float | None]:
+def _unwrap(longitudes: Array) -> tuple[Array, float | None]:
     """Longitudes eastward from the western edge, or from Greenwich where they circle the globe."""
     east = longitudes - 360 * np.floor((longitudes + _SAME_LONGITUDE) / 360)
     ring = np.sort(east)

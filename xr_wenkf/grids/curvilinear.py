@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.grids.axes import Axis, plausible_longitude, snapped
+from xr_wenkf.grids.axes import Axis, is_longitude, snap
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.stencil import Stencil
 
@@ -15,7 +15,7 @@ _POLAR_LATITUDE = 80
 _SAMPLED_LINES = 256
 
 
-def wrapped(degrees: Array) -> Array:
+def wrap_degrees(degrees: Array) -> Array:
     """A difference of longitudes, within half a turn."""
     return (degrees + 180) % 360 - 180
 
@@ -47,7 +47,7 @@ class Surface:
         """The Cartesian points that `locate` takes to the places of a stencil."""
         x, y = (values[0].reshape(-1)[stencil.columns] for values in (self.x, self.y))
         if self.spherical:
-            x = x[:, :1] + wrapped(x - x[:, :1])
+            x = x[:, :1] + wrap_degrees(x - x[:, :1])
         east, north = (np.einsum("pc,pc->p", stencil.weights, values) for values in (x, y))
         points = cartesian(east, north, self.spherical)
         if self.spherical and (polar := np.abs(north) > _POLAR_LATITUDE).any():
@@ -61,7 +61,7 @@ class Surface:
         pick = np.ix_(np.arange(len(self.x)), y.order, x.order)
         return replace(self, x=self.x[pick], y=self.y[pick])
 
-    def resized(self, shape: tuple[int, ...]) -> "Surface":
+    def resize(self, shape: tuple[int, ...]) -> "Surface":
         """The coordinates of a staggered grid, which has one point more or less along an axis."""
         x, y = self.x, self.y
         for axis, size in enumerate(shape, 1):
@@ -70,7 +70,7 @@ class Surface:
                 below = np.clip(place.astype(int), 0, x.shape[axis] - 2)
                 part = (place - below).reshape(-1, *[1] * (2 - axis))
                 dx, dy = (np.diff(values, axis=axis).take(below, axis) for values in (x, y))
-                x = x.take(below, axis) + part * (wrapped(dx) if self.spherical else dx)
+                x = x.take(below, axis) + part * (wrap_degrees(dx) if self.spherical else dx)
                 y = y.take(below, axis) + part * dy
         return replace(self, x=x, y=y)
 
@@ -82,7 +82,7 @@ class Surface:
         found = np.full((2, len(x)), np.nan)
         real = np.isfinite(x) & np.isfinite(y)
         if self.spherical:
-            real &= plausible_longitude(x) & (np.abs(y) <= 90)
+            real &= is_longitude(x) & (np.abs(y) <= 90)
         nodes = self.points(time).reshape(rows * columns, -1)
         known = np.flatnonzero(np.isfinite(nodes).all(1))
         pending, x, y = np.flatnonzero(real), x.astype(float), y.astype(float)
@@ -112,14 +112,14 @@ class Surface:
                 inside = np.isfinite(within[0])
                 found[:, pending[inside]] = (within + np.stack([row, column]))[:, inside]
                 pending, near = pending[~inside], near[~inside]
-        found = snapped(found, 1e-9)
+        found = snap(found, 1e-9)
         return found[0], found[1] % columns
 
     def _offsets(self, corner_x: Array, corner_y: Array, x: Array, y: Array) -> Array:
         """Corners relative to their point, as complex numbers on a local plane."""
         if not self.spherical:
             return corner_x - x + 1j * (corner_y - y)
-        east = wrapped(corner_x - x)
+        east = wrap_degrees(corner_x - x)
         # A cell on the far side of the globe must not seem to surround the point.
         plane = np.where(np.abs(east) < 90, east + 1j * (corner_y - y), np.nan)
         pole = np.sign(y)
@@ -164,7 +164,7 @@ def with_seam(surface: Surface, x: Axis) -> Axis:
     columns = points.shape[1]
     if not surface.spherical or columns < 6:
         return x
-    turn = np.abs(wrapped(np.diff(surface.x[0], axis=1)).sum(1))
+    turn = np.abs(wrap_degrees(np.diff(surface.x[0], axis=1)).sum(1))
     if not (turn > 270).any():
         return x
 
@@ -184,5 +184,5 @@ def with_seam(surface: Surface, x: Axis) -> Axis:
 def runs_backward(surface: Surface, axis: int) -> bool:
     """Whether the coordinate that changes most along y (0) or x (1) falls along it."""
     east, north = (np.diff(values[0], axis=axis) for values in (surface.x, surface.y))
-    changes = np.nansum(wrapped(east) if surface.spherical else east), np.nansum(north)
+    changes = np.nansum(wrap_degrees(east) if surface.spherical else east), np.nansum(north)
     return bool(max(changes, key=abs) < 0)

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.checks import checked_number
+from xr_wenkf.checks import check_number
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian
 from xr_wenkf.grids.ensemble import is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.regridding import places, surface_of
+from xr_wenkf.grids.regridding import locate_axis, surface_of
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.stencil import Stencil
@@ -23,12 +23,12 @@ _COPIES = 8  # of a field, along an axis that it lacks
 _NEAR = 3.5  # rows, within which the two sides of a seam meet
 
 
-def length_and_units(option: str, text: str) -> tuple[float, str]:
+def parse_length(option: str, text: str) -> tuple[float, str]:
     """The two parts of a length such as "300 km"."""
     match = re.fullmatch(r"\s*(\d*\.?\d+\.?(?:e[+-]?\d+)?)\s*([A-Za-z]+)\s*", text)
     if not match:
         raise ValueError(f"{option}={text!r} must be a number with units, such as '300 km'.")
-    return checked_number(option, float(match[1])), match[2]
+    return check_number(option, float(match[1])), match[2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,9 @@ class GridPoints:
         if mesh := mesh_of(self.lines):
             return mesh.points[positions[0].astype(np.intp)]
         if self.indices:
-            positions = list(map(_interpolated, positions, self.indices))
+            positions = list(map(_interpolate, positions, self.indices))
         pairs = zip(positions, self.coordinates, strict=True)
-        along = [_interpolated(*pair) for pair in pairs]
+        along = [_interpolate(*pair) for pair in pairs]
         if self.surface is not None:
             points = self.surface.at(Stencil.at(positions[-2:], self.lines[-2:]))
         elif self.spherical:
@@ -79,7 +79,7 @@ class GridPoints:
         if not self.spherical or len(self.lines) != 2 or self.lines[0].size < 4:
             return np.zeros((2, 0), int)
         rows, columns = (line.size for line in self.lines)
-        return seams(
+        return find_seams(
             self.points([np.array([0, 1, rows - 2, rows - 1]), np.arange(columns)]), self.lines
         )
 
@@ -90,7 +90,7 @@ def is_placed(points: Array) -> Array | slice:
     return slice(None) if finite.all() else np.flatnonzero(finite.all(1))
 
 
-def _interpolated(positions: Array, values: Array) -> Array:
+def _interpolate(positions: Array, values: Array) -> Array:
     return np.interp(positions, np.arange(len(values)), values)
 
 
@@ -143,7 +143,7 @@ class Metric:
     def _length(self, radius: float | str, axis: int) -> float:
         if not isinstance(radius, str):
             return radius * self.steps[axis]
-        number, units = length_and_units("radius", radius)
+        number, units = parse_length("radius", radius)
         if not self.units[axis]:
             raise ValueError(
                 f"radius={radius!r} needs units on the grid's coordinates. Give them a units "
@@ -151,7 +151,7 @@ class Metric:
             )
         return number * conversion(units, self.units[axis], "the radius")[0]
 
-    def scaled(self, points: Array, lengths: Array) -> Array:
+    def scale(self, points: Array, lengths: Array) -> Array:
         """Points in units of `lengths`, with periodic components from zero."""
         points, periods = points / lengths, self.periods / lengths
         for component in np.flatnonzero(periods):
@@ -192,7 +192,7 @@ def grid_points(field: Field, reference: Field) -> GridPoints:
         return GridPoints(along, field.lines)
     if grid.surface:
         return GridPoints([*along, *[np.zeros(1)] * 2], field.lines, spherical, grid.surface)
-    degrees = [_closed(axis, axis.sign * axis.values, axis.period) for axis in grid.axes[-2:]]
+    degrees = [_close_ring(axis, axis.sign * axis.values, axis.period) for axis in grid.axes[-2:]]
     return GridPoints([*along, *degrees], field.lines, True)
 
 
@@ -205,7 +205,7 @@ def _indices(own: Axis | None, axis: Axis, field: Field, reference: Field) -> Ar
             f"The grids of {field.name!r} and {reference.name!r} have no kind of coordinate in "
             "common. Give both longitude and latitude, or both x and y."
         )
-    return np.nan_to_num(places(axis, own, margin=1e9))
+    return np.nan_to_num(locate_axis(axis, own, margin=1e9))
 
 
 def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
@@ -215,7 +215,7 @@ def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
     elif "index" in (own.kind, axis.kind) or (
         is_counted(own) and is_counted(axis) and abs(own.size - axis.size) == 1
     ):
-        values = np.interp(places(axis, own, margin=1e9), np.arange(axis.size), axis.values)
+        values = np.interp(locate_axis(axis, own, margin=1e9), np.arange(axis.size), axis.values)
     else:
         factor = conversion(own.units, axis.units, repr(own.dim))[0] if own.kind == "plain" else 1
         values = axis.sign * own.sign * own.values * factor
@@ -223,14 +223,14 @@ def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
     period = axis.size * step if axis.period else None
     # Uneven steps keep their share of the period.
     stretch = period / axis.period if period and axis.period else step / axis.step
-    return _closed(own, (values - axis.values[0]) * stretch, period)
+    return _close_ring(own, (values - axis.values[0]) * stretch, period)
 
 
-def _closed(axis: Axis, values: Array, period: float | None) -> Array:
+def _close_ring(axis: Axis, values: Array, period: float | None) -> Array:
     return np.append(values, values[0] + period) if axis.period and period else values
 
 
-def seams(points: Array, lines: Lines) -> Array:
+def find_seams(points: Array, lines: Lines) -> Array:
     """The pairs (2, pair) of cells in a first or last row that face each other.
 
     That is so about a pole, and along the fold of a tripolar grid. `points` (row, x, component)
@@ -250,7 +250,7 @@ def seams(points: Array, lines: Lines) -> Array:
     return np.hstack(found)
 
 
-def wet_links(wet: Array, lines: Lines, across: Array) -> tuple[sparse.csr_array, Array]:
+def link_wet_cells(wet: Array, lines: Lines, across: Array) -> tuple[sparse.csr_array, Array]:
     """The links between wet cells and their eight neighbours, and which cells lie beside land.
 
     A diagonal link needs a wet cell beside it, so that a thin wall holds.

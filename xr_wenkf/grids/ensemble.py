@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.axes import Axis, coordinate_axis, index_axis
-from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrapped
+from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrap_degrees
 from xr_wenkf.grids.layout import Grid, Layout
 from xr_wenkf.grids.meshes import Meshes, NoGridError
 from xr_wenkf.metadata.dimensions import Dimensions
@@ -42,7 +42,7 @@ class Ensemble(Dimensions):
         key = frozenset(dims), pair
         if key not in self._grids:
             axis = self._meshes.axis(dims) if dims else None
-            self._grids[key] = Grid((axis,)) if axis else self._built(dims, pair)
+            self._grids[key] = Grid((axis,)) if axis else self._build(dims, pair)
         grid = self._grids[key]
         if not grid.axes:
             return None
@@ -84,12 +84,12 @@ class Ensemble(Dimensions):
             elif math.prod(self.dataset.sizes[dim] for dim in dims) <= _MOST_PARAMETER_VALUES:
                 parameters.append(name)
             else:
-                refused[name] = _unlabelled(dims)
+                refused[name] = _explain_unlabelled(dims)
         if not grids and not (self._gridless and parameters):
             gridless = [dims for name in parameters if (dims := self.dims_of(name))]
             raise ValueError(
                 next(iter(refused.values()), None)
-                or (_unlabelled(gridless[0]) if gridless else None)
+                or (_explain_unlabelled(gridless[0]) if gridless else None)
                 or f"None of {list(self.dataset.data_vars)} is a floating-point field on a grid."
             )
         members = self.dataset.sizes.get(self.member, 1)
@@ -167,7 +167,7 @@ class Ensemble(Dimensions):
                 found.setdefault(axis, dim)
         return found
 
-    def _built(self, dims: tuple[Hashable, ...], pair: tuple[Hashable, Hashable] | None) -> Grid:
+    def _build(self, dims: tuple[Hashable, ...], pair: tuple[Hashable, Hashable] | None) -> Grid:
         found = self._axis_dims(dims)
         if pair and {found.get("y"), found.get("x")} != set(self._surface_dims(pair[0])):
             found["y"], found["x"] = self._unnamed_axes(pair[0])
@@ -191,7 +191,9 @@ class Ensemble(Dimensions):
 
         def change(dim: Hashable) -> float:
             steps = np.diff(variable.values, axis=variable.get_axis_num(dim))
-            return float(np.nanmean(np.abs(wrapped(steps) if self.roles[east] != "x" else steps)))
+            return float(
+                np.nanmean(np.abs(wrap_degrees(steps) if self.roles[east] != "x" else steps))
+            )
 
         y, x = sorted(self._surface_dims(east), key=change)
         return y, x
@@ -211,7 +213,7 @@ class Ensemble(Dimensions):
         periodic = self.labels.get("periodic")
         if periodic == []:
             return replace(axis, period=None)
-        return axis.joined() if {dim, *along} & set(periodic or ()) else axis
+        return axis.as_periodic() if {dim, *along} & set(periodic or ()) else axis
 
     def _surface(self, pair: tuple[Hashable, Hashable], found: dict[str, Hashable]) -> Surface:
         moving = [dim for dim in self.dims_of(pair[0]) if dim not in (found["y"], found["x"])]
@@ -235,7 +237,7 @@ class Ensemble(Dimensions):
                 found = self._axis_dims(self.dims_of(name))
                 sizes = [self.dataset.sizes.get(found.get(key), -9) for key in "yx"]
                 if abs(sizes[0] - y.size) <= 1 and abs(sizes[1] - x.size) <= 1:
-                    return self._surface(pair, found).resized((y.size, x.size))
+                    return self._surface(pair, found).resize((y.size, x.size))
         return None
 
 
@@ -253,7 +255,7 @@ def _holds_integers(variable: xr.Variable) -> bool:
     return np.dtype(variable.encoding.get("dtype", float)).kind in "iub" and not packed
 
 
-def _unlabelled(dims: tuple[Hashable, ...]) -> str:
+def _explain_unlabelled(dims: tuple[Hashable, ...]) -> str:
     spatial = [dim for dim in dims if role_of_name(dim) != "time"] or list(dims)
     keys = "z" if role_of_name(spatial[-1]) in VERTICAL else "xy"
     labels = ", ".join(f'{key}="{dim}"' for key, dim in zip(keys, reversed(spatial), strict=False))

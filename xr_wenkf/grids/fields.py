@@ -30,7 +30,7 @@ def declared_fills(variable: xr.Variable | xr.DataArray) -> tuple[float, ...]:
     return tuple(float(fill) for values in declared for fill in np.ravel(values))
 
 
-def taken(data: Data, index: Array, axis: int) -> Data:
+def take(data: Data, index: Array, axis: int) -> Data:
     """`data.take(index, axis)`, by slices where it can: they copy nothing and keep graphs small."""
     steps = index[1:] - index[:-1]
     if len(index) == data.shape[axis] and not np.count_nonzero(steps - 1):
@@ -101,7 +101,7 @@ class Field:
             data = data[tuple(slice(None) if dim in variable.dims else None for dim in self.dims)]
         for number, axis in enumerate(self.axes, 1 + len(self.extra)):
             if axis and axis.dim in variable.dims:
-                data = taken(data, axis.order, number)
+                data = take(data, axis.order, number)
         return data
 
     def stored(self, data: Data, dims: Sequence[Hashable] | None = None) -> Data:
@@ -109,7 +109,7 @@ class Field:
         dims = self.variable.dims if dims is None else dims
         for number, axis in enumerate(self.axes, 1 + len(self.extra)):
             if axis:
-                data = taken(data, axis.restore, number)
+                data = take(data, axis.restore, number)
         if any(dim not in dims for dim in self.dims):
             data = data[tuple(slice(None) if dim in dims else 0 for dim in self.dims)]
         present = [dim for dim in self.dims if dim in dims]

@@ -8,14 +8,14 @@ import xarray as xr
 from scipy import sparse
 
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Field, taken
+from xr_wenkf.grids.fields import Field, take
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.regridding import surface_of, transfer_between
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.grids.regridding import build_transfer, surface_of
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT
 from xr_wenkf.kernels.geometry.transfer import Factor, Transfer
-from xr_wenkf.kernels.wavelets.smoothing import filled
+from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 
 
 class Interpolator:
@@ -43,7 +43,7 @@ class Interpolator:
                 "the grids have different axes."
             )
         self._source, self._target = source, target
-        self._transfer = transfer_between(source, target, regularization)
+        self._transfer = build_transfer(source, target, regularization)
         self._regularization = regularization
 
     def __repr__(self) -> str:
@@ -51,11 +51,11 @@ class Interpolator:
 
     def apply(self, field: xr.DataArray) -> xr.DataArray:
         """P u: a field on the source grid, on the target grid. It is NaN where P has no weight."""
-        return self._mapped(partial(_apply, self._transfer), field, self._source, self._target)
+        return self._map(partial(_apply, self._transfer), field, self._source, self._target)
 
     def adjoint(self, field: xr.DataArray) -> xr.DataArray:
         """P' v: from the target grid to the source grid. NaN counts as zero."""
-        return self._mapped(partial(_adjoint, self._transfer), field, self._target, self._source)
+        return self._map(partial(_adjoint, self._transfer), field, self._target, self._source)
 
     def pinv(self, field: xr.DataArray) -> xr.DataArray:
         """P+ v: the field on the source grid that P takes nearest to `field`.
@@ -64,7 +64,7 @@ class Interpolator:
         """
         lines = self._source.lines, self._target.lines
         solve = partial(_pinv, self._transfer, *lines, self._regularization)
-        return self._mapped(solve, field, self._target, self._source)
+        return self._map(solve, field, self._target, self._source)
 
     def _wet(self, like: xr.DataArray) -> xr.Variable:
         """The source's mask, along the dimensions that it shares with `like`."""
@@ -75,10 +75,10 @@ class Interpolator:
         shared = [dim for dim in source.extra if like.sizes.get(dim) == wet.sizes[dim]]
         return wet.any([dim for dim in wet.dims if dim not in (*source.grid.dims, *shared)])
 
-    def _mapped(
+    def _map(
         self, act: Callable[[Array, Array], Array], field: xr.DataArray, start: Field, end: Field
     ) -> xr.DataArray:
-        field = _aligned(field, start)
+        field = _align(field, start)
         dtype = np.promote_types(field.dtype, np.float32)
         wet, old, new = self._wet(field), start.grid.dims, end.grid.dims
         if field.chunks is None:
@@ -141,7 +141,7 @@ def field_on_grid(ensemble: Ensemble, what: Hashable | xr.DataArray) -> Field:
     return field
 
 
-def _aligned(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
+def _align(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
     """`field` in the stored order of the grid that it must lie on."""
     dataset = grid_of.ensemble.dataset
     for dim in grid_of.grid.dims:
@@ -166,14 +166,14 @@ def _in_stored_order(
         if grid.mesh:
             return data.reshape(*data.shape[: -len(grid.dims)], -1)
         for number, axis in enumerate(grid.axes, data.ndim - len(grid.axes)):
-            data = taken(data, axis.order, number)
+            data = take(data, axis.order, number)
         return data
 
     result = act(*map(canonical, arrays, grids))
     if end.mesh:
         return result.reshape(*result.shape[:-1], *end.axes[0].sizes.values())
     for number, axis in enumerate(end.axes, result.ndim - len(end.axes)):
-        result = taken(result, axis.restore, number)
+        result = take(result, axis.restore, number)
     return result
 
 
@@ -183,7 +183,7 @@ def _reciprocal_weight(transfer: Transfer, wet: Array, dtype: np.dtype) -> Array
 
 
 def _apply(transfer: Transfer, values: Array, wet: Array) -> Array:
-    gaps = missing(values)
+    gaps = is_missing(values)
     wet = wet & ~gaps if gaps.any() else wet
     return transfer.apply(np.where(wet, values, 0)) * _reciprocal_weight(
         transfer, wet, values.dtype
@@ -204,13 +204,13 @@ def _pinv(
     wet: Array,
 ) -> Array:
     weight = _reciprocal_weight(transfer, wet, np.dtype(float))
-    known = ~missing(values) & np.isfinite(weight)
+    known = ~is_missing(values) & np.isfinite(weight)
     values = np.where(known, values, 0)
     reached = transfer.apply(np.ones([line.size for line in source])) > 0
     if wet.all() and (known == reached).all():
         return transfer.pinv(values)
     if regularization:
-        return np.where(wet, transfer.pinv(filled(values, known, target)), np.nan)
+        return np.where(wet, transfer.pinv(fill_gaps(values, known, target)), np.nan)
     matrix, before = transfer.flattened(source), values.shape[: -len(target)]
     out = np.empty((*before, *wet.shape[-len(source) :]), values.dtype)
     wet, weight = np.broadcast_to(wet, out.shape), np.where(known, weight, 0)

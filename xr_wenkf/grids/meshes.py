@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
@@ -90,7 +90,7 @@ class Meshes:
             if dim in dims:
                 points = self._points(corners, *self._positions(corners))
                 centres = _centres(polygons, points)
-                mesh = _kept(centres, None, _kept(points, polygons), True)
+                mesh = _get_mesh(centres, None, _get_mesh(points, polygons), True)
                 return self._with_mesh(corners, (dim,), mesh)
         return None
 
@@ -109,7 +109,7 @@ class Meshes:
             if len(pair.dims) == 3 and pair.dims[0] in dims and None not in own:
                 shape = tuple(sizes[dim] for dim in own)
                 if np.abs(np.subtract(shape, [sizes[d] for d in pair.dims[1:]])).max() <= 1:
-                    faces = Surface(*self._positions(pair), pair.names, pair.spherical).resized(
+                    faces = Surface(*self._positions(pair), pair.names, pair.spherical).resize(
                         shape
                     )
                     return self._axis(pair, (pair.dims[0], *own), faces.x, faces.y)
@@ -118,8 +118,8 @@ class Meshes:
     def _axis(self, pair: Pair, dims: tuple[Hashable, ...], x: Array, y: Array) -> Axis:
         points = self._points(pair, x, y)
         mesh = self._connected(pair, points) if len(dims) == 1 else None
-        mesh = mesh or _kept(points)
-        if problem := _fault(mesh, may_repeat=len(dims) > 1):
+        mesh = mesh or _get_mesh(points)
+        if problem := _find_fault(mesh, may_repeat=len(dims) > 1):
             raise NoGridError(f"the positions {pair.names} of its mesh {problem}.")
         return self._with_mesh(pair, dims, mesh)
 
@@ -136,7 +136,7 @@ class Meshes:
     def _points(self, pair: Pair, x: Array, y: Array) -> Array:
         real = (np.abs(x) < 1e30) & (np.abs(y) < 1e30)
         if pair.spherical:
-            real &= plausible_longitude(x) & (np.abs(y) <= (90.001 if len(pair.dims) == 1 else 100))
+            real &= is_longitude(x) & (np.abs(y) <= (90.001 if len(pair.dims) == 1 else 100))
         if not real.all():
             raise NoGridError(
                 f"{np.count_nonzero(~real)} of the positions {pair.names} of its mesh are missing "
@@ -168,10 +168,10 @@ class Meshes:
         """The points as the corners of the file's cells, as their centres, or within them."""
         for polygons, dim, corners in self._connectivity():
             if corners.spherical == pair.spherical:
-                outline = _kept(self._points(corners, *self._positions(corners)), polygons)
+                outline = _get_mesh(self._points(corners, *self._positions(corners)), polygons)
                 if corners.dims == pair.dims:
                     return outline
-                return _kept(points, None, outline, dim == pair.dims[0])
+                return _get_mesh(points, None, outline, dim == pair.dims[0])
         x, y = (self._bounds(name) for name in pair.names)
         if x is None or y is None or x.shape != y.shape or x.shape[1] < 3:
             return None
@@ -261,7 +261,7 @@ def _from_bounds(ends: Array, centres: Array) -> Mesh | None:
     return Mesh("", corners, polygons) if len(corners) < 0.7 * len(flat) else None
 
 
-def _fault(mesh: Mesh, may_repeat: bool) -> str | None:
+def _find_fault(mesh: Mesh, may_repeat: bool) -> str | None:
     """What is wrong with a mesh. The sides of faces lie on two of them."""
     if mesh.is_a_line:
         return "lie along a line. Make it an axis with label(x=...), or leave it out"
@@ -279,7 +279,7 @@ def _key(*arrays: Any) -> str:
     return digest.hexdigest()
 
 
-def _kept(
+def _get_mesh(
     points: Array, polygons: Array | None = None, outline: Mesh | None = None, centres: bool = False
 ) -> Mesh:
     key = _key(points, polygons, outline and outline.key, centres)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xr_wenkf.grids.agreement import agreed_cells, dry_cells, zero_land
+from xr_wenkf.grids.agreement import find_agreed, find_dry, find_zero_land
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anomalies import differences_from_first, normalize
 
@@ -67,7 +67,7 @@ class Planes:
         return self.scale.astype(dtype).reshape(-1, *[1] * (self.mean.ndim - 1))
 
 
-def missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
+def is_missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
     """Where floats are NaN, infinite or a fill value."""
     gaps = ~(np.abs(values) < UNDECLARED_FILL)
     for fill in fills:
@@ -75,7 +75,7 @@ def missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
     return gaps
 
 
-def flattened(block: Array, active: Array | None, axes: int) -> tuple[Array, Array | None]:
+def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array, Array | None]:
     """A canonical block (member, *extra, *grid) and its mask, with one axis of planes."""
     shape = (-1, *block.shape[block.ndim - axes :])
     if active is not None:
@@ -87,27 +87,25 @@ def as_planes(
     block: Array, active: Array | None, metadata: Metadata, axes: int, dtype: np.dtype
 ) -> Planes:
     """The planes of a canonical block whose grid has `axes` axes."""
-    return planes_of(*flattened(block, active, axes), metadata, dtype)
+    return split_planes(*flatten_planes(block, active, axes), metadata, dtype)
 
 
-def planes_of(block: Array, active: Array | None, metadata: Metadata, dtype: np.dtype) -> Planes:
+def split_planes(block: Array, active: Array | None, metadata: Metadata, dtype: np.dtype) -> Planes:
     """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
     members, count = block.shape[:2]
     block = block.astype(np.promote_types(block.dtype, dtype), copy=False)
     anomalies, total = differences_from_first(block)
     with np.errstate(invalid="ignore", over="ignore"):
-        gaps, offset = missing(block[0]) | missing(total), total / members
+        gaps, offset = is_missing(block[0]) | is_missing(total), total / members
     if metadata.fills:
-        gaps |= missing(block, metadata.fills).any(0)
-    excluded = False if active is None else _excluded(anomalies, gaps, active, metadata)
-    incomplete = _checked_gaps(block, gaps & np.logical_not(excluded), metadata)
+        gaps |= is_missing(block, metadata.fills).any(0)
+    excluded = False if active is None else _find_excluded(anomalies, gaps, active, metadata)
+    incomplete = _check_gaps(block, gaps & np.logical_not(excluded), metadata)
     gaps |= excluded
     dry = land = None
-    if (agreed := agreed_cells(anomalies, gaps)) is not None:
-        dry = dry_cells(block, agreed, gaps, metadata.is_intermittent) & (
-            not metadata.is_never_zero
-        )
-        land = zero_land(block[0], agreed & ~dry, gaps, metadata.is_never_zero)
+    if (agreed := find_agreed(anomalies, gaps)) is not None:
+        dry = find_dry(block, agreed, gaps, metadata.is_intermittent) & (not metadata.is_never_zero)
+        land = find_zero_land(block[0], agreed & ~dry, gaps, metadata.is_never_zero)
         gaps, agreed = gaps | land, agreed & ~land
         agreed, dry, land = (cells if cells.any() else None for cells in (agreed, dry, land))
     mean = block[0].astype(float)
@@ -140,7 +138,7 @@ def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
         )
 
 
-def _excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata) -> Array:
+def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata) -> Array:
     """The cells that a mask variable takes out.
 
     A mask that was only detected may belong to another component, as a land mask does beside air
@@ -154,7 +152,7 @@ def _excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata
     return np.where(active, off & ~on, on & ~off)
 
 
-def _checked_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
+def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
     """Refuse members that have blown up, and mark the cells that are not plainly land."""
     if not gaps.any():
         return None
@@ -162,9 +160,9 @@ def _checked_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None
     if (infinite := np.isinf(values).any(1)).any():
         member = metadata.member(int(infinite.argmax()))
         raise ValueError(f"{metadata.name!r} holds inf in {member}. Drop or rerun that member.")
-    absent = missing(values, metadata.fills)
+    absent = is_missing(values, metadata.fills)
     for plane in np.flatnonzero(gaps.reshape(len(gaps), -1).any(1) & (absent != absent[0]).any()):
-        empty = missing(block[:, plane], metadata.fills).reshape(len(block), -1).all(1)
+        empty = is_missing(block[:, plane], metadata.fills).reshape(len(block), -1).all(1)
         if empty.any() and not empty.all():
             member = metadata.member(int(empty.argmax()))
             raise ValueError(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import conversion
@@ -48,18 +48,18 @@ class Projection:
 
     def forward(self, east: Array, north: Array) -> tuple[Array, Array]:
         """(y, x) of longitudes and latitudes."""
-        east = np.where(plausible_longitude(east), east, np.nan)
+        east = np.where(is_longitude(east), east, np.nan)
         x, y = (
             np.asarray(v) * self._factor for v in self._transformer.transform(east, north * 1.0)
         )
-        return y, on_turn_of(self._x, x) if self._is_angular else x
+        return y, wrap_to_axis(self._x, x) if self._is_angular else x
 
     def inverse(self, y: Array, x: Array) -> tuple[Array, Array]:
         """The longitudes and latitudes of points."""
         return self._transformer.transform(x / self._factor, y / self._factor, direction="INVERSE")
 
 
-def on_turn_of(axis: Axis, degrees: Array) -> Array:
+def wrap_to_axis(axis: Axis, degrees: Array) -> Array:
     """Rotated longitudes, within half a turn of the middle of their axis."""
     west = axis.sign * (axis.values[0] + axis.values[-1]) / 2 - 180
     with np.errstate(invalid="ignore"):

@@ -19,14 +19,14 @@ from xr_wenkf.metadata.units import conversion
 _MOST_CELLS = 4  # for each point of a mesh that fills little of its box
 
 
-def transfer_between(
+def build_transfer(
     source: Field, target: Field, regularization: float = DEFAULT_REGULARIZATION
 ) -> Transfer:
     """P from the grid of `source` to that of `target`. They have the same roles of axes."""
     if source.grid.mesh or target.grid.mesh:
         same = source.lines == target.lines and source.grid.mesh is target.grid.mesh
         factor = None if same else _surface_factor(source.grid, target.grid, regularization)
-        return _checked(Transfer([factor]), source, target)
+        return _check_overlap(Transfer([factor]), source, target)
     pairs = list(zip(source.axes, target.axes, strict=True))
     by_index = share_cells(source.grid, target.grid)
     flat = not by_index and not _separable(source, target)
@@ -35,10 +35,10 @@ def transfer_between(
     ]
     if flat:
         factors.append(_surface_factor(source.grid, target.grid, regularization))
-    return _checked(Transfer(factors), source, target)
+    return _check_overlap(Transfer(factors), source, target)
 
 
-def _checked(transfer: Transfer, source: Field, target: Field) -> Transfer:
+def _check_overlap(transfer: Transfer, source: Field, target: Field) -> Transfer:
     if any(factor and not factor.matrix.nnz for factor in transfer.factors):
         raise ValueError(
             f"The grids of {source.name!r} ({extent(source.grid)}) and {target.name!r} "
@@ -56,13 +56,13 @@ def share_cells(one: Grid, other: Grid) -> bool:
     if one.surface is other.surface:
         return True
     step = max(one.surface.spacing(0), one.surface.spacing(1))
-    moved = one.surface.resized(other.surface.x.shape[1:]).points()
+    moved = one.surface.resize(other.surface.x.shape[1:]).points()
     distance = np.nanmedian(np.linalg.norm(moved - other.surface.points(), axis=-1))
     # A model's own staggered grids of equal size share dimensions, and lie half a cell apart.
     return bool(distance < (0.75 if set(one.dims) & set(other.dims) else 0.05) * step)
 
 
-def places(source: Axis, target: Axis, by_index: bool = False, margin: float = 0.5) -> Array:
+def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: float = 0.5) -> Array:
     """The fractional index in `source` of each point of `target`; NaN `margin` cells beyond."""
     difference = source.size - target.size
     counted = is_counted(source) and is_counted(target) and source.dim != target.dim
@@ -97,7 +97,7 @@ def _axis_factor(
     if source is target or not target:
         return None
     if source:
-        line, place = source.line, places(source, target, by_index)
+        line, place = source.line, locate_axis(source, target, by_index)
     else:
         line, place = Line(1, False), np.zeros(target.size)
     if len(place) == line.size and np.array_equal(place, np.arange(line.size)):
@@ -105,7 +105,7 @@ def _axis_factor(
     matrix = _weights([place], (line,)).matrix(line.size)
     covered = np.bincount(matrix.indices, minlength=line.size) > 0
     if source and not by_index and "index" not in (source.kind, target.kind):
-        covered |= np.isfinite(places(target, source, margin=0.999))
+        covered |= np.isfinite(locate_axis(target, source, margin=0.999))
     return Factor(matrix, (line,), (target.size,), covered, regularization)
 
 
@@ -162,7 +162,7 @@ def extent(grid: Grid) -> str:
     return ", ".join(f"{name} {np.nanmin(v):g} to {np.nanmax(v):g}" for name, v in spans)
 
 
-def raster_of(field: Field) -> Field:
+def build_raster(field: Field) -> Field:
     """An empty field on a regular grid that spans the mesh of `field`, and is as fine."""
     mesh = field.grid.mesh
     assert mesh is not None
@@ -179,7 +179,7 @@ def raster_of(field: Field) -> Field:
     stretch = 1 / max(math.cos(math.radians(nearest)), 0.05) if mesh.spherical else 1
     cells = np.ptp(x) * np.ptp(y) / (stretch * step**2)
     step *= math.sqrt(max(cells / (_MOST_CELLS * len(x)), 1))
-    along = _spanning(y, step), _spanning(x, stretch * step)
+    along = _span(y, step), _span(x, stretch * step)
     if is_ring:
         count = 16 * math.ceil(360 / (16 * stretch * step))
         along = along[0], np.arange(count) * 360 / count
@@ -188,13 +188,13 @@ def raster_of(field: Field) -> Field:
     return Field.of(Ensemble(xr.Dataset({"raster": (names, empty)}, coords)), "raster")
 
 
-def _spanning(values: Array, step: float) -> Array:
+def _span(values: Array, step: float) -> Array:
     """The middles of equal cells from the least value to the greatest."""
     count = max(math.ceil(np.ptp(values) / step), 2)
     return values.min() + (np.arange(count) + 0.5) * np.ptp(values) / count
 
 
-def onto_raster(field: Field, raster: Field) -> Transfer:
+def raster_transfer(field: Field, raster: Field) -> Transfer:
     """P from a mesh to a raster. Its pseudoinverse reaches every point of the mesh."""
     own, cells = surface_of(field.grid), surface_of(raster.grid)
     assert own is not None and cells is not None

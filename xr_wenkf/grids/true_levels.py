@@ -65,22 +65,22 @@ def upright_dims(field: Field) -> list[Hashable]:
     return [dim for dim in field.extra if role_of_dim(dim) != "time"] + ([z.dim] if z else [])
 
 
-def levels_of(field: Field) -> list[Levels]:
+def find_levels(field: Field) -> list[Levels]:
     """The best first: labelled ones, then those that vary by column, which are the true ones."""
     state, upright = _State(field.ensemble), upright_dims(field)
-    found = list(_stored(field, state, upright))
+    found = list(_find_stored(field, state, upright))
     for convention in CONVENTIONS if upright else ():
         for origin, quantity, dim, compute in convention.true_levels(state):
             if dim in upright:
                 units = "Pa" if quantity == PRESSURE else "m"
                 found.append(Levels(origin, quantity, dim, units, compute, True))
     found.sort(key=lambda levels: (not levels.is_labelled, not levels.varies))
-    if ground := terrain_of(field.ensemble):
+    if ground := find_terrain(field.ensemble):
         found += _over_terrain(found, *ground)
     return found
 
 
-def _stored(field: Field, state: _State, upright: list[Hashable]) -> Iterator[Levels]:
+def _find_stored(field: Field, state: _State, upright: list[Hashable]) -> Iterator[Levels]:
     ensemble = field.ensemble
     labelled = ensemble.labels.get("z", ())
     own = str(field.variable.encoding.get("coordinates", "")).split()
@@ -107,7 +107,7 @@ def _is_nominal(name: Hashable, variable: xr.Variable) -> bool:
     return is_parametric(variable.attrs) or name in ("s_rho", "s_w", "sigma")
 
 
-def terrain_of(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
+def find_terrain(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
     """The variable that holds the altitude of the model's ground, and its values in metres."""
     state = _State(ensemble)
     factors = {name: factor for c in CONVENTIONS for name, factor in c.terrain.items()}

@@ -38,12 +38,12 @@ def is_complete(path: Path) -> bool:
         if magic[:3] != b"CDF":
             return True
         try:
-            return path.stat().st_size >= _needed(_Header(file, magic[3]), magic[3] > 1)
+            return path.stat().st_size >= _needed_bytes(_Header(file, magic[3]), magic[3] > 1)
         except (struct.error, KeyError, IndexError):
             return False
 
 
-def _needed(header: _Header, wide_offsets: bool) -> int:
+def _needed_bytes(header: _Header, wide_offsets: bool) -> int:
     records, lengths = header.count(), []
     for _ in header.entries():
         header.skip(header.count())

@@ -23,7 +23,7 @@ def natural_key(path: Path) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def expanded(paths: Paths) -> list[Path]:
+def expand_paths(paths: Paths) -> list[Path]:
     """The files of paths and glob patterns. Each pattern gives its files in natural order."""
     found: list[Path] = []
     for item in [paths] if isinstance(paths, str | os.PathLike) else paths:
@@ -60,7 +60,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     elif not is_complete(path):
         raise ValueError(f"Cannot read {path}: it is truncated.")
     try:
-        dataset = _opened(path, options)
+        dataset = _open_leniently(path, options)
     except (OSError, ValueError, RuntimeError) as problem:
         reason = getattr(problem, "strerror", None) or str(problem).splitlines()[0]
         cause = (
@@ -89,7 +89,7 @@ def is_grib(path: Path) -> bool:
         return file.read(4) == b"GRIB"
 
 
-def _decoded(path: Path, group: str | None, **options: Any) -> xr.Dataset:
+def _decode(path: Path, group: str | None, **options: Any) -> xr.Dataset:
     if path.is_dir():
         return xr.open_dataset(path, group=group, cache=False, **options)
     store = netcdf_store(path, group)
@@ -102,15 +102,15 @@ def _decoded(path: Path, group: str | None, **options: Any) -> xr.Dataset:
     return dataset
 
 
-def _opened(path: Path, options: dict[str, Any]) -> xr.Dataset:
+def _open_leniently(path: Path, options: dict[str, Any]) -> xr.Dataset:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Duplicate dimension names")
-            dataset = _decoded(path, **options)
+            dataset = _decode(path, **options)
         # NetCDF also allows a dimension twice, as in the tables of GEOS.
         if twice := [n for n, v in dataset.variables.items() if len(set(v.dims)) < v.ndim]:
             dataset.close()
-            return _opened(
+            return _open_leniently(
                 path, options | {"drop_variables": [*options.get("drop_variables", ()), *twice]}
             )
         return dataset
@@ -119,7 +119,7 @@ def _opened(path: Path, options: dict[str, Any]) -> xr.Dataset:
         if clash := re.search(r"dimension '(.+)' already exists as a scalar", str(problem)):
             dropped = [*options.get("drop_variables", ()), clash[1]]
             if len(set(dropped)) == len(dropped):
-                return _opened(path, options | {"drop_variables": dropped})
+                return _open_leniently(path, options | {"drop_variables": dropped})
         elif options.get("decode_times", True):
-            return _opened(path, options | {"decode_times": False})
+            return _open_leniently(path, options | {"decode_times": False})
         raise

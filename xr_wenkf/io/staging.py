@@ -41,7 +41,9 @@ def check_outputs(finals: Sequence[Path], inputs: Iterable[Path], overwrite: boo
 
 
 @contextlib.contextmanager
-def staged(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> Iterator[list[Path]]:
+def stage_outputs(
+    finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool
+) -> Iterator[list[Path]]:
     """Yield a temporary path for each of `finals`. On failure, nothing is left or changed."""
     check_outputs(finals, inputs, overwrite)
     stages = _stages(finals)

@@ -38,12 +38,12 @@ def netcdf_store(path: Path, group: str | None) -> Any:
     store: Any = xr.backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)  # noqa: PTH100
     store.close()
     # xarray has no option for this. The copy is known by its new opener, as later copies will be.
-    store._manager._opener = _opened
+    store._manager._opener = _open
     store._manager = copy.copy(store._manager)
     return store
 
 
-def _opened(*arguments: Any, **options: Any) -> Any:
+def _open(*arguments: Any, **options: Any) -> Any:
     import netCDF4
 
     file = netCDF4.Dataset(*arguments, **options)

@@ -26,6 +26,6 @@ class Line(NamedTuple):
 Lines = tuple[Line, ...]
 
 
-def joined(arrays: Sequence[Array], axis: int = 1) -> Array:
+def join(arrays: Sequence[Array], axis: int = 1) -> Array:
     """Arrays end to end, with no copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)

@@ -2,7 +2,7 @@
 
 At orders of 10 to 200, a call of LAPACK spends most of its time on anything but arithmetic. Here
 all is built on one product that stays in the vector registers. Matrices are in C order and are
-passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `padded`.
+passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `padded_size`.
 """
 
 import math
@@ -22,12 +22,12 @@ Pointer = Any
 _WIDE_REGISTERS = "+avx512f" in binding.get_host_cpu_features().flatten()
 
 
-def padded(size: int) -> int:
+def padded_size(size: int) -> int:
     """Room for `size` rows or columns."""
     return -(-size // COLUMNS) * COLUMNS
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + 64, np.uint8)
@@ -48,7 +48,7 @@ def at(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def rounded_up(typing: Any, size: Any, multiple: Any) -> Any:
+def round_up(typing: Any, size: Any, multiple: Any) -> Any:
     """To a `multiple` that is a power of two."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -128,7 +128,7 @@ def _eight(typing: Any, out: Any, factor: Any, source: Any, adds: Any) -> Any:
 
 
 @inner
-def scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
+def set_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
     """out = factor * source, for `count` entries or on to the next multiple of `COLUMNS`."""
     for i in range(0, count, COLUMNS):
         _eight(at(out, i), factor, at(source, i), False)
@@ -173,7 +173,7 @@ def cholesky_solve(matrix: Pointer, stride: int, order: int, count: int, pivots:
     Only the upper triangle of S is read, and is lost. V has `count` columns, and starts at the
     next multiple of `COLUMNS`. `pivots` is room for `ROWS` values a row.
     """
-    first, rows, one = rounded_up(order, COLUMNS), np.intp(ROWS), np.intp(1)
+    first, rows, one = round_up(order, COLUMNS), np.intp(ROWS), np.intp(1)
     for i in range(0, order, ROWS):
         start, inverse = i - i % COLUMNS, at(pivots, i * ROWS)
         band, width = (at(matrix, i * stride + start), stride), first + count - start

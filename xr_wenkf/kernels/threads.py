@@ -47,13 +47,15 @@ def by_rows(
         def work(batch: slice) -> None:
             out[batch] = function(rows[batch])
 
-        in_batches(work, len(rows), values_each, least)
+        run_batches(work, len(rows), values_each, least)
         return out
 
     return apply
 
 
-def in_batches(work: Callable[[slice], None], count: int, values_each: int, least: int = 1) -> None:
+def run_batches(
+    work: Callable[[slice], None], count: int, values_each: int, least: int = 1
+) -> None:
     """Call `work` on slices that cover `range(count)`. They do not depend on the thread count."""
     step = max(CACHED_VALUES // max(values_each, 1), least)
     if 0 < count <= step:
@@ -62,7 +64,7 @@ def in_batches(work: Callable[[slice], None], count: int, values_each: int, leas
     _on_threads(work, count, step)
 
 
-def in_runs(
+def run_slices(
     work: Callable[[slice], None],
     count: int,
     longest: int,
@@ -77,7 +79,7 @@ def in_runs(
     _on_threads(work, count, step, done)
 
 
-def side_by_side(steps: Sequence[Callable[[], Any]]) -> list[Any]:
+def run_together(steps: Sequence[Callable[[], Any]]) -> list[Any]:
     """The results of steps that do not depend on each other."""
     results: list[Any] = [None] * len(steps)
 

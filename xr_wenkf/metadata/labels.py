@@ -17,7 +17,7 @@ def as_names(names: Hashable | Iterable[Hashable]) -> list[Any]:
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def stored_json(text: object, attribute: str, version: int) -> dict[str, Any]:
+def parse_attribute(text: object, attribute: str, version: int) -> dict[str, Any]:
     """The contents of one of this package's attributes."""
     try:
         contents = json.loads(str(text))
@@ -39,7 +39,7 @@ def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
     )
     labels: dict[str, Any] = {}
     for text in texts:
-        for key, value in stored_json(text, ATTRIBUTE, VERSION).items():
+        for key, value in parse_attribute(text, ATTRIBUTE, VERSION).items():
             known = labels.get(key, type(value)())
             labels[key] = (
                 value | known if isinstance(value, dict) else [*dict.fromkeys(known + value)]
@@ -47,7 +47,7 @@ def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
     return labels
 
 
-def labelled(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
+def add_labels(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
     """A shallow copy with the `given` labels in place of earlier ones of the same kind."""
     new: dict[str, Any] = {}
     for key, value in given.items():

@@ -44,7 +44,7 @@ def _registry() -> Any:
     return units
 
 
-def _spelled(units: object) -> str:
+def _respell(units: object) -> str:
     text = unicodedata.normalize("NFKC", str(units)).replace("\u2212", "-").strip()
     forms = (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower()))
     return next(forms, text)
@@ -60,7 +60,7 @@ def conversion(
     """
     if source is None or target is None or source == target:
         return 1.0, 0.0
-    old, new = _spelled(source), _spelled(target)
+    old, new = _respell(source), _respell(target)
     if old == new or {old.lower(), new.lower()} & _UNSTATED:
         return 1.0, 0.0
     if substance == "salt" or any(_PRACTICAL.fullmatch(text.lower()) for text in (old, new)):
@@ -69,7 +69,7 @@ def conversion(
         )
     try:
         _refuse_moles_for_mass(str(source).lower(), str(target).lower())
-        return _by_pint(old, new, substance == "water")
+        return _ask_pint(old, new, substance == "water")
     except Exception as problem:  # pint's parser raises errors of many kinds
         raise ValueError(
             f"Cannot convert {subject} from {source!r} to {target!r}. "
@@ -83,7 +83,7 @@ def _refuse_moles_for_mass(*both: str) -> None:
         raise ValueError("a ratio of moles is no ratio of masses")
 
 
-def _by_pint(old: str, new: str, is_water: bool) -> tuple[float, float]:
+def _ask_pint(old: str, new: str, is_water: bool) -> tuple[float, float]:
     registry, scales, units = _registry(), [], []
     for text in (old, new):
         number = re.match(r"(-?\d+\.?\d*(e[+-]?\d+)?)($|\s+)", text.lower())
@@ -106,7 +106,7 @@ def in_degrees(units: object) -> float:
 
     Models give these coordinates all manner of wrong units, so any others count as degrees.
     """
-    return {"radian": 57.29577951308232, "-1 degree": -1.0}.get(_spelled(units), 1.0)
+    return {"radian": 57.29577951308232, "-1 degree": -1.0}.get(_respell(units), 1.0)
 
 
 def product_units(one: object, other: object) -> dict[str, str]:

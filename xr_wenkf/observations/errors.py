@@ -15,7 +15,7 @@ from xr_wenkf.observations.tables import ObservedVariable
 MOST_DENSE_OBSERVATIONS = 10_000
 
 
-def stated_errors(
+def read_errors(
     observed: ObservedVariable, coords: Coordinates, field: Field, units: str | None, factor: float
 ) -> tuple[Data | None, Data | None]:
     """The standard deviation of each value in the model's units, and any matrix behind it.
@@ -24,10 +24,10 @@ def stated_errors(
     """
     options, values, error = observed.options, observed.values, observed.error
     if options.error_covariance is not None:
-        covariance = _checked_covariance(options.error_covariance, values.size) * factor**2
+        covariance = _check_covariance(options.error_covariance, values.size) * factor**2
         return np.sqrt(np.diag(covariance)), covariance
     if options.perturbations is not None:
-        draws = _perturbations(options.perturbations, values, field) * factor
+        draws = _check_perturbations(options.perturbations, values, field) * factor
         return np.full(values.size, np.nan), draws
     if error is None:
         return None, None
@@ -39,14 +39,14 @@ def stated_errors(
                 f"the error of {values.name!r}",
                 observed.substance(field),
             )[0]
-        error = aligned(error, values, "error_std")
+        error = align_with(error, values, "error_std")
         error = coords.shaped(error.dims, error.data)
     elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:
         raise ValueError(f"error_std has shape {error.shape}, but the values have {values.shape}.")
     return coords.flat(error.astype(float) * factor), None
 
 
-def aligned(
+def align_with(
     array: xr.DataArray, values: xr.DataArray, option: str, *others: object
 ) -> xr.DataArray:
     """An option's array with its labels in the order of the values."""
@@ -62,7 +62,7 @@ def aligned(
     return array
 
 
-def _checked_covariance(given: object, count: int) -> Array:
+def _check_covariance(given: object, count: int) -> Array:
     if count > MOST_DENSE_OBSERVATIONS:
         raise ValueError(
             f"An error covariance of {count:,} observations is past the limit of "
@@ -80,7 +80,7 @@ def _checked_covariance(given: object, count: int) -> Array:
     return matrix
 
 
-def _perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> Data:
+def _check_perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> Data:
     member = field.ensemble.member
     members = field.variable.sizes[member]
     if not isinstance(draws, xr.DataArray) or dict(draws.sizes) != {
@@ -90,7 +90,7 @@ def _perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> D
         raise ValueError(
             f"perturbations must be a DataArray with sizes { ({member: members, **values.sizes}) }."
         )
-    draws = aligned(draws, values, "perturbations", member).transpose(member, *values.dims)
+    draws = align_with(draws, values, "perturbations", member).transpose(member, *values.dims)
     data = draws.data.reshape(members, -1).astype(float)
     return data - data.mean(0)
 

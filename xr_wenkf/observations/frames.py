@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 
-def name_and_units(heading: str) -> tuple[str, str | None]:
+def split_heading(heading: str) -> tuple[str, str | None]:
     """The two parts of a heading such as "t (degC)", or THREDDS's t[unit="K"]."""
     match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading)
     return (match[1], re.sub(r'^units?="?|"$', "", match[2].strip())) if match else (heading, None)
@@ -24,14 +24,14 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
             data = column.to_numpy(float, na_value=np.nan)
         else:
             data = column.infer_objects().to_numpy()
-        name, units = name_and_units(heading) if isinstance(heading, str) else (heading, None)
+        name, units = split_heading(heading) if isinstance(heading, str) else (heading, None)
         if name in columns:
             raise ValueError(f"The table has two columns named {name!r}.")
         columns[name] = "observation", data, {"units": units} if units else {}
     return xr.Dataset(columns)
 
 
-def unpacked(table: xr.Dataset) -> xr.Dataset:
+def unpack_ragged(table: xr.Dataset) -> xr.Dataset:
     """CF ragged arrays, contiguous or indexed, with each station's values at all its samples."""
     for attribute in ("instance_dimension", "sample_dimension"):
         for name in [n for n, v in table.variables.items() if attribute in v.attrs]:

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from xr_wenkf.grids.planes import missing
-from xr_wenkf.kernels.arrays import Array, Lines, joined
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.kernels.arrays import Array, Lines, join
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.statistics.noise import centred_normal
+from xr_wenkf.kernels.statistics.noise import draw_normal
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 
@@ -104,27 +104,27 @@ class Innovations:
         return SampledErrors(self.matrix / self.scale, self.error_model == "spectral")
 
 
-def used(sets: Sequence[Innovations]) -> list[Innovations]:
+def select_used(sets: Sequence[Innovations]) -> list[Innovations]:
     """The rows that pass the screening, of the sets that have any, without shifted members."""
     own = (replace(rows, anomalies=rows.anomalies[: rows.members]) for rows in sets)
     parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in own)
     return [rows for rows in parts if len(rows)]
 
 
-def perturbations(sets: Sequence[Innovations], seed: int, dtype: np.dtype) -> Array:
+def draw_perturbations(sets: Sequence[Innovations], seed: int, dtype: np.dtype) -> Array:
     """e: a centred draw of the error for each member, in errors."""
     draws = []
     for rows in sets:
-        normal = centred_normal(seed, rows.identity, rows.members)
+        normal = draw_normal(seed, rows.identity, rows.members)
         if rows.matrix is not None or dtype != normal.dtype:
             normal = normal - normal.mean(0, dtype=float)
         draws.append(rows.correlation().draws(normal if rows.noise == 1 else rows.noise * normal))
-    return joined(draws)
+    return join(draws)
 
 
-def anomalies_of(predicted: Array) -> tuple[Array, Array, Array]:
+def split_equivalents(predicted: Array) -> tuple[Array, Array, Array]:
     """The mean, unit and anomalies of `Innovations`. A gap in any member gives a NaN mean."""
-    whole = ~missing(predicted.astype(float)).any(0)
+    whole = ~is_missing(predicted.astype(float)).any(0)
     values = np.where(whole, predicted, 0).astype(float)
     mean = values.mean(0)
     unit = values.std(0, ddof=1) * (values != values[0]).any(0)

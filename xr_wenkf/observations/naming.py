@@ -42,7 +42,7 @@ def fields_of(model: xr.Dataset) -> list[Hashable]:
     return [name for name in model.data_vars if model.variables[name].dtype.kind == "f"]
 
 
-def counterpart(
+def find_counterpart(
     name: Hashable, values: xr.Variable | None, options: Observations, model: xr.Dataset, sole: bool
 ) -> Counterpart | None:
     """What values called `name` observe. `sole` says that they are the only ones."""
@@ -68,7 +68,7 @@ def counterpart(
         if derived.standard_name == standard and stored in (None, derived.stands_for):
             return Counterpart(standard, derived.compute)
     if stored is None and chosen is not None:
-        raise ValueError(no_match([chosen], model))
+        raise ValueError(explain_no_match([chosen], model))
     if stored is None and standard and not isinstance(options.values, xr.DataArray):
         stored = _by_standard_name(standard, model)
     return None if stored is None else Counterpart(stored)
@@ -126,7 +126,7 @@ def warn_of_another_quantity(
         )
 
 
-def no_match(names: list[Any], model: xr.Dataset) -> str:
+def explain_no_match(names: list[Any], model: xr.Dataset) -> str:
     """The message for columns that observe nothing."""
     known = fields_of(model)
     near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]

@@ -9,7 +9,7 @@ from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import with_labels
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.errors import aligned
+from xr_wenkf.observations.errors import align_with
 from xr_wenkf.observations.tables import ObservedVariable
 
 
@@ -44,7 +44,7 @@ def as_rows(predicted: object, values: xr.DataArray, ensemble: Ensemble) -> Data
             f"each member and each of the values, which have {dict(values.sizes)}."
         )
     if values.size > 1:
-        predicted = aligned(predicted, values, "predicted", own).transpose(own, *values.dims)
+        predicted = align_with(predicted, values, "predicted", own).transpose(own, *values.dims)
     else:
         predicted = predicted.transpose(own, ...)
     rows = predicted.data.reshape(dataset.sizes[member], -1)
@@ -62,7 +62,7 @@ def are_equivalents(result: object, values: xr.DataArray, ensemble: Ensemble) ->
     return own <= set(values.dims) or len(own) == values.ndim == 1 or values.size == 1
 
 
-def sources_of(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field | xr.DataArray]:
+def find_sources(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field | xr.DataArray]:
     """Arrays that observe the same share one field."""
     known: dict[object, Field | xr.DataArray] = {}
     for array in arrays:
@@ -70,7 +70,7 @@ def sources_of(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field
             array.predicted is None
             and (key := (array.variable, array.options.operator)) not in known
         ):
-            known[key] = _source(ensemble, array)
+            known[key] = _find_source(ensemble, array)
     return [
         known[array.variable, array.options.operator]
         if array.predicted is None
@@ -79,7 +79,7 @@ def sources_of(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field
     ]
 
 
-def _source(ensemble: Ensemble, observed: ObservedVariable) -> Field | xr.DataArray:
+def _find_source(ensemble: Ensemble, observed: ObservedVariable) -> Field | xr.DataArray:
     dataset, name = ensemble.dataset, observed.variable
     if observed.operator is not None:
         derived = observed.operator(dataset)

@@ -15,15 +15,15 @@ from xr_wenkf.grids.fields import Data, Field, declared_fills
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.errors import stated_errors
+from xr_wenkf.observations.errors import read_errors
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.locating.location import Cycle, locate, locating_field
+from xr_wenkf.observations.locating.location import Cycle, choose_field, locate
 from xr_wenkf.observations.naming import warn_of_another_quantity
-from xr_wenkf.observations.operators import as_rows, sources_of
-from xr_wenkf.observations.quality import flagged, without_invalid
+from xr_wenkf.observations.operators import as_rows, find_sources
+from xr_wenkf.observations.quality import apply_flags, without_invalid
 from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.status import Status
-from xr_wenkf.observations.tables import ObservedVariable, split
+from xr_wenkf.observations.tables import ObservedVariable, split_set
 from xr_wenkf.observations.vectors import grid_angle, grid_vectors
 
 MOST_OBSERVATIONS = 10**9
@@ -95,7 +95,7 @@ def place_all(
     check_error_std(error_std)
     if error_std is not None and sets and all(item._has_errors for item in sets):
         raise ValueError("error_std has no effect: every set of observations has its own error.")
-    arrays = [array for item in sets for array in split(item, ensemble.dataset, error_std)]
+    arrays = [array for item in sets for array in split_set(item, ensemble.dataset, error_std)]
     if isinstance(error_std, Mapping):
         names = {name for array in arrays for name in (array.variable, array.values.name)}
         if unused := [name for name in error_std if name not in names]:
@@ -109,7 +109,7 @@ def place_all(
             replace(a, operator=partial(_on_array, a.operator)) if a.options.operator else a
             for a in arrays
         ]
-    pairs = zip(arrays, sources_of(ensemble, arrays), strict=True)
+    pairs = zip(arrays, find_sources(ensemble, arrays), strict=True)
     fields: dict[Hashable, Field] = {}
     return [
         place(array, source, cycle)
@@ -130,12 +130,12 @@ def rebind(placements: Sequence[Placement], old: Ensemble, new: Ensemble) -> lis
     return [replace(p, field=fields[p.field]) if p.field in fields else p for p in placements]
 
 
-def moved_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]:
+def move_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]:
     """The same places in another ensemble on the same grids, such as the analysis.
 
     Equivalents that no operator gave are not known for it, and are NaN.
     """
-    sources = sources_of(ensemble, [placement.observed for placement in placements])
+    sources = find_sources(ensemble, [placement.observed for placement in placements])
     moved = []
     for placement, source in zip(placements, sources, strict=True):
         observed, shape = placement.observed, (ensemble.layout.members, len(placement.status))
@@ -156,7 +156,7 @@ def _with_equivalents(
     fields: dict[Hashable, Field],
     cycle: Cycle | None,
 ) -> Placement:
-    field = locating_field(observed.variable, Coordinates(observed.values), ensemble)
+    field = choose_field(observed.variable, Coordinates(observed.values), ensemble)
     rows = as_rows(equivalents, observed.values, ensemble)
     return place(observed, fields.setdefault(field.name, field), cycle, rows)
 
@@ -190,7 +190,7 @@ def place(
     data = without_invalid(values).reshape(-1)
     for fill in declared_fills(values):
         data = np.where(data == np.asarray(fill, data.dtype), np.nan, data)
-    errors, matrix = stated_errors(observed, coords, field, units[1], factor)
+    errors, matrix = read_errors(observed, coords, field, units[1], factor)
     words = f"{values.name} to each member's equivalents"
     if predicted is None:
         warn_of_another_quantity(values, field.name, field.variable.attrs)
@@ -198,7 +198,7 @@ def place(
         words = f"{values.name} to {field.name}, in {units[0] or 'unstated units'}"
         words += f" taken as {units[1] or 'the same'}" if None in units else f" to {units[1]}"
     matched, rejected = [words, *where.matched], where.rejected
-    if (bad := flagged(values, list(observed.flags), observed.options.quality)) is not None:
+    if (bad := apply_flags(values, list(observed.flags), observed.options.quality)) is not None:
         others = np.int8(Status.used) if rejected is None else rejected
         rejected = np.where(
             coords.flat(coords.shaped(bad.dims, bad.data)), np.int8(Status.flagged), others

@@ -33,7 +33,7 @@ def is_flag(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     )
 
 
-def flags_of(
+def find_flags(
     table: Mapping[Any, xr.DataArray], values: xr.DataArray, rule: Quality
 ) -> list[Hashable]:
     """The flags of a table that bear on `values`: all but those that belong to another variable."""
@@ -58,21 +58,21 @@ def flags_of(
     return found
 
 
-def flagged(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> xr.Variable | None:
+def apply_flags(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> xr.Variable | None:
     """Where the flags, which are coordinates of `values`, reject them."""
     rejected = None
     for name in flags if rule else ():
         flag = values.coords[name].variable.to_base_variable()
         if isinstance(rule, Mapping):
-            bad = ~_among(flag, as_names(rule[str(name)])) if name in rule else None
+            bad = ~_is_among(flag, as_names(rule[str(name)])) if name in rule else None
         else:
-            bad = _by_own_rule(flag, name, values.name)
+            bad = _apply_own_rule(flag, name, values.name)
         if bad is not None:
             rejected = bad if rejected is None else rejected | bad
     return rejected
 
 
-def _among(flag: xr.Variable, accepted: Any) -> xr.Variable:
+def _is_among(flag: xr.Variable, accepted: Any) -> xr.Variable:
     """Flags come as numbers, as text and as bytes, and "1" is 1."""
 
     def code(item: object) -> str:
@@ -86,10 +86,10 @@ def _among(flag: xr.Variable, accepted: Any) -> xr.Variable:
     return xr.Variable(flag.dims, np.vectorize(lambda x: code(x) in codes, [bool])(flag.values))
 
 
-def _by_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.Variable | None:
+def _apply_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.Variable | None:
     attrs = flag.attrs
     if ACCEPTED in attrs or "argo reference table 2" in str(attrs.get("conventions")).lower():
-        return ~_among(flag, str(attrs.get(ACCEPTED, ARGO_ACCEPTED)).split())
+        return ~_is_among(flag, str(attrs.get(ACCEPTED, ARGO_ACCEPTED)).split())
     if BELOW in attrs:
         return (flag >= attrs[BELOW]) | (flag < 0)
     meanings = str(attrs.get("flag_meanings", "")).lower().split()
@@ -105,7 +105,7 @@ def _by_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.Var
         ]
         return xr.Variable.concat(hits, "bit").any("bit")
     if bad.any() and len(codes) == len(bad):
-        return _among(flag, codes[bad])
+        return _is_among(flag, codes[bad])
     understood = meanings and not bad.any() and not _GOOD.search(" ".join(meanings))
     if not understood and (flag.chunks or len(np.unique(flag.values.astype(str))) > 1):
         warnings.warn(

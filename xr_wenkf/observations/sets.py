@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_wenkf.aliases import Duration, ErrorStd, Quality
-from xr_wenkf.checks import checked_number
+from xr_wenkf.checks import check_number
 from xr_wenkf.grids.layout import as_html, as_text
 
 PREDICTS = "equivalent_of"  # the attribute that links one member's column to the observed one
@@ -110,7 +110,7 @@ class Observations:
         if self.window is not None and not self.match_time:
             raise ValueError("window has no effect with match_time=False.")
         if self.outlier_threshold is not None:
-            checked_number("outlier_threshold", self.outlier_threshold)
+            check_number("outlier_threshold", self.outlier_threshold)
         if not isinstance(self.quality, bool | Mapping):
             raise ValueError(
                 f"quality must be False or {{flag: [accepted values]}}, not {self.quality!r}."
@@ -133,9 +133,9 @@ class Observations:
         """The options that were given, in brief."""
         given = ((field, getattr(self, field.name)) for field in fields(self)[1:])
         return {
-            field.name: described(value)
+            field.name: describe(value)
             for field, value in given
-            if value is not None and described(value) != repr(field.default)
+            if value is not None and describe(value) != repr(field.default)
         }
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -162,12 +162,12 @@ Table: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 ObservationSets: TypeAlias = Table | Observations | Sequence["ObservationSets"]
 
 
-def described(value: Any) -> str:
+def describe(value: Any) -> str:
     """An option on one line: arrays by their shape, and functions by their name."""
     if isinstance(value, xr.Dataset):
         return f"<Dataset {tuple(value.sizes.values())}>"
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {described(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {describe(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list) and len(value) < 20 and not any(map(np.ndim, value)):
         return repr(value)
     if callable(value):
@@ -183,7 +183,7 @@ def check_error_std(error_std: Any) -> None:
         for item in error_std.values():
             check_error_std(item)
     elif error_std is not None and not isinstance(error_std, str) and np.ndim(error_std) == 0:
-        checked_number("error_std", np.asarray(error_std).item())
+        check_number("error_std", np.asarray(error_std).item())
 
 
 def window_seconds(window: Any) -> float | None:

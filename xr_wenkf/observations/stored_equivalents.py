@@ -8,7 +8,7 @@ import xarray as xr
 from xr_wenkf.observations.sets import PREDICTS, Observations
 
 
-def taken_out(
+def take_equivalents(
     table: xr.Dataset, options: Observations
 ) -> tuple[xr.Dataset, dict[Hashable, xr.DataArray]]:
     """The table without its equivalents, and those by the column that they predict.
@@ -20,13 +20,13 @@ def taken_out(
         if PREDICTS in column.attrs:
             linked.setdefault(column.attrs[PREDICTS], []).append(name)
     if isinstance(options.predicted, str):
-        linked[None] = _named(table, options.predicted)
-    found = {key: _stacked(table, names) for key, names in linked.items()}
+        linked[None] = _find_columns(table, options.predicted)
+    found = {key: _stack(table, names) for key, names in linked.items()}
     rest = table.drop_vars([name for names in linked.values() for name in names])
     return rest, found
 
 
-def _named(table: xr.Dataset, prefix: str) -> list[Hashable]:
+def _find_columns(table: xr.Dataset, prefix: str) -> list[Hashable]:
     if prefix in table.data_vars:
         return [prefix]
     numbered = (
@@ -37,7 +37,7 @@ def _named(table: xr.Dataset, prefix: str) -> list[Hashable]:
     return [name for _, name in found]
 
 
-def _stacked(table: xr.Dataset, names: list[Hashable]) -> xr.DataArray:
+def _stack(table: xr.Dataset, names: list[Hashable]) -> xr.DataArray:
     """Members count by their order, since the files of an ensemble carry no numbers."""
     first, *others = columns = [table.variables[name].to_base_variable() for name in names]
     return xr.DataArray(xr.Variable.concat(columns, "member") if others else first)

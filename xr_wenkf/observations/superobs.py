@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.grids.axes import snapped
+from xr_wenkf.grids.axes import snap
 from xr_wenkf.kernels.arrays import Array, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.statistics.noise import mixed
+from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
@@ -27,7 +27,7 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     nearest = [(position + 0.5).astype(np.intp) for position in rows.positions]
     sizes = [line.size for line in lines]
     flat = np.ravel_multi_index(nearest, sizes, mode="wrap")
-    cells, group = _grouped(flat, int(np.prod(sizes)))
+    cells, group = _group(flat, int(np.prod(sizes)))
     weights = rows.errors**-2.0
     total = np.bincount(group, weights, len(cells))
     weights /= total[group]
@@ -37,14 +37,14 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
 
     centres = zip(np.unravel_index(cells, sizes), rows.positions, nearest, lines, strict=True)
     positions = [
-        snapped(centre + mean(at - near), 1e-9) % line.size for centre, at, near, line in centres
+        snap(centre + mean(at - near), 1e-9) % line.size for centre, at, near, line in centres
     ]
     errors = np.sqrt((1 - CORRELATION) / total + CORRELATION * mean(rows.errors) ** 2)
     result = replace(
         rows,
         positions=positions,
         status=np.zeros(len(cells), np.int8),
-        identity=mixed(
+        identity=hash_into(
             cells.astype(np.uint64), rows.source, int.from_bytes(rows.name.encode()[:7])
         ),
         values=mean(rows.values),
@@ -68,7 +68,7 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     )
 
 
-def _grouped(flat: Array, size: int) -> tuple[Array, Array]:
+def _group(flat: Array, size: int) -> tuple[Array, Array]:
     """The cells that hold a row, and the number of each row's among them."""
     if size > 16 * len(flat):
         return np.unique(flat, return_inverse=True)

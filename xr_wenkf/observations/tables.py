@@ -16,11 +16,11 @@ from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import VERTICAL, is_mask, role_of, role_of_name, substance_of
 from xr_wenkf.models.base import LEVEL
 from xr_wenkf.models.known import quantity_of
-from xr_wenkf.observations.frames import unpacked
-from xr_wenkf.observations.naming import Counterpart, counterpart, fields_of, no_match
-from xr_wenkf.observations.quality import flags_of, is_flag
+from xr_wenkf.observations.frames import unpack_ragged
+from xr_wenkf.observations.naming import Counterpart, explain_no_match, fields_of, find_counterpart
+from xr_wenkf.observations.quality import find_flags, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
-from xr_wenkf.observations.stored_equivalents import taken_out
+from xr_wenkf.observations.stored_equivalents import take_equivalents
 
 _LABELS = ("station", "station_id", "station_name", "id", "name", "site", "platform")
 _ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma|uncertainty)"
@@ -45,7 +45,7 @@ class ObservedVariable:
         return substance_of(field.name, field.variable.attrs) or own or "water"
 
 
-def _observed(
+def _make_variable(
     options: Observations,
     table: Mapping[Any, xr.DataArray],
     values: xr.DataArray,
@@ -55,7 +55,7 @@ def _observed(
 ) -> ObservedVariable:
     error, flags = (
         _error(error_std, table, values, found.variable),
-        flags_of(table, values, options.quality),
+        find_flags(table, values, options.quality),
     )
     if absent := {name: table[name].variable for name in flags if name not in values.coords}:
         values = values.assign_coords(absent)
@@ -72,24 +72,24 @@ def _observed(
     )
 
 
-def split(options: Observations, model: xr.Dataset, error_std: Any) -> list[ObservedVariable]:
+def split_set(options: Observations, model: xr.Dataset, error_std: Any) -> list[ObservedVariable]:
     """The arrays in a set. `error_std` serves where the set states no error of its own."""
     error_std = options.error_std if options._has_errors else error_std
     values = options.values
     if isinstance(values, xr.DataArray):
-        if (own := counterpart(values.name, values.variable, options, model, True)) is None:
-            raise ValueError(no_match([values.name], model))
-        return [_observed(options, values.coords, values, own, error_std)]
+        if (own := find_counterpart(values.name, values.variable, options, model, True)) is None:
+            raise ValueError(explain_no_match([values.name], model))
+        return [_make_variable(options, values.coords, values, own, error_std)]
     assert isinstance(values, xr.Dataset)
     named = options.variable if isinstance(options.variable, Mapping) else ()
-    table, stored = taken_out(unpacked(values), options)
+    table, stored = take_equivalents(unpack_ragged(values), options)
     table = with_positions(table, model, named)
     if "variable" in table.variables and "value" in table.data_vars:
         given = _with_stored(options, stored, model, table["variable"].values.astype(str))
-        found = list(_long_form(table, given, model, error_std))
+        found = list(_split_long(table, given, model, error_std))
     else:
         found = list(
-            _wide_form(table, _with_stored(options, stored, model, stored), model, error_std)
+            _split_wide(table, _with_stored(options, stored, model, stored), model, error_std)
         )
     if len(found) > 1 and options._has_errors and options.error_std is None:
         raise ValueError("error_covariance and perturbations need a set with one variable.")
@@ -157,7 +157,7 @@ def _kind(attrs: Mapping[Any, Any]) -> str:
     return standard if standard.startswith("sea_surface") else ""
 
 
-def _wide_form(
+def _split_wide(
     table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
 ) -> Iterator[ObservedVariable]:
     named = error_std.values() if isinstance(error_std, Mapping) else [error_std]
@@ -200,25 +200,29 @@ def _wide_form(
         names = floats = [own]
     own_values = options.operator or options.predicted is not None
     matched = {
-        name: counterpart(name, table.variables[name], options, model, sole=floats == [name])
+        name: find_counterpart(name, table.variables[name], options, model, sole=floats == [name])
         for name in (floats if own_values else names)
     }
     if not any(matched.values()):
-        raise ValueError(no_match(list(table.data_vars), model))
+        raise ValueError(explain_no_match(list(table.data_vars), model))
     outdone = (
-        _outdone(table, matched, model) if options.variable is None and not own_values else set()
+        _find_outranked(table, matched, model)
+        if options.variable is None and not own_values
+        else set()
     )
     twins = {"TEMP", "THETA"} if {"TEMP", "THETA"} <= set(matched) else set()
     outdone |= {name for name in twins if matched[name] is None and any(map(matched.get, twins))}
     left = [name for name in floats if matched[name] is None and name not in outdone]
     if left and options.variable is None:
-        warnings.warn(f"Ignoring the observations of {left}. {no_match(left, model)}", stacklevel=6)
+        warnings.warn(
+            f"Ignoring the observations of {left}. {explain_no_match(left, model)}", stacklevel=6
+        )
     for name, found in matched.items():
         if found is not None and name not in outdone:
-            yield _observed(options, table, table[name], found, error_std)
+            yield _make_variable(options, table, table[name], found, error_std)
 
 
-def _outdone(
+def _find_outranked(
     table: xr.Dataset, matched: Mapping[Hashable, Counterpart | None], model: xr.Dataset
 ) -> set[Hashable]:
     """The columns that observe a variable which another has the name or standard name of."""
@@ -236,7 +240,7 @@ def _outdone(
     }
 
 
-def _long_form(
+def _split_long(
     table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
 ) -> Iterator[ObservedVariable]:
     kinds = table["variable"].values.astype(str)
@@ -256,11 +260,13 @@ def _long_form(
             if len(units) > 1:
                 raise ValueError(f"The rows of {name!r} have several units: {units.tolist()}.")
             values = values.assign_attrs(units=str(units[0]))
-        if (found := counterpart(name, values.variable, options, model, len(names) == 1)) is None:
-            raise ValueError(no_match([name], model))
+        if (
+            found := find_counterpart(name, values.variable, options, model, len(names) == 1)
+        ) is None:
+            raise ValueError(explain_no_match([name], model))
         by_row = np.ndim(error_std) == 1 and len(error_std) == len(kinds)
         given = np.asarray(error_std)[rows] if by_row else error_std
-        observed = _observed(options, part, values, found, given, rows)
+        observed = _make_variable(options, part, values, found, given, rows)
         yield replace(observed, predicted=_of_rows(observed.predicted, rows, len(kinds)))
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.curvilinear import wrapped
+from xr_wenkf.grids.curvilinear import wrap_degrees
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import Projection
-from xr_wenkf.grids.regridding import places, share_cells
+from xr_wenkf.grids.regridding import locate_axis, share_cells
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.models.base import Derived
 from xr_wenkf.models.known import CONVENTIONS
@@ -45,11 +45,11 @@ def earth_relative(dataset: xr.Dataset) -> Iterator[Derived]:
         kinds = ["wind_10m"] * (pair[0] == "U10") + ["wind", "sea_water_velocity"]
         for kind in kinds:
             for number, way in enumerate(("eastward", "northward")):
-                compute = partial(_rotated, pair, number)
+                compute = partial(_rotate, pair, number)
                 yield Derived(f"{way}_{kind}", tuple(map(str, pair)), compute, str(pair[number]))
 
 
-def _rotated(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) -> xr.DataArray:
+def _rotate(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) -> xr.DataArray:
     """On the points of the component that is nearest to it."""
     ensemble = Ensemble(state)
     own, other = (Field.of(ensemble, name) for name in (pair[number], pair[1 - number]))
@@ -84,7 +84,9 @@ def grid_angle(field: Field) -> xr.Variable:
         return xr.Variable((), 0.0)
     y, x = field.grid.axes[-2:]
     east, north = degrees
-    step = wrapped(np.diff(east, axis=1)) * np.cos(np.radians(north[:, 1:] + north[:, :-1]) / 2)
+    step = wrap_degrees(np.diff(east, axis=1)) * np.cos(
+        np.radians(north[:, 1:] + north[:, :-1]) / 2
+    )
     step = np.pad(step + 1j * np.diff(north, axis=1), ((0, 0), (1, 1)))
     angle = np.angle(x.sign * (step[:, 1:] + step[:, :-1]))
     return xr.Variable((y.dim, x.dim), angle[np.ix_(y.restore, x.restore)])
@@ -105,7 +107,7 @@ def _onto(values: xr.Variable, source: Field, target: Field) -> xr.Variable:
     for old, new in zip(source.grid.axes[-2:], target.grid.axes[-2:], strict=True):
         if old.dim != new.dim:
             by_index = share_cells(source.grid, target.grid) and old.size != new.size
-            place = np.nan_to_num(places(old, new, by_index, margin=1))[new.restore]
+            place = np.nan_to_num(locate_axis(old, new, by_index, margin=1))[new.restore]
             below, part = place.astype(int), xr.Variable(new.dim, place % 1)
             first, second = (
                 values.isel({old.dim: xr.Variable(new.dim, old.order[index % old.size])})

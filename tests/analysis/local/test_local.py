@@ -21,7 +21,7 @@ from tests.ensembles import (
     volume,
 )
 from xr_wenkf.analysis.local import solver
-from xr_wenkf.cli.settings import parsed_method
+from xr_wenkf.cli.settings import parse_method
 from xr_wenkf.execution import chunks, tiles
 from xr_wenkf.kernels.algebra.holdout import holdout_errors
 
@@ -279,7 +279,7 @@ def test_what_was_chosen_can_be_passed_back(ensemble):
         ensemble.wenkf.assimilate(data, **options),
         ensemble.wenkf.estimate_method(data, error_std=0.3),
     )
-    assert parsed_method(analysis.history.split("chose ")[1].split("; ")[0]) == method
+    assert parse_method(analysis.history.split("chose ")[1].split("; ")[0]) == method
     xr.testing.assert_equal(ensemble.wenkf.assimilate(data, method=method, **options), analysis)
 
 
@@ -289,7 +289,7 @@ def test_a_choice_of_format_1_still_opens():
         "Sample(radius={'y': 12.0, 'x': 13.0}, fine_radius={'y': 5.1, 'x': 5.4})], "
         "weights=[0.4, 0.6])"
     )
-    assert repr(parsed_method(text)) == text
+    assert repr(parse_method(text)) == text
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, smooth
 from xr_wenkf.cli.main import main
-from xr_wenkf.kernels.statistics.anamorphosis import KINDS, Log, as_gaussian, fitted
+from xr_wenkf.kernels.statistics.anamorphosis import KINDS, Log, as_gaussian, fit_transform
 
 EXACT = {"method": wk.Local(7), "update": "square_root"}
 
@@ -24,7 +24,7 @@ def seen(truth, error, count=120):
 def test_a_transform_rises_and_comes_back_with_its_bounds(kind, seed):
     random = np.random.default_rng(seed)
     values = np.sort(random.normal(0.5, random.uniform(0.05, 1), 500).clip(0, 1))
-    transform = fitted(kind, values)
+    transform = fit_transform(kind, values)
     scores = transform.forward(values)
     assert np.isfinite(scores).all() and (np.diff(scores) >= 0).all()
     np.testing.assert_allclose(transform.inverse(scores), values, atol=1e-9)

@@ -4,12 +4,12 @@ from scipy import linalg
 
 from xr_wenkf.kernels.algebra import etkf
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
-from xr_wenkf.kernels.dense import padded
+from xr_wenkf.kernels.dense import padded_size
 
 
 def one_node(columns, tapers, plenty=10**9):
     count, width = columns.shape
-    rows = np.zeros((count, padded(width)), columns.dtype)
+    rows = np.zeros((count, padded_size(width)), columns.dtype)
     rows[:, :width] = columns
     table = etkf.Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty)
     return table, etkf.Tapers(np.array([0, count]), np.arange(count), tapers)

@@ -5,7 +5,7 @@ from scipy import sparse
 from tests import dense
 from xr_wenkf.kernels.arrays import Line
 from xr_wenkf.kernels.wavelets.linear import LineMap
-from xr_wenkf.kernels.wavelets.smoothing import filled, taper_factors
+from xr_wenkf.kernels.wavelets.smoothing import fill_gaps, taper_factors
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -30,6 +30,6 @@ def test_the_taper_is_gaspari_cohn_and_semidefinite(radius):
 def test_filling_continues_a_constant_and_keeps_the_data():
     valid = np.ones((1, 20, 30), bool)
     valid[0, 5:12, 8:20] = False
-    field = filled(3.0 * valid[None], valid, (Line(20, False), Line(30, True)))
+    field = fill_gaps(3.0 * valid[None], valid, (Line(20, False), Line(30, True)))
     np.testing.assert_allclose(field, 3, rtol=0.01)
     assert (field[0][valid] == 3).all()

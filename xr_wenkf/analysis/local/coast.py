@@ -7,14 +7,14 @@ from scipy import sparse
 
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.distances import GridPoints, Metric, wet_links
-from xr_wenkf.grids.fields import Data, Field, taken
+from xr_wenkf.grids.distances import GridPoints, Metric, link_wet_cells
+from xr_wenkf.grids.fields import Data, Field, take
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Metadata, as_planes
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.geometry.neighbours import separation, tree_of
-from xr_wenkf.kernels.geometry.paths import path_lengths, spaced
+from xr_wenkf.kernels.geometry.neighbours import build_tree, separation
+from xr_wenkf.kernels.geometry.paths import path_lengths, thin_by_paths
 
 # A way counts only by as much as it is longer than this many straight lines, and than this share of
 # the reach more. So neither its zigzag from cell to cell nor a small island changes anything.
@@ -40,13 +40,13 @@ class Coast:
             links = mesh.links
             shore = mesh.is_outermost | (links @ (~wet).astype(int) > 0)
         else:
-            links, shore = wet_links(wet, grid.lines, grid.seams)
+            links, shore = link_wet_cells(wet, grid.lines, grid.seams)
         points = grid.points().reshape(wet.size, -1)
         kept = np.flatnonzero(wet.ravel() & np.isfinite(points).all(1))
         return cls(points[kept], links[kept][:, kept], shore[kept]) if shore[kept].any() else None
 
 
-def wet_cells(plan: Plan) -> Lazy[Array | None]:
+def find_wet_cells(plan: Plan) -> Lazy[Array | None]:
     """Where any field on the analysis grid has a value, at the top or the bottom of its levels."""
     run = plan.run
     lines = plan.grid.lines
@@ -56,27 +56,27 @@ def wet_cells(plan: Plan) -> Lazy[Array | None]:
     fields = [field for field in plan.state if field.axes == plan.reference.axes]
     blocks = [
         [
-            run.operand(_ends(data, field, dict(plan.key)))
+            run.operand(_take_ends(data, field, dict(plan.key)))
             for data in (plan.reader.canonical(field), field.active())
         ]
         for field in fields or [plan.reference]
     ]
     known = run.constant([field.metadata() for field in fields or [plan.reference]])
-    return run.call(_wet, blocks, known, len(lines))
+    return run.call(_find_wet, blocks, known, len(lines))
 
 
-def _ends(data: Data | None, field: Field, key: dict[object, int]) -> Data | None:
+def _take_ends(data: Data | None, field: Field, key: dict[object, int]) -> Data | None:
     if data is None:
         return None
     data = data[:_MEMBERS]
     for axis, dim in enumerate(field.extra, 1):
         last = data.shape[axis] - 1
         ends = [0, last] if dim == vertical_dim(field) else [0]
-        data = taken(data, np.unique([min(key[dim], last)] if dim in key else ends), axis)
+        data = take(data, np.unique([min(key[dim], last)] if dim in key else ends), axis)
     return data
 
 
-def _wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Array:
+def _find_wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Array:
     wet = np.zeros(blocks[0][0].shape[-axes:], bool)
     for (block, active), metadata in zip(blocks, known, strict=True):
         try:
@@ -95,9 +95,9 @@ class Waters:
     """A coast in units of the radius."""
 
     def __init__(self, coast: Coast, metric: Metric, lengths: Array) -> None:
-        self._points, periods = metric.scaled(coast.points, lengths), metric.periods / lengths
+        self._points, periods = metric.scale(coast.points, lengths), metric.periods / lengths
         self._cells, self._shore = (
-            tree_of(p, periods) for p in (self._points, self._points[coast.shore])
+            build_tree(p, periods) for p in (self._points, self._points[coast.shore])
         )
         starts, links = coast.links.indptr.astype(np.intp), coast.links.indices.astype(np.int32)
         origins = np.repeat(np.arange(len(self._points), dtype=np.int32), np.diff(starts))
@@ -116,7 +116,7 @@ class Waters:
 
     def nodes(self, spacing: float) -> Array:
         """Points that lie `spacing` apart by water, so that each sea has its own."""
-        return self._points[spaced(*self._graph, 1.05 * spacing)]
+        return self._points[thin_by_paths(*self._graph, 1.05 * spacing)]
 
     def cells(self, points: Array) -> Array:
         """The nearest wet cell to each point."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.grids.distances import GridPoints, Metric
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.geometry.neighbours import tree_of
+from xr_wenkf.kernels.geometry.neighbours import build_tree
 
 _NEAR, _FAR = 0.3, 0.6  # radii from a seam, between which the share falls from all to none
 _HARMLESS, _HARMFUL = 0.02, 0.1  # shares of the taper that land takes
@@ -18,7 +18,7 @@ def share_by_seams(points: Array, grid: GridPoints, metric: Metric, lengths: Arr
     if not grid.seams.size:
         return np.zeros(len(points))
     seam = grid.at([index * 1.0 for index in np.divmod(grid.seams[0], grid.lines[1].size)])
-    tree = tree_of(metric.scaled(seam[np.isfinite(seam).all(1)], lengths), metric.periods)
+    tree = build_tree(metric.scale(seam[np.isfinite(seam).all(1)], lengths), metric.periods)
     return np.interp(tree.query(points, distance_upper_bound=_FAR)[0], [_NEAR, _FAR], [1, 0])
 
 

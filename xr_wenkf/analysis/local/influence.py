@@ -9,13 +9,13 @@ from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.neighbours import separation
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
-from xr_wenkf.observations.innovations import Innovations, used
+from xr_wenkf.observations.innovations import Innovations, select_used
 
 _SAMPLED_ROWS = 400  # of each set
 _VALUES_AT_ONCE = 2**22
 
 
-def influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Counter[str]:
+def compute_influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Counter[str]:
     """The sum over each variable's rows of t y'(C + I)^-1 y, interpolated from the nodes.
 
     Here t is the taper of a node on the row.
@@ -25,7 +25,7 @@ def influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Coun
         return total
     sites, size, table = inputs.sites, inputs.update.size, inputs.table.rows
     search = sites.search(inputs.nodes.lengths, inputs.nodes.waters)
-    sets, places = used(innovations), sites.places
+    sets, places = select_used(innovations), sites.places
     signal = np.einsum("pk,pk->p", table[:, :size], table[:, :size])
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
     for rows, own in zip(sets, np.split(places, starts), strict=True):
@@ -33,7 +33,7 @@ def influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Coun
         own = own[np.argsort(signal[own], kind="stable")]
         count = min(len(own), _SAMPLED_ROWS)
         sample = own[((np.arange(count) + 0.5) * len(own) / count).astype(int)]
-        row, points, levels, shares = _nodes_of(inputs, rows, sample)
+        row, points, levels, shares = _pair_with_nodes(inputs, rows, sample)
         for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):
             tapers, y = search.tapers(points[part])[0], table[row[part], :size]
             products = node_products(inputs.table, tapers, levels[part], inputs.vertical_radius)
@@ -43,7 +43,7 @@ def influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Coun
     return total
 
 
-def _nodes_of(inputs: NodeInputs, rows: Innovations, sample: Array) -> list[Array]:
+def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> list[Array]:
     """For each pair of a row and a node about it: the row, the node, and its share times t.
 
     A row without a place or a level meets the nodes in turn.
@@ -52,7 +52,7 @@ def _nodes_of(inputs: NodeInputs, rows: Innovations, sample: Array) -> list[Arra
     near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
     if rows.has_place:
         site, metric = np.searchsorted(sites.starts, sample, "right") - 1, sites.metric
-        stencil = nodes.stencil(points := metric.scaled(sites.points[site], nodes.lengths), metric)
+        stencil = nodes.stencil(points := metric.scale(sites.points[site], nodes.lengths), metric)
         near, periods = stencil.columns, metric.periods / nodes.lengths
         distance = metric.arc(
             separation(points[:, None], nodes.points[near], periods), nodes.lengths

@@ -17,8 +17,8 @@ from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.geometry.neighbours import nearest, thinned
-from xr_wenkf.kernels.geometry.nodes import interpolation
+from xr_wenkf.kernels.geometry.neighbours import find_nearest, thin_points
+from xr_wenkf.kernels.geometry.nodes import fit_stencil
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.innovations import Innovations
 
@@ -41,7 +41,7 @@ class Nodes:
         """The interpolation to scaled points, from the nodes of their own sea."""
         count, periods = min(2**metric.rank, len(self.points)), metric.periods / self.lengths
         more = 2 * count if self.waters and self.spacing and count < len(self.points) else count
-        distance, near = nearest(self.points, points, periods, more + 1)
+        distance, near = find_nearest(self.points, points, periods, more + 1)
         if self.waters and more > count:
             ends, reach = np.repeat(self.waters.cells(points), more + 1), _NODE_REACH * self.spacing
             ways = self.waters.distances(self.points, near.ravel(), ends, distance.ravel(), reach)
@@ -49,7 +49,7 @@ class Nodes:
             ways = np.where(np.isfinite(ways).any(1, keepdims=True), ways, distance)
             order = np.argsort(ways, axis=1, kind="stable")[:, : count + 1]
             distance, near = (np.take_along_axis(array, order, 1) for array in (ways, near))
-        return interpolation(self.points, points, periods, distance, near)
+        return fit_stencil(self.points, points, periods, distance, near)
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,8 @@ class Locator:
             points = np.concatenate(
                 [grid.points().reshape(-1, len(lengths)) for grid in self.grids]
             )
-            points = self.metric.scaled(points[is_placed(points)], lengths)
-            nodes = thinned(points, self.metric.periods / lengths, max(spacing, 1e-7))
+            points = self.metric.scale(points[is_placed(points)], lengths)
+            nodes = thin_points(points, self.metric.periods / lengths, max(spacing, 1e-7))
         if not vertical_radius:
             return Nodes(nodes, lengths, np.zeros(1), spacing, waters)
         levels = self.slabs.levels(max(_VERTICAL_SPACING * spacing * vertical_radius, 1))

@@ -12,14 +12,14 @@ from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.locator import Locator, Nodes
 from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
 from xr_wenkf.covariance.local import Local
-from xr_wenkf.execution.slabs import Layer, within
+from xr_wenkf.execution.slabs import Layer, levels_in
 from xr_wenkf.grids.distances import GridPoints
 from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.noise import centred_normal
-from xr_wenkf.kernels.statistics.shifts import shares
-from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.statistics.noise import draw_normal
+from xr_wenkf.kernels.statistics.shifts import shift_factors
+from xr_wenkf.kernels.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
@@ -65,7 +65,10 @@ def gather_inputs(
     if (method := estimates.local) is None:
         return None
     members, size = innovations[0].members, max(len(rows.anomalies) for rows in innovations)
-    factors, draws = shares(size // members, method._weight), estimates.update == "stochastic"
+    factors, draws = (
+        shift_factors(size // members, method._weight),
+        estimates.update == "stochastic",
+    )
     dtype = np.result_type(*(rows.anomalies for rows in innovations))
     on_columns = (estimates.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
@@ -73,7 +76,7 @@ def gather_inputs(
         whiten = rows.correlation().whiten
         found = [whiten(rows.predicted(shifted=True)) * on_columns, whiten(rows.innovation()[None])]
         if draws:
-            normal = centred_normal(estimates.seed, rows.identity, members)
+            normal = draw_normal(estimates.seed, rows.identity, members)
             found.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
         return found
 
@@ -105,7 +108,10 @@ def solve_layer(
     if inputs is None:
         return None
     nodes, search, update = inputs.nodes, inputs.search, inputs.update
-    points, levels = nodes.points[np.array_split(chosen, parts)[part]], within(layer, nodes.levels)
+    points, levels = (
+        nodes.points[np.array_split(chosen, parts)[part]],
+        levels_in(layer, nodes.levels),
+    )
     shape = len(points), len(levels)
     dtype = inputs.table.rows.dtype
     weights = np.zeros((*shape, update.size, update.members), "i2" if inputs.is_packed else dtype)
@@ -130,7 +136,7 @@ def solve_layer(
         longest = max(
             int(min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))), 4
         )
-        in_runs(work, len(points), longest, lambda count: progress.advance(count / len(points)))
+        run_slices(work, len(points), longest, lambda count: progress.advance(count / len(points)))
     else:
         progress.advance(1)
     return NodeWeights(levels, weights, scales, coverage, share)

@@ -11,12 +11,12 @@ from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.arrays import Array, join
 from xr_wenkf.kernels.geometry.mesh import Mesh, mesh_of
-from xr_wenkf.kernels.geometry.neighbours import nearest, tree_of
-from xr_wenkf.kernels.statistics.noise import mixed
-from xr_wenkf.kernels.statistics.shifts import shifted
-from xr_wenkf.observations.innovations import Innovations, used
+from xr_wenkf.kernels.geometry.neighbours import build_tree, find_nearest
+from xr_wenkf.kernels.statistics.noise import hash_into
+from xr_wenkf.kernels.statistics.shifts import find_shifts
+from xr_wenkf.observations.innovations import Innovations, select_used
 
 _TRIALS = 1600  # points times members, and half as many again without shifts
 _MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care
@@ -45,13 +45,15 @@ class Probes:
         chosen = mixture.larger_part if mixture else np.asarray
         sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]
         members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.grid)
-        if members not in _MEMBERS or not (sets := used(sets)):
+        if members not in _MEMBERS or not (sets := select_used(sets)):
             return None
         cells = math.prod(line.size for line in locator.grid.lines) * (locator.top + 1)
         count = math.ceil(min(_TRIALS / members * (1 if any(steps) else 1.5), cells))
-        points = _points(sets, sample, locator, count)
+        points = _scatter(sets, sample, locator, count)
         sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
-        targets = np.stack([_targets(points, *pair, steps, locator.top) for pair in sample], -1)
+        targets = np.stack(
+            [_read_targets(points, *pair, steps, locator.top) for pair in sample], -1
+        )
         where = locator.grids[0].at([index * 1.0 for index in points.indices])
         kept = targets.any((1, 2)) & np.isfinite(where).all(1)
         return cls(members, where[kept], points.levels[kept], points.areas[kept], targets[kept])
@@ -64,21 +66,21 @@ class _Points:
     areas: Array  # that each stands for
 
 
-def _points(
+def _scatter(
     sets: list[Innovations], sample: SampledPlanes, locator: Locator, count: int
 ) -> _Points:
     """Points scattered about the sites, as far as their neighbours, on each level in turn."""
     lines, window = locator.grid.lines, sample[0][0]
     levels = np.resize(max((window.levels for window, _ in sample), key=len), count).clip(0)
     if mesh := mesh_of(lines):
-        return _mesh_points(mesh, [locator.sites(rows)[0] for rows in sets], levels)
+        return _scatter_on_mesh(mesh, [locator.sites(rows)[0] for rows in sets], levels)
     sizes = np.array([line.size for line in lines])
     found = []
     for rows in sets:
         own = np.array([line.size for line in locator.sources[rows.source].lines])
         found.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / own)
     observed = np.zeros(sizes, bool)
-    observed[tuple(joined(found, 0).astype(int).clip(0, sizes - 1).T)] = True
+    observed[tuple(join(found, 0).astype(int).clip(0, sizes - 1).T)] = True
     sites = np.argwhere(observed)
     inside = np.ones(len(sites), bool)
     for axis, span in enumerate(window.tile.spans):
@@ -89,38 +91,40 @@ def _points(
     places = np.nan_to_num(locator.grids[0].at(list(sites.T * 1.0)))
     apart, near = (
         a[:, -1:]
-        for a in nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))
+        for a in find_nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))
     )
     steps = np.abs(sites[near[:, 0]] - chosen)
     reach = np.where([line.periodic for line in lines], np.minimum(steps, sizes - steps), steps)
     reach, area = reach.max(1, keepdims=True), apart[:, 0] ** min(len(lines), 2)
-    bits = mixed(np.arange(chosen.size, dtype=np.uint64), 0).reshape(chosen.shape)
+    bits = hash_into(np.arange(chosen.size, dtype=np.uint64), 0).reshape(chosen.shape)
     moved = np.round(chosen + 0.5 + reach * (bits / 2.0**63 - 1)).astype(int)
     indices = [
         index % size if periodic else np.abs(size - 1 - np.abs(size - 1 - np.abs(index))) % size
         for index, (size, periodic) in zip(moved.T, lines, strict=True)
     ]
-    return _Points(indices, levels, _shares(area))
+    return _Points(indices, levels, _weigh_areas(area))
 
 
-def _mesh_points(mesh: Mesh, places: list[Array], levels: Array) -> _Points:
-    count, sites = len(levels), np.unique(mesh.nearest(joined(places, 0))[1])
+def _scatter_on_mesh(mesh: Mesh, places: list[Array], levels: Array) -> _Points:
+    count, sites = len(levels), np.unique(mesh.nearest(join(places, 0))[1])
     chosen, tree = (
         sites[((np.arange(count) + 0.5) * len(sites) / count).astype(int)],
-        tree_of(mesh.points[sites], np.zeros(1)),
+        build_tree(mesh.points[sites], np.zeros(1)),
     )
     apart = tree.query(mesh.points[chosen], [min(5, len(sites))])[0][:, 0]
-    far, turn = mixed(np.arange(2 * count, dtype=np.uint64), 0).reshape(2, -1) / 2.0**64
+    far, turn = hash_into(np.arange(2 * count, dtype=np.uint64), 0).reshape(2, -1) / 2.0**64
     return _Points(
-        [mesh.moved(chosen, apart * far**0.5, 2 * np.pi * turn)[1]], levels, _shares(apart**2)
+        [mesh.find_offset(chosen, apart * far**0.5, 2 * np.pi * turn)[1]],
+        levels,
+        _weigh_areas(apart**2),
     )
 
 
-def _shares(areas: Array) -> Array:
+def _weigh_areas(areas: Array) -> Array:
     return np.minimum(areas / (np.median(areas) or 1), 3) + 0.01
 
 
-def _targets(
+def _read_targets(
     points: _Points, window: Window, planes: Planes, steps: tuple[int, ...], top: int
 ) -> Array:
     """The anomalies (point, M) of one variable, or zeros at points on a level that it lacks."""
@@ -132,6 +136,6 @@ def _targets(
             near = near & inside
         local.append(index)
     cells = np.ravel_multi_index(local, planes.mean.shape, mode="clip")
-    sources, factors = shifted(planes.variance, window.lines, steps, cells, planes.dry)
+    sources, factors = find_shifts(planes.variance, window.lines, steps, cells, planes.dry)
     values = planes.anomalies.reshape(len(planes.anomalies), -1)[:, sources] * factors
     return values.transpose(1, 2, 0).reshape(len(cells), -1) * near[:, None]

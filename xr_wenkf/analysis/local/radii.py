@@ -32,18 +32,18 @@ def estimate_radii(
     mixture: Mixture | None,
 ) -> Local:
     """`given`, with its radii and the weight of any shift filled in."""
-    radii, vertical = first_guess(scales, locator)
+    radii, vertical = guess_radii(scales, locator)
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not locator.top:
         vertical = given.vertical_radius or math.inf
     if probes and len(sites.points) >= _FEWEST_SITES:
         validation = CrossValidation(innovations, sites, probes, given.spacing, mixture)
-        factor, vertical, weight = _searched(validation, locator, given, radii, vertical)
+        factor, vertical, weight = _search(validation, locator, given, radii, vertical)
         radii = factor * radii
-    return described(given, locator, radii, vertical, weight)
+    return _round_choice(given, locator, radii, vertical, weight)
 
 
-def _searched(
+def _search(
     validation: CrossValidation, locator: Locator, given: Local, radii: Array, vertical: float
 ) -> tuple[float, float, float]:
     """The best factor on the first guess, vertical radius and weight, each in turn.
@@ -60,21 +60,21 @@ def _searched(
         0.8 + 1.25 * reduction if locator.metric.rank > 1 else max(lines[0].size / radii[0], 1)
     )
     limits = min(1 / radii.max(), longest), longest
-    factor, near = _least(lambda f: error(f, vertical, weight), 1, _RADIUS_STEP, *limits)
+    factor, near = _minimize(lambda f: error(f, vertical, weight), 1, _RADIUS_STEP, *limits)
     level = vertical
     if math.isfinite(vertical) and not given.vertical_radius:
         limits = min(1.5, vertical), (1 + 2 * reduction) * vertical
-        vertical, level = _least(
+        vertical, level = _minimize(
             lambda v: error(near, v, weight), vertical, _VERTICAL_STEP, *limits
         )
     if given.shift and not given.weight:
         limits = 0.3, 1 / max(0.75 - reduction, 0.1) - 1
-        odds = _least(lambda x: error(near, level, x / (1 + x)), 1, _ODDS_STEP, *limits)[0]
+        odds = _minimize(lambda x: error(near, level, x / (1 + x)), 1, _ODDS_STEP, *limits)[0]
         weight = odds / (1 + odds)
     return min(factor * 1.05, longest), vertical, weight  # a little more, for the member held out
 
 
-def first_guess(scales: Scales, locator: Locator) -> tuple[Array, float]:
+def guess_radii(scales: Scales, locator: Locator) -> tuple[Array, float]:
     """The radii for sparse observations: in grid steps along each axis, and in levels.
 
     The best taper is one half where the squared correlation falls to its sampling error, and
@@ -87,7 +87,7 @@ def first_guess(scales: Scales, locator: Locator) -> tuple[Array, float]:
     return radii, factor * scales.vertical if scales.vertical else math.inf
 
 
-def described(
+def _round_choice(
     given: Local, locator: Locator, radii: Array, vertical: float, weight: float
 ) -> Local:
     """The choice in round numbers, which a line of history holds exactly."""
@@ -107,7 +107,7 @@ def described(
     )
 
 
-def _least(
+def _minimize(
     error: Callable[[float], float], start: float, step: float, low: float, high: float
 ) -> tuple[float, float]:
     """Walk downhill by factors of `step`, until a limit is passed.

@@ -13,7 +13,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.lags import LAGS, lag_sums
+from xr_wenkf.kernels.statistics.lags import LAGS, sum_lags
 
 _MOST_VARIABLES, _MOST_LEVELS, _MOST_BYTES = 8, 8, 2**28
 _COLUMNS = 1000
@@ -42,13 +42,15 @@ def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Laz
     plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.grid.lines))
     count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
     pairs = (
-        read_window(plan, field, tile, _picks(plan, field, 0 if brief else count), for_sample=True)
+        read_window(
+            plan, field, tile, _pick_planes(plan, field, 0 if brief else count), for_sample=True
+        )
         for field in fields
     )
     return [(run.constant(window), planes) for window, planes in pairs]
 
 
-def _picks(plan: Plan, field: Field, count: int) -> list[Array]:
+def _pick_planes(plan: Plan, field: Field, count: int) -> list[Array]:
     """Levels that lie closer near the surface, at an entry of other dimensions that is observed."""
     entries = {
         dim: picks[len(picks) // 2]
@@ -84,10 +86,12 @@ class Scales:
         if not varying:
             return cls(np.ones(len(sample[0][0].lines)), None, members)
         horizontal = np.exp(
-            np.mean([np.log(_horizontal(*pair, members)) for pair in varying], axis=0)
+            np.mean([np.log(_measure_horizontal(*pair, members)) for pair in varying], axis=0)
         )
         vertical = [
-            _vertical(*pair, members) for pair in varying if np.count_nonzero(pair[1].scale) > 1
+            _measure_vertical(*pair, members)
+            for pair in varying
+            if np.count_nonzero(pair[1].scale) > 1
         ]
         return cls(
             horizontal, float(np.exp(np.mean(np.log(vertical)))) if vertical else None, members
@@ -99,16 +103,16 @@ class Scales:
         return tuple(0 if role == "z" else int(n) for n, role in zip(steps, roles, strict=True))
 
 
-def _horizontal(window: Window, planes: Planes, members: float) -> Array:
+def _measure_horizontal(window: Window, planes: Planes, members: float) -> Array:
     for longest in (_SHORT_LAGS, LAGS[-1]):
-        sums = lag_sums(planes.anomalies, window.lines, longest=longest)
+        sums = sum_lags(planes.anomalies, window.lines, longest=longest)
         curves = [sums.squared_correlation(axis, members) for axis in range(len(window.lines))]
         if all(squared.min() < 0.5 for _, squared in curves):
             break
     return np.array([_half_distance(*curve) for curve in curves])
 
 
-def _vertical(window: Window, planes: Planes, members: float) -> float:
+def _measure_vertical(window: Window, planes: Planes, members: float) -> float:
     flat = planes.anomalies.reshape(*planes.anomalies.shape[:2], -1)
     columns = flat[..., :: max(flat.shape[2] // _COLUMNS, 1)].astype(float).transpose(2, 1, 0)
     products, noise = columns @ columns.mT, 1 / (members - 1)

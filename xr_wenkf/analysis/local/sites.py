@@ -10,10 +10,10 @@ from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.grids.distances import Metric
 from xr_wenkf.kernels.algebra.etkf import Table, Tapers
-from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.dense import padded
+from xr_wenkf.kernels.arrays import Array, join
+from xr_wenkf.kernels.dense import padded_size
 from xr_wenkf.kernels.geometry.neighbours import Boxes
-from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.threads import run_slices
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
@@ -36,8 +36,8 @@ class Sites:
     def of(cls, sets: list[Innovations], locator: Locator) -> "Sites":
         """The order depends on the rows alone, not on how they were given."""
         sets = [replace(rows, anomalies=np.zeros(0))[_usable(rows)] for rows in sets]
-        points, levels = (joined(parts, 0) for parts in zip(*map(locator.sites, sets), strict=True))
-        order = _ordered([*points.T, levels, joined([rows.identity for rows in sets], 0)])
+        points, levels = (join(parts, 0) for parts in zip(*map(locator.sites, sets), strict=True))
+        order = _sort_by([*points.T, levels, join([rows.identity for rows in sets], 0)])
         points, places = points.take(order, 0), np.empty_like(order)
         places[order] = np.arange(len(order))
         new = np.any([along[1:] != along[:-1] for along in points.T], axis=0)
@@ -58,7 +58,7 @@ class Sites:
 
         Between nodes of a wide `spacing`, the interpolation errs by more than faint rows weigh.
         """
-        table, start, blocks = np.zeros((len(self.places), padded(width)), dtype), 0, []
+        table, start, blocks = np.zeros((len(self.places), padded_size(width)), dtype), 0, []
         for rows in sets:
             usable = _usable(rows)
             step = _ROWS_AT_ONCE if rows.matrix is None else len(rows) + 1
@@ -69,7 +69,7 @@ class Sites:
             for rows, numbers, places in blocks[run]:
                 table[places, :width] = np.concatenate(columns(rows[numbers]), dtype=dtype).T
 
-        in_runs(work, len(blocks), 8)
+        run_slices(work, len(blocks), 8)
         plenty = 2 * width if (spacing or 0) >= WIDE_SPACING else len(table)
         return Table(table, self.levels, self.starts, table.shape[1], plenty)
 
@@ -82,7 +82,7 @@ def _usable(rows: Innovations) -> Array:
     return np.flatnonzero(rows.status == Status.used)
 
 
-def _ordered(keys: list[Array]) -> Array:
+def _sort_by(keys: list[Array]) -> Array:
     """The order by the first key, and only where that ties by the next."""
     order, tied = np.arange(len(keys[0])), np.ones(max(len(keys[0]) - 1, 0), bool)
     for key in keys:
@@ -102,7 +102,7 @@ class Search:
     def __init__(self, sites: Array, metric: Metric, lengths: Array, waters: Waters | None) -> None:
         self._metric, self._lengths, self._waters = metric, lengths, waters
         self._everywhere = bool(np.isposinf(sites[-1]).all())
-        points = metric.scaled(sites[: len(sites) - self._everywhere], lengths)
+        points = metric.scale(sites[: len(sites) - self._everywhere], lengths)
         self._boxes = Boxes.of(points, metric.periods / lengths, 1.0)
         self._cells = waters.cells(points) if waters else np.zeros(0, int)
 
@@ -110,19 +110,19 @@ class Search:
         """The horizontal taper from scaled points: by water, and as without land."""
         starts, sites, squares = self._boxes.within(nodes, 1.0)
         distance = self._metric.arc(np.sqrt(squares, out=squares), self._lengths)
-        straight = self._listed(starts, sites, distance)
+        straight = self._taper(starts, sites, distance)
         if self._waters is None:
             return straight, straight
         origins = np.repeat(np.arange(len(nodes)), np.diff(starts))
         ways = self._waters.distances(nodes, origins, self._cells[sites], distance, 1)
-        return self._listed(starts, sites, ways), straight
+        return self._taper(starts, sites, ways), straight
 
     def matrix(self, tapers: Tapers) -> sparse.csr_array:
         """Tapers as (node, site)."""
         shape = len(tapers.starts) - 1, len(self._boxes.order) + self._everywhere
         return sparse.csr_array(tapers[::-1], shape)
 
-    def _listed(self, starts: Array, sites: Array, distance: Array) -> Tapers:
+    def _taper(self, starts: Array, sites: Array, distance: Array) -> Tapers:
         values = gaspari_cohn(distance)
         if not values.all():
             kept = np.flatnonzero(values)

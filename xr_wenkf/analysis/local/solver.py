@@ -8,15 +8,20 @@ from functools import cache, cached_property
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.local.coast import Coast, wet_cells
-from xr_wenkf.analysis.local.influence import influence
+from xr_wenkf.analysis.local.coast import Coast, find_wet_cells
+from xr_wenkf.analysis.local.influence import compute_influence
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.radii import estimate_radii
 from xr_wenkf.analysis.local.sample import SampledPlanes, Scales, read_sample
 from xr_wenkf.analysis.local.sites import Sites
-from xr_wenkf.analysis.local.weights import LocalWeights, Spreading, drawn_on, spreading
+from xr_wenkf.analysis.local.weights import (
+    LocalWeights,
+    Spreading,
+    build_spreading,
+    list_used_nodes,
+)
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.solver import Sets, Solver, TileWeights, WeightsLookup
 from xr_wenkf.covariance.local import Local
@@ -51,7 +56,9 @@ class LocalSolver(Solver):
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
         """The land that distances go round."""
-        return self._run.call(Coast.of, wet_cells(self._plan), self._run.constant(self._points))
+        return self._run.call(
+            Coast.of, find_wet_cells(self._plan), self._run.constant(self._points)
+        )
 
     @cached_property
     def _sample(self) -> Lazy[SampledPlanes]:
@@ -94,8 +101,10 @@ class LocalSolver(Solver):
             for axes, field in grids.items():
                 windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
                 part = grid_points(field, plan.reference), windows, tile.core(field.lines)
-                spreadings[axes] = run.call(spreading, inputs, self._locator, run.constant(part))
-            return spreadings, run.call(drawn_on, list(spreadings.values()))
+                spreadings[axes] = run.call(
+                    build_spreading, inputs, self._locator, run.constant(part)
+                )
+            return spreadings, run.call(list_used_nodes, list(spreadings.values()))
 
         @cache
         def solve(tile: Tile, layer: Layer) -> list[Lazy[NodeWeights | None]]:
@@ -116,7 +125,7 @@ class LocalSolver(Solver):
         return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
-        return self._run.call(influence, self._gather(innovations, estimates), innovations)
+        return self._run.call(compute_influence, self._gather(innovations, estimates), innovations)
 
     def _sort(self, innovations: Sets) -> Lazy[Sites]:
         if self._sites is None:

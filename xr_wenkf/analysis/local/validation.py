@@ -15,9 +15,9 @@ from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.kernels.algebra.etkf import node_products
 from xr_wenkf.kernels.algebra.holdout import holdout_errors
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.noise import centred_normal
-from xr_wenkf.kernels.statistics.shifts import shares
-from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.statistics.noise import draw_normal
+from xr_wenkf.kernels.statistics.shifts import shift_factors
+from xr_wenkf.kernels.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 
 _DRAWS = 6
@@ -41,7 +41,7 @@ class CrossValidation:
                 rows = replace(rows, members=probes.members, anomalies=tried)
             softer = 1 / np.maximum(rows.spread() / rows.scale / _MOST_SIGNAL, 1)
             predicted = rows.predicted(shifted=True) * softer.astype("f4")
-            draws = math.sqrt(_DRAWS / (_DRAWS - 1)) * centred_normal(0, rows.identity, _DRAWS)
+            draws = math.sqrt(_DRAWS / (_DRAWS - 1)) * draw_normal(0, rows.identity, _DRAWS)
             return [rows.correlation().whiten(predicted), draws]
 
         targets, width = probes.targets, probes.targets.shape[1] + _DRAWS
@@ -62,12 +62,12 @@ class CrossValidation:
         if not len((probes := self._probes).where):
             return 0.0
         key, count = (*lengths, vertical_radius), len(probes.where)
-        factors = shares(probes.targets.shape[1] // probes.members, weight)
+        factors = shift_factors(probes.targets.shape[1] // probes.members, weight)
         errors, products = np.empty(probes.targets.shape[::2]), self._products.pop(key, None)
         if is_new := products is None:
             products = [np.zeros(0)] * count
             search = self._sites.search(lengths)
-            points = self._sites.metric.scaled(probes.where, lengths)
+            points = self._sites.metric.scale(probes.where, lengths)
 
         def work(run: slice) -> None:
             if is_new:
@@ -75,6 +75,6 @@ class CrossValidation:
                 products[run.start] = node_products(self._table, *where)
             errors[run] = holdout_errors(products[run.start], _DRAWS, probes.targets[run], factors)
 
-        in_runs(work, count, 128)
+        run_slices(work, count, 128)
         self._products = dict([*self._products.items()][-2:]) | {key: products}
         return float(self._votes @ np.log(np.sum(self._shares * errors, 0) / self._prior + 1e-30))

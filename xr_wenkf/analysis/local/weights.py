@@ -13,9 +13,9 @@ from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
-from xr_wenkf.kernels.arrays import Array, Indices, joined
-from xr_wenkf.kernels.statistics.shifts import Steps, shifted
-from xr_wenkf.kernels.threads import CACHED_VALUES, in_runs, side_by_side, thread_count
+from xr_wenkf.kernels.arrays import Array, Indices, join
+from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
+from xr_wenkf.kernels.threads import CACHED_VALUES, run_slices, run_together, thread_count
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Spreading:
     factors: Array
 
 
-def spreading(
+def build_spreading(
     inputs: NodeInputs | None,
     locator: Locator,
     part: tuple[GridPoints, list[Indices], tuple[slice, ...]],
@@ -41,7 +41,7 @@ def spreading(
     # A field that lacks an axis has copies along it, and takes their mean.
     rows = np.broadcast_to(cells, points.shape[:-1]).ravel()
     known = is_placed(points := points.reshape(len(rows), -1))
-    stencil = nodes.stencil(locator.metric.scaled(points[known], nodes.lengths), locator.metric)
+    stencil = nodes.stencil(locator.metric.scale(points[known], nodes.lengths), locator.metric)
     where = np.repeat(rows[known], stencil.columns.shape[1]), stencil.columns.ravel()
     shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
@@ -49,7 +49,7 @@ def spreading(
     return Spreading(matrix, inputs.method._steps(locator.grid), inputs.factors)
 
 
-def drawn_on(spreadings: list[Spreading | None]) -> Array:
+def list_used_nodes(spreadings: list[Spreading | None]) -> Array:
     """The numbers of the nodes that any of some grids draw on."""
     counts = [np.diff(each.matrix.indptr) for each in spreadings if each]
     return np.flatnonzero(np.sum(counts, axis=0))
@@ -74,7 +74,7 @@ class LocalWeights:
         """None where the problem is left as it is."""
         if spreading is None:
             return None
-        levels, first = np.unique(joined([runs[0].levels for runs in layers], 0), return_index=True)
+        levels, first = np.unique(join([runs[0].levels for runs in layers], 0), return_index=True)
         held = [(runs, height) for runs in layers for height in range(len(runs[0].levels))]
         whole = spreading.matrix
         starts = np.append(whole.indptr[chosen], whole.nnz)
@@ -115,20 +115,20 @@ class LocalWeights:
                 anomalies = by_point(stack.anomalies[:, plane].reshape(members, -1), self.dtype)
                 shifts = self._shifts(anomalies, stack, plane)
                 known = plane, anomalies, shifts, np.zeros(anomalies.shape, self.dtype)
-                side_by_side([partial(add, *known, band) for band in itertools.pairwise(bounds)])
+                run_together([partial(add, *known, band) for band in itertools.pairwise(bounds)])
 
-        in_runs(work, count, 4)
+        run_slices(work, count, 4)
         return out
 
     def coverage(self, stack: Stack) -> Array:
-        nodes = [joined([run.coverage[:, i] for run in runs], 0) for runs, i in self.held]
+        nodes = [join([run.coverage[:, i] for run in runs], 0) for runs, i in self.held]
         between = (1 - np.abs(np.arange(len(nodes))[:, None] - self._heights(stack))).clip(0)
         planes = (self.matrix @ (np.transpose(nodes) @ between)).T.clip(0, 1)
         return planes.reshape(stack.anomalies.shape[1:]).astype(self.dtype)
 
     def share(self, stack: Stack) -> Array:
         """How far the mean of each cell must come from these, and not from a covariance."""
-        nodes = joined([run.share for run in self.held[0][0]], 0)
+        nodes = join([run.share for run in self.held[0][0]], 0)
         return (self.matrix @ nodes).clip(0, 1).reshape(stack.anomalies.shape[2:])
 
     def _shifts(self, anomalies: Array, stack: Stack, plane: int) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ class LocalWeights:
             return cells[:, None].copy(), np.ones((len(cells), 1), self.dtype)
         variance = np.einsum("pk,pk->p", anomalies, anomalies)
         dry = None if stack.dry is None else stack.dry[plane]
-        sources, factors = shifted(variance, stack.lines, steps, cells, dry)
+        sources, factors = find_shifts(variance, stack.lines, steps, cells, dry)
         return sources, factors * self.spreading.factors.astype(self.dtype)
 
     def _heights(self, stack: Stack) -> Array:

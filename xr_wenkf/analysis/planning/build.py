@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, choose_method
-from xr_wenkf.analysis.planning.own_grid import on_own_grid
+from xr_wenkf.analysis.planning.own_grid import find_own_grid
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.covariance.auto import TILED_REACH
@@ -18,7 +18,7 @@ from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.memory import Sizes
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import is_large
-from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut
+from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
@@ -32,7 +32,7 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
     working, method = WorkingEnsemble(forecast, placements, options), options.method
     placements, reference = working.placements, None
     if isinstance(method, Spectral) and method._is_diagonal:
-        reference, placements = on_own_grid(placements) or (None, placements)
+        reference, placements = find_own_grid(placements) or (None, placements)
     targets = [Field.of(working.ensemble, name) for name in options.variables]
     plan = Plan.of(placements, targets, working, reference)
     faces = plan.grid.dims[:-2] if plan.grid.mesh else ()  # the faces of a cube are one surface
@@ -43,7 +43,7 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
         archive=None,  # the working ensemble holds it, and tasks must not
         warn=options.warn and plan.run.lazy,
     )
-    _check_options(plan, options)
+    _check_effect(plan, options)
     groups: dict[Key, list[Placement]] = {}
     for placement in placements:
         for key, part in _split_by_key(placement, options.independent_dims):
@@ -69,7 +69,7 @@ def measure_plan(plan: Plan) -> Sizes:
     )
 
 
-def _check_options(plan: Plan, options: Options) -> None:
+def _check_effect(plan: Plan, options: Options) -> None:
     fields = [*plan.targets, *plan.sources.values()]
     extra = {dim for field in fields for dim in field.extra}
     for dim in options.independent_dims:
@@ -97,7 +97,7 @@ def _cut_tiles(plan: Plan) -> Plan:
         reach = method._reach(plan.raster or plan.grid) if method else TILED_REACH
         planes = max((part.planes for part in plan.parts), default=1)
     poles = any(field.poles().any() for field in plan.targets)
-    spans = cut(plan.grid.lines, plan.members * planes, reach, poles)
+    spans = cut_spans(plan.grid.lines, plan.members * planes, reach, poles)
     gridded = (field for field in (*plan.targets, *plan.sources.values()) if any(field.axes))
     fit = (
         all(f.axes) and can_be_tiled(f.lines, plan.transfer(f), plan.grid.lines) for f in gridded

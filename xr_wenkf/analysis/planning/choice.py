@@ -7,7 +7,7 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
-from xr_wenkf.grids.regridding import onto_raster, raster_of, transfer_between
+from xr_wenkf.grids.regridding import build_raster, build_transfer, raster_transfer
 from xr_wenkf.kernels.geometry.transfer import Transfer
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")
@@ -87,14 +87,14 @@ def _is_deep(plan: Plan) -> bool:
 
 def _with_covariance(plan: Plan) -> Plan:
     """B is defined on one regular grid, so every other grid needs an interpolation to that one."""
-    raster = raster_of(plan.reference) if plan.grid.mesh else None
+    raster = build_raster(plan.reference) if plan.grid.mesh else None
     regular = raster.grid if raster else None
     fields = [*plan.targets, *plan.sources.values()]
     grids = {field.axes: field for field in reversed(fields) if any(field.axes)}
     if plan.options.method == Sample() and not raster:  # the plain EnKF needs no grid
         grids = {}
     transfers: dict[object, Transfer] = {
-        axes: onto_raster(field, raster) if raster else transfer_between(field, plan.reference)
+        axes: raster_transfer(field, raster) if raster else build_transfer(field, plan.reference)
         for axes, field in grids.items()
     }
     return replace(plan, uses_covariance=True, raster=regular, transfers=transfers)

@@ -11,7 +11,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.placement import Placement
 
 
-def on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
+def find_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
     """The observations' grid and their places on it, if all share one that can serve."""
     lattice, field = placements[0].lattice, placements[0].field
     if lattice is None or field.grid.surface or len(lattice) != len(field.axes):
@@ -29,7 +29,7 @@ def on_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | 
             return None
         if not all(map(np.array_equal, nodes, map(np.unique, other.lattice))):
             return None
-    axes = tuple(filter(None, map(_resampled, field.grid.axes, nodes)))
+    axes = tuple(filter(None, map(_resample, field.grid.axes, nodes)))
     if len(axes) < len(nodes):
         return None
     moved = []
@@ -46,7 +46,7 @@ def _is_all_of(axis: Axis, index: Array) -> bool:
     return len(index) in (axis.size, len(axis.restore)) and not np.count_nonzero(index % 1)
 
 
-def _resampled(axis: Axis, index: Array) -> Axis | None:
+def _resample(axis: Axis, index: Array) -> Axis | None:
     """The axis at sorted fractional indices, if they are evenly spaced and span it."""
     if _is_all_of(axis, index):
         return axis

@@ -15,7 +15,7 @@ from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.execution.tiles import Span, Tile, can_be_tiled, tiles_of, whole_spans
+from xr_wenkf.execution.tiles import Span, Tile, can_be_tiled, list_tiles, whole_spans
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
@@ -96,7 +96,7 @@ class Plan:
     @cached_property
     def tiles(self) -> list[Tile]:
         """The tiles of the analysis grid: one, unless a plane is too large for one task."""
-        return tiles_of(self.spans)
+        return list_tiles(self.spans)
 
     @cached_property
     def slabs(self) -> Slabs:

@@ -20,7 +20,7 @@ from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.shifts import Steps
-from xr_wenkf.kernels.threads import side_by_side
+from xr_wenkf.kernels.threads import run_together
 
 
 class BlendedSolver(Solver):
@@ -58,7 +58,7 @@ class BlendedSolver(Solver):
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         mean = self._mean.influence(innovations, estimates)
         local = self._local.influence(innovations, estimates) if self._weight else Counter()
-        return self._run.call(_mixed, mean, local, self._weight)
+        return self._run.call(_blend_influence, mean, local, self._weight)
 
 
 def _blend(
@@ -67,7 +67,7 @@ def _blend(
     return local and _BlendedWeights(mean, local, weight)
 
 
-def _mixed(mean: Counter[str], local: Counter[str], weight: float) -> Counter[str]:
+def _blend_influence(mean: Counter[str], local: Counter[str], weight: float) -> Counter[str]:
     return Counter(
         {name: (1 - weight) * mean[name] + weight * local[name] for name in mean | local}
     )
@@ -93,7 +93,7 @@ class _BlendedWeights:
 
     def increments(self, stack: Stack) -> Array:
         steps = [partial(part.increments, stack) for part in (self.local, self.mean) if part]
-        local, mean, *_ = *side_by_side(steps), 0
+        local, mean, *_ = *run_together(steps), 0
         increments = local.astype(stack.anomalies.dtype, copy=False)
         rest = (1 - self.local_weight) * (1 - self.local.share(stack))
         increments += rest.astype(increments.dtype) * (mean - increments.mean(0))

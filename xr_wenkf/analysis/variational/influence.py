@@ -11,13 +11,13 @@ from xr_wenkf.analysis.variational.weights import prepare_solve
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.noise import centred_normal
+from xr_wenkf.kernels.statistics.noise import draw_normal
 
 _EXACT_ROWS, _PROBES, _MOST_PROBES = 100, 16, 800
 _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
 
 
-def influence(network: Network | None, estimates: Estimates, grid: Grid) -> Counter[str]:
+def compute_influence(network: Network | None, estimates: Estimates, grid: Grid) -> Counter[str]:
     """H K = I - R (H B H' + R)^-1. A tile sums its diagonal over the rows that it owns."""
     total: Counter[str] = Counter()
     if network is None or not isinstance(estimates.method, Covariance):
@@ -25,11 +25,11 @@ def influence(network: Network | None, estimates: Estimates, grid: Grid) -> Coun
     network, _, inverse, _ = prepare_solve(network, estimates, grid, exact=True)
     for rows, block in zip(network.sets, network.blocks, strict=True):
         if len(own := block.rows.start + np.flatnonzero(network.own[block.rows])):
-            total.update({rows.name: _trace(network, inverse, own)})
+            total.update({rows.name: _estimate_trace(network, inverse, own)})
     return total
 
 
-def _trace(network: Network, inverse: Inverse, rows: Array) -> float:
+def _estimate_trace(network: Network, inverse: Inverse, rows: Array) -> float:
     def forms(vectors: Array) -> Array:
         probes = np.zeros((len(vectors), len(network.innovation)))
         probes[:, rows] = vectors
@@ -41,7 +41,7 @@ def _trace(network: Network, inverse: Inverse, rows: Array) -> float:
         return sum(forms(part).sum() for part in parts)
     samples = np.zeros(0)
     while len(samples) < _MOST_PROBES:
-        normal = centred_normal(len(samples), network.identity[rows], 2 * _PROBES)
+        normal = draw_normal(len(samples), network.identity[rows], 2 * _PROBES)
         samples = np.append(samples, forms(np.sign(normal[:_PROBES])))
         if samples.std() <= _STANDARD_ERROR * samples.mean() * np.sqrt(len(samples)):
             break

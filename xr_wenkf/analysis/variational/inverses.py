@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from xr_wenkf.analysis.variational.network import Network
-from xr_wenkf.analysis.variational.term_by_term import TermByTerm, filling, is_exact
+from xr_wenkf.analysis.variational.term_by_term import TermByTerm, is_exact, measure_coverage
 from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.prior import Prior, Stack
@@ -15,9 +15,9 @@ from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.algebra.krylov import Operator, conjugate_gradients
-from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.statistics.lags import lag_sums
-from xr_wenkf.kernels.statistics.noise import centred_normal
+from xr_wenkf.kernels.arrays import Array, join
+from xr_wenkf.kernels.statistics.lags import sum_lags
+from xr_wenkf.kernels.statistics.noise import draw_normal
 from xr_wenkf.kernels.threads import by_rows
 from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS, SampledErrors
 
@@ -71,23 +71,28 @@ def make_inverse(
     if name == "term_by_term":
         return TermByTerm(network, prior)
     if name == "ensemble":
-        return partial(_in_ensemble_space, network.predicted)
+        return partial(_solve_woodbury, network.predicted)
     covariance = observed_covariance(network, prior)
     if name == "direct":
         identity = np.eye(len(network.innovation))
-        return partial(_direct, covariance(identity), network.errors_times(identity), network)
+        return partial(
+            _solve_directly, covariance(identity), network.errors_times(identity), network
+        )
     return partial(
-        _iterative, network, covariance, _preconditioner(network, prior, covariance, method, grid)
+        _solve_iteratively,
+        network,
+        covariance,
+        _precondition(network, prior, covariance, method, grid),
     )
 
 
-def _in_ensemble_space(predicted: Array, vectors: Array, shift: float, _: Array) -> Array:
+def _solve_woodbury(predicted: Array, vectors: Array, shift: float, _: Array) -> Array:
     """The Sherman-Morrison-Woodbury formula, for H B H' = Y'Y."""
     gram = predicted @ predicted.T + shift * np.eye(len(predicted))
     return (vectors - np.linalg.solve(gram, predicted @ vectors.T).T @ predicted) / shift
 
 
-def _direct(
+def _solve_directly(
     covariance: Array, errors: Array, network: Network, vectors: Array, shift: float, _: Array
 ) -> Array:
     from scipy import linalg
@@ -98,7 +103,7 @@ def _direct(
     return linalg.cho_solve(linalg.cho_factor(matrix), vectors.T).T
 
 
-def _iterative(
+def _solve_iteratively(
     network: Network,
     covariance: Operator,
     preconditioner: Callable[[float], Operator],
@@ -125,7 +130,7 @@ def _iterative(
     return solution
 
 
-def _preconditioner(
+def _precondition(
     network: Network, prior: Prior, covariance: Operator, method: Covariance, grid: Grid
 ) -> Callable[[float], Operator]:
     """The paper's solver where observations nearly fill the grid, else a sparse inverse."""
@@ -134,7 +139,7 @@ def _preconditioner(
     def term_by_term(diagonal: Spectral) -> TermByTerm:
         return TermByTerm(near, Prior(diagonal, grid, network.stacks, prior.vertical_radius))
 
-    share, ratio = filling(near)
+    share, ratio = measure_coverage(near)
     if share > 0.9 and ratio < 2.5:
         if isinstance(method, Spectral):
             return term_by_term(replace(method, shifts=1, normalize=None)).inverse
@@ -143,13 +148,13 @@ def _preconditioner(
             solver = term_by_term(
                 Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
             )
-            noise = centred_normal(0, network.identity, 8)[: 2 if even else 6]
+            noise = draw_normal(0, network.identity, 8)[: 2 if even else 6]
             solver.imitate(covariance(np.sign(noise).astype(network.predicted.dtype)))
             return solver.inverse
     from xr_wenkf.kernels.algebra.vecchia import Vecchia
 
-    anomalies = joined([stack.on_analysis_grid for stack in network.stacks])
-    lags = lag_sums(anomalies, grid.lines, _PAIRS)
+    anomalies = join([stack.on_analysis_grid for stack in network.stacks])
+    lags = sum_lags(anomalies, grid.lines, _PAIRS)
     places = network.places * [line.size for line in grid.lines]
     order = np.argsort(network.identity)
     # One vector in single precision takes too few steps to repay a closer inverse.

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.analysis.windows import Window, on_anomalies
+from xr_wenkf.analysis.windows import Window, scale_stencil
 from xr_wenkf.covariance.prior import Stack, plane_slices
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, joined
+from xr_wenkf.kernels.arrays import Array, join
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.errors import Errors
-from xr_wenkf.observations.innovations import Innovations, perturbations
+from xr_wenkf.observations.innovations import Innovations, draw_perturbations
 
 _ON_A_NODE = 0.75  # the mean share of H in one corner
 
@@ -45,7 +45,7 @@ class Network:
 
     def observe(self, fields: list[Array]) -> Array:
         """H u."""
-        return joined([block.stencil.apply(fields[block.stack]) for block in self.blocks])
+        return join([block.stencil.apply(fields[block.stack]) for block in self.blocks])
 
     def adjoint(self, vectors: Array) -> list[Array]:
         """H' z."""
@@ -60,11 +60,11 @@ class Network:
         """R z."""
         if self.is_white:
             return vectors
-        return joined([block.errors.times(vectors[:, block.rows]) for block in self.blocks])
+        return join([block.errors.times(vectors[:, block.rows]) for block in self.blocks])
 
     def perturbations(self, seed: int) -> Array:
         """A centred draw of the error for each member."""
-        return perturbations(self.sets, seed, self.predicted.dtype)
+        return draw_perturbations(self.sets, seed, self.predicted.dtype)
 
     def planes(self) -> Array:
         """For each observation, the number among all stacks of the plane that it lies nearest."""
@@ -77,7 +77,7 @@ class Network:
             found.append(
                 parts[stack].start + nearest[:, 0] // self.stacks[stack].anomalies[0, 0].size
             )
-        return joined(found, 0)
+        return join(found, 0)
 
     def with_weights(self, weights: list[Array]) -> "Network":
         """The same corners of H with other weights."""
@@ -99,7 +99,7 @@ class Network:
             blocks.append(block._replace(stencil=Stencil(nearest, total)))
         return replace(self, blocks=blocks)
 
-    def prepared(self, factor: float, dtype: np.dtype) -> "Network":
+    def inflate(self, factor: float, dtype: np.dtype) -> "Network":
         """The network of the forecast inflated by `factor`, in the precision `dtype`."""
         if factor == 1 and all(stack.anomalies.dtype == dtype for stack in self.stacks):
             return self
@@ -112,7 +112,7 @@ class Network:
         return replace(network, stacks=stacks, predicted=predicted)
 
 
-def network_of(
+def build_network(
     innovations: list[Innovations], windows: list[Window], planes: list[Planes], keep_agreed: bool
 ) -> Network | None:
     """The used rows that a tile sees and the planes that they touch, or None if there are none.
@@ -126,7 +126,7 @@ def network_of(
         window, source = windows[rows.source], planes[rows.source]
         at, positions = window.locate(rows, halo=True)
         stencil = window.stencil(positions, source, rows.corners and rows.corners[at])[0]
-        stencil, unit = on_anomalies(stencil, source)
+        stencil, unit = scale_stencil(stencil, source)
         if (valid := free[rows.source].valid) is not source.valid and valid is not None:
             stencil = Stencil(stencil.columns, stencil.weights * valid.reshape(-1)[stencil.columns])
             kept = np.flatnonzero(stencil.weights.any(1))
@@ -142,12 +142,12 @@ def network_of(
         places.append(_places(positions[len(window.picks) :], window))
     if not blocks:
         return None
-    predicted = joined([rows.predicted() for rows in sets])
-    innovation = joined([rows.innovation() for rows in sets], 0)
-    identity = joined([rows.identity for rows in sets], 0)
-    stacks, blocks = _touched(windows, free, blocks)
+    predicted = join([rows.predicted() for rows in sets])
+    innovation = join([rows.innovation() for rows in sets], 0)
+    identity = join([rows.identity for rows in sets], 0)
+    stacks, blocks = _drop_untouched(windows, free, blocks)
     return Network(
-        stacks, blocks, predicted, innovation, identity, sets, joined(places).T, joined(own, 0)
+        stacks, blocks, predicted, innovation, identity, sets, join(places).T, join(own, 0)
     )
 
 
@@ -158,7 +158,7 @@ def _places(positions: list[Array], window: Window) -> Array:
     return np.array([at / line.size for at, line in zip(positions, window.lines, strict=True)])
 
 
-def _touched(
+def _drop_untouched(
     windows: list[Window], sources: list[Planes], blocks: list[Block]
 ) -> tuple[list[Stack], list[Block]]:
     """Stacks of only the planes that some row touches, and the blocks numbered for them."""

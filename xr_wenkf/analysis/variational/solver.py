@@ -10,16 +10,16 @@ import numpy as np
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.solver import Sets, Solver, WeightsLookup
-from xr_wenkf.analysis.variational.influence import influence
-from xr_wenkf.analysis.variational.network import Network, network_of
+from xr_wenkf.analysis.variational.influence import compute_influence
+from xr_wenkf.analysis.variational.network import Network, build_network
 from xr_wenkf.analysis.variational.weights import solve_tile
 from xr_wenkf.analysis.windows import read_window
-from xr_wenkf.covariance.auto import LagStatistics, choose, lag_statistics
+from xr_wenkf.covariance.auto import LagStatistics, choose_hybrid, measure_lags
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.execution.tasks import Lazy, T
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Lines, joined
+from xr_wenkf.kernels.arrays import Lines, join
 
 
 class VariationalSolver(Solver):
@@ -37,18 +37,18 @@ class VariationalSolver(Solver):
     def estimate_method(self, innovations: Sets) -> Lazy[Hybrid | None]:
         run, tiled = self._run, len(self._plan.tiles) > 1
         parts = [
-            run.call(_statistics, network, run.constant(tile.lines(self._grid.lines)), tiled)
+            run.call(_measure_lags, network, run.constant(tile.lines(self._grid.lines)), tiled)
             for tile, network in self._connect(innovations).items()
         ]
         members = self._plan.effective_members
-        return run.call(_chosen, parts, members, run.constant(self._grid), tiled)
+        return run.call(_choose_for_all, parts, members, run.constant(self._grid), tiled)
 
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         weights = self._on_tiles(solve_tile, innovations, estimates)
         return lambda field, tile, levels: weights.get(tile)
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
-        parts = self._on_tiles(influence, innovations, estimates)
+        parts = self._on_tiles(compute_influence, innovations, estimates)
         return self._run.call(reduce, operator.add, list(parts.values()))
 
     def _on_tiles(
@@ -65,25 +65,23 @@ class VariationalSolver(Solver):
         for tile, pairs in () if self._networks else self._tiles.items():
             windows, planes = map(list, zip(*pairs, strict=True))
             known = innovations, self._run.constant(windows), planes, keep_agreed
-            self._networks[tile] = self._run.call(network_of, *known)
+            self._networks[tile] = self._run.call(build_network, *known)
         return self._networks
 
 
-def _statistics(network: Network | None, lines: Lines, tiled: bool) -> LagStatistics | None:
+def _measure_lags(network: Network | None, lines: Lines, tiled: bool) -> LagStatistics | None:
     if network is None:
         return None
     stacks, wet = network.stacks, None
     if any(stack.valid is not None for stack in stacks):
         valid = (np.ones(s.anomalies.shape[1:]) if s.valid is None else s.valid for s in stacks)
-        wet = joined(
-            [s.transfer.apply(v * 1.0) > 0.5 for s, v in zip(stacks, valid, strict=True)], 0
-        )
-    anomalies = joined([stack.on_analysis_grid for stack in stacks])
-    return lag_statistics(anomalies, wet, lines, len(network.innovation), tiled)
+        wet = join([s.transfer.apply(v * 1.0) > 0.5 for s, v in zip(stacks, valid, strict=True)], 0)
+    anomalies = join([stack.on_analysis_grid for stack in stacks])
+    return measure_lags(anomalies, wet, lines, len(network.innovation), tiled)
 
 
-def _chosen(
+def _choose_for_all(
     parts: list[LagStatistics | None], members: float, grid: Grid, tiled: bool
 ) -> Hybrid | None:
     found = [part for part in parts if part]
-    return choose(reduce(operator.add, found), members, grid, tiled) if found else None
+    return choose_hybrid(reduce(operator.add, found), members, grid, tiled) if found else None

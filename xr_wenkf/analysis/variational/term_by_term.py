@@ -6,13 +6,13 @@ from xr_wenkf.analysis.variational.network import Network
 from xr_wenkf.covariance.prior import Prior, plane_slices
 from xr_wenkf.covariance.spectral import SpectralTerm
 from xr_wenkf.kernels.algebra.krylov import Operator
-from xr_wenkf.kernels.arrays import Array, joined
-from xr_wenkf.kernels.threads import by_rows, in_batches
+from xr_wenkf.kernels.arrays import Array, join
+from xr_wenkf.kernels.threads import by_rows, run_batches
 from xr_wenkf.kernels.wavelets.blocks import blockwise_product
 from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
 
 
-def filling(network: Network) -> tuple[float, float]:
+def measure_coverage(network: Network) -> tuple[float, float]:
     """The share of the wet cells observed once, and the largest ratio of two errors in a plane.
 
     Both are one in the paper's case. The share is zero unless all rows lie on distinct nodes.
@@ -42,7 +42,7 @@ def is_exact(network: Network) -> bool:
     alone = len(errors) == 1 and len(network.stacks[0].levels) == 1
     if any(isinstance(e, CorrelatedErrors) for e in errors) or (low_rank and not alone):
         return False
-    share, ratio = filling(network)
+    share, ratio = measure_coverage(network)
     return share == 1 and ratio < 1 + 1e-12 and all(s.valid is None for s in network.stacks)
 
 
@@ -61,7 +61,7 @@ class TermByTerm:
         )
         self._parts = plane_slices(network.stacks)
         planes = network.planes()
-        weights = joined([block.stencil.weights[:, 0] for block in network.blocks], 0)
+        weights = join([block.stencil.weights[:, 0] for block in network.blocks], 0)
         gain = np.bincount(planes, weights) / np.bincount(planes)
         self._gain = gain.reshape(-1, *[1] * len(term.lines))
         factor = np.outer(gain, gain) * prior.coupling(network.stacks).matrix()
@@ -81,7 +81,7 @@ class TermByTerm:
     def imitate(self, responses: Array) -> None:
         """Take D for one plane from another H B H': the row norms, by its `responses` to noise."""
         squares = np.mean(self._forward(responses) ** 2, axis=0)
-        self._blocks = np.sqrt(self._term.smoothed(squares))[None]
+        self._blocks = np.sqrt(self._term.smooth(squares))[None]
 
     def __call__(self, vectors: Array, shift: float, _: Array) -> Array:
         return self.inverse(shift)(vectors)
@@ -101,7 +101,7 @@ class TermByTerm:
             self._variance.size,
         )
 
-    def projected(self, vectors: Array) -> Array:
+    def project(self, vectors: Array) -> Array:
         """F H' (H B H' + R)^-1 v for a diagonal R. It never leaves the basis."""
         blocks = (self._gain[:, None] * self._inverse_blocks(1)).astype(vectors.dtype)
         out = np.empty((len(vectors), *self._variance.shape), vectors.dtype)
@@ -109,7 +109,7 @@ class TermByTerm:
         def work(batch: slice) -> None:
             out[batch] = blockwise_product(blocks, self._forward(vectors[batch]))
 
-        in_batches(work, len(vectors), self._variance.size)
+        run_batches(work, len(vectors), self._variance.size)
         return out
 
     def _inverse_blocks(self, shift: float) -> Array:
@@ -135,7 +135,7 @@ class TermByTerm:
         return ((values - weights.T @ root) / variance).reshape(coefficients.shape)
 
     def _forward(self, vectors: Array) -> Array:
-        return self._basis.forward(joined(self._selection.adjoint(vectors)))
+        return self._basis.forward(join(self._selection.adjoint(vectors)))
 
     def _back(self, coefficients: Array) -> Array:
         fields = self._basis.inverse(coefficients, overwrite=True)

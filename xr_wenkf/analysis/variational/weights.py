@@ -71,12 +71,12 @@ def solve_tile(
     if is_one_solve and isinstance(inverse, TermByTerm) and inverse.is_diagonal:
         vectors[1:] += vectors[0] - vectors[1:].mean(0)
         return VariationalWeights(
-            prior, Projection([[inverse.projected(vectors[1:])]], None), dtype, members
+            prior, Projection([[inverse.project(vectors[1:])]], None), dtype, members
         )
     if estimates.update == "square_root":
         mean = inverse(vectors[:1], 1, tolerance[:1])
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
-        weights = _square_root(inverse, network, prior, vectors[1:], float(accuracy))
+        weights = _solve_square_root(inverse, network, prior, vectors[1:], float(accuracy))
     else:
         solved = inverse(vectors, 1, tolerance)
         mean, weights = solved[:1], solved[1:]
@@ -91,13 +91,13 @@ def prepare_solve(
     method = estimates.method
     assert isinstance(method, Covariance)
     name = choose_route(network, method, estimates.vertical_radius)
-    dtype = np.dtype(float) if exact else _precision(network, estimates, name, grid)
-    network = network.prepared(estimates.inflation.factor, dtype)
+    dtype = np.dtype(float) if exact else _choose_precision(network, estimates, name, grid)
+    network = network.inflate(estimates.inflation.factor, dtype)
     prior = Prior(method, grid, network.stacks, estimates.vertical_radius)
     return network, prior, make_inverse(name, network, prior, method, grid), name
 
 
-def _precision(network: Network, estimates: Estimates, name: str, grid: Grid) -> np.dtype:
+def _choose_precision(network: Network, estimates: Estimates, name: str, grid: Grid) -> np.dtype:
     """float32 where the data is, unless the solution would then be lost to cancellation."""
     method, predicted = estimates.method, network.predicted
     if predicted.dtype == float:
@@ -110,7 +110,7 @@ def _precision(network: Network, estimates: Estimates, name: str, grid: Grid) ->
     return predicted.dtype if safe else np.dtype(float)
 
 
-def _square_root(
+def _solve_square_root(
     inverse: Inverse, network: Network, prior: Prior, vectors: Array, accuracy: float
 ) -> Array:
     """(S + S^1/2)^-1 v with S = H B H' + I, as a sum of solves with larger errors.

@@ -15,11 +15,11 @@ import xarray as xr
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.placement import Placement, moved_to
+from xr_wenkf.observations.placement import Placement, move_to
 
 _PLANES = 4
 _LAGS = (1, 2, 4, 8)
@@ -89,7 +89,7 @@ def match_archive(
         raise ValueError(
             f"An archive needs at least 2 states of every variable, but has {sorted(counts)}."
         )
-    return Ensemble(without_members(forecast).assign(variables), gridless=True)
+    return Ensemble(_without_members(forecast).assign(variables), gridless=True)
 
 
 def _as_members(array: xr.DataArray, own_member: Hashable, forecast: Ensemble) -> xr.Variable:
@@ -120,7 +120,7 @@ def _as_members(array: xr.DataArray, own_member: Hashable, forecast: Ensemble) -
     return xr.Variable((member, *sizes), data, like.attrs, like.encoding).transpose(*like.dims)
 
 
-def without_members(ensemble: Ensemble) -> xr.Dataset:
+def _without_members(ensemble: Ensemble) -> xr.Dataset:
     """What does not differ between the members, and the first one's positions and masks."""
     dataset, member, state = ensemble.dataset, ensemble.member, ensemble.layout.variables
     return dataset.drop_vars(state).isel({member: 0}, drop=True, missing_dims="ignore")
@@ -149,10 +149,10 @@ def weigh_archive(
     steps = [*own.extra_shape[:-1], *(max(size // _PLANES, 1) for size in own.extra_shape[-1:])]
     some = (slice(None), *(slice(None, None, step) for step in steps))
     blocks = (run.operand(field.canonical()[some]) for field in (own, archived))
-    return run.call(_mixture, *blocks, len(own.axes))
+    return run.call(_fit_mixture, *blocks, len(own.axes))
 
 
-def _mixture(own: Array, archived: Array, axes: int) -> Mixture:
+def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
     """The shrinkage of Ledoit and Wolf toward the archive, cut where the length scales differ.
 
     That rule weighs sampling error against misfit entry by entry, and so hardly sees a wrong scale
@@ -162,8 +162,8 @@ def _mixture(own: Array, archived: Array, axes: int) -> Mixture:
         block.reshape(len(block), -1, *block.shape[block.ndim - axes :])
         for block in (own, archived)
     ]
-    valid: Array = ~np.asarray(missing(blocks[0]).any(0) | missing(blocks[1]).any(0))
-    (a, wanted), (b, found) = (_standardized(block, valid) for block in blocks)
+    valid: Array = ~np.asarray(is_missing(blocks[0]).any(0) | is_missing(blocks[1]).any(0))
+    (a, wanted), (b, found) = (_standardize(block, valid) for block in blocks)
     varying = (wanted > 0) & (found > 0)
     scale = np.exp(np.log(wanted[varying] / found[varying]).sum() / max(varying.sum(), 1))
     degrees, noise, misfit, ratios = len(a) - 1, 0.0, 0.0, []
@@ -193,7 +193,7 @@ def _mixture(own: Array, archived: Array, axes: int) -> Mixture:
     return Mixture(len(a), len(b), round(weight, 2), scale)
 
 
-def _standardized(block: Array, valid: Array) -> tuple[Array, Array]:
+def _standardize(block: Array, valid: Array) -> tuple[Array, Array]:
     anomalies = np.where(valid, block, 0).astype(float)
     anomalies -= anomalies.mean(0)
     size = np.sqrt(np.sum(anomalies**2, (0, *range(2, block.ndim)), keepdims=True))
@@ -216,10 +216,12 @@ def append_archive(
         block = np.concatenate([own[name].transpose(*dims).data for own in both])
         members, grid = forecast.layout.members, [stored.sizes[dim] for dim in field.grid.dims]
         shared = members, len(grid), field.metadata().fills, mixture
-        data = run.map_planes(_joint, [block], shared, (members + archive.layout.members, *grid))
+        data = run.map_planes(
+            _join_chunk, [block], shared, (members + archive.layout.members, *grid)
+        )
         joint = xr.Variable(dims, data, stored.attrs, stored.encoding)
         variables[name] = joint.transpose(*stored.dims)
-    return Ensemble(without_members(forecast).assign(variables), gridless=True)
+    return Ensemble(_without_members(forecast).assign(variables), gridless=True)
 
 
 def append_to_operators(
@@ -231,7 +233,7 @@ def append_to_operators(
 ) -> list[Placement]:
     """Extend what each operator gave, a derived field or H(x), to the archive's states."""
     result, derived = [], {}
-    for own, archived in zip(placements, moved_to(placements, archive), strict=True):
+    for own, archived in zip(placements, move_to(placements, archive), strict=True):
         if (field := own.field).ensemble is not joint:
             if field not in derived:
                 both = field.ensemble, archived.field.ensemble
@@ -241,21 +243,23 @@ def append_to_operators(
         elif own.predicted is not None:
             block = np.concatenate([own.predicted, archived.predicted])
             shared = len(own.predicted), 0, (), mixture
-            own = replace(own, predicted=run.map_planes(_joint, [block], shared, block.shape[:1]))
+            own = replace(
+                own, predicted=run.map_planes(_join_chunk, [block], shared, block.shape[:1])
+            )
         result.append(own)
     return result
 
 
-def _joint(
+def _join_chunk(
     block: Array, members: int, axes: int, fills: tuple[float, ...], mixture: Mixture
 ) -> Array:
     own, archived = block[:members], block[members:]
-    valid = ~missing(own, fills).any(0)
+    valid = ~is_missing(own, fills).any(0)
     values = np.where(valid, own, 0).astype(float)
     mean = values[0] + (values - values[0]).mean(0)
     anomalies, past = values - mean, np.zeros((mixture.states, *mean.shape))
     if len(archived):
-        past = np.where(valid & ~missing(archived, fills).any(0), archived, 0).astype(float)
+        past = np.where(valid & ~is_missing(archived, fills).any(0), archived, 0).astype(float)
         past -= past[0].copy()
         past -= past.mean(0)
     if members > 1 and not axes:

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.containers import replaced
+from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, missing
+from xr_wenkf.grids.planes import Metadata, is_missing
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fitted
+from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fit_transform
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
@@ -35,14 +35,16 @@ def fit_transforms(
         data, axes = field.canonical(), len(field.axes)
         step = math.ceil(max(data.size / _SAMPLE, 1) ** (1 / max(axes, 1)))
         sample = run.operand(data[(..., *[slice(None, None, step)] * axes)])
-        transforms[str(name)] = run.call(_fitted, kind, sample, run.constant(field.metadata()))
+        transforms[str(name)] = run.call(_fit, kind, sample, run.constant(field.metadata()))
     return transforms
 
 
-def _fitted(kind: str, sample: Array, metadata: Metadata) -> Transform:
-    valid = ~missing(sample, metadata.fills)
+def _fit(kind: str, sample: Array, metadata: Metadata) -> Transform:
+    valid = ~is_missing(sample, metadata.fills)
     varying = valid & (sample != sample[:1]).any(0)  # land may hold anything
-    return fitted(kind, sample[valid if metadata.is_intermittent or not varying.any() else varying])
+    return fit_transform(
+        kind, sample[valid if metadata.is_intermittent or not varying.any() else varying]
+    )
 
 
 def transform_fields(
@@ -54,15 +56,21 @@ def transform_fields(
         field = Field.of(ensemble, name)
         stored, dims = field.variable, field.ordered_dims
         values, shared = stored.transpose(*dims).data, run.constant(field.metadata())
-        data = run.map_planes(_forward, [values], (transforms[str(name)], shared), values.shape[:1])
+        data = run.map_planes(
+            _transform_chunk, [values], (transforms[str(name)], shared), values.shape[:1]
+        )
         attrs = {k: v for k, v in stored.attrs.items() if k not in ("_FillValue", "missing_value")}
         changed[name] = xr.Variable(dims, data, attrs, stored.encoding).transpose(*stored.dims)
-    return Ensemble(replaced(ensemble.dataset, changed), gridless=True) if changed else ensemble
+    return (
+        Ensemble(replace_variables(ensemble.dataset, changed), gridless=True)
+        if changed
+        else ensemble
+    )
 
 
-def _forward(values: Array, transform: Transform, metadata: Metadata) -> Array:
+def _transform_chunk(values: Array, transform: Transform, metadata: Metadata) -> Array:
     kind, (low, high) = type(transform).__name__.lower(), transform.limits
-    gaps = missing(values, metadata.fills) & ~np.isinf(values)
+    gaps = is_missing(values, metadata.fills) & ~np.isinf(values)
     beyond = ((values < low) | (values > high * (1 + _ROUNDING))) & ~gaps & (kind != "rank")
     land = (values == values[0]).all(0)
     if (wrong := beyond & ~land).any():
@@ -83,7 +91,7 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
         raise ValueError(
             f"{rows.name!r} has a transform, so its observations need independent errors."
         )
-    at = np.flatnonzero((rows.status == Status.used) & ~missing(rows.values) & (rows.errors > 0))
+    at = np.flatnonzero((rows.status == Status.used) & ~is_missing(rows.values) & (rows.errors > 0))
     if rows.rejected is not None:
         at = at[rows.rejected[at] == Status.used]
     values, errors = rows.values.copy(), rows.errors.copy()

@@ -12,10 +12,10 @@ import xarray as xr
 
 from xr_wenkf.containers import PACKING, unpack
 from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble
-from xr_wenkf.io.files import Paths, close_all, expanded, is_grib
-from xr_wenkf.io.members.stacked import stacked
+from xr_wenkf.io.files import Paths, close_all, expand_paths, is_grib
+from xr_wenkf.io.members.stacked import stack_members
 from xr_wenkf.io.members.static import with_grid
-from xr_wenkf.io.members.tiled import TILE, by_state, open_state
+from xr_wenkf.io.members.tiled import TILE, group_tiles, open_state
 from xr_wenkf.io.storage import CACHED, cached_bytes
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dimensions import member_dimension
@@ -58,7 +58,7 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
     >>> wk.open_ensemble("sample_data/forecast/*.nc").sizes["member"]
     12
     """
-    files = expanded(paths)
+    files = expand_paths(paths)
     if len(files) > MOST_MEMBERS:
         raise ValueError(f"{len(files)} files are more than the limit of {MOST_MEMBERS} members.")
     seen: set[Path] = set()
@@ -66,19 +66,19 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
         if file.resolve() in seen:
             raise ValueError(f"{file} is given twice.")
         seen.add(file.resolve())
-    states = by_state(files)
+    states = group_tiles(files)
     members = list(map(open_state, states))
     if len(members) == 1:
         ensemble = members[0].drop_vars(FILE_COORDINATE, errors="ignore").copy()
         for name in ensemble.data_vars:
-            ensemble[name] = _chunked(members[0], name, 1)
+            ensemble[name] = _chunk(members[0], name, 1)
     else:
-        ensemble = _combined(members, [state[0] for state in states])
+        ensemble = _combine(members, [state[0] for state in states])
     if len(states[0]) > 1 and FILE_COORDINATE in ensemble.coords:
         names = np.array([[str(file.absolute()) for file in state] for state in states], object)
         ensemble.coords[FILE_COORDINATE] = (*ensemble[FILE_COORDINATE].dims, TILE), names
     if grid is not None:
-        with open_state(tiles := by_state(expanded(grid))[0]) as static:
+        with open_state(tiles := group_tiles(expand_paths(grid))[0]) as static:
             ensemble = with_grid(ensemble, static, tiles[0])
     ensemble.encoding[SOURCES] = [str(file.absolute()) for file in files]
     stored = (v for member in members for v in member.data_vars.variables.values())
@@ -99,17 +99,17 @@ def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
     return {dim: chunks.get(dim, -1) for dim in variable.dims}
 
 
-def _chunked(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+def _chunk(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
     sizes = _chunks(dataset.variables[name], files)
     # A name from the path alone would let a cluster reuse the chunks of an earlier cycle.
     alone = dataset[[name]].reset_coords(drop=True) if name in dataset.data_vars else dataset
     return alone.chunk(sizes, token=uuid.uuid4().hex).variables[name]
 
 
-def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
+def _combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     dim = member_dimension(members[0])
     if dim is not None and any(member.sizes.get(dim) != 1 for member in members):
-        return _joined(members, files, dim)
+        return _concatenate(members, files, dim)
     if dim is not None:
         members = [member.squeeze(dim) for member in members]
     first = members[0]
@@ -131,9 +131,9 @@ def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     variables = {}
     for name, variable in first.variables.items():
         if name in varying:
-            variables[name] = _stacked(members, name, dim)
+            variables[name] = _stack(members, name, dim)
         else:
-            variables[name] = _chunked(first, name, 1) if name in first.data_vars else variable
+            variables[name] = _chunk(first, name, 1) if name in first.data_vars else variable
     ensemble = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
     ensemble.encoding = {k: v for k, v in first.encoding.items() if k == "unlimited_dims"}
     paths = np.array([str(file.absolute()) for file in files], object)
@@ -142,13 +142,13 @@ def _combined(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     return ensemble.assign_coords(labelled | copied)
 
 
-def _joined(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
+def _concatenate(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
     """Files that each hold several members."""
     if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
         raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
     _check_agreement([part.isel({dim: 0}) for part in parts], files)
     parts = [
-        part.assign({name: _chunked(part, name, len(parts)) for name in part.data_vars})
+        part.assign({name: _chunk(part, name, len(parts)) for name in part.data_vars})
         for part in parts
     ]
     options = {
@@ -163,13 +163,13 @@ def _joined(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dat
     return joined
 
 
-def _stacked(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
+def _stack(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
     first = members[0].variables[name]
     parts = [member.variables[name] for member in members]
     if first.ndim > 1 and first.size and first.dtype.kind == "f" and not first.chunks:
-        joined = stacked(parts, dim, _chunks(first, len(members)))
+        joined = stack_members(parts, dim, _chunks(first, len(members)))
     else:
-        parts = [_chunked(m, name, len(members)) for m in members] if first.ndim else parts
+        parts = [_chunk(m, name, len(members)) for m in members] if first.ndim else parts
         joined = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
     _keep_shared_encoding(joined, parts)
     if joined.chunks:

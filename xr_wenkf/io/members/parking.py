@@ -51,7 +51,7 @@ def park(values: Array, path: Path) -> Path:
     return draft.replace(path)
 
 
-def gathered(paths: Sequence[Path], regions: Sequence[Region], wanted: Region) -> Array:
+def gather(paths: Sequence[Path], regions: Sequence[Region], wanted: Region) -> Array:
     """The values of one region, from the parked chunks that overlap it."""
     chunks = [np.load(path, mmap_mode="r") for path in paths]
     out = np.empty([part.stop - part.start for part in wanted], chunks[0].dtype)

@@ -49,7 +49,7 @@ class Slot:
 
 
 @contextlib.contextmanager
-def _opened(path: Path, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
+def _open(path: Path, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
     """A file or a store for writing, with values as they are stored."""
     if path.is_dir():
         import zarr
@@ -73,7 +73,7 @@ def _opened(path: Path, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def kept_open(paths: Sequence[Path]) -> Iterator[None]:
+def keep_open(paths: Sequence[Path]) -> Iterator[None]:
     """Let the writes of this process share each file: to open one reads megabytes of it."""
     keys = [(os.getpid(), path.absolute()) for path in paths[:_MOST_KEPT]]
     _kept.update(dict.fromkeys(keys))
@@ -89,16 +89,16 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> Non
     """Write the values of `block` that differ from the file's."""
     index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
-    with _marked(slot), _opened(slot.copy, slot.lock) as file:
+    with _mark_writing(slot), _open(slot.copy, slot.lock) as file:
         target = file[slot.name]
         if _is_stored_as_it_is(new, target.dtype, slot):
             target[index or ...] = new
             return
         stored = np.array(target[index or ...])
-        old = _decoded(stored, slot.encoding)
+        old = _decode(stored, slot.encoding)
         changed = (new != old) & ~(np.isnan(new) & np.isnan(old))
         if changed.any():
-            stored[changed] = _encoded(new[changed], stored.dtype, slot)
+            stored[changed] = _encode(new[changed], stored.dtype, slot)
             _check_range(new[changed], stored[changed], slot)
             _drop_stale(target, slot)
             if "least_significant_digit" in slot.encoding and not slot.copy.is_dir():
@@ -123,7 +123,7 @@ def _drop_stale(target: Any, slot: Slot) -> None:
 
 
 @contextlib.contextmanager
-def _marked(slot: Slot) -> Iterator[None]:
+def _mark_writing(slot: Slot) -> Iterator[None]:
     """A write that moves things within a file leaves a mark, if its process dies half way."""
     filtered = is_filtered(slot.encoding)
     if slot.copy.is_dir() or not (filtered or slot.stale or slot.copy == slot.original.absolute()):
@@ -158,7 +158,7 @@ def _check_range(values: Array, stored: Array, slot: Slot) -> None:
             )
 
 
-def _decoded(stored: Array, encoding: dict[str, Any]) -> Array:
+def _decode(stored: Array, encoding: dict[str, Any]) -> Array:
     attrs = {key: encoding[key] for key in PACKING[1:] if encoding.get(key) is not None}
     if not attrs:
         return stored
@@ -166,7 +166,7 @@ def _decoded(stored: Array, encoding: dict[str, Any]) -> Array:
     return xr.decode_cf(table)["values"].values.reshape(stored.shape)
 
 
-def _encoded(values: Array, dtype: np.dtype, slot: Slot) -> Array:
+def _encode(values: Array, dtype: np.dtype, slot: Slot) -> Array:
     encoding = slot.encoding
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
     fills = [f for key in ("_FillValue", "missing_value") for f in np.ravel(encoding.get(key, ()))]
@@ -188,7 +188,7 @@ def _encoded(values: Array, dtype: np.dtype, slot: Slot) -> Array:
 
 def update_header(path: Path, lines: str) -> None:
     """Add `lines` to the history."""
-    with _opened(path) as file:
+    with _open(path) as file:
         if lines and path.is_dir():
             file.attrs.put(with_history(dict(file.attrs), lines))
         elif lines:

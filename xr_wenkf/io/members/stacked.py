@@ -29,7 +29,7 @@ class _Members:
         return out.reshape(*chosen.shape, *shape)
 
 
-def stacked(parts: Sequence[xr.Variable], dim: Any, chunks: dict[Any, int]) -> xr.Variable:
+def stack_members(parts: Sequence[xr.Variable], dim: Any, chunks: dict[Any, int]) -> xr.Variable:
     """Variables that are not yet read, along a new first dimension."""
     import dask.array
 

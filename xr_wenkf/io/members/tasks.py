@@ -22,7 +22,7 @@ _LOCKS_FOR_A_THREAD = 2
 
 
 def copy_all(originals: Sequence[Path], copies: Sequence[Path]) -> None:
-    """Make the files which `writes` changes."""
+    """Make the files which `plan_writes` changes."""
     import dask
 
     pairs = zip(originals, copies, strict=True)
@@ -41,7 +41,9 @@ def _copy_contents(source: Path, copy: Path) -> None:
         _copy_contents(entry, copy / entry.name)
 
 
-def writes(dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]) -> list[Any]:
+def plan_writes(
+    dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
+) -> list[Any]:
     """A task for each chunk.
 
     A variable has one slot for each entry of `member`, or a single one where that is None.
@@ -63,14 +65,14 @@ def writes(dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slo
         regions = slices_from_chunks(variable.chunks)
         with dask.annotate(priority=1):  # else a cluster may keep every chunk until the end
             if parking.must_wait(variable, own[0]):
-                tasks += _parked_writes(variable, blocks, regions, member, own, shared)
+                tasks += _plan_parked_writes(variable, blocks, regions, member, own, shared)
             else:
                 pairs = zip(blocks, regions, strict=True)
                 tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
     return tasks
 
 
-def _parked_writes(
+def _plan_parked_writes(
     variable: xr.Variable,
     blocks: Sequence[Any],
     regions: list[parking.Region],
@@ -90,7 +92,7 @@ def _parked_writes(
 
 
 def _write_parked(paths: list[Path], regions: list[Any], wanted: Any, *shared: Any) -> None:
-    _write_chunk(parking.gathered(paths, regions, wanted), wanted, *shared)
+    _write_chunk(parking.gather(paths, regions, wanted), wanted, *shared)
 
 
 def _locks(files: int) -> list[Any]:
@@ -124,10 +126,10 @@ def _write_chunk(
                 part = block if member is None else block.isel({member: position})
                 patching.write_block(slots[number], part, where)
 
-    _in_turn(write, locks, needed)
+    _take_turns(write, locks, needed)
 
 
-def _in_turn(work: Callable[[int], None], locks: list[Any], needed: list[int]) -> None:
+def _take_turns(work: Callable[[int], None], locks: list[Any], needed: list[int]) -> None:
     """Work under each lock. One that is busy goes to the back, and is then waited for."""
     turns = [(number, len(needed) == 1) for number in needed]
     for number, wait in turns:

@@ -15,7 +15,7 @@ _PLANES_IN_A_CHUNK = 4
 _NUMBER = re.compile(r"(?<=tile)(?<![a-z]tile)_?(\d+)", re.IGNORECASE)
 
 
-def by_state(files: Sequence[Path]) -> list[list[Path]]:
+def group_tiles(files: Sequence[Path]) -> list[list[Path]]:
     """The files of each state: one, or those whose names differ only in the number of a tile."""
     numbers = [_NUMBER.search(file.name) for file in files]
     if not all(numbers) or len({match[1] for match in numbers if match}) < 2:

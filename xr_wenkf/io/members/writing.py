@@ -16,17 +16,17 @@ from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
 from xr_wenkf.io.members.opening import AS_READ, FILE_COORDINATE, SOURCES, same_positions
-from xr_wenkf.io.members.patching import Slot, kept_open, update_header
-from xr_wenkf.io.members.tasks import copy_all, writes
+from xr_wenkf.io.members.patching import Slot, keep_open, update_header
+from xr_wenkf.io.members.tasks import copy_all, plan_writes
 from xr_wenkf.io.members.tiled import TILE
-from xr_wenkf.io.staging import staged
+from xr_wenkf.io.staging import stage_outputs
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
     """See the accessor."""
     finals = member_paths(dataset, directory)
     inputs = originals(dataset) or _sources(dataset)
-    with staged(finals, inputs, overwrite) as temporary:
+    with stage_outputs(finals, inputs, overwrite) as temporary:
         store_members(dataset, temporary)
     return finals
 
@@ -64,17 +64,19 @@ def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) 
     """Write the members to `paths` in one computation, which also gives the value of `also`."""
     member, files = Ensemble(dataset).require_member(), originals(dataset)
     if not files:
-        result = _store_new(_portable(dataset), member, paths, also)
+        result = _store_new(_make_portable(dataset), member, paths, also)
         copy_groups(_sources(dataset), member, paths)
         return result
     tiles = [dataset]
     if dataset[FILE_COORDINATE].ndim > 1:
         tiles = [dataset.isel({TILE: number}) for number in range(dataset.sizes[TILE])]
-    found = [_slots(t, member, originals(t), paths[i :: len(tiles)]) for i, t in enumerate(tiles)]
+    found = [
+        _find_slots(t, member, originals(t), paths[i :: len(tiles)]) for i, t in enumerate(tiles)
+    ]
     copy_all(files, paths)
     pairs = zip(tiles, found, strict=True)
-    tasks = [writes(tile, member, slots) for tile, (slots, _) in pairs]
-    with kept_open(paths):
+    tasks = [plan_writes(tile, member, slots) for tile, (slots, _) in pairs]
+    with keep_open(paths):
         result = compute(tasks, also)[1]
     history, known = str(dataset.attrs.get("history", "")), set().union(*(k for _, k in found))
     lines = history.removeprefix(max(filter(history.startswith, known), key=len)).strip("\n")
@@ -86,7 +88,7 @@ def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) 
 def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
     """Write the ensemble as one NetCDF file or Zarr store."""
     files, member = originals(dataset) or _sources(dataset), Ensemble(dataset).member
-    dataset = _portable(dataset)
+    dataset = _make_portable(dataset)
     if zarr:
         require_zarr()
         for variable in dataset.variables.values():
@@ -102,7 +104,7 @@ def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
     return result
 
 
-def _portable(dataset: xr.Dataset) -> xr.Dataset:
+def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
     """As a new file can hold it. A range that analysed values may have left is dropped."""
     layout = Ensemble(dataset).layout
     dataset = dataset.drop_vars(FILE_COORDINATE, errors="ignore").copy()
@@ -146,11 +148,11 @@ def _store_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], als
         with open_file(path) as header:
             for name in slots:
                 slots[name].append(Slot.of(header, name, path, path))
-    with kept_open(paths):
-        return compute(writes(dataset, member, slots), also)[1]
+    with keep_open(paths):
+        return compute(plan_writes(dataset, member, slots), also)[1]
 
 
-def _slots(
+def _find_slots(
     dataset: xr.Dataset, member: Hashable, files: list[Path], copies: Sequence[Path]
 ) -> tuple[dict[Hashable, list[Slot]], set[str]]:
     """Where each variable that may have changed goes, and the histories of the files."""

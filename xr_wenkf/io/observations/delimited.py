@@ -15,7 +15,7 @@ from xr_wenkf.io.observations.numbers import decimal_marks, is_gap, readings
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import are_dates, parse_dates
 from xr_wenkf.metadata.roles import role_of_name
-from xr_wenkf.observations.frames import name_and_units
+from xr_wenkf.observations.frames import split_heading
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
@@ -42,8 +42,8 @@ def read(path: Path, text: str, decimal: str | None, dayfirst: bool | None) -> x
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     text = unicodedata.normalize("NFKC", text)
     try:
-        lines, columns = _columns(*_rows(text))
-        return _converted(_with_one_time(columns), lines, decimal, dayfirst)
+        lines, columns = _split_columns(*_find_rows(text))
+        return _convert(_with_one_time(columns), lines, decimal, dayfirst)
     except (ValueError, csv.Error) as problem:
         raise ValueError(f"Cannot read {path}: {problem}") from None
 
@@ -56,8 +56,8 @@ def _split(text: str, separator: str) -> list[Row]:
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
-def _name(cell: str) -> tuple[str, str | None]:
-    name, units = name_and_units(cell.lstrip("# "))
+def _parse_heading(cell: str) -> tuple[str, str | None]:
+    name, units = split_heading(cell.lstrip("# "))
     if name == "vertCoord" and units:  # THREDDS
         name = "pressure" if units.lower().endswith(("pa", "bar")) else "z"
     name = re.sub(r"[\s-]+", "_", name)
@@ -67,7 +67,7 @@ def _name(cell: str) -> tuple[str, str | None]:
     return name.lower() if known else name, units
 
 
-def _rows(text: str) -> tuple[list[str], list[Row]]:
+def _find_rows(text: str) -> tuple[list[str], list[Row]]:
     """The header and the rows below it. It is the row that names the most positions."""
     head = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
     best, score = None, (0, False, 0)
@@ -76,7 +76,7 @@ def _rows(text: str) -> tuple[list[str], list[Row]]:
         for number, (line, cells) in enumerate(rows):
             if len(cells) < 2 or any(map(readings, cells)):
                 continue
-            roles = {role_of_name(_name(cell)[0]) for cell in cells} - {None, "member"}
+            roles = {role_of_name(_parse_heading(cell)[0]) for cell in cells} - {None, "member"}
             fits = all(len(below) == len(cells) for _, below in rows[number + 1 : number + 3])
             if roles and (found := (len(roles) - (separator == " "), fits, len(cells))) > score:
                 best, score = (separator, line, cells), found
@@ -91,7 +91,7 @@ def _rows(text: str) -> tuple[list[str], list[Row]]:
     return header, data or [row for row in below if any(map(readings, row[1]))]
 
 
-def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Column]]:
+def _split_columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Column]]:
     width = max(i for i, cell in enumerate(header) if cell) + 1
     for line, cells in rows:
         if len(cells) < width or any(cells[width:]):
@@ -103,7 +103,7 @@ def _columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Colum
         units, rows = [cell.strip("[]()") for cell in rows[0][1]], rows[1:]
     columns: list[_Column] = []
     for number, cell in enumerate(header[:width]):
-        name, own = _name(cell)
+        name, own = _parse_heading(cell)
         if cell and name in (column.name for column in columns):
             raise ValueError(f"two columns are named {name!r}.")
         if cell:
@@ -138,18 +138,18 @@ def _with_one_time(columns: list[_Column]) -> list[_Column]:
     return [*others, _Column("time", None, cells)]
 
 
-def _converted(
+def _convert(
     columns: list[_Column], lines: list[int], decimal: str | None, dayfirst: bool | None
 ) -> xr.Dataset:
     numeric = {c.name: found for c in columns if (found := _readings(c)) is not None}
-    marks = {decimal} if decimal else _marks(numeric)
+    marks = {decimal} if decimal else _find_marks(numeric)
     table = xr.Dataset()
     for column in columns:
         attrs = {"units": column.units} if column.units else {}
         if column.name in numeric:
-            values = _numbers(column, numeric[column.name], marks, lines)
+            values = _parse_numbers(column, numeric[column.name], marks, lines)
         elif role_of_name(column.name) == "time" or _holds_dates(column):
-            values, attrs = _dates(column, lines, dayfirst), {}
+            values, attrs = _parse_dates(column, lines, dayfirst), {}
         else:
             values = np.array(column.cells, str)
         table[column.name] = "observation", values, attrs
@@ -162,7 +162,7 @@ def _holds_dates(column: _Column) -> bool:
     return bool(compact or are_dates(cells)) and not _LABEL.fullmatch(column.name.lower())
 
 
-def _marks(numeric: dict[str, dict[str, dict[str, float]]]) -> set[str]:
+def _find_marks(numeric: dict[str, dict[str, dict[str, float]]]) -> set[str]:
     """The decimal marks that the table shows. It is empty where a comma could be either."""
     if marks := decimal_marks(cell for column in numeric.values() for cell in column.values()):
         return marks
@@ -186,7 +186,7 @@ def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
     return found if role or 2 * sum(map(bool, found.values())) >= len(found) else None
 
 
-def _numbers(
+def _parse_numbers(
     column: _Column, found: dict[str, dict[str, float]], marks: set[str], lines: list[int]
 ) -> Array:
     values = {}
@@ -212,7 +212,7 @@ def _numbers(
     return data.astype(int) if whole else data
 
 
-def _dates(column: _Column, lines: list[int], dayfirst: bool | None) -> Array:
+def _parse_dates(column: _Column, lines: list[int], dayfirst: bool | None) -> Array:
     dates = parse_dates(column.cells, dayfirst)
     for row in np.flatnonzero(np.isnat(dates)):
         if not is_gap(column.cells[row]):

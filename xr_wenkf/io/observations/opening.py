@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import RANGE_ATTRIBUTES
-from xr_wenkf.io.files import Paths, expanded, open_file
+from xr_wenkf.io.files import Paths, expand_paths, open_file
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.observations import dart, delimited, ioda, ndbc
 from xr_wenkf.io.observations.products import as_cf
 from xr_wenkf.io.text import read_text
-from xr_wenkf.observations.frames import unpacked
+from xr_wenkf.observations.frames import unpack_ragged
 from xr_wenkf.observations.placement import MOST_OBSERVATIONS
 from xr_wenkf.observations.quality import is_flag, without_invalid
 from xr_wenkf.observations.tables import with_positions
@@ -50,9 +50,9 @@ def open_observations(
     >>> wk.open_observations("sample_data/stations.csv").sizes["observation"]
     600
     """
-    files = expanded(path)
-    tables = [_table(file, encoding, decimal, dayfirst) for file in files]
-    return tables[0] if len(tables) == 1 else as_one(tables, files)
+    files = expand_paths(path)
+    tables = [_read(file, encoding, decimal, dayfirst) for file in files]
+    return tables[0] if len(tables) == 1 else join_tables(tables, files)
 
 
 def _start(path: Path) -> bytes:
@@ -66,7 +66,7 @@ def is_binary(path: Path) -> bool:
     return named or _start(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
 
 
-def _table(
+def _read(
     path: Path, encoding: str | None, decimal: str | None, dayfirst: bool | None
 ) -> xr.Dataset:
     binary = is_binary(path)
@@ -82,11 +82,11 @@ def _table(
     if not binary:
         return dart.read(path)
     if ioda.recognises(groups := group_names(path)):
-        return ioda.read({name[1:]: _loaded(path, name) for name in groups})
-    return with_positions(unpacked(as_cf(_loaded(path))))
+        return ioda.read({name[1:]: _load(path, name) for name in groups})
+    return with_positions(unpack_ragged(as_cf(_load(path))))
 
 
-def _loaded(path: Path, group: str | None = None) -> xr.Dataset:
+def _load(path: Path, group: str | None = None) -> xr.Dataset:
     with open_file(path, group) as table:
         if (
             count := max((v.size for v in table.variables.values()), default=0)
@@ -110,7 +110,7 @@ def is_scattered(table: xr.Dataset) -> bool:
     )
 
 
-def as_one(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
+def join_tables(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
     """The rows of all tables. A variable that one of them lacks is missing in its rows."""
     units: dict[object, tuple[object, Path]] = {}
     for table, file in zip(tables, files, strict=True):
@@ -121,13 +121,13 @@ def as_one(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
                     f"{name!r} is in {own!r} in {file}, but in {units[name][0]!r} in "
                     f"{units[name][1]}. Open them one by one, as separate sets."
                 )
-    rows = list(map(_flat, tables))
+    rows = list(map(_flatten, tables))
     coords = {name for table in rows for name in table.coords}
     rows = [table.reset_coords() for table in rows]
     return xr.concat(rows, _ROWS, combine_attrs="override").set_coords(list(coords))
 
 
-def _flat(table: xr.Dataset) -> xr.Dataset:
+def _flatten(table: xr.Dataset) -> xr.Dataset:
     sizes = max(table.data_vars.values(), key=np.size).sizes
     columns = {
         name: xr.Variable(_ROWS, v.to_base_variable().set_dims(sizes).values.ravel(), v.attrs)

@@ -24,13 +24,13 @@ from xr_wenkf.kernels.dense import (
     Pointer,
     add_gram,
     add_scaled,
-    aligned,
+    aligned_zeros,
     at,
     cholesky_solve,
-    padded,
+    padded_size,
     product,
-    rounded_up,
-    scaled,
+    round_up,
+    set_scaled,
 )
 from xr_wenkf.kernels.wavelets.smoothing import taper_at
 
@@ -41,7 +41,7 @@ _MOST_SIGNAL_IN_SINGLE = 1e5  # the trace of C, beyond which float32 would lose 
 
 
 class Table(NamedTuple):
-    """The observations, sorted by site. The columns are `padded`."""
+    """The observations, sorted by site. The columns are `padded_size`."""
 
     rows: Array
     levels: Array
@@ -83,10 +83,12 @@ class _Room(NamedTuple):
     @classmethod
     def of(cls, table: Table, members: int, dtype: Any) -> "_Room":
         count, width = table.rows.shape
-        extra = padded(members + 1)
+        extra = padded_size(members + 1)
         shapes = (max(width, _BLOCK), width), *[(width, width)] * 2, (width, extra)
         shapes += (width, width + extra), *[(width, extra)] * 2, (width, ROWS)
-        return cls(np.empty(count, np.intp), np.empty(count), *(aligned(s, dtype) for s in shapes))
+        return cls(
+            np.empty(count, np.intp), np.empty(count), *(aligned_zeros(s, dtype) for s in shapes)
+        )
 
 
 def solve_nodes(
@@ -124,7 +126,7 @@ def _products(
 ) -> None:
     width = out.shape[1]
     for node in range(len(out)):
-        _sum_rows(table, _listed(table, tapers, node, levels[node], vertical_radius, room), room)
+        _sum_rows(table, _list_rows(table, tapers, node, levels[node], vertical_radius, room), room)
         for i in range(width):
             for j in range(i, width):
                 out[node, i, j] = out[node, j, i] = room.products[i, j]
@@ -149,7 +151,7 @@ def _solve(
             if not left[node, height]:
                 continue
             count, largest = (
-                _listed(table, tapers, node, levels[height], vertical_radius, room),
+                _list_rows(table, tapers, node, levels[height], vertical_radius, room),
                 0.0,
             )
             for row in range(count):
@@ -164,7 +166,7 @@ def _solve(
 
 
 @inner
-def _listed(
+def _list_rows(
     table: Table, tapers: Tapers, node: int, level: float, vertical_radius: float, room: _Room
 ) -> int:
     """List the rows that a node sees, and count them."""
@@ -197,7 +199,7 @@ def _gather(table: Table, first: int, count: int, room: _Room) -> None:
     width = table.rows.shape[1]
     for row in range(count):
         source, root = at(table.rows, room.seen[first + row] * width), room.roots[first + row]
-        scaled(at(room.block, row * width), root, source, width)
+        set_scaled(at(room.block, row * width), root, source, width)
         for column in range(table.tapered, width):
             room.block[row, column] = table.rows[room.seen[first + row], column]
 
@@ -228,7 +230,7 @@ def _solve_node(table: Table, count: int, update: Update, most_signal: float, ro
         for row in range(count):
             for i in range(size):
                 room.turned[i, row] = block[row, i]
-        sizes = rounded_up(count, ROWS), rounded_up(count, COLUMNS), size
+        sizes = round_up(count, ROWS), round_up(count, COLUMNS), size
         left, right = (at(block, 0), width, one), (at(room.turned, 0), width)
         product(sizes, (1.0, 0.0), left, right, (at(products, 0), width))
     trace, squares, sides = 0.0, 0.0, products if by_member else block
@@ -244,17 +246,17 @@ def _solve_node(table: Table, count: int, update: Update, most_signal: float, ro
     if not trace <= most_signal:
         return False
     total = room.weights if by_member else room.total
-    _gains(order, squares, update, room, total)
+    _apply_gains(order, squares, update, room, total)
     if not by_member:
         columns = total.shape[1]
         left, right = (at(block, 0), one, width), (at(total, 0), columns)
-        sizes = rounded_up(size, ROWS), columns, count
+        sizes = round_up(size, ROWS), columns, count
         product(sizes, (1.0, 0.0), left, right, (at(room.weights, 0), columns))
     return True
 
 
 @inner
-def _gains(order: int, squares: float, update: Update, room: _Room, out: Array) -> None:
+def _apply_gains(order: int, squares: float, update: Update, room: _Room, out: Array) -> None:
     """A few Cholesky factors take a fraction of the time of one eigendecomposition."""
     members, ladder, stride = update.members, update.ladder, room.system.shape[1]
     width, start = out.shape[1], members if len(ladder) else 0
@@ -276,11 +278,11 @@ def _gains(order: int, squares: float, update: Update, room: _Room, out: Array) 
 @inner
 def _shifted_solve(order: int, shift: float, start: int, stop: int, room: _Room) -> Pointer:
     """(C + shift I)^-1 on some columns of `room.given`. Gives where they are in `room.system`."""
-    rows, first, system = rounded_up(order, ROWS), rounded_up(order, COLUMNS), room.system
-    columns, stride = rounded_up(stop - start, COLUMNS), system.shape[1]
+    rows, first, system = round_up(order, ROWS), round_up(order, COLUMNS), room.system
+    columns, stride = round_up(stop - start, COLUMNS), system.shape[1]
     for i in range(rows):
         row, given = at(system, i * stride), at(room.given, i * room.given.shape[1] + start)
-        scaled(row, 1.0, at(room.products, i * room.products.shape[1]), first)
+        set_scaled(row, 1.0, at(room.products, i * room.products.shape[1]), first)
         for j in range(order if i < order else 0, first):
             row[j] = 0
         count = stop - start if i < order else 0

@@ -4,7 +4,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
-from xr_wenkf.kernels.dense import ROWS, aligned, at, cholesky_solve, padded, product
+from xr_wenkf.kernels.dense import ROWS, aligned_zeros, at, cholesky_solve, padded_size, product
 
 
 def holdout_errors(products: Array, draws: int, targets: Array, factors: Array) -> Array:
@@ -20,9 +20,12 @@ def holdout_errors(products: Array, draws: int, targets: Array, factors: Array) 
     """
     count, size, variables = targets.shape
     members, shifts, out = size // len(factors), len(factors), np.empty((count, variables))
-    order, extra = padded(size), padded(variables + draws)
+    order, extra = padded_size(size), padded_size(variables + draws)
     shapes = (order, 2 * order + extra), (order, extra), (extra, extra), (order, ROWS)
-    room = *(aligned(shape, float) for shape in shapes), np.empty((shifts, shifts + variables))
+    room = (
+        *(aligned_zeros(shape, float) for shape in shapes),
+        np.empty((shifts, shifts + variables)),
+    )
     targets = np.ascontiguousarray(targets, float)
     _errors(products, draws, targets, np.repeat(factors, members), members, *room, out)
     return out * ((members - 1) / members) ** 2

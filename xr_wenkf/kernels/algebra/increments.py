@@ -10,14 +10,14 @@ from xr_wenkf.kernels.dense import (
     COLUMNS,
     ROWS,
     add_scaled,
-    aligned,
+    aligned_zeros,
     at,
-    padded,
+    padded_size,
     product,
-    rounded_up,
-    scaled,
+    round_up,
+    set_scaled,
 )
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import run_batches
 
 _BLOCK = 64  # points that are multiplied at once
 
@@ -40,9 +40,9 @@ class Level(NamedTuple):
 
 
 def by_point(plane: Array, dtype: Any) -> Array:
-    """A plane (member, point) as (point, member), with the members `padded`."""
+    """A plane (member, point) as (point, member), with the members `padded_size`."""
     members, count = plane.shape
-    out = np.zeros((count, padded(members)), dtype)
+    out = np.zeros((count, padded_size(members)), dtype)
     source = for_kernel(plane.astype(dtype, copy=False)).reshape(-1)
     target, width = out.reshape(-1), out.shape[1]
 
@@ -50,7 +50,7 @@ def by_point(plane: Array, dtype: Any) -> Array:
         shape = members, run.stop - run.start
         _turn(source, run.start, count, target, run.start * width, width, shape)
 
-    in_batches(work, count, members)
+    run_batches(work, count, members)
     return out
 
 
@@ -83,7 +83,7 @@ def add_increments(
     """
     size, width = below.weights.shape[2], out.shape[1]
     shapes = (size, width), (_BLOCK, size + COLUMNS), (_BLOCK, width)
-    room = (aligned(shape, out.dtype) for shape in shapes)
+    room = (aligned_zeros(shape, out.dtype) for shape in shapes)
     _add(anomalies, *shifts, below, above, served, *room, out)
 
 
@@ -120,8 +120,8 @@ def _add(
                 for shift in range(sources.shape[1]):  # each overwrites the padding of the last
                     source = at(anomalies, sources[point, shift] * width)
                     target = at(expanded, j * stride + shift * members)
-                    scaled(target, factors[point, shift], source, members)
-            sizes = rounded_up(count, ROWS), width, size
+                    set_scaled(target, factors[point, shift], source, members)
+            sizes = round_up(count, ROWS), width, size
             product(sizes, (1.0, 0.0), left, right, (at(changes, 0), width))
             for j in range(count):
                 target = at(out, served.points[first + j] * width)

@@ -9,11 +9,11 @@ import numpy as np
 from xr_wenkf.kernels.algebra.krylov import Operator
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import inner, jit
-from xr_wenkf.kernels.dense import ROWS, aligned, at, padded, product, rounded_up
-from xr_wenkf.kernels.geometry.neighbours import nearest
+from xr_wenkf.kernels.dense import ROWS, aligned_zeros, at, padded_size, product, round_up
+from xr_wenkf.kernels.geometry.neighbours import find_nearest
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.lags import LagSums
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import run_batches
 from xr_wenkf.kernels.wavelets.smoothing import chord
 
 _TABLE_STEPS = 8  # entries for each grid step
@@ -41,11 +41,13 @@ class Vecchia:
         self._periods = np.array([line.size if line.periodic else np.inf for line in lines])
         steps = np.arange((max(line.size for line in lines) + 2) * _TABLE_STEPS) / _TABLE_STEPS
         self._tables = np.array(
-            [_correlation(steps, line, *lags.correlation(i)) for i, line in enumerate(lines)]
+            [_fit_correlation(steps, line, *lags.correlation(i)) for i, line in enumerate(lines)]
         )
         lengths = np.maximum((self._tables > 0.5).argmin(1) / _TABLE_STEPS, 0.5)
         lengths = np.where(self._tables.min(1) > 0.5, steps[-1], lengths)
-        self._neighbours = _predecessors(places, planes, order, lengths, self._periods, neighbours)
+        self._neighbours = _find_predecessors(
+            places, planes, order, lengths, self._periods, neighbours
+        )
 
     def inverse(self, error_variance: float) -> Operator:
         """G' G, which is near the inverse of H B H' + error_variance I."""
@@ -53,22 +55,22 @@ class Vecchia:
         columns, members = np.maximum(self._neighbours, 0), self._predicted.shape[1]
 
         def work(batch: slice) -> None:
-            near, room, dtype = columns[batch].T, padded(width), self._predicted.dtype
-            blocks, block = np.empty((width, *near.shape)), aligned((members, room), dtype)
-            gram = aligned((room, room), dtype)
-            _samples(self._predicted, self._neighbours[batch], block, gram, blocks)
+            near, room, dtype = columns[batch].T, padded_size(width), self._predicted.dtype
+            blocks, block = np.empty((width, *near.shape)), aligned_zeros((members, room), dtype)
+            gram = aligned_zeros((room, room), dtype)
+            _sample_blocks(self._predicted, self._neighbours[batch], block, gram, blocks)
             model = self._places.take(near, 1), self._planes.take(near), self._periods, self._tables
-            _covariances(*model, *np.empty((3, near.shape[1])), blocks)
+            _model_blocks(*model, *np.empty((3, near.shape[1])), blocks)
             _regress(blocks, error_variance, solved := np.zeros(near.shape))
             weights[batch] = solved.T * (self._neighbours[batch] >= 0)
 
-        in_batches(work, len(weights), 2 * width**2)
+        run_batches(work, len(weights), 2 * width**2)
         factor = Stencil(columns, weights).matrix(len(weights))
         factor = factor.astype(self._predicted.dtype)
         return lambda rows: np.ascontiguousarray((factor.T @ (factor @ rows.T)).T)
 
 
-def _correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Array:
+def _fit_correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Array:
     """The mixture of Gaussians, and so a true correlation, nearest to the observed one."""
     from scipy.optimize import nnls
 
@@ -81,7 +83,7 @@ def _correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Arra
     return gaussians(steps) @ (mixture / mixture.sum())
 
 
-def _predecessors(
+def _find_predecessors(
     places: Array, planes: Array, order: Array, lengths: Array, periods: Array, count: int
 ) -> Array:
     """For each observation, its nearest earlier ones (-1 where there is none) and then itself."""
@@ -95,7 +97,7 @@ def _predecessors(
     start = 0
     while start < len(order):
         stop = min(max(2 * count, int((1.3 if count > 12 else 2) * start)), len(order))
-        distance, near = nearest(points[:stop], points[start:stop], box, count)
+        distance, near = find_nearest(points[:stop], points[start:stop], box, count)
         earlier = (near < np.arange(start, stop)[:, None]) & np.isfinite(distance)
         found[order[start:stop], :-1] = np.where(earlier, order[near * earlier], -1)
         start = stop
@@ -106,7 +108,9 @@ def _predecessors(
 
 
 @jit
-def _samples(predicted: Array, neighbours: Array, block: Array, gram: Array, blocks: Array) -> None:
+def _sample_blocks(
+    predicted: Array, neighbours: Array, block: Array, gram: Array, blocks: Array
+) -> None:
     """The lower triangle of the sample covariance among the neighbours."""
     width, (members, room) = len(blocks), block.shape
     left, right = (at(block, 0), np.intp(1), room), (at(block, 0), room)
@@ -115,7 +119,7 @@ def _samples(predicted: Array, neighbours: Array, block: Array, gram: Array, blo
             other = neighbours[row, i]
             for k in range(members):
                 block[k, i] = predicted[np.uintp(other), k] if other >= 0 else 0
-        sizes = rounded_up(width, ROWS), room, members
+        sizes = round_up(width, ROWS), room, members
         product(sizes, (1.0, 0.0), left, right, (at(gram, 0), room))
         for i in range(width):
             for j in range(i + 1):
@@ -123,7 +127,7 @@ def _samples(predicted: Array, neighbours: Array, block: Array, gram: Array, blo
 
 
 @jit
-def _covariances(
+def _model_blocks(
     places: Array,
     planes: Array,
     periods: Array,
@@ -142,8 +146,8 @@ def _covariances(
                     lag = abs(places[axis, i, row] - places[axis, j, row])
                     lags[row] = abs(min(lag, periods[axis] - lag)) * _TABLE_STEPS
                 for row in range(len(lags)):
-                    near[row] *= _looked_up(tables, axis, lags[row])
-                    wide[row] *= _looked_up(tables, axis, lags[row] / 2)
+                    near[row] *= _look_up(tables, axis, lags[row])
+                    wide[row] *= _look_up(tables, axis, lags[row] / 2)
             for row in range(len(lags)):
                 both = np.sqrt(blocks[i, i, row] * blocks[j, j, row])
                 stationary = both * (planes[i, row] == planes[j, row])
@@ -177,7 +181,7 @@ def _regress(blocks: Array, error_variance: float, out: Array) -> None:
 
 
 @inner
-def _looked_up(tables: Array, axis: int, lag: float) -> float:
+def _look_up(tables: Array, axis: int, lag: float) -> float:
     below = min(int(lag), tables.shape[1] - 2)
     low, high = tables[axis, np.uintp(below)], tables[axis, np.uintp(below + 1)]
     return low + (lag - below) * (high - low)

@@ -110,7 +110,7 @@ class Mesh:
         """Whether it covers the whole sphere."""
         return self.spherical and len(self.triangles) == 2 * len(self.points) - 4
 
-    def moved(
+    def find_offset(
         self, cells: Array, distance: Array | float, bearing: Array | float
     ) -> tuple[Array, Array]:
         """`nearest` to the points that lie a `distance` from some of its own."""

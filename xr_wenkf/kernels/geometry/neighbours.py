@@ -9,9 +9,9 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
-from xr_wenkf.kernels.dense import aligned, at
+from xr_wenkf.kernels.dense import aligned_zeros, at
 from xr_wenkf.kernels.geometry.ranking import NUMBER, TOGETHER, add_square, offer
-from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.threads import run_slices
 
 _PROBES = 5
 _MOST_CROWDED = 512  # points in a box, beyond which a tree is quicker
@@ -61,14 +61,14 @@ class Boxes(NamedTuple):
         return np.empty((2 * 3 ** (len(self.counts) - 1), 2), np.intp)
 
 
-def tree_of(points: Array, periods: Array) -> Any:
+def build_tree(points: Array, periods: Array) -> Any:
     """A search tree, for a few queries or for points that lie unevenly."""
     from scipy.spatial import KDTree
 
     return KDTree(points, balanced_tree=False, boxsize=periods if periods.any() else None)
 
 
-def thinned(points: Array, periods: Array, spacing: float) -> Array:
+def thin_points(points: Array, periods: Array, spacing: float) -> Array:
     """Some of the points, at least `spacing` apart, with every other one nearer than that."""
     boxes, free = Boxes.of(points, periods, spacing), np.ones(len(points), bool)
     points, reach = np.ascontiguousarray(points, float), spacing * (1 - 1e-6)
@@ -76,7 +76,7 @@ def thinned(points: Array, periods: Array, spacing: float) -> Array:
     return points[free]
 
 
-def nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Array, Array]:
+def find_nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Array, Array]:
     """The distances (point, rank) to the `count` nearest, and their numbers.
 
     Where there are fewer, the rest are at infinity.
@@ -90,7 +90,7 @@ def nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Ar
     while len(left):
         keys = (boxes := Boxes.of(among, periods, reach)).keys
         if (keys[_MOST_CROWDED:] == keys[:-_MOST_CROWDED]).any():
-            distance, near = tree_of(among, periods).query(points[left], range(1, count + 1))
+            distance, near = build_tree(among, periods).query(points[left], range(1, count + 1))
             squares[left], found[left] = distance**2, near % len(among)
             break
         _search(boxes, points, left, reach, squares, found)
@@ -106,11 +106,16 @@ def _search(
     limit = int(np.float64(reach**2).view(np.int64)) | NUMBER
 
     def work(run: slice) -> None:
-        places, near = (aligned((n, TOGETHER), float) for n in (len(boxes.counts), most))
-        room = places, near, np.empty(most, np.intp), aligned((found.shape[1], TOGETHER), np.int64)
+        places, near = (aligned_zeros((n, TOGETHER), float) for n in (len(boxes.counts), most))
+        room = (
+            places,
+            near,
+            np.empty(most, np.intp),
+            aligned_zeros((found.shape[1], TOGETHER), np.int64),
+        )
         _nearest(boxes, points, rows[run], keys[run], limit, boxes._runs(), *room, squares, found)
 
-    in_runs(work, len(rows), 2**16)
+    run_slices(work, len(rows), 2**16)
 
 
 def separation(points: Array, others: Array, periods: Array) -> Array:

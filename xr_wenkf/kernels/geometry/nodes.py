@@ -8,12 +8,12 @@ import numpy as np
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
 from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.threads import in_runs
+from xr_wenkf.kernels.threads import run_slices
 
 _RIDGE = 0.01  # of the squared distance to the neighbours, where they lie in a line or a plane
 
 
-def interpolation(
+def fit_stencil(
     nodes: Array, points: Array, periods: Array, distance: Array, near: Array
 ) -> Stencil:
     """Moving least squares: continuous, and exact at a node and on a slope.
@@ -28,7 +28,7 @@ def interpolation(
         room = np.empty((weights.shape[1], axes)), np.empty((axes, axes + 1))
         _fit(nodes, points[run], rings, distance[run], near[run], *room, weights[run])
 
-    in_runs(work, len(points), 2**16)
+    run_slices(work, len(points), 2**16)
     return Stencil(np.ascontiguousarray(near[:, :-1]), weights)
 
 

@@ -27,7 +27,7 @@ def path_lengths(
 
 
 @allocating
-def spaced(starts: Array, links: Array, lengths: Array, spacing: float) -> Array:
+def thin_by_paths(starts: Array, links: Array, lengths: Array, spacing: float) -> Array:
     """Some of the points, so that a way of less than `spacing` leads to one from every other."""
     found, chosen = np.full(len(starts) - 1, np.inf), np.zeros(len(starts) - 1, np.bool_)
     seen = np.empty(len(found), np.intp)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.compiled import for_kernel, jit
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import run_batches
 
 LEAST_WET_WEIGHT = 1e-6
 
@@ -75,7 +75,7 @@ class Stencil:
         def work(batch: slice) -> None:
             _gather(self.columns, self.weights, flat[batch], out[batch])
 
-        in_batches(work, len(flat), self.columns.size)
+        run_batches(work, len(flat), self.columns.size)
         return out
 
     def add_adjoint(self, values: Array, fields: Array) -> None:
@@ -85,7 +85,7 @@ class Stencil:
         def work(batch: slice) -> None:
             _scatter(self.columns, self.weights, values[batch], flat[batch])
 
-        in_batches(work, len(flat), self.columns.size)
+        run_batches(work, len(flat), self.columns.size)
 
 
 @jit

@@ -39,7 +39,7 @@ class Factor:
         own = self.matrix, self.source, self.target, self.covered
         return Factor, (*own, self.regularization, self.places)
 
-    def cropped(self, rows: Array, columns: Array) -> "Factor":
+    def crop(self, rows: Array, columns: Array) -> "Factor":
         """The part of a one-axis factor between two runs of points."""
         whole = len(columns) == self.source[0].size
         line = self.source[0] if whole else Line(len(columns), False)

@@ -70,27 +70,27 @@ class Rank:
     limits: tuple[float, float]
 
     def forward(self, values: Array) -> Array:
-        scores = _extended(values, self.values, self.scores)
+        scores = _extrapolate(values, self.values, self.scores)
         for limit, resting in zip(self.limits, self.resting, strict=True):
             scores = np.where(values == limit, resting, scores)
         return scores
 
     def inverse(self, scores: Array) -> Array:
-        return _extended(scores, self.scores, self.values).clip(*self.limits)
+        return _extrapolate(scores, self.scores, self.values).clip(*self.limits)
 
 
-def _extended(at: Array, x: Array, y: Array) -> Array:
+def _extrapolate(at: Array, x: Array, y: Array) -> Array:
     """Linear interpolation, which goes on beyond each end with the slope of the last tenth."""
     inner = max(len(x) // 10, 1)
     first, last = ((y[a] - y[b]) / (x[a] - x[b]) for a, b in ((inner, 0), (-1, -1 - inner)))
     return np.interp(at, x, y) + first * np.minimum(at - x[0], 0) + last * np.maximum(at - x[-1], 0)
 
 
-def fitted(kind: str, sample: Array) -> Transform:
+def fit_transform(kind: str, sample: Array) -> Transform:
     """The transform of a field, from a sample of its finite values."""
     sample = np.sort(sample.astype(float))
     if kind == "rank":
-        return _ranked(sample)
+        return _fit_ranks(sample)
     nearness = sample if kind == "log" else np.minimum(sample, 1 - sample)
     inside = nearness[nearness > 0]
     if not len(inside):
@@ -102,7 +102,7 @@ def fitted(kind: str, sample: Array) -> Transform:
     return Log(offset) if kind == "log" else Logit(offset)
 
 
-def _ranked(sample: Array) -> Rank:
+def _fit_ranks(sample: Array) -> Rank:
     from scipy.special import ndtr, ndtri
 
     if not len(sample) or sample[0] == sample[-1]:
@@ -120,12 +120,12 @@ def _ranked(sample: Array) -> Rank:
         scores[[0, -1]] = np.where(bounded, ndtri([upto[0], below[-1]]), resting)
     limits = np.where(bounded, ends, [0 if ends[0] >= 0 else -np.inf, np.inf])
     resting = np.where(
-        bounded, resting, _extended(np.nan_to_num(limits, posinf=0, neginf=0), values, scores)
+        bounded, resting, _extrapolate(np.nan_to_num(limits, posinf=0, neginf=0), values, scores)
     )
     origin = (
         resting[0]
         if limits[0] == 0
-        else _extended(np.zeros(1), values, scores)[0] * (ends[0] < 0 < ends[1])
+        else _extrapolate(np.zeros(1), values, scores)[0] * (ends[0] < 0 < ends[1])
     )
     return Rank(values, scores - origin, tuple(resting - origin), tuple(limits))
 

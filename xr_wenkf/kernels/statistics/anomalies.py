@@ -4,7 +4,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import run_batches
 
 
 def differences_from_first(block: Array) -> tuple[Array, Array]:
@@ -21,7 +21,7 @@ def differences_from_first(block: Array) -> tuple[Array, Array]:
             np.subtract(block[part], block[0][part[1:]], out=out[part])
             np.add.reduce(out[part], out=total[part[1:]])
 
-    in_batches(work, block.shape[axis], block.size // max(block.shape[axis], 1) // 2)
+    run_batches(work, block.shape[axis], block.size // max(block.shape[axis], 1) // 2)
     return out, total
 
 
@@ -38,7 +38,7 @@ def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, A
         planes, room = (batch.start, batch.stop), np.empty_like(offset[0])
         _normalize(differences, planes, offset, cells, least, room, peak, size)
 
-    in_batches(work, len(offset), differences[:, 0].size)
+    run_batches(work, len(offset), differences[:, 0].size)
     return peak, size
 
 

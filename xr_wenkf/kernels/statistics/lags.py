@@ -56,7 +56,7 @@ class LagSums:
         return np.array(distances)
 
 
-def lag_sums(
+def sum_lags(
     anomalies: Array, lines: Lines, most: int | None = None, longest: int = LAGS[-1]
 ) -> LagSums:
     """Sample `most` pairs a lag, evenly, from anomalies (member, plane, *grid), zero if masked."""
@@ -73,7 +73,7 @@ def lag_sums(
         others, inside = _on_mesh(mesh, points) if mesh else _along(axis, lines, points)
         others, inside = (a[: np.searchsorted(LAGS, longest, "right")] for a in (others, inside))
         product, squares = np.zeros((2, *others.shape), flat.dtype)
-        _paired(flat, here, others, product, squares)
+        _sum_pairs(flat, here, others, product, squares)
         weight, product = inside * spread * np.sqrt(squares), inside * product
         squared = product**2 / np.maximum(weight, 1e-20)
         sums[:, axis, : len(others)] = np.sum([weight, product, squared], axis=2)
@@ -81,7 +81,7 @@ def lag_sums(
 
 
 @jit
-def _paired(flat: Array, here: Array, others: Array, product: Array, squares: Array) -> None:
+def _sum_pairs(flat: Array, here: Array, others: Array, product: Array, squares: Array) -> None:
     for first in range(0, len(flat), 4):  # more members at once would crowd the cache
         for lag in range(len(others)):
             for pair in range(others.shape[1]):
@@ -108,5 +108,5 @@ def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
 def _on_mesh(mesh: Mesh, points: Array) -> tuple[Array, Array]:
     """The same, toward all sides in turn."""
     lags, cells = LAGS[0.5 * math.sqrt(len(mesh.points)) >= LAGS, None], points % len(mesh.points)
-    miss, others = mesh.moved(cells, lags * mesh.step, 2.4 * np.arange(len(cells)))
+    miss, others = mesh.find_offset(cells, lags * mesh.step, 2.4 * np.arange(len(cells)))
     return points - cells + others, (others != cells) & (miss < np.maximum(lags / 3, 1) * mesh.step)

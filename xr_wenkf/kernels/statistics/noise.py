@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import run_batches
 
 _GOLDEN, _FACTORS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _HALF_ROOT_BITS = int(np.float32(0.5**0.5).view(np.int32))
@@ -17,7 +17,7 @@ _COSINE, _SINE = (
 )
 
 
-def mixed(state: Array, *parts: Array | int) -> Array:
+def hash_into(state: Array, *parts: Array | int) -> Array:
     """Hash integers into the 64-bit `state`, with the output function of SplitMix64."""
     for part in parts:
         state = state + (np.array(part, np.uint64, ndmin=1) + 1) * _GOLDEN
@@ -28,17 +28,17 @@ def mixed(state: Array, *parts: Array | int) -> Array:
     return state
 
 
-def centred_normal(seed: int, identities: Array, members: int) -> Array:
+def draw_normal(seed: int, identities: Array, members: int) -> Array:
     """Standard normal noise (member, identity) in float32, less its mean over the members."""
     key = np.frombuffer(hashlib.blake2b(str(seed).encode(), digest_size=8).digest(), "<u8")
-    streams = mixed(identities ^ key, 0)
+    streams = hash_into(identities ^ key, 0)
     noise = np.empty((members + members % 2, len(identities)), np.float32)
 
     def work(batch: slice) -> None:
         room = np.empty(batch.stop - batch.start, np.float32)
         _box_muller(streams[batch], members, batch.start, room, room.view(np.int32), noise)
 
-    in_batches(work, len(identities), 4 * members)
+    run_batches(work, len(identities), 4 * members)
     return noise[:members]
 
 

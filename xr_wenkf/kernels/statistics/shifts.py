@@ -14,7 +14,7 @@ Steps = tuple[Any, ...]  # the shift along each axis
 _MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea
 
 
-def shares(count: int, weight: float) -> Array:
+def shift_factors(count: int, weight: float) -> Array:
     """The factor on the members' own anomalies, and on each of the `count - 1` shifts of them."""
     return np.sqrt([weight, *[(1 - weight) / max(count - 1, 1)] * (count - 1)])
 
@@ -25,7 +25,9 @@ def _neighbours(lines: Lines, steps: Steps) -> Array:
     index = np.arange(math.prod(line.size for line in lines)).reshape([n for n, _ in lines])
     if mesh := mesh_of(lines):
         sides = np.arange(4 if steps[0] else 0) * np.pi / 2
-        return np.stack([index, *(mesh.moved(index, steps[0], side)[1] for side in sides)], -1)
+        return np.stack(
+            [index, *(mesh.find_offset(index, steps[0], side)[1] for side in sides)], -1
+        )
     moved = [
         index.take(np.arange(line.size) + way, axis, mode="wrap" if line.periodic else "clip")
         for axis, (line, step) in enumerate(zip(lines, steps, strict=True))
@@ -34,7 +36,7 @@ def _neighbours(lines: Lines, steps: Steps) -> Array:
     return np.stack([index, *moved], -1).reshape(index.size, -1)
 
 
-def shifted(
+def find_shifts(
     variance: Array, lines: Lines, steps: Steps, cells: Array, dry: Array | None
 ) -> tuple[Array, Array]:
     """The anomaly of each shift at `cells` is a factor times that at a source: both (cell, shift).

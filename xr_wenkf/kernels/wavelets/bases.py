@@ -9,14 +9,14 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.wavelets.filters import Level, cascade, orthonormal_families
-from xr_wenkf.kernels.wavelets.linear import AlongAxis, LineMap, separable, separable_in_batches
+from xr_wenkf.kernels.wavelets.linear import AlongAxis, LineMap, apply_in_batches, apply_maps
 
 TRIGONOMETRIC = ("sine", "cosine", "fourier")
 DEFAULT_WAVELET = "coif2"
 DEFAULT_LEVELS = 4
 
 
-def checked_basis(name: object) -> str:
+def check_basis(name: object) -> str:
     """The name of an orthonormal basis, or an error."""
     if name == "wavelet":
         return DEFAULT_WAVELET
@@ -49,7 +49,7 @@ class AxisBasis:
     def matrix(self) -> sparse.csr_array | Array:
         """The functions, as rows."""
         if self.levels is None:
-            return separable([self.forward], np.eye(self.line.size)).T
+            return apply_maps([self.forward], np.eye(self.line.size)).T
         smooth, details = sparse.eye_array(self.line.size, format="csr"), []
         for level in self.levels:
             details.append(level.detail @ smooth)
@@ -161,12 +161,12 @@ class Basis:
 
     def forward(self, field: Array) -> Array:
         """F u."""
-        return separable_in_batches([axis.forward for axis in self.axes], field)
+        return apply_in_batches([axis.forward for axis in self.axes], field)
 
     def inverse(self, coefficients: Array, overwrite: bool = False) -> Array:
         """F' c."""
-        return separable_in_batches([axis.inverse for axis in self.axes], coefficients, overwrite)
+        return apply_in_batches([axis.inverse for axis in self.axes], coefficients, overwrite)
 
     def variance(self, diagonal: Array) -> Array:
         """The diagonal of F' diag(d) F."""
-        return separable([LineMap.of((axis.matrix() ** 2).T) for axis in self.axes], diagonal)
+        return apply_maps([LineMap.of((axis.matrix() ** 2).T) for axis in self.axes], diagonal)

@@ -60,7 +60,7 @@ def cascade(name: str, size: int, periodic: bool, levels: int, shift: int = 0) -
         else:
             starts = np.arange(regular.start, regular.stop - len(low) + 1)
             starts = starts[(starts - first) % 2 == 0]
-            level, regular = _completed(low, high, starts, functions, periodic)
+            level, regular = _complete(low, high, starts, functions, periodic)
             origin = regular.start - int(starts[0] - first) // 2 if len(starts) else 0
         result.append(level)
         functions = level.smooth @ functions
@@ -73,7 +73,7 @@ def _filter_rows(taps: Array, starts: Array, length: int) -> sparse.csr_array:
     return sparse.csr_array((np.tile(taps, len(starts)), (rows, columns)), (len(starts), length))
 
 
-def _completed(
+def _complete(
     low: Array, high: Array, starts: Array, functions: sparse.csr_array, periodic: bool
 ) -> tuple[Level, range]:
     """The filter rows at `starts` plus edge functions, and which smooth rows are regular."""

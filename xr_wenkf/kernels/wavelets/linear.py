@@ -9,7 +9,7 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import for_kernel
-from xr_wenkf.kernels.threads import in_batches
+from xr_wenkf.kernels.threads import run_batches
 from xr_wenkf.kernels.wavelets.program import LANES, run_program
 
 AlongAxis = Callable[[Array, int], Array]
@@ -29,7 +29,7 @@ def _storage(size: int, dtype: np.dtype) -> Array:
     return vars(_kept)[dtype.char]
 
 
-def _paired(stage: Stage) -> tuple[sparse.csr_array, Array, Array]:
+def _pair_rows(stage: Stage) -> tuple[sparse.csr_array, Array, Array]:
     """Rows that lie close, as the real and imaginary parts of one; what they read and write."""
     matrix, read, written = stage
     lengths = np.diff(matrix.indptr)
@@ -52,7 +52,7 @@ class LineMap:
 
     def __init__(self, stages: Sequence[Stage], count: int) -> None:
         self.count = count
-        unions, sources, targets = zip(*map(_paired, stages), strict=True)
+        unions, sources, targets = zip(*map(_pair_rows, stages), strict=True)
         lengths = np.concatenate([np.diff(union.indptr) for union in unions])
         self._starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.intp)
         self._sources = np.concatenate(sources).astype(np.int32)
@@ -92,7 +92,7 @@ class LineMap:
         return out
 
 
-def separable(maps: Sequence[AlongAxis | None], field: Array) -> Array:
+def apply_maps(maps: Sequence[AlongAxis | None], field: Array) -> Array:
     """Apply one map along each of the last axes. None leaves its axis alone."""
     for axis, along in enumerate(maps, -len(maps)):
         if along is not None:
@@ -100,10 +100,10 @@ def separable(maps: Sequence[AlongAxis | None], field: Array) -> Array:
     return field
 
 
-def separable_in_batches(
+def apply_in_batches(
     maps: Sequence[AlongAxis | None], field: Array, overwrite: bool = False
 ) -> Array:
-    """`separable` for maps that keep the shape: a few fields at a time, on all threads."""
+    """`apply_maps` for maps that keep the shape: a few fields at a time, on all threads."""
     grid = field.shape[field.ndim - len(maps) :]
     fields = field.reshape(-1, *grid)
     out = for_kernel(fields) if overwrite else np.empty(fields.shape, fields.dtype)
@@ -118,5 +118,5 @@ def separable_in_batches(
         if current is not result:
             result[...] = current
 
-    in_batches(work, len(fields), math.prod(grid))
+    run_batches(work, len(fields), math.prod(grid))
     return out.reshape(field.shape)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import jit
-from xr_wenkf.kernels.wavelets.linear import LineMap, separable
+from xr_wenkf.kernels.wavelets.linear import LineMap, apply_maps
 from xr_wenkf.kernels.wavelets.smoothing import taper_factors
 
 
@@ -57,12 +57,12 @@ class Taper:
             self._first.weights.astype(field.dtype),
             total.reshape(*total.shape[:2], -1),
         )
-        return self._first.core(separable([axis.onto_nodes for axis in self._rest], total), 1)
+        return self._first.core(apply_maps([axis.onto_nodes for axis in self._rest], total), 1)
 
     def spread(self, anomalies: Array, local: Array, planes: Array, out: Array) -> None:
         """Add sum_k a[k, p] * S local[k] to out[p], for each of `planes`."""
         members, count, size = anomalies.shape[:3]
-        local = separable([axis.onto_points for axis in self._rest], local)
+        local = apply_maps([axis.onto_points for axis in self._rest], local)
         _expand(
             anomalies.reshape(members, count, size, -1),
             local.reshape(*local.shape[:2], -1),

@@ -9,7 +9,7 @@ from scipy import sparse
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import for_kernel, inner, jit
 from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.wavelets.linear import LineMap, separable, separable_in_batches
+from xr_wenkf.kernels.wavelets.linear import LineMap, apply_in_batches, apply_maps
 
 _FILL_LEVELS = 5
 
@@ -57,7 +57,7 @@ def convolution(line: Line, kernel: Callable[[Array], Array], reach: float) -> s
     return sparse.csr_array((weights, columns[keep] % size, starts), (size, size))
 
 
-def _scaled_rows(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
+def _scale_rows(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -65,7 +65,7 @@ def _scaled_rows(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
 def gaussian(line: Line, width: float) -> sparse.csr_array:
     """A local average with Gaussian weights of standard deviation `width`."""
     matrix = convolution(line, lambda distance: np.exp(-0.5 * (distance / width) ** 2), 3 * width)
-    return _scaled_rows(matrix, 1 / matrix.sum(1))
+    return _scale_rows(matrix, 1 / matrix.sum(1))
 
 
 @lru_cache(maxsize=256)
@@ -74,9 +74,9 @@ def gaussian_map(parts: Lines, width: float) -> LineMap:
     return LineMap.of(sparse.block_diag([gaussian(part, width) for part in parts], format="csr"))
 
 
-def blurred(field: Array, lines: Lines, width: float) -> Array:
+def blur(field: Array, lines: Lines, width: float) -> Array:
     """The Gaussian average of `field` along its last axes."""
-    return separable_in_batches([gaussian_map((line,), width) for line in lines], field)
+    return apply_in_batches([gaussian_map((line,), width) for line in lines], field)
 
 
 def splines(line: Line, spacing: float) -> sparse.csr_array:
@@ -112,7 +112,7 @@ def taper_factors(line: Line, radius: float) -> tuple[sparse.csr_array | None, s
     reach = np.sqrt((radius / spacing) ** 2 - 0.5 / 0.08)
     core = convolution(nodes, lambda distance: gaspari_cohn(distance / reach), reach)
     peak = (basis @ core).multiply(basis.copy()).sum(1)
-    return _scaled_rows(basis, peak**-0.5), core
+    return _scale_rows(basis, peak**-0.5), core
 
 
 @lru_cache(maxsize=64)
@@ -121,18 +121,18 @@ def _halving(line: Line) -> tuple[LineMap, LineMap, Line]:
     return LineMap.of(basis.T / 2), LineMap.of(basis), Line(basis.shape[1], line.periodic)
 
 
-def filled(field: Array, valid: Array, lines: Lines) -> Array:
+def fill_gaps(field: Array, valid: Array, lines: Lines) -> Array:
     """Continue `field` smoothly into the cells that are not `valid`, where it must be zero.
 
     A step at the coast would otherwise pass for variance at the finest scales.
     """
     if mesh := mesh_of(lines):
-        return _filled_from_nearest(field, valid, mesh.points)
+        return _fill_from_nearest(field, valid, mesh.points)
     weight = valid.astype(field.dtype)
     return np.where(valid, field, _coarse_average(field, weight, lines, _FILL_LEVELS))
 
 
-def _filled_from_nearest(field: Array, valid: Array, points: Array) -> Array:
+def _fill_from_nearest(field: Array, valid: Array, points: Array) -> Array:
     from scipy.spatial import KDTree
 
     shape = field.shape[-valid.ndim :]
@@ -147,6 +147,6 @@ def _filled_from_nearest(field: Array, valid: Array, points: Array) -> Array:
 
 def _coarse_average(total: Array, weight: Array, lines: Lines, levels: int) -> Array:
     down, up, coarse = zip(*map(_halving, lines), strict=True)
-    total, weight = separable(down, total), separable(down, weight)
+    total, weight = apply_maps(down, total), apply_maps(down, weight)
     wider = _coarse_average(total, weight, coarse, levels - 1) if levels > 1 else 0
-    return separable(up, (total + 0.01 * wider) / (weight + 0.01))
+    return apply_maps(up, (total + 0.01 * wider) / (weight + 0.01))

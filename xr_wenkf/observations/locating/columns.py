@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.execution.tasks import map_whole
-from xr_wenkf.grids.axes import snapped
+from xr_wenkf.grids.axes import snap
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.planes import missing
-from xr_wenkf.grids.regridding import places, share_cells
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.grids.regridding import locate_axis, share_cells
 from xr_wenkf.grids.true_levels import Levels
 from xr_wenkf.kernels.arrays import Array, Line
 from xr_wenkf.kernels.geometry.stencil import Stencil
@@ -24,7 +24,7 @@ DRY = -1.0  # the position of an observation in a column that has no levels
 _NEAR, _NEAR_IN_PRESSURE, _NEAR_METRES = 0.1, 0.01, 5.0
 
 
-def index_in_columns(
+def locate_in_columns(
     levels: Levels,
     targets: Array,
     coords: Coordinates,
@@ -36,7 +36,7 @@ def index_in_columns(
     values = levels.values
     if values.ndim > 1:
         locate = partial(_in_columns, coords.flat(targets), levels.quantity, nearest)
-        return at_rows(values, levels.name, levels.dim, coords, field, known, locate)
+        return map_columns(values, levels.name, levels.dim, coords, field, known, locate)
     column = values.values.reshape(1, -1)
     if column.size == 1:
         return coords.flat(
@@ -58,7 +58,7 @@ def _is_near(levels: Levels, value: float, targets: Array) -> Array:
     return np.abs(targets - value) <= reach * (1 + 1e-6)
 
 
-def at_rows(
+def map_columns(
     values: xr.Variable,
     name: Hashable,
     dim: Hashable | None,
@@ -96,7 +96,7 @@ def at_rows(
         elif axis.dim == other.dim:
             positions.append(known[other.dim])
         else:
-            place = places(axis, other, share_cells(own.grid, field.grid))
+            place = locate_axis(axis, other, share_cells(own.grid, field.grid))
             positions.append(np.interp(known[other.dim], np.arange(other.size), place))
     planes = own.canonical()
     if dim is not None:
@@ -107,13 +107,13 @@ def at_rows(
     if corners:
         before = Stencil.at([0 * flat[0], *flat[:-1]], [Line(1, False), *lines[:-1]])
         stencil = before.then(corners, lines[-1].size)
-    return map_whole(partial(_finished, stencil, finish), planes, coords.count)
+    return map_whole(partial(_interpolate, stencil, finish), planes, coords.count)
 
 
-def _finished(stencil: Stencil, finish: Callable[[Array], Array], planes: Array) -> Array:
+def _interpolate(stencil: Stencil, finish: Callable[[Array], Array], planes: Array) -> Array:
     columns = np.full((len(planes), len(stencil.columns)), np.nan)
     for column, plane in zip(columns, planes, strict=True):
-        if (gaps := missing(plane)).any():
+        if (gaps := is_missing(plane)).any():
             wet, found = stencil.wet(~gaps)
             column[found] = wet.apply(np.where(gaps, 0, plane).astype(float)[None])[0, found]
         else:
@@ -146,4 +146,4 @@ def _fraction(columns: Array, targets: Array, quantity: str, nearest: bool) -> A
     if nearest:
         ends = np.nan_to_num(np.abs(columns - targets[:, None]), nan=np.inf).argmin(1)
         found = np.where(np.isnan(found) & ~np.isnan(targets), ends, found)
-    return snapped(found, 1e-7)
+    return snap(found, 1e-7)

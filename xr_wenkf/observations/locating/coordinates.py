@@ -7,7 +7,7 @@ import xarray as xr
 
 from xr_wenkf.grids.fields import Data, declared_fills, is_lazy
 from xr_wenkf.grids.meshes import is_in_radians
-from xr_wenkf.grids.planes import missing
+from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.roles import role_of, stated_role
@@ -53,7 +53,7 @@ class Coordinates:
             raise ValueError(f"The coordinate {name!r} of {self.name!r} does not hold numbers.")
         values = np.asarray(self.shaped(variable.dims, variable.values))
         values = values if values.dtype.kind == "f" else values.astype(float)
-        gaps = missing(values, declared_fills(variable))
+        gaps = is_missing(values, declared_fills(variable))
         self.missing = self.missing | gaps if required else self.missing
         own = variable.attrs.get("units")
         if str(units).lower().startswith("deg"):

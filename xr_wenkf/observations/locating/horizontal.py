@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xr_wenkf.grids.axes import Axis, plausible_longitude
+from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.projections import Projection, on_turn_of
+from xr_wenkf.grids.projections import Projection, wrap_to_axis
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
 from xr_wenkf.observations.locating.coordinates import Coordinates
@@ -16,7 +16,7 @@ _GEOGRAPHIC = {"x": "longitude", "y": "latitude"}
 Positions = dict[Hashable, Array]
 
 
-def horizontal_positions(coords: Coordinates, field: Field, known: Positions) -> Positions:
+def locate_horizontally(coords: Coordinates, field: Field, known: Positions) -> Positions:
     """Canonical fractional indices by dimension, NaN outside. `known` has those of the time."""
     axes = [axis for axis in field.grid.axes if axis.role != "z"]
     if field.grid.mesh:
@@ -56,7 +56,7 @@ def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array
     units = "degree" if mesh.spherical else axis.units
     x, y = np.broadcast_arrays(*(coords.numbers(name, units).astype(float) for name in names))
     if mesh.spherical:
-        x = np.where(plausible_longitude(x) & (np.abs(y) <= 90), x, np.nan)
+        x = np.where(is_longitude(x) & (np.abs(y) <= 90), x, np.nan)
     corners, inside = mesh.locate(cartesian(x.ravel(), y.ravel(), mesh.spherical))
     if corners.weights[:, 1:].any():
         coords.corners = corners[coords.flat(np.arange(x.size).reshape(x.shape))]
@@ -82,7 +82,7 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
         points = coords.numbers(name, "degree" if angular else axis.units)
         own = field.ensemble.dataset.variables.get(axis.coordinate)
         if own is not None and own.attrs.get("standard_name") == "grid_longitude":
-            points = on_turn_of(axis, points)
+            points = wrap_to_axis(axis, points)
         position = axis.locate(points)
         x = field.grid.axis("x")
         if axis.kind == "latitude" and x and x.period and axis.size > 1:

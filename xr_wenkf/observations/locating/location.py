@@ -11,22 +11,22 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.regridding import extent
-from xr_wenkf.grids.true_levels import levels_of
+from xr_wenkf.grids.true_levels import find_levels
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.noise import mixed
+from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.models.base import ELEVATION
 from xr_wenkf.observations.locating.columns import DRY
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.locating.horizontal import horizontal_positions
-from xr_wenkf.observations.locating.matching import matches, vertical_coordinates
-from xr_wenkf.observations.locating.terrain import off_terrain
-from xr_wenkf.observations.locating.times import label_position, time_position
+from xr_wenkf.observations.locating.horizontal import locate_horizontally
+from xr_wenkf.observations.locating.matching import find_matches, vertical_coordinates
+from xr_wenkf.observations.locating.terrain import find_off_terrain
+from xr_wenkf.observations.locating.times import locate_in_time, locate_label
 from xr_wenkf.observations.locating.vertical import (
     Vertical,
-    along_best,
+    choose_vertical,
+    locate_vertically,
     match_vertical,
-    vertical_position,
 )
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import ObservedVariable
@@ -54,14 +54,14 @@ def locate(
     interpolated: bool,
 ) -> Location:
     """Rows that are not `interpolated` need no position along any dimension."""
-    known, late, keys, matched = _in_time(coords, field, observed, cycle, interpolated)
-    vertical = match_vertical(coords, field) if interpolated else levels_met(coords, field)
+    known, late, keys, matched = _locate_time(coords, field, observed, cycle, interpolated)
+    vertical = match_vertical(coords, field) if interpolated else _match_levels(coords, field)
     z = field.grid.axis("z")
     for dim in [*field.extra, *([z.dim] if z else [])]:
         is_time = field.ensemble.role_of_dim(dim) == "time"
         labelled = interpolated or (dim in coords.variables and not is_time)
         if labelled and dim not in known and not (vertical and dim == vertical.dim):
-            index = label_position(coords, field, dim, observed.options.match_time)
+            index = locate_label(coords, field, dim, observed.options.match_time)
             if is_time:
                 late, index = late | np.isnan(index), np.nan_to_num(index)
             known[dim] = index
@@ -69,7 +69,7 @@ def locate(
     coords.used.clear()
     horizontal, lattice = {}, None
     if interpolated or has_place(coords, field.ensemble):
-        horizontal = horizontal_positions(coords, field, known)
+        horizontal = locate_horizontally(coords, field, known)
         words = f"{', '.join(map(str, coords.used)) or 'the order'} to ({field.grid.name})"
         lattice = None if field.grid.mesh else _lattice(coords, field, list(horizontal.values()))
     matched.insert(0, words if horizontal else "no position, so acting everywhere")
@@ -84,7 +84,7 @@ def locate(
         # Without a place or a time, the levels are those in the middle of the field.
         middle = {d: np.array(field.variable.sizes[d] // 2.0) for d in field.dims[1:]}
         columns = known if interpolated else middle | known
-        index = vertical_position(vertical, coords, field, columns, nearest=not interpolated)
+        index = locate_vertically(vertical, coords, field, columns, nearest=not interpolated)
         if not is_lazy(index):
             status[np.isnan(index)] = Status.outside
         if vertical.dim is not None:
@@ -93,19 +93,19 @@ def locate(
         positions[z.dim] = np.where(positions[z.dim] < 0, DRY, z.size - 1 - positions[z.dim])
     status[coords.flat(coords.missing)] = Status.missing
     rejected = None
-    if interpolated and not vertical and (far := off_terrain(coords, field, known)):
+    if interpolated and not vertical and (far := find_off_terrain(coords, field, known)):
         rejected = np.where(far[0], np.int8(Status.off_terrain), np.int8(Status.used))
         matched.append(far[1])
     identity = coords.flat(_identity(observed.variable, [*keys, *horizontal.values()], coords))
     if coords.corners:
         within = np.sum(coords.corners.weights * (coords.corners.columns % 97), 1)
-        identity = mixed(identity, np.round(within * _PLACES_IN_A_CELL).astype(np.int64))
+        identity = hash_into(identity, np.round(within * _PLACES_IN_A_CELL).astype(np.int64))
     if not interpolated:  # two channels or two times may share a place, and even a value
-        identity = mixed(identity, np.arange(coords.count))
+        identity = hash_into(identity, np.arange(coords.count))
     return Location(positions, status, identity, lattice, rejected, matched)
 
 
-def _in_time(
+def _locate_time(
     coords: Coordinates,
     field: Field,
     observed: ObservedVariable,
@@ -114,7 +114,7 @@ def _in_time(
 ) -> tuple[dict[Hashable, Array], Array, list[Array], list[str]]:
     """Equivalents hold their own time, which only a `window` compares with the ensemble's."""
     matters = interpolated or observed.options.window is not None
-    if matters and (time := time_position(coords, field, observed.options, cycle)):
+    if matters and (time := locate_in_time(coords, field, observed.options, cycle)):
         return dict(time.indices), time.late, [time.seconds], [time.description]
     return {}, np.zeros((), bool), [], []
 
@@ -124,7 +124,7 @@ def _identity(variable: Hashable, keys: list[Array], coords: Coordinates) -> Arr
     identity = np.full([1] * (len(coords.dims) + 1), zlib.crc32(str(variable).encode()), np.uint64)
     for key in keys:
         key = np.where(np.isfinite(key), key, 0)
-        identity = mixed(identity, np.round(key * _PLACES_IN_A_CELL).astype(np.int64))
+        identity = hash_into(identity, np.round(key * _PLACES_IN_A_CELL).astype(np.int64))
     return identity[0]
 
 
@@ -162,10 +162,12 @@ def _is_given(coords: Coordinates, name: Hashable) -> bool:
     return bool(coords.variables[name].notnull().any())
 
 
-def levels_met(coords: Coordinates, field: Field) -> Vertical | None:
+def _match_levels(coords: Coordinates, field: Field) -> Vertical | None:
     """How the rows meet the levels of their locating field, if they have any."""
-    found = matches(coords, levels_of(field)) if vertical_dim(field) and _levels(coords) else []
-    return along_best(found, coords) if found else None
+    found = (
+        find_matches(coords, find_levels(field)) if vertical_dim(field) and _levels(coords) else []
+    )
+    return choose_vertical(found, coords) if found else None
 
 
 def _levels(coords: Coordinates) -> list[Hashable]:
@@ -173,7 +175,7 @@ def _levels(coords: Coordinates) -> list[Hashable]:
     return [name for name, kind in kinds if kind != ELEVATION and _is_given(coords, name)]
 
 
-def locating_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> Field:
+def choose_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> Field:
     """The field in whose grid and levels the rows are given their place."""
     layout = ensemble.layout
     names = [own for grid in layout.grids for own in grid.variables] or list(layout.parameters)
@@ -184,7 +186,7 @@ def locating_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> F
         return fields[0]
     tried: set[Hashable] = set()
     for field in deep:
-        if vertical_dim(field) not in tried and matches(coords, levels_of(field)):
+        if vertical_dim(field) not in tried and find_matches(coords, find_levels(field)):
             return field
         tried.add(vertical_dim(field))
     warnings.warn(

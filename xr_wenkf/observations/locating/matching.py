@@ -57,7 +57,7 @@ def vertical_coordinates(coords: Coordinates) -> dict[Hashable, str]:
     return {name: quantity_of(name, coords.variables[name].attrs) for name in names}
 
 
-def matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
+def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
     """A match for each coordinate that has one, the best first."""
     own = vertical_coordinates(coords)
     own |= {

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.true_levels import terrain_of
+from xr_wenkf.grids.true_levels import find_terrain
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.models.base import ELEVATION
-from xr_wenkf.observations.locating.columns import at_rows
+from xr_wenkf.observations.locating.columns import map_columns
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.matching import vertical_coordinates
 
@@ -18,16 +18,20 @@ FARTHEST_METRES = 300  # 2 K of temperature, and 35 hPa
 _REDUCED = re.compile(r"sea_level|msl|^p?slp$|^psl$")
 
 
-def off_terrain(
+def find_off_terrain(
     coords: Coordinates, field: Field, known: dict[Hashable, Array]
 ) -> tuple[Data, str] | None:
     """Which rows are too far above or below the ground for a surface field, and by what names."""
     names = [name for name, kind in vertical_coordinates(coords).items() if kind == ELEVATION]
     texts = (str(text).lower() for text in (field.name, field.variable.attrs.get("standard_name")))
-    if not names or any(map(_REDUCED.search, texts)) or not (ground := terrain_of(field.ensemble)):
+    if (
+        not names
+        or any(map(_REDUCED.search, texts))
+        or not (ground := find_terrain(field.ensemble))
+    ):
         return None
     far = partial(_is_far, coords.flat(coords.numbers(names[0], "m", required=False)))
-    found = at_rows(ground[1](), ground[0], None, coords, field, known, far)
+    found = map_columns(ground[1](), ground[0], None, coords, field, known, far)
     return found > 0, f"{names[0]} within {FARTHEST_METRES} m of {ground[0]}"
 
 

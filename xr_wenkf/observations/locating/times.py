@@ -95,7 +95,7 @@ def _lead(variables: Mapping[Hashable, xr.Variable]) -> xr.Variable | None:
     return None
 
 
-def time_position(
+def locate_in_time(
     coords: Coordinates, field: Field, options: Observations, cycle: tuple[float, float] | None
 ) -> Timing | None:
     """Where the rows lie in time. `cycle` holds the last time, and the end of its window."""
@@ -209,7 +209,7 @@ def _window_of(times: Array, centres: Array, width: float | None, edges: Array |
     return np.where(inside, order[index], np.nan)
 
 
-def label_position(coords: Coordinates, field: Field, dim: Hashable, match_time: bool) -> Array:
+def locate_label(coords: Coordinates, field: Field, dim: Hashable, match_time: bool) -> Array:
     """The index along a dimension that is neither vertical nor dated; NaN for no such label."""
     variables, size = field.ensemble.dataset.variables, field.variable.sizes[dim]
     is_time = field.ensemble.role_of_dim(dim) == "time"

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_along, vertical_dim
-from xr_wenkf.grids.true_levels import Levels, levels_of
+from xr_wenkf.grids.true_levels import Levels, find_levels
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.base import (
@@ -21,9 +21,9 @@ from xr_wenkf.models.base import (
     SEA_PRESSURE,
 )
 from xr_wenkf.models.known import standard_name_of
-from xr_wenkf.observations.locating.columns import index_in_columns
+from xr_wenkf.observations.locating.columns import locate_in_columns
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.locating.matching import Match, matches, vertical_coordinates
+from xr_wenkf.observations.locating.matching import Match, find_matches, vertical_coordinates
 
 _SCREEN_LEVEL = 10.0  # metres: at or below it, a field describes the surface
 _SEA_SURFACE = Levels("the surface", DEPTH, None, "m", lambda: xr.Variable((), 5.0), False)
@@ -48,10 +48,10 @@ class Vertical(NamedTuple):
 
 def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
     """How the rows meet the levels. A coordinate that is left unused is refused or warned of."""
-    own, dim = vertical_coordinates(coords), vertical_dim(field) or _transformed(field)
+    own, dim = vertical_coordinates(coords), vertical_dim(field) or _z_axis_dim(field)
     several = dim is not None and field.variable.sizes[dim] > 1
     named = own or set(coords.variables) & set(field.ensemble.labels.get("z", ()))
-    candidates = levels_of(field) if named else []
+    candidates = find_levels(field) if named else []
     if not several and _is_screen_level(
         candidates
     ):  # a station's height is then that of its ground
@@ -59,20 +59,20 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
         return None
     if not candidates and not several and _is_at_sea_surface(field.name, field.variable.attrs):
         candidates = [_SEA_SURFACE] if {DEPTH, SEA_PRESSURE} & set(own.values()) else []
-    if found := matches(coords, candidates):
-        return along_best(found, coords)
+    if found := find_matches(coords, candidates):
+        return choose_vertical(found, coords)
     positions = {name: quantity for name, quantity in own.items() if quantity != ELEVATION}
     if not several:
         _check_unused(coords, field, own)
     elif dim not in coords.variables and (positions or dim not in coords.sizes):
         if positions:
-            raise ValueError(_unmatched(coords, field, positions, candidates))
+            raise ValueError(_explain_unmatched(coords, field, positions, candidates))
         if _is_at_sea_surface(coords.name, coords.attrs):
             return Vertical(dim, [], float(levels_along(field.ensemble, dim).argmin()))
     return None
 
 
-def along_best(found: list[Match], coords: Coordinates) -> Vertical:
+def choose_vertical(found: list[Match], coords: Coordinates) -> Vertical:
     """The matches on the dimension of the first. A row that has none of them is missing."""
     found = [match for match in found if match.levels.dim == found[0].levels.dim]
     gaps = np.broadcast_arrays(*(np.isnan(match.targets) for match in found))
@@ -81,7 +81,7 @@ def along_best(found: list[Match], coords: Coordinates) -> Vertical:
     return Vertical(found[0].levels.dim, found)
 
 
-def _transformed(field: Field) -> Hashable | None:
+def _z_axis_dim(field: Field) -> Hashable | None:
     return axis.dim if (axis := field.grid.axis("z")) else None
 
 
@@ -95,7 +95,7 @@ def _is_screen_level(candidates: list[Levels]) -> bool:
     return any(0 <= value.min() <= value.max() <= _SCREEN_LEVEL for value in metres)
 
 
-def _unmatched(
+def _explain_unmatched(
     coords: Coordinates, field: Field, own: dict[Hashable, str], candidates: list[Levels]
 ) -> str:
     theirs = ", ".join(f"{c.name} ({'nominal ' * c.is_nominal}{c.quantity})" for c in candidates)
@@ -162,7 +162,7 @@ def _has_profiles(coords: Coordinates, values: Array) -> bool:
     return bool((levels[np.isfinite(values)] > 1).mean() > 0.5)
 
 
-def vertical_position(
+def locate_vertically(
     vertical: Vertical,
     coords: Coordinates,
     field: Field,
@@ -172,7 +172,7 @@ def vertical_position(
     """The stored fractional index of each observation: NaN outside, and lazy if the levels are."""
     index: Data = np.full(coords.count, np.nan if vertical.surface is None else vertical.surface)
     for match in reversed(vertical.matches):
-        found = index_in_columns(match.levels, match.targets, coords, field, known, nearest)
+        found = locate_in_columns(match.levels, match.targets, coords, field, known, nearest)
         lone = match is vertical.matches[-1]
         index = found if lone else np.where(coords.flat(np.isnan(match.targets)), index, found)
     return index
