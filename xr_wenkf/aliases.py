@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -20,4 +20,5 @@ PerAxis: TypeAlias = float | Sequence[float] | Mapping[Hashable, float] | Mappin
 Length: TypeAlias = float | str
 Lengths: TypeAlias = Length | Sequence[Length] | Mapping[Hashable, Length] | Mapping[str, Length]
 Spread: TypeAlias = float | xr.DataArray | Mapping[str, float | xr.DataArray]
+Keywords: TypeAlias = dict[str, Any]  # the keyword arguments of a call
 Seed: TypeAlias = int | np.random.Generator | None

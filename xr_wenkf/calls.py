@@ -122,9 +122,8 @@ def assimilate(
     data: Container, observations: ObservationSets, error_std: ErrorStd, **given: Any
 ) -> Container:
     """`ds.wenkf.assimilate`, whose other keyword arguments are `given`."""
-    forecast, placements = prepare(
-        data, observations, error_std, None, given["archive"] is not None
-    )
+    single = given["archive"] is not None
+    forecast, placements = prepare(data, observations, error_std, single=single)
     options = replace(check_options(forecast.layout, **given), warn=True)
     recorded = {"error_std": error_std, **given}
     return finish(data, *run_analysis(data, forecast, placements, options, recorded))

@@ -23,11 +23,8 @@ def check_number(option: str, value: Any, least: float = 0, whole: bool = False)
         if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
             return int(value)
         raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
-    if (
-        isinstance(value, numbers.Real)
-        and not isinstance(value, bool)
-        and least < float(value) < math.inf
-    ):
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_real and least < float(value) < math.inf:
         return float(value)
     raise ValueError(f"{option} must be a finite number above {least}, not {value!r}.")
 

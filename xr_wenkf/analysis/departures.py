@@ -20,9 +20,8 @@ MEMBERS_COLUMN = "predicted_members"
 def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
     """The rows of one placement after another, with the predictions of all `members` or not."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
-    placements = [
-        replace(p, errors=np.ones(len(p.status))) if p.errors is None else p for p in placements
-    ]
+    unit = {p: np.ones(len(p.status)) for p in placements if p.errors is None}
+    placements = [replace(p, errors=unit[p]) if p in unit else p for p in placements]
     placements = list(map(_without_superobs, placements))
     plan = Plan.of(placements)
     departures = plan.run.call(mark_unusable, predict(plan))

@@ -56,10 +56,8 @@ def estimate(
 def _estimate(
     innovations: list[Innovations], method: Method | None, options: Options, key: Key
 ) -> Estimates:
-    report, sets = (
-        report_statuses(innovations, options.carried is not None),
-        select_used(innovations),
-    )
+    report = report_statuses(innovations, is_cycled=options.carried is not None)
+    sets = select_used(innovations)
     inflation = (options.carried or {}).get(key, options.inflation)
     if not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))

@@ -75,9 +75,8 @@ class Inflation:
         gain = self.variance / (self.variance + noise)
         squared = known + gain * ((misfit - count) / trace - known)
         factor = math.sqrt(np.clip(squared, least**2, _LARGEST_ADAPTIVE_FACTOR**2))
-        return replace(
-            self, factor=factor, variance=(1 - gain) * self.variance + _DRIFT * factor**4
-        )
+        variance = (1 - gain) * self.variance + _DRIFT * factor**4
+        return replace(self, factor=factor, variance=variance)
 
     def apply(self, anomalies: Array, increments: Array, coverage: Array | None = None) -> Array:
         """The change to each member, from its forecast anomaly and the Kalman increment.
@@ -87,9 +86,8 @@ class Inflation:
         """
         if self.factor != 1 and coverage is not None:
             factor, mean = 1 + (self.factor - 1) * coverage, increments.mean(0)
-            increments = (
-                mean + factor / self.factor * (increments - mean) + (factor - 1) * anomalies
-            )
+            increments = mean + factor / self.factor * (increments - mean)
+            increments = increments + (factor - 1) * anomalies
         elif self.factor != 1:
             increments += (self.factor - 1) * anomalies
         if self.to_perturbations:

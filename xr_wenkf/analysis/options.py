@@ -67,11 +67,8 @@ def check_options(
     names = _check_variables(layout, variables)
     if not isinstance(archive, xr.Dataset | xr.DataArray | None):
         raise TypeError(f"archive must be a Dataset or a DataArray, not {type(archive).__name__}.")
-    if (
-        isinstance(archive, xr.DataArray)
-        and len(names) == 1
-        and archive.name not in layout.variables
-    ):
+    is_unnamed = len(names) == 1 and getattr(archive, "name", None) not in layout.variables
+    if isinstance(archive, xr.DataArray) and is_unnamed:
         archive = archive.rename(names[0])
     chosen, parsed = resolve_method(method), Inflation.parse(inflation)
     if archive is not None and layout.members == 1 and parsed == Inflation():
@@ -147,9 +144,8 @@ def _check_bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, In
         if name not in names:
             raise ValueError(f"Bounds on {name!r} have no effect: only {list(names)} are updated.")
         try:
-            low, high = (
-                float(e if b is None else b) for b, e in zip(pair, (-np.inf, np.inf), strict=True)
-            )
+            ends = zip(pair, (-np.inf, np.inf), strict=True)
+            low, high = (float(default if bound is None else bound) for bound, default in ends)
         except (TypeError, ValueError):
             low = high = np.nan
         if not low <= high:

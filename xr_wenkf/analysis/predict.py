@@ -69,9 +69,7 @@ def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
         lazy.append(plan.run.operand(data))
         return len(lazy) - 1
 
-    sets = [
-        _map_arrays(_as_innovations(plan, placement), set_aside) for placement in plan.placements
-    ]
+    sets = [_map_arrays(_as_innovations(plan, p), set_aside) for p in plan.placements]
     return plan.run.call(_gather, plan.run.constant(sets), lazy)
 
 
@@ -80,9 +78,8 @@ def _read_in_chunks(plan: Plan) -> list[tuple[Window, Lazy[Planes]]]:
     for tile, field in itertools.product(plan.observed_tiles, plan.observed):
         source = plan.sources[field]
         size = plan.members * math.prod(n for n, _ in tile.lines(source.lines))
-        groups = group_planes(
-            plan.picks[field], source.extra_shape, size * source.variable.dtype.itemsize
-        )
+        plane_bytes = size * source.variable.dtype.itemsize
+        groups = group_planes(plan.picks[field], source.extra_shape, plane_bytes)
         windows += [read_window(plan, field, tile, picks) for picks in groups if field in needed]
     return windows
 
@@ -125,9 +122,7 @@ def _map_arrays(rows: Innovations, change: Data) -> Innovations:
 def _gather(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
     """The sets with their lazy arrays back in place, and the status that those imply."""
     if lazy:
-        sets = [
-            _map_arrays(r, lambda data: lazy[data] if isinstance(data, int) else data) for r in sets
-        ]
+        sets = [_map_arrays(r, lambda a: lazy[a] if isinstance(a, int) else a) for r in sets]
     sets = [replace(rows, status=_mark_unplaced(rows)) for rows in sets]
     return [average_early(_with_equivalents(r) if r.given else r) for r in sets]
 
@@ -141,9 +136,8 @@ def _with_equivalents(rows: Innovations) -> Innovations:
 def _mark_unplaced(rows: Innovations) -> Array:
     status = rows.status.copy()
     for position in rows.positions:
-        status[np.isnan(position) & ((status == Status.used) | (status > Status.outside))] = (
-            Status.outside
-        )
+        yields = (status == Status.used) | (status > Status.outside)
+        status[np.isnan(position) & yields] = Status.outside
         status[(position < 0) & (status == Status.used)] = Status.masked
     return status
 

@@ -144,9 +144,8 @@ def report_statuses(sets: list[Innovations], is_cycled: bool) -> Report:
 def _explain_unused(rows: Innovations, is_cycled: bool) -> str | None:
     """A warning, where over half of a set is left out. A gap in the values is no observation."""
     counts = rows.tally()
-    counts[Status.missing] = np.count_nonzero(
-        (rows.status == Status.missing) & ~is_missing(rows.values)
-    )
+    has_value = ~is_missing(rows.values)
+    counts[Status.missing] = np.count_nonzero((rows.status == Status.missing) & has_value)
     if is_cycled:  # the rest of the table is for other cycles
         counts[Status.outside_window] = 0
     unused = counts.sum() - counts[Status.used]

@@ -75,9 +75,8 @@ def _mark_duplicates(sets: Sequence[Innovations]) -> None:
     values, errors = columns
     order = np.lexsort((errors, values, identity))
     new_place = np.append(True, np.diff(identity[order]) != 0)
-    new_row = new_place | np.append(
-        True, (np.diff(values[order]) != 0) | (np.diff(errors[order]) != 0)
-    )
+    differs = (np.diff(values[order]) != 0) | (np.diff(errors[order]) != 0)
+    new_row = new_place | np.append(True, differs)
     count = np.cumsum(new_row)
     rank, repeated = np.empty_like(order), np.empty_like(new_row)
     rank[order], repeated[order] = count - np.maximum.accumulate(count * new_place), ~new_row

@@ -68,9 +68,8 @@ def _list_needed_weights(
     own = [target for target in gridded if target.name == field.name] or gridded[:1]
     every = itertools.product(weights.values(), plan.tiles, own)
     tasks = [part.lookup(target, tile, levels) for part, tile, target in every]
-    return [task for task in tasks if task is not None] or [
-        part.estimates for part in weights.values()
-    ]
+    needed = [task for task in tasks if task is not None]
+    return needed or [part.estimates for part in weights.values()]
 
 
 def _update_field(
@@ -148,10 +147,8 @@ def _update_chunk(
         progress.advance(new.size)
     if target.extra_sizes and sizes.size:
         index = np.unravel_index(numbers.flat[sizes.argmax()], [*target.extra_sizes.values()])
-        report.strongest[name] = (
-            sizes.max(),
-            tuple(zip(target.extra_sizes, map(int, index), strict=True)),
-        )
+        plane = tuple(zip(target.extra_sizes, map(int, index), strict=True))
+        report.strongest[name] = sizes.max(), plane
     if target.warn:
         report.announce()
     return analysis.reshape(block[core].shape), report
@@ -168,15 +165,8 @@ def _compute_changes(
     """Analysis less forecast, in the units of the variable."""
     anomalies, inflation, coverage = planes.anomalies, estimates.inflation, None
     if weights:
-        stack = Stack(
-            anomalies,
-            planes.valid,
-            target.lines,
-            target.transfer,
-            levels,
-            target.observed,
-            planes.dry,
-        )
+        grid = target.lines, target.transfer
+        stack = Stack(anomalies, planes.valid, *grid, levels, target.observed, planes.dry)
         increments = weights.increments(stack)
         if inflation.variance is not None and inflation.factor != 1:
             coverage = weights.coverage(stack)
@@ -187,12 +177,10 @@ def _compute_changes(
     scale = planes.scale_like(np.promote_types(old.dtype, increments.dtype))
     if not inflation.is_off:
         increments *= inflation.factor
-        increments = inflation.apply(
-            math.sqrt(len(anomalies) - 1) * anomalies, increments, coverage
-        )
-    return np.multiply(
-        increments, scale, out=increments if scale.dtype == increments.dtype else None
-    )
+        about_the_mean = math.sqrt(len(anomalies) - 1) * anomalies
+        increments = inflation.apply(about_the_mean, increments, coverage)
+    out = increments if scale.dtype == increments.dtype else None
+    return np.multiply(increments, scale, out=out)
 
 
 def _level_pole(forecast: Array, increments: Array) -> None:

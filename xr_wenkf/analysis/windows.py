@@ -116,9 +116,8 @@ def _stencil_among(picks: Array, position: Array) -> Stencil:
 def scale_stencil(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
     """H as it acts on the scaled anomalies, and the unit of what it then gives."""
     several = len(planes.scale) > 1
-    weights = (
-        stencil.weights * planes.scale[stencil.columns // planes.mean[0].size if several else 0]
-    )
+    plane = stencil.columns // planes.mean[0].size if several else 0
+    weights = stencil.weights * planes.scale[plane]
     unit = np.einsum("pc->p", weights)
     return Stencil(stencil.columns, weights / np.where(unit > 0, unit, 1)[:, None]), unit
 

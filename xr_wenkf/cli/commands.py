@@ -73,10 +73,8 @@ def inspect(settings: Settings) -> None:
             print(f"groups, which are copied and not analysed: {', '.join(groups)}")
         if observations := _read_sets(settings)[1]:
             placements = prepare(ensemble, observations, None)[1]
-            print(
-                *describe_matches(placements, build_table(placements, members=False).compute()),
-                sep="\n",
-            )
+            table = build_table(placements, members=False).compute()
+            print(*describe_matches(placements, table), sep="\n")
 
 
 def _are_observations(files: list[Path], settings: Settings) -> bool:
@@ -169,17 +167,15 @@ def _make_set(table: xr.Dataset, file: str, **options: Any) -> Observations:
 
 
 def _provenance(sets: list[Settings], settings: Settings) -> str:
-    files = [
-        " ".join([str(s["file"]), *(f"{k}={s[k]!r}" for k in READING if k in s)]) for s in sets
-    ]
+    words = ([str(s["file"]), *(f"{k}={s[k]!r}" for k in READING if k in s)] for s in sets)
+    files = map(" ".join, words)
     others = {"labels": settings["label"], "archive": settings.get("archive")}
     return f"; read {', '.join(files)}" + "".join(f"; {k} {v}" for k, v in others.items() if v)
 
 
 def _is_directory(output: str) -> bool:
-    return Path(output).suffix != ".zarr" and (
-        output.endswith(("/", "\\")) or Path(output).is_dir()
-    )
+    path = Path(output)
+    return path.suffix != ".zarr" and (output.endswith(("/", "\\")) or path.is_dir())
 
 
 def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:

@@ -59,11 +59,8 @@ def _build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"xr-wenkf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     files = "one file with all members, or one file for each"
-    inspect = commands.add_parser(
-        "inspect",
-        help="print what is understood of an ensemble, or of observations",
-        allow_abbrev=False,
-    )
+    about = "print what is understood of an ensemble, or of observations"
+    inspect = commands.add_parser("inspect", help=about, allow_abbrev=False)
     inspect.add_argument("files", nargs="+", metavar="FILES", help=files)
     obs = "NetCDF (CF, Argo, GHRSST, IODA), CSV, NDBC or DART; a pattern in quotes; may be repeated"
     inspect.add_argument("--obs", action="append", metavar="FILE", help=obs)
@@ -78,15 +75,10 @@ def _build_parser() -> argparse.ArgumentParser:
     )
     assimilate.add_argument("files", nargs="*", metavar="FILES", help=files)
     assimilate.add_argument("--obs", action="append", metavar="FILE", help=obs)
-    assimilate.add_argument(
-        "--config", type=Path, metavar="FILE.toml", help="settings, which flags override"
-    )
-    for title, keys in {
-        "run": RUN,
-        "analysis": ANALYSIS,
-        "observations": SET,
-        "labels": LABEL | GRID,
-    }.items():
+    config = "settings, which flags override"
+    assimilate.add_argument("--config", type=Path, metavar="FILE.toml", help=config)
+    groups = {"run": RUN, "analysis": ANALYSIS, "observations": SET, "labels": LABEL | GRID}
+    for title, keys in groups.items():
         _add(assimilate, title, keys)
     return parser
 
@@ -99,13 +91,10 @@ def _read_settings(arguments: Sequence[str] | None) -> dict[str, Any]:
         raise ValueError(f"Unknown option {flags[0]}. {suggest(flags[0], known)}")
     given = vars(parsed)
     settings = read_config(given["config"]) if given.get("config") else {}
-    values = {
-        n: parse_flag(n, key, given[n]) for n, key in keys.items() if given.get(n) is not None
-    }
+    values = {n: parse_flag(n, keys[n], given[n]) for n in keys if given.get(n) is not None}
     sets = [{"file": file} for file in given.get("obs") or ()] or settings.get("observations", [])
-    defaults, overrides = (
-        {n: v for n, v in table.items() if n in SET} for table in (settings, values)
-    )
+    defaults = {name: value for name, value in settings.items() if name in SET}
+    overrides = {name: value for name, value in values.items() if name in SET}
     return {
         **settings,
         **values,

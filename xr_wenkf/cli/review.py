@@ -25,9 +25,8 @@ def _as_members(
     if (own := member_dimension(analysis)) not in (member, None):
         analysis = analysis.rename({own: member})
     old, new = forecast.variables, analysis.variables
-    return replace_variables(
-        forecast, {n: old[n].copy(data=new[n].set_dims(old[n].sizes).data) for n in variables}
-    )
+    values = {n: old[n].copy(data=new[n].set_dims(old[n].sizes).data) for n in variables}
+    return replace_variables(forecast, values)
 
 
 class Review:
@@ -52,9 +51,8 @@ class Review:
         tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
         matched = describe_matches(self._placements, self._before)
         analysis = _as_members(forecast.dataset, written, variables)
-        text = render_page(
-            forecast.dataset, analysis, *tables, variables, history, matched, self._report
-        )
+        states = forecast.dataset, analysis
+        text = render_page(*states, *tables, variables, history, matched, self._report)
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:

@@ -129,10 +129,8 @@ def parse_flag(name: str, key: Key, value: Any) -> Any:
     if words and all("=" in word for word in words):
         pairs = dict(word.rsplit("=", 1) for word in words)
         if name == "bounds":
-            return {
-                k: [number_or_text(b) if b else None for b in v.split(":")]
-                for k, v in pairs.items()
-            }
+            ends = {name: text.split(":") for name, text in pairs.items()}
+            return {k: [number_or_text(b) if b else None for b in v] for k, v in ends.items()}
         return {k: number_or_text(v) for k, v in pairs.items()} if name == "error_std" else pairs
     if list in key.types:
         return words
@@ -159,10 +157,8 @@ def read_config(path: Path) -> dict[str, Any]:
         if settings.pop("version", VERSION) != VERSION:
             raise ValueError(f"this release reads only version = {VERSION}.")
         settings["label"] = _check_keys(settings.get("label", {}), LABEL)
-        sets = [
-            item if isinstance(item, dict) else {"file": item}
-            for item in _as_list(settings.get("observations"))
-        ]
+        listed = _as_list(settings.get("observations"))
+        sets = [item if isinstance(item, dict) else {"file": item} for item in listed]
         settings["observations"] = [_check_keys(item, {"file": _FILE, **SET}) for item in sets]
         if not all("file" in item for item in settings["observations"]):
             raise ValueError("each [[observations]] needs a file.")
@@ -176,14 +172,10 @@ def read_config(path: Path) -> dict[str, Any]:
 
     for item in settings["observations"]:
         item["file"] = located(item["file"])
-    paths = {
-        name: located(settings[name])
-        for name in ("output", "diagnostics", "report", "grid")
-        if name in settings
-    }
-    lists = {
-        n: list(map(located, _as_list(settings[n]))) for n in ("files", "archive") if n in settings
-    }
+    files = "output", "diagnostics", "report", "grid"
+    paths = {name: located(settings[name]) for name in files if name in settings}
+    several = [name for name in ("files", "archive") if name in settings]
+    lists = {name: list(map(located, _as_list(settings[name]))) for name in several}
     return {"files": []} | settings | paths | lists
 
 

@@ -33,9 +33,8 @@ class LagStatistics:
     cells: int
 
     def __add__(self, other: "LagStatistics") -> "LagStatistics":
-        return LagStatistics(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return LagStatistics(*(a + b for a, b in pairs))
 
 
 def measure_lags(
@@ -66,21 +65,15 @@ def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: 
         found = np.clip(_SUPPORT * lags.noise_distance(members), 1, widest)
         return {role: float(f"{r:.2g}") for role, r in zip(grid.roles, found, strict=True)}
 
-    levels = {
-        role: min(
-            int(np.clip(np.round(np.log2(max(d, 1))) + 1, 3, deepest)), most_levels(line.size)
-        )
-        for role, d, line in zip(grid.roles, distance, grid.lines, strict=True)
-    }
+    depths = np.clip(np.round(np.log2(np.maximum(distance, 1))) + 1, 3, deepest)
+    axes = zip(grid.roles, depths, grid.lines, strict=True)
+    levels = {role: min(int(depth), most_levels(line.size)) for role, depth, line in axes}
     smoothing = round(min(3 / math.sqrt(members - 1), 1.5), 2)
     wavelets = Spectral(levels=levels, shifts=4, smoothing=smoothing, normalize=3)
     freedom = _degrees_of_freedom(statistics.whole, members, grid.lines, _SUPPORT * distance)
     fine, whole = (lags.weight[:, 0].sum() for lags in (statistics.fine, statistics.whole))
-    if (
-        len(grid.lines) > 1
-        and members <= _MOST_MEMBERS_FOR_BANDS
-        and fine > _LEAST_FINE_SHARE * whole
-    ):
+    has_fine_waves = fine > _LEAST_FINE_SHARE * whole
+    if len(grid.lines) > 1 and members <= _MOST_MEMBERS_FOR_BANDS and has_fine_waves:
         sample = Sample(radii(statistics.coarse), fine_radius=radii(statistics.fine))
     else:
         sample = Sample(radii(statistics.whole))

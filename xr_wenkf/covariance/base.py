@@ -66,9 +66,8 @@ class Choice:
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        given = [
-            (f.name, getattr(self, f.name)) for f in fields if getattr(self, f.name) != f.default
-        ]
+        values = ((field, getattr(self, field.name)) for field in fields)
+        given = [(field.name, value) for field, value in values if value != field.default]
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
 
 

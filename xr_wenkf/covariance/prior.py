@@ -39,11 +39,8 @@ class Stack:
     @cached_property
     def on_analysis_grid(self) -> Array:
         """P a, with masked cells filled first."""
-        own = (
-            self.anomalies
-            if self.valid is None
-            else fill_gaps(self.anomalies, self.valid, self.lines)
-        )
+        own, valid = self.anomalies, self.valid
+        own = own if valid is None else fill_gaps(own, valid, self.lines)
         moved = self.transfer.apply(own)
         if mesh_of(self.lines) and not self.transfer.is_identity:  # its raster reaches beyond it
             inside = self.transfer.apply(np.ones(self.lines[0].size)) > 0.5
@@ -115,9 +112,8 @@ class Prior:
         local, members = [], None
         if self.terms:
             moved = join([source.transfer.pinv_adjoint(field) for source, field in pairs])
-            local = [
-                t.project(f, moved) for (_, t), f in zip(self.terms, self.features, strict=True)
-            ]
+            terms = zip(self.terms, self.features, strict=True)
+            local = [term.project(features, moved) for (_, term), features in terms]
         if self.is_global:
             products = [_flat(field) @ _flat(s.anomalies).swapaxes(1, 2) for s, field in pairs]
             members = join(products, 0).transpose(1, 2, 0)
@@ -139,9 +135,8 @@ class Prior:
 
         def finish(projection: Projection) -> list[Array]:
             steps = [partial(spread, projection.local[i]) for i, spread in spreads.items()]
-            terms = iter(
-                run_together(steps) if projection.is_one_large_field else (s() for s in steps)
-            )
+            threaded = projection.is_one_large_field
+            terms = iter(run_together(steps) if threaded else (step() for step in steps))
             total = next(terms, None)
             for term in terms:
                 total += term

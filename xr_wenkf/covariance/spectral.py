@@ -70,10 +70,8 @@ class Spectral(Covariance):
     cross: str = "spectral"
 
     def __post_init__(self) -> None:
-        checked = {
-            "basis": check_basis(self.basis),
-            "shifts": check_number("shifts", self.shifts, 1, whole=True),
-        }
+        checked: dict[str, object] = {"basis": check_basis(self.basis)}
+        checked["shifts"] = check_number("shifts", self.shifts, 1, whole=True)
         if self.levels is not None:
             checked["levels"] = check_per_axis("levels", self.levels, whole=True)
         for option in ("smoothing", "normalize"):
@@ -161,12 +159,8 @@ class SpectralTerm(Term):
         diagonals = [np.multiply(d, factor, out=d) for d in run_together(shifts)]
 
         def apply(projected: list[Array]) -> Array:
-            terms = (
-                basis.inverse(blockwise_product(diagonal, coefficients), overwrite=True)
-                for basis, diagonal, coefficients in zip(
-                    self.bases, diagonals, projected, strict=True
-                )
-            )
+            shifts = zip(self.bases, diagonals, projected, strict=True)
+            terms = (F.inverse(blockwise_product(d, c), overwrite=True) for F, d, c in shifts)
             total = next(terms)
             for term in terms:
                 total += term
@@ -181,11 +175,8 @@ class SpectralTerm(Term):
             basis.variance(self.smooth(np.sum(features.shifted[shift] ** 2, axis=0), shift))
             for shift, basis in enumerate(self.bases)
         )
-        return (
-            np.asarray(total)
-            / len(self.bases)
-            * (1 if features.spread is None else features.spread**2)
-        )
+        scale = 1 if features.spread is None else features.spread**2
+        return np.asarray(total) / len(self.bases) * scale
 
     def smooth(self, diagonal: Array, shift: int = 0) -> Array:
         """Each entry averaged with its neighbours in the same band."""
@@ -194,7 +185,6 @@ class SpectralTerm(Term):
         maps = []
         for axis in self.bases[shift].axes:
             rings = axis.line.periodic and axis.levels is not None
-            maps.append(
-                gaussian_map(tuple(Line(n, rings) for n in axis.bands if n), self.smoothing)
-            )
+            bands = tuple(Line(size, rings) for size in axis.bands if size)
+            maps.append(gaussian_map(bands, self.smoothing))
         return apply_in_batches(maps, diagonal)

@@ -86,10 +86,8 @@ def _run_cycles(
             last = previous, (previous + time) / 2 if edge is None else edge
             edge = time + (time - previous) / 2
         if item is not None:
-            data, single = (
-                ensemble.assign_attrs(history=history),
-                options.get("archive") is not None,
-            )
+            data = ensemble.assign_attrs(history=history)
+            single = options.get("archive") is not None
             prior, placements = prepare(data, item, error_std, last, single)
             own = check_options(prior.layout, **options, seed=check_seed(seeds))
             own, recorded = replace(own, carried=carried), {"error_std": error_std, **options}

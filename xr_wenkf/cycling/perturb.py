@@ -34,9 +34,8 @@ def perturb(ensemble: Ensemble, members: int, std: Any, length_scale: Any, seed:
         if dataset.sizes[ensemble.member] > 1:
             raise ValueError(f"perturb takes a single state. Select one along {ensemble.member!r}.")
         dataset = dataset.squeeze(ensemble.member)
-    ensemble = Ensemble(
-        dataset.drop_vars([n for n, r in Ensemble(dataset).roles.items() if r == MEMBER])
-    )
+    labels = [name for name, role in Ensemble(dataset).roles.items() if role == MEMBER]
+    ensemble = Ensemble(dataset.drop_vars(labels))
     layout = ensemble.layout
     if not isinstance(std, Mapping):
         std = {name: std for grid in layout.grids for name in grid.variables}
@@ -73,17 +72,14 @@ def _draw_noise(
         dims = field.ensemble.dataset.dims
         length_scale = {k: v for k, v in length_scale.items() if k in grid.dims or k not in dims}
     lengths = grid.per_axis("length_scale", length_scale) if grid.axes else []
-    roots = [
-        _root(a.line, _length_in_steps(field, a, n))
-        for a, n in zip(grid.axes, lengths, strict=True)
-    ]
+    pairs = zip(grid.axes, lengths, strict=True)
+    roots = [_root(axis.line, _length_in_steps(field, axis, length)) for axis, length in pairs]
     noise = random.standard_normal((members, *(root.shape[1] for root in roots)))
     noise = apply_maps([LineMap.of(root) for root in roots], noise - noise.mean(0))
     for row in np.flatnonzero(field.poles()):
         noise[..., row, :] = noise[..., row, :1]
-    return xr.Variable(
-        (MEMBER, *grid.dims), noise[np.ix_(np.arange(members), *(a.restore for a in grid.axes))]
-    )
+    stored = np.ix_(np.arange(members), *(axis.restore for axis in grid.axes))
+    return xr.Variable((MEMBER, *grid.dims), noise[stored])
 
 
 def _length_on_mesh(field: Field, length: Any) -> float:

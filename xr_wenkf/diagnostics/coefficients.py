@@ -45,9 +45,8 @@ def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
     bases = {dim: axis_basis(method.basis, axis.line, depth) for dim, (axis, depth) in axes.items()}
     orders = {dim: axis.order for dim, (axis, _) in axes.items()}
     names = [name for grid in ensemble.layout.grids for name in grid.variables]
-    result = dataset.assign(
-        {n: _map_variable(n, dataset.variables[n], bases, orders, True) for n in names}
-    )
+    mapped = {n: _map_variable(n, dataset.variables[n], bases, orders, True) for n in names}
+    result = dataset.assign(mapped)
     parked = [name for name, c in dataset.coords.items() if set(c.dims) & set(axes)]
     result = result.drop_indexes([name for name in parked if name in dataset.xindexes])
     result = result.rename_vars({name: f"{_PARKED}{name}" for name in parked})
@@ -79,18 +78,15 @@ def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
         if order.ndim != 1 or not np.array_equal(np.sort(order), np.arange(len(order))):
             raise ValueError(f"Coefficients along {dim!r} are missing. Set them to zero instead.")
         line = Line(len(order), record["periodic"])
-        bases[dim], orders[dim] = (
-            axis_basis(record["basis"], line, record["levels"]),
-            np.argsort(order),
-        )
+        bases[dim] = axis_basis(record["basis"], line, record["levels"])
+        orders[dim] = np.argsort(order)
         scale = dataset[f"{dim}_scale"].values
         if not np.allclose(scale / scale[-1], bases[dim].wavelength / bases[dim].wavelength[-1]):
             raise ValueError(f"Coefficients along {dim!r} are missing or out of order.")
     record = next(iter(records.values()))
     names = [name for name in dataset.data_vars if name not in record["untouched"]]
-    result = dataset.assign(
-        {n: _map_variable(n, dataset.variables[n], bases, orders, False) for n in names}
-    )
+    mapped = {n: _map_variable(n, dataset.variables[n], bases, orders, False) for n in names}
+    result = dataset.assign(mapped)
     added = [f"{dim}_{kind}" for dim in records for kind in ("scale", "position", "order")]
     parked = {name: f"{_PARKED}{name}" for name in record["parked"]}
     coords = {name: result.variables[old] for name, old in parked.items() if old in result.coords}

@@ -32,9 +32,8 @@ def summarize(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset
     kinds = before["variable"].values
     names = list(dict.fromkeys(kinds.tolist()))
     before = before.reset_coords(drop=True)
-    of_variable = xr.DataArray(
-        kinds == np.array(names)[:, None], {"variable": names}, ("variable", DIM)
-    )
+    matches = kinds == np.array(names)[:, None]
+    of_variable = xr.DataArray(matches, {"variable": names}, ("variable", DIM))
     used = of_variable & (before.status == "used")
     count = used.sum(DIM)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,17 +77,12 @@ def covariance(
         chosen = Sample()
     runner = Runner(is_lazy(source.variable.data) or is_lazy(target.variable.data))
     request = _make_request(source, target, chosen, correlation)
-    result = (
-        _build_matrix(source, target, request, runner)
-        if at is None
-        else _map_point(source, target, at, request, runner)
-    )
+    build = _build_matrix if at is None else partial(_map_point, at=at)
+    result = build(source, target, request, runner)
     units = product_units(*(field.variable.attrs.get("units") for field in (source, target)))
     result.name = "correlation" if correlation else "covariance"
-    result.attrs = {
-        "long_name": f"{result.name} of {b}" + f" with {a}" * (a != b),
-        **({} if correlation else units),
-    }
+    title = f"{result.name} of {b}" + f" with {a}" * (a != b)
+    result.attrs = {"long_name": title, **({} if correlation else units)}
     return result
 
 
@@ -115,10 +111,7 @@ def _make_request(
     )
     if plan.local is None:
         return plan.run.constant(request)
-    solver, local = (
-        LocalSolver(plan),
-        plan.run.constant(plan.local),
-    )
+    solver, local = LocalSolver(plan), plan.run.constant(plan.local)
     if plan.local.radius is None:
         local = solver.estimate_method(gather_observations(plan))
     request = replace(request, pair=LocalPair.of(source, target))
@@ -146,18 +139,15 @@ def _as_rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
 def _map_point(
     source: Field,
     target: Field,
-    at: Mapping[Hashable, Any],
     request: Lazy[_Request],
     runner: Runner,
+    at: Mapping[Hashable, Any],
 ) -> xr.DataArray:
     dataset = source.ensemble.dataset
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise ValueError(f"at must give one value for each coordinate, not {at!r}.")
-    if unknown := [
-        n
-        for n in at
-        if n not in dataset.variables and n not in dataset.dims and not role_of_name(n)
-    ]:
+    names = {*dataset.variables, *dataset.dims}
+    if unknown := [name for name in at if name not in names and not role_of_name(name)]:
         raise ValueError(f"at has {unknown[0]!r}, which is not among {list(dataset.coords)}.")
     point = xr.DataArray(0.0, dict(at), name=source.name)
     placement = place(ObservedVariable(Observations(point), point, 1.0, source.name), source)
@@ -188,9 +178,8 @@ def _build_matrix(
     names = {name for name, c in columns.coords.items() if c.ndim} | set(columns.dims)
     columns = columns.rename({name: f"{name}_2" for name in names})
     coords = {**columns.coords, **rows.coords}
-    return xr.DataArray(
-        data.reshape(*rows.shape, *columns.shape), coords, (*rows.dims, *columns.dims)
-    )
+    matrix = data.reshape(*rows.shape, *columns.shape)
+    return xr.DataArray(matrix, coords, (*rows.dims, *columns.dims))
 
 
 def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
@@ -223,14 +212,12 @@ def _multiply_all(
     block: Array,
     active: Array | None,
 ) -> Array:
-    planes = as_planes(
-        source, source_active, request.source, len(request.lines[0]), np.dtype(float)
-    )
+    axes = len(request.lines[0])
+    planes = as_planes(source, source_active, request.source, axes, np.dtype(float))
     weights = planes.scale_like(np.dtype(float)) * (True if planes.valid is None else planes.valid)
     fields = np.diag(np.broadcast_to(weights, planes.mean.shape).ravel())
-    return _multiply(
-        request, planes, None, fields.reshape(-1, *planes.mean.shape), block, active, 0
-    )
+    fields = fields.reshape(-1, *planes.mean.shape)
+    return _multiply(request, planes, None, fields, block, active, 0)
 
 
 def _multiply(
@@ -276,11 +263,10 @@ def _multiply_prior(
 ) -> tuple[Array, Array, Array]:
     """B z; and for a correlation z'B z and the target's variances."""
     grid, same = request.grid, request.source.name == request.target.name
+    sides = zip((source, planes), request.lines, request.transfers, strict=True)
     observed, target = (
         Stack(side.anomalies, side.valid, lines, transfer, 0 * side.scale, side is source or same)
-        for side, lines, transfer in zip(
-            (source, planes), request.lines, request.transfers, strict=True
-        )
+        for side, lines, transfer in sides
     )
     method = request.method
     if method is None:

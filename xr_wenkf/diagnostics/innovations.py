@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd
+from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
@@ -65,15 +65,11 @@ def label_columns(
     units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])
+    lazily: Keywords = {"dask": "parallelized", "output_dtypes": [_STATUS_NAMES.dtype]}
     columns = columns | {
         "error_std": np.where(stated, columns["error_std"], np.nan),
         "innovation": columns["value"] - columns["predicted"],
-        "status": xr.apply_ufunc(
-            _STATUS_NAMES.take,
-            xr.Variable(DIM, status),
-            dask="parallelized",
-            output_dtypes=[_STATUS_NAMES.dtype],
-        ).data,
+        "status": xr.apply_ufunc(_STATUS_NAMES.take, xr.Variable(DIM, status), **lazily).data,
     }
     coords = _coordinates(placements, {*_LONG_NAMES, "status", member}, positions)
     table = xr.Dataset(coords=coords)
@@ -90,9 +86,8 @@ def input_order(placements: list[Placement]) -> Array:
     sets, rows, number = [], [], 0
     for before, placement in zip([None, *placements], placements, strict=False):
         observed, count = placement.observed, len(placement.status)
-        number += not (
-            before and before.observed.options is observed.options and observed.rows is not None
-        )
+        same_set = before and before.observed.options is observed.options
+        number += not (same_set and observed.rows is not None)
         sets.append(np.full(count, number))
         rows.append(np.arange(count) if observed.rows is None else observed.rows)
     return np.lexsort((np.concatenate(rows), np.concatenate(sets)))
@@ -120,8 +115,6 @@ def _coordinates(
         kinds = {part.dtype.kind.replace("i", "f") for part in parts.values()}
         gap = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}.get(next(iter(kinds)))
         if len(kinds) == 1 and (len(parts) == len(counts) or gap is not None):
-            pieces = [
-                parts[i] if i in parts else np.full(count, gap) for i, count in enumerate(counts)
-            ]
+            pieces = [parts[i] if i in parts else np.full(n, gap) for i, n in enumerate(counts)]
             result[name] = xr.Variable(DIM, np.concatenate(pieces), attrs)
     return result

@@ -63,12 +63,8 @@ class LocalPair:
         sizes = np.abs(weights[:, cells])
         share = sizes @ share[:, 0] / np.maximum(sizes.sum(1, keepdims=True), 1e-300)
         shape = target.mean.shape
-        return (
-            rows.reshape(-1, *shape),
-            own,
-            variance.reshape(shape),
-            share.reshape(-1, 1, *shape[1:]),
-        )
+        share = share.reshape(-1, 1, *shape[1:])
+        return rows.reshape(-1, *shape), own, variance.reshape(shape), share
 
     def _expand(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
         """Z, as (cell, M)."""
@@ -81,25 +77,18 @@ class LocalPair:
     def _taper(self, method: Local, points: Array) -> list[Array]:
         """From some points of the source to all of the target, and the share of `edges`."""
         assert method.radius is not None
-        metric, lengths = (
-            self.metric,
-            self.metric.lengths(self.grid.per_axis("radius", method.radius)),
-        )
+        metric, radii = self.metric, self.grid.per_axis("radius", method.radius)
+        lengths = metric.lengths(radii)
         here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
         ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))
         waters = Waters.of(self.coast, metric, lengths)
         search = Search(ends[1], metric, lengths, waters)
-        taper, straight = (
-            search.matrix(found).toarray()
-            for found in search.tapers(metric.scale(ends[0], lengths))
-        )
-        seams = (
-            share_by_seams(metric.scale(end, lengths), self.grids[0], metric, lengths)
-            for end in ends
-        )
+        scaled = [metric.scale(end, lengths) for end in ends]
+        taper, straight = (search.matrix(found).toarray() for found in search.tapers(scaled[0]))
+        seams = (share_by_seams(end, self.grids[0], metric, lengths) for end in scaled)
         share = np.maximum.outer(*seams)
         if waters:
-            inshore = waters.inshore(metric.scale(ends[1], lengths))
+            inshore = waters.inshore(scaled[1])
             share = np.maximum(share, share_by_land(taper, straight, inshore))
         lacking = tuple(axis for axis, line in enumerate(self.lines[1], 1) if line.size == 1)
         shaped = (array.reshape(len(points), *there.shape[:-1]) for array in (taper, share))

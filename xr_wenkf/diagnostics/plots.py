@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd
+from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.covariance import covariance
@@ -53,9 +53,8 @@ def _on_map(ax: Any, geographic: bool, options: dict[str, Any]) -> dict[str, Any
 def strongest_plane(values: xr.DataArray, field: Field) -> dict[Hashable, int]:
     """The level and time at which `values` are largest."""
     size = abs(values).fillna(0).max(field.grid.plane).compute()
-    return dict(
-        zip(size.dims, map(int, np.unravel_index(size.values.argmax(), size.shape)), strict=True)
-    )
+    index = np.unravel_index(size.values.argmax(), size.shape)
+    return dict(zip(size.dims, map(int, index), strict=True))
 
 
 def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> Any:
@@ -64,8 +63,9 @@ def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> A
     values = values.compute()
     # Of the scalar coordinates, only those of the chosen plane belong in the title.
     source = field.ensemble.dataset.coords
+    scalars = [name for name, coordinate in values.coords.items() if not coordinate.ndim]
     values = values.drop_vars(
-        [n for n, c in values.coords.items() if not c.ndim and n in source and not source[n].ndim]
+        [name for name in scalars if name in source and not source[name].ndim]
     )
     values = values.isel(strongest_plane(values, field))
     if grid.mesh:
@@ -118,9 +118,8 @@ def mean_of(ensemble: Ensemble, name: Hashable) -> xr.DataArray:
     """The ensemble mean of a variable in float64, with fill values as NaN."""
     values = ensemble.dataset[name]
     values = values.astype(float).where(~is_missing(values.data))
-    return (
-        values.mean([ensemble.member], skipna=False) if ensemble.member in values.dims else values
-    )
+    member = ensemble.member
+    return values.mean([member], skipna=False) if member in values.dims else values
 
 
 class Plots:
@@ -152,9 +151,8 @@ class Plots:
         if not isinstance(forecast, xr.Dataset | xr.DataArray):
             raise TypeError("Pass the forecast first: analysis.wenkf.plot.increment(forecast).")
         field = self._field(variable)
-        before = as_dataset(
-            forecast.rename(field.name) if isinstance(forecast, xr.DataArray) else forecast
-        )
+        named = forecast.rename(field.name) if isinstance(forecast, xr.DataArray) else forecast
+        before = as_dataset(named)
         change = mean_of(self._ensemble, field.name) - mean_of(Ensemble(before), field.name)
         change.attrs = {"long_name": f"increment of {field.name}"}
         change.attrs |= {k: v for k, v in field.variable.attrs.items() if k == "units"}
@@ -191,14 +189,10 @@ class Plots:
         --------
         >>> lines = forecast.wenkf.plot.spectrum(label="forecast")
         """
-        values = variance_by_scale(self._ensemble, basis, False)[
-            self._field(variable).name
-        ].compute()
-        style: dict[str, Any] = {
-            "marker": "o",
-            "xscale": "log",
-            "yscale": "log" if values.max() > 0 else "linear",
-        }
+        spectra = variance_by_scale(self._ensemble, basis, False)
+        values = spectra[self._field(variable).name].compute()
+        yscale = "log" if values.max() > 0 else "linear"
+        style: Keywords = {"marker": "o", "xscale": "log", "yscale": yscale}
         return values.plot.line(ax=_axes(ax), **style | options)
 
     def innovations(
@@ -221,9 +215,8 @@ class Plots:
         by_preference = sorted(roles, key=lambda name: roles[name] in ("longitude", "latitude"))
         places = {AXIS_OF[role]: table[n] for n in by_preference if (role := roles[n]) in AXIS_OF}
         used, values = (table.status == "used").values, table.innovation.values
-        label = _with_units(
-            f"innovation of {table['variable'].values[0]}", table.value.attrs.get("units")
-        )
+        name, units = table["variable"].values[0], table.value.attrs.get("units")
+        label = _with_units(f"innovation of {name}", units)
         axis_labels = {k: _with_units(str(c.name), c.attrs.get("units")) for k, c in places.items()}
         if len(places) < 2:
             along = next(iter(places.values())).values if places else np.arange(len(used))

@@ -24,21 +24,16 @@ def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Data
     grids, name = ensemble.layout.grids, check_basis(basis)
     bases = [Basis(name, g.lines, tuple(most_levels(line.size) for line in g.lines)) for g in grids]
     units = grids[0].spacing(grids[0].axes[-1])[1]
-    wavelengths = [
-        _wavelengths(grid, basis, units) for grid, basis in zip(grids, bases, strict=True)
-    ]
+    wavelengths = [_wavelengths(*pair, units) for pair in zip(grids, bases, strict=True)]
     finest = 2 * min(min(_steps(grid, units)) for grid in grids)
-    octaves = [
-        np.floor(np.log2(wavelength / finest) + 1e-6).astype(int) for wavelength in wavelengths
-    ]
+    octaves = [np.floor(np.log2(own / finest) + 1e-6).astype(int) for own in wavelengths]
     present = np.unique(np.concatenate([octave.ravel() for octave in octaves]))
     result = xr.Dataset(ensemble.dataset.coords if by_place else None)
     for grid, functions, octave in zip(grids, bases, octaves, strict=True):
         for variable in grid.variables:
             field = Field.of(ensemble, variable)
-            data = _spectrum(
-                field, functions, np.searchsorted(present, octave), len(present), by_place
-            )
+            numbers = np.searchsorted(present, octave)
+            data = _spectrum(field, functions, numbers, len(present), by_place)
             dims = ensemble.dims_of(variable) if by_place else ()
             if by_place:
                 data = field.stored(data[:-1], (ensemble.member, *dims))

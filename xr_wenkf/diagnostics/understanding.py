@@ -33,26 +33,18 @@ def describe_table(table: xr.Dataset) -> str:
     """A table on its own: its positions, and each variable with its error and flags."""
     rows = [("dimensions", ", ".join(f"{dim}: {size}" for dim, size in table.sizes.items()))]
     for name, variable in table.variables.items():
-        if (
-            (role := role_of(name, variable.attrs))
-            and variable.dtype.kind in "iufM"
-            and variable.size
-        ):
+        role = role_of(name, variable.attrs)
+        if role and variable.dtype.kind in "iufM" and variable.size:
             kind = quantity_of(name, variable.attrs) if role in VERTICAL else role
             rows.append((kind, f"{name}: {_span(variable)}"))
     if "variable" in table.variables:
-        rows.append(
-            ("types", format_counts(Counter(table["variable"].values.astype(str).tolist())))
-        )
+        kinds = Counter(table["variable"].values.astype(str).tolist())
+        rows.append(("types", format_counts(kinds)))
     for name, values in table.data_vars.items():
         helper = is_flag(name, values.attrs) or is_error(name, values.attrs)
         helper |= PREDICTS in values.attrs
-        if (
-            values.dtype.kind == "f"
-            and values.ndim
-            and not helper
-            and not role_of(name, values.attrs)
-        ):
+        helper |= bool(role_of(name, values.attrs))
+        if values.dtype.kind == "f" and values.ndim and not helper:
             rows.append(("values", f"{name}: {_notes(table, values)}"))
     return as_text("Observations", rows)
 

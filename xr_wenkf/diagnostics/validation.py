@@ -53,13 +53,11 @@ def cross_validate(
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
         simulated, rest = _simulate(placements, exact, others, random), _subset(ensemble, others)
         analyses = [analyse(rest, simulated, options)[0] for options in settings]
-        scores.append(
-            [[_score(a[n], Field.of(ensemble, n), truth) for n in names] for a in analyses]
-        )
+        fields = [Field.of(ensemble, name) for name in names]
+        scores.append([[_score(own[f.name], f, truth) for f in fields] for own in analyses])
     stacked = np.stack([score for trial in scores for method in trial for score in method])
-    error, crps, variance = np.moveaxis(
-        stacked.reshape(layout.members, len(methods), -1, 3).mean(0), -1, 0
-    )
+    means = stacked.reshape(layout.members, len(methods), -1, 3).mean(0)
+    error, crps, variance = np.moveaxis(means, -1, 0)
     dims = ("method", "variable")
     result = xr.Dataset(
         {"rmse": (dims, error**0.5), "crps": (dims, crps), "spread": (dims, variance**0.5)},
@@ -79,9 +77,8 @@ def _simulate(
     random: np.random.Generator,
 ) -> list[Placement]:
     """The same networks with simulated values, on an ensemble of only some `members`."""
-    fields = {
-        p.field: replace(p.field, ensemble=_subset(p.field.ensemble, members)) for p in placements
-    }
+    observed = {placement.field for placement in placements}
+    fields = {f: replace(f, ensemble=_subset(f.ensemble, members)) for f in observed}
     result, start = [], 0
     for placement in placements:
         normal = random.standard_normal(len(placement.status))
@@ -103,9 +100,8 @@ def _score(analysis: xr.DataArray, field: Field, truth: int) -> Data:
         wet = wet & (active | (field.variable != true).any([member]))
     misses = (analysis.variable.astype(float) - true).where(wet)
     count = misses.sizes[member]
-    pairs = sum(
-        abs(misses - misses.isel({member: k})).sum(member, skipna=False) for k in range(count)
-    )
+    distances = (abs(misses - misses.isel({member: k})) for k in range(count))
+    pairs = sum(distance.sum(member, skipna=False) for distance in distances)
     maps = (
         misses.mean(member, skipna=False) ** 2,
         abs(misses).mean(member, skipna=False) - pairs / (2 * count**2),

@@ -44,9 +44,8 @@ def assemble(pieces: list[Data], counts: Sequence[int]) -> Data:
     """Join pieces that lie in C order on a lattice with `counts` along each axis."""
     for axis, count in reversed(list(enumerate(counts))):
         if count > 1:
-            pieces = [
-                np.concatenate(pieces[i : i + count], axis) for i in range(0, len(pieces), count)
-            ]
+            starts = range(0, len(pieces), count)
+            pieces = [np.concatenate(pieces[i : i + count], axis) for i in starts]
     return pieces[0]
 
 

@@ -28,10 +28,8 @@ def send_ahead(value: Any) -> list[list[Any]] | None:
         key = f"parcel-{hashlib.sha1(piece, usedforsecurity=False).hexdigest()}"
         return client.submit(bytes, bytes(piece), key=key)  # a key that it knows is not sent again
 
-    return [
-        [sent(part[start : start + _PARCEL_BYTES]) for start in range(0, len(part), _PARCEL_BYTES)]
-        for part in parts
-    ]
+    step = _PARCEL_BYTES
+    return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
 
 
 def open_parcels(parcels: list[list[bytes]]) -> Any:

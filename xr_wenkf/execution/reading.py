@@ -82,11 +82,8 @@ def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     """The same ensemble, with its lazy fields behind a gate."""
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
     fields = (Field.of(ensemble, name) for name in names)
-    gated: Mapping[Hashable, Any] = {
-        field.name: field.variable.copy(data=apply_gate(field, gate, seed))
-        for field in fields
-        if field.variable.chunks
-    }
+    lazy = (field for field in fields if field.variable.chunks)
+    gated = {f.name: f.variable.copy(data=apply_gate(f, gate, seed)) for f in lazy}
     return Ensemble(replace_variables(ensemble.dataset, gated), gridless=True)
 
 

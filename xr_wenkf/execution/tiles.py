@@ -99,12 +99,9 @@ class Tile:
         """The tile's part of an interpolation to the analysis grid."""
         if transfer.is_identity or all(span.is_whole for span in self.spans):
             return transfer
+        pairs = zip(self.spans, transfer.factors, strict=True)
         return Transfer(
-            [
-                factor
-                and factor.crop(span.window(span.line.size), span.window(factor.source[0].size))
-                for span, factor in zip(self.spans, transfer.factors, strict=True)
-            ]
+            [f and f.crop(s.window(s.line.size), s.window(f.source[0].size)) for s, f in pairs]
         )
 
 

@@ -44,9 +44,8 @@ def find_zero_land(first: Array, still: Array, gaps: Array, is_never_zero: bool)
         sea = ~still[plane] & ~gaps[plane]
         for axis in range(sea.ndim):
             for way in (slice(None), slice(None, None, -1)):
-                values, wet, zero = (
-                    np.moveaxis(a, axis, 0)[way] for a in (first[plane], sea, land[plane])
-                )
+                arrays = first[plane], sea, land[plane]
+                values, wet, zero = (np.moveaxis(array, axis, 0)[way] for array in arrays)
                 coast = zero[:-2] & wet[1:-1] & wet[2:]
                 falls.append(np.abs(values[1:-1][coast]))
                 runs.append(np.abs(values[2:][coast] - values[1:-1][coast]))

@@ -64,22 +64,15 @@ class Axis:
 
     def reversed(self) -> "Axis":
         """The same axis, read from its other end."""
-        return replace(
-            self,
-            values=-self.values[::-1],
-            order=self.order[::-1],
-            restore=self.size - 1 - self.restore,
-            sign=-self.sign,
-        )
+        values, order, restore = -self.values[::-1], self.order[::-1], self.size - 1 - self.restore
+        return replace(self, values=values, order=order, restore=restore, sign=-self.sign)
 
     def locate(self, points: Array, margin: float = 0.0) -> Array:
         """Canonical fractional indices; NaN further than `margin` cells beyond the ends."""
         precision = 2.5e-7 if self.single or points.dtype == np.float32 else 1e-12
         slack = precision * max(abs(self.values[0]), abs(self.values[-1]), self.step)
-        at, nodes = (
-            self.sign * np.where(np.isfinite(points), points, np.nan).astype(float),
-            self.values,
-        )
+        at = self.sign * np.where(np.isfinite(points), points, np.nan).astype(float)
+        nodes = self.values
         if self.kind == "longitude":
             slack = max(slack, precision * 360)
             at = np.where(is_longitude(at), at, np.nan)

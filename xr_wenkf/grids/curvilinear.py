@@ -97,16 +97,10 @@ class Surface:
             for down, left in ((0, 0), (0, 1), (1, 0), (1, 1)):
                 row, column = np.divmod(near[:, rank], columns)
                 row = np.clip(row - down, 0, rows - 2)
-                column = (
-                    (column - left) % columns
-                    if periodic
-                    else np.clip(column - left, 0, columns - 2)
-                )
-                corners = (
-                    time,
-                    row + np.array([[0], [0], [1], [1]]),
-                    (column + np.array([[0], [1], [0], [1]])) % columns,
-                )
+                column = column - left
+                column = column % columns if periodic else np.clip(column, 0, columns - 2)
+                up, right = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
+                corners = time, row + up, (column + right) % columns
                 offsets = self._offsets(self.x[corners], self.y[corners], x[pending], y[pending])
                 within = _inverse_bilinear(offsets)
                 inside = np.isfinite(within[0])

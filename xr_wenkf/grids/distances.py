@@ -79,9 +79,8 @@ class GridPoints:
         if not self.spherical or len(self.lines) != 2 or self.lines[0].size < 4:
             return np.zeros((2, 0), int)
         rows, columns = (line.size for line in self.lines)
-        return find_seams(
-            self.points([np.array([0, 1, rows - 2, rows - 1]), np.arange(columns)]), self.lines
-        )
+        ends = self.points([np.array([0, 1, rows - 2, rows - 1]), np.arange(columns)])
+        return find_seams(ends, self.lines)
 
 
 def is_placed(points: Array) -> Array | slice:
@@ -112,10 +111,7 @@ class Metric:
             return cls(mesh.spherical, True, np.array(steps), units, np.zeros(2 + mesh.spherical))
         spherical = _is_spherical(grid)
         joint = spherical or grid.surface is not None
-        periods = [
-            axis.size * step * bool(axis.period)
-            for axis, step in zip(grid.axes, steps, strict=True)
-        ]
+        periods = [a.size * step * bool(a.period) for a, step in zip(grid.axes, steps, strict=True)]
         if joint and (surface := surface_of(grid)):
             chords = np.array([surface.spacing(0), surface.spacing(1)])
             steps = (*steps[:-2], *(_arc(chords, EARTH_RADIUS_KM) if spherical else chords))
@@ -241,10 +237,8 @@ def find_seams(points: Array, lines: Lines) -> Array:
     for row, inner in ((0, 1), (-1, -2)) if periodic else ():
         step = np.nanmedian(np.linalg.norm(points[row] - points[inner], axis=-1))
         for partner in ((column + size // 2) % size, column[::-1]):
-            if (
-                np.nanmedian(np.linalg.norm(points[row] - points[row, partner], axis=-1))
-                < _NEAR * step
-            ):
+            apart = np.linalg.norm(points[row] - points[row, partner], axis=-1)
+            if np.nanmedian(apart) < _NEAR * step:
                 found.append(row % rows * size + np.stack([column, partner]))
                 break
     return np.hstack(found)

@@ -156,9 +156,8 @@ class Ensemble(Dimensions):
             if dim in found.values():
                 continue
             roles = {role for name, role in self.roles.items() if self.dims_of(name) == (dim,)}
-            if {"x", "y"} <= {AXIS_OF.get(role) for role in roles} and not (
-                role_of_name(dim) in AXIS_OF and len(dims) == 1
-            ):
+            is_a_line = role_of_name(dim) in AXIS_OF and len(dims) == 1
+            if {"x", "y"} <= {AXIS_OF.get(role) for role in roles} and not is_a_line:
                 raise NoGridError(
                     f"its horizontal coordinates along {dim!r} are no pair of positions. Give it "
                     "both longitude and latitude, or both x and y."
@@ -191,9 +190,8 @@ class Ensemble(Dimensions):
 
         def change(dim: Hashable) -> float:
             steps = np.diff(variable.values, axis=variable.get_axis_num(dim))
-            return float(
-                np.nanmean(np.abs(wrap_degrees(steps) if self.roles[east] != "x" else steps))
-            )
+            steps = steps if self.roles[east] == "x" else wrap_degrees(steps)
+            return float(np.nanmean(np.abs(steps)))
 
         y, x = sorted(self._surface_dims(east), key=change)
         return y, x
@@ -222,10 +220,8 @@ class Ensemble(Dimensions):
         units = self.dataset.variables[pair[0]].attrs.get("units")
         spherical = self.roles[pair[0]] == "longitude"
         if spherical:
-            x, y = (
-                v * in_degrees(self.dataset[n].attrs.get("units"))
-                for v, n in zip((x, y), pair, strict=True)
-            )
+            factors = [in_degrees(self.dataset[name].attrs.get("units")) for name in pair]
+            x, y = x * factors[0], y * factors[1]
         return Surface(x, y, pair, spherical, moving[0] if len(x) > 1 else None, units)
 
     def _staggered(self, y: Axis, x: Axis) -> Surface | None:

@@ -90,13 +90,11 @@ class Field:
         variable = self.variable if variable is None else variable
         if faces := self._faces:
             rest = {dim: size for dim, size in variable.sizes.items() if dim not in faces}
-            flat = (
-                variable.to_base_variable().set_dims(rest | faces).data.reshape(*rest.values(), -1)
-            )
+            faces_last = variable.to_base_variable().set_dims(rest | faces)
+            flat = faces_last.data.reshape(*rest.values(), -1)
             variable = xr.Variable((*rest, self.dims[-1]), flat)
-        data = variable.data.transpose(
-            [variable.dims.index(d) for d in self.dims if d in variable.dims]
-        )
+        order = [variable.dims.index(dim) for dim in self.dims if dim in variable.dims]
+        data = variable.data.transpose(order)
         if data.ndim < len(self.dims):
             data = data[tuple(slice(None) if dim in variable.dims else None for dim in self.dims)]
         for number, axis in enumerate(self.axes, 1 + len(self.extra)):

@@ -102,9 +102,7 @@ class Interpolator:
         renamed = [[dim] for dim in new] if len(new) == len(old) else [new, *[()] * (len(old) - 1)]
         order = dict(zip(old, renamed, strict=True))
         result = result.transpose(*(n for dim in field.dims for n in order.get(dim, [dim])))
-        coords = {
-            name: c.variable for name, c in field.coords.items() if not set(c.dims) & set(old)
-        }
+        coords = {n: c.variable for n, c in field.coords.items() if not set(c.dims) & set(old)}
         for name, c in end.ensemble.dataset.coords.items():
             fits = all(result.sizes.get(dim) == size for dim, size in c.sizes.items())
             if fits and set(c.dims) & set(new):
@@ -185,9 +183,8 @@ def _reciprocal_weight(transfer: Transfer, wet: Array, dtype: np.dtype) -> Array
 def _apply(transfer: Transfer, values: Array, wet: Array) -> Array:
     gaps = is_missing(values)
     wet = wet & ~gaps if gaps.any() else wet
-    return transfer.apply(np.where(wet, values, 0)) * _reciprocal_weight(
-        transfer, wet, values.dtype
-    )
+    weight = _reciprocal_weight(transfer, wet, values.dtype)
+    return transfer.apply(np.where(wet, values, 0)) * weight
 
 
 def _adjoint(transfer: Transfer, values: Array, wet: Array) -> Array:
@@ -216,8 +213,7 @@ def _pinv(
     wet, weight = np.broadcast_to(wet, out.shape), np.where(known, weight, 0)
     for plane in np.ndindex(before):
         rows, columns = (sparse.diags_array(x[plane].ravel() * 1.0) for x in (weight, wet))
-        masked = Factor(
-            rows @ matrix @ columns, source, values.shape[-len(target) :], wet[plane], 0
-        )
+        shape = values.shape[-len(target) :]
+        masked = Factor(rows @ matrix @ columns, source, shape, wet[plane], 0)
         out[plane] = Transfer([masked]).pinv(values[plane])
     return np.where(wet, out, np.nan)

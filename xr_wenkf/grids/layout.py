@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from xr_wenkf.grids.axes import Axis
@@ -148,12 +148,8 @@ class Layout:
 def as_text(title: str, rows: list[tuple[str, str]]) -> str:
     """Labelled rows, wrapped for a terminal."""
     width = max(len(label) for label, _ in rows) + 4
-    lines = [
-        textwrap.fill(
-            text, 100, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width
-        )
-        for label, text in rows
-    ]
+    fill = partial(textwrap.fill, width=100, subsequent_indent=" " * width)
+    lines = [fill(text, initial_indent=f"  {label}".ljust(width)) for label, text in rows]
     return "\n".join([f"<xr_wenkf.{title}>", *lines])
 
 

@@ -54,11 +54,8 @@ def level_of_slice(field: Field, ensemble: Ensemble) -> float | None:
 def _surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
     """By a physical coordinate along the dimension, or else by what is known of its own."""
     variables = ensemble.dataset.variables
-    along = [
-        name
-        for name, variable in variables.items()
-        if variable.dims == (dim,) and variable.dtype.kind in "iuf" and not variable.chunks
-    ]
+    along = [name for name, v in variables.items() if v.dims == (dim,) and not v.chunks]
+    along = [name for name in along if variables[name].dtype.kind in "iuf"]
     physical = [name for name in along if ensemble.roles.get(name) in VERTICAL - {"level"}]
     if not physical and dim not in along:
         return dim in _STORED_FROM_THE_FLOOR
@@ -69,9 +66,8 @@ def _surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
     else:
         text = f"{attrs.get('standard_name', attrs.get('units', ''))}".lower()
         named = _PRESSURE_NAMES.fullmatch(str(name).lower()) and "ocean" not in text
-        named = named or "hybrid" in f"{name} {attrs.get('long_name')}".lower().replace(
-            "hybrid height", ""
-        )
+        words = f"{name} {attrs.get('long_name')}".lower()
+        named = named or "hybrid" in words.replace("hybrid height", "")
         falls = bool(_LIKE_PRESSURE.fullmatch(text) or named) and variables[name].values.min() >= 0
         if not falls and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all():
             return bool(values[0] > values[-1]) != (dim in _STORED_FROM_THE_FLOOR)

@@ -109,9 +109,8 @@ class Meshes:
             if len(pair.dims) == 3 and pair.dims[0] in dims and None not in own:
                 shape = tuple(sizes[dim] for dim in own)
                 if np.abs(np.subtract(shape, [sizes[d] for d in pair.dims[1:]])).max() <= 1:
-                    faces = Surface(*self._positions(pair), pair.names, pair.spherical).resize(
-                        shape
-                    )
+                    cells = Surface(*self._positions(pair), pair.names, pair.spherical)
+                    faces = cells.resize(shape)
                     return self._axis(pair, (pair.dims[0], *own), faces.x, faces.y)
         return None
 
@@ -158,9 +157,8 @@ class Meshes:
         """To degrees. Without units, positions that fill the range of radians are in those."""
         name = pair.names[0]
         if not pair.spherical or "units" in self._variables[name].attrs:
-            return (
-                abs(in_degrees(self._variables[name].attrs.get("units"))) if pair.spherical else 1
-            )
+            units = self._variables[name].attrs.get("units")
+            return abs(in_degrees(units)) if pair.spherical else 1
         filling = 1.2 < np.abs(y).max() < 1.5709 and 5.5 < np.ptp(x) < 6.2832
         return 180 / np.pi if filling or is_in_radians(name) else 1
 

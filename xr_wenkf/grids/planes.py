@@ -168,9 +168,8 @@ def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
             raise ValueError(
                 f"{metadata.name!r} is all NaN or missing in {member}. Drop or rerun that member."
             )
-    undeclared = (
-        absent & ~np.isnan(values) & ~np.isin(values, np.array(metadata.fills, values.dtype))
-    )
+    declared = np.isin(values, np.array(metadata.fills, values.dtype))
+    undeclared = absent & ~np.isnan(values) & ~declared
     incomplete = np.zeros_like(gaps)
     incomplete[gaps] = (absent.any(0) & ~absent.all(0)) | undeclared.any(0)
     return incomplete

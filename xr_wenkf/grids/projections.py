@@ -30,9 +30,8 @@ class Projection:
             self._factor = conversion(units, self._x.units, "the projection")[0]
             if not {"crs_wkt", "spatial_ref"} & set(attrs):  # CF states these in the axes' units
                 offsets = {"false_easting", "false_northing"} & set(attrs)
-                crs = pyproj.CRS.from_cf(
-                    attrs | {key: attrs[key] / self._factor for key in offsets}
-                )
+                in_metres = {key: attrs[key] / self._factor for key in offsets}
+                crs = pyproj.CRS.from_cf(attrs | in_metres)
         # A datum with a shift to WGS 84 is one that observations are not on.
         origin = crs.target_crs if crs.is_bound else crs.source_crs or crs
         self._transformer = pyproj.Transformer.from_crs(origin, crs, always_xy=True)
@@ -49,9 +48,8 @@ class Projection:
     def forward(self, east: Array, north: Array) -> tuple[Array, Array]:
         """(y, x) of longitudes and latitudes."""
         east = np.where(is_longitude(east), east, np.nan)
-        x, y = (
-            np.asarray(v) * self._factor for v in self._transformer.transform(east, north * 1.0)
-        )
+        projected = self._transformer.transform(east, north * 1.0)
+        x, y = (np.asarray(values) * self._factor for values in projected)
         return y, wrap_to_axis(self._x, x) if self._is_angular else x
 
     def inverse(self, y: Array, x: Array) -> tuple[Array, Array]:

@@ -30,9 +30,8 @@ def build_transfer(
     pairs = list(zip(source.axes, target.axes, strict=True))
     by_index = share_cells(source.grid, target.grid)
     flat = not by_index and not _separable(source, target)
-    factors = [
-        _axis_factor(*pair, by_index, regularization) for pair in (pairs[:-2] if flat else pairs)
-    ]
+    separate = pairs[:-2] if flat else pairs
+    factors = [_axis_factor(*pair, by_index, regularization) for pair in separate]
     if flat:
         factors.append(_surface_factor(source.grid, target.grid, regularization))
     return _check_overlap(Transfer(factors), source, target)
@@ -147,9 +146,8 @@ def weights_at(grid: Grid, points: Surface) -> Stencil:
         stencil, inside = grid.mesh.locate(cartesian(east, north, points.spherical))
         return Stencil(stencil.columns, stencil.weights * inside[:, None])
     if grid.surface:
-        return _weights(
-            list(grid.surface.locate(east, north, grid.lines[-1].periodic)), grid.lines[-2:]
-        )
+        positions = grid.surface.locate(east, north, grid.lines[-1].periodic)
+        return _weights(list(positions), grid.lines[-2:])
     return _weights([grid.axes[-2].locate(north), grid.axes[-1].locate(east)], grid.lines[-2:])
 
 

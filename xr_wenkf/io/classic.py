@@ -62,6 +62,5 @@ def _needed_bytes(header: _Header, wide_offsets: bool) -> int:
         else:
             ends.append(start + size)
     record = sum(size + -size % 4 * (len(slabs) > 1) for _, size in slabs)
-    return max(
-        ends + [start + (records - 1) * record + size for start, size in slabs if records > 0]
-    )
+    ends += [start + (records - 1) * record + size for start, size in slabs if records > 0]
+    return max(ends)

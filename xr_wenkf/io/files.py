@@ -63,11 +63,8 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
         dataset = _open_leniently(path, options)
     except (OSError, ValueError, RuntimeError) as problem:
         reason = getattr(problem, "strerror", None) or str(problem).splitlines()[0]
-        cause = (
-            reason
-            if isinstance(problem, ValueError)
-            else f"it is truncated or not NetCDF ({reason})"
-        )
+        damaged = f"it is truncated or not NetCDF ({reason})"
+        cause = reason if isinstance(problem, ValueError) else damaged
         raise ValueError(f"Cannot read {path}: {cause}.") from None
     if not dataset.variables and group is None and not group_names(path):
         dataset.close()
@@ -110,9 +107,8 @@ def _open_leniently(path: Path, options: dict[str, Any]) -> xr.Dataset:
         # NetCDF also allows a dimension twice, as in the tables of GEOS.
         if twice := [n for n, v in dataset.variables.items() if len(set(v.dims)) < v.ndim]:
             dataset.close()
-            return _open_leniently(
-                path, options | {"drop_variables": [*options.get("drop_variables", ()), *twice]}
-            )
+            dropped = [*options.get("drop_variables", ()), *twice]
+            return _open_leniently(path, options | {"drop_variables": dropped})
         return dataset
     except ValueError as problem:
         # NetCDF allows a scalar with the name of a dimension, and xarray does not.

@@ -43,21 +43,18 @@ def _without_gaps(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     first = next(iter(dataset.data_vars.values()))
     lowest = {dim: 0 for dim in first.dims[:-2] if dim not in _LAGGED}
-    present = (
-        first.isel(lowest).chunk(number=1).notnull().any(first.dims[-2:]).transpose(*_LAGGED).values
-    )
+    has_values = first.isel(lowest).chunk(number=1).notnull().any(first.dims[-2:])
+    present = has_values.transpose(*_LAGGED).values
     starts, steps = present.any(2).sum(1), present.sum(2)
     if present.all() or np.ptp(starts) or np.ptp(steps[steps > 0]):
         return dataset
     where = (index.reshape(len(present), starts[0], -1) for index in np.nonzero(present))
     dims = "number", "start", "lead"
-    packed = dataset.chunk(number=1).isel(
-        {d: xr.Variable(dims, at) for d, at in zip(_LAGGED, where, strict=True)}
-    )
+    indexers = {dim: xr.Variable(dims, at) for dim, at in zip(_LAGGED, where, strict=True)}
+    packed = dataset.chunk(number=1).isel(indexers)
     valid = packed["valid_time"].variable.compute()
     if (valid != valid[0]).any():
         return dataset
     packed = packed.drop_vars([*_LAGGED, "valid_time"]).rename(start="time", lead="step")
-    return packed.assign_coords(
-        number=dataset["number"].variable, valid_time=(_LAGGED[1:], valid[0].values, valid.attrs)
-    )
+    valid_time = _LAGGED[1:], valid[0].values, valid.attrs
+    return packed.assign_coords(number=dataset["number"].variable, valid_time=valid_time)

@@ -28,24 +28,18 @@ def copy_groups(
 ) -> None:
     """Add the groups of `files` to `outputs`, joined or split along `member` as need be."""
     for name in group_names(files[0]) if files else ():
-        parts = [
-            xr.load_dataset(file, group=name, decode_cf=False, engine="netcdf4") for file in files
-        ]
+        parts = [xr.load_dataset(f, group=name, decode_cf=False, engine="netcdf4") for f in files]
         group = parts[0]
         if len(parts) > 1:
             spread = "minimal" if member in group.dims else "all"
             group = xr.concat(parts, member, spread, "minimal", "override", join="override")
         for number, output in enumerate(outputs):
-            part = (
-                group.isel({member: number}, missing_dims="ignore") if len(outputs) > 1 else group
-            )
+            own = {member: number} if len(outputs) > 1 else {}
+            part = group.isel(own, missing_dims="ignore")
             part = part.drop_encoding()
             if zarr:
                 part.to_zarr(output, group=name, mode="a", consolidated=False, zarr_format=2)
             else:
-                unfilled = {
-                    n: {"_FillValue": None}
-                    for n, v in part.variables.items()
-                    if "_FillValue" not in v.attrs
-                }
+                bare = (n for n, v in part.variables.items() if "_FillValue" not in v.attrs)
+                unfilled = {n: {"_FillValue": None} for n in bare}
                 part.to_netcdf(output, "a", group=name, engine="netcdf4", encoding=unfilled)

@@ -19,9 +19,8 @@ def _stage_of(final: Path, finals: Sequence[Path]) -> Path:
 
 
 def _stages(finals: Sequence[Path]) -> dict[Path, Path]:
-    return {
-        parent: _stage_of(final, finals) for parent, final in {f.parent: f for f in finals}.items()
-    }
+    one_in_each = {final.parent: final for final in finals}
+    return {parent: _stage_of(final, finals) for parent, final in one_in_each.items()}
 
 
 def check_outputs(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> None:
@@ -47,9 +46,8 @@ def stage_outputs(
     """Yield a temporary path for each of `finals`. On failure, nothing is left or changed."""
     check_outputs(finals, inputs, overwrite)
     stages = _stages(finals)
-    created = {
-        folder for parent in stages for folder in (parent, *parent.parents) if not folder.exists()
-    }
+    folders = {folder for parent in stages for folder in (parent, *parent.parents)}
+    created = {folder for folder in folders if not folder.exists()}
     temporary = [stages[final.parent] / f"{final.name}.partial" for final in finals]
     try:
         for stage in stages.values():

@@ -50,7 +50,6 @@ def _open(*arguments: Any, **options: Any) -> Any:
     for variable in file.variables.values() if file.disk_format == "HDF5" else ():
         if variable.ndim > 1 and isinstance(chunks := variable.chunking(), list):
             encoding = variable.filters() | {"chunksizes": chunks, "dtype": variable.dtype}
-            variable.set_var_chunk_cache(
-                cached_bytes(encoding | {"original_shape": variable.shape})
-            )
+            size = cached_bytes(encoding | {"original_shape": variable.shape})
+            variable.set_var_chunk_cache(size)
     return file

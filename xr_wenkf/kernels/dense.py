@@ -87,13 +87,9 @@ def _emit_tile(
         offset = builder.add(builder.mul(row, matrix[1]), index(start))
         return vector_at(builder, matrix[0], offset, lanes)[0]
 
-    totals = {
-        (row, part): cgutils.alloca_once_value(
-            builder, ir.VectorType(factors[0].type, part[1])(None)
-        )
-        for row in range(ROWS)
-        for part in parts
-    }
+    zeros = {part: ir.VectorType(factors[0].type, part[1])(None) for part in parts}
+    cells = [(row, part) for row in range(ROWS) for part in parts]
+    totals = {cell: cgutils.alloca_once_value(builder, zeros[cell[1]]) for cell in cells}
     with cgutils.for_range(builder, depth) as loop:
         right = {part: builder.load(vector(b, loop.index, *part), align=4) for part in parts}
         for (row, part), total in totals.items():

@@ -22,9 +22,8 @@ _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ ]?(\d\d)?(\d\d)?(\d\d)?Z?")
 
 def parse_dates(texts: Iterable[object], dayfirst: bool | None = None) -> Array:
     """Text as UTC datetime64, with NaT for what is no date. A date open to doubt is an error."""
-    cleaned = [
-        (t.decode(errors="replace") if isinstance(t, bytes) else str(t)).strip() for t in texts
-    ]
+    decoded = (t.decode(errors="replace") if isinstance(t, bytes) else str(t) for t in texts)
+    cleaned = [text.strip() for text in decoded]
     unique, inverse = np.unique(cleaned, return_inverse=True)
     year_last = {text: match for text in unique if (match := _YEAR_LAST.fullmatch(text))}
     if year_last and dayfirst is None:
@@ -43,9 +42,8 @@ def parse_dates(texts: Iterable[object], dayfirst: bool | None = None) -> Array:
     series = pd.Series(spelled, dtype=object)
     dates = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce")
     if (rest := dates.isna() & (series != "")).any():
-        dates = pd.to_datetime(series.where(rest), format="mixed", utc=True, errors="coerce").where(
-            rest, dates
-        )
+        others = pd.to_datetime(series.where(rest), format="mixed", utc=True, errors="coerce")
+        dates = others.where(rest, dates)
     return dates.dt.tz_localize(None).to_numpy("datetime64[us]")[inverse]
 
 

@@ -34,16 +34,14 @@ def parse_attribute(text: object, attribute: str, version: int) -> dict[str, Any
 
 def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
     """The labels on all variables together. Those of the first variable come first."""
-    texts = dict.fromkeys(
-        v.attrs[ATTRIBUTE] for v in dataset.variables.values() if ATTRIBUTE in v.attrs
-    )
+    every = (variable.attrs for variable in dataset.variables.values())
+    texts = dict.fromkeys(attrs[ATTRIBUTE] for attrs in every if ATTRIBUTE in attrs)
     labels: dict[str, Any] = {}
     for text in texts:
         for key, value in parse_attribute(text, ATTRIBUTE, VERSION).items():
             known = labels.get(key, type(value)())
-            labels[key] = (
-                value | known if isinstance(value, dict) else [*dict.fromkeys(known + value)]
-            )
+            is_mapping = isinstance(value, dict)
+            labels[key] = value | known if is_mapping else [*dict.fromkeys(known + value)]
     return labels
 
 

@@ -18,11 +18,8 @@ def mask_names(dataset: xr.Dataset, labels: dict[str, Any]) -> list[Hashable]:
     if "mask" in labels or "mask_of" in labels:
         named = [*labels.get("mask", ()), *labels.get("mask_of", {}).values()]
         return [name for name in dict.fromkeys(named) if name in dataset.variables]
-    return [
-        name
-        for name, variable in dataset.variables.items()
-        if variable.ndim and variable.dtype.kind in "biuf" and is_mask(name, variable.attrs)
-    ]
+    arrays = {n: v for n, v in dataset.variables.items() if v.ndim and v.dtype.kind in "biuf"}
+    return [name for name, variable in arrays.items() if is_mask(name, variable.attrs)]
 
 
 def mask_name(

@@ -85,9 +85,8 @@ def is_mask(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
 def is_intermittent(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     """Whether a variable is named as a kind of precipitation."""
     texts = (str(text).lower() for text in (name, attrs.get("standard_name")))
-    return any(
-        _INTERMITTENT.search(text.replace("terrain", "").replace("strain", "")) for text in texts
-    )
+    words = (text.replace("terrain", "").replace("strain", "") for text in texts)
+    return any(map(_INTERMITTENT.search, words))
 
 
 def substance_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:

@@ -23,9 +23,8 @@ def _true_levels(state: State) -> Iterator[TrueLevels]:
         return state.mean(name) / GRAVITY
 
     for name, variable in state.variables.items():
-        if variable.attrs.get("standard_name") == "geopotential" and (
-            dim := state.vertical_dim(name)
-        ):
+        is_geopotential = variable.attrs.get("standard_name") == "geopotential"
+        if is_geopotential and (dim := state.vertical_dim(name)):
             yield TrueLevels(f"{name} / g", ALTITUDE, dim, partial(altitude, str(name)))
 
 

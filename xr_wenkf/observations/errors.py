@@ -33,12 +33,10 @@ def read_errors(
         return None, None
     if isinstance(error, xr.DataArray):
         if "units" in error.attrs:
-            factor = conversion(
-                error.attrs["units"],
-                units or values.attrs.get("units"),
-                f"the error of {values.name!r}",
-                observed.substance(field),
-            )[0]
+            both = error.attrs["units"], units or values.attrs.get("units")
+            factor = conversion(*both, f"the error of {values.name!r}", observed.substance(field))[
+                0
+            ]
         error = align_with(error, values, "error_std")
         error = coords.shaped(error.dims, error.data)
     elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:
@@ -83,13 +81,9 @@ def _check_covariance(given: object, count: int) -> Array:
 def _check_perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field) -> Data:
     member = field.ensemble.member
     members = field.variable.sizes[member]
-    if not isinstance(draws, xr.DataArray) or dict(draws.sizes) != {
-        member: members,
-        **values.sizes,
-    }:
-        raise ValueError(
-            f"perturbations must be a DataArray with sizes { ({member: members, **values.sizes}) }."
-        )
+    sizes = {member: members, **values.sizes}
+    if not isinstance(draws, xr.DataArray) or dict(draws.sizes) != sizes:
+        raise ValueError(f"perturbations must be a DataArray with sizes {sizes}.")
     draws = align_with(draws, values, "perturbations", member).transpose(member, *values.dims)
     data = draws.data.reshape(members, -1).astype(float)
     return data - data.mean(0)

@@ -36,10 +36,8 @@ def unpack_ragged(table: xr.Dataset) -> xr.Dataset:
     for attribute in ("instance_dimension", "sample_dimension"):
         for name in [n for n, v in table.variables.items() if attribute in v.attrs]:
             link, other = table.variables[name], table.variables[name].attrs[attribute]
-            numbers, size = (
-                np.nan_to_num(link.values, nan=-1).astype(int),
-                table.sizes.get(other, 0),
-            )
+            numbers = np.nan_to_num(link.values, nan=-1).astype(int)
+            size = table.sizes.get(other, 0)
             if attribute == "sample_dimension":
                 instances, samples = link.dims[0], other
                 index = np.repeat(np.arange(link.size), numbers.clip(0))

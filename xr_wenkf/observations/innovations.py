@@ -60,9 +60,7 @@ class Innovations:
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and self.matrix is None:
             rows = slice(rows[0], rows[-1] + 1)  # type: ignore[assignment]
         names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
-        arrays = {
-            name: getattr(self, name)[..., rows] for name in names if getattr(self, name).size
-        }
+        arrays = {n: getattr(self, n)[..., rows] for n in names if getattr(self, n).size}
         arrays["corners"] = self.corners and self.corners[rows]
         if self.counts is not None:
             arrays["counts"] = self.counts[rows]

@@ -107,9 +107,8 @@ def _is_true_temperature(values: xr.Variable | None) -> bool:
         return False
     units = str(values.attrs.get("units", "K")).lower()
     known = values.values[np.isfinite(values.values)]
-    return not re.search(r"k(elvin)?$", units) or bool(
-        len(known) and np.median(known) > _COLDEST_AIR
-    )
+    in_kelvin = re.search(r"k(elvin)?$", units)
+    return not in_kelvin or bool(len(known) and np.median(known) > _COLDEST_AIR)
 
 
 def warn_of_another_quantity(

@@ -66,17 +66,11 @@ def find_sources(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Fie
     """Arrays that observe the same share one field."""
     known: dict[object, Field | xr.DataArray] = {}
     for array in arrays:
-        if (
-            array.predicted is None
-            and (key := (array.variable, array.options.operator)) not in known
-        ):
+        key = array.variable, array.options.operator
+        if array.predicted is None and key not in known:
             known[key] = _find_source(ensemble, array)
-    return [
-        known[array.variable, array.options.operator]
-        if array.predicted is None
-        else array.predicted
-        for array in arrays
-    ]
+    keys = ((array.predicted, (array.variable, array.options.operator)) for array in arrays)
+    return [known[key] if given is None else given for given, key in keys]
 
 
 def _find_source(ensemble: Ensemble, observed: ObservedVariable) -> Field | xr.DataArray:
@@ -104,11 +98,7 @@ def _with_derived(ensemble: Ensemble, name: str, derived: object) -> Ensemble:
         )
     field = derived.astype(np.promote_types(derived.dtype, np.float32))
     field.encoding = {}
-    sliced = [
-        dim
-        for dim in dataset.dims
-        if (dim in field.dims or dim in field.coords)
-        and not field[dim].variable.equals(dataset[dim].variable)
-    ]
+    shared = [dim for dim in dataset.dims if dim in field.dims or dim in field.coords]
+    sliced = [dim for dim in shared if not field[dim].variable.equals(dataset[dim].variable)]
     parts = [with_labels(field.to_dataset(name=name), ensemble.labels), dataset.drop_dims(sliced)]
     return Ensemble(xr.merge(parts, compat="override", join="exact"))

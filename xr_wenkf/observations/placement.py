@@ -181,10 +181,8 @@ def place(
     where = locate(coords, field, observed, cycle, interpolated=predicted is None)
     if observed.options.superobs and not set(field.grid.dims) & set(where.positions):
         raise ValueError(f"superobs has no effect: {values.name!r} has no positions.")
-    units = (
-        values.attrs.get("units"),
-        (field.variable if predicted is None else values).attrs.get("units"),
-    )
+    model = field.variable if predicted is None else values
+    units = values.attrs.get("units"), model.attrs.get("units")
     subject = f"the observations of {values.name!r}"
     factor, offset = conversion(*units, subject, observed.substance(field))
     data = without_invalid(values).reshape(-1)
@@ -200,9 +198,8 @@ def place(
     matched, rejected = [words, *where.matched], where.rejected
     if (bad := apply_flags(values, list(observed.flags), observed.options.quality)) is not None:
         others = np.int8(Status.used) if rejected is None else rejected
-        rejected = np.where(
-            coords.flat(coords.shaped(bad.dims, bad.data)), np.int8(Status.flagged), others
-        )
+        is_flagged = coords.flat(coords.shaped(bad.dims, bad.data))
+        rejected = np.where(is_flagged, np.int8(Status.flagged), others)
         matched.append(f"flags {', '.join(map(str, observed.flags))}")
     data = data.astype(float) * factor + offset
     arrays = where.positions, where.status, where.identity, data, errors, matrix, where.lattice

@@ -41,9 +41,8 @@ def find_flags(
     if isinstance(rule, Mapping) and (absent := [name for name in rule if name not in variables]):
         raise ValueError(f"quality names {absent[0]!r}, which is not among {list(variables)}.")
     linked = str(values.attrs.get("ancillary_variables", "")).split()
-    others = " ".join(
-        str(v.attrs.get("ancillary_variables", "")) for v in variables.values()
-    ).split()
+    links = (str(v.attrs.get("ancillary_variables", "")) for v in variables.values())
+    others = " ".join(links).split()
     names = {str(name).lower() for name in variables} - {str(values.name).lower()}
     found = []
     for name, variable in variables.items():
@@ -97,12 +96,9 @@ def _apply_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.
     codes, masks = (_numbers(attrs.get(key, ())) for key in ("flag_values", "flag_masks"))
     if bad.any() and len(masks) == len(bad):
         bits = flag.fillna(0).astype(np.int64)
-        sets = zip(
-            masks[bad], codes[bad] if len(codes) == len(bad) else [None] * bad.sum(), strict=True
-        )
-        hits = [
-            (bits & mask) != 0 if code is None else (bits & mask) == code for mask, code in sets
-        ]
+        wanted = codes[bad] if len(codes) == len(bad) else [None] * bad.sum()
+        sets = zip(masks[bad], wanted, strict=True)
+        hits = [(bits & m) != 0 if code is None else (bits & m) == code for m, code in sets]
         return xr.Variable.concat(hits, "bit").any("bit")
     if bad.any() and len(codes) == len(bad):
         return _is_among(flag, codes[bad])
@@ -140,9 +136,8 @@ def without_invalid(values: xr.DataArray) -> Data:
     for limit, beyond in ((low, np.less), (high, np.greater)):
         if limit is not None:
             if np.asarray(limit).dtype.kind == "f":
-                invalid = invalid | beyond(
-                    data, np.asarray(limit, data.dtype if data.dtype.kind == "f" else float)
-                )
+                dtype = data.dtype if data.dtype.kind == "f" else float
+                invalid = invalid | beyond(data, np.asarray(limit, dtype))
             else:
                 invalid = invalid | beyond(packed, int(limit) % unsigned if unsigned else limit)
     if stored.kind in "iu" and stored.itemsize > 1 and encoding.get("_FillValue") is None:

@@ -132,11 +132,8 @@ class Observations:
     def _options(self) -> dict[str, str]:
         """The options that were given, in brief."""
         given = ((field, getattr(self, field.name)) for field in fields(self)[1:])
-        return {
-            field.name: describe(value)
-            for field, value in given
-            if value is not None and describe(value) != repr(field.default)
-        }
+        texts = ((field, describe(value)) for field, value in given if value is not None)
+        return {field.name: text for field, text in texts if text != repr(field.default)}
 
     def _rows(self) -> list[tuple[str, str]]:
         values = self.values

@@ -36,9 +36,7 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
         return np.bincount(group, weights * values, len(cells))
 
     centres = zip(np.unravel_index(cells, sizes), rows.positions, nearest, lines, strict=True)
-    positions = [
-        snap(centre + mean(at - near), 1e-9) % line.size for centre, at, near, line in centres
-    ]
+    positions = [snap(c + mean(at - near), 1e-9) % size for c, at, near, (size, _) in centres]
     errors = np.sqrt((1 - CORRELATION) / total + CORRELATION * mean(rows.errors) ** 2)
     result = replace(
         rows,
@@ -60,12 +58,9 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     if rows.anomalies.ndim < 2:
         return result
     unit = mean(rows.unit)
-    anomalies = np.array([mean(rows.unit * own) for own in rows.anomalies]) / np.where(
-        unit > 0, unit, 1
-    )
-    return replace(
-        result, mean=mean(rows.mean), unit=unit, anomalies=anomalies.astype(rows.anomalies.dtype)
-    )
+    anomalies = np.array([mean(rows.unit * own) for own in rows.anomalies])
+    anomalies = (anomalies / np.where(unit > 0, unit, 1)).astype(rows.anomalies.dtype)
+    return replace(result, mean=mean(rows.mean), unit=unit, anomalies=anomalies)
 
 
 def _group(flat: Array, size: int) -> tuple[Array, Array]:

@@ -53,10 +53,8 @@ def _make_variable(
     error_std: Any,
     rows: Array | None = None,
 ) -> ObservedVariable:
-    error, flags = (
-        _error(error_std, table, values, found.variable),
-        find_flags(table, values, options.quality),
-    )
+    error = _error(error_std, table, values, found.variable)
+    flags = find_flags(table, values, options.quality)
     if absent := {name: table[name].variable for name in flags if name not in values.coords}:
         values = values.assign_coords(absent)
     predicted = options.predicted
@@ -67,9 +65,8 @@ def _make_variable(
         predicted = predicted[names[0]]
     if isinstance(predicted, str):
         raise ValueError(f"predicted={predicted!r} names a column, so the values must be a table.")
-    return ObservedVariable(
-        options, values, error, found.variable, rows, found.operator, tuple(flags), predicted
-    )
+    name, operator = found
+    return ObservedVariable(options, values, error, name, rows, operator, tuple(flags), predicted)
 
 
 def split_set(options: Observations, model: xr.Dataset, error_std: Any) -> list[ObservedVariable]:
@@ -88,9 +85,8 @@ def split_set(options: Observations, model: xr.Dataset, error_std: Any) -> list[
         given = _with_stored(options, stored, model, table["variable"].values.astype(str))
         found = list(_split_long(table, given, model, error_std))
     else:
-        found = list(
-            _split_wide(table, _with_stored(options, stored, model, stored), model, error_std)
-        )
+        given = _with_stored(options, stored, model, stored)
+        found = list(_split_wide(table, given, model, error_std))
     if len(found) > 1 and options._has_errors and options.error_std is None:
         raise ValueError("error_covariance and perturbations need a set with one variable.")
     return found
@@ -129,9 +125,8 @@ def with_positions(
             is_position = False
         elif role not in VERTICAL:
             placing = role not in (None, "member") or str(name).lower() in _LABELS
-            placing = (placing or looks_like_dates(variable)) and (
-                model is not None or name != "eta"
-            )
+            may_be_observed = model is None and name == "eta"
+            placing = (placing or looks_like_dates(variable)) and not may_be_observed
             is_position = "cf_role" in attrs or (placing and name not in fields)
             is_position |= role in ("longitude", "latitude")
         elif name not in fields:
@@ -139,9 +134,8 @@ def with_positions(
             named = role_of_name(name) in VERTICAL or "axis" in attrs
             stated = "axis" in attrs or (named and "positive" in attrs)
             measured = named or quantity_of(name, attrs) != LEVEL
-            is_position = stated or (
-                model is not None and measured and "height" not in _kind(attrs)
-            )
+            is_surface = "height" in _kind(attrs)
+            is_position = stated or (model is not None and measured and not is_surface)
         else:
             alone = sum(role in VERTICAL for role in roles.values()) == 1
             levels = any(role_of_name(dim) in VERTICAL for dim in fields[name].dims)
@@ -205,11 +199,8 @@ def _split_wide(
     }
     if not any(matched.values()):
         raise ValueError(explain_no_match(list(table.data_vars), model))
-    outdone = (
-        _find_outranked(table, matched, model)
-        if options.variable is None and not own_values
-        else set()
-    )
+    by_name = options.variable is None and not own_values
+    outdone = _find_outranked(table, matched, model) if by_name else set()
     twins = {"TEMP", "THETA"} if {"TEMP", "THETA"} <= set(matched) else set()
     outdone |= {name for name in twins if matched[name] is None and any(map(matched.get, twins))}
     left = [name for name in floats if matched[name] is None and name not in outdone]
@@ -260,9 +251,8 @@ def _split_long(
             if len(units) > 1:
                 raise ValueError(f"The rows of {name!r} have several units: {units.tolist()}.")
             values = values.assign_attrs(units=str(units[0]))
-        if (
-            found := find_counterpart(name, values.variable, options, model, len(names) == 1)
-        ) is None:
+        found = find_counterpart(name, values.variable, options, model, len(names) == 1)
+        if found is None:
             raise ValueError(explain_no_match([name], model))
         by_row = np.ndim(error_std) == 1 and len(error_std) == len(kinds)
         given = np.asarray(error_std)[rows] if by_row else error_std

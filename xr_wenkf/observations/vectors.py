@@ -84,9 +84,8 @@ def grid_angle(field: Field) -> xr.Variable:
         return xr.Variable((), 0.0)
     y, x = field.grid.axes[-2:]
     east, north = degrees
-    step = wrap_degrees(np.diff(east, axis=1)) * np.cos(
-        np.radians(north[:, 1:] + north[:, :-1]) / 2
-    )
+    middle = np.radians(north[:, 1:] + north[:, :-1]) / 2
+    step = wrap_degrees(np.diff(east, axis=1)) * np.cos(middle)
     step = np.pad(step + 1j * np.diff(north, axis=1), ((0, 0), (1, 1)))
     angle = np.angle(x.sign * (step[:, 1:] + step[:, :-1]))
     return xr.Variable((y.dim, x.dim), angle[np.ix_(y.restore, x.restore)])

@@ -54,14 +54,10 @@ def find_wet_cells(plan: Plan) -> Lazy[Array | None]:
     if not mesh_of(lines) and (len(lines) != 2 or not all(map(plan.shares_cells, gridded))):
         return None
     fields = [field for field in plan.state if field.axes == plan.reference.axes]
-    blocks = [
-        [
-            run.operand(_take_ends(data, field, dict(plan.key)))
-            for data in (plan.reader.canonical(field), field.active())
-        ]
-        for field in fields or [plan.reference]
-    ]
-    known = run.constant([field.metadata() for field in fields or [plan.reference]])
+    fields, key = fields or [plan.reference], dict(plan.key)
+    arrays = ((field, plan.reader.canonical(field), field.active()) for field in fields)
+    blocks = [[run.operand(_take_ends(a, field, key)) for a in pair] for field, *pair in arrays]
+    known = run.constant([field.metadata() for field in fields])
     return run.call(_find_wet, blocks, known, len(lines))
 
 
@@ -80,9 +76,8 @@ def _find_wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Ar
     wet = np.zeros(blocks[0][0].shape[-axes:], bool)
     for (block, active), metadata in zip(blocks, known, strict=True):
         try:
-            valid = as_planes(
-                block, active, metadata, axes, np.promote_types(block.dtype, "f4")
-            ).valid
+            dtype = np.promote_types(block.dtype, "f4")
+            valid = as_planes(block, active, metadata, axes, dtype).valid
         except ValueError:  # its own update refuses it, and names the member
             continue
         if valid is None:
@@ -96,16 +91,14 @@ class Waters:
 
     def __init__(self, coast: Coast, metric: Metric, lengths: Array) -> None:
         self._points, periods = metric.scale(coast.points, lengths), metric.periods / lengths
-        self._cells, self._shore = (
-            build_tree(p, periods) for p in (self._points, self._points[coast.shore])
-        )
+        self._cells = build_tree(self._points, periods)
+        self._shore = build_tree(self._points[coast.shore], periods)
         starts, links = coast.links.indptr.astype(np.intp), coast.links.indices.astype(np.int32)
         origins = np.repeat(np.arange(len(self._points), dtype=np.int32), np.diff(starts))
         steps = np.empty(len(links), np.float32)
         for part in np.array_split(np.arange(len(links)), len(links) // 2**20 + 1):
-            steps[part] = separation(
-                self._points[origins[part]], self._points[links[part]], periods
-            )
+            here, there = self._points[origins[part]], self._points[links[part]]
+            steps[part] = separation(here, there, periods)
         self._graph = starts, links, steps
         self._step = float(np.median(steps[:: len(steps) // 1000 + 1])) if len(steps) else 0.0
 

@@ -54,9 +54,8 @@ def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> li
         site, metric = np.searchsorted(sites.starts, sample, "right") - 1, sites.metric
         stencil = nodes.stencil(points := metric.scale(sites.points[site], nodes.lengths), metric)
         near, periods = stencil.columns, metric.periods / nodes.lengths
-        distance = metric.arc(
-            separation(points[:, None], nodes.points[near], periods), nodes.lengths
-        )
+        chords = separation(points[:, None], nodes.points[near], periods)
+        distance = metric.arc(chords, nodes.lengths)
         across = stencil.weights * gaspari_cohn(distance)
     levels, upward = np.resize(nodes.levels, (count, 1)), np.ones((count, 1))
     if rows.has_level:
@@ -67,9 +66,5 @@ def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> li
         upward *= gaspari_cohn(np.abs(levels - own) / inputs.vertical_radius)
     shares = across[:, :, None] * upward[:, None]
     row, node, level = np.nonzero(shares)
-    return [
-        sample[row],
-        nodes.points[near[row, node]],
-        levels[row, level],
-        shares[row, node, level],
-    ]
+    places = nodes.points[near[row, node]]
+    return [sample[row], places, levels[row, level], shares[row, node, level]]

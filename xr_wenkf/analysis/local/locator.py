@@ -69,14 +69,10 @@ class Locator:
         reference, sources = plan.reference, [plan.sources[field] for field in plan.observed]
         targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
         grids = [grid_points(field, reference) for field in targets.values()]
-        return cls(
-            plan.grid,
-            Metric.of(reference.grid),
-            [grid for grid in grids if grid.indices is None],
-            [grid_points(field, reference) for field in sources],
-            [_levels(field, plan.working.ensemble) for field in sources],
-            plan.slabs,
-        )
+        grids = [grid for grid in grids if grid.indices is None]
+        points = [grid_points(field, reference) for field in sources]
+        levels = [_levels(field, plan.working.ensemble) for field in sources]
+        return cls(plan.grid, Metric.of(reference.grid), grids, points, levels, plan.slabs)
 
     @property
     def top(self) -> int:
@@ -87,16 +83,11 @@ class Locator:
         """The point and the level of each row. One without a place lies at infinity."""
         source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
         mesh, corners = mesh_of(source.lines), rows.corners
-        points = (
-            mesh.at(corners)
-            if mesh and corners
-            else source.at(rows.positions[-len(source.lines) :])
-        )
+        positions = rows.positions[-len(source.lines) :]
+        points = mesh.at(corners) if mesh and corners else source.at(positions)
         levels = np.interp(rows.positions[axis], np.arange(len(levels)), levels)
-        return (
-            points if rows.has_place else np.full_like(points, np.inf),
-            levels if rows.has_level else np.full_like(levels, ANY_LEVEL),
-        )
+        points = points if rows.has_place else np.full_like(points, np.inf)
+        return points, levels if rows.has_level else np.full_like(levels, ANY_LEVEL)
 
     def lengths(self, method: Local) -> Array:
         """The radius along each component."""
@@ -113,9 +104,7 @@ class Locator:
         if waters and spacing:
             nodes = waters.nodes(spacing)
         else:
-            points = np.concatenate(
-                [grid.points().reshape(-1, len(lengths)) for grid in self.grids]
-            )
+            points = np.vstack([grid.points().reshape(-1, len(lengths)) for grid in self.grids])
             points = self.metric.scale(points[is_placed(points)], lengths)
             nodes = thin_points(points, self.metric.periods / lengths, max(spacing, 1e-7))
         if not vertical_radius:

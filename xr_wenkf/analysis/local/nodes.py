@@ -64,11 +64,9 @@ def gather_inputs(
     """The system of a problem, unless it is left as it is."""
     if (method := estimates.local) is None:
         return None
-    members, size = innovations[0].members, max(len(rows.anomalies) for rows in innovations)
-    factors, draws = (
-        shift_factors(size // members, method._weight),
-        estimates.update == "stochastic",
-    )
+    update, members = estimates.update, innovations[0].members
+    size = max(len(rows.anomalies) for rows in innovations)
+    factors, draws = shift_factors(size // members, method._weight), update == "stochastic"
     dtype = np.result_type(*(rows.anomalies for rows in innovations))
     on_columns = (estimates.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
@@ -82,7 +80,7 @@ def gather_inputs(
 
     exact = dtype.itemsize == 8 and size == members
     ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
-    own = math.sqrt(members - 1) / factors[0] * (0.5 if estimates.update == "denkf" else 1)
+    own = math.sqrt(members - 1) / factors[0] * (0.5 if update == "denkf" else 1)
     nodes = locator.nodes(method, estimates.vertical_radius, coast)
     table = sites.table(innovations, columns, size + 1 + draws * members, dtype, method.spacing)
     return NodeInputs(
@@ -91,9 +89,7 @@ def gather_inputs(
         sites,
         sites.search(nodes.lengths, nodes.waters),
         table._replace(tapered=size + 1) if draws else table,
-        Update(
-            members, size, draws, own, ladder if estimates.update == "square_root" else ladder[:0]
-        ),
+        Update(members, size, draws, own, ladder if update == "square_root" else ladder[:0]),
         factors,
         float(estimates.vertical_radius or math.inf),
         locator.grids[0],
@@ -108,10 +104,8 @@ def solve_layer(
     if inputs is None:
         return None
     nodes, search, update = inputs.nodes, inputs.search, inputs.update
-    points, levels = (
-        nodes.points[np.array_split(chosen, parts)[part]],
-        levels_in(layer, nodes.levels),
-    )
+    points = nodes.points[np.array_split(chosen, parts)[part]]
+    levels = levels_in(layer, nodes.levels)
     shape = len(points), len(levels)
     dtype = inputs.table.rows.dtype
     weights = np.zeros((*shape, update.size, update.members), "i2" if inputs.is_packed else dtype)
@@ -133,9 +127,8 @@ def solve_layer(
 
     seen = len(inputs.sites.points) / len(nodes.points) / max(nodes.spacing, 0.1) ** 2 * np.pi
     if all(shape):
-        longest = max(
-            int(min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))), 4
-        )
+        room = min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))
+        longest = max(int(room), 4)
         run_slices(work, len(points), longest, lambda count: progress.advance(count / len(points)))
     else:
         progress.advance(1)

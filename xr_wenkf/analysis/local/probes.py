@@ -51,9 +51,8 @@ class Probes:
         count = math.ceil(min(_TRIALS / members * (1 if any(steps) else 1.5), cells))
         points = _scatter(sets, sample, locator, count)
         sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
-        targets = np.stack(
-            [_read_targets(points, *pair, steps, locator.top) for pair in sample], -1
-        )
+        by_variable = [_read_targets(points, *pair, steps, locator.top) for pair in sample]
+        targets = np.stack(by_variable, -1)
         where = locator.grids[0].at([index * 1.0 for index in points.indices])
         kept = targets.any((1, 2)) & np.isfinite(where).all(1)
         return cls(members, where[kept], points.levels[kept], points.areas[kept], targets[kept])
@@ -89,10 +88,8 @@ def _scatter(
     picks = ((np.arange(count) + 0.5) * len(sites) / count).astype(int)
     chosen = sites[picks]
     places = np.nan_to_num(locator.grids[0].at(list(sites.T * 1.0)))
-    apart, near = (
-        a[:, -1:]
-        for a in find_nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))
-    )
+    neighbours = find_nearest(places, places[picks], np.zeros(places.shape[1]), min(5, len(sites)))
+    apart, near = (array[:, -1:] for array in neighbours)
     steps = np.abs(sites[near[:, 0]] - chosen)
     reach = np.where([line.periodic for line in lines], np.minimum(steps, sizes - steps), steps)
     reach, area = reach.max(1, keepdims=True), apart[:, 0] ** min(len(lines), 2)
@@ -107,17 +104,12 @@ def _scatter(
 
 def _scatter_on_mesh(mesh: Mesh, places: list[Array], levels: Array) -> _Points:
     count, sites = len(levels), np.unique(mesh.nearest(join(places, 0))[1])
-    chosen, tree = (
-        sites[((np.arange(count) + 0.5) * len(sites) / count).astype(int)],
-        build_tree(mesh.points[sites], np.zeros(1)),
-    )
+    chosen = sites[((np.arange(count) + 0.5) * len(sites) / count).astype(int)]
+    tree = build_tree(mesh.points[sites], np.zeros(1))
     apart = tree.query(mesh.points[chosen], [min(5, len(sites))])[0][:, 0]
     far, turn = hash_into(np.arange(2 * count, dtype=np.uint64), 0).reshape(2, -1) / 2.0**64
-    return _Points(
-        [mesh.find_offset(chosen, apart * far**0.5, 2 * np.pi * turn)[1]],
-        levels,
-        _weigh_areas(apart**2),
-    )
+    cells = mesh.find_offset(chosen, apart * far**0.5, 2 * np.pi * turn)[1]
+    return _Points([cells], levels, _weigh_areas(apart**2))
 
 
 def _weigh_areas(areas: Array) -> Array:

@@ -56,9 +56,8 @@ def _search(
     error = cache(lambda factor, *others: validation.error(factor * lengths, *others))
     weight = given.weight or (_FIRST_WEIGHT if given.shift else 1.0)
     reduction = max(1 - math.exp(error(1, vertical, weight)), 0)
-    longest = (
-        0.8 + 1.25 * reduction if locator.metric.rank > 1 else max(lines[0].size / radii[0], 1)
-    )
+    is_a_line = locator.metric.rank == 1
+    longest = max(lines[0].size / radii[0], 1) if is_a_line else 0.8 + 1.25 * reduction
     limits = min(1 / radii.max(), longest), longest
     factor, near = _minimize(lambda f: error(f, vertical, weight), 1, _RADIUS_STEP, *limits)
     level = vertical

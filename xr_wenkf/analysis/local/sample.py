@@ -35,18 +35,12 @@ def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Laz
     others = [field for field in plan.state if field.name not in names]
     others.sort(key=lambda field: vertical_dim(field) is None)
     fields = [field for field in (*observed, *others) if plan.shares_cells(field)]
-    fields, tile = (
-        fields[:_MOST_VARIABLES] or [plan.reference],
-        max(plan.tiles, key=plan.count_in),
-    )
+    fields = fields[:_MOST_VARIABLES] or [plan.reference]
+    tile = max(plan.tiles, key=plan.count_in)
     plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.grid.lines))
     count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
-    pairs = (
-        read_window(
-            plan, field, tile, _pick_planes(plan, field, 0 if brief else count), for_sample=True
-        )
-        for field in fields
-    )
+    picks = {field: _pick_planes(plan, field, 0 if brief else count) for field in fields}
+    pairs = (read_window(plan, field, tile, picks[field], for_sample=True) for field in fields)
     return [(run.constant(window), planes) for window, planes in pairs]
 
 
@@ -85,17 +79,12 @@ class Scales:
         varying = [(window, planes) for window, planes in sample if planes.scale.any()]
         if not varying:
             return cls(np.ones(len(sample[0][0].lines)), None, members)
-        horizontal = np.exp(
-            np.mean([np.log(_measure_horizontal(*pair, members)) for pair in varying], axis=0)
-        )
-        vertical = [
-            _measure_vertical(*pair, members)
-            for pair in varying
-            if np.count_nonzero(pair[1].scale) > 1
-        ]
-        return cls(
-            horizontal, float(np.exp(np.mean(np.log(vertical)))) if vertical else None, members
-        )
+        logs = [np.log(_measure_horizontal(*pair, members)) for pair in varying]
+        horizontal = np.exp(np.mean(logs, axis=0))
+        deep = [pair for pair in varying if np.count_nonzero(pair[1].scale) > 1]
+        vertical = [_measure_vertical(*pair, members) for pair in deep]
+        mean = float(np.exp(np.mean(np.log(vertical)))) if vertical else None
+        return cls(horizontal, mean, members)
 
     def shift(self, roles: tuple[str, ...]) -> tuple[int, ...]:
         """Nearly one such distance, and less where there are more members to resolve the rest."""

@@ -42,9 +42,8 @@ class Sites:
         places[order] = np.arange(len(order))
         new = np.any([along[1:] != along[:-1] for along in points.T], axis=0)
         starts = np.flatnonzero(np.append(len(order) > 0, new))
-        return cls(
-            locator.metric, points[starts], np.append(starts, len(order)), places, levels[order]
-        )
+        edges = np.append(starts, len(order))
+        return cls(locator.metric, points[starts], edges, places, levels[order])
 
     def table(
         self,

@@ -56,9 +56,8 @@ class LocalSolver(Solver):
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
         """The land that distances go round."""
-        return self._run.call(
-            Coast.of, find_wet_cells(self._plan), self._run.constant(self._points)
-        )
+        wet, points = find_wet_cells(self._plan), self._run.constant(self._points)
+        return self._run.call(Coast.of, wet, points)
 
     @cached_property
     def _sample(self) -> Lazy[SampledPlanes]:
@@ -101,9 +100,8 @@ class LocalSolver(Solver):
             for axes, field in grids.items():
                 windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
                 part = grid_points(field, plan.reference), windows, tile.core(field.lines)
-                spreadings[axes] = run.call(
-                    build_spreading, inputs, self._locator, run.constant(part)
-                )
+                known = inputs, self._locator, run.constant(part)
+                spreadings[axes] = run.call(build_spreading, *known)
             return spreadings, run.call(list_used_nodes, list(spreadings.values()))
 
         @cache
@@ -141,7 +139,5 @@ class LocalSolver(Solver):
 
 def _with_shift(method: Local, scales: Scales, grid: Grid) -> Local:
     steps = zip(grid.roles, scales.shift(grid.roles), grid.lines, strict=True)
-    shift = {
-        role: min(step, line.size // 4) for role, step, line in steps if step and line.size > 3
-    }
+    shift = {role: min(step, size // 4) for role, step, (size, _) in steps if step and size > 3}
     return replace(method, shift=shift.get("cell", shift) or None)

@@ -62,9 +62,7 @@ class LocalWeights:
     spreading: Spreading
     matrix: sparse.csc_array  # (point, node), for these nodes
     levels: Array
-    held: list[
-        tuple[list[NodeWeights], int]
-    ]  # for each level: the runs of nodes, and where in them
+    held: list[tuple[list[NodeWeights], int]]  # by level: the runs of nodes, and its index in them
     sources = 1
 
     @classmethod
@@ -78,9 +76,8 @@ class LocalWeights:
         held = [(runs, height) for runs in layers for height in range(len(runs[0].levels))]
         whole = spreading.matrix
         starts = np.append(whole.indptr[chosen], whole.nnz)
-        matrix = sparse.csc_array(
-            (whole.data, whole.indices, starts), (whole.shape[0], len(chosen))
-        )
+        shape = whole.shape[0], len(chosen)
+        matrix = sparse.csc_array((whole.data, whole.indices, starts), shape)
         return cls(spreading, matrix, levels, [held[number] for number in first])
 
     @property

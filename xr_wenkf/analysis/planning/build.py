@@ -99,9 +99,8 @@ def _cut_tiles(plan: Plan) -> Plan:
     poles = any(field.poles().any() for field in plan.targets)
     spans = cut_spans(plan.grid.lines, plan.members * planes, reach, poles)
     gridded = (field for field in (*plan.targets, *plan.sources.values()) if any(field.axes))
-    fit = (
-        all(f.axes) and can_be_tiled(f.lines, plan.transfer(f), plan.grid.lines) for f in gridded
-    )
+    lines = plan.grid.lines
+    fit = (all(f.axes) and can_be_tiled(f.lines, plan.transfer(f), lines) for f in gridded)
     return replace(plan, spans=spans) if math.prod(map(len, spans)) > 1 and all(fit) else plan
 
 

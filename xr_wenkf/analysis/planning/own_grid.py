@@ -21,11 +21,8 @@ def find_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] 
         return None
     nodes = [np.unique(index) for index in lattice]
     for other in placements[1:]:
-        if (
-            other.lattice is None
-            or other.field.lines != field.lines
-            or other.field.grid.dims != field.grid.dims
-        ):
+        same = other.field.lines == field.lines and other.field.grid.dims == field.grid.dims
+        if other.lattice is None or not same:
             return None
         if not all(map(np.array_equal, nodes, map(np.unique, other.lattice))):
             return None

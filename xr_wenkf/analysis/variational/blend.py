@@ -68,9 +68,7 @@ def _blend(
 
 
 def _blend_influence(mean: Counter[str], local: Counter[str], weight: float) -> Counter[str]:
-    return Counter(
-        {name: (1 - weight) * mean[name] + weight * local[name] for name in mean | local}
-    )
+    return Counter({n: (1 - weight) * mean[n] + weight * local[n] for n in mean | local})
 
 
 def _with_local(hybrid: Hybrid | None, local: Local, weight: float) -> Hybrid | None:

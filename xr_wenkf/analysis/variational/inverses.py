@@ -75,15 +75,10 @@ def make_inverse(
     covariance = observed_covariance(network, prior)
     if name == "direct":
         identity = np.eye(len(network.innovation))
-        return partial(
-            _solve_directly, covariance(identity), network.errors_times(identity), network
-        )
-    return partial(
-        _solve_iteratively,
-        network,
-        covariance,
-        _precondition(network, prior, covariance, method, grid),
-    )
+        matrices = covariance(identity), network.errors_times(identity)
+        return partial(_solve_directly, *matrices, network)
+    preconditioner = _precondition(network, prior, covariance, method, grid)
+    return partial(_solve_iteratively, network, covariance, preconditioner)
 
 
 def _solve_woodbury(predicted: Array, vectors: Array, shift: float, _: Array) -> Array:
@@ -118,9 +113,8 @@ def _solve_iteratively(
 
     size = np.sqrt(np.einsum("ij,ij->i", vectors, vectors) / vectors.shape[1])
     tolerance = tolerance * np.minimum(size, np.sqrt(size))
-    solution, misfit = conjugate_gradients(
-        system, preconditioner(shift), vectors, tolerance, MOST_STEPS
-    )
+    precondition = preconditioner(shift)
+    solution, misfit = conjugate_gradients(system, precondition, vectors, tolerance, MOST_STEPS)
     if not (misfit <= tolerance).all():
         raise RuntimeError(
             f"The solver did not converge in {MOST_STEPS} steps: the residual is "
@@ -145,9 +139,8 @@ def _precondition(
             return term_by_term(replace(method, shifts=1, normalize=None)).inverse
         if len(prior.levels) == 1:
             even = _is_homogeneous(network.stacks[0])
-            solver = term_by_term(
-                Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
-            )
+            basis = Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
+            solver = term_by_term(basis)
             noise = draw_normal(0, network.identity, 8)[: 2 if even else 6]
             solver.imitate(covariance(np.sign(noise).astype(network.predicted.dtype)))
             return solver.inverse

@@ -49,9 +49,8 @@ class Network:
 
     def adjoint(self, vectors: Array) -> list[Array]:
         """H' z."""
-        fields = [
-            np.zeros((len(vectors), *s.anomalies.shape[1:]), vectors.dtype) for s in self.stacks
-        ]
+        shapes = ((len(vectors), *stack.anomalies.shape[1:]) for stack in self.stacks)
+        fields = [np.zeros(shape, vectors.dtype) for shape in shapes]
         for block in self.blocks:
             block.stencil.add_adjoint(vectors[:, block.rows], fields[block.stack])
         return fields
@@ -74,9 +73,8 @@ class Network:
         found = []
         for stack, _, stencil, _ in self.blocks:
             nearest = np.take_along_axis(stencil.columns, stencil.weights.argmax(1)[:, None], 1)
-            found.append(
-                parts[stack].start + nearest[:, 0] // self.stacks[stack].anomalies[0, 0].size
-            )
+            cells = self.stacks[stack].anomalies[0, 0].size
+            found.append(parts[stack].start + nearest[:, 0] // cells)
         return join(found, 0)
 
     def with_weights(self, weights: list[Array]) -> "Network":
@@ -146,9 +144,8 @@ def build_network(
     innovation = join([rows.innovation() for rows in sets], 0)
     identity = join([rows.identity for rows in sets], 0)
     stacks, blocks = _drop_untouched(windows, free, blocks)
-    return Network(
-        stacks, blocks, predicted, innovation, identity, sets, join(places).T, join(own, 0)
-    )
+    where = join(places).T, join(own, 0)
+    return Network(stacks, blocks, predicted, innovation, identity, sets, *where)
 
 
 def _places(positions: list[Array], window: Window) -> Array:

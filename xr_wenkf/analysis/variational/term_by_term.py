@@ -56,9 +56,8 @@ class TermByTerm:
         term = prior.terms[0][1]
         assert isinstance(term, SpectralTerm)
         self._term, self._basis, self._errors = term, term.bases[0], network.blocks[0].errors
-        self._selection = network.with_weights(
-            [np.ones_like(b.stencil.weights) for b in network.blocks]
-        )
+        ones = [np.ones_like(block.stencil.weights) for block in network.blocks]
+        self._selection = network.with_weights(ones)
         self._parts = plane_slices(network.stacks)
         planes = network.planes()
         weights = join([block.stencil.weights[:, 0] for block in network.blocks], 0)
@@ -66,9 +65,8 @@ class TermByTerm:
         self._gain = gain.reshape(-1, *[1] * len(term.lines))
         factor = np.outer(gain, gain) * prior.coupling(network.stacks).matrix()
         diagonal = term.diagonal(prior.features[0], prior.features[0])
-        self._blocks = diagonal * factor.reshape(*factor.shape, *[1] * len(term.lines)).astype(
-            diagonal.dtype
-        )
+        factor = factor.reshape(*factor.shape, *[1] * len(term.lines))
+        self._blocks = diagonal * factor.astype(diagonal.dtype)
         self._variance = np.ones(self._blocks.shape[1:], diagonal.dtype)
         for block in network.blocks:
             if isinstance(block.errors, SampledErrors):
@@ -96,10 +94,8 @@ class TermByTerm:
         if not self.is_diagonal:
             return lambda vectors: self._back(self._woodbury(self._forward(vectors), shift))
         inverse = self._inverse_blocks(shift)
-        return by_rows(
-            lambda rows: self._back(blockwise_product(inverse, self._forward(rows))),
-            self._variance.size,
-        )
+        size = self._variance.size
+        return by_rows(lambda v: self._back(blockwise_product(inverse, self._forward(v))), size)
 
     def project(self, vectors: Array) -> Array:
         """F H' (H B H' + R)^-1 v for a diagonal R. It never leaves the basis."""

@@ -70,9 +70,8 @@ def solve_tile(
     is_one_solve = estimates.update != "square_root" and not prior.is_global
     if is_one_solve and isinstance(inverse, TermByTerm) and inverse.is_diagonal:
         vectors[1:] += vectors[0] - vectors[1:].mean(0)
-        return VariationalWeights(
-            prior, Projection([[inverse.project(vectors[1:])]], None), dtype, members
-        )
+        projection = Projection([[inverse.project(vectors[1:])]], None)
+        return VariationalWeights(prior, projection, dtype, members)
     if estimates.update == "square_root":
         mean = inverse(vectors[:1], 1, tolerance[:1])
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps

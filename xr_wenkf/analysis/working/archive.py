@@ -158,10 +158,7 @@ def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
     That rule weighs sampling error against misfit entry by entry, and so hardly sees a wrong scale
     behind the noise of a few members. Averages over the planes see it well.
     """
-    blocks = [
-        block.reshape(len(block), -1, *block.shape[block.ndim - axes :])
-        for block in (own, archived)
-    ]
+    blocks = [b.reshape(len(b), -1, *b.shape[b.ndim - axes :]) for b in (own, archived)]
     valid: Array = ~np.asarray(is_missing(blocks[0]).any(0) | is_missing(blocks[1]).any(0))
     (a, wanted), (b, found) = (_standardize(block, valid) for block in blocks)
     varying = (wanted > 0) & (found > 0)
@@ -169,16 +166,12 @@ def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
     degrees, noise, misfit, ratios = len(a) - 1, 0.0, 0.0, []
     for axis in range(2, a.ndim):
         for lag in (lag for lag in _LAGS if 2 * lag < a.shape[axis]):
-            here, there = (
-                (slice(None),) * axis + (part,) for part in (slice(-lag), slice(lag, None))
-            )
+            before = (slice(None),) * axis
+            here, there = (*before, slice(-lag)), (*before, slice(lag, None))
             both = valid[here[1:]] & valid[there[1:]]
+            pairs = (here, there), (here, here), (there, there)
             (c, left, right), (past, *ends) = (
-                [
-                    np.einsum("k...,k...->...", x[i], x[j])[both]
-                    for i, j in ((here, there), (here, here), (there, there))
-                ]
-                for x in (a, b)
+                [np.einsum("k...,k...->...", x[i], x[j])[both] for i, j in pairs] for x in (a, b)
             )
             variance = (left * right + (1 - 2 / degrees) * c**2) / (degrees + 2)
             noise += variance.sum() * degrees / max(degrees - 1, 1)
@@ -216,9 +209,8 @@ def append_archive(
         block = np.concatenate([own[name].transpose(*dims).data for own in both])
         members, grid = forecast.layout.members, [stored.sizes[dim] for dim in field.grid.dims]
         shared = members, len(grid), field.metadata().fills, mixture
-        data = run.map_planes(
-            _join_chunk, [block], shared, (members + archive.layout.members, *grid)
-        )
+        shape = members + archive.layout.members, *grid
+        data = run.map_planes(_join_chunk, [block], shared, shape)
         joint = xr.Variable(dims, data, stored.attrs, stored.encoding)
         variables[name] = joint.transpose(*stored.dims)
     return Ensemble(_without_members(forecast).assign(variables), gridless=True)
@@ -243,9 +235,8 @@ def append_to_operators(
         elif own.predicted is not None:
             block = np.concatenate([own.predicted, archived.predicted])
             shared = len(own.predicted), 0, (), mixture
-            own = replace(
-                own, predicted=run.map_planes(_join_chunk, [block], shared, block.shape[:1])
-            )
+            predicted = run.map_planes(_join_chunk, [block], shared, block.shape[:1])
+            own = replace(own, predicted=predicted)
         result.append(own)
     return result
 
@@ -267,9 +258,8 @@ def _join_chunk(
     elif members > 1:
         past *= anomalies.any(0)  # a wall stays one
         planes = (0, *range(block.ndim - axes, block.ndim))
-        wanted, found = (
-            np.sum(a**2, planes, keepdims=True) / (len(a) - 1) for a in (anomalies, past)
-        )
+        wanted = np.sum(anomalies**2, planes, keepdims=True) / (members - 1)
+        found = np.sum(past**2, planes, keepdims=True) / (len(past) - 1)
         past *= np.sqrt(wanted / np.where(found > 0, found, np.inf))
     joint = mean + np.concatenate([mixture.own * anomalies, mixture.archived * past])
     gaps = np.concatenate([own, np.broadcast_to(own[:1], past.shape)])

@@ -42,9 +42,8 @@ def fit_transforms(
 def _fit(kind: str, sample: Array, metadata: Metadata) -> Transform:
     valid = ~is_missing(sample, metadata.fills)
     varying = valid & (sample != sample[:1]).any(0)  # land may hold anything
-    return fit_transform(
-        kind, sample[valid if metadata.is_intermittent or not varying.any() else varying]
-    )
+    taken = valid if metadata.is_intermittent or not varying.any() else varying
+    return fit_transform(kind, sample[taken])
 
 
 def transform_fields(
@@ -56,16 +55,13 @@ def transform_fields(
         field = Field.of(ensemble, name)
         stored, dims = field.variable, field.ordered_dims
         values, shared = stored.transpose(*dims).data, run.constant(field.metadata())
-        data = run.map_planes(
-            _transform_chunk, [values], (transforms[str(name)], shared), values.shape[:1]
-        )
+        arguments = transforms[str(name)], shared
+        data = run.map_planes(_transform_chunk, [values], arguments, values.shape[:1])
         attrs = {k: v for k, v in stored.attrs.items() if k not in ("_FillValue", "missing_value")}
         changed[name] = xr.Variable(dims, data, attrs, stored.encoding).transpose(*stored.dims)
-    return (
-        Ensemble(replace_variables(ensemble.dataset, changed), gridless=True)
-        if changed
-        else ensemble
-    )
+    if not changed:
+        return ensemble
+    return Ensemble(replace_variables(ensemble.dataset, changed), gridless=True)
 
 
 def _transform_chunk(values: Array, transform: Transform, metadata: Metadata) -> Array:

@@ -19,7 +19,7 @@ from xr_wenkf.io.members.tiled import TILE, group_tiles, open_state
 from xr_wenkf.io.storage import CACHED, cached_bytes
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dimensions import member_dimension
-from xr_wenkf.metadata.roles import role_of
+from xr_wenkf.metadata.roles import AXIS_OF, role_of
 
 FILE_COORDINATE = "member_file"
 AS_READ = "wenkf_as_read"  # in an encoding: the name of the dask array while it is unchanged
@@ -113,19 +113,15 @@ def _combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     if dim is not None:
         members = [member.squeeze(dim) for member in members]
     first = members[0]
-    labels = [
-        n for n, v in first.variables.items() if not v.ndim and role_of(n, v.attrs) == "member"
-    ]
+    scalars = {name: variable for name, variable in first.variables.items() if not variable.ndim}
+    labels = [name for name, scalar in scalars.items() if role_of(name, scalar.attrs) == "member"]
     dim = dim or next(iter(labels), "member")
     _check_agreement(members, files)
     roles = Ensemble(first).roles
     same = {name: _all_equal(members, name) for name in first.variables}
     fields = [n for n, v in first.data_vars.items() if v.dtype.kind == "f" and n not in roles]
-    varying = [
-        name
-        for name, variable in first.variables.items()
-        if name == dim or not (same[name] or _is_position(name, variable, roles, first))
-    ]
+    shared = {n for n, v in first.variables.items() if same[n] or _is_position(n, v, roles, first)}
+    varying = [name for name in first.variables if name == dim or name not in shared]
     if not set(varying) & set(fields):  # identical members are still members
         varying += fields
     variables = {}
@@ -147,16 +143,9 @@ def _concatenate(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> x
     if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
         raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
     _check_agreement([part.isel({dim: 0}) for part in parts], files)
-    parts = [
-        part.assign({name: _chunk(part, name, len(parts)) for name in part.data_vars})
-        for part in parts
-    ]
-    options = {
-        "data_vars": "minimal",
-        "coords": "minimal",
-        "compat": "override",
-        "join": "override",
-    }
+    parts = [p.assign({n: _chunk(p, n, len(parts)) for n in p.data_vars}) for p in parts]
+    options = dict.fromkeys(("data_vars", "coords"), "minimal")
+    options |= dict.fromkeys(("compat", "join"), "override")
     joined = xr.concat(parts, dim, **options)  # type: ignore[call-overload]
     for name, variable in joined.variables.items():
         _keep_shared_encoding(variable, [part.variables[name] for part in parts])
@@ -194,17 +183,14 @@ def _is_position(
         return True
     if role == "time":
         return variable.attrs.get("standard_name") != "forecast_reference_time"
-    return role in ("longitude", "latitude", "x", "y") or (
-        role not in (None, "member") and variable.ndim <= 1
-    )
+    return role in AXIS_OF or (role not in (None, "member") and variable.ndim <= 1)
 
 
 def _check_agreement(members: list[xr.Dataset], files: list[Path]) -> None:
     first = members[0]
     roles = Ensemble(first).roles
-    positions = {
-        n: v.values for n, v in first.variables.items() if _is_position(n, v, roles, first)
-    }
+    names = [name for name, v in first.variables.items() if _is_position(name, v, roles, first)]
+    positions = {name: first.variables[name].values for name in names}
     for member, file in zip(members[1:], files[1:], strict=True):
         for problem in _differences(first, member, positions):
             raise ValueError(f"{file} does not match {files[0]}: {problem}.")
@@ -243,8 +229,7 @@ def _all_equal(members: list[xr.Dataset], name: Hashable) -> bool:
         where = dict(zip(first.dims, index, strict=False))
         plane = first.isel(where).compute()
         for member in members[1:]:
-            if not plane.equals(
-                member.variables[name].isel(where).transpose(*plane.dims).compute()
-            ):
+            other = member.variables[name].isel(where).transpose(*plane.dims)
+            if not plane.equals(other.compute()):
                 return False
     return True

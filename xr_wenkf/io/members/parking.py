@@ -32,11 +32,8 @@ def stored_regions(variable: xr.Variable, slot: Slot, member: Hashable, at: int)
         size, unit = variable.sizes[dim], stored.get(dim, 1)
         step = -(-max(own) // unit) * unit
         starts = range(0, size, step)
-        along.append(
-            [slice(at, at + 1)]
-            if dim == member
-            else [slice(i, min(i + step, size)) for i in starts]
-        )
+        regions = [slice(start, min(start + step, size)) for start in starts]
+        along.append([slice(at, at + 1)] if dim == member else regions)
     return list(itertools.product(*along))
 
 

@@ -37,15 +37,9 @@ class Slot:
     def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
         """From the opened original."""
         stored = header.variables[name]
-        return cls(
-            copy.absolute(),
-            original,
-            str(name),
-            stored.dims,
-            stored.encoding,
-            valid_limits(stored.attrs),
-            tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs),
-        )
+        stale = tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs)
+        storage = stored.dims, stored.encoding, valid_limits(stored.attrs), stale
+        return cls(copy.absolute(), original, str(name), *storage)
 
 
 @contextlib.contextmanager

@@ -15,15 +15,12 @@ def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
     A dimension under another name is matched by its role and its size.
     """
     own, other = Ensemble(ensemble), Ensemble(grid)
-    lone = [
-        d for d, n in grid.sizes.items() if n == 1 and (d == "t" or other.role_of_dim(d) == "time")
-    ]
+    times = [dim for dim in grid.dims if dim == "t" or other.role_of_dim(dim) == "time"]
+    lone = [dim for dim in times if grid.sizes[dim] == 1]
     grid = grid.squeeze(lone, drop=True)
     names = {dim: _counterpart(dim, other, own, path) for dim in grid.dims}
     if other.has_meshes:  # whose corners and tables have dimensions of their own
-        names = {
-            dim: name or (None if dim in ensemble.dims else dim) for dim, name in names.items()
-        }
+        names = {d: name or (None if d in ensemble.dims else d) for d, name in names.items()}
     coords: dict[Hashable, xr.Variable] = {}
     variables: dict[Hashable, xr.Variable] = {}
     for name, variable in grid.variables.items():
@@ -34,9 +31,8 @@ def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
         is_place = name in grid.coords or role_of(name, variable.attrs) in AXIS_OF
         if name not in grid.dims or names[name] not in ensemble.variables:
             (coords if is_place else variables)[names.get(name, name)] = moved
-    if not any(
-        set(variable.dims) & set(ensemble.dims) for variable in (coords | variables).values()
-    ):
+    added = {dim for variable in (coords | variables).values() for dim in variable.dims}
+    if not added & set(ensemble.dims):
         raise ValueError(
             f"Nothing in {path}, with {dict(grid.sizes)}, adds to the ensemble, with "
             f"{dict(ensemble.sizes)}. Check that it is the grid of this model."
@@ -53,9 +49,8 @@ def _counterpart(dim: Hashable, grid: Ensemble, ensemble: Ensemble, path: Path) 
                 f"{dim!r} has {size} entries in {path}, but {sizes[dim]} in the ensemble."
             )
         return dim if sizes[dim] == size else None
-    free = [
-        d for d in sizes if d not in grid.dataset.dims and d != ensemble.member and sizes[d] == size
-    ]
+    taken = {*grid.dataset.dims, ensemble.member}
+    free = [d for d in sizes if d not in taken and sizes[d] == size]
     fitting = [d for d in free if _kind(ensemble, d) == kind] if kind else []
     unnamed = [d for d in free if not (kind and _kind(ensemble, d)) and size > 4]
     found = fitting or unnamed
@@ -63,9 +58,6 @@ def _counterpart(dim: Hashable, grid: Ensemble, ensemble: Ensemble, path: Path) 
 
 
 def _kind(ensemble: Ensemble, dim: Hashable) -> str | None:
-    role = (
-        None
-        if ensemble.has_meshes and not role_of_name(dim) and dim not in ensemble.roles
-        else ensemble.role_of_dim(dim)
-    )
+    unnamed = ensemble.has_meshes and not role_of_name(dim) and dim not in ensemble.roles
+    role = None if unnamed else ensemble.role_of_dim(dim)
     return "z" if role in VERTICAL else AXIS_OF.get(role or "", role)

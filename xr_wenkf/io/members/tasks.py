@@ -26,9 +26,8 @@ def copy_all(originals: Sequence[Path], copies: Sequence[Path]) -> None:
     import dask
 
     pairs = zip(originals, copies, strict=True)
-    dask.compute(
-        *(dask.delayed(_copy_contents)(old.absolute(), new.absolute()) for old, new in pairs)
-    )
+    copy = dask.delayed(_copy_contents)
+    dask.compute(*(copy(old.absolute(), new.absolute()) for old, new in pairs))
 
 
 def _copy_contents(source: Path, copy: Path) -> None:
@@ -116,9 +115,8 @@ def _write_chunk(
     block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
     numbers = range(len(slots))[where.pop(member, slice(1))]
     start = zlib.crc32(repr((slots[0].name, region)).encode())
-    needed = sorted(
-        {number % len(locks) for number in numbers}, key=lambda i: (i - start) % len(locks)
-    )
+    guards = {number % len(locks) for number in numbers}
+    needed = sorted(guards, key=lambda i: (i - start) % len(locks))
 
     def write(held: int) -> None:
         for position, number in enumerate(numbers):

@@ -35,12 +35,8 @@ def originals(dataset: xr.Dataset) -> list[Path]:
     """The file of each member, or none if they had no files of their own."""
     if FILE_COORDINATE not in dataset.coords:
         return []
-    return [
-        Path(path)
-        for path in dataset[FILE_COORDINATE]
-        .transpose(..., TILE, missing_dims="ignore")
-        .values.ravel()
-    ]
+    files = dataset[FILE_COORDINATE].transpose(..., TILE, missing_dims="ignore")
+    return list(map(Path, files.values.ravel()))
 
 
 def _sources(dataset: xr.Dataset) -> list[Path]:
@@ -51,9 +47,8 @@ def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
     """Each member's own name, under the folders that tell it from the others."""
     count = dataset.sizes[Ensemble(dataset).require_member()]
     if not (files := originals(dataset)):
-        return [
-            directory / f"member_{i:0{max(len(str(count)), 3)}}.nc" for i in range(1, count + 1)
-        ]
+        digits = max(len(str(count)), 3)
+        return [directory / f"member_{i:0{digits}}.nc" for i in range(1, count + 1)]
     if len({file.name for file in files}) == len(files):
         return [directory / file.name for file in files]
     common = os.path.commonpath([file.parent for file in files])
@@ -70,9 +65,8 @@ def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) 
     tiles = [dataset]
     if dataset[FILE_COORDINATE].ndim > 1:
         tiles = [dataset.isel({TILE: number}) for number in range(dataset.sizes[TILE])]
-    found = [
-        _find_slots(t, member, originals(t), paths[i :: len(tiles)]) for i, t in enumerate(tiles)
-    ]
+    step = len(tiles)
+    found = [_find_slots(t, member, originals(t), paths[i::step]) for i, t in enumerate(tiles)]
     copy_all(files, paths)
     pairs = zip(tiles, found, strict=True)
     tasks = [plan_writes(tile, member, slots) for tile, (slots, _) in pairs]

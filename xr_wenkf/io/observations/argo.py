@@ -15,9 +15,8 @@ def recognises(table: xr.Dataset) -> bool:
 
 
 def _texts(variable: xr.DataArray) -> xr.DataArray:
-    decoded = [
-        v.decode().strip() if isinstance(v, bytes) else str(v).strip() for v in variable.values.flat
-    ]
+    texts = (v.decode() if isinstance(v, bytes) else str(v) for v in variable.values.flat)
+    decoded = [text.strip() for text in texts]
     return xr.DataArray(np.reshape(decoded, variable.shape), dims=variable.dims)
 
 
@@ -46,20 +45,15 @@ def read(table: xr.Dataset) -> xr.Dataset:
         plain["PLATFORM_NUMBER"] = _texts(plain["PLATFORM_NUMBER"])
     for name in (str(n).removesuffix("_ADJUSTED") for n in table if str(n).endswith("_ADJUSTED")):
         adjusted = _is_adjusted(table, name)
-        raw, new = (
-            table[n].copy(data=without_invalid(table[n])) for n in (name, f"{name}_ADJUSTED")
-        )
-        attrs = {
-            key: raw.attrs[key]
-            for key in ("standard_name", "long_name", "units")
-            if key in raw.attrs
-        }
+        both = table[name], table[f"{name}_ADJUSTED"]
+        raw, new = (values.copy(data=without_invalid(values)) for values in both)
+        kept = "standard_name", "long_name", "units"
+        attrs = {key: raw.attrs[key] for key in kept if key in raw.attrs}
         flags = [f"{name}_QC", *(flag for flag in _POSITION_FLAGS if flag in table)]
         plain[name] = new.where(adjusted, raw).drop_attrs().drop_encoding()
         plain[name].attrs = attrs | {"ancillary_variables": " ".join(dict.fromkeys(flags))}
-        plain[flags[0]] = _texts(table[f"{name}_ADJUSTED_QC"]).where(
-            adjusted, _texts(table[flags[0]])
-        )
+        adjusted_flag = _texts(table[f"{name}_ADJUSTED_QC"])
+        plain[flags[0]] = adjusted_flag.where(adjusted, _texts(table[flags[0]]))
         if f"{name}_ADJUSTED_ERROR" in table:
             plain.coords[f"{name}_SENSOR_ACCURACY"] = table[f"{name}_ADJUSTED_ERROR"].variable
     for name in [str(name) for name in plain if str(name).endswith("_QC")]:
@@ -74,12 +68,10 @@ def _potential_temperature(plain: xr.Dataset) -> xr.DataArray:
     """What most ocean models store. It depends so little on salinity that 35 serves in a gap."""
     import gsw
 
-    salinity = gsw.SR_from_SP(
-        plain["PSAL"].where(plain["PSAL_QC"].isin(ARGO_ACCEPTED.split()), 35.0).fillna(35.0).values
-    )
-    theta = plain["TEMP"].copy(
-        data=gsw.pt0_from_t(salinity, plain["TEMP"].values, plain["PRES"].values)
-    )
+    practical = plain["PSAL"].where(plain["PSAL_QC"].isin(ARGO_ACCEPTED.split()))
+    salinity = gsw.SR_from_SP(practical.fillna(35.0).values)
+    values = gsw.pt0_from_t(salinity, plain["TEMP"].values, plain["PRES"].values)
+    theta = plain["TEMP"].copy(data=values)
     return theta.assign_attrs(
         standard_name="sea_water_potential_temperature", long_name="potential temperature"
     )

@@ -51,13 +51,9 @@ def read(path: Path) -> xr.Dataset:
         columns["latitude"] = frame["latitude"].to_numpy(float), {"units": "degrees_north"}
         for kind, (name, units) in _VERTICAL.items():
             if (rows := (frame["vert_unit"] == kind).to_numpy()).any():
-                columns[name] = (
-                    np.where(rows, frame["vertical"].to_numpy(float), np.nan),
-                    {"units": units},
-                )
-    if "vert_unit" in frame and (
-        other := set(frame["vert_unit"]) & {"model level", "scale height"}
-    ):
+                vertical = np.where(rows, frame["vertical"].to_numpy(float), np.nan)
+                columns[name] = vertical, {"units": units}
+    if other := set(frame.get("vert_unit", ())) & {"model level", "scale height"}:
         warnings.warn(f"{path} has rows placed by {min(other)}, which is not read.", stacklevel=4)
     data: dict[str, Any] = {
         "value": ("observation", np.where(values == _MISSING, np.nan, values)),
@@ -68,9 +64,6 @@ def read(path: Path) -> xr.Dataset:
     for name in frame:
         if re.fullmatch(r"prior_ensemble_member_+\d+", name):
             prior = frame[name].to_numpy(float)
-            data[name] = (
-                "observation",
-                np.where(prior == _MISSING, np.nan, prior),
-                {PREDICTS: "value"},
-            )
+            prior = np.where(prior == _MISSING, np.nan, prior)
+            data[name] = "observation", prior, {PREDICTS: "value"}
     return xr.Dataset(data, {name: ("observation", *column) for name, column in columns.items()})

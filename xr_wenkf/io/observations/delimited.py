@@ -61,9 +61,8 @@ def _parse_heading(cell: str) -> tuple[str, str | None]:
     if name == "vertCoord" and units:  # THREDDS
         name = "pressure" if units.lower().endswith(("pa", "bar")) else "z"
     name = re.sub(r"[\s-]+", "_", name)
-    known = name.lower() in (*_KEYWORDS, *_DATE_PARTS, "x", "y") or (
-        len(name) > 1 and role_of_name(name)
-    )
+    is_position = len(name) > 1 and role_of_name(name)
+    known = name.lower() in (*_KEYWORDS, *_DATE_PARTS, "x", "y") or is_position
     return name.lower() if known else name, units
 
 
@@ -107,9 +106,8 @@ def _split_columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[
         if cell and name in (column.name for column in columns):
             raise ValueError(f"two columns are named {name!r}.")
         if cell:
-            columns.append(
-                _Column(name, own or units[number] or None, [c[number] for _, c in rows])
-            )
+            values = [row[number] for _, row in rows]
+            columns.append(_Column(name, own or units[number] or None, values))
     return [line for line, _ in rows], columns
 
 
@@ -193,9 +191,8 @@ def _parse_numbers(
     for cell, options in found.items():
         fitting = {options[mark] for mark in marks if mark in options} or set(options.values())
         if len(fitting) != 1 or (len(marks) == 1 and not marks & set(options)):
-            where = (
-                f"line {lines[column.cells.index(cell)]} has {cell!r} in the column {column.name!r}"
-            )
+            line = lines[column.cells.index(cell)]
+            where = f"line {line} has {cell!r} in the column {column.name!r}"
             raise ValueError(
                 f"{where}, which is not a number."
                 if len(fitting) < 2

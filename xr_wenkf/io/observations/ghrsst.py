@@ -13,11 +13,8 @@ _ACCEPTED = "4 5"  # acceptable and best
 def recognises(table: xr.Dataset) -> bool:
     """Whether it is such a file, and not yet plain."""
     known = {_SST, "quality_level"} <= set(table.data_vars)
-    return (
-        known
-        and ACCEPTED not in table["quality_level"].attrs
-        and bool({_ERROR, "sst_dtime"} & set(table))
-    )
+    is_raw = known and ACCEPTED not in table["quality_level"].attrs
+    return is_raw and bool({_ERROR, "sst_dtime"} & set(table))
 
 
 def read(table: xr.Dataset) -> xr.Dataset:

@@ -47,11 +47,8 @@ def read(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
                 attrs = _attributes(group, str(name)) | column.attrs
                 links.append(f"{name}_{'error' if group in _ERRORS else group}")
                 table[links[-1]] = column.dims, column.data, attrs
-        table[name] = (
-            values.dims,
-            values.data.astype(np.promote_types(values.dtype, "f4")),
-            values.attrs,
-        )
+        floats = values.data.astype(np.promote_types(values.dtype, "f4"))
+        table[name] = values.dims, floats, values.attrs
         if name in _UNITS:
             table[name].attrs.setdefault("units", _UNITS[str(name)])
         table[name].attrs["ancillary_variables"] = " ".join(links)

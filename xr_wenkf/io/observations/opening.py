@@ -88,9 +88,8 @@ def _read(
 
 def _load(path: Path, group: str | None = None) -> xr.Dataset:
     with open_file(path, group) as table:
-        if (
-            count := max((v.size for v in table.variables.values()), default=0)
-        ) > MOST_OBSERVATIONS:
+        count = max((variable.size for variable in table.variables.values()), default=0)
+        if count > MOST_OBSERVATIONS:
             raise ValueError(
                 f"{path} holds {count:,} values, past the limit of {MOST_OBSERVATIONS:,}."
             )
@@ -105,9 +104,8 @@ def _load(path: Path, group: str | None = None) -> xr.Dataset:
 
 def is_scattered(table: xr.Dataset) -> bool:
     """Whether a table holds points or profiles, and not a grid."""
-    return not any(
-        dim in table.variables for values in table.data_vars.values() for dim in values.dims[1:]
-    )
+    later_dims = (dim for values in table.data_vars.values() for dim in values.dims[1:])
+    return not any(dim in table.variables for dim in later_dims)
 
 
 def join_tables(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:

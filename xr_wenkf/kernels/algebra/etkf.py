@@ -86,9 +86,8 @@ class _Room(NamedTuple):
         extra = padded_size(members + 1)
         shapes = (max(width, _BLOCK), width), *[(width, width)] * 2, (width, extra)
         shapes += (width, width + extra), *[(width, extra)] * 2, (width, ROWS)
-        return cls(
-            np.empty(count, np.intp), np.empty(count), *(aligned_zeros(s, dtype) for s in shapes)
-        )
+        matrices = (aligned_zeros(shape, dtype) for shape in shapes)
+        return cls(np.empty(count, np.intp), np.empty(count), *matrices)
 
 
 def solve_nodes(
@@ -104,10 +103,8 @@ def solve_nodes(
     left = np.ones(coverage.shape, bool)
     for dtype, most in ((table.rows.dtype, _MOST_SIGNAL_IN_SINGLE), (np.dtype(float), np.inf)):
         if left.any():
-            room, most = (
-                _Room.of(table, update.members, dtype),
-                most if dtype.itemsize < 8 else np.inf,
-            )
+            room = _Room.of(table, update.members, dtype)
+            most = most if dtype.itemsize < 8 else np.inf
             _solve(table, tapers, levels, vertical_radius, update, most, room, left, out, coverage)
     if left.any() or not np.isfinite(out[..., 0, 0]).all():
         raise RuntimeError("A local analysis is singular. Raise error_std.")
@@ -150,10 +147,8 @@ def _solve(
         for height in range(len(levels)):
             if not left[node, height]:
                 continue
-            count, largest = (
-                _list_rows(table, tapers, node, levels[height], vertical_radius, room),
-                0.0,
-            )
+            count = _list_rows(table, tapers, node, levels[height], vertical_radius, room)
+            largest = 0.0
             for row in range(count):
                 largest = max(largest, room.roots[row] ** 2)
             if count and not _solve_node(table, count, update, most_signal, room):

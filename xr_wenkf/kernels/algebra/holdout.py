@@ -22,10 +22,8 @@ def holdout_errors(products: Array, draws: int, targets: Array, factors: Array) 
     members, shifts, out = size // len(factors), len(factors), np.empty((count, variables))
     order, extra = padded_size(size), padded_size(variables + draws)
     shapes = (order, 2 * order + extra), (order, extra), (extra, extra), (order, ROWS)
-    room = (
-        *(aligned_zeros(shape, float) for shape in shapes),
-        np.empty((shifts, shifts + variables)),
-    )
+    block = np.empty((shifts, shifts + variables))
+    room = *(aligned_zeros(shape, float) for shape in shapes), block
     targets = np.ascontiguousarray(targets, float)
     _errors(products, draws, targets, np.repeat(factors, members), members, *room, out)
     return out * ((members - 1) / members) ** 2

@@ -26,9 +26,8 @@ def conjugate_gradients(
         if not (going.any() and steps_left):
             break
         if not going.all():
-            active, residual, direction, energy = (
-                rows[going] for rows in (active, residual, direction, energy)
-            )
+            active, residual = active[going], residual[going]
+            direction, energy = direction[going], energy[going]
         smoothed = precondition(residual)
         energy, previous = _dot(residual, smoothed), energy
         direction *= energy / previous

@@ -40,14 +40,12 @@ class Vecchia:
         self._places, self._planes = np.ascontiguousarray(places.T, float), planes
         self._periods = np.array([line.size if line.periodic else np.inf for line in lines])
         steps = np.arange((max(line.size for line in lines) + 2) * _TABLE_STEPS) / _TABLE_STEPS
-        self._tables = np.array(
-            [_fit_correlation(steps, line, *lags.correlation(i)) for i, line in enumerate(lines)]
-        )
+        fits = [_fit_correlation(steps, line, *lags.correlation(i)) for i, line in enumerate(lines)]
+        self._tables = np.array(fits)
         lengths = np.maximum((self._tables > 0.5).argmin(1) / _TABLE_STEPS, 0.5)
         lengths = np.where(self._tables.min(1) > 0.5, steps[-1], lengths)
-        self._neighbours = _find_predecessors(
-            places, planes, order, lengths, self._periods, neighbours
-        )
+        where = places, planes, order, lengths, self._periods
+        self._neighbours = _find_predecessors(*where, neighbours)
 
     def inverse(self, error_variance: float) -> Operator:
         """G' G, which is near the inverse of H B H' + error_variance I."""

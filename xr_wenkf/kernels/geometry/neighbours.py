@@ -107,12 +107,8 @@ def _search(
 
     def work(run: slice) -> None:
         places, near = (aligned_zeros((n, TOGETHER), float) for n in (len(boxes.counts), most))
-        room = (
-            places,
-            near,
-            np.empty(most, np.intp),
-            aligned_zeros((found.shape[1], TOGETHER), np.int64),
-        )
+        ranks = aligned_zeros((found.shape[1], TOGETHER), np.int64)
+        room = places, near, np.empty(most, np.intp), ranks
         _nearest(boxes, points, rows[run], keys[run], limit, boxes._runs(), *room, squares, found)
 
     run_slices(work, len(rows), 2**16)

@@ -105,9 +105,8 @@ def _least_squares(matrix: sparse.csr_array, columns: Array) -> Array:
     out = np.empty((matrix.shape[1], columns.shape[1]))
     steps = 20 * min(matrix.shape)
     for index, column in enumerate(columns.T.astype(float)):
-        out[:, index], stop = lsmr(matrix, column, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps)[
-            :2
-        ]
+        found = lsmr(matrix, column, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps)
+        out[:, index], stop = found[:2]
         if stop == 7:
             raise RuntimeError("The exact pseudoinverse did not converge. Use regularization > 0.")
     return out

@@ -119,14 +119,10 @@ def _fit_ranks(sample: Array) -> Rank:
     if len(values) > 2:
         scores[[0, -1]] = np.where(bounded, ndtri([upto[0], below[-1]]), resting)
     limits = np.where(bounded, ends, [0 if ends[0] >= 0 else -np.inf, np.inf])
-    resting = np.where(
-        bounded, resting, _extrapolate(np.nan_to_num(limits, posinf=0, neginf=0), values, scores)
-    )
-    origin = (
-        resting[0]
-        if limits[0] == 0
-        else _extrapolate(np.zeros(1), values, scores)[0] * (ends[0] < 0 < ends[1])
-    )
+    at_limits = _extrapolate(np.nan_to_num(limits, posinf=0, neginf=0), values, scores)
+    resting = np.where(bounded, resting, at_limits)
+    at_zero = _extrapolate(np.zeros(1), values, scores)[0] * (ends[0] < 0 < ends[1])
+    origin = resting[0] if limits[0] == 0 else at_zero
     return Rank(values, scores - origin, tuple(resting - origin), tuple(limits))
 
 
@@ -139,9 +135,8 @@ def as_gaussian(
     would. For a small error that is T(value) with the error times T'. It also holds at a bound,
     where a report of no rain says only that z is below some score.
     """
-    likely = transform.forward(
-        (values[:, None] + errors[:, None] * _DEVIATIONS).clip(*transform.limits)
-    )
+    nearby = values[:, None] + errors[:, None] * _DEVIATIONS
+    likely = transform.forward(nearby.clip(*transform.limits))
     scores = np.sort(np.hstack([likely, mean[:, None] + spread[:, None] * _DEVIATIONS]), axis=1)
     misses = (transform.inverse(scores) - values[:, None]) / errors[:, None]
     standard = (scores - mean[:, None]) / spread[:, None]

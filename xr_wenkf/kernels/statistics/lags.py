@@ -28,9 +28,8 @@ class LagSums:
     second: Array
 
     def __add__(self, other: "LagSums") -> "LagSums":
-        return LagSums(
-            self.weight + other.weight, self.first + other.first, self.second + other.second
-        )
+        sums = self.weight + other.weight, self.first + other.first, self.second + other.second
+        return LagSums(*sums)
 
     def correlation(self, axis: int) -> tuple[Array, Array]:
         """The lags that were sampled, and the mean correlation at each."""

@@ -25,9 +25,8 @@ def _neighbours(lines: Lines, steps: Steps) -> Array:
     index = np.arange(math.prod(line.size for line in lines)).reshape([n for n, _ in lines])
     if mesh := mesh_of(lines):
         sides = np.arange(4 if steps[0] else 0) * np.pi / 2
-        return np.stack(
-            [index, *(mesh.find_offset(index, steps[0], side)[1] for side in sides)], -1
-        )
+        others = (mesh.find_offset(index, steps[0], side)[1] for side in sides)
+        return np.stack([index, *others], -1)
     moved = [
         index.take(np.arange(line.size) + way, axis, mode="wrap" if line.periodic else "clip")
         for axis, (line, step) in enumerate(zip(lines, steps, strict=True))

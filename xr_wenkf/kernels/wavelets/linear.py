@@ -79,16 +79,10 @@ class LineMap:
         if out is None:
             out = np.empty((*before, self.count, *after), field.dtype)
         outer, inner = math.prod(before), math.prod(after)
-        run_program(
-            self._starts,
-            self._sources,
-            self._weights[field.dtype],
-            self._targets,
-            self._height,
-            _storage((self._height + 1) * LANES, field.dtype),
-            for_kernel(field).reshape(outer, self._size, inner),
-            out.reshape(outer, self.count, inner),
-        )
+        program = self._starts, self._sources, self._weights[field.dtype], self._targets
+        storage = _storage((self._height + 1) * LANES, field.dtype)
+        lines = for_kernel(field).reshape(outer, self._size, inner)
+        run_program(*program, self._height, storage, lines, out.reshape(outer, self.count, inner))
         return out
 
 

@@ -49,28 +49,18 @@ class Taper:
         """K S' sum_p a[k, p] * field[p] over `planes`: the local weight of each member."""
         members, count, size, *rest = anomalies.shape
         total = np.zeros((members, self._first.core.count, *rest), field.dtype)
-        _contract(
-            anomalies.reshape(members, count, size, -1),
-            field.reshape(count, size, -1),
-            planes,
-            self._first.nodes,
-            self._first.weights.astype(field.dtype),
-            total.reshape(*total.shape[:2], -1),
-        )
+        fields = anomalies.reshape(members, count, size, -1), field.reshape(count, size, -1)
+        splines = self._first.nodes, self._first.weights.astype(field.dtype)
+        _contract(*fields, planes, *splines, total.reshape(*total.shape[:2], -1))
         return self._first.core(apply_maps([axis.onto_nodes for axis in self._rest], total), 1)
 
     def spread(self, anomalies: Array, local: Array, planes: Array, out: Array) -> None:
         """Add sum_k a[k, p] * S local[k] to out[p], for each of `planes`."""
         members, count, size = anomalies.shape[:3]
         local = apply_maps([axis.onto_points for axis in self._rest], local)
-        _expand(
-            anomalies.reshape(members, count, size, -1),
-            local.reshape(*local.shape[:2], -1),
-            planes,
-            self._first.nodes,
-            self._first.weights.astype(out.dtype),
-            out.reshape(count, size, -1),
-        )
+        fields = anomalies.reshape(members, count, size, -1), local.reshape(*local.shape[:2], -1)
+        splines = self._first.nodes, self._first.weights.astype(out.dtype)
+        _expand(*fields, planes, *splines, out.reshape(count, size, -1))
 
 
 @jit

@@ -46,9 +46,8 @@ def chord(steps: Array, line: Line) -> Array:
 def convolution(line: Line, kernel: Callable[[Array], Array], reach: float) -> sparse.csr_array:
     """The matrix of `kernel(distance)`, cut off beyond `reach`."""
     size = line.size
-    lags = (
-        np.arange(-((size - 1) // 2), size // 2 + 1) if line.periodic else np.arange(1 - size, size)
-    )
+    first, stop = (-((size - 1) // 2), size // 2 + 1) if line.periodic else (1 - size, size)
+    lags = np.arange(first, stop)
     lags = lags[chord(lags, line) <= reach]
     columns = np.arange(size)[:, None] + lags
     keep = line.periodic | ((columns >= 0) & (columns < size))

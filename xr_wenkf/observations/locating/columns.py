@@ -39,9 +39,8 @@ def locate_in_columns(
         return map_columns(values, levels.name, levels.dim, coords, field, known, locate)
     column = values.values.reshape(1, -1)
     if column.size == 1:
-        return coords.flat(
-            np.where(_is_near(levels, column.item(), targets) | nearest, 0.0, np.nan)
-        )
+        near = _is_near(levels, column.item(), targets) | nearest
+        return coords.flat(np.where(near, 0.0, np.nan))
     if not (np.all(np.diff(column) > 0) or np.all(np.diff(column) < 0)):
         raise ValueError(f"The vertical coordinate {levels.name!r} is not monotonic.")
     found = _fraction(column, targets.ravel(), levels.quantity, nearest)
@@ -75,11 +74,8 @@ def map_columns(
     values = xr.Variable(values.dims, values.data)
     if name in ensemble.dataset.variables:
         values.encoding = ensemble.dataset.variables[name].encoding
-    own = Field.of(
-        Ensemble(ensemble.dataset.assign({key: values})),
-        key,
-        [r for r in field.grid.roles if r != "z"],
-    )
+    horizontal = [role for role in field.grid.roles if role != "z"]
+    own = Field.of(Ensemble(ensemble.dataset.assign({key: values})), key, horizontal)
     if absent := [d for d in own.extra if d != dim and d not in known and values.sizes[d] > 1]:
         raise ValueError(f"{name!r} has the dimension {absent[0]!r}, which {field.name!r} lacks.")
     positions = [known.get(d, np.zeros(())) for d in own.extra if d != dim]

@@ -30,9 +30,8 @@ def locate_horizontally(coords: Coordinates, field: Field, known: Positions) -> 
     names = [_coordinate(coords, field, axis) for axis in axes]
     degrees = [coords.find([], [role]) for role in ("longitude", "latitude")]
     if names == [None, None] and None not in degrees and (projection := Projection.of(field)):
-        places = projection.forward(
-            *np.broadcast_arrays(*(coords.numbers(n, "degree") for n in degrees))
-        )
+        east, north = np.broadcast_arrays(*(coords.numbers(name, "degree") for name in degrees))
+        places = projection.forward(east, north)
         return {axis.dim: axis.locate(at) for axis, at in zip(axes, places, strict=True)}
     return {axis.dim: _on_axis(coords, field, axis, n) for axis, n in zip(axes, names, strict=True)}
 
@@ -45,9 +44,8 @@ def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array
     if all(coords.sizes.get(dim) == size for dim, size in axis.sizes.items()) and all(
         name is None or (name in own and coords.variables[name].equals(own[name])) for name in names
     ):
-        return coords.shaped(
-            tuple(axis.sizes), axis.order.reshape(tuple(axis.sizes.values())) * 1.0
-        )
+        index = axis.order.reshape(tuple(axis.sizes.values())) * 1.0
+        return coords.shaped(tuple(axis.sizes), index)
     if None in names:
         raise ValueError(
             f"The observations of {coords.name!r} need {' and '.join(roles)} to meet the model's "
@@ -71,9 +69,8 @@ def _coordinate(coords: Coordinates, field: Field, axis: Axis) -> Hashable | Non
         return name if name != axis.dim or name == axis.coordinate else None
     labelled = {axis.dim, axis.coordinate} & set(field.ensemble.labels.get(axis.role, ()))
     open_to_any = labelled and axis.kind == "plain" and not axis.units and not field.grid.surface
-    return coords.find(
-        [axis.coordinate, axis.dim], [axis.role, geographic][: 1 + bool(open_to_any)]
-    )
+    roles = [axis.role, geographic] if open_to_any else [axis.role]
+    return coords.find([axis.coordinate, axis.dim], roles)
 
 
 def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | None) -> Array:
@@ -118,9 +115,8 @@ def _on_surface(
     x, y, time = np.broadcast_arrays(*(coords.numbers(name, units) for name in names), steps)
     if all(coords.sizes.get(axis.dim) == len(axis.restore) for axis in axes):
         rows, columns = (axis.restore[coords.counted(axis.dim)] for axis in axes)
-        apart = np.abs(surface.x[time, rows, columns] - x) + np.abs(
-            surface.y[time, rows, columns] - y
-        )
+        cells = time, rows, columns
+        apart = np.abs(surface.x[cells] - x) + np.abs(surface.y[cells] - y)
         if not (apart > 0).any():
             return {axes[0].dim: rows.astype(float), axes[1].dim: columns.astype(float)}
     found = np.full((2, *x.shape), np.nan)

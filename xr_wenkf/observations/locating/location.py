@@ -134,11 +134,8 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
     dims = {dim for found in along for dim in found}
     # Points also follow one dimension each on a 1-D grid, but not a dimension of space.
     spatial = len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims)
-    if (
-        not (indices and spatial)
-        or len(dims) != len(indices)
-        or len({len(found) for found in along}) > 1
-    ):
+    one_each = len(dims) == len(indices) and len({len(found) for found in along}) <= 1
+    if not (indices and spatial and one_each):
         return None
     if any(np.isnan(index).all() for index in indices):
         raise ValueError(
@@ -164,9 +161,8 @@ def _is_given(coords: Coordinates, name: Hashable) -> bool:
 
 def _match_levels(coords: Coordinates, field: Field) -> Vertical | None:
     """How the rows meet the levels of their locating field, if they have any."""
-    found = (
-        find_matches(coords, find_levels(field)) if vertical_dim(field) and _levels(coords) else []
-    )
+    has_levels = vertical_dim(field) and _levels(coords)
+    found = find_matches(coords, find_levels(field)) if has_levels else []
     return choose_vertical(found, coords) if found else None
 
 

@@ -60,9 +60,8 @@ def vertical_coordinates(coords: Coordinates) -> dict[Hashable, str]:
 def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
     """A match for each coordinate that has one, the best first."""
     own = vertical_coordinates(coords)
-    own |= {
-        c.name: c.quantity for c in candidates if c.name in coords.variables and c.name not in own
-    }
+    shared = (c for c in candidates if c.name in coords.variables and c.name not in own)
+    own |= {levels.name: levels.quantity for levels in shared}
     ranked = []
     for name, quantity in own.items():
         ranks = [(_rank(name, quantity, coords, c), number) for number, c in enumerate(candidates)]
@@ -71,15 +70,9 @@ def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
             ranked.append((quantity == ELEVATION, rank, number, name))
     if any(not is_elevation for is_elevation, *_ in ranked):
         ranked = [entry for entry in ranked if not entry[0]]
-    return [
-        Match(
-            name,
-            own[name],
-            candidates[number],
-            _targets(coords, name, own[name], candidates[number]),
-        )
-        for *_, number, name in sorted(ranked, key=lambda entry: entry[:3])
-    ]
+    ranked.sort(key=lambda entry: entry[:3])
+    best = [(name, own[name], candidates[number]) for *_, number, name in ranked]
+    return [Match(*match, _targets(coords, *match)) for match in best]
 
 
 def _rank(name: Hashable, quantity: str, coords: Coordinates, levels: Levels) -> float | None:
@@ -109,11 +102,8 @@ def _targets(coords: Coordinates, name: Hashable, quantity: str, levels: Levels)
     wanted, subject = levels.quantity, f"the coordinate {name!r}"
     if quantity == LEVEL and wanted == DEPTH and str(name).lower() == "z":
         return np.abs(coords.numbers(name, levels.units, required=False))
-    if (
-        not {quantity, wanted} & set(_IN_THE_SEA)
-        or LEVEL in (quantity, wanted)
-        or quantity == PRESSURE
-    ):
+    in_the_sea = {quantity, wanted} & set(_IN_THE_SEA)
+    if not in_the_sea or LEVEL in (quantity, wanted) or quantity == PRESSURE:
         return coords.numbers(name, levels.units, required=False)
     values = coords.numbers(name, "decibar" if quantity == SEA_PRESSURE else "m", required=False)
     # Depths come with either sign, and so does what DART calls a height in an ocean.
@@ -123,14 +113,9 @@ def _targets(coords: Coordinates, name: Hashable, quantity: str, levels: Levels)
         import gsw
 
         found = coords.find([], ["latitude"])
-        latitude = (
-            _MIDDLE_LATITUDE if found is None else coords.numbers(found, "degree").clip(-90, 90)
-        )
+        north = _MIDDLE_LATITUDE if found is None else coords.numbers(found, "degree").clip(-90, 90)
         sound = np.where(values < -4, np.nan, values.astype(float))  # gsw refuses the air above
-        values = (
-            -gsw.z_from_p(sound, latitude)
-            if quantity == SEA_PRESSURE
-            else gsw.p_from_z(-sound, latitude)
-        )
+        to_depth = quantity == SEA_PRESSURE
+        values = -gsw.z_from_p(sound, north) if to_depth else gsw.p_from_z(-sound, north)
     factor = conversion("decibar" if wanted == SEA_PRESSURE else "m", levels.units, subject)[0]
     return values * factor * (1 if wanted in _IN_THE_SEA else -1)

@@ -24,11 +24,8 @@ def find_off_terrain(
     """Which rows are too far above or below the ground for a surface field, and by what names."""
     names = [name for name, kind in vertical_coordinates(coords).items() if kind == ELEVATION]
     texts = (str(text).lower() for text in (field.name, field.variable.attrs.get("standard_name")))
-    if (
-        not names
-        or any(map(_REDUCED.search, texts))
-        or not (ground := find_terrain(field.ensemble))
-    ):
+    is_at_ground = names and not any(map(_REDUCED.search, texts))
+    if not is_at_ground or not (ground := find_terrain(field.ensemble)):
         return None
     far = partial(_is_far, coords.flat(coords.numbers(names[0], "m", required=False)))
     found = map_columns(ground[1](), ground[0], None, coords, field, known, far)

@@ -61,20 +61,13 @@ def valid_time(field: Field) -> tuple[Hashable, xr.Variable, Array] | None:
     dataset = field.ensemble.dataset
     fitting = {n: v for n, v in dataset.variables.items() if set(v.dims) <= set(field.extra)}
     stored = {n: v for n, v in fitting.items() if n in dataset.coords}
-    stored |= {
-        n: v
-        for n, v in fitting.items()
-        if n not in stored and (v.dtype.kind != "f" or role_of(n, v.attrs))
-    }
-    for name in sorted(
-        _times(stored), key=lambda n: (_is_reference(stored[n]), n not in dataset.coords)
-    ):
+    dated = (n for n, v in fitting.items() if v.dtype.kind != "f" or role_of(n, v.attrs))
+    stored |= {name: fitting[name] for name in dated}
+    names = _times(stored)
+    for name in sorted(names, key=lambda n: (_is_reference(stored[n]), n not in dataset.coords)):
         variable = stored[name].to_base_variable()
-        if (
-            _is_reference(variable)
-            and (lead := _lead(stored)) is not None
-            and variable.dtype.kind == "M"
-        ):
+        is_start = _is_reference(variable)
+        if is_start and (lead := _lead(stored)) is not None and variable.dtype.kind == "M":
             variable = (variable + lead).drop_encoding()
             variable.attrs = {}
         if variable.ndim or not _is_reference(variable):

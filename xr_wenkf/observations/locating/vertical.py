@@ -39,11 +39,9 @@ class Vertical(NamedTuple):
 
     def describe(self) -> list[str]:
         """In words."""
-        return (
-            [f"at the surface along {self.dim}"]
-            if self.surface is not None
-            else list(map(str, self.matches))
-        )
+        if self.surface is not None:
+            return [f"at the surface along {self.dim}"]
+        return list(map(str, self.matches))
 
 
 def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
@@ -52,9 +50,7 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
     several = dim is not None and field.variable.sizes[dim] > 1
     named = own or set(coords.variables) & set(field.ensemble.labels.get("z", ()))
     candidates = find_levels(field) if named else []
-    if not several and _is_screen_level(
-        candidates
-    ):  # a station's height is then that of its ground
+    if not several and _is_screen_level(candidates):  # a station's height is then its ground's
         _check_unused(coords, field, own)
         return None
     if not candidates and not several and _is_at_sea_surface(field.name, field.variable.attrs):
@@ -139,9 +135,8 @@ def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -
                 f"{field.name!r} has one level that nothing matches. {advice}"
             )
         if quantity not in _LENGTHS:
-            message = (
-                f"Ignoring {name!r} of {coords.name!r}: {field.name!r} has no levels. {advice}"
-            )
+            fact = f"Ignoring {name!r} of {coords.name!r}: {field.name!r} has no levels."
+            message = f"{fact} {advice}"
             warnings.warn(message, stacklevel=2)
 
 
@@ -149,16 +144,12 @@ def _has_profiles(coords: Coordinates, values: Array) -> bool:
     """Whether most rows share their place and time with a row at another level."""
     import pandas as pd
 
-    places = {
-        str(name): coords.flat(
-            coords.shaped(coords.variables[name].dims, coords.variables[name].values)
-        )
-        for name, role in coords.roles.items()
-        if role in ("longitude", "latitude", "x", "y", "time")
-    }
+    roles = "longitude", "latitude", "x", "y", "time"
+    variables = (coords.variables[name] for name, role in coords.roles.items() if role in roles)
+    places = [coords.flat(coords.shaped(own.dims, own.values)) for own in variables]
     if not places:
         return False
-    levels = pd.Series(values).groupby(list(places.values())).transform("nunique")
+    levels = pd.Series(values).groupby(places).transform("nunique")
     return bool((levels[np.isfinite(values)] > 1).mean() > 0.5)
 
 
