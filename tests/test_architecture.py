@@ -14,7 +14,8 @@ import xr_wenkf as wk
 PACKAGE = Path(wk.__file__).parent
 # From the bottom up. Names in one layer do not import each other.
 LAYERS = [
-    {"version", "aliases", "checks", "containers", "progress"},
+    {"version", "aliases"},
+    {"checks", "containers", "progress"},
     {"kernels", "models"},
     {"metadata"},
     {"grids"},

@@ -5,14 +5,24 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic
+from typing import TYPE_CHECKING, Generic
 
 import xarray as xr
 
 from xr_wenkf.containers import Container, as_dataset, as_type_of
 
 if TYPE_CHECKING:
-    from xr_wenkf.aliases import Bounds, ErrorStd, Lengths, Names, PerAxis, Seed, Spread, Transforms
+    from xr_wenkf.aliases import (
+        Bounds,
+        ErrorStd,
+        Lengths,
+        Names,
+        PerAxis,
+        Position,
+        Seed,
+        Spread,
+        Transforms,
+    )
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
     from xr_wenkf.grids.ensemble import Ensemble
@@ -321,7 +331,7 @@ class Accessor(Generic[Container]):
         a: Hashable | None = None,
         b: Hashable | None = None,
         *,
-        at: Mapping[Hashable, Any] | None = None,
+        at: Position | None = None,
         method: str | Method = "auto",
         correlation: bool = False,
     ) -> xr.DataArray:

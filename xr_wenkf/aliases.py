@@ -1,6 +1,6 @@
-"""The types that public arguments take."""
+"""Names for the types of arguments."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, TypeAlias
 
@@ -19,6 +19,11 @@ Duration: TypeAlias = str | timedelta | np.timedelta64
 PerAxis: TypeAlias = float | Sequence[float] | Mapping[Hashable, float] | Mapping[str, float]
 Length: TypeAlias = float | str
 Lengths: TypeAlias = Length | Sequence[Length] | Mapping[Hashable, Length] | Mapping[str, Length]
-Spread: TypeAlias = float | xr.DataArray | Mapping[str, float | xr.DataArray]
-Keywords: TypeAlias = dict[str, Any]  # the keyword arguments of a call
+Std: TypeAlias = float | xr.DataArray
+Spread: TypeAlias = Std | Mapping[Hashable, Std] | Mapping[str, Std]
 Seed: TypeAlias = int | np.random.Generator | None
+Position: TypeAlias = Mapping[Hashable, Any]  # one value for each coordinate
+# From the ensemble, as the type that the user gave, to a derived field or to H(x).
+Operator: TypeAlias = Callable[[Any], xr.DataArray]
+Attrs: TypeAlias = Mapping[Any, Any]  # the attributes or the encoding of a variable
+Keywords: TypeAlias = dict[str, Any]  # keyword arguments, or a JSON or TOML table

@@ -5,6 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_wenkf.aliases import Attrs
 
 UNNAMED = "values"
 STALE_ATTRIBUTES = ("actual_range", "checksum")
@@ -29,7 +32,9 @@ def as_type_of(original: Container, dataset: xr.Dataset) -> Container:
     return array
 
 
-def with_new_values(variable: xr.Variable, data: Any, dims: tuple[Hashable, ...]) -> xr.Variable:
+def with_new_values(
+    variable: xr.Variable, data: ArrayLike, dims: tuple[Hashable, ...]
+) -> xr.Variable:
     """`data` with the metadata of `variable`, less what new values outdate."""
     attrs = {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES}
     result = xr.Variable(dims, data, attrs, dict(variable.encoding), fastpath=True)
@@ -38,7 +43,7 @@ def with_new_values(variable: xr.Variable, data: Any, dims: tuple[Hashable, ...]
     return result
 
 
-def valid_limits(attrs: Mapping[Any, Any]) -> list[Any]:
+def valid_limits(attrs: Attrs) -> list[Any]:
     """The least and the greatest valid value, each with its own type, or None."""
     ends = attrs.get("valid_min"), attrs.get("valid_max")
     both = np.ravel(attrs["valid_range"]) if np.size(attrs.get("valid_range", ())) == 2 else ends
@@ -60,7 +65,7 @@ def replace_variables(dataset: xr.Dataset, variables: Mapping[Hashable, xr.Varia
     return result
 
 
-def with_history(attrs: Mapping[Any, Any], line: str) -> dict[Any, Any]:
+def with_history(attrs: Attrs, line: str) -> Attrs:
     """Attributes with one more line of history."""
     earlier = str(attrs.get("history", "")).rstrip("\n")
     return {**attrs, "history": f"{earlier}\n{line}" if earlier else line}

@@ -17,7 +17,7 @@ from xr_wenkf.containers import replace_variables, with_new_values
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Block, Mask
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
 
 
@@ -44,7 +44,7 @@ def constrain(
     return replace_variables(working.forecast.dataset, variables), counts
 
 
-def clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
+def clip(values: Array, valid: Mask | bool, bounds: Interval) -> int:
     """Clip `values` in place, and count the `valid` ones that were out of bounds."""
     low, high = np.array(bounds).astype(values.dtype)
     low = low if float(low) >= bounds[0] else np.nextafter(low, high)  # rounded inward
@@ -55,14 +55,14 @@ def clip(values: Array, valid: Array | bool, bounds: Interval) -> int:
 
 
 def _restore_chunk(
-    analysis: Array,
-    enlarged: Array,
-    transformed: Array,
-    forecast: Array,
+    analysis: Block,
+    enlarged: Block,
+    transformed: Block,
+    forecast: Block,
     transform: Transform | None,
     mixture: Mixture | None,
     limits: tuple[str, Interval | None, bool],
-) -> tuple[Array, Report]:
+) -> tuple[Block, Report]:
     """Drop the archive's states, undo the transform, and clip.
 
     A value that did not move comes back bit for bit, and is not clipped where all members agree.

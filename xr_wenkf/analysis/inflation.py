@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.checks import check_number
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, PlaneStack
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0
 _CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
@@ -78,7 +78,9 @@ class Inflation:
         variance = (1 - gain) * self.variance + _DRIFT * factor**4
         return replace(self, factor=factor, variance=variance)
 
-    def apply(self, anomalies: Array, increments: Array, coverage: Array | None = None) -> Array:
+    def apply(
+        self, anomalies: PlaneStack, increments: PlaneStack, coverage: Array | None = None
+    ) -> PlaneStack:
         """The change to each member, from its forecast anomaly and the Kalman increment.
 
         The increments belong to the inflated forecast, and are overwritten. With a `coverage`

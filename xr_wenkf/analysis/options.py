@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -132,7 +131,7 @@ def _check_transforms(
     return checked
 
 
-def _check_bounds(bounds: Any, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:
+def _check_bounds(bounds: Bounds, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):

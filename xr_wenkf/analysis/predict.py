@@ -18,7 +18,15 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, Line, join
+from xr_wenkf.kernels.arrays import (
+    Array,
+    Indices,
+    Line,
+    Mask,
+    ObservationVectors,
+    PerObservation,
+    join,
+)
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
 from xr_wenkf.observations.innovations import Innovations, split_equivalents
@@ -30,11 +38,11 @@ _LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
 class _Piece(NamedTuple):
     number: int  # of the set
-    rows: Array
-    wet: Array
-    mean: Array
-    unit: Array
-    anomalies: Array
+    rows: Indices
+    wet: Mask
+    mean: PerObservation
+    unit: PerObservation
+    anomalies: ObservationVectors
 
 
 def predict(

@@ -20,11 +20,11 @@ from xr_wenkf.analysis.solver import TileWeights, Weights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.pieces import Key, map_pieces
 from xr_wenkf.execution.reading import is_large
-from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tasks import Lazy, Task
 from xr_wenkf.execution.tiles import Tile, whole_spans
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
-from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
 from xr_wenkf.kernels.geometry.transfer import Transfer
 
 _BATCH_VALUES = 2**21
@@ -39,7 +39,7 @@ class _Target:
     lines: Lines
     transfer: Transfer
     core: tuple[slice, ...]
-    poles: Array
+    poles: Mask
     observed: bool
     bounds: Interval | None
     warn: bool
@@ -62,7 +62,7 @@ def update(
 
 def _list_needed_weights(
     plan: Plan, weights: Mapping[Key, Weights], field: Field, levels: Array
-) -> list[Lazy[object]]:
+) -> list[Task]:
     """The tasks that must be done before these levels of a field are read again."""
     gridded = [target for target in plan.targets if any(target.axes)]
     own = [target for target in gridded if target.name == field.name] or gridded[:1]
@@ -94,7 +94,7 @@ def _update_field(
         )
         return plan.run.constant(target)
 
-    def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Lazy[object], ...]:
+    def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Task, ...]:
         return weights[key].lookup(field, tile, levels), weights[key].estimates, describe(tile)
 
     apart = options.independent_dims
@@ -102,14 +102,14 @@ def _update_field(
 
 
 def _update_chunk(
-    block: Array,
-    active: Array | None,
+    block: Block,
+    active: Mask | None,
     levels: Array,
-    numbers: Array,
+    numbers: Indices,
     weights: TileWeights | None,
     estimates: Estimates,
     target: _Target,
-) -> tuple[Array, Report]:
+) -> tuple[Block, Report]:
     """The analysis of the core of a canonical block (member, *extra, *grid).
 
     Each plane has its level, and its number among all of the variable.
@@ -155,13 +155,13 @@ def _update_chunk(
 
 
 def _compute_changes(
-    old: Array,
+    old: PlaneStack,
     planes: Planes,
     levels: Array,
     weights: TileWeights | None,
     estimates: Estimates,
     target: _Target,
-) -> Array:
+) -> PlaneStack:
     """Analysis less forecast, in the units of the variable."""
     anomalies, inflation, coverage = planes.anomalies, estimates.inflation, None
     if weights:

@@ -11,7 +11,7 @@ from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
-from xr_wenkf.kernels.arrays import Array, Indices, Line, Lines
+from xr_wenkf.kernels.arrays import Array, Block, Indices, Line, Lines, Mask
 from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT, Stencil
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.observations.innovations import Innovations
@@ -28,7 +28,7 @@ class Window:
 
     source: int
     metadata: Metadata
-    picks: list[Array]
+    picks: list[Indices]
     tile: Tile
     grid: Lines  # the whole of the field's
     levels: Array  # of each plane
@@ -40,7 +40,7 @@ class Window:
         """The tile's part of the grid."""
         return self.tile.lines(self.grid)
 
-    def read(self, block: Array, active: Array | None) -> Planes:
+    def read(self, block: Block, active: Mask | None) -> Planes:
         """The planes of the window's canonical block and mask."""
         dtype = np.promote_types(block.dtype, np.float32)
         planes = as_planes(block, active, self.metadata, len(self.grid), dtype)

@@ -14,7 +14,7 @@ from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.review import Review
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
-from xr_wenkf.cli.settings import ANALYSIS, READING, parse_method
+from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
 from xr_wenkf.diagnostics.innovations import build_table
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import describe_matches, describe_table
@@ -36,7 +36,6 @@ from xr_wenkf.metadata.labels import add_labels
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
-Settings = dict[str, Any]
 _EXTRAS: tuple[str, ...] = ("diagnostics", "report")
 
 
@@ -56,7 +55,7 @@ def _open_members(files: list[Path], settings: Settings) -> xr.Dataset:
     return result
 
 
-def _open_archive(files: list[Path]) -> contextlib.AbstractContextManager[Any]:
+def _open_archive(files: list[Path]) -> contextlib.AbstractContextManager[xr.Dataset | None]:
     return open_ensemble(files) if files else contextlib.nullcontext()
 
 

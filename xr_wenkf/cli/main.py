@@ -7,8 +7,9 @@ import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.cli.settings import (
     ANALYSIS,
     GRID,
@@ -16,6 +17,7 @@ from xr_wenkf.cli.settings import (
     RUN,
     SET,
     Key,
+    Settings,
     parse_flag,
     read_config,
     suggest,
@@ -46,7 +48,7 @@ def _add(parser: argparse.ArgumentParser, title: str, keys: Mapping[str, Key]) -
     group = parser.add_argument_group(title)
     for name, key in keys.items():
         flags = ["-o"] * (name == "output") + ["-q"] * (name == "quiet") + [_flag(name)]
-        options: dict[str, Any] = {"type": key.parse, "metavar": key.metavar or "NAME"}
+        options: Keywords = {"type": key.parse, "metavar": key.metavar or "NAME"}
         if key.types == (bool,):
             options = {"action": "store_true" if name in RUN else argparse.BooleanOptionalAction}
         elif key.many:
@@ -83,7 +85,7 @@ def _build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _read_settings(arguments: Sequence[str] | None) -> dict[str, Any]:
+def _read_settings(arguments: Sequence[str] | None) -> Settings:
     parsed, unknown = _build_parser().parse_known_args(arguments)
     keys = ANALYSIS | SET | RUN | LABEL | GRID
     if flags := [word.split("=")[0] for word in unknown if word.startswith("-")]:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -71,7 +70,7 @@ class Review:
             table.to_netcdf(path, engine="netcdf4")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """Keep a spreadsheet from running a station's name as a formula."""
     cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell) else cell

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from xr_wenkf.io.text import read_text
 
 VERSION = 1
+Settings = dict[str, Any]  # the flags and the TOML file together, by key
 
 
 class Key(NamedTuple):
@@ -19,7 +20,7 @@ class Key(NamedTuple):
     types: tuple[type, ...]
     help: str
     metavar: str | None = None
-    parse: Callable[[str], Any] = str
+    parse: Callable[[str], object] = str
     many: bool = False
 
 
@@ -147,7 +148,7 @@ def _parse_quality(items: list[str]) -> bool | dict[str, list[str]]:
     return {flag: re.split("[,:]", codes) for flag, codes in (i.rsplit("=", 1) for i in items)}
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def read_config(path: Path) -> Settings:
     """The settings in a TOML file. Its paths are relative to its own directory."""
     text = read_text(path, fallback="ascii").replace("\u00a0", " ")
     try:
@@ -183,7 +184,7 @@ def _as_list(value: Any) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def _check_keys(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, Any]:
+def _check_keys(table: Settings, keys: Mapping[str, Key]) -> Settings:
     checked = {}
     for spelled, value in table.items():
         name = spelled.strip().lower().replace("-", "_")
@@ -199,7 +200,7 @@ def _check_keys(table: Mapping[str, Any], keys: Mapping[str, Key]) -> dict[str, 
     return checked
 
 
-def parse_method(text: str) -> Any:
+def parse_method(text: str) -> object:
     """A name, or a covariance written as in Python. Nothing in it is executed."""
     from xr_wenkf.covariance.hybrid import Hybrid
     from xr_wenkf.covariance.local import Local

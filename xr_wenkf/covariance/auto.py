@@ -10,7 +10,7 @@ from xr_wenkf.covariance.sample import Sample, split_bands
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.arrays import Array, Lines, Mask, PlaneStack
 from xr_wenkf.kernels.statistics.lags import LagSums, sum_lags
 from xr_wenkf.kernels.wavelets.bases import most_levels
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
@@ -38,7 +38,7 @@ class LagStatistics:
 
 
 def measure_lags(
-    anomalies: Array, wet: Array | None, lines: Lines, observations: int, tiled: bool = False
+    anomalies: PlaneStack, wet: Mask | None, lines: Lines, observations: int, tiled: bool = False
 ) -> LagStatistics:
     """The statistics of anomalies (member, plane, *grid) whose masked cells have been filled."""
 

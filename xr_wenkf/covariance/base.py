@@ -9,9 +9,10 @@ import numpy as np
 
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, PlaneStack
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
+Features = Any  # whatever a Term keeps of some planes of the ensemble
 Spread = Callable[[list[Array]], Array]
 
 
@@ -37,19 +38,21 @@ class Term(ABC):
     """
 
     @abstractmethod
-    def features(self, anomalies: Array) -> Any:
+    def features(self, anomalies: PlaneStack) -> Features:
         """All that the term needs to know of some planes of the ensemble."""
 
     @abstractmethod
-    def project(self, source: Any, fields: Array) -> list[Array]:
+    def project(self, source: Features, fields: PlaneStack) -> list[Array]:
         """The half of B z that involves only the source. Each array leads with z's first axis."""
 
     @abstractmethod
-    def spread(self, target: Any, source: Any, coupling: Coupling, weight: float) -> Spread:
+    def spread(
+        self, target: Features, source: Features, coupling: Coupling, weight: float
+    ) -> Spread:
         """The other half, times `weight`."""
 
     @abstractmethod
-    def variance(self, features: Any) -> Array:
+    def variance(self, features: Features) -> Array:
         """The diagonal of B, as (plane, *grid)."""
 
 

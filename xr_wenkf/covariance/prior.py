@@ -4,13 +4,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.covariance.base import Coupling, Covariance
+from xr_wenkf.covariance.base import Coupling, Covariance, Features
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Line, Lines, join
+from xr_wenkf.kernels.arrays import Array, Line, Lines, Mask, PlaneStack, join
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.kernels.threads import CACHED_VALUES, run_batches, run_together
@@ -21,13 +21,13 @@ from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 class Stack:
     """Planes of one variable on its own grid, and the way to the analysis grid."""
 
-    anomalies: Array  # (member, plane, *grid), zero where masked
-    valid: Array | None
+    anomalies: PlaneStack  # (member, plane, *grid), zero where masked
+    valid: Mask | None
     lines: Lines
     transfer: Transfer
     levels: Array
     observed: bool = True
-    dry: Array | None = None  # cells without spread that may move all the same
+    dry: Mask | None = None  # cells without spread that may move all the same
 
     def is_like(self, other: "Stack") -> bool:
         """Whether all that a covariance takes from the two is the same."""
@@ -37,7 +37,7 @@ class Stack:
         return alike and all(np.array_equal(getattr(self, n), getattr(other, n)) for n in arrays)
 
     @cached_property
-    def on_analysis_grid(self) -> Array:
+    def on_analysis_grid(self) -> PlaneStack:
         """P a, with masked cells filled first."""
         own, valid = self.anomalies, self.valid
         own = own if valid is None else fill_gaps(own, valid, self.lines)
@@ -88,7 +88,7 @@ class Prior:
         self.levels = join([source.levels for source in sources], 0)
         self.features = self._features(sources) if self.terms else []
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "toward_sources"}
 
     @cached_property
@@ -106,7 +106,7 @@ class Prior:
         levels = join([target.levels for target in targets], 0)
         return Coupling(levels, self.levels, self.vertical_radius)
 
-    def project(self, fields: list[Array]) -> Projection:
+    def project(self, fields: list[PlaneStack]) -> Projection:
         """Begin B z."""
         pairs = list(zip(self.sources, fields, strict=True))
         local, members = [], None
@@ -152,7 +152,7 @@ class Prior:
 
         return finish
 
-    def times(self, projection: Projection, count: int, target: Stack) -> Array:
+    def times(self, projection: Projection, count: int, target: Stack) -> PlaneStack:
         """B z on one stack, for the `count` fields of a projection."""
         is_source = len(self.sources) == 1 and target.is_like(self.sources[0])
         finish = self.toward_sources if is_source else self.toward([target])
@@ -171,7 +171,7 @@ class Prior:
             total = total + part.weight * target.transfer.pinv(term.variance(features))
         return total
 
-    def _features(self, stacks: list[Stack]) -> list[Any]:
+    def _features(self, stacks: list[Stack]) -> list[Features]:
         anomalies = join([stack.on_analysis_grid for stack in stacks])
         return [term.features(anomalies) for _, term in self.terms]
 

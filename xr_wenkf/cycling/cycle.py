@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd
+from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
@@ -67,7 +67,7 @@ def _run_cycles(
     observations: Iterable[ObservationSets | None],
     error_std: ErrorStd,
     seed: int,
-    options: dict[str, Any],
+    options: Keywords,
 ) -> Iterator[Container]:
     seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
     carried: dict[Key, Inflation] = {}

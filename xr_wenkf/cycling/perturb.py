@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from xr_wenkf.aliases import Length, Lengths, Seed, Spread
 from xr_wenkf.analysis.options import check_seed
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import with_new_values
@@ -25,7 +25,9 @@ KM_IN_A_DEGREE = np.radians(EARTH_RADIUS_KM)
 _WAVES = 1000
 
 
-def perturb(ensemble: Ensemble, members: int, std: Any, length_scale: Any, seed: Any) -> xr.Dataset:
+def perturb(
+    ensemble: Ensemble, members: int, std: Spread, length_scale: Lengths, seed: Seed
+) -> xr.Dataset:
     """Add centred Gaussian random fields: one for each variable, the same on all its levels."""
     if check_number("members", members, 2, whole=True) > MOST_MEMBERS:
         raise ValueError(f"{members} members are more than the limit of {MOST_MEMBERS}.")
@@ -50,7 +52,7 @@ def perturb(ensemble: Ensemble, members: int, std: Any, length_scale: Any, seed:
     return ensemble.dataset.assign(changed).assign_coords({MEMBER: np.arange(members)})
 
 
-def _check_spread(spread: Any, like: xr.DataArray) -> xr.Variable | float:
+def _check_spread(spread: float | xr.DataArray, like: xr.DataArray) -> xr.Variable | float:
     if not isinstance(spread, xr.DataArray) or not spread.ndim:
         return check_number("std", np.asarray(spread).item() if np.ndim(spread) == 0 else spread)
     if not set(spread.dims) <= set(like.dims) or (spread < 0).any():
@@ -59,7 +61,7 @@ def _check_spread(spread: Any, like: xr.DataArray) -> xr.Variable | float:
 
 
 def _draw_noise(
-    field: Field, members: int, length_scale: Any, random: np.random.Generator
+    field: Field, members: int, length_scale: Lengths, random: np.random.Generator
 ) -> xr.Variable:
     grid = field.grid
     if grid.mesh:
@@ -82,7 +84,7 @@ def _draw_noise(
     return xr.Variable((MEMBER, *grid.dims), noise[stored])
 
 
-def _length_on_mesh(field: Field, length: Any) -> float:
+def _length_on_mesh(field: Field, length: Lengths) -> float:
     """The length in the units of a mesh's points. A plain number is in degrees on the sphere."""
     axis, mesh = field.grid.axes[0], field.grid.mesh
     assert mesh is not None
@@ -104,7 +106,7 @@ def _draw_waves(points: Array, length: float, members: int, random: np.random.Ge
     return noise - noise.mean(0)
 
 
-def _length_in_steps(field: Field, axis: Axis, length: Any) -> float:
+def _length_in_steps(field: Field, axis: Axis, length: Length) -> float:
     if not isinstance(length, str):
         return check_number("length_scale", length) / (1 if is_counted(axis) else axis.step)
     step, units = field.grid.spacing(axis)

@@ -7,11 +7,11 @@ Coefficients keep the dimensions of their field. Along each, `<dim>_scale`, `<di
 import json
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Keywords, PerAxis
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.diagnostics.rastered import rasterize
@@ -29,7 +29,7 @@ VERSION = 1
 _PARKED = "grid_"
 
 
-def transform(ensemble: Ensemble, basis: str, levels: Any) -> xr.Dataset:
+def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Dataset:
     """F u for every field on a grid."""
     if _read_records(ensemble.dataset):
         raise ValueError("These are coefficients already. Call inverse_transform first.")
@@ -93,7 +93,7 @@ def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
     return result.drop_vars([*added, *parked.values()], errors="ignore").assign_coords(coords)
 
 
-def _read_records(dataset: xr.Dataset) -> dict[Hashable, dict[str, Any]]:
+def _read_records(dataset: xr.Dataset) -> dict[Hashable, Keywords]:
     return {
         str(name).removesuffix("_scale"): parse_attribute(c.attrs[ATTRIBUTE], ATTRIBUTE, VERSION)
         for name, c in dataset.coords.variables.items()

@@ -4,11 +4,11 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Position
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.options import Options
@@ -61,7 +61,7 @@ def covariance(
     ensemble: Ensemble,
     a: Hashable | None,
     b: Hashable | None,
-    at: Mapping[Hashable, Any] | None,
+    at: Position | None,
     method: object,
     correlation: bool,
 ) -> xr.DataArray:
@@ -129,7 +129,7 @@ def _first_member(field: Field) -> xr.DataArray:
     return array.drop_vars(along).isel({member: 0})
 
 
-def _as_rows(task: Any, count: int, target: Field, runner: Runner) -> Data:
+def _as_rows(task: Lazy[Array], count: int, target: Field, runner: Runner) -> Data:
     """Rows of B as (row, *the stored dimensions of the target)."""
     data = runner.array(task, (count, *target.canonical().shape[1:]), float)
     member = target.ensemble.member
@@ -141,7 +141,7 @@ def _map_point(
     target: Field,
     request: Lazy[_Request],
     runner: Runner,
-    at: Mapping[Hashable, Any],
+    at: Position,
 ) -> xr.DataArray:
     dataset = source.ensemble.dataset
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
@@ -182,7 +182,7 @@ def _build_matrix(
     return xr.DataArray(matrix, coords, (*rows.dims, *columns.dims))
 
 
-def _require_used(status: int, at: Mapping[Hashable, Any]) -> None:
+def _require_used(status: int, at: Position) -> None:
     if status != Status.used:
         raise ValueError(f"The point {dict(at)} cannot be used: it is {STATUS_NAMES[status]}.")
 
@@ -191,7 +191,7 @@ def _multiply_point(
     sets: list[Innovations],
     planes: Planes,
     request: _Request,
-    known: tuple[Mapping[Hashable, Any], Window],
+    known: tuple[Position, Window],
     block: Array,
     active: Array | None,
 ) -> Array:

@@ -1,7 +1,6 @@
 """Every observation beside the ensemble's prediction of it."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -98,7 +97,7 @@ def _coordinates(
 ) -> dict[Hashable, xr.Variable]:
     """The variable and the position of each row. Positions of one role share the first name."""
     readers = [Coordinates(placement.observed.values) for placement in placements if positions]
-    columns: dict[object, tuple[Hashable, dict[Any, Any], dict[int, Array]]] = {}
+    columns: dict[object, tuple[Hashable, Keywords, dict[int, Array]]] = {}
     for number, coords in enumerate(readers):
         for name, variable in coords.variables.items():
             if name in taken or name in (DIM, "variable") or coords.roles[name] == "member":

@@ -1,19 +1,25 @@
 """One self-contained HTML page on an analysis."""
 
+from __future__ import annotations
+
 import base64
 import html
 import io
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.observations.status import STATUS_NAMES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_VARIABLES = 12
 _STYLE = """
@@ -110,7 +116,7 @@ def _draw_maps(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, repor
     plane = strongest_plane(new - old, field)
     old, new = old.isel(plane).compute(), new.isel(plane).compute()
     state = {"vmin": float(old.min()), "vmax": float(old.max()), "cmap": "viridis"}
-    panels: dict[str, tuple[xr.DataArray, dict[str, Any]]] = {
+    panels: dict[str, tuple[xr.DataArray, Keywords]] = {
         "Forecast mean": (old, state),
         "Analysis mean": (new, state),
         "Increment": (new - old, {"center": 0}),
@@ -144,7 +150,7 @@ def _narrow(ensemble: xr.Dataset, name: Hashable, plane: dict[Hashable, int]) ->
     return ensemble.assign({name: ensemble.variables[name].compute()})
 
 
-def _draw_spectra(ensembles: Mapping[str, xr.Dataset], name: Hashable, ax: Any) -> None:
+def _draw_spectra(ensembles: Mapping[str, xr.Dataset], name: Hashable, ax: Axes) -> None:
     for label, ensemble in ensembles.items():
         Plots(ensemble).spectrum(name, ax=ax, label=label)
     for axis in (ax.xaxis, ax.yaxis):

@@ -1,13 +1,16 @@
 """Plots, in the manner of xarray's own."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, Keywords
+from xr_wenkf.aliases import ErrorStd, Keywords, Position
 from xr_wenkf.containers import as_dataset
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.covariance import covariance
 from xr_wenkf.diagnostics.innovations import innovations
@@ -20,6 +23,12 @@ from xr_wenkf.grids.regridding import surface_of
 from xr_wenkf.metadata.roles import AXIS_OF, role_of
 from xr_wenkf.observations.sets import ObservationSets
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Style = Any  # the value of a keyword that goes to matplotlib
+Drawn = Any  # what matplotlib returns: an artist, or a list of them
+
 
 def require_matplotlib() -> None:
     """Say how to get matplotlib if it is absent."""
@@ -29,7 +38,7 @@ def require_matplotlib() -> None:
         raise ImportError("Plots need matplotlib. Install xr-wenkf[plot].") from None
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -41,7 +50,7 @@ def _with_units(text: str, units: object) -> str:
     return f"{text} [{units}]" if units else text
 
 
-def _on_map(ax: Any, geographic: bool, options: dict[str, Any]) -> dict[str, Any]:
+def _on_map(ax: Axes, geographic: bool, options: Keywords) -> Keywords:
     """Options that tell cartopy axes that positions are longitudes and latitudes."""
     if geographic and hasattr(ax, "projection") and "transform" not in options:
         import cartopy.crs
@@ -57,7 +66,7 @@ def strongest_plane(values: xr.DataArray, field: Field) -> dict[Hashable, int]:
     return dict(zip(size.dims, map(int, index), strict=True))
 
 
-def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> Any:
+def draw_field(values: xr.DataArray, field: Field, ax: Axes | None, **options: Style) -> Drawn:
     """A line or a map of `values` on the grid of `field`, at the plane where they are largest."""
     ax, grid = _axes(ax), field.grid
     values = values.compute()
@@ -90,8 +99,8 @@ def draw_field(values: xr.DataArray, field: Field, ax: Any, **options: Any) -> A
 
 
 def _draw_mesh(
-    values: xr.DataArray, grid: Grid, ax: Any, center: float | None = None, **options: Any
-) -> Any:
+    values: xr.DataArray, grid: Grid, ax: Axes, center: float | None = None, **options: Style
+) -> Drawn:
     """Triangles, less those that touch land or that the map's seam would stretch."""
     surface, flat = surface_of(grid), values.transpose(*grid.dims).values.ravel()
     assert grid.mesh is not None and surface is not None
@@ -139,9 +148,9 @@ class Plots:
         forecast: xr.Dataset | xr.DataArray,
         variable: Hashable = None,
         *,
-        ax: Any = None,
-        **options: Any,
-    ) -> Any:
+        ax: Axes | None = None,
+        **options: Style,
+    ) -> Drawn:
         """The mean of this analysis less that of its `forecast`.
 
         Examples
@@ -163,12 +172,12 @@ class Plots:
         a: Hashable = None,
         b: Hashable = None,
         *,
-        at: Mapping[Hashable, Any],
-        method: Any = "auto",
+        at: Position,
+        method: str | Method = "auto",
         correlation: bool = False,
-        ax: Any = None,
-        **options: Any,
-    ) -> Any:
+        ax: Axes | None = None,
+        **options: Style,
+    ) -> Drawn:
         """The covariance or correlation of `b` with `a` at the point `at`.
 
         Examples
@@ -181,8 +190,13 @@ class Plots:
         return draw_field(values, source if b is None else self._field(b), ax, **limits | options)
 
     def spectrum(
-        self, variable: Hashable = None, *, basis: str = "coif2", ax: Any = None, **options: Any
-    ) -> Any:
+        self,
+        variable: Hashable = None,
+        *,
+        basis: str = "coif2",
+        ax: Axes | None = None,
+        **options: Style,
+    ) -> Drawn:
         """Ensemble variance against scale.
 
         Examples
@@ -201,9 +215,9 @@ class Plots:
         *,
         error_std: ErrorStd = None,
         variable: Hashable = None,
-        ax: Any = None,
-        **options: Any,
-    ) -> Any:
+        ax: Axes | None = None,
+        **options: Style,
+    ) -> Drawn:
         """Observed less predicted at the place of each observation. Outliers are crosses.
 
         Examples
@@ -227,8 +241,8 @@ class Plots:
         where = _on_map(ax, roles[places["x"].name] == "longitude", {})
         limit = float(np.abs(values[used]).max(initial=0)) or 1.0
         size = float(np.clip(2e4 / max(used.sum(), 1), 1, 30))
-        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "s": size, "edgecolors": "0.4"}
-        style |= {"linewidths": 0.3 * (size > 10), **where}
+        style: Keywords = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "s": size}
+        style |= {"edgecolors": "0.4", "linewidths": 0.3 * (size > 10), **where}
         artist = ax.scatter(x[used], y[used], c=values[used], **style | options)
         crossed = (table.status == "outlier").values
         ax.scatter(x[crossed], y[crossed], marker="x", color="0.3", s=size, linewidths=0.7, **where)
@@ -242,9 +256,9 @@ class Plots:
         *,
         error_std: ErrorStd = None,
         variable: Hashable = None,
-        ax: Any = None,
-        **options: Any,
-    ) -> Any:
+        ax: Axes | None = None,
+        **options: Style,
+    ) -> Drawn:
         """How often an observation has each rank among the members. Flat is consistent.
 
         Examples

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,6 +16,7 @@ from xr_wenkf.diagnostics.innovations import predict_columns
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import ObservationSets
@@ -66,14 +66,14 @@ def cross_validate(
     return result if len(names) > 1 else result.isel(variable=0)
 
 
-def _subset(ensemble: Ensemble, members: dict[Hashable, Any]) -> Ensemble:
+def _subset(ensemble: Ensemble, members: dict[Hashable, Indices]) -> Ensemble:
     return Ensemble(ensemble.dataset.isel(members), gridless=True)
 
 
 def _simulate(
     placements: list[Placement],
     exact: Data,
-    members: dict[Hashable, Any],
+    members: dict[Hashable, Indices],
     random: np.random.Generator,
 ) -> list[Placement]:
     """The same networks with simulated values, on an ensemble of only some `members`."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xr_wenkf.grids.fields import Data, is_lazy
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Indices
 
 CHUNK_BYTES = 2**25
 
@@ -49,7 +49,9 @@ def assemble(pieces: list[Data], counts: Sequence[int]) -> Data:
     return pieces[0]
 
 
-def group_planes(picks: list[Array], shape: Sequence[int], plane_bytes: int) -> list[list[Array]]:
+def group_planes(
+    picks: list[Indices], shape: Sequence[int], plane_bytes: int
+) -> list[list[Indices]]:
     """Split the entries picked along each extra dimension into groups that each fit a chunk."""
     room = CHUNK_BYTES // plane_bytes
     along: list[list[Array]] = []

@@ -11,7 +11,7 @@ from typing import Any
 _PARCEL_BYTES = 2**22
 
 
-def send_ahead(value: Any) -> list[list[Any]] | None:
+def send_ahead(value: object) -> list[list[object]] | None:
     """Futures for `open_parcels`, if dask computes on a cluster and `value` is large."""
     if (client := client_in_use()) is None:
         return None
@@ -24,7 +24,7 @@ def send_ahead(value: Any) -> list[list[Any]] | None:
     if sum(part.nbytes for part in parts) < _PARCEL_BYTES:
         return None
 
-    def sent(piece: memoryview) -> Any:
+    def sent(piece: memoryview) -> object:
         key = f"parcel-{hashlib.sha1(piece, usedforsecurity=False).hexdigest()}"
         return client.submit(bytes, bytes(piece), key=key)  # a key that it knows is not sent again
 
@@ -32,7 +32,7 @@ def send_ahead(value: Any) -> list[list[Any]] | None:
     return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
 
 
-def open_parcels(parcels: list[list[bytes]]) -> Any:
+def open_parcels(parcels: list[list[bytes]]) -> object:
     """The value again."""
     head, *buffers = (bytearray().join(pieces) for pieces in parcels)
     return pickle.loads(head, buffers=buffers)

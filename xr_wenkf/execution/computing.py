@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.execution.cluster import client_in_use
-from xr_wenkf.execution.tasks import Lazy, T
+from xr_wenkf.execution.tasks import Lazy, T, Task
 from xr_wenkf.grids.fields import is_lazy
 
 _SOLVING = "solve_layer", "solve_tile", "update_chunk", "write_chunk", "park"
@@ -22,7 +22,7 @@ _STAGES = {  # the names of the tasks that are counted, and of those that a stag
 _UNFINISHED = ("waiting", "queued", "no-worker", "processing")
 
 
-def compute(*tasks: Any) -> Sequence[Any]:
+def compute(*tasks: Task) -> Sequence[Any]:
     """`dask.compute`, on whatever scheduler is in use, with progress."""
     import dask
 

@@ -12,7 +12,7 @@ from xr_wenkf.containers import with_new_values
 from xr_wenkf.execution.chunks import assemble
 from xr_wenkf.execution.reading import crop, read_after
 from xr_wenkf.execution.slabs import LEVELS_TOGETHER
-from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.execution.tasks import Lazy, Runner, Task
 from xr_wenkf.execution.tiles import Span, Tile, list_tiles
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
@@ -21,7 +21,7 @@ from xr_wenkf.kernels.arrays import Array
 Counts = TypeVar("Counts")
 Key = tuple[tuple[Hashable, int], ...]  # an index along each of the independent dimensions
 # The last arguments of the task for some levels of a tile. The first of them is waited for.
-Arguments = Callable[[Key, Tile, Array], tuple[Lazy[object], ...]]
+Arguments = Callable[[Key, Tile, Array], tuple[Task, ...]]
 
 
 def map_pieces(
@@ -73,12 +73,12 @@ def _list_keys(field: Field, apart: Sequence[Hashable]) -> Iterator[Key]:
 
 
 def _find_runs(
-    arguments: Callable[[Array], tuple[Lazy[object], ...]], levels: Array, axis: int, lazy: bool
-) -> list[tuple[slice, tuple[Lazy[object], ...]]]:
+    arguments: Callable[[Array], tuple[Task, ...]], levels: Array, axis: int, lazy: bool
+) -> list[tuple[slice, tuple[Task, ...]]]:
     """Split the levels along `axis` into runs that wait for the same task."""
     if not lazy:
         return [(slice(None), arguments(levels))]
-    runs: list[tuple[slice, tuple[Lazy[object], ...]]] = []
+    runs: list[tuple[slice, tuple[Task, ...]]] = []
     for start in range(0, levels.shape[axis], LEVELS_TOGETHER):
         shared = arguments(_cut(levels, axis, slice(start, stop := start + LEVELS_TOGETHER)))
         if runs and runs[-1][1][0] is shared[0]:

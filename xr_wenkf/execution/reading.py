@@ -10,13 +10,12 @@ all, with every chunk that needs it. So all tasks of the second pass follow from
 import itertools
 import uuid
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import replace_variables
-from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tasks import Task
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy, take
@@ -25,7 +24,7 @@ from xr_wenkf.kernels.arrays import Array, Indices
 
 KEPT_BYTES = 2**28  # a state of up to this is read once, and kept
 
-Gate = Callable[[Field, Array], list[Any]]  # the tasks that planes on some levels wait for
+Gate = Callable[[Field, Array], list[Task]]  # the tasks that planes on some levels wait for
 
 
 class Reader:
@@ -48,11 +47,11 @@ class Reader:
         self._levels_read[field.name] = levels_from_surface(field)[np.ix_(*picks)]
         return crop(field, dict(zip(field.extra, picks, strict=True)), tile, self.canonical(field))
 
-    def wait_for(self, tasks: list[Lazy[object]]) -> None:
+    def wait_for(self, tasks: list[Task]) -> None:
         """From now on, read no chunk before `tasks` are done, unless it has been asked for."""
         early = dict(self._levels_read)
 
-        def gate(field: Field, levels: Array) -> list[Lazy[object]]:
+        def gate(field: Field, levels: Array) -> list[Task]:
             return [] if np.isin(levels, early.get(field.name, ())).any() else tasks
 
         self._data, self._gate = {}, (gate, uuid.uuid4().hex)
@@ -87,7 +86,7 @@ def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     return Ensemble(replace_variables(ensemble.dataset, gated), gridless=True)
 
 
-def read_after(data: Data | None, task: Any) -> Data | None:
+def read_after(data: Data | None, task: Task) -> Data | None:
     """The same array, which is not read before a task is done."""
     from dask.graph_manipulation import bind
 
@@ -102,7 +101,7 @@ def apply_gate(field: Field, gate: Gate, seed: str) -> Data:
     if not is_lazy(data):
         return data
 
-    def waiting(tasks: list[Any]) -> Data:
+    def waiting(tasks: list[Task]) -> Data:
         own = seed, *(task.key for task in tasks)
         return bind(data, tasks, seed=own, assume_layers=False) if tasks else data
 

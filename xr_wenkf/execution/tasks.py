@@ -13,11 +13,12 @@ from numpy.typing import DTypeLike
 from xr_wenkf.execution.chunks import chunk_by_planes, chunk_like
 from xr_wenkf.execution.cluster import open_parcels, send_ahead
 from xr_wenkf.grids.fields import Data, is_lazy
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.threads import run_together
 
 T = TypeVar("T")
-Lazy: TypeAlias = T | Any  # a value, or the dask task that gives it
+Task: TypeAlias = Any  # a dask.delayed, which is imported late
+Lazy: TypeAlias = T | Task  # a value, or the task that gives it
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Runner:
 
     lazy: bool
 
-    def constant(self, value: Any) -> Any:
+    def constant(self, value: T) -> Lazy[T]:
         """A value that the graph holds once, however many tasks use it."""
         if not self.lazy or value is None:
             return value
@@ -46,40 +47,41 @@ class Runner:
         # Dask would optimize each argument apart, and so read a chunk again for each that needs it.
         return _list_chunks(data.rechunk(-1))[0] if self.lazy else np.asarray(data)
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
         """`function(*arguments)`, where lists, tuples and dicts may hold lazy values."""
         if not self.lazy:
             return function(*arguments)
         from dask.delayed import Delayed
         from dask.highlevelgraph import HighLevelGraph
-        from dask.task_spec import DataNode, Task, TaskRef
+        from dask.task_spec import DataNode, TaskRef
+        from dask.task_spec import Task as Call
         from dask.utils import funcname
 
         # dask.delayed would optimize the whole graph again for each list of tasks.
-        needs: dict[object, Any] = {}
+        needs: dict[object, Task] = {}
 
-        def node(value: Any) -> Any:
+        def node(value: Data) -> object:
             if isinstance(value, Delayed):
                 return TaskRef(needs.setdefault(value.key, value).key)
             if type(value) in (list, tuple):
-                return Task(None, _pack, type(value), *map(node, value))
+                return Call(None, _pack, type(value), *map(node, value))
             if type(value) is dict:
-                return Task(None, dict, node(list(value.items())))
+                return Call(None, dict, node(list(value.items())))
             return node(self.operand(value)) if is_lazy(value) else DataNode(None, value)
 
         key = f"{funcname(function)}-{uuid.uuid4().hex}"
-        task = Task(key, function, *map(node, arguments))
+        task = Call(key, function, *map(node, arguments))
         return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
 
-    def together(self, *steps: Callable[[], Any]) -> list[Any]:
+    def together(self, *steps: Callable[[], T]) -> list[T]:
         """The results of steps that do not depend on each other: on threads, or as tasks."""
         return [step() for step in steps] if self.lazy else run_together(steps)
 
-    def compute(self, value: Any) -> Any:
+    def compute(self, value: Task) -> Any:
         """The result of a `call`, now."""
         return value.compute() if self.lazy else value
 
-    def array(self, value: Any, shape: tuple[int, ...], dtype: Any) -> Data:
+    def array(self, value: Lazy[Array], shape: Shape, dtype: DTypeLike) -> Data:
         """The result of a `call`, as an array."""
         if not self.lazy:
             return value
@@ -92,7 +94,7 @@ class Runner:
         function: Callable[..., object],
         arrays: Sequence[Data | None],
         shared: Sequence[object],
-        shape: tuple[int, ...],
+        shape: Shape,
         dtype: DTypeLike | None = None,
     ) -> Data:
         """Call `function(*chunks, *shared)` on chunks that hold all members of some whole planes.
@@ -111,7 +113,7 @@ class Runner:
         meta = np.empty((0,) * block.ndim, dtype or block.dtype)
         return da.map_blocks(function, block, *others, *shared, chunks=chunks, meta=meta)
 
-    def unzip(self, pairs: Data) -> tuple[Data, Lazy[Any]]:
+    def unzip(self, pairs: Data) -> tuple[Data, Task]:
         """Split a `map_planes` of (array, counts) into the whole array and the total counts."""
         if not self.lazy:
             return pairs
@@ -120,11 +122,11 @@ class Runner:
         return pairs.map_blocks(_values, meta=meta), self.call(_total, _list_chunks(counts))
 
 
-def _pack(kind: type, *values: Any) -> Any:
+def _pack(kind: type, *values: object) -> object:
     return kind(values)
 
 
-def _list_chunks(array: Data) -> list[Any]:
+def _list_chunks(array: Data) -> list[Task]:
     """The chunks with their keys kept, so that the graph shares its tasks with the analysis."""
     return list(array.to_delayed(optimize_graph=False).ravel())
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from xr_wenkf.grids.axes import index_axis
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Line, Lines
+from xr_wenkf.kernels.arrays import Array, Indices, Line, Lines
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.transfer import Transfer
 
@@ -47,7 +47,7 @@ class Span:
         """Where the halo begins; below zero where it wraps."""
         return self.start - self.halo if self.line.periodic else max(self.start - self.halo, 0)
 
-    def window(self, size: int) -> Array:
+    def window(self, size: int) -> Indices:
         """The points with the halo, on this axis or a staggered one of `size` points."""
         if self.is_whole:
             return np.arange(size)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Mask, PlaneStack
 
 _INTERMITTENT = 0.02  # the share of the cells in which only some members must be dry
 _CLIFF = 5  # how many times steeper a field must fall to zero than it runs along beside it
 
 
-def find_agreed(differences: Array, gaps: Array) -> Array | None:
+def find_agreed(differences: PlaneStack, gaps: Mask) -> Mask | None:
     """The cells (plane, *grid) in which no member differs from the first, if there are any."""
     agreed = (differences[-1] == 0) & ~gaps
     if agreed.any():
@@ -16,7 +16,7 @@ def find_agreed(differences: Array, gaps: Array) -> Array | None:
     return agreed if agreed.any() else None
 
 
-def find_dry(block: Array, agreed: Array, gaps: Array, is_intermittent: bool) -> Array:
+def find_dry(block: PlaneStack, agreed: Mask, gaps: Mask, is_intermittent: bool) -> Mask:
     """The agreed cells at a bound of their plane, if members also rest on it one by one.
 
     That tells rain from a wall, where all members have the value or none has.
@@ -33,7 +33,7 @@ def find_dry(block: Array, agreed: Array, gaps: Array, is_intermittent: bool) ->
     return dry
 
 
-def find_zero_land(first: Array, still: Array, gaps: Array, is_never_zero: bool) -> Array:
+def find_zero_land(first: Array, still: Mask, gaps: Mask, is_never_zero: bool) -> Mask:
     """Of the `still` cells, those that are zero beyond a cliff in the first member.
 
     A streamfunction or a velocity runs smoothly down to zero on a wall, and so is no land.

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.kernels.arrays import Array, Line
+from xr_wenkf.kernels.arrays import Array, Indices, Line
 from xr_wenkf.kernels.geometry.mesh import Mesh, MeshLine
 from xr_wenkf.metadata.units import in_degrees
 
@@ -27,8 +27,8 @@ class Axis:
     role: str  # x, y or z; or cell on a mesh
     kind: str  # longitude, latitude, plain, mesh, or index where it has no coordinate
     values: Array  # ascending: the coordinate times `sign`
-    order: Array  # the stored index of each canonical point
-    restore: Array  # the canonical index of each stored point
+    order: Indices  # the stored index of each canonical point
+    restore: Indices  # the canonical index of each stored point
     coordinate: Hashable | None = None
     units: str | None = None
     period: float | None = None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.grids.axes import Axis, is_longitude, snap
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Points
 from xr_wenkf.kernels.geometry.stencil import Stencil
 
 EARTH_RADIUS_KM = 6371.0
@@ -121,7 +121,7 @@ class Surface:
         return np.where(np.abs(y) > _POLAR_LATITUDE, polar, plane)
 
 
-def cartesian(x: Array, y: Array, spherical: bool) -> Array:
+def cartesian(x: Array, y: Array, spherical: bool) -> Points:
     """Points (..., component) on a plane, or in km from longitudes and latitudes."""
     if not spherical:
         return np.stack([x, y], axis=-1)

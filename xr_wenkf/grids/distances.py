@@ -14,7 +14,7 @@ from xr_wenkf.grids.ensemble import is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.regridding import locate_axis, surface_of
-from xr_wenkf.kernels.arrays import Array, Lines
+from xr_wenkf.kernels.arrays import Array, Lines, Points
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
@@ -45,7 +45,7 @@ class GridPoints:
     surface: Surface | None = None
     indices: list[Array] | None = None  # in all those, of a grid with no such coordinates itself
 
-    def at(self, positions: list[Array]) -> Array:
+    def at(self, positions: list[Array]) -> Points:
         """The points (point, component) at fractional indices along each axis."""
         if mesh := mesh_of(self.lines):
             return mesh.points[positions[0].astype(np.intp)]
@@ -147,7 +147,7 @@ class Metric:
             )
         return number * conversion(units, self.units[axis], "the radius")[0]
 
-    def scale(self, points: Array, lengths: Array) -> Array:
+    def scale(self, points: Points, lengths: Array) -> Points:
         """Points in units of `lengths`, with periodic components from zero."""
         points, periods = points / lengths, self.periods / lengths
         for component in np.flatnonzero(periods):

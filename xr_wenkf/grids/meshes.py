@@ -4,10 +4,11 @@ import hashlib
 import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.kernels.arrays import Array
@@ -125,7 +126,7 @@ class Meshes:
     def _with_mesh(self, pair: Pair, dims: tuple[Hashable, ...], mesh: Mesh) -> Axis:
         index, sizes = np.arange(len(mesh.points)), self._known.dataset.sizes
         units = "km" if pair.spherical else self._variables[pair.names[0]].attrs.get("units")
-        stored: dict[str, Any] = {
+        stored: Keywords = {
             "mesh": mesh,
             "sizes": {dim: sizes[dim] for dim in dims},
             "names": pair.names,
@@ -270,17 +271,18 @@ def _find_fault(mesh: Mesh, may_repeat: bool) -> str | None:
     return None
 
 
-def _key(*arrays: Any) -> str:
+def _key(*arrays: Array | str | bool | None) -> str:
     digest = hashlib.sha1(usedforsecurity=False)
     for item in arrays:
-        digest.update(np.ascontiguousarray(item).data if np.ndim(item) else repr(item).encode())
+        is_array = isinstance(item, np.ndarray)
+        digest.update(np.ascontiguousarray(item).data if is_array else repr(item).encode())
     return digest.hexdigest()
 
 
 def _get_mesh(
     points: Array, polygons: Array | None = None, outline: Mesh | None = None, centres: bool = False
 ) -> Mesh:
-    key = _key(points, polygons, outline and outline.key, centres)
+    key = _key(points, polygons, outline.key if outline else None, centres)
     return _KEPT.get(key) or _keep(Mesh(key, points, polygons, outline, centres))
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.agreement import find_agreed, find_dry, find_zero_land
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Block, Mask, PlaneStack
 from xr_wenkf.kernels.statistics.anomalies import differences_from_first, normalize
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
@@ -40,13 +40,13 @@ class Planes:
     """
 
     mean: Array  # (plane, *grid), in float64
-    anomalies: Array
+    anomalies: PlaneStack
     scale: Array  # (plane,), in float64; zero where all members are the same
-    valid: Array | None  # (plane, *grid); None where every cell is
-    incomplete: Array | None  # cells missing in some members only, or with an undeclared fill
-    agreed: Array | None = None  # valid cells that are the same in all members
-    dry: Array | None = None  # those of them where something intermittent, like rain, is absent
-    land: Array | None = None  # cells that are not valid because zero stands for land in them
+    valid: Mask | None  # (plane, *grid); None where every cell is
+    incomplete: Mask | None  # cells missing in some members only, or with an undeclared fill
+    agreed: Mask | None = None  # valid cells that are the same in all members
+    dry: Mask | None = None  # those of them where something intermittent, like rain, is absent
+    land: Mask | None = None  # cells that are not valid because zero stands for land in them
 
     @cached_property
     def variance(self) -> Array:
@@ -67,7 +67,7 @@ class Planes:
         return self.scale.astype(dtype).reshape(-1, *[1] * (self.mean.ndim - 1))
 
 
-def is_missing(values: Array, fills: tuple[float, ...] = ()) -> Array:
+def is_missing(values: Array, fills: tuple[float, ...] = ()) -> Mask:
     """Where floats are NaN, infinite or a fill value."""
     gaps = ~(np.abs(values) < UNDECLARED_FILL)
     for fill in fills:
@@ -84,13 +84,15 @@ def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array
 
 
 def as_planes(
-    block: Array, active: Array | None, metadata: Metadata, axes: int, dtype: np.dtype
+    block: Block, active: Mask | None, metadata: Metadata, axes: int, dtype: np.dtype
 ) -> Planes:
     """The planes of a canonical block whose grid has `axes` axes."""
     return split_planes(*flatten_planes(block, active, axes), metadata, dtype)
 
 
-def split_planes(block: Array, active: Array | None, metadata: Metadata, dtype: np.dtype) -> Planes:
+def split_planes(
+    block: PlaneStack, active: Mask | None, metadata: Metadata, dtype: np.dtype
+) -> Planes:
     """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
     members, count = block.shape[:2]
     block = block.astype(np.promote_types(block.dtype, dtype), copy=False)

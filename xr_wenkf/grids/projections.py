@@ -1,9 +1,8 @@
 """Longitudes and latitudes on a CF grid mapping, through pyproj."""
 
-from typing import Any
-
 import numpy as np
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
@@ -22,7 +21,7 @@ class Projection:
                 "xr-wenkf[projections], or give the observations the model's x and y."
             ) from None
         self.name, self._x = name, field.grid.axes[-1]
-        attrs: dict[str, Any] = dict(field.ensemble.dataset.variables[name].attrs)
+        attrs: Keywords = dict(field.ensemble.dataset.variables[name].attrs)
         crs = pyproj.CRS.from_cf(attrs)
         self._factor = 1.0
         if crs.is_projected:

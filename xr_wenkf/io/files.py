@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.io.classic import is_complete
 from xr_wenkf.io.grib import open_grib
 from xr_wenkf.io.groups import group_names
@@ -49,7 +50,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     """A file or a store, with no data read yet. Times that cannot be decoded stay numbers."""
     # A wave period in seconds is a field, and no span of time.
     spans = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    options: dict[str, Any] = {"group": group, "decode_timedelta": spans}
+    options: Keywords = {"group": group, "decode_timedelta": spans}
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise ValueError(f"{path} is a directory, and no Zarr store. Try {path / '*.nc'}.")
@@ -99,7 +100,7 @@ def _decode(path: Path, group: str | None, **options: Any) -> xr.Dataset:
     return dataset
 
 
-def _open_leniently(path: Path, options: dict[str, Any]) -> xr.Dataset:
+def _open_leniently(path: Path, options: Keywords) -> xr.Dataset:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Duplicate dimension names")

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Attrs
+
 CACHED = "wenkf_cached"  # in the encoding of an ensemble: the bytes that its open files may hold
 _FILTERS = "zlib", "szip", "zstd", "bzip2", "blosc", "fletcher32"
 _MOST_CACHED = 2**26  # for a variable, as in the NetCDF library
 
 
-def is_filtered(encoding: dict[Any, Any]) -> bool:
+def is_filtered(encoding: Attrs) -> bool:
     """Whether a NetCDF variable is compressed, or has checksums."""
     return any(map(encoding.get, _FILTERS))
 
 
-def cached_bytes(encoding: dict[Any, Any]) -> int:
+def cached_bytes(encoding: Attrs) -> int:
     """What reading plane after plane needs, so that no chunk is unpacked twice in a row.
 
     The library's own cache would come to hold all that was read of every member.

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
 Indices: TypeAlias = Array  # integers along one axis
 Mask: TypeAlias = Array  # booleans
 Points: TypeAlias = Array  # (point, Cartesian component)

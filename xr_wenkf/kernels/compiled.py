@@ -1,20 +1,32 @@
 """How kernels are compiled, and the vector operations that several of them share."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
 from numba.core import event
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic as _intrinsic
 
 from xr_wenkf import progress
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Shape
 
 _TILE = 8
+# An intrinsic gets the Type of each argument. It returns a signature, and a function that emits
+# LLVM instructions on the arguments' Values.
+Type: TypeAlias = Any
+Value: TypeAlias = Any
+Context: TypeAlias = BaseContext
+Builder: TypeAlias = ir.IRBuilder
+Values: TypeAlias = Sequence[Value]
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., Value | None]]
+Kernel: TypeAlias = Callable[..., Any]  # Numba, not mypy, checks the arguments
 
 intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
 njit: Any = numba.njit  # and these lack some options
-_OPTIONS: dict[str, Any] = {
+_OPTIONS = {
     "nogil": True,
     "fastmath": {"contract", "reassoc"},
     "error_model": "numpy",
@@ -25,18 +37,18 @@ _OPTIONS: dict[str, Any] = {
 class _Notice(event.Listener):
     """Says once that a kernel is being compiled. One that comes from the cache is no event."""
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"].py_func.__module__.startswith("xr_wenkf."):
             progress.say_compiling()
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 
 event.register("numba:compile", _Notice())
 
 
-def jit(function: Any, allocates: bool = False) -> Any:
+def jit(function: Kernel, allocates: bool = False) -> Kernel:
     """Compile at first use. The code is kept for later runs, if any folder can be written to.
 
     A kernel takes its room from its caller. Numba then need not count references to arrays, which
@@ -48,12 +60,12 @@ def jit(function: Any, allocates: bool = False) -> Any:
         return njit(function, _nrt=allocates, **_OPTIONS)
 
 
-def allocating(function: Any) -> Any:
+def allocating(function: Kernel) -> Kernel:
     """As `jit`, for a kernel that makes arrays of its own."""
     return jit(function, allocates=True)
 
 
-def inner(function: Any) -> Any:
+def inner(function: Kernel) -> Kernel:
     """As `jit`, for what only other kernels call. It is kept as a part of those."""
     return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
@@ -63,13 +75,13 @@ def for_kernel(array: Array) -> Array:
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 
-def vector_at(builder: Any, data: Any, offset: Any, width: int) -> Any:
+def vector_at(builder: Builder, data: Value, offset: Value, width: int) -> Value:
     """For an intrinsic: a pointer to a vector at `offset` in `data`, and the vector's type."""
     vector = ir.VectorType(builder.load(data).type, width)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), vector
 
 
-def vector_of(builder: Any, value: Any, width: int) -> Any:
+def vector_of(builder: Builder, value: Value, width: int) -> Value:
     """For an intrinsic: a vector with `value` in every lane."""
     lanes = ir.VectorType(value.type, width)(None)
     lanes = builder.insert_element(lanes, value, ir.IntType(32)(0))
@@ -78,12 +90,18 @@ def vector_of(builder: Any, value: Any, width: int) -> Any:
 
 @intrinsic
 def _transpose(
-    typing: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, to_stride: Any
-) -> Any:
+    typing: Context,
+    source: Type,
+    start: Type,
+    stride: Type,
+    target: Type,
+    to: Type,
+    to_stride: Type,
+) -> Intrinsic:
     """Copy a square of `_TILE` rows between flat arrays, transposed by vector shuffles."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def row(side: int, number: int) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
+        def row(side: int, number: int) -> Value:
             data = context.make_array(signature.args[side])(context, builder, values[side]).data
             step = builder.mul(values[side + 2], values[side + 2].type(number))
             return vector_at(builder, data, builder.add(values[side + 1], step), _TILE)[0]
@@ -106,7 +124,7 @@ def _transpose(
 
 @inner
 def copy_transposed(
-    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
+    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Shape
 ) -> None:
     """target[to + j * to_stride + i] = source[start + i * stride + j] for (i, j) within `shape`."""
     rows, columns = shape

@@ -12,12 +12,26 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils
+from numpy.typing import DTypeLike
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import inner, intrinsic, vector_at, vector_of
+from xr_wenkf.kernels.compiled import (
+    Builder,
+    Context,
+    Intrinsic,
+    Signature,
+    Type,
+    Value,
+    Values,
+    inner,
+    intrinsic,
+    vector_at,
+    vector_of,
+)
 
 ROWS, COLUMNS = 4, 8  # what the sizes of a product are multiples of
-Pointer = Any
+Pointer = Any  # into an array, inside a kernel
+Matrix = tuple[Pointer, Any]  # with the stride of a row
 
 _WIDE_REGISTERS = "+avx512f" in binding.get_host_cpu_features().flatten()
 
@@ -27,7 +41,7 @@ def padded_size(size: int) -> int:
     return -(-size // COLUMNS) * COLUMNS
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + 64, np.uint8)
@@ -35,10 +49,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 @intrinsic
-def at(typing: Any, array: Any, offset: Any) -> Any:
+def at(typing: Context, array: Type, offset: Type) -> Intrinsic:
     """A pointer `offset` entries into a contiguous array, or past another pointer."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         start = values[0]
         if isinstance(array, numba.types.Array):
             start = context.make_array(array)(context, builder, start).data
@@ -48,10 +62,10 @@ def at(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def round_up(typing: Any, size: Any, multiple: Any) -> Any:
+def round_up(typing: Context, size: Type, multiple: Type) -> Intrinsic:
     """To a `multiple` that is a power of two."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         last = builder.sub(values[1], values[1].type(1))
         return builder.and_(builder.add(values[0], last), builder.not_(last))
 
@@ -59,12 +73,12 @@ def round_up(typing: Any, size: Any, multiple: Any) -> Any:
 
 
 @intrinsic
-def _tile(typing: Any, sizes: Any, factors: Any, a: Any, b: Any, c: Any) -> Any:
+def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type) -> Intrinsic:
     """`product` on `ROWS` rows, and on as many columns as the registers hold. Gives how many."""
     kind, index = c[0].dtype, numba.intp
     most = 4 if _WIDE_REGISTERS else 3 if kind.bitwidth == 32 else 1
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         (columns, depth), *rest = (cgutils.unpack_tuple(builder, value) for value in values)
         widest = columns.type(most * COLUMNS)
         width = builder.select(builder.icmp_signed("<", columns, widest), columns, widest)
@@ -79,11 +93,17 @@ def _tile(typing: Any, sizes: Any, factors: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _emit_tile(
-    builder: Any, parts: list[tuple[int, int]], depth: Any, factors: Any, a: Any, b: Any, c: Any
+    builder: Builder,
+    parts: list[tuple[int, int]],
+    depth: Value,
+    factors: Value,
+    a: Value,
+    b: Value,
+    c: Value,
 ) -> None:
     index, fused = depth.type, ["contract"]
 
-    def vector(matrix: Any, row: Any, start: int, lanes: int) -> Any:
+    def vector(matrix: Value, row: Value, start: int, lanes: int) -> Value:
         offset = builder.add(builder.mul(row, matrix[1]), index(start))
         return vector_at(builder, matrix[0], offset, lanes)[0]
 
@@ -106,8 +126,8 @@ def _emit_tile(
 
 
 @intrinsic
-def _eight(typing: Any, out: Any, factor: Any, source: Any, adds: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def _eight(typing: Context, out: Type, factor: Type, source: Type, adds: Type) -> Intrinsic | None:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         ends = (vector_at(builder, values[i], ir.IntType(64)(0), COLUMNS) for i in (0, 2))
         (target, kind), (origin, _) = ends
         new = builder.load(origin, align=4)
@@ -138,7 +158,9 @@ def add_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None
 
 
 @inner
-def product(sizes: Any, factors: Any, a: Any, b: Any, c: Any) -> None:
+def product(
+    sizes: Any, factors: tuple[float, float], a: tuple[Pointer, ...], b: Matrix, c: Matrix
+) -> None:
     """C = s A B + t C, for `factors` (s, t) with t 0 or 1, and `sizes` (rows, columns, depth).
 
     `a` is (pointer, stride of a row, stride along the depth), and `b` and `c` are (pointer, stride
@@ -153,7 +175,7 @@ def product(sizes: Any, factors: Any, a: Any, b: Any, c: Any) -> None:
 
 
 @inner
-def add_gram(rows: Any, count: int, order: int, width: int, out: Any) -> None:
+def add_gram(rows: Matrix, count: int, order: int, width: int, out: Matrix) -> None:
     """Add A[:, :order]' A[:, :width] to `out`, on and above the diagonal. A has `count` rows."""
     for i in range(0, order, ROWS):
         start = i - i % COLUMNS
@@ -164,7 +186,7 @@ def add_gram(rows: Any, count: int, order: int, width: int, out: Any) -> None:
 
 @inner
 def cholesky_solve(matrix: Pointer, stride: int, order: int, count: int, pivots: Pointer) -> None:
-    """Replace V by S^-1 V in [S, V], for a positive definite S. Any other gives NaN.
+    """Replace V by S^-1 V in [S, V], for a positive definite S. Other matrices give NaN.
 
     Only the upper triangle of S is read, and is lost. V has `count` columns, and starts at the
     next multiple of `COLUMNS`. `pivots` is room for `ROWS` values a row.

@@ -7,12 +7,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 
+T = TypeVar("T")
 CACHED_VALUES = 2**17
 _NAME = "xr_wenkf-kernels"
 
@@ -79,15 +80,15 @@ def run_slices(
     _on_threads(work, count, step, done)
 
 
-def run_together(steps: Sequence[Callable[[], Any]]) -> list[Any]:
+def run_together(steps: Sequence[Callable[[], T]]) -> list[T]:
     """The results of steps that do not depend on each other."""
-    results: list[Any] = [None] * len(steps)
+    results: dict[int, T] = {}
 
     def work(batch: slice) -> None:
         results[batch.start] = steps[batch.start]()
 
     _on_threads(work, len(steps), 1)
-    return results
+    return [results[number] for number in range(len(steps))]
 
 
 def _on_threads(

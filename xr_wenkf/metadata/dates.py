@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_wenkf.aliases import Attrs
 from xr_wenkf.kernels.arrays import Array
 
 _EPOCH = "seconds since 1970-01-01"
@@ -63,7 +63,7 @@ def _day_comes_first(dates: list[re.Match[str]]) -> bool:
     return first
 
 
-def dates_of(variable: xr.Variable, attrs: dict[Any, Any] | None = None) -> Array | None:
+def dates_of(variable: xr.Variable, attrs: Attrs | None = None) -> Array | None:
     """The values as datetime64 or cftime objects, or None where they are not dates."""
     attrs = variable.attrs if attrs is None else attrs
     values = variable.values
@@ -110,7 +110,7 @@ def seconds(dates: Array, calendar: str) -> Array:
         return (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
     import cftime
 
-    def converted(date: Any) -> float:
+    def converted(date: cftime.datetime) -> float:
         parts = date.year, date.month, date.day, date.hour, date.minute, date.second
         try:
             return float(cftime.date2num(cftime.datetime(*parts, calendar=calendar), _EPOCH))

@@ -1,23 +1,25 @@
 """Labels that a user gives, stored as JSON in an attribute of each data variable."""
 
 import json
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.aliases import Keywords, Names
+
 ATTRIBUTE = "wenkf_labels"
 VERSION = 1
 
-Names = str | Iterable[str]
+Labels = dict[str, Any]  # for member, x, y, z, periodic and mask, a list of names
 
 
-def as_names(names: Hashable | Iterable[Hashable]) -> list[Any]:
+def as_names(names: Names) -> list[Any]:
     """A name or several, as a list."""
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def parse_attribute(text: object, attribute: str, version: int) -> dict[str, Any]:
+def parse_attribute(text: object, attribute: str, version: int) -> Keywords:
     """The contents of one of this package's attributes."""
     try:
         contents = json.loads(str(text))
@@ -32,11 +34,11 @@ def parse_attribute(text: object, attribute: str, version: int) -> dict[str, Any
     return contents
 
 
-def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
+def read_labels(dataset: xr.Dataset) -> Labels:
     """The labels on all variables together. Those of the first variable come first."""
     every = (variable.attrs for variable in dataset.variables.values())
     texts = dict.fromkeys(attrs[ATTRIBUTE] for attrs in every if ATTRIBUTE in attrs)
-    labels: dict[str, Any] = {}
+    labels: Labels = {}
     for text in texts:
         for key, value in parse_attribute(text, ATTRIBUTE, VERSION).items():
             known = labels.get(key, type(value)())
@@ -45,9 +47,9 @@ def read_labels(dataset: xr.Dataset) -> dict[str, Any]:
     return labels
 
 
-def add_labels(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
+def add_labels(dataset: xr.Dataset, given: Keywords) -> xr.Dataset:
     """A shallow copy with the `given` labels in place of earlier ones of the same kind."""
-    new: dict[str, Any] = {}
+    new: Labels = {}
     for key, value in given.items():
         if key == "mask" and isinstance(value, Mapping):
             new["mask_of"] = dict(value)
@@ -62,7 +64,7 @@ def add_labels(dataset: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
     return with_labels(dataset, read_labels(dataset) | new)
 
 
-def with_labels(dataset: xr.Dataset, labels: dict[str, Any]) -> xr.Dataset:
+def with_labels(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     """A shallow copy with exactly these labels."""
     result, text = dataset.copy(), json.dumps({"version": VERSION} | labels)
     for name in result.data_vars:

@@ -1,19 +1,19 @@
 """Which mask variable belongs to a field."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.metadata.labels import Labels
 from xr_wenkf.metadata.roles import is_mask
 
 
-def is_labelled(labels: dict[str, Any], mask: Hashable) -> bool:
+def is_labelled(labels: Labels, mask: Hashable) -> bool:
     """Whether the user named this mask. One that was only detected must prove itself."""
     return mask in labels.get("mask", ()) or mask in labels.get("mask_of", {}).values()
 
 
-def mask_names(dataset: xr.Dataset, labels: dict[str, Any]) -> list[Hashable]:
+def mask_names(dataset: xr.Dataset, labels: Labels) -> list[Hashable]:
     """The labelled masks, or without labels the variables that look like masks."""
     if "mask" in labels or "mask_of" in labels:
         named = [*labels.get("mask", ()), *labels.get("mask_of", {}).values()]
@@ -24,7 +24,7 @@ def mask_names(dataset: xr.Dataset, labels: dict[str, Any]) -> list[Hashable]:
 
 def mask_name(
     dataset: xr.Dataset,
-    labels: dict[str, Any],
+    labels: Labels,
     masks: list[Hashable],
     name: Hashable,
     grid_dims: tuple[Hashable, ...],

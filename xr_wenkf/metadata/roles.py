@@ -1,10 +1,10 @@
 """The role of a coordinate or a dimension, from its CF attributes or its usual name."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import cache
-from typing import Any
 
+from xr_wenkf.aliases import Attrs
 from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
@@ -56,7 +56,7 @@ def role_of_name(name: Hashable) -> str | None:
     return _ROLE_OF_QUANTITY.get(meaning or "", meaning)
 
 
-def stated_role(attrs: Mapping[Any, Any]) -> str | None:
+def stated_role(attrs: Attrs) -> str | None:
     """The role that CF attributes state, with every vertical one as "level"."""
     texts = {key: value for key, value in attrs.items() if isinstance(value, str)}
     if not texts:
@@ -64,7 +64,7 @@ def stated_role(attrs: Mapping[Any, Any]) -> str | None:
     return next((role for role, key, values in _criteria() if texts.get(key) in values), None)
 
 
-def role_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+def role_of(name: Hashable, attrs: Attrs) -> str | None:
     """One of member, longitude, latitude, x, y, pressure, height, depth, level and time."""
     stated, usual = stated_role(attrs), role_of_name(name)
     units, standard = str(attrs.get("units", "")).lower(), str(attrs.get("standard_name", ""))
@@ -76,20 +76,20 @@ def role_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     return _ROLE_OF_QUANTITY[quantity_of(name, attrs)] if role in VERTICAL else role
 
 
-def is_mask(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+def is_mask(name: Hashable, attrs: Attrs) -> bool:
     """Whether a variable looks like a land-sea mask."""
     standard = str(attrs.get("standard_name", ""))
     return standard in _MASK_STANDARD_NAMES or bool(_MASK_NAMES.fullmatch(str(name).lower()))
 
 
-def is_intermittent(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+def is_intermittent(name: Hashable, attrs: Attrs) -> bool:
     """Whether a variable is named as a kind of precipitation."""
     texts = (str(text).lower() for text in (name, attrs.get("standard_name")))
     words = (text.replace("terrain", "").replace("strain", "") for text in texts)
     return any(map(_INTERMITTENT.search, words))
 
 
-def substance_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+def substance_of(name: Hashable, attrs: Attrs) -> str | None:
     """ "salt" for a salinity, "ice" for a depth of snow or ice, and None for all else."""
     text = f"{standard_name_of(name, attrs)} {name}".lower()
     if "salinity" in text:
@@ -98,13 +98,13 @@ def substance_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     return "ice" if frozen and "lwe" not in text else None
 
 
-def is_never_zero(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+def is_never_zero(name: Hashable, attrs: Attrs) -> bool:
     """Whether exactly zero in all members can only be a stand-in for land."""
     standard = str(standard_name_of(name, attrs))
     return bool(re.fullmatch(r"sea_(water|surface)_\w*(salinity|temperature)", standard))
 
 
-def marks_land(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+def marks_land(name: Hashable, attrs: Attrs) -> bool:
     """Whether a mask is nonzero on the cells to leave out."""
     if "standard_name" in attrs:
         return str(attrs["standard_name"]).startswith("land_")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Attrs
 from xr_wenkf.models.base import (
     ABOVE_GROUND,
     ALTITUDE,
@@ -27,6 +28,7 @@ from xr_wenkf.models.base import (
     layer_centres,
 )
 
+Term = Any  # of a formula: a number or an xarray Variable
 STAGGER = r"(_?(stag|rho|psi|face|edge|cent(er|re)|left|right|half|[tuvwcfghq]))?"
 QUANTITIES = {
     "air_pressure": PRESSURE,
@@ -45,24 +47,24 @@ QUANTITIES = {
 }
 
 
-def _stretched(s: Any, eta: Any, depth: Any, a: Any, b: Any, depth_c: Any) -> Any:
+def _stretched(s: Term, eta: Term, depth: Term, a: Term, b: Term, depth_c: Term) -> Term:
     bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5
     curve = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * bottom
     return eta * (1 + s) + depth_c * s + (depth - depth_c) * curve
 
 
-def _generic_1(s: Any, c: Any, eta: Any, depth: Any, depth_c: Any) -> Any:
+def _generic_1(s: Term, c: Term, eta: Term, depth: Term, depth_c: Term) -> Term:
     at_rest = depth_c * s + (depth - depth_c) * c
     return at_rest + eta * (1 + at_rest / depth)
 
 
-def _generic_2(s: Any, c: Any, eta: Any, depth: Any, depth_c: Any) -> Any:
+def _generic_2(s: Term, c: Term, eta: Term, depth: Term, depth_c: Term) -> Term:
     return eta + (eta + depth) * (depth_c * s + depth * c) / (depth_c + depth)
 
 
 # The quantity, the terms with "*" on those that have its units and "?" on those that may be left
 # out as zero, and the formula.
-FORMULAS: dict[str, tuple[str, str, Callable[..., Any]]] = {
+FORMULAS: dict[str, tuple[str, str, Callable[..., Term]]] = {
     "atmosphere_ln_pressure_coordinate": (PRESSURE, "p0* lev", lambda p0, lev: p0 * np.exp(-lev)),
     "atmosphere_sigma_coordinate": (
         PRESSURE,
@@ -88,7 +90,7 @@ FORMULAS: dict[str, tuple[str, str, Callable[..., Any]]] = {
 _REFERENCE_PRESSURE = 1e5
 
 
-def is_parametric(attrs: Mapping[Any, Any]) -> bool:
+def is_parametric(attrs: Attrs) -> bool:
     """Whether a coordinate only numbers the levels, whatever its units say."""
     texts = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "units"))
     pattern = r"(atmosphere|ocean)_\w+_coordinate|hybrid|sigma|\bref\w* (full|half) pressure"
@@ -115,7 +117,7 @@ def parametric(
         fits = dim in state.variables and values.shape == state.variables[dim].shape
         return xr.Variable(dim, values.data) if apart and fits and word[0] in "ab" else values
 
-    def levels() -> Any:
+    def levels() -> Term:
         return formula(*map(term, words.split()))
 
     origin = ", ".join(dict.fromkeys(map(str, present.values())))

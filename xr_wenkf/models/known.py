@@ -1,10 +1,10 @@
 """All conventions together: the one place that says what a name or a coordinate means."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any
 
+from xr_wenkf.aliases import Attrs
 from xr_wenkf.models import cam, cf, grib, meshes, mom6, mpas, nemo, pop, roms, wrf
 from xr_wenkf.models.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
 
@@ -42,7 +42,7 @@ def meaning_of_name(name: Hashable) -> str | None:
     return next((meaning for meaning, pattern in patterns if re.fullmatch(pattern, text)), None)
 
 
-def quantity_of(name: Hashable, attrs: Mapping[Any, Any]) -> str:
+def quantity_of(name: Hashable, attrs: Attrs) -> str:
     """What a vertical coordinate measures. Attributes come before its name."""
     units, standard = str(attrs.get("units", "")).strip().lower(), attrs.get("standard_name")
     positive, usual = str(attrs.get("positive", "")).lower(), meaning_of_name(name) or LEVEL
@@ -65,7 +65,7 @@ def quantity_of(name: Hashable, attrs: Mapping[Any, Any]) -> str:
     return usual if usual in cf.QUANTITIES.values() and usual not in (LEVEL, PRESSURE) else HEIGHT
 
 
-def standard_name_of(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
+def standard_name_of(name: Hashable, attrs: Attrs) -> str | None:
     """The CF standard name of a variable, stated or usual."""
     if (stated := attrs.get("standard_name", "unknown")) != "unknown":
         return str(stated)

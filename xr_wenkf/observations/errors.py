@@ -34,9 +34,8 @@ def read_errors(
     if isinstance(error, xr.DataArray):
         if "units" in error.attrs:
             both = error.attrs["units"], units or values.attrs.get("units")
-            factor = conversion(*both, f"the error of {values.name!r}", observed.substance(field))[
-                0
-            ]
+            subject = f"the error of {values.name!r}"
+            factor = conversion(*both, subject, observed.substance(field))[0]
         error = align_with(error, values, "error_std")
         error = coords.shaped(error.dims, error.data)
     elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:

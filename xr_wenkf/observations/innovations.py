@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Lines, join
+from xr_wenkf.kernels.arrays import Array, Indices, Lines, ObservationVectors, PerObservation, join
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.noise import draw_normal
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
@@ -27,25 +27,29 @@ class Innovations:
 
     name: str
     source: int  # the number of the observed field
-    positions: list[Array]  # fractional indices along each canonical dimension after the member's
-    status: Array
-    rejected: Array | None  # the status that flags and terrain give, until the rows are screened
-    identity: Array
-    values: Array
-    errors: Array
+    positions: list[
+        PerObservation
+    ]  # fractional indices along each canonical dimension after the member's
+    status: PerObservation
+    rejected: (
+        PerObservation | None
+    )  # the status that flags and terrain give, until the rows are screened
+    identity: PerObservation
+    values: PerObservation
+    errors: PerObservation
     outlier_threshold: float | None
     error_model: str  # independent, covariance, sample or spectral
     matrix: Array | None
     members: int
-    mean: Array
-    unit: Array  # the spread of the planes that a row lies between
-    anomalies: Array  # (member, row); those of any shifted members follow
+    mean: PerObservation
+    unit: PerObservation  # the spread of the planes that a row lies between
+    anomalies: ObservationVectors  # (member, row); those of any shifted members follow
     given: bool = False  # whether the predictions came with the rows
     is_derived: bool = False  # whether they observe something else than the variable of their name
     has_place: bool = True
     has_level: bool = True
     cells: Lines | None = None  # to average the rows in, until that is done
-    counts: Array | None = None  # of the rows in each average
+    counts: PerObservation | None = None  # of the rows in each average
     dropped: Array | None = None  # of those in none, by status
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
     noise: float = 1.0  # the factor on the draws of the error
@@ -53,7 +57,7 @@ class Innovations:
     def __len__(self) -> int:
         return len(self.status)
 
-    def __getitem__(self, rows: Array) -> "Innovations":
+    def __getitem__(self, rows: Indices) -> "Innovations":
         """Some of the rows, by their rising numbers."""
         if len(rows) == len(self):
             return self
@@ -74,21 +78,21 @@ class Innovations:
         counts = np.bincount(self.status, self.counts, len(STATUS_NAMES)).astype(int)
         return counts if self.dropped is None else counts + self.dropped
 
-    def spread(self) -> Array:
+    def spread(self) -> PerObservation:
         """The standard deviation of the predictions."""
         own = self.anomalies[: self.members]
         return self.unit * np.sqrt(np.einsum("kp,kp->p", own, own))
 
     @cached_property
-    def scale(self) -> Array:
+    def scale(self) -> PerObservation:
         """The error that the analysis assumes, and measures all else in."""
         return np.maximum(self.errors, _LEAST_ERROR * self.unit)
 
-    def innovation(self) -> Array:
+    def innovation(self) -> PerObservation:
         """d: the value less the mean prediction, in errors."""
         return (self.values - self.mean) / self.scale
 
-    def predicted(self, shifted: bool = False) -> Array:
+    def predicted(self, shifted: bool = False) -> ObservationVectors:
         """Y: the anomalies of the members, and if asked of the `shifted` ones too, in errors."""
         gain = (self.unit / self.scale).astype(self.anomalies.dtype)
         return self.anomalies[: None if shifted else self.members] * gain
@@ -109,7 +113,9 @@ def select_used(sets: Sequence[Innovations]) -> list[Innovations]:
     return [rows for rows in parts if len(rows)]
 
 
-def draw_perturbations(sets: Sequence[Innovations], seed: int, dtype: np.dtype) -> Array:
+def draw_perturbations(
+    sets: Sequence[Innovations], seed: int, dtype: np.dtype
+) -> ObservationVectors:
     """e: a centred draw of the error for each member, in errors."""
     draws = []
     for rows in sets:

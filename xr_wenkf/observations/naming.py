@@ -3,12 +3,13 @@
 import difflib
 import re
 import warnings
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Attrs, Operator
 from xr_wenkf.containers import UNNAMED
 from xr_wenkf.models.base import Derived
 from xr_wenkf.models.known import CONVENTIONS, standard_name_of
@@ -34,7 +35,7 @@ class Counterpart(NamedTuple):
     """A variable of the model, or the name and the function of a field that follows from them."""
 
     variable: Hashable
-    operator: Callable[[Any], xr.DataArray] | None = None
+    operator: Operator | None = None
 
 
 def fields_of(model: xr.Dataset) -> list[Hashable]:
@@ -111,9 +112,7 @@ def _is_true_temperature(values: xr.Variable | None) -> bool:
     return not in_kelvin or bool(len(known) and np.median(known) > _COLDEST_AIR)
 
 
-def warn_of_another_quantity(
-    values: xr.DataArray, variable: Hashable, attrs: Mapping[Any, Any]
-) -> None:
+def warn_of_another_quantity(values: xr.DataArray, variable: Hashable, attrs: Attrs) -> None:
     """Warn where two standard names differ by more than any conversion of units mends."""
     kinds = [str(a.get("standard_name")) for a in (values.attrs, attrs)]
     pattern = r"(air|sea_water)_(potential_|conservative_)?temperature"
@@ -125,7 +124,7 @@ def warn_of_another_quantity(
         )
 
 
-def explain_no_match(names: list[Any], model: xr.Dataset) -> str:
+def explain_no_match(names: Sequence[Hashable], model: xr.Dataset) -> str:
     """The message for columns that observe nothing."""
     known = fields_of(model)
     near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]

@@ -4,15 +4,14 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd
+from xr_wenkf.aliases import ErrorStd, Operator
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, declared_fills
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.errors import read_errors
@@ -40,8 +39,8 @@ class Placement:
     observed: ObservedVariable
     field: Field
     positions: dict[Hashable, Data]  # canonical fractional indices, by dimension
-    status: Array
-    identity: Array
+    status: PerObservation
+    identity: PerObservation
     values: Data
     errors: Data  # None where no error was stated
     matrix: Data | None  # the error covariance, or the perturbations as (member, row)
@@ -57,7 +56,7 @@ class Placement:
         owner = self.field.variable if self.predicted is None else self.observed.values
         return owner.attrs.get("units")
 
-    def __getitem__(self, rows: Array) -> "Placement":
+    def __getitem__(self, rows: Indices) -> "Placement":
         """Some of the rows, by their rising numbers."""
         if len(rows) == len(self.status):
             return self
@@ -105,10 +104,7 @@ def place_all(
             f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}."
         )
     if as_array:
-        arrays = [
-            replace(a, operator=partial(_on_array, a.operator)) if a.options.operator else a
-            for a in arrays
-        ]
+        arrays = list(map(_for_data_array, arrays))
     pairs = zip(arrays, find_sources(ensemble, arrays), strict=True)
     fields: dict[Hashable, Field] = {}
     return [
@@ -119,7 +115,14 @@ def place_all(
     ]
 
 
-def _on_array(operator: Any, ensemble: xr.Dataset) -> xr.DataArray:
+def _for_data_array(observed: ObservedVariable) -> ObservedVariable:
+    """Pass the user's operator the DataArray that was given, in place of a Dataset."""
+    if observed.operator is None or observed.options.operator is None:
+        return observed
+    return replace(observed, operator=partial(_on_array, observed.operator))
+
+
+def _on_array(operator: Operator, ensemble: xr.Dataset) -> xr.DataArray:
     return operator(next(iter(ensemble.data_vars.values())))
 
 

@@ -2,19 +2,22 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from xr_wenkf.aliases import Quality
+from xr_wenkf.aliases import Attrs, Quality
 from xr_wenkf.containers import valid_limits
 from xr_wenkf.grids.fields import Data
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.labels import as_names
 
 # A reader states a product's rule with one of these attributes on the flag variable.
 ACCEPTED, BELOW = "accepted_values", "accepted_below"
+Columns = Mapping[Any, xr.DataArray]  # a Dataset, or the coordinates of a DataArray
 ARGO_ACCEPTED = "1 2 5 8"  # good, probably good, changed, estimated
 _FLAG = r"(qc|qf|flags?|quality(_level|_flag|_control)?|qc_?flag|qartod\w*)"
 _BAD = re.compile(
@@ -24,7 +27,7 @@ _BAD = re.compile(
 _GOOD = re.compile(r"good|pass|\bok\b|best|accept|\bvalid|nominal|correct")
 
 
-def is_flag(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+def is_flag(name: Hashable, attrs: Attrs) -> bool:
     """Whether a variable looks like a flag on observations."""
     stated = {"flag_meanings", ACCEPTED, BELOW} & set(attrs)
     standard = str(attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
@@ -33,9 +36,7 @@ def is_flag(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     )
 
 
-def find_flags(
-    table: Mapping[Any, xr.DataArray], values: xr.DataArray, rule: Quality
-) -> list[Hashable]:
+def find_flags(table: Columns, values: xr.DataArray, rule: Quality) -> list[Hashable]:
     """The flags of a table that bear on `values`: all but those that belong to another variable."""
     variables = getattr(table, "variables", table)
     if isinstance(rule, Mapping) and (absent := [name for name in rule if name not in variables]):
@@ -71,7 +72,7 @@ def apply_flags(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> x
     return rejected
 
 
-def _is_among(flag: xr.Variable, accepted: Any) -> xr.Variable:
+def _is_among(flag: xr.Variable, accepted: Iterable[object]) -> xr.Variable:
     """Flags come as numbers, as text and as bytes, and "1" is 1."""
 
     def code(item: object) -> str:
@@ -113,7 +114,7 @@ def _apply_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.
     return None
 
 
-def _numbers(attribute: Any) -> Any:
+def _numbers(attribute: ArrayLike) -> Array:
     words = re.findall(r"-?\d+", attribute) if isinstance(attribute, str) else attribute
     return np.ravel(words).astype(np.int64)
 

@@ -1,6 +1,6 @@
 """A set of observations, with what differs from one set to the next."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_wenkf.aliases import Duration, ErrorStd, Quality
+from xr_wenkf.aliases import Duration, ErrorStd, Operator, Quality
 from xr_wenkf.checks import check_number
 from xr_wenkf.grids.layout import as_html, as_text
 
@@ -65,7 +65,7 @@ class Observations:
     error_std: ErrorStd = None
     _: KW_ONLY
     variable: Hashable | Mapping[Hashable, Hashable] | None = None
-    operator: Callable[[Any], xr.DataArray] | None = None
+    operator: Operator | None = None
     predicted: xr.DataArray | xr.Dataset | str | None = None
     superobs: bool = False
     error_covariance: ArrayLike | None = None
@@ -174,7 +174,7 @@ def describe(value: Any) -> str:
     return repr(np.asarray(value).item() if isinstance(value, np.number | xr.DataArray) else value)
 
 
-def check_error_std(error_std: Any) -> None:
+def check_error_std(error_std: ErrorStd) -> None:
     """Refuse a single error that is not positive. In an array, such a row gets a status."""
     if isinstance(error_std, Mapping):
         for item in error_std.values():
@@ -198,7 +198,7 @@ def window_seconds(window: Any) -> float | None:
 
 
 def as_sets(observations: ObservationSets) -> list[Observations]:
-    """Any accepted form of observations, as a list of sets."""
+    """Convert the `observations` argument, in each accepted form, to a list of sets."""
     if isinstance(observations, list | tuple):
         return [item for part in observations for item in as_sets(part)]
     return [observations if isinstance(observations, Observations) else Observations(observations)]

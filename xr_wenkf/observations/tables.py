@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Attrs, ErrorStd, Operator
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import looks_like_dates
@@ -18,7 +19,7 @@ from xr_wenkf.models.base import LEVEL
 from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.frames import unpack_ragged
 from xr_wenkf.observations.naming import Counterpart, explain_no_match, fields_of, find_counterpart
-from xr_wenkf.observations.quality import find_flags, is_flag
+from xr_wenkf.observations.quality import Columns, find_flags, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.stored_equivalents import take_equivalents
 
@@ -35,7 +36,7 @@ class ObservedVariable:
     error: Any  # a number, an array, or None
     variable: Hashable
     rows: Array | None = None  # where they stood in a table of several variables
-    operator: Callable[[Any], xr.DataArray] | None = None
+    operator: Operator | None = None
     flags: tuple[Hashable, ...] = ()  # among the coordinates of the values
     predicted: xr.DataArray | None = None
 
@@ -47,10 +48,10 @@ class ObservedVariable:
 
 def _make_variable(
     options: Observations,
-    table: Mapping[Any, xr.DataArray],
+    table: Columns,
     values: xr.DataArray,
     found: Counterpart,
-    error_std: Any,
+    error_std: ErrorStd,
     rows: Array | None = None,
 ) -> ObservedVariable:
     error = _error(error_std, table, values, found.variable)
@@ -69,7 +70,9 @@ def _make_variable(
     return ObservedVariable(options, values, error, name, rows, operator, tuple(flags), predicted)
 
 
-def split_set(options: Observations, model: xr.Dataset, error_std: Any) -> list[ObservedVariable]:
+def split_set(
+    options: Observations, model: xr.Dataset, error_std: ErrorStd
+) -> list[ObservedVariable]:
     """The arrays in a set. `error_std` serves where the set states no error of its own."""
     error_std = options.error_std if options._has_errors else error_std
     values = options.values
@@ -145,14 +148,14 @@ def with_positions(
     return table.set_coords(names)
 
 
-def _kind(attrs: Mapping[Any, Any]) -> str:
+def _kind(attrs: Attrs) -> str:
     """The standard name, if it is that of a surface such as the sea's or a wave's."""
     standard = str(attrs.get("standard_name"))
     return standard if standard.startswith("sea_surface") else ""
 
 
 def _split_wide(
-    table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
+    table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: ErrorStd
 ) -> Iterator[ObservedVariable]:
     named = error_std.values() if isinstance(error_std, Mapping) else [error_std]
     helpers = [name for name in named if isinstance(name, str)]
@@ -232,7 +235,7 @@ def _find_outranked(
 
 
 def _split_long(
-    table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: Any
+    table: xr.Dataset, options: Observations, model: xr.Dataset, error_std: ErrorStd
 ) -> Iterator[ObservedVariable]:
     kinds = table["variable"].values.astype(str)
     if kinds.ndim != 1:
@@ -254,7 +257,7 @@ def _split_long(
         found = find_counterpart(name, values.variable, options, model, len(names) == 1)
         if found is None:
             raise ValueError(explain_no_match([name], model))
-        by_row = np.ndim(error_std) == 1 and len(error_std) == len(kinds)
+        by_row = np.shape(error_std) == (len(kinds),)  # type: ignore[arg-type]
         given = np.asarray(error_std)[rows] if by_row else error_std
         observed = _make_variable(options, part, values, found, given, rows)
         yield replace(observed, predicted=_of_rows(observed.predicted, rows, len(kinds)))
@@ -269,15 +272,13 @@ def _of_rows(predicted: xr.DataArray | None, rows: Array, count: int) -> xr.Data
     return predicted.isel({along[-1]: rows}) if along else predicted
 
 
-def is_error(name: Hashable, attrs: Mapping[Any, Any], fields: Collection[Hashable] = ()) -> bool:
+def is_error(name: Hashable, attrs: Attrs, fields: Collection[Hashable] = ()) -> bool:
     """Whether a column holds errors, and is not named for one of the model's `fields`."""
     named = name not in fields and re.fullmatch(rf"(.+[_ ])?{_ERROR}", str(name).lower())
     return bool(named) or str(attrs.get("standard_name", "")).endswith("standard_error")
 
 
-def _error(
-    given: Any, table: Mapping[Any, xr.DataArray], values: xr.DataArray, variable: Hashable
-) -> Any:
+def _error(given: Any, table: Columns, values: xr.DataArray, variable: Hashable) -> Any:
     """The error that was given for `values`, or else the one that their table links to them."""
     if isinstance(given, Mapping):
         given = given.get(values.name, given.get(variable))
@@ -291,7 +292,7 @@ def _error(
     return given
 
 
-def linked_error(table: Mapping[Any, xr.DataArray], values: xr.DataArray) -> xr.DataArray | None:
+def linked_error(table: Columns, values: xr.DataArray) -> xr.DataArray | None:
     """The column of errors that CF attributes or its name link to `values`."""
     variables = getattr(table, "variables", table)
     standard = {name: str(v.attrs.get("standard_name", "")) for name, v in variables.items()}

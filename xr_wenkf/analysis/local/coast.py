@@ -11,7 +11,7 @@ from xr_wenkf.grids.distances import GridPoints, Metric, link_wet_cells
 from xr_wenkf.grids.fields import Data, Field, take
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Metadata, as_planes
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Indices, Mask, Points
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import build_tree, separation
 from xr_wenkf.kernels.geometry.paths import path_lengths, thin_by_paths
@@ -26,12 +26,12 @@ _MEMBERS = 3  # enough to tell land from sea
 class Coast:
     """The wet cells of a grid that has land or holes."""
 
-    points: Array
+    points: Points
     links: sparse.csr_array
-    shore: Array
+    shore: Mask
 
     @classmethod
-    def of(cls, wet: Array | None, grid: GridPoints) -> "Coast | None":
+    def of(cls, wet: Mask | None, grid: GridPoints) -> "Coast | None":
         """None where nothing is in the way."""
         mesh = mesh_of(grid.lines)
         if wet is None or not wet.any() or (wet.all() and (not mesh or mesh.is_closed)):
@@ -46,7 +46,7 @@ class Coast:
         return cls(points[kept], links[kept][:, kept], shore[kept]) if shore[kept].any() else None
 
 
-def find_wet_cells(plan: Plan) -> Lazy[Array | None]:
+def find_wet_cells(plan: Plan) -> Lazy[Mask | None]:
     """Where any field on the analysis grid has a value, at the top or the bottom of its levels."""
     run = plan.run
     lines = plan.grid.lines
@@ -107,20 +107,20 @@ class Waters:
         """None without a coast."""
         return None if coast is None else cls(coast, metric, lengths)
 
-    def nodes(self, spacing: float) -> Array:
+    def nodes(self, spacing: float) -> Points:
         """Points that lie `spacing` apart by water, so that each sea has its own."""
         return self._points[thin_by_paths(*self._graph, 1.05 * spacing)]
 
-    def cells(self, points: Array) -> Array:
+    def cells(self, points: Points) -> Indices:
         """The nearest wet cell to each point."""
         return self._cells.query(points)[1]
 
-    def inshore(self, points: Array, reach: float = 1) -> Array:
+    def inshore(self, points: Points, reach: float = 1) -> Mask:
         """Whether land lies within `reach` of each point."""
         return np.isfinite(self._shore.query(points, distance_upper_bound=reach)[0])
 
     def distances(
-        self, points: Array, origins: Array, ends: Array, straight: Array, reach: float
+        self, points: Points, origins: Indices, ends: Indices, straight: Array, reach: float
     ) -> Array:
         """By water from `points[origins]` to the cells `ends`; infinite far beyond `reach`."""
         pairs = np.flatnonzero(self.inshore(points, reach)[origins])

@@ -6,14 +6,14 @@ Such a covariance stops at a pole or a fold, and does not stop at land.
 import numpy as np
 
 from xr_wenkf.grids.distances import GridPoints, Metric
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Points
 from xr_wenkf.kernels.geometry.neighbours import build_tree
 
 _NEAR, _FAR = 0.3, 0.6  # radii from a seam, between which the share falls from all to none
 _HARMLESS, _HARMFUL = 0.02, 0.1  # shares of the taper that land takes
 
 
-def share_by_seams(points: Array, grid: GridPoints, metric: Metric, lengths: Array) -> Array:
+def share_by_seams(points: Points, grid: GridPoints, metric: Metric, lengths: Array) -> Array:
     """From 0 to 1, at scaled points."""
     if not grid.seams.size:
         return np.zeros(len(points))

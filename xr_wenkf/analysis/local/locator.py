@@ -15,7 +15,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Points
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import find_nearest, thin_points
 from xr_wenkf.kernels.geometry.nodes import fit_stencil
@@ -31,13 +31,13 @@ _VERTICAL_SPACING = 1.5  # times the horizontal one: errors along one axis cost 
 class Nodes:
     """Where the weights are solved for: every one of `points` on every one of `levels`."""
 
-    points: Array  # in units of `lengths`
+    points: Points  # in units of `lengths`
     lengths: Array  # the radius, along each component
     levels: Array
     spacing: float
     waters: Waters | None
 
-    def stencil(self, points: Array, metric: Metric) -> Stencil:
+    def stencil(self, points: Points, metric: Metric) -> Stencil:
         """The interpolation to scaled points, from the nodes of their own sea."""
         count, periods = min(2**metric.rank, len(self.points)), metric.periods / self.lengths
         more = 2 * count if self.waters and self.spacing and count < len(self.points) else count

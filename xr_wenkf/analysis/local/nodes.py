@@ -16,7 +16,7 @@ from xr_wenkf.execution.slabs import Layer, levels_in
 from xr_wenkf.grids.distances import GridPoints
 from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.kernels.statistics.noise import draw_normal
 from xr_wenkf.kernels.statistics.shifts import shift_factors
 from xr_wenkf.kernels.threads import run_slices
@@ -98,7 +98,7 @@ def gather_inputs(
 
 
 def solve_layer(
-    inputs: NodeInputs | None, chosen: Array, layer: Layer, part: int, parts: int
+    inputs: NodeInputs | None, chosen: Indices, layer: Layer, part: int, parts: int
 ) -> NodeWeights | None:
     """One of `parts` equal runs of the `chosen` nodes, on their levels within a layer."""
     if inputs is None:

@@ -11,7 +11,7 @@ from xr_wenkf.analysis.windows import Window
 from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, join
+from xr_wenkf.kernels.arrays import Array, Points, join
 from xr_wenkf.kernels.geometry.mesh import Mesh, mesh_of
 from xr_wenkf.kernels.geometry.neighbours import build_tree, find_nearest
 from xr_wenkf.kernels.statistics.noise import hash_into
@@ -27,7 +27,7 @@ class Probes:
     """Arrays lead with the point."""
 
     members: int
-    where: Array
+    where: Points
     levels: Array
     areas: Array
     targets: Array  # the anomalies (point, M, variable)

@@ -10,7 +10,7 @@ from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.grids.distances import Metric
 from xr_wenkf.kernels.algebra.etkf import Table, Tapers
-from xr_wenkf.kernels.arrays import Array, join
+from xr_wenkf.kernels.arrays import Array, Indices, PerObservation, Points, join
 from xr_wenkf.kernels.dense import padded_size
 from xr_wenkf.kernels.geometry.neighbours import Boxes
 from xr_wenkf.kernels.threads import run_slices
@@ -27,10 +27,12 @@ class Sites:
     """Rows in one column share their horizontal taper, so they share a site."""
 
     metric: Metric
-    points: Array
-    starts: Array  # where the rows of each site begin in the sorted table, and where the last ends
-    places: Array  # in the table, of the usable rows of all sets end to end
-    levels: Array
+    points: Points
+    starts: (
+        Indices  # where the rows of each site begin in the sorted table, and where the last ends
+    )
+    places: Indices  # in the table, of the usable rows of all sets end to end
+    levels: PerObservation
 
     @classmethod
     def of(cls, sets: list[Innovations], locator: Locator) -> "Sites":
@@ -105,7 +107,7 @@ class Search:
         self._boxes = Boxes.of(points, metric.periods / lengths, 1.0)
         self._cells = waters.cells(points) if waters else np.zeros(0, int)
 
-    def tapers(self, nodes: Array) -> tuple[Tapers, Tapers]:
+    def tapers(self, nodes: Points) -> tuple[Tapers, Tapers]:
         """The horizontal taper from scaled points: by water, and as without land."""
         starts, sites, squares = self._boxes.within(nodes, 1.0)
         distance = self._metric.arc(np.sqrt(squares, out=squares), self._lengths)

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,7 @@ from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
-from xr_wenkf.kernels.arrays import Array, Indices, join
+from xr_wenkf.kernels.arrays import Array, Indices, PlaneStack, join
 from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
 from xr_wenkf.kernels.threads import CACHED_VALUES, run_slices, run_together, thread_count
 
@@ -49,7 +48,7 @@ def build_spreading(
     return Spreading(matrix, inputs.method._steps(locator.grid), inputs.factors)
 
 
-def list_used_nodes(spreadings: list[Spreading | None]) -> Array:
+def list_used_nodes(spreadings: list[Spreading | None]) -> Indices:
     """The numbers of the nodes that any of some grids draw on."""
     counts = [np.diff(each.matrix.indptr) for each in spreadings if each]
     return np.flatnonzero(np.sum(counts, axis=0))
@@ -84,7 +83,7 @@ class LocalWeights:
     def dtype(self) -> np.dtype:
         return self.held[0][0][0].scales.dtype
 
-    def increments(self, stack: Stack) -> Array:
+    def increments(self, stack: Stack) -> PlaneStack:
         members, count = stack.anomalies.shape[:2]
         matrix, out = self.matrix, np.empty(stack.anomalies.shape, self.dtype)
         starts, points = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
@@ -95,7 +94,13 @@ class LocalWeights:
         bands = thread_count() if count == 1 and out.size > CACHED_VALUES else 1
         bounds = np.linspace(0, matrix.shape[0], bands + 1).astype(int).tolist()
 
-        def add(plane: int, anomalies: Array, shifts: Any, total: Array, band: Any) -> None:
+        def add(
+            plane: int,
+            anomalies: Array,
+            shifts: tuple[Array, Array],
+            total: Array,
+            band: tuple[int, int],
+        ) -> None:
             height, fraction = divmod(heights[plane], 1)
             (lower, low), (upper, high) = (self.held[int(height) + up] for up in (0, fraction > 0))
             for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):

@@ -18,7 +18,7 @@ from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, PlaneStack
 from xr_wenkf.kernels.statistics.shifts import Steps
 from xr_wenkf.kernels.threads import run_together
 
@@ -89,7 +89,7 @@ class _BlendedWeights:
     def sources(self) -> int:
         return (self.mean or self.local).sources
 
-    def increments(self, stack: Stack) -> Array:
+    def increments(self, stack: Stack) -> PlaneStack:
         steps = [partial(part.increments, stack) for part in (self.local, self.mean) if part]
         local, mean, *_ = *run_together(steps), 0
         increments = local.astype(stack.anomalies.dtype, copy=False)

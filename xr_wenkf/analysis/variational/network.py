@@ -8,7 +8,14 @@ import numpy as np
 from xr_wenkf.analysis.windows import Window, scale_stencil
 from xr_wenkf.covariance.prior import Stack, plane_slices
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, join
+from xr_wenkf.kernels.arrays import (
+    Array,
+    Mask,
+    ObservationVectors,
+    PerObservation,
+    PlaneStack,
+    join,
+)
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.observations.errors import Errors
 from xr_wenkf.observations.innovations import Innovations, draw_perturbations
@@ -31,23 +38,23 @@ class Network:
 
     stacks: list[Stack]
     blocks: list[Block]
-    predicted: Array  # H a: the anomalies of the predictions, divided by sqrt(N - 1)
-    innovation: Array  # d - H mean
-    identity: Array
+    predicted: ObservationVectors  # H a: the anomalies of the predictions, divided by sqrt(N - 1)
+    innovation: PerObservation  # d - H mean
+    identity: PerObservation
     sets: list[Innovations]
     places: Array  # (observation, axis): fractions of the way along each axis
-    own: Array  # whether each observation lies in the tile itself, and not in its halo
+    own: Mask  # whether each observation lies in the tile itself, and not in its halo
 
     @property
     def is_white(self) -> bool:
         """Whether R is the identity."""
         return all(type(block.errors) is Errors for block in self.blocks)
 
-    def observe(self, fields: list[Array]) -> Array:
+    def observe(self, fields: list[PlaneStack]) -> ObservationVectors:
         """H u."""
         return join([block.stencil.apply(fields[block.stack]) for block in self.blocks])
 
-    def adjoint(self, vectors: Array) -> list[Array]:
+    def adjoint(self, vectors: ObservationVectors) -> list[PlaneStack]:
         """H' z."""
         shapes = ((len(vectors), *stack.anomalies.shape[1:]) for stack in self.stacks)
         fields = [np.zeros(shape, vectors.dtype) for shape in shapes]
@@ -55,13 +62,13 @@ class Network:
             block.stencil.add_adjoint(vectors[:, block.rows], fields[block.stack])
         return fields
 
-    def errors_times(self, vectors: Array) -> Array:
+    def errors_times(self, vectors: ObservationVectors) -> ObservationVectors:
         """R z."""
         if self.is_white:
             return vectors
         return join([block.errors.times(vectors[:, block.rows]) for block in self.blocks])
 
-    def perturbations(self, seed: int) -> Array:
+    def perturbations(self, seed: int) -> ObservationVectors:
         """A centred draw of the error for each member."""
         return draw_perturbations(self.sets, seed, self.predicted.dtype)
 

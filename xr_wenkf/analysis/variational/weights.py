@@ -18,7 +18,7 @@ from xr_wenkf.covariance.base import Covariance
 from xr_wenkf.covariance.prior import Prior, Projection, Stack
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.algebra.krylov import largest_eigenvalue, square_root_quadrature
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, PlaneStack
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
 TOLERANCES = {np.dtype("f4"): (2e-4, 2e-2), np.dtype("f8"): (1e-8, 1e-4)}
@@ -39,7 +39,7 @@ class VariationalWeights:
     def sources(self) -> int:
         return len(self.prior.levels)
 
-    def increments(self, stack: Stack) -> Array:
+    def increments(self, stack: Stack) -> PlaneStack:
         return self.prior.times(self.projection, self.count, stack)
 
     def coverage(self, stack: Stack) -> None:

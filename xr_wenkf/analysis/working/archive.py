@@ -16,7 +16,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Block
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.placement import Placement, move_to
@@ -266,7 +266,7 @@ def _join_chunk(
     return np.where(valid, joint, gaps).astype(block.dtype)
 
 
-def remove_archive(analysis: Array, joint: Array, forecast: Array, mixture: Mixture) -> Array:
+def remove_archive(analysis: Block, joint: Block, forecast: Block, mixture: Mixture) -> Block:
     """The forecast's members, moved as those of the joint ensemble were."""
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(analysis.astype(float) - joint)

@@ -11,12 +11,14 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xr_wenkf.aliases import Attrs
 from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, valid_limits, with_history
 from xr_wenkf.io.storage import is_filtered
 from xr_wenkf.kernels.arrays import Array
 
+OpenFile = Any  # a netCDF4 Dataset or a Zarr group
 _MOST_KEPT = 128
-_kept: dict[tuple[int, Path], Any] = {}
+_kept: dict[tuple[int, Path], OpenFile] = {}
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,12 @@ class Slot:
     copy: Path
     original: Path
     name: str
-    dims: tuple[Any, ...]
-    encoding: dict[str, Any]
+    dims: tuple[Hashable, ...]
+    encoding: Attrs
     limits: list[Any]
     stale: tuple[str, ...]  # the attributes that a changed value outdates
     # xarray's readers take the lock of the process that opened them along to a worker.
-    lock: Any = NETCDF4_PYTHON_LOCK
+    lock: contextlib.AbstractContextManager[object] = NETCDF4_PYTHON_LOCK
 
     @classmethod
     def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
@@ -43,7 +45,9 @@ class Slot:
 
 
 @contextlib.contextmanager
-def _open(path: Path, lock: Any = NETCDF4_PYTHON_LOCK) -> Iterator[Any]:
+def _open(
+    path: Path, lock: contextlib.AbstractContextManager[object] = NETCDF4_PYTHON_LOCK
+) -> Iterator[OpenFile]:
     """A file or a store for writing, with values as they are stored."""
     if path.is_dir():
         import zarr
@@ -79,7 +83,7 @@ def keep_open(paths: Sequence[Path]) -> Iterator[None]:
                 stack.callback(file.close)
 
 
-def write_block(slot: Slot, block: xr.Variable, region: dict[Any, slice]) -> None:
+def write_block(slot: Slot, block: xr.Variable, region: dict[Hashable, slice]) -> None:
     """Write the values of `block` that differ from the file's."""
     index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
@@ -152,7 +156,7 @@ def _check_range(values: Array, stored: Array, slot: Slot) -> None:
             )
 
 
-def _decode(stored: Array, encoding: dict[str, Any]) -> Array:
+def _decode(stored: Array, encoding: Attrs) -> Array:
     attrs = {key: encoding[key] for key in PACKING[1:] if encoding.get(key) is not None}
     if not attrs:
         return stored

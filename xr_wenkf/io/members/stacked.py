@@ -1,8 +1,7 @@
 """One variable of many files as a lazy array, of which each task reads all members."""
 
 import uuid
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,23 +12,25 @@ from xr_wenkf.kernels.arrays import Array
 class _Members:
     """What dask slices. A task for each file would take longer to schedule than to run."""
 
-    def __init__(self, parts: Sequence[xr.Variable], dims: tuple[Any, ...]) -> None:
+    def __init__(self, parts: Sequence[xr.Variable], dims: tuple[Hashable, ...]) -> None:
         self._parts, self._dims = parts, dims
         self.shape = len(parts), *(parts[0].sizes[dim] for dim in dims)
         self.dtype, self.ndim = np.result_type(*(part.dtype for part in parts)), len(self.shape)
 
-    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+    def __getitem__(self, index: tuple[int | slice, ...]) -> Array:
         index = *index, *[slice(None)] * (self.ndim - len(index))
         where, numbers = dict(zip(self._dims, index[1:], strict=True)), np.arange(len(self._parts))
         chosen, shape = numbers[index[0]], np.broadcast_to(0, self.shape[1:])[index[1:]].shape
         out = np.empty((chosen.size, *shape), self.dtype)
-        for position, number in enumerate(chosen.reshape(-1)):
+        for position, number in enumerate(chosen.reshape(-1).tolist()):
             part = self._parts[number].isel(where).compute()
             out[position] = part.transpose(*self._dims, missing_dims="ignore").values
         return out.reshape(*chosen.shape, *shape)
 
 
-def stack_members(parts: Sequence[xr.Variable], dim: Any, chunks: dict[Any, int]) -> xr.Variable:
+def stack_members(
+    parts: Sequence[xr.Variable], dim: Hashable, chunks: dict[Hashable, int]
+) -> xr.Variable:
     """Variables that are not yet read, along a new first dimension."""
     import dask.array
 

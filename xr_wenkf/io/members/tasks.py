@@ -13,11 +13,13 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf.execution.cluster import client_in_use
-from xr_wenkf.execution.tasks import Runner
+from xr_wenkf.execution.tasks import Runner, Task
 from xr_wenkf.io.members import parking, patching
+from xr_wenkf.io.members.parking import Region
 from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.kernels.arrays import Array
 
+FileLock = Any  # a lock, or on a cluster the name of one
 _LOCKS_FOR_A_THREAD = 2
 
 
@@ -42,7 +44,7 @@ def _copy_contents(source: Path, copy: Path) -> None:
 
 def plan_writes(
     dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
-) -> list[Any]:
+) -> list[Task]:
     """A task for each chunk.
 
     A variable has one slot for each entry of `member`, or a single one where that is None.
@@ -73,12 +75,12 @@ def plan_writes(
 
 def _plan_parked_writes(
     variable: xr.Variable,
-    blocks: Sequence[Any],
-    regions: list[parking.Region],
+    blocks: Sequence[Task],
+    regions: list[Region],
     member: Hashable,
     slots: list[Slot],
-    shared: tuple[Any, ...],
-) -> list[Any]:
+    shared: tuple[object, ...],
+) -> list[Task]:
     run, tasks = Runner(lazy=True), []
     paths = (slots[0].copy.with_name(f"{uuid.uuid4().hex}.npy") for _ in blocks)
     parked = [run.call(parking.park, *pair) for pair in zip(blocks, paths, strict=True)]
@@ -90,11 +92,11 @@ def _plan_parked_writes(
     return tasks
 
 
-def _write_parked(paths: list[Path], regions: list[Any], wanted: Any, *shared: Any) -> None:
+def _write_parked(paths: list[Path], regions: list[Region], wanted: Region, *shared: Any) -> None:
     _write_chunk(parking.gather(paths, regions, wanted), wanted, *shared)
 
 
-def _locks(files: int) -> list[Any]:
+def _locks(files: int) -> list[FileLock]:
     """Each guards every so many files. On a cluster they are names, and cost a message to take."""
     import dask
 
@@ -110,7 +112,7 @@ def _write_chunk(
     dims: tuple[Hashable, ...],
     member: Hashable,
     slots: list[Slot],
-    locks: list[Any],
+    locks: list[FileLock],
 ) -> None:
     block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
     numbers = range(len(slots))[where.pop(member, slice(1))]
@@ -127,7 +129,7 @@ def _write_chunk(
     _take_turns(write, locks, needed)
 
 
-def _take_turns(work: Callable[[int], None], locks: list[Any], needed: list[int]) -> None:
+def _take_turns(work: Callable[[int], None], locks: list[FileLock], needed: list[int]) -> None:
     """Work under each lock. One that is busy goes to the back, and is then waited for."""
     turns = [(number, len(needed) == 1) for number in needed]
     for number, wait in turns:

@@ -9,8 +9,10 @@ from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.execution.computing import compute
+from xr_wenkf.execution.tasks import Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
@@ -55,7 +57,7 @@ def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
     return [directory / file.relative_to(common) for file in files]
 
 
-def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) -> Any:
+def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Task = None) -> Task:
     """Write the members to `paths` in one computation, which also gives the value of `also`."""
     member, files = Ensemble(dataset).require_member(), originals(dataset)
     if not files:
@@ -79,7 +81,7 @@ def store_members(dataset: xr.Dataset, paths: Sequence[Path], also: Any = None) 
     return result
 
 
-def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
+def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Task) -> Task:
     """Write the ensemble as one NetCDF file or Zarr store."""
     files, member = originals(dataset) or _sources(dataset), Ensemble(dataset).member
     dataset = _make_portable(dataset)
@@ -90,7 +92,7 @@ def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Any) -> Any:
             variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
             if variable.chunks:
                 variable.data = variable.data.rechunk(variable.data.chunksize)
-        options: dict[str, Any] = {"compute": False, "consolidated": False, "zarr_format": 2}
+        options: Keywords = {"compute": False, "consolidated": False, "zarr_format": 2}
         result = compute(dataset.to_zarr(path.absolute(), **options), also)[1]
     else:
         result = _store_new(dataset, None, [path], also)
@@ -123,7 +125,7 @@ class _HeaderWriter:
             target[tuple(size - 1 for size in source.shape)] = 0
 
 
-def _store_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], also: Any) -> Any:
+def _store_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], also: Task) -> Task:
     """New NetCDF files: one for each entry of `member`, or one for all where that is None.
 
     `to_netcdf` would leave a file open in each worker, and HDF5 then locks the others out.

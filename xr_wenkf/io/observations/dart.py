@@ -3,11 +3,12 @@
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.aliases import Keywords
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.quality import BELOW
 from xr_wenkf.observations.sets import PREDICTS
 
@@ -40,7 +41,7 @@ def read(path: Path) -> xr.Dataset:
         raise ValueError(
             f"Cannot read {path}: it holds {len(frame)} of its {stated[1]} observations."
         )
-    columns: dict[str, tuple[Any, dict[str, str]]] = {
+    columns: dict[str, tuple[Array, dict[str, str]]] = {
         "variable": (frame["type"].to_numpy().astype(str), {}),
         "time": (frame["time"].to_numpy("datetime64[us]"), {}),
     }
@@ -55,7 +56,7 @@ def read(path: Path) -> xr.Dataset:
                 columns[name] = vertical, {"units": units}
     if other := set(frame.get("vert_unit", ())) & {"model level", "scale height"}:
         warnings.warn(f"{path} has rows placed by {min(other)}, which is not read.", stacklevel=4)
-    data: dict[str, Any] = {
+    data: Keywords = {
         "value": ("observation", np.where(values == _MISSING, np.nan, values)),
         "error_std": ("observation", np.sqrt(np.where(variance > 0, variance, np.nan))),
     }

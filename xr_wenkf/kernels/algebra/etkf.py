@@ -12,9 +12,10 @@ Here y is the member's predicted anomaly, and e its draw of the error. A node th
 observations solves the same equations in their space.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
@@ -81,7 +82,7 @@ class _Room(NamedTuple):
     pivots: Array
 
     @classmethod
-    def of(cls, table: Table, members: int, dtype: Any) -> "_Room":
+    def of(cls, table: Table, members: int, dtype: DTypeLike) -> "_Room":
         count, width = table.rows.shape
         extra = padded_size(members + 1)
         shapes = (max(width, _BLOCK), width), *[(width, width)] * 2, (width, extra)

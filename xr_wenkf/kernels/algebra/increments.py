@@ -1,10 +1,11 @@
 """The increments Z w on a plane, with the weights w interpolated from the nodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.compiled import copy_transposed, for_kernel, jit
 from xr_wenkf.kernels.dense import (
     COLUMNS,
@@ -39,7 +40,7 @@ class Level(NamedTuple):
     factors: Array
 
 
-def by_point(plane: Array, dtype: Any) -> Array:
+def by_point(plane: Array, dtype: DTypeLike) -> Array:
     """A plane (member, point) as (point, member), with the members `padded_size`."""
     members, count = plane.shape
     out = np.zeros((count, padded_size(members)), dtype)
@@ -63,7 +64,7 @@ def by_member(rows: Array, run: slice, out: Array, plane: int) -> None:
 
 @jit
 def _turn(
-    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
+    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Shape
 ) -> None:
     copy_transposed(source, start, stride, target, to, to_stride, shape)
 

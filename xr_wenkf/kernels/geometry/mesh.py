@@ -1,7 +1,7 @@
 """Points without rows or columns: where other points lie among them, and which are neighbours."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +36,7 @@ class Mesh:
         self._outline, self._is_centres = outline, is_centres
         self.spherical = points.shape[1] == 3
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k not in ("tree", "_search", "links")}
 
     @cached_property
@@ -180,7 +180,7 @@ class MeshLine(Line):
         line.mesh = mesh
         return line
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return MeshLine, (self.mesh,)
 
     def __eq__(self, other: object) -> bool:

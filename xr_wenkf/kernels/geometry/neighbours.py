@@ -3,9 +3,10 @@
 Points are (point, axis). An axis with a period runs from zero to it, and one with none has zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
@@ -61,10 +62,8 @@ class Boxes(NamedTuple):
         return np.empty((2 * 3 ** (len(self.counts) - 1), 2), np.intp)
 
 
-def build_tree(points: Array, periods: Array) -> Any:
+def build_tree(points: Array, periods: Array) -> KDTree:
     """A search tree, for a few queries or for points that lie unevenly."""
-    from scipy.spatial import KDTree
-
     return KDTree(points, balanced_tree=False, boxsize=periods if periods.any() else None)
 
 

@@ -4,24 +4,35 @@ A rank is the bits of a squared distance, which sort as the distances do, with t
 number in the last of them.
 """
 
-from typing import Any
-
 import numba
 from llvmlite import ir
 from numba.core import cgutils
 
-from xr_wenkf.kernels.compiled import intrinsic, vector_at, vector_of
+from xr_wenkf.kernels.compiled import (
+    Builder,
+    Context,
+    Intrinsic,
+    Signature,
+    Type,
+    Value,
+    Values,
+    intrinsic,
+    vector_at,
+    vector_of,
+)
 
 TOGETHER = 8  # points
 NUMBER = 2**20 - 1  # the bits of a rank that hold the candidate's number
 
 
 @intrinsic
-def add_square(typing: Any, squares: Any, places: Any, other: Any, period: Any, keep: Any) -> Any:
+def add_square(
+    typing: Context, squares: Type, places: Type, other: Type, period: Type, keep: Type
+) -> Intrinsic:
     """Add the squared step from `places` to `other` along one axis, or start with it."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def least(a: Any, b: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
+        def least(a: Value, b: Value) -> Value:
             return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
         first = ir.IntType(64)(0)
@@ -37,13 +48,13 @@ def add_square(typing: Any, squares: Any, places: Any, other: Any, period: Any, 
 
 
 @intrinsic
-def offer(typing: Any, ranks: Any, count: Any, squares: Any, number: Any) -> Any:
+def offer(typing: Context, ranks: Type, count: Type, squares: Type, number: Type) -> Intrinsic:
     """Sort a candidate into the `count` rows of `ranks`, for the points that it is near."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         index, flags = ir.IntType(64), ir.IntType(TOGETHER)
 
-        def row(position: Any) -> Any:
+        def row(position: Value) -> Value:
             return vector_at(builder, values[0], builder.mul(position, index(TOGETHER)), TOGETHER)
 
         last, kind = row(builder.sub(values[1], index(1)))

@@ -5,22 +5,36 @@ earlier rows. A row holds `LANES` separate lines of the field, so every step is 
 instructions and a whole multi-level transform runs in the cache.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import copy_transposed, inner, intrinsic, jit, vector_at, vector_of
+from xr_wenkf.kernels.arrays import Array, Shape
+from xr_wenkf.kernels.compiled import (
+    Builder,
+    Context,
+    Intrinsic,
+    Signature,
+    Type,
+    Value,
+    Values,
+    copy_transposed,
+    inner,
+    intrinsic,
+    jit,
+    vector_at,
+    vector_of,
+)
 
 LANES = 32
 _SUMMED_BITS = 1024  # two such sums fill half of the registers of AVX2
 
 
 @intrinsic
-def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, taps: Any) -> Any:
+def _combine(
+    typing: Context, buffer: Type, rows: Type, sources: Type, weights: Type, taps: Type
+) -> Intrinsic:
     """Set two `rows` of `buffer` to sums over `taps` (start, stop) that have two weights each.
 
     Numba's own loops keep such a sum in memory, which takes more than twice as long. The first row
@@ -28,7 +42,7 @@ def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, ta
     """
     width = _SUMMED_BITS // buffer.dtype.bitwidth
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         data, indices, factors = (
             context.make_array(signature.args[i])(context, builder, values[i]).data
             for i in (0, 2, 3)
@@ -36,7 +50,7 @@ def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, ta
         targets, (start, stop) = (cgutils.unpack_tuple(builder, values[i]) for i in (1, 4))
         index, fused = start.type, ["contract"]
 
-        def lanes(row: Any, first: int) -> Any:
+        def lanes(row: Value, first: int) -> Value:
             offset = builder.add(builder.mul(row, index(LANES)), index(first))
             return vector_at(builder, data, offset, width)[0]
 
@@ -59,9 +73,9 @@ def _combine(typing: Any, buffer: Any, rows: Any, sources: Any, weights: Any, ta
 
 
 @intrinsic
-def _move_lanes(typing: Any, source: Any, start: Any, target: Any, to: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def lanes(side: int) -> Any:
+def _move_lanes(typing: Context, source: Type, start: Type, target: Type, to: Type) -> Intrinsic:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
+        def lanes(side: int) -> Value:
             data = context.make_array(signature.args[side])(context, builder, values[side]).data
             return vector_at(builder, data, values[side + 1], LANES)[0]
 
@@ -72,7 +86,7 @@ def _move_lanes(typing: Any, source: Any, start: Any, target: Any, to: Any) -> A
 
 @inner
 def _copy_rows(
-    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Any
+    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Shape
 ) -> None:
     rows, columns = shape
     for i in range(rows):

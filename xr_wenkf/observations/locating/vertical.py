@@ -136,8 +136,7 @@ def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -
             )
         if quantity not in _LENGTHS:
             fact = f"Ignoring {name!r} of {coords.name!r}: {field.name!r} has no levels."
-            message = f"{fact} {advice}"
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(f"{fact} {advice}", stacklevel=2)
 
 
 def _has_profiles(coords: Coordinates, values: Array) -> bool:
