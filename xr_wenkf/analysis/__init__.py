@@ -1,1 +1,1 @@
-"""The analysis: solve in observation space, then spread to every field."""
+"""The analysis. algorithm.py lists its steps, and each step has a module of its own name."""

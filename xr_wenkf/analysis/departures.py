@@ -1,4 +1,4 @@
-"""Each observation beside an ensemble's H(x), as plain columns: the table behind O-B and O-A."""
+"""Tabulate observed values against an ensemble's H(x), for the O-B and O-A diagnostics."""
 
 import math
 from dataclasses import replace
@@ -18,7 +18,7 @@ MEMBERS_COLUMN = "predicted_members"
 
 
 def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
-    """The rows of one placement after another, with the predictions of all `members` or not."""
+    """One row for each observation: value, error, mean H(x), spread, status, and `members`."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
     unit = {p: np.ones(len(p.status)) for p in placements if p.errors is None}
     placements = [replace(p, errors=unit[p]) if p in unit else p for p in placements]

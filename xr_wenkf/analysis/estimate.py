@@ -20,7 +20,7 @@ from xr_wenkf.observations.innovations import Innovations, select_used
 # The LETKF's adaptive inflation is at least 1 + this / N^1.5. Sampling error takes spread in every
 # cycle, and where the observation errors dwarf the spread the innovations show that too late.
 _SAMPLING_LOSS = 0.5
-_LEAST_OF_AN_ARCHIVE = 0.1  # of its spread, as the error of a single state
+_LEAST_OF_AN_ARCHIVE = 0.1  # the least forecast error of a single state, in archive spreads
 
 
 @dataclass(frozen=True)

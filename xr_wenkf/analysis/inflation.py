@@ -10,13 +10,13 @@ from xr_wenkf.kernels.arrays import Array, PlaneStack
 
 _LARGEST_ADAPTIVE_FACTOR = 10.0
 _CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
-_MEMORY = 0.95  # of the factor above the least, from one cycle to the next
+_MEMORY = 0.95  # the share of the factor's excess over its floor that one cycle passes on
 _DRIFT = 1e-5  # how much that variance grows from one cycle to the next
 
 
 @dataclass(frozen=True)
 class Inflation:
-    """A factor on the forecast spread, and the shares of the forecast to relax to."""
+    """Multiplicative or adaptive inflation, and relaxation to prior spread or perturbations."""
 
     factor: float = 1.0
     variance: float | None = None  # the variance of factor^2, where it is estimated
@@ -25,7 +25,7 @@ class Inflation:
 
     @classmethod
     def parse(cls, setting: object) -> "Inflation":
-        """From None, a number, "rtps:A", "rtpp:A", "adaptive" or "adaptive:FACTOR"."""
+        """Read the `inflation` argument: None, a number, "rtps:A", "rtpp:A" or "adaptive[:F]"."""
         if setting is None or isinstance(setting, Inflation):
             return setting or cls()
         if not isinstance(setting, str):
@@ -48,14 +48,14 @@ class Inflation:
 
     @property
     def is_off(self) -> bool:
-        """Whether the members stay as the Kalman update leaves them."""
+        """Whether there is neither inflation nor relaxation."""
         return self.factor == 1 and not self.to_spread and not self.to_perturbations
 
     def damp(self, least: float) -> "Inflation":
-        """The estimate a cycle later: a little nearer to `least`, and a little less certain.
+        """Carry an adaptive factor to the next cycle: nearer to `least`, and less certain.
 
-        A factor that the spin-up called for would otherwise stay for good, once the spread has
-        fallen so far below the errors that the innovations say little of it.
+        Otherwise a large factor from the spin-up would stay for good, because the innovations say
+        little about it once the spread is far below the observation errors.
         """
         if self.variance is None:
             return self
@@ -81,7 +81,7 @@ class Inflation:
     def apply(
         self, anomalies: PlaneStack, increments: PlaneStack, coverage: Array | None = None
     ) -> PlaneStack:
-        """The change to each member, from its forecast anomaly and the Kalman increment.
+        """Add the effect of inflation and relaxation to each member's Kalman increment.
 
         The increments belong to the inflated forecast, and are overwritten. With a `coverage`
         from 0 to 1, each cell keeps only that share of the inflation.

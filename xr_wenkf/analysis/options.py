@@ -1,4 +1,4 @@
-"""The options of an analysis, checked."""
+"""Check the arguments of `assimilate`, and hold them as Options."""
 
 import secrets
 from collections.abc import Hashable, Mapping
@@ -62,7 +62,7 @@ def check_options(
     archive: xr.Dataset | xr.DataArray | None = None,
     seed: Seed = None,
 ) -> Options:
-    """Check what can be checked against the layout alone."""
+    """Check the arguments of `assimilate` against the ensemble's variables, and parse them."""
     names = _check_variables(layout, variables)
     if not isinstance(archive, xr.Dataset | xr.DataArray | None):
         raise TypeError(f"archive must be a Dataset or a DataArray, not {type(archive).__name__}.")
@@ -88,7 +88,7 @@ def check_options(
 
 
 def check_seed(seed: Seed) -> int:
-    """A whole number. One is drawn where none is given, so that it can be recorded."""
+    """The seed as an integer. If none is given, one is drawn, so that it can be recorded."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**32))
     return secrets.randbits(32) if seed is None else check_number("seed", seed, 0, whole=True)

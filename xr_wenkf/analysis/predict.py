@@ -1,4 +1,4 @@
-"""H u for every member: each window predicts its own rows, and the pieces are joined."""
+"""Predict: compute H(x) for every member, chunk by chunk, and join the chunks' results."""
 
 import itertools
 import math
@@ -128,7 +128,7 @@ def _map_arrays(rows: Innovations, change: Data) -> Innovations:
 
 
 def _gather(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
-    """The sets with their lazy arrays back in place, and the status that those imply."""
+    """Put the computed lazy columns back into the sets, and update the statuses from them."""
     if lazy:
         sets = [_map_arrays(r, lambda a: lazy[a] if isinstance(a, int) else a) for r in sets]
     sets = [replace(rows, status=_mark_unplaced(rows)) for rows in sets]
@@ -172,7 +172,7 @@ def _predict_window(
 def _shift_stencil(
     stencil: Stencil, window: Window, planes: Planes, steps: tuple[int, ...]
 ) -> list[Stencil]:
-    """H after each shift."""
+    """The interpolation weights of H for each shifted copy of the members."""
     shape, cells = stencil.columns.shape, stencil.columns.ravel()
     sources, factors = find_shifts(planes.variance, window.lines, steps, cells, planes.dry)
     return [

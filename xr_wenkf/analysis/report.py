@@ -1,4 +1,4 @@
-"""What an analysis did: counts that add up over its tasks, and what it chose."""
+"""Report: collect what the steps counted and chose, for warnings, `history` and the command."""
 
 import logging
 import warnings
@@ -27,19 +27,19 @@ logger = logging.getLogger("xr_wenkf")
 
 @dataclass
 class Report:
-    """Observations by status, cells by variable, and the choices for each separate problem."""
+    """What an analysis did: observations used and rejected, cells changed, and the estimates."""
 
     statuses: Counter[str] = field(default_factory=Counter)
     clipped: Counter[str] = field(default_factory=Counter)
     incomplete: Counter[str] = field(default_factory=Counter)
     land: Counter[str] = field(default_factory=Counter)  # cells of observed fields, stored as 0
     unused: list[str] = field(default_factory=list)  # why most rows of a set were not used
-    identical: int = 0  # problems whose observed fields are the same in all members
+    identical: int = 0  # parts whose observed fields are the same in all members
     gross: set[str] = field(default_factory=set)  # variables whose observations are far off
     methods: dict[Key, Method] = field(default_factory=dict)
     inflations: dict[Key, Inflation] = field(default_factory=dict)
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
-    archive: str = ""  # how one counted
+    archive: str = ""  # words for the weight that an archive got
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
     departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
 
@@ -63,7 +63,7 @@ class Report:
         )
 
     def announce(self) -> None:
-        """Warn of what the user would not expect, and log the rest."""
+        """Give the warnings that the counts call for, and log the notes."""
         messages = [
             f"{count} cells of {name!r} are missing in only some members or hold an undeclared "
             "fill value. They were left as they were in all members."
@@ -99,7 +99,7 @@ class Report:
             logger.info(line)
 
     def notes(self) -> list[str]:
-        """What a user needs in order to judge and to repeat the analysis."""
+        """Phrases for `history`: observation counts, the method and inflation chosen, clipping."""
         notes = [f"observations: {format_counts(self.statuses)}"] if +self.statuses else []
         if len(self.methods) == 1:
             notes += [f"chose {method!r}" for method in self.methods.values()]
@@ -122,7 +122,7 @@ def report(
 def report_departures(
     placements: list[Placement], forecast: Ensemble, analysis: xr.Dataset
 ) -> Lazy[Report]:
-    """O-B and O-A. Computed together with a lazy analysis, they take each chunk as it passes."""
+    """Tabulate O-B and O-A. If lazy, the tables share their chunks with the analysis."""
     pairs = zip(placements, move_to(placements, forecast), strict=True)
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
     after = move_to(placements, Ensemble(analysis, gridless=True))
@@ -142,7 +142,7 @@ def report_statuses(sets: list[Innovations], is_cycled: bool) -> Report:
 
 
 def _explain_unused(rows: Innovations, is_cycled: bool) -> str | None:
-    """A warning, where over half of a set is left out. A gap in the values is no observation."""
+    """A warning if over half of a set is rejected. Rows without a value do not count."""
     counts = rows.tally()
     has_value = ~is_missing(rows.values)
     counts[Status.missing] = np.count_nonzero((rows.status == Status.missing) & has_value)
@@ -159,7 +159,7 @@ def _explain_unused(rows: Innovations, is_cycled: bool) -> str | None:
 
 
 def is_gross(rows: Innovations) -> bool:
-    """Whether the observations are so far off that they must be in other units."""
+    """Whether most innovations exceed `GROSS` standard deviations, which suggests wrong units."""
     misses, half = np.abs(rows.values - rows.mean), len(rows) / 2
     far = misses > GROSS * rows.errors
     return bool(far.sum() > half and np.sum(far & (misses > GROSS * rows.spread())) > half)

@@ -38,7 +38,7 @@ def average_early(rows: Innovations) -> Innovations:
 
 
 def mark_unusable(sets: Sequence[Innovations]) -> list[Innovations]:
-    """Predicted rows with their final status."""
+    """Mark the observations that are missing, flagged, duplicates or outliers."""
     sets = [_check_values(rows) for rows in sets]
     _mark_duplicates(sets)
     for rows in sets:
@@ -64,7 +64,7 @@ def _check_values(rows: Innovations) -> Innovations:
 
 
 def _mark_duplicates(sets: Sequence[Innovations]) -> None:
-    """Mark repeated rows, and give different values at one place identities of their own."""
+    """Mark exact repeats. Different values at one place get different random-draw identities."""
     usable = [np.flatnonzero(rows.status == Status.used) for rows in sets]
     columns = (
         np.concatenate([getattr(rows, name)[at] for rows, at in zip(sets, usable, strict=True)])

@@ -1,4 +1,4 @@
-"""The update of one block of one variable: add its increments, then inflate and bound it."""
+"""Update: turn the weights into increments, and add them to each variable, chunk by chunk."""
 
 import itertools
 import math
@@ -110,9 +110,9 @@ def _update_chunk(
     estimates: Estimates,
     target: _Target,
 ) -> tuple[Block, Report]:
-    """The analysis of the core of a canonical block (member, *extra, *grid).
+    """Update one chunk of a variable, and return the part that lies in the tile, with counts.
 
-    Each plane has its level, and its number among all of the variable.
+    `levels` and `numbers` give each plane's level, and its index among all planes of the variable.
     """
     report, name = Report(), target.metadata.name
     core: Any = (..., *target.core)
@@ -162,7 +162,7 @@ def _compute_changes(
     estimates: Estimates,
     target: _Target,
 ) -> PlaneStack:
-    """Analysis less forecast, in the units of the variable."""
+    """Analysis minus forecast for some planes, in the variable's units, with any inflation."""
     anomalies, inflation, coverage = planes.anomalies, estimates.inflation, None
     if weights:
         grid = target.lines, target.transfer
@@ -184,7 +184,7 @@ def _compute_changes(
 
 
 def _level_pole(forecast: Array, increments: Array) -> None:
-    """Keep a pole single-valued where it was so. Wind components there are not."""
+    """Give all longitudes at a pole one increment, unless the forecast differs there (winds)."""
     with np.errstate(invalid="ignore"):
         spread = np.ptp(forecast, axis=0).max(-1, keepdims=True)
         level = (np.ptp(forecast, axis=-1, keepdims=True) <= 1e-3 * spread).all(0)

@@ -1,4 +1,4 @@
-"""The part of an observed field that one task reads, and H on it."""
+"""A window is the part of an observed field that one task reads in order to compute H(x)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,39 +22,39 @@ from xr_wenkf.observations.status import Status
 class Window:
     """Some planes of an observed field, within a tile and its halo.
 
-    Along each extra dimension it holds the entries `picks`. H is linear, so a row that lies between
-    the planes of two windows gets a share of its prediction from each.
+    `picks` are the entries that it holds along each extra dimension. H is linear, so an observation
+    between the planes of two windows gets a share of its H(x) from each.
     """
 
     source: int
     metadata: Metadata
     picks: list[Indices]
     tile: Tile
-    grid: Lines  # the whole of the field's
+    grid: Lines  # the axes of the whole field
     levels: Array  # of each plane
     transfer: Transfer  # to the analysis grid
     resampling: Transfer | None = None  # to the observations' own grid, which `grid` then is
 
     @property
     def lines(self) -> Lines:
-        """The tile's part of the grid."""
+        """The size and periodicity of each axis within the tile."""
         return self.tile.lines(self.grid)
 
     def read(self, block: Block, active: Mask | None) -> Planes:
-        """The planes of the window's canonical block and mask."""
+        """Split the window's data into mean, anomalies and mask, on the grid that H uses."""
         dtype = np.promote_types(block.dtype, np.float32)
         planes = as_planes(block, active, self.metadata, len(self.grid), dtype)
         return _resample(planes, self.resampling) if self.resampling else planes
 
     def read_if_sound(self, block: Array, active: Array | None) -> Planes:
-        """As `read`, but with no spread for a broken field, which only its own update refuses."""
+        """Like `read`, but a blown-up field gives zero spread. Its update raises the error."""
         try:
             return self.read(block, active)
         except ValueError:
             return self.read(np.zeros_like(block), None)
 
     def locate(self, rows: Innovations, halo: bool = False) -> tuple[Array, list[Array]]:
-        """The numbers of the usable rows that its tile owns or also sees, and their positions."""
+        """The indices and positions of the usable observations in the tile, or also its `halo`."""
         chosen, positions = rows.status == Status.used, list(rows.positions)
         for position, picks in zip(positions, self.picks, strict=False):
             chosen &= (position > picks[0] - 1) & (position < picks[-1] + 1)
@@ -69,7 +69,7 @@ class Window:
     def stencil(
         self, positions: list[Array], planes: Planes, corners: Stencil | None
     ) -> tuple[Stencil, Array]:
-        """H from the wet corners, and which rows have some on every level that they need."""
+        """The interpolation weights of H from wet cells, and which observations have such cells."""
         extra, whole = len(self.picks), np.ones(len(positions[0]), bool)
         split = extra + max(len(self.lines) - 2, 0)
         lines = self.lines[split - extra :]
@@ -107,14 +107,14 @@ def read_window(
 
 
 def _stencil_among(picks: Array, position: Array) -> Stencil:
-    """Interpolation along an extra dimension, with no weight on an entry that is not held."""
+    """Interpolation weights along an extra dimension. Entries outside `picks` get none."""
     along = Stencil.at([position], [Line(int(picks[-1]) + 2, False)])
     columns = np.searchsorted(picks, along.columns).clip(max=len(picks) - 1)
     return Stencil(columns, along.weights * (picks[columns] == along.columns))
 
 
 def scale_stencil(stencil: Stencil, planes: Planes) -> tuple[Stencil, Array]:
-    """H as it acts on the scaled anomalies, and the unit of what it then gives."""
+    """Rescale H to act on unit-variance anomalies, and give each observation's scale factor."""
     several = len(planes.scale) > 1
     plane = stencil.columns // planes.mean[0].size if several else 0
     weights = stencil.weights * planes.scale[plane]
@@ -134,7 +134,7 @@ def _resample(planes: Planes, transfer: Transfer) -> Planes:
 
 
 def _wet_stencil(levels: Stencil, flat: Stencil, cells: int, valid: Array) -> tuple[Stencil, Array]:
-    """Weights from the wet corners of each level. Every level that is needed must have one."""
+    """Interpolate from the wet corners on each level. Also say where every level had one."""
     columns, weights, complete = [], [], np.ones(len(flat.columns), bool)
     for level, share in zip(levels.columns.T, levels.weights.T, strict=True):
         wet, found = Stencil(flat.columns + cells * level[:, None], flat.weights).wet(valid)

@@ -1,1 +1,1 @@
-"""The solve in the space of the members, at nodes that each see the observations near them."""
+"""The LETKF: a solve in ensemble space at each node, from the observations within a radius."""

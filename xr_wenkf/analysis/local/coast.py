@@ -1,4 +1,4 @@
-"""Distances that go round land."""
+"""Measure localization distances through the water, so that no increment crosses land."""
 
 from dataclasses import dataclass
 
@@ -16,15 +16,15 @@ from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import build_tree, separation
 from xr_wenkf.kernels.geometry.paths import path_lengths, thin_by_paths
 
-# A way counts only by as much as it is longer than this many straight lines, and than this share of
-# the reach more. So neither its zigzag from cell to cell nor a small island changes anything.
+# A path by water is divided by the stretch, and shortened by this share of the reach, before it
+# counts. So neither its zigzag from cell to cell nor a small island lengthens a distance.
 _STRETCH, _SLACK = 1.25, 0.05
 _MEMBERS = 3  # enough to tell land from sea
 
 
 @dataclass(frozen=True)
 class Coast:
-    """The wet cells of a grid that has land or holes."""
+    """The wet cells of a grid with land: their positions, their links, and which touch land."""
 
     points: Points
     links: sparse.csr_array
@@ -32,7 +32,7 @@ class Coast:
 
     @classmethod
     def of(cls, wet: Mask | None, grid: GridPoints) -> "Coast | None":
-        """None where nothing is in the way."""
+        """Build the Coast from a mask of wet cells, or None if no land is in the way."""
         mesh = mesh_of(grid.lines)
         if wet is None or not wet.any() or (wet.all() and (not mesh or mesh.is_closed)):
             return None
@@ -47,7 +47,7 @@ class Coast:
 
 
 def find_wet_cells(plan: Plan) -> Lazy[Mask | None]:
-    """Where any field on the analysis grid has a value, at the top or the bottom of its levels."""
+    """Mask the cells where any field on the analysis grid has a value, at top or bottom."""
     run = plan.run
     lines = plan.grid.lines
     gridded = [field for field in plan.targets if any(field.axes)]
@@ -87,7 +87,7 @@ def _find_wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Ar
 
 
 class Waters:
-    """A coast in units of the radius."""
+    """Shortest paths through the wet cells of a Coast, in units of the localization radius."""
 
     def __init__(self, coast: Coast, metric: Metric, lengths: Array) -> None:
         self._points, periods = metric.scale(coast.points, lengths), metric.periods / lengths
@@ -104,11 +104,11 @@ class Waters:
 
     @classmethod
     def of(cls, coast: Coast | None, metric: Metric, lengths: Array) -> "Waters | None":
-        """None without a coast."""
+        """Build the Waters for the radii `lengths`, or None if there is no coast."""
         return None if coast is None else cls(coast, metric, lengths)
 
     def nodes(self, spacing: float) -> Points:
-        """Points that lie `spacing` apart by water, so that each sea has its own."""
+        """Choose LETKF nodes `spacing` apart by water, so that each sea has nodes of its own."""
         return self._points[thin_by_paths(*self._graph, 1.05 * spacing)]
 
     def cells(self, points: Points) -> Indices:
@@ -122,13 +122,13 @@ class Waters:
     def distances(
         self, points: Points, origins: Indices, ends: Indices, straight: Array, reach: float
     ) -> Array:
-        """By water from `points[origins]` to the cells `ends`; infinite far beyond `reach`."""
+        """Path lengths by water from `points[origins]` to cells `ends`; inf far past `reach`."""
         pairs = np.flatnonzero(self.inshore(points, reach)[origins])
         pairs = pairs[np.argsort(origins[pairs], kind="stable")]
         cells, slack = self.cells(points), _SLACK * reach
         limit = _STRETCH * (reach + slack)
         ways = path_lengths(*self._graph, cells[origins[pairs]], ends[pairs], limit + self._step)
-        # The way runs between cells, and the points lie beside those.
+        # Paths join cell centres, up to a step away from the points themselves.
         found = straight.copy()
         found[pairs] = np.maximum(straight[pairs], (ways - self._step) / _STRETCH - slack)
         return found

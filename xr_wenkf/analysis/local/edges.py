@@ -1,6 +1,6 @@
-"""Where a covariance on rows and columns is wrong, so that the local analysis must give the mean.
+"""Where a hybrid analysis must take its mean from the LETKF and not from the wavelets.
 
-Such a covariance stops at a pole or a fold, and does not stop at land.
+Wavelets cannot cross a pole or a tripolar seam, and they do cross land, which they should not.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ _HARMLESS, _HARMFUL = 0.02, 0.1  # shares of the taper that land takes
 
 
 def share_by_seams(points: Points, grid: GridPoints, metric: Metric, lengths: Array) -> Array:
-    """From 0 to 1, at scaled points."""
+    """The LETKF's least share of the mean at each point: 1 near a pole or seam, 0 far off."""
     if not grid.seams.size:
         return np.zeros(len(points))
     seam = grid.at([index * 1.0 for index in np.divmod(grid.seams[0], grid.lines[1].size)])
@@ -23,6 +23,10 @@ def share_by_seams(points: Points, grid: GridPoints, metric: Metric, lengths: Ar
 
 
 def share_by_land(by_water: Array, straight: Array, inshore: Array) -> Array:
-    """From the tapers with land and without. Where no observation reaches, it is all near land."""
+    """The LETKF's least share of the mean at each node, by how much of its taper land cuts.
+
+    `by_water` and `straight` are the node's summed tapers with and without land. A node with no
+    observation in reach gets a share of 1 if it is `inshore`.
+    """
     kept = np.where(straight > 0, by_water / np.where(straight > 0, straight, 1), ~inshore)
     return np.interp(1 - kept, [_HARMLESS, _HARMFUL], [0, 1])

@@ -1,4 +1,4 @@
-"""trace(H K) of a local analysis: how much each observation moves the analysis at its own place."""
+"""The degrees of freedom for signal, trace(H K), of the LETKF."""
 
 from collections import Counter
 
@@ -16,9 +16,10 @@ _VALUES_AT_ONCE = 2**22
 
 
 def compute_influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Counter[str]:
-    """The sum over each variable's rows of t y'(C + I)^-1 y, interpolated from the nodes.
+    """Estimate trace(H K) for each variable, from a sample of its observations.
 
-    Here t is the taper of a node on the row.
+    Each gives t y'(C + I)^-1 y, interpolated from the nearest nodes. Here y is its H(x) anomalies,
+    t the node's taper on it, and C the node's tapered sum of y y'.
     """
     total: Counter[str] = Counter()
     if inputs is None:
@@ -44,9 +45,9 @@ def compute_influence(inputs: NodeInputs | None, innovations: list[Innovations])
 
 
 def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> list[Array]:
-    """For each pair of a row and a node about it: the row, the node, and its share times t.
+    """Pair the sampled observations with their nearest nodes: index, point, level, weight.
 
-    A row without a place or a level meets the nodes in turn.
+    Observations without a position or a level are paired with the nodes in rotation.
     """
     sites, nodes, count = inputs.sites, inputs.nodes, len(sample)
     near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))

@@ -1,4 +1,4 @@
-"""What the labels say of where everything lies, for a local analysis."""
+"""Place the observations and the LETKF's nodes in one Cartesian space, for localization."""
 
 import math
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _VERTICAL_SPACING = 1.5  # times the horizontal one: errors along one axis cost 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Where the weights are solved for: every one of `points` on every one of `levels`."""
+    """The places where the LETKF is solved: each of `points` on each of `levels`."""
 
     points: Points  # in units of `lengths`
     lengths: Array  # the radius, along each component
@@ -38,7 +38,7 @@ class Nodes:
     waters: Waters | None
 
     def stencil(self, points: Points, metric: Metric) -> Stencil:
-        """The interpolation to scaled points, from the nodes of their own sea."""
+        """Weights that interpolate from the nodes to `points`, without crossing land."""
         count, periods = min(2**metric.rank, len(self.points)), metric.periods / self.lengths
         more = 2 * count if self.waters and self.spacing and count < len(self.points) else count
         distance, near = find_nearest(self.points, points, periods, more + 1)
@@ -54,7 +54,7 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Locator:
-    """The space of a problem, and the grids and levels in it."""
+    """Gives the LETKF the Cartesian position and the level of each observation and node."""
 
     grid: Grid
     metric: Metric
@@ -65,7 +65,7 @@ class Locator:
 
     @classmethod
     def of(cls, plan: Plan) -> "Locator":
-        """From the plan of a problem."""
+        """Collect the grids and levels of a Plan."""
         reference, sources = plan.reference, [plan.sources[field] for field in plan.observed]
         targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
         grids = [grid_points(field, reference) for field in targets.values()]
@@ -80,7 +80,7 @@ class Locator:
         return self.slabs.edges[-1]
 
     def sites(self, rows: Innovations) -> tuple[Array, Array]:
-        """The point and the level of each row. One without a place lies at infinity."""
+        """The position and level of each observation. One without a position is at infinity."""
         source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
         mesh, corners = mesh_of(source.lines), rows.corners
         positions = rows.positions[-len(source.lines) :]
@@ -90,12 +90,12 @@ class Locator:
         return points, levels if rows.has_level else np.full_like(levels, ANY_LEVEL)
 
     def lengths(self, method: Local) -> Array:
-        """The radius along each component."""
+        """The localization radius along each Cartesian component."""
         assert method.radius is not None
         return self.metric.lengths(self.grid.per_axis("radius", method.radius))
 
     def nodes(self, method: Local, vertical_radius: float | None, coast: Coast | None) -> Nodes:
-        """Nodes on points of the analysis grid, and on those of other grids where it ends."""
+        """Thin the grid points of the updated fields to nodes, `method.spacing` radii apart."""
         lengths, spacing = self.lengths(method), method.spacing
         if spacing is None:
             few = math.prod(n for n, _ in self.grid.lines) * (self.top + 1) <= _FEW_POINTS

@@ -1,4 +1,4 @@
-"""The weights at the nodes. Every node is solved on its own, so any run of them is a task."""
+"""Solve the LETKF at its nodes. The nodes are independent, so any batch of them can be a task."""
 
 import math
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exac
 
 @dataclass(frozen=True)
 class NodeInputs:
-    """All that the nodes of a problem share."""
+    """What every node's solve needs: the nodes, the sorted observations and the kind of update."""
 
     method: Local
     nodes: Nodes
@@ -37,7 +37,7 @@ class NodeInputs:
     search: Search
     table: Table
     update: Update
-    factors: Array  # on each shift of the members
+    factors: Array  # the weight of each shifted copy of the members
     vertical_radius: float
     grid: GridPoints
     is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
@@ -45,13 +45,13 @@ class NodeInputs:
 
 @dataclass(frozen=True)
 class NodeWeights:
-    """A run of nodes. Arrays lead with (node, level)."""
+    """The LETKF's weights for a batch of nodes. Arrays lead with (node, level)."""
 
     levels: Array
     weights: Array
-    scales: Array  # the factor on them
+    scales: Array  # the factor on packed weights
     coverage: Array  # the taper of the nearest observation
-    share: Array  # (node,): how far the mean must come from here, and not from a covariance
+    share: Array  # (node,): the LETKF's least share of a hybrid's mean
 
 
 def gather_inputs(
@@ -61,7 +61,7 @@ def gather_inputs(
     locator: Locator,
     coast: Coast | None,
 ) -> NodeInputs | None:
-    """The system of a problem, unless it is left as it is."""
+    """Whiten and sort the innovations, and place the nodes. None if no LETKF is to run."""
     if (method := estimates.local) is None:
         return None
     update, members = estimates.update, innovations[0].members
@@ -100,7 +100,7 @@ def gather_inputs(
 def solve_layer(
     inputs: NodeInputs | None, chosen: Indices, layer: Layer, part: int, parts: int
 ) -> NodeWeights | None:
-    """One of `parts` equal runs of the `chosen` nodes, on their levels within a layer."""
+    """Solve batch number `part`, out of `parts`, of the `chosen` nodes on a layer of levels."""
     if inputs is None:
         return None
     nodes, search, update = inputs.nodes, inputs.search, inputs.update

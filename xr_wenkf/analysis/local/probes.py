@@ -1,4 +1,4 @@
-"""The points at which a local analysis is cross-validated, and the members' values there."""
+"""Probes are the sample of grid points at which cross-validation scores the LETKF's radii."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,18 +19,18 @@ from xr_wenkf.kernels.statistics.shifts import find_shifts
 from xr_wenkf.observations.innovations import Innovations, select_used
 
 _TRIALS = 1600  # points times members, and half as many again without shifts
-_MEMBERS = range(4, 101)  # fewer leave too few to hold one out, and more need no such care
+_MEMBERS = range(4, 101)  # with fewer none can be held out; with more the first guess serves
 
 
 @dataclass(frozen=True)
 class Probes:
-    """Arrays lead with the point."""
+    """The position, level and area of each probe, and the members' anomalies there."""
 
     members: int
     where: Points
     levels: Array
     areas: Array
-    targets: Array  # the anomalies (point, M, variable)
+    targets: Array  # the anomalies (probe, shifted member, variable)
 
     @classmethod
     def of(
@@ -41,7 +41,10 @@ class Probes:
         method: Local,
         mixture: Mixture | None,
     ) -> "Probes | None":
-        """None where there is nothing to try. Of a mixture, the larger part is tried."""
+        """Scatter probes about the observations. None if too few or many members, or no data.
+
+        With an archive, the members or the archived states are tried, whichever have more weight.
+        """
         chosen = mixture.larger_part if mixture else np.asarray
         sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]
         members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.grid)
@@ -62,13 +65,13 @@ class Probes:
 class _Points:
     indices: list[Array]  # along each axis of the analysis grid
     levels: Array
-    areas: Array  # that each stands for
+    areas: Array  # the relative area that each point stands for
 
 
 def _scatter(
     sets: list[Innovations], sample: SampledPlanes, locator: Locator, count: int
 ) -> _Points:
-    """Points scattered about the sites, as far as their neighbours, on each level in turn."""
+    """Draw points near observations, up to one observation spacing away, cycling the levels."""
     lines, window = locator.grid.lines, sample[0][0]
     levels = np.resize(max((window.levels for window, _ in sample), key=len), count).clip(0)
     if mesh := mesh_of(lines):
@@ -119,7 +122,7 @@ def _weigh_areas(areas: Array) -> Array:
 def _read_targets(
     points: _Points, window: Window, planes: Planes, steps: tuple[int, ...], top: int
 ) -> Array:
-    """The anomalies (point, M) of one variable, or zeros at points on a level that it lacks."""
+    """The anomalies (probe, shifted member) of one variable; zero on levels that it lacks."""
     apart = np.abs(points.levels[:, None] - window.levels)
     near, local = apart.min(1) <= max(top / 10, 0.5), [apart.argmin(1)]
     for index, span, line in zip(points.indices, window.tile.spans, window.grid, strict=True):

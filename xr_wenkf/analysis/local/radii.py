@@ -1,4 +1,4 @@
-"""Choose the radii and the weight of a local analysis. docs/auto.md gives the reasons."""
+"""Estimate the LETKF's localization radii and shift weight. docs/auto.md gives the reasons."""
 
 import math
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def estimate_radii(
     given: Local,
     mixture: Mixture | None,
 ) -> Local:
-    """`given`, with its radii and the weight of any shift filled in."""
+    """Fill in the radii and shift weight of `given`: a first guess, then cross-validation."""
     radii, vertical = guess_radii(scales, locator)
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not locator.top:
@@ -46,11 +46,11 @@ def estimate_radii(
 def _search(
     validation: CrossValidation, locator: Locator, given: Local, radii: Array, vertical: float
 ) -> tuple[float, float, float]:
-    """The best factor on the first guess, vertical radius and weight, each in turn.
+    """Search in turn for the best factor on the radii, vertical radius and shift weight.
 
-    Members that have been cycled together predict each other from further off than they predict the
-    truth. That is so where each analysis does little, so the less it does, the less may the search
-    trust the members: with longer radii than the first guess, or with their unshifted selves.
+    Members that were cycled together predict each other from further off than they predict the
+    truth, above all where each analysis reduces the error little. So the smaller that reduction,
+    the tighter the upper limits on the radii and on the weight of the unshifted members.
     """
     lengths, lines = locator.metric.lengths(radii.tolist()), locator.grid.lines
     error = cache(lambda factor, *others: validation.error(factor * lengths, *others))
@@ -74,7 +74,7 @@ def _search(
 
 
 def guess_radii(scales: Scales, locator: Locator) -> tuple[Array, float]:
-    """The radii for sparse observations: in grid steps along each axis, and in levels.
+    """A first guess of the radii from the correlation lengths, in grid steps and in levels.
 
     The best taper is one half where the squared correlation falls to its sampling error, and
     Gaspari-Cohn is one half at a third of its radius. This is that rule for a Gaussian correlation.
@@ -89,7 +89,7 @@ def guess_radii(scales: Scales, locator: Locator) -> tuple[Array, float]:
 def _round_choice(
     given: Local, locator: Locator, radii: Array, vertical: float, weight: float
 ) -> Local:
-    """The choice in round numbers, which a line of history holds exactly."""
+    """Round the radii and the weight to two digits, so that `history` holds them exactly."""
     metric, radius = locator.metric, {}
     for role, steps in zip(locator.grid.roles, radii, strict=True):
         radius[role] = float(f"{steps:.2g}")
@@ -109,9 +109,9 @@ def _round_choice(
 def _minimize(
     error: Callable[[float], float], start: float, step: float, low: float, high: float
 ) -> tuple[float, float]:
-    """Walk downhill by factors of `step`, until a limit is passed.
+    """Minimize `error` from `low` to `high`, by walking from `start` in factors of `step`.
 
-    Gives the vertex of a parabola, within the limits, and the nearest value that was tried.
+    Returns the vertex of a parabola through the last three trials, and the nearest value tried.
     """
 
     def at(rung: int) -> float:

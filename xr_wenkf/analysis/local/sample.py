@@ -1,4 +1,4 @@
-"""A few planes of each variable, and how far their correlations reach."""
+"""Read a few planes of each variable, and measure the ensemble's correlation lengths on them."""
 
 import math
 from dataclasses import dataclass
@@ -23,10 +23,10 @@ SampledPlanes = list[tuple[Window, Planes]]
 
 
 def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
-    """Planes of the observed variables and of others on their cells, in the best observed tile.
+    """Read a few planes of the variables on the analysis grid, in the best observed tile.
 
-    All variables count, whichever are updated, so that an analysis of some is part of that of all.
-    With `brief`, each gives only two levels.
+    Variables that are not updated count too, so that `variables=` does not change the radii. With
+    `brief`, only two levels of each are read.
     """
     run = plan.run
     observed = [plan.sources[field] for field in plan.observed]
@@ -45,7 +45,7 @@ def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Laz
 
 
 def _pick_planes(plan: Plan, field: Field, count: int) -> list[Array]:
-    """Levels that lie closer near the surface, at an entry of other dimensions that is observed."""
+    """Pick `count` levels, denser near the surface, at an observed time or other entry."""
     entries = {
         dim: picks[len(picks) // 2]
         for source in plan.observed
@@ -67,15 +67,15 @@ def _brief_levels(field: Field) -> Array:
 
 @dataclass(frozen=True)
 class Scales:
-    """How far apart points are whose squared correlation is one half."""
+    """Correlation lengths: the distances at which the squared correlation falls to one half."""
 
     horizontal: Array  # in grid steps along each axis
     vertical: float | None  # in levels, where there are any
-    members: float  # how many equal ones would have the same sampling error
+    members: float  # the effective ensemble size
 
     @classmethod
     def of(cls, sample: SampledPlanes, members: float) -> "Scales":
-        """The geometric means over the variables that vary."""
+        """Measure the lengths of each variable that has spread, and take their geometric mean."""
         varying = [(window, planes) for window, planes in sample if planes.scale.any()]
         if not varying:
             return cls(np.ones(len(sample[0][0].lines)), None, members)
@@ -87,7 +87,7 @@ class Scales:
         return cls(horizontal, mean, members)
 
     def shift(self, roles: tuple[str, ...]) -> tuple[int, ...]:
-        """Nearly one such distance, and less where there are more members to resolve the rest."""
+        """The grid steps to shift members by: about one length, and less with more members."""
         steps = np.round(0.9 * self.horizontal * (10 / self.members) ** 0.25).clip(1, LONGEST_SHIFT)
         return tuple(0 if role == "z" else int(n) for n, role in zip(steps, roles, strict=True))
 
@@ -115,7 +115,7 @@ def _measure_vertical(window: Window, planes: Planes, members: float) -> float:
 
 
 def _half_distance(lags: Array, squared: Array) -> float:
-    """Where a curve that starts at one first falls to a half, if need be as a Gaussian would."""
+    """The lag at which `squared` first falls to 0.5, extrapolated as a Gaussian if need be."""
     if not len(below := np.flatnonzero(squared[1:] < 0.5)):
         last = np.clip(squared[-1], 0.5, 0.95)
         return max(float(lags[-1] * np.sqrt(np.log(0.5) / np.log(last))), 0.5)

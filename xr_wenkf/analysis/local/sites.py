@@ -1,4 +1,4 @@
-"""The usable observations of a problem as one table, sorted by site."""
+"""Sort the usable observations by horizontal position, and find those near a node."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,19 +24,19 @@ WIDE_SPACING = 0.25
 
 @dataclass(frozen=True)
 class Sites:
-    """Rows in one column share their horizontal taper, so they share a site."""
+    """The distinct horizontal positions. Observations in one profile share a site and its taper."""
 
     metric: Metric
     points: Points
     starts: (
         Indices  # where the rows of each site begin in the sorted table, and where the last ends
     )
-    places: Indices  # in the table, of the usable rows of all sets end to end
+    places: Indices  # the table row of each usable observation, set after set
     levels: PerObservation
 
     @classmethod
     def of(cls, sets: list[Innovations], locator: Locator) -> "Sites":
-        """The order depends on the rows alone, not on how they were given."""
+        """Group the usable observations by site, in an order that is independent of the input's."""
         sets = [replace(rows, anomalies=np.zeros(0))[_usable(rows)] for rows in sets]
         points, levels = (join(parts, 0) for parts in zip(*map(locator.sites, sets), strict=True))
         order = _sort_by([*points.T, levels, join([rows.identity for rows in sets], 0)])
@@ -55,9 +55,10 @@ class Sites:
         dtype: np.dtype,
         spacing: float | None,
     ) -> Table:
-        """The table of `columns`, which gives arrays (column, row) for a few rows at a time.
+        """Tabulate `columns(observations)`, which are arrays (column, observation), by site.
 
-        Between nodes of a wide `spacing`, the interpolation errs by more than faint rows weigh.
+        At a wide node `spacing` the table lets a node skip faintly tapered observations, because
+        the interpolation between nodes errs by more than those weigh.
         """
         table, start, blocks = np.zeros((len(self.places), padded_size(width)), dtype), 0, []
         for rows in sets:
@@ -75,7 +76,7 @@ class Sites:
         return Table(table, self.levels, self.starts, table.shape[1], plenty)
 
     def search(self, lengths: Array, waters: Waters | None = None) -> "Search":
-        """The sites, ready to be found within a radius."""
+        """Index the sites for neighbour searches within the radii `lengths`."""
         return Search(self.points, self.metric, lengths, waters)
 
 
@@ -98,7 +99,7 @@ def _sort_by(keys: list[Array]) -> Array:
 
 
 class Search:
-    """Finds the sites within one radius of any points. A site at infinity is near them all."""
+    """Finds the sites within one radius of a node. A site at infinity is near every node."""
 
     def __init__(self, sites: Array, metric: Metric, lengths: Array, waters: Waters | None) -> None:
         self._metric, self._lengths, self._waters = metric, lengths, waters
@@ -108,7 +109,7 @@ class Search:
         self._cells = waters.cells(points) if waters else np.zeros(0, int)
 
     def tapers(self, nodes: Points) -> tuple[Tapers, Tapers]:
-        """The horizontal taper from scaled points: by water, and as without land."""
+        """The Gaspari-Cohn taper from each node to its sites: by water, and ignoring land."""
         starts, sites, squares = self._boxes.within(nodes, 1.0)
         distance = self._metric.arc(np.sqrt(squares, out=squares), self._lengths)
         straight = self._taper(starts, sites, distance)
@@ -119,7 +120,7 @@ class Search:
         return self._taper(starts, sites, ways), straight
 
     def matrix(self, tapers: Tapers) -> sparse.csr_array:
-        """Tapers as (node, site)."""
+        """The tapers as a sparse matrix (node, site)."""
         shape = len(tapers.starts) - 1, len(self._boxes.order) + self._everywhere
         return sparse.csr_array(tapers[::-1], shape)
 

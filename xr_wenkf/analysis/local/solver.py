@@ -1,4 +1,4 @@
-"""The steps of a local analysis: a sample, runs of nodes, and a spreading for each grid."""
+"""The LETKF as a Solver: estimate its radii, solve at the nodes, and interpolate to each grid."""
 
 import itertools
 import math
@@ -39,7 +39,7 @@ _MOST_TASKS = 256
 
 
 class LocalSolver(Solver):
-    """The LETKF of `plan.local`. It estimates what that leaves open."""
+    """Runs the LETKF `plan.local`, and estimates any radii or shift that were not given."""
 
     def __init__(self, plan: Plan) -> None:
         assert plan.local is not None
@@ -55,7 +55,7 @@ class LocalSolver(Solver):
 
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
-        """The land that distances go round."""
+        """The wet cells that localization distances must stay within, or None without land."""
         wet, points = find_wet_cells(self._plan), self._run.constant(self._points)
         return self._run.call(Coast.of, wet, points)
 

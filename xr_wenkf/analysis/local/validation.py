@@ -1,7 +1,7 @@
-"""Cross-validation of a local analysis, in closed form.
+"""Leave-one-member-out cross-validation of the LETKF, in closed form.
 
-Each member in turn stands for the truth, and is seen through the real network with its real errors.
-The score is how well the others recover it, at a sample of points, in all variables.
+Each member in turn stands for the truth, and is observed at the real places with the real errors.
+The score is how well the other members recover it at the probes, in all variables.
 """
 
 import math
@@ -58,7 +58,7 @@ class CrossValidation:
         self._products: dict[object, list[Array]] = {}  # of the last three radii, by run
 
     def error(self, lengths: Array, vertical_radius: float, weight: float) -> float:
-        """The logarithm of the squared error over the forecast's, averaged over the variables."""
+        """log(analysis error / forecast error), both squared, averaged over the variables."""
         if not len((probes := self._probes).where):
             return 0.0
         key, count = (*lengths, vertical_radius), len(probes.where)

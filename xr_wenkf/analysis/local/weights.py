@@ -1,4 +1,4 @@
-"""From the weights at the nodes to the increments on a grid."""
+"""Interpolate the LETKF's weights from the nodes to a grid, and form the increments there."""
 
 import itertools
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from xr_wenkf.kernels.threads import CACHED_VALUES, run_slices, run_together, th
 
 @dataclass(frozen=True)
 class Spreading:
-    """How one grid draws on the nodes."""
+    """The interpolation from the nodes to one grid, and how the members are shifted on it."""
 
     matrix: sparse.csc_array  # (point, node)
     steps: Steps
@@ -49,14 +49,14 @@ def build_spreading(
 
 
 def list_used_nodes(spreadings: list[Spreading | None]) -> Indices:
-    """The numbers of the nodes that any of some grids draw on."""
+    """The indices of the nodes that at least one of the interpolations uses."""
     counts = [np.diff(each.matrix.indptr) for each in spreadings if each]
     return np.flatnonzero(np.sum(counts, axis=0))
 
 
 @dataclass(frozen=True)
 class LocalWeights:
-    """The weights of some nodes on some levels, on their way to one grid."""
+    """The LETKF's TileWeights: the weights at some nodes, with their interpolation to a grid."""
 
     spreading: Spreading
     matrix: sparse.csc_array  # (point, node), for these nodes
@@ -68,7 +68,7 @@ class LocalWeights:
     def of(
         cls, spreading: Spreading | None, chosen: Array, layers: list[list[NodeWeights]]
     ) -> "LocalWeights | None":
-        """None where the problem is left as it is."""
+        """Join the solved batches of the `chosen` nodes. None if no LETKF ran."""
         if spreading is None:
             return None
         levels, first = np.unique(join([runs[0].levels for runs in layers], 0), return_index=True)
@@ -129,7 +129,7 @@ class LocalWeights:
         return planes.reshape(stack.anomalies.shape[1:]).astype(self.dtype)
 
     def share(self, stack: Stack) -> Array:
-        """How far the mean of each cell must come from these, and not from a covariance."""
+        """The LETKF's least share of a hybrid's mean in each cell: 1 at poles, seams, coasts."""
         nodes = join([run.share for run in self.held[0][0]], 0)
         return (self.matrix @ nodes).clip(0, 1).reshape(stack.anomalies.shape[2:])
 
@@ -143,5 +143,5 @@ class LocalWeights:
         return sources, factors * self.spreading.factors.astype(self.dtype)
 
     def _heights(self, stack: Stack) -> Array:
-        """Where each plane lies among the levels of the nodes."""
+        """The fractional index of each plane among the levels of the nodes."""
         return np.interp(stack.levels, self.levels, np.arange(len(self.levels)))

@@ -1,4 +1,4 @@
-"""The grid of gridded observations as the analysis grid, which is the paper's choice."""
+"""Use the grid of gridded observations as the analysis grid, as Beezley et al. (2011) do."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from xr_wenkf.observations.placement import Placement
 
 
 def find_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
-    """The observations' grid and their places on it, if all share one that can serve."""
+    """A field on the observations' grid, and their indices in it. None if they share none."""
     lattice, field = placements[0].lattice, placements[0].field
     if lattice is None or field.grid.surface or len(lattice) != len(field.axes):
         return None
@@ -44,7 +44,7 @@ def _is_all_of(axis: Axis, index: Array) -> bool:
 
 
 def _resample(axis: Axis, index: Array) -> Axis | None:
-    """The axis at sorted fractional indices, if they are evenly spaced and span it."""
+    """The axis at the fractional indices `index`, or None unless those span it evenly."""
     if _is_all_of(axis, index):
         return axis
     steps = np.diff(index)

@@ -1,1 +1,1 @@
-"""The solve in the space of the observations, with B as an operator on whole planes."""
+"""The solve in observation space, (H B H' + R) z = d, with B as an operator on whole planes."""

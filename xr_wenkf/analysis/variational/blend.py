@@ -1,4 +1,4 @@
-"""A hybrid covariance for the mean, and a local analysis for the members about it."""
+"""Blend two solvers: a hybrid B updates the ensemble mean, and the LETKF the anomalies."""
 
 from collections import Counter
 from dataclasses import dataclass, replace

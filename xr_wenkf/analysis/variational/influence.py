@@ -1,4 +1,4 @@
-"""trace(H K) in observation space: exactly for few observations, and else from random probes."""
+"""trace(H K) in observation space: exact for few observations, else from random vectors."""
 
 from collections import Counter
 
@@ -18,7 +18,7 @@ _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
 
 
 def compute_influence(network: Network | None, estimates: Estimates, grid: Grid) -> Counter[str]:
-    """H K = I - R (H B H' + R)^-1. A tile sums its diagonal over the rows that it owns."""
+    """Sum the diagonal of H K = I - R (H B H' + R)^-1 over one tile's own observations."""
     total: Counter[str] = Counter()
     if network is None or not isinstance(estimates.method, Covariance):
         return total

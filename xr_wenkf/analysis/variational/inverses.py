@@ -1,4 +1,4 @@
-"""The routes to z = (H B H' + c R)^-1 v, and the choice among them."""
+"""Four ways to compute z = (H B H' + c R)^-1 v, and the choice among them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -53,7 +53,7 @@ def choose_route(network: Network, method: Covariance, vertical_radius: float | 
 
 
 def observed_covariance(network: Network, prior: Prior) -> Operator:
-    """The function H B H' z."""
+    """The function that multiplies observation-space vectors by H B H'."""
     finish = prior.toward_sources
     cells = sum(stack.anomalies[0].size for stack in network.stacks)
 
@@ -67,7 +67,7 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
 def make_inverse(
     name: str, network: Network, prior: Prior, method: Covariance, grid: Grid
 ) -> Inverse:
-    """The solver of a route."""
+    """Build the function (v, c, tolerance) -> z for the route that `choose_route` named."""
     if name == "term_by_term":
         return TermByTerm(network, prior)
     if name == "ensemble":
@@ -127,7 +127,7 @@ def _solve_iteratively(
 def _precondition(
     network: Network, prior: Prior, covariance: Operator, method: Covariance, grid: Grid
 ) -> Callable[[float], Operator]:
-    """The paper's solver where observations nearly fill the grid, else a sparse inverse."""
+    """A preconditioner: spectral if observations nearly fill the grid, else a sparse inverse."""
     near = network.on_nodes() or network
 
     def term_by_term(diagonal: Spectral) -> TermByTerm:

@@ -1,4 +1,4 @@
-"""H and R for the usable observations of one tile, in units of their errors."""
+"""The operators H and R for the usable observations of one tile, scaled by their errors."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """H, R and the innovations, all divided by the error. Vectors are (field, observation)."""
+    """The observing network of a tile: H, R and the innovations, all divided by the errors."""
 
     stacks: list[Stack]
     blocks: list[Block]
@@ -51,11 +51,11 @@ class Network:
         return all(type(block.errors) is Errors for block in self.blocks)
 
     def observe(self, fields: list[PlaneStack]) -> ObservationVectors:
-        """H u."""
+        """Apply H: from the observed planes to the observations."""
         return join([block.stencil.apply(fields[block.stack]) for block in self.blocks])
 
     def adjoint(self, vectors: ObservationVectors) -> list[PlaneStack]:
-        """H' z."""
+        """Apply H': from the observations to the observed planes."""
         shapes = ((len(vectors), *stack.anomalies.shape[1:]) for stack in self.stacks)
         fields = [np.zeros(shape, vectors.dtype) for shape in shapes]
         for block in self.blocks:
@@ -63,17 +63,17 @@ class Network:
         return fields
 
     def errors_times(self, vectors: ObservationVectors) -> ObservationVectors:
-        """R z."""
+        """Multiply by R, which after the scaling is the errors' correlation matrix."""
         if self.is_white:
             return vectors
         return join([block.errors.times(vectors[:, block.rows]) for block in self.blocks])
 
     def perturbations(self, seed: int) -> ObservationVectors:
-        """A centred draw of the error for each member."""
+        """Random observation errors for each member, with zero mean over the members."""
         return draw_perturbations(self.sets, seed, self.predicted.dtype)
 
     def planes(self) -> Array:
-        """For each observation, the number among all stacks of the plane that it lies nearest."""
+        """For each observation, the index of its nearest plane among all the observed planes."""
         if len(self.stacks) == len(self.stacks[0].levels) == 1:
             return np.zeros(len(self.innovation), int)
         parts = plane_slices(self.stacks)
@@ -85,7 +85,7 @@ class Network:
         return join(found, 0)
 
     def with_weights(self, weights: list[Array]) -> "Network":
-        """The same corners of H with other weights."""
+        """A copy whose H reads the same cells with other interpolation weights."""
         blocks = [
             block._replace(stencil=Stencil(block.stencil.columns, new))
             for block, new in zip(self.blocks, weights, strict=True)
@@ -93,7 +93,7 @@ class Network:
         return replace(self, blocks=blocks)
 
     def on_nodes(self) -> "Network | None":
-        """With each row at its nearest node, if they lie close to those, as superobs do."""
+        """A copy whose H reads only the nearest grid point; None unless that is nearly so."""
         blocks = []
         for block in self.blocks:
             columns, weights = block.stencil.columns, block.stencil.weights
@@ -120,9 +120,9 @@ class Network:
 def build_network(
     innovations: list[Innovations], windows: list[Window], planes: list[Planes], keep_agreed: bool
 ) -> Network | None:
-    """The used rows that a tile sees and the planes that they touch, or None if there are none.
+    """Build the Network of the usable observations in a tile and its halo; None without any.
 
-    With `keep_agreed`, B is zero on the cells that all members agree on.
+    With `keep_agreed`, B is zero in the cells where all members have the same value.
     """
     free = [source.without_agreed() for source in planes] if keep_agreed else planes
     blocks, sets, places, own, start = [], [], [], [], 0
@@ -156,7 +156,7 @@ def build_network(
 
 
 def _places(positions: list[Array], window: Window) -> Array:
-    """(axis, row): fractions of the way along each axis of the analysis grid."""
+    """Each observation's position (axis, observation), as a fraction of the analysis grid."""
     if (factor := window.transfer.factors[-1]) and factor.places is not None:
         return factor.places[:, positions[0].astype(np.intp)]
     return np.array([at / line.size for at, line in zip(positions, window.lines, strict=True)])
@@ -165,7 +165,7 @@ def _places(positions: list[Array], window: Window) -> Array:
 def _drop_untouched(
     windows: list[Window], sources: list[Planes], blocks: list[Block]
 ) -> tuple[list[Stack], list[Block]]:
-    """Stacks of only the planes that some row touches, and the blocks numbered for them."""
+    """Drop the planes that no observation touches, and renumber the blocks of H to match."""
     stacks: list[Stack] = []
     renumbered = list(blocks)
     for number, (window, planes) in enumerate(zip(windows, sources, strict=True)):

@@ -1,4 +1,4 @@
-"""The steps of the solve in observation space: one task for each tile, on its observed planes."""
+"""The solve with a covariance B as a Solver: one task for each tile, on its observed planes."""
 
 import operator
 from collections import Counter

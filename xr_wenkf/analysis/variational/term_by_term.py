@@ -1,4 +1,4 @@
-"""The paper's solver: where observations fill the grid, each coefficient is solved on its own."""
+"""The solver of Beezley et al. (2011): if every cell is observed, solve each coefficient alone."""
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from xr_wenkf.observations.errors import CorrelatedErrors, SampledErrors
 
 
 def measure_coverage(network: Network) -> tuple[float, float]:
-    """The share of the wet cells observed once, and the largest ratio of two errors in a plane.
+    """The share of wet cells that are observed, and the largest ratio of errors in a plane.
 
-    Both are one in the paper's case. The share is zero unless all rows lie on distinct nodes.
+    `TermByTerm` is exact where both are 1. The share is given as 0 unless every observation lies on
+    a grid point of its own.
     """
     on_nodes = all(block.stencil.columns.shape[1] == 1 for block in network.blocks)
     if not on_nodes or not all(stack.transfer.is_identity for stack in network.stacks):
@@ -36,7 +37,7 @@ def measure_coverage(network: Network) -> tuple[float, float]:
 
 
 def is_exact(network: Network) -> bool:
-    """Whether H B H' + R is diagonal in any basis that B is, up to one sampled R."""
+    """Whether `TermByTerm` is exact: every cell is observed once, with one error in each plane."""
     errors = [block.errors for block in network.blocks]
     low_rank = any(isinstance(e, SampledErrors) and not e.spectral for e in errors)
     alone = len(errors) == 1 and len(network.stacks[0].levels) == 1
@@ -47,7 +48,7 @@ def is_exact(network: Network) -> bool:
 
 
 class TermByTerm:
-    """(D + c R)^-1 in the basis of the prior's only term, with one small block a coefficient.
+    """Inverts D + c R, with D the diagonal of B in its basis: a small block a coefficient.
 
     Where the observations do not quite fill the grid, it serves as a preconditioner.
     """
@@ -77,7 +78,7 @@ class TermByTerm:
                 self._variance[own] = np.maximum(np.sum(self._root[:, own] ** 2, axis=0), 1e-30)
 
     def imitate(self, responses: Array) -> None:
-        """Take D for one plane from another H B H': the row norms, by its `responses` to noise."""
+        """Replace D by the row norms of another H B H', estimated from its `responses` to noise."""
         squares = np.mean(self._forward(responses) ** 2, axis=0)
         self._blocks = np.sqrt(self._term.smooth(squares))[None]
 
@@ -86,7 +87,7 @@ class TermByTerm:
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether R is, in the basis."""
+        """Whether R is diagonal in the basis."""
         return not isinstance(self._errors, SampledErrors) or self._errors.spectral
 
     def inverse(self, shift: float) -> Operator:
@@ -98,7 +99,7 @@ class TermByTerm:
         return by_rows(lambda v: self._back(blockwise_product(inverse, self._forward(v))), size)
 
     def project(self, vectors: Array) -> Array:
-        """F H' (H B H' + R)^-1 v for a diagonal R. It never leaves the basis."""
+        """The coefficients F H' (H B H' + R)^-1 v for a diagonal R, with no inverse transform."""
         blocks = (self._gain[:, None] * self._inverse_blocks(1)).astype(vectors.dtype)
         out = np.empty((len(vectors), *self._variance.shape), vectors.dtype)
 

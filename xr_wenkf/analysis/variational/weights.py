@@ -22,13 +22,13 @@ from xr_wenkf.kernels.arrays import Array, PlaneStack
 
 # The RMS residual, in observation errors, of the mean and of the members about it.
 TOLERANCES = {np.dtype("f4"): (2e-4, 2e-2), np.dtype("f8"): (1e-8, 1e-4)}
-_MEAN_ALONE = 20  # times that of the mean: the interpolation of a local analysis errs by more
+_MEAN_ALONE = 20  # loosens the tolerance beside an LETKF, whose interpolation errs by more
 _MOST_SIGNAL_IN_SINGLE = 10  # spread over error, above which float32 would lose the solution
 
 
 @dataclass(frozen=True)
 class VariationalWeights:
-    """H' z, taken as far toward B H' z as the targets have in common."""
+    """The TileWeights of a solve with B: the half of B H' z that all variables share."""
 
     prior: Prior
     projection: Projection
@@ -49,13 +49,13 @@ class VariationalWeights:
 def solve_tile(
     network: Network | None, estimates: Estimates, grid: Grid
 ) -> VariationalWeights | None:
-    """The solution for a tile, unless it sees no observation."""
+    """Solve for z in one tile, for the mean or every member. None without observations."""
     if network is None or not isinstance(estimates.method, Covariance):
         return None
     tolerances = TOLERANCES[network.predicted.dtype]
     network, prior, inverse, name = prepare_solve(network, estimates, grid)
     dtype = network.stacks[0].anomalies.dtype
-    if estimates.local:  # which moves the members about the mean
+    if estimates.local:  # the LETKF updates the anomalies, so solve for the mean alone
         tolerance = np.array([_MEAN_ALONE * tolerances[0]])
         mean = inverse(network.innovation[None].astype(dtype), 1, tolerance)
         return VariationalWeights(prior, prior.project(network.adjoint(mean)), dtype, 1)
@@ -86,7 +86,7 @@ def solve_tile(
 def prepare_solve(
     network: Network, estimates: Estimates, grid: Grid, exact: bool = False
 ) -> tuple[Network, Prior, Inverse, str]:
-    """The inflated network, B, and the solver with the name of its route."""
+    """Inflate the network, bind B to its planes, and give the inverse and its route's name."""
     method = estimates.method
     assert isinstance(method, Covariance)
     name = choose_route(network, method, estimates.vertical_radius)

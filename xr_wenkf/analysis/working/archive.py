@@ -30,7 +30,7 @@ MOST_STATES = 100  # more would cost much, and lower the sampling error little
 
 @dataclass(frozen=True)
 class Mixture:
-    """How an ensemble and an archive share the covariance."""
+    """The weights with which the members and an archive's states share the covariance."""
 
     members: int
     states: int
@@ -39,19 +39,19 @@ class Mixture:
 
     @property
     def own(self) -> float:
-        """The factor on the anomalies of the members."""
+        """The factor on the members' anomalies in the joint ensemble."""
         degrees = self.members + self.states - 1
         return math.sqrt((1 - self.weight) * degrees / max(self.members - 1, 1))
 
     @property
     def archived(self) -> float:
-        """The factor on those of the archive."""
+        """The factor on the archive's anomalies in the joint ensemble."""
         return math.sqrt(self.weight * (self.members + self.states - 1) / (self.states - 1))
 
     def larger_part(self, anomalies: Array) -> Array:
-        """Of joint anomalies and any shifts of them, the part that has more of the variance.
+        """Select the members' or the archive's anomalies, whichever have more weight.
 
-        Its members are alike, as cross-validation needs. It is scaled to the whole variance.
+        Cross-validation needs exchangeable members. The result is scaled up to the whole variance.
         """
         shifts = anomalies.reshape(-1, self.members + self.states, *anomalies.shape[1:])
         part = shifts[:, self.members :] if self.weight >= 0.5 else shifts[:, : self.members]
@@ -60,7 +60,7 @@ class Mixture:
 
     @property
     def effective_members(self) -> float:
-        """How many equal members would have the same sampling error."""
+        """How many equally weighted members would have the same sampling error."""
         own = (1 - self.weight) ** 2 / max(self.members - 1, 1)
         return 1 + 1 / (own + self.weight**2 / (self.states - 1))
 
@@ -68,7 +68,7 @@ class Mixture:
 def match_archive(
     archive: xr.Dataset, forecast: Ensemble, names: list[Hashable], placements: Sequence[Placement]
 ) -> Ensemble:
-    """The archive's states as members on the forecast's grids. It needs all fields in `names`."""
+    """Check the archive against the forecast, and give its states as an Ensemble of members."""
     if any(p.observed.options.perturbations is not None for p in placements):
         raise ValueError("perturbations hold no draws for the states of an archive.")
     if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
@@ -121,7 +121,7 @@ def _as_members(array: xr.DataArray, own_member: Hashable, forecast: Ensemble) -
 
 
 def _without_members(ensemble: Ensemble) -> xr.Dataset:
-    """What does not differ between the members, and the first one's positions and masks."""
+    """The dataset without its state variables, with the first member's grids and masks."""
     dataset, member, state = ensemble.dataset, ensemble.member, ensemble.layout.variables
     return dataset.drop_vars(state).isel({member: 0}, drop=True, missing_dims="ignore")
 
@@ -153,10 +153,10 @@ def weigh_archive(
 
 
 def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
-    """The shrinkage of Ledoit and Wolf toward the archive, cut where the length scales differ.
+    """Weigh the archive by Ledoit-Wolf shrinkage, reduced if its length scales are wrong.
 
-    That rule weighs sampling error against misfit entry by entry, and so hardly sees a wrong scale
-    behind the noise of a few members. Averages over the planes see it well.
+    Shrinkage compares covariances entry by entry, where the noise of a few members hides a wrong
+    length scale. Averages over the planes show it well.
     """
     blocks = [b.reshape(len(b), -1, *b.shape[b.ndim - axes :]) for b in (own, archived)]
     valid: Array = ~np.asarray(is_missing(blocks[0]).any(0) | is_missing(blocks[1]).any(0))
@@ -200,7 +200,7 @@ def append_archive(
     mixture: Lazy[Mixture],
     run: Runner,
 ) -> Ensemble:
-    """The joint ensemble of the variables `names`. One that is not archived gets its mean added."""
+    """Append the archive's states to the members. A variable not archived gets its mean."""
     variables = {}
     for name in names:
         field = Field.of(forecast, name)
@@ -267,7 +267,7 @@ def _join_chunk(
 
 
 def remove_archive(analysis: Block, joint: Block, forecast: Block, mixture: Mixture) -> Block:
-    """The forecast's members, moved as those of the joint ensemble were."""
+    """Add the joint ensemble's increments to the forecast's members, and drop the archive."""
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(analysis.astype(float) - joint)
     own = changes[: mixture.members]

@@ -1,4 +1,4 @@
-"""Fields and observations into the space of a transform, and the analysis back out of it."""
+"""Transform variables and their observations (log, logit or rank) to be nearer to Gaussian."""
 
 import math
 from collections.abc import Hashable, Mapping
