@@ -1,4 +1,4 @@
-"""Names for the types of arguments."""
+"""Named unions for the types of the public arguments."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from datetime import timedelta

@@ -11,14 +11,14 @@ UPDATES = ("stochastic", "square_root", "denkf")
 
 
 def check_update(update: str | None) -> str | None:
-    """The name of an update, or None."""
+    """Refuse an unknown value of the `update` option."""
     if update is not None and update not in UPDATES:
         raise ValueError(f"Unknown update {update!r}. Use one of {UPDATES}.")
     return update
 
 
 def check_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
-    """A finite Python number that is above `least`, or at least that if it must be whole."""
+    """Return `value` if finite and above `least`, or if `whole` an integer of at least that."""
     if whole:
         if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
             return int(value)

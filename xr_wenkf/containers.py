@@ -1,4 +1,4 @@
-"""xarray's containers: a DataArray as a Dataset and back, and new values under old metadata."""
+"""Convert between DataArray and Dataset, and put new values under a variable's metadata."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
@@ -24,7 +24,7 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def as_type_of(original: Container, dataset: xr.Dataset) -> Container:
-    """`dataset` as the type of `original`."""
+    """Return `dataset` as a DataArray if `original` is one, and else unchanged."""
     if isinstance(original, xr.Dataset):
         return dataset
     array = dataset[UNNAMED if original.name is None else original.name].copy(deep=False)
@@ -35,7 +35,7 @@ def as_type_of(original: Container, dataset: xr.Dataset) -> Container:
 def with_new_values(
     variable: xr.Variable, data: ArrayLike, dims: tuple[Hashable, ...]
 ) -> xr.Variable:
-    """`data` with the metadata of `variable`, less what new values outdate."""
+    """A Variable of `data` with the metadata of `variable`, minus stale ranges and packing."""
     attrs = {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRIBUTES}
     result = xr.Variable(dims, data, attrs, dict(variable.encoding), fastpath=True)
     if np.dtype(result.encoding.get("dtype", float)).kind != "f":
@@ -51,7 +51,7 @@ def valid_limits(attrs: Attrs) -> list[Any]:
 
 
 def unpack(variable: xr.Variable) -> None:
-    """Have a variable written as it is in memory. A valid range was in the packed units."""
+    """Drop a variable's packing, so that it is written as floats, and its packed valid range."""
     variable.encoding = {k: v for k, v in variable.encoding.items() if k not in PACKING}
     variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
 

@@ -32,7 +32,7 @@ class Stage:
 
 
 class _Display(threading.Thread):
-    """Draws from a thread of its own, so the work only counts, and time is seen to pass."""
+    """A thread that draws the progress, so that the clock runs while the work only counts."""
 
     def __init__(self, delay: float) -> None:
         super().__init__(name="xr_wenkf-progress", daemon=True)
@@ -115,20 +115,20 @@ def show(at_once: bool = False) -> Iterator[None]:
 
 
 def stage(name: str, total: float = 0) -> None:
-    """Begin a stage."""
+    """Begin the stage `name`, which will have `total` units of work if that is known."""
     if display := _display.get():
         display.stage = Stage(name, total)
 
 
 def advance(amount: float) -> None:
-    """Count some of the stage as done."""
+    """Count `amount` units of the current stage as done."""
     if (display := _display.get()) and display.stage:
         display.stage.done += amount
 
 
 @contextlib.contextmanager
 def follow(source: Callable[[], Stage | None]) -> Iterator[None]:
-    """Ask `source` for the stage, while others do the work."""
+    """Poll `source` for the stage, while dask's threads or workers do the work."""
     display = _display.get() or _Display(0)
     display.source = source
     try:
@@ -139,7 +139,7 @@ def follow(source: Callable[[], Stage | None]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def hide() -> Iterator[None]:
-    """Count no stage: steps that only build a graph take no time."""
+    """Show no progress within this block, as for steps that only build a dask graph."""
     token = _display.set(_Display(0))
     try:
         yield
@@ -149,6 +149,6 @@ def hide() -> Iterator[None]:
 
 @cache
 def say_compiling() -> None:
-    """Once for a process."""
+    """Tell the user, once in a process, that kernels are being compiled."""
     if _is_on():
         _say("compiling for this processor; later runs start at once")

@@ -1,4 +1,4 @@
-"""Choose a covariance from the ensemble and the observations. docs/auto.md gives the reasons."""
+"""Choose the hybrid B of method="auto" from the ensemble. docs/auto.md gives the reasons."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band gains lit
 
 @dataclass(frozen=True)
 class LagStatistics:
-    """The lag statistics of the observed planes, and how densely they are observed."""
+    """Correlation by lag on the observed planes, in each wave band, and observation density."""
 
     whole: LagSums
     coarse: LagSums
@@ -40,7 +40,7 @@ class LagStatistics:
 def measure_lags(
     anomalies: PlaneStack, wet: Mask | None, lines: Lines, observations: int, tiled: bool = False
 ) -> LagStatistics:
-    """The statistics of anomalies (member, plane, *grid) whose masked cells have been filled."""
+    """Measure correlation by lag on anomalies whose masked cells have been filled."""
 
     def sums(band: Array) -> LagSums:
         return sum_lags(band if wet is None else band * wet, lines)
@@ -56,7 +56,7 @@ def measure_lags(
 
 
 def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: bool) -> Hybrid:
-    """Shifted wavelets plus a sample covariance that is localized band by band."""
+    """Fit B to the correlations: shifted wavelets plus a localized sample covariance."""
     distance = statistics.whole.noise_distance(members)
     deepest = most_levels(TILED_REACH.alignment) if tiled else 7
     widest = 0.75 * TILED_REACH.distance if tiled else math.inf
@@ -94,9 +94,10 @@ def _degrees_of_freedom(lags: LagSums, members: float, lines: Lines, radii: Arra
 
 
 def _sample_weight(members: float, freedom: float, crowding: float) -> float:
-    """Trust the sample part as far as the members can span what lies under the taper.
+    """The sample covariance's weight in the hybrid, which grows with the ensemble's rank.
 
-    Many observations within its reach exhaust its rank, and favour the wavelets.
+    It falls with the degrees of `freedom` under the taper, and with the `crowding` of observations
+    there: both use up that rank, and so favour the wavelets.
     """
     rank = members - 1
     odds = 7 * rank**0.8 / freedom**2 / (1 + crowding) ** 0.2

@@ -1,4 +1,4 @@
-"""What every covariance provides."""
+"""Covariance is the user's choice of B, and a Term applies one part of that B on a grid."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ class Coupling(NamedTuple):
     radius: float | None
 
     def matrix(self) -> Array:
-        """(target, source)."""
+        """The taper as a matrix (target plane, source plane)."""
         if self.radius is None:
             return np.ones((len(self.targets), len(self.sources)))
         return gaspari_cohn((self.targets[:, None] - self.sources) / self.radius)
@@ -39,17 +39,17 @@ class Term(ABC):
 
     @abstractmethod
     def features(self, anomalies: PlaneStack) -> Features:
-        """All that the term needs to know of some planes of the ensemble."""
+        """Precompute what this term needs from the anomalies, such as their coefficients."""
 
     @abstractmethod
     def project(self, source: Features, fields: PlaneStack) -> list[Array]:
-        """The half of B z that involves only the source. Each array leads with z's first axis."""
+        """The first half of B z, which uses only the source planes. Axis 0 is that of `fields`."""
 
     @abstractmethod
     def spread(
         self, target: Features, source: Features, coupling: Coupling, weight: float
     ) -> Spread:
-        """The other half, times `weight`."""
+        """The function that takes a result of `project` to `weight` * B z on the target planes."""
 
     @abstractmethod
     def variance(self, features: Features) -> Array:
@@ -75,12 +75,12 @@ class Choice:
 
 
 class Covariance(Choice, ABC):
-    """A choice of covariance, apart from any ensemble."""
+    """A model of the forecast covariance B with its settings, not yet tied to an ensemble."""
 
     @abstractmethod
     def _parts(self, grid: Grid) -> list[Part]:
-        """The terms on a grid."""
+        """The weighted terms whose sum is B on `grid`."""
 
     @abstractmethod
     def _reach(self, grid: Grid) -> Reach:
-        """What tiles must allow for."""
+        """How far B couples grid points, which sets the halo and the alignment of tiles."""

@@ -17,7 +17,7 @@ Method = Covariance | Local
 
 
 def resolve_method(method: object) -> Method | None:
-    """What a `method` argument stands for; None for "auto"."""
+    """Turn the `method` argument into a Covariance or a Local, or None for "auto"."""
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method in _NAMES:
@@ -31,7 +31,7 @@ def resolve_method(method: object) -> Method | None:
 
 
 def local_part(method: Method | None) -> Local | None:
-    """The local analysis of a method, if it has one."""
+    """The LETKF in a method: a Local itself, a Hybrid's `local`, or None."""
     return method if isinstance(method, Local) else getattr(method, "local", None)
 
 

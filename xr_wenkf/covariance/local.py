@@ -1,4 +1,4 @@
-"""The choice of a local analysis in ensemble space."""
+"""`Local`: the settings of the LETKF."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass

@@ -1,4 +1,4 @@
-"""A covariance bound to an ensemble: B between the observed planes and any others."""
+"""Bind a covariance to an ensemble, to apply B from the observed planes to any other planes."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 
 @dataclass(frozen=True)
 class Stack:
-    """Planes of one variable on its own grid, and the way to the analysis grid."""
+    """The anomalies of some planes of one variable, with its interpolation to the analysis grid."""
 
     anomalies: PlaneStack  # (member, plane, *grid), zero where masked
     valid: Mask | None
@@ -30,7 +30,7 @@ class Stack:
     dry: Mask | None = None  # cells without spread that may move all the same
 
     def is_like(self, other: "Stack") -> bool:
-        """Whether all that a covariance takes from the two is the same."""
+        """Whether both have the same grid, levels, mask and anomalies, and so the same B."""
         alike = (self.lines, self.observed) == (other.lines, other.observed)
         alike = alike and self.transfer.is_identity and other.transfer.is_identity
         arrays = ("levels", "valid", "anomalies")
@@ -38,7 +38,7 @@ class Stack:
 
     @cached_property
     def on_analysis_grid(self) -> PlaneStack:
-        """P a, with masked cells filled first."""
+        """The anomalies interpolated to the analysis grid, with masked cells filled first."""
         own, valid = self.anomalies, self.valid
         own = own if valid is None else fill_gaps(own, valid, self.lines)
         moved = self.transfer.apply(own)
@@ -55,26 +55,28 @@ def plane_slices(stacks: Sequence[Stack]) -> list[slice]:
 
 
 class Projection(NamedTuple):
-    """The part of B z that is the same for every target."""
+    """The first half of B z, which is the same for every variable that is updated."""
 
     local: list[list[Array]]  # one for each term
     members: Array | None  # (field, member, source plane): the product of z with each anomaly
 
     @property
     def is_one_large_field(self) -> bool:
-        """Whether threads must share its terms, for want of fields to share."""
+        """Whether z is a single large field, so that threads divide the terms instead."""
         return any(len(a[0]) == 1 and 2 * a[0].size >= CACHED_VALUES for a in self.local)
 
     def rows(self, batch: slice) -> "Projection":
-        """The same for some of the fields."""
+        """The projection of only a batch of the vectors z."""
         local = [[array[batch] for array in arrays] for arrays in self.local]
         return Projection(local, None if self.members is None else self.members[batch])
 
 
 class Prior:
-    """B[t, s] = P[t]+ (sum of the terms) P[s]+', plus any plain sample covariance.
+    """The forecast covariance B, from the observed planes s to any target planes t.
 
-    Fields are lists with one array (field, plane, *own grid) for each stack.
+    B[t, s] = P[t]+ (sum of the terms) P[s]+', plus any plain sample covariance, where P
+    interpolates to the analysis grid. Fields are lists of one array (field, plane, *own grid) for
+    each stack.
     """
 
     def __init__(
@@ -93,12 +95,12 @@ class Prior:
 
     @cached_property
     def toward_sources(self) -> Callable[[Projection], list[Array]]:
-        """`toward` the observed planes, for the solver and then for their own update."""
+        """The function that finishes B z on the observed planes, which the solver reuses."""
         return self.toward(self.sources)
 
     @property
     def is_global(self) -> bool:
-        """Whether some covariance is the plain sample one."""
+        """Whether B includes an unlocalized sample covariance."""
         return bool(self.plain_weight or self._cross_weight)
 
     def coupling(self, targets: list[Stack]) -> Coupling:
@@ -107,7 +109,7 @@ class Prior:
         return Coupling(levels, self.levels, self.vertical_radius)
 
     def project(self, fields: list[PlaneStack]) -> Projection:
-        """Begin B z."""
+        """The first half of B z for `fields` z on the observed planes. `toward` finishes it."""
         pairs = list(zip(self.sources, fields, strict=True))
         local, members = [], None
         if self.terms:
@@ -177,5 +179,5 @@ class Prior:
 
 
 def _flat(fields: Array) -> Array:
-    """(plane, field, point)."""
+    """Reorder (field, plane, *grid) to (plane, field, point)."""
     return fields.reshape(*fields.shape[:2], -1).swapaxes(0, 1)

@@ -68,7 +68,7 @@ def split_bands(anomalies: Array, lines: Lines) -> list[Array]:
 
 @dataclass(frozen=True)
 class LocalizedTerm(Term):
-    """The sum over bands b and members k of diag(a[b,k]) L[b] diag(a[b,k])."""
+    """The localized sample covariance: sum of diag(a) L diag(a) over bands and anomalies a."""
 
     tapers: list[Taper]
     lines: Lines
@@ -108,5 +108,5 @@ class LocalizedTerm(Term):
 
 
 def _by_level(levels: Array) -> list[Array]:
-    """The planes that the vertical taper treats alike, and that so share one smoothing."""
+    """Group the planes by level. Those in a group share one horizontal smoothing."""
     return [np.flatnonzero(levels == level) for level in np.unique(levels)]

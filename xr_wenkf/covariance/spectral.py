@@ -116,7 +116,7 @@ class Spectral(Covariance):
 
 
 class Coefficients(NamedTuple):
-    """The anomalies in each shift of the basis, and the spread that they were divided by."""
+    """The anomalies' coefficients in each shifted basis, and the spread they were divided by."""
 
     shifted: list[Array]
     spread: Array | None
@@ -124,7 +124,7 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True)
 class SpectralTerm(Term):
-    """The mean over `bases` of F' diag(sum_k c[t,k] c[s,k]) F."""
+    """B = F' diag(coefficient covariances) F, averaged over the shifted bases F."""
 
     bases: list[Basis]
     lines: Lines
@@ -179,7 +179,7 @@ class SpectralTerm(Term):
         return np.asarray(total) / len(self.bases) * scale
 
     def smooth(self, diagonal: Array, shift: int = 0) -> Array:
-        """Each entry averaged with its neighbours in the same band."""
+        """Average each coefficient's covariance with its neighbours of the same scale."""
         if not self.smoothing:
             return diagonal
         maps = []

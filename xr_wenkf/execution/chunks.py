@@ -30,7 +30,7 @@ def chunk_by_planes(block: Data, axes: int) -> Data:
 
 
 def chunk_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | None:
-    """An array that broadcasts against a block, cut as the block's `extra` dimensions are."""
+    """Chunk an array that broadcasts against a block as the block's `extra` dimensions are."""
     if data is None:
         return None
     import dask.array as da

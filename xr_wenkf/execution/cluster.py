@@ -1,4 +1,4 @@
-"""Large constants reach a cluster once, ahead of the graph that refers to them.
+"""Send large constants to a dask cluster once, in parcels, ahead of the graph that uses them.
 
 The scheduler keeps each parcel as a small task, so none is lost with a worker.
 """
@@ -12,7 +12,7 @@ _PARCEL_BYTES = 2**22
 
 
 def send_ahead(value: object) -> list[list[object]] | None:
-    """Futures for `open_parcels`, if dask computes on a cluster and `value` is large."""
+    """Pickle `value` to the cluster in parcels, as futures. None if small, or on no cluster."""
     if (client := client_in_use()) is None:
         return None
     buffers: list[pickle.PickleBuffer] = []
@@ -33,7 +33,7 @@ def send_ahead(value: object) -> list[list[object]] | None:
 
 
 def open_parcels(parcels: list[list[bytes]]) -> object:
-    """The value again."""
+    """Rebuild the value that `send_ahead` sent, from its parcels."""
     head, *buffers = (bytearray().join(pieces) for pieces in parcels)
     return pickle.loads(head, buffers=buffers)
 

@@ -1,4 +1,4 @@
-"""Compute a graph, and tell its stage from the tasks that are left."""
+"""Compute a dask graph, and show progress by counting its unfinished tasks."""
 
 import contextlib
 from collections import Counter
@@ -75,7 +75,7 @@ def _count_tasks() -> Iterator[Callable[[], Mapping[str, int]]]:
 
 
 def _on_scheduler() -> Callable[..., dict[str, int]]:
-    """A local function travels as code, so the scheduler need not import the kernels."""
+    """Count unfinished tasks. A nested function pickles as code, and needs no import there."""
     unfinished = _UNFINISHED
 
     def count(dask_scheduler: Any) -> dict[str, int]:

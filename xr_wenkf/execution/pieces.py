@@ -1,4 +1,4 @@
-"""Take a variable apart into problems, tiles and chunks for the update, and join it again."""
+"""Split a variable by independent entry, tile and chunk for the update, and join the results."""
 
 import itertools
 from collections.abc import Callable, Container, Hashable, Iterator, Sequence
@@ -65,7 +65,7 @@ def map_pieces(
 
 
 def _list_keys(field: Field, apart: Sequence[Hashable]) -> Iterator[Key]:
-    """The problems that a field takes part in, in the C order of its dimensions."""
+    """Each combination of a field's indices along the independent dimensions, in C order."""
     dims = [dim for dim in field.extra if dim in apart]
     for index in itertools.product(*(range(field.variable.sizes[dim]) for dim in dims)):
         pairs = zip(dims, index, strict=True)
@@ -92,7 +92,7 @@ def _cut(data: Data, axis: int, part: slice) -> Data:
 
 
 def _as_stored(field: Field, data: Data) -> xr.Variable:
-    """The analysis in place of its variable."""
+    """Put canonical `data` back in the stored order of the field, with its metadata."""
     variable, data = field.variable, field.stored(data)
     if any(axis and len(axis.restore) > axis.size for axis in field.axes):
         # A repeated column follows its twin only if it held the same values.

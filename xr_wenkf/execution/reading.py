@@ -1,10 +1,11 @@
-"""A large lazy state is read twice, to predict and to update, and is not kept in between.
+"""Read a large lazy state twice, to predict and to update, so as not to keep it in between.
 
-Dask would keep a chunk that two tasks need, and its idle threads would read all the others while a
-solve runs. So each pass has reading tasks of its own, which wait for what their chunk needs next.
+Dask would keep a chunk that two tasks need, and its idle threads would read every other chunk
+during a solve. So each pass has its own reading tasks, and a gate delays each of those until the
+chunk can be used.
 
-Its threads run the newest ready task first. One that is ready before the solves would wait for them
-all, with every chunk that needs it. So all tasks of the second pass follow from some weights.
+Dask's threads run the newest ready task first, so a task that is ready before the solves would wait
+for them all, and hold its chunks. Every task of the second pass therefore depends on some weights.
 """
 
 import itertools
@@ -72,13 +73,13 @@ def crop(
 
 
 def is_large(ensemble: Ensemble) -> bool:
-    """Whether the lazy fields are too many to keep."""
+    """Whether the ensemble's lazy fields exceed `KEPT_BYTES`, and so must be read twice."""
     arrays = (ensemble.dataset.variables[name] for name in ensemble.layout.variables)
     return sum(array.nbytes for array in arrays if array.chunks) > KEPT_BYTES
 
 
 def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
-    """The same ensemble, with its lazy fields behind a gate."""
+    """A copy of the ensemble whose lazy chunks are read only after the tasks that `gate` names."""
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
     fields = (Field.of(ensemble, name) for name in names)
     lazy = (field for field in fields if field.variable.chunks)
@@ -87,14 +88,14 @@ def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
 
 
 def read_after(data: Data | None, task: Task) -> Data | None:
-    """The same array, which is not read before a task is done."""
+    """A copy of a lazy array that is not read until `task` is done."""
     from dask.graph_manipulation import bind
 
     return bind(data, task, assume_layers=False) if is_lazy(data) and task is not None else data
 
 
 def apply_gate(field: Field, gate: Gate, seed: str) -> Data:
-    """The stored data of a field. Copies with one `seed` and one gate share their tasks."""
+    """A field's data, with each chunk delayed by `gate`. Calls with one `seed` share tasks."""
     from dask.graph_manipulation import bind
 
     data, dim = field.variable.data, vertical_dim(field)

@@ -1,7 +1,8 @@
-"""Slabs of levels, so that the weights of a large state are never all in memory.
+"""Cut the levels into slabs, so that the LETKF's weights are never all in memory.
 
-The edges are levels of nodes whatever the radii are. So a chunk can name the weights that it needs
-before any value is read. They depend on sizes alone, and lazy and NumPy results are the same.
+Every edge between slabs is a level of nodes, whatever the radii are, so a chunk can name the
+weights that it needs before any value is read. The edges depend on sizes alone, so lazy and NumPy
+results are the same.
 """
 
 import itertools
@@ -16,7 +17,7 @@ UNCUT_VALUES = 2**23  # members times points times levels
 LEVELS_TOGETHER = 4  # slabs are multiples of this, and so are the runs that are updated alike
 _SLABS = 5
 
-Layer = tuple[int, int]  # an edge twice, or the two that the levels of the layer lie between
+Layer = tuple[int, int]  # (edge, edge) for that one level, or the levels between two edges
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Slabs:
 
     @classmethod
     def of(cls, top: int, values_on_a_level: int) -> "Slabs":
-        """About five slabs, or one for a small state."""
+        """Cut the levels 0 to `top` into about five slabs, or into one for a small state."""
         thickness = LEVELS_TOGETHER * max(round(top / (_SLABS * LEVELS_TOGETHER)), 2)
         if values_on_a_level * (top + 1) <= UNCUT_VALUES:
             thickness = max(top, 1)
@@ -35,13 +36,13 @@ class Slabs:
 
     @property
     def layers(self) -> list[Layer]:
-        """Every level lies in one of these. Each is solved apart from the others."""
+        """Each edge, and each interior between two edges. The LETKF solves them separately."""
         if len(self.edges) < 3:
             return [(-1, self.edges[-1] + 1)]
         return list(itertools.pairwise(np.repeat(self.edges, 2).tolist()))
 
     def levels(self, stride: float) -> Array:
-        """The whole levels nearest to evenly spaced ones in each slab, at most `stride` apart."""
+        """Levels for the nodes: every edge, and whole levels at most `stride` apart in between."""
         inside = (
             np.linspace(low, high, math.ceil((high - low) / stride) + 1).round()
             for low, high in itertools.pairwise(self.edges)
@@ -49,7 +50,7 @@ class Slabs:
         return np.unique(np.concatenate([np.zeros(1), *inside]))
 
     def about(self, levels: Array) -> tuple[Layer, ...]:
-        """The layers that planes on `levels` draw on."""
+        """The layers whose weights are needed to update the planes on `levels`."""
         if len(self.edges) < 3:
             return tuple(self.layers)
         low = max((edge for edge in self.edges if edge <= levels.min()), default=0)
@@ -58,7 +59,7 @@ class Slabs:
 
 
 def levels_in(layer: Layer, levels: Array) -> Array:
-    """The levels of the nodes in a layer. Where they have only one, it stands for all."""
+    """Select the node `levels` in a layer. A single level for all is solved at every edge."""
     low, high = layer
     if len(levels) == 1:
         return levels if low == high or low < 0 else levels[:0]

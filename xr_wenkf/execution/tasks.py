@@ -23,12 +23,12 @@ Lazy: TypeAlias = T | Task  # a value, or the task that gives it
 
 @dataclass(frozen=True)
 class Runner:
-    """The same calls give values where `lazy` is false, and dask collections where it is true."""
+    """Runs functions at once, or with `lazy` adds them to a dask graph, through the same calls."""
 
     lazy: bool
 
     def constant(self, value: T) -> Lazy[T]:
-        """A value that the graph holds once, however many tasks use it."""
+        """Wrap a value so that the graph holds it once, however many tasks use it."""
         if not self.lazy or value is None:
             return value
         from dask.delayed import Delayed, delayed
@@ -41,14 +41,14 @@ class Runner:
         return Delayed(key, HighLevelGraph.from_collections(key, {key: DataNode(key, value)}))
 
     def operand(self, data: Data) -> Data:
-        """An array as an argument of `call`."""
+        """Prepare a possibly lazy array to be passed whole to `call`."""
         if not is_lazy(data):
             return data
         # Dask would optimize each argument apart, and so read a chunk again for each that needs it.
         return _list_chunks(data.rechunk(-1))[0] if self.lazy else np.asarray(data)
 
     def call(self, function: Callable[..., Any], *arguments: object) -> Any:
-        """`function(*arguments)`, where lists, tuples and dicts may hold lazy values."""
+        """Call `function`, or add it as a task. Lists, tuples and dicts may hold lazy values."""
         if not self.lazy:
             return function(*arguments)
         from dask.delayed import Delayed
@@ -78,11 +78,11 @@ class Runner:
         return [step() for step in steps] if self.lazy else run_together(steps)
 
     def compute(self, value: Task) -> Any:
-        """The result of a `call`, now."""
+        """The value of a result of `call`, computed now if it is a task."""
         return value.compute() if self.lazy else value
 
     def array(self, value: Lazy[Array], shape: Shape, dtype: DTypeLike) -> Data:
-        """The result of a `call`, as an array."""
+        """Wrap the result of a `call` as a dask array if it is a task."""
         if not self.lazy:
             return value
         import dask.array

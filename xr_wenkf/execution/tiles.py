@@ -22,7 +22,7 @@ _LONGEST_SIDE = 2**16
 
 
 class Reach(NamedTuple):
-    """How far a covariance couples points, and the multiple that a tile must start on."""
+    """How many grid steps a covariance reaches, and the multiple that a tile must start on."""
 
     distance: float
     alignment: int = 1
@@ -30,7 +30,7 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True)
 class Span:
-    """A tile along one axis of the analysis grid: it owns [start, stop), and sees a halo more."""
+    """A tile's extent along one axis: it updates [start, stop), and reads `halo` points more."""
 
     line: Line
     start: int
@@ -44,23 +44,23 @@ class Span:
 
     @property
     def first(self) -> int:
-        """Where the halo begins; below zero where it wraps."""
+        """The index at which the halo begins. It is negative where a periodic axis wraps."""
         return self.start - self.halo if self.line.periodic else max(self.start - self.halo, 0)
 
     def window(self, size: int) -> Indices:
-        """The points with the halo, on this axis or a staggered one of `size` points."""
+        """The indices of the span and its halo, on this axis or a staggered one of that `size`."""
         if self.is_whole:
             return np.arange(size)
         last = self.stop + self.halo + size - self.line.size
         return np.arange(self.first, last if self.line.periodic else min(last, size)) % size
 
     def core(self, size: int) -> slice:
-        """The points of the window that the tile owns."""
+        """The slice of `window` that leaves out the halo."""
         stop = size if self.stop == self.line.size else self.stop
         return slice(self.start - self.first, stop - self.first)
 
     def local(self, position: Array, size: int) -> tuple[Array, Array, Array]:
-        """Positions within the window, which lie in it, and which the tile owns."""
+        """Positions relative to `window`, a mask of those inside it, and of those in the core."""
         moved = (position - self.first) % size if self.line.periodic else position - self.first
         core = self.core(size)
         inside = (moved >= 0) & (moved <= len(self.window(size)) - 1)
@@ -69,12 +69,12 @@ class Span:
 
 @dataclass(frozen=True)
 class Tile:
-    """A span on each axis."""
+    """A rectangle of the analysis grid with its halo, as one Span for each axis."""
 
     spans: tuple[Span, ...]
 
     def lines(self, lines: Lines) -> Lines:
-        """The tile's part of a grid."""
+        """The sizes of a grid's axes within the tile and its halo."""
         if all(span.is_whole for span in self.spans):
             return lines
         return tuple(
@@ -83,7 +83,7 @@ class Tile:
         )
 
     def grid(self, grid: Grid) -> Grid:
-        """The tile's part of a grid. An axis that is cut loses its coordinate."""
+        """The part of `grid` in the tile and its halo. An axis that is cut loses its coordinate."""
         if all(span.is_whole for span in self.spans):
             return grid
         parts = zip(self.spans, grid.axes, self.lines(grid.lines), strict=True)
@@ -91,7 +91,7 @@ class Tile:
         return Grid(tuple(axes))
 
     def core(self, lines: Lines) -> tuple[slice, ...]:
-        """What it owns of its part of a grid."""
+        """Slices that cut the halo from the tile's part of a grid."""
         pairs = zip(self.spans, lines, strict=True)
         return tuple(slice(None) if span.is_whole else span.core(n) for span, (n, _) in pairs)
 
@@ -129,9 +129,10 @@ def whole_spans(lines: Lines) -> list[list[Span]]:
 def cut_spans(
     lines: Lines, values_at_a_point: int, reach: Reach, poles: bool = False
 ) -> list[list[Span]]:
-    """The spans along each axis.
+    """Cut each axis into spans, so that a tile holds about `TILE_VALUES` values.
 
-    A pole row stays whole, and so does a ring whose halo could not stay aligned across the seam.
+    The x axis stays whole if there is a pole row, and so does a periodic axis on which the tiles
+    could not stay aligned across the seam.
     """
     whole = whole_spans(lines)
     if math.isinf(reach.distance) or mesh_of(lines):
