@@ -1,1 +1,1 @@
-"""What the labels of a dataset mean: grids, masks, times and units, and interpolation."""
+"""The grids of an ensemble: how they are detected, ordered, measured and interpolated."""

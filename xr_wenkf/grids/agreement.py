@@ -1,4 +1,4 @@
-"""Cells that all members agree on: walls, dry spells, and land that is stored as zero."""
+"""Classify cells where all members have one value: walls, no rain, and land stored as zero."""
 
 import numpy as np
 
@@ -17,9 +17,10 @@ def find_agreed(differences: PlaneStack, gaps: Mask) -> Mask | None:
 
 
 def find_dry(block: PlaneStack, agreed: Mask, gaps: Mask, is_intermittent: bool) -> Mask:
-    """The agreed cells at a bound of their plane, if members also rest on it one by one.
+    """Find the cells where all members are at a bound, such as zero rain, that they may leave.
 
-    That tells rain from a wall, where all members have the value or none has.
+    The sign of such a bound is that only some members are at it in other cells. At a wall, all
+    members have the value or none has.
     """
     dry = np.zeros_like(agreed)
     for plane in _planes_with(agreed):
@@ -34,9 +35,10 @@ def find_dry(block: PlaneStack, agreed: Mask, gaps: Mask, is_intermittent: bool)
 
 
 def find_zero_land(first: Array, still: Mask, gaps: Mask, is_never_zero: bool) -> Mask:
-    """Of the `still` cells, those that are zero beyond a cliff in the first member.
+    """Find land stored as zero: `still` cells that are 0, with a jump to their neighbours.
 
-    A streamfunction or a velocity runs smoothly down to zero on a wall, and so is no land.
+    A streamfunction or a velocity falls smoothly to zero at a wall, so a wall is not taken for
+    land.
     """
     land = still & (first == 0)
     for plane in () if is_never_zero else _planes_with(land):

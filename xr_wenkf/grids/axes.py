@@ -40,7 +40,7 @@ class Axis:
 
     @property
     def stored_sizes(self) -> dict[Hashable, int]:
-        """The dimensions in the file: several for the faces of a cube."""
+        """The size of each dimension that stores this axis: several for the faces of a cube."""
         return self.sizes or {self.dim: len(self.restore)}
 
     @property
@@ -50,7 +50,7 @@ class Axis:
 
     @property
     def line(self) -> Line:
-        """The axis as the kernels see it."""
+        """The size and periodicity of the axis, which is all that the kernels need."""
         return MeshLine(self.mesh) if self.mesh else Line(self.size, self.period is not None)
 
     @property
@@ -59,7 +59,7 @@ class Axis:
         return float(self.values[-1] - self.values[0]) / (self.size - 1) if self.size > 1 else 1.0
 
     def as_periodic(self) -> "Axis":
-        """The same axis with its ends one step apart."""
+        """A periodic copy, whose last point lies one step before its first."""
         return self if self.period else replace(self, period=self.size * self.step)
 
     def reversed(self) -> "Axis":
@@ -68,7 +68,7 @@ class Axis:
         return replace(self, values=values, order=order, restore=restore, sign=-self.sign)
 
     def locate(self, points: Array, margin: float = 0.0) -> Array:
-        """Canonical fractional indices; NaN further than `margin` cells beyond the ends."""
+        """The fractional index of each coordinate value; NaN over `margin` cells past the ends."""
         precision = 2.5e-7 if self.single or points.dtype == np.float32 else 1e-12
         slack = precision * max(abs(self.values[0]), abs(self.values[-1]), self.step)
         at = self.sign * np.where(np.isfinite(points), points, np.nan).astype(float)
@@ -96,13 +96,13 @@ class Axis:
 
 
 def snap(index: Array, slack: float) -> Array:
-    """Fractional indices, with those that differ from a node only by rounding set on it."""
+    """Round the fractional indices that lie within `slack` of a whole number."""
     nearest = np.round(index)
     return np.where(np.abs(index - nearest) <= slack, nearest, index)
 
 
 def is_longitude(degrees: Array) -> Array:
-    """False where wrapping would turn a bad value into a place on Earth."""
+    """Mask the plausible longitudes, so that wrapping does not turn a fill value into one."""
     return np.abs(degrees) <= _LARGEST_LONGITUDE
 
 
@@ -113,7 +113,7 @@ def index_axis(dim: Hashable, role: str, size: int) -> Axis:
 
 
 def coordinate_axis(name: Hashable, coordinate: xr.Variable, role: str, kind: str) -> Axis:
-    """The axis of a 1-D coordinate. One that does not tell its points apart is ignored."""
+    """The Axis of a 1-D coordinate, or an index axis if its values are not distinct numbers."""
     dim, stored, units = coordinate.dims[0], coordinate.values, coordinate.attrs.get("units")
     if stored.dtype.kind not in "iuf":
         return index_axis(dim, role, len(stored))

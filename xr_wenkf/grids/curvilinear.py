@@ -16,7 +16,7 @@ _SAMPLED_LINES = 256
 
 
 def wrap_degrees(degrees: Array) -> Array:
-    """A difference of longitudes, within half a turn."""
+    """Wrap a difference of longitudes to the range from -180 to 180."""
     return (degrees + 180) % 360 - 180
 
 
@@ -44,7 +44,7 @@ class Surface:
         return float(np.nanmedian(steps)) if steps.size else 1.0
 
     def at(self, stencil: Stencil) -> Array:
-        """The Cartesian points that `locate` takes to the places of a stencil."""
+        """The Cartesian positions that a stencil interpolates to: the inverse of `locate`."""
         x, y = (values[0].reshape(-1)[stencil.columns] for values in (self.x, self.y))
         if self.spherical:
             x = x[:, :1] + wrap_degrees(x - x[:, :1])
@@ -57,7 +57,7 @@ class Surface:
         return points
 
     def canonical(self, y: Axis, x: Axis) -> "Surface":
-        """The stored coordinates, in the order of the axes."""
+        """Reorder the coordinates from the file's order to the canonical order of the axes."""
         pick = np.ix_(np.arange(len(self.x)), y.order, x.order)
         return replace(self, x=self.x[pick], y=self.y[pick])
 
@@ -153,7 +153,7 @@ def _inverse_bilinear(corners: Array) -> Array:
 
 
 def with_seam(surface: Surface, x: Axis) -> Axis:
-    """The x axis, periodic where the stored columns circle the globe, less any repeated ones."""
+    """Make the x axis periodic if the columns circle the globe, and drop repeated columns."""
     points = surface.points()
     columns = points.shape[1]
     if not surface.spherical or columns < 6:
@@ -176,7 +176,7 @@ def with_seam(surface: Surface, x: Axis) -> Axis:
 
 
 def runs_backward(surface: Surface, axis: int) -> bool:
-    """Whether the coordinate that changes most along y (0) or x (1) falls along it."""
+    """Whether the main coordinate decreases along the y (0) or x (1) axis."""
     east, north = (np.diff(values[0], axis=axis) for values in (surface.x, surface.y))
     changes = np.nansum(wrap_degrees(east) if surface.spherical else east), np.nansum(north)
     return bool(max(changes, key=abs) < 0)

@@ -1,4 +1,4 @@
-"""Grid points as Cartesian ones, between which distances are true."""
+"""Cartesian positions of grid points, and true distances between them, for localization."""
 
 import re
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _NEAR = 3.5  # rows, within which the two sides of a seam meet
 
 
 def parse_length(option: str, text: str) -> tuple[float, str]:
-    """The two parts of a length such as "300 km"."""
+    """Split a length such as "300 km" into its number and its units."""
     match = re.fullmatch(r"\s*(\d*\.?\d+\.?(?:e[+-]?\d+)?)\s*([A-Za-z]+)\s*", text)
     if not match:
         raise ValueError(f"{option}={text!r} must be a number with units, such as '300 km'.")
@@ -33,17 +33,17 @@ def parse_length(option: str, text: str) -> tuple[float, str]:
 
 @dataclass(frozen=True, eq=False)
 class GridPoints:
-    """Where the points of one grid lie.
+    """The Cartesian positions of one grid's points, computed from its coordinates on demand.
 
-    Each axis has coordinates, with one more beyond the end of a periodic one. Those of the last two
-    are degrees if `spherical`, or give way to those of a `surface`.
+    A periodic axis has one more coordinate, beyond its end. The last two axes are in degrees if
+    `spherical`, and a `surface` replaces them with 2-D coordinates.
     """
 
     coordinates: list[Array]
     lines: Lines
     spherical: bool = False
     surface: Surface | None = None
-    indices: list[Array] | None = None  # in all those, of a grid with no such coordinates itself
+    indices: list[Array] | None = None  # into `coordinates`, if those are another grid's
 
     def at(self, positions: list[Array]) -> Points:
         """The points (point, component) at fractional indices along each axis."""
@@ -84,7 +84,7 @@ class GridPoints:
 
 
 def is_placed(points: Array) -> Array | slice:
-    """An index of the points (point, component) that have a place."""
+    """An index that selects the points whose coordinates are all finite."""
     finite = np.isfinite(points)
     return slice(None) if finite.all() else np.flatnonzero(finite.all(1))
 
@@ -95,7 +95,7 @@ def _interpolate(positions: Array, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """The space of the analysis grid: a sphere in km, or the line, plane or box of its axes."""
+    """Measures distance on the analysis grid: in km on a sphere, else in the units of the axes."""
 
     spherical: bool
     joint: bool  # whether the last two axes are one surface, with one measure of distance
@@ -105,7 +105,7 @@ class Metric:
 
     @classmethod
     def of(cls, grid: Grid) -> "Metric":
-        """The space that a grid lies in."""
+        """The Metric that fits a grid's coordinates."""
         steps, units = zip(*map(grid.spacing, grid.axes), strict=True)
         if mesh := grid.mesh:
             return cls(mesh.spherical, True, np.array(steps), units, np.zeros(2 + mesh.spherical))
@@ -121,11 +121,11 @@ class Metric:
 
     @property
     def rank(self) -> int:
-        """How many ways there are to go from a point."""
+        """The number of spatial dimensions: 1 on a line, 2 on a plane, sphere or mesh."""
         return max(len(self.steps), 2 * self.joint)
 
     def lengths(self, radii: list[float | str]) -> Array:
-        """A radius for each axis, in grid steps or as text, as a length along each component."""
+        """Convert radii by axis, in grid steps or as text, to lengths by Cartesian component."""
         if self.joint and radii[-1] != radii[-2:][0]:
             raise ValueError(
                 f"radius={tuple(radii)} differs between y and x, but distances on this grid do not "
@@ -148,7 +148,7 @@ class Metric:
         return number * conversion(units, self.units[axis], "the radius")[0]
 
     def scale(self, points: Points, lengths: Array) -> Points:
-        """Points in units of `lengths`, with periodic components from zero."""
+        """Divide points by `lengths`, and wrap their periodic components to start at zero."""
         points, periods = points / lengths, self.periods / lengths
         for component in np.flatnonzero(periods):
             points[..., component] %= periods[component]
@@ -156,7 +156,7 @@ class Metric:
         return points
 
     def arc(self, chords: Array, lengths: Array) -> Array:
-        """Straight distances between scaled points, as distances along the surface."""
+        """Convert chords between scaled points to great-circle distances, if on a sphere."""
         if not self.spherical or len(lengths) > 3:
             return chords
         return _arc(chords, EARTH_RADIUS_KM / lengths[-1])
@@ -173,7 +173,7 @@ def _is_spherical(grid: Grid) -> bool:
 
 
 def grid_points(field: Field, reference: Field) -> GridPoints:
-    """The points of a field, in the space of the `reference`. They have the same roles of axes."""
+    """The positions of a field's points, in the coordinates of the `reference` field's grid."""
     if field.grid.mesh:
         return GridPoints([], field.lines)
     pairs = list(zip(field.axes, reference.grid.axes, strict=True))
@@ -193,7 +193,7 @@ def grid_points(field: Field, reference: Field) -> GridPoints:
 
 
 def _indices(own: Axis | None, axis: Axis, field: Field, reference: Field) -> Array:
-    """Where the points of one axis lie along its counterpart."""
+    """The fractional index of each point of a field's axis along the reference grid's `axis`."""
     if own is None:
         return np.linspace(0, axis.size - 1, min(axis.size, _COPIES))
     if own.kind != axis.kind and "index" not in (own.kind, axis.kind):
@@ -205,7 +205,7 @@ def _indices(own: Axis | None, axis: Axis, field: Field, reference: Field) -> Ar
 
 
 def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
-    """The points of one axis along its counterpart in the reference `grid`."""
+    """The coordinates of a field's axis, in the units of the reference `grid`'s `axis`."""
     if own is axis:
         values = axis.values
     elif "index" in (own.kind, axis.kind) or (
@@ -227,10 +227,9 @@ def _close_ring(axis: Axis, values: Array, period: float | None) -> Array:
 
 
 def find_seams(points: Array, lines: Lines) -> Array:
-    """The pairs (2, pair) of cells in a first or last row that face each other.
+    """Find the pairs (2, pair) of edge cells that meet across a pole or a tripolar seam.
 
-    That is so about a pole, and along the fold of a tripolar grid. `points` (row, x, component)
-    are those of the first two rows and of the last two.
+    `points` (row, x, component) are the positions of the first two rows and the last two.
     """
     (rows, _), (size, periodic) = lines
     found, column = [np.zeros((2, 0), int)], np.arange(size)

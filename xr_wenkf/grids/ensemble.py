@@ -22,7 +22,10 @@ _MOST_PARAMETER_VALUES = 1000
 
 
 class Ensemble(Dimensions):
-    """The meaning of a dataset's dimensions and coordinates. A `gridless` one needs no field."""
+    """A Dataset, with its member dimension and each variable's grid detected on demand.
+
+    With `gridless`, it may hold parameters alone.
+    """
 
     def __init__(self, dataset: xr.Dataset, gridless: bool = False) -> None:
         super().__init__(dataset)
@@ -55,7 +58,7 @@ class Ensemble(Dimensions):
 
     @property
     def has_meshes(self) -> bool:
-        """Whether any positions are those of a mesh or of faces."""
+        """Whether the dataset has an unstructured mesh or the faces of a cube."""
         return bool(self._meshes.pairs)
 
     @cached_property
@@ -64,7 +67,7 @@ class Ensemble(Dimensions):
 
     @cached_property
     def layout(self) -> Layout:
-        """Every data variable, sorted by what an analysis does with it."""
+        """Sort the data variables into gridded fields, parameters, and those left untouched."""
         grids: dict[tuple[object, ...], Grid] = {}
         parameters, passthrough, refused = [], [], {}
         for name in self.dataset.data_vars:
@@ -97,7 +100,7 @@ class Ensemble(Dimensions):
         return Layout(self.member, members, *found, refused)
 
     def require_ensemble(self, least: int = 2) -> Layout:
-        """The layout of an ensemble of enough members, or an error."""
+        """Raise an error unless there are from `least` to `MOST_MEMBERS` members."""
         members = self.dataset.sizes[self.require_member()]
         if members < least:
             raise ValueError(
@@ -238,7 +241,7 @@ class Ensemble(Dimensions):
 
 
 def is_counted(axis: Axis) -> bool:
-    """Whether the coordinate, if any, only counts the points."""
+    """Whether an axis has no coordinate, or one that merely numbers the points."""
     if axis.kind == "index":
         return True
     counts = axis.kind == "plain" and not axis.units and axis.values[0] % 1 == 0

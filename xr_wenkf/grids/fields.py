@@ -1,4 +1,4 @@
-"""A variable as a plain or lazy array in canonical order, and the way back."""
+"""View a variable in canonical order, (member, *extra, z, y, x), and restore its stored order."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ def take(data: Data, index: Array, axis: int) -> Data:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A variable as (member, *extra, *axes). An axis that it lacks has length one."""
+    """One variable of an Ensemble, as (member, *extra, *axes). A missing axis has length one."""
 
     ensemble: Ensemble
     name: Hashable
@@ -58,7 +58,7 @@ class Field:
 
     @classmethod
     def of(cls, ensemble: Ensemble, name: Hashable, roles: Sequence[str] | None = None) -> "Field":
-        """A variable with the axes `roles`, by default its own. Its other dimensions are extra."""
+        """View the variable `name` with the axes `roles`, by default those of its own grid."""
         grid = ensemble.grid(name) or Grid(())
         axes = grid.axes if roles is None else tuple(grid.axis(role) for role in roles)
         transformed = [dim for axis in axes if axis for dim in axis.stored_sizes]
@@ -72,12 +72,12 @@ class Field:
 
     @cached_property
     def lines(self) -> Lines:
-        """The axes as the kernels see them."""
+        """The size and periodicity of each axis."""
         return tuple(axis.line if axis else Line(1, False) for axis in self.axes)
 
     @property
     def extra_shape(self) -> tuple[int, ...]:
-        """The sizes of the dimensions that are not transformed."""
+        """The sizes of the extra dimensions: those, such as time or level, that are no axis."""
         return tuple(self.variable.sizes[dim] for dim in self.extra)
 
     @cached_property
@@ -86,7 +86,7 @@ class Field:
         return self.ensemble.member, *self.extra, *(axis and axis.dim for axis in self.axes)
 
     def canonical(self, variable: xr.Variable | None = None) -> Data:
-        """The data of this variable, or of another that broadcasts against it."""
+        """The data in canonical order: of this variable, or of one that broadcasts against it."""
         variable = self.variable if variable is None else variable
         if faces := self._faces:
             rest = {dim: size for dim, size in variable.sizes.items() if dim not in faces}
@@ -103,7 +103,7 @@ class Field:
         return data
 
     def stored(self, data: Data, dims: Sequence[Hashable] | None = None) -> Data:
-        """Canonical `data` in the order of the file, with `dims`: by default the variable's."""
+        """Put canonical `data` back in the file's order, on `dims` (by default the variable's)."""
         dims = self.variable.dims if dims is None else dims
         for number, axis in enumerate(self.axes, 1 + len(self.extra)):
             if axis:
@@ -127,7 +127,7 @@ class Field:
         return self.ensemble.member, *self.extra, *self.grid.dims
 
     def active_cells(self) -> xr.Variable | None:
-        """Where the mask variable is set, along those of its dimensions that this field has."""
+        """The cells that the field's mask variable marks for analysis; None without a mask."""
         if self.grid.mask is None:
             return None
         mask = self.ensemble.single(self.grid.mask).to_base_variable()
@@ -142,7 +142,7 @@ class Field:
         return None if active is None else self.canonical(active)
 
     def metadata(self) -> Metadata:
-        """What a task needs to know to read a block of this field."""
+        """The name, fill values and other facts that a task needs to interpret this field."""
         member, variables = self.ensemble.member, self.ensemble.dataset.variables
         labels = variables[member].values if member in variables else None
         return Metadata(
@@ -155,7 +155,7 @@ class Field:
         )
 
     def poles(self) -> Array:
-        """For each point of the last axis but one, whether it is a pole."""
+        """Mask the rows (points along y) that lie at a pole."""
         if len(self.axes) < 2 or not (self.axes[-2] and self.axes[-1]):
             return np.zeros(0, bool)
         y, x = self.axes[-2], self.axes[-1]

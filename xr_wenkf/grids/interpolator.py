@@ -112,7 +112,7 @@ class Interpolator:
 
 
 def _mesh_positions(field: Field) -> dict[Hashable, xr.Variable]:
-    """Those of a mesh as CF coordinates, however its file holds them."""
+    """A mesh's positions as CF coordinates, whichever way its file stores them."""
     if not field.grid.mesh or (surface := surface_of(field.grid)) is None:
         return {}
     sizes, units = field.grid.axes[0].sizes, field.grid.axes[0].units
@@ -127,7 +127,7 @@ def _mesh_positions(field: Field) -> dict[Hashable, xr.Variable]:
 
 
 def field_on_grid(ensemble: Ensemble, what: Hashable | xr.DataArray) -> Field:
-    """A variable of the dataset, or an array that stands for its own grid."""
+    """The Field of a variable given by name, or of a DataArray on a grid of its own."""
     if isinstance(what, xr.DataArray):
         name = "array" if what.name is None or what.name in what.coords else what.name
         ensemble, what = Ensemble(what.to_dataset(name=name)), name
@@ -140,7 +140,7 @@ def field_on_grid(ensemble: Ensemble, what: Hashable | xr.DataArray) -> Field:
 
 
 def _align(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
-    """`field` in the stored order of the grid that it must lie on."""
+    """Check that `field` lies on the grid of `grid_of`, and put it in that grid's stored order."""
     dataset = grid_of.ensemble.dataset
     for dim in grid_of.grid.dims:
         if field.sizes.get(dim) != dataset.sizes[dim]:

@@ -16,7 +16,7 @@ from xr_wenkf.kernels.geometry.mesh import Mesh
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """Variables that share their transformed dimensions, coordinates and mask."""
+    """A set of axes with their coordinates and mask, and the variables that lie on it."""
 
     axes: tuple[Axis, ...]
     variables: tuple[Hashable, ...] = ()
@@ -30,12 +30,12 @@ class Grid:
 
     @property
     def plane(self) -> tuple[Hashable, ...]:
-        """The horizontal ones."""
+        """The horizontal dimensions."""
         return self.dims if self.mesh else self.dims[-2:]
 
     @property
     def mesh(self) -> Mesh | None:
-        """Its points, if they have no rows and columns, or lie on several faces."""
+        """The Mesh of an unstructured or multi-face grid, or None for rows and columns."""
         return self.axes[-1].mesh if self.axes else None
 
     @property
@@ -45,12 +45,12 @@ class Grid:
 
     @property
     def name(self) -> str:
-        """The dimensions and their sizes."""
+        """The dimensions and their sizes as text, such as "lat: 145, lon: 192"."""
         return ", ".join(f"{d}: {n}" for axis in self.axes for d, n in axis.stored_sizes.items())
 
     @cached_property
     def lines(self) -> Lines:
-        """The axes as the kernels see them."""
+        """The size and periodicity of each axis."""
         return tuple(axis.line for axis in self.axes)
 
     @property
@@ -103,7 +103,7 @@ class Grid:
 
 @dataclass(frozen=True, repr=False)
 class Layout:
-    """The member dimension, the grids, and what lies on none of them."""
+    """What `ds.wenkf.layout` shows: the member dimension, the grids, and the other variables."""
 
     member_dim: Hashable | None
     members: int
@@ -114,7 +114,7 @@ class Layout:
 
     @property
     def variables(self) -> list[Hashable]:
-        """The names of all that an analysis can update."""
+        """The names of the fields and parameters that an analysis can update."""
         return [*(name for grid in self.grids for name in grid.variables), *self.parameters]
 
     def grid_of(self, name: Hashable) -> Grid:

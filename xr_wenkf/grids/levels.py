@@ -19,7 +19,7 @@ _STORED_FROM_THE_FLOOR = ("s_rho", "s_w")
 
 
 def vertical_dim(field: Field) -> Hashable | None:
-    """The dimension along which a field has levels, unless it is transformed."""
+    """A field's vertical dimension, or None if it has none or transforms along it."""
     return next((dim for dim in field.extra if field.ensemble.role_of_dim(dim) in VERTICAL), None)
 
 
@@ -42,7 +42,7 @@ def levels_from_surface(field: Field) -> Array:
 
 
 def level_of_slice(field: Field, ensemble: Ensemble) -> float | None:
-    """The level of a field that an operator cut from the ensemble with this `ensemble`."""
+    """The level of `ensemble` from which an operator selected a 2-D field, or None."""
     for dim, index in ensemble.dataset.indexes.items():
         own = field.ensemble.dataset.variables.get(dim)
         if ensemble.role_of_dim(dim) in VERTICAL and own is not None and own.size == 1 < len(index):
@@ -52,7 +52,7 @@ def level_of_slice(field: Field, ensemble: Ensemble) -> float | None:
 
 
 def _surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
-    """By a physical coordinate along the dimension, or else by what is known of its own."""
+    """Whether a dimension's last level is at the surface, by its coordinates or its name."""
     variables = ensemble.dataset.variables
     along = [name for name, v in variables.items() if v.dims == (dim,) and not v.chunks]
     along = [name for name in along if variables[name].dtype.kind in "iuf"]

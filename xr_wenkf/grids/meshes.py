@@ -1,4 +1,4 @@
-"""Meshes and faces: which variables lie on one, and what the file says of its cells."""
+"""Detect unstructured meshes and cubed-sphere faces, and read their cells from the file."""
 
 import hashlib
 import re
@@ -24,11 +24,11 @@ _MOST_KEPT = 8
 
 
 class NoGridError(ValueError):
-    """A variable lies on something that cannot be analysed."""
+    """A variable's coordinates form no grid or mesh that can be analysed."""
 
 
 class Pair(NamedTuple):
-    """Two variables that give the positions of the same points."""
+    """The x and y, or longitude and latitude, variables of one set of mesh points."""
 
     names: tuple[Hashable, Hashable]
     dims: tuple[Hashable, ...]
@@ -43,7 +43,7 @@ class Meshes:
 
     @cached_property
     def pairs(self) -> list[Pair]:
-        """Positions along one dimension, or on faces. Those on the sphere come first."""
+        """The position variables of every mesh or set of faces, with those in degrees first."""
         known = self._known
         found: dict[tuple[tuple[Hashable, ...], str], Hashable] = {}
         labelled = [*known.labels.get("x", ()), *known.labels.get("y", ())]
@@ -63,7 +63,7 @@ class Meshes:
         return [pair for pair in pairs if self._is_mesh(pair)]
 
     def _faces_first(self, dims: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
-        """Of three dimensions, the faces are the one that is no axis, or else the shortest."""
+        """Order three dimensions as (face, y, x). The face is no axis, or else the shortest."""
         if len(dims) != 3:
             return dims
         axes = {dim: AXIS_OF.get(self._known.role_of_dim(dim) or "") for dim in dims}
@@ -96,14 +96,14 @@ class Meshes:
         return None
 
     def _is_a_section(self, pair: Pair, dims: tuple[Hashable, ...]) -> bool:
-        """Whether a name, or a label for only one of x and y, makes the points a line."""
+        """Whether points along one dimension form a line, by its name or a lone x or y label."""
         own = {*pair.dims, *pair.names}
         labelled = [key for key in "xy" if own & set(self._known.labels.get(key, ()))]
         named = len(dims) == 1 and role_of_name(dims[0]) in AXIS_OF
         return len(pair.dims) == 1 and (named or len(labelled) == 1)
 
     def _staggered(self, dims: tuple[Hashable, ...]) -> Axis | None:
-        """Points on the sides of the faces' cells, which have no positions of their own."""
+        """The axis of points on cell edges of cube faces, placed from the cells' positions."""
         sizes, roles = self._known.dataset.sizes, self._known.role_of_dim
         own = [next((d for d in dims if AXIS_OF.get(roles(d) or "") == key), None) for key in "yx"]
         for pair in sorted(self.pairs, key=lambda pair: sizes[pair.dims[-1]]):
@@ -155,7 +155,7 @@ class Meshes:
         return x * factor, y * factor
 
     def _factor(self, pair: Pair, x: Array, y: Array) -> float:
-        """To degrees. Without units, positions that fill the range of radians are in those."""
+        """The factor to degrees. Unitless positions that span about 2 pi are taken as radians."""
         name = pair.names[0]
         if not pair.spherical or "units" in self._variables[name].attrs:
             units = self._variables[name].attrs.get("units")
@@ -164,7 +164,7 @@ class Meshes:
         return 180 / np.pi if filling or is_in_radians(name) else 1
 
     def _connected(self, pair: Pair, points: Array) -> Mesh | None:
-        """The points as the corners of the file's cells, as their centres, or within them."""
+        """The Mesh of `points` with the file's own cells, from connectivity or bounds; or None."""
         for polygons, dim, corners in self._connectivity():
             if corners.spherical == pair.spherical:
                 outline = _get_mesh(self._points(corners, *self._positions(corners)), polygons)
@@ -189,7 +189,7 @@ class Meshes:
         return self._known.single(bounds).transpose(variable.dims[-1], ...).values.astype(float)
 
     def _connectivity(self) -> Iterator[tuple[Array, Hashable, Pair]]:
-        """Each table of the corners of cells, with the dimension of the cells and the corners."""
+        """Yield each connectivity table, its dimension of cells, and its corners' positions."""
         known = {c.name: c for convention in CONVENTIONS for c in convention.connectivity}
         for name, variable in self._variables.items():
             is_ugrid = variable.attrs.get("cf_role") == "face_node_connectivity"
@@ -225,7 +225,7 @@ class Meshes:
 
 
 def is_in_radians(name: Hashable) -> bool:
-    """Whether a convention has an angle of this name in radians, without saying so."""
+    """Whether a known model stores the variable `name` in radians, without units."""
     return any(c.radians and re.fullmatch(c.radians, str(name).lower()) for c in CONVENTIONS)
 
 
@@ -242,7 +242,7 @@ def _centres(polygons: Array, corners: Array) -> Array:
 
 
 def _from_bounds(ends: Array, centres: Array) -> Mesh | None:
-    """The mesh of the corners, from those (cell, corner, component) of each cell."""
+    """Build the Mesh of shared corners from CF bounds (cell, corner, component)."""
     import pandas as pd
 
     if not np.isfinite(ends).all():
@@ -261,7 +261,7 @@ def _from_bounds(ends: Array, centres: Array) -> Mesh | None:
 
 
 def _find_fault(mesh: Mesh, may_repeat: bool) -> str | None:
-    """What is wrong with a mesh. The sides of faces lie on two of them."""
+    """Words for what is wrong with a mesh, or None. Points on face edges `may_repeat`."""
     if mesh.is_a_line:
         return "lie along a line. Make it an axis with label(x=...), or leave it out"
     if not may_repeat and mesh.repeats:

@@ -1,4 +1,4 @@
-"""A block of an ensemble as its mean, its anomalies and its mask."""
+"""Split horizontal planes of an ensemble into their mean, their anomalies and their mask."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ _BLOWN_UP, _ABSURD = 1e4, 1e15
 
 @dataclass(frozen=True)
 class Metadata:
-    """The facts about a variable that its values alone do not give."""
+    """What is needed to interpret a variable's values: its fills, its members' names, its kind."""
 
     name: str
     member_labels: Array | None = None
@@ -25,7 +25,7 @@ class Metadata:
     is_never_zero: bool = False
 
     def member(self, position: int) -> str:
-        """A member, as a message names it."""
+        """Words for the member at `position`, for an error message."""
         if self.member_labels is None:
             return f"member {position}"
         return f"member {self.member_labels[position]} (at position {position})"
@@ -50,11 +50,11 @@ class Planes:
 
     @cached_property
     def variance(self) -> Array:
-        """That of the scaled anomalies."""
+        """The ensemble variance of the scaled anomalies, as (plane, *grid)."""
         return np.einsum("k...,k...->...", self.anomalies, self.anomalies)
 
     def without_agreed(self, observed: bool = True) -> "Planes":
-        """With the agreed cells masked, except the dry ones of a variable that is observed."""
+        """Mask the cells without spread, except the `dry` ones of an observed variable."""
         if self.agreed is None:
             return self
         dry = self.dry if observed else None
@@ -63,7 +63,7 @@ class Planes:
         return replace(self, valid=None if valid.all() else valid, dry=dry)
 
     def scale_like(self, dtype: np.dtype) -> Array:
-        """The scale, shaped to multiply fields."""
+        """Each plane's scale, shaped to broadcast against (plane, *grid)."""
         return self.scale.astype(dtype).reshape(-1, *[1] * (self.mean.ndim - 1))
 
 
@@ -76,7 +76,7 @@ def is_missing(values: Array, fills: tuple[float, ...] = ()) -> Mask:
 
 
 def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array, Array | None]:
-    """A canonical block (member, *extra, *grid) and its mask, with one axis of planes."""
+    """Merge the extra dimensions of a block, and of its mask, into one axis of planes."""
     shape = (-1, *block.shape[block.ndim - axes :])
     if active is not None:
         active = np.broadcast_to(active[0], block.shape[1:]).reshape(shape)
@@ -86,14 +86,14 @@ def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array
 def as_planes(
     block: Block, active: Mask | None, metadata: Metadata, axes: int, dtype: np.dtype
 ) -> Planes:
-    """The planes of a canonical block whose grid has `axes` axes."""
+    """Split a block with `axes` grid axes into Planes, after merging its extra dimensions."""
     return split_planes(*flatten_planes(block, active, axes), metadata, dtype)
 
 
 def split_planes(
     block: PlaneStack, active: Mask | None, metadata: Metadata, dtype: np.dtype
 ) -> Planes:
-    """Split a block (member, plane, *grid). `active` is its mask variable, (plane, *grid)."""
+    """Split members into mean, anomalies and mask. `active` is the file's own mask, if any."""
     members, count = block.shape[:2]
     block = block.astype(np.promote_types(block.dtype, dtype), copy=False)
     anomalies, total = differences_from_first(block)
@@ -127,7 +127,7 @@ def split_planes(
 
 
 def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
-    """Name a member whose values in one plane are of another order than all the others'."""
+    """Raise an error if one member is orders of magnitude above the others in a plane."""
     values = np.abs(block[:, ~gaps])
     largest = values.max(1)
     worst, usual = int(largest.argmax()), np.sort(largest)[(len(largest) - 1) // 2]
@@ -155,7 +155,7 @@ def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Met
 
 
 def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
-    """Refuse members that have blown up, and mark the cells that are not plainly land."""
+    """Refuse a member that is infinite or empty, and mask the cells with irregular gaps."""
     if not gaps.any():
         return None
     values = block[:, gaps]

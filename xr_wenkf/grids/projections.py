@@ -38,26 +38,26 @@ class Projection:
 
     @classmethod
     def of(cls, field: Field) -> "Projection | None":
-        """That of a field with a grid mapping and two axes."""
+        """The Projection of a field with a CF grid mapping and y and x axes, or None."""
         variable = field.variable
         name = variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping")
         known = name in field.ensemble.dataset.variables and field.grid.roles[-2:] == ("y", "x")
         return cls(field, str(name)) if known else None
 
     def forward(self, east: Array, north: Array) -> tuple[Array, Array]:
-        """(y, x) of longitudes and latitudes."""
+        """Project longitudes and latitudes to the grid's (y, x)."""
         east = np.where(is_longitude(east), east, np.nan)
         projected = self._transformer.transform(east, north * 1.0)
         x, y = (np.asarray(values) * self._factor for values in projected)
         return y, wrap_to_axis(self._x, x) if self._is_angular else x
 
     def inverse(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """The longitudes and latitudes of points."""
+        """The longitudes and latitudes of points given as the grid's y and x."""
         return self._transformer.transform(x / self._factor, y / self._factor, direction="INVERSE")
 
 
 def wrap_to_axis(axis: Axis, degrees: Array) -> Array:
-    """Rotated longitudes, within half a turn of the middle of their axis."""
+    """Wrap rotated longitudes to within 180 degrees of the middle of their axis."""
     west = axis.sign * (axis.values[0] + axis.values[-1]) / 2 - 180
     with np.errstate(invalid="ignore"):
         return degrees - 360 * np.floor((degrees - west) / 360)

@@ -22,7 +22,7 @@ _MOST_CELLS = 4  # for each point of a mesh that fills little of its box
 def build_transfer(
     source: Field, target: Field, regularization: float = DEFAULT_REGULARIZATION
 ) -> Transfer:
-    """P from the grid of `source` to that of `target`. They have the same roles of axes."""
+    """The interpolation P from the grid of `source` to that of `target`."""
     if source.grid.mesh or target.grid.mesh:
         same = source.lines == target.lines and source.grid.mesh is target.grid.mesh
         factor = None if same else _surface_factor(source.grid, target.grid, regularization)
@@ -81,7 +81,7 @@ def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: floa
 
 
 def _separable(source: Field, target: Field) -> bool:
-    """Whether the 1-D coordinates of two grids measure the same things."""
+    """Whether one grid can be interpolated to the other axis by axis, by 1-D coordinates."""
     pairs = [(a, b) for a, b in zip(source.axes[-2:], target.axes[-2:], strict=True) if a and b]
     if len(pairs) < 2:
         return True
@@ -193,7 +193,7 @@ def _span(values: Array, step: float) -> Array:
 
 
 def raster_transfer(field: Field, raster: Field) -> Transfer:
-    """P from a mesh to a raster. Its pseudoinverse reaches every point of the mesh."""
+    """The interpolation P from a mesh to its raster. Its pseudoinverse reaches every point."""
     own, cells = surface_of(field.grid), surface_of(raster.grid)
     assert own is not None and cells is not None
     matrix = weights_at(field.grid, cells).matrix(own.x.size)

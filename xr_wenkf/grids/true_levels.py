@@ -1,4 +1,4 @@
-"""The vertical coordinates of a field: those that are stored, and those that follow from them."""
+"""Find a field's vertical coordinates: stored ones, and those computed from formula terms."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from xr_wenkf.models.known import CONVENTIONS, quantity_of
 
 @dataclass(frozen=True)
 class Levels:
-    """One vertical coordinate of the model. A single level has no dimension."""
+    """One vertical coordinate of the model, such as pressure. `dim` is None for a single level."""
 
     name: Hashable
     quantity: str
@@ -31,7 +31,7 @@ class Levels:
 
     @cached_property
     def values(self) -> xr.Variable:
-        """The ensemble mean, which is lazy where its terms are."""
+        """The coordinate's ensemble mean, which is lazy if the variables behind it are."""
         return self.compute()
 
 
@@ -66,7 +66,7 @@ def upright_dims(field: Field) -> list[Hashable]:
 
 
 def find_levels(field: Field) -> list[Levels]:
-    """The best first: labelled ones, then those that vary by column, which are the true ones."""
+    """A field's vertical coordinates, best first: labelled ones, then those varying by column."""
     state, upright = _State(field.ensemble), upright_dims(field)
     found = list(_find_stored(field, state, upright))
     for convention in CONVENTIONS if upright else ():
@@ -122,7 +122,7 @@ def find_terrain(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable
 def _over_terrain(
     found: list[Levels], name: Hashable, ground: Callable[[], xr.Variable]
 ) -> list[Levels]:
-    """Altitude from height above ground, and the reverse."""
+    """Derive altitude from height above ground, and the reverse, by the terrain height."""
 
     def moved(levels: Levels, sign: int) -> xr.Variable:
         return levels.values * conversion(levels.units, "m", repr(levels.name))[0] + sign * ground()
