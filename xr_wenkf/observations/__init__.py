@@ -1,1 +1,1 @@
-"""Observations: their sets, their places on the grid, their screening and their errors."""
+"""Observations on their way to the solve: sets, variables, placements and innovations."""

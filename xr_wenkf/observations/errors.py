@@ -1,4 +1,4 @@
-"""The observation error R: as it was stated, and as an operator in units of its own spread."""
+"""Read the observation errors, and apply their correlation matrix R as an operator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,9 +18,9 @@ MOST_DENSE_OBSERVATIONS = 10_000
 def read_errors(
     observed: ObservedVariable, coords: Coordinates, field: Field, units: str | None, factor: float
 ) -> tuple[Data | None, Data | None]:
-    """The standard deviation of each value in the model's units, and any matrix behind it.
+    """Each observation's error in the model's units, and any covariance or perturbations.
 
-    `factor` takes the units of the values to the model's `units`. An error has no offset.
+    `factor` converts the observed values to the model's `units`. No offset applies to an error.
     """
     options, values, error = observed.options, observed.values, observed.error
     if options.error_covariance is not None:
@@ -46,7 +46,7 @@ def read_errors(
 def align_with(
     array: xr.DataArray, values: xr.DataArray, option: str, *others: object
 ) -> xr.DataArray:
-    """An option's array with its labels in the order of the values."""
+    """Check an option's array against the observed `values`, and put it in their order."""
     if any(values.sizes.get(d) != n for d, n in array.sizes.items() if d not in others):
         raise ValueError(
             f"{option} has dimensions {dict(array.sizes)}, but the values {dict(values.sizes)}."
@@ -90,28 +90,28 @@ def _check_perturbations(draws: xr.DataArray, values: xr.DataArray, field: Field
 
 @dataclass(frozen=True)
 class Errors:
-    """R = I: independent errors. Vectors are rows."""
+    """Independent errors. Vectors (vector, observation) are scaled by the errors, so R = I."""
 
     def times(self, vectors: Array) -> Array:
-        """R z."""
+        """Multiply by R."""
         return vectors
 
     def divide(self, vectors: Array) -> Array:
-        """R^-1 z."""
+        """Multiply by the inverse of R."""
         return vectors
 
     def whiten(self, vectors: Array) -> Array:
-        """R^-1/2 z, by the symmetric root, which keeps each row nearest to its own place."""
+        """Multiply by the symmetric R^-1/2, which keeps each observation nearest its own place."""
         return vectors
 
     def draws(self, normal: Array) -> Array:
-        """A perturbation for each member, from centred white noise."""
+        """Turn centred white noise into an observation perturbation for each member."""
         return normal
 
 
 @dataclass(frozen=True)
 class CorrelatedErrors(Errors):
-    """A full correlation matrix."""
+    """Observation errors with a full correlation matrix R."""
 
     correlation: Array
 
@@ -135,9 +135,9 @@ class CorrelatedErrors(Errors):
 
 @dataclass(frozen=True)
 class SampledErrors(Errors):
-    """The sample covariance of given perturbations, or with `spectral` its diagonal in the basis.
+    """R is the sample covariance of given perturbations, or if `spectral` its diagonal.
 
-    It may have no inverse, so `divide` keeps only its mean variance.
+    That R may be singular, so `divide` treats it as its mean variance.
     """
 
     perturbations: Array
@@ -145,7 +145,7 @@ class SampledErrors(Errors):
 
     @property
     def root(self) -> Array:
-        """E, with R = E' E."""
+        """The square root E (member, observation) of R = E' E."""
         return self.perturbations / np.sqrt(len(self.perturbations) - 1)
 
     def times(self, vectors: Array) -> Array:

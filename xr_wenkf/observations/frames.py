@@ -1,4 +1,4 @@
-"""A DataFrame, or ragged arrays, as a plain Dataset."""
+"""Convert a pandas DataFrame, or CF ragged arrays, to a plain Dataset of observations."""
 
 import re
 
@@ -8,7 +8,7 @@ import xarray as xr
 
 
 def split_heading(heading: str) -> tuple[str, str | None]:
-    """The two parts of a heading such as "t (degC)", or THREDDS's t[unit="K"]."""
+    """Split a heading such as "t (degC)", or THREDDS's t[unit="K"], into name and units."""
     match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading)
     return (match[1], re.sub(r'^units?="?|"$', "", match[2].strip())) if match else (heading, None)
 
@@ -32,7 +32,7 @@ def from_frame(frame: pd.DataFrame) -> xr.Dataset:
 
 
 def unpack_ragged(table: xr.Dataset) -> xr.Dataset:
-    """CF ragged arrays, contiguous or indexed, with each station's values at all its samples."""
+    """Flatten CF ragged arrays, so that every sample carries its station's values."""
     for attribute in ("instance_dimension", "sample_dimension"):
         for name in [n for n, v in table.variables.items() if attribute in v.attrs]:
             link, other = table.variables[name], table.variables[name].attrs[attribute]

@@ -1,4 +1,4 @@
-"""Observations beside what the members predict for them, and their screening."""
+"""Innovations: observed values together with the ensemble's H(x), as plain arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,10 +19,10 @@ _LEAST_ERROR = 1e-5
 
 @dataclass(frozen=True)
 class Innovations:
-    """The rows of one variable in one set, as plain arrays.
+    """One set's observations of one variable, with their errors, status and H(x).
 
-    A member predicts mean + unit * sqrt(N - 1) * anomaly. Until the rows are predicted, and where
-    they cannot be, the mean is NaN and the others are zero.
+    A member's H(x) is mean + unit * sqrt(N - 1) * anomaly. Before the predict step, and where there
+    is no H(x), the mean is NaN and the other two are zero.
     """
 
     name: str
@@ -31,26 +31,26 @@ class Innovations:
         PerObservation
     ]  # fractional indices along each canonical dimension after the member's
     status: PerObservation
-    rejected: (
-        PerObservation | None
-    )  # the status that flags and terrain give, until the rows are screened
-    identity: PerObservation
+    rejected: PerObservation | None  # the status from flags and terrain, until screening
+    identity: PerObservation  # a hash of variable, time and place, which keys the random draws
     values: PerObservation
     errors: PerObservation
     outlier_threshold: float | None
     error_model: str  # independent, covariance, sample or spectral
-    matrix: Array | None
+    matrix: Array | None  # the error covariance, or the given perturbations
     members: int
     mean: PerObservation
-    unit: PerObservation  # the spread of the planes that a row lies between
-    anomalies: ObservationVectors  # (member, row); those of any shifted members follow
-    given: bool = False  # whether the predictions came with the rows
-    is_derived: bool = False  # whether they observe something else than the variable of their name
+    unit: PerObservation  # the spread of the planes that each observation lies between
+    anomalies: ObservationVectors  # of H(x), followed by those of any shifted members
+    given: bool = False  # whether H(x) was precomputed
+    is_derived: bool = (
+        False  # whether H(x) is precomputed or from an operator, and so untransformed
+    )
     has_place: bool = True
     has_level: bool = True
-    cells: Lines | None = None  # to average the rows in, until that is done
-    counts: PerObservation | None = None  # of the rows in each average
-    dropped: Array | None = None  # of those in none, by status
+    cells: Lines | None = None  # the grid to form superobs on, until they are formed
+    counts: PerObservation | None = None  # how many observations each superob averages
+    dropped: Array | None = None  # how many went into no superob, by status
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
     noise: float = 1.0  # the factor on the draws of the error
 
@@ -58,7 +58,7 @@ class Innovations:
         return len(self.status)
 
     def __getitem__(self, rows: Indices) -> "Innovations":
-        """Some of the rows, by their rising numbers."""
+        """Select observations by their indices, which must ascend."""
         if len(rows) == len(self):
             return self
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1 and self.matrix is None:
@@ -74,31 +74,31 @@ class Innovations:
         return replace(self, positions=[position[rows] for position in self.positions], **arrays)
 
     def tally(self) -> Array:
-        """How many of the rows that came in have each status."""
+        """Count the observations by status. A superob counts as all that it averages."""
         counts = np.bincount(self.status, self.counts, len(STATUS_NAMES)).astype(int)
         return counts if self.dropped is None else counts + self.dropped
 
     def spread(self) -> PerObservation:
-        """The standard deviation of the predictions."""
+        """The ensemble's standard deviation of H(x)."""
         own = self.anomalies[: self.members]
         return self.unit * np.sqrt(np.einsum("kp,kp->p", own, own))
 
     @cached_property
     def scale(self) -> PerObservation:
-        """The error that the analysis assumes, and measures all else in."""
+        """The observation errors, with a tiny floor. The solve divides everything by them."""
         return np.maximum(self.errors, _LEAST_ERROR * self.unit)
 
     def innovation(self) -> PerObservation:
-        """d: the value less the mean prediction, in errors."""
+        """The innovations: observed value minus mean H(x), divided by the error."""
         return (self.values - self.mean) / self.scale
 
     def predicted(self, shifted: bool = False) -> ObservationVectors:
-        """Y: the anomalies of the members, and if asked of the `shifted` ones too, in errors."""
+        """Y: the anomalies of H(x) divided by the errors, with `shifted` members if asked."""
         gain = (self.unit / self.scale).astype(self.anomalies.dtype)
         return self.anomalies[: None if shifted else self.members] * gain
 
     def correlation(self) -> Errors:
-        """R, in errors."""
+        """The correlation of the errors, which is R after scaling, as an operator."""
         if self.matrix is None:
             return Errors()
         if self.error_model == "covariance":
@@ -107,7 +107,7 @@ class Innovations:
 
 
 def select_used(sets: Sequence[Innovations]) -> list[Innovations]:
-    """The rows that pass the screening, of the sets that have any, without shifted members."""
+    """Keep the observations that passed screening. Drop empty sets and shifted members."""
     own = (replace(rows, anomalies=rows.anomalies[: rows.members]) for rows in sets)
     parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in own)
     return [rows for rows in parts if len(rows)]
@@ -116,7 +116,7 @@ def select_used(sets: Sequence[Innovations]) -> list[Innovations]:
 def draw_perturbations(
     sets: Sequence[Innovations], seed: int, dtype: np.dtype
 ) -> ObservationVectors:
-    """e: a centred draw of the error for each member, in errors."""
+    """Draw centred observation perturbations for each member, divided by the errors."""
     draws = []
     for rows in sets:
         normal = draw_normal(seed, rows.identity, rows.members)
@@ -127,7 +127,7 @@ def draw_perturbations(
 
 
 def split_equivalents(predicted: Array) -> tuple[Array, Array, Array]:
-    """The mean, unit and anomalies of `Innovations`. A gap in any member gives a NaN mean."""
+    """Split precomputed H(x) into mean, unit and anomalies. A gap gives a NaN mean."""
     whole = ~is_missing(predicted.astype(float)).any(0)
     values = np.where(whole, predicted, 0).astype(float)
     mean = values.mean(0)

@@ -32,21 +32,21 @@ _COLDEST_AIR = 150  # K. WRF's T, a departure from 300 K, is mostly below it.
 
 
 class Counterpart(NamedTuple):
-    """A variable of the model, or the name and the function of a field that follows from them."""
+    """What a column observes: a model variable, or a field that `operator` derives."""
 
     variable: Hashable
     operator: Operator | None = None
 
 
 def fields_of(model: xr.Dataset) -> list[Hashable]:
-    """The variables that could be observed."""
+    """The names of the floating-point variables, which are those that can be observed."""
     return [name for name in model.data_vars if model.variables[name].dtype.kind == "f"]
 
 
 def find_counterpart(
     name: Hashable, values: xr.Variable | None, options: Observations, model: xr.Dataset, sole: bool
 ) -> Counterpart | None:
-    """What values called `name` observe. `sole` says that they are the only ones."""
+    """Find what the column `name` observes, or None. `sole` means it is the only column."""
     chosen, attrs = options.variable, {} if values is None else values.attrs
     if isinstance(chosen, Mapping):
         chosen = chosen.get(name)
@@ -113,7 +113,7 @@ def _is_true_temperature(values: xr.Variable | None) -> bool:
 
 
 def warn_of_another_quantity(values: xr.DataArray, variable: Hashable, attrs: Attrs) -> None:
-    """Warn where two standard names differ by more than any conversion of units mends."""
+    """Warn if in-situ, potential or conservative temperatures are compared as one."""
     kinds = [str(a.get("standard_name")) for a in (values.attrs, attrs)]
     pattern = r"(air|sea_water)_(potential_|conservative_)?temperature"
     if kinds[0] != kinds[1] and all(re.fullmatch(pattern, kind) for kind in kinds):
@@ -125,7 +125,7 @@ def warn_of_another_quantity(values: xr.DataArray, variable: Hashable, attrs: At
 
 
 def explain_no_match(names: Sequence[Hashable], model: xr.Dataset) -> str:
-    """The message for columns that observe nothing."""
+    """The error message for columns that match no model variable."""
     known = fields_of(model)
     near = [n for name in names for n in difflib.get_close_matches(str(name), map(str, known), 1)]
     derived = list(dict.fromkeys(d.standard_name for d in _derived(model)))

@@ -1,4 +1,4 @@
-"""Observations that come with each member's prediction of them."""
+"""Observation operators that the user supplies: as a function, or as precomputed H(x)."""
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from xr_wenkf.observations.tables import ObservedVariable
 
 
 def as_rows(predicted: object, values: xr.DataArray, ensemble: Ensemble) -> Data:
-    """The equivalents as (member, row), in the order of the ensemble and of the values."""
+    """Arrange precomputed H(x) as (member, observation), in the values' order and units."""
     member, dataset = ensemble.member, ensemble.dataset
     if not isinstance(predicted, xr.DataArray):
         raise ValueError(f"predicted must be a DataArray, not {type(predicted).__name__}.")
@@ -52,7 +52,7 @@ def as_rows(predicted: object, values: xr.DataArray, ensemble: Ensemble) -> Data
 
 
 def are_equivalents(result: object, values: xr.DataArray, ensemble: Ensemble) -> bool:
-    """Whether an operator gave one number for each row, and not a field to interpolate."""
+    """Whether an operator returned H(x) itself, and not a field to interpolate."""
     if not isinstance(result, xr.DataArray) or ensemble.member not in result.dims:
         return False
     own = {dim for dim in result.dims if dim != ensemble.member}
@@ -63,7 +63,7 @@ def are_equivalents(result: object, values: xr.DataArray, ensemble: Ensemble) ->
 
 
 def find_sources(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field | xr.DataArray]:
-    """Arrays that observe the same share one field."""
+    """For each observed variable, the Field to interpolate, or its H(x). Operators run once."""
     known: dict[object, Field | xr.DataArray] = {}
     for array in arrays:
         key = array.variable, array.options.operator
@@ -89,7 +89,7 @@ def _find_source(ensemble: Ensemble, observed: ObservedVariable) -> Field | xr.D
 
 
 def _with_derived(ensemble: Ensemble, name: str, derived: object) -> Ensemble:
-    """What an operator returned, beside all of the ensemble that still fits its dimensions."""
+    """An Ensemble of an operator's result, plus the variables that still fit its dimensions."""
     dataset, member = ensemble.dataset, ensemble.member
     if not isinstance(derived, xr.DataArray) or derived.sizes.get(member) != dataset.sizes[member]:
         raise ValueError(

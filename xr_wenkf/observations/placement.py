@@ -31,33 +31,33 @@ _TURNED = 0.035  # radians: two degrees
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The values of one variable, flat and in the model's units, with their places in `field`.
+    """One variable's observations, in the model's units, with their indices in `field`.
 
-    With `predicted`, the field only gives them a place, and they keep their own units.
+    With precomputed H(x) in `predicted`, the field only localizes them, and they keep their units.
     """
 
     observed: ObservedVariable
     field: Field
     positions: dict[Hashable, Data]  # canonical fractional indices, by dimension
     status: PerObservation
-    identity: PerObservation
+    identity: PerObservation  # a hash of variable, time and place
     values: Data
     errors: Data  # None where no error was stated
     matrix: Data | None  # the error covariance, or the perturbations as (member, row)
     lattice: list[Array] | None  # the positions along each axis, if they form a grid
     rejected: Data | None = None  # the status by flags and terrain, which still get predictions
-    matched: tuple[str, ...] = ()  # what met what, in words
-    predicted: Data | None = None  # each member's equivalents, as (member, row)
+    matched: tuple[str, ...] = ()  # phrases that say what was matched to what
+    predicted: Data | None = None  # precomputed H(x), as (member, observation)
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
 
     @property
     def units(self) -> str | None:
-        """Those of the values."""
+        """The units of `values`."""
         owner = self.field.variable if self.predicted is None else self.observed.values
         return owner.attrs.get("units")
 
     def __getitem__(self, rows: Indices) -> "Placement":
-        """Some of the rows, by their rising numbers."""
+        """Select observations by their indices, which must ascend."""
         if len(rows) == len(self.status):
             return self
         arrays = {n: getattr(self, n)[rows] for n in ("status", "identity", "values", "errors")}
@@ -90,7 +90,7 @@ def place_all(
     cycle: Cycle | None = None,
     as_array: bool = False,
 ) -> list[Placement]:
-    """Place every set. With `as_array`, an operator is called with the ensemble's one variable."""
+    """Split the sets by variable, and place each. `as_array`: the ensemble was a DataArray."""
     check_error_std(error_std)
     if error_std is not None and sets and all(item._has_errors for item in sets):
         raise ValueError("error_std has no effect: every set of observations has its own error.")
@@ -134,9 +134,9 @@ def rebind(placements: Sequence[Placement], old: Ensemble, new: Ensemble) -> lis
 
 
 def move_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]:
-    """The same places in another ensemble on the same grids, such as the analysis.
+    """Carry placements to another ensemble on the same grids, such as the analysis.
 
-    Equivalents that no operator gave are not known for it, and are NaN.
+    Operators run again. Precomputed H(x) is not known for that ensemble, and becomes NaN.
     """
     sources = find_sources(ensemble, [placement.observed for placement in placements])
     moved = []
@@ -170,7 +170,7 @@ def place(
     cycle: Cycle | None = None,
     predicted: Data | None = None,
 ) -> Placement:
-    """Place one array of values."""
+    """Locate one variable's observations in `field`, convert their units, and apply their flags."""
     values, member = observed.values, field.ensemble.member
     if values.sizes.get(member, 1) > 1:
         raise ValueError(
@@ -210,7 +210,7 @@ def place(
 
 
 def _warn_of_a_turned_grid(observed: ObservedVariable, field: Field, coords: Coordinates) -> None:
-    """Stations measure toward east and north, and a name such as U does not say that these do."""
+    """Warn if station winds, likely east and north, meet components on a rotated grid."""
     along_grid = any(field.name in pair for pair in grid_vectors(field.ensemble.dataset))
     stations = "longitude" in coords.roles.values() and not set(field.grid.dims) & set(coords.dims)
     if along_grid and stations and "standard_name" not in coords.attrs:

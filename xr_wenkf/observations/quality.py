@@ -1,4 +1,4 @@
-"""What a file says of its own values: flags, valid ranges and default fills."""
+"""Apply a file's own quality control: its flags, valid ranges and default fill values."""
 
 import re
 import warnings
@@ -37,7 +37,7 @@ def is_flag(name: Hashable, attrs: Attrs) -> bool:
 
 
 def find_flags(table: Columns, values: xr.DataArray, rule: Quality) -> list[Hashable]:
-    """The flags of a table that bear on `values`: all but those that belong to another variable."""
+    """The names of a table's flags that apply to `values`, and not to another variable."""
     variables = getattr(table, "variables", table)
     if isinstance(rule, Mapping) and (absent := [name for name in rule if name not in variables]):
         raise ValueError(f"quality names {absent[0]!r}, which is not among {list(variables)}.")
@@ -59,7 +59,7 @@ def find_flags(table: Columns, values: xr.DataArray, rule: Quality) -> list[Hash
 
 
 def apply_flags(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> xr.Variable | None:
-    """Where the flags, which are coordinates of `values`, reject them."""
+    """Mask the observations that the `flags` reject, by `rule` or by the flags' own metadata."""
     rejected = None
     for name in flags if rule else ():
         flag = values.coords[name].variable.to_base_variable()
@@ -73,7 +73,7 @@ def apply_flags(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> x
 
 
 def _is_among(flag: xr.Variable, accepted: Iterable[object]) -> xr.Variable:
-    """Flags come as numbers, as text and as bytes, and "1" is 1."""
+    """Mask the flags that equal an accepted value, whether stored as number, text or bytes."""
 
     def code(item: object) -> str:
         text = (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()

@@ -1,4 +1,4 @@
-"""A set of observations, with what differs from one set to the next."""
+"""`Observations`: a set of observed values with its own errors and options."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
@@ -124,7 +124,7 @@ class Observations:
 
     @property
     def _has_equivalents(self) -> bool:
-        """Whether it may need no field to interpolate."""
+        """Whether H(x) may be precomputed or come from an operator, needing no grid."""
         columns = self.values.variables.values() if isinstance(self.values, xr.Dataset) else ()
         stored = any(PREDICTS in column.attrs for column in columns)
         return stored or self.predicted is not None or self.operator is not None
@@ -160,7 +160,7 @@ ObservationSets: TypeAlias = Table | Observations | Sequence["ObservationSets"]
 
 
 def describe(value: Any) -> str:
-    """An option on one line: arrays by their shape, and functions by their name."""
+    """An option as short text for `history`: an array by its shape, a function by its name."""
     if isinstance(value, xr.Dataset):
         return f"<Dataset {tuple(value.sizes.values())}>"
     if isinstance(value, Mapping):
@@ -175,7 +175,7 @@ def describe(value: Any) -> str:
 
 
 def check_error_std(error_std: ErrorStd) -> None:
-    """Refuse a single error that is not positive. In an array, such a row gets a status."""
+    """Refuse a scalar error that is not positive. In an array, screening rejects the entry."""
     if isinstance(error_std, Mapping):
         for item in error_std.values():
             check_error_std(item)
@@ -184,7 +184,7 @@ def check_error_std(error_std: ErrorStd) -> None:
 
 
 def window_seconds(window: Any) -> float | None:
-    """The width of a time window."""
+    """Convert the `window` option, such as "6h", to seconds."""
     if window is None:
         return None
     try:

@@ -1,8 +1,8 @@
-"""What became of an observation."""
+"""The status of an observation: used, or the reason why not."""
 
 
 class Status:
-    """Where several reasons apply, the first in this order is given.
+    """The status codes. Where several reasons apply, the lowest code is given.
 
     These are plain integers, because NumPy compares an array with an enum slowly.
     """

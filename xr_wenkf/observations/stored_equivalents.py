@@ -1,4 +1,4 @@
-"""Equivalents that lie in the table of the observations, as IODA and DART files hold them."""
+"""Extract precomputed H(x) from a table of observations, as IODA and DART files store it."""
 
 import re
 from collections.abc import Hashable
@@ -11,9 +11,9 @@ from xr_wenkf.observations.sets import PREDICTS, Observations
 def take_equivalents(
     table: xr.Dataset, options: Observations
 ) -> tuple[xr.Dataset, dict[Hashable, xr.DataArray]]:
-    """The table without its equivalents, and those by the column that they predict.
+    """Split a table into its other columns, and its H(x) keyed by the observed column.
 
-    The key None holds those that `predicted` names, for whichever column is observed.
+    H(x) that `predicted=` names has the key None, and serves whichever column is observed.
     """
     linked: dict[Hashable, list[Hashable]] = {}
     for name, column in table.data_vars.variables.items():
@@ -38,6 +38,6 @@ def _find_columns(table: xr.Dataset, prefix: str) -> list[Hashable]:
 
 
 def _stack(table: xr.Dataset, names: list[Hashable]) -> xr.DataArray:
-    """Members count by their order, since the files of an ensemble carry no numbers."""
+    """Stack one column for each member along "member", in the order given."""
     first, *others = columns = [table.variables[name].to_base_variable() for name in names]
     return xr.DataArray(xr.Variable.concat(columns, "member") if others else first)

@@ -1,4 +1,4 @@
-"""The rows in one grid cell, level and time, averaged into one."""
+"""Superobs: average the observations in each grid cell, level and time into one."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ CORRELATION = 0.2  # between the errors of any two rows in a cell
 
 
 def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
-    """The usable rows, weighted by their precision, at their mean position.
+    """Average the usable observations and their positions by cell, weighted by precision.
 
     With w = 1 / error^2, the variance of a mean is (1 - c) / sum(w) + c mean(error)^2, so it falls
     no lower than the share c of the pixels' variance that they have in common.
@@ -64,7 +64,7 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
 
 
 def _group(flat: Array, size: int) -> tuple[Array, Array]:
-    """The cells that hold a row, and the number of each row's among them."""
+    """The distinct cells in `flat`, and each observation's index among them."""
     if size > 16 * len(flat):
         return np.unique(flat, return_inverse=True)
     held = np.bincount(flat, minlength=size) > 0

@@ -29,7 +29,7 @@ _ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma
 
 @dataclass(frozen=True, eq=False)
 class ObservedVariable:
-    """The values of one variable in one set."""
+    """One variable's values out of a set, with their error and what they observe."""
 
     options: Observations
     values: xr.DataArray
@@ -41,7 +41,7 @@ class ObservedVariable:
     predicted: xr.DataArray | None = None
 
     def substance(self, field: Field) -> str:
-        """What the values measure, as far as their units depend on it."""
+        """Whether the values measure "salt", "ice" or "water", which some units depend on."""
         own = substance_of(self.values.name, self.values.attrs)
         return substance_of(field.name, field.variable.attrs) or own or "water"
 
@@ -73,7 +73,7 @@ def _make_variable(
 def split_set(
     options: Observations, model: xr.Dataset, error_std: ErrorStd
 ) -> list[ObservedVariable]:
-    """The arrays in a set. `error_std` serves where the set states no error of its own."""
+    """Split a set into its variables. `error_std` serves if the set has no error of its own."""
     error_std = options.error_std if options._has_errors else error_std
     values = options.values
     if isinstance(values, xr.DataArray):
@@ -101,7 +101,7 @@ def _with_stored(
     model: xr.Dataset,
     names: Iterable[Hashable],
 ) -> Observations:
-    """The equivalents in a file serve unless the user, or its own names, point to a variable."""
+    """Use the H(x) stored in a file, unless the options or column names point to a variable."""
     if None in stored:
         return replace(options, predicted=stored[None])
     chosen = (options.variable, options.operator, options.predicted)
@@ -113,10 +113,10 @@ def _with_stored(
 def with_positions(
     table: xr.Dataset, model: xr.Dataset | None = None, observed: Collection[Hashable] = ()
 ) -> xr.Dataset:
-    """The table with its positions, times and labels as coordinates.
+    """Make a table's position, time and label columns into coordinates.
 
-    A height, a pressure or an `eta` may be a position or the thing observed. Unless CF marks it as
-    an axis, only the `model` can settle that, or the names of what is `observed`.
+    A height, a pressure or an `eta` may be a position or an observed value. Unless CF marks it as
+    an axis, only the `model`, or the names of what is `observed`, can settle that.
     """
     roles = {name: role_of(name, v.attrs) for name, v in table.variables.items()}
     known = {} if model is None else {str(name).lower(): model[name] for name in fields_of(model)}
@@ -219,7 +219,7 @@ def _split_wide(
 def _find_outranked(
     table: xr.Dataset, matched: Mapping[Hashable, Counterpart | None], model: xr.Dataset
 ) -> set[Hashable]:
-    """The columns that observe a variable which another has the name or standard name of."""
+    """The columns to ignore, because another matches their model variable more exactly."""
 
     def fit(name: Hashable, found: Counterpart) -> tuple[bool, bool]:
         theirs = model.variables[found.variable].attrs if not found.operator else {}
@@ -264,7 +264,7 @@ def _split_long(
 
 
 def _of_rows(predicted: xr.DataArray | None, rows: Array, count: int) -> xr.DataArray | None:
-    """The equivalents of some rows of a table, where they are given for all of its `count`."""
+    """Select `rows` from precomputed H(x), if that was given for all `count` rows of a table."""
     if predicted is None:
         return None
     member = member_dimension(predicted.to_dataset(name="equivalents"))

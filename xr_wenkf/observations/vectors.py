@@ -1,4 +1,4 @@
-"""Winds and currents toward east and north, from their components along a turned grid."""
+"""Rotate winds and currents from a grid's x and y to east and north, to meet observations."""
 
 from collections.abc import Hashable, Iterator
 from functools import partial
@@ -39,7 +39,7 @@ def grid_vectors(dataset: xr.Dataset) -> list[tuple[Hashable, Hashable]]:
 
 
 def earth_relative(dataset: xr.Dataset) -> Iterator[Derived]:
-    """Both components of each pair, under each standard name that they could have."""
+    """The eastward and northward fields that can be derived from each pair of components."""
     pairs = sorted(grid_vectors(dataset), key=lambda pair: -dataset.variables[pair[0]].ndim)
     for pair in pairs:
         kinds = ["wind_10m"] * (pair[0] == "U10") + ["wind", "sea_water_velocity"]
@@ -50,7 +50,7 @@ def earth_relative(dataset: xr.Dataset) -> Iterator[Derived]:
 
 
 def _rotate(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) -> xr.DataArray:
-    """On the points of the component that is nearest to it."""
+    """The eastward (0) or northward (1) component, on the grid points of `pair[number]`."""
     ensemble = Ensemble(state)
     own, other = (Field.of(ensemble, name) for name in (pair[number], pair[1 - number]))
     angle, array = grid_angle(own), state[own.name]

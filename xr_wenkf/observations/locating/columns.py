@@ -1,4 +1,4 @@
-"""The model's columns at the observations, and the level that each observation lies at."""
+"""Interpolate the model's vertical columns to the observations, and find each one's level."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -32,7 +32,7 @@ def locate_in_columns(
     known: dict[Hashable, Array],
     nearest: bool = False,
 ) -> Data:
-    """The fractional index of each target among the levels: beyond them NaN, or the `nearest`."""
+    """Each height or pressure as a fractional level; NaN beyond the ends, or `nearest`."""
     values = levels.values
     if values.ndim > 1:
         locate = partial(_in_columns, coords.flat(targets), levels.quantity, nearest)
@@ -66,9 +66,10 @@ def map_columns(
     known: dict[Hashable, Array],
     finish: Callable[[Array], Array],
 ) -> Data:
-    """`finish` of the columns (row, level) of `values` at the rows: NaN where no corner has one.
+    """Interpolate `values` to the observations, and call `finish` on (observation, level).
 
-    The result is lazy if the values are. Their grid may be staggered against that of the field.
+    A column is NaN where no corner has a value. The result is lazy if `values` are. Their grid may
+    be staggered against the field's.
     """
     ensemble, key = field.ensemble, f"{name} (at the observations)"
     values = xr.Variable(values.dims, values.data)
@@ -122,7 +123,7 @@ def _in_columns(targets: Array, quantity: str, nearest: bool, columns: Array) ->
 
 
 def _fraction(columns: Array, targets: Array, quantity: str, nearest: bool) -> Array:
-    """Invert monotonic columns (observation or 1, level), in log pressure for a pressure."""
+    """Find each target's fractional index in its monotonic column; in log for a pressure."""
     columns, targets = columns.astype(float), targets.astype(float)
     if quantity in (DEPTH, ALTITUDE, HEIGHT) and np.nansum(columns) < 0:
         # An ocean that counts upward, or that stores its depths below zero.

@@ -15,7 +15,7 @@ from xr_wenkf.metadata.units import conversion, in_degrees
 
 
 class Coordinates:
-    """Reads each coordinate with length one along the dimensions that it lacks."""
+    """Finds and reads the coordinates of observed values, shaped to broadcast against them."""
 
     def __init__(self, values: xr.DataArray) -> None:
         self.name, self.dims, self.sizes = values.name, values.dims, dict(values.sizes)
@@ -47,7 +47,7 @@ class Coordinates:
         return data[tuple(slice(None) if dim in dims else None for dim in self.dims)]
 
     def numbers(self, name: Hashable, units: object = None, required: bool = True) -> Array:
-        """A position in `units`. Its gaps are NaN, and count as missing if it is required."""
+        """Read a coordinate in `units`. Gaps are NaN, and if `required` are noted in `missing`."""
         variable = self.variables[name]
         if variable.dtype.kind not in "iuf":
             raise ValueError(f"The coordinate {name!r} of {self.name!r} does not hold numbers.")
@@ -65,11 +65,11 @@ class Coordinates:
         return np.where(gaps, np.nan, values * factor)
 
     def counted(self, dim: Hashable) -> Array:
-        """The index along a dimension."""
+        """The indices 0, 1, 2 and so on along `dim`, shaped to broadcast against the values."""
         return self.shaped((dim,), np.arange(self.sizes[dim]))
 
     def flat(self, data: Data) -> Data:
-        """One entry for each value."""
+        """Broadcast `data` against the values, and flatten it to one entry an observation."""
         if data.size == self.count:
             return data.reshape(-1)
         if data.size == 1 and not is_lazy(data):

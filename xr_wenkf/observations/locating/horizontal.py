@@ -17,7 +17,10 @@ Positions = dict[Hashable, Array]
 
 
 def locate_horizontally(coords: Coordinates, field: Field, known: Positions) -> Positions:
-    """Canonical fractional indices by dimension, NaN outside. `known` has those of the time."""
+    """Fractional indices along each horizontal dimension, NaN outside the grid.
+
+    `known` holds the indices along time, which a moving nest needs.
+    """
     axes = [axis for axis in field.grid.axes if axis.role != "z"]
     if field.grid.mesh:
         return {axes[0].dim: _on_mesh(coords, field, field.grid.mesh, axes[0])}
@@ -37,7 +40,7 @@ def locate_horizontally(coords: Coordinates, field: Field, known: Positions) -> 
 
 
 def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array:
-    """The nearest corner of each row. All three go to `coords.corners`."""
+    """Each observation's nearest mesh point. Its triangle's weights go to `coords.corners`."""
     roles = ("longitude", "latitude") if mesh.spherical else ("x", "y")
     names = [coords.find([name], [role]) for name, role in zip(axis.names, roles, strict=True)]
     own = field.ensemble.dataset.variables

@@ -36,7 +36,7 @@ Cycle = tuple[float, float]  # the time of the last analysis and the end of its 
 
 
 class Location(NamedTuple):
-    """See `Placement`."""
+    """The result of `locate`. `Placement` describes these fields."""
 
     positions: dict[Hashable, Data]
     status: Array
@@ -53,7 +53,10 @@ def locate(
     cycle: Cycle | None,
     interpolated: bool,
 ) -> Location:
-    """Rows that are not `interpolated` need no position along any dimension."""
+    """Find the observations' indices in a field, and mark those outside its grid or times.
+
+    If H(x) is precomputed they are not `interpolated`, and may lack any coordinate.
+    """
     known, late, keys, matched = _locate_time(coords, field, observed, cycle, interpolated)
     vertical = match_vertical(coords, field) if interpolated else _match_levels(coords, field)
     z = field.grid.axis("z")
@@ -112,7 +115,7 @@ def _locate_time(
     cycle: Cycle | None,
     interpolated: bool,
 ) -> tuple[dict[Hashable, Array], Array, list[Array], list[str]]:
-    """Equivalents hold their own time, which only a `window` compares with the ensemble's."""
+    """Match observation times to the ensemble's. Precomputed H(x) needs that only for `window`."""
     matters = interpolated or observed.options.window is not None
     if matters and (time := locate_in_time(coords, field, observed.options, cycle)):
         return dict(time.indices), time.late, [time.seconds], [time.description]
@@ -120,7 +123,7 @@ def _locate_time(
 
 
 def _identity(variable: Hashable, keys: list[Array], coords: Coordinates) -> Array:
-    """A hash of the variable, the time and the place."""
+    """Hash each observation's variable, time and place, to key random draws and find repeats."""
     identity = np.full([1] * (len(coords.dims) + 1), zlib.crc32(str(variable).encode()), np.uint64)
     for key in keys:
         key = np.where(np.isfinite(key), key, 0)
@@ -129,7 +132,7 @@ def _identity(variable: Hashable, keys: list[Array], coords: Coordinates) -> Arr
 
 
 def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Array] | None:
-    """The positions along each axis, where every axis follows a dimension of its own."""
+    """For gridded observations, their indices along each model axis. None for scattered ones."""
     along = [[d for d, n in zip(coords.dims, i.shape, strict=False) if n > 1] for i in indices]
     dims = {dim for found in along for dim in found}
     # Points also follow one dimension each on a 1-D grid, but not a dimension of space.
@@ -146,7 +149,7 @@ def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Ar
 
 
 def has_place(coords: Coordinates, ensemble: Ensemble) -> bool:
-    """Whether the rows have any horizontal position."""
+    """Whether the observations have any horizontal position."""
     dims = {dim for grid in ensemble.layout.grids for dim in grid.dims}
     named = {*dims, *ensemble.labels.get("x", ()), *ensemble.labels.get("y", ())}
     names = [name for name, role in coords.roles.items() if role in AXIS_OF or name in named]
@@ -155,12 +158,12 @@ def has_place(coords: Coordinates, ensemble: Ensemble) -> bool:
 
 
 def _is_given(coords: Coordinates, name: Hashable) -> bool:
-    """A table of several kinds has a column for positions that only some of them have."""
+    """Whether a coordinate holds any value. A mixed table has columns that some kinds lack."""
     return bool(coords.variables[name].notnull().any())
 
 
 def _match_levels(coords: Coordinates, field: Field) -> Vertical | None:
-    """How the rows meet the levels of their locating field, if they have any."""
+    """Match the levels of observations with precomputed H(x) to a field's, if possible."""
     has_levels = vertical_dim(field) and _levels(coords)
     found = find_matches(coords, find_levels(field)) if has_levels else []
     return choose_vertical(found, coords) if found else None
@@ -172,7 +175,7 @@ def _levels(coords: Coordinates) -> list[Hashable]:
 
 
 def choose_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> Field:
-    """The field in whose grid and levels the rows are given their place."""
+    """Choose the field whose grid and levels localize observations with precomputed H(x)."""
     layout = ensemble.layout
     names = [own for grid in layout.grids for own in grid.variables] or list(layout.parameters)
     fields = [Field.of(ensemble, own) for own in names]

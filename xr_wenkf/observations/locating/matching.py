@@ -1,4 +1,4 @@
-"""Which vertical coordinate of the observations meets which of the model's, and how."""
+"""Match the observations' vertical coordinates to the model's, and convert between them."""
 
 import re
 from collections.abc import Hashable
@@ -40,7 +40,7 @@ _MIDDLE_LATITUDE = 35.0  # gravity differs from its value here by 0.3% at the mo
 
 @dataclass(frozen=True)
 class Match:
-    """A coordinate of the observations, in the quantity and units of one of the model's."""
+    """A vertical coordinate of the observations, converted to one of the model's as `targets`."""
 
     name: Hashable
     quantity: str
@@ -58,7 +58,7 @@ def vertical_coordinates(coords: Coordinates) -> dict[Hashable, str]:
 
 
 def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
-    """A match for each coordinate that has one, the best first."""
+    """Pair each vertical coordinate of the observations with a model one, best pair first."""
     own = vertical_coordinates(coords)
     shared = (c for c in candidates if c.name in coords.variables and c.name not in own)
     own |= {levels.name: levels.quantity for levels in shared}
@@ -76,7 +76,7 @@ def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
 
 
 def _rank(name: Hashable, quantity: str, coords: Coordinates, levels: Levels) -> float | None:
-    """How well a coordinate meets the model's: lower is better, and None is not at all."""
+    """Score how well two vertical coordinates match: lower is better, and None is not at all."""
     units = coords.variables[name].attrs.get("units")
     if levels.quantity == LEVEL:  # nothing says what it measures
         same = name == levels.name and (quantity == LEVEL or not levels.is_nominal)

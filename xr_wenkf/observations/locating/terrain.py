@@ -1,4 +1,4 @@
-"""Stations that lie far from the model's ground."""
+"""Find surface stations whose elevation is far from the model's terrain."""
 
 import re
 from collections.abc import Hashable
@@ -21,7 +21,7 @@ _REDUCED = re.compile(r"sea_level|msl|^p?slp$|^psl$")
 def find_off_terrain(
     coords: Coordinates, field: Field, known: dict[Hashable, Array]
 ) -> tuple[Data, str] | None:
-    """Which rows are too far above or below the ground for a surface field, and by what names."""
+    """Mask the stations over `FARTHEST_METRES` from the terrain, with words for the report."""
     names = [name for name, kind in vertical_coordinates(coords).items() if kind == ELEVATION]
     texts = (str(text).lower() for text in (field.name, field.variable.attrs.get("standard_name")))
     is_at_ground = names and not any(map(_REDUCED.search, texts))

@@ -24,7 +24,7 @@ _STARTED = re.compile(r"ref|init|start|creat|updat|process|receiv|modif|launch|_
 
 
 class Timing(NamedTuple):
-    """The index of each row along the model's dimensions of time, which is NaN outside."""
+    """Each observation's index along the time dimensions; `late` marks those in no window."""
 
     indices: dict[Hashable, Array]
     late: Array
@@ -91,7 +91,7 @@ def _lead(variables: Mapping[Hashable, xr.Variable]) -> xr.Variable | None:
 def locate_in_time(
     coords: Coordinates, field: Field, options: Observations, cycle: tuple[float, float] | None
 ) -> Timing | None:
-    """Where the rows lie in time. `cycle` holds the last time, and the end of its window."""
+    """Assign observations to model times. `cycle` is the previous time and its window's end."""
     names = _times(coords.variables) if options.match_time else []
     dated = [n for n, v in coords.variables.items() if n in names or looks_like_dates(v)]
     model = valid_time(field) if dated and options.match_time else None
@@ -130,7 +130,7 @@ def locate_in_time(
 def _lone_window(
     times: Array, centre: float, cycle: tuple[float, float] | None, subject: Hashable
 ) -> Array | None:
-    """A table that is longer than a cycle is shared out, so that each row is used once."""
+    """The window for one model time in a cycle, such that each observation is used once."""
     known = times[np.isfinite(times)]
     if not len(known):
         return None

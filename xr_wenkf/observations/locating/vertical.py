@@ -31,21 +31,21 @@ _LENGTHS = (ALTITUDE, HEIGHT, ABOVE_GROUND, ELEVATION)
 
 
 class Vertical(NamedTuple):
-    """How rows are placed along `dim`: each by the first of the matches that it has a value for."""
+    """How observations get a level along `dim`: each by the first match that it has a value for."""
 
     dim: Hashable | None
     matches: list[Match]
     surface: float | None = None  # the index for rows of a quantity that belongs to the surface
 
     def describe(self) -> list[str]:
-        """In words."""
+        """Phrases for the report, which say what was matched to what."""
         if self.surface is not None:
             return [f"at the surface along {self.dim}"]
         return list(map(str, self.matches))
 
 
 def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
-    """How the rows meet the levels. A coordinate that is left unused is refused or warned of."""
+    """Decide how observations get their level. An unused coordinate warns or raises."""
     own, dim = vertical_coordinates(coords), vertical_dim(field) or _z_axis_dim(field)
     several = dim is not None and field.variable.sizes[dim] > 1
     named = own or set(coords.variables) & set(field.ensemble.labels.get("z", ()))
@@ -69,7 +69,7 @@ def match_vertical(coords: Coordinates, field: Field) -> Vertical | None:
 
 
 def choose_vertical(found: list[Match], coords: Coordinates) -> Vertical:
-    """The matches on the dimension of the first. A row that has none of them is missing."""
+    """Keep the matches on the best one's dimension. An observation with none is missing."""
     found = [match for match in found if match.levels.dim == found[0].levels.dim]
     gaps = np.broadcast_arrays(*(np.isnan(match.targets) for match in found))
     coords.missing = coords.missing | np.all(gaps, 0)
@@ -105,7 +105,7 @@ def _explain_unmatched(
 
 
 def _check_left_over(coords: Coordinates, own: dict[Hashable, str], found: list[Match]) -> None:
-    """Warn of rows that have a position, but only in a quantity that the model lacks."""
+    """Warn of observations whose only vertical position is a quantity that the model lacks."""
     unplaced = np.all(np.broadcast_arrays(*(np.isnan(match.targets) for match in found)), 0)
     for name in own.keys() - {match.name for match in found}:
         lost = coords.flat(unplaced & np.isfinite(coords.numbers(name, required=False)))
@@ -119,7 +119,7 @@ def _check_left_over(coords: Coordinates, own: dict[Hashable, str], found: list[
 
 
 def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -> None:
-    """A field without levels cannot tell the rows of a profile apart."""
+    """Refuse or warn if observations at several heights meet a field without levels."""
     for name, quantity in own.items():
         values = coords.flat(coords.numbers(name, required=False))
         known = values[np.isfinite(values)]
