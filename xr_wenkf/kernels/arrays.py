@@ -1,4 +1,4 @@
-"""The array types that the kernels share."""
+"""Names for the shapes of arrays, and the Line that describes an axis to the kernels."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -18,7 +18,7 @@ PlaneStack: TypeAlias = Array  # (member or right-hand side, plane, *grid)
 
 
 class Line(NamedTuple):
-    """An axis as the kernels see it."""
+    """The size and periodicity of one axis."""
 
     size: int
     periodic: bool

@@ -35,7 +35,7 @@ _OPTIONS = {
 
 
 class _Notice(event.Listener):
-    """Says once that a kernel is being compiled. One that comes from the cache is no event."""
+    """Tells the user once that Numba is compiling. Loading from its cache says nothing."""
 
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"].py_func.__module__.startswith("xr_wenkf."):
@@ -49,10 +49,10 @@ event.register("numba:compile", _Notice())
 
 
 def jit(function: Kernel, allocates: bool = False) -> Kernel:
-    """Compile at first use. The code is kept for later runs, if any folder can be written to.
+    """Compile a kernel at first use, and cache its code on disk if any folder is writable.
 
-    A kernel takes its room from its caller. Numba then need not count references to arrays, which
-    would take as long as the arithmetic of a small node, and much of the time to compile.
+    The kernel must not allocate: its caller passes in work arrays. Numba then need not count
+    references, which would take as long as the arithmetic of a small node.
     """
     try:
         return njit(function, cache=True, _nrt=allocates, **_OPTIONS)
@@ -66,7 +66,7 @@ def allocating(function: Kernel) -> Kernel:
 
 
 def inner(function: Kernel) -> Kernel:
-    """As `jit`, for what only other kernels call. It is kept as a part of those."""
+    """Like `jit`, for a function that only other kernels call. It is cached as part of them."""
     return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 

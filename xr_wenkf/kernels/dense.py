@@ -37,7 +37,7 @@ _WIDE_REGISTERS = "+avx512f" in binding.get_host_cpu_features().flatten()
 
 
 def padded_size(size: int) -> int:
-    """Room for `size` rows or columns."""
+    """Round `size` up to a multiple of `COLUMNS`, as the small matrix products need."""
     return -(-size // COLUMNS) * COLUMNS
 
 
@@ -63,7 +63,7 @@ def at(typing: Context, array: Type, offset: Type) -> Intrinsic:
 
 @intrinsic
 def round_up(typing: Context, size: Type, multiple: Type) -> Intrinsic:
-    """To a `multiple` that is a power of two."""
+    """Inside a kernel, round `size` up to a `multiple` that is a power of two."""
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         last = builder.sub(values[1], values[1].type(1))
@@ -74,7 +74,7 @@ def round_up(typing: Context, size: Type, multiple: Type) -> Intrinsic:
 
 @intrinsic
 def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type) -> Intrinsic:
-    """`product` on `ROWS` rows, and on as many columns as the registers hold. Gives how many."""
+    """Do `product` on `ROWS` rows and as many columns as fit the registers. Return that count."""
     kind, index = c[0].dtype, numba.intp
     most = 4 if _WIDE_REGISTERS else 3 if kind.bitwidth == 32 else 1
 
@@ -152,7 +152,7 @@ def set_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None
 
 @inner
 def add_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
-    """out += factor * source, in the same way."""
+    """out += factor * source, for `count` entries or on to the next multiple of `COLUMNS`."""
     for i in range(0, count, COLUMNS):
         _eight(at(out, i), factor, at(source, i), True)
 
@@ -209,7 +209,7 @@ def cholesky_solve(matrix: Pointer, stride: int, order: int, count: int, pivots:
 
 @inner
 def _invert_factor(block: Pointer, stride: int, out: Pointer) -> None:
-    """L^-1, where L L' is a block of four rows. Written out, it stays in the registers."""
+    """Invert the Cholesky factor of a 4 x 4 block, unrolled to stay in the registers."""
     a, b, c, d = block, at(block, stride), at(block, 2 * stride), at(block, 3 * stride)
     p = 1.0 / a[0]
     ba, ca, da = a[1] * p, a[2] * p, a[3] * p

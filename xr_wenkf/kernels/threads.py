@@ -40,7 +40,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 def by_rows(
     function: Callable[[Array], Array], values_each: int, least: int = 1
 ) -> Callable[[Array], Array]:
-    """A `function` of separate rows that keeps their shape, made to run in batches."""
+    """Wrap a `function` that maps each row to a row, so that it runs in batches on threads."""
 
     def apply(rows: Array) -> Array:
         out = np.empty_like(rows)
@@ -71,9 +71,10 @@ def run_slices(
     longest: int,
     done: Callable[[int], None] | None = None,
 ) -> None:
-    """Call `work` on slices that keep all threads busy. Its results must not depend on them.
+    """Call `work` on threads, on slices of `range(count)` that are at most `longest` long.
 
-    `done` is called in this thread, with how many more are in hand.
+    The slices depend on the thread count, so results must not. `done` is called in the calling
+    thread, with the number of items since its last call.
     """
     threads = thread_count()
     step = max(min(longest, -(-count // (4 * threads if threads > 1 else 1))), 1)
@@ -81,7 +82,7 @@ def run_slices(
 
 
 def run_together(steps: Sequence[Callable[[], T]]) -> list[T]:
-    """The results of steps that do not depend on each other."""
+    """Call independent `steps` on threads, and return their results in order."""
     results: dict[int, T] = {}
 
     def work(batch: slice) -> None:
@@ -94,7 +95,7 @@ def run_together(steps: Sequence[Callable[[], T]]) -> list[T]:
 def _on_threads(
     work: Callable[[slice], None], count: int, step: int, done: Callable[[int], None] | None = None
 ) -> None:
-    """The caller works too, and waits only for helpers that have begun. So calls may nest."""
+    """Share slices among threads. The caller works too and awaits no idle one, so calls nest."""
     starts, counted = iter(range(0, count, step)), 0
 
     def take(is_caller: bool) -> None:

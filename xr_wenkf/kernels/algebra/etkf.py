@@ -42,7 +42,7 @@ _MOST_SIGNAL_IN_SINGLE = 1e5  # the trace of C, beyond which float32 would lose 
 
 
 class Table(NamedTuple):
-    """The observations, sorted by site. The columns are `padded_size`."""
+    """The whitened observations, one a row and sorted by site, in `padded_size` columns."""
 
     rows: Array
     levels: Array
@@ -60,7 +60,7 @@ class Tapers(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The rows of a table are [Y, d] or, with `draws`, [Y, d, e]."""
+    """The kind of update. A Table's rows are [Y, d], or with `draws` [Y, d, e]."""
 
     members: int
     size: int
@@ -112,7 +112,7 @@ def solve_nodes(
 
 
 def node_products(table: Table, tapers: Tapers, levels: Array, vertical_radius: float) -> Array:
-    """A'T A for the table A, in float64, at nodes that each lie on one level."""
+    """The tapered products A'T A of the table's rows A, at nodes that each have one level."""
     out = np.empty((len(levels), *[table.rows.shape[1]] * 2))
     _products(table, tapers, levels, vertical_radius, _Room.of(table, 0, table.rows.dtype), out)
     return out
@@ -165,7 +165,7 @@ def _solve(
 def _list_rows(
     table: Table, tapers: Tapers, node: int, level: float, vertical_radius: float, room: _Room
 ) -> int:
-    """List the rows that a node sees, and count them."""
+    """List in `room` the observations within a node's radii, with their tapers. Count them."""
     count, inverse = 0, 1 / vertical_radius
     for entry in range(tapers.starts[node], tapers.starts[node + 1]):
         site = np.uintp(tapers.sites[np.uintp(entry)])
@@ -215,7 +215,7 @@ def _sum_rows(table: Table, count: int, room: _Room) -> None:
 
 @inner
 def _solve_node(table: Table, count: int, update: Update, most_signal: float, room: _Room) -> bool:
-    """Leave the weights of the members about the mean, and then of the mean, in `room.weights`."""
+    """Solve one node into `room.weights`: a column for each member's anomaly, then the mean."""
     members, size, width, one = update.members, update.size, table.rows.shape[1], np.intp(1)
     by_member, products, given, block = count > size, room.products, room.given, room.block
     order = size if by_member else count
@@ -253,7 +253,7 @@ def _solve_node(table: Table, count: int, update: Update, most_signal: float, ro
 
 @inner
 def _apply_gains(order: int, squares: float, update: Update, room: _Room, out: Array) -> None:
-    """A few Cholesky factors take a fraction of the time of one eigendecomposition."""
+    """Apply the gains by a few Cholesky solves, which beat one eigendecomposition."""
     members, ladder, stride = update.members, update.ladder, room.system.shape[1]
     width, start = out.shape[1], members if len(ladder) else 0
     solved = _shifted_solve(order, 1.0, start, members + 1, room)

@@ -1,4 +1,4 @@
-"""How well a local analysis would recover each member from the others, in closed form."""
+"""Leave-one-member-out errors of the LETKF at many nodes, in closed form."""
 
 import numpy as np
 
@@ -87,7 +87,7 @@ def _errors(
 
 @inner
 def _centre(matrix: Array, sides: Array, size: int, members: int) -> None:
-    """The anomalies sum to zero only to single precision, and the errors are sensitive to that."""
+    """Remove the members' mean again in float64, since float32 left too much of it."""
     for first in range(0, size, members):
         for j in range(size + sides.shape[1]):
             array, column, total = matrix if j < size else sides, j if j < size else j - size, 0.0

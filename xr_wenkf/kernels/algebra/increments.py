@@ -1,4 +1,4 @@
-"""The increments Z w on a plane, with the weights w interpolated from the nodes."""
+"""Form the LETKF's increments Z w on a plane, from anomalies Z and interpolated weights w."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ _BLOCK = 64  # points that are multiplied at once
 
 
 class Served(NamedTuple):
-    """The points that each node serves, and its share in them, as a sorted CSR matrix."""
+    """The interpolation from nodes to grid points, as a sorted CSR matrix (node, point)."""
 
     starts: Array
     points: Array
@@ -41,7 +41,7 @@ class Level(NamedTuple):
 
 
 def by_point(plane: Array, dtype: DTypeLike) -> Array:
-    """A plane (member, point) as (point, member), with the members `padded_size`."""
+    """Transpose a plane (member, point) to (point, member), padded to `padded_size` members."""
     members, count = plane.shape
     out = np.zeros((count, padded_size(members)), dtype)
     source = for_kernel(plane.astype(dtype, copy=False)).reshape(-1)
@@ -56,7 +56,7 @@ def by_point(plane: Array, dtype: DTypeLike) -> Array:
 
 
 def by_member(rows: Array, run: slice, out: Array, plane: int) -> None:
-    """The way back for a run of points, into one plane of `out` (member, plane, *grid)."""
+    """Transpose a `run` of `rows` (point, member) into a plane of `out` (member, plane, *grid)."""
     (count, width), shape = rows.shape, (run.stop - run.start, len(out))
     target = out.reshape(-1), plane * count + run.start, out[0].size
     _turn(rows.reshape(-1), run.start * width, width, *target, shape)
@@ -77,7 +77,7 @@ def add_increments(
     served: Served,
     out: Array,
 ) -> None:
-    """Add the share of a run of nodes to `out`. It and the anomalies are `by_point`.
+    """Add the increments from a batch of nodes to `out`. Arrays are (point, member).
 
     With `shifts` (sources, factors), Z[p] joins factors[p, s] * anomalies[sources[p, s]] over s.
     The weights on the plane are the sum of those `below` and `above` it.

@@ -45,7 +45,7 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def largest_eigenvalue(operator: Operator, start: Array) -> float:
-    """A lower bound, from a few steps of the power method on the rows of `start`."""
+    """A lower bound on an operator's largest eigenvalue, by the power method."""
     value = 0.0
     for _ in range(6):
         start = operator(start / max(float(np.linalg.norm(start)), 1e-30))

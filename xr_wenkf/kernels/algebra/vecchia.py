@@ -48,7 +48,7 @@ class Vecchia:
         self._neighbours = _find_predecessors(*where, neighbours)
 
     def inverse(self, error_variance: float) -> Operator:
-        """G' G, which is near the inverse of H B H' + error_variance I."""
+        """An operator G' G, with G sparse, near the inverse of H B H' + error_variance I."""
         weights, width = np.zeros(self._neighbours.shape), self._neighbours.shape[1]
         columns, members = np.maximum(self._neighbours, 0), self._predicted.shape[1]
 
@@ -69,7 +69,7 @@ class Vecchia:
 
 
 def _fit_correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Array:
-    """The mixture of Gaussians, and so a true correlation, nearest to the observed one."""
+    """Fit a mixture of Gaussians, which is a valid correlation, to correlations by lag."""
     from scipy.optimize import nnls
 
     def gaussians(lag: Array) -> Array:
@@ -135,7 +135,7 @@ def _model_blocks(
     wide: Array,
     blocks: Array,
 ) -> None:
-    """Make them half stationary and half tapered."""
+    """Make each neighbourhood's covariance half stationary and half tapered sample."""
     for i in range(len(blocks)):
         for j in range(i):
             near[:] = wide[:] = 1

@@ -11,10 +11,10 @@ _RUNGS, _MOST_TERMS = 24, 48
 
 @cache
 def square_root_ladder(tolerance: float) -> Array:
-    """(rung, w or c, term): sum_j w_j / (s + c_j) = 1 / (s + 1 + sqrt(s + 1)) up to s = 4^rung.
+    """Weights w and shifts c with sum_j w_j / (s + c_j) = 1 / (s + 1 + sqrt(s + 1)).
 
-    The share of an anomaly that the update leaves, (1 + s)^-1/2, is then right to `tolerance` of
-    itself. Spare terms have no weight.
+    The array is (rung, w or c, term), and a rung holds up to s = 4^rung. The analysis anomalies are
+    then right to a relative `tolerance`. Spare terms have zero weight.
     """
     ladder = np.zeros((_RUNGS, 2, _MOST_TERMS))
     for rung, terms in enumerate(ladder):

@@ -1,4 +1,4 @@
-"""Points without rows or columns: where other points lie among them, and which are neighbours."""
+"""Unstructured meshes: triangulate their points, find neighbours, and locate other points."""
 
 from functools import cached_property
 from typing import Self
@@ -18,10 +18,10 @@ _SAMPLED_POINTS, _POINTS_AT_ONCE = 2000, 2**15
 
 
 class Mesh:
-    """Points (point, component) on a plane, or in km on the sphere.
+    """The points (point, component) of a mesh, on a plane or in km on the sphere.
 
-    They are the corners of `polygons`; or they lie within an `outline`, which is the mesh of those
-    corners, as its cells' centres or otherwise. All that is costly is made when it is first needed.
+    Either they are the corners of `polygons`, or they lie in the cells of the mesh `outline`, or
+    nothing connects them. Triangles and search trees are built at first use.
     """
 
     def __init__(
@@ -41,11 +41,11 @@ class Mesh:
 
     @cached_property
     def tree(self) -> KDTree:
-        """For the nearest points."""
+        """A KD-tree of the mesh's points."""
         return KDTree(self.points, balanced_tree=False)
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
-        """The distance to the nearest of its points, and the number of that."""
+        """For each of `points`, the distance to the nearest mesh point, and that point's index."""
         return self.tree.query(points, workers=thread_count())
 
     @cached_property
@@ -57,7 +57,7 @@ class Mesh:
 
     @cached_property
     def is_a_line(self) -> bool:
-        """Whether the points span no surface."""
+        """Whether the points lie along one line, and so span no surface."""
         some = self.points[:: max(len(self.points) // _SAMPLED_POINTS, 1)]
         some = some if self.spherical else some - some.mean(0)
         return len(some) < 4 or np.linalg.matrix_rank(some, rtol=1e-9) < some.shape[1]
@@ -70,7 +70,7 @@ class Mesh:
 
     @cached_property
     def fits(self) -> bool:
-        """Whether the polygons are as small as the points are close, and hold their centres."""
+        """Whether the connectivity suits the points: cells are about as wide as their spacing."""
         if self.polygons is not None:
             ends = self.points[self.polygons[:, 0]], self.points[self.polygons[:, 1]]
         elif (outline := self._outline) and outline.polygons is not None and self._is_centres:
@@ -81,7 +81,7 @@ class Mesh:
 
     @cached_property
     def triangles(self) -> Array:
-        """(triangle, corner). None spans a hole."""
+        """The triangles, as point indices (triangle, corner). None of them spans a hole."""
         outline = self._outline
         if self.polygons is not None:
             return fans(self.polygons)
@@ -91,7 +91,7 @@ class Mesh:
 
     @cached_property
     def links(self) -> sparse.csr_array:
-        """For two neighbours, the number of triangles on the side between them."""
+        """A sparse matrix (point, point) that counts the triangles sharing each edge."""
         first, second = self.triangles.ravel(), np.roll(self.triangles, 1, 1).ravel()
         counts, size = (first != second).astype(np.int8), len(self.points)
         matrix = sparse.csr_array((counts, (first, second)), (size, size))
@@ -99,7 +99,7 @@ class Mesh:
 
     @property
     def is_outermost(self) -> Array:
-        """Which points lie on a side that has a triangle on only one hand, or on neither."""
+        """Mask the points on the mesh's boundary: on an edge with fewer than two triangles."""
         flat = self.triangles[self.triangles[:, 1] == self.triangles[:, 2]]
         rows = np.repeat(np.arange(len(self.points)), np.diff(self.links.indptr))
         outer = np.append(rows[self.links.data == 1], flat)
@@ -107,13 +107,13 @@ class Mesh:
 
     @cached_property
     def is_closed(self) -> bool:
-        """Whether it covers the whole sphere."""
+        """Whether the mesh covers the whole sphere."""
         return self.spherical and len(self.triangles) == 2 * len(self.points) - 4
 
     def find_offset(
         self, cells: Array, distance: Array | float, bearing: Array | float
     ) -> tuple[Array, Array]:
-        """`nearest` to the points that lie a `distance` from some of its own."""
+        """Go `distance` from the points `cells` at `bearing`, and find the `nearest` there."""
         points, bearing = self.points[cells], np.asarray(bearing)[..., None]
         distance = np.asarray(distance)[..., None]
         east, north = tangents(points)
@@ -125,7 +125,7 @@ class Mesh:
         return self.nearest(np.cos(angle) * points + np.sin(angle) * radius * way)
 
     def at(self, stencil: Stencil) -> Array:
-        """The points that `locate` takes to a stencil."""
+        """The Cartesian positions that a stencil interpolates to: the inverse of `locate`."""
         points = np.einsum("pc,pcx->px", stencil.weights, self.points[stencil.columns])
         if self.spherical:
             points *= np.linalg.norm(self.points[0]) / np.linalg.norm(points, axis=1, keepdims=True)
@@ -194,5 +194,5 @@ class MeshLine(Line):
 
 
 def mesh_of(lines: Lines) -> Mesh | None:
-    """The mesh that a grid is, if it is one."""
+    """The Mesh behind a grid's axes, or None for a structured grid."""
     return lines[-1].mesh if lines and isinstance(lines[-1], MeshLine) else None

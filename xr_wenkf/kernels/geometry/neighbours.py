@@ -1,6 +1,6 @@
-"""Find the points near others, through boxes that are as wide as the search.
+"""Neighbour searches, by sorting points into boxes as wide as the search radius.
 
-Points are (point, axis). An axis with a period runs from zero to it, and one with none has zero.
+Points are (point, axis). A periodic axis runs from zero to its period. A bounded one has period 0.
 """
 
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class Boxes(NamedTuple):
 
     @classmethod
     def of(cls, points: Array, periods: Array, reach: float) -> "Boxes":
-        """For searches as far as `reach`."""
+        """Sort points into boxes, for searches out to the distance `reach`."""
         places = np.ascontiguousarray(points.T, float)
         bounded = (periods == 0) & bool(len(points))
         origin = np.where(bounded, places.min(1, initial=np.inf), 0)
@@ -43,14 +43,14 @@ class Boxes(NamedTuple):
         return empty._replace(places=places.take(order, 1), order=order, keys=keys)
 
     def sorted(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        """Some `rows` of any points in the order of their boxes, and the keys of those."""
+        """Sort the indices `rows` of some `points` by box, and give each one's box key."""
         _keys(self, points, rows, keys := np.empty(len(rows), np.intp))
         short = self.counts.prod() <= 2**16  # NumPy then sorts by radix
         order = np.argsort(keys.astype(np.uint16) if short else keys, kind="stable")
         return rows[order], keys[order]
 
     def within(self, points: Array, reach: float) -> tuple[Array, Array, Array]:
-        """Those nearer than `reach` to each of `points`, as a CSR matrix of squared distances."""
+        """The boxed points within `reach` of each of `points`, as CSR squared distances."""
         points, starts = np.ascontiguousarray(points, float), np.zeros(len(points) + 1, np.intp)
         runs, room = self._runs(), np.empty(len(self.order) + 1)
         most = _count(self, points, runs) + 1
@@ -68,7 +68,7 @@ def build_tree(points: Array, periods: Array) -> KDTree:
 
 
 def thin_points(points: Array, periods: Array, spacing: float) -> Array:
-    """Some of the points, at least `spacing` apart, with every other one nearer than that."""
+    """Select points at least `spacing` apart, leaving none further than that from one."""
     boxes, free = Boxes.of(points, periods, spacing), np.ones(len(points), bool)
     points, reach = np.ascontiguousarray(points, float), spacing * (1 - 1e-6)
     _thin(boxes, points, reach**2, boxes._runs(), np.empty(len(points)), free)
@@ -76,9 +76,9 @@ def thin_points(points: Array, periods: Array, spacing: float) -> Array:
 
 
 def find_nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Array, Array]:
-    """The distances (point, rank) to the `count` nearest, and their numbers.
+    """The distances and indices (point, rank) of the `count` nearest of `among`.
 
-    Where there are fewer, the rest are at infinity.
+    If there are fewer, the remaining distances are infinite.
     """
     squares = np.full((len(points), count), np.inf)
     found, last = np.zeros(squares.shape, np.intp), min(count, len(among)) - 1
@@ -130,7 +130,7 @@ def _box(boxes: Boxes, points: Array, point: int, axis: int) -> int:
 
 @inner
 def _runs_about(boxes: Boxes, points: Array, point: int, runs: Array) -> int:
-    """List the runs of sorted points in the boxes about a point. Gives how many there are."""
+    """List the ranges of sorted points in the boxes around a point, and count them."""
     count, last = 1, len(boxes.counts) - 1
     runs[0, 0] = 0
     for axis in range(last + 1):
@@ -157,7 +157,7 @@ def _runs_about(boxes: Boxes, points: Array, point: int, runs: Array) -> int:
 
 @inner
 def _measure(boxes: Boxes, points: Array, point: int, start: int, stop: int, out: Array) -> None:
-    """The squared distances to a run."""
+    """Write the squared distances from a point to the sorted points `start` to `stop`."""
     first, count = np.uintp(start), np.uintp(stop - start)
     for i in range(count):
         out[i] = 0
@@ -235,7 +235,7 @@ def _nearest(
     squares: Array,
     found: Array,
 ) -> None:
-    """Points in one box share their candidates, and are ranked together."""
+    """Find the nearest neighbours. Points in one box share candidates, and are ranked together."""
     first, count = 0, 0
     while first < len(rows):
         if first == 0 or keys[first] != keys[first - 1]:

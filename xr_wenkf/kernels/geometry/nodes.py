@@ -16,9 +16,10 @@ _RIDGE = 0.01  # of the squared distance to the neighbours, where they lie in a 
 def fit_stencil(
     nodes: Array, points: Array, periods: Array, distance: Array, near: Array
 ) -> Stencil:
-    """Moving least squares: continuous, and exact at a node and on a slope.
+    """Interpolation weights from nodes to points, by moving least squares.
 
-    `near` are the nearest nodes (point, rank), at `distance`. The last only bounds the others.
+    They are continuous, and exact at a node and for a linear field. `near` are the nearest nodes
+    (point, rank), at `distance`. The last rank only sets the radius of the others' weights.
     """
     nodes, points, distance, near = map(np.ascontiguousarray, (nodes, points, distance, near))
     weights, axes = np.empty((len(points), near.shape[1] - 1)), len(periods)

@@ -12,7 +12,7 @@ from xr_wenkf.kernels.compiled import allocating
 def path_lengths(
     starts: Array, links: Array, lengths: Array, origins: Array, ends: Array, limit: float
 ) -> Array:
-    """The length of the way between each pair, or infinity beyond `limit`.
+    """The shortest path from each origin to its end, or infinity beyond `limit`.
 
     The links and their lengths are a CSR matrix. Pairs with one origin should follow each other.
     """
@@ -28,7 +28,7 @@ def path_lengths(
 
 @allocating
 def thin_by_paths(starts: Array, links: Array, lengths: Array, spacing: float) -> Array:
-    """Some of the points, so that a way of less than `spacing` leads to one from every other."""
+    """Select points such that every other point has a path shorter than `spacing` to one."""
     found, chosen = np.full(len(starts) - 1, np.inf), np.zeros(len(starts) - 1, np.bool_)
     seen = np.empty(len(found), np.intp)
     for point in range(len(found)):
@@ -48,7 +48,7 @@ def _spread(
     found: Array,
     seen: Array,
 ) -> int:
-    """Lower `found` to the lengths from `origin`. Gives how many points it listed in `seen`."""
+    """Run Dijkstra from `origin`, lowering `found`. List the points in `seen`, and count them."""
     found[origin], count = 0.0, 0
     queue = [(0.0, np.intp(origin))]
     while queue:

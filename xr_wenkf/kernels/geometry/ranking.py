@@ -29,7 +29,7 @@ NUMBER = 2**20 - 1  # the bits of a rank that hold the candidate's number
 def add_square(
     typing: Context, squares: Type, places: Type, other: Type, period: Type, keep: Type
 ) -> Intrinsic:
-    """Add the squared step from `places` to `other` along one axis, or start with it."""
+    """Set `squares` to the squared step from `places` to `other`; with `keep`, add it."""
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         def least(a: Value, b: Value) -> Value:

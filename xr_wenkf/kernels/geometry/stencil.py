@@ -15,14 +15,14 @@ LEAST_WET_WEIGHT = 1e-6
 
 @dataclass(frozen=True)
 class Stencil:
-    """A sparse matrix with the same number of entries in each row. Arrays are (row, corner)."""
+    """Interpolation weights: for each target point, its corners' flat indices and weights."""
 
     columns: Array
     weights: Array
 
     @classmethod
     def at(cls, positions: Sequence[Array], lines: Sequence[Line]) -> "Stencil":
-        """Weights at fractional indices, which must lie on the grid. Late axes vary fastest."""
+        """Multilinear weights at fractional indices, which must lie on the grid."""
         count = len(positions[0])
         columns, weights = np.zeros((count, 1), np.intp), np.ones((count, 1))
         for position, line in zip(positions, lines, strict=True):
@@ -42,7 +42,7 @@ class Stencil:
         return Stencil(self.columns[rows], self.weights[rows])
 
     def then(self, later: "Stencil", size: int) -> "Stencil":
-        """The product with a stencil on later axes, which have `size` points."""
+        """The tensor product with a stencil on later axes, which have `size` points in all."""
         count = len(self.columns)
         columns = size * self.columns[:, :, None] + later.columns[:, None]
         weights = self.weights[:, :, None] * later.weights[:, None]
@@ -59,7 +59,7 @@ class Stencil:
         return Stencil(self.columns, weights / np.where(found, total, np.inf)), found[:, 0]
 
     def matrix(self, size: int) -> sparse.csr_array:
-        """The same weights, with `size` columns."""
+        """The weights as a sparse matrix with `size` columns."""
         count, corners = self.columns.shape
         entries = self.weights.ravel(), self.columns.ravel(), corners * np.arange(count + 1)
         matrix = sparse.csr_array(entries, (count, size), copy=True)
@@ -68,7 +68,7 @@ class Stencil:
         return matrix
 
     def apply(self, fields: Array) -> Array:
-        """H u for each of `fields`, as (field, row)."""
+        """Interpolate each of `fields` to the target points, giving (field, point)."""
         flat = for_kernel(fields).reshape(len(fields), -1)
         out = np.empty((len(flat), len(self.columns)), flat.dtype)
 
@@ -79,7 +79,7 @@ class Stencil:
         return out
 
     def add_adjoint(self, values: Array, fields: Array) -> None:
-        """Add H' z to each of the contiguous `fields`."""
+        """Scatter `values` (field, point) onto the contiguous `fields`, by the transpose."""
         flat, values = fields.reshape(len(fields), -1), np.ascontiguousarray(values, fields.dtype)
 
         def work(batch: slice) -> None:

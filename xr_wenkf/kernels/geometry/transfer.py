@@ -15,11 +15,11 @@ _MOST_DENSE_ENTRIES = 10**6
 
 
 class Factor:
-    """P along one or more neighbouring axes, from `source` to `target`.
+    """The interpolation P along one axis, or adjacent axes, from `source` to `target`.
 
     `covered` marks the source points that the target's grid spans. The pseudoinverse is zero on
     the others, where least squares would extrapolate without bound. `places` are the source's
-    points as fractions of the target's axes, where it has no such axes of its own.
+    points as fractions of the target's axes, where the source is a mesh.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class Factor:
         return Factor, (*own, self.regularization, self.places)
 
     def crop(self, rows: Array, columns: Array) -> "Factor":
-        """The part of a one-axis factor between two runs of points."""
+        """Restrict a one-axis factor to the target points `rows` and source points `columns`."""
         whole = len(columns) == self.source[0].size
         line = self.source[0] if whole else Line(len(columns), False)
         matrix = self.matrix[rows][:, columns]
@@ -113,7 +113,7 @@ def _least_squares(matrix: sparse.csr_array, columns: Array) -> Array:
 
 
 class Transfer:
-    """The tensor product of factors, acting on the last axes. None is the identity on one axis."""
+    """The interpolation P between two grids: a Factor, or None if equal, for each last axis."""
 
     def __init__(self, factors: Sequence[Factor | None]) -> None:
         self.factors = tuple(factors)
@@ -124,19 +124,19 @@ class Transfer:
         return not any(self.factors)
 
     def apply(self, field: Array) -> Array:
-        """P u."""
+        """Interpolate from the source grid to the target grid."""
         return self._each(field, lambda factor, columns: factor.matrix @ columns, True)
 
     def adjoint(self, field: Array) -> Array:
-        """P' v."""
+        """Apply the transpose of P, from the target grid to the source grid."""
         return self._each(field, lambda factor, columns: factor.matrix.T @ columns, False)
 
     def pinv(self, field: Array) -> Array:
-        """P+ v."""
+        """Apply the pseudoinverse of P, from the target grid to the source grid."""
         return self._each(field, Factor.pinv, False)
 
     def pinv_adjoint(self, field: Array) -> Array:
-        """P+' u."""
+        """Apply the transposed pseudoinverse, from the source grid to the target grid."""
         return self._each(field, Factor.pinv_adjoint, True)
 
     def flattened(self, source: Lines) -> sparse.csr_array:

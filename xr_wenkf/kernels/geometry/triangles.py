@@ -1,4 +1,4 @@
-"""Triangles between points on a plane or a sphere: from polygons, from their duals, or from none.
+"""Triangulate points on a plane or a sphere: from polygons, from their duals, or by Delaunay.
 
 Polygons are arrays (polygon, corner) of point numbers, in order, and padded with -1 at the end.
 """
@@ -66,7 +66,7 @@ def delaunay(points: Array) -> Array:
 
 
 def _without_gaps(triangles: Array, points: Array) -> Array:
-    """A gap is far wider than the smallest triangles at its corners, for a mesh as even as this."""
+    """Drop triangles far wider than those at their corners. An uneven mesh gets more slack."""
     sides = (points[triangles[:, i]] - points[triangles[:, i - 1]] for i in range(3))
     longest = np.sqrt(np.max([np.einsum("tx,tx->t", side, side) for side in sides], axis=0))
     least = np.full(len(points), np.inf)
@@ -77,7 +77,7 @@ def _without_gaps(triangles: Array, points: Array) -> Array:
 
 
 def barycentric(corners: Array, points: Array) -> Array:
-    """The weights (..., 3) of corners (..., 3, component), seen from the centre on a sphere."""
+    """The barycentric weights of points in triangles (..., 3, component), plane or sphere."""
     rays = corners - points[..., None, :]
     after, before = np.roll(rays, -1, -2), np.roll(rays, 1, -2)
     if points.shape[-1] == 2:

@@ -14,22 +14,22 @@ _DEVIATIONS = np.linspace(-4.5, 4.5, 31)
 
 
 class Transform(Protocol):
-    """A rising map on [low, high]. Its inverse takes any number, and stays within those."""
+    """An increasing map of values within `limits`. Its inverse takes any number into them."""
 
     @property
     def limits(self) -> tuple[float, float]:
-        """(low, high)."""
+        """The least and the greatest physical value."""
 
     def forward(self, values: Array) -> Array:
-        """z."""
+        """Map physical values to scores, which are nearer to Gaussian."""
 
     def inverse(self, scores: Array) -> Array:
-        """x."""
+        """Map scores back to physical values."""
 
 
 @dataclass(frozen=True)
 class Log:
-    """log(1 + x / offset): the logarithm, but for values near an offset that keeps zero finite."""
+    """log(1 + x / offset): a logarithm, with an offset that keeps the score of zero finite."""
 
     offset: float
     limits = 0.0, np.inf
@@ -43,7 +43,7 @@ class Log:
 
 @dataclass(frozen=True)
 class Logit:
-    """The logit of a share that has been drawn in from 0 and 1 by an offset."""
+    """The logit of a fraction, with an offset that keeps the scores of 0 and 1 finite."""
 
     offset: float
     limits = 0.0, 1.0
@@ -129,11 +129,11 @@ def _fit_ranks(sample: Array) -> Rank:
 def as_gaussian(
     transform: Transform, values: Array, errors: Array, mean: Array, spread: Array
 ) -> tuple[Array, Array]:
-    """The Gaussian observations of z, and their errors, that stand for Gaussian ones of x.
+    """Convert observations of physical values to observations of scores, with new errors.
 
-    Each moves its prior N(mean, spread^2) to the mean and variance that the true likelihood
-    would. For a small error that is T(value) with the error times T'. It also holds at a bound,
-    where a report of no rain says only that z is below some score.
+    Each moves its prior N(mean, spread^2) to the mean and variance that the true likelihood would.
+    For a small error that is the transformed value, with the error times the slope. It also holds
+    at a bound, where a report of no rain says only that the score is below some value.
     """
     nearby = values[:, None] + errors[:, None] * _DEVIATIONS
     likely = transform.forward(nearby.clip(*transform.limits))

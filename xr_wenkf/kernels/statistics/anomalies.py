@@ -8,9 +8,9 @@ from xr_wenkf.kernels.threads import run_batches
 
 
 def differences_from_first(block: Array) -> tuple[Array, Array]:
-    """Each member (member, plane, *grid) less the first, and the sum of those.
+    """Subtract the first member from each (member, plane, *grid), and sum over members.
 
-    They are exact where values near 1e5 differ by 0.1.
+    Unlike subtracting the mean, this is exact in float32 where values near 1e5 differ by 0.1.
     """
     out, total = np.empty(block.shape, block.dtype), np.empty(block.shape[1:], block.dtype)
     axis = 1 if block.shape[1] > 1 or block.ndim < 4 else 2
@@ -26,9 +26,9 @@ def differences_from_first(block: Array) -> tuple[Array, Array]:
 
 
 def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, Array]:
-    """Take `offset` (plane, cell) from `differences` (member, plane, cell), and scale each plane.
+    """Subtract `offset` from `differences` (member, plane, cell) in place, and scale each plane.
 
-    Its squares then sum to its count of `cells`. Gives the largest anomaly of each plane and the
+    A plane's squares then sum to its count of `cells`. Returns each plane's largest anomaly and its
     divisor, which is zero where there is no spread. No square overflows, whatever the units.
     """
     peak, size = np.empty((2, len(offset)))

@@ -37,7 +37,7 @@ class LagSums:
         return LAGS[seen], self.first[axis, seen] / self.weight[axis, seen]
 
     def squared_correlation(self, axis: int, members: float) -> tuple[Array, Array]:
-        """The lags from zero, and the mean squared correlation less what sampling adds to it."""
+        """The lags from zero, and the mean squared correlation minus its sampling bias."""
         seen, noise = self.weight[axis] > 0, 1 / (members - 1)
         sample = self.second[axis, seen] / self.weight[axis, seen]
         return np.append(0, LAGS[seen]), np.append(1, (sample - noise) / max(1 - noise, 0.5))
@@ -58,7 +58,7 @@ class LagSums:
 def sum_lags(
     anomalies: Array, lines: Lines, most: int | None = None, longest: int = LAGS[-1]
 ) -> LagSums:
-    """Sample `most` pairs a lag, evenly, from anomalies (member, plane, *grid), zero if masked."""
+    """Sum correlations by lag over a sample of `most` pairs of points. Masked cells hold zero."""
     flat = for_kernel(anomalies).reshape(len(anomalies), -1)
     points = np.flatnonzero((flat[0] != 0) | (flat[-1] != 0))
     most = most or max(min(_SAMPLED_VALUES // len(flat), len(points) // _AREA), 1000)
@@ -95,7 +95,7 @@ def _sum_pairs(flat: Array, here: Array, others: Array, product: Array, squares:
 
 
 def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
-    """The point (lag, point) at each lag from some points, and whether there is one."""
+    """The index (lag, point) of the point at each lag along `axis`, and whether it exists."""
     line, stride = lines[axis], math.prod(later.size for later in lines[axis + 1 :])
     lags = LAGS[line.size * (0.5 if line.periodic else 0.6) >= LAGS]
     index = points // stride % line.size
@@ -105,7 +105,7 @@ def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
 
 
 def _on_mesh(mesh: Mesh, points: Array) -> tuple[Array, Array]:
-    """The same, toward all sides in turn."""
+    """The mesh point about each lag away, in a direction that turns from point to point."""
     lags, cells = LAGS[0.5 * math.sqrt(len(mesh.points)) >= LAGS, None], points % len(mesh.points)
     miss, others = mesh.find_offset(cells, lags * mesh.step, 2.4 * np.arange(len(cells)))
     return points - cells + others, (others != cells) & (miss < np.maximum(lags / 3, 1) * mesh.step)

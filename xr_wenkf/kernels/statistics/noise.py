@@ -1,4 +1,4 @@
-"""Random numbers that depend on a seed and an identity, and on no order of drawing."""
+"""Random numbers keyed by a seed and each observation's identity, whatever the order of draws."""
 
 import hashlib
 import math
@@ -46,9 +46,10 @@ def draw_normal(seed: int, identities: Array, members: int) -> Array:
 def _box_muller(
     streams: Array, members: int, first: int, room: Array, bits: Array, out: Array
 ) -> None:
-    """From `mixed(streams, pair)`. Series stand in for the functions, so that the loops vectorize.
+    """Draw normal pairs from SplitMix64 hashes of `streams`, by the Box-Muller method.
 
-    `bits` is `room` as integers.
+    Power series replace log, sin and cos, so that the loops vectorize. `bits` is `room` as
+    integers.
     """
     pairs, single, start = len(out) // 2, np.float32, np.uintp(first)
     for pair in range(pairs):

@@ -1,4 +1,4 @@
-"""Members moved a few grid steps, which average the covariance over a neighbourhood."""
+"""Shifted copies of the members, which enlarge the ensemble by averaging its covariance locally."""
 
 import math
 from functools import lru_cache
@@ -21,7 +21,7 @@ def shift_factors(count: int, weight: float) -> Array:
 
 @lru_cache(maxsize=8)
 def _neighbours(lines: Lines, steps: Steps) -> Array:
-    """On a mesh the one step is a distance, which is taken toward four sides."""
+    """Each cell's index, then its shifted sources. On a mesh, one distance goes four ways."""
     index = np.arange(math.prod(line.size for line in lines)).reshape([n for n, _ in lines])
     if mesh := mesh_of(lines):
         sides = np.arange(4 if steps[0] else 0) * np.pi / 2
@@ -38,10 +38,10 @@ def _neighbours(lines: Lines, steps: Steps) -> Array:
 def find_shifts(
     variance: Array, lines: Lines, steps: Steps, cells: Array, dry: Array | None
 ) -> tuple[Array, Array]:
-    """The anomaly of each shift at `cells` is a factor times that at a source: both (cell, shift).
+    """For each of `cells` and each shift, the cell to copy the anomaly from, and a factor.
 
-    `variance` is (plane, *grid), and cells count through all planes. The first shift is none. A
-    cell without spread is no source, and gets none unless it is `dry`.
+    Both are (cell, shift), and shift 0 is the cell itself. `variance` is (plane, *grid), which
+    `cells` index flat. A cell without spread is never a source, and gets no anomaly unless `dry`.
     """
     neighbours = _neighbours(lines, steps)
     sources = np.empty((len(cells), neighbours.shape[1]), np.intp)

@@ -47,7 +47,7 @@ class AxisBasis:
     levels: tuple[Level, ...] | None = None
 
     def matrix(self) -> sparse.csr_array | Array:
-        """The functions, as rows."""
+        """The basis as a matrix, with one basis function in each row."""
         if self.levels is None:
             return apply_maps([self.forward], np.eye(self.line.size)).T
         smooth, details = sparse.eye_array(self.line.size, format="csr"), []
@@ -160,13 +160,13 @@ class Basis:
         return Basis, self._recipe
 
     def forward(self, field: Array) -> Array:
-        """F u."""
+        """Transform fields to their coefficients."""
         return apply_in_batches([axis.forward for axis in self.axes], field)
 
     def inverse(self, coefficients: Array, overwrite: bool = False) -> Array:
-        """F' c."""
+        """Transform coefficients back to fields."""
         return apply_in_batches([axis.inverse for axis in self.axes], coefficients, overwrite)
 
     def variance(self, diagonal: Array) -> Array:
-        """The diagonal of F' diag(d) F."""
+        """The variance at each grid point, if the coefficients have the variances `diagonal`."""
         return apply_maps([LineMap.of((axis.matrix() ** 2).T) for axis in self.axes], diagonal)

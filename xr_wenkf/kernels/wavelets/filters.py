@@ -109,7 +109,7 @@ def _complement(taken: sparse.csc_array, columns: Array, count: int) -> Array:
 
 
 def _by_place(rows: Array, shapes: Array, place: Array) -> Array:
-    """Rotate `rows` so that their `shapes` are as compact as can be, in order of place."""
+    """Rotate `rows` so that the functions `shapes` are most compact, and sort them by position."""
     return np.linalg.eigh(shapes * place @ shapes.T)[1].T @ rows
 
 

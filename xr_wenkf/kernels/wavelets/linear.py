@@ -30,7 +30,7 @@ def _storage(size: int, dtype: np.dtype) -> Array:
 
 
 def _pair_rows(stage: Stage) -> tuple[sparse.csr_array, Array, Array]:
-    """Rows that lie close, as the real and imaginary parts of one; what they read and write."""
+    """Pair nearby rows of a stage as complex numbers. Also give the buffer rows each uses."""
     matrix, read, written = stage
     lengths = np.diff(matrix.indptr)
     rows = np.repeat(np.arange(len(lengths)), lengths)

@@ -46,7 +46,7 @@ class Taper:
         return Taper, self._recipe
 
     def correlate(self, anomalies: Array, field: Array, planes: Array) -> Array:
-        """K S' sum_p a[k, p] * field[p] over `planes`: the local weight of each member."""
+        """Each member's local weight: its anomalies times `field`, summed and smoothed by L."""
         members, count, size, *rest = anomalies.shape
         total = np.zeros((members, self._first.core.count, *rest), field.dtype)
         fields = anomalies.reshape(members, count, size, -1), field.reshape(count, size, -1)
@@ -55,7 +55,7 @@ class Taper:
         return self._first.core(apply_maps([axis.onto_nodes for axis in self._rest], total), 1)
 
     def spread(self, anomalies: Array, local: Array, planes: Array, out: Array) -> None:
-        """Add sum_k a[k, p] * S local[k] to out[p], for each of `planes`."""
+        """Add the anomalies, weighted by `local` from `correlate`, to `planes` of `out`."""
         members, count, size = anomalies.shape[:3]
         local = apply_maps([axis.onto_points for axis in self._rest], local)
         fields = anomalies.reshape(members, count, size, -1), local.reshape(*local.shape[:2], -1)

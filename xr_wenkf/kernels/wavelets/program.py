@@ -108,9 +108,10 @@ def run_program(
     field: Array,
     out: Array,
 ) -> None:
-    """Run a program along the middle axis of `field`. The last of its `height` rows go out.
+    """Run a program along the middle axis of `field`, into `out`, which may be `field`.
 
-    `storage` needs one spare row, to align the buffer. `out` may be `field` itself.
+    The work buffer has `height` rows, and the last are the output. `storage` holds one more, to
+    align.
     """
     outer, size, later = field.shape
     count = out.shape[1]

@@ -23,7 +23,7 @@ def gaspari_cohn(distance: Array) -> Array:
 
 @inner
 def taper_at(distance: float) -> float:
-    """The same in a kernel, for a distance that is not negative."""
+    """The Gaspari-Cohn taper inside a kernel, at one distance that is not negative."""
     z = min(2 * distance, 2.0)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
     far = (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * max(z, 1.0))
@@ -37,7 +37,7 @@ def _tapers(distances: Array, out: Array) -> None:
 
 
 def chord(steps: Array, line: Line) -> Array:
-    """Distance along a bounded axis, or across a periodic one, where tapers stay semidefinite."""
+    """Convert steps to distance: a chord on a periodic axis, so that tapers stay semidefinite."""
     if not line.periodic:
         return np.abs(steps)
     return line.size / np.pi * np.abs(np.sin(np.pi * steps / line.size))
