@@ -1,4 +1,4 @@
-"""The length that a classic NetCDF file must have. The library reads zeros beyond its end."""
+"""Detect a truncated classic NetCDF file, whose missing values the library would read as zeros."""
 
 import math
 import struct

@@ -20,7 +20,7 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 def natural_key(path: Path) -> list[str | int]:
-    """Sorts mem2 before mem10."""
+    """A key that sorts paths by the numbers in them: mem2 before mem10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
@@ -39,7 +39,7 @@ def expand_paths(paths: Paths) -> list[Path]:
 
 
 def require_zarr() -> None:
-    """Say how to get zarr if it is absent."""
+    """Raise an ImportError that names the extra to install, if zarr is absent."""
     try:
         import zarr  # noqa: F401
     except ImportError:
@@ -47,7 +47,7 @@ def require_zarr() -> None:
 
 
 def open_file(path: Path, group: str | None = None) -> xr.Dataset:
-    """A file or a store, with no data read yet. Times that cannot be decoded stay numbers."""
+    """Open a NetCDF, Zarr or GRIB file lazily. Times that cannot be decoded stay numbers."""
     # A wave period in seconds is a field, and no span of time.
     spans = xr.coders.CFTimedeltaCoder(decode_via_units=False)
     options: Keywords = {"group": group, "decode_timedelta": spans}

@@ -9,7 +9,7 @@ _LAGGED = ("number", "time", "step")
 
 
 def open_grib(path: Path) -> xr.Dataset:
-    """All messages as one Dataset. No index file is left beside them."""
+    """Open all messages of a GRIB file as one Dataset, and leave no index file behind."""
     try:
         import cfgrib
     except ImportError:
@@ -35,7 +35,7 @@ def open_grib(path: Path) -> xr.Dataset:
 
 
 def _without_gaps(dataset: xr.Dataset) -> xr.Dataset:
-    """A lagged ensemble, with only each member's own starts along `time` and steps along `step`.
+    """Compact a lagged ensemble, so that each member has only its own starts and steps.
 
     cfgrib crosses all starts with all steps for all members, and fills most of that with NaN.
     """

@@ -1,4 +1,4 @@
-"""The groups of NetCDF-4 files, which no analysis changes and every output keeps."""
+"""List and copy the groups of NetCDF-4 files. An analysis leaves them as they are."""
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""How a file cuts a variable into chunks of its own, which are compressed or read as a whole."""
+"""Size the chunk cache of compressed NetCDF-4 variables, for reading plane by plane."""
 
 import copy
 import math
@@ -22,7 +22,7 @@ def is_filtered(encoding: Attrs) -> bool:
 
 
 def cached_bytes(encoding: Attrs) -> int:
-    """What reading plane after plane needs, so that no chunk is unpacked twice in a row.
+    """The cache that a variable needs so that no chunk is decompressed twice in a row.
 
     The library's own cache would come to hold all that was read of every member.
     """
@@ -36,7 +36,7 @@ def cached_bytes(encoding: Attrs) -> int:
 
 
 def netcdf_store(path: Path, group: str | None) -> Any:
-    """A store for xarray, whose caches are sized wherever it is opened again."""
+    """An xarray store that sets these cache sizes whenever it opens the file, on any worker."""
     store: Any = xr.backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)  # noqa: PTH100
     store.close()
     # xarray has no option for this. The copy is known by its new opener, as later copies will be.

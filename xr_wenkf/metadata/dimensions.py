@@ -54,11 +54,11 @@ class Dimensions:
         return {name: role for name, role in roles.items() if name not in bounds}
 
     def dims_of(self, name: Hashable) -> tuple[Hashable, ...]:
-        """The dimensions of a variable, less the member's."""
+        """The dimensions of a variable, without the member dimension."""
         return tuple(dim for dim in self.dataset.variables[name].dims if dim != self.member)
 
     def single(self, name: Hashable) -> xr.Variable:
-        """A variable that is the same in all members, without their dimension."""
+        """The first member of a variable that is the same in all, such as a coordinate."""
         variable = self.dataset.variables[name]
         return variable.isel({self.member: 0}) if self.member in variable.dims else variable
 

@@ -20,7 +20,7 @@ def as_names(names: Names) -> list[Any]:
 
 
 def parse_attribute(text: object, attribute: str, version: int) -> Keywords:
-    """The contents of one of this package's attributes."""
+    """Parse a JSON attribute that this package wrote, and check its format version."""
     try:
         contents = json.loads(str(text))
         found = contents.pop("version")

@@ -9,7 +9,7 @@ from xr_wenkf.metadata.roles import is_mask
 
 
 def is_labelled(labels: Labels, mask: Hashable) -> bool:
-    """Whether the user named this mask. One that was only detected must prove itself."""
+    """Whether the user named this mask. A detected one is used only if the data agree."""
     return mask in labels.get("mask", ()) or mask in labels.get("mask_of", {}).values()
 
 

@@ -90,7 +90,7 @@ def is_intermittent(name: Hashable, attrs: Attrs) -> bool:
 
 
 def substance_of(name: Hashable, attrs: Attrs) -> str | None:
-    """ "salt" for a salinity, "ice" for a depth of snow or ice, and None for all else."""
+    """Return "salt" for a salinity, "ice" for a depth of snow or ice, and else None."""
     text = f"{standard_name_of(name, attrs)} {name}".lower()
     if "salinity" in text:
         return "salt"
@@ -99,7 +99,7 @@ def substance_of(name: Hashable, attrs: Attrs) -> str | None:
 
 
 def is_never_zero(name: Hashable, attrs: Attrs) -> bool:
-    """Whether exactly zero in all members can only be a stand-in for land."""
+    """Whether a variable is a sea temperature or salinity, where zeros can only be land."""
     standard = str(standard_name_of(name, attrs))
     return bool(re.fullmatch(r"sea_(water|surface)_\w*(salinity|temperature)", standard))
 

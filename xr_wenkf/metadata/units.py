@@ -53,10 +53,10 @@ def _respell(units: object) -> str:
 def conversion(
     source: object, target: object, subject: str, substance: str | None = None
 ) -> tuple[float, float]:
-    """(factor, offset) that take values from `source` to `target` units.
+    """The (factor, offset) that convert values from `source` to `target` units.
 
-    Where either is not stated, they are taken to be the same. The `substance` "salt" has one number
-    whether it is in psu, g/kg or 1. "water" has a depth that equals its mass on an area.
+    If either is not stated, they are taken to be the same. For the `substance` "salt", psu, g/kg
+    and 1 are equal. For "water", a depth converts to a mass per area.
     """
     if source is None or target is None or source == target:
         return 1.0, 0.0
@@ -78,7 +78,7 @@ def conversion(
 
 
 def _refuse_moles_for_mass(*both: str) -> None:
-    """Neither has a dimension, but they differ by a molar mass."""
+    """Refuse a mole fraction against a mass fraction: they differ by a molar mass."""
     if any(map(_MOLAR.match, both)) and any(map(_BY_MASS.match, both)):
         raise ValueError("a ratio of moles is no ratio of masses")
 

@@ -1,4 +1,4 @@
-"""What a convention can say, and the quantities that it says it in."""
+"""Convention describes how a model names its coordinates and defines its vertical levels."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ GRAVITY = 9.80665
 # What a vertical coordinate can measure.
 PRESSURE, SEA_PRESSURE, DEPTH = "pressure", "sea pressure", "depth"
 ALTITUDE, ABOVE_GROUND = "altitude", "height above ground"
-HEIGHT = "height"  # either of those two, where nothing says which
+HEIGHT = "height"  # altitude or height above ground, where nothing says which
 ELEVATION = "elevation"  # of the ground beneath a station
 LEVEL = "level"  # a number without dimension
 
@@ -21,7 +21,7 @@ class State(Protocol):
 
     @property
     def variables(self) -> Mapping[Hashable, xr.Variable]:
-        """As they are stored."""
+        """The variables of the ensemble, by name."""
 
     def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
         """The ensemble mean of a variable, in `units`."""
@@ -30,7 +30,7 @@ class State(Protocol):
         """The dimension along which a variable has levels."""
 
     def from_surface(self, dim: Hashable) -> slice:
-        """The order that takes the levels of a dimension away from the surface."""
+        """A slice that orders the levels along `dim` from the surface outward."""
 
 
 class TrueLevels(NamedTuple):
@@ -48,7 +48,7 @@ class Derived(NamedTuple):
     standard_name: str
     needs: tuple[str, ...]
     compute: Callable[[xr.Dataset], xr.DataArray]
-    stands_for: str | None = None  # a stored variable that is easily taken for it
+    stands_for: str | None = None  # a stored variable that is easily mistaken for this quantity
 
 
 class Connectivity(NamedTuple):
@@ -61,14 +61,17 @@ class Connectivity(NamedTuple):
 
 @dataclass(frozen=True)
 class Convention:
-    """Names are regular expressions on lower case, by the quantity or the role that they mean."""
+    """What is known of one model or format: its names, levels, terrain, vectors and mesh.
+
+    `names` maps a role or a vertical quantity to a regular expression for lower-case names.
+    """
 
     names: Mapping[str, str] = field(default_factory=dict)
     true_levels: Callable[[State], Iterable[TrueLevels]] = lambda _: ()
     terrain: Mapping[str, float] = field(default_factory=dict)  # with the factor to metres
     vectors: tuple[tuple[str, str], ...] = ()  # components along the grid's x and y
     derived: tuple[Derived, ...] = ()
-    radians: str | None = None  # the names of angles that are in those
+    radians: str | None = None  # a pattern for the names of angles stored in radians
     connectivity: tuple[Connectivity, ...] = ()
 
 

@@ -142,7 +142,7 @@ def _true_levels(state: State) -> Iterator[TrueLevels]:
 
 
 def _from_thickness(state: State, name: Hashable, surface: str, dim: Hashable) -> xr.Variable:
-    """The cores that store a layer's weight count their layers from the top."""
+    """Mid-layer pressure from surface pressure and layer thicknesses stored top down."""
     upward = {dim: slice(None, None, -1)}
     layers = state.mean(name, "Pa").isel(upward)
     return (layers / 2 - layers.cumsum([dim]) + state.mean(surface, "Pa")).isel(upward)

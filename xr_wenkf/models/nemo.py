@@ -1,4 +1,4 @@
-"""NEMO."""
+"""NEMO, whose depths follow from its layer thicknesses e3t, e3u and e3v."""
 
 from collections.abc import Iterator
 

@@ -88,7 +88,7 @@ def open_ensemble(paths: Paths, *, grid: str | os.PathLike[str] | None = None) -
 
 
 def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
-    """Whole planes, and as many as make a chunk of all members a few tens of megabytes."""
+    """Chunk sizes of whole planes, such that a chunk of all members has tens of megabytes."""
     whole = set(variable.dims[-2:]) | {d for d in variable.dims if role_of(d, {}) == "member"}
     room = _CHUNK_VALUES // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
     chunks: dict[Hashable, int] = {}
@@ -139,7 +139,7 @@ def _combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
 
 
 def _concatenate(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
-    """Files that each hold several members."""
+    """Join files that each hold several members, along the member dimension `dim`."""
     if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
         raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
     _check_agreement([part.isel({dim: 0}) for part in parts], files)
@@ -223,7 +223,7 @@ def same_positions(one: Array, other: Array) -> bool:
 
 
 def _all_equal(members: list[xr.Dataset], name: Hashable) -> bool:
-    """Compare plane by plane, so that a field that differs costs two small reads."""
+    """Whether a variable is the same in all members. It stops at the first plane that differs."""
     first = members[0].variables[name]
     for index in np.ndindex(first.shape[:-2]):
         where = dict(zip(first.dims, index, strict=False))

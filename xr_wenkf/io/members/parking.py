@@ -1,6 +1,6 @@
-"""Chunks of an analysis wait on disk, where a file's own chunks are deeper.
+"""Park analysis chunks on disk until they fill one of the output file's own compressed chunks.
 
-To write a few levels into a compressed chunk of many would unpack and pack all of it each time.
+Writing a few levels at a time into a chunk of many would decompress and compress it each time.
 """
 
 import itertools
@@ -26,7 +26,7 @@ def must_wait(variable: xr.Variable, slot: Slot) -> bool:
 
 
 def stored_regions(variable: xr.Variable, slot: Slot, member: Hashable, at: int) -> list[Region]:
-    """The regions of whole stored chunks, in the file at one position along `member`."""
+    """Regions of the variable that align with the stored chunks of member number `at`."""
     stored, along = slot.encoding.get("preferred_chunks", {}), []
     for dim, own in variable.chunksizes.items():
         size, unit = variable.sizes[dim], stored.get(dim, 1)
@@ -43,7 +43,7 @@ def overlap(one: Region, other: Region) -> bool:
 
 
 def park(values: Array, path: Path) -> Path:
-    """Store a chunk. A task that runs again does not disturb one that reads it."""
+    """Save a chunk under `path` atomically, so that a repeated task cannot disturb a reader."""
     np.save(draft := path.with_name(f"{uuid.uuid4().hex}.npy"), values)
     return draft.replace(path)
 

@@ -1,4 +1,4 @@
-"""Change values inside a copy of a member's file, on that file's own terms."""
+"""Write new values into a copy of a member's file, with that file's own packing and fills."""
 
 import contextlib
 import os
@@ -37,7 +37,7 @@ class Slot:
 
     @classmethod
     def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
-        """From the opened original."""
+        """Describe the variable `name` from `header`, which is the opened `original` file."""
         stored = header.variables[name]
         stale = tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs)
         storage = stored.dims, stored.encoding, valid_limits(stored.attrs), stale
@@ -72,7 +72,7 @@ def _open(
 
 @contextlib.contextmanager
 def keep_open(paths: Sequence[Path]) -> Iterator[None]:
-    """Let the writes of this process share each file: to open one reads megabytes of it."""
+    """Keep these files open between this process's writes, as each opening reads megabytes."""
     keys = [(os.getpid(), path.absolute()) for path in paths[:_MOST_KEPT]]
     _kept.update(dict.fromkeys(keys))
     try:
@@ -106,7 +106,7 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Hashable, slice]) -
 
 
 def _is_stored_as_it_is(values: Array, dtype: np.dtype, slot: Slot) -> bool:
-    """Whether the values can be written without a look at those that they replace."""
+    """Whether values need no packing or checks, and so can overwrite without a read."""
     special = {"scale_factor", "add_offset", "least_significant_digit", "quantize_mode"}
     plain = values.dtype == dtype and not (special & set(slot.encoding) or slot.stale)
     return plain and all(limit is None for limit in slot.limits) and not np.isnan(values).any()
@@ -122,7 +122,7 @@ def _drop_stale(target: Any, slot: Slot) -> None:
 
 @contextlib.contextmanager
 def _mark_writing(slot: Slot) -> Iterator[None]:
-    """A write that moves things within a file leaves a mark, if its process dies half way."""
+    """Keep a marker file during a risky write, so that a retry detects a worker's death."""
     filtered = is_filtered(slot.encoding)
     if slot.copy.is_dir() or not (filtered or slot.stale or slot.copy == slot.original.absolute()):
         yield
@@ -141,7 +141,7 @@ def _mark_writing(slot: Slot) -> Iterator[None]:
 
 
 def _check_range(values: Array, stored: Array, slot: Slot) -> None:
-    """A reader that heeds the valid range would take a value beyond it for a gap."""
+    """Refuse values outside the file's valid range, which readers would take for missing."""
     for limit, beyond in zip(slot.limits, (np.less, np.greater), strict=True):
         if limit is None:
             continue
@@ -185,7 +185,7 @@ def _encode(values: Array, dtype: np.dtype, slot: Slot) -> Array:
 
 
 def update_header(path: Path, lines: str) -> None:
-    """Add `lines` to the history."""
+    """Append `lines` to the `history` attribute of a file or a Zarr store."""
     with _open(path) as file:
         if lines and path.is_dir():
             file.attrs.put(with_history(dict(file.attrs), lines))

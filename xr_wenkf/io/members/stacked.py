@@ -10,7 +10,7 @@ from xr_wenkf.kernels.arrays import Array
 
 
 class _Members:
-    """What dask slices. A task for each file would take longer to schedule than to run."""
+    """An array-like over all members' files, so that one dask task reads a chunk of them all."""
 
     def __init__(self, parts: Sequence[xr.Variable], dims: tuple[Hashable, ...]) -> None:
         self._parts, self._dims = parts, dims
@@ -31,7 +31,7 @@ class _Members:
 def stack_members(
     parts: Sequence[xr.Variable], dim: Hashable, chunks: dict[Hashable, int]
 ) -> xr.Variable:
-    """Variables that are not yet read, along a new first dimension."""
+    """Stack the members' unread variables along a new first dimension, as one dask array."""
     import dask.array
 
     first = parts[0]

@@ -1,4 +1,4 @@
-"""Coordinates, masks and terrain from a file of their own."""
+"""Add coordinates, masks and terrain from a separate grid file to an ensemble."""
 
 from collections.abc import Hashable
 from pathlib import Path

@@ -24,7 +24,7 @@ _LOCKS_FOR_A_THREAD = 2
 
 
 def copy_all(originals: Sequence[Path], copies: Sequence[Path]) -> None:
-    """Make the files which `plan_writes` changes."""
+    """Copy the members' files in parallel. `plan_writes` then changes the copies."""
     import dask
 
     pairs = zip(originals, copies, strict=True)
@@ -33,7 +33,7 @@ def copy_all(originals: Sequence[Path], copies: Sequence[Path]) -> None:
 
 
 def _copy_contents(source: Path, copy: Path) -> None:
-    """Not the permissions: a read-only original must not make a read-only copy."""
+    """Copy a file or a store without its permissions, which may be read-only."""
     if not source.is_dir():
         shutil.copyfile(source, copy)
         return
@@ -45,7 +45,7 @@ def _copy_contents(source: Path, copy: Path) -> None:
 def plan_writes(
     dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
 ) -> list[Task]:
-    """A task for each chunk.
+    """Make a dask task for each chunk, which writes it into the members' files.
 
     A variable has one slot for each entry of `member`, or a single one where that is None.
     """
@@ -97,7 +97,7 @@ def _write_parked(paths: list[Path], regions: list[Region], wanted: Region, *sha
 
 
 def _locks(files: int) -> list[FileLock]:
-    """Each guards every so many files. On a cluster they are names, and cost a message to take."""
+    """Locks for writing, each shared by several files. On a cluster they are given by name."""
     import dask
 
     if client := client_in_use():
@@ -130,7 +130,7 @@ def _write_chunk(
 
 
 def _take_turns(work: Callable[[int], None], locks: list[FileLock], needed: list[int]) -> None:
-    """Work under each lock. One that is busy goes to the back, and is then waited for."""
+    """Call `work` under each needed lock. A busy lock is put off to the end, and waited for."""
     turns = [(number, len(needed) == 1) for number in needed]
     for number, wait in turns:
         lock = locks[number]

@@ -31,7 +31,7 @@ def group_tiles(files: Sequence[Path]) -> list[list[Path]]:
 
 
 def open_state(files: Sequence[Path]) -> xr.Dataset:
-    """One file, or several tiles along a new dimension."""
+    """Open one state: a single file, or its cube tiles joined along the dimension "tile"."""
     tiles = [open_file(file.resolve()) for file in files]
     if len(tiles) == 1:
         return tiles[0]

@@ -25,7 +25,7 @@ from xr_wenkf.io.staging import stage_outputs
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
-    """See the accessor."""
+    """`ds.wenkf.write_members`: write one file for each member, all of them or none."""
     finals = member_paths(dataset, directory)
     inputs = originals(dataset) or _sources(dataset)
     with stage_outputs(finals, inputs, overwrite) as temporary:
@@ -46,7 +46,7 @@ def _sources(dataset: xr.Dataset) -> list[Path]:
 
 
 def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
-    """Each member's own name, under the folders that tell it from the others."""
+    """Output paths under `directory`: each original's name, with its folders if names clash."""
     count = dataset.sizes[Ensemble(dataset).require_member()]
     if not (files := originals(dataset)):
         digits = max(len(str(count)), 3)
@@ -101,7 +101,7 @@ def store_whole(dataset: xr.Dataset, path: Path, zarr: bool, also: Task) -> Task
 
 
 def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
-    """As a new file can hold it. A range that analysed values may have left is dropped."""
+    """Drop metadata that a new file cannot hold, and valid ranges that may no longer hold."""
     layout = Ensemble(dataset).layout
     dataset = dataset.drop_vars(FILE_COORDINATE, errors="ignore").copy()
     dataset.encoding = {"unlimited_dims": set(dataset.encoding.get("unlimited_dims") or ())}
@@ -126,7 +126,7 @@ class _HeaderWriter:
 
 
 def _store_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path], also: Task) -> Task:
-    """New NetCDF files: one for each entry of `member`, or one for all where that is None.
+    """Write new NetCDF files: one for each entry of `member`, or one if that is None.
 
     `to_netcdf` would leave a file open in each worker, and HDF5 then locks the others out.
     """

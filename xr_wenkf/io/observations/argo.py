@@ -10,7 +10,7 @@ _LABELS = ("LATITUDE", "LONGITUDE", "JULD", "PLATFORM_NUMBER", "CYCLE_NUMBER")
 
 
 def recognises(table: xr.Dataset) -> bool:
-    """Whether it is such a file, and not yet plain."""
+    """Whether a Dataset is an Argo profile file as it was downloaded."""
     return {"N_PROF", "N_LEVELS"} <= set(table.dims) and "PRES_ADJUSTED" in table.variables
 
 
@@ -65,7 +65,7 @@ def read(table: xr.Dataset) -> xr.Dataset:
 
 
 def _potential_temperature(plain: xr.Dataset) -> xr.DataArray:
-    """What most ocean models store. It depends so little on salinity that 35 serves in a gap."""
+    """Potential temperature, as ocean models store. Missing salinity is taken as 35."""
     import gsw
 
     practical = plain["PSAL"].where(plain["PSAL_QC"].isin(ARGO_ACCEPTED.split()))

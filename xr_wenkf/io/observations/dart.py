@@ -24,7 +24,7 @@ def recognises(start: bytes) -> bool:
 
 
 def read(path: Path) -> xr.Dataset:
-    """A long table: DART's observation type is the `variable` of each row."""
+    """Read an obs_seq file as a long table, with DART's observation type as each `variable`."""
     try:
         from pydartdiags.obs_sequence.obs_sequence import ObsSequence
     except ImportError:

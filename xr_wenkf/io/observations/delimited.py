@@ -37,7 +37,7 @@ class _Column:
 
 
 def read(path: Path, text: str, decimal: str | None, dayfirst: bool | None) -> xr.Dataset:
-    """One variable for each column, along `observation`."""
+    """Parse CSV or similar `text` into a Dataset with one variable for each column."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     text = unicodedata.normalize("NFKC", text)
@@ -67,7 +67,7 @@ def _parse_heading(cell: str) -> tuple[str, str | None]:
 
 
 def _find_rows(text: str) -> tuple[list[str], list[Row]]:
-    """The header and the rows below it. It is the row that names the most positions."""
+    """Find the header, which is the row that names most positions, and the rows below it."""
     head = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
     best, score = None, (0, False, 0)
     for separator in _SEPARATORS:
@@ -171,7 +171,7 @@ def _find_marks(numeric: dict[str, dict[str, dict[str, float]]]) -> set[str]:
 
 
 def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
-    """The readings of each distinct cell, or None for a column of text."""
+    """Each distinct cell's value under each decimal mark, or None for a column of text."""
     role, cells = role_of_name(column.name), set(column.cells)
     if _LABEL.fullmatch(column.name.lower()):
         return None

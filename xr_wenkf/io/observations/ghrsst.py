@@ -11,14 +11,14 @@ _ACCEPTED = "4 5"  # acceptable and best
 
 
 def recognises(table: xr.Dataset) -> bool:
-    """Whether it is such a file, and not yet plain."""
+    """Whether a Dataset is a GHRSST L2P or L3 file as it was downloaded."""
     known = {_SST, "quality_level"} <= set(table.data_vars)
     is_raw = known and ACCEPTED not in table["quality_level"].attrs
     return is_raw and bool({_ERROR, "sst_dtime"} & set(table))
 
 
 def read(table: xr.Dataset) -> xr.Dataset:
-    """The temperature less its bias, with its own error, quality level and the time of each pixel.
+    """Subtract the bias from the SST, and link its error, quality level and pixel times to it.
 
     The other fields of the file become coordinates, since they observe nothing.
     """

@@ -33,7 +33,7 @@ def recognises(groups: list[str]) -> bool:
 
 
 def read(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """One variable for each in ObsValue, with its error, flags and equivalents linked to it."""
+    """Make a table of the variables in ObsValue, each linked to its error, flags and H(x)."""
     table = xr.Dataset()
     for stored, (own, units) in _POSITIONS.items():
         if stored in groups.get("MetaData", ()) and groups["MetaData"][stored].notnull().any():
@@ -60,7 +60,7 @@ def read(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
 
 
 def _members(groups: Mapping[str, xr.Dataset]) -> list[str]:
-    """The groups with each member's prior, in order. hofx1 would be that of the analysis."""
+    """The names of the groups with each member's prior H(x), in member order."""
     found = (re.fullmatch(r"hofx0?_(\d+)", group, re.IGNORECASE) for group in groups)
     return [match[0] for match in sorted(filter(None, found), key=lambda match: int(match[1]))]
 

@@ -22,12 +22,12 @@ _FILLS = dict.fromkeys(("WDIR", "MWD", "ATMP", "WTMP", "DEWP"), 999) | {"PRES": 
 
 
 def recognises(text: str) -> bool:
-    """Whether a text begins with such a header."""
+    """Whether a text begins with the header line of an NDBC file."""
     return bool(_HEADER.match(text.lstrip()))
 
 
 def read(text: str) -> xr.Dataset:
-    """One variable for each column. The file of a single station has no position in it."""
+    """Parse an NDBC file into a Dataset. The file of a single station holds no position."""
     names, *rows = (line.split() for line in text.splitlines() if line.strip())
     names[0] = names[0].lstrip("#")
     units = dict(zip(names, rows[0], strict=False)) if rows and rows[0][0][0] == "#" else {}

@@ -30,5 +30,5 @@ def readings(text: str) -> dict[str, float]:
 
 
 def decimal_marks(cells: Iterable[dict[str, float]]) -> set[str]:
-    """The marks that some cell leaves no doubt about."""
+    """The decimal marks that are certain, because some cell can be read with only one."""
     return {next(iter(cell)) for cell in cells if len(cell) == 1}

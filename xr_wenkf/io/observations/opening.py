@@ -109,7 +109,7 @@ def is_scattered(table: xr.Dataset) -> bool:
 
 
 def join_tables(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Dataset:
-    """The rows of all tables. A variable that one of them lacks is missing in its rows."""
+    """Concatenate the rows of several tables. A variable that one lacks is missing there."""
     units: dict[object, tuple[object, Path]] = {}
     for table, file in zip(tables, files, strict=True):
         for name, variable in table.variables.items():
