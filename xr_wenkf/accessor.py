@@ -67,7 +67,7 @@ class Accessor(Generic[Container]):
         periodic: Names | None = None,
         mask: Names | Mapping[Hashable, Hashable] | None = None,
     ) -> Container:
-        """A copy that carries labels in its metadata, for files whose own is not enough.
+        """Return a copy with the member dimension, axes or masks named, where detection fails.
 
         Parameters
         ----------
@@ -204,7 +204,7 @@ class Accessor(Generic[Container]):
     def innovations(
         self, observations: ObservationSets, *, error_std: ErrorStd = None
     ) -> xr.Dataset:
-        """Observed less predicted, along ``observation`` in the order of the input.
+        """Tabulate the innovations (observed minus mean H(x)), in the order of the input.
 
         The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
         ``status``, in the model's units, and each member's prediction as ``predicted_members``.
@@ -250,7 +250,7 @@ class Accessor(Generic[Container]):
     ) -> xr.Dataset:
         """The degrees of freedom for signal, trace(H K), as ``dfs`` along ``variable``.
 
-        It is how many perfect, independent observations each kind was worth.
+        This says how many perfect, independent observations each variable's were worth.
 
         Examples
         --------
@@ -429,7 +429,7 @@ class Accessor(Generic[Container]):
 
     @property
     def plot(self) -> Plots:
-        """``increment``, ``covariance``, ``spectrum``, ``innovations`` and ``rank_histogram``.
+        """Plots: ``increment``, ``covariance``, ``spectrum``, ``innovations``, ``rank_histogram``.
 
         Examples
         --------

@@ -40,7 +40,7 @@ _EXTRAS: tuple[str, ...] = ("diagnostics", "report")
 
 
 def _member_files(settings: Settings) -> list[Path]:
-    """In natural order, since the shell expands a pattern in another."""
+    """The members' files in natural order (mem2 before mem10), whatever the shell's was."""
     if not settings["files"]:
         raise ValueError("No ensemble was given. Name its files, or set files in the TOML file.")
     return sorted(expand_paths(settings["files"]), key=natural_key)
@@ -77,7 +77,7 @@ def inspect(settings: Settings) -> None:
 
 
 def _are_observations(files: list[Path], settings: Settings) -> bool:
-    """Text, a product, a table of points, or a single file without members."""
+    """Whether files are observations: text, a product, CF points, or one without members."""
     if settings["label"] or "grid" in settings:
         return False
     if not is_binary(files[0]) or ioda.recognises(group_names(files[0])):
@@ -88,7 +88,7 @@ def _are_observations(files: list[Path], settings: Settings) -> bool:
 
 
 def assimilate(settings: Settings) -> None:
-    """Analyse and write. Every output appears together, or none does."""
+    """Run the command `assimilate`. Either every output file appears, or none does."""
     with set_progress(settings.get("quiet", False)):
         _assimilate(settings)
 
@@ -141,7 +141,7 @@ def _assimilate(settings: Settings) -> None:
 
 
 def _read_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:
-    """The settings of each file, and the sets. A pattern's points or profiles make one set."""
+    """Read the observation files. Points or profiles from one pattern are joined in one set."""
     each, sets = [], []
     for item in settings["observations"]:
         options, files = dict(item), expand_paths(item["file"])
@@ -178,7 +178,7 @@ def _is_directory(output: str) -> bool:
 
 
 def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:
-    """The analysis, then the diagnostics, then the report."""
+    """The paths to write: the analysis files, then any diagnostics table, then any report."""
     output = settings.get("output")
     if output is None:
         return []
@@ -187,7 +187,7 @@ def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:
 
 
 def _store(analysis: xr.Dataset, report: Lazy[Report], paths: list[Path], output: str) -> Report:
-    """Write the analysis. Its report is computed with it, and then joins each file's history."""
+    """Write the analysis, compute its report in the same pass, and add that to each history."""
     if _is_directory(output):
         report = store_members(analysis, paths, report)
     else:

@@ -116,7 +116,7 @@ def _stop(number: int, _: object) -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command. Whatever goes wrong is one line on standard error."""
+    """Run the command and return its exit code. An error is printed as one line on stderr."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     # A batch system ends a job with SIGTERM; leaving by an exception removes partial files.
     previous = signal.signal(signal.SIGTERM, _stop) if in_main_thread else None

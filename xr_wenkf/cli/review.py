@@ -1,4 +1,4 @@
-"""The forecast beside the analysis: a summary, a table and a page."""
+"""Compare forecast and analysis for the command: a printed summary, a table and an HTML page."""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -19,7 +19,7 @@ from xr_wenkf.observations.placement import Placement
 def _as_members(
     forecast: xr.Dataset, analysis: xr.Dataset, variables: Sequence[Hashable]
 ) -> xr.Dataset:
-    """The forecast with the analysed values, which may lack its member dimension or its name."""
+    """Put the analysed values into the forecast's Dataset, whatever their member dimension."""
     member = member_dimension(forecast)
     if (own := member_dimension(analysis)) not in (member, None):
         analysis = analysis.rename({own: member})
@@ -29,7 +29,7 @@ def _as_members(
 
 
 class Review:
-    """The observations before and after."""
+    """Presents the O-B and O-A statistics of a finished analysis."""
 
     def __init__(self, placements: list[Placement], report: Report) -> None:
         self._placements, self._report = placements, report
@@ -46,7 +46,7 @@ class Review:
     def write_page(
         self, path: Path, forecast: Ensemble, written: xr.Dataset, variables: Sequence[Hashable]
     ) -> None:
-        """The HTML report. It reads one plane of each variable, as the model will get it."""
+        """Write the HTML report, with one plane of each variable read from the written files."""
         tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
         matched = describe_matches(self._placements, self._before)
         analysis = _as_members(forecast.dataset, written, variables)

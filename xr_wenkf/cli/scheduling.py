@@ -53,7 +53,7 @@ def set_progress(quiet: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
-    """Make dask compute there."""
+    """Within this block, compute on `scheduler`, on new local `workers`, or else on threads."""
     if scheduler is not None and workers is not None:
         raise ValueError("Give either --scheduler or --workers, not both.")
     if scheduler is None and workers is None:

@@ -25,7 +25,7 @@ class Key(NamedTuple):
 
 
 def number_or_text(text: str) -> float | str:
-    """A flag that takes either."""
+    """Parse a flag's value as a number if it is one, and else keep it as text."""
     try:
         return float(text)
     except ValueError:
@@ -113,13 +113,13 @@ _TOP = {
 
 
 def suggest(name: str, known: Collection[str]) -> str:
-    """The nearest of `known`, or all of them."""
+    """Advice for a misspelled `name`: the nearest of `known`, or else the list of them."""
     near = difflib.get_close_matches(name, list(known), 1)
     return f"Did you mean {near[0]!r}?" if near else f"Known: {', '.join(known)}."
 
 
 def parse_flag(name: str, key: Key, value: Any) -> Any:
-    """What a flag gave, as the TOML file would give it."""
+    """Convert a flag's words to the value that the same key would have in the TOML file."""
     if not key.many:
         return value
     if name == "archive":
@@ -201,7 +201,7 @@ def _check_keys(table: Settings, keys: Mapping[str, Key]) -> Settings:
 
 
 def parse_method(text: str) -> object:
-    """A name, or a covariance written as in Python. Nothing in it is executed."""
+    """Parse a method's name, or a call such as "Sample(radius=8)", without executing it."""
     from xr_wenkf.covariance.hybrid import Hybrid
     from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample

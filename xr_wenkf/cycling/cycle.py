@@ -1,4 +1,4 @@
-"""Forecast and analysis in turn."""
+"""`cycle`: alternate the user's forecast model with analyses."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -98,7 +98,7 @@ def _run_cycles(
 
 
 def _seconds(data: Container) -> float | None:
-    """The time of an ensemble that has only one."""
+    """The ensemble's valid time in seconds since 1970, or None unless it has exactly one."""
     ensemble = as_ensemble(data, single=True)
     found = valid_time(Field.of(ensemble, ensemble.layout.variables[0]))
     return seconds(found[2], calendar_of(found[2])).item() if found and found[2].size == 1 else None

@@ -38,7 +38,7 @@ def iterate(
     ensemble : Dataset or DataArray
         The prior.
     forward : callable
-        Takes the ensemble and returns each member's equivalents, as for ``predicted=`` or as a
+        Takes the ensemble and returns each member's H(x), as for ``predicted=`` or as a
         NumPy array that leads with the members. For a list of sets it returns a list, or a Dataset
         with the names of their values.
     observations
@@ -95,7 +95,7 @@ def _with_equivalents(sets: list[Observations], equivalents: Equivalents) -> lis
 
 
 def _as_array(equivalents: Any, observations: Observations) -> Any:
-    """A plain array is taken to lead with the members."""
+    """Label H(x) from `forward` that is a plain array, whose first axis must be the members."""
     if not isinstance(equivalents, np.ndarray):
         return equivalents
     dims = tuple(getattr(observations.values, "dims", ["observation"]))

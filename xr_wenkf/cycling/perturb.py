@@ -1,4 +1,4 @@
-"""An ensemble from a single state."""
+"""Make an ensemble from a single state, by adding smooth random fields."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -95,7 +95,7 @@ def _length_on_mesh(field: Field, length: Lengths) -> float:
 
 
 def _draw_waves(points: Array, length: float, members: int, random: np.random.Generator) -> Array:
-    """Sums of plane waves, whose Gaussian spectrum gives a Gaussian correlation."""
+    """Draw noise of Gaussian correlation at scattered points, as sums of random plane waves."""
     numbers = random.standard_normal((points.shape[1], _WAVES)) / length
     amplitudes = random.standard_normal((members, 2 * _WAVES)) / np.sqrt(_WAVES)
     amplitudes, parts = (amplitudes - amplitudes.mean(0)).astype("f4"), []
@@ -121,7 +121,7 @@ def _length_in_steps(field: Field, axis: Axis, length: Length) -> float:
 
 
 def _root(line: Line, length: float) -> sparse.csr_array:
-    """A matrix S whose S S' is the Gaussian correlation: Gaussians on nodes of their own."""
+    """A sparse matrix S such that S S' is the Gaussian correlation along one axis."""
     if length < 0.3:
         return sparse.eye_array(line.size, format="csr")
     width = length / np.sqrt(2)

@@ -1,7 +1,7 @@
-"""Fields as labelled coefficients in a basis, and back.
+"""Transform fields to labelled coefficients in a basis, and back.
 
 Coefficients keep the dimensions of their field. Along each, `<dim>_scale`, `<dim>_position` and
-`<dim>_order` describe them, and the field's own coordinates wait under the names `grid_<name>`.
+`<dim>_order` describe them, and the field's own coordinates are kept as `grid_<name>`.
 """
 
 import json
@@ -30,7 +30,7 @@ _PARKED = "grid_"
 
 
 def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Dataset:
-    """F u for every field on a grid."""
+    """Replace every gridded field by its coefficients in `basis`."""
     if _read_records(ensemble.dataset):
         raise ValueError("These are coefficients already. Call inverse_transform first.")
     ensemble = rasterize(ensemble)
@@ -69,7 +69,7 @@ def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Data
 
 
 def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
-    """F' c for everything that `transform` changed."""
+    """Rebuild the fields and their coordinates from the result of `transform`."""
     if not (records := _read_records(dataset)):
         raise ValueError("These are not coefficients: no coordinate comes from transform.")
     bases, orders = {}, {}

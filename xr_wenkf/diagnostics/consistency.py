@@ -18,7 +18,7 @@ def consistency(
     error_std: ErrorStd,
     analysis: Container | None,
 ) -> xr.Dataset:
-    """See the accessor."""
+    """`ds.wenkf.consistency`: bias, chi-square and rank histogram of the innovations."""
     placements = prepare(forecast, observations, error_std)[1]
     after = None
     if analysis is not None:
@@ -58,7 +58,7 @@ def summarize(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset
 
 
 def _rank_histogram(table: xr.Dataset, used: xr.DataArray) -> xr.DataArray:
-    """Ranks among members that carry the observation error too, or none could be flat."""
+    """Count each observation's rank among the members' H(x), with observation noise added."""
     members = table.predicted_members
     noise = xr.Variable(members.dims, np.random.default_rng(0).standard_normal(members.shape))
     rank = (members + table.error_std.fillna(0) * noise < table.value).sum(members.dims[0])

@@ -65,7 +65,7 @@ def covariance(
     method: object,
     correlation: bool,
 ) -> xr.DataArray:
-    """Rows of B, on the grid of `a` as if `a` were observed."""
+    """`ds.wenkf.covariance`: the rows of B from `a`, taken as the observed variable, to `b`."""
     layout, chosen = ensemble.require_ensemble(), resolve_method(method)
     if a is None and len(layout.variables) > 1:
         raise ValueError(f"Name one of the variables {layout.variables}.")
@@ -89,7 +89,7 @@ def covariance(
 def _make_request(
     source: Field, target: Field, method: Method | None, correlation: bool
 ) -> Lazy[_Request]:
-    """What the method leaves open is settled as for sparse observations of `source`."""
+    """Fill in the method's open settings, as "auto" would for sparse observations of `source`."""
     nowhere, point = np.zeros(0), xr.DataArray(0.0)
     observed = ObservedVariable(Observations(point), point, 1.0, source.name)
     positions = dict.fromkeys(source.dims[1:], nowhere)
@@ -229,9 +229,9 @@ def _multiply(
     active: Array | None,
     masked: float,
 ) -> Array:
-    """B z in the target's units, with the value `masked` on its masked cells.
+    """B z on the target, in its units, with the value `masked` in its masked cells.
 
-    The `source` lies on `levels`, or is the whole of its variable.
+    `levels` are those of the `source` planes, or None if the source is a whole variable.
     """
     planes = as_planes(block, active, request.target, len(request.lines[0]), np.dtype(float))
     source, target = replace(source, anomalies=source.anomalies.astype(float)), planes
@@ -261,7 +261,7 @@ def _multiply(
 def _multiply_prior(
     request: _Request, source: Planes, fields: Array, planes: Planes
 ) -> tuple[Array, Array, Array]:
-    """B z; and for a correlation z'B z and the target's variances."""
+    """B z from a Covariance, and for a correlation also z'B z and the target's variances."""
     grid, same = request.grid, request.source.name == request.target.name
     sides = zip((source, planes), request.lines, request.transfers, strict=True)
     observed, target = (

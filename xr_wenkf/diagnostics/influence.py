@@ -1,4 +1,4 @@
-"""How much each kind of observation counts."""
+"""The influence of each observed variable on the analysis, as degrees of freedom for signal."""
 
 from collections import Counter
 
@@ -19,7 +19,7 @@ from xr_wenkf.observations.sets import ObservationSets
 def influence(
     data: Container, observations: ObservationSets, error_std: ErrorStd, method: str | Method
 ) -> xr.Dataset:
-    """See the accessor."""
+    """`ds.wenkf.influence`: trace(H K) for each observed variable."""
     ensemble, placements = prepare(data, observations, error_std)
     if not placements:
         raise ValueError("No observations were given.")

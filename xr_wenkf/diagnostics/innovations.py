@@ -1,4 +1,4 @@
-"""Every observation beside the ensemble's prediction of it."""
+"""The labelled table of innovations: each observed value beside the ensemble's H(x)."""
 
 from collections.abc import Hashable
 
@@ -31,19 +31,19 @@ _LONG_NAMES = {
 def innovations(
     ensemble: Container, observations: ObservationSets, error_std: ErrorStd
 ) -> xr.Dataset:
-    """See the accessor."""
+    """`ds.wenkf.innovations`: place the observations, and tabulate them against H(x)."""
     return build_table(prepare(ensemble, observations, error_std)[1])
 
 
 def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset:
-    """The table of `innovations`, for observations that have been placed."""
+    """The Dataset of innovations for placed observations, with each member's H(x) if asked."""
     if not placements:
         raise ValueError("No observations were given.")
     return label_columns(placements, predict_columns(placements, members))
 
 
 def predict_columns(placements: list[Placement], members: bool = True) -> Columns:
-    """The `tabulate` as arrays, which may be lazy."""
+    """Tabulate the observations against H(x), as one NumPy or dask array for each column."""
     found = tabulate(placements, members)
     if not isinstance(found, dict):
         run, count = Runner(lazy=True), sum(len(placement.status) for placement in placements)
@@ -59,7 +59,7 @@ def predict_columns(placements: list[Placement], members: bool = True) -> Column
 def label_columns(
     placements: list[Placement], columns: Columns, positions: bool = True
 ) -> xr.Dataset:
-    """That table from its columns, with the `positions` of the rows or only their variable."""
+    """Make a Dataset of innovation columns, with units, status names and any `positions`."""
     member, status = placements[0].field.ensemble.member, columns["status"]
     units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
@@ -81,7 +81,7 @@ def label_columns(
 
 
 def input_order(placements: list[Placement]) -> Array:
-    """Undo the sorting of long tables by variable."""
+    """The indices that restore the input's row order, which splitting by variable changed."""
     sets, rows, number = [], [], 0
     for before, placement in zip([None, *placements], placements, strict=False):
         observed, count = placement.observed, len(placement.status)
@@ -95,7 +95,7 @@ def input_order(placements: list[Placement]) -> Array:
 def _coordinates(
     placements: list[Placement], taken: set[Hashable], positions: bool
 ) -> dict[Hashable, xr.Variable]:
-    """The variable and the position of each row. Positions of one role share the first name."""
+    """The columns that label each observation: its variable, and any of its `positions`."""
     readers = [Coordinates(placement.observed.values) for placement in placements if positions]
     columns: dict[object, tuple[Hashable, Keywords, dict[int, Array]]] = {}
     for number, coords in enumerate(readers):

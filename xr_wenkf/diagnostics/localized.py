@@ -1,4 +1,4 @@
-"""The covariance of a local analysis: that of the shifted members, times the taper."""
+"""The covariance that the LETKF implies: that of the shifted members, times the taper."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
 @dataclass(frozen=True)
 class LocalPair:
-    """Where a source and a target lie. Tuples hold the source first."""
+    """The grids and levels of a source and a target variable. Tuples hold the source first."""
 
     grid: Grid
     metric: Metric
@@ -31,7 +31,7 @@ class LocalPair:
 
     @classmethod
     def of(cls, source: Field, target: Field) -> "LocalPair":
-        """The target has the source's roles of axes."""
+        """Describe two fields, which must have been given the same roles of axes."""
         fields = source, target
         return cls(
             Grid(source.grid.axes),
@@ -44,9 +44,9 @@ class LocalPair:
     def times(
         self, method: Local, source: Planes, levels: Array | None, fields: Array, target: Planes
     ) -> tuple[Array, Array, Array, Array]:
-        """B z, z'B z, the target's variances, and how far B z must come from here.
+        """B z, z'B z, the target's variances, and the LETKF's least share in a hybrid.
 
-        The source lies on `levels`, or on all its own.
+        `levels` are those of the `source` planes, or None if the source is a whole variable.
         """
         weights = fields.reshape(len(fields), -1)
         cells = np.flatnonzero(weights.any(0))
@@ -67,7 +67,7 @@ class LocalPair:
         return rows.reshape(-1, *shape), own, variance.reshape(shape), share
 
     def _expand(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
-        """Z, as (cell, M)."""
+        """The weighted anomalies of the members and their shifted copies, as (cell, copy)."""
         steps = method._steps(self.grid)
         sources, factors = find_shifts(planes.variance, lines, steps, cells, planes.dry)
         factors = factors * shift_factors(factors.shape[1], method._weight)
@@ -75,7 +75,7 @@ class LocalPair:
         return (values * factors[..., None]).reshape(len(cells), -1)
 
     def _taper(self, method: Local, points: Array) -> list[Array]:
-        """From some points of the source to all of the target, and the share of `edges`."""
+        """The taper from `points` of the source to the target, and the LETKF's least share."""
         assert method.radius is not None
         metric, radii = self.metric, self.grid.per_axis("radius", method.radius)
         lengths = metric.lengths(radii)

@@ -1,4 +1,4 @@
-"""One self-contained HTML page on an analysis."""
+"""Render the report of an analysis as one self-contained HTML page."""
 
 from __future__ import annotations
 
@@ -145,7 +145,7 @@ def _draw_maps(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, repor
 
 
 def _narrow(ensemble: xr.Dataset, name: Hashable, plane: dict[Hashable, int]) -> xr.Dataset:
-    """With one entry of each extra dimension, and those values of `name` read once."""
+    """Cut an ensemble to one `plane`, and load the variable `name` there."""
     ensemble = ensemble.isel({dim: slice(index, index + 1) for dim, index in plane.items()})
     return ensemble.assign({name: ensemble.variables[name].compute()})
 

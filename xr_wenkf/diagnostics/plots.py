@@ -31,7 +31,7 @@ Drawn = Any  # what matplotlib returns: an artist, or a list of them
 
 
 def require_matplotlib() -> None:
-    """Say how to get matplotlib if it is absent."""
+    """Raise an ImportError that names the extra to install, if matplotlib is absent."""
     try:
         import matplotlib  # noqa: F401
     except ImportError:
@@ -101,7 +101,7 @@ def draw_field(values: xr.DataArray, field: Field, ax: Axes | None, **options: S
 def _draw_mesh(
     values: xr.DataArray, grid: Grid, ax: Axes, center: float | None = None, **options: Style
 ) -> Drawn:
-    """Triangles, less those that touch land or that the map's seam would stretch."""
+    """Draw a mesh's triangles, except those that touch land or cross the map's edge."""
     surface, flat = surface_of(grid), values.transpose(*grid.dims).values.ravel()
     assert grid.mesh is not None and surface is not None
     x, y, triangles = surface.x[0], surface.y[0], grid.mesh.triangles
@@ -151,7 +151,7 @@ class Plots:
         ax: Axes | None = None,
         **options: Style,
     ) -> Drawn:
-        """The mean of this analysis less that of its `forecast`.
+        """Map the mean increment: the mean of this analysis minus that of its `forecast`.
 
         Examples
         --------
@@ -218,7 +218,7 @@ class Plots:
         ax: Axes | None = None,
         **options: Style,
     ) -> Drawn:
-        """Observed less predicted at the place of each observation. Outliers are crosses.
+        """Map each innovation (observed minus mean H(x)) at its place. Outliers are crosses.
 
         Examples
         --------

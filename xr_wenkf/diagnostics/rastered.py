@@ -12,7 +12,7 @@ from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION
 
 
 def rasterize(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
-    """With every mesh interpolated to the raster of the first.
+    """Interpolate all fields on meshes to one regular grid, which spans the first mesh.
 
     Interpolation smooths. With `keep_size`, the anomalies are scaled back to their variance.
     """
@@ -31,6 +31,6 @@ def rasterize(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
 
 
 def _variance(field: xr.DataArray, member: Hashable) -> xr.DataArray:
-    """The mean over the cells that have values."""
+    """The ensemble variance, averaged over the cells that have values."""
     squares = (field - field.mean([member], skipna=False)) ** 2
     return squares.sum() / squares.count().clip(min=1)

@@ -18,7 +18,7 @@ from xr_wenkf.metadata.units import conversion, product_units
 
 
 def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Dataset:
-    """A coefficient counts toward the octave of its shorter wavelength."""
+    """Sum coefficient variances by octave, each by its shortest wavelength on any axis."""
     ensemble.require_ensemble()
     ensemble = rasterize(ensemble, keep_size=True)
     grids, name = ensemble.layout.grids, check_basis(basis)
@@ -79,7 +79,7 @@ def _sum_octaves(
     block: Array,
     active: Array | None,
 ) -> Array:
-    """The variance in each octave and then the wet cells: as maps, or summed over each plane."""
+    """The variance in each octave, followed by the wet-cell count: as maps, or plane totals."""
     planes = as_planes(block, active, metadata, len(lines), np.promote_types(block.dtype, "f4"))
     anomalies, grid = planes.anomalies, tuple(range(-len(lines), 0))
     wet = np.ones(planes.mean.shape, bool) if planes.valid is None else planes.valid

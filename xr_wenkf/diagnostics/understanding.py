@@ -1,4 +1,4 @@
-"""What was understood of the observations, in words."""
+"""Describe in words how observations were read and matched, for `inspect` and the report."""
 
 from collections import Counter
 
@@ -30,7 +30,7 @@ def describe_matches(placements: list[Placement], table: xr.Dataset) -> list[str
 
 
 def describe_table(table: xr.Dataset) -> str:
-    """A table on its own: its positions, and each variable with its error and flags."""
+    """Summarize a table without a model: its positions, variables, errors and flags."""
     rows = [("dimensions", ", ".join(f"{dim}: {size}" for dim, size in table.sizes.items()))]
     for name, variable in table.variables.items():
         role = role_of(name, variable.attrs)

@@ -31,7 +31,7 @@ def cross_validate(
     variables: Names | None,
     seed: int,
 ) -> xr.Dataset:
-    """See the accessor."""
+    """`ds.wenkf.cross_validate`: score each method, with each member in turn as truth."""
     ensemble, placements = prepare(data, observations, error_std)
     layout, methods = ensemble.layout, as_names(methods)
     require_errors(placements)
@@ -76,7 +76,7 @@ def _simulate(
     members: dict[Hashable, Indices],
     random: np.random.Generator,
 ) -> list[Placement]:
-    """The same networks with simulated values, on an ensemble of only some `members`."""
+    """Replace the observed values by `exact` plus noise, and keep only some `members`."""
     observed = {placement.field for placement in placements}
     fields = {f: replace(f, ensemble=_subset(f.ensemble, members)) for f in observed}
     result, start = [], 0

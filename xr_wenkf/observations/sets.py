@@ -31,13 +31,13 @@ class Observations:
     variable : str or mapping, optional
         The model variable that is observed, or a mapping from names in `values` to the model's.
     operator : callable, optional
-        Maps the ensemble to the derived field that is observed, or to its equivalents.
+        Maps the ensemble to the derived field that is observed, or to H(x) itself.
     predicted : DataArray, Dataset or str, optional
-        Each member's equivalents of the values, along the member dimension and theirs; or a Dataset
-        of such by name; or the name of a variable in `values`, or of its columns NAME_1, NAME_2 and
-        so on. They are localized by the position and level of the values, or else act everywhere.
+        Precomputed H(x), along the member dimension and those of `values`; or a Dataset of these by
+        name; or the name of a variable in `values`, or of its columns NAME_1, NAME_2 and so on.
+        Observations with a position and a level are localized by them. Others act everywhere.
     superobs : bool
-        Average the rows in each grid cell, level and time into one.
+        Average the observations in each grid cell, level and time into one.
     error_covariance : 2-D array, optional
         The full error covariance of the values, in their order.
     perturbations : DataArray, optional
