@@ -71,12 +71,14 @@ class Hybrid(Covariance):
             raise ValueError("'auto' cannot be part of a Hybrid. See ds.wenkf.estimate_method.")
         if any(isinstance(part, Local) for part in parts):
             raise ValueError(
-                "A Local is no covariance, and no part of a Hybrid. Pass it as local=."
+                "A Local is not a covariance, and cannot be part of a Hybrid. Pass it as local=."
             )
         if self.local is not None and not isinstance(self.local, Local):
             raise ValueError(f"local must be a Local, not {self.local!r}.")
         if self.local_weight and not (self.local and 0 < self.local_weight <= 1):
-            raise ValueError(f"local_weight={self.local_weight!r} needs a local, and to be 0 to 1.")
+            raise ValueError(
+                f"local_weight={self.local_weight!r} needs a local=, and must be from 0 to 1."
+            )
         given = [1 / len(parts)] * len(parts) if self.weights is None else self.weights
         weights = [check_number("a weight", weight) if weight else 0.0 for weight in given]
         if len(weights) != len(parts) or not any(weights):

@@ -62,7 +62,7 @@ def iterate(
         raise TypeError(f"forward must be a function of the ensemble, not {forward!r}.")
     if any(s.operator or s.predicted is not None or s.perturbations is not None for s in sets):
         raise ValueError(
-            "forward gives the equivalents, so a set has no operator, predicted or perturbations."
+            "forward gives H(x), so the sets may have no operator, predicted or perturbations."
         )
     error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
     check_options(as_ensemble(ensemble, single=False).layout, **options)
@@ -88,7 +88,7 @@ def _with_equivalents(sets: list[Observations], equivalents: Equivalents) -> lis
         equivalents = [equivalents]  # type: ignore[list-item]
     if len(equivalents) != len(sets):
         raise ValueError(
-            f"forward gave {len(equivalents)} sets of equivalents for {len(sets)} of observations."
+            f"forward gave {len(equivalents)} sets of equivalents for {len(sets)} observation sets."
         )
     pairs = zip(sets, equivalents, strict=True)
     return [replace(item, predicted=_as_array(own, item)) for item, own in pairs]

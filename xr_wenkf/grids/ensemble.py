@@ -162,7 +162,7 @@ class Ensemble(Dimensions):
             is_a_line = role_of_name(dim) in AXIS_OF and len(dims) == 1
             if {"x", "y"} <= {AXIS_OF.get(role) for role in roles} and not is_a_line:
                 raise NoGridError(
-                    f"its horizontal coordinates along {dim!r} are no pair of positions. Give it "
+                    f"its horizontal coordinates along {dim!r} are not a matching pair. Give it "
                     "both longitude and latitude, or both x and y."
                 )
             if axis := AXIS_OF.get(self.role_of_dim(dim) or ""):

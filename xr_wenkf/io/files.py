@@ -53,7 +53,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     options: Keywords = {"group": group, "decode_timedelta": spans}
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-            raise ValueError(f"{path} is a directory, and no Zarr store. Try {path / '*.nc'}.")
+            raise ValueError(f"{path} is a directory, but not a Zarr store. Try {path / '*.nc'}.")
         require_zarr()
         options |= {"engine": "zarr", "consolidated": False}
     elif is_grib(path):

@@ -80,7 +80,7 @@ def conversion(
 def _refuse_moles_for_mass(*both: str) -> None:
     """Refuse a mole fraction against a mass fraction: they differ by a molar mass."""
     if any(map(_MOLAR.match, both)) and any(map(_BY_MASS.match, both)):
-        raise ValueError("a ratio of moles is no ratio of masses")
+        raise ValueError("a ratio of moles is not a ratio of masses")
 
 
 def _ask_pint(old: str, new: str, is_water: bool) -> tuple[float, float]:

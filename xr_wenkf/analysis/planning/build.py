@@ -76,7 +76,7 @@ def _check_effect(plan: Plan, options: Options) -> None:
         if dim not in extra or any(dim in field.dims[1 + len(field.extra) :] for field in fields):
             raise ValueError(
                 f"independent_dims={dim!r} has no effect. It must be among the dimensions "
-                f"that are no axis of a grid: {sorted(map(str, extra))}."
+                f"that are not axes of a grid: {sorted(map(str, extra))}."
             )
     local = local_part(options.method)
     tapered = options.vertical_radius or (local and local.vertical_radius)

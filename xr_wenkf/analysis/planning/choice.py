@@ -36,7 +36,7 @@ def adapt_method(method: Method | None, plan: Plan) -> Method | None:
     if method is not None and (not isinstance(method, Local) or method.shift):
         raise ValueError(
             f"{method!r} needs to apply H itself, but {given[0].observed.variable!r} comes as "
-            "equivalents. Use 'auto', 'letkf', 'sample' or a Local without a shift."
+            "equivalents (precomputed H(x)). Use 'auto', 'letkf', 'sample' or an unshifted Local."
         )
     return method
 
@@ -51,7 +51,7 @@ def choose_method(plan: Plan) -> Plan:
     perturbed = any(p.observed.options.perturbations is not None for p in plan.placements)
     if perturbed and local_part(method):
         raise ValueError(
-            "A local analysis needs errors that it can taper, and cannot use perturbations. "
+            "A local analysis (LETKF) tapers the observation errors, and cannot use perturbations. "
             "Give error_std or error_covariance, or use method='wavelet'."
         )
     if isinstance(method, Local):

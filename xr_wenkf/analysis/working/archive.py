@@ -70,7 +70,9 @@ def match_archive(
 ) -> Ensemble:
     """Check the archive against the forecast, and give its states as an Ensemble of members."""
     if any(p.observed.options.perturbations is not None for p in placements):
-        raise ValueError("perturbations hold no draws for the states of an archive.")
+        raise ValueError(
+            "perturbations are given for the members only, not for an archive's states."
+        )
     if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
         raise ValueError(
             f"The equivalents of {given[0]!r} are not known for the states of an archive, so the "

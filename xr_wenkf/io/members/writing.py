@@ -163,7 +163,7 @@ def _find_slots(
     history = {""}
     for file, copy in zip(files, copies, strict=True):
         if not file.exists():
-            raise FileNotFoundError(f"{file} is gone, and a restart file is a copy of it.")
+            raise FileNotFoundError(f"{file} is gone, but its restart file must start as its copy.")
         with open_file(file) as original:
             history.add(str(original.attrs.get("history", "")).rstrip("\n"))
             for name in filter(original.variables.__contains__, names):

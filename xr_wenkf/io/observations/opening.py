@@ -78,7 +78,7 @@ def _read(
         except ValueError as problem:
             raise ValueError(f"Cannot read {path}: {problem}") from None
     if (encoding, decimal, dayfirst) != (None, None, None):
-        raise ValueError(f"encoding, decimal and dayfirst have no effect on {path}: it is no CSV.")
+        raise ValueError(f"encoding, decimal and dayfirst have no effect on {path}, only on CSV.")
     if not binary:
         return dart.read(path)
     if ioda.recognises(groups := group_names(path)):

@@ -165,7 +165,7 @@ def _check_unused(
     if model and not names:
         _warn(
             f"The dates in {dated[0]!r} of {coords.name!r} are not taken for its valid time. If "
-            "they are that, call them 'time'. If not, pass match_time=False."
+            "they are the valid time, call them 'time'. If not, pass match_time=False."
         )
     for name in () if model or not options.match_time else names[:1]:
         dates = None if name in field.extra else dates_of(coords.variables[name])

@@ -127,7 +127,7 @@ def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -
             continue
         advice = (
             f"Select the rows at the field's level, or give the field its {quantity} as a scalar "
-            f"coordinate. If {name!r} is no position, drop it."
+            f"coordinate. If {name!r} is not a position, drop it."
         )
         if _has_profiles(coords, values):
             raise ValueError(
