@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +22,6 @@ from xr_wenkf.observations.placement import Placement, move_to
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 
 GROSS = 50
-_COUNTERS = "statuses", "clipped", "incomplete", "land", "influence"
 logger = logging.getLogger("xr_wenkf")
 
 
@@ -44,23 +44,11 @@ class Report:
     departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
 
     def __add__(self, other: "Report") -> "Report":
-        strongest = dict(self.strongest)
-        for name, found in other.strongest.items():
-            strongest[name] = max(strongest.get(name, found), found, key=lambda pair: pair[0])
-        counts = {name: getattr(self, name).copy() for name in _COUNTERS}
-        for name, counter in counts.items():
-            counter.update(getattr(other, name))  # unlike +, this keeps the zeros
-        return Report(
-            unused=self.unused + other.unused,
-            identical=self.identical + other.identical,
-            gross=self.gross | other.gross,
-            methods=self.methods | other.methods,
-            inflations=self.inflations | other.inflations,
-            archive=self.archive or other.archive,
-            strongest=strongest,
-            departures=self.departures or other.departures,
-            **counts,
-        )
+        total = Report(**{name: _merge(own, vars(other)[name]) for name, own in vars(self).items()})
+        for name in self.strongest.keys() & other.strongest.keys():
+            both = self.strongest[name], other.strongest[name]
+            total.strongest[name] = max(both, key=lambda pair: pair[0])
+        return total
 
     def announce(self) -> None:
         """Give the warnings that the counts call for, and log the notes."""
@@ -108,6 +96,16 @@ class Report:
         notes += [self.archive] if self.archive else []
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
+
+
+def _merge(one: Any, other: Any) -> Any:
+    """Combine one field of two Reports: add counts and lists, and unite sets and mappings."""
+    if isinstance(one, Counter):
+        (total := one.copy()).update(other)  # unlike +, this keeps the zeros
+        return total
+    if isinstance(one, set | dict):
+        return one | other
+    return one or other if isinstance(one, str) else one + other
 
 
 def report(
