@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.algorithm import analyse, stop_before_solve
+from xr_wenkf.analysis.algorithm import analyse, predict_and_estimate
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options, check_options
 from xr_wenkf.analysis.planning.build import make_plan
@@ -134,6 +134,6 @@ def estimate_method(data: Container, observations: ObservationSets, error_std: E
     forecast, placements = prepare(data, observations, error_std)
     if placements:
         plan = make_plan(forecast, placements, check_options(forecast.layout))
-        if method := plan.run.compute(stop_before_solve(plan)[2]).method:
+        if method := plan.run.compute(predict_and_estimate(*plan.parts)[2]).method:
             return method
     raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")

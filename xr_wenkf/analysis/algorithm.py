@@ -18,26 +18,24 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.placement import Placement
 
 
+def predict_and_estimate(plan: Plan) -> tuple[Solver, Sets, Lazy[Estimates]]:
+    """The steps before the solve, for one part. `estimate_method` and `influence` stop here."""
+    solver = choose_solver(plan)
+    predicted = predict(plan, solver.estimate_shift(), solver.windows)
+    innovations = screen(plan, predicted)
+    estimates = estimate(plan, innovations, solver.estimate_method)
+    return solver, innovations, estimates
+
+
 def analyse(
     forecast: Ensemble, observations: list[Placement], options: Options
 ) -> tuple[xr.Dataset, Lazy[Report]]:
     """The analysis ensemble, and what was done. On dask arrays, each step only adds its tasks."""
     plan, weights = make_plan(forecast, observations, options), {}
     for part in plan.parts:  # one, unless there are independent_dims
-        solver = choose_solver(part)
-        predicted = predict(part, solver.estimate_shift(), solver.windows)
-        innovations = screen(part, predicted)
-        estimates = estimate(part, innovations, solver.estimate_method)
+        solver, innovations, estimates = predict_and_estimate(part)
         weights[part.key] = solve(part, solver, innovations, estimates)
     updated, counts = update(plan, weights)
     analysis, clipped = constrain(plan, updated)
     findings = [*(each.report for each in weights.values()), *counts, *clipped]
     return analysis, report(plan, observations, analysis, findings)
-
-
-def stop_before_solve(plan: Plan) -> tuple[Solver, Sets, Lazy[Estimates]]:
-    """The steps of `analyse` up to the estimates, for a Plan of one part."""
-    (part,) = plan.parts
-    solver = choose_solver(part)
-    innovations = screen(part, predict(part, solver.estimate_shift(), solver.windows))
-    return solver, innovations, estimate(part, innovations, solver.estimate_method)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.algorithm import stop_before_solve
+from xr_wenkf.analysis.algorithm import predict_and_estimate
 from xr_wenkf.analysis.options import check_options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.calls import prepare
@@ -24,7 +24,7 @@ def influence(
     if not placements:
         raise ValueError("No observations were given.")
     plan = make_plan(ensemble, placements, check_options(ensemble.layout, method=method))
-    solver, innovations, estimates = stop_before_solve(plan)
+    solver, innovations, estimates = predict_and_estimate(*plan.parts)
     run, found = plan.run, solver.influence(innovations, estimates)
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))
     traces = run.call(_traces, found, names)
