@@ -59,7 +59,10 @@ def run_analysis(
     options: Options,
     recorded: Mapping[str, object],
 ) -> tuple[xr.Dataset, Lazy[Report]]:
-    """Analyse `data`, as `prepare` gave it, and add the `recorded` arguments to its history."""
+    """Analyse the `forecast` from `prepare`, and add the `recorded` arguments to the history.
+
+    `data` is the user's original, from which the attributes and a single state's shape are kept.
+    """
     is_lazy = any(forecast.dataset.variables[name].chunks for name in options.variables)
     with progress.hide() if is_lazy else progress.show():
         analysis, report = _analyse_in_stages(forecast, placements, options)

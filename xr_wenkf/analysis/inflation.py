@@ -52,10 +52,11 @@ class Inflation:
         return self.factor == 1 and not self.to_spread and not self.to_perturbations
 
     def damp(self, least: float) -> "Inflation":
-        """Carry an adaptive factor to the next cycle: nearer to `least`, and less certain.
+        """Carry an adaptive factor to the next cycle, relaxed toward the floor `least`.
 
-        Otherwise a large factor from the spin-up would stay for good, because the innovations say
-        little about it once the spread is far below the observation errors.
+        Its variance relaxes toward a fixed value. Otherwise a large factor from the spin-up would
+        stay for good, as the innovations say little about it once the spread is far below the
+        errors.
         """
         if self.variance is None:
             return self

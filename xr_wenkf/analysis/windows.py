@@ -37,7 +37,7 @@ class Window:
 
     @property
     def lines(self) -> Lines:
-        """The size and periodicity of each axis within the tile."""
+        """The size and periodicity of each axis within the tile and its halo."""
         return self.tile.lines(self.grid)
 
     def read(self, block: Block, active: Mask | None) -> Planes:

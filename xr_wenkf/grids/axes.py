@@ -102,7 +102,7 @@ def snap(index: Array, slack: float) -> Array:
 
 
 def is_longitude(degrees: Array) -> Array:
-    """Mask the plausible longitudes, so that wrapping does not turn a fill value into one."""
+    """True for the plausible longitudes, so that wrapping does not turn a fill value into one."""
     return np.abs(degrees) <= _LARGEST_LONGITUDE
 
 

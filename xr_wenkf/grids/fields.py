@@ -155,7 +155,7 @@ class Field:
         )
 
     def poles(self) -> Array:
-        """Mask the rows (points along y) that lie at a pole."""
+        """True for the rows (points along y) that lie at a pole."""
         if len(self.axes) < 2 or not (self.axes[-2] and self.axes[-1]):
             return np.zeros(0, bool)
         y, x = self.axes[-2], self.axes[-1]

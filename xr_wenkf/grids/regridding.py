@@ -161,7 +161,7 @@ def extent(grid: Grid) -> str:
 
 
 def build_raster(field: Field) -> Field:
-    """An empty field on a regular grid that spans the mesh of `field`, and is as fine."""
+    """An empty field on a regular grid over a mesh: as fine, up to 4 cells a mesh point."""
     mesh = field.grid.mesh
     assert mesh is not None
     (x, y), step, is_ring = mesh.points.T[:2], mesh.step, False

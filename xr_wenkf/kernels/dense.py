@@ -14,7 +14,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numpy.typing import DTypeLike
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.compiled import (
     Builder,
     Context,
@@ -31,7 +31,7 @@ from xr_wenkf.kernels.compiled import (
 
 ROWS, COLUMNS = 4, 8  # what the sizes of a product are multiples of
 Pointer = Any  # into an array, inside a kernel
-Matrix = tuple[Pointer, Any]  # with the stride of a row
+Matrix = tuple[Pointer, int]  # with the stride of a row
 
 _WIDE_REGISTERS = "+avx512f" in binding.get_host_cpu_features().flatten()
 
@@ -145,21 +145,21 @@ def _eight(typing: Context, out: Type, factor: Type, source: Type, adds: Type) -
 
 @inner
 def set_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
-    """out = factor * source, for `count` entries or on to the next multiple of `COLUMNS`."""
+    """out = factor * source, with `count` rounded up to `COLUMNS`, so pad both buffers."""
     for i in range(0, count, COLUMNS):
         _eight(at(out, i), factor, at(source, i), False)
 
 
 @inner
 def add_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
-    """out += factor * source, for `count` entries or on to the next multiple of `COLUMNS`."""
+    """out += factor * source, with `count` rounded up to `COLUMNS`, so pad both buffers."""
     for i in range(0, count, COLUMNS):
         _eight(at(out, i), factor, at(source, i), True)
 
 
 @inner
 def product(
-    sizes: Any, factors: tuple[float, float], a: tuple[Pointer, ...], b: Matrix, c: Matrix
+    sizes: Shape, factors: tuple[float, float], a: tuple[Pointer, ...], b: Matrix, c: Matrix
 ) -> None:
     """C = s A B + t C, for `factors` (s, t) with t 0 or 1, and `sizes` (rows, columns, depth).
 

@@ -59,7 +59,7 @@ def find_flags(table: Columns, values: xr.DataArray, rule: Quality) -> list[Hash
 
 
 def apply_flags(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> xr.Variable | None:
-    """Mask the observations that the `flags` reject, by `rule` or by the flags' own metadata."""
+    """True for each observation that the `flags` reject, by `rule` or their own metadata."""
     rejected = None
     for name in flags if rule else ():
         flag = values.coords[name].variable.to_base_variable()
@@ -73,7 +73,7 @@ def apply_flags(values: xr.DataArray, flags: list[Hashable], rule: Quality) -> x
 
 
 def _is_among(flag: xr.Variable, accepted: Iterable[object]) -> xr.Variable:
-    """Mask the flags that equal an accepted value, whether stored as number, text or bytes."""
+    """True where a flag equals an accepted value, whether stored as number, text or bytes."""
 
     def code(item: object) -> str:
         text = (item.decode(errors="replace") if isinstance(item, bytes) else str(item)).strip()

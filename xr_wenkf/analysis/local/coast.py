@@ -47,7 +47,7 @@ class Coast:
 
 
 def find_wet_cells(plan: Plan) -> Lazy[Mask | None]:
-    """Mask the cells where any field on the analysis grid has a value, at top or bottom."""
+    """True for the cells where any field on the analysis grid has a value, at top or bottom."""
     run = plan.run
     lines = plan.grid.lines
     gridded = [field for field in plan.targets if any(field.axes)]

@@ -1,1 +1,1 @@
-"""What the labels settle before any value is read: grids, tiles, and the kind of solver."""
+"""What coordinates and sizes settle before the steps run: grids, tiles, and the kind of solver."""

@@ -1,4 +1,4 @@
-"""Choose the solver for a method or for "auto", from labels alone. docs/auto.md has the reasons."""
+"""Choose the solver for a method or for "auto", from sizes alone. docs/auto.md has the reasons."""
 
 import math
 from dataclasses import replace

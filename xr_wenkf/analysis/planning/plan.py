@@ -27,7 +27,7 @@ from xr_wenkf.observations.status import Status
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What the labels settle: the analysis grid, its tiles, the solver, and the planes to read.
+    """What coordinates and sizes settle: the analysis grid, its tiles, the solver, what to read.
 
     With `independent_dims`, each entry along them is solved on its own. `parts` then holds one
     Plan for each entry, with that entry's `key` and only its observations.

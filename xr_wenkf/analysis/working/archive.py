@@ -202,7 +202,7 @@ def append_archive(
     mixture: Lazy[Mixture],
     run: Runner,
 ) -> Ensemble:
-    """Append the archive's states to the members. A variable not archived gets its mean."""
+    """Append the archive's states. In a variable that it lacks, they equal the forecast mean."""
     variables = {}
     for name in names:
         field = Field.of(forecast, name)

@@ -99,7 +99,7 @@ class Mesh:
 
     @property
     def is_outermost(self) -> Array:
-        """Mask the points on the mesh's boundary: on an edge with fewer than two triangles."""
+        """True for the points on the mesh's boundary: on an edge with fewer than two triangles."""
         flat = self.triangles[self.triangles[:, 1] == self.triangles[:, 2]]
         rows = np.repeat(np.arange(len(self.points)), np.diff(self.links.indptr))
         outer = np.append(rows[self.links.data == 1], flat)

@@ -38,10 +38,11 @@ def _neighbours(lines: Lines, steps: Steps) -> Array:
 def find_shifts(
     variance: Array, lines: Lines, steps: Steps, cells: Array, dry: Array | None
 ) -> tuple[Array, Array]:
-    """For each of `cells` and each shift, the cell to copy the anomaly from, and a factor.
+    """Where each shifted copy of the members takes its anomaly from, at each of `cells`.
 
-    Both are (cell, shift), and shift 0 is the cell itself. `variance` is (plane, *grid), which
-    `cells` index flat. A cell without spread is never a source, and gets no anomaly unless `dry`.
+    Returns the source cells, and factors that rescale toward the local spread, both (cell, shift).
+    Shift 0 is the cell itself. `cells` are flat indices into `variance` (plane, *grid). A cell
+    without spread gives no anomaly, and gets none unless it is `dry`: no member has rain there.
     """
     neighbours = _neighbours(lines, steps)
     sources = np.empty((len(cells), neighbours.shape[1]), np.intp)

@@ -21,7 +21,7 @@ _REDUCED = re.compile(r"sea_level|msl|^p?slp$|^psl$")
 def find_off_terrain(
     coords: Coordinates, field: Field, known: dict[Hashable, Array]
 ) -> tuple[Data, str] | None:
-    """Mask the stations over `FARTHEST_METRES` from the terrain, with words for the report."""
+    """True for stations over `FARTHEST_METRES` from the terrain, with words for the report."""
     names = [name for name, kind in vertical_coordinates(coords).items() if kind == ELEVATION]
     texts = (str(text).lower() for text in (field.name, field.variable.attrs.get("standard_name")))
     is_at_ground = names and not any(map(_REDUCED.search, texts))
