@@ -1,7 +1,6 @@
 """Report: collect what the steps counted and chose, for warnings, `history` and the command."""
 
 import logging
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +19,7 @@ from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, move_to
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
+from xr_wenkf.warning import warn
 
 GROSS = 50
 logger = logging.getLogger("xr_wenkf")
@@ -82,7 +82,7 @@ class Report:
                 "increment. Make different members with ds.wenkf.perturb."
             )
         for message in messages:
-            warnings.warn(message, stacklevel=4)
+            warn(message)
         for line in self.notes():
             logger.info(line)
 

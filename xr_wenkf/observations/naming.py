@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from xr_wenkf.models.base import Derived
 from xr_wenkf.models.known import CONVENTIONS, standard_name_of
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.vectors import earth_relative
+from xr_wenkf.warning import warn
 
 # What else can serve for a quantity, the best first.
 _SERVED_BY = {
@@ -117,10 +117,9 @@ def warn_of_another_quantity(values: xr.DataArray, variable: Hashable, attrs: At
     kinds = [str(a.get("standard_name")) for a in (values.attrs, attrs)]
     pattern = r"(air|sea_water)_(potential_|conservative_)?temperature"
     if kinds[0] != kinds[1] and all(re.fullmatch(pattern, kind) for kind in kinds):
-        warnings.warn(
+        warn(
             f"{values.name!r} is {kinds[0]}, but {variable!r} is {kinds[1]}, and they are compared "
-            "as they are. Convert the observations, or pass an operator.",
-            stacklevel=2,
+            "as they are. Convert the observations, or pass an operator."
         )
 
 

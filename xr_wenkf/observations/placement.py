@@ -1,6 +1,5 @@
 """Place observations on the model's grid. Only coordinates are read, so values may stay lazy."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +23,7 @@ from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import ObservedVariable, split_set
 from xr_wenkf.observations.vectors import grid_angle, grid_vectors
+from xr_wenkf.warning import warn
 
 MOST_OBSERVATIONS = 10**9
 _TURNED = 0.035  # radians: two degrees
@@ -216,9 +216,8 @@ def _warn_of_a_turned_grid(observed: ObservedVariable, field: Field, coords: Coo
     if along_grid and stations and "standard_name" not in coords.attrs:
         angle = grid_angle(field)
         if angle.chunks or float(abs(angle).max()) > _TURNED:
-            warnings.warn(
+            warn(
                 f"{observed.values.name!r} is compared with {field.name!r} as it is, along a "
                 "turned grid. If it points east or north, give it its standard_name, or map it to "
-                "one, as in variable={'u': 'eastward_wind'}.",
-                stacklevel=2,
+                "one, as in variable={'u': 'eastward_wind'}."
             )

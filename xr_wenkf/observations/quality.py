@@ -1,7 +1,6 @@
 """Apply a file's own quality control: its flags, valid ranges and default fill values."""
 
 import re
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ from xr_wenkf.containers import valid_limits
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.labels import as_names
+from xr_wenkf.warning import warn
 
 # A reader states a product's rule with one of these attributes on the flag variable.
 ACCEPTED, BELOW = "accepted_values", "accepted_below"
@@ -105,11 +105,10 @@ def _apply_own_rule(flag: xr.Variable, name: Hashable, subject: Hashable) -> xr.
         return _is_among(flag, codes[bad])
     understood = meanings and not bad.any() and not _GOOD.search(" ".join(meanings))
     if not understood and (flag.chunks or len(np.unique(flag.values.astype(str))) > 1):
-        warnings.warn(
+        warn(
             f"The flag {name!r} of {subject!r} does not say which of its values are good, so it is "
             f"not heeded. Pass quality={{{name!r}: [accepted values]}} (--quality {name}=0,1), or "
-            "quality=False.",
-            stacklevel=2,
+            "quality=False."
         )
     return None
 

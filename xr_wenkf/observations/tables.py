@@ -1,7 +1,6 @@
 """Take a Dataset or a table apart into arrays that each observe one variable."""
 
 import re
-import warnings
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +21,7 @@ from xr_wenkf.observations.naming import Counterpart, explain_no_match, fields_o
 from xr_wenkf.observations.quality import Columns, find_flags, is_flag
 from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.stored_equivalents import take_equivalents
+from xr_wenkf.warning import warn
 
 _LABELS = ("station", "station_id", "station_name", "id", "name", "site", "platform")
 _ERROR = r"(obs_)?(error_std|standard_error|std_error|stderr|error|err|std|sigma|uncertainty)"
@@ -208,9 +208,7 @@ def _split_wide(
     outdone |= {name for name in twins if matched[name] is None and any(map(matched.get, twins))}
     left = [name for name in floats if matched[name] is None and name not in outdone]
     if left and options.variable is None:
-        warnings.warn(
-            f"Ignoring the observations of {left}. {explain_no_match(left, model)}", stacklevel=6
-        )
+        warn(f"Ignoring the observations of {left}. {explain_no_match(left, model)}")
     for name, found in matched.items():
         if found is not None and name not in outdone:
             yield _make_variable(options, table, table[name], found, error_std)

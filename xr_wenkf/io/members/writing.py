@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ from xr_wenkf.io.members.patching import Slot, keep_open, update_header
 from xr_wenkf.io.members.tasks import copy_all, plan_writes
 from xr_wenkf.io.members.tiled import TILE
 from xr_wenkf.io.staging import stage_outputs
+from xr_wenkf.warning import warn
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
@@ -170,7 +170,7 @@ def _find_slots(
                 _check_fit(dataset, original, name, member, file)
                 slots.setdefault(name, []).append(Slot.of(original, name, file, copy))
     if absent := [name for name in names if name not in slots]:
-        warnings.warn(f"The members' files have no {absent}, so it is not written.", stacklevel=5)
+        warn(f"The members' files have no {absent}, so it is not written.")
     return slots, history
 
 

@@ -1,7 +1,6 @@
 """DART observation sequences, read by pyDARTdiags."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from xr_wenkf.aliases import Keywords
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.quality import BELOW
 from xr_wenkf.observations.sets import PREDICTS
+from xr_wenkf.warning import warn
 
 _MISSING = -888888.0
 _VERTICAL = {"pressure (Pa)": ("pressure", "Pa"), "height (m)": ("height", "m")}
@@ -55,7 +55,7 @@ def read(path: Path) -> xr.Dataset:
                 vertical = np.where(rows, frame["vertical"].to_numpy(float), np.nan)
                 columns[name] = vertical, {"units": units}
     if other := set(frame.get("vert_unit", ())) & {"model level", "scale height"}:
-        warnings.warn(f"{path} has rows placed by {min(other)}, which is not read.", stacklevel=4)
+        warn(f"{path} has rows placed by {min(other)}, which is not read.")
     data: Keywords = {
         "value": ("observation", np.where(values == _MISSING, np.nan, values)),
         "error_std": ("observation", np.sqrt(np.where(variance > 0, variance, np.nan))),

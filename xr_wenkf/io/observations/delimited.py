@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import are_dates, parse_dates
 from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.observations.frames import split_heading
+from xr_wenkf.warning import warn
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
@@ -201,9 +201,7 @@ def _parse_numbers(
         values[cell] = fitting.pop()
     data = np.array([values.get(cell, np.nan) for cell in column.cells])
     if role_of_name(column.name) not in ("x", "y") and (fills := np.isin(data, _FILLS)).any():
-        warnings.warn(
-            f"Taking {data[fills][0]:g} in the column {column.name!r} as missing.", stacklevel=5
-        )
+        warn(f"Taking {data[fills][0]:g} in the column {column.name!r} as missing.")
         data[fills] = np.nan
     whole = not np.isnan(data).any() and all(re.fullmatch(r"[+-]?\d{1,15}", cell) for cell in found)
     return data.astype(int) if whole else data

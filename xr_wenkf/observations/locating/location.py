@@ -1,6 +1,5 @@
 """Where each observation lies in a field: in time, on the grid and among the levels."""
 
-import warnings
 import zlib
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -30,6 +29,7 @@ from xr_wenkf.observations.locating.vertical import (
 )
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import ObservedVariable
+from xr_wenkf.warning import warn
 
 _PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
 Cycle = tuple[float, float]  # the time of the last analysis and the end of its window, in seconds
@@ -188,9 +188,8 @@ def choose_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> Fie
         if vertical_dim(field) not in tried and find_matches(coords, find_levels(field)):
             return field
         tried.add(vertical_dim(field))
-    warnings.warn(
+    warn(
         f"Nothing in the ensemble converts {levels} of {name!r} to its levels, so "
-        "these observations act on all levels alike. Name such a field with label(z=...) or --z.",
-        stacklevel=2,
+        "these observations act on all levels alike. Name such a field with label(z=...) or --z."
     )
     return fields[0]

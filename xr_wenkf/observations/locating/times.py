@@ -1,7 +1,6 @@
 """Match observations to the ensemble's times, and to the labels of its other dimensions."""
 
 import re
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.sets import Observations, window_seconds
+from xr_wenkf.warning import warn
 
 _LONE_WINDOW = 86400.0  # seconds, around a single time that has no bounds
 
@@ -101,7 +101,7 @@ def locate_in_time(
         _check_unused(coords, field, options, names, dated, model and model[0])
         return None
     if role_of(name, coords.variables[name].attrs) != "time" and len(names) > 1:
-        _warn(
+        warn(
             f"Of the dates {names} of {coords.name!r}, {name!r} is used. Call the right one 'time'."
         )
     own, variable, model_dates = model
@@ -139,7 +139,7 @@ def _lone_window(
         return np.array([[cycle[1], centre + interval / 2]]) if np.ptp(known) > interval else None
     near = np.abs(known - centre) <= _LONE_WINDOW / 2
     if not near.all() and near.any() and np.ptp(known[near]) > _LONE_WINDOW / 4:
-        _warn(
+        warn(
             f"The observations of {subject!r} span more than a day, and those within 12 hours of "
             "the ensemble's time are used. If your cycle is shorter, pass its length as window."
         )
@@ -163,7 +163,7 @@ def _check_unused(
     if options.window is not None:
         raise ValueError(f"window has no effect: {coords.name!r} or the ensemble has no dates.")
     if model and not names:
-        _warn(
+        warn(
             f"The dates in {dated[0]!r} of {coords.name!r} are not taken for its valid time. If "
             "they are the valid time, call them 'time'. If not, pass match_time=False."
         )
@@ -171,14 +171,10 @@ def _check_unused(
         dates = None if name in field.extra else dates_of(coords.variables[name])
         times = np.zeros(0) if dates is None else seconds(dates, calendar_of(dates))
         if np.isfinite(times).any() and np.ptp(times[np.isfinite(times)]) > _LONE_WINDOW:
-            _warn(
+            warn(
                 f"The observations of {coords.name!r} span more than a day, and all are used: "
                 "the ensemble has no date. Give it a time coordinate, or pass match_time=False."
             )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
 
 
 def _window_of(times: Array, centres: Array, width: float | None, edges: Array | None) -> Array:

@@ -1,6 +1,5 @@
 """Where observations lie in the vertical: among the levels of a field, or near its only one."""
 
-import warnings
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ from xr_wenkf.models.known import standard_name_of
 from xr_wenkf.observations.locating.columns import locate_in_columns
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.matching import Match, find_matches, vertical_coordinates
+from xr_wenkf.warning import warn
 
 _SCREEN_LEVEL = 10.0  # metres: at or below it, a field describes the surface
 _SEA_SURFACE = Levels("the surface", DEPTH, None, "m", lambda: xr.Variable((), 5.0), False)
@@ -110,11 +110,10 @@ def _check_left_over(coords: Coordinates, own: dict[Hashable, str], found: list[
     for name in own.keys() - {match.name for match in found}:
         lost = coords.flat(unplaced & np.isfinite(coords.numbers(name, required=False)))
         if own[name] != ELEVATION and lost.any():
-            warnings.warn(
+            warn(
                 f"{lost.sum()} observations of {coords.name!r} are placed only by {name!r} "
                 f"({own[name]}), which the model lacks, and count as missing. Name a field of that "
-                "quantity with label(z=...) or --z.",
-                stacklevel=2,
+                "quantity with label(z=...) or --z."
             )
 
 
@@ -136,7 +135,7 @@ def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -
             )
         if quantity not in _LENGTHS:
             fact = f"Ignoring {name!r} of {coords.name!r}: {field.name!r} has no levels."
-            warnings.warn(f"{fact} {advice}", stacklevel=2)
+            warn(f"{fact} {advice}")
 
 
 def _has_profiles(coords: Coordinates, values: Array) -> bool:
