@@ -209,3 +209,11 @@ def test_superobs_need_positions_and_independent_errors():
     )
     with pytest.raises(ValueError, match="has no positions"):
         plane().wenkf.assimilate(flow)
+
+
+def test_a_parameter_that_is_zero_in_all_members_stays_zero():
+    rate = xr.DataArray(np.arange(8.0), dims="member")
+    ensemble = xr.Dataset({"rate": rate, "unused": (("member", "term"), np.zeros((8, 3)))})
+    analysis = ensemble.wenkf.assimilate(wk.Observations(xr.DataArray(1.0), 1, predicted=rate))
+    assert (analysis.unused == 0).all()
+    np.testing.assert_allclose(analysis.rate.mean(), 3.5 + 6 / (6 + 1) * (1 - 3.5))

@@ -40,7 +40,7 @@ def find_zero_land(first: Array, still: Mask, gaps: Mask, is_never_zero: bool) -
     A streamfunction or a velocity falls smoothly to zero at a wall, so a wall is not taken for
     land.
     """
-    land = still & (first == 0)
+    land = still & (first == 0) & (first.ndim > 1)  # a parameter has no grid, and so no land
     for plane in () if is_never_zero else _planes_with(land):
         falls, runs = [], []
         sea = ~still[plane] & ~gaps[plane]
