@@ -10,9 +10,8 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import analyse, predict_and_estimate
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options, check_options
-from xr_wenkf.analysis.planning.build import make_plan
+from xr_wenkf.analysis.planning.build import list_stages, make_plan
 from xr_wenkf.analysis.report import Report, report_departures
 from xr_wenkf.containers import Container, as_dataset, as_type_of, replace_variables, with_history
 from xr_wenkf.covariance.hybrid import Method
@@ -84,19 +83,20 @@ def run_analysis(
 def _analyse_in_stages(
     forecast: Ensemble, placements: list[Placement], options: Options
 ) -> tuple[xr.Dataset, Lazy[Report]]:
-    """Assimilate sets with precomputed H(x) first, without the archive, which has no H(x)."""
+    """Run each of `list_stages` on the result of the one before, and add up their reports."""
     if not placements:
         return forecast.dataset.copy(), Report(Counter(used=0))
-    first = [p for p in placements if p.observed.predicted is not None]
-    rest = [p for p in placements if p.observed.predicted is None]
-    if options.archive is None or options.members == 1 or not (first and rest):
-        return analyse(forecast, placements, options)
-    between, earlier = analyse(forecast, first, replace(options, archive=None, departures=False))
-    once = replace(options, inflation=Inflation(), carried=options.carried and {}, departures=False)
-    analysis, later = analyse(prior := Ensemble(between), move_to(rest, prior), once)
-    tables = [report_departures(placements, forecast, analysis)] if options.departures else []
-    run = Runner(not isinstance(later, Report))
-    return analysis, run.call(sum, [earlier, later, *tables], Report())
+    first, *later = list_stages(placements, options)
+    analysis, report = analyse(forecast, *first)
+    if not later:
+        return analysis, report
+    reports = [report]
+    for rest, stage_options in later:
+        analysis, report = analyse(prior := Ensemble(analysis), move_to(rest, prior), stage_options)
+        reports.append(report)
+    if options.departures:
+        reports.append(report_departures(placements, forecast, analysis))
+    return analysis, Runner(not isinstance(report, Report)).call(sum, reports, Report())
 
 
 def _describe(value: object) -> str:
@@ -137,6 +137,7 @@ def estimate_method(data: Container, observations: ObservationSets, error_std: E
     forecast, placements = prepare(data, observations, error_std)
     if placements:
         plan = make_plan(forecast, placements, check_options(forecast.layout))
-        if method := plan.run.compute(predict_and_estimate(*plan.parts)[2]).method:
+        *_, estimates = predict_and_estimate(*plan.parts)
+        if method := plan.run.compute(estimates).method:
             return method
     raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")

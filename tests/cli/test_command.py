@@ -172,6 +172,15 @@ def test_a_dry_run_writes_nothing(capsys):
     assert not Path("out").exists()
 
 
+def test_a_dry_run_takes_an_archive_beside_precomputed_equivalents(capsys):
+    Path("hx.csv").write_text("x,y,radiance,h_1,h_2,h_3,h_4\n5,5,2.0,1,2,3,4\n")
+    sets = '[[observations]]\nfile = "obs.csv"\n[[observations]]\nfile = "hx.csv"\npredicted = "h"'
+    Path("run.toml").write_text(sets)
+    command = "assimilate mem*.nc --config run.toml --error-std 0.3 --archive mem*.nc --dry-run"
+    assert main(command.split()) == 0
+    assert "memory: about" in capsys.readouterr().out
+
+
 def test_diagnostics_hold_both_departures_and_keep_names_as_text():
     assert main(f"{RUN} -q -o out/ --diagnostics d.csv".split()) == 0
     table = pd.read_csv("d.csv")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.options import Options, check_options
-from xr_wenkf.analysis.planning.build import make_plan, measure_plan
+from xr_wenkf.analysis.planning.build import list_stages, make_plan, measure_plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.review import Review
@@ -202,7 +202,8 @@ def _print_plan(
     ensemble: Ensemble, placements: list[Placement], options: Options, cached: int
 ) -> None:
     table = build_table(placements, members=False)
-    peak = cached + estimate_peak_bytes(measure_plan(make_plan(ensemble, placements, options)))
+    plans = (make_plan(ensemble, *stage) for stage in list_stages(placements, options))
+    peak = cached + max(estimate_peak_bytes(measure_plan(plan)) for plan in plans)
     print(ensemble.layout)
     print(*describe_matches(placements, table.compute()), sep="\n")
     state = sum(ensemble.dataset[name].nbytes for name in options.variables)

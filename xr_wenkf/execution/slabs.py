@@ -35,6 +35,11 @@ class Slabs:
         return cls((*range(0, top, thickness), top))
 
     @property
+    def thickness(self) -> int:
+        """The number of levels in the first slab, with both its edges."""
+        return self.edges[min(1, len(self.edges) - 1)] + 1
+
+    @property
     def layers(self) -> list[Layer]:
         """Each edge, and each interior between two edges. The LETKF solves them separately."""
         if len(self.edges) < 3:

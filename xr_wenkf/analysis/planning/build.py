@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, choose_method
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
@@ -24,6 +25,22 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.status import Status
+
+
+def list_stages(
+    placements: list[Placement], options: Options
+) -> list[tuple[list[Placement], Options]]:
+    """The analyses to run in turn: one, unless an archive meets sets with precomputed H(x).
+
+    The archive has no H(x) for those sets, so they go first, without it. Only that stage inflates.
+    """
+    first = [p for p in placements if p.observed.predicted is not None]
+    rest = [p for p in placements if p.observed.predicted is None]
+    if options.archive is None or options.members == 1 or not (first and rest):
+        return [(placements, options)]
+    options, is_cycled = replace(options, departures=False), options.carried is not None
+    uninflated = replace(options, inflation=Inflation(), carried={} if is_cycled else None)
+    return [(first, replace(options, archive=None)), (rest, uninflated)]
 
 
 def make_plan(forecast: Ensemble, placements: list[Placement], options: Options) -> Plan:
@@ -62,9 +79,9 @@ def measure_plan(plan: Plan) -> Sizes:
         points=math.prod(line.size for line in plan.tiles[0].lines(plan.grid.lines)),
         state_bytes=sum(target.variable.nbytes for target in plan.targets),
         is_kept=not is_large(plan.working.forecast),
-        planes=max(part.planes for part in plan.parts) if plan.uses_covariance else 0,
+        planes=max((part.planes for part in plan.parts), default=0) if plan.uses_covariance else 0,
         bases=method.shifts if isinstance(method, Spectral) else 4,
-        slab_levels=plan.parts[0].slabs.edges[:2][-1] + 1 if plan.local else 0,
+        slab_levels=max((part.slabs.thickness for part in plan.parts[:1] if plan.local), default=0),
         columns=plan.members * (5 if shifts else 1),
     )
 
