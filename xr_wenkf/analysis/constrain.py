@@ -27,7 +27,7 @@ def constrain(
     """The forecast with the `updated` variables put in, and counts of the values clipped."""
     working, options, run = plan.working, plan.options, plan.run
     variables, counts = dict(updated), []
-    for name in updated if working.ensemble is not working.forecast else ():
+    for name in () if working.is_the_forecast else updated:
         field = Field.of(working.forecast, name)
         dims, stages = field.ordered_dims, (working.ensemble, working.transformed, working.forecast)
         inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)

@@ -49,7 +49,8 @@ def estimate(
     """Fill in what the options leave open. `estimate_method` comes from the solver."""
     progress.stage("choosing the method")
     run, options = plan.run, plan.options
-    method = estimate_method(innovations) if options.estimates else run.constant(options.method)
+    is_open = options.has_open_method
+    method = estimate_method(innovations) if is_open else run.constant(options.method)
     return run.call(_estimate, innovations, method, run.constant(options), plan.key)
 
 

@@ -42,7 +42,7 @@ class Options:
     warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
 
     @property
-    def estimates(self) -> bool:
+    def has_open_method(self) -> bool:
         """Whether the method leaves something to be estimated from the data."""
         local = local_part(self.method)
         return self.method is None or (local is not None and local.radius is None)

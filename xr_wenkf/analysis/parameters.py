@@ -55,9 +55,9 @@ def solve_parameters(sets: list[Innovations], estimates: Estimates) -> Parameter
     sets, factor = select_used(sets), estimates.inflation.factor
     predicted = join([rows.predicted() for rows in sets]).astype(float)
     weighted = join([rows.correlation().divide(rows.predicted()) for rows in sets])
-    pull = join([rows.innovation() for rows in sets], 0)
+    innovation = join([rows.innovation() for rows in sets], 0)
     if estimates.update == "stochastic":
-        pull = pull + draw_perturbations(sets, estimates.seed, weighted.dtype)
+        innovation = innovation + draw_perturbations(sets, estimates.seed, weighted.dtype)
     values, vectors = np.linalg.eigh(factor**2 * predicted @ weighted.T)
     values = values.clip(0)
     inverse = vectors / (values + 1) @ vectors.T
@@ -67,7 +67,7 @@ def solve_parameters(sets: list[Innovations], estimates: Estimates) -> Parameter
         "square_root": 1 - (values + 1) ** -0.5,
     }[estimates.update]
     own = np.sqrt(len(predicted) - 1) * (vectors * shrink @ vectors.T)
-    return ParameterWeights(factor * (pull @ weighted.T) @ inverse - own)
+    return ParameterWeights(factor * (innovation @ weighted.T) @ inverse - own)
 
 
 def _compute_influence(innovations: list[Innovations]) -> Counter[str]:

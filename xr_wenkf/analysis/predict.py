@@ -144,8 +144,8 @@ def _with_equivalents(rows: Innovations) -> Innovations:
 def _mark_unplaced(rows: Innovations) -> Array:
     status = rows.status.copy()
     for position in rows.positions:
-        yields = (status == Status.used) | (status > Status.outside)
-        status[np.isnan(position) & yields] = Status.outside
+        outranked = (status == Status.used) | (status > Status.outside)
+        status[np.isnan(position) & outranked] = Status.outside
         status[(position < 0) & (status == Status.used)] = Status.masked
     return status
 
@@ -158,7 +158,7 @@ def _predict_window(
         if rows.source == window.source and not rows.given:
             at, positions = window.locate(rows)
             stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
-            if len(planes.scale) > 1:  # neighbours in turn find their cells in the cache
+            if len(planes.scale) > 1:  # in the order of their cells, observations reuse the cache
                 order = np.argsort(stencil.columns[:, 0])
                 at, stencil, wet = at[order], stencil[order], wet[order]
             scaled, unit = scale_stencil(stencil, planes)

@@ -54,7 +54,7 @@ def update(
     progress.stage("updating", sum(field.variable.size for field in plan.targets))
     updated, counts = {}, []
     for target in plan.targets:
-        field = replace(target, ensemble=plan.working.ensemble)
+        field = replace(target, ensemble=plan.working.ensemble)  # which may be a second reading
         updated[field.name], own = _update_field(field, plan, weights)
         counts += own
     return updated, counts
@@ -77,7 +77,7 @@ def _update_field(
 ) -> tuple[xr.Variable, list[Lazy[Report]]]:
     options, poles = plan.options, field.poles()
     spans = plan.spans if any(field.axes) else whole_spans(field.lines)
-    is_physical = plan.working.ensemble is plan.working.forecast  # else `constrain` clips
+    clips = plan.working.is_the_forecast  # else `constrain` does, in physical units
 
     @cache
     def describe(tile: Tile) -> Lazy[_Target]:
@@ -89,7 +89,7 @@ def _update_field(
             core=tile.core(field.lines),
             poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
             observed=any(field.name == p.observed.variable for p in plan.placements),
-            bounds=options.bounds.get(field.name) if is_physical else None,
+            bounds=options.bounds.get(field.name) if clips else None,
             warn=options.warn,
         )
         return plan.run.constant(target)

@@ -89,9 +89,12 @@ def _run_cycles(
             data = ensemble.assign_attrs(history=history)
             single = options.get("archive") is not None
             prior, placements = prepare(data, item, error_std, last, single)
-            own = check_options(prior.layout, **options, seed=check_seed(seeds))
-            own, recorded = replace(own, carried=carried), {"error_std": error_std, **options}
-            analysis, report = persist(*run_analysis(data, prior, placements, own, recorded))
+            checked = check_options(prior.layout, **options, seed=check_seed(seeds))
+            checked, recorded = (
+                replace(checked, carried=carried),
+                {"error_std": error_std, **options},
+            )
+            analysis, report = persist(*run_analysis(data, prior, placements, checked, recorded))
             carried = carried | report.inflations
             ensemble = finish(data, analysis, report)
         yield ensemble

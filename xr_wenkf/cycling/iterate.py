@@ -71,9 +71,9 @@ def iterate(
         prior, placements = prepare(ensemble, _with_equivalents(sets, forward(ensemble)), error_std)
         require_errors(placements)
         placements = [_inflate_errors(placement, steps) for placement in placements]
-        own = check_options(prior.layout, **options, seed=check_seed(seeds))
+        checked = check_options(prior.layout, **options, seed=check_seed(seeds))
         recorded = {"error_std": error_std, **options}
-        analysis, report = persist(*run_analysis(ensemble, prior, placements, own, recorded))
+        analysis, report = persist(*run_analysis(ensemble, prior, placements, checked, recorded))
         line = analysis.attrs["history"].rsplit("\n", 1)[-1]
         call = f"iterate(steps={steps}, seed={seed}), last: assimilate("
         analysis.attrs = with_history(history, line.replace("assimilate(", call))

@@ -12,7 +12,7 @@ from xr_wenkf.aliases import Position
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.planning.choice import choose_method
+from xr_wenkf.analysis.planning.choice import plan_solver
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import gather_observations
 from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
@@ -96,7 +96,7 @@ def _make_request(
     columns = nowhere.astype(np.int8), nowhere.astype(np.uint64), nowhere, nowhere
     placement = Placement(observed, source, positions, *columns, None, None)
     plan = Plan.of([placement], [target])
-    plan = choose_method(replace(plan, options=Options(method), groups={(): [placement]}))
+    plan = plan_solver(replace(plan, options=Options(method), groups={(): [placement]}))
     request = _Request(
         method if isinstance(method, Covariance) else None,
         plan.raster or plan.grid,

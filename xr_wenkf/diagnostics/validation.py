@@ -18,7 +18,7 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.metadata.labels import as_names
-from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import Status
 
@@ -37,7 +37,7 @@ def cross_validate(
     require_errors(placements)
     if layout.members < 3 or not placements or not methods:
         raise ValueError("cross_validate needs at least 3 members, one observation and one method.")
-    if any(p.observed.options.perturbations is not None for p in placements):
+    if has_perturbations(placements):
         raise ValueError("cross_validate draws its own errors, and cannot use perturbations.")
     observed = dict.fromkeys(p.field.name for p in placements if p.field.name in layout.variables)
     names = list(observed) or [name for grid in layout.grids for name in grid.variables]

@@ -73,6 +73,11 @@ class Placement:
         return replace(self, positions=positions, lattice=None, **arrays)
 
 
+def has_perturbations(placements: Sequence[Placement]) -> bool:
+    """Whether any set comes with the user's own draws of its errors."""
+    return any(placement.observed.options.perturbations is not None for placement in placements)
+
+
 def require_errors(placements: list[Placement]) -> None:
     """Refuse observations whose error is not known."""
     for placement in placements:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.planning.choice import adapt_method, choose_method
+from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
@@ -23,7 +23,7 @@ from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.status import Status
 
 
@@ -65,7 +65,7 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
     for placement in placements:
         for key, part in _split_by_key(placement, options.independent_dims):
             groups.setdefault(key, []).append(part)
-    return _cut_tiles(choose_method(replace(plan, options=options, groups=groups)))
+    return _cut_tiles(plan_solver(replace(plan, options=options, groups=groups)))
 
 
 def measure_plan(plan: Plan) -> Sizes:
@@ -99,8 +99,7 @@ def _check_effect(plan: Plan, options: Options) -> None:
     tapered = options.vertical_radius or (local and local.vertical_radius)
     if tapered and not any(levels_from_surface(f).any() for f in fields):
         raise ValueError("vertical_radius has no effect: no variable has several levels.")
-    perturbed = any(p.observed.options.perturbations is not None for p in plan.placements)
-    if perturbed and options.update not in (None, "stochastic"):
+    if has_perturbations(plan.placements) and options.update not in (None, "stochastic"):
         raise ValueError(f"perturbations have no effect with update={options.update!r}.")
 
 

@@ -9,9 +9,10 @@ from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.grids.regridding import build_raster, build_transfer, raster_transfer
 from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.observations.placement import has_perturbations
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")
-_FOR_THE_MEMBERS = replace(_AUTO_LOCAL, spacing=0.4)  # their spread needs fewer nodes than a mean
+_ANOMALIES_ONLY = replace(_AUTO_LOCAL, spacing=0.4)  # anomalies need fewer nodes than a mean
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _FEW_MEMBERS = 24
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
@@ -41,14 +42,14 @@ def adapt_method(method: Method | None, plan: Plan) -> Method | None:
     return method
 
 
-def choose_method(plan: Plan) -> Plan:
+def plan_solver(plan: Plan) -> Plan:
     """Fill in whether the LETKF runs, a solve with a covariance B, or both."""
     method = plan.options.method
     if not plan.grid.axes:
         return plan
     if method is None and any(p.predicted is not None for p in plan.placements):
         method = _AUTO_LOCAL
-    perturbed = any(p.observed.options.perturbations is not None for p in plan.placements)
+    perturbed = has_perturbations(plan.placements)
     if perturbed and local_part(method):
         raise ValueError(
             "A local analysis (LETKF) tapers the observation errors, and cannot use perturbations. "
@@ -68,7 +69,7 @@ def choose_method(plan: Plan) -> Plan:
         return _with_covariance(replace(shifted, local_weight=0.6))
     if shifts and any(len(part.state) > 1 for part in plan.parts):
         return _with_covariance(replace(shifted, local_weight=0.5))
-    local = _FOR_THE_MEMBERS if len(plan.grid.axes) > 1 else _AUTO_LOCAL
+    local = _ANOMALIES_ONLY if len(plan.grid.axes) > 1 else _AUTO_LOCAL
     return _with_covariance(replace(plan, local=local))
 
 

@@ -19,7 +19,7 @@ from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array, Block
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.observations.placement import Placement, move_to
+from xr_wenkf.observations.placement import Placement, has_perturbations, move_to
 
 _PLANES = 4
 _LAGS = (1, 2, 4, 8)
@@ -69,7 +69,7 @@ def match_archive(
     archive: xr.Dataset, forecast: Ensemble, names: list[Hashable], placements: Sequence[Placement]
 ) -> Ensemble:
     """Check the archive against the forecast, and give its states as an Ensemble of members."""
-    if any(p.observed.options.perturbations is not None for p in placements):
+    if has_perturbations(placements):
         raise ValueError(
             "perturbations are given for the members only, not for an archive's states."
         )
@@ -258,7 +258,7 @@ def _join_chunk(
     if members > 1 and not axes:
         past *= mixture.scale
     elif members > 1:
-        past *= anomalies.any(0)  # a wall stays one
+        past *= anomalies.any(0)  # a cell where the members agree gets no spread from the archive
         planes = (0, *range(block.ndim - axes, block.ndim))
         wanted = np.sum(anomalies**2, planes, keepdims=True) / (members - 1)
         found = np.sum(past**2, planes, keepdims=True) / (len(past) - 1)

@@ -50,6 +50,11 @@ class WorkingEnsemble:
                 self.placements, self.ensemble, archive, self.mixture, self.run
             )
 
+    @property
+    def is_the_forecast(self) -> bool:
+        """Whether there is no transform and no archive, and so nothing to undo."""
+        return self.ensemble is self.forecast
+
     def read_again(self, gate: Gate) -> None:
         """From now on, take the same values from a second reading, which waits for `gate`."""
         seed = uuid.uuid4().hex
