@@ -44,7 +44,7 @@ def with_new_values(
 
 
 def valid_limits(attrs: Attrs) -> list[Any]:
-    """The least and the greatest valid value, each with its own type, or None."""
+    """A variable's valid minimum and maximum from its attributes, or None where not stated."""
     ends = attrs.get("valid_min"), attrs.get("valid_max")
     both = np.ravel(attrs["valid_range"]) if np.size(attrs.get("valid_range", ())) == 2 else ends
     return [None if isinstance(limit, str) else limit for limit in both]

@@ -65,9 +65,10 @@ class Inflation:
         return replace(self, factor=factor, variance=variance)
 
     def learn(self, count: float, misfit: float, trace: float, least: float = 1) -> "Inflation":
-        """A scalar Kalman update of factor^2, from E[d'd] = factor^2 tr(H B H') + count.
+        """Update the adaptive factor from the innovations d, by a scalar Kalman filter.
 
-        `misfit` is d'd and `trace` that of H B H', both in units of the observation error.
+        It rests on E[d'd] = factor^2 tr(H B H') + count. `misfit` is d'd, and `trace` is
+        tr(H B H'), both in units of the observation error.
         """
         if self.variance is None or not trace > 0:
             return self

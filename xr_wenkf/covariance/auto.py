@@ -83,7 +83,7 @@ def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: 
 
 
 def _degrees_of_freedom(lags: LagSums, members: float, lines: Lines, radii: Array) -> float:
-    """How many independent patterns fit under the taper: its area over that of the correlation."""
+    """Independent patterns under the taper: its area over the squared correlation's."""
     count = 1.0
     for axis, (line, radius) in enumerate(zip(lines, radii, strict=True)):
         steps = np.abs(np.arange(line.size) - line.size // 2)

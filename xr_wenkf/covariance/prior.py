@@ -155,7 +155,7 @@ class Prior:
         return finish
 
     def times(self, projection: Projection, count: int, target: Stack) -> PlaneStack:
-        """B z on one stack, for the `count` fields of a projection."""
+        """Finish B z on the `target` planes, for the `count` vectors z of a projection."""
         is_source = len(self.sources) == 1 and target.is_like(self.sources[0])
         finish = self.toward_sources if is_source else self.toward([target])
         out = np.empty((count, *target.anomalies.shape[1:]), target.anomalies.dtype)

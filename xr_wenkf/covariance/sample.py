@@ -61,7 +61,7 @@ class Sample(Covariance):
 
 
 def split_bands(anomalies: Array, lines: Lines) -> list[Array]:
-    """The long waves and the short ones, which sum to `anomalies`."""
+    """Split anomalies into their long waves and their short waves, by a Gaussian blur."""
     coarse = blur(anomalies, lines, _BAND_WIDTH)
     return [coarse, anomalies - coarse]
 

@@ -33,7 +33,7 @@ pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f3f5f8; paddi
 
 
 def status_rows(table: xr.Dataset) -> list[list[str]]:
-    """A heading, and for each observed variable its count of each status."""
+    """Table rows, after a header: each observed variable's count of each status."""
     kinds, statuses = table["variable"].values, table.status.values
     rows = [
         [name, *(str(((kinds == name) & (statuses == s)).sum()) for s in STATUS_NAMES)]
@@ -43,7 +43,7 @@ def status_rows(table: xr.Dataset) -> list[list[str]]:
 
 
 def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:
-    """A heading, and for each observed variable its misfit and spread before and after."""
+    """Table rows, after a header: each observed variable's misfit and spread, before and after."""
     old, new = summarize(before, after), summarize(after.assign(status=before.status))
     columns = {
         "error": old.error_std,
@@ -76,7 +76,7 @@ def render_page(
     matched: Sequence[str],
     report: Report,
 ) -> str:
-    """The page, with the observed variables first. All text from files is escaped."""
+    """Build the report's HTML, with observed variables first. Text from files is escaped."""
     gridded = [name for grid in Ensemble(forecast).layout.grids for name in grid.variables]
     observed = set(before["variable"].values.tolist())
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)

@@ -74,7 +74,7 @@ class Runner:
         return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
 
     def together(self, *steps: Callable[[], T]) -> list[T]:
-        """The results of steps that do not depend on each other: on threads, or as tasks."""
+        """Call independent `steps`: on threads, or one by one if they only add tasks."""
         return [step() for step in steps] if self.lazy else run_together(steps)
 
     def compute(self, value: Task) -> Any:
@@ -127,7 +127,7 @@ def _pack(kind: type, *values: object) -> object:
 
 
 def _list_chunks(array: Data) -> list[Task]:
-    """The chunks with their keys kept, so that the graph shares its tasks with the analysis."""
+    """A dask array's chunks as tasks, unoptimized so that others can share their inputs."""
     return list(array.to_delayed(optimize_graph=False).ravel())
 
 

@@ -21,7 +21,7 @@ _LARGEST_LONGITUDE = 540  # beyond this a longitude is a fill value or a typing 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """A dimension along which fields are transformed, or all the points of a mesh."""
+    """One horizontal or transformed axis of a grid, with its coordinate; or a whole mesh."""
 
     dim: Hashable
     role: str  # x, y or z; or cell on a mesh
@@ -153,7 +153,7 @@ def _numeric_axis(
 
 
 def _unwrap(longitudes: Array) -> tuple[Array, float | None]:
-    """Longitudes eastward from the western edge, or from Greenwich where they circle the globe."""
+    """Make longitudes ascend eastward without a jump, and give the period if they are global."""
     east = longitudes - 360 * np.floor((longitudes + _SAME_LONGITUDE) / 360)
     ring = np.sort(east)
     gaps = np.diff(ring, append=ring[0] + 360)

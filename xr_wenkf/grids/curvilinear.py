@@ -62,7 +62,7 @@ class Surface:
         return replace(self, x=self.x[pick], y=self.y[pick])
 
     def resize(self, shape: tuple[int, ...]) -> "Surface":
-        """The coordinates of a staggered grid, which has one point more or less along an axis."""
+        """Interpolate the coordinates to a staggered grid, with one point more or less."""
         x, y = self.x, self.y
         for axis, size in enumerate(shape, 1):
             if size != x.shape[axis]:
@@ -122,7 +122,7 @@ class Surface:
 
 
 def cartesian(x: Array, y: Array, spherical: bool) -> Points:
-    """Points (..., component) on a plane, or in km from longitudes and latitudes."""
+    """Cartesian points (..., component) from x and y, or in km from longitude and latitude."""
     if not spherical:
         return np.stack([x, y], axis=-1)
     east, north = np.radians(x), np.radians(y)
@@ -137,7 +137,7 @@ def degrees_of(points: Array) -> tuple[Array, Array]:
 
 
 def _inverse_bilinear(corners: Array) -> Array:
-    """(v, u) at which each cell's bilinear map is zero, by Newton's method; NaN outside it."""
+    """Where the origin lies in each cell, as fractions (v, u) of its sides; NaN outside."""
     base, along, across = corners[0], corners[1] - corners[0], corners[2] - corners[0]
     twist = corners[3] - corners[2] - along
     u, v = np.full((2, len(base)), 0.5)

@@ -228,7 +228,7 @@ class Ensemble(Dimensions):
         return Surface(x, y, pair, spherical, moving[0] if len(x) > 1 else None, units)
 
     def _staggered(self, y: Axis, x: Axis) -> Surface | None:
-        """The coordinates of a grid that has none, from one that is half a cell away."""
+        """2-D coordinates for a staggered grid without any, from a grid half a cell away."""
         if "index" not in (y.kind, x.kind):
             return None
         for name in self.roles:

@@ -117,7 +117,7 @@ class Field:
 
     @property
     def _faces(self) -> dict[Hashable, int]:
-        """The stored dimensions of the last axis, if there are several."""
+        """For a cubed sphere, the sizes of its face, y and x dimensions. Otherwise empty."""
         last = self.axes[-1] if self.axes else None
         return last.sizes if last and len(last.sizes) > 1 else {}
 

@@ -50,15 +50,15 @@ class Interpolator:
         return f"<xr_wenkf.Interpolator ({self._source.grid.name}) to ({self._target.grid.name})>"
 
     def apply(self, field: xr.DataArray) -> xr.DataArray:
-        """P u: a field on the source grid, on the target grid. It is NaN where P has no weight."""
+        """Interpolate a field from the source grid to the target grid; NaN beyond its reach."""
         return self._map(partial(_apply, self._transfer), field, self._source, self._target)
 
     def adjoint(self, field: xr.DataArray) -> xr.DataArray:
-        """P' v: from the target grid to the source grid. NaN counts as zero."""
+        """Apply the transpose of P, from the target grid to the source. NaN counts as 0."""
         return self._map(partial(_adjoint, self._transfer), field, self._target, self._source)
 
     def pinv(self, field: xr.DataArray) -> xr.DataArray:
-        """P+ v: the field on the source grid that P takes nearest to `field`.
+        """Find the field on the source grid whose interpolation is nearest to `field`.
 
         It is zero beyond the target grid, and NaN on the masked cells of the source.
         """

@@ -33,10 +33,10 @@ class Metadata:
 
 @dataclass(frozen=True)
 class Planes:
-    """Members (member, plane, *grid) are mean + scale * sqrt(N - 1) * anomalies, where valid.
+    """Some planes of an ensemble, as their mean, scaled anomalies and masks.
 
-    The anomalies have a mean variance of one in each plane, so that no product of them overflows
-    or underflows, whatever the units. Masked cells hold zeros.
+    In valid cells, a member is mean + scale * sqrt(N - 1) * anomalies. The scale gives each plane a
+    mean variance of one, so that no product overflows or underflows. Masked cells hold zeros.
     """
 
     mean: Array  # (plane, *grid), in float64

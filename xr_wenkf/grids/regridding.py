@@ -62,7 +62,7 @@ def share_cells(one: Grid, other: Grid) -> bool:
 
 
 def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: float = 0.5) -> Array:
-    """The fractional index in `source` of each point of `target`; NaN `margin` cells beyond."""
+    """Each `target` point's fractional index in `source`; NaN over `margin` cells outside."""
     difference = source.size - target.size
     counted = is_counted(source) and is_counted(target) and source.dim != target.dim
     staggered = counted and abs(difference) == 1 and source.values[0] == target.values[0]

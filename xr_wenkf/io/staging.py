@@ -13,7 +13,7 @@ _NEARLY_FULL = 2**20
 
 
 def _stage_of(final: Path, finals: Sequence[Path]) -> Path:
-    """A hidden directory beside the file. A rerun uses the same one, and so clears it."""
+    """The hidden directory for temporary outputs. A rerun uses the same one, and so clears it."""
     siblings = sorted(path.name for path in finals if path.parent == final.parent)
     return final.parent / f".xr-wenkf-{zlib.crc32(os.fsencode('/'.join(siblings))):08x}"
 
@@ -80,7 +80,7 @@ def stage_outputs(
 
 
 def _is_full(folder: Path, problem: BaseException) -> bool:
-    """HDF5 reports a full disk as "HDF error", so the disk is asked."""
+    """Whether a failure came from a full disk, which HDF5 reports only as "HDF error"."""
     if getattr(problem, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
         return True
     failed = isinstance(problem, OSError | RuntimeError) and folder.exists()

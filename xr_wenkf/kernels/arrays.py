@@ -28,5 +28,5 @@ Lines = tuple[Line, ...]
 
 
 def join(arrays: Sequence[Array], axis: int = 1) -> Array:
-    """Arrays end to end, with no copy if there is only one."""
+    """Concatenate arrays, without a copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)

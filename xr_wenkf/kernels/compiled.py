@@ -71,7 +71,7 @@ def inner(function: Kernel) -> Kernel:
 
 
 def for_kernel(array: Array) -> Array:
-    """`array` as contiguous and writable: Numba would compile a kernel again for any other."""
+    """Make an array contiguous and writable, or Numba would compile a kernel again for it."""
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 

@@ -19,7 +19,7 @@ _NAME = "xr_wenkf-kernels"
 
 
 def thread_count() -> int:
-    """One inside a dask worker or any other pool, else `OMP_NUM_THREADS` or the usable cores."""
+    """How many threads to use: 1 in a worker, else `OMP_NUM_THREADS` or the usable cores."""
     thread = threading.current_thread()
     if thread is not threading.main_thread() and not thread.name.startswith(_NAME):
         return 1
@@ -33,7 +33,7 @@ def thread_count() -> int:
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process too, because a fork inherits the pool without its threads."""
+    """The shared thread pool, one for each process, as a fork inherits a pool without threads."""
     return ThreadPoolExecutor(threads - 1, thread_name_prefix=_NAME)
 
 

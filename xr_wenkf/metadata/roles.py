@@ -65,7 +65,7 @@ def stated_role(attrs: Attrs) -> str | None:
 
 
 def role_of(name: Hashable, attrs: Attrs) -> str | None:
-    """One of member, longitude, latitude, x, y, pressure, height, depth, level and time."""
+    """What a coordinate is: member, longitude, latitude, x, y, time, a vertical role, or None."""
     stated, usual = stated_role(attrs), role_of_name(name)
     units, standard = str(attrs.get("units", "")).lower(), str(attrs.get("standard_name", ""))
     if stated in ("x", "y") and AXIS_OF.get(usual or "") == stated and not standard:

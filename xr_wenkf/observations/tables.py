@@ -149,7 +149,7 @@ def with_positions(
 
 
 def _kind(attrs: Attrs) -> str:
-    """The standard name, if it is that of a surface such as the sea's or a wave's."""
+    """A variable's standard name if it begins with "sea_surface", and else an empty string."""
     standard = str(attrs.get("standard_name"))
     return standard if standard.startswith("sea_surface") else ""
 

@@ -85,7 +85,7 @@ def _usable(rows: Innovations) -> Array:
 
 
 def _sort_by(keys: list[Array]) -> Array:
-    """The order by the first key, and only where that ties by the next."""
+    """A lexicographic argsort, which sorts by each later key only where the earlier ones tie."""
     order, tied = np.arange(len(keys[0])), np.ones(max(len(keys[0]) - 1, 0), bool)
     for key in keys:
         ranked = key[order]

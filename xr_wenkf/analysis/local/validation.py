@@ -25,7 +25,7 @@ _MOST_SIGNAL = 30.0  # spread over error: more exact observations call for no ot
 
 
 class CrossValidation:
-    """The error of the held-out members at the probes, for any radii and weight."""
+    """Scores trial radii and shift weights, by the analysis error of held-out members."""
 
     def __init__(
         self,

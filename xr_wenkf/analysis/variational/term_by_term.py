@@ -118,12 +118,13 @@ class TermByTerm:
         return np.ascontiguousarray(inverse, self._blocks.dtype)
 
     def _woodbury(self, coefficients: Array, shift: float) -> Array:
-        """(D + c E'E)^-1 v = D^-1 (v - E'w), where w minimizes |w|^2 / c + |D^-1/2 (v - E'w)|^2.
+        """Apply (D + c E'E)^-1, for a diagonal D and a sampled R = E'E, with c the `shift`.
 
-        This is the Sherman-Morrison-Woodbury formula as least squares in N unknowns, which
-        squares no condition number. D has zeros where no member varies, so it gets a floor.
+        This is the Sherman-Morrison-Woodbury formula as least squares, which squares no condition
+        number: it gives D^-1 (v - E'w), where w minimizes |w|^2 / c + |D^-1/2 (v - E'w)|^2.
         """
         members = len(self._root)
+        # D is zero where no member varies, so it gets a floor.
         variance = np.maximum(self._blocks.reshape(-1), 1e-13 * self._blocks.max() + 1e-30)
         root, values = self._root.reshape(members, -1), coefficients.reshape(len(coefficients), -1)
         design = np.vstack([(root / np.sqrt(variance)).T, np.eye(members) / np.sqrt(shift)])

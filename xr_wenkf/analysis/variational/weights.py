@@ -97,7 +97,7 @@ def prepare_solve(
 
 
 def _choose_precision(network: Network, estimates: Estimates, name: str, grid: Grid) -> np.dtype:
-    """float32 where the data is, unless the solution would then be lost to cancellation."""
+    """Solve in float32 for float32 data, unless cancellation would spoil the solution."""
     method, predicted = estimates.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype

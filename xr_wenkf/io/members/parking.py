@@ -19,7 +19,7 @@ Region = tuple[slice, ...]
 
 
 def must_wait(variable: xr.Variable, slot: Slot) -> bool:
-    """Whether writing the chunks of a lazy variable as they come would repeat much work."""
+    """Whether to park a variable's chunks, because the file's compressed ones are deeper."""
     stored = slot.encoding.get("preferred_chunks", {})
     deeper = (stored.get(d, 1) > max(own) for d, own in variable.chunksizes.items() if own[1:])
     return (is_filtered(slot.encoding) or slot.copy.is_dir()) and any(deeper)

@@ -10,7 +10,7 @@ from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name
 
 
 def with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset:
-    """The ensemble with each variable of `grid` that it lacks and that fits its dimensions.
+    """Add the variables of a `grid` file that the ensemble lacks and whose dimensions fit.
 
     A dimension under another name is matched by its role and its size.
     """

@@ -34,7 +34,7 @@ def _is_adjusted(table: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def read(table: xr.Dataset) -> xr.Dataset:
-    """Each parameter under its own name: adjusted where the data mode says so, with its flag.
+    """Take each parameter and its flag, adjusted or raw as each profile's data mode says.
 
     The adjusted errors are the sensors' alone, far below what a model can resolve. They are kept,
     but are not taken for the observation error.

@@ -191,7 +191,7 @@ def _list_rows(
 
 @inner
 def _gather(table: Table, first: int, count: int, room: _Room) -> None:
-    """Copy some of the listed rows into the block, times T^1/2."""
+    """Copy a batch of a node's observations into `room.block`, times the root of their taper."""
     width = table.rows.shape[1]
     for row in range(count):
         source, root = at(table.rows, room.seen[first + row] * width), room.roots[first + row]
@@ -202,7 +202,7 @@ def _gather(table: Table, first: int, count: int, room: _Room) -> None:
 
 @inner
 def _sum_rows(table: Table, count: int, room: _Room) -> None:
-    """The upper triangle of A'T A."""
+    """Sum the tapered products A'T A of a node's observations, in `room.products`' upper half."""
     width = table.rows.shape[1]
     products = at(room.products, 0)
     for i in range(width * width):
@@ -273,7 +273,7 @@ def _apply_gains(order: int, squares: float, update: Update, room: _Room, out: A
 
 @inner
 def _shifted_solve(order: int, shift: float, start: int, stop: int, room: _Room) -> Pointer:
-    """(C + shift I)^-1 on some columns of `room.given`. Gives where they are in `room.system`."""
+    """Solve (C + shift I) x = columns `start` to `stop` of `room.given`. Point to x."""
     rows, first, system = round_up(order, ROWS), round_up(order, COLUMNS), room.system
     columns, stride = round_up(stop - start, COLUMNS), system.shape[1]
     for i in range(rows):

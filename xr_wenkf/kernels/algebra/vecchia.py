@@ -154,7 +154,7 @@ def _model_blocks(
 
 @jit
 def _regress(blocks: Array, error_variance: float, out: Array) -> None:
-    """The last row of the inverse Cholesky factor of each block, with the errors added."""
+    """Regress each observation on its neighbours: the last row of an inverse Cholesky factor."""
     width, count = out.shape
     for i in range(width):
         for row in range(count):

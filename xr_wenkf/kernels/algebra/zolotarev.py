@@ -26,7 +26,7 @@ def square_root_ladder(tolerance: float) -> Array:
 
 
 def _partial_fractions(ratio: float, count: int) -> tuple[Array, Array]:
-    """From the best r(x) of `count` poles for x^-1/2 on [1, ratio], scaled so that r(1) = 1."""
+    """The terms of Zolotarev's approximation r to x^-1/2 on [1, ratio], with r(1) = 1."""
     from scipy.special import ellipj, ellipkm1
 
     places = np.arange(1, count + 1) * ellipkm1(1 / ratio) / (2 * count + 1)

@@ -64,7 +64,7 @@ class Mesh:
 
     @cached_property
     def repeats(self) -> int:
-        """How many points lie on another."""
+        """How many points have the same position as another."""
         nearest = self.tree.query(self.points, [2], workers=thread_count())[0]
         return int(np.count_nonzero(nearest <= 1e-12 * np.abs(self.points).max()))
 

@@ -63,7 +63,7 @@ class Boxes(NamedTuple):
 
 
 def build_tree(points: Array, periods: Array) -> KDTree:
-    """A search tree, for a few queries or for points that lie unevenly."""
+    """A KD-tree of the points, which beats Boxes for few queries or uneven points."""
     return KDTree(points, balanced_tree=False, boxsize=periods if periods.any() else None)
 
 

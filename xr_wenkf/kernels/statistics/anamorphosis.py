@@ -87,7 +87,7 @@ def _extrapolate(at: Array, x: Array, y: Array) -> Array:
 
 
 def fit_transform(kind: str, sample: Array) -> Transform:
-    """The transform of a field, from a sample of its finite values."""
+    """Fit a log, logit or rank transform to a sample of a field's finite values."""
     sample = np.sort(sample.astype(float))
     if kind == "rank":
         return _fit_ranks(sample)

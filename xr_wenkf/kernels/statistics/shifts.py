@@ -15,7 +15,7 @@ _MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea
 
 
 def shift_factors(count: int, weight: float) -> Array:
-    """The factor on the members' own anomalies, and on each of the `count - 1` shifts of them."""
+    """The scale of each copy of the members, so that the unshifted has `weight` in B."""
     return np.sqrt([weight, *[(1 - weight) / max(count - 1, 1)] * (count - 1)])
 
 

@@ -9,7 +9,7 @@ _STRIP = 128  # coefficients whose matrices stay in the cache while every field 
 
 
 def blockwise_product(blocks: Array, coefficients: Array) -> Array:
-    """(target, source, *grid) times (field, source, *grid), giving (field, target, *grid)."""
+    """Multiply (field, source, *grid) by a matrix (target, source, *grid) at each point."""
     if blocks.shape[1] == 1:
         return blocks[:, 0] * coefficients
     out = np.zeros((len(coefficients), *blocks[:, 0].shape), coefficients.dtype)

@@ -27,7 +27,7 @@ class Coordinates:
         self.missing: Array = np.zeros([1] * len(self.dims), bool)
 
     def find(self, names: Collection[Hashable], roles: Collection[str]) -> Hashable | None:
-        """The first of `names` that is a coordinate, or else the one with the first of `roles`."""
+        """The name of a coordinate: the first of `names` that exists, else one by `roles`."""
         if named := [name for name in names if name in self.variables]:
             return named[0]
         for role in roles:
