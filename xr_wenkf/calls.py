@@ -12,7 +12,7 @@ from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import analyse, predict_and_estimate
 from xr_wenkf.analysis.options import Options, check_options
 from xr_wenkf.analysis.planning.build import list_stages, make_plan
-from xr_wenkf.analysis.report import Report, report_departures
+from xr_wenkf.analysis.report import Report, add_up, report_departures
 from xr_wenkf.containers import Container, as_dataset, as_type_of, replace_variables, with_history
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.tasks import Lazy, Runner
@@ -96,7 +96,7 @@ def _analyse_in_stages(
         reports.append(report)
     if options.departures:
         reports.append(report_departures(placements, forecast, analysis))
-    return analysis, Runner(not isinstance(report, Report)).call(sum, reports, Report())
+    return analysis, Runner(not isinstance(report, Report)).call(add_up, reports)
 
 
 def _describe(value: object) -> str:

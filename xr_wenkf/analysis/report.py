@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,11 +43,7 @@ class Report:
     departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
 
     def __add__(self, other: "Report") -> "Report":
-        total = Report(**{name: _merge(own, vars(other)[name]) for name, own in vars(self).items()})
-        for name in self.strongest.keys() & other.strongest.keys():
-            both = self.strongest[name], other.strongest[name]
-            total.strongest[name] = max(both, key=lambda pair: pair[0])
-        return total
+        return add_up([self, other])
 
     def announce(self) -> None:
         """Give the warnings that the counts call for, and log the notes."""
@@ -98,14 +93,22 @@ class Report:
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
 
 
-def _merge(one: Any, other: Any) -> Any:
-    """Combine one field of two Reports: add counts and lists, and unite sets and mappings."""
-    if isinstance(one, Counter):
-        (total := one.copy()).update(other)  # unlike +, this keeps the zeros
-        return total
-    if isinstance(one, set | dict):
-        return one | other
-    return one or other if isinstance(one, str) else one + other
+def add_up(reports: list[Report]) -> Report:
+    """Combine reports in one pass: add counts and lists, and unite sets and mappings."""
+    total = Report()
+    for each in reports:
+        for name, value in vars(each).items():
+            own = getattr(total, name)
+            if name == "strongest":
+                for variable, found in value.items():
+                    own[variable] = max(own.get(variable, found), found, key=lambda pair: pair[0])
+            elif isinstance(own, set | dict):
+                own.update(value)  # a Counter adds, and keeps its zeros
+            elif isinstance(own, list):
+                own.extend(value)
+            else:
+                setattr(total, name, (own or value) if isinstance(own, str) else own + value)
+    return total
 
 
 def report(
@@ -114,7 +117,7 @@ def report(
     """Add up what the other steps found, with O-B and O-A if the options ask for them."""
     if plan.options.departures:
         findings = [*findings, report_departures(placements, plan.working.forecast, analysis)]
-    return plan.run.call(sum, findings, Report())
+    return plan.run.call(add_up, findings)
 
 
 def report_departures(
