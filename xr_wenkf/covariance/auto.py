@@ -83,7 +83,10 @@ def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: 
 
 
 def _degrees_of_freedom(lags: LagSums, members: float, lines: Lines, radii: Array) -> float:
-    """Independent patterns under the taper: its area over the squared correlation's."""
+    """Estimate how many independent patterns fit under the localization taper.
+
+    Along each axis, that is the area of the taper over that of the tapered, squared correlation.
+    """
     count = 1.0
     for axis, (line, radius) in enumerate(zip(lines, radii, strict=True)):
         steps = np.abs(np.arange(line.size) - line.size // 2)

@@ -155,7 +155,10 @@ class Prior:
         return finish
 
     def times(self, projection: Projection, count: int, target: Stack) -> PlaneStack:
-        """Finish B z on the `target` planes, for the `count` vectors z of a projection."""
+        """Finish the product B z on the `target` planes, for `count` vectors z.
+
+        `projection` is the first half of that product, which all variables share.
+        """
         is_source = len(self.sources) == 1 and target.is_like(self.sources[0])
         finish = self.toward_sources if is_source else self.toward([target])
         out = np.empty((count, *target.anomalies.shape[1:]), target.anomalies.dtype)

@@ -68,7 +68,7 @@ class Axis:
         return replace(self, values=values, order=order, restore=restore, sign=-self.sign)
 
     def locate(self, points: Array, margin: float = 0.0) -> Array:
-        """The fractional index of each coordinate value; NaN over `margin` cells past the ends."""
+        """The fractional index of each coordinate value; NaN if more than `margin` cells out."""
         precision = 2.5e-7 if self.single or points.dtype == np.float32 else 1e-12
         slack = precision * max(abs(self.values[0]), abs(self.values[-1]), self.step)
         at = self.sign * np.where(np.isfinite(points), points, np.nan).astype(float)
@@ -153,7 +153,10 @@ def _numeric_axis(
 
 
 def _unwrap(longitudes: Array) -> tuple[Array, float | None]:
-    """Make longitudes ascend eastward without a jump, and give the period if they are global."""
+    """Remove the jump of 360 degrees from longitudes, and give the period if they are global.
+
+    They then count eastward from the western edge, or from Greenwich if they circle the globe.
+    """
     east = longitudes - 360 * np.floor((longitudes + _SAME_LONGITUDE) / 360)
     ring = np.sort(east)
     gaps = np.diff(ring, append=ring[0] + 360)

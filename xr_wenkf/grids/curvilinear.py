@@ -137,7 +137,10 @@ def degrees_of(points: Array) -> tuple[Array, Array]:
 
 
 def _inverse_bilinear(corners: Array) -> Array:
-    """Where the origin lies in each cell, as fractions (v, u) of its sides; NaN outside."""
+    """Locate a point in each cell, as fractions (v, u) of its sides, or NaN if it is outside.
+
+    `corners` are complex and relative to the point. Newton's method inverts the bilinear map.
+    """
     base, along, across = corners[0], corners[1] - corners[0], corners[2] - corners[0]
     twist = corners[3] - corners[2] - along
     u, v = np.full((2, len(base)), 0.5)

@@ -54,7 +54,7 @@ class Interpolator:
         return self._map(partial(_apply, self._transfer), field, self._source, self._target)
 
     def adjoint(self, field: xr.DataArray) -> xr.DataArray:
-        """Apply the transpose of P, from the target grid to the source. NaN counts as 0."""
+        """Apply the transposed interpolation, from target grid to source. NaN counts as 0."""
         return self._map(partial(_adjoint, self._transfer), field, self._target, self._source)
 
     def pinv(self, field: xr.DataArray) -> xr.DataArray:

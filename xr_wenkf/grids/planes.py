@@ -35,8 +35,9 @@ class Metadata:
 class Planes:
     """Some planes of an ensemble, as their mean, scaled anomalies and masks.
 
-    In valid cells, a member is mean + scale * sqrt(N - 1) * anomalies. The scale gives each plane a
-    mean variance of one, so that no product overflows or underflows. Masked cells hold zeros.
+    In valid cells, a member is mean + scale * sqrt(N - 1) * anomalies. The scale gives each plane's
+    anomalies a mean variance of one, so that no product of them overflows or underflows. Masked
+    cells hold zeros.
     """
 
     mean: Array  # (plane, *grid), in float64

@@ -62,7 +62,10 @@ def share_cells(one: Grid, other: Grid) -> bool:
 
 
 def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: float = 0.5) -> Array:
-    """Each `target` point's fractional index in `source`; NaN over `margin` cells outside."""
+    """Find the fractional index in `source` of each point of `target`.
+
+    A point that lies more than `margin` cells outside `source` gets NaN.
+    """
     difference = source.size - target.size
     counted = is_counted(source) and is_counted(target) and source.dim != target.dim
     staggered = counted and abs(difference) == 1 and source.values[0] == target.values[0]

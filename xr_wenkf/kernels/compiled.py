@@ -71,7 +71,7 @@ def inner(function: Kernel) -> Kernel:
 
 
 def for_kernel(array: Array) -> Array:
-    """Make an array contiguous and writable, or Numba would compile a kernel again for it."""
+    """The array, copied unless contiguous and writable, so that Numba need not compile again."""
     return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
 
 

@@ -60,7 +60,7 @@ def _pick_planes(plan: Plan, field: Field, count: int) -> list[Array]:
 
 
 def _brief_levels(field: Field) -> Array:
-    """Two levels, at 15% and 65% of the column, on which to estimate the members' shift."""
+    """Two levels, 15% and 65% of the way from the surface, on which to estimate the shift."""
     dim = vertical_dim(field)
     return (np.array([0.15, 0.65]) * (field.variable.sizes[dim] if dim else 0)).astype(int)
 

@@ -105,7 +105,7 @@ class Network:
         return replace(self, blocks=blocks)
 
     def inflate(self, factor: float, dtype: np.dtype) -> "Network":
-        """A copy for a forecast whose spread is multiplied by `factor`, in precision `dtype`."""
+        """This network with the spread multiplied by `factor`, in the precision `dtype`."""
         if factor == 1 and all(stack.anomalies.dtype == dtype for stack in self.stacks):
             return self
         stacks = [

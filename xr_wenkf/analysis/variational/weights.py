@@ -97,7 +97,7 @@ def prepare_solve(
 
 
 def _choose_precision(network: Network, estimates: Estimates, name: str, grid: Grid) -> np.dtype:
-    """Solve in float32 for float32 data, unless cancellation would spoil the solution."""
+    """The dtype of the solve: float32 for float32 data, unless cancellation would spoil it."""
     method, predicted = estimates.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype

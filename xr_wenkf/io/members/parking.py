@@ -19,7 +19,11 @@ Region = tuple[slice, ...]
 
 
 def must_wait(variable: xr.Variable, slot: Slot) -> bool:
-    """Whether to park a variable's chunks, because the file's compressed ones are deeper."""
+    """Whether to buffer a lazy variable's chunks on disk, and write several at once.
+
+    That is so if a compressed or Zarr chunk is longer than the dask chunks along some dimension.
+    Each dask chunk would otherwise rewrite it.
+    """
     stored = slot.encoding.get("preferred_chunks", {})
     deeper = (stored.get(d, 1) > max(own) for d, own in variable.chunksizes.items() if own[1:])
     return (is_filtered(slot.encoding) or slot.copy.is_dir()) and any(deeper)

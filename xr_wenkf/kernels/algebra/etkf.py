@@ -191,7 +191,10 @@ def _list_rows(
 
 @inner
 def _gather(table: Table, first: int, count: int, room: _Room) -> None:
-    """Copy a batch of a node's observations into `room.block`, times the root of their taper."""
+    """Copy a batch of a node's observations into `room.block`, times the root of their taper.
+
+    The columns from `table.tapered` on, which hold the draws e, are copied without the taper.
+    """
     width = table.rows.shape[1]
     for row in range(count):
         source, root = at(table.rows, room.seen[first + row] * width), room.roots[first + row]
@@ -202,7 +205,7 @@ def _gather(table: Table, first: int, count: int, room: _Room) -> None:
 
 @inner
 def _sum_rows(table: Table, count: int, room: _Room) -> None:
-    """Sum the tapered products A'T A of a node's observations, in `room.products`' upper half."""
+    """Fill the upper triangle of `room.products` with A'T A, for a node's rows A of `table`."""
     width = table.rows.shape[1]
     products = at(room.products, 0)
     for i in range(width * width):
@@ -273,7 +276,10 @@ def _apply_gains(order: int, squares: float, update: Update, room: _Room, out: A
 
 @inner
 def _shifted_solve(order: int, shift: float, start: int, stop: int, room: _Room) -> Pointer:
-    """Solve (C + shift I) x = columns `start` to `stop` of `room.given`. Point to x."""
+    """Solve (C + shift I) x = columns `start` to `stop` of `room.given`.
+
+    Returns a pointer to x, which lies in `room.system`.
+    """
     rows, first, system = round_up(order, ROWS), round_up(order, COLUMNS), room.system
     columns, stride = round_up(stop - start, COLUMNS), system.shape[1]
     for i in range(rows):

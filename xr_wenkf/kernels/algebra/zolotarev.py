@@ -26,7 +26,10 @@ def square_root_ladder(tolerance: float) -> Array:
 
 
 def _partial_fractions(ratio: float, count: int) -> tuple[Array, Array]:
-    """The terms of Zolotarev's approximation r to x^-1/2 on [1, ratio], with r(1) = 1."""
+    """The weights and shifts of `count` fractions that approximate 1 / (x + sqrt(x)).
+
+    They come from Zolotarev's approximation r to x^-1/2 on [1, ratio], scaled so that r(1) = 1.
+    """
     from scipy.special import ellipj, ellipkm1
 
     places = np.arange(1, count + 1) * ellipkm1(1 / ratio) / (2 * count + 1)

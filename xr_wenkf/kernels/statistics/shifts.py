@@ -15,7 +15,10 @@ _MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea
 
 
 def shift_factors(count: int, weight: float) -> Array:
-    """The scale of each copy of the members, so that the unshifted has `weight` in B."""
+    """The factors on the members' own anomalies and on their `count - 1` shifted copies.
+
+    The members get `weight` in the covariance, and the copies share the rest equally.
+    """
     return np.sqrt([weight, *[(1 - weight) / max(count - 1, 1)] * (count - 1)])
 
 

@@ -27,7 +27,7 @@ class Coordinates:
         self.missing: Array = np.zeros([1] * len(self.dims), bool)
 
     def find(self, names: Collection[Hashable], roles: Collection[str]) -> Hashable | None:
-        """The name of a coordinate: the first of `names` that exists, else one by `roles`."""
+        """Find a coordinate by name, or failing that by role. Earlier names and roles win."""
         if named := [name for name in names if name in self.variables]:
             return named[0]
         for role in roles:
