@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.covariance.inflation import Inflation
 
 
 def test_reports_add_up_field_by_field():

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report, is_gross, report_statuses
 from xr_wenkf.covariance.hybrid import Method, local_part
+from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy

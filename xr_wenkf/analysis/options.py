@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method, local_part, resolve_method
+from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.layout import Layout
 from xr_wenkf.kernels.statistics.anamorphosis import KINDS

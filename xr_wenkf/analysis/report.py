@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.departures import Columns, tabulate
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.covariance.hybrid import Method
+from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.containers import Container, as_dataset, as_type_of
+from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.fields import Field

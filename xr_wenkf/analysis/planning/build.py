@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.inflation import Inflation
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
@@ -14,6 +13,7 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.covariance.auto import TILED_REACH
 from xr_wenkf.covariance.hybrid import local_part
+from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.memory import Sizes
