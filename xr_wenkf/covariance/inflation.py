@@ -11,6 +11,7 @@ from xr_wenkf.kernels.arrays import Array, PlaneStack
 _LARGEST_ADAPTIVE_FACTOR = 10.0
 _CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
 _MEMORY = 0.95  # the share of the factor's excess over its floor that one cycle passes on
+_FULL_COVERAGE = 0.1  # the taper of the nearest observation, from which a fitted factor holds whole
 _DRIFT = 1e-5  # how much that variance grows from one cycle to the next
 
 
@@ -22,6 +23,7 @@ class Inflation:
     variance: float | None = None  # the variance of factor^2, where it is estimated
     to_spread: float = 0.0
     to_perturbations: float = 0.0
+    is_fitted: bool = False  # whether the factor comes from calibration
 
     @classmethod
     def parse(cls, setting: object) -> "Inflation":
@@ -50,6 +52,11 @@ class Inflation:
     def is_off(self) -> bool:
         """Whether there is neither inflation nor relaxation."""
         return self.factor == 1 and not self.to_spread and not self.to_perturbations
+
+    @property
+    def needs_observations(self) -> bool:
+        """Whether the factor was learnt from the observations, and so holds only near them."""
+        return self.factor != 1 and (self.is_fitted or self.variance is not None)
 
     def damp(self, least: float) -> "Inflation":
         """Carry an adaptive factor to the next cycle, relaxed toward the floor `least`.
@@ -89,6 +96,7 @@ class Inflation:
         from 0 to 1, each cell keeps only that share of the inflation.
         """
         if self.factor != 1 and coverage is not None:
+            coverage = np.minimum(coverage / _FULL_COVERAGE, 1) if self.is_fitted else coverage
             factor, mean = 1 + (self.factor - 1) * coverage, increments.mean(0)
             increments = mean + factor / self.factor * (increments - mean)
             increments = increments + (factor - 1) * anomalies
