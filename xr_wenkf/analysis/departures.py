@@ -20,8 +20,6 @@ MEMBERS_COLUMN = "predicted_members"
 def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
     """One row for each observation: value, error, mean H(x), spread, status, and `members`."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
-    unit = {p: np.ones(len(p.status)) for p in placements if p.errors is None}
-    placements = [replace(p, errors=unit[p]) if p in unit else p for p in placements]
     placements = list(map(_without_superobs, placements))
     plan = Plan.of(placements)
     departures = plan.run.call(mark_unusable, predict(plan))

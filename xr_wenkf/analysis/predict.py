@@ -105,7 +105,7 @@ def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
         placement.rejected,
         placement.identity,
         placement.values,
-        placement.errors,
+        np.ones(len(placement.status)) if placement.errors is None else placement.errors,
         options.outlier_threshold,
         model if options.perturbations is None else options.perturbation_covariance,
         placement.matrix,
@@ -119,6 +119,9 @@ def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
         has_level=not given or vertical_dim(field) in known,
         corners=placement.corners,
         cells=lines if options.superobs else None,
+        has_errors=placement.errors is not None,
+        predictors=placement.predictors,
+        numbers=placement.numbers,
     )
 
 

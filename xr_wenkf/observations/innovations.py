@@ -11,6 +11,7 @@ from xr_wenkf.kernels.arrays import Array, Indices, Lines, ObservationVectors, P
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.noise import draw_normal
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
+from xr_wenkf.observations.predictors import Predictors
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 
 # Below this share of the spread, an error would be lost in the rounding of H B H' + R.
@@ -53,6 +54,11 @@ class Innovations:
     dropped: Array | None = None  # how many went into no superob, by status
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
     noise: float = 1.0  # the factor on the draws of the error
+    has_errors: bool = True  # if not, `errors` are ones until they are calibrated
+    predictors: Predictors | None = None  # of the instrument's bias
+    inflation: float = 1.0  # any that calibration chose, which the choice of radii allows for
+    numbers: Indices | None = None  # of the observations as they were placed, among all sets'
+    superob: Indices | None = None  # the row that each of those went into, or -1
 
     def __len__(self) -> int:
         return len(self.status)
@@ -68,6 +74,8 @@ class Innovations:
         arrays["corners"] = self.corners and self.corners[rows]
         if self.counts is not None:
             arrays["counts"] = self.counts[rows]
+        if self.predictors:
+            arrays["predictors"] = self.predictors.select(rows)
         if self.matrix is not None:
             square = self.error_model == "covariance"
             arrays["matrix"] = self.matrix[np.ix_(rows, rows)] if square else self.matrix[:, rows]

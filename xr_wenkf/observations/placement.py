@@ -18,6 +18,7 @@ from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.location import Cycle, choose_field, locate
 from xr_wenkf.observations.naming import warn_of_another_quantity
 from xr_wenkf.observations.operators import as_rows, find_sources
+from xr_wenkf.observations.predictors import Predictors, build_predictors
 from xr_wenkf.observations.quality import apply_flags, without_invalid
 from xr_wenkf.observations.sets import Observations, check_error_std
 from xr_wenkf.observations.status import Status
@@ -49,6 +50,8 @@ class Placement:
     matched: tuple[str, ...] = ()  # phrases that say what was matched to what
     predicted: Data | None = None  # precomputed H(x), as (member, observation)
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
+    predictors: Predictors | None = None  # of the instrument's bias
+    numbers: Indices | None = None  # among the observations of all sets, where a report needs them
 
     @property
     def units(self) -> str | None:
@@ -60,12 +63,13 @@ class Placement:
         """Select observations by their indices, which must ascend."""
         if len(rows) == len(self.status):
             return self
-        arrays = {n: getattr(self, n)[rows] for n in ("status", "identity", "values", "errors")}
+        columns = "status", "identity", "values", "errors", "rejected", "numbers"
+        arrays = {n: getattr(self, n)[rows] for n in columns if getattr(self, n) is not None}
         if self.matrix is not None:
             square = self.observed.options.perturbations is None
             arrays["matrix"] = (self.matrix[rows] if square else self.matrix)[:, rows]
-        if self.rejected is not None:
-            arrays["rejected"] = self.rejected[rows]
+        if self.predictors:
+            arrays["predictors"] = self.predictors.select(rows)
         if self.predicted is not None:
             arrays["predicted"] = self.predicted[:, rows]
         arrays["corners"] = self.corners and self.corners[rows]
@@ -78,14 +82,27 @@ def has_perturbations(placements: Sequence[Placement]) -> bool:
     return any(placement.observed.options.perturbations is not None for placement in placements)
 
 
-def require_errors(placements: list[Placement]) -> None:
-    """Refuse observations whose error is not known."""
+def require_errors(placements: Sequence[Placement], reason: str | None = None) -> None:
+    """Refuse observations whose error is not known. The `reason` says why none is fitted."""
     for placement in placements:
         if placement.errors is None:
-            raise ValueError(
-                f"The observations of {placement.observed.variable!r} have no error. Pass "
-                "error_std (--error-std), or link a CF standard_error variable to them."
-            )
+            raise ValueError(explain_no_error(placement.observed.variable, reason))
+
+
+def explain_no_error(variable: Hashable, reason: str | None) -> str:
+    """The message for observations that state no error, where none can be fitted either."""
+    unfitted = f", and none can be fitted as {reason}" if reason else ""
+    return (
+        f"The observations of {variable!r} have no error{unfitted}. Pass error_std (--error-std), "
+        "or link a CF standard_error variable to them."
+    )
+
+
+def number_rows(placements: Sequence[Placement]) -> list[Placement]:
+    """Number the observations through all sets, so that a part of a set can be traced back."""
+    ends = np.cumsum([len(placement.status) for placement in placements])
+    pairs = zip(placements, ends, strict=True)
+    return [replace(p, numbers=np.arange(end - len(p.status), end)) for p, end in pairs]
 
 
 def place_all(
@@ -210,8 +227,13 @@ def place(
         rejected = np.where(is_flagged, np.int8(Status.flagged), others)
         matched.append(f"flags {', '.join(map(str, observed.flags))}")
     data = data.astype(float) * factor + offset
+    predictors = None
+    if observed.bias_columns is not None:
+        predictors, lacking = build_predictors(observed.bias_columns, coords)
+        where.status[lacking] = Status.missing
     arrays = where.positions, where.status, where.identity, data, errors, matrix, where.lattice
-    return Placement(observed, field, *arrays, rejected, tuple(matched), predicted, coords.corners)
+    extras = rejected, tuple(matched), predicted, coords.corners, predictors
+    return Placement(observed, field, *arrays, *extras)
 
 
 def _warn_of_a_turned_grid(observed: ObservedVariable, field: Field, coords: Coordinates) -> None:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from xr_wenkf.aliases import Duration, ErrorStd, Operator, Quality
 from xr_wenkf.checks import check_number
 from xr_wenkf.grids.layout import as_html, as_text
+from xr_wenkf.metadata.labels import as_names
 
 PREDICTS = "equivalent_of"  # the attribute that links one member's column to the observed one
 
@@ -28,6 +29,7 @@ class Observations:
     error_std : float, array, str or mapping, optional
         The standard deviation of the error, in the units of the values: one number, one for each
         value, the name of a column, or a mapping from the name of each variable to any of these.
+        Calibration scales it, and fits one where none is given or stored.
     variable : str or mapping, optional
         The model variable that is observed, or a mapping from names in `values` to the model's.
     operator : callable, optional
@@ -53,6 +55,9 @@ class Observations:
     quality : bool or mapping
         By default the table's own flags are heeded, and a row that they reject is ``flagged``.
         False ignores them, and ``{"flag variable": [accepted values]}`` states the rule.
+    bias : bool, str or list of str
+        True fits an offset to the set, and takes it off. The names of columns add a slope for each
+        numeric one, and an offset for each value of a text one. Sets without `bias` anchor the fit.
 
     Examples
     --------
@@ -75,6 +80,7 @@ class Observations:
     match_time: bool = True
     outlier_threshold: float | None = None
     quality: Quality = True
+    bias: bool | str | Sequence[str] = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.values, xr.DataArray | xr.Dataset | pd.DataFrame):
@@ -115,7 +121,19 @@ class Observations:
             raise ValueError(
                 f"quality must be False or {{flag: [accepted values]}}, not {self.quality!r}."
             )
+        names = self._bias_columns
+        if names is not None and not all(isinstance(name, str) for name in names):
+            raise ValueError(f"bias must be True, or the names of columns, not {self.bias!r}.")
+        if names is not None and given and given != ["error_std"]:
+            raise ValueError(f"bias needs independent errors, and cannot use {given[0]}.")
         window_seconds(self.window)
+
+    @property
+    def _bias_columns(self) -> list[str] | None:
+        """The columns that the bias depends on, or None if no bias is to be fitted."""
+        if self.bias is None or isinstance(self.bias, bool | np.bool_):
+            return [] if self.bias else None
+        return list(dict.fromkeys(as_names(self.bias)))
 
     @property
     def _has_errors(self) -> bool:

@@ -13,7 +13,7 @@ class Status:
 
 STATUS_NAMES = tuple(name for name in vars(Status) if not name.startswith("_"))
 ADVICE = {
-    Status.missing: "they lack a position or a time",
+    Status.missing: "they lack a position, a time or a predictor of their bias",
     Status.invalid_error: "their errors are zero, negative or missing",
     Status.flagged: "their quality flags reject them, which quality= can change",
     Status.outside: "check their positions, and the units and sign of their levels",

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from xr_wenkf.grids.axes import snap
 from xr_wenkf.kernels.arrays import Array, Lines
@@ -52,6 +53,14 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
         outlier_threshold=None,
         cells=None,
     )
+    if rows.numbers is not None:
+        superob = np.full(len(usable), -1)
+        superob[usable] = group
+        result = replace(result, superob=superob)
+    if rows.predictors:
+        means = sparse.csr_array((weights, (group, np.arange(len(rows)))), (len(cells), len(rows)))
+        predictors = rows.predictors._replace(matrix=means @ rows.predictors.matrix)
+        result = replace(result, predictors=predictors)
     if rows.corners and (mesh := mesh_of(lines)):
         points = np.transpose([mean(component) for component in mesh.at(rows.corners).T])
         result = replace(result, corners=mesh.locate(points)[0])

@@ -39,6 +39,7 @@ class ObservedVariable:
     operator: Operator | None = None
     flags: tuple[Hashable, ...] = ()  # among the coordinates of the values
     predicted: xr.DataArray | None = None
+    bias_columns: dict[Hashable, xr.DataArray] | None = None  # None where no bias is fitted
 
     def substance(self, field: Field) -> str:
         """Whether the values measure "salt", "ice" or "water", which some units depend on."""
@@ -67,7 +68,20 @@ def _make_variable(
     if isinstance(predicted, str):
         raise ValueError(f"predicted={predicted!r} names a column, so the values must be a table.")
     name, operator = found
-    return ObservedVariable(options, values, error, name, rows, operator, tuple(flags), predicted)
+    extras = tuple(flags), predicted, _find_bias_columns(options, table, values)
+    return ObservedVariable(options, values, error, name, rows, operator, *extras)
+
+
+def _find_bias_columns(
+    options: Observations, table: Columns, values: xr.DataArray
+) -> dict[Hashable, xr.DataArray] | None:
+    if (names := options._bias_columns) is None:
+        return None
+    columns = getattr(table, "variables", table)
+    known = [name for name in columns if name not in (values.name, "value")]
+    if absent := [name for name in names if name not in known]:
+        raise ValueError(f"bias={absent[0]!r} is not among the other columns {known}.")
+    return {name: table[name] for name in names}
 
 
 def split_set(
@@ -148,6 +162,11 @@ def with_positions(
     return table.set_coords(names)
 
 
+def names_a_site(name: Hashable, attrs: Attrs) -> bool:
+    """Whether a column tells which station, platform or profile an observation comes from."""
+    return str(name).lower() in _LABELS or attrs.get("cf_role") in ("timeseries_id", "profile_id")
+
+
 def _kind(attrs: Attrs) -> str:
     """A variable's standard name if it begins with "sea_surface", and else an empty string."""
     standard = str(attrs.get("standard_name"))
@@ -163,6 +182,7 @@ def _split_wide(
         helpers += str(column.attrs.get("ancillary_variables", "")).split()
         helpers.append(str(column.attrs.get("bounds")))
     helpers += options.quality if isinstance(options.quality, Mapping) else ()
+    helpers += [name for name in options._bias_columns or () if name not in fields_of(model)]
     names = [
         name
         for name, variable in table.data_vars.items()
