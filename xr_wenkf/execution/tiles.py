@@ -95,6 +95,11 @@ class Tile:
         pairs = zip(self.spans, lines, strict=True)
         return tuple(slice(None) if span.is_whole else span.core(n) for span, (n, _) in pairs)
 
+    def cells(self, lines: Lines) -> list[Indices]:
+        """The indices along each axis of a grid that lie in the tile itself."""
+        each = zip(self.spans, lines, self.core(lines), strict=True)
+        return [span.window(size)[core] for span, (size, _), core in each]
+
     def transfer(self, transfer: Transfer) -> Transfer:
         """The tile's part of an interpolation to the analysis grid."""
         if transfer.is_identity or all(span.is_whole for span in self.spans):

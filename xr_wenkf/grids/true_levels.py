@@ -4,16 +4,20 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import levels_along
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import VERTICAL, role_of
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE
 from xr_wenkf.models.cf import is_parametric
 from xr_wenkf.models.known import CONVENTIONS, quantity_of
+
+_SCALE_HEIGHT = 7300  # metres
 
 
 @dataclass(frozen=True)
@@ -116,6 +120,43 @@ def find_terrain(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable
         if (stated or name in factors) and variable.ndim and not state.vertical_dim(name):
             factor = factors.get(str(name), 1)
             return name, lambda n=name, f=factor: f * state.mean(n, "m" if f == 1 else None)  # type: ignore[misc]
+    return None
+
+
+def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
+    """As `find_terrain`, or else a variable such as the `elevation` of a forecast at stations."""
+    state = _State(ensemble)
+    named = (n for n, v in state.variables.items() if quantity_of(n, v.attrs) == ELEVATION)
+    for name in () if (terrain := find_terrain(ensemble)) else named:
+        variable = state.variables[name]
+        is_fixed = variable.dtype.kind in "iuf" and ensemble.member not in variable.dims
+        if is_fixed and variable.ndim and not state.vertical_dim(name):
+            return name, partial(_in_metres, state, name)
+    return terrain
+
+
+def _in_metres(state: _State, name: Hashable) -> xr.Variable:
+    """A height in metres, or as it is stored if its units are no length that is known."""
+    try:
+        return state.mean(name, "m")
+    except ValueError:
+        return state.mean(name)
+
+
+def level_heights(field: Field, dim: Hashable) -> Array | None:
+    """The height or depth of each level in metres, if a coordinate along `dim` alone gives it.
+
+    A pressure counts by the height that it has in an atmosphere of 250 K.
+    """
+    state = _State(field.ensemble)
+    for levels in _find_stored(field, state, [dim]):
+        if levels.varies or levels.dim != dim or levels.quantity == LEVEL:
+            continue
+        if not np.isfinite(values := levels.values.values).all():
+            continue
+        if levels.quantity == PRESSURE:
+            return -_SCALE_HEIGHT * np.log(values) if (values > 0).all() else None
+        return _in_metres(state, levels.name).values
     return None
 
 

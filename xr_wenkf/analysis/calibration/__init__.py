@@ -1,0 +1,1 @@
+"""The parts of the step `calibrate`. docs/calibration.md gives the method and its reasons."""
