@@ -1,0 +1,111 @@
+"""Add the static part to a chunk of the analysis: to its mean, and to the spread of its members."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xr_wenkf.analysis.calibration.landscape import Landscape
+from xr_wenkf.analysis.calibration.model import Model
+from xr_wenkf.analysis.calibration.space import FORECAST, LEVEL, Places
+from xr_wenkf.analysis.calibration.static import StaticSolution
+from xr_wenkf.grids.planes import Planes, is_missing
+from xr_wenkf.kernels.arrays import Array, Indices, PlaneStack
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.status import Status
+
+_MOST_WIDENING = 10  # the factor on a member's anomaly, where the members nearly agree
+_MOST_OVER_THE_PLANE = 3  # the factor by which the profile may exceed a level's own spread
+
+
+class StaticIncrements(NamedTuple):
+    """The static part on some planes, as (plane, *grid)."""
+
+    mean: Array
+    std: Array  # the uncertainty that is left
+    spread: Array | None  # (plane,): the members' spread that the observed levels suggest
+
+    def add(
+        self, changes: PlaneStack, part: slice, planes: Planes, core: tuple[slice, ...]
+    ) -> None:
+        """Add to the `changes` of the members on some of the planes, within a tile's `core`.
+
+        The members' anomalies are scaled up until they hold the static part's variance too. That
+        keeps their shapes, which random noise would not.
+        """
+        mean, std = self.mean[part], self.std[part]
+        at: Any = (..., *core)
+        if self.spread is not None:  # humidity, say, is far smaller above the highest observation
+            cut = np.minimum(_MOST_OVER_THE_PLANE * planes.scale / self.spread[part], 1)
+            mean, std = (np.einsum("p,p...->p...", cut, own) for own in (mean, std))
+        if planes.valid is not None:
+            mean, std = (np.where(planes.valid[at], own, 0) for own in (mean, std))
+        if len(changes) > 1 and std.any():
+            scale = planes.scale_like(changes.dtype) * math.sqrt(len(changes) - 1)
+            after = planes.anomalies[at] * scale + changes - changes.mean(0)
+            variance = np.einsum("k...,k...->...", after, after, dtype=float) / (len(after) - 1)
+            variance += (std / _MOST_WIDENING) ** 2
+            factor = np.sqrt(1 + std**2 / np.where(variance > 0, variance, 1))
+            changes += (factor - 1).astype(changes.dtype) * after
+        changes += mean.astype(changes.dtype)
+
+
+@dataclass(frozen=True)
+class StaticField:
+    """The static part of one observed field's error, with the means to find it on its grid."""
+
+    solution: StaticSolution
+    landscape: Landscape
+    source: int
+    std: float  # the share of the fitted one that the members do not carry already
+    spread: float  # of the members, where the solution's profile is 1
+
+    @classmethod
+    def of(cls, model: Model, landscape: Landscape, inflation: float) -> "StaticField":
+        """Solve for the static part. The members get an `inflation`, or 0 for the model's own."""
+        rows, solution = model.rows, StaticSolution.of(model)
+        assert rows.source is not None
+        carried = max(inflation**2 - model.share, 0) * rows.typical_variance
+        std = math.sqrt(max(model.static_variance - carried, 0))
+        return cls(solution, landscape, rows.source, std, math.sqrt(rows.typical_variance))
+
+    def take_off(self, rows: Innovations) -> Innovations:
+        """Subtract the static part from the values of a set, if that observes this field."""
+        space, used = self.landscape.space, np.flatnonzero(rows.status == Status.used)
+        if rows.source != self.source or not space.is_direct(rows) or not len(used):
+            return rows
+        places = space.of_rows(replace(rows, anomalies=np.zeros(0))[used])
+        values = rows.values.copy()
+        values[used] -= self.solution.at(self.landscape.situate(places))
+        return replace(rows, values=values)
+
+    def on(
+        self, forecast: PlaneStack, entries: list[Indices], windows: list[Indices]
+    ) -> StaticIncrements:
+        """Evaluate on the planes of a `forecast`, at `entries` along its extra dimensions.
+
+        `windows` are the indices of its cells along each axis of the grid.
+        """
+        shape, solution, space = forecast.shape[1:], self.solution, self.landscape.space
+        if len(windows) == 3:  # each level of a z axis is a plane of its own
+            levels = len(windows[0])
+            entries = [*(np.repeat(e, levels) for e in entries), np.tile(windows[0], shape[0])]
+            forecast = forecast.reshape(len(forecast), -1, *shape[2:])
+        planes = {name: own.at(entries) for name, own in space.along[self.source].items()}
+        count, points = forecast.shape[1], space.of_cells(self.source, windows)
+        cells = np.flatnonzero(np.isfinite(points).all(1) & ~is_missing(forecast[0]).all(0).ravel())
+        places = self.landscape.situate(Places(points[cells]))
+        found = np.zeros((2, count, len(points)), np.promote_types(forecast.dtype, np.float32))
+        if FORECAST not in solution.scales:
+            found[..., cells] = solution.on_planes(places, planes, count)
+        for plane in range(count) if FORECAST in solution.scales else ():
+            with np.errstate(invalid="ignore", over="ignore"):
+                mean = np.nan_to_num(forecast[:, plane].mean(0, dtype=float).ravel()[cells])
+            own = Places(places.points, places.covariates | {FORECAST: mean})
+            single = {name: values[plane : plane + 1] for name, values in planes.items()}
+            found[:, plane, cells] = np.vstack(solution.on_planes(own, single, 1))
+        spread = None
+        if LEVEL in planes and self.spread and len(windows) < 3:
+            spread = self.spread * solution.profile.at(planes, count)
+        return StaticIncrements(found[0].reshape(shape), self.std * found[1].reshape(shape), spread)
