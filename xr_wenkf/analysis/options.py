@@ -10,7 +10,8 @@ import xarray as xr
 from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
 from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
-from xr_wenkf.covariance.hybrid import Method, local_part, resolve_method
+from xr_wenkf.covariance.calibration import Calibration, Fitted, StaticOnly
+from xr_wenkf.covariance.hybrid import Method, local_part, resolve_method, split_calibration
 from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.layout import Layout
@@ -39,7 +40,21 @@ class Options:
     influence: bool = False  # whether the Report holds trace(H K)
     departures: bool = False  # whether it holds O-B and O-A
     carried: Mapping[Key, Inflation] | None = None  # from earlier cycles; None outside a cycle
+    calibrate: bool = False
+    calibration: Calibration | None = None  # given, and so not fitted
+    insists_on_calibration: bool = False  # whether it was asked for, so that a fallback warns
+    has_inflation: bool = False  # whether the user gave one
     warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
+
+    @property
+    def is_oi(self) -> bool:
+        """Whether the method is optimal interpolation."""
+        return isinstance(self.method, StaticOnly)
+
+    @property
+    def has_fixed_inflation(self) -> bool:
+        """Whether the user gave an inflation that the innovations may not change."""
+        return self.has_inflation and self.inflation.variance is None
 
     @property
     def has_open_method(self) -> bool:
@@ -60,6 +75,7 @@ def check_options(
     vertical_radius: float | None = None,
     transforms: Transforms = None,
     archive: xr.Dataset | xr.DataArray | None = None,
+    calibrate: bool | Fitted | None = None,
     seed: Seed = None,
 ) -> Options:
     """Check the arguments of `assimilate` against the ensemble's variables, and parse them."""
@@ -69,7 +85,11 @@ def check_options(
     is_unnamed = len(names) == 1 and getattr(archive, "name", None) not in layout.variables
     if isinstance(archive, xr.DataArray) and is_unnamed:
         archive = archive.rename(names[0])
-    chosen, parsed = resolve_method(method), Inflation.parse(inflation)
+    (chosen, held), parsed = split_calibration(resolve_method(method)), Inflation.parse(inflation)
+    if is_oi := isinstance(chosen, StaticOnly):
+        others = {"update": update, "inflation": inflation, "vertical_radius": vertical_radius}
+        _check_oi(layout, calibrate, others | {"archive": archive})
+    is_on, calibration = _check_calibrate(calibrate, held, chosen is None or is_oi)
     if archive is not None and layout.members == 1 and parsed == Inflation():
         parsed = Inflation.parse("adaptive")  # the innovations set the size of the covariance
     return Options(
@@ -84,7 +104,43 @@ def check_options(
         _check_transforms(transforms, names),
         None if archive is None else as_dataset(archive),
         layout.members,
+        calibrate=is_on,
+        calibration=calibration,
+        insists_on_calibration=calibrate is not None and is_on,
+        has_inflation=inflation is not None,
     )
+
+
+def takes_a_single_state(given: Mapping[str, object]) -> bool:
+    """Whether the arguments of `assimilate` let a state without members be analysed."""
+    method = given.get("method")
+    return given.get("archive") is not None or (isinstance(method, str) and method == "oi")
+
+
+def _check_calibrate(
+    calibrate: object, held: Fitted | None, by_default: bool
+) -> tuple[bool, Calibration | None]:
+    """Whether calibration is on, and its values if they are given and not to be fitted."""
+    if isinstance(calibrate, bool | np.bool_):
+        return bool(calibrate), None
+    if calibrate is not None and not isinstance(calibrate, Mapping):
+        raise ValueError(
+            f"calibrate must be True, False, None or a fitted calibration, not {calibrate!r}."
+        )
+    given = held if calibrate is None else calibrate
+    return (by_default, None) if given is None else (True, Calibration.parse(given))
+
+
+def _check_oi(layout: Layout, calibrate: object, others: Mapping[str, object]) -> None:
+    if layout.members > 1:
+        raise ValueError(
+            f"method='oi' analyses a single state, but there are {layout.members} members along "
+            f"{layout.member_dim!r}. Use 'auto', or select one member or their mean."
+        )
+    if isinstance(calibrate, bool | np.bool_) and not calibrate:
+        raise ValueError("method='oi' fits its covariance, and so cannot take calibrate=False.")
+    if given := [name for name, value in others.items() if value is not None]:
+        raise ValueError(f"{given[0]} has no effect with method='oi', which uses no members.")
 
 
 def check_seed(seed: Seed) -> int:

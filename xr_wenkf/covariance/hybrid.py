@@ -2,26 +2,27 @@
 
 import difflib
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 from xr_wenkf.checks import check_number
 from xr_wenkf.covariance.base import Covariance, Part
+from xr_wenkf.covariance.calibration import Fitted, StaticOnly, check_calibration
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 
-_NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample")
-Method = Covariance | Local
+_NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample", "oi")
+Method = Covariance | Local | StaticOnly
 
 
 def resolve_method(method: object) -> Method | None:
-    """Turn the `method` argument into a Covariance or a Local, or None for "auto"."""
+    """Turn the `method` argument into a Covariance, a Local or StaticOnly, or None for "auto"."""
     if isinstance(method, Method):
         return method
     if isinstance(method, str) and method in _NAMES:
-        others = {"auto": None, "letkf": Local(), "sample": Sample()}
+        others = {"auto": None, "letkf": Local(), "sample": Sample(), "oi": StaticOnly()}
         return others[method] if method in others else Spectral(method)
     near = difflib.get_close_matches(str(method), _NAMES, 1)
     raise ValueError(
@@ -33,6 +34,17 @@ def resolve_method(method: object) -> Method | None:
 def local_part(method: Method | None) -> Local | None:
     """The LETKF in a method: a Local itself, a Hybrid's `local`, or None."""
     return method if isinstance(method, Local) else getattr(method, "local", None)
+
+
+def split_calibration(method: Method | None) -> tuple[Method | None, Fitted | None]:
+    """A method without the calibration that it or its LETKF holds, and that calibration."""
+    if isinstance(method, Local):
+        return replace(method, calibration=None), method.calibration
+    if not isinstance(method, Hybrid):
+        return method, None
+    local, held = method.local and replace(method.local, calibration=None), method.calibration
+    held = method.local.calibration if held is None and method.local else held
+    return replace(method, local=local, calibration=None), held
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +61,8 @@ class Hybrid(Covariance):
         for the mean alone. Cells that all members agree on then stay as they are.
     local_weight : float
         The share of the mean's increment that comes from `local`, from 0 to 1.
+    calibration : mapping, optional
+        What "auto" fitted to the innovations, as in `Local`.
 
     Examples
     --------
@@ -62,6 +76,7 @@ class Hybrid(Covariance):
     weights: Sequence[float] | None = None
     local: Local | None = None
     local_weight: float = 0.0
+    calibration: Fitted | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.parts, str) or not isinstance(self.parts, Sequence) or not self.parts:
@@ -69,6 +84,8 @@ class Hybrid(Covariance):
         parts = [resolve_method(part) for part in self.parts]
         if None in parts:
             raise ValueError("'auto' cannot be part of a Hybrid. See ds.wenkf.estimate_method.")
+        if StaticOnly() in parts:
+            raise ValueError("'oi' cannot be part of a Hybrid. calibrate=True adds its covariance.")
         if any(isinstance(part, Local) for part in parts):
             raise ValueError(
                 "A Local is not a covariance, and cannot be part of a Hybrid. Pass it as local=."
@@ -83,7 +100,8 @@ class Hybrid(Covariance):
         weights = [check_number("a weight", weight) if weight else 0.0 for weight in given]
         if len(weights) != len(parts) or not any(weights):
             raise ValueError(f"Expected {len(parts)} weights, not all zero, but got {weights}.")
-        vars(self).update(parts=parts, weights=weights)
+        calibration = check_calibration(self.calibration)
+        vars(self).update(parts=parts, weights=weights, calibration=calibration)
 
     def _weighted(self) -> list[tuple[float, Covariance]]:
         pairs = zip(self.weights or (), self.parts, strict=True)

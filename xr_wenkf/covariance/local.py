@@ -1,13 +1,14 @@
 """`Local`: the settings of the LETKF."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
 from xr_wenkf.aliases import Lengths, PerAxis
 from xr_wenkf.checks import check_number, check_per_axis, check_update
 from xr_wenkf.covariance.base import Choice
+from xr_wenkf.covariance.calibration import Fitted, check_calibration
 from xr_wenkf.grids.distances import parse_length
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.geometry.mesh import mesh_of
@@ -40,6 +41,9 @@ class Local(Choice):
         node. The default is 0.125, or zero for up to 5,000 points on all levels together.
     update : str, optional
         The update to use where `assimilate` is given none.
+    calibration : mapping, optional
+        The errors, inflation and static covariances that "auto" fitted, as `estimate_method` gives
+        them. With any, even an empty one, the observations are checked against their neighbours.
 
     Examples
     --------
@@ -55,6 +59,7 @@ class Local(Choice):
     weight: float | None = None
     spacing: float | None = None
     update: str | None = None
+    calibration: Fitted | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         checked = {"radius": _check_radius(self.radius), "update": check_update(self.update)}
@@ -63,7 +68,7 @@ class Local(Choice):
                 checked[option] = check_number(option, value)
         if self.shift is not None:
             checked["shift"] = check_per_axis("shift", self.shift, whole=True)
-        vars(self).update(checked)
+        vars(self).update(checked, calibration=check_calibration(self.calibration))
         if self.weight is not None and self.shift is None:
             raise ValueError("weight has no effect without a shift.")
         if max(self.weight or 0, self.spacing or 0) > 1:
