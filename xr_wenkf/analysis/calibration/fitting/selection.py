@@ -1,0 +1,71 @@
+"""Test whether the innovations call for a static part, with members that stand in for the truth."""
+
+import numpy as np
+
+from xr_wenkf.analysis.calibration.fitting.likelihood import SAMPLE
+from xr_wenkf.analysis.calibration.model import Model, rise_of
+from xr_wenkf.analysis.calibration.rows import list_neighbourhoods
+from xr_wenkf.analysis.calibration.space import FORECAST
+from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
+from xr_wenkf.kernels.statistics.noise import draw_normal
+
+_TRIED, _ROUNDS = 12, 5  # members that stand in for the truth, and in how many turns
+# The more inflation the members need, the less their patterns are trusted. The limit on the gain,
+# in standard deviations of the members' gains, is interpolated between those at two inflations.
+_LIMITS = {1.0: 2.0, 4.0: 1.0}
+_LIMITS_IF_DOMINANT = {1.0: 2.0, 1.7: -2.0}  # where the static part takes most of the variance
+
+
+def favours_static(plain: Model, static: Model, added: PerObservation, tests: int) -> bool:
+    """Whether `static` improves on `plain` clearly more for the innovations than for the members.
+
+    A member's innovations are simulated as `plain` says, and it is left out of both covariances.
+    Rows with an `added` variance do not count. `tests` is the number of variables that are tested.
+    """
+    rows, count = static.rows, static.rows.members
+    if count < 4:
+        return True  # too few to test, and to do without a static part
+    turns = np.array_split(np.arange(min(count, _TRIED)), min(count, _ROUNDS))
+    real, simulated = 0.0, np.zeros(min(count, _TRIED))
+    for index in list_neighbourhoods(static.coordinates(), *SAMPLE):
+        index = index[added[index] == 0]
+        members = rows.anomalies(index) * np.sqrt(count - 1)
+        identities = np.arange(len(rows), dtype=np.uint64)[index]
+        noise = draw_normal(0, identities, len(simulated)).T * np.sqrt(plain.noise[index, None])
+        for tried in turns if len(index) else ():
+            others = np.delete(members, tried, axis=1)
+            mean = others.mean(1)
+            sample = np.cov(others).reshape(len(index), -1)
+            misses = (members[:, tried] - mean[:, None]) * plain.inflation + noise[:, tried]
+            vectors = np.column_stack([rows.innovation[index] - mean * plain.inflation, misses])
+            moved = mean * plain.inflation
+            covariances = (_with_others(own, index, sample, moved) for own in (plain, static))
+            before, after = (_misfit(covariance, vectors) for covariance in covariances)
+            real += (before - after)[0] / len(turns)
+            simulated[tried] += (before - after)[1:]
+    is_dominant = static.static_variance > static.share * rows.typical_variance
+    inflations, limits = zip(
+        *(_LIMITS_IF_DOMINANT if is_dominant else _LIMITS).items(), strict=True
+    )
+    limit = np.interp(np.log(plain.inflation), np.log(inflations), limits) + np.log(tests) / 2
+    fitted = 3 + len(static.scales)  # each parameter gains a half by being fitted to these rows
+    return bool(real - fitted / 2 > simulated.mean() + limit * simulated.std(ddof=1))
+
+
+def _with_others(model: Model, index: Indices, sample: Array, moved: Array) -> Array:
+    """The covariance of some innovations, for members with another covariance and a moved mean."""
+    places, std = model.rows.places[index], model.std[index]
+    if FORECAST in places.covariates:
+        places.covariates[FORECAST] += moved
+    distance = places.distances()
+    total = model.share * model.lengths.taper(distance, rise_of(places)) * sample
+    total += model.correlation(places, distance) * np.outer(std, std)
+    np.einsum("ii->i", total)[:] += model.noise[index] + 1e-10 * total.diagonal()
+    return total
+
+
+def _misfit(covariance: Array, vectors: Array) -> Array:
+    """Minus the log-likelihood of each column of `vectors`."""
+    factor = np.linalg.cholesky(covariance)
+    whitened = np.linalg.solve(factor, vectors)
+    return np.sum(whitened**2, axis=0) / 2 + np.log(factor.diagonal()).sum()
