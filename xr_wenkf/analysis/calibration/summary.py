@@ -1,0 +1,101 @@
+"""Sum up what calibration did, and look for signs of wrong units and of gross errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.analysis.calibration.corrections import Corrections
+from xr_wenkf.analysis.calibration.findings import SetFit, Verdicts
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.covariance.calibration import Calibration
+from xr_wenkf.kernels.arrays import Array, Indices
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.status import Status
+
+_FEWEST_FOR_UNITS = 10
+_ANOTHER_SCALE = 1.7  # knots are 1.94 m/s, and degrees Fahrenheit 1.8 K
+_ANOTHER_ZERO = 20  # times the scatter of the innovations, the spread and the error
+_GROSS = 10  # standard deviations
+
+
+def summarize_sets(
+    sets: list[Innovations],
+    corrections: list[Corrections],
+    calibration: Calibration,
+    obstacles: dict[int, str],
+    options: Options,
+) -> list[SetFit]:
+    """What was fitted to each set that has usable rows."""
+    fits = []
+    for number, (rows, own) in enumerate(zip(sets, corrections, strict=True)):
+        if not len(used := np.flatnonzero(rows.status == Status.used)):
+            continue
+        stated = float(np.sqrt(np.mean(rows.errors[used] ** 2)))
+        doubts = _doubt_units(rows, used, stated * own.factor), _name_the_worst(rows, own)
+        fit = SetFit(
+            name=rows.name,
+            rows=len(used),
+            stated=stated if rows.has_errors else None,
+            error=stated * own.factor,
+            inflation=calibration.inflation or 1.0,
+            weighed_down=len(own.weighed_down),
+            static=None if rows.is_derived else calibration.static.get(rows.name),
+            bias=own.coefficients,
+            obstacle=obstacles.get(number) if options.calibration is None else None,
+            doubts=tuple(filter(None, doubts)),
+        )
+        if fit.obstacle and options.insists_on_calibration:
+            fit = replace(fit, doubts=(*fit.doubts, f"Calibration {fit.describe_obstacle()}."))
+        fits.append(fit)
+    return fits
+
+
+def _doubt_units(rows: Innovations, used: Indices, error: float) -> str | None:
+    """A warning if the values follow the forecast, but on another scale or from another zero."""
+    if len(used) < _FEWEST_FOR_UNITS or rows.predictors:
+        return None
+    values, forecast = rows.values[used], rows.mean[used]
+    offset, scatter = _middle_and_width(values - forecast)
+    (middle, width), (usual, usual_width) = map(_middle_and_width, (values, forecast))
+    noise = np.hypot(np.median(rows.unit[used]), error)
+    subject = f"The observations of {rows.name!r} are about"
+    advice = "Check their units, and that they are what their name says."
+    if not rows.has_errors and abs(offset) > _ANOTHER_ZERO * max(scatter, noise) > 0:
+        return f"{subject} {offset:+.3g} from the forecast. {advice}"
+    if not (width and usual_width and middle * usual > 0 and abs(offset) > 3 * noise):
+        return None
+    ratios = np.array([middle / usual, width / usual_width])
+    is_scaled = (ratios > _ANOTHER_SCALE).all() or (ratios < 1 / _ANOTHER_SCALE).all()
+    if is_scaled and _middle_and_width(values - ratios[0] * forecast)[1] < width / 2:
+        return f"{subject} {ratios[0]:.3g} times the forecast. {advice}"
+    return None
+
+
+def _middle_and_width(values: Array) -> tuple[float, float]:
+    """The median, and a standard deviation that gross errors do not change."""
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75]).tolist()
+    return middle, (high - low) / 1.35
+
+
+def _name_the_worst(rows: Innovations, own: Corrections) -> str | None:
+    """A warning if some rows are so far off that they cannot be measurements of the variable."""
+    if not (count := np.count_nonzero(own.departures > _GROSS)):
+        return None
+    worst = own.weighed_down[own.departures.argmax()]
+    return (
+        f"{count} of the observations of {rows.name!r} {'is' if count == 1 else 'are'} far from "
+        "both the forecast and the neighbours, and got almost no weight. The worst is "
+        f"{rows.values[worst]:.6g}, where the forecast is {rows.mean[worst]:.6g}."
+    )
+
+
+def list_verdicts(rows: Innovations, own: Corrections) -> Verdicts:
+    """Each observation's final error and verdict. One in a superob shares those of its superob."""
+    factor, verdict = np.full(len(rows), own.factor), (rows.status == Status.used).astype(np.int8)
+    factor[own.weighed_down] *= own.raised
+    verdict[own.weighed_down] = 2
+    columns = [factor, verdict, np.broadcast_to(own.bias, len(rows))]
+    if rows.superob is not None:
+        columns = [np.append(column, column.dtype.type(0))[rows.superob] for column in columns]
+    assert rows.numbers is not None
+    return Verdicts(rows.numbers, *columns)
