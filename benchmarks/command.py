@@ -28,6 +28,7 @@ SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and 
 STAGES = {  # by the names of their tasks
     "reading and writing": ["read", "copy_contents", "write_chunk"],
     "predicting": ["predict_window", "join_field"],
+    "calibrating": ["calibrate"],
     "screening and choosing": ["screen", "of", "estimate_radii", "estimate", "gather_inputs"],
     "solving": ["solve_layer"],
     "updating": ["update_chunk"],

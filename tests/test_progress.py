@@ -55,7 +55,7 @@ def test_a_numpy_analysis_counts_each_stage_to_its_end(monkeypatch, with_progres
     ensemble = volume()
     ensemble.wenkf.assimilate(scattered(ensemble, "t", 40), error_std=1)
     names = list(dict.fromkeys(stage.name for stage in stages))
-    assert names == ["predicting", "choosing the method", "solving", "updating"]
+    assert names == ["predicting", "calibrating", "choosing the method", "solving", "updating"]
     counted = [stage.done / stage.total for stage in stages if stage.total]
     assert counted == pytest.approx([1, 1])
 

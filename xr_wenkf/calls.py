@@ -10,7 +10,8 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import analyse, predict_and_estimate
-from xr_wenkf.analysis.options import Options, check_options
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
 from xr_wenkf.analysis.planning.build import list_stages, make_plan
 from xr_wenkf.analysis.report import Report, add_up, report_departures
 from xr_wenkf.containers import Container, as_dataset, as_type_of, replace_variables, with_history
@@ -20,7 +21,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.observations.locating.location import Cycle
-from xr_wenkf.observations.placement import Placement, move_to, place_all
+from xr_wenkf.observations.placement import Placement, move_to, number_rows, place_all
 from xr_wenkf.observations.sets import ObservationSets, as_sets, describe
 from xr_wenkf.version import __version__
 
@@ -64,7 +65,7 @@ def run_analysis(
     """
     is_lazy = any(forecast.dataset.variables[name].chunks for name in options.variables)
     with progress.hide() if is_lazy else progress.show():
-        analysis, report = _analyse_in_stages(forecast, placements, options)
+        analysis, report = analyse_in_stages(forecast, placements, options)
     if forecast.member not in data.dims:
         states = {n: analysis.variables[n].squeeze([forecast.member]) for n in options.variables}
         analysis = replace_variables(as_dataset(data), states)
@@ -80,12 +81,13 @@ def run_analysis(
     return analysis, report
 
 
-def _analyse_in_stages(
+def analyse_in_stages(
     forecast: Ensemble, placements: list[Placement], options: Options
 ) -> tuple[xr.Dataset, Lazy[Report]]:
     """Run each of `list_stages` on the result of the one before, and add up their reports."""
     if not placements:
         return forecast.dataset.copy(), Report(Counter(used=0))
+    placements = number_rows(placements) if options.departures else placements
     first, *later = list_stages(placements, options)
     analysis, report = analyse(forecast, *first)
     if not later:
@@ -125,8 +127,9 @@ def assimilate(
     data: Container, observations: ObservationSets, error_std: ErrorStd, **given: Any
 ) -> Container:
     """`ds.wenkf.assimilate`, whose other keyword arguments are `given`."""
-    single = given["archive"] is not None
-    forecast, placements = prepare(data, observations, error_std, single=single)
+    forecast, placements = prepare(
+        data, observations, error_std, single=takes_a_single_state(given)
+    )
     options = replace(check_options(forecast.layout, **given), warn=True)
     recorded = {"error_std": error_std, **given}
     return finish(data, *run_analysis(data, forecast, placements, options, recorded))
@@ -138,6 +141,10 @@ def estimate_method(data: Container, observations: ObservationSets, error_std: E
     if placements:
         plan = make_plan(forecast, placements, check_options(forecast.layout))
         *_, estimates = predict_and_estimate(*plan.parts)
-        if method := plan.run.compute(estimates).method:
-            return method
+        if chosen := plan.run.compute(plan.run.call(_chosen_method, estimates)):
+            return chosen
     raise ValueError("There is nothing to estimate from: no usable observation, or no spread.")
+
+
+def _chosen_method(estimates: Estimates) -> Method | None:
+    return next(iter(estimates.report.methods.values()), estimates.method)

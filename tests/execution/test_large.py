@@ -92,6 +92,7 @@ def test_weights_in_sixteen_bits_lose_little(state, as_large):
 
 
 @pytest.mark.parametrize("kind", ["plain", "transforms", "archive", "independent_dims"])
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_two_readings_give_the_numpy_result(state, as_large, kind, no_compute):
     data = scattered(state, "t", 600)
     if kind == "independent_dims":

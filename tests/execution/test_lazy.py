@@ -24,6 +24,7 @@ def masked_volume():
     "chunks", [{}, {"member": 1}, {"level": 1}, {"member": 3, "level": 2, "y": 5, "x": 4}]
 )
 @pytest.mark.parametrize("method", ["auto", "wavelet", "sample"])
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_any_chunking_gives_the_numpy_result_lazily(chunks, method, no_compute):
     ensemble = masked_volume()
     sets = [scattered(ensemble, "t", 30), gridded(ensemble, "s").isel(level=0)]
@@ -153,6 +154,7 @@ def slowly(block):
     return block
 
 
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_a_cluster_gives_the_numpy_result_even_if_a_worker_stops(cluster):
     ensemble = volume(np.arange(24.0, 0, -1))
     data = scattered(ensemble.isel(level=[3, 4]), "t", 40)

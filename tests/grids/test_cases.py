@@ -126,6 +126,7 @@ def ocean(land):
 
 @both
 @pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_land_comes_back_bit_for_bit_however_it_is_marked(method, labelled):
     data, zeros = scattered(volume(), "t", 80), ocean(0.0)
     zeros = zeros.wenkf.label(mask={"t": "mask_t", "s": "mask_s"}) if labelled else zeros
@@ -179,6 +180,7 @@ def test_identical_members_warn_and_stay(method):
 
 @both
 @pytest.mark.parametrize("small", [1e-8, 1e-25])
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_units_do_not_matter_in_single_precision(method, small):
     ensemble = plane(40, 40)
     sets = [scattered(ensemble, "u", 700), scattered(ensemble, "v", 700, seed=2)]

@@ -192,6 +192,7 @@ def test_two_values_at_one_place_get_independent_noise():
 
 
 @pytest.mark.parametrize("count", [20, 1200])
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_the_order_of_rows_does_not_matter(count):
     ensemble = plane()
     data = scattered(ensemble, "u", count)

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from xr_wenkf.analysis.calibrate import calibrate
 from xr_wenkf.analysis.constrain import constrain
 from xr_wenkf.analysis.estimate import Estimates, estimate
 from xr_wenkf.analysis.options import Options
@@ -22,8 +23,8 @@ def predict_and_estimate(plan: Plan) -> tuple[Solver, Sets, Lazy[Estimates]]:
     """The steps before the solve, for one part. `estimate_method` and `influence` stop here."""
     solver = choose_solver(plan)
     predicted = predict(plan, solver.estimate_shift(), solver.windows)
-    innovations = screen(plan, predicted)
-    estimates = estimate(plan, innovations, solver.estimate_method)
+    innovations, calibrated = calibrate(plan, screen(plan, predicted), lambda: solver.coast)
+    estimates = estimate(plan, innovations, calibrated, solver.estimate_method)
     return solver, innovations, estimates
 
 

@@ -13,22 +13,19 @@ from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.solver import Sets, Solver, WeightsLookup
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.covariance.sample import Sample
-from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.kernels.arrays import Array, PlaneStack, join
 from xr_wenkf.observations.innovations import Innovations, draw_perturbations, select_used
 
 
 class ParameterSolver(Solver):
-    """The solver for an ensemble of parameters alone, with precomputed H(x)."""
-
-    def __init__(self, run: Runner) -> None:
-        self._run = run
+    """The solver for parameters alone, and for "oi". It gives no weights on a grid."""
 
     def estimate_method(self, innovations: Sets) -> Lazy[Sample]:
         return self._run.constant(Sample())
 
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
-        return lambda *_: None  # there is no gridded field
+        return lambda *_: None  # "oi" has only the static part, which `update` adds
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         return self._run.call(_compute_influence, innovations)

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.calibration.findings import SetFit, Verdicts
 from xr_wenkf.analysis.departures import Columns, tabulate
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.covariance.calibration import Fitted
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
@@ -21,6 +23,7 @@ from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 from xr_wenkf.warning import warn
 
 GROSS = 50
+_MOST_NOTES = 24  # on the calibration of sets
 logger = logging.getLogger("xr_wenkf")
 
 
@@ -36,6 +39,9 @@ class Report:
     identical: int = 0  # parts whose observed fields are the same in all members
     gross: set[str] = field(default_factory=set)  # variables whose observations are far off
     methods: dict[Key, Method] = field(default_factory=dict)
+    calibrations: dict[Key, Fitted] = field(default_factory=dict)  # that no method here holds
+    fits: list[SetFit] = field(default_factory=list)  # of each calibrated set
+    verdicts: list[Verdicts] = field(default_factory=list)  # beside `departures`
     inflations: dict[Key, Inflation] = field(default_factory=dict)
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # words for the weight that an archive got
@@ -71,6 +77,8 @@ class Report:
             "forecast. Check their units, and that they are what their name says."
             for name in sorted(self.gross)
         ]
+        sound = (fit for fit in self.fits if fit.name not in self.gross)
+        messages += dict.fromkeys(text for fit in sound for text in fit.warnings())
         if self.identical:
             messages.append(
                 "All members are identical in the observed fields: with no spread there is no "
@@ -84,6 +92,10 @@ class Report:
     def notes(self) -> list[str]:
         """Phrases for `history`: observation counts, the method and inflation chosen, clipping."""
         notes = [f"observations: {format_counts(self.statuses)}"] if +self.statuses else []
+        on_sets = dict.fromkeys(text for fit in self.fits for text in fit.notes())
+        notes += list(on_sets)[:_MOST_NOTES]
+        if len(self.calibrations) == 1:
+            notes += [f"calibrated {fitted!r}" for fitted in self.calibrations.values()]
         if len(self.methods) == 1:
             notes += [f"chose {method!r}" for method in self.methods.values()]
         if len(self.inflations) == 1:

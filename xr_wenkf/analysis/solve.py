@@ -19,7 +19,7 @@ def choose_solver(plan: Plan) -> Solver:
     """The LETKF, the solve with a covariance B, both blended, or the EnKF for parameters alone."""
     if plan.uses_covariance:
         return BlendedSolver(plan) if plan.local else VariationalSolver(plan)
-    return LocalSolver(plan) if plan.local else ParameterSolver(plan.run)
+    return LocalSolver(plan) if plan.local else ParameterSolver(plan)
 
 
 def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimates]) -> Weights:
@@ -27,7 +27,7 @@ def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimat
     progress.stage("solving")
     run, options = plan.run, plan.options
     on_grids, parameters = solver.solve(innovations, estimates), None
-    if set(options.variables) & set(plan.working.forecast.layout.parameters):
+    if set(options.variables) & set(plan.working.forecast.layout.parameters) and not options.is_oi:
         parameters = run.call(solve_parameters, innovations, estimates)
     influence = solver.influence(innovations, estimates) if options.influence else Counter()
     return Weights(

@@ -3,17 +3,21 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.local.coast import Coast, find_wet_cells
+from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Array, PlaneStack
@@ -57,6 +61,16 @@ class Solver(ABC):
     """A way to compute the weights of one Plan. Its results are tasks if the Plan is lazy."""
 
     windows: list[tuple[Window, Lazy[Planes]]] | None = None  # any observed planes that it holds
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._run = plan, plan.run
+
+    @cached_property
+    def coast(self) -> Lazy[Coast | None]:
+        """The wet cells that distances must stay within, or None without land."""
+        reference, run = self._plan.reference, self._run
+        points = run.constant(grid_points(reference, reference))
+        return run.call(Coast.of, find_wet_cells(self._plan), points)
 
     def estimate_shift(self) -> Lazy[Steps]:
         """How far along each axis lie the copies of the members for which it also needs H(x)."""

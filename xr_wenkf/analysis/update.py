@@ -39,6 +39,7 @@ class _Target:
     lines: Lines
     transfer: Transfer
     core: tuple[slice, ...]
+    cells: list[Indices]  # the indices of the core along each axis
     poles: Mask
     observed: bool
     bounds: Interval | None
@@ -87,6 +88,7 @@ def _update_field(
             lines=tile.lines(field.lines),
             transfer=tile.transfer(plan.transfer(field)),
             core=tile.core(field.lines),
+            cells=tile.cells(field.lines),
             poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
             observed=any(field.name == p.observed.variable for p in plan.placements),
             bounds=options.bounds.get(field.name) if clips else None,
@@ -125,6 +127,11 @@ def _update_chunk(
     analysis = np.empty(forecast[core].shape, block.dtype)
     sources = weights.sources if weights else 1
     step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1)
+    static = None
+    if name in estimates.static:
+        sizes_along = [*target.extra_sizes.values()]
+        entries = list(np.unravel_index(numbers.ravel(), sizes_along)) if sizes_along else []
+        static = estimates.static[name].on(forecast[core], entries, target.cells)
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
@@ -132,6 +139,8 @@ def _update_chunk(
         if estimates.keep_agreed:
             planes = planes.without_agreed(target.observed)
         changes = _compute_changes(old, planes, levels[part], weights, estimates, target)
+        if static:
+            static.add(changes[core], part, planes, target.core)
         np.add(old[core], changes[core], out=new, casting="same_kind")
         if target.extra_sizes:
             sizes[part] = np.abs(np.add.reduce(changes[core])).reshape(len(planes.scale), -1).max(1)
@@ -168,7 +177,7 @@ def _compute_changes(
         grid = target.lines, target.transfer
         stack = Stack(anomalies, planes.valid, *grid, levels, target.observed, planes.dry)
         increments = weights.increments(stack)
-        if inflation.variance is not None and inflation.factor != 1:
+        if inflation.needs_observations:
             coverage = weights.coverage(stack)
     else:
         increments = np.zeros_like(anomalies)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
-from xr_wenkf.analysis.options import check_options, check_seed
+from xr_wenkf.analysis.options import check_options, check_seed, takes_a_single_state
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.containers import Container, as_dataset, as_type_of
 from xr_wenkf.covariance.inflation import Inflation
@@ -57,7 +57,7 @@ def cycle(
     if isinstance(observations, xr.Dataset):
         raise ValueError("Pass one item for each cycle, as in (obs.sel(time=t) for t in obs.time).")
     error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
-    check_options(as_ensemble(ensemble, options.get("archive") is not None).layout, **options)
+    check_options(as_ensemble(ensemble, takes_a_single_state(options)).layout, **options)
     return _run_cycles(ensemble, model, observations, error_std, seed, options)
 
 
@@ -87,8 +87,7 @@ def _run_cycles(
             edge = time + (time - previous) / 2
         if item is not None:
             data = ensemble.assign_attrs(history=history)
-            single = options.get("archive") is not None
-            prior, placements = prepare(data, item, error_std, last, single)
+            prior, placements = prepare(data, item, error_std, last, takes_a_single_state(options))
             checked = check_options(prior.layout, **options, seed=check_seed(seeds))
             checked, recorded = (
                 replace(checked, carried=carried),

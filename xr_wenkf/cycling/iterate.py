@@ -46,7 +46,7 @@ def iterate(
     steps : int
         How many times the model is run.
     **options
-        Those of `assimilate`.
+        Those of `assimilate`. There is no calibration.
 
     Examples
     --------
@@ -65,13 +65,15 @@ def iterate(
             "forward gives H(x), so the sets may have no operator, predicted or perturbations."
         )
     error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
-    check_options(as_ensemble(ensemble, single=False).layout, **options)
+    if check_options(as_ensemble(ensemble, single=False).layout, **options).insists_on_calibration:
+        raise ValueError("iterate inflates the errors on purpose, and so cannot calibrate them.")
     seeds, history = np.random.default_rng(seed), ensemble.attrs
     for _ in range(steps):
         prior, placements = prepare(ensemble, _with_equivalents(sets, forward(ensemble)), error_std)
         require_errors(placements)
         placements = [_inflate_errors(placement, steps) for placement in placements]
         checked = check_options(prior.layout, **options, seed=check_seed(seeds))
+        checked = replace(checked, calibrate=False, calibration=None)
         recorded = {"error_std": error_std, **options}
         analysis, report = persist(*run_analysis(ensemble, prior, placements, checked, recorded))
         line = analysis.attrs["history"].rsplit("\n", 1)[-1]

@@ -181,6 +181,7 @@ def test_a_zonal_mean_and_other_times_are_updated():
 @pytest.mark.parametrize(
     "method", ["auto", "letkf", wk.Local(6, shift=1, vertical_radius=5)], ids=repr
 )
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_chunks_groups_and_tasks_change_nothing(method, monkeypatch, no_compute):
     ensemble = volume(np.arange(11.0, 0, -1))
     ensemble["t"] = ensemble.t.where(ensemble.x > ensemble.level / 3)
@@ -272,6 +273,7 @@ def test_auto_beats_every_plain_letkf_on_many_levels():
 @pytest.mark.parametrize(
     "ensemble", [volume(), globe(members=30), plane()], ids=["levels", "many", "two"]
 )
+@pytest.mark.filterwarnings("ignore:The stated errors")
 def test_what_was_chosen_can_be_passed_back(ensemble):
     data = scattered(ensemble, next(iter(ensemble)), 60)
     options = {"error_std": 0.3, "inflation": "adaptive"}
@@ -330,10 +332,9 @@ def test_adaptive_inflation_leaves_a_region_that_is_never_observed(method, make)
     assert float(last.history.split("adaptive:")[1]) > 1.01
     growth = (last.std("member") / ensemble.std("member"))[name]
     np.testing.assert_allclose(growth[..., 60:], 1, atol=1e-9)
-    plain = ensemble.wenkf.assimilate(data[0], error_std=1.0, method=method, seed=0)
-    inflated = ensemble.wenkf.assimilate(
-        data[0], error_std=1.0, method=method, seed=0, inflation="adaptive:1.5"
-    )
+    options = {"error_std": 1.0, "method": method, "seed": 0, "calibrate": False}
+    plain = ensemble.wenkf.assimilate(data[0], **options)
+    inflated = ensemble.wenkf.assimilate(data[0], **options, inflation="adaptive:1.5")
     assert (inflated.std("member") / plain.std("member"))[name][..., :15].mean() > 1.05
 
 

@@ -8,7 +8,6 @@ from functools import cache, cached_property
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.local.coast import Coast, find_wet_cells
 from xr_wenkf.analysis.local.influence import compute_influence
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
@@ -48,16 +47,10 @@ class LocalSolver(Solver):
         if method.radius is not None:
             locator.lengths(method)  # a radius that does not fit is refused before any work
         method._steps(plan.grid)
-        self._plan, self._run, self._points = plan, plan.run, locator.grids[0]
+        super().__init__(plan)
         self._method, self._locator = plan.run.constant(method), plan.run.constant(locator)
         self._sites: Lazy[Sites | None] = None
         self._inputs: Lazy[NodeInputs | None] = None
-
-    @cached_property
-    def coast(self) -> Lazy[Coast | None]:
-        """The wet cells that localization distances must stay within, or None without land."""
-        wet, points = find_wet_cells(self._plan), self._run.constant(self._points)
-        return self._run.call(Coast.of, wet, points)
 
     @cached_property
     def _sample(self) -> Lazy[SampledPlanes]:

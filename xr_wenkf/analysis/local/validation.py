@@ -39,7 +39,8 @@ class CrossValidation:
             if mixture:
                 tried = mixture.larger_part(rows.anomalies)
                 rows = replace(rows, members=probes.members, anomalies=tried)
-            softer = 1 / np.maximum(rows.spread() / rows.scale / _MOST_SIGNAL, 1)
+            signal = rows.inflation * rows.spread() / rows.scale
+            softer = rows.inflation / np.maximum(signal / _MOST_SIGNAL, 1)
             predicted = rows.predicted(shifted=True) * softer.astype("f4")
             draws = math.sqrt(_DRAWS / (_DRAWS - 1)) * draw_normal(0, rows.identity, _DRAWS)
             return [rows.correlation().whiten(predicted), draws]

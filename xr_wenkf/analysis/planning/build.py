@@ -12,6 +12,7 @@ from xr_wenkf.analysis.planning.own_grid import find_own_grid
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.covariance.auto import TILED_REACH
+from xr_wenkf.covariance.calibration import StaticOnly
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
@@ -25,6 +26,9 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.status import Status
+from xr_wenkf.warning import warn
+
+_OUTLIERS = "outlier_threshold needs it first"
 
 
 def list_stages(
@@ -40,15 +44,17 @@ def list_stages(
         return [(placements, options)]
     options, is_cycled = replace(options, departures=False), options.carried is not None
     uninflated = replace(options, inflation=Inflation(), carried={} if is_cycled else None)
+    uninflated = replace(uninflated, has_inflation=True)
     return [(first, replace(options, archive=None)), (rest, uninflated)]
 
 
 def make_plan(forecast: Ensemble, placements: list[Placement], options: Options) -> Plan:
     """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
-    require_errors(placements)
+    _check_observations(placements, options)
     working, method = WorkingEnsemble(forecast, placements, options), options.method
     placements, reference = working.placements, None
-    if isinstance(method, Spectral) and method._is_diagonal:
+    is_calibrated = options.calibrate or any(placement.predictors for placement in placements)
+    if isinstance(method, Spectral) and method._is_diagonal and not is_calibrated:
         reference, placements = find_own_grid(placements) or (None, placements)
     targets = [Field.of(working.ensemble, name) for name in options.variables]
     plan = Plan.of(placements, targets, working, reference)
@@ -86,6 +92,30 @@ def measure_plan(plan: Plan) -> Sizes:
     )
 
 
+def _check_observations(placements: list[Placement], options: Options) -> None:
+    """Refuse what calibration cannot supply: errors for too few rows, or a bias without places."""
+    require_errors([p for p in placements if p.observed.options.outlier_threshold], _OUTLIERS)
+    if not options.calibrate:
+        require_errors(placements, "calibration is off")
+    for placement in placements:
+        name, has_place = placement.observed.variable, bool(placement.field.grid.axes)
+        if placement.predicted is not None:
+            has_place = any(dim in placement.positions for dim in placement.field.grid.dims)
+        if placement.predictors and not has_place:
+            raise ValueError(f"bias needs the positions of the observations of {name!r}.")
+        is_derived = placement.predicted is not None or placement.observed.operator is not None
+        if options.is_oi and (is_derived or not has_place):
+            raise ValueError(
+                f"method='oi' needs direct observations of a field on a grid, and those of "
+                f"{name!r} are not. Without members, nothing links them to the model's variables."
+            )
+    if any(p.predictors for p in placements) and all(p.predictors for p in placements):
+        warn(
+            "Every set has a bias, so no set anchors the fit. The forecast is taken for unbiased, "
+            "and its own bias will stay in the analysis."
+        )
+
+
 def _check_effect(plan: Plan, options: Options) -> None:
     fields = [*plan.targets, *plan.sources.values()]
     extra = {dim for field in fields for dim in field.extra}
@@ -109,7 +139,7 @@ def _cut_tiles(plan: Plan) -> Plan:
     if not plan.grid.axes or on_own_grid or any(p.matrix is not None for p in plan.placements):
         return plan
     method, reach, planes = plan.options.method, Reach(LONGEST_SHIFT), 1
-    if plan.uses_covariance and not isinstance(method, Local):
+    if plan.uses_covariance and not isinstance(method, Local | StaticOnly):
         reach = method._reach(plan.raster or plan.grid) if method else TILED_REACH
         planes = max((part.planes for part in plan.parts), default=1)
     poles = any(field.poles().any() for field in plan.targets)

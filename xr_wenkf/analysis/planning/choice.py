@@ -45,7 +45,7 @@ def adapt_method(method: Method | None, plan: Plan) -> Method | None:
 def plan_solver(plan: Plan) -> Plan:
     """Fill in whether the LETKF runs, a solve with a covariance B, or both."""
     method = plan.options.method
-    if not plan.grid.axes:
+    if not plan.grid.axes or plan.options.is_oi:
         return plan
     if method is None and any(p.predicted is not None for p in plan.placements):
         method = _AUTO_LOCAL

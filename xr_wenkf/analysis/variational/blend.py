@@ -27,9 +27,10 @@ class BlendedSolver(Solver):
     """Runs both solvers on the same innovations, and blends their means by `plan.local_weight`."""
 
     def __init__(self, plan: Plan) -> None:
-        self._run, self._given, self._weight = plan.run, plan.options.method, plan.local_weight
+        super().__init__(plan)
+        self._given, self._weight = plan.options.method, plan.local_weight
         self._local, self._mean = LocalSolver(plan), VariationalSolver(plan)
-        self.windows = self._mean.windows
+        self.windows, self.coast = self._mean.windows, self._local.coast
 
     def estimate_shift(self) -> Lazy[Steps]:
         return self._local.estimate_shift()

@@ -26,7 +26,8 @@ class VariationalSolver(Solver):
     """Solves z = (H B H' + R)^-1 (d + e - H u), for a `Spectral`, `Sample` or `Hybrid` B."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._run, self._grid = plan, plan.run, plan.raster or plan.grid
+        super().__init__(plan)
+        self._grid = plan.raster or plan.grid
         self._tiles = {
             tile: [read_window(plan, field, tile, plan.picks[field]) for field in plan.observed]
             for tile in plan.observed_tiles

@@ -91,12 +91,21 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     if rows.rejected is not None:
         at = at[rows.rejected[at] == Status.used]
     values, errors = rows.values.copy(), rows.errors.copy()
-    beyond = np.abs(values[at] - values[at].clip(*transform.limits)) > _BEYOND * errors[at]
+    inside = values[at].clip(*transform.limits)
+    beyond = np.abs(values[at] - inside) > _BEYOND * errors[at]
+    if not rows.has_errors:  # they will be fitted in the transformed units
+        values[at] = transform.forward(inside)
+        return replace(rows, values=values)
     if beyond.any() and not isinstance(transform, Rank):
         raise ValueError(
             f"An observation of {rows.name!r} is {values[at[beyond][0]]:.6g}, but its transform "
             f"takes only values from {transform.limits[0]:g} to {transform.limits[1]:g}."
         )
+    if rows.members == 1:  # with no prior, the errors go by the slope of the transform
+        ends = (inside + errors[at], inside - errors[at])
+        high, low = (transform.forward(end.clip(*transform.limits)) for end in ends)
+        values[at], errors[at] = transform.forward(inside), np.maximum((high - low) / 2, 1e-6)
+        return replace(rows, values=values, errors=errors)
     # Where all members are dry, the spread of the plane stands in for theirs.
     spread = np.maximum(rows.spread(), np.maximum(0.3 * rows.unit, 1e-9))
     for part in np.array_split(at, len(at) // _ROWS_AT_ONCE + 1):
