@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic
+from typing import TYPE_CHECKING, Any, Generic
 
 import xarray as xr
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         Spread,
         Transforms,
     )
+    from xr_wenkf.covariance.calibration import Fitted
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
     from xr_wenkf.grids.ensemble import Ensemble
@@ -108,6 +109,7 @@ class Accessor(Generic[Container]):
         vertical_radius: float | None = None,
         transforms: Transforms = None,
         archive: xr.Dataset | xr.DataArray | None = None,
+        calibrate: bool | Fitted | None = None,
         seed: Seed = None,
     ) -> Container:
         """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
@@ -119,10 +121,10 @@ class Accessor(Generic[Container]):
             an `Observations`, or a list of any of these.
         error_std
             The error of the sets that have none of their own, in their units. Without it, errors
-            come from the linked CF ``standard_error`` variable.
+            come from the linked CF ``standard_error`` variable, or else are fitted by calibration.
         method
             "auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample", or a `Local`,
-            `Spectral`, `Sample` or `Hybrid`.
+            `Spectral`, `Sample` or `Hybrid`. "oi" is optimal interpolation, for a single state.
         update
             "stochastic", "square_root" or "denkf". All give the same mean. By default "auto"
             takes the square root, and any other method is stochastic.
@@ -143,6 +145,10 @@ class Accessor(Generic[Container]):
         archive
             Past states, which add to the covariance and are not updated. With them, a single state
             can be analysed.
+        calibrate
+            Fit the errors, the inflation and a static covariance to the innovations, and weigh down
+            reports that their neighbours contradict. By default it is on for "auto" and "oi". False
+            takes all as given, and a mapping from an earlier ``history`` is used without a fit.
         seed
             Fixes the perturbations of the observations. One is drawn and recorded if not given.
 
@@ -181,6 +187,7 @@ class Accessor(Generic[Container]):
             vertical_radius=vertical_radius,
             transforms=transforms,
             archive=archive,
+            calibrate=calibrate,
             seed=seed,
         )
 
@@ -188,6 +195,9 @@ class Accessor(Generic[Container]):
         self, observations: ObservationSets, *, error_std: ErrorStd = None
     ) -> Method:
         """What ``method="auto"`` chooses, to read, adjust or pass back.
+
+        Its ``calibration`` holds the errors, the inflation and the static covariances, where any
+        were fitted.
 
         On a lazy ensemble this reads the observed fields, and a few planes of the others.
 
@@ -202,13 +212,14 @@ class Accessor(Generic[Container]):
         return estimate_method(self._data, observations, error_std)
 
     def innovations(
-        self, observations: ObservationSets, *, error_std: ErrorStd = None
+        self, observations: ObservationSets, *, error_std: ErrorStd = None, calibrate: bool = False
     ) -> xr.Dataset:
         """Tabulate the innovations (observed minus mean H(x)), in the order of the input.
 
         The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
         ``status``, in the model's units, and each member's prediction as ``predicted_members``.
-        Without an error, ``error_std`` is NaN.
+        Without an error, ``error_std`` is NaN. With `calibrate`, ``final_error_std``, ``verdict``
+        and ``bias`` say what the calibration of "auto" does to each observation.
 
         Examples
         --------
@@ -217,7 +228,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.innovations import innovations
 
-        return innovations(self._data, observations, error_std)
+        return innovations(self._data, observations, error_std, calibrate)
 
     def consistency(
         self,
@@ -240,6 +251,25 @@ class Accessor(Generic[Container]):
         from xr_wenkf.diagnostics.consistency import consistency
 
         return consistency(self._data, observations, error_std, analysis)
+
+    def verify(
+        self, observations: ObservationSets, *, folds: int = 5, **options: Any
+    ) -> xr.Dataset:
+        """Score the forecast and the analysis at sites that the analysis has not seen.
+
+        The sites are dealt into `folds`, and each fold is withheld in turn from an analysis with
+        the `options` of `assimilate`. The result has ``rmse``, ``bias`` (observed less predicted),
+        ``crps`` and ``spread``, along ``variable`` and ``stage``, and the ``count`` of rows.
+
+        Examples
+        --------
+        >>> rmse = forecast.wenkf.verify(stations, folds=3).rmse
+        >>> bool(rmse.sel(stage="analysis") < rmse.sel(stage="forecast"))
+        True
+        """
+        from xr_wenkf.diagnostics.verification import verify
+
+        return verify(self._data, observations, folds, options)
 
     def influence(
         self,

@@ -18,6 +18,7 @@ from xr_wenkf.analysis.predict import gather_observations
 from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
 from xr_wenkf.covariance.auto import choose_hybrid, measure_lags
 from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.calibration import StaticOnly
 from xr_wenkf.covariance.hybrid import Method, resolve_method
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.prior import Prior, Stack
@@ -67,6 +68,8 @@ def covariance(
 ) -> xr.DataArray:
     """`ds.wenkf.covariance`: the rows of B from `a`, taken as the observed variable, to `b`."""
     layout, chosen = ensemble.require_ensemble(), resolve_method(method)
+    if chosen == StaticOnly():
+        raise ValueError("The covariance of 'oi' is fitted to observations. See assimilate.")
     if a is None and len(layout.variables) > 1:
         raise ValueError(f"Name one of the variables {layout.variables}.")
     a = layout.variables[0] if a is None else a

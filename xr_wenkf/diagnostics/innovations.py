@@ -1,38 +1,70 @@
 """The labelled table of innovations: each observed value beside the ensemble's H(x)."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
+from xr_wenkf.analysis.algorithm import predict_and_estimate
+from xr_wenkf.analysis.calibration.findings import VERDICTS, Verdicts
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.options import check_options
+from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Runner
+from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.placement import Placement, number_rows
 from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import STATUS_NAMES
 
 DIM = "observation"
-_STATUS_NAMES = np.array(STATUS_NAMES)
 _LONG_NAMES = {
     "value": "observed value",
     "error_std": "standard deviation of the observation error",
     "predicted": "ensemble mean at the observation",
     "spread": "ensemble standard deviation at the observation",
     "innovation": "observed less predicted",
+    "final_error_std": "standard deviation of the observation error after calibration",
+    "bias": "bias of the instrument, which was taken off",
     "predicted_members": "each member at the observation",
 }
+_CALIBRATED = {"final_error_std": float, "verdict": np.int8, "bias": float}
 
 
 def innovations(
-    ensemble: Container, observations: ObservationSets, error_std: ErrorStd
+    ensemble: Container, observations: ObservationSets, error_std: ErrorStd, calibrate: bool = False
 ) -> xr.Dataset:
     """`ds.wenkf.innovations`: place the observations, and tabulate them against H(x)."""
-    return build_table(prepare(ensemble, observations, error_std)[1])
+    forecast, placements = prepare(ensemble, observations, error_std)
+    if not calibrate or not placements:
+        return build_table(placements)
+    options = replace(check_options(forecast.layout), departures=True)
+    plan = make_plan(forecast, number_rows(placements), options)
+    run, estimates = plan.run, predict_and_estimate(*plan.parts)[2]
+    columns, shape = predict_columns(placements), (sum(len(p.status) for p in placements),)
+    found = run.call(_calibrated_columns, estimates, run.operand(columns["error_std"]))
+    columns |= {name: run.array(found[name], shape, kind) for name, kind in _CALIBRATED.items()}
+    return label_columns(placements, columns)
+
+
+def _calibrated_columns(estimates: Estimates, errors: Array) -> Columns:
+    return verdict_columns(estimates.report.verdicts, errors)
+
+
+def verdict_columns(verdicts: list[Verdicts], errors: Array) -> Columns:
+    """Each observation's final error, verdict and bias. `errors` are the stated ones, or ones."""
+    factor, bias = np.full((2, len(errors)), np.nan)
+    verdict = np.zeros(len(errors), np.int8)
+    for own in verdicts:
+        factor[own.numbers], verdict[own.numbers], bias[own.numbers] = own[1:]
+    factor[verdict == 0] = bias[verdict == 0] = np.nan
+    return {"final_error_std": factor * errors, "verdict": verdict, "bias": bias}
 
 
 def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset:
@@ -64,20 +96,28 @@ def label_columns(
     units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])
-    lazily: Keywords = {"dask": "parallelized", "output_dtypes": [_STATUS_NAMES.dtype]}
     columns = columns | {
         "error_std": np.where(stated, columns["error_std"], np.nan),
         "innovation": columns["value"] - columns["predicted"],
-        "status": xr.apply_ufunc(_STATUS_NAMES.take, xr.Variable(DIM, status), **lazily).data,
+        "status": _as_names(status, STATUS_NAMES),
     }
-    coords = _coordinates(placements, {*_LONG_NAMES, "status", member}, positions)
+    if "verdict" in columns:
+        columns["verdict"] = _as_names(columns["verdict"], VERDICTS)
+    coords = _coordinates(placements, {*columns, MEMBERS_COLUMN, member}, positions)
     table = xr.Dataset(coords=coords)
-    for name in filter(columns.__contains__, [*list(_LONG_NAMES)[:-1], "status", MEMBERS_COLUMN]):
+    order = [*list(_LONG_NAMES)[:-1], "status", "verdict", MEMBERS_COLUMN]
+    for name in filter(columns.__contains__, order):
         attrs = {"long_name": _LONG_NAMES[name], **shared} if name in _LONG_NAMES else {}
         table[name] = (member, DIM)[-columns[name].ndim :], columns[name], attrs
     if any(placement.observed.rows is not None for placement in placements):
         table = table.isel({DIM: input_order(placements)})
     return table
+
+
+def _as_names(codes: Data, names: tuple[str, ...]) -> Data:
+    texts = np.array(names)
+    lazily: Keywords = {"dask": "parallelized", "output_dtypes": [texts.dtype]}
+    return xr.apply_ufunc(texts.take, xr.Variable(DIM, codes), **lazily).data
 
 
 def input_order(placements: list[Placement]) -> Array:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_VARIABLES = 12
+_MOST_SETS = 40
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem;
        color: #1c2430 }
@@ -60,6 +61,26 @@ def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:
     return [["observed", *columns], *rows]
 
 
+def calibration_rows(report: Report) -> list[list[str]]:
+    """Table rows, after a header: what was fitted to each set. Empty if all is as given."""
+    if all(fit.is_as_given for fit in report.fits):
+        return []
+    rows = [
+        [
+            fit.name,
+            str(fit.rows),
+            "none" if fit.stated is None else f"{fit.stated:.3g}",
+            f"{fit.error:.3g}",
+            str(fit.weighed_down),
+            f"{fit.inflation:.3g}",
+            fit.describe_static(),
+        ]
+        for fit in report.fits[:_MOST_SETS]
+    ]
+    errors = "stated error", "fitted error"
+    return [["calibrated", "rows", *errors, "weighed down", "inflation", "static error"], *rows]
+
+
 def _influence_rows(influence: Mapping[str, float]) -> list[list[str]]:
     total = sum(influence.values()) or 1
     rows = [[name, f"{dfs:.3g}", f"{dfs / total:.0%}"] for name, dfs in influence.items()]
@@ -75,6 +96,7 @@ def render_page(
     history: str,
     matched: Sequence[str],
     report: Report,
+    verified: list[list[str]],
 ) -> str:
     """Build the report's HTML, with observed variables first. Text from files is escaped."""
     gridded = [name for grid in Ensemble(forecast).layout.grids for name in grid.variables]
@@ -82,8 +104,15 @@ def render_page(
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
     parts += [_render_table(status_rows(before)), _render_table(fit_rows(before, after))]
-    parts.append(_render_table(_influence_rows(report.influence)))
+    parts += [_render_table(_influence_rows(report.influence))] if report.influence else []
     parts.append(f"<pre>{html.escape(chr(10).join(matched))}</pre>")
+    if report.fits:
+        notes = [note for fit in report.fits[:_MOST_SETS] for note in fit.notes() + fit.warnings()]
+        rows, kept = calibration_rows(report), "<p>The given errors and spread were kept.</p>"
+        parts += ["<h2>Calibration</h2>", _render_table(rows) if rows else kept]
+        parts += [f"<pre>{html.escape(chr(10).join(notes))}</pre>"] if notes else []
+    if verified:
+        parts += ["<h2>Verification at withheld sites</h2>", _render_table(verified)]
     for name in names[:MOST_VARIABLES]:
         title, picture = html.escape(str(name)), _draw_maps(forecast, analysis, name, report)
         parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')
