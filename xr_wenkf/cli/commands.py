@@ -8,16 +8,17 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.options import Options, check_options
+from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
 from xr_wenkf.analysis.planning.build import list_stages, make_plan, measure_plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
-from xr_wenkf.cli.review import Review
+from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
 from xr_wenkf.diagnostics.innovations import build_table
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import describe_matches, describe_table
+from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
@@ -97,8 +98,12 @@ def _assimilate(settings: Settings) -> None:
     files, given = _member_files(settings), {n: settings[n] for n in ANALYSIS if n in settings}
     if not settings["observations"]:
         raise ValueError("No observations were given. Name a file with --obs.")
-    if "output" not in settings and not settings.get("dry_run"):
+    if "output" not in settings and not (settings.get("dry_run") or settings.get("verify")):
         raise ValueError("No output was given. Name a file or a directory/ with -o.")
+    if "output" not in settings and not settings.get("dry_run") and set(_EXTRAS) & set(settings):
+        raise ValueError("--report and --diagnostics describe an analysis. Name its file with -o.")
+    if "folds" in settings and not settings.get("verify"):
+        raise ValueError("--folds has no effect without --verify.")
     if "report" in settings:
         require_matplotlib()
     if "method" in given:
@@ -106,7 +111,8 @@ def _assimilate(settings: Settings) -> None:
     sets, observations = _read_sets(settings)
     past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
     with _open_members(files, settings) as opened, _open_archive(past) as given["archive"]:
-        ensemble, forecast = as_ensemble(opened, single=bool(past)), opened
+        single = takes_a_single_state(given)
+        ensemble, forecast = as_ensemble(opened, single), opened
         options = check_options(ensemble.layout, **given)
         if ensemble.member not in opened.dims and _is_directory(settings.get("output", "-")):
             copied = {FILE_COORDINATE: ([ensemble.member], [str(files[0].absolute())])}
@@ -115,13 +121,16 @@ def _assimilate(settings: Settings) -> None:
         inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
         guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False)
         check_outputs(*guard)
-        ensemble, placements = prepare(forecast, observations, None, single=bool(past))
+        ensemble, placements = prepare(forecast, observations, None, single=single)
         if settings.get("dry_run"):
             _print_plan(ensemble, placements, options, opened.encoding[CACHED])
             return
         is_reviewed = bool(set(_EXTRAS) & set(settings)) or not settings.get("quiet")
         options = replace(options, influence="report" in settings, departures=is_reviewed)
         with use_cluster(settings.get("scheduler"), settings.get("workers")):
+            verified = _verify(ensemble, placements, options, settings)
+            if "output" not in settings:
+                return
             analysis, report = run_analysis(forecast, ensemble, placements, options, given)
             analysis.attrs["history"] += _provenance(sets, settings)
             with progress.show(at_once=True), stage_outputs(*guard) as paths:
@@ -130,7 +139,7 @@ def _assimilate(settings: Settings) -> None:
                 progress.stage("finishing the files")
                 if not is_reviewed:
                     return
-                review = Review(placements, report)
+                review = Review(placements, report, verified)
                 if "diagnostics" in extras:
                     review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
                 if "report" in extras:
@@ -138,6 +147,18 @@ def _assimilate(settings: Settings) -> None:
                         review.write_page(extras["report"], ensemble, written, options.variables)
     if not settings.get("quiet"):
         print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
+
+
+def _verify(
+    ensemble: Ensemble, placements: list[Placement], options: Options, settings: Settings
+) -> Table:
+    """Print the scores at withheld sites, if asked to, and return them for the report."""
+    if not settings.get("verify"):
+        return []
+    with progress.hide():
+        scores = score_withheld(ensemble, placements, options, settings.get("folds", 5)).compute()
+    print(format_table(rows := score_rows(scores)))
+    return rows
 
 
 def _read_sets(settings: Settings) -> tuple[list[Settings], list[Observations]]:

@@ -18,6 +18,7 @@ from xr_wenkf.cli.settings import (
     SET,
     Key,
     Settings,
+    parse_bias,
     parse_flag,
     read_config,
     suggest,
@@ -40,6 +41,16 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
+class _ForTheLastSet(argparse.Action):
+    """Collects a flag's words by the number of the --obs before it, or under -1 if none is."""
+
+    def __call__(
+        self, parser: object, namespace: argparse.Namespace, word: object, flag: object = None
+    ) -> None:
+        words = vars(namespace)[self.dest] = getattr(namespace, self.dest) or {}
+        words.setdefault(len(namespace.obs or ()) - 1, []).append(word)
+
+
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
@@ -49,7 +60,9 @@ def _add(parser: argparse.ArgumentParser, title: str, keys: Mapping[str, Key]) -
     for name, key in keys.items():
         flags = ["-o"] * (name == "output") + ["-q"] * (name == "quiet") + [_flag(name)]
         options: Keywords = {"type": key.parse, "metavar": key.metavar or "NAME"}
-        if key.types == (bool,):
+        if name == "bias":
+            options |= {"action": _ForTheLastSet, "nargs": "?", "const": "true"}
+        elif key.types in ((bool,), (bool, dict)) and not key.many:
             options = {"action": "store_true" if name in RUN else argparse.BooleanOptionalAction}
         elif key.many:
             options |= {"action": "extend", "nargs": "+" if name == "variables" else 1}
@@ -93,8 +106,11 @@ def _read_settings(arguments: Sequence[str] | None) -> Settings:
         raise ValueError(f"Unknown option {flags[0]}. {suggest(flags[0], known)}")
     given = vars(parsed)
     settings = read_config(given["config"]) if given.get("config") else {}
+    # A bias for every set would leave none to anchor it, so this flag follows its --obs.
+    biases = {n: {"bias": parse_bias(words)} for n, words in (given.pop("bias") or {}).items()}
     values = {n: parse_flag(n, keys[n], given[n]) for n in keys if given.get(n) is not None}
     sets = [{"file": file} for file in given.get("obs") or ()] or settings.get("observations", [])
+    sets = [item | biases.get(number, biases.get(-1, {})) for number, item in enumerate(sets)]
     defaults = {name: value for name, value in settings.items() if name in SET}
     overrides = {name: value for name, value in values.items() if name in SET}
     return {

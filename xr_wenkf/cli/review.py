@@ -8,12 +8,14 @@ import xarray as xr
 
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.containers import replace_variables
-from xr_wenkf.diagnostics.innovations import label_columns
-from xr_wenkf.diagnostics.page import fit_rows, render_page
+from xr_wenkf.diagnostics.innovations import label_columns, verdict_columns
+from xr_wenkf.diagnostics.page import calibration_rows, fit_rows, render_page
 from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.observations.placement import Placement
+
+Table = list[list[str]]
 
 
 def _as_members(
@@ -28,20 +30,28 @@ def _as_members(
     return replace_variables(forecast, values)
 
 
+def format_table(rows: Table) -> str:
+    """Rows of text in aligned columns, for a terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "\n".join(map("  ".join, lines))
+
+
 class Review:
     """Presents the O-B and O-A statistics of a finished analysis."""
 
-    def __init__(self, placements: list[Placement], report: Report) -> None:
-        self._placements, self._report = placements, report
-        self._before = label_columns(placements, report.departures[0])
+    def __init__(self, placements: list[Placement], report: Report, verified: Table) -> None:
+        self._placements, self._report, self._verified = placements, report, verified
+        before = report.departures[0]
+        if report.verdicts:
+            before = before | verdict_columns(report.verdicts, before["error_std"])
+        self._before = label_columns(placements, before)
         self._after = label_columns(placements, report.departures[1], positions=False)
 
     def summary(self) -> str:
-        """Misfit and spread before and after, for each observed variable."""
-        rows = fit_rows(self._before, self._after)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
-        return "\n".join(map("  ".join, lines))
+        """Misfit and spread before and after, for each observed variable, and what was fitted."""
+        tables = calibration_rows(self._report), fit_rows(self._before, self._after)
+        return "\n".join(format_table(rows) for rows in tables if rows)
 
     def write_page(
         self, path: Path, forecast: Ensemble, written: xr.Dataset, variables: Sequence[Hashable]
@@ -51,7 +61,8 @@ class Review:
         matched = describe_matches(self._placements, self._before)
         analysis = _as_members(forecast.dataset, written, variables)
         states = forecast.dataset, analysis
-        text = render_page(*states, *tables, variables, history, matched, self._report)
+        report, verified = self._report, self._verified
+        text = render_page(*states, *tables, variables, history, matched, report, verified)
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:
@@ -63,6 +74,8 @@ class Review:
             forecast_spread=before.spread,
             analysis_spread=after.spread,
         )
+        if self._report.verdicts:
+            table = table.assign({n: before[n] for n in ("final_error_std", "verdict", "bias")})
         if suffix.lower() == ".csv":
             frame = table.to_dataframe()[[*table.coords, *table.data_vars]]
             frame.map(_as_text).rename(columns=_as_text).to_csv(path, index=False)

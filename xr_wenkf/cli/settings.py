@@ -35,7 +35,8 @@ def number_or_text(text: str) -> float | str:
 _NUMBER, _NAMES = (int, float), (str, list)
 ANALYSIS = {
     "method": Key(
-        (str,), "auto, letkf, wavelet, sine, cosine, fourier, sample, or as in 'Sample(radius=8)'"
+        (str,),
+        "auto, letkf, wavelet, sine, cosine, fourier, sample, oi, or as in 'Sample(radius=8)'",
     ),
     "update": Key((str,), "stochastic, square_root or denkf"),
     "inflation": Key((*_NUMBER, str), "a factor, adaptive, rtps:A or rtpp:A", "X", number_or_text),
@@ -48,6 +49,10 @@ ANALYSIS = {
     "transforms": Key((dict,), "log, logit or rank, as in rain=log", "NAME=KIND", many=True),
     "archive": Key(
         _NAMES, "past states, which add to the covariance; a pattern in quotes", "FILE", many=True
+    ),
+    "calibrate": Key(
+        (bool, dict),
+        "whether errors, spread and a static covariance are fitted (default: for auto)",
     ),
     "seed": Key((int,), "fixes the noise (default: drawn and recorded)", "N", int),
 }
@@ -76,6 +81,9 @@ SET = {
     "quality": Key(
         (bool, dict), "the accepted values of a flag, as in qc=0,1; or off", "RULE", many=True
     ),
+    "bias": Key(
+        (bool, *_NAMES), "fit an offset to the --obs before it, and terms for columns", "COLUMN"
+    ),
     **READING,
 }
 LABEL = {
@@ -94,6 +102,8 @@ RUN = {
     "overwrite": Key((bool,), "replace existing outputs, once all new ones are written"),
     "diagnostics": Key((str,), "write O-B and O-A for each observation, as .nc or .csv", "FILE"),
     "report": Key((str,), "write a page with maps, spectra and counts", "FILE.html"),
+    "verify": Key((bool,), "print scores at withheld sites; without -o, do only that"),
+    "folds": Key((int,), "into how many parts --verify deals the sites (default: 5)", "N", int),
     "dry_run": Key((bool,), "print the layout, counts and memory, and write nothing"),
     "quiet": Key((bool,), "print only warnings and errors"),
     "scheduler": Key((str,), "the address of a dask scheduler", "ADDRESS"),
@@ -138,6 +148,12 @@ def parse_flag(name: str, key: Key, value: Any) -> Any:
     if len(words) != 1 or key.types == (dict,):
         raise ValueError(f"--{name.replace('_', '-')} takes {key.help}, not {' '.join(value)!r}.")
     return number_or_text(words[0]) if name == "error_std" else words[0]
+
+
+def parse_bias(items: list[str]) -> bool | list[str]:
+    """Convert the words after --bias to the value that the key would have in the TOML file."""
+    columns = [word for item in items for word in item.split(",") if word and word != "true"]
+    return columns != ["false"] and (columns or True)
 
 
 def _parse_quality(items: list[str]) -> bool | dict[str, list[str]]:
