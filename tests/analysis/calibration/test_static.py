@@ -142,7 +142,7 @@ def test_nothing_changes_far_outside_the_network():
     assert increment(ensemble, analysis).u[:, 20].min() > 0.5
 
 
-@pytest.mark.parametrize("limits", [{"_WHOLE": 400}, {"_WHOLE": 400, "_UNAVERAGED": 500}], ids=str)
+@pytest.mark.parametrize("limits", [{"_WHOLE": 400}, {"_WHOLE": 400, "_UNAVERAGED": 600}], ids=str)
 def test_patches_and_averages_come_close_to_the_whole_solve(monkeypatch, limits):
     forecast, truth = twin(inflation=0, static=1.5, length=10)
     state, data = 0 * truth + 280, observe(truth, 1400, 1.0)

@@ -104,7 +104,7 @@ class Design(NamedTuple):
             if not len(used := np.unique(own.indices)):
                 continue
             predictors = own[:, used].toarray()
-            weighted = predictors.T @ invert(_covariance(models, starts, index, places[index]))[0]
+            weighted = predictors.T @ invert(_covariance(models, starts, index, places[index]))
             normal[np.ix_(used, used)] += weighted @ predictors
             pull[used] += weighted @ innovation[index]
         return np.linalg.solve(normal, pull)

@@ -92,20 +92,20 @@ class StaticField:
             levels = len(windows[0])
             entries = [*(np.repeat(e, levels) for e in entries), np.tile(windows[0], shape[0])]
             forecast = forecast.reshape(len(forecast), -1, *shape[2:])
-        planes = {name: own.at(entries) for name, own in space.along[self.source].items()}
+        along = {name: own.at(entries) for name, own in space.along[self.source].items()}
         count, points = forecast.shape[1], space.of_cells(self.source, windows)
+        planes = Places(np.zeros((count, 0)), along)
         cells = np.flatnonzero(np.isfinite(points).all(1) & ~is_missing(forecast[0]).all(0).ravel())
         places = self.landscape.situate(Places(points[cells]))
         found = np.zeros((2, count, len(points)), np.promote_types(forecast.dtype, np.float32))
         if FORECAST not in solution.scales:
-            found[..., cells] = solution.on_planes(places, planes, count)
+            found[..., cells] = solution.on_planes(places, planes)
         for plane in range(count) if FORECAST in solution.scales else ():
             with np.errstate(invalid="ignore", over="ignore"):
                 mean = np.nan_to_num(forecast[:, plane].mean(0, dtype=float).ravel()[cells])
             own = Places(places.points, places.covariates | {FORECAST: mean})
-            single = {name: values[plane : plane + 1] for name, values in planes.items()}
-            found[:, plane, cells] = np.vstack(solution.on_planes(own, single, 1))
+            found[:, plane, cells] = np.vstack(solution.on_planes(own, planes[plane : plane + 1]))
         spread = None
-        if LEVEL in planes and self.spread and len(windows) < 3:
-            spread = self.spread * solution.profile.at(planes, count)
+        if LEVEL in along and self.spread and len(windows) < 3:
+            spread = self.spread * solution.profile.at(along, count)
         return StaticIncrements(found[0].reshape(shape), self.std * found[1].reshape(shape), spread)

@@ -144,8 +144,13 @@ class Model:
     def covariance(self, index: Indices) -> Array:
         """a (T o P) + S: the covariance (..., row, row) of the forecast's errors at some rows."""
         places = self.rows.places[index]
-        distance, std = places.distances(), self.std[index]
-        total = self.correlation(places, distance) * std[..., :, None] * std[..., None, :]
+        distance = places.distances()
+        return self.combine(index, distance, self.correlation(places, distance))
+
+    def combine(self, index: Indices, distance: Array, correlation: Array) -> Array:
+        """The `covariance` of rows whose `distance` and static `correlation` are known."""
+        places, std = self.rows.places[index], self.std[index]
+        total = correlation * std[..., :, None] * std[..., None, :]
         if self.rows.members > 1:
             total += self.share * tapered(self.rows, index, self.lengths, places, distance)
         return total
@@ -170,10 +175,21 @@ def _cautious_variance(rows: Rows) -> PerObservation:
     return np.maximum(own, (own + rows.typical_variance * rows.amplitude**2) / 2)
 
 
-def invert(covariance: Array) -> tuple[Array, float]:
-    """The inverse of a covariance matrix, and the logarithm of its determinant."""
+def invert(covariance: Array) -> Array:
+    """The inverse of a covariance matrix."""
+    correlation, scale = _normalize(covariance)
+    return np.linalg.inv(correlation) * scale * scale[:, None]
+
+
+def log_determinant(covariance: Array) -> float:
+    """The logarithm of the determinant of a covariance matrix."""
+    correlation, scale = _normalize(covariance)
+    return float(2 * np.log(np.linalg.cholesky(correlation).diagonal() / scale).sum())
+
+
+def _normalize(covariance: Array) -> tuple[Array, Array]:
+    """The correlation, made definite in spite of rounding, and one over each deviation."""
     scale = covariance.diagonal() ** -0.5
     correlation = covariance * scale * scale[:, None]
     np.einsum("ii->i", correlation)[:] += 1e-11
-    log_determinant = 2 * np.log(np.linalg.cholesky(correlation).diagonal() / scale).sum()
-    return np.linalg.inv(correlation) * scale * scale[:, None], float(log_determinant)
+    return correlation, scale

@@ -9,21 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from xr_wenkf.analysis.calibration.model import Model, invert
 from xr_wenkf.analysis.calibration.neighbours import has_enough_sites
 from xr_wenkf.analysis.calibration.rows import Profile, order_by_place
 from xr_wenkf.analysis.calibration.space import Places
 from xr_wenkf.kernels.arrays import Array, Indices, Points
+from xr_wenkf.kernels.statistics.exponential import correlate
 from xr_wenkf.kernels.threads import run_slices
 
 _WHOLE = 1500
-_ROWS_A_CENTRE, _PATCHES_A_ROW, _BLENDED = 48, 6, 3
-_UNAVERAGED, _MOST_AVERAGED = 10_000, 16  # the rows that are kept, and how many may make one
-_PAIRS_AT_ONCE = 2**16
+_ROWS_A_CENTRE, _PATCHES_A_ROW, _BLENDED = 32, 5, 2
+_UNAVERAGED, _MOST_AVERAGED = 7500, 16  # the rows that are kept, and how many may make one
+_PAIRS_AT_ONCE = 2**18
 _FAINT = 2e-3  # the explained share at about three lengths from the last observation
 _FADING = 2, 4  # radii of the network from its middle, between which the static part fades out
+_ONE_PLANE = Places(np.zeros((1, 0)))
 
 
 class _Patch(NamedTuple):
@@ -65,79 +66,80 @@ class StaticSolution:
 
     def at(self, places: Places) -> Array:
         """The static part at places that have every covariate."""
-        return self.on_planes(places, {}, 1)[0][0]
+        values = self._interpolate(places, _ONE_PLANE, with_share=False)[0, :, 0]
+        return values * self._fade(places) * self.profile.at(places.covariates, len(places))
 
-    def on_planes(
-        self, places: Places, planes: dict[str, Array], count: int
-    ) -> tuple[Array, Array]:
+    def on_planes(self, places: Places, planes: Places) -> tuple[Array, Array]:
         """The static part (plane, place), and the standard deviation left of it over the fitted.
 
-        `planes` has the covariates that `places` lack, on each of `count` planes. Far from all
-        observations both results fall to zero, as nothing is known of the error there.
+        `planes` have the covariates that `places` lack, and no position. Far from all observations
+        both results fall to zero, as nothing is known of the error there.
         """
-        found = np.zeros((2, len(places), count))
-        nearest, shares = _blend(self.centres, places.points)
-        for patches, share in zip(nearest.T, shares.T, strict=True):
-            found += share[:, None] * self._from_patches(patches, places, planes, count)
-        values, explained = found
-        if planes:
-            amplitude = self.profile.at(planes, count)[:, None]
-        else:
-            amplitude = self.profile.at(places.covariates, len(places))
-        # A network says nothing of correlations over distances far greater than its own size.
-        away = np.linalg.norm(places.points - self.middle, axis=1) / self.radius
-        amplitude = amplitude * np.interp(away, _FADING, (1, 0))
-        left = np.sqrt((1 - explained) * explained / (explained + _FAINT))
+        values, explained = self._interpolate(places, planes, with_share=True)
+        amplitude = np.outer(self.profile.at(planes.covariates, len(planes)), self._fade(places))
+        left = np.sqrt((1 - explained).clip(0) * explained / (explained + _FAINT))
         return values.T * amplitude, left.T * amplitude
 
-    def _from_patches(
-        self, numbers: Indices, places: Places, planes: dict[str, Array], count: int
-    ) -> Array:
-        """The static part and its explained share (2, place, plane), from one patch for each."""
-        found, order = np.zeros((2, len(places), count)), np.argsort(numbers, kind="stable")
-        parts = np.split(order, np.searchsorted(numbers[order], range(1, len(self.patches))))
+    def _fade(self, places: Places) -> Array:
+        """Zero far outside the network, which says nothing of such long distances, and else 1."""
+        away = np.linalg.norm(places.points - self.middle, axis=1) / self.radius
+        return np.interp(away, _FADING, (1, 0))
+
+    def _interpolate(self, places: Places, planes: Places, with_share: bool) -> Array:
+        """The static part (1, place, plane), and if asked for the share that is explained."""
+        nearest, shares = _blend(self.centres, places.points)
+        found = np.zeros((1 + with_share, nearest.size, len(planes)), self._dtype)
+        order = np.argsort(nearest.ravel(), kind="stable")
+        ends = np.searchsorted(nearest.ravel()[order], range(1, len(self.patches)))
+        parts = np.split(order, ends)
 
         def work(run: slice) -> None:
             for patch, own in zip(self.patches[run], parts[run], strict=True):
-                rows, size = patch.places.covariates, len(patch.places)
-                between = np.exp(-self._differences(rows, planes)) * np.ones((size, count))
-                weights = patch.weights[:, None] * between
-                explained = patch.explained[:, None] * between**2
-                for at in np.array_split(own, len(own) * size // _PAIRS_AT_ONCE + 1):
-                    near = self._correlate(places[at], patch.places)
+                between = self._correlate(patch.places, planes)
+                weights = (patch.weights[:, None] * between).astype(self._dtype)
+                explained = (patch.explained[:, None] * between**2).astype(self._dtype)
+                for at in np.array_split(own, len(own) * len(between) // _PAIRS_AT_ONCE + 1):
+                    near = self._correlate(places[at // nearest.shape[1]], patch.places)
                     found[0, at] = near @ weights
-                    found[1, at] = np.minimum(np.square(near, out=near) @ explained, patch.most)
+                    if with_share:
+                        found[1, at] = np.minimum(np.square(near, out=near) @ explained, patch.most)
 
         run_slices(work, len(self.patches), 16)
-        return found
+        each = found.reshape(len(found), *nearest.shape, len(planes))
+        return np.einsum("fpnl,pn->fpl", each, shares.astype(self._dtype))
+
+    @property
+    def _dtype(self) -> str:
+        """Patches are approximate anyway, and single precision is three times as fast."""
+        return "f8" if len(self.patches) == 1 else "f4"
 
     def _correlate(self, first: Places, second: Places) -> Array:
-        """The correlation (first, second), by distance and the covariates that both have."""
-        exponent = cdist(first.points, second.points) * (-1 / self.length)
-        exponent -= self._differences(first.covariates, second.covariates)
-        return np.exp(exponent, out=exponent)
-
-    def _differences(self, first: dict[str, Array], second: dict[str, Array]) -> Array | float:
-        """The sum (first, second) of the scaled differences in the covariates that both have."""
-        if not (names := [name for name in self.scales if name in first and name in second]):
-            return 0.0
-        both = (np.transpose([own[n] / self.scales[n] for n in names]) for own in (first, second))
-        return cdist(*both, "cityblock")
+        """The correlation (first, second), by the components and covariates that both have."""
+        names = [n for n in self.scales if n in first.covariates and n in second.covariates]
+        shared = min(first.points.shape[1], second.points.shape[1])
+        scales = np.array([self.length] * shared + [self.scales[name] for name in names])[:, None]
+        one, other = (
+            np.vstack([own.points.T[:shared], *(own.covariates[name] for name in names)])
+            for own in (first, second)
+        )
+        one, other = (((own - other[:, :1]) / scales).astype(self._dtype) for own in (one, other))
+        return correlate(one, other, shared)
 
 
 def _solve_patch(model: Model, index: Indices) -> _Patch:
     places, noise, std = model.rows.places[index], model.noise[index], model.std[index]
-    covariance = model.covariance(index)
+    distance = places.distances()
+    correlation = model.correlation(places, distance)
+    covariance = model.combine(index, distance, correlation)
     prior = covariance.diagonal().copy()
     np.einsum("ii->i", covariance)[:] += noise
-    inverse = invert(covariance)[0]
+    inverse = invert(covariance)
     weights = std**2 / model.rows.amplitude[index] * (inverse @ model.rows.innovation[index])
     # The explained share is known at each row, with that row and without it. An isolated row
     # counts with the first. Among many, a point between them is like a row that was left out.
     without = (1 / inverse.diagonal() - noise).clip(0, prior)
     with_it = without * noise / (without + noise)
-    squares = np.square(model.correlation(places, places.distances()))
-    crowd = squares.sum(1)
+    crowd = np.einsum("ij,ij->i", correlation, correlation)
     share = 1 - (with_it + (crowd - 1) * without) / crowd / prior
     return _Patch(places, weights, share / crowd, float(np.max(1 - with_it / prior)))
 
