@@ -43,6 +43,7 @@ def test_the_summary_the_table_and_the_report_say_what_was_fitted(capsys):
     printed, page = capsys.readouterr(), Path("r.html").read_text()
     for words in "fitted error", "static error", "RMSE after":
         assert words in printed.out and words in page
+    assert "nan" not in printed.out.split(), "the fitted error stands in for the unstated one"
     assert "The worst is 0" in printed.err and "The worst is 0" in page
     table, expected = pd.read_csv("d.csv"), FORECAST.wenkf.innovations(STATIONS, calibrate=True)
     assert table.verdict[9] == "weighed_down" and list(table.verdict) == list(expected.verdict)
