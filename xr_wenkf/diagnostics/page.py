@@ -71,7 +71,7 @@ def calibration_rows(report: Report) -> list[list[str]]:
         return []
     rows = [
         [
-            fit.name,
+            fit.name + " (transformed)" * fit.is_transformed,
             str(fit.rows),
             "none" if fit.stated is None else f"{fit.stated:.3g}",
             f"{fit.error:.3g}",

@@ -9,6 +9,7 @@ import numpy as np
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array, Indices, Lines, ObservationVectors, PerObservation, join
 from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.statistics.anamorphosis import Transform
 from xr_wenkf.kernels.statistics.noise import draw_normal
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
 from xr_wenkf.observations.predictors import Predictors
@@ -55,6 +56,10 @@ class Innovations:
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
     noise: float = 1.0  # the factor on the draws of the error
     has_errors: bool = True  # if not, `errors` are ones until they are calibrated
+    transform: Transform | None = None  # that the values, the errors and H(x) are in
+    # Whether many values lie at a limit of that transform, as reports of no rain do. Their
+    # Gaussian errors then depend on the values, so the innovations say little about those errors.
+    is_censored: bool = False
     predictors: Predictors | None = None  # of the instrument's bias
     inflation: float = 1.0  # any that calibration chose, which the choice of radii allows for
     numbers: Indices | None = None  # of the observations as they were placed, among all sets'

@@ -102,6 +102,30 @@ def test_a_transformed_variable_is_calibrated_and_stays_positive(error_std, meth
     assert rmse(analysis, truth) < 0.45 * rmse(forecast, truth)
 
 
+@pytest.mark.parametrize("kind", ["log", "rank"])
+def test_mostly_dry_gauges_keep_their_stated_errors_but_a_gross_one_is_caught(kind):
+    forecast, truth = ((own - 280.5).clip(0) ** 2 for own in twin())
+    data, options = observe(truth, 400, 0.2).clip(0), {"transforms": {"t": kind}, "error_std": 0.2}
+    as_given = forecast.wenkf.assimilate(data, calibrate=False, **options)
+    analysis = forecast.wenkf.assimilate(data, **options)
+    assert "of the transform's limit" in analysis.history
+    assert "calibration={}" in analysis.history
+    assert rmse(analysis, truth) < 1.05 * rmse(as_given, truth)
+    data[int(data.argmin("obs"))] = 1e4
+    with pytest.warns(UserWarning, match="got almost no weight"):
+        analysis = forecast.wenkf.assimilate(data, **options)
+    assert rmse(analysis, truth) < 1.05 * rmse(as_given, truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_passes_zero_does_not_spoil_a_logarithm_whose_error_is_fitted(seed):
+    forecast, truth = (np.exp(1.5 * (own - 280)) for own in twin(seed=seed))
+    data = observe(truth, 400, 0.7)
+    assert (data < 0).mean() > 0.05
+    analysis = forecast.wenkf.assimilate(data, transforms={"t": "log"})
+    assert rmse(analysis, truth) < 0.8 * rmse(forecast, truth)
+
+
 @pytest.mark.parametrize("given", ["predicted", "operator"])
 def test_derived_observations_get_their_error_and_quality_control(given):
     forecast, truth = twin()

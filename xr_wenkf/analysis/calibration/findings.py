@@ -34,6 +34,7 @@ class SetFit:
     bias: dict[str, float] = field(default_factory=dict)
     obstacle: str | None = None  # why nothing could be fitted
     doubts: tuple[str, ...] = ()  # warnings about its values
+    is_transformed: bool = False  # whether the errors and the bias are in transformed units
 
     @property
     def is_as_given(self) -> bool:
@@ -52,9 +53,10 @@ class SetFit:
         found, factor = list(self.doubts), self.error / self.stated if self.stated else 1
         if factor > _TOO_SMALL:
             times = float(f"{factor:.2g}")
+            sizes = f": the data show {self.error:.2g}, not {self.stated:.2g}"
             found.append(
-                f"The stated errors of {self.name!r} are about {times:g} times too small: the "
-                f"data show {self.error:.2g}, not {self.stated:.2g}. The fitted errors were used. "
+                f"The stated errors of {self.name!r} are about {times:g} times too small"
+                f"{'' if self.is_transformed else sizes}. The fitted errors were used. "
                 "Check their units, and that they include what the grid cannot resolve."
             )
         if 2 * self.weighed_down > self.rows:

@@ -21,6 +21,7 @@ _TAIL_FREEDOM = 10  # of the Student's t that sound misses are taken to follow
 _FALSE_SHARE = 0.2  # of the rows that fail, which may be sound
 _NEIGHBOURS, _SEARCHED, _WITNESSES = 20, 40, 6
 _MOST_TOLERATED = 15.0
+_IF_RANKED = 3.0  # the least widening: a sound value beyond all members has a very large score
 _SUSPECTS, _SCREENED = 1000, 32  # how many are checked, beside all that are far off
 _TAIL_ROWS = 1000
 _BY_CHANCE = 1e-5  # how often a sound site is taken for a bad one
@@ -68,7 +69,7 @@ def _find_widening(model: Model, variance: PerObservation) -> float:
         tails = np.sqrt(np.quantile(ratios, 0.998)) / 3.1  # a Gaussian's is 3.1
     some = slice(20 * _TAIL_ROWS)
     usual = 1.48 * np.median(np.abs(rows.innovation[some]) / np.sqrt(variance[some]))
-    return float(max(usual, tails, 1))
+    return float(max(usual, tails, _IF_RANKED if rows.is_ranked else 1))
 
 
 def _pick(departures: PerObservation, count: int, least: float, certain: float) -> Indices:

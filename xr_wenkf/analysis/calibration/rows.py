@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.calibration.space import FORECAST, GROUND, HEIGHT, LEVEL, Places, Space
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation, Points, join
+from xr_wenkf.kernels.statistics.anamorphosis import Rank
 from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
@@ -52,6 +53,7 @@ class Rows:
     columns: PerObservation  # each row's column in `stored`
     stored: Array  # the anomalies of H(x) over `unit`, as (member, column)
     profile: Profile
+    is_ranked: bool = False  # whether the values are normal scores, from the transform "rank"
 
     def __len__(self) -> int:
         return len(self.sets)
@@ -117,7 +119,8 @@ def _join(sets: list[Innovations], numbers: list[int], space: Space, source: int
         arrays: Keywords = {name: join([getattr(p, name) for p in parts], 0) for name in _BY_ROW}
         turns = np.lexsort((arrays["sites"], join([np.arange(len(part)) for part in parts], 0)))
         rows = replace(rows, places=join_places([part.places for part in parts]), **arrays)[turns]
-    return replace(rows, source=source, profile=_fit_profile(rows[:_PROFILE_ROWS]))
+    profile, is_ranked = _fit_profile(rows[:_PROFILE_ROWS]), isinstance(first.transform, Rank)
+    return replace(rows, source=source, profile=profile, is_ranked=is_ranked)
 
 
 def join_places(parts: list[Places]) -> Places:

@@ -43,6 +43,7 @@ def summarize_sets(
             bias=own.coefficients,
             obstacle=obstacles.get(number) if options.calibration is None else None,
             doubts=tuple(filter(None, doubts)),
+            is_transformed=rows.transform is not None,
         )
         if fit.obstacle and options.insists_on_calibration:
             fit = replace(fit, doubts=(*fit.doubts, f"Calibration {fit.describe_obstacle()}."))
@@ -58,7 +59,7 @@ def _doubt_units(rows: Innovations, used: Indices, error: float) -> str | None:
     offset, scatter = _middle_and_width(values - forecast)
     (middle, width), (usual, usual_width) = map(_middle_and_width, (values, forecast))
     noise = np.hypot(np.median(rows.unit[used]), error)
-    subject = f"The observations of {rows.name!r} are about"
+    subject = f"The {'transformed ' * bool(rows.transform)}observations of {rows.name!r} are about"
     advice = "Check their units, and that they are what their name says."
     if not rows.has_errors and abs(offset) > _ANOTHER_ZERO * max(scatter, noise) > 0:
         return f"{subject} {offset:+.3g} from the forecast. {advice}"
@@ -82,10 +83,11 @@ def _name_the_worst(rows: Innovations, own: Corrections) -> str | None:
     if not (count := np.count_nonzero(own.departures > _GROSS)):
         return None
     worst = own.weighed_down[own.departures.argmax()]
+    figures = f"The worst is {rows.values[worst]:.6g}, where the forecast is {rows.mean[worst]:.6g}"
     return (
         f"{count} of the observations of {rows.name!r} {'is' if count == 1 else 'are'} far from "
-        "both the forecast and the neighbours, and got almost no weight. The worst is "
-        f"{rows.values[worst]:.6g}, where the forecast is {rows.mean[worst]:.6g}."
+        "both the forecast and the neighbours, and got almost no weight. "
+        f"{'The diagnostics give each verdict' if rows.transform else figures}."
     )
 
 

@@ -20,6 +20,8 @@ from xr_wenkf.observations.status import Status
 _SAMPLE = 200_000
 _ROWS_AT_ONCE = 2**14
 _BEYOND = 4  # errors, by which noise may take an observation past a limit
+_NEAR_A_LIMIT = 2  # errors
+_CENSORED_SHARE = 1 / 3  # of the values near a limit, past which the set is censored
 _ROUNDING = 1e-6  # by which a share may pass 1
 
 
@@ -90,11 +92,12 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     at = np.flatnonzero((rows.status == Status.used) & ~is_missing(rows.values) & (rows.errors > 0))
     if rows.rejected is not None:
         at = at[rows.rejected[at] == Status.used]
+    rows = replace(rows, transform=transform)
     values, errors = rows.values.copy(), rows.errors.copy()
     inside = values[at].clip(*transform.limits)
     beyond = np.abs(values[at] - inside) > _BEYOND * errors[at]
     if not rows.has_errors:  # they will be fitted in the transformed units
-        values[at] = transform.forward(inside)
+        values[at] = _censor(transform.forward(inside), inside, transform, rows[at])
         return replace(rows, values=values)
     if beyond.any() and not isinstance(transform, Rank):
         raise ValueError(
@@ -111,4 +114,20 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     for part in np.array_split(at, len(at) // _ROWS_AT_ONCE + 1):
         prior = rows.mean[part], spread[part]
         values[part], errors[part] = as_gaussian(transform, values[part], errors[part], *prior)
-    return replace(rows, values=values, errors=errors)
+    room = np.minimum(inside - transform.limits[0], transform.limits[1] - inside)
+    is_censored = np.sum(room < _NEAR_A_LIMIT * rows.errors[at]) > _CENSORED_SHARE * len(at)
+    return replace(rows, values=values, errors=errors, is_censored=bool(is_censored))
+
+
+def _censor(scores: Array, values: Array, transform: Transform, rows: Innovations) -> Array:
+    """Raise the lowest scores if some values lie on the lower limit, and likewise at the upper.
+
+    Noise has then taken values to the limit, where a logarithm is far from all members. So as many
+    again count as below detection, though none that is within the members' range.
+    """
+    own = rows.anomalies[: rows.members] * (rows.unit * math.sqrt(rows.members - 1)) + rows.mean
+    for limit, sign in zip(transform.limits, (1, -1), strict=True):
+        if 0 < (share := np.mean(values == limit) if len(values) else 0) < 1:
+            floor = min(np.quantile(sign * scores[values != limit], share), np.min(sign * own))
+            scores = sign * np.maximum(sign * scores, floor)
+    return scores

@@ -80,7 +80,9 @@ def _find_obstacle(rows: Rows, sets: list[Innovations]) -> str | None:
         return "all rows are at one place"
     if not has_enough_sites(rows):
         return f"the rows are at fewer than {FEWEST_SITES} places"
-    used = (sets[number] for number in np.flatnonzero(np.bincount(rows.sets)))
+    used = [sets[number] for number in np.flatnonzero(np.bincount(rows.sets))]
+    if any(own.is_censored for own in used):
+        return "many values lie within their errors of the transform's limit"
     if not np.ptp(np.concatenate([own.values[own.status == Status.used] for own in used])):
         return "all values are equal"
     return None if np.ptp(rows.innovation) else "all innovations are equal"
