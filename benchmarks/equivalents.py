@@ -79,7 +79,7 @@ def influence():
             mean, trace = twin.predicted.mean(0), 0
             for row, unit in enumerate(np.eye(len(mean))):
                 analysis = forecast.wenkf.assimilate(
-                    data.copy(data=mean + unit), error_std=0.5, method=method
+                    data.copy(data=mean + unit), error_std=0.5, method=method, calibrate=False
                 )
                 trace += analysis.wenkf.innovations(data[[row]]).predicted.item() - mean[row]
             ratios.append(
