@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.calibration.rows import hash_points
+from xr_wenkf.analysis.calibration.rows import find_gap, hash_points
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
 from xr_wenkf.analysis.planning.plan import Plan
@@ -28,6 +28,7 @@ from xr_wenkf.observations.placement import Placement, move_to
 from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import names_a_site
+from xr_wenkf.warning import warn
 
 STAGES = ("forecast", "analysis")
 _SCORES = {
@@ -36,6 +37,7 @@ _SCORES = {
     "crps": "continuous ranked probability score of the members",
     "spread": "root mean variance of the members",
 }
+_ANOTHER_ZERO = 20  # times the scatter of the misses, and times the spread
 _ABSURD = 10  # times what nine rows in ten miss by, and times the largest spread
 
 
@@ -63,14 +65,17 @@ def score_withheld(
         withheld = [own[np.flatnonzero(dealt[own] == fold)] for own in scored]
         if not (withheld := [_without_checks(own) for own in withheld if len(own.status)]):
             continue
-        analysis = analyse_in_stages(forecast, [own for own in seen if len(own.status)], options)[0]
+        try:
+            analysis, _ = analyse_in_stages(forecast, [p for p in seen if len(p.status)], options)
+        except ValueError as error:
+            raise ValueError(f"With one of {folds} folds withheld: {error}") from error
         before.append(tabulate(withheld, members=True))
         after.append(tabulate(move_to(withheld, Ensemble(analysis, gridless=True)), members=True))
         kinds += [(str(own.observed.variable), len(own.status)) for own in withheld]
     names = list(dict.fromkeys(str(own.observed.variable) for own in scored))
     labels = np.repeat([names.index(name) for name, _ in kinds], [count for _, count in kinds])
     run = Runner(not all(isinstance(table, dict) for table in (*before, *after)))
-    scores = run.call(_score, before, after, run.constant(labels), len(names))
+    scores = run.call(_score, before, after, run.constant(labels), run.constant(names))
     return _label(run, scores, names, folds)
 
 
@@ -155,17 +160,18 @@ def _name_sites(placement: Placement) -> Array:
     return np.full(coords.count, "", object)
 
 
-def _score(before: list[Columns], after: list[Columns], labels: Indices, count: int) -> Array:
+def _score(before: list[Columns], after: list[Columns], labels: Indices, names: list[str]) -> Array:
     """The scores (variable, stage, score) of the withheld rows, and then their counts."""
     old, new = (
         {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
         for tables in (before, after)
     )
-    found = np.full((count, len(STAGES), len(_SCORES) + 2), np.nan)
+    found = np.full((len(names), len(STAGES), len(_SCORES) + 2), np.nan)
     is_used = (old["status"] == Status.used) & np.isfinite(new["predicted"])
-    for label in range(count):
+    for label, name in enumerate(names):
         used = np.flatnonzero(is_used & (labels == label))
         rows = used[~_is_absurd(old["value"][used] - old["predicted"][used], old["spread"][used])]
+        _check_offset(name, old["value"][rows] - old["predicted"][rows], old["spread"][rows])
         found[label, :, -2:] = len(rows), len(used) - len(rows)
         for stage, table in enumerate((old, new) if len(rows) else ()):
             misses = table["value"][rows] - table["predicted"][rows]
@@ -180,7 +186,17 @@ def _is_absurd(misses: Array, spread: Array) -> Array:
     if len(misses) < 10:
         return np.zeros(len(misses), bool)
     apart = np.abs(misses - np.median(misses))
-    return apart > _ABSURD * (max(np.quantile(apart, 0.9), spread.max()) or np.inf)
+    usual = np.quantile(apart[apart <= find_gap(apart)], 0.9)
+    return apart > _ABSURD * (max(usual, spread.max()) or np.inf)
+
+
+def _check_offset(name: str, misses: Array, spread: Array) -> None:
+    """Warn of wrong units, which the analysis would remove as a bias, with a fine score."""
+    if len(misses) >= 10 and abs(misses.mean()) > _ANOTHER_ZERO * max(misses.std(), spread.mean()):
+        warn(
+            f"The observations of {name!r} are about {misses.mean():+.3g} from the forecast. Check "
+            "their units, and that they are what their name says."
+        )
 
 
 def _crps(members: Array, values: Array) -> float:

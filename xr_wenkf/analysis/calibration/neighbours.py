@@ -111,7 +111,10 @@ class _Check:
         misses, variance = self._find_misses(suspects)
         self.misses[suspects], self.added = misses, np.zeros(len(self.added))
         raised = np.minimum((misses / _LIMIT) ** 4, 100 * misses**2)
-        self.added[suspects] = variance * (raised - 1) * self._fails(misses)
+        # Many absurd reports may lie together, and their weights must not add up to anything.
+        is_absurd = np.abs(self._departures[suspects]) > _LIMIT * _MOST_TOLERATED
+        least = 1e4 * self.model.rows.innovation[suspects] ** 2 * is_absurd
+        self.added[suspects] = np.maximum(variance * (raised - 1), least) * self._fails(misses)
 
     def sum_by_site(self, sites: Array) -> tuple[Indices, Indices, Array, Array]:
         """The rows at some `sites`, the site of each, and each site's count and mean square."""
@@ -184,8 +187,9 @@ class _Check:
 def _weigh_sites(checks: list[_Check], is_final: bool = True) -> bool:
     """Raise the errors of every row of a site that is off at most of its levels or variables.
 
-    A storm can do that to a site too. So unless several sites are off at nearly all, a verdict
-    that `is_final` takes only those. Returns whether any site failed.
+    A storm can do that to a site too. So the final verdict fails only sites that are off at nearly
+    every row, unless there are several such, which shows a faulty network. Returns whether any
+    site failed.
     """
     doubted = [check.model.rows.sites[check.misses > 2] for check in checks]
     sites, counts = np.unique(np.concatenate([np.zeros(0, "u8"), *doubted]), return_counts=True)

@@ -20,6 +20,7 @@ from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 _PLACES_IN_A_STEP = 2**10  # two positions closer than this resolves are one site
+_GAP = 5.0  # the ratio of two successive sizes
 _PROFILE_ROWS = 20_000
 _BY_ROW = ("sets", "index", "sites", "innovation", "variance", "spread", "unit", "columns")
 
@@ -228,7 +229,20 @@ def order_by_place(points: Points, leaf: int = 1) -> Indices:
 
 
 def typical_square(values: Array) -> float:
-    """The mean square of values, without the few that are far larger than the rest."""
-    squares = values**2
+    """The mean square of values, without those that are far larger than the rest."""
+    squares = values[np.abs(values) <= find_gap(np.abs(values))] ** 2
     most = 8 * np.quantile(squares, 0.9)
     return float(np.mean(squares[squares <= most]) or squares.mean() or 1)
+
+
+def find_gap(sizes: Array) -> float:
+    """The last size before a wide gap in the larger half, or else the largest size.
+
+    Fill values and wrong units lie beyond such a gap, even if they are many, and are of about one
+    size. A long tail has no gap, and the sizes of rain beside dry rows rise steadily from zero.
+    """
+    ranked = np.sort(sizes)[len(sizes) // 2 :]
+    for last in np.flatnonzero((ranked[1:] > _GAP * ranked[:-1]) & (ranked[:-1] > 0)):
+        if _GAP * ranked[last + 1] > np.median(ranked[last + 1 :]):
+            return float(ranked[last])
+    return float(ranked[-1])
