@@ -35,7 +35,7 @@ class Report:
     clipped: Counter[str] = field(default_factory=Counter)
     incomplete: Counter[str] = field(default_factory=Counter)
     land: Counter[str] = field(default_factory=Counter)  # cells of observed fields, stored as 0
-    unused: list[str] = field(default_factory=list)  # why most rows of a set were not used
+    unused: list[str] = field(default_factory=list)  # words on rows and values that were not used
     identical: int = 0  # parts whose observed fields are the same in all members
     gross: set[str] = field(default_factory=set)  # variables whose observations are far off
     methods: dict[Key, Method] = field(default_factory=dict)

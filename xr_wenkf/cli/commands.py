@@ -43,7 +43,9 @@ _EXTRAS: tuple[str, ...] = ("diagnostics", "report")
 def _member_files(settings: Settings) -> list[Path]:
     """The members' files in natural order (mem2 before mem10), whatever the shell's was."""
     if not settings["files"]:
-        raise ValueError("No ensemble was given. Name its files, or set files in the TOML file.")
+        raise ValueError(
+            "No ensemble was given. Name its files before any flag, or set files in the TOML file."
+        )
     return sorted(expand_paths(settings["files"]), key=natural_key)
 
 

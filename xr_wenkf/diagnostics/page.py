@@ -45,10 +45,10 @@ def status_rows(table: xr.Dataset) -> list[list[str]]:
 
 def fit_rows(before: xr.Dataset, after: xr.Dataset) -> list[list[str]]:
     """Table rows, after a header: each observed variable's misfit and spread, before and after."""
-    if "final_error_std" in before:  # it stands in where none was stated, but for gross errors
-        fitted = before.final_error_std.where(before.verdict == "accepted")
-        usual = fitted.groupby(before["variable"]).median().sel(variable=before["variable"])
-        before = before.assign(error_std=before.error_std.fillna(usual.variable))
+    if "verdict" in before:  # gross errors would decide every column
+        errors = before.error_std.fillna(before.final_error_std)
+        status = before.status.where(before.verdict != "weighed_down", "outlier")
+        before = before.assign(error_std=errors, status=status)
     old, new = summarize(before, after), summarize(after.assign(status=before.status))
     columns = {
         "error": old.error_std,

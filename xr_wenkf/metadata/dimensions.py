@@ -80,5 +80,6 @@ class Dimensions:
         guess = next((dim for dim in dims if not self.role_of_dim(dim)), "...")
         raise ValueError(
             f'No ensemble dimension among {dims}. Name it with ds.wenkf.label(member="{guess}"), '
-            "or make members from a single state with ds.wenkf.perturb."
+            "or make members from a single state with ds.wenkf.perturb. A single state is "
+            "analysed by method='oi'."
         )

@@ -19,7 +19,7 @@ class Corrections:
     factor: float  # on all its errors
     weighed_down: Indices = field(default_factory=lambda: np.zeros(0, int))
     raised: Array = field(default_factory=lambda: np.zeros(0))  # a further factor on their errors
-    departures: Array = field(default_factory=lambda: np.zeros(0))  # theirs, in deviations
+    departures: Array = field(default_factory=lambda: np.zeros(0))  # |innovation| / its std
     bias: PerObservation | float = 0.0
     coefficients: dict[str, float] = field(default_factory=dict)  # of the bias
 
@@ -60,7 +60,7 @@ class Corrections:
 def list_factors(
     calibration: Calibration, sets: list[Innovations], reasons: dict[int, str]
 ) -> list[float]:
-    """The factor on each set's errors. A set that states none holds ones, so it gets the error.
+    """The factor on each set's errors. Unstated errors are stored as 1, so there it is the error.
 
     `reasons` say why nothing could be fitted to some of the sets.
     """

@@ -6,6 +6,7 @@ import numpy as np
 
 from xr_wenkf.analysis.calibration.corrections import Corrections
 from xr_wenkf.analysis.calibration.findings import SetFit, Verdicts
+from xr_wenkf.analysis.calibration.model import Model
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.calibration import Calibration
 from xr_wenkf.kernels.arrays import Array, Indices
@@ -31,7 +32,12 @@ def summarize_sets(
         if not len(used := np.flatnonzero(rows.status == Status.used)):
             continue
         stated = float(np.sqrt(np.mean(rows.errors[used] ** 2)))
-        doubts = _doubt_units(rows, used, stated * own.factor), _name_the_worst(rows, own)
+        error = stated * own.factor * rows.has_errors  # a fitted one would hide wrong units
+        doubts = (
+            _doubt_units(rows, used, error),
+            _name_the_worst(rows, own),
+            _doubt_anchor(rows, sets),
+        )
         fit = SetFit(
             name=rows.name,
             rows=len(used),
@@ -70,6 +76,40 @@ def _doubt_units(rows: Innovations, used: Indices, error: float) -> str | None:
     if is_scaled and _middle_and_width(values - ratios[0] * forecast)[1] < width / 2:
         return f"{subject} {ratios[0]:.3g} times the forecast. {advice}"
     return None
+
+
+def _doubt_anchor(rows: Innovations, sets: list[Innovations]) -> str | None:
+    """A warning if a set has a bias, and no usable set without one observes the same field."""
+    plain = [own for own in sets if not own.predictors]
+    if not rows.predictors or not plain:  # if every set has a bias, the plan has warned
+        return None
+    linked = (own for own in plain if rows.is_derived or own.name == rows.name)
+    if any((own.status == Status.used).any() for own in linked):
+        return None
+    return (
+        f"No usable set without a bias observes {rows.name!r}, so no set anchors its fit. The "
+        "forecast is taken for unbiased, and its own bias will stay in the analysis."
+    )
+
+
+def list_unused(
+    given: Calibration | None, sets: list[Innovations], models: list[Model]
+) -> list[str]:
+    """Warnings on the names in a calibration that was passed, and that nothing here answers to."""
+    if given is None:
+        return []
+    observed = list(dict.fromkeys(rows.name for rows in sets))
+    named = dict.fromkeys([*given.error_factor, *given.error_std, *given.static])
+    unknown = [repr(name) for name in named if name not in observed]
+    for model in (own for own in models if own.is_static):
+        name = model.rows.name
+        unknown += [
+            f"{n!r} of {name!r}" for n in given.static[name].scales if n not in model.scales
+        ]
+    return [
+        f"The calibration's value for {words} was not used. The observed variables are {observed}."
+        for words in unknown
+    ]
 
 
 def _middle_and_width(values: Array) -> tuple[float, float]:

@@ -96,7 +96,9 @@ def _check_observations(placements: list[Placement], options: Options) -> None:
     """Refuse what calibration cannot supply: errors for too few rows, or a bias without places."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold], _OUTLIERS)
     if not options.calibrate:
-        require_errors(placements, "calibration is off")
+        require_errors(
+            placements, "calibration is off (turn it on with calibrate=True or --calibrate)"
+        )
     for placement in placements:
         name, has_place = placement.observed.variable, bool(placement.field.grid.axes)
         if placement.predicted is not None:

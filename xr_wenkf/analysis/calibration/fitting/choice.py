@@ -1,9 +1,8 @@
 """Choose the simplest calibration that explains the innovations.
 
 There are three: the given values; factors on the spread and the errors; and those with a static
-covariance. A richer one must explain the innovations better than it explains the members, when
-each of those is taken for the truth. A few members predict even each other poorly, and the
-solvers already allow for that.
+covariance. With few members a richer model always fits better, even if the ensemble is perfect.
+So its gain on the innovations must exceed its gain when a member stands in for the truth.
 """
 
 import math
