@@ -21,7 +21,7 @@ from xr_wenkf.analysis.calibration.neighbours import check_neighbours
 from xr_wenkf.analysis.calibration.rows import gather_rows
 from xr_wenkf.analysis.calibration.space import Space
 from xr_wenkf.analysis.calibration.spread import choose_inflation
-from xr_wenkf.analysis.calibration.summary import list_verdicts, summarize_sets
+from xr_wenkf.analysis.calibration.summary import list_unused, list_verdicts, summarize_sets
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
@@ -84,17 +84,21 @@ def _calibrate(
     corrections = Corrections.of(sets, factors, models, biases)
     corrected = [own.apply(rows) for own, rows in zip(corrections, sets, strict=True)]
 
-    chosen = fitted and choose_inflation(fitted, inflation, models, corrected, options, is_local)
-    carried = chosen.factor if chosen else 0
-    static = {m.rows.name: StaticField.of(m, landscape, carried) for m in models if m.is_static}
+    known = models, corrected, options, is_local, obstacles
+    chosen = choose_inflation(fitted, inflation, *known) if fitted else None
+    applied = chosen.factor if chosen else 0
+    static = {m.rows.name: StaticField.of(m, landscape, applied) for m in models if m.is_static}
     for own in static.values():
         corrected = list(map(own.take_off, corrected))
-    if chosen and fitted:  # members that keep more spread than was fitted must not gain by it
+    if chosen and fitted:
+        # The members may keep more spread than was fitted. The errors in the solve then grow by
+        # the same factor, so that the Kalman gain stays the fitted one.
         weaker = max(chosen.factor / fitted, 1.0)
         corrected = [replace(scale_errors(r, weaker), inflation=chosen.factor) for r in corrected]
 
     report = Report(gross={rows.name for rows in sets if rows.has_errors and is_gross(rows)})
     report.fits = summarize_sets(sets, corrections, calibration, obstacles, options)
+    report.unused = list_unused(options.calibration, sets, models)
     report.verdicts = list(map(list_verdicts, sets, corrections)) if options.departures else []
     held = calibration if options.calibrate else None
-    return corrected, Calibrated(held, chosen or None, static, report)
+    return corrected, Calibrated(held, chosen, static, report)

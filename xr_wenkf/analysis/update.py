@@ -131,7 +131,8 @@ def _update_chunk(
     if name in estimates.static:
         sizes_along = [*target.extra_sizes.values()]
         entries = list(np.unravel_index(numbers.ravel(), sizes_along)) if sizes_along else []
-        static = estimates.static[name].on(forecast[core], entries, target.cells)
+        where = entries, target.cells, estimates.vertical_radius
+        static = estimates.static[name].on(forecast[core], *where)
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
@@ -172,7 +173,8 @@ def _compute_changes(
     target: _Target,
 ) -> PlaneStack:
     """Analysis minus forecast for some planes, in the variable's units, with any inflation."""
-    anomalies, inflation, coverage = planes.anomalies, estimates.inflation, None
+    anomalies, coverage = planes.anomalies, None
+    inflation = estimates.inflation.for_variable(target.metadata.name)
     if weights:
         grid = target.lines, target.transfer
         stack = Stack(anomalies, planes.valid, *grid, levels, target.observed, planes.dry)

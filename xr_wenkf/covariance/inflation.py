@@ -12,6 +12,7 @@ _LARGEST_ADAPTIVE_FACTOR = 10.0
 _CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
 _MEMORY = 0.95  # the share of the factor's excess over its floor that one cycle passes on
 _FULL_COVERAGE = 0.1  # the taper of the nearest observation, from which a fitted factor holds whole
+_MOST_UNOBSERVED = 2.0  # a variable with sound spread would get noise from a larger factor
 _DRIFT = 1e-5  # how much that variance grows from one cycle to the next
 
 
@@ -24,6 +25,7 @@ class Inflation:
     to_spread: float = 0.0
     to_perturbations: float = 0.0
     is_fitted: bool = False  # whether the factor comes from calibration
+    fitted_to: frozenset[str] | None = None  # the variables that it holds for, if not for all
 
     @classmethod
     def parse(cls, setting: object) -> "Inflation":
@@ -57,6 +59,12 @@ class Inflation:
     def needs_observations(self) -> bool:
         """Whether the factor was learnt from the observations, and so holds only near them."""
         return self.factor != 1 and (self.is_fitted or self.variance is not None)
+
+    def for_variable(self, name: str) -> "Inflation":
+        """The inflation of one variable. A large factor that was fitted to others is capped."""
+        if self.fitted_to is None or name in self.fitted_to:
+            return self
+        return replace(self, factor=min(self.factor, _MOST_UNOBSERVED))
 
     def damp(self, least: float) -> "Inflation":
         """Carry an adaptive factor to the next cycle, relaxed toward the floor `least`.

@@ -91,13 +91,14 @@ def test_the_height_of_the_ground_counts():
     assert not found.orog.any()
 
 
-def test_levels_count_by_their_height():
+def test_levels_count_by_their_height_and_fade_beyond_the_observed_ones():
     state = volume((1000.0, 950.0, 500.0)).mean("member")
     seen = state.t.sel(level=1000, y=5, x=5).item() + 1
     found = interpolated(state, points("t", seen, level=1000, y=5, x=5), given("t", height=2000))
     heights = 7300 * np.log(1000 / state.level.values)
     gain = 1.5**2 / (1.5**2 + ERROR**2)
-    np.testing.assert_allclose(found.t.sel(y=5, x=5), gain * np.exp(-heights / 2000), atol=1e-8)
+    expected = gain * np.exp(-heights / 2000) * np.exp(-(np.arange(3) ** 2))
+    np.testing.assert_allclose(found.t.sel(y=5, x=5), expected, atol=1e-8)
 
 
 def test_lengths_on_a_globe_are_in_kilometres_and_cross_the_date_line():

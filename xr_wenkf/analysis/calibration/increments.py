@@ -8,6 +8,7 @@ import numpy as np
 
 from xr_wenkf.analysis.calibration.landscape import Landscape
 from xr_wenkf.analysis.calibration.model import Model
+from xr_wenkf.analysis.calibration.rows import is_an_index
 from xr_wenkf.analysis.calibration.space import FORECAST, LEVEL, Places
 from xr_wenkf.analysis.calibration.static import StaticSolution
 from xr_wenkf.grids.planes import Planes, is_missing
@@ -15,6 +16,7 @@ from xr_wenkf.kernels.arrays import Array, Indices, PlaneStack
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
+_VERTICAL_RADIUS = 4.0  # in levels, for a method that has none
 _MOST_WIDENING = 10  # the factor on a member's anomaly, where the members nearly agree
 _MOST_OVER_THE_PLANE = 3  # the factor by which the profile may exceed a level's own spread
 
@@ -58,8 +60,9 @@ class StaticField:
     solution: StaticSolution
     landscape: Landscape
     source: int
-    std: float  # the share of the fitted one that the members do not carry already
+    std: float  # the fitted one, less what the inflated members already hold of it
     spread: float  # of the members, where the solution's profile is 1
+    spans: dict[str, tuple[int, int]]  # the first and last observed level, time and so on
 
     @classmethod
     def of(cls, model: Model, landscape: Landscape, inflation: float) -> "StaticField":
@@ -68,7 +71,9 @@ class StaticField:
         assert rows.source is not None
         carried = max(inflation**2 - model.share, 0) * rows.typical_variance
         std = math.sqrt(max(model.static_variance - carried, 0))
-        return cls(solution, landscape, rows.source, std, math.sqrt(rows.typical_variance))
+        indices = {n: own for n, own in rows.places.covariates.items() if is_an_index(n)}
+        spans = {n: (math.floor(own.min()), math.ceil(own.max())) for n, own in indices.items()}
+        return cls(solution, landscape, rows.source, std, math.sqrt(rows.typical_variance), spans)
 
     def take_off(self, rows: Innovations) -> Innovations:
         """Subtract the static part from the values of a set, if that observes this field."""
@@ -81,7 +86,11 @@ class StaticField:
         return replace(rows, values=values)
 
     def on(
-        self, forecast: PlaneStack, entries: list[Indices], windows: list[Indices]
+        self,
+        forecast: PlaneStack,
+        entries: list[Indices],
+        windows: list[Indices],
+        vertical_radius: float | None,
     ) -> StaticIncrements:
         """Evaluate on the planes of a `forecast`, at `entries` along its extra dimensions.
 
@@ -105,7 +114,20 @@ class StaticField:
                 mean = np.nan_to_num(forecast[:, plane].mean(0, dtype=float).ravel()[cells])
             own = Places(places.points, places.covariates | {FORECAST: mean})
             found[:, plane, cells] = np.vstack(solution.on_planes(own, planes[plane : plane + 1]))
+        found *= self._fade(along, count, vertical_radius or _VERTICAL_RADIUS)[:, None]
         spread = None
         if LEVEL in along and self.spread and len(windows) < 3:
             spread = self.spread * solution.profile.at(along, count)
         return StaticIncrements(found[0].reshape(shape), self.std * found[1].reshape(shape), spread)
+
+    def _fade(self, along: dict[str, Array], count: int, vertical_radius: float) -> Array:
+        """A factor for each plane, which falls to zero outside the observed levels and times.
+
+        A bias at the surface says nothing of the deep sea. So it reaches only as far as the
+        members' own correlations do, for which the vertical radius is about four lengths.
+        """
+        fade = np.ones(count)
+        for name, (first, last) in self.spans.items():
+            beyond = np.maximum(first - along[name], along[name] - last).clip(0)
+            fade *= np.exp(-((4 * beyond / vertical_radius) ** 2)) if name == LEVEL else beyond == 0
+        return fade

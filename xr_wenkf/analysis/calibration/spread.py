@@ -1,6 +1,7 @@
 """Choose the inflation of the members, from the options, the innovations and any calibration."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 
@@ -38,12 +39,14 @@ def choose_inflation(
     sets: list[Innovations],
     options: Options,
     is_local: bool,
+    obstacles: Container[int],
 ) -> Inflation:
     """The members' inflation, given the `fitted` factor on their patterns.
 
     A fit below 1 may only mean that the static part predicts better, and says little of variables
     that are not observed. So the spread shrinks only if it exceeds both parts together. An
     adaptive inflation that the user asked for learns from the innovations as it always does.
+    `obstacles` holds the numbers of the sets that could not be fitted.
     """
     if options.has_inflation:
         used = select_used(sets)
@@ -51,4 +54,9 @@ def choose_inflation(
     varying = [own for own in models if own.rows.spread.any()]
     shares = [own.static_variance / own.rows.typical_variance for own in varying]
     whole = math.sqrt(fitted**2 + max(shares, default=0))
-    return Inflation(fitted if options.members == 1 else max(fitted, min(whole, 1)), is_fitted=True)
+    if options.members == 1:  # the factor scales an archive, and so all of its variables
+        return Inflation(fitted, is_fitted=True)
+    seen = [own.rows for own in models if own.rows.sets[0] not in obstacles]
+    is_direct = all(rows.source is not None for rows in seen)  # else any variable may be observed
+    names = frozenset(rows.name for rows in seen) if is_direct else None
+    return Inflation(max(fitted, min(whole, 1)), is_fitted=True, fitted_to=names)
