@@ -27,7 +27,8 @@ def command(tmp_path, capsys):
             main(["assimilate", *map(str, words), "-o", f"{tmp_path}/out/", "-q", "--overwrite"])
             == 0
         )
-        assert capsys.readouterr().err == ""
+        # The members are made up, and may well be too sure for real observations.
+        assert all("spread of the members" in line for line in capsys.readouterr().err.splitlines())
         table = xr.load_dataset(tmp_path / "table.nc")
         used = table.status == "used"
         assert (table.o_minus_a[used] ** 2).sum() < (table.o_minus_b[used] ** 2).sum()

@@ -155,7 +155,8 @@ def _name_sites(placement: Placement) -> Array:
     for name, column in coords.variables.items():
         if names_a_site(name, column.attrs):
             values = coords.flat(coords.shaped(column.dims, column.values))
-            texts = pd.Series(values, dtype=object).fillna("").astype(str).str.strip()
+            known = np.where(pd.isna(values), "", values.astype(object))
+            texts = pd.Series(known).astype(str).str.strip()
             return np.where(texts == "", "", f"{name}=" + texts).astype(object)
     return np.full(coords.count, "", object)
 

@@ -8,7 +8,6 @@ from xr_wenkf.kernels.arrays import Indices, PerObservation
 
 VERDICTS = ("unused", "accepted", "weighed_down")
 _TOO_SMALL = 2.0  # the factor on the stated errors above which the user is warned
-_FAR_TOO_SURE = 4.0  # and likewise the inflation
 _MOST_TERMS = 8
 
 
@@ -59,11 +58,6 @@ class SetFit:
                 f"The stated errors of {self.name!r} are about {times:g} times too small"
                 f"{'' if self.is_transformed else sizes}. The fitted errors were used. "
                 "Check their units, and that they include what the grid cannot resolve."
-            )
-        if self.inflation > _FAR_TOO_SURE and not self.obstacle:
-            found.append(
-                f"The spread of the members is about {self.inflation:g} times too small, and was "
-                "inflated near the observations. Check how the members were perturbed."
             )
         if 2 * self.weighed_down > self.rows:
             found.append(

@@ -16,6 +16,7 @@ from xr_wenkf.observations.status import Status
 _FEWEST_FOR_UNITS = 10
 _ANOTHER_SCALE = 1.7  # knots are 1.94 m/s, and degrees Fahrenheit 1.8 K
 _ANOTHER_ZERO = 20  # times the scatter of the innovations, the spread and the error
+_FAR_TOO_SURE = 4.0  # the fitted inflation above which the user is warned
 _GROSS = 10  # standard deviations
 
 
@@ -53,6 +54,12 @@ def summarize_sets(
         )
         if fit.obstacle and options.insists_on_calibration:
             fit = replace(fit, doubts=(*fit.doubts, f"Calibration {fit.describe_obstacle()}."))
+        if fit.inflation > _FAR_TOO_SURE and not options.has_inflation:
+            words = (
+                f"The spread of the members is about {fit.inflation:g} times too small, and was "
+                "inflated near the observations. Check how the members were perturbed."
+            )
+            fit = replace(fit, doubts=(*fit.doubts, words))
         fits.append(fit)
     return fits
 
