@@ -70,8 +70,8 @@ def _estimate(
         report.gross |= {rows.name for rows in sets if is_gross(rows)}
         _record(report, key, method, calibrated.calibration, options)
         if inflation.variance is not None:
-            is_local, is_single = local is not None, options.members == 1
-            if calibrated.inflation is None:
+            if calibrated.inflation is None:  # else `calibrate` has adapted it
+                is_local, is_single = local is not None, options.members == 1
                 inflation = adapt_inflation(inflation, sets, is_local, is_single)
             report.inflations[key] = inflation
     if options.warn:

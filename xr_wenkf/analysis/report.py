@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.calibration.findings import SetFit, Verdicts
+from xr_wenkf.analysis.calibration.findings import CHECK_THE_UNITS, SetFit, Verdicts
 from xr_wenkf.analysis.departures import Columns, tabulate
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.covariance.calibration import Fitted
@@ -74,7 +74,7 @@ class Report:
         ]
         messages += [
             f"Most observations of {name!r} are over {GROSS} standard deviations from the "
-            "forecast. Check their units, and that they are what their name says."
+            f"forecast. {CHECK_THE_UNITS}"
             for name in sorted(self.gross)
         ]
         sound = (fit for fit in self.fits if fit.name not in self.gross)

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from xr_wenkf.aliases import ErrorStd
+from xr_wenkf.analysis.calibration.findings import ANOTHER_ZERO, CHECK_THE_UNITS
 from xr_wenkf.analysis.calibration.rows import find_gap, hash_points
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
@@ -37,7 +38,6 @@ _SCORES = {
     "crps": "continuous ranked probability score of the members",
     "spread": "root mean variance of the members",
 }
-_ANOTHER_ZERO = 20  # times the scatter of the misses, and times the spread
 _ABSURD = 10  # times what nine rows in ten miss by, and times the largest spread
 
 
@@ -193,10 +193,10 @@ def _is_absurd(misses: Array, spread: Array) -> Array:
 
 def _check_offset(name: str, misses: Array, spread: Array) -> None:
     """Warn of wrong units, which the analysis would remove as a bias, with a fine score."""
-    if len(misses) >= 10 and abs(misses.mean()) > _ANOTHER_ZERO * max(misses.std(), spread.mean()):
+    if len(misses) >= 10 and abs(misses.mean()) > ANOTHER_ZERO * max(misses.std(), spread.mean()):
         warn(
-            f"The observations of {name!r} are about {misses.mean():+.3g} from the forecast. Check "
-            "their units, and that they are what their name says."
+            f"The observations of {name!r} are about {misses.mean():+.3g} from the forecast. "
+            f"{CHECK_THE_UNITS}"
         )
 
 

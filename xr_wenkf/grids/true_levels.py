@@ -125,14 +125,16 @@ def find_terrain(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable
 
 def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
     """As `find_terrain`, or else a variable such as the `elevation` of a forecast at stations."""
+    if terrain := find_terrain(ensemble):
+        return terrain
     state = _State(ensemble)
-    named = (n for n, v in state.variables.items() if quantity_of(n, v.attrs) == ELEVATION)
-    for name in () if (terrain := find_terrain(ensemble)) else named:
-        variable = state.variables[name]
+    for name, variable in state.variables.items():
+        if quantity_of(name, variable.attrs) != ELEVATION:
+            continue
         is_fixed = variable.dtype.kind in "iuf" and ensemble.member not in variable.dims
         if is_fixed and variable.ndim and not state.vertical_dim(name):
             return name, partial(_in_metres, state, name)
-    return terrain
+    return None
 
 
 def _in_metres(state: _State, name: Hashable) -> xr.Variable:

@@ -41,7 +41,7 @@ def choose_inflation(
     is_local: bool,
     obstacles: Container[int],
 ) -> Inflation:
-    """The members' inflation, given the `fitted` factor on their patterns.
+    """The inflation that the members get, given the `fitted` factor on their covariance.
 
     A fit below 1 may only mean that the static part predicts better, and says little of variables
     that are not observed. So the spread shrinks only if it exceeds both parts together. An

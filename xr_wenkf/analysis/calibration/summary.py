@@ -5,7 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from xr_wenkf.analysis.calibration.corrections import Corrections
-from xr_wenkf.analysis.calibration.findings import SetFit, Verdicts
+from xr_wenkf.analysis.calibration.findings import (
+    ANOTHER_ZERO,
+    CHECK_THE_UNITS,
+    UNANCHORED,
+    VERDICTS,
+    SetFit,
+    Verdicts,
+)
 from xr_wenkf.analysis.calibration.model import Model
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.calibration import Calibration
@@ -15,7 +22,6 @@ from xr_wenkf.observations.status import Status
 
 _FEWEST_FOR_UNITS = 10
 _ANOTHER_SCALE = 1.7  # knots are 1.94 m/s, and degrees Fahrenheit 1.8 K
-_ANOTHER_ZERO = 20  # times the scatter of the innovations, the spread and the error
 _FAR_TOO_SURE = 4.0  # the fitted inflation above which the user is warned
 _GROSS = 10  # standard deviations
 
@@ -73,15 +79,14 @@ def _doubt_units(rows: Innovations, used: Indices, error: float) -> str | None:
     (middle, width), (usual, usual_width) = map(_middle_and_width, (values, forecast))
     noise = np.hypot(np.median(rows.unit[used]), error)
     subject = f"The {'transformed ' * bool(rows.transform)}observations of {rows.name!r} are about"
-    advice = "Check their units, and that they are what their name says."
-    if not rows.has_errors and abs(offset) > _ANOTHER_ZERO * max(scatter, noise) > 0:
-        return f"{subject} {offset:+.3g} from the forecast. {advice}"
+    if not rows.has_errors and abs(offset) > ANOTHER_ZERO * max(scatter, noise) > 0:
+        return f"{subject} {offset:+.3g} from the forecast. {CHECK_THE_UNITS}"
     if not (width and usual_width and middle * usual > 0 and abs(offset) > 3 * noise):
         return None
     ratios = np.array([middle / usual, width / usual_width])
     is_scaled = (ratios > _ANOTHER_SCALE).all() or (ratios < 1 / _ANOTHER_SCALE).all()
     if is_scaled and _middle_and_width(values - ratios[0] * forecast)[1] < width / 2:
-        return f"{subject} {ratios[0]:.3g} times the forecast. {advice}"
+        return f"{subject} {ratios[0]:.3g} times the forecast. {CHECK_THE_UNITS}"
     return None
 
 
@@ -93,16 +98,14 @@ def _doubt_anchor(rows: Innovations, sets: list[Innovations]) -> str | None:
     linked = (own for own in plain if rows.is_derived or own.name == rows.name)
     if any((own.status == Status.used).any() for own in linked):
         return None
-    return (
-        f"No usable set without a bias observes {rows.name!r}, so no set anchors its fit. The "
-        "forecast is taken for unbiased, and its own bias will stay in the analysis."
-    )
+    cause = f"No usable set without a bias observes {rows.name!r}, so no set anchors its fit."
+    return f"{cause} {UNANCHORED}"
 
 
 def list_unused(
     given: Calibration | None, sets: list[Innovations], models: list[Model]
 ) -> list[str]:
-    """Warnings on the names in a calibration that was passed, and that nothing here answers to."""
+    """A warning for each variable or scale in a `given` calibration that no observation uses."""
     if given is None:
         return []
     observed = list(dict.fromkeys(rows.name for rows in sets))
@@ -142,7 +145,7 @@ def list_verdicts(rows: Innovations, own: Corrections) -> Verdicts:
     """Each observation's final error and verdict. One in a superob shares those of its superob."""
     factor, verdict = np.full(len(rows), own.factor), (rows.status == Status.used).astype(np.int8)
     factor[own.weighed_down] *= own.raised
-    verdict[own.weighed_down] = 2
+    verdict[own.weighed_down] = VERDICTS.index("weighed_down")
     columns = [factor, verdict, np.broadcast_to(own.bias, len(rows))]
     if rows.superob is not None:
         columns = [np.append(column, column.dtype.type(0))[rows.superob] for column in columns]

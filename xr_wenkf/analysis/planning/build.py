@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xr_wenkf.analysis.calibration.findings import UNANCHORED
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
@@ -112,10 +113,7 @@ def _check_observations(placements: list[Placement], options: Options) -> None:
                 f"{name!r} are not. Without members, nothing links them to the model's variables."
             )
     if any(p.predictors for p in placements) and all(p.predictors for p in placements):
-        warn(
-            "Every set has a bias, so no set anchors the fit. The forecast is taken for unbiased, "
-            "and its own bias will stay in the analysis."
-        )
+        warn(f"Every set has a bias, so no set anchors the fit. {UNANCHORED}")
 
 
 def _check_effect(plan: Plan, options: Options) -> None:

@@ -120,10 +120,11 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
 
 
 def _censor(scores: Array, values: Array, transform: Transform, rows: Innovations) -> Array:
-    """Raise the lowest scores if some values lie on the lower limit, and likewise at the upper.
+    """Put a floor under the transformed `scores` if some `values` lie on the transform's limit.
 
-    Noise has then taken values to the limit, where a logarithm is far from all members. So as many
-    again count as below detection, though none that is within the members' range.
+    Noise can take a concentration to zero, whose logarithm is far from every member. If a share s
+    of the values is at the limit, the floor is the s-quantile of the other scores, or the members'
+    lowest H(x) if that is lower. An upper limit gives a ceiling in the same way.
     """
     own = rows.anomalies[: rows.members] * (rows.unit * math.sqrt(rows.members - 1)) + rows.mean
     for limit, sign in zip(transform.limits, (1, -1), strict=True):
