@@ -6,7 +6,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests import dense
-from tests.ensembles import increment, line, scattered
+from tests.ensembles import increment, line, plane, scattered, smooth
 
 
 @pytest.mark.parametrize(("update", "tolerance"), [(None, 1e-6), ("stochastic", 0.08)])
@@ -51,3 +51,40 @@ def test_iterate_refuses_what_it_cannot_use():
         wk.iterate(prior, lambda e: e.u, data, error_std=1)
     with pytest.raises(ValueError, match="1 sets of equivalents for 2"):
         wk.iterate(prior, lambda e: e.u, [data, data], error_std=1)
+
+
+def flows(height, seed=0):
+    """A prior, a truth with a peak of this height above it, and a model that is exponential."""
+    fields = plane(30, 30, 21, seed=seed).u.copy(data=smooth((21, 30, 30), width=4, seed=seed))
+    truth = fields[0] + height * np.exp(-((fields.y - 15) ** 2 + (fields.x - 15) ** 2) / 70)
+    places = np.random.default_rng(seed).integers(30, size=(2, 40))
+    wells = {dim: xr.DataArray(at, dims="well") for dim, at in zip("yx", places, strict=True)}
+    return fields[1:], truth, lambda k: np.exp(k.isel(wells)).rename("flow")
+
+
+@pytest.mark.filterwarnings("ignore:Most observations", "ignore:iterate did not converge")
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_that_overshoot_are_damped_and_end_near_the_truth(seed):
+    prior, truth, forward = flows(4, seed)
+    found = wk.iterate(prior, forward, forward(truth), steps=6, error_std=0.05, seed=0)
+    misses = [np.sqrt(((own.mean("member") - truth) ** 2).mean()) for own in (prior, found)]
+    assert misses[1] < 0.5 * misses[0] and "damped" in found.history
+
+
+def test_a_step_at_which_the_model_fails_is_taken_back():
+    prior = xr.Dataset({"rate": ("member", np.random.default_rng(0).uniform(1, 2, 30))})
+
+    def forward(ensemble):
+        return np.log(ensemble.rate.where(ensemble.rate > 0))
+
+    found = wk.iterate(
+        prior, forward, xr.DataArray(np.log(0.4), name="y"), steps=12, error_std=0.02
+    )
+    assert float(found.rate.mean()) == pytest.approx(0.4, abs=0.05)
+
+
+def test_data_that_the_model_cannot_reach_give_a_warning():
+    prior = xr.Dataset({"rate": ("member", np.random.default_rng(0).normal(0, 1, 30))})
+    with pytest.warns(UserWarning) as found:
+        wk.iterate(prior, lambda e: np.sin(e.rate), xr.DataArray(3.0, name="y"), error_std=0.1)
+    assert any("did not converge in 4 steps" in str(own.message) for own in found)

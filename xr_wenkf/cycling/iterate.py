@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,11 +12,15 @@ from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container, with_history
+from xr_wenkf.cycling.damping import Fit
 from xr_wenkf.execution.computing import persist
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.placement import require_errors
 from xr_wenkf.observations.sets import Observations, ObservationSets, as_sets
+from xr_wenkf.warning import warn
 
+_DAMPINGS = 0.0, 0.25, 1.0, 4.0, 16.0, math.inf  # at first, and after each step that has failed
 Equivalents = xr.DataArray | xr.Dataset | Array | Sequence[xr.DataArray | xr.Dataset | Array]
 
 
@@ -32,6 +36,8 @@ def iterate(
 
     The observations are assimilated `steps` times, each time with their error variance multiplied
     by `steps`, and the model is run again in between. For a linear model that is one analysis.
+    A step after which the misfit has grown is taken back, and all later steps are damped. A
+    warning says if the misfit stays far above what the spread and the errors explain.
 
     Parameters
     ----------
@@ -44,7 +50,7 @@ def iterate(
     observations
         As in `assimilate`. Those with positions are localized by them.
     steps : int
-        How many times the model is run.
+        How many times the model is run. Steps that are taken back add up to five runs.
     **options
         Those of `assimilate`. There is no calibration.
 
@@ -68,18 +74,61 @@ def iterate(
     if check_options(as_ensemble(ensemble, single=False).layout, **options).insists_on_calibration:
         raise ValueError("iterate inflates the errors on purpose, and so cannot calibrate them.")
     seeds, history = np.random.default_rng(seed), ensemble.attrs
-    for _ in range(steps):
-        prior, placements = prepare(ensemble, _with_equivalents(sets, forward(ensemble)), error_std)
+    recorded, call = {"error_std": error_std, **options}, f"iterate(steps={steps}, seed={seed})"
+
+    def run_model(members: Container) -> _Point:
+        prior, placements = prepare(members, _with_equivalents(sets, forward(members)), error_std)
         require_errors(placements)
-        placements = [_inflate_errors(placement, steps) for placement in placements]
-        checked = check_options(prior.layout, **options, seed=check_seed(seeds))
+        return _Point(members, prior, Fit.of(placements))
+
+    def take_step(start: _Point, damping: float) -> Container:
+        checked = check_options(start.prior.layout, **options, seed=check_seed(seeds))
         checked = replace(checked, calibrate=False, calibration=None)
-        recorded = {"error_std": error_std, **options}
-        analysis, report = persist(*run_analysis(ensemble, prior, placements, checked, recorded))
+        known = start.prior, start.fit.weaken(steps, damping), checked, recorded
+        analysis, report = persist(*run_analysis(start.members, *known))
         line = analysis.attrs["history"].rsplit("\n", 1)[-1]
-        call = f"iterate(steps={steps}, seed={seed}), last: assimilate("
-        analysis.attrs = with_history(history, line.replace("assimilate(", call))
-        ensemble = finish(ensemble, analysis, report)
+        words = f"{call}, {'damped, ' * bool(damping)}last: assimilate("
+        analysis.attrs = with_history(history, line.replace("assimilate(", words))
+        return finish(start.members, analysis, report)
+
+    return _take_steps(ensemble, steps, run_model, take_step)
+
+
+class _Point(NamedTuple):
+    """An ensemble that the model has been run on."""
+
+    members: Any
+    prior: Ensemble
+    fit: Fit
+
+
+def _take_steps(
+    ensemble: Container,
+    steps: int,
+    run_model: Callable[[Container], _Point],
+    take_step: Callable[[_Point, float], Container],
+) -> Container:
+    """Run ES-MDA. A step after which the misfit grew is taken again, with more damping."""
+    best = first = run_model(ensemble)
+    dampings, taken = iter(_DAMPINGS), 0
+    damping = next(dampings)
+    while taken < steps:
+        ensemble = take_step(best, damping)
+        if taken == steps - 1 and not damping:  # no run is spent on checking a sound iteration
+            break
+        if not (point := run_model(ensemble)).fit.is_worse_than(best.fit):
+            best, taken = point, taken + 1
+        elif math.isinf(damping := next(dampings)):
+            ensemble = best.members
+            break
+    if math.isinf(damping) or (steps > 1 and best.fit.is_unexplained(1 if damping else steps)):
+        warn(
+            f"iterate did not converge in {steps} steps: the misfit went from "
+            f"{first.fit.misfit():.3g} to {best.fit.misfit():.3g} times the observation errors, "
+            "which the spread does not explain. Try more steps or more members, a prior that "
+            "covers the data, or observations in which the model is more linear, such as their "
+            "logarithms."
+        )
     return ensemble
 
 
@@ -102,8 +151,3 @@ def _as_array(equivalents: Any, observations: Observations) -> Any:
         return equivalents
     dims = tuple(getattr(observations.values, "dims", ["observation"]))
     return xr.DataArray(equivalents, dims=("member", *dims)[: equivalents.ndim])
-
-
-def _inflate_errors(placement: Placement, steps: int) -> Placement:
-    matrix = None if placement.matrix is None else steps * placement.matrix
-    return replace(placement, errors=math.sqrt(steps) * placement.errors, matrix=matrix)

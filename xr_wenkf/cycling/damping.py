@@ -1,0 +1,83 @@
+"""Keep ES-MDA from diverging: measure the misfit of each step, and damp the steps once it grows."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_wenkf.analysis.departures import tabulate
+from xr_wenkf.execution.tasks import Runner
+from xr_wenkf.kernels.arrays import Mask, PerObservation
+from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.status import Status
+
+_GROWTH = 1.1  # of the misfit; an update that is linear and exact never raises it
+_WITHIN_THE_ERRORS = 1.5  # a misfit that is no cause for damping, even if it grew
+_UNEXPLAINED = 3.0  # the misfit, over what spread and errors explain, of a fit that has failed
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How the members' mean H(x) fits the observations. Rows that cannot be used hold NaN."""
+
+    placements: list[Placement]
+    innovations: PerObservation
+    errors: PerObservation
+    spread: PerObservation
+
+    @classmethod
+    def of(cls, placements: list[Placement]) -> "Fit":
+        """Compare the observations with their precomputed H(x), which is computed only once."""
+        placements = [replace(own, predicted=np.asarray(own.predicted)) for own in placements]
+        table = tabulate(placements, members=False)
+        table = Runner(not isinstance(table, dict)).compute(table)
+        innovations = table["value"] - table["predicted"]
+        innovations[table["status"] != Status.used] = np.nan
+        return cls(placements, innovations, table["error_std"], table["spread"])
+
+    def misfit(self) -> float:
+        """The root mean square of the innovations, in units of the observation errors."""
+        return _size(self.innovations / self.errors)
+
+    def is_worse_than(self, earlier: "Fit") -> bool:
+        """Whether the model has failed at rows where it ran, or the misfit has clearly grown.
+
+        It must have grown for the mean and for the members. A few wild members can cancel in the
+        mean, and inflation raises the misfit of the members alone.
+        """
+        if (np.isnan(self.spread) & ~np.isnan(earlier.innovations)).any():
+            return True
+        shared = ~np.isnan(self.innovations + earlier.innovations)
+        now, before = (np.array(own._measure(shared)) for own in (self, earlier))
+        return bool(np.all(now > np.maximum(_GROWTH * before, _WITHIN_THE_ERRORS)))
+
+    def _measure(self, rows: Mask) -> tuple[float, float]:
+        mean = self.innovations[rows] / self.errors[rows]
+        return _size(mean), _size(np.hypot(mean, self.spread[rows] / self.errors[rows]))
+
+    def is_unexplained(self, factor: float) -> bool:
+        """Whether the innovations far exceed the spread, and errors whose variance has `factor`."""
+        expected = np.sqrt(self.spread**2 + factor * self.errors**2)
+        return _size(self.innovations / expected) > _UNEXPLAINED
+
+    def weaken(self, factor: float, damping: float) -> list[Placement]:
+        """The observations with the error variances factor R + damping d^2, for innovations d.
+
+        So no observation moves the members by over 1 / (2 sqrt(damping)) of their spread, and one
+        that is still far off takes little of that spread.
+        """
+        edges = np.cumsum([len(own.status) for own in self.placements])[:-1]
+        extras = np.split(damping * np.nan_to_num(self.innovations) ** 2, edges)
+        weakened = []
+        for own, extra in zip(self.placements, extras, strict=True):
+            matrix = None if own.matrix is None else factor * own.matrix + np.diag(extra)
+            errors = np.copysign(np.hypot(math.sqrt(factor) * own.errors, extra**0.5), own.errors)
+            weakened.append(
+                replace(own, errors=np.where(own.errors != 0, errors, 0), matrix=matrix)
+            )
+        return weakened
+
+
+def _size(values: PerObservation) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.sqrt(np.mean(known**2))) if known.size else 0.0
