@@ -6,9 +6,10 @@ from pathlib import Path
 
 import xarray as xr
 
+from xr_wenkf.analysis.calibration.findings import verdict_columns
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.containers import replace_variables
-from xr_wenkf.diagnostics.innovations import label_columns, verdict_columns
+from xr_wenkf.diagnostics.innovations import label_columns
 from xr_wenkf.diagnostics.page import calibration_rows, fit_rows, render_page
 from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.grids.ensemble import Ensemble

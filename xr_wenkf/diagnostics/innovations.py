@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.analysis.algorithm import predict_and_estimate
-from xr_wenkf.analysis.calibration.findings import VERDICTS, Verdicts
+from xr_wenkf.analysis.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.options import check_options
@@ -55,16 +55,6 @@ def innovations(
 
 def _calibrated_columns(estimates: Estimates, errors: Array) -> Columns:
     return verdict_columns(estimates.report.verdicts, errors)
-
-
-def verdict_columns(verdicts: list[Verdicts], errors: Array) -> Columns:
-    """Each observation's final error, verdict and bias. `errors` are the stated ones, or ones."""
-    factor, bias = np.full((2, len(errors)), np.nan)
-    verdict = np.zeros(len(errors), np.int8)
-    for own in verdicts:
-        factor[own.numbers], verdict[own.numbers], bias[own.numbers] = own[1:]
-    factor[verdict == 0] = bias[verdict == 0] = np.nan
-    return {"final_error_std": factor * errors, "verdict": verdict, "bias": bias}
 
 
 def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset:

@@ -61,7 +61,7 @@ def map_pieces(
             counts.append(count)
         pieces.append(assemble(slabs, [*[1] * axis, len(slabs)]))
     along = [field.variable.sizes[dim] if dim in apart else 1 for dim in field.extra]
-    return _as_stored(field, assemble(pieces, [1, *along, *map(len, spans)])), counts
+    return as_stored(field, assemble(pieces, [1, *along, *map(len, spans)])), counts
 
 
 def _list_keys(field: Field, apart: Sequence[Hashable]) -> Iterator[Key]:
@@ -91,7 +91,7 @@ def _cut(data: Data, axis: int, part: slice) -> Data:
     return data if data is None or data.shape[axis] == 1 else data[(*[slice(None)] * axis, part)]
 
 
-def _as_stored(field: Field, data: Data) -> xr.Variable:
+def as_stored(field: Field, data: Data) -> xr.Variable:
     """Put canonical `data` back in the stored order of the field, with its metadata."""
     variable, data = field.variable, field.stored(data)
     if any(axis and len(axis.restore) > axis.size for axis in field.axes):

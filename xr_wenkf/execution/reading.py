@@ -94,11 +94,14 @@ def read_after(data: Data | None, task: Task) -> Data | None:
     return bind(data, task, assume_layers=False) if is_lazy(data) and task is not None else data
 
 
-def apply_gate(field: Field, gate: Gate, seed: str) -> Data:
-    """A field's data, with each chunk delayed by `gate`. Calls with one `seed` share tasks."""
+def apply_gate(field: Field, gate: Gate, seed: str, data: Data = None) -> Data:
+    """A field's data, or other `data` on its dimensions, with each chunk delayed by `gate`.
+
+    Calls with one `seed` share tasks.
+    """
     from dask.graph_manipulation import bind
 
-    data, dim = field.variable.data, vertical_dim(field)
+    data, dim = field.variable.data if data is None else data, vertical_dim(field)
     if not is_lazy(data):
         return data
 

@@ -23,8 +23,10 @@ def _stages(finals: Sequence[Path]) -> dict[Path, Path]:
     return {parent: _stage_of(final, finals) for parent, final in one_in_each.items()}
 
 
-def check_outputs(finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> None:
-    """Refuse to replace an input at all, and anything else unless asked."""
+def check_outputs(
+    finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool, renewed: Path | None = None
+) -> None:
+    """Refuse to replace an input at all, and anything else unless asked or it is `renewed`."""
     if len({final.resolve() for final in finals}) < len(finals):
         raise ValueError(f"Two outputs have the same path, among {[str(f) for f in finals]}.")
     inputs = [path.resolve() for path in inputs]
@@ -35,16 +37,16 @@ def check_outputs(finals: Sequence[Path], inputs: Iterable[Path], overwrite: boo
             raise ValueError(f"The output {final} is an input, and an input is never replaced.")
         if final.is_dir() and not any((final / name).exists() for name in ("zarr.json", ".zgroup")):
             raise IsADirectoryError(f"The output {final} is a directory.")
-        if final.exists() and not (overwrite or interrupted):
+        if final.exists() and not (overwrite or interrupted or final == renewed):
             raise FileExistsError(f"{final} exists. To replace it, pass overwrite (--overwrite).")
 
 
 @contextlib.contextmanager
 def stage_outputs(
-    finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool
+    finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool, renewed: Path | None = None
 ) -> Iterator[list[Path]]:
     """Yield a temporary path for each of `finals`. On failure, nothing is left or changed."""
-    check_outputs(finals, inputs, overwrite)
+    check_outputs(finals, inputs, overwrite, renewed)
     stages = _stages(finals)
     folders = {folder for parent in stages for folder in (parent, *parent.parents)}
     created = {folder for folder in folders if not folder.exists()}

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from xr_wenkf.covariance.calibration import Static
-from xr_wenkf.kernels.arrays import Indices, PerObservation
+from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 
 VERDICTS = ("unused", "accepted", "weighed_down")
 ANOTHER_ZERO = 20  # an offset of so many times the innovations' scatter suggests wrong units
@@ -21,6 +23,16 @@ class Verdicts(NamedTuple):
     factor: PerObservation  # on the stated error; or the error itself, where none was stated
     verdict: PerObservation  # an index into VERDICTS
     bias: PerObservation
+
+
+def verdict_columns(verdicts: list[Verdicts], errors: Array) -> dict[str, Array]:
+    """Each observation's final error, verdict and bias. `errors` are the stated ones, or ones."""
+    factor, bias = np.full((2, len(errors)), np.nan)
+    verdict = np.zeros(len(errors), np.int8)
+    for own in verdicts:
+        factor[own.numbers], verdict[own.numbers], bias[own.numbers] = own[1:]
+    factor[verdict == 0] = bias[verdict == 0] = np.nan
+    return {"final_error_std": factor * errors, "verdict": verdict, "bias": bias}
 
 
 @dataclass(frozen=True)

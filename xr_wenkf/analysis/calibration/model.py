@@ -119,6 +119,10 @@ class Model:
         std, length = static.std * rows.amplitude, landscape.space.in_steps(static.length)
         return Model(rows, lengths, share, std, length, scales, noise, 0.0, static.std**2)
 
+    def with_errors(self, variance: PerObservation) -> "Model":
+        """The same model, as if the rows had come with another error `variance`."""
+        return replace(self, rows=replace(self.rows, variance=variance), noise=variance)
+
     def select(self, index: Indices | slice) -> "Model":
         """The same model of some of the rows."""
         return replace(self, rows=self.rows[index], std=self.std[index], noise=self.noise[index])

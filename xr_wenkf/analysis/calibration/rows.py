@@ -136,7 +136,7 @@ def _sort_set(rows: Innovations, number: int, start: int, space: Space, stored: 
     spread, own = rows.spread(), replace(rows, anomalies=np.zeros(0))[used]
     places = space.of_rows(own)
     sites = hash_points(places.points)
-    keys = hash_into(sites, *(_round(v) for n, v in places.covariates.items() if is_an_index(n)))
+    keys = hash_places(sites, places)
     order = np.argsort(keys)
     if not np.diff(keys[order]).all():
         order = np.lexsort((own.errors, own.mean, own.values, keys))
@@ -161,6 +161,11 @@ def _sort_set(rows: Innovations, number: int, start: int, space: Space, stored: 
 def hash_points(points: Points) -> Array:
     """One number for each point, which is the same for the points of one site."""
     return hash_into(np.zeros(len(points), np.uint64), *map(_round, points.T))
+
+
+def hash_places(sites: Array, places: Places) -> Array:
+    """One number for each place, from its site's hash and its level or other plane."""
+    return hash_into(sites, *(_round(v) for n, v in places.covariates.items() if is_an_index(n)))
 
 
 def _round(values: Array) -> Array:

@@ -3,6 +3,8 @@
 import uuid
 from collections.abc import Sequence
 
+import xarray as xr
+
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.working.archive import (
     Mixture,
@@ -12,10 +14,10 @@ from xr_wenkf.analysis.working.archive import (
     weigh_archive,
 )
 from xr_wenkf.analysis.working.transforms import fit_transforms, transform_fields
-from xr_wenkf.execution.reading import Gate, hold_back
+from xr_wenkf.execution.reading import Gate, apply_gate, hold_back
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import is_lazy
+from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.observations.placement import Placement, rebind
 
 
@@ -43,6 +45,7 @@ class WorkingEnsemble:
         fitted_on = archive if archive and forecast.layout.members == 1 else forecast
         self.transforms = fit_transforms(fitted_on, options.transforms, self.run)
         self.mixture: Lazy[Mixture] | None = None
+        self._gate: tuple[Gate, str] | None = None
         self._convert(forecast, archive)
         self.placements = rebind(placements, forecast, self.ensemble)
         if archive:
@@ -57,9 +60,13 @@ class WorkingEnsemble:
 
     def read_again(self, gate: Gate) -> None:
         """From now on, take the same values from a second reading, which waits for `gate`."""
-        seed = uuid.uuid4().hex
-        archive = self._archive and hold_back(self._archive, gate, seed)
-        self._convert(hold_back(self.forecast, gate, seed), archive)
+        self._gate = gate, uuid.uuid4().hex
+        archive = self._archive and hold_back(self._archive, *self._gate)
+        self._convert(hold_back(self.forecast, *self._gate), archive)
+
+    def read_beside(self, field: Field, other: xr.Variable) -> xr.Variable:
+        """An array on the dimensions of `field`, whose chunks wait as those of the field do."""
+        return other.copy(data=apply_gate(field, *self._gate, other.data)) if self._gate else other
 
     def _convert(self, forecast: Ensemble, archive: Ensemble | None) -> None:
         self.forecast, self._archive = forecast, archive

@@ -80,6 +80,12 @@ class Bands(NamedTuple):
         with_noise = share * factor * self.scatter[1] + factor**2 * self.scatter[2]
         return expected, (share**2 * between + with_noise) / expected**2
 
+    def score(self, share: float, factor: float, sizes: Array) -> tuple[Array, Array]:
+        """The gradient of minus the log-likelihood by the factors' logarithms; the information."""
+        expected, relative = self.expect(share, factor, sizes)
+        slopes = np.array([share * self.signal, factor * self.noise]) / expected
+        return slopes @ ((1 - self.found / expected) / relative), slopes / relative @ slopes.T
+
     def misfit(self, share: float, factor: float) -> float:
         """The most standard deviations by which the innovations differ from what the factors say.
 
@@ -114,10 +120,9 @@ def fit_bands(groups: list[Bands], centre: Array, is_free: Array) -> tuple[Array
         information = np.eye(len(values)) / PRIOR_WIDTH**2
         for number, bands in enumerate(groups, 1):
             (share, factor), at = np.exp(values[[0, number]]), [0, number]
-            expected, relative = bands.expect(share, factor, sizes[number - 1])
-            slopes = np.array([share * bands.signal, factor * bands.noise]) / expected
-            gradient[at] += slopes @ ((1 - bands.found / expected) / relative)
-            information[np.ix_(at, at)] += slopes / relative @ slopes.T
+            own = bands.score(share, factor, sizes[number - 1])
+            gradient[at] += own[0]
+            information[np.ix_(at, at)] += own[1]
         covariance = np.linalg.inv(information[np.ix_(free, free)])
         step, deviations[free] = covariance @ gradient[free], covariance.diagonal() ** 0.5
         values[free] -= 0.8 * step / max(np.abs(step).max(), 1)

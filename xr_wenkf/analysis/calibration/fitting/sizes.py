@@ -15,10 +15,10 @@ from xr_wenkf.analysis.options import Options
 from xr_wenkf.kernels.arrays import Array, Mask, PerObservation
 
 _MOST_ROWS = 6000
-_FAR = 4.5  # standard deviations, beyond which a row is left to quality control
+FAR = 4.5  # standard deviations, beyond which a row is left to quality control
 _CLEAR = 3.0  # the misfit of one group's bands that calls for a fit
-_SURE = 2.5  # standard deviations by which a factor on R must differ from 1, to be applied
-_MATERIAL = 0.2  # and the least size of its logarithm
+SURE = 2.5  # standard deviations by which a factor on R must differ from 1, to be applied
+MATERIAL = 0.2  # and the least size of its logarithm
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Sampled:
         rows = self.model.rows
         scaled, added = rows.innovation / rows.amplitude, np.zeros(len(rows))
         for own in self.labels == np.unique(self.labels)[:, None]:
-            is_far = own & (scaled**2 > _FAR**2 * typical_square(scaled[own]))
+            is_far = own & (scaled**2 > FAR**2 * typical_square(scaled[own]))
             added[is_far] = 4 * rows.innovation[is_far] ** 2
         return added
 
@@ -96,7 +96,7 @@ def fit_sizes(samples: list[Sampled], options: Options) -> tuple[Sizes, Sizes] |
         return [b for own, rows in zip(samples, kept, strict=True) for b in own.measure_bands(rows)]
 
     if is_given.all():
-        near = [np.abs(standard_departures(own.model)) < _FAR for own in samples]
+        near = [np.abs(standard_departures(own.model)) < FAR for own in samples]
         if _explains(centre, measure(near)):
             return None
     rough = fit_bands(measure([own.weigh_far_rows() == 0 for own in samples]), centre, is_free)[0]
@@ -105,7 +105,7 @@ def fit_sizes(samples: list[Sampled], options: Options) -> tuple[Sizes, Sizes] |
     if is_given.all() and _explains(centre, bands):
         return None
     best, deviations = fit_bands(bands, centre, is_free)
-    differs = np.abs(best - centre) > np.maximum(_SURE * deviations, _MATERIAL)
+    differs = np.abs(best - centre) > np.maximum(SURE * deviations, MATERIAL)
     is_free &= is_spread | differs | ~is_given
     both, spread, errors_alone = (
         fit_bands(bands, centre, is_free & (kind | ~is_given))[0]
