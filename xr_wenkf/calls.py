@@ -114,10 +114,12 @@ def _describe_sets(placements: list[Placement]) -> str:
     return f"<{', '.join(sets)}>"
 
 
-def finish(data: Container, analysis: xr.Dataset, report: Lazy[Report]) -> Container:
+def finish(
+    data: Container, analysis: xr.Dataset, report: Lazy[Report], told: set[str] | None = None
+) -> Container:
     """Give the report's warnings, if it is not lazy, and return the type that `data` has."""
     if isinstance(report, Report):
-        report.announce()
+        report.announce(told)
     result = as_type_of(data, analysis)
     result.attrs["history"] = analysis.attrs["history"]
     return result

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.covariance.inflation import Inflation
 
@@ -13,7 +14,7 @@ def test_reports_add_up_field_by_field():
         unused=["a"],
         identical=1,
         gross={"t"},
-        inflations={top: Inflation(1.1)},
+        learnt=Learnt({"top": Inflation(1.1)}),
         archive="weight 0.5",
         strongest={"t": (2.0, top), "u": (1.0, top)},
     )
@@ -22,14 +23,14 @@ def test_reports_add_up_field_by_field():
         unused=["b"],
         identical=2,
         gross={"u"},
-        inflations={bottom: Inflation(1.2)},
+        learnt=Learnt({"bottom": Inflation(1.2)}),
         archive="weight 0.5",
         strongest={"t": (1.0, bottom), "u": (3.0, bottom)},
     )
     total = one + other
     assert dict(total.statuses) == {"used": 7, "outlier": 0, "masked": 1}
     assert (total.unused, total.identical, total.gross) == (["a", "b"], 3, {"t", "u"})
-    assert total.inflations == {top: Inflation(1.1), bottom: Inflation(1.2)}
+    assert total.learnt.inflations == {"top": Inflation(1.1), "bottom": Inflation(1.2)}
     assert total.archive == "weight 0.5"
     assert total.strongest == {"t": (2.0, top), "u": (3.0, bottom)}
     assert one.statuses == Counter(used=3)

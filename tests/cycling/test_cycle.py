@@ -23,7 +23,13 @@ def test_each_cycle_has_fresh_noise_from_one_seed():
     def run(seed):
         return list(
             wk.cycle(
-                ensemble, lambda _: ensemble, data, error_std=0.5, seed=seed, update="stochastic"
+                ensemble,
+                lambda _: ensemble,
+                data,
+                error_std=0.5,
+                seed=seed,
+                update="stochastic",
+                calibrate=False,
             )
         )
 

@@ -22,6 +22,8 @@ from xr_wenkf.analysis.calibration.rows import gather_rows
 from xr_wenkf.analysis.calibration.space import Space
 from xr_wenkf.analysis.calibration.spread import choose_inflation
 from xr_wenkf.analysis.calibration.summary import list_unused, list_verdicts, summarize_sets
+from xr_wenkf.analysis.learning.errors import learn_errors, recall_errors
+from xr_wenkf.analysis.learning.learnt import Learnt, name_sets
 from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
@@ -41,6 +43,10 @@ class Calibrated:
     inflation: Inflation | None = None  # None where that is left to `estimate`
     static: dict[str, StaticField] = field(default_factory=dict)
     report: Report = field(default_factory=Report)
+    # In a cycle, what the spread is judged by: the sets with their static part still in them,
+    # and for a single state the variance of that part.
+    innovations: list[Innovations] = field(default_factory=list)
+    stand_ins: dict[str, float] = field(default_factory=dict)
 
 
 def calibrate(
@@ -68,11 +74,13 @@ def _calibrate(
     is_local: bool,
 ) -> tuple[list[Innovations], Calibrated]:
     landscape, raw = Landscape(space, ground, coast), gather_rows(sets, space) if space else []
-    inflation, design = (options.carried or {}).get(key, options.inflation), Design.of(raw, sets)
+    names, carried = name_sets(sets, key), options.carried or Learnt()
+    inflation, design = options.inflation_of(key), Design.of(raw, sets, names, carried)
     given = [Model.as_given(rows, inflation.factor) for rows in design.remove_roughly(raw)]
     obstacles = list_obstacles(raw, sets, options)
+    recalled = recall_errors(sets, names, carried) if options.fits_calibration else {}
     calibration = options.calibration or choose_calibration(
-        given, sets, obstacles, landscape, options
+        given, sets, obstacles, landscape, options, recalled
     )
     fitted = None if options.has_fixed_inflation else calibration.inflation
     factors = list_factors(calibration, sets, obstacles)
@@ -80,9 +88,21 @@ def _calibrate(
     if options.calibrate:
         added = check_neighbours(models)
         models = [replace(m, added=own) for m, own in zip(models, added, strict=True)]
-    models, biases = design.remove(raw, models)
+    models, biases, coefficients = design.remove(raw, models)
     corrections = Corrections.of(sets, factors, models, biases)
     corrected = [own.apply(rows) for own, rows in zip(corrections, sets, strict=True)]
+    in_a_cycle = Calibrated()
+    if options.carried is not None:
+        learns = options.fits_calibration and options.members > 1
+        errors = learn_errors(models, sets, factors, names, carried) if learns else Learnt()
+        in_a_cycle = Calibrated(
+            report=Report(learnt=errors + Learnt(biases=coefficients)),
+            innovations=[
+                scale_errors(replace(own, errors=rows.errors, matrix=rows.matrix), factor)
+                for own, rows, factor in zip(corrected, sets, factors, strict=True)
+            ],
+            stand_ins={m.rows.name: m.static_variance for m in models if options.members == 1},
+        )
 
     known = models, corrected, options, is_local, obstacles
     chosen = choose_inflation(fitted, inflation, *known) if fitted else None
@@ -97,8 +117,12 @@ def _calibrate(
         corrected = [replace(scale_errors(r, weaker), inflation=chosen.factor) for r in corrected]
 
     report = Report(gross={rows.name for rows in sets if rows.has_errors and is_gross(rows)})
-    report.fits = summarize_sets(sets, corrections, calibration, obstacles, options)
+    unfitted = {number: reason for number, reason in obstacles.items() if number not in recalled}
+    report.fits = summarize_sets(sets, corrections, calibration, unfitted, options)
     report.unused = list_unused(options.calibration, sets, models)
     report.verdicts = list(map(list_verdicts, sets, corrections)) if options.departures else []
     held = calibration if options.calibrate else None
-    return corrected, Calibrated(held, chosen, static, report)
+    report += in_a_cycle.report
+    return corrected, replace(
+        in_a_cycle, calibration=held, inflation=chosen, static=static, report=report
+    )

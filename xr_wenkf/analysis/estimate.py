@@ -7,6 +7,8 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.calibrate import Calibrated
 from xr_wenkf.analysis.calibration.increments import StaticField
 from xr_wenkf.analysis.calibration.spread import adapt_inflation
+from xr_wenkf.analysis.learning.learnt import Learnt, name_part
+from xr_wenkf.analysis.learning.misfits import measure_misfits
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report, is_gross, report_statuses
@@ -62,7 +64,7 @@ def _estimate(
     report = report_statuses(innovations, is_cycled=options.carried is not None)
     report += calibrated.report
     sets = select_used(innovations)
-    inflation = calibrated.inflation or (options.carried or {}).get(key, options.inflation)
+    inflation = calibrated.inflation or options.inflation_of(key)
     if not calibrated.static and not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
     local = local_part(method)
@@ -73,7 +75,11 @@ def _estimate(
             if calibrated.inflation is None:  # else `calibrate` has adapted it
                 is_local, is_single = local is not None, options.members == 1
                 inflation = adapt_inflation(inflation, sets, is_local, is_single)
-            report.inflations[key] = inflation
+            report.learnt += Learnt(inflations={name_part(key): inflation})
+    if options.carried is not None:
+        report.factors = [inflation.factor]
+        whole = calibrated.innovations or innovations
+        report.misfits = measure_misfits(whole, inflation.factor, calibrated.stand_ins)
     if options.warn:
         report.announce()
     return Estimates(

@@ -3,11 +3,13 @@
 import secrets
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
+from xr_wenkf.analysis.learning.learnt import Learnt, name_part
 from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.calibration import Calibration, Fitted, StaticOnly
@@ -19,6 +21,14 @@ from xr_wenkf.kernels.statistics.anamorphosis import KINDS
 from xr_wenkf.metadata.labels import as_names
 
 Interval = tuple[float, float]
+
+
+class ModelError(NamedTuple):
+    """What an analysis in a cycle draws its additive noise from."""
+
+    increments: Mapping[Hashable, list[xr.Variable]]  # of the mean, in earlier cycles
+    scales: Mapping[Hashable, float]  # the size of each variable's noise, over the increments'
+    cycle: int
 
 
 @dataclass(frozen=True)
@@ -39,7 +49,8 @@ class Options:
     members: int = 0  # not counting the states of an archive
     influence: bool = False  # whether the Report holds trace(H K)
     departures: bool = False  # whether it holds O-B and O-A
-    carried: Mapping[Key, Inflation] | None = None  # from earlier cycles; None outside a cycle
+    carried: Learnt | None = None  # from earlier cycles; None outside a cycle
+    model_error: ModelError | None = None  # only where a cycle holds the spread itself
     calibrate: bool = False
     calibration: Calibration | None = None  # given, and so not fitted
     insists_on_calibration: bool = False  # whether it was asked for, so that a fallback warns
@@ -55,6 +66,17 @@ class Options:
     def has_fixed_inflation(self) -> bool:
         """Whether the user gave an inflation that the innovations may not change."""
         return self.has_inflation and self.inflation.variance is None
+
+    @property
+    def fits_calibration(self) -> bool:
+        """Whether calibration is on, and its values are not given."""
+        return self.calibrate and self.calibration is None
+
+    def inflation_of(self, key: Key) -> Inflation:
+        """The inflation that one part starts from. An adaptive one goes on from the last cycle."""
+        if self.carried is None or self.inflation.variance is None:
+            return self.inflation
+        return self.carried.inflations.get(name_part(key), self.inflation)
 
     @property
     def has_open_method(self) -> bool:

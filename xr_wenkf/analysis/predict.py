@@ -113,6 +113,7 @@ def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
         np.zeros(0),
         np.zeros(0),
         np.zeros(0) if placement.predicted is None else placement.predicted,
+        column=str(placement.observed.values.name),
         given=given,
         is_derived=given or placement.observed.operator is not None,
         has_place=not given or any(dim in known for dim in field.grid.dims),

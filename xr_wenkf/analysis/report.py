@@ -1,7 +1,9 @@
 """Report: collect what the steps counted and chose, for warnings, `history` and the command."""
 
 import logging
+import re
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,10 +11,11 @@ import xarray as xr
 
 from xr_wenkf.analysis.calibration.findings import CHECK_THE_UNITS, SetFit, Verdicts
 from xr_wenkf.analysis.departures import Columns, tabulate
+from xr_wenkf.analysis.learning.learnt import Learnt
+from xr_wenkf.analysis.learning.misfits import Misfit
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.covariance.calibration import Fitted
 from xr_wenkf.covariance.hybrid import Method
-from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
@@ -42,7 +45,10 @@ class Report:
     calibrations: dict[Key, Fitted] = field(default_factory=dict)  # that no method here holds
     fits: list[SetFit] = field(default_factory=list)  # of each calibrated set
     verdicts: list[Verdicts] = field(default_factory=list)  # beside `departures`
-    inflations: dict[Key, Inflation] = field(default_factory=dict)
+    learnt: Learnt = field(default_factory=Learnt)  # what this analysis adds to the carried
+    factors: list[float] = field(default_factory=list)  # of each part's inflation
+    misfits: list[Misfit] = field(default_factory=list)  # in a cycle
+    increments: dict[Hashable, xr.Variable] = field(default_factory=dict)  # for later model error
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # words for the weight that an archive got
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
@@ -51,8 +57,12 @@ class Report:
     def __add__(self, other: "Report") -> "Report":
         return add_up([self, other])
 
-    def announce(self) -> None:
-        """Give the warnings that the counts call for, and log the notes."""
+    def announce(self, told: set[str] | None = None) -> None:
+        """Give the warnings that the counts call for, and log the notes.
+
+        `told` collects calibration's warnings over a cycle. One that differs from an earlier one
+        only in its figures is not given again.
+        """
         messages = [
             f"{count} cells of {name!r} are missing in only some members or hold an undeclared "
             "fill value. They were left as they were in all members."
@@ -78,7 +88,11 @@ class Report:
             for name in sorted(self.gross)
         ]
         sound = (fit for fit in self.fits if fit.name not in self.gross)
-        messages += dict.fromkeys(text for fit in sound for text in fit.warnings())
+        for text in dict.fromkeys(text for fit in sound for text in fit.warnings()):
+            words = re.sub(r"(?<![\w'])-?\d[\d.e+-]*", "", text)
+            messages += [text] * (told is None or words not in told)
+            if told is not None:
+                told.add(words)
         if self.identical:
             messages.append(
                 "All members are identical in the observed fields: with no spread there is no "
@@ -98,8 +112,8 @@ class Report:
             notes += [f"calibrated {fitted!r}" for fitted in self.calibrations.values()]
         if len(self.methods) == 1:
             notes += [f"chose {method!r}" for method in self.methods.values()]
-        if len(self.inflations) == 1:
-            notes += [f"inflated by adaptive:{i.factor:.4f}" for i in self.inflations.values()]
+        if len(inflations := self.learnt.inflations.values()) == 1:
+            notes += [f"inflated by adaptive:{own.factor:.4f}" for own in inflations]
         notes += [self.archive] if self.archive else []
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.parameters import ParameterSolver, solve_parameters
 from xr_wenkf.analysis.planning.plan import Plan
@@ -30,12 +31,13 @@ def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimat
     if set(options.variables) & set(plan.working.forecast.layout.parameters) and not options.is_oi:
         parameters = run.call(solve_parameters, innovations, estimates)
     influence = solver.influence(innovations, estimates) if options.influence else Counter()
+    learnt = solver.learn(innovations, estimates)
     return Weights(
         lambda field, *piece: on_grids(field, *piece) if any(field.axes) else parameters,
         estimates,
-        run.call(_with_influence, estimates, influence),
+        run.call(_report, estimates, influence, learnt),
     )
 
 
-def _with_influence(estimates: Estimates, influence: Counter[str]) -> Report:
-    return replace(estimates.report, influence=influence)
+def _report(estimates: Estimates, influence: Counter[str], learnt: Learnt) -> Report:
+    return replace(estimates.report, influence=influence, learnt=estimates.report.learnt + learnt)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.local.coast import Coast, find_wet_cells
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
@@ -83,6 +84,10 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         """Compute the weights for all gridded fields."""
+
+    def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
+        """What the innovations teach of the radii, for the next cycle."""
+        return self._run.constant(Learnt())
 
     @abstractmethod
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:

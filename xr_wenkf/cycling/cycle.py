@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
+from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.options import check_options, check_seed, takes_a_single_state
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.containers import Container, as_dataset, as_type_of
-from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.computing import persist
-from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
 from xr_wenkf.metadata.labels import read_labels, with_labels
@@ -70,7 +69,7 @@ def _run_cycles(
     options: Keywords,
 ) -> Iterator[Container]:
     seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
-    carried: dict[Key, Inflation] = {}
+    carried = Learnt()
     labels = read_labels(as_dataset(ensemble))
     time, edge = _seconds(ensemble), None
     for item in observations:
@@ -94,7 +93,7 @@ def _run_cycles(
                 {"error_std": error_std, **options},
             )
             analysis, report = persist(*run_analysis(data, prior, placements, checked, recorded))
-            carried = carried | report.inflations
+            carried = (carried + report.learnt).age()
             ensemble = finish(data, analysis, report)
         yield ensemble
 

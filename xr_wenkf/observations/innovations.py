@@ -44,6 +44,7 @@ class Innovations:
     mean: PerObservation
     unit: PerObservation  # the spread of the planes that each observation lies between
     anomalies: ObservationVectors  # of H(x), followed by those of any shifted members
+    column: str = ""  # the name that the values have in their set
     given: bool = False  # whether H(x) was precomputed
     is_derived: bool = (
         False  # whether H(x) is precomputed or from an operator, and so untransformed

@@ -30,8 +30,12 @@ def estimate_radii(
     locator: Locator,
     given: Local,
     mixture: Mixture | None,
+    learnt: tuple[float, float],
 ) -> Local:
-    """Fill in the radii and shift weight of `given`: a first guess, then cross-validation."""
+    """Fill in the radii and shift weight of `given`: a first guess, then cross-validation.
+
+    `learnt` are the factors that earlier cycles put on the horizontal and the vertical radius.
+    """
     radii, vertical = guess_radii(scales, locator)
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not locator.top:
@@ -40,7 +44,7 @@ def estimate_radii(
         validation = CrossValidation(innovations, sites, probes, given.spacing, mixture)
         factor, vertical, weight = _search(validation, locator, given, radii, vertical)
         radii = factor * radii
-    return _round_choice(given, locator, radii, vertical, weight)
+    return _round_choice(given, locator, learnt[0] * radii, learnt[1] * vertical, weight)
 
 
 def _search(

@@ -8,6 +8,8 @@ from functools import cache, cached_property
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.learning.learnt import Learnt, name_part
+from xr_wenkf.analysis.learning.radii import HORIZONTAL, VERTICAL, learn_radii, recall_radii
 from xr_wenkf.analysis.local.influence import compute_influence
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
@@ -49,6 +51,9 @@ class LocalSolver(Solver):
         method._steps(plan.grid)
         super().__init__(plan)
         self._method, self._locator = plan.run.constant(method), plan.run.constant(locator)
+        self._part = name_part(plan.key)
+        self._learnt = plan.options.carried if plan.options.fits_calibration else None
+        self._open = [HORIZONTAL, *[VERTICAL] * (radius is None)] if method.radius is None else []
         self._sites: Lazy[Sites | None] = None
         self._inputs: Lazy[NodeInputs | None] = None
 
@@ -77,8 +82,8 @@ class LocalSolver(Solver):
     def estimate_method(self, innovations: Sets) -> Lazy[Local]:
         run, known = self._run, (self._locator, self._shifted, self._plan.working.mixture)
         probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
-        sites = self._sort(innovations)
-        return run.call(estimate_radii, innovations, sites, probes, self._scales, *known)
+        sites, factors = self._sort(innovations), recall_radii(self._learnt, self._part)
+        return run.call(estimate_radii, innovations, sites, probes, self._scales, *known, factors)
 
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         run, plan, inputs = self._run, self._plan, self._gather(innovations, estimates)
@@ -114,6 +119,12 @@ class LocalSolver(Solver):
             for piece in pieces:
                 solve(*piece)
         return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
+
+    def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
+        if self._learnt is None or not self._open:
+            return super().learn(innovations, estimates)
+        known = self._run.constant(self._learnt), self._part, self._open
+        return self._run.call(learn_radii, self._gather(innovations, estimates), *known)
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         return self._run.call(compute_influence, self._gather(innovations, estimates), innovations)

@@ -43,9 +43,8 @@ def list_stages(
     rest = [p for p in placements if p.observed.predicted is None]
     if options.archive is None or options.members == 1 or not (first and rest):
         return [(placements, options)]
-    options, is_cycled = replace(options, departures=False), options.carried is not None
-    uninflated = replace(options, inflation=Inflation(), carried={} if is_cycled else None)
-    uninflated = replace(uninflated, has_inflation=True)
+    options = replace(options, departures=False)
+    uninflated = replace(options, inflation=Inflation(), has_inflation=True, model_error=None)
     return [(first, replace(options, archive=None)), (rest, uninflated)]
 
 
@@ -65,6 +64,7 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
         method=adapt_method(method, plan),
         independent_dims=tuple(dim for dim in options.independent_dims if dim not in faces),
         archive=None,  # the working ensemble holds it, and tasks must not
+        model_error=None,  # nor the past increments
         warn=options.warn and plan.run.lazy,
     )
     _check_effect(plan, options)

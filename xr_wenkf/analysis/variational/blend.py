@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.local.weights import LocalWeights
 from xr_wenkf.analysis.planning.plan import Plan
@@ -55,6 +56,9 @@ class BlendedSolver(Solver):
             return made[key][0]
 
         return lookup
+
+    def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
+        return self._local.learn(innovations, estimates)
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         mean = self._mean.influence(innovations, estimates)

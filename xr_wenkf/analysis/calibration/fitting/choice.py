@@ -24,7 +24,7 @@ from xr_wenkf.observations.innovations import Innovations
 
 _NEAR_THE_GIVEN = 0.35  # the logarithm of a ratio of variances, for errors within about 20%
 # Smooth errors, as a gridded product has, look like no errors at all. So no fit goes below these.
-_LEAST_FACTOR = 0.2  # on an error that was stated, or was expected from the size of the innovations
+LEAST_FACTOR = 0.2  # on an error that was stated, or was expected from the size of the innovations
 _LEAST_INFLATION = 0.1  # of an ensemble
 
 
@@ -34,15 +34,37 @@ def choose_calibration(
     obstacles: dict[int, str],
     landscape: Landscape,
     options: Options,
+    learnt: dict[int, float],
 ) -> Calibration:
-    """Keep the `given` errors and spread if they explain the innovations, and else fit them."""
+    """Keep the `given` errors and spread if they explain the innovations, and else fit them.
+
+    `learnt` holds the factors that earlier cycles put on some sets' errors. They count as given.
+    """
+    known = [replace(own, has_errors=True) if n in learnt else own for n, own in enumerate(sets)]
+    if learnt:
+        squares = np.square([learnt.get(number, 1.0) for number in range(len(sets))])
+        given = [own.with_errors(own.rows.variance * squares[own.rows.sets]) for own in given]
+    inflation, fitted, static = _fit(given, known, obstacles, landscape, options)
+    factors = {n: _round(learnt.get(n, 1) * fitted.get(n, 1)) for n in learnt | fitted}
+    stated, unstated = (_by_variable(sets, factors, kind) for kind in (True, False))
+    return Calibration(inflation, stated, unstated, static)
+
+
+def _fit(
+    given: list[Model],
+    sets: list[Innovations],
+    obstacles: dict[int, str],
+    landscape: Landscape,
+    options: Options,
+) -> tuple[float | None, dict[int, float], dict[str, Static]]:
+    """The inflation, the factor on each set's errors and the static parts, where any are needed."""
     grouped = ((own, group_sets(own.rows, sets, options)) for own in given if options.calibrate)
     samples = [Sampled.of(own, g) for own, g in grouped if g and g[0].numbers[0] not in obstacles]
     direct = [own for own in samples if own.model.rows.source is not None]
     needs_static = options.members == 1  # a single state has no spread of its own
     found = (Sizes(1, {}),) * 2 if needs_static and len(direct) == len(samples) else None
     if not samples or not (found := found or fit_sizes(samples, options)):
-        return Calibration()
+        return None, {}, {}
     (sizes, best), static = found, {}
     if direct:
         likelihood = _fit_static(direct, landscape, options)
@@ -56,9 +78,7 @@ def choose_calibration(
             static = {model.rows.name: _round_static(model, landscape.space) for model in models}
     inflation = max(math.sqrt(sizes.share), 0 if needs_static else _LEAST_INFLATION)
     is_fitted = not options.has_fixed_inflation and not options.is_oi
-    factors = _round_factors(sizes, samples)
-    stated, unstated = (_by_variable(sets, factors, kind) for kind in (True, False))
-    return Calibration(_round(inflation) if is_fitted else None, stated, unstated, static)
+    return _round(inflation) if is_fitted else None, _floor_factors(sizes, samples), static
 
 
 def _fit_static(samples: list[Sampled], landscape: Landscape, options: Options) -> Likelihood:
@@ -93,10 +113,10 @@ def _list_factors(likelihood: Likelihood, samples: list[Sampled]) -> dict[int, f
     return factors
 
 
-def _round_factors(sizes: Sizes, samples: list[Sampled]) -> dict[int, float]:
+def _floor_factors(sizes: Sizes, samples: list[Sampled]) -> dict[int, float]:
     """The factor on each set's errors, with its floor."""
     return {
-        number: _round(math.sqrt(max(sizes.factors[number], _LEAST_FACTOR**2 * expected)))
+        number: math.sqrt(max(sizes.factors[number], LEAST_FACTOR**2 * expected))
         for own in samples
         for group, expected in zip(own.groups, own.expect_factors(), strict=True)
         for number in group.numbers
