@@ -5,6 +5,7 @@ import xarray as xr
 from xr_wenkf.analysis.calibrate import calibrate
 from xr_wenkf.analysis.constrain import constrain
 from xr_wenkf.analysis.estimate import Estimates, estimate
+from xr_wenkf.analysis.hold import hold
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.planning.plan import Plan
@@ -38,5 +39,6 @@ def analyse(
         weights[part.key] = solve(part, solver, innovations, estimates)
     updated, counts = update(plan, weights)
     analysis, clipped = constrain(plan, updated)
-    findings = [*(each.report for each in weights.values()), *counts, *clipped]
+    analysis, increments = hold(plan, analysis, options.model_error)
+    findings = [*(each.report for each in weights.values()), *counts, *clipped, *increments]
     return analysis, report(plan, observations, analysis, findings)

@@ -1,0 +1,141 @@
+"""Hold: give the analysis the spread that the next forecast needs, and keep its mean.
+
+A wrong model adds errors that no member shows. Past increments are a sample of those errors, with
+the model's balance and its coasts. So each member gets a random mix of them. Inflation and noise
+are fitted to the observed variables, so the others may not end with more spread than they came.
+"""
+
+import math
+import uuid
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.constrain import clip
+from xr_wenkf.analysis.options import Interval, ModelError
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.containers import replace_variables
+from xr_wenkf.execution.pieces import as_stored
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.kernels.arrays import Array, Block, Mask
+
+
+@dataclass(frozen=True)
+class _Target:
+    """How one variable's spread is to be changed."""
+
+    metadata: Metadata
+    axes: int
+    mixing: Array | None  # (member, increment), or None for no noise
+    is_capped: bool
+    bounds: Interval | None
+
+
+def hold(
+    plan: Plan, analysis: xr.Dataset, model_error: ModelError | None
+) -> tuple[xr.Dataset, list[Lazy[Report]]]:
+    """The analysis with its model error, and a Report that holds the increments of the mean."""
+    if model_error is None:
+        return analysis, []
+    run, options, forecast = plan.run, plan.options, plan.working.forecast
+    observed = {placement.observed.variable for placement in plan.placements}
+    is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
+    held, increments = {}, {}
+    for name in (name for name in options.variables if name not in options.transforms):
+        field, new = Field.of(forecast, name), analysis.variables[name]
+        on_a_grid = bool(field.axes)
+        if on_a_grid:
+            increments[name] = _mean_increment(field, new)
+        past = model_error.increments.get(name, []) if model_error.scales.get(name) else []
+        is_capped = name not in observed and (is_direct or not on_a_grid)
+        if not past and not is_capped:
+            continue
+        mixing, sample = None, None
+        if past:
+            mixing = _draw_mixing(options.members, len(past) + 1, model_error.cycle)
+            mixing *= model_error.scales[name]
+            sample = field.canonical(_stack(plan, field, past, increments[name]))
+        known = len(field.axes), mixing, is_capped, options.bounds.get(name)
+        arrays = [field.canonical(new), field.canonical(), field.active(), sample]
+        shape = options.members, *(line.size for line in field.lines)
+        target = run.constant(_Target(field.metadata(), *known))
+        values = run.map_planes(_hold_chunk, arrays, [target], shape)
+        held[name] = as_stored(field, values)
+    arrays_and_dims = {name: (own.dims, own.data) for name, own in increments.items()}
+    return replace_variables(analysis, held), [run.call(_with_increments, arrays_and_dims)]
+
+
+def _mean_increment(field: Field, analysis: xr.Variable) -> xr.Variable:
+    change = analysis.to_base_variable() - field.variable.to_base_variable()
+    return change.mean([field.ensemble.member], skipna=False).fillna(0).astype(np.float32)
+
+
+def _with_increments(found: Mapping[Hashable, tuple[tuple[Hashable, ...], Array]]) -> Report:
+    return Report(increments={name: xr.Variable(*own) for name, own in found.items()})
+
+
+def _stack(plan: Plan, field: Field, past: list[xr.Variable], latest: xr.Variable) -> xr.Variable:
+    """The increments along the member dimension. Lazy ones are read when the forecast is."""
+    member, like = field.ensemble.member, field.variable
+    if not plan.run.lazy:
+        return xr.Variable.concat([own.compute() for own in (*past, latest)], member)
+    chunks = {dim: like.chunksizes.get(dim, -1) for dim in latest.dims}
+    parts = [own.chunk(chunks, name=uuid.uuid4().hex) for own in past]  # no hash of the values
+    stored = xr.Variable.concat(parts, member)
+    stored = plan.working.read_beside(field, stored.transpose(*like.dims))
+    return xr.Variable.concat([stored, latest.set_dims(stored.dims)], member)
+
+
+def _draw_mixing(members: int, increments: int, cycle: int) -> Array:
+    """Weights (member, increment) that give noise of mean zero and the increments' mean square.
+
+    They are orthogonal, which leaves the least sampling error. They depend on the cycle's number
+    alone, so a cycle needs no seed to be repeatable.
+    """
+    draws = np.random.default_rng(cycle).standard_normal((members, increments))
+    left, _, right = np.linalg.svd(draws - draws.mean(0), full_matrices=False)
+    rank = min(members - 1, increments)
+    return left[:, :rank] @ right[:rank] * math.sqrt((members - 1) / rank)
+
+
+def _hold_chunk(
+    analysis: Block, forecast: Block, active: Mask | None, sample: Block | None, target: _Target
+) -> Block:
+    """Change the anomalies of one chunk, except in masked cells and where all members agreed."""
+    planes = as_planes(forecast, active, target.metadata, target.axes, analysis.dtype)
+    valid = planes.without_agreed(observed=False).valid
+    valid = np.broadcast_to(True if valid is None else valid, planes.mean.shape)
+    valid = valid.reshape(analysis.shape[1:])
+    values = np.where(valid, analysis, 0)
+    mean = values.mean(0, dtype=float)
+    anomalies = (values - mean).astype(np.promote_types(analysis.dtype, np.float32))
+    is_changed = np.zeros(valid.shape, bool)
+    if sample is not None and target.mixing is not None:
+        noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
+        noise *= _find_room(values, noise, target.bounds) if target.bounds else 1
+        anomalies += noise
+        is_changed |= noise.any(0)
+    if target.is_capped:
+        before = (np.sqrt(planes.variance) * planes.scale_like(np.dtype(float))).reshape(mean.shape)
+        after = anomalies.std(0, ddof=1, dtype=float)
+        anomalies *= np.divide(before, after, out=np.ones(mean.shape), where=after > before)
+        is_changed |= after > before * (1 + 1e-4)
+    result = (mean + anomalies).astype(analysis.dtype)
+    if target.bounds:
+        clip(result, True, target.bounds)  # only rounding can have crossed them
+    return np.where(valid & is_changed, result, analysis)
+
+
+def _find_room(values: Block, noise: Block, bounds: Interval) -> Array:
+    """The share of the noise that keeps every member of a cell within the bounds.
+
+    Clipping the members one by one would move the mean away from a bound, in every cycle.
+    """
+    room = np.where(noise < 0, values - bounds[0], bounds[1] - values).clip(0)
+    shares = np.divide(room, np.abs(noise), out=np.ones(room.shape), where=np.abs(noise) > room)
+    return shares.min(0)
