@@ -1,0 +1,201 @@
+"""Read and write a Carry as a NetCDF file. docs/architecture.md gives the format.
+
+The root group is the history, which users open with xarray. The group `state` holds the rest: a
+JSON text, the forecasts' fingerprints, and the past increments. All of it is under checksums.
+"""
+
+import contextlib
+import json
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.learning.learnt import Estimate, Learnt
+from xr_wenkf.covariance.inflation import Inflation
+from xr_wenkf.cycling.carry import Carry, Clock, Memory
+from xr_wenkf.cycling.divergence import Baseline
+from xr_wenkf.cycling.history import VARIABLE, list_records
+from xr_wenkf.cycling.model_error import NoiseLevel
+from xr_wenkf.cycling.recognition import Footprint
+from xr_wenkf.io.files import open_file
+from xr_wenkf.kernels.arrays import Array
+
+ATTRIBUTE, VERSION = "wenkf_carry_version", 1
+MOST_RECORDS = 1000
+_GROUP = "state"
+_ESTIMATES = "radii", "errors", "biases", "persistence"
+_UNREADABLE = OSError, RuntimeError, ValueError, KeyError, IndexError, TypeError, AttributeError
+
+Json = Any
+
+
+def write_carry(carry: Carry, path: Path) -> None:
+    """Write a new file at `path`. Only one increment of one variable is read at a time."""
+    import netCDF4
+
+    carry = replace(carry, records=carry.records[-MOST_RECORDS:])
+    history = carry.tabulate()
+    history.attrs = {"title": "What xr-wenkf carries between cycles", ATTRIBUTE: np.int32(VERSION)}
+    history.to_netcdf(path, engine="netcdf4", encoding={VARIABLE: {"dtype": "S1"}})
+    fingerprints = np.array([record.fingerprint for record in carry.records], "<i8")
+    with netCDF4.Dataset(path, "a") as file:
+        group = file.createGroup(_GROUP)
+        listed: list[Json] = []
+
+        def create(name: str, dtype: str, shape: tuple[int, ...]) -> Any:
+            dims = [group.createDimension(f"{name}_{n}", size) for n, size in enumerate(shape)]
+            return group.createVariable(name, dtype, dims, fill_value=False)
+
+        for name, own in ((name, own) for name, own in carry.increments.items() if own):
+            like, sums = next(iter(own.values())), []
+            stored = create(f"increments{len(listed)}", "f4", (len(own), *like.shape))
+            for slot, increment in enumerate(own.values()):
+                stored[slot] = values = increment.transpose(*like.dims).values
+                sums.append(_checksum(values))
+            dims = list(map(str, like.dims))
+            listed.append({"name": name, "dims": dims, "cycles": list(own), "checksums": sums})
+        state = {
+            "memory": _describe_memory(carry.memory),
+            "before": _describe_memory(carry.before),
+            "footprints": {name: own._asdict() for name, own in carry.footprints.items()},
+            "calendar": carry.calendar,
+            "radius_units": carry.radius_units,
+            "increments": listed,
+        }
+        text = np.frombuffer(json.dumps(state, separators=(",", ":")).encode(), "u1")
+        create("json", "u1", text.shape)[:] = text
+        create("fingerprints", "i8", fingerprints.shape)[:] = fingerprints
+        group.checksum = str(_checksum(text, fingerprints, *_list_columns(history)))
+
+
+@contextlib.contextmanager
+def open_carry(path: Path) -> Iterator[Carry]:
+    """The Carry in a file, after a check of all of it; or a new one if there is no such file.
+
+    Its increments are read when they are needed, so use them before the context ends.
+    """
+    if not path.exists():
+        yield Carry()
+        return
+    history = _read_history(path)
+    with contextlib.ExitStack() as stack:
+        try:
+            carry = _read_state(history, stack.enter_context(open_file(path, _GROUP)))
+        except _UNREADABLE as problem:
+            raise _damaged(path, problem) from None
+        yield carry
+
+
+def is_carry_file(path: Path) -> bool:
+    """Whether a file says that it is a carry file, of any version."""
+    import netCDF4
+
+    with contextlib.suppress(OSError, RuntimeError), netCDF4.Dataset(path) as file:
+        return ATTRIBUTE in file.ncattrs()
+    return False
+
+
+def load_carry(path: Path) -> Carry:
+    """The Carry of `open_carry`, with its increments in memory."""
+    with open_carry(path) as carry:
+        loaded = {
+            name: {cycle: values.compute() for cycle, values in own.items()}
+            for name, own in carry.increments.items()
+        }
+    return replace(carry, increments=loaded)
+
+
+def _read_history(path: Path) -> xr.Dataset:
+    if path.is_dir():
+        raise IsADirectoryError(f"The carry file {path} is a directory. Name a file, as carry.nc.")
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as opened:
+            version = opened.attrs.get(ATTRIBUTE)
+            history = opened.load() if str(version) == str(VERSION) else None
+    except _UNREADABLE as problem:
+        raise _damaged(path, problem) from None
+    if version is None:
+        raise ValueError(f"{path} is no carry file, and was left as it is. Name a new file.")
+    if history is None:
+        raise ValueError(
+            f"The carry file {path} has format version {version}, and this release reads version "
+            f"{VERSION}. Upgrade xr-wenkf."
+        )
+    return history
+
+
+def _damaged(path: Path, problem: Exception) -> Exception:
+    if isinstance(problem, PermissionError):
+        return problem
+    cause = getattr(problem, "strerror", None) or str(problem).rstrip(".")
+    return ValueError(
+        f"The carry file {path} is damaged, truncated or no carry file ({cause}). Restore a copy, "
+        "or delete it: the cycle then learns anew."
+    )
+
+
+def _read_state(history: xr.Dataset, group: xr.Dataset) -> Carry:
+    text, fingerprints = group["json"].values, group["fingerprints"].values
+    if group.attrs["checksum"] != str(_checksum(text, fingerprints, *_list_columns(history))):
+        raise ValueError("the checksum of its history and its estimates does not match")
+    state, increments = json.loads(text.tobytes()), {}
+    for number, own in enumerate(state["increments"]):
+        array = group[f"increments{number}"]
+        stored = array.rename(dict(zip(array.dims[1:], own["dims"], strict=True))).variable
+        slots = [stored[slot] for slot in range(len(own["cycles"]))]
+        if [_checksum(slot.values) for slot in slots] != own["checksums"]:
+            raise ValueError(f"the checksum of the increments of {own['name']!r} does not match")
+        increments[own["name"]] = dict(zip(own["cycles"], slots, strict=True))
+    return Carry(
+        _read_memory(state["memory"]),
+        _read_memory(state["before"]),
+        increments,
+        tuple(list_records(history, fingerprints)),
+        {name: Footprint(**own) for name, own in state["footprints"].items()},
+        state["calendar"],
+        state["radius_units"],
+    )
+
+
+def _describe_memory(memory: Memory) -> Json:
+    learnt = memory.learnt
+    return {
+        "cycles": memory.cycles,
+        "clock": memory.clock,
+        "noise": memory.noise,
+        "baselines": memory.baselines,
+        "inflations": {part: (own.factor, own.variance) for part, own in learnt.inflations.items()},
+        "innovations": [(name, list(own.items())) for name, own in learnt.innovations.items()],
+        **{kind: list(getattr(learnt, kind).items()) for kind in _ESTIMATES},
+    }
+
+
+def _read_memory(stored: Json) -> Memory:
+    inflations = {part: Inflation(*own) for part, own in stored["inflations"].items()}
+    estimates = {k: {tuple(name): Estimate(*own) for name, own in stored[k]} for k in _ESTIMATES}
+    innovations = {tuple(name): dict(pairs) for name, pairs in stored["innovations"]}
+    noise = {name: NoiseLevel(*own) for name, own in stored["noise"].items()}
+    baselines = {name: Baseline(*own) for name, own in stored["baselines"].items()}
+    learnt = Learnt(inflations, **estimates, innovations=innovations)
+    return Memory(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines)
+
+
+def _list_columns(history: xr.Dataset) -> Iterator[Array]:
+    for name in sorted(history.variables, key=str):
+        values = history.variables[name].values
+        if name == VARIABLE:
+            yield np.frombuffer("\n".join(values.tolist()).encode(), "u1")
+        else:  # NaN has many bit patterns
+            yield np.nan_to_num(values.astype(float), nan=-1.0)
+
+
+def _checksum(*arrays: Array) -> int:
+    total = 0
+    for array in arrays:
+        total = zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data, total)
+    return total

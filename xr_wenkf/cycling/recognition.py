@@ -1,0 +1,85 @@
+"""Tell whether an ensemble is on the grid of earlier cycles, and whether it was analysed before."""
+
+import hashlib
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.levels import vertical_dim
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.units import conversion
+
+_SAMPLED = 9  # values of each coordinate
+_PRECISION = 1e-5  # of the largest of them, so that single precision is the same grid
+
+
+class Footprint(NamedTuple):
+    """Enough of one variable's grid to know it again."""
+
+    sizes: dict[str, int]  # of the grid's dimensions and of the levels
+    samples: dict[str, list[float]]  # of the coordinates, in the order in which they are stored
+    units: str | None
+
+    @classmethod
+    def of(cls, field: Field) -> "Footprint":
+        """Describe a field's grid, levels and units."""
+        dims = [*field.grid.dims, *filter(None, [vertical_dim(field)])]
+        samples = {}
+        for name, values in _list_coordinates(field):
+            flat = np.ravel(values)
+            sample = flat[np.linspace(0, flat.size - 1, _SAMPLED).astype(int)].astype(float)
+            samples[name] = np.nan_to_num(sample, posinf=0, neginf=0).tolist()
+        sizes, units = field.variable.sizes, field.variable.attrs.get("units")
+        return cls({str(dim): sizes[dim] for dim in dims}, samples, units and str(units))
+
+    def differs(self, now: "Footprint") -> str | None:
+        """Words on how a later footprint differs from this one, or None if it does not."""
+        if now.sizes != self.sizes:
+            return f"had the dimensions {self.sizes}, and now has {now.sizes}"
+        for name in (name for name in self.samples if name in now.samples):
+            old, new = np.array(self.samples[name]), np.array(now.samples[name])
+            if (gaps := np.abs(old - new)).max() > _PRECISION * np.abs(old).max():
+                at = gaps.argmax()
+                return (
+                    f"had {old[at]:.6g} in the coordinate {name!r}, where it now has {new[at]:.6g}"
+                )
+        if self.units and now.units and not _are_same_units(self.units, now.units):
+            return f"was in {self.units!r}, and is now in {now.units!r}"
+        return None
+
+
+def _list_coordinates(field: Field) -> Iterator[tuple[str, Array]]:
+    for axis in (axis for axis in field.grid.axes if not axis.mesh and axis.kind != "index"):
+        yield str(axis.coordinate or axis.dim), axis.sign * axis.values[axis.restore]
+    if surface := field.grid.surface:
+        yield from zip(map(str, surface.names), (surface.x, surface.y), strict=False)
+    elif mesh := field.grid.mesh:
+        yield from ((f"position {n}", along) for n, along in enumerate(mesh.points.T))
+    levels = field.ensemble.dataset.variables.get(vertical_dim(field))
+    if levels is not None and levels.dtype.kind in "iuf":
+        yield str(vertical_dim(field)), levels.values
+
+
+def _are_same_units(old: str, new: str) -> bool:
+    try:
+        return old == new or np.allclose(conversion(old, new, "the carry file"), (1, 0), atol=0)
+    except ValueError:
+        return False
+
+
+def take_footprints(ensemble: Ensemble) -> dict[str, Footprint]:
+    """The Footprint of each field on a grid, by its name."""
+    names = (name for grid in ensemble.layout.grids for name in grid.variables)
+    return {str(name): Footprint.of(Field.of(ensemble, name)) for name in names}
+
+
+def take_fingerprint(ensemble: Ensemble, names: Iterable[Hashable]) -> int:
+    """A hash of the last member's values, which is never zero. It reads one variable at a time."""
+    digest = hashlib.blake2b(digest_size=7)
+    for name in sorted(names, key=str):
+        member = ensemble.dataset.variables[name].isel({ensemble.member: -1})
+        digest.update(np.ascontiguousarray(member.values, "<f8").data)
+    return int.from_bytes(digest.digest(), "big") + 1
