@@ -12,9 +12,9 @@ import xr_wenkf as wk
 
 BURN_IN = 200
 FILTERS = {
-    "auto": {"method": "auto"},
-    "wavelet": {"method": "wavelet"},
-    "sample": {"method": "sample"},
+    "auto": {},
+    "wavelet": {"method": "wavelet", "inflation": "adaptive"},
+    "sample": {"method": "sample", "inflation": "adaptive"},
 }
 
 
@@ -25,9 +25,9 @@ def runge_kutta(tendency, state, step):
     return state + step / 6 * (a + 2 * b + 2 * c + tendency(state + step * c))
 
 
-def advance(state):
+def advance(state, forcing=8):
     def tendency(x):
-        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8
+        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + forcing
 
     return runge_kutta(tendency, state, 0.05)
 
@@ -64,10 +64,7 @@ def main(*names):
     print("| filter | members | RMSE | worst seed | spread |\n| --- | --- | --- | --- | --- |")
     for name in names or FILTERS:
         for members in (10, 5):
-            runs = [
-                experiment(members, seed, inflation="adaptive", **FILTERS[name])
-                for seed in range(4)
-            ]
+            runs = [experiment(members, seed, **FILTERS[name]) for seed in range(4)]
             (error, spread), worst = np.mean(runs, axis=0), np.max(runs, axis=0)[0]
             print(f"| {name} | {members} | {error:.3f} | {worst:.3f} | {spread:.3f} |", flush=True)
 

@@ -1,22 +1,22 @@
 """`cycle`: alternate the user's forecast model with analyses."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from typing import Any
+import os
+from collections.abc import Callable, Generator, Iterable
+from pathlib import Path
+from typing import Any, Generic
 
-import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, Keywords
-from xr_wenkf.analysis.learning.learnt import Learnt
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.options import check_options, check_seed, takes_a_single_state
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.containers import Container, as_dataset, as_type_of
+from xr_wenkf.cycling.carry import Carry, Clock
+from xr_wenkf.cycling.carry_file import load_carry, write_carry
+from xr_wenkf.cycling.turn import Turn, read_time
 from xr_wenkf.execution.computing import persist
-from xr_wenkf.grids.fields import Field
-from xr_wenkf.metadata.dates import calendar_of, seconds
+from xr_wenkf.io.staging import stage_outputs
 from xr_wenkf.metadata.labels import read_labels, with_labels
-from xr_wenkf.observations.locating.times import valid_time
 from xr_wenkf.observations.sets import ObservationSets
 
 
@@ -24,9 +24,15 @@ def cycle(
     ensemble: Container,
     model: Callable[[Container], Container],
     observations: Iterable[ObservationSets | None],
+    *,
+    carry: str | os.PathLike[str] | None = None,
     **options: Any,
-) -> Iterator[Container]:
+) -> "Cycles[Container]":
     """For each item of `observations`, advance the ensemble, assimilate and yield the analysis.
+
+    With no options, the cycle holds its spread by adaptive inflation and additive model error, and
+    learns the errors, the radii and any biases from its innovations. With any options, it warns if
+    the filter diverges.
 
     Parameters
     ----------
@@ -36,70 +42,113 @@ def cycle(
         Takes the ensemble and returns it at the time of the next observations.
     observations : iterable
         One item for each cycle, in any form that `assimilate` takes. None skips the analysis.
+    carry : path, optional
+        A file for all that one analysis hands to the next, as the command's ``--carry``. The cycle
+        goes on from it if it exists, and writes it after each analysis.
     **options
-        Those of `assimilate`. One `seed` gives fresh noise in every cycle, and
-        ``inflation="adaptive"`` carries its estimate along.
+        Those of `assimilate`. One `seed` gives fresh noise in every cycle. An `inflation` takes
+        the place of the default's inflation and model error.
 
-    A lazy analysis is persisted before it is yielded, so its graph does not grow.
+    Returns
+    -------
+    generator
+        Of the analyses. A lazy one is persisted, so its graph does not grow. The generator's
+        attribute `history` is a Dataset of O-B, O-A, spread and fitted values in each cycle so far.
 
     Examples
     --------
     >>> import numpy as np, xarray as xr, xr_wenkf as wk
     >>> flat = xr.DataArray(np.zeros(50), dims="x", name="q")
     >>> start = flat.wenkf.perturb(10, std=1, length_scale=4, seed=0)
-    >>> *_, last = wk.cycle(start, lambda q: q.roll(x=1), [flat + 1] * 5, error_std=0.1)
+    >>> cycles = wk.cycle(start, lambda q: q.roll(x=1), [flat + 1] * 5, error_std=0.1)
+    >>> *_, last = cycles
     >>> round(float(last.mean()), 1)
     1.0
+    >>> cycles.history.used.sel(variable="q").values.tolist()
+    [50, 50, 50, 50, 50]
     """
     if isinstance(observations, xr.DataArray | xr.Dataset) and not observations.dims:
         raise ValueError("observations must hold one item for each cycle.")
     if isinstance(observations, xr.Dataset):
         raise ValueError("Pass one item for each cycle, as in (obs.sel(time=t) for t in obs.time).")
-    error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
-    check_options(as_ensemble(ensemble, takes_a_single_state(options)).layout, **options)
-    return _run_cycles(ensemble, model, observations, error_std, seed, options)
+    if not isinstance(carry, str | os.PathLike | None):
+        raise TypeError(f"carry must be the path of a file, such as 'carry.nc', not {carry!r}.")
+    file = None if carry is None else Path(carry).expanduser().resolve()
+    return Cycles(ensemble, model, observations, file, options)
 
 
-def _run_cycles(
-    ensemble: Container,
-    model: Callable[[Container], Container],
-    observations: Iterable[ObservationSets | None],
-    error_std: ErrorStd,
-    seed: int,
-    options: Keywords,
-) -> Iterator[Container]:
-    seeds, history = np.random.default_rng(seed), ensemble.attrs.get("history", "")
-    carried = Learnt()
-    labels = read_labels(as_dataset(ensemble))
-    time, edge = _seconds(ensemble), None
-    for item in observations:
-        forecast = model(ensemble)
-        if not isinstance(forecast, xr.Dataset | xr.DataArray):
-            raise TypeError(f"The model must return the ensemble, not {type(forecast).__name__}.")
-        if labels and not read_labels(as_dataset(forecast)):  # a model may well drop attributes
-            forecast = as_type_of(forecast, with_labels(as_dataset(forecast), labels))
-        # The forecast is read twice, and the model must run once.
-        ensemble = forecast.persist() if forecast.chunksizes else forecast
-        last, previous, time = None, time, _seconds(ensemble)
-        if time is not None and previous is not None:
-            last = previous, (previous + time) / 2 if edge is None else edge
-            edge = time + (time - previous) / 2
-        if item is not None:
-            data = ensemble.assign_attrs(history=history)
-            prior, placements = prepare(data, item, error_std, last, takes_a_single_state(options))
-            checked = check_options(prior.layout, **options, seed=check_seed(seeds))
-            checked, recorded = (
-                replace(checked, carried=carried),
-                {"error_std": error_std, **options},
-            )
-            analysis, report = persist(*run_analysis(data, prior, placements, checked, recorded))
-            carried = (carried + report.learnt).age()
-            ensemble = finish(data, analysis, report)
-        yield ensemble
+class Cycles(Generator[Container, None, None], Generic[Container]):
+    """The generator that `cycle` returns, which also has the `history` of its analyses."""
 
+    def __init__(
+        self,
+        ensemble: Container,
+        model: Callable[[Container], Container],
+        observations: Iterable[ObservationSets | None],
+        file: Path | None,
+        options: Keywords,
+    ) -> None:
+        self._error_std = options.pop("error_std", None)
+        self._seed, self._options = check_seed(options.pop("seed", None)), options
+        self._is_single = takes_a_single_state(options)
+        check_options(as_ensemble(ensemble, self._is_single).layout, **options)
+        self._file, self._is_resumed = file, file is not None
+        self._told: set[str] = set()
+        self._carry = load_carry(file) if file else Carry()
+        time = read_time(as_ensemble(ensemble, single=True))[0]
+        # The ensemble is the carry's last analysis, or after a crash the one before that.
+        clocks = self._carry.memory.clock, self._carry.before.clock
+        self._clock = next((own for own in clocks if own.time == time), Clock(time))
+        self._analyses: Generator[Container, None, None] = self._run(ensemble, model, observations)
 
-def _seconds(data: Container) -> float | None:
-    """The ensemble's valid time in seconds since 1970, or None unless it has exactly one."""
-    ensemble = as_ensemble(data, single=True)
-    found = valid_time(Field.of(ensemble, ensemble.layout.variables[0]))
-    return seconds(found[2], calendar_of(found[2])).item() if found and found[2].size == 1 else None
+    @property
+    def history(self) -> xr.Dataset:
+        """O-B, O-A, spread, rows used and fitted values, by cycle and observed variable."""
+        return self._carry.history
+
+    def __next__(self) -> Container:
+        return next(self._analyses)  # the inherited one would take the warnings' line for its own
+
+    def send(self, value: None) -> Container:
+        return self._analyses.send(value)
+
+    def throw(self, *problem: Any) -> Container:
+        return self._analyses.throw(*problem)
+
+    def _run(
+        self,
+        ensemble: Container,
+        model: Callable[[Container], Container],
+        observations: Iterable[ObservationSets | None],
+    ) -> Generator[Container, None, None]:
+        history, labels = ensemble.attrs.get("history", ""), read_labels(as_dataset(ensemble))
+        for item in observations:
+            forecast = model(ensemble)
+            if not isinstance(forecast, xr.Dataset | xr.DataArray):
+                kind = type(forecast).__name__
+                raise TypeError(f"The model must return the ensemble, not {kind}.")
+            if labels and not read_labels(as_dataset(forecast)):  # a model may well drop attributes
+                forecast = as_type_of(forecast, with_labels(as_dataset(forecast), labels))
+            # The forecast is read twice, and the model must run once.
+            ensemble = forecast.persist() if forecast.chunksizes else forecast
+            if item is None:
+                self._clock = self._clock.advance(read_time(as_ensemble(ensemble, True))[0])[0]
+            else:
+                ensemble = self._analyse(ensemble.assign_attrs(history=history), item)
+            yield ensemble
+
+    def _analyse(self, data: Container, item: ObservationSets) -> Container:
+        turn = Turn(self._carry, as_ensemble(data, self._is_single), self._file, self._is_resumed)
+        turn.follow(self._clock)
+        forecast, placements = prepare(data, item, self._error_std, turn.window, self._is_single)
+        options = turn.configure(check_options(forecast.layout, **self._options), self._seed)
+        recorded = {"error_std": self._error_std, **self._options}
+        analysis, report = persist(*run_analysis(data, forecast, placements, options, recorded))
+        self._carry = turn.conclude(options, placements, report)
+        self._clock, self._is_resumed = turn.clock, False
+        if self._file:
+            with stage_outputs([self._file], [], overwrite=True) as (path,):
+                write_carry(self._carry, path)
+        result = finish(data, analysis, report, self._told)
+        turn.announce(self._carry, options)
+        return result

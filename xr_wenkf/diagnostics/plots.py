@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, Keywords, Position
+from xr_wenkf.aliases import ErrorStd, Keywords, Names, Position
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.covariance import covariance
+from xr_wenkf.diagnostics.cycles import draw_history
 from xr_wenkf.diagnostics.innovations import innovations
 from xr_wenkf.diagnostics.spectrum import variance_by_scale
 from xr_wenkf.grids.ensemble import Ensemble
@@ -25,6 +26,7 @@ from xr_wenkf.observations.sets import ObservationSets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Style = Any  # the value of a keyword that goes to matplotlib
 Drawn = Any  # what matplotlib returns: an artist, or a list of them
@@ -271,6 +273,22 @@ class Plots:
         ax.axhline(float(counts.mean()), color="0.2", linestyle="--", linewidth=1)
         ax.set(xlabel=f"rank of the observed {counts['variable'].item()}", ylabel="count")
         return bars
+
+    def history(self, variables: Names | None = None) -> Figure:
+        """Draw the history of a cycle, in a new figure with a row for each observed variable.
+
+        Call it on the `history` of `wk.cycle`, or on a carry file that xarray has opened.
+
+        Examples
+        --------
+        >>> import xr_wenkf as wk
+        >>> cycles = wk.cycle(forecast, lambda members: members, [stations] * 2)
+        >>> analyses = list(cycles)
+        >>> figure = cycles.history.wenkf.plot.history()
+        """
+        import matplotlib.pyplot as plt
+
+        return draw_history(as_dataset(self._data), variables, plt.figure)
 
     def _field(self, name: Hashable) -> Field:
         layout = self._ensemble.layout

@@ -1,0 +1,66 @@
+"""A cycle with no options, with a wrong model and with a perfect one."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+from tests import rings
+from tests.ensembles import smooth
+
+
+def kalman_rmse(error):
+    """The steady analysis error of the Kalman filter that knows nature's forcing."""
+    forcing = rings.FORCING**2 * np.cov(smooth((4000, rings.SIZE), 1, seed=1).T)
+    covariance, seen = forcing, slice(None, None, 2)
+    for _ in range(30):
+        prior = rings.DECAY**2 * np.roll(covariance, 1, (0, 1)) + forcing
+        innovations = prior[seen, seen] + error**2 * np.eye(rings.SIZE // 2)
+        covariance = prior - prior[:, seen] @ np.linalg.solve(innovations, prior[seen])
+    return np.sqrt(covariance.diagonal().mean())
+
+
+def test_with_a_wrong_model_the_cycle_nears_the_kalman_filter_and_keeps_its_spread():
+    analyses, truths, history = rings.run(40)
+    late = analyses.u[20:]
+    rmse = np.sqrt(np.mean((late.mean("member").values - truths[20:]) ** 2))
+    assert rmse < 1.3 * kalman_rmse(0.3)
+    assert 0.75 < np.sqrt(late.var("member", ddof=1).mean()) / rmse < 2
+    assert history.model_error[-1, 0] > 0.5
+
+
+def test_a_perfect_model_gets_no_noise():
+    twin = {"cycles": 15, "forcing": 0.0, "ensemble": rings.start()[["u"]]}
+    analyses, _, history = rings.run(**twin)
+    assert (history.model_error[1:] == 0).all()
+    xr.testing.assert_equal(analyses, rings.run(**twin, inflation="adaptive")[0])
+
+
+def test_an_explicit_inflation_is_all_that_the_members_get():
+    data = [rings.observe(t, 0.3, np.random.default_rng(0)) for t in rings.nature(4)]
+    options = {"error_std": 0.3, "inflation": 1.3, "calibrate": False}
+    expected = ensemble = rings.start()
+    for item, found in zip(data, wk.cycle(ensemble, rings.model, data, **options), strict=True):
+        expected = rings.model(expected).wenkf.assimilate(item, **options)
+        xr.testing.assert_equal(found, expected)
+    assert rings.run(4, inflation="rtps:0.9")[2].model_error.isnull().all()
+
+
+def test_a_variable_that_nothing_observes_or_damps_does_not_blow_up():
+    ensemble = rings.start().assign(v=lambda ds: ds.v.copy(data=smooth(ds.v.shape, 1, seed=5)))
+    random = np.random.default_rng(0)
+    data = [rings.observe(truth, 0.3, random, slice(0, None, 6)) for truth in rings.nature(25)]
+    *_, last = wk.cycle(ensemble, lambda e: e.assign(u=rings.model(e).u), data, error_std=0.3)
+    assert (last.v.std("member") <= 1.01 * ensemble.v.std("member")).all()
+
+
+@pytest.mark.parametrize("change", [slice(0, 90), slice(None, None, -1)])
+def test_a_grid_that_changes_gets_no_noise_from_the_old_one(change):
+    random, calls = np.random.default_rng(0), iter(range(9))
+    data = [rings.observe(truth, 0.3, random, slice(0, 80)) for truth in rings.nature(7)]
+
+    def model(state):
+        return rings.model(state.isel(x=change) if next(calls) == 5 else state)
+
+    list(cycles := wk.cycle(rings.start(), model, data, error_std=0.3))
+    assert cycles.history.model_error[4:, 0].notnull().values.tolist() == [True, False, True]

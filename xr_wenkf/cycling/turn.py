@@ -1,0 +1,168 @@
+"""One analysis in a cycle: from the Carry before it, through its Options, to the Carry after it.
+
+`wk.cycle` and the command both take their analyses through a `Turn`, and so give the same results.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.learning.misfits import pool_misfits
+from xr_wenkf.analysis.options import ModelError, Options, check_seed
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.covariance.hybrid import local_part
+from xr_wenkf.covariance.inflation import Inflation
+from xr_wenkf.cycling.carry import INCREMENTS, Carry, Clock, Memory
+from xr_wenkf.cycling.divergence import Baseline, describe_divergence
+from xr_wenkf.cycling.history import Record, summarize_analysis, summarize_variables
+from xr_wenkf.cycling.model_error import learn_levels, list_scales
+from xr_wenkf.cycling.recognition import take_fingerprint, take_footprints
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.metadata.dates import calendar_of, seconds
+from xr_wenkf.observations.locating.times import valid_time
+from xr_wenkf.observations.placement import Placement
+from xr_wenkf.warning import warn
+
+_START_ANEW = "Name another file, or delete this one, to start a new cycle."
+
+
+def read_time(ensemble: Ensemble) -> tuple[float | None, str | None]:
+    """The valid time in seconds since 1970 and its calendar, if the ensemble has exactly one."""
+    found = valid_time(Field.of(ensemble, ensemble.layout.variables[0]))
+    if not found or found[2].size != 1:
+        return None, None
+    return seconds(found[2], calendar := calendar_of(found[2])).item(), calendar
+
+
+class Turn:
+    """The analysis of one `forecast`, which goes on from `carry`.
+
+    `file` is where the carry is kept, if anywhere. `is_resumed` says that it has just been read
+    from there. It must then fit the forecast, and is rewound if it already holds its analysis.
+    """
+
+    def __init__(
+        self, carry: Carry, forecast: Ensemble, file: Path | None, is_resumed: bool
+    ) -> None:
+        self._time, calendar = read_time(forecast)
+        self._forecast, self._is_resumed = forecast, is_resumed
+        self._fingerprint = take_fingerprint(forecast, forecast.layout.variables) if file else 0
+        self._footprints, self.is_repeated = take_footprints(forecast), False
+        if is_resumed and carry.records:
+            self._check_grid(carry, file)
+            self.is_repeated = self._is_in(carry, file)
+        carry = carry.rewind() if self.is_repeated else carry
+        self._carry = replace(carry, calendar=calendar or carry.calendar)
+        self.clock, self.window = carry.memory.clock.advance(self._time)
+        self.number = carry.memory.cycles + 1
+
+    def describe(self) -> str:
+        """Which cycle this is, in words."""
+        return f"cycle {self.number}" + ", again: it replaces the last run" * self.is_repeated
+
+    def follow(self, clock: Clock) -> None:
+        """Take the window from `clock`, which also knows of forecasts that were not analysed."""
+        self.clock, self.window = clock.advance(self._time)
+
+    def _check_grid(self, carry: Carry, file: Path | None) -> None:
+        old, new = carry.footprints, self._footprints
+        if (old or new) and not old.keys() & new.keys():
+            raise ValueError(
+                f"The carry file {file} is from another model: it knows the fields {list(old)}, "
+                f"and the ensemble has {list(new)}. {_START_ANEW}"
+            )
+        for name in (name for name in old if name in new):
+            if words := old[name].differs(new[name]):
+                raise ValueError(
+                    f"The carry file {file} is from another grid: {name!r} {words}. {_START_ANEW}"
+                )
+
+    def _is_in(self, carry: Carry, file: Path | None) -> bool:
+        """Whether the carry's last analysis was of this forecast. An earlier one is refused."""
+        *earlier, last = carry.records
+        if last.fingerprint == self._fingerprint:
+            return True
+        rest = f"The carry file {file} is at cycle {last.cycle}, and can repeat only that one."
+        if seen := [own.cycle for own in earlier if own.fingerprint == self._fingerprint]:
+            raise ValueError(
+                f"This forecast was analysed in cycle {seen[-1]}. {rest} {_START_ANEW}"
+            )
+        # Some models write one date in all restarts, so a date counts only once it has advanced.
+        times = [own.time for own in earlier[-1:]] + [last.time]
+        if self._time is None or len(known := [t for t in times if t is not None]) < 2:
+            return False
+        if known[0] < known[1] and self._time < known[1]:
+            raise ValueError(f"This forecast's date is before the last one's. {rest} {_START_ANEW}")
+        return known[0] < known[1] == self._time
+
+    def configure(self, options: Options, seed: int | None) -> Options:
+        """The options of this analysis: what has been learnt, and its own seed from `seed`."""
+        memory, seeds = self._carry.memory, np.random.default_rng(check_seed(seed))
+        own = int(seeds.integers(2**32, size=self.number)[-1])
+        options = replace(options, carried=memory.learnt.age(), departures=True, seed=own)
+        if not options.fits_calibration or options.has_inflation or options.members == 1:
+            return options
+        past = {name: self._list_increments(name) for name in options.variables}
+        model_error = ModelError(
+            {name: list(own.values()) for name, own in past.items()},
+            list_scales(memory.noise, (name for name, own in past.items() if own)),
+            self.number,
+        )
+        adaptive = Inflation.parse("adaptive")
+        return replace(options, inflation=adaptive, has_inflation=True, model_error=model_error)
+
+    def _list_increments(self, name: Hashable) -> dict[int, xr.Variable]:
+        """A variable's latest increments by cycle. There are none if its grid has changed since."""
+        carry, now = self._carry, self._footprints.get(str(name))
+        if (
+            now is None
+            or str(name) not in carry.footprints
+            or carry.footprints[str(name)].differs(now)
+        ):
+            return {}
+        sizes = dict(self._forecast.dataset.variables[name].sizes)
+        del sizes[self._forecast.member]
+        latest = list(carry.increments.get(str(name), {}).items())[1 - INCREMENTS :]
+        return {cycle: values for cycle, values in latest if dict(values.sizes) == sizes}
+
+    def _add_increments(self, report: Report) -> dict[str, dict[int, xr.Variable]]:
+        new = report.increments if report.statuses["used"] else {}
+        return {
+            str(name): self._list_increments(name)
+            | ({self.number: new[name]} if name in new else {})
+            for name in self._forecast.layout.variables
+        }
+
+    def conclude(self, options: Options, placements: list[Placement], report: Report) -> Carry:
+        """The Carry after this analysis, whose `options` came from `configure`."""
+        carry, memory, misfits = self._carry, self._carry.memory, pool_misfits(report.misfits)
+        scales = options.model_error.scales if options.model_error else {}
+        variables = summarize_variables(report, placements, scales)
+        baselines = dict(memory.baselines)
+        for name, misfit in misfits.items():
+            own = baselines[name] = baselines.get(name, Baseline()).learn(misfit, variables[name])
+            variables[name]["innovation_ratio"] = own.measure_ratio(misfit, variables[name])
+        overall = summarize_analysis(report)
+        record = Record(self.number, self._time, self._fingerprint, overall, variables)
+        increments = self._add_increments(report) if options.model_error else {}
+        noise = learn_levels(memory.noise, misfits) if options.model_error else {}
+        methods = filter(None, map(local_part, report.methods.values()))
+        in_km = any(isinstance(own.radius, str) for own in methods)
+        return Carry(
+            Memory(self.number, self.clock, memory.learnt.age() + report.learnt, noise, baselines),
+            memory,
+            increments,
+            (*carry.records, record),
+            self._footprints,
+            carry.calendar,
+            "km" if in_km else carry.radius_units,
+        )
+
+    def announce(self, carry: Carry, options: Options) -> None:
+        """Warn if the cycle has diverged, given the Carry from `conclude`."""
+        if message := describe_divergence(carry.records, options, again=self._is_resumed):
+            warn(message)
