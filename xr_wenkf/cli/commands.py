@@ -15,6 +15,9 @@ from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
+from xr_wenkf.cycling.carry_file import is_carry_file, open_carry, write_carry
+from xr_wenkf.cycling.turn import Turn
+from xr_wenkf.diagnostics.cycles import history_rows
 from xr_wenkf.diagnostics.innovations import build_table
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import describe_matches, describe_table
@@ -37,7 +40,7 @@ from xr_wenkf.metadata.labels import add_labels
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
-_EXTRAS: tuple[str, ...] = ("diagnostics", "report")
+_EXTRAS: tuple[str, ...] = ("diagnostics", "report", "carry")  # in the order that they appear in
 
 
 def _member_files(settings: Settings) -> list[Path]:
@@ -58,13 +61,14 @@ def _open_members(files: list[Path], settings: Settings) -> xr.Dataset:
     return result
 
 
-def _open_archive(files: list[Path]) -> contextlib.AbstractContextManager[xr.Dataset | None]:
-    return open_ensemble(files) if files else contextlib.nullcontext()
-
-
 def inspect(settings: Settings) -> None:
-    """Print the layout, and how any observations meet it; or what a file of observations holds."""
+    """Print the layout and how observations meet it, or what observations or a carry file hold."""
     files = _member_files(settings)
+    if is_carry_file(files[0]):
+        with open_carry(files[0]) as carry:
+            print(f"A carry file at cycle {carry.memory.cycles}. Its latest cycles:")
+            print(format_table(history_rows(carry.history)))
+        return
     if not settings["observations"] and _are_observations(files, settings):
         print("No ensemble dimension was found, so this is read as observations.")
         print(describe_table(open_observations(files, **{n: settings.get(n) for n in READING})))
@@ -92,63 +96,85 @@ def _are_observations(files: list[Path], settings: Settings) -> bool:
 
 def assimilate(settings: Settings) -> None:
     """Run the command `assimilate`. Either every output file appears, or none does."""
-    with set_progress(settings.get("quiet", False)):
-        _assimilate(settings)
+    files = _member_files(settings)
+    _check_settings(settings)
+    with set_progress(settings.get("quiet", False)), contextlib.ExitStack() as reading:
+        _assimilate(files, settings, reading)
 
 
-def _assimilate(settings: Settings) -> None:
-    files, given = _member_files(settings), {n: settings[n] for n in ANALYSIS if n in settings}
+def _check_settings(settings: Settings) -> None:
     if not settings["observations"]:
         raise ValueError("No observations were given. Name a file with --obs.")
     if "output" not in settings and not (settings.get("dry_run") or settings.get("verify")):
         raise ValueError("No output was given. Name a file or a directory/ with -o.")
-    if "output" not in settings and not settings.get("dry_run") and set(_EXTRAS) & set(settings):
-        raise ValueError("--report and --diagnostics describe an analysis. Name its file with -o.")
+    extras = [name for name in _EXTRAS if name in settings]
+    if "output" not in settings and not settings.get("dry_run") and extras:
+        raise ValueError(f"--{extras[0]} is written with an analysis. Name its file with -o.")
     if "folds" in settings and not settings.get("verify"):
         raise ValueError("--folds has no effect without --verify.")
     if "report" in settings:
         require_matplotlib()
+
+
+def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitStack) -> None:
+    """The command's work. `reading` closes the input files."""
+    given = {name: settings[name] for name in ANALYSIS if name in settings}
     if "method" in given:
         given["method"] = parse_method(given["method"])
     sets, observations = _read_sets(settings)
     past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
-    with _open_members(files, settings) as opened, _open_archive(past) as given["archive"]:
-        single = takes_a_single_state(given)
-        ensemble, forecast = as_ensemble(opened, single), opened
-        options = check_options(ensemble.layout, **given)
-        if ensemble.member not in opened.dims and _is_directory(settings.get("output", "-")):
-            copied = {FILE_COORDINATE: ([ensemble.member], [str(files[0].absolute())])}
-            forecast = ensemble.dataset.assign_coords(copied)
-        finals = _outputs(forecast, settings)
-        inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
-        guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False)
-        check_outputs(*guard)
-        ensemble, placements = prepare(forecast, observations, None, single=single)
-        if settings.get("dry_run"):
-            _print_plan(ensemble, placements, options, opened.encoding[CACHED])
+    forecast = opened = reading.enter_context(_open_members(files, settings))
+    given["archive"] = reading.enter_context(open_ensemble(past)) if past else None
+    ensemble = as_ensemble(opened, single := takes_a_single_state(given))
+    options = check_options(ensemble.layout, **given)
+    if ensemble.member not in opened.dims and _is_directory(settings.get("output", "-")):
+        copied = {FILE_COORDINATE: ([ensemble.member], [str(files[0].absolute())])}
+        forecast = ensemble.dataset.assign_coords(copied)
+    inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
+    finals, carried = _outputs(forecast, settings), _path_of("carry", settings)
+    guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False), carried
+    check_outputs(*guard)
+    carry_file = reading.enter_context(contextlib.ExitStack())
+    turn, window = None, None
+    if carried:
+        turn = Turn(
+            carry_file.enter_context(open_carry(carried)), ensemble, carried, is_resumed=True
+        )
+        window = turn.window
+    ensemble, placements = prepare(forecast, observations, None, window, single)
+    if settings.get("dry_run"):
+        _print_plan(ensemble, placements, options, opened.encoding[CACHED])
+        return
+    is_reviewed = bool(set(_EXTRAS) & set(settings)) or not settings.get("quiet")
+    options = replace(options, influence="report" in settings, departures=is_reviewed)
+    options = turn.configure(options, given.get("seed")) if turn else options
+    with use_cluster(settings.get("scheduler"), settings.get("workers")):
+        verified = _verify(ensemble, placements, replace(options, model_error=None), settings)
+        if "output" not in settings:
             return
-        is_reviewed = bool(set(_EXTRAS) & set(settings)) or not settings.get("quiet")
-        options = replace(options, influence="report" in settings, departures=is_reviewed)
-        with use_cluster(settings.get("scheduler"), settings.get("workers")):
-            verified = _verify(ensemble, placements, options, settings)
-            if "output" not in settings:
+        analysis, report = run_analysis(forecast, ensemble, placements, options, given)
+        analysis.attrs["history"] += _provenance(sets, settings)
+        with progress.show(at_once=True), stage_outputs(*guard) as paths:
+            extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
+            report = _store(analysis, report, paths, settings["output"])
+            progress.stage("finishing the files")
+            if not is_reviewed:
                 return
-            analysis, report = run_analysis(forecast, ensemble, placements, options, given)
-            analysis.attrs["history"] += _provenance(sets, settings)
-            with progress.show(at_once=True), stage_outputs(*guard) as paths:
-                extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
-                report = _store(analysis, report, paths, settings["output"])
-                progress.stage("finishing the files")
-                if not is_reviewed:
-                    return
-                review = Review(placements, report, verified)
-                if "diagnostics" in extras:
-                    review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
-                if "report" in extras:
-                    with open_ensemble(paths) as written:
-                        review.write_page(extras["report"], ensemble, written, options.variables)
+            cycles = None
+            if turn:
+                write_carry(carry := turn.conclude(options, placements, report), extras["carry"])
+                carry_file.close()  # not every system replaces an open file
+                turn.announce(carry, options)
+                cycles = carry.history
+            review = Review(placements, report, verified, cycles)
+            if "diagnostics" in extras:
+                review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
+            if "report" in extras:
+                with open_ensemble(paths) as written:
+                    review.write_page(extras["report"], ensemble, written, options.variables)
     if not settings.get("quiet"):
-        print(*report.notes(), review.summary(), f"wrote {settings['output']}", sep="\n")
+        lines = [*([turn.describe()] if turn else []), *report.notes(), review.summary()]
+        print(*lines, f"wrote {settings['output']}", sep="\n")
 
 
 def _verify(
@@ -201,12 +227,19 @@ def _is_directory(output: str) -> bool:
 
 
 def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:
-    """The paths to write: the analysis files, then any diagnostics table, then any report."""
+    """The paths to write: the analysis files, then any of `_EXTRAS`."""
     output = settings.get("output")
     if output is None:
         return []
     paths = member_paths(forecast, Path(output)) if _is_directory(output) else [Path(output)]
-    return paths + [Path(settings[name]) for name in _EXTRAS if name in settings]
+    return paths + [path for name in _EXTRAS if (path := _path_of(name, settings))]
+
+
+def _path_of(name: str, settings: Settings) -> Path | None:
+    """The path of one of `_EXTRAS`. A link to a carry file is followed, so that it stays a link."""
+    if name not in settings:
+        return None
+    return Path(settings[name]).resolve() if name == "carry" else Path(settings[name])
 
 
 def _store(analysis: xr.Dataset, report: Lazy[Report], paths: list[Path], output: str) -> Report:

@@ -41,7 +41,14 @@ def format_table(rows: Table) -> str:
 class Review:
     """Presents the O-B and O-A statistics of a finished analysis."""
 
-    def __init__(self, placements: list[Placement], report: Report, verified: Table) -> None:
+    def __init__(
+        self,
+        placements: list[Placement],
+        report: Report,
+        verified: Table,
+        cycles: xr.Dataset | None,
+    ) -> None:
+        self._cycles = cycles  # the history over the cycles so far, if there is a carry file
         self._placements, self._report, self._verified = placements, report, verified
         before = report.departures[0]
         if report.verdicts:
@@ -62,8 +69,8 @@ class Review:
         matched = describe_matches(self._placements, self._before)
         analysis = _as_members(forecast.dataset, written, variables)
         states = forecast.dataset, analysis
-        report, verified = self._report, self._verified
-        text = render_page(*states, *tables, variables, history, matched, report, verified)
+        report, verified, cycles = self._report, self._verified, self._cycles
+        text = render_page(*states, *tables, variables, history, matched, report, verified, cycles)
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:

@@ -102,6 +102,9 @@ RUN = {
     "overwrite": Key((bool,), "replace existing outputs, once all new ones are written"),
     "diagnostics": Key((str,), "write O-B and O-A for each observation, as .nc or .csv", "FILE"),
     "report": Key((str,), "write a page with maps, spectra and counts", "FILE.html"),
+    "carry": Key(
+        (str,), "what one cycle hands to the next: read if it exists, and written", "FILE"
+    ),
     "verify": Key((bool,), "print scores at withheld sites; without -o, do only that"),
     "folds": Key((int,), "into how many parts --verify deals the sites (default: 5)", "N", int),
     "dry_run": Key((bool,), "print the layout, counts and memory, and write nothing"),
@@ -189,7 +192,7 @@ def read_config(path: Path) -> Settings:
 
     for item in settings["observations"]:
         item["file"] = located(item["file"])
-    files = "output", "diagnostics", "report", "grid"
+    files = "output", "diagnostics", "report", "carry", "grid"
     paths = {name: located(settings[name]) for name in files if name in settings}
     several = [name for name in ("files", "archive") if name in settings]
     lists = {name: list(map(located, _as_list(settings[name]))) for name in several}

@@ -6,13 +6,14 @@ import base64
 import html
 import io
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.diagnostics.consistency import summarize
+from xr_wenkf.diagnostics.cycles import draw_history, history_rows
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
@@ -20,9 +21,11 @@ from xr_wenkf.observations.status import STATUS_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_VARIABLES = 12
 _MOST_SETS = 40
+_PLAIN_TEXT: Any = {"text.parse_math": False, "axes.formatter.use_mathtext": False}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem;
        color: #1c2430 }
@@ -101,6 +104,7 @@ def render_page(
     matched: Sequence[str],
     report: Report,
     verified: list[list[str]],
+    cycles: xr.Dataset | None,
 ) -> str:
     """Build the report's HTML, with observed variables first. Text from files is escaped."""
     gridded = [name for grid in Ensemble(forecast).layout.grids for name in grid.variables]
@@ -117,6 +121,9 @@ def render_page(
         parts += [f"<pre>{html.escape(chr(10).join(notes))}</pre>"] if notes else []
     if verified:
         parts += ["<h2>Verification at withheld sites</h2>", _render_table(verified)]
+    if cycles is not None:
+        parts += ["<h2>Over the cycles</h2>", _render_table(history_rows(cycles))]
+        parts.append(f'<img alt="The history over the cycles" src="{_draw_cycles(cycles)}">')
     for name in names[:MOST_VARIABLES]:
         title, picture = html.escape(str(name)), _draw_maps(forecast, analysis, name, report)
         parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')
@@ -163,7 +170,7 @@ def _draw_maps(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, repor
         if label == "forecast":
             shades = {"vmin": 0, "vmax": float(spread.max()), "cmap": "magma_r"}
         panels[f"{label.title()} spread"] = spread, shades
-    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.use_mathtext": False}):
+    with matplotlib.rc_context(_PLAIN_TEXT):
         figure = Figure(figsize=(14, 6.5 if ensembles else 3.5), layout="constrained")
         axes = figure.subplots(2 if ensembles else 1, 3).ravel()
         for ax, (title, (values, style)) in zip(axes, panels.items(), strict=False):
@@ -173,7 +180,19 @@ def _draw_maps(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, repor
             ax.set_title(title, fontsize=10)
         if ensembles:
             _draw_spectra(ensembles, name, axes[5])
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
+        return _as_picture(figure)
+
+
+def _draw_cycles(cycles: xr.Dataset) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_PLAIN_TEXT):
+        return _as_picture(draw_history(cycles, None, Figure))
+
+
+def _as_picture(figure: Figure) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
