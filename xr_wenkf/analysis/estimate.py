@@ -18,6 +18,7 @@ from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.innovations import Innovations, select_used
 
 
@@ -32,6 +33,7 @@ class Estimates:
     seed: int
     keep_agreed: bool  # whether cells stay as they are where all members have the same value
     static: dict[str, StaticField]  # the static part of each observed variable's error
+    whole_values: list[Array]  # in a cycle, the observed values before a static part was taken off
     report: Report  # of the screening and of these estimates
 
     @property
@@ -90,6 +92,7 @@ def _estimate(
         seed=options.seed,
         keep_agreed=options.method is None or local is not None,
         static=calibrated.static,
+        whole_values=[rows.values for rows in calibrated.innovations if calibrated.static],
         report=report,
     )
 

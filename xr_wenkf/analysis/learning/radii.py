@@ -6,13 +6,16 @@ regression of the misses on that difference gives the factors that would have do
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.learning.learnt import Estimate, Learnt, Name
 from xr_wenkf.analysis.local.nodes import NodeInputs
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL, node_products
 from xr_wenkf.kernels.arrays import Array, Indices
+from xr_wenkf.observations.innovations import Innovations, select_used
 
 HORIZONTAL, VERTICAL = "horizontal", "vertical"
 _FEWEST_SITES = 8
@@ -20,9 +23,10 @@ _MOST_PLACES, _MOST_VALUES = 400, 2**22  # sites at one level that are withheld;
 _STEP = 0.1  # in the logarithm of a radius
 _LONGEST_STEP = 0.15  # from one cycle to the next, as the regression is only linear
 _PRIOR = Estimate(0.0, 0.2**2)  # the members' own choice, which holds where the data say little
-# A radius that is best for one analysis takes too much spread from a cycle, so the members' choice
-# is the longest horizontal one.
-_LIMITS = {HORIZONTAL: np.log([0.25, 1]), VERTICAL: np.log([0.25, 1.5])}
+_LIMITS = {HORIZONTAL: np.log([0.25, 4]), VERTICAL: np.log([0.25, 1.5])}
+# The horizontal radius that is best for one analysis takes too much spread from a cycle. So this
+# much of a lengthening, in the logarithm, is not followed.
+_IGNORED = {HORIZONTAL: 0.3, VERTICAL: 0.0}
 _RESISTED = 3.0  # standard deviations, beyond which a miss counts no more
 
 
@@ -35,14 +39,22 @@ def recall_radii(learnt: Learnt | None, part: str) -> tuple[float, float]:
 def _recall(learnt: Learnt | None, name: Name) -> float:
     if learnt is None or (own := learnt.radii.get(name)) is None:
         return 0.0
-    return float(np.clip(_PRIOR.combine(own.value, own.variance).value, *_LIMITS[name[-1]]))
+    best = _PRIOR.combine(own.value, own.variance).value
+    return float(np.clip(best - np.clip(best, 0, _IGNORED[name[-1]]), *_LIMITS[name[-1]]))
 
 
-def learn_radii(inputs: NodeInputs | None, learnt: Learnt, part: str, kinds: list[str]) -> Learnt:
+def learn_radii(
+    inputs: NodeInputs | None,
+    sets: list[Innovations],
+    estimates: Estimates,
+    learnt: Learnt,
+    part: str,
+    kinds: list[str],
+) -> Learnt:
     """Update the factors on the radii of those `kinds`, which the user left open."""
     if inputs is None or len(inputs.sites.points) < _FEWEST_SITES:
         return Learnt()
-    withheld = _Withheld(inputs)
+    withheld = _Withheld(_with_values(inputs, sets, estimates.whole_values))
     if not len(withheld.rows):
         return Learnt()
     radii = inputs.nodes.lengths, inputs.vertical_radius
@@ -62,14 +74,26 @@ def learn_radii(inputs: NodeInputs | None, learnt: Learnt, part: str, kinds: lis
             used = _recall(learnt, (part, kind))
             best = used + float(slopes @ misses / (slopes @ slopes)), 1 / information
             old = learnt.radii.get((part, kind))
-            found[part, kind] = _limit(old.combine(*best) if old else Estimate(*best), used)
+            found[part, kind] = _limit(old.combine(*best) if old else Estimate(*best), old)
     return Learnt(radii=found)
 
 
-def _limit(estimate: Estimate, used: float) -> Estimate:
-    """Pull an estimate back, so that the factor that it gives is near the one that was `used`."""
+def _with_values(inputs: NodeInputs, sets: list[Innovations], values: list[Array]) -> NodeInputs:
+    """Put back a static part. What it leaves is so rough that ever shorter radii would win."""
+    if not values:
+        return inputs
+    whole = select_used([replace(own, values=v) for own, v in zip(sets, values, strict=True)])
+    innovations = [own.correlation().whiten(own.innovation()[None])[0] for own in whole]
+    rows = inputs.table.rows.copy()
+    rows[inputs.sites.places, inputs.update.size] = np.concatenate(innovations)
+    return replace(inputs, table=inputs.table._replace(rows=rows))
+
+
+def _limit(estimate: Estimate, old: Estimate | None) -> Estimate:
+    """Pull an estimate back, so that the factor that it gives is near the `old` one's."""
+    start = _PRIOR.combine(old.value, old.variance).value if old else 0.0
     weight = _PRIOR.variance / (_PRIOR.variance + estimate.variance)
-    ends = (used - _LONGEST_STEP) / weight, (used + _LONGEST_STEP) / weight
+    ends = (start - _LONGEST_STEP) / weight, (start + _LONGEST_STEP) / weight
     return estimate._replace(value=float(np.clip(estimate.value, *ends)))
 
 

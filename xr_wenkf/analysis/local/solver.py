@@ -123,8 +123,9 @@ class LocalSolver(Solver):
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
         if self._learnt is None or not self._open:
             return super().learn(innovations, estimates)
+        inputs = self._gather(innovations, estimates), innovations, estimates
         known = self._run.constant(self._learnt), self._part, self._open
-        return self._run.call(learn_radii, self._gather(innovations, estimates), *known)
+        return self._run.call(learn_radii, *inputs, *known)
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         return self._run.call(compute_influence, self._gather(innovations, estimates), innovations)
