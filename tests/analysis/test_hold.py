@@ -25,10 +25,10 @@ def past_of(ensemble, count=4):
     }
 
 
-def analyse(ensemble, data, scales=None, **options):
+def analyse(ensemble, data, scales=None, runaways=frozenset(), **options):
     forecast, placements = prepare(ensemble, data, 0.5)
     checked = check_options(forecast.layout, seed=0, calibrate=False, **options)
-    model_error = None if scales is None else ModelError(past_of(ensemble), scales, 3)
+    model_error = None if scales is None else ModelError(past_of(ensemble), scales, 3, runaways)
     checked = replace(checked, model_error=model_error)
     return persist(*run_analysis(ensemble, forecast, placements, checked, {}))
 
@@ -68,10 +68,10 @@ def test_the_noise_stays_within_the_bounds_and_still_keeps_the_mean():
     xr.testing.assert_allclose(held.mean("member"), plain.mean("member"), atol=1e-6)
 
 
-def test_what_is_not_observed_gains_no_spread():
+def test_a_parameter_and_a_field_that_runs_away_gain_no_spread():
     ensemble = plane().assign(rate=("member", np.linspace(0, 1, 8)))
     data = scattered(ensemble, "u", 10)
-    plain, held = (analyse(ensemble, data, s, inflation=2)[0] for s in (None, {"v": 1.0}))
+    plain, held = (analyse(ensemble, data, s, {"v"}, inflation=2)[0] for s in (None, {"v": 1.0}))
     before = ensemble.std("member")
     assert (plain.std("member").v > 1.2 * before.v).any()
     assert (held.std("member") <= 1.001 * before)[["v", "rate"]].to_array().all()

@@ -2,7 +2,8 @@
 
 A wrong model adds errors that no member shows. Past increments are a sample of those errors, with
 the model's balance and its coasts. So each member gets a random mix of them. Inflation and noise
-are fitted to the observed variables, so the others may not end with more spread than they came.
+are fitted to the observed variables, and could blow up others. So a parameter, or a field that the
+cycle has found to run away, may not end with more spread than it came with.
 """
 
 import math
@@ -20,8 +21,8 @@ from xr_wenkf.analysis.report import Report
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.planes import UNDECLARED_FILL, Metadata, as_planes
 from xr_wenkf.kernels.arrays import Array, Block, Mask
 
 
@@ -39,20 +40,22 @@ class _Target:
 def hold(
     plan: Plan, analysis: xr.Dataset, model_error: ModelError | None
 ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
-    """The analysis with its model error, and a Report that holds the increments of the mean."""
+    """The analysis with its model error, and a Report of what later cycles need for theirs."""
     if model_error is None:
         return analysis, []
     run, options, forecast = plan.run, plan.options, plan.working.forecast
     observed = {placement.observed.variable for placement in plan.placements}
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
-    held, increments = {}, {}
+    held, increments, watched = {}, {}, []
     for name in (name for name in options.variables if name not in options.transforms):
         field, new = Field.of(forecast, name), analysis.variables[name]
-        on_a_grid = bool(field.axes)
-        if on_a_grid:
+        is_capped = name not in observed and not field.axes
+        if field.axes:
             increments[name] = _mean_increment(field, new)
+            if name not in observed and is_direct:  # else any field may be observed
+                watched.append(field)
+                is_capped = str(name) in model_error.runaways
         past = model_error.increments.get(name, []) if model_error.scales.get(name) else []
-        is_capped = name not in observed and (is_direct or not on_a_grid)
         if not past and not is_capped:
             continue
         mixing, sample = None, None
@@ -66,8 +69,19 @@ def hold(
         target = run.constant(_Target(field.metadata(), *known))
         values = run.map_planes(_hold_chunk, arrays, [target], shape)
         held[name] = as_stored(field, values)
+    analysis = replace_variables(analysis, held)
+    variances = {
+        own.name: [_mean_variance(own, v) for v in (own.variable, analysis.variables[own.name])]
+        for own in watched
+    }
     arrays_and_dims = {name: (own.dims, own.data) for name, own in increments.items()}
-    return replace_variables(analysis, held), [run.call(_with_increments, arrays_and_dims)]
+    return analysis, [run.call(_report, arrays_and_dims, variances)]
+
+
+def _mean_variance(field: Field, members: xr.Variable) -> Data:
+    values = members.to_base_variable()
+    values = values.where(abs(values) < UNDECLARED_FILL).astype(float)
+    return values.var([field.ensemble.member], skipna=False).fillna(0).mean().data
 
 
 def _mean_increment(field: Field, analysis: xr.Variable) -> xr.Variable:
@@ -75,8 +89,14 @@ def _mean_increment(field: Field, analysis: xr.Variable) -> xr.Variable:
     return change.mean([field.ensemble.member], skipna=False).fillna(0).astype(np.float32)
 
 
-def _with_increments(found: Mapping[Hashable, tuple[tuple[Hashable, ...], Array]]) -> Report:
-    return Report(increments={name: xr.Variable(*own) for name, own in found.items()})
+def _report(
+    increments: Mapping[Hashable, tuple[tuple[Hashable, ...], Array]],
+    variances: Mapping[Hashable, list[Array]],
+) -> Report:
+    return Report(
+        increments={name: xr.Variable(*own) for name, own in increments.items()},
+        spreads={name: (math.sqrt(old), math.sqrt(new)) for name, (old, new) in variances.items()},
+    )
 
 
 def _stack(plan: Plan, field: Field, past: list[xr.Variable], latest: xr.Variable) -> xr.Variable:

@@ -29,6 +29,7 @@ class ModelError(NamedTuple):
     increments: Mapping[Hashable, list[xr.Variable]]  # of the mean, in earlier cycles
     scales: Mapping[Hashable, float]  # the size of each variable's noise, over the increments'
     cycle: int
+    runaways: frozenset[str] = frozenset()  # fields that may gain no more spread
 
 
 @dataclass(frozen=True)

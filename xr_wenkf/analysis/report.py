@@ -49,6 +49,8 @@ class Report:
     factors: list[float] = field(default_factory=list)  # of each part's inflation
     misfits: list[Misfit] = field(default_factory=list)  # in a cycle
     increments: dict[Hashable, xr.Variable] = field(default_factory=dict)  # for later model error
+    # The spread before and after, of the fields that are not observed.
+    spreads: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # words for the weight that an archive got
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane

@@ -10,6 +10,7 @@ from xr_wenkf.cycling.divergence import Baseline
 from xr_wenkf.cycling.history import Record, tabulate_records
 from xr_wenkf.cycling.model_error import NoiseLevel
 from xr_wenkf.cycling.recognition import Footprint
+from xr_wenkf.cycling.runaway import Spread
 from xr_wenkf.observations.locating.location import Cycle
 
 INCREMENTS = 10  # that noise is drawn from, with the analysis's own; 30 did no better
@@ -38,6 +39,7 @@ class Memory:
     learnt: Learnt = field(default_factory=Learnt)
     noise: dict[str, NoiseLevel] = field(default_factory=dict)
     baselines: dict[str, Baseline] = field(default_factory=dict)
+    spreads: dict[str, Spread] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from xr_wenkf.cycling.divergence import Baseline
 from xr_wenkf.cycling.history import VARIABLE, list_records
 from xr_wenkf.cycling.model_error import NoiseLevel
 from xr_wenkf.cycling.recognition import Footprint
+from xr_wenkf.cycling.runaway import Spread
 from xr_wenkf.io.files import open_file
 from xr_wenkf.kernels.arrays import Array
 
@@ -169,6 +170,7 @@ def _describe_memory(memory: Memory) -> Json:
         "clock": memory.clock,
         "noise": memory.noise,
         "baselines": memory.baselines,
+        "spreads": memory.spreads,
         "inflations": {part: (own.factor, own.variance) for part, own in learnt.inflations.items()},
         "innovations": [(name, list(own.items())) for name, own in learnt.innovations.items()],
         **{kind: list(getattr(learnt, kind).items()) for kind in _ESTIMATES},
@@ -181,8 +183,9 @@ def _read_memory(stored: Json) -> Memory:
     innovations = {tuple(name): dict(pairs) for name, pairs in stored["innovations"]}
     noise = {name: NoiseLevel(*own) for name, own in stored["noise"].items()}
     baselines = {name: Baseline(*own) for name, own in stored["baselines"].items()}
+    spreads = {name: Spread(*own) for name, own in stored["spreads"].items()}
     learnt = Learnt(inflations, **estimates, innovations=innovations)
-    return Memory(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines)
+    return Memory(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines, spreads)
 
 
 def _list_columns(history: xr.Dataset) -> Iterator[Array]:

@@ -20,6 +20,7 @@ from xr_wenkf.cycling.divergence import Baseline, describe_divergence
 from xr_wenkf.cycling.history import Record, summarize_analysis, summarize_variables
 from xr_wenkf.cycling.model_error import learn_levels, list_scales
 from xr_wenkf.cycling.recognition import take_fingerprint, take_footprints
+from xr_wenkf.cycling.runaway import learn_spreads, list_runaways
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.dates import calendar_of, seconds
@@ -111,6 +112,7 @@ class Turn:
             {name: list(own.values()) for name, own in past.items()},
             list_scales(memory.noise, (name for name, own in past.items() if own)),
             self.number,
+            list_runaways(memory.spreads),
         )
         adaptive = Inflation.parse("adaptive")
         return replace(options, inflation=adaptive, has_inflation=True, model_error=model_error)
@@ -148,12 +150,17 @@ class Turn:
             variables[name]["innovation_ratio"] = own.measure_ratio(misfit, variables[name])
         overall = summarize_analysis(report)
         record = Record(self.number, self._time, self._fingerprint, overall, variables)
-        increments = self._add_increments(report) if options.model_error else {}
-        noise = learn_levels(memory.noise, misfits) if options.model_error else {}
+        increments, noise = {}, {}
+        if options.model_error:
+            increments = self._add_increments(report)
+            unobserved = len(report.spreads) / max(len(report.increments), 1)
+            noise = learn_levels(memory.noise, misfits, overall.get("inflation", 1), unobserved)
+        learnt = memory.learnt.age() + report.learnt
+        spreads = learn_spreads(memory.spreads, report.spreads)
         methods = filter(None, map(local_part, report.methods.values()))
         in_km = any(isinstance(own.radius, str) for own in methods)
         return Carry(
-            Memory(self.number, self.clock, memory.learnt.age() + report.learnt, noise, baselines),
+            Memory(self.number, self.clock, learnt, noise, baselines, spreads),
             memory,
             increments,
             (*carry.records, record),

@@ -1,0 +1,35 @@
+"""Find the fields whose spread inflation is blowing up, as nothing observes or damps them.
+
+Most fields that are not observed need the inflation and the noise, to stay in balance with those
+that are. So a field is capped only once its spread is far above what the model itself has given it.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+_MOST_GROWTH = 2.0
+
+
+class Spread(NamedTuple):
+    """The root mean square spread of one field that is not observed."""
+
+    own: float  # that of the first forecast, and any growth in the model's runs since
+    analysis: float  # the latest
+
+    def learn(self, forecast: float, analysis: float) -> "Spread":
+        """The spreads after one more cycle."""
+        grown = self.own * forecast / self.analysis if self.own and self.analysis else forecast
+        return Spread(max(self.own, min(grown, forecast)), analysis)
+
+
+def learn_spreads(
+    spreads: Mapping[str, Spread], measured: Mapping[Hashable, tuple[float, float]]
+) -> dict[str, Spread]:
+    """Take in the `measured` spreads of a forecast and its analysis."""
+    new = {str(n): spreads.get(str(n), Spread(0, 0)).learn(*own) for n, own in measured.items()}
+    return dict(spreads) | new
+
+
+def list_runaways(spreads: Mapping[str, Spread]) -> frozenset[str]:
+    """The fields that may gain no more spread in the next analysis."""
+    return frozenset(name for name, s in spreads.items() if s.analysis > _MOST_GROWTH * s.own)
