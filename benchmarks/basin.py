@@ -101,7 +101,7 @@ def main(seed=0):
 
     settings = downhill(lambda *settings: scores(peer(*settings))[0], [14, 0.08], [1.3, 2.0])
     runs = {"LETKF, radius {:.0f}, inflation 1 + {:g}".format(*settings): peer(*settings)}
-    runs["auto"] = wk.cycle(start, advance, data, error_std=error, inflation="adaptive", seed=seed)
+    runs["auto"] = wk.cycle(start, advance, data, error_std=error, seed=seed)
     for name, analyses in runs.items():
         rmse, spread = scores(analyses)
         print(f"{name}: RMSE {rmse:.3f} of the climate's spread, spread / RMSE {spread / rmse:.2f}")

@@ -87,9 +87,8 @@ def main(seed=0):
         "| filter | h (m) | u (m/s) | v (m/s) | spread / RMSE of h, u, v |\n" + "| --- " * 5 + "|"
     )
     for name, method in FILTERS.items():
-        options = (
-            {"method": method, "error_std": ERROR_STD, "inflation": "adaptive"} if method else {}
-        )
+        options = {"method": method, "error_std": ERROR_STD} if method else {}
+        options |= {} if method in (None, "auto") else {"inflation": "adaptive"}
         analyses = wk.cycle(
             eddies(MEMBERS, seed),
             advance,
