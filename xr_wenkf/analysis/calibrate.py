@@ -91,18 +91,11 @@ def _calibrate(
     models, biases, coefficients = design.remove(raw, models)
     corrections = Corrections.of(sets, factors, models, biases)
     corrected = [own.apply(rows) for own, rows in zip(corrections, sets, strict=True)]
-    in_a_cycle = Calibrated()
+    learnt, whole = Learnt(biases=coefficients), []
     if options.carried is not None:
-        learns = options.fits_calibration and options.members > 1
-        errors = learn_errors(models, sets, factors, names, carried) if learns else Learnt()
-        in_a_cycle = Calibrated(
-            report=Report(learnt=errors + Learnt(biases=coefficients)),
-            innovations=[
-                scale_errors(replace(own, errors=rows.errors, matrix=rows.matrix), factor)
-                for own, rows, factor in zip(corrected, sets, factors, strict=True)
-            ],
-            stand_ins={m.rows.name: m.static_variance for m in models if options.members == 1},
-        )
+        whole = list(map(Corrections.apply_to_all, corrections, sets))
+        if options.fits_calibration and options.members > 1:
+            learnt += learn_errors(models, sets, factors, names, carried)
 
     known = models, corrected, options, is_local, obstacles
     chosen = choose_inflation(fitted, inflation, *known) if fitted else None
@@ -122,7 +115,6 @@ def _calibrate(
     report.unused = list_unused(options.calibration, sets, models)
     report.verdicts = list(map(list_verdicts, sets, corrections)) if options.departures else []
     held = calibration if options.calibrate else None
-    report += in_a_cycle.report
-    return corrected, replace(
-        in_a_cycle, calibration=held, inflation=chosen, static=static, report=report
-    )
+    report.learnt = learnt
+    stand_ins = {m.rows.name: m.static_variance for m in models if options.members == 1}
+    return corrected, Calibrated(held, chosen, static, report, whole, stand_ins)

@@ -50,10 +50,14 @@ def history_rows(history: xr.Dataset) -> list[list[str]]:
     latest = history[list(_COLUMNS)].isel(cycle=slice(-_LATEST, None))
     frame = latest.to_dataframe(["variable", "cycle"])[list(_COLUMNS)]
     rows = [
-        [str(name), str(cycle), str(used), *("-" if np.isnan(v) else f"{v:.3g}" for v in values)]
+        [str(name), str(cycle), str(used), *map(_format, values)]
         for (name, cycle), used, *values in frame.itertuples()
     ]
     return [["observed", "cycle", *_COLUMNS.values()], *rows]
+
+
+def _format(value: float) -> str:
+    return "-" if np.isnan(value) else f"{float(f'{value:.3g}'):g}"
 
 
 def draw_history(

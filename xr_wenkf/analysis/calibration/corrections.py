@@ -47,14 +47,19 @@ class Corrections:
                 found[number].coefficients = predictors.describe(coefficients)
         return found
 
-    def apply(self, rows: Innovations) -> Innovations:
-        """The set with its calibrated errors, and without its bias."""
+    def apply_to_all(self, rows: Innovations) -> Innovations:
+        """The set with its fitted errors and without its bias, but with no row weighed down."""
         rows = scale_errors(rows, self.factor)
-        if len(self.weighed_down):
-            errors = rows.errors.copy()
-            errors[self.weighed_down] = rows.scale[self.weighed_down] * self.raised
-            rows = replace(rows, errors=errors)
         return replace(rows, values=rows.values - self.bias) if self.coefficients else rows
+
+    def apply(self, rows: Innovations) -> Innovations:
+        """The same, with the raised errors of the rows that were weighed down."""
+        rows = self.apply_to_all(rows)
+        if not len(self.weighed_down):
+            return rows
+        errors = rows.errors.copy()
+        errors[self.weighed_down] = rows.scale[self.weighed_down] * self.raised
+        return replace(rows, errors=errors)
 
 
 def list_factors(
