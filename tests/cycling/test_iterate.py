@@ -71,6 +71,18 @@ def test_steps_that_overshoot_are_damped_and_end_near_the_truth(seed):
     assert misses[1] < 0.5 * misses[0] and "damped" in found.history
 
 
+@pytest.mark.filterwarnings("ignore:Most observations")
+@pytest.mark.parametrize("seed", range(3))
+def test_members_are_not_left_where_the_model_is_flat(seed):
+    prior = xr.Dataset({"rate": ("member", np.random.default_rng(seed).normal(0, 1, 100))})
+    hours = xr.DataArray([1.0, 2.0], dims="step")
+    data = np.exp(3 * hours).rename("size")
+    found = wk.iterate(
+        prior, lambda e: np.exp(e.rate * hours), data, steps=8, error_std=0.1, seed=0
+    )
+    assert float(found.rate.mean()) == pytest.approx(3, abs=0.05)
+
+
 def test_a_step_at_which_the_model_fails_is_taken_back():
     prior = xr.Dataset({"rate": ("member", np.random.default_rng(0).uniform(1, 2, 30))})
 

@@ -17,7 +17,7 @@ _UNEXPLAINED = 3.0  # the misfit, over what spread and errors explain, of a fit 
 
 
 @dataclass(frozen=True)
-class Fit:
+class Comparison:
     """How the members' mean H(x) fits the observations. Rows that cannot be used hold NaN."""
 
     placements: list[Placement]
@@ -26,7 +26,7 @@ class Fit:
     spread: PerObservation
 
     @classmethod
-    def of(cls, placements: list[Placement]) -> "Fit":
+    def of(cls, placements: list[Placement]) -> "Comparison":
         """Compare the observations with their precomputed H(x), which is computed only once."""
         placements = [replace(own, predicted=np.asarray(own.predicted)) for own in placements]
         table = tabulate(placements, members=False)
@@ -39,16 +39,19 @@ class Fit:
         """The root mean square of the innovations, in units of the observation errors."""
         return _size(self.innovations / self.errors)
 
-    def is_worse_than(self, earlier: "Fit") -> bool:
+    def is_worse_than(self, earlier: "Comparison", factor: float) -> bool:
         """Whether the model has failed at rows where it ran, or the misfit has clearly grown.
 
         It must have grown for the mean and for the members. A few wild members can cancel in the
-        mean, and inflation raises the misfit of the members alone.
+        mean, and inflation raises the misfit of the members alone. But if the spread and errors
+        whose variance has `factor` do not explain it, any growth counts, as a model may saturate.
         """
         if (np.isnan(self.spread) & ~np.isnan(earlier.innovations)).any():
             return True
         shared = ~np.isnan(self.innovations + earlier.innovations)
         now, before = (np.array(own._measure(shared)) for own in (self, earlier))
+        if now[0] > 1.001 * before[0] and self.is_unexplained(factor):
+            return True
         return bool(np.all(now > np.maximum(_GROWTH * before, _WITHIN_THE_ERRORS)))
 
     def _measure(self, rows: Mask) -> tuple[float, float]:

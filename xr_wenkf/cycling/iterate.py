@@ -12,7 +12,7 @@ from xr_wenkf.analysis.options import check_options, check_seed
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container, with_history
-from xr_wenkf.cycling.damping import Fit
+from xr_wenkf.cycling.damping import Comparison
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.kernels.arrays import Array
@@ -35,7 +35,8 @@ def iterate(
     """Fit fields and parameters behind a nonlinear model, by ES-MDA (Emerick and Reynolds, 2013).
 
     The observations are assimilated `steps` times, each time with their error variance multiplied
-    by `steps`, and the model is run again in between. For a linear model that is one analysis.
+    by `steps`, and the model is run again in between. For a linear model that is one analysis,
+    up to the noise of a stochastic update.
     A step after which the misfit has grown is taken back, and all later steps are damped. A
     warning says if the misfit stays far above what the spread and the errors explain.
 
@@ -50,7 +51,7 @@ def iterate(
     observations
         As in `assimilate`. Those with positions are localized by them.
     steps : int
-        How many times the model is run. Steps that are taken back add up to five runs.
+        How many times the model is run. Steps that are taken back or checked add up to six runs.
     **options
         Those of `assimilate`. There is no calibration.
 
@@ -79,12 +80,12 @@ def iterate(
     def run_model(members: Container) -> _Point:
         prior, placements = prepare(members, _with_equivalents(sets, forward(members)), error_std)
         require_errors(placements)
-        return _Point(members, prior, Fit.of(placements))
+        return _Point(members, prior, Comparison.of(placements))
 
     def take_step(start: _Point, damping: float) -> Container:
         checked = check_options(start.prior.layout, **options, seed=check_seed(seeds))
         checked = replace(checked, calibrate=False, calibration=None)
-        known = start.prior, start.fit.weaken(steps, damping), checked, recorded
+        known = start.prior, start.comparison.weaken(steps, damping), checked, recorded
         analysis, report = persist(*run_analysis(start.members, *known))
         line = analysis.attrs["history"].rsplit("\n", 1)[-1]
         words = f"{call}, {'damped, ' * bool(damping)}last: assimilate("
@@ -99,7 +100,7 @@ class _Point(NamedTuple):
 
     members: Any
     prior: Ensemble
-    fit: Fit
+    comparison: Comparison
 
 
 def _take_steps(
@@ -114,17 +115,21 @@ def _take_steps(
     damping = next(dampings)
     while taken < steps:
         ensemble = take_step(best, damping)
-        if taken == steps - 1 and not damping:  # no run is spent on checking a sound iteration
+        is_sound = steps == 1 or not (damping or best.comparison.is_unexplained(steps))
+        if taken == steps - 1 and is_sound:  # no run is spent on checking its last step
             break
-        if not (point := run_model(ensemble)).fit.is_worse_than(best.fit):
+        if not (point := run_model(ensemble)).comparison.is_worse_than(best.comparison, steps):
             best, taken = point, taken + 1
         elif math.isinf(damping := next(dampings)):
             ensemble = best.members
             break
-    if math.isinf(damping) or (steps > 1 and best.fit.is_unexplained(1 if damping else steps)):
+    if math.isinf(damping) or (
+        steps > 1 and best.comparison.is_unexplained(1 if damping else steps)
+    ):
+        before, after = first.comparison.misfit(), best.comparison.misfit()
         warn(
             f"iterate did not converge in {steps} steps: the misfit went from "
-            f"{first.fit.misfit():.3g} to {best.fit.misfit():.3g} times the observation errors, "
+            f"{before:.3g} to {after:.3g} times the observation errors, "
             "which the spread does not explain. Try more steps or more members, a prior that "
             "covers the data, or observations in which the model is more linear, such as their "
             "logarithms."
