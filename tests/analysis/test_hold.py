@@ -36,7 +36,10 @@ def analyse(ensemble, data, scales=None, runaways=frozenset(), **options):
 def test_the_noise_keeps_the_mean_and_has_the_covariance_of_the_increments():
     ensemble = staggered()
     data = [gridded(ensemble, "h"), gridded(ensemble, "u")]
-    plain, (held, report) = analyse(ensemble, data)[0], analyse(ensemble, data, {"h": 0.5, "u": 1})
+    plain, (held, report) = (
+        analyse(ensemble, data, {})[0],
+        analyse(ensemble, data, {"h": 0.5, "u": 1}),
+    )
     noise, change = held - plain, (plain - ensemble).mean("member")
     np.testing.assert_allclose(report.increments["u"], change.u, atol=1e-6)
     assert abs(noise.mean("member")).to_array().max() < 1e-6
@@ -55,7 +58,7 @@ def test_land_gets_no_noise(kind):
         value = {"nan": np.nan, "fill": -999.0, "agreed": 3.0}[kind]
         ensemble["u"] = ensemble.u.where(wet, value).assign_attrs(_FillValue=-999.0)
     data = scattered(plane(), "u", 40)
-    plain, held = (analyse(ensemble, data, scales)[0] for scales in (None, {"u": 1.0}))
+    plain, held = (analyse(ensemble, data, scales)[0] for scales in ({}, {"u": 1.0}))
     xr.testing.assert_equal(held.u.where(~wet), ensemble.u.where(~wet))
     assert ((held.u != plain.u) | ~wet).all()
 
@@ -63,9 +66,19 @@ def test_land_gets_no_noise(kind):
 def test_the_noise_stays_within_the_bounds_and_still_keeps_the_mean():
     ensemble = plane()[["u"]].clip(-0.5, 1)
     data, bounds = gridded(ensemble, "u"), {"u": (-0.5, 1)}
-    plain, held = (analyse(ensemble, data, s, bounds=bounds)[0].u for s in (None, {"u": 1.0}))
+    plain, held = (analyse(ensemble, data, s, bounds=bounds)[0].u for s in ({}, {"u": 1.0}))
     assert held.min() >= -0.5 and held.max() <= 1 and abs(held - plain).max() > 0.2
     xr.testing.assert_allclose(held.mean("member"), plain.mean("member"), atol=1e-6)
+
+
+def test_inflation_gives_no_cell_much_more_spread_than_it_had():
+    ensemble = plane()[["u"]]
+    plain, held = (
+        analyse(ensemble, scattered(ensemble, "u", 10), s, inflation=2)[0].u for s in (None, {})
+    )
+    expected = np.minimum(plain.std("member"), 1.05 * ensemble.u.std("member"))
+    assert 0.05 < (expected == plain.std("member")).mean() < 0.95
+    np.testing.assert_allclose(held.std("member"), expected, rtol=2e-4)
 
 
 def test_a_parameter_and_a_field_that_runs_away_gain_no_spread():
@@ -75,7 +88,6 @@ def test_a_parameter_and_a_field_that_runs_away_gain_no_spread():
     before = ensemble.std("member")
     assert (plain.std("member").v > 1.2 * before.v).any()
     assert (held.std("member") <= 1.001 * before)[["v", "rate"]].to_array().all()
-    xr.testing.assert_equal(held.u, plain.u)
     xr.testing.assert_allclose(held.mean("member"), plain.mean("member"), atol=1e-6)
 
 

@@ -31,6 +31,14 @@ def test_with_a_wrong_model_the_cycle_nears_the_kalman_filter_and_keeps_its_spre
     assert history.model_error[-1, 0] > 0.5
 
 
+def test_a_large_ensemble_does_not_blow_up_between_sparse_sites():
+    random, ensemble = np.random.default_rng(0), rings.start(30)[["u"]]
+    data = [rings.observe(2 * t, 0.2, random, slice(0, None, 8)) for t in rings.nature(10)]
+    cycles = wk.cycle(ensemble, lambda state: state, data, error_std=0.2)
+    between = [float(own.u.std("member")[4::8].mean()) for own in cycles]
+    assert cycles.history.inflation.prod() > 10 and max(between) < 3
+
+
 def test_a_perfect_model_gets_no_noise():
     analyses, _, history = rings.run(15, forcing=0)
     assert (history.model_error[1:] == 0).all()

@@ -1,9 +1,11 @@
 """Hold: give the analysis the spread that the next forecast needs, and keep its mean.
 
 A wrong model adds errors that no member shows. Past increments are a sample of those errors, with
-the model's balance and its coasts. So each member gets a random mix of them. Inflation and noise
-are fitted to the observed variables, and could blow up others. So a parameter, or a field that the
-cycle has found to run away, may not end with more spread than it came with.
+the model's balance and its coasts. So each member gets a random mix of them.
+
+The inflation is fitted at the observations, and would blow up the spread between them. So it may
+raise no cell's spread by much. A parameter, or a field that the cycle has found to run away, may
+gain no spread at all, from the inflation or from the noise.
 """
 
 import math
@@ -24,6 +26,8 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import UNDECLARED_FILL, Metadata, as_planes
 from xr_wenkf.kernels.arrays import Array, Block, Mask
+
+_MOST_GROWTH = 1.05  # of a cell's spread, from the forecast to the analysis without its noise
 
 
 @dataclass(frozen=True)
@@ -56,17 +60,15 @@ def hold(
                 watched.append(field)
                 is_capped = str(name) in model_error.runaways
         past = model_error.increments.get(name, []) if model_error.scales.get(name) else []
-        if not past and not is_capped:
-            continue
         mixing, sample = None, None
         if past:
             mixing = _draw_mixing(options.members, len(past) + 1, model_error.cycle)
             mixing *= model_error.scales[name]
             sample = field.canonical(_stack(plan, field, past, increments[name]))
-        known = len(field.axes), mixing, is_capped, options.bounds.get(name)
         arrays = [field.canonical(new), field.canonical(), field.active(), sample]
         shape = options.members, *(line.size for line in field.lines)
-        target = run.constant(_Target(field.metadata(), *known))
+        bounds = options.bounds.get(name)
+        target = run.constant(_Target(field.metadata(), len(field.axes), mixing, is_capped, bounds))
         values = run.map_planes(_hold_chunk, arrays, [target], shape)
         held[name] = as_stored(field, values)
     analysis = replace_variables(analysis, held)
@@ -134,21 +136,26 @@ def _hold_chunk(
     values = np.where(valid, analysis, 0)
     mean = values.mean(0, dtype=float)
     anomalies = (values - mean).astype(np.promote_types(analysis.dtype, np.float32))
-    is_changed = np.zeros(valid.shape, bool)
+    before = (np.sqrt(planes.variance) * planes.scale_like(np.dtype(float))).reshape(mean.shape)
+    is_changed = _cap_spread(anomalies, _MOST_GROWTH * before)
     if sample is not None and target.mixing is not None:
         noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
-        noise *= _find_room(values, noise, target.bounds) if target.bounds else 1
+        noise *= _find_room(mean + anomalies, noise, target.bounds) if target.bounds else 1
         anomalies += noise
         is_changed |= noise.any(0)
     if target.is_capped:
-        before = (np.sqrt(planes.variance) * planes.scale_like(np.dtype(float))).reshape(mean.shape)
-        after = anomalies.std(0, ddof=1, dtype=float)
-        anomalies *= np.divide(before, after, out=np.ones(mean.shape), where=after > before)
-        is_changed |= after > before * (1 + 1e-4)
+        is_changed |= _cap_spread(anomalies, before)
     result = (mean + anomalies).astype(analysis.dtype)
     if target.bounds:
         clip(result, True, target.bounds)  # only rounding can have crossed them
     return np.where(valid & is_changed, result, analysis)
+
+
+def _cap_spread(anomalies: Block, most: Array) -> Mask:
+    """Shrink the anomalies in place where their spread exceeds `most`, and give those cells."""
+    spread = anomalies.std(0, ddof=1, dtype=float)
+    anomalies *= np.divide(most, spread, out=np.ones(most.shape), where=spread > most)
+    return np.asarray(spread > most * (1 + 1e-4))
 
 
 def _find_room(values: Block, noise: Block, bounds: Interval) -> Array:

@@ -13,7 +13,9 @@ from xr_wenkf.cycling.recognition import Footprint
 from xr_wenkf.cycling.runaway import Spread
 from xr_wenkf.observations.locating.location import Cycle
 
-INCREMENTS = 10  # that noise is drawn from, with the analysis's own; 30 did no better
+# Noise is drawn from as many increments as there are members, within these limits. With fewer, the
+# members would soon span less than their number, on which the choice of the radii relies.
+INCREMENTS = 10, 50
 
 
 class Clock(NamedTuple):

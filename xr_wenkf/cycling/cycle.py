@@ -107,7 +107,7 @@ class Cycles(Generator[Container, None, None], Generic[Container]):
         return self._carry.history
 
     def __next__(self) -> Container:
-        return next(self._analyses)  # the inherited one would take the warnings' line for its own
+        return next(self._analyses)  # not inherited, so that warnings point to the user's line
 
     def send(self, value: None) -> Container:
         return self._analyses.send(value)

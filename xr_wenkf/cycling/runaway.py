@@ -13,13 +13,15 @@ _MOST_GROWTH = 2.0
 class Spread(NamedTuple):
     """The root mean square spread of one field that is not observed."""
 
-    own: float  # that of the first forecast, and any growth in the model's runs since
+    natural: float  # that of the first forecast, and any growth in the model's runs since
     analysis: float  # the latest
 
     def learn(self, forecast: float, analysis: float) -> "Spread":
         """The spreads after one more cycle."""
-        grown = self.own * forecast / self.analysis if self.own and self.analysis else forecast
-        return Spread(max(self.own, min(grown, forecast)), analysis)
+        grown = (
+            self.natural * forecast / self.analysis if self.natural and self.analysis else forecast
+        )
+        return Spread(max(self.natural, min(grown, forecast)), analysis)
 
 
 def learn_spreads(
@@ -32,4 +34,4 @@ def learn_spreads(
 
 def list_runaways(spreads: Mapping[str, Spread]) -> frozenset[str]:
     """The fields that may gain no more spread in the next analysis."""
-    return frozenset(name for name, s in spreads.items() if s.analysis > _MOST_GROWTH * s.own)
+    return frozenset(name for name, s in spreads.items() if s.analysis > _MOST_GROWTH * s.natural)

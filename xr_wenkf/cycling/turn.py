@@ -92,13 +92,12 @@ class Turn:
             raise ValueError(
                 f"This forecast was analysed in cycle {seen[-1]}. {rest} {_START_ANEW}"
             )
-        # Some models write one date in all restarts, so a date counts only once it has advanced.
-        times = [own.time for own in earlier[-1:]] + [last.time]
-        if self._time is None or len(known := [t for t in times if t is not None]) < 2:
+        if self._time is None or last.time is None:
             return False
-        if known[0] < known[1] and self._time < known[1]:
+        if self._time < last.time:
             raise ValueError(f"This forecast's date is before the last one's. {rest} {_START_ANEW}")
-        return known[0] < known[1] == self._time
+        # Some models write one date in all restarts, so a date counts only once it has advanced.
+        return self._time == last.time and any(own.time != last.time for own in earlier[-1:])
 
     def configure(self, options: Options, seed: int | None) -> Options:
         """The options of this analysis: what has been learnt, and its own seed from `seed`."""
@@ -128,7 +127,8 @@ class Turn:
             return {}
         sizes = dict(self._forecast.dataset.variables[name].sizes)
         del sizes[self._forecast.member]
-        latest = list(carry.increments.get(str(name), {}).items())[1 - INCREMENTS :]
+        count = np.clip(self._forecast.layout.members, *INCREMENTS)  # with this analysis's own
+        latest = list(carry.increments.get(str(name), {}).items())[1 - count :]
         return {cycle: values for cycle, values in latest if dict(values.sizes) == sizes}
 
     def _add_increments(self, report: Report) -> dict[str, dict[int, xr.Variable]]:

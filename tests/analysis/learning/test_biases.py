@@ -40,7 +40,6 @@ def test_the_offset_follows_a_drift_and_a_jump():
     assert found[-1] == pytest.approx(-3, abs=0.5)
 
 
-@pytest.mark.filterwarnings("ignore:Every set has a bias")
 def test_a_cycle_without_its_anchor_does_not_blame_the_instrument_for_the_model():
     random = np.random.default_rng(2)
     data = [pair(random, 1.0) for _ in range(10)] + [pair(random, 1.0, 2.0)[:1]] * 4

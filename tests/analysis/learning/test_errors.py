@@ -30,6 +30,11 @@ def test_wrong_errors_are_learnt_from_a_few_rows_in_each_cycle(stated):
     assert found[-1] == pytest.approx(1.0, rel=0.17)
 
 
+def test_an_error_is_not_lowered_far_below_the_spread():
+    found = learn([0.02] * 25, 0.4)  # the spread is 0.2
+    assert 0.1 < found.min() < 0.2
+
+
 def test_sound_errors_stay_as_stated():
     assert (learn([1.0] * 30, 1.0) == 1).all()
 

@@ -12,7 +12,7 @@ from xr_wenkf.analysis.learning.learnt import Estimate, Learnt, Name
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.predictors import Term
 
-_ANCHORED = "anchored"  # a term that is no coefficient: it marks a fit that had an anchor
+_ANCHORED = "anchored"  # stored beside the coefficients of a set whose fit has had an anchor
 _SURPRISE = 5.0  # standard deviations, beyond which the bias is taken to have jumped
 
 
@@ -44,6 +44,11 @@ class Past(NamedTuple):
         """Whether this cycle's own fit contradicts the offset, as after a change of instrument."""
         miss, variance = values[0] - self.values[0], covariance[0, 0] + 1 / self.precision[0]
         return bool(miss**2 > _SURPRISE**2 * variance)
+
+
+def has_anchor(learnt: Learnt) -> bool:
+    """Whether any set's bias was fitted against an anchor in an earlier cycle."""
+    return any(name[-1] == _ANCHORED for name in learnt.biases)
 
 
 def store_bias(

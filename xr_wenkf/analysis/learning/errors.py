@@ -29,7 +29,8 @@ _FROM_CYCLE_TO_CYCLE = 0.25  # the scatter of log(variance) that no number of ro
 # A spread that is wrong stays wrong for many cycles, so its prior is far wider than calibration's.
 _SPREAD_DOUBT = 6.0
 _COMPARED = 200  # rows of a set, from one cycle to the next; a fixed network gives the same ones
-_LASTING = 0.7  # the share of a forecast's error that is taken to last into the next cycle
+_SHARE_THAT_LASTS = 0.7  # the share of a forecast's error that is taken to last into the next cycle
+_VISIBLE = 0.7  # of the spread
 _LEAST_NOISE = 0.3  # of the measured variance, however much of it lasts
 _LARGEST_CHANGE, _LEAST_KEPT = 5.0, 0.4  # of the factor, in one cycle
 _SURPRISE = 4.0  # standard deviations, beyond which the errors are taken to have changed
@@ -42,14 +43,20 @@ def recall_errors(sets: list[Innovations], names: list[Name], learnt: Learnt) ->
         if (own := learnt.errors.get(name)) is None:
             continue
         lasting = learnt.persistence[name].value if name in learnt.persistence else 0.0
-        noise = own.value + math.log(np.clip(1 - lasting / _LASTING, _LEAST_NOISE, 1))
+        noise = own.value + math.log(np.clip(1 - lasting / _SHARE_THAT_LASTS, _LEAST_NOISE, 1))
         if not rows.has_errors:
             factors[number] = math.exp(noise / 2)
             continue
         noise = max(noise, min(own.value, 0))  # persistence alone lowers no stated error
         if abs(noise) > max(SURE * math.sqrt(own.variance), MATERIAL):
-            factors[number] = max(math.exp(noise / 2), LEAST_FACTOR)
+            factors[number] = max(math.exp(noise / 2), _find_least_factor(rows))
     return factors
+
+
+def _find_least_factor(rows: Innovations) -> float:
+    """Errors far below the spread hardly show, so a stated error is not lowered that far."""
+    signal = (rows.spread() / rows.scale)[rows.status == Status.used]
+    return float(np.clip(_VISIBLE * np.median(signal), LEAST_FACTOR, 1)) if len(signal) else 1.0
 
 
 def learn_errors(

@@ -26,8 +26,8 @@ _PRIOR = Estimate(0.0, 0.2**2)  # the members' own choice, which holds where the
 _LIMITS = {HORIZONTAL: np.log([0.25, 4]), VERTICAL: np.log([0.25, 1.5])}
 # The horizontal radius that is best for one analysis takes too much spread from a cycle. So this
 # much of a lengthening, in the logarithm, is not followed.
-_IGNORED = {HORIZONTAL: 0.3, VERTICAL: 0.0}
-_RESISTED = 3.0  # standard deviations, beyond which a miss counts no more
+_LENGTHENING_IGNORED = {HORIZONTAL: 0.3, VERTICAL: 0.0}
+_LARGEST_MISS = 3.0  # standard deviations, beyond which a miss counts no more
 
 
 def recall_radii(learnt: Learnt | None, part: str) -> tuple[float, float]:
@@ -40,7 +40,9 @@ def _recall(learnt: Learnt | None, name: Name) -> float:
     if learnt is None or (own := learnt.radii.get(name)) is None:
         return 0.0
     best = _PRIOR.combine(own.value, own.variance).value
-    return float(np.clip(best - np.clip(best, 0, _IGNORED[name[-1]]), *_LIMITS[name[-1]]))
+    return float(
+        np.clip(best - np.clip(best, 0, _LENGTHENING_IGNORED[name[-1]]), *_LIMITS[name[-1]])
+    )
 
 
 def learn_radii(
@@ -62,7 +64,7 @@ def learn_radii(
     misses = withheld.innovations - predicted
     if not (size := 1.48 * np.median(np.abs(misses))):
         return Learnt()
-    misses = misses.clip(-_RESISTED * size, _RESISTED * size)
+    misses = misses.clip(-_LARGEST_MISS * size, _LARGEST_MISS * size)
     found: dict[Name, Estimate] = {}
     longer = {
         HORIZONTAL: (radii[0] * math.exp(_STEP), radii[1]),

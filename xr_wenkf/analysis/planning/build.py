@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from xr_wenkf.analysis.calibration.findings import UNANCHORED
+from xr_wenkf.analysis.learning.biases import has_anchor
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
@@ -112,7 +113,8 @@ def _check_observations(placements: list[Placement], options: Options) -> None:
                 f"method='oi' needs direct observations of a field on a grid, and those of "
                 f"{name!r} are not. Without members, nothing links them to the model's variables."
             )
-    if any(p.predictors for p in placements) and all(p.predictors for p in placements):
+    was_anchored = options.carried is not None and has_anchor(options.carried)
+    if placements and all(p.predictors for p in placements) and not was_anchored:
         warn(f"Every set has a bias, so no set anchors the fit. {UNANCHORED}")
 
 
