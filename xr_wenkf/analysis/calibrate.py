@@ -88,7 +88,7 @@ def _calibrate(
     if options.calibrate:
         added = check_neighbours(models)
         models = [replace(m, added=own) for m, own in zip(models, added, strict=True)]
-    models, biases, coefficients = design.remove(raw, models)
+    models, biases, coefficients = design.remove(raw, models, options.carried is not None)
     corrections = Corrections.of(sets, factors, models, biases)
     corrected = [own.apply(rows) for own, rows in zip(corrections, sets, strict=True)]
     learnt, whole = Learnt(biases=coefficients), []

@@ -24,7 +24,7 @@ from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.planes import UNDECLARED_FILL, Metadata, as_planes
+from xr_wenkf.grids.planes import Metadata, as_planes, is_missing
 from xr_wenkf.kernels.arrays import Array, Block, Mask
 
 _MOST_GROWTH = 1.05  # of a cell's spread, from the forecast to the analysis without its noise
@@ -44,7 +44,7 @@ class _Target:
 def hold(
     plan: Plan, analysis: xr.Dataset, model_error: ModelError | None
 ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
-    """The analysis with its model error, and a Report of what later cycles need for theirs."""
+    """The analysis with capped spread and model error, and a Report of increments and spreads."""
     if model_error is None:
         return analysis, []
     run, options, forecast = plan.run, plan.options, plan.working.forecast
@@ -82,7 +82,7 @@ def hold(
 
 def _mean_variance(field: Field, members: xr.Variable) -> Data:
     values = members.to_base_variable()
-    values = values.where(abs(values) < UNDECLARED_FILL).astype(float)
+    values = values.where(~is_missing(values.data)).astype(float)
     return values.var([field.ensemble.member], skipna=False).fillna(0).mean().data
 
 

@@ -1,7 +1,7 @@
 """Set the size of each variable's additive model error from the innovations of recent cycles.
 
-The noise grows while the innovations clearly exceed the members' spread, and else fades. With a
-perfect model, or observations too rough to show the forecast's error, it so stays at zero.
+The noise grows while the innovations clearly exceed the members' spread, and else fades. So it
+stays small with a perfect model, or with observations too rough to show the forecast's error.
 """
 
 import math

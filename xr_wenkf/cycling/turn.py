@@ -59,7 +59,7 @@ class Turn:
         carry = carry.rewind() if self.is_repeated else carry
         self._carry = replace(carry, calendar=calendar or carry.calendar)
         self.clock, self.window = carry.memory.clock.advance(self._time)
-        self.number = carry.memory.cycles + 1
+        self.number, self._learnt = carry.memory.cycles + 1, carry.memory.learnt.age()
 
     def describe(self) -> str:
         """Which cycle this is, in words."""
@@ -103,7 +103,7 @@ class Turn:
         """The options of this analysis: what has been learnt, and its own seed from `seed`."""
         memory, seeds = self._carry.memory, np.random.default_rng(check_seed(seed))
         own = int(seeds.integers(2**32, size=self.number)[-1])
-        options = replace(options, carried=memory.learnt.age(), departures=True, seed=own)
+        options = replace(options, carried=self._learnt, departures=True, seed=own)
         if not options.fits_calibration or options.has_inflation or options.members == 1:
             return options
         past = {name: self._list_increments(name) for name in options.variables}
@@ -155,7 +155,7 @@ class Turn:
             increments = self._add_increments(report)
             unobserved = len(report.spreads) / max(len(report.increments), 1)
             noise = learn_levels(memory.noise, misfits, overall.get("inflation", 1), unobserved)
-        learnt = memory.learnt.age() + report.learnt
+        learnt = self._learnt + report.learnt
         spreads = learn_spreads(memory.spreads, report.spreads)
         methods = filter(None, map(local_part, report.methods.values()))
         in_km = any(isinstance(own.radius, str) for own in methods)

@@ -78,23 +78,28 @@ class Design(NamedTuple):
         return self._subtract(observed, self._guess(observed)) if self.biased else observed
 
     def remove(
-        self, observed: list[Rows], models: list[Model]
+        self, observed: list[Rows], models: list[Model], is_cycled: bool
     ) -> tuple[list[Model], dict[int, Array], dict[Name, Estimate]]:
         """Fit the bias of `observed`, and take it off the `models`.
 
-        Also gives the coefficients by set, and the same as estimates for the next cycle.
+        Also gives the coefficients by set, and in a cycle the same as estimates for the next one.
         """
         if not self.biased:
             return models, {}, {}
         normal, pull = self._add_past(*self._sum_equations(observed, models))
-        coefficients, variance = np.linalg.solve(normal, pull), np.linalg.inv(normal).diagonal()
+        coefficients = np.linalg.solve(normal, pull)
         pairs = zip(models, self._subtract(observed, coefficients), strict=True)
         models = [replace(m, rows=replace(m.rows, innovation=r.innovation)) for m, r in pairs]
+        estimates = self._list_estimates(coefficients, normal) if is_cycled else {}
+        return models, {n: coefficients[own.slot] for n, own in self.biased.items()}, estimates
+
+    def _list_estimates(self, coefficients: Array, normal: Array) -> dict[Name, Estimate]:
         estimates: dict[Name, Estimate] = {}
+        variance = np.linalg.inv(normal).diagonal()
         for at, terms, name, _, is_anchored in self.biased.values():
             fit = coefficients[at], normal[at, at], variance[at]
             estimates |= store_bias(terms, name, *fit, is_anchored)
-        return models, {n: coefficients[own.slot] for n, own in self.biased.items()}, estimates
+        return estimates
 
     def _add_past(self, normal: Array, pull: Array) -> tuple[Array, Array]:
         """Put earlier cycles in place of the vague prior, for sets whose bias has not jumped."""

@@ -4,8 +4,8 @@ Each cycle compares the innovations with the members and the errors, scale by sc
 does. The factor on the spread is left free, so that a wrong spread is not blamed on the errors.
 
 A model error that no member shows can look like noise within one cycle. Raising the errors for it
-would weaken the analysis, and so make it grow. But it lasts into the next cycle, unlike noise. So
-what the innovations at one place have in common from cycle to cycle is taken off again.
+would weaken the analysis, and let the model error grow. But unlike noise it lasts, so the
+covariance of the innovations from one cycle to the next is taken off the measured variance.
 """
 
 import math
@@ -30,7 +30,7 @@ _FROM_CYCLE_TO_CYCLE = 0.25  # the scatter of log(variance) that no number of ro
 _SPREAD_DOUBT = 6.0
 _COMPARED = 200  # rows of a set, from one cycle to the next; a fixed network gives the same ones
 _SHARE_THAT_LASTS = 0.7  # the share of a forecast's error that is taken to last into the next cycle
-_VISIBLE = 0.7  # of the spread
+_VISIBLE = 0.7  # times the spread: the least to which learning lowers a stated error
 _LEAST_NOISE = 0.3  # of the measured variance, however much of it lasts
 _LARGEST_CHANGE, _LEAST_KEPT = 5.0, 0.4  # of the factor, in one cycle
 _SURPRISE = 4.0  # standard deviations, beyond which the errors are taken to have changed

@@ -13,12 +13,12 @@ import numpy as np
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.learning.learnt import Estimate, Learnt, Name
 from xr_wenkf.analysis.local.nodes import NodeInputs
+from xr_wenkf.analysis.local.radii import SITES_TO_VALIDATE
 from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL, node_products
 from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.observations.innovations import Innovations, select_used
 
 HORIZONTAL, VERTICAL = "horizontal", "vertical"
-_FEWEST_SITES = 8
 _MOST_PLACES, _MOST_VALUES = 400, 2**22  # sites at one level that are withheld; their products
 _STEP = 0.1  # in the logarithm of a radius
 _LONGEST_STEP = 0.15  # from one cycle to the next, as the regression is only linear
@@ -54,7 +54,7 @@ def learn_radii(
     kinds: list[str],
 ) -> Learnt:
     """Update the factors on the radii of those `kinds`, which the user left open."""
-    if inputs is None or len(inputs.sites.points) < _FEWEST_SITES:
+    if inputs is None or len(inputs.sites.points) < SITES_TO_VALIDATE:
         return Learnt()
     withheld = _Withheld(_with_values(inputs, sets, estimates.whole_values))
     if not len(withheld.rows):

@@ -17,7 +17,7 @@ from xr_wenkf.covariance.local import Local
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.innovations import Innovations
 
-_FEWEST_SITES = 8
+SITES_TO_VALIDATE = 8  # the fewest at which radii are cross-validated
 _RADIUS_STEP, _VERTICAL_STEP, _ODDS_STEP = 1.4, 2.0, 2.5
 _FIRST_WEIGHT = 0.5
 
@@ -40,7 +40,7 @@ def estimate_radii(
     weight = _FIRST_WEIGHT
     if given.vertical_radius or not locator.top:
         vertical = given.vertical_radius or math.inf
-    if probes and len(sites.points) >= _FEWEST_SITES:
+    if probes and len(sites.points) >= SITES_TO_VALIDATE:
         validation = CrossValidation(innovations, sites, probes, given.spacing, mixture)
         factor, vertical, weight = _search(validation, locator, given, radii, vertical)
         radii = factor * radii
