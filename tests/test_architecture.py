@@ -15,7 +15,7 @@ PACKAGE = Path(wk.__file__).parent
 # From the bottom up. Names in one layer do not import each other.
 LAYERS = [
     {"version", "aliases"},
-    {"checks", "containers", "progress", "warning"},
+    {"checks", "containers", "progress", "spelling", "warning"},
     {"kernels", "models"},
     {"metadata"},
     {"grids"},

@@ -21,8 +21,8 @@ from xr_wenkf.cli.settings import (
     parse_bias,
     parse_flag,
     read_config,
-    suggest,
 )
+from xr_wenkf.spelling import suggest
 from xr_wenkf.version import __version__
 
 FAILED, BAD_INPUT = 1, 2

@@ -1,14 +1,14 @@
 """The settings of a run. One table of keys serves both the flags and the TOML file."""
 
 import ast
-import difflib
 import re
 import tomllib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from xr_wenkf.io.text import read_text
+from xr_wenkf.spelling import suggest
 
 VERSION = 1
 Settings = dict[str, Any]  # the flags and the TOML file together, by key
@@ -123,12 +123,6 @@ _TOP = {
     **GRID,
     **RUN,
 }
-
-
-def suggest(name: str, known: Collection[str]) -> str:
-    """Advice for a misspelled `name`: the nearest of `known`, or else the list of them."""
-    near = difflib.get_close_matches(name, list(known), 1)
-    return f"Did you mean {near[0]!r}?" if near else f"Known: {', '.join(known)}."
 
 
 def parse_flag(name: str, key: Key, value: Any) -> Any:

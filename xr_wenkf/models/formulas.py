@@ -1,0 +1,211 @@
+"""The formulas of a model description: arithmetic on variables, which can run no code.
+
+A formula is parsed as a Python expression, and its tree is then walked here. Nothing is compiled,
+and only the operators and functions of this module can be reached.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+LONGEST = 1000  # characters
+Value = Any  # a number or an xarray Variable
+
+
+class Scope(Protocol):
+    """What the names in a formula stand for."""
+
+    def value(self, name: str) -> xr.Variable:
+        """The values of a variable or an attribute."""
+
+    def vertical(self, values: xr.Variable) -> Hashable | None:
+        """The dimension along which `values` have levels."""
+
+    def from_surface(self, dim: Hashable) -> slice:
+        """A slice that orders the levels along `dim` from the surface outward."""
+
+
+class InapplicableError(ValueError):
+    """A formula does not apply to these files: a dimension is absent, or `only_if` says so."""
+
+
+def _where(condition: Value, yes: Value, no: Value) -> Value:
+    return xr.where(condition != 0, yes, no)
+
+
+def _only_if(condition: Value, value: Value) -> Value:
+    if not np.asarray(condition).all():
+        raise InapplicableError("its condition does not hold")
+    return value
+
+
+def _first(values: xr.Variable) -> xr.Variable:
+    return values.isel(dict.fromkeys(values.dims, 0))
+
+
+def _sum(_: Scope, values: xr.Variable, dim: Hashable) -> xr.Variable:
+    return values.sum([dim], min_count=1)
+
+
+def _cumsum(scope: Scope, values: xr.Variable, dim: Hashable) -> xr.Variable:
+    outward = {dim: scope.from_surface(dim)}
+    return values.isel(outward).cumsum([dim], skipna=False).isel(outward)
+
+
+def _surface(scope: Scope, values: xr.Variable, dim: Hashable) -> xr.Variable:
+    return values.isel({dim: scope.from_surface(dim)}).isel({dim: 0})
+
+
+def _midway(scope: Scope, values: xr.Variable, layers: Hashable) -> xr.Variable:
+    if (faces := scope.vertical(values)) is None:
+        raise InapplicableError("it takes the middle of a variable that has no levels")
+    middle = (values.isel({faces: slice(1, None)}) + values.isel({faces: slice(-1)})) / 2
+    return xr.Variable([layers if dim == faces else dim for dim in middle.dims], middle.data)
+
+
+_OPERATORS: dict[type, Callable[..., Value]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Not: lambda a: 1.0 * (a == 0),
+    ast.And: lambda a, b: 1.0 * ((a != 0) & (b != 0)),
+    ast.Or: lambda a, b: 1.0 * ((a != 0) | (b != 0)),
+    ast.Lt: lambda a, b: 1.0 * (a < b),
+    ast.LtE: lambda a, b: 1.0 * (a <= b),
+    ast.Gt: lambda a, b: 1.0 * (a > b),
+    ast.GtE: lambda a, b: 1.0 * (a >= b),
+    ast.Eq: lambda a, b: 1.0 * (a == b),
+    ast.NotEq: lambda a, b: 1.0 * (a != b),
+}
+_OF_VALUES: dict[str, tuple[int, Callable[..., Value]]] = {  # with the number of their arguments
+    **{name: (1, getattr(np, name)) for name in "abs sqrt exp log sin cos tanh".split()},  # noqa: SIM905
+    "atan2": (2, np.arctan2),
+    "hypot": (2, np.hypot),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "where": (3, _where),
+    "only_if": (2, _only_if),
+    "first": (1, _first),
+}
+# Their second argument is the name of a dimension.
+_ALONG = {"sum": _sum, "cumsum": _cumsum, "surface": _surface, "midway": _midway}
+FUNCTIONS = (*_OF_VALUES, *_ALONG, "variable")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula. `key` says where it stands in its description."""
+
+    text: str
+    key: str
+    names: tuple[str, ...]  # of the variables and attributes that it reads, from left to right
+
+    @classmethod
+    def parse(cls, text: str, key: str) -> "Formula":
+        """Check `text`. The ValueError for anything but arithmetic names `key`."""
+        try:
+            if len(text) > LONGEST:
+                raise SyntaxError(f"it is longer than {LONGEST} characters")
+            names = tuple(dict.fromkeys(_check(_tree(text))))
+        except (SyntaxError, ValueError, RecursionError, OverflowError) as problem:
+            reason = getattr(problem, "msg", problem)
+            raise ValueError(f"{key} = {text[:80]!r} is no formula: {reason}.") from None
+        return cls(" ".join(text.split()), key, names)
+
+    @property
+    def is_a_name(self) -> bool:
+        """Whether the formula only names a variable."""
+        return _name_in(_tree(self.text)) is not None
+
+    def evaluate(self, scope: Scope) -> xr.Variable:
+        """The formula's values, which are lazy if the variables are."""
+        try:
+            with np.errstate(all="ignore"):
+                return _evaluate(_tree(self.text), scope)
+        except InapplicableError:
+            raise
+        except ValueError as problem:
+            raise ValueError(f"Cannot compute {self.key} = {self.text!r}: {problem}") from None
+
+
+def _tree(text: str) -> ast.expr:
+    return ast.parse(" ".join(text.split()), mode="eval").body
+
+
+def _name_in(node: ast.expr) -> str | None:
+    """The name that a node is: a bare one, or any text in `variable("...")`."""
+    match node:
+        case ast.Name(name):
+            return name
+        case ast.Call(ast.Name("variable"), [ast.Constant(str(name))], []):
+            return name
+    return None
+
+
+def _split(node: ast.expr) -> tuple[Callable[..., Value], list[ast.expr]]:
+    """The operator or function of a node and its arguments, or a SyntaxError."""
+    match node:
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
+            return _OPERATORS[type(op)], [left, right]
+        case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
+            return _OPERATORS[type(unary)], [operand]
+        case ast.BoolOp(logical, values):
+            return lambda *each: reduce(_OPERATORS[type(logical)], each), values
+        case ast.Call(ast.Name(name), arguments, []) if name in _OF_VALUES:
+            count, function = _OF_VALUES[name]
+            if len(arguments) != count:
+                raise SyntaxError(f"{name} takes {count} argument{'s' * (count > 1)}")
+            return function, arguments
+        case ast.Call(ast.Name(name)) if name not in FUNCTIONS:
+            raise SyntaxError(f"{name} is not among the functions {', '.join(FUNCTIONS)}")
+        case ast.BinOp(op=ast.BitXor()):
+            raise SyntaxError("a power is written **, not ^")
+    raise SyntaxError(f"{ast.unparse(node)[:40]} is not allowed")
+
+
+def _check(node: ast.expr) -> Iterator[str]:
+    """Yield the names that a tree reads, and raise a SyntaxError for what is not allowed."""
+    match node:
+        case ast.Constant(int(number) | float(number)):
+            float(number)
+        case _ if (name := _name_in(node)) is not None:
+            yield name
+        case ast.Call(ast.Name(function), arguments, []) if function in _ALONG:
+            dims = [_name_in(argument) for argument in arguments[1:]]
+            if not arguments or None in dims or not (function == "midway") <= len(dims) <= 1:
+                raise SyntaxError(f"{function} takes a value and the name of a dimension")
+            yield from _check(arguments[0])
+        case _:
+            for argument in _split(node)[1]:
+                yield from _check(argument)
+
+
+def _evaluate(node: ast.expr, scope: Scope) -> xr.Variable:
+    match node:
+        case ast.Constant(int(number) | float(number)):
+            return xr.Variable((), float(number))
+        case _ if (name := _name_in(node)) is not None:
+            return scope.value(name)
+        case ast.Call(ast.Name(function), [inner, *named]) if function in _ALONG:
+            values = _evaluate(inner, scope)
+            dim = _name_in(named[0]) if named else scope.vertical(values)
+            if function != "midway" and dim not in values.dims:
+                wanted = "levels" if dim is None else f"dimension {dim!r}"
+                raise InapplicableError(f"{ast.unparse(inner)} has no {wanted}")
+            return _ALONG[function](scope, values, dim)
+    apply, arguments = _split(node)
+    return apply(*(_evaluate(argument, scope) for argument in arguments))
