@@ -10,12 +10,11 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.models.base import PRESSURE
-from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.description import is_named
 
 # Coordinates that fall away from the ground. All others grow in size away from the surface.
 _LIKE_PRESSURE = re.compile(r"atmosphere_(hybrid_)?sigma_(pressure_)?coordinate|.*hybrid.*sigma.*")
 _PRESSURE_NAMES = re.compile(r"sigma|eta|pfull|phalf")
-_STORED_FROM_THE_FLOOR = ("s_rho", "s_w")
 
 
 def vertical_dim(field: Field) -> Hashable | None:
@@ -57,12 +56,13 @@ def _surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
     along = [name for name, v in variables.items() if v.dims == (dim,) and not v.chunks]
     along = [name for name in along if variables[name].dtype.kind in "iuf"]
     physical = [name for name in along if ensemble.roles.get(name) in VERTICAL - {"level"}]
+    is_described = is_named(dim, ensemble.model.surface_last)
     if not physical and dim not in along:
-        return dim in _STORED_FROM_THE_FLOOR
+        return is_described
     name = next(iter(physical), dim)
     attrs, values = variables[name].attrs, np.abs(variables[name].values)
     if physical:
-        falls = quantity_of(name, attrs) == PRESSURE
+        falls = ensemble.quantity(name) == PRESSURE
     else:
         text = f"{attrs.get('standard_name', attrs.get('units', ''))}".lower()
         named = _PRESSURE_NAMES.fullmatch(str(name).lower()) and "ocean" not in text
@@ -70,5 +70,5 @@ def _surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
         named = named or "hybrid" in words.replace("hybrid height", "")
         falls = bool(_LIKE_PRESSURE.fullmatch(text) or named) and variables[name].values.min() >= 0
         if not falls and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all():
-            return bool(values[0] > values[-1]) != (dim in _STORED_FROM_THE_FLOOR)
+            return bool(values[0] > values[-1]) != is_described
     return bool(values[0] < values[-1]) == falls

@@ -14,10 +14,10 @@ from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
 from xr_wenkf.metadata.dimensions import Dimensions
-from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of, role_of_name
+from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of_name
 from xr_wenkf.metadata.units import in_degrees
-from xr_wenkf.models.base import Connectivity
-from xr_wenkf.models.known import CONVENTIONS
+from xr_wenkf.models.description import Connectivity, Description, is_named
+from xr_wenkf.models.library import common
 
 _KEPT: dict[str, Mesh] = {}  # so that every cycle finds its triangles made
 _MOST_KEPT = 8
@@ -50,7 +50,7 @@ class Meshes:
         for name in sorted(self._variables, key=lambda name: name not in labelled):
             variable, role = self._variables[name], known.roles.get(name)
             if role is None and variable.ndim == 1 and known.member not in variable.dims:
-                role = role_of(name, variable.attrs)
+                role = known.role(name)
             if role in AXIS_OF and variable.dtype.kind in "iuf":
                 dims = tuple(d for d in known.dims_of(name) if known.role_of_dim(d) != "time")
                 found.setdefault((self._faces_first(dims), role), name)
@@ -161,7 +161,7 @@ class Meshes:
             units = self._variables[name].attrs.get("units")
             return abs(in_degrees(units)) if pair.spherical else 1
         filling = 1.2 < np.abs(y).max() < 1.5709 and 5.5 < np.ptp(x) < 6.2832
-        return 180 / np.pi if filling or is_in_radians(name) else 1
+        return 180 / np.pi if filling or is_in_radians(name, self._known.model) else 1
 
     def _connected(self, pair: Pair, points: Array) -> Mesh | None:
         """The Mesh of `points` with the file's own cells, from connectivity or bounds; or None."""
@@ -190,7 +190,7 @@ class Meshes:
 
     def _connectivity(self) -> Iterator[tuple[Array, Hashable, Pair]]:
         """Yield each connectivity table, its dimension of cells, and its corners' positions."""
-        known = {c.name: c for convention in CONVENTIONS for c in convention.connectivity}
+        known = {c.name: c for model in (*common(), self._known.model) for c in model.connectivity}
         for name, variable in self._variables.items():
             is_ugrid = variable.attrs.get("cf_role") == "face_node_connectivity"
             if (is_ugrid or name in known) and len(self._known.dims_of(name)) == 2:
@@ -224,9 +224,9 @@ class Meshes:
         return min(fitting, key=lambda pair: sizes[pair.dims[0]], default=None)
 
 
-def is_in_radians(name: Hashable) -> bool:
-    """Whether a known model stores the variable `name` in radians, without units."""
-    return any(c.radians and re.fullmatch(c.radians, str(name).lower()) for c in CONVENTIONS)
+def is_in_radians(name: Hashable, *models: Description) -> bool:
+    """Whether a common model, or one of `models`, stores `name` in radians, without units."""
+    return any(is_named(name, model.radians) for model in (*common(), *models))
 
 
 def _is_of_corners(pair: Pair) -> bool:

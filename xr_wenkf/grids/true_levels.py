@@ -1,6 +1,7 @@
 """Find a field's vertical coordinates: stored ones, and those computed from formula terms."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import re
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -9,13 +10,13 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.levels import levels_along
+from xr_wenkf.grids.scope import Mean, Members, outline
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.metadata.roles import VERTICAL, role_of
+from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE
-from xr_wenkf.models.cf import is_parametric
-from xr_wenkf.models.known import CONVENTIONS, quantity_of
+from xr_wenkf.models import cf
+from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE, TrueLevels
+from xr_wenkf.models.library import common
 
 _SCALE_HEIGHT = 7300  # metres
 
@@ -39,30 +40,6 @@ class Levels:
         return self.compute()
 
 
-@dataclass(frozen=True)
-class _State:
-    ensemble: Ensemble
-
-    @property
-    def variables(self) -> Mapping[Hashable, xr.Variable]:
-        return self.ensemble.dataset.variables
-
-    def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
-        values, member = self.variables[name].to_base_variable(), self.ensemble.member
-        factor = conversion(values.attrs.get("units"), units, repr(name))[0]
-        if member in values.dims:
-            values = values.mean([member], skipna=False, dtype=float)
-        return values.astype(float) * factor
-
-    def vertical_dim(self, name: Hashable) -> Hashable | None:
-        dims = self.ensemble.dims_of(name)
-        return next((dim for dim in dims if self.ensemble.role_of_dim(dim) in VERTICAL), None)
-
-    def from_surface(self, dim: Hashable) -> slice:
-        levels = levels_along(self.ensemble, dim)
-        return slice(None, None, -1 if levels[0] > levels[-1] else 1)
-
-
 def upright_dims(field: Field) -> list[Hashable]:
     """The dimensions of a field that could be vertical."""
     z, role_of_dim = field.grid.axis("z"), field.ensemble.role_of_dim
@@ -71,27 +48,41 @@ def upright_dims(field: Field) -> list[Hashable]:
 
 def find_levels(field: Field) -> list[Levels]:
     """A field's vertical coordinates, best first: labelled ones, then those varying by column."""
-    state, upright = _State(field.ensemble), upright_dims(field)
+    state, upright = Members(field.ensemble), upright_dims(field)
     found = list(_find_stored(field, state, upright))
-    for convention in CONVENTIONS if upright else ():
-        for origin, quantity, dim, compute in convention.true_levels(state):
-            if dim in upright:
-                units = "Pa" if quantity == PRESSURE else "m"
-                found.append(Levels(origin, quantity, dim, units, compute, True))
+    computed = [*cf.true_levels(state), *_described_levels(field.ensemble)] if upright else []
+    for origin, quantity, dim, compute in computed:
+        if dim in upright:
+            units = "Pa" if quantity == PRESSURE else "m"
+            found.append(Levels(origin, quantity, dim, units, compute, True))
     found.sort(key=lambda levels: (not levels.is_labelled, not levels.varies))
     if ground := find_terrain(field.ensemble):
         found += _over_terrain(found, *ground)
     return found
 
 
-def _find_stored(field: Field, state: _State, upright: list[Hashable]) -> Iterator[Levels]:
+def _described_levels(ensemble: Ensemble) -> Iterator[TrueLevels]:
+    """The vertical coordinates from the `[levels]` and `[formula_terms]` of the description."""
+    state = Mean(ensemble)
+    for quantity, formula in ensemble.model.levels:
+        if (column := outline(formula, ensemble)) is not None and (dim := state.vertical(column)):
+            yield TrueLevels(formula.text, quantity, dim, partial(formula.evaluate, state))
+    for dim, text in ensemble.model.formula_terms.items():
+        kind, _, terms = text.partition(" ")
+        for name in filter(state.has, re.findall(r"\{(\w+)\}", kind)):
+            kind = kind.replace(f"{{{name}}}", f"{np.ravel(state.value(name))[0]:.0f}")
+        if kind in cf.FORMULAS:
+            yield from cf.parametric(state, kind, dim, cf.parse_terms(terms))
+
+
+def _find_stored(field: Field, state: Members, upright: list[Hashable]) -> Iterator[Levels]:
     ensemble = field.ensemble
     labelled = ensemble.labels.get("z", ())
     own = str(field.variable.encoding.get("coordinates", "")).split()
     for name, variable in state.variables.items():
         if name == field.name or variable.dtype.kind not in "iuf":
             continue
-        role, quantity = role_of(name, variable.attrs), quantity_of(name, variable.attrs)
+        role, quantity = ensemble.role(name), ensemble.quantity(name)
         if (name not in labelled and role not in VERTICAL) or quantity == ELEVATION:
             continue
         dims = [dim for dim in ensemble.dims_of(name) if dim in upright]
@@ -108,18 +99,22 @@ def _find_stored(field: Field, state: _State, upright: list[Hashable]) -> Iterat
 
 
 def _is_nominal(name: Hashable, variable: xr.Variable) -> bool:
-    return is_parametric(variable.attrs) or name in ("s_rho", "s_w", "sigma")
+    return cf.is_parametric(variable.attrs) or name in ("s_rho", "s_w", "sigma")
 
 
 def find_terrain(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
     """The variable that holds the altitude of the model's ground, and its values in metres."""
-    state = _State(ensemble)
-    factors = {name: factor for c in CONVENTIONS for name, factor in c.terrain.items()}
+    state = Mean(ensemble)
+    described = {f.names[0]: f for model in (*common(), ensemble.model) for f in model.terrain}
     for name, variable in state.variables.items():
-        stated = variable.attrs.get("standard_name") == "surface_altitude"
-        if (stated or name in factors) and variable.ndim and not state.vertical_dim(name):
-            factor = factors.get(str(name), 1)
-            return name, lambda n=name, f=factor: f * state.mean(n, "m" if f == 1 else None)  # type: ignore[misc]
+        is_usual = variable.attrs.get("standard_name") == "surface_altitude" or name in cf.TERRAIN
+        formula = described.get(str(name))
+        if not (is_usual or formula) or not variable.ndim or state.vertical_dim(name):
+            continue
+        if formula is None or formula.is_a_name:
+            return name, partial(state.mean, name, "m")
+        if all(map(state.has, formula.names)):
+            return name, partial(formula.evaluate, state)
     return None
 
 
@@ -127,9 +122,9 @@ def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]
     """As `find_terrain`, or else a variable such as the `elevation` of a forecast at stations."""
     if terrain := find_terrain(ensemble):
         return terrain
-    state = _State(ensemble)
+    state = Members(ensemble)
     for name, variable in state.variables.items():
-        if quantity_of(name, variable.attrs) != ELEVATION:
+        if ensemble.quantity(name) != ELEVATION:
             continue
         is_fixed = variable.dtype.kind in "iuf" and ensemble.member not in variable.dims
         if is_fixed and variable.ndim and not state.vertical_dim(name):
@@ -137,7 +132,7 @@ def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]
     return None
 
 
-def _in_metres(state: _State, name: Hashable) -> xr.Variable:
+def _in_metres(state: Members, name: Hashable) -> xr.Variable:
     """A height in metres, or as it is stored if its units are no length that is known."""
     try:
         return state.mean(name, "m")
@@ -150,7 +145,7 @@ def level_heights(field: Field, dim: Hashable) -> Array | None:
 
     A pressure counts by the height that it has in an atmosphere of 250 K.
     """
-    state = _State(field.ensemble)
+    state = Members(field.ensemble)
     for levels in _find_stored(field, state, [dim]):
         if levels.varies or levels.dim != dim or levels.quantity == LEVEL:
             continue

@@ -7,6 +7,8 @@ import xarray as xr
 
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.metadata.roles import AXIS_OF, role_of, role_of_name, stated_role
+from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.library import description_of
 
 
 def member_dimension(dataset: xr.Dataset) -> Hashable | None:
@@ -19,7 +21,8 @@ def member_dimension(dataset: xr.Dataset) -> Hashable | None:
             return variables[name].dims[0]
     lines = [variable for variable in variables.values() if variable.ndim == 1]
     marked = [line.dims[0] for line in lines if stated_role(line.attrs) == "member"]
-    named = [dim for dim in dataset.dims if role_of_name(dim) == "member"]
+    meaning = description_of(dataset).meaning
+    named = [dim for dim in dataset.dims if role_of_name(dim, meaning(dim)) == "member"]
     found = list(dict.fromkeys(marked or named))
     if len(found) > 1:
         found = [dim for dim in found if dataset.sizes[dim] > 1] or found[:1]
@@ -32,19 +35,28 @@ def member_dimension(dataset: xr.Dataset) -> Hashable | None:
 
 
 class Dimensions:
-    """A Dataset with its `member` dimension, the user's `labels` and each coordinate's role."""
+    """A Dataset with its `member` dimension, its `model`, the user's `labels` and the roles."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset, self.labels = dataset, read_labels(dataset)
         self.member = member_dimension(dataset)
+        self.model = description_of(dataset)
+
+    def role(self, name: Hashable) -> str | None:
+        """The role that a variable would have as a coordinate."""
+        return role_of(name, self.dataset.variables[name].attrs, self.model.meaning(name))
+
+    def quantity(self, name: Hashable) -> str:
+        """What a variable measures as a vertical coordinate."""
+        return quantity_of(name, self.dataset.variables[name].attrs, self.model.meaning(name))
 
     @cached_property
     def roles(self) -> dict[Hashable, str]:
         """The role of each variable that serves as a coordinate."""
         roles: dict[Hashable, str] = {}
         coordinates = self.dataset.coords
-        for name, variable in self.dataset.variables.items():
-            role = role_of(name, variable.attrs)
+        for name in self.dataset.variables:
+            role = self.role(name)
             label = next((key for key in "xy" if name in self.labels.get(key, ())), None)
             if label:
                 roles[name] = role if role and AXIS_OF.get(role) == label else label
@@ -65,7 +77,9 @@ class Dimensions:
     def role_of_dim(self, dim: Hashable) -> str | None:
         """The role of a dimension, from its own coordinate, its name or another coordinate."""
         along = (role for name, role in self.roles.items() if self.dims_of(name) == (dim,))
-        return self.roles.get(dim) or role_of_name(dim) or next(along, None)
+        return (
+            self.roles.get(dim) or role_of_name(dim, self.model.meaning(dim)) or next(along, None)
+        )
 
     def require_member(self) -> Hashable:
         """The member dimension, or an error."""

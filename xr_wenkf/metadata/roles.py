@@ -50,9 +50,9 @@ def _criteria() -> list[tuple[str, str, frozenset[str]]]:
     return rules
 
 
-def role_of_name(name: Hashable) -> str | None:
-    """The role that a name usually has."""
-    meaning = meaning_of_name(name)
+def role_of_name(name: Hashable, meaning: str | None = None) -> str | None:
+    """The role that a name usually has, or that of the `meaning` which a description gives it."""
+    meaning = meaning or meaning_of_name(name)
     return _ROLE_OF_QUANTITY.get(meaning or "", meaning)
 
 
@@ -64,16 +64,16 @@ def stated_role(attrs: Attrs) -> str | None:
     return next((role for role, key, values in _criteria() if texts.get(key) in values), None)
 
 
-def role_of(name: Hashable, attrs: Attrs) -> str | None:
+def role_of(name: Hashable, attrs: Attrs, meaning: str | None = None) -> str | None:
     """What a coordinate is: member, longitude, latitude, x, y, time, a vertical role, or None."""
-    stated, usual = stated_role(attrs), role_of_name(name)
+    stated, usual = stated_role(attrs), role_of_name(name, meaning)
     units, standard = str(attrs.get("units", "")).lower(), str(attrs.get("standard_name", ""))
     if stated in ("x", "y") and AXIS_OF.get(usual or "") == stated and not standard:
         return usual if not units or units.startswith("deg") else stated
     role = stated or usual
     if role is None and standard in QUANTITIES:
         role = "level"
-    return _ROLE_OF_QUANTITY[quantity_of(name, attrs)] if role in VERTICAL else role
+    return _ROLE_OF_QUANTITY[quantity_of(name, attrs, meaning)] if role in VERTICAL else role
 
 
 def is_mask(name: Hashable, attrs: Attrs) -> bool:

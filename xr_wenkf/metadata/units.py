@@ -18,7 +18,7 @@ _SPELLINGS = {
     r"pa": "Pa",
     r"db|dbars?|decibars?": "decibar",
     r"kts?": "knot",
-    r"gpm": "m",
+    r"gpm|m(eters)? msl": "m",
     r"\(?0 ?- ?1\)?|fraction|unitless|dimensionless": "1",
     r"ppmv?": "1e-6",
     r"ppbv?": "1e-9",

@@ -1,1 +1,1 @@
-"""What each model and format calls things, and how to compute the true height of its levels."""
+"""What is known of each model and format: the descriptions, as data, and how they are read."""

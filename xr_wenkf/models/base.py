@@ -1,7 +1,6 @@
-"""Convention describes how a model names its coordinates and defines its vertical levels."""
+"""The vertical quantities, and what conventions and descriptions can compute from a state."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple, Protocol
 
 import xarray as xr
@@ -17,7 +16,7 @@ LEVEL = "level"  # a number without dimension
 
 
 class State(Protocol):
-    """A model's variables, as a convention reads them."""
+    """A model's variables, as the CF conventions read them."""
 
     @property
     def variables(self) -> Mapping[Hashable, xr.Variable]:
@@ -46,49 +45,5 @@ class Derived(NamedTuple):
     """A quantity that is observed and that the model does not store, such as WRF's temperature."""
 
     standard_name: str
-    needs: tuple[str, ...]
-    compute: Callable[[xr.Dataset], xr.DataArray]
-    stands_for: str | None = None  # a stored variable that is easily mistaken for this quantity
-
-
-class Connectivity(NamedTuple):
-    """A table of the corners of each cell of a mesh."""
-
-    name: str
-    start: int = 1  # the number of the first corner
-    counts: str | None = None  # the variable that says how many of each row count
-
-
-@dataclass(frozen=True)
-class Convention:
-    """What is known of one model or format: its names, levels, terrain, vectors and mesh.
-
-    `names` maps a role or a vertical quantity to a regular expression for lower-case names.
-    """
-
-    names: Mapping[str, str] = field(default_factory=dict)
-    true_levels: Callable[[State], Iterable[TrueLevels]] = lambda _: ()
-    terrain: Mapping[str, float] = field(default_factory=dict)  # with the factor to metres
-    vectors: tuple[tuple[str, str], ...] = ()  # components along the grid's x and y
-    derived: tuple[Derived, ...] = ()
-    radians: str | None = None  # a pattern for the names of angles stored in radians
-    connectivity: tuple[Connectivity, ...] = ()
-
-
-def layer_centres(state: State, thickness: Hashable) -> Iterable[TrueLevels]:
-    """The depth of the middle of each layer, from the thickness of those above it."""
-    if thickness not in state.variables or (dim := state.vertical_dim(thickness)) is None:
-        return
-
-    def depth() -> xr.Variable:
-        downward = {dim: state.from_surface(dim)}
-        layers = state.mean(thickness, "m").isel(downward)
-        return (layers.cumsum([dim], skipna=False) - layers / 2).isel(downward)
-
-    yield TrueLevels(f"the sum of {thickness}", DEPTH, dim, depth)
-
-
-def between_faces(values: xr.Variable, faces: Hashable, layers: Hashable) -> xr.Variable:
-    """Values on the dimension `faces`, averaged to the `layers` between them."""
-    middle = (values.isel({faces: slice(1, None)}) + values.isel({faces: slice(-1)})) / 2
-    return xr.Variable([layers if dim == faces else dim for dim in middle.dims], middle.data)
+    compute: Callable[[xr.Dataset], xr.DataArray] | None  # None where `stands_for` is the quantity
+    stands_for: str  # the stored variable that is nearest to it, and is easily mistaken for it

@@ -18,14 +18,13 @@ from xr_wenkf.models.base import (
     ALTITUDE,
     DEPTH,
     ELEVATION,
+    GRAVITY,
     HEIGHT,
     LEVEL,
     PRESSURE,
     SEA_PRESSURE,
-    Convention,
     State,
     TrueLevels,
-    layer_centres,
 )
 
 Term = Any  # of a formula: a number or an xarray Variable
@@ -87,6 +86,8 @@ FORMULAS: dict[str, tuple[str, str, Callable[..., Term]]] = {
     "ocean_s_coordinate_g1": (DEPTH, "s c eta*? depth* depth_c*", _generic_1),
     "ocean_s_coordinate_g2": (DEPTH, "s c eta*? depth* depth_c*", _generic_2),
 }
+FORMULAS["ocean_sigma/general_coordinate"] = FORMULAS["ocean_sigma_coordinate"]  # varies by column
+_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 _REFERENCE_PRESSURE = 1e5
 
 
@@ -102,6 +103,9 @@ def parametric(
 ) -> Iterator[TrueLevels]:
     """The levels of one formula, if the variables that its `terms` name are there."""
     quantity, words, formula = FORMULAS[kind]
+    a = state.variables.get(terms.get("a"))
+    if kind == _HYBRID and a is not None and a.attrs.get("units") == "Pa":
+        terms = {"ap" if term == "a" else term: name for term, name in terms.items()}
     present = {term: name for term, name in terms.items() if name in state.variables}
     required = [word.rstrip("*") for word in words.split() if "?" not in word]
     required += [term for term in terms if term not in ("p0", "eta")]
@@ -126,19 +130,43 @@ def parametric(
     yield TrueLevels(origin, ALTITUDE if quantity == DEPTH else quantity, dim, levels)
 
 
-def _true_levels(state: State) -> Iterator[TrueLevels]:
+def parse_terms(text: str) -> dict[str, str]:
+    """The variable of each term in the text of a `formula_terms` attribute."""
+    return {term.lower(): name for term, name in re.findall(r"(\w+):\s*(\S+)", text)}
+
+
+def true_levels(state: State) -> Iterator[TrueLevels]:
+    """The vertical coordinates that follow from the attributes and usual names in a file."""
     for name, variable in state.variables.items():
-        kind = variable.attrs.get("standard_name")
-        text = variable.attrs.get("formula_terms") or variable.encoding.get("formula_terms")
-        if kind in FORMULAS and text and variable.ndim == 1:
-            terms = {term.lower(): own for term, own in re.findall(r"(\w+):\s*(\S+)", text)}
-            yield from parametric(state, kind, variable.dims[0], terms)
-        elif kind == "cell_thickness" or name == "thkcello":
-            yield from layer_centres(state, name)
+        kind, attrs = variable.attrs.get("standard_name"), variable.attrs
+        text = attrs.get("formula_terms") or variable.encoding.get("formula_terms")
+        is_line = variable.ndim == 1
+        if kind in FORMULAS and text:
+            if dim := variable.dims[0] if is_line else state.vertical_dim(name):
+                yield from parametric(state, kind, dim, parse_terms(text))
+        elif "A_var" in attrs and is_line:  # NCAR's conventions, from before CF
+            usual = {"a": "hyam", "b": "hybm", "ps": "PS", "p0": "P0"}
+            terms = {term: attrs.get(f"{term.upper()}_var", own) for term, own in usual.items()}
+            yield from parametric(state, _HYBRID, variable.dims[0], terms)
+        elif kind == "geopotential" and (dim := state.vertical_dim(name)):
+            yield TrueLevels(f"{name} / g", ALTITUDE, dim, partial(_altitude, state, name))
+        elif (kind == "cell_thickness" or name == "thkcello") and (dim := state.vertical_dim(name)):
+            yield TrueLevels(f"the sum of {name}", DEPTH, dim, partial(_depth, state, name, dim))
         elif str(name).lower() in ("delp", "dpres") and (dim := state.vertical_dim(name)):
             for surface in {"ps", "PS", "pressfc"} & set(state.variables):
                 compute = partial(_from_thickness, state, name, surface, dim)
                 yield TrueLevels(f"{surface} less the sum of {name}", PRESSURE, dim, compute)
+
+
+def _altitude(state: State, geopotential: Hashable) -> xr.Variable:
+    return state.mean(geopotential) / GRAVITY
+
+
+def _depth(state: State, thickness: Hashable, dim: Hashable) -> xr.Variable:
+    """The depth of the middle of each layer, from the thickness of those above it."""
+    downward = {dim: state.from_surface(dim)}
+    layers = state.mean(thickness, "m").isel(downward)
+    return (layers.cumsum([dim], skipna=False) - layers / 2).isel(downward)
 
 
 def _from_thickness(state: State, name: Hashable, surface: str, dim: Hashable) -> xr.Variable:
@@ -148,22 +176,19 @@ def _from_thickness(state: State, name: Hashable, surface: str, dim: Hashable) -
     return (layers / 2 - layers.cumsum([dim]) + state.mean(surface, "Pa")).isel(upward)
 
 
-CF = Convention(
-    names={
-        "member": r"members?|reali[sz]ations?|ensemble|ens|mem|(ens|ensemble)_?member|member_id",
-        "longitude": rf"(lon|long|longitude|lng){STAGGER}",
-        "latitude": rf"(lat|latitude){STAGGER}",
-        "x": rf"(x|rlon|grid_x|easting){STAGGER}|n?i|i_g|nx|xaxis_\d",
-        "y": rf"(y|rlat|grid_y|northing){STAGGER}|n?j|j_g|ny|yaxis_\d",
-        PRESSURE: r"pres|press|pressure(_level)?|plev\d*|air_pressure|pfull|phalf",
-        DEPTH: rf"depth{STAGGER}",
-        ALTITUDE: r"altitude|alt|geopotential_height|height_(msl|asl|amsl)",
-        ABOVE_GROUND: r"height_(agl|above_ground)|agl",
-        ELEVATION: r"(station_?)?(elev|elevation)|station_(height|altitude)",
-        HEIGHT: r"height",
-        LEVEL: rf"(z|lev|level|layer|sigma){STAGGER}|k|nk|nz|zaxis_\d|model_level(_number)?",
-        "time": r"(valid_|obs_|observation_|date[_/ ]?)?times?(_utc)?|(obs_)?date|timestamp",
-    },
-    true_levels=_true_levels,
-    terrain={"orog": 1, "orography": 1, "surface_altitude": 1, "terrain": 1, "HSURF": 1},
-)
+NAMES = {  # a pattern for each role or vertical quantity
+    "member": r"members?|reali[sz]ations?|ensemble|ens|mem|(ens|ensemble)_?member|member_id",
+    "longitude": rf"(lon|long|longitude|lng){STAGGER}",
+    "latitude": rf"(lat|latitude){STAGGER}",
+    "x": rf"(x|rlon|grid_x|easting){STAGGER}|n?i|i_g|nx|xaxis_\d",
+    "y": rf"(y|rlat|grid_y|northing){STAGGER}|n?j|j_g|ny|yaxis_\d",
+    PRESSURE: r"pres|press|pressure(_level)?|plev\d*|air_pressure|pfull|phalf",
+    DEPTH: rf"depth{STAGGER}",
+    ALTITUDE: r"altitude|alt|geopotential_height|height_(msl|asl|amsl)",
+    ABOVE_GROUND: r"height_(agl|above_ground)|agl",
+    ELEVATION: r"(station_?)?(elev|elevation)|station_(height|altitude)",
+    HEIGHT: r"height",
+    LEVEL: rf"(z|lev|level|layer|sigma){STAGGER}|k|nk|nz|zaxis_\d|model_level(_number)?",
+    "time": r"(valid_|obs_|observation_|date[_/ ]?)?times?(_utc)?|(obs_)?date|timestamp",
+}
+TERRAIN = "orog", "orography", "surface_altitude", "terrain", "HSURF"

@@ -1,17 +1,15 @@
-"""All conventions together: the one place that says what a name or a coordinate means."""
+"""What a name or a coordinate means in any file: by CF, and by the common descriptions."""
 
 import re
 from collections.abc import Hashable
 from functools import lru_cache
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.models import cam, cf, grib, meshes, mom6, mpas, nemo, pop, roms, wrf
+from xr_wenkf.models import cf
 from xr_wenkf.models.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
+from xr_wenkf.models.description import is_named
+from xr_wenkf.models.library import common
 
-CONVENTIONS = (
-    *(cf.CF, wrf.WRF, cam.CAM, roms.ROMS, mom6.MOM6, nemo.NEMO, pop.POP, grib.GRIB),
-    *(mpas.MPAS, meshes.ICON, meshes.FVCOM, meshes.FESOM, meshes.FV3),
-)
 _PRESSURE_UNITS = re.compile(r"[hk]?pa|(hecto|kilo)?pascals?|mb|(m|milli)?bars?")
 _SEA_PRESSURE_UNITS = re.compile(r"(d|deci)bars?|db")
 _LENGTH_UNITS = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?|gpm|ft|feet")
@@ -37,15 +35,18 @@ _OBSERVED = {
 @lru_cache(maxsize=4096)
 def meaning_of_name(name: Hashable) -> str | None:
     """The role or the vertical quantity that a name usually has."""
-    text = str(name).lower()
-    patterns = (item for convention in CONVENTIONS for item in convention.names.items())
-    return next((meaning for meaning, pattern in patterns if re.fullmatch(pattern, text)), None)
+    tables = cf.NAMES, *(model.names for model in common())
+    patterns = (item for names in tables for item in names.items())
+    return next((meaning for meaning, pattern in patterns if is_named(name, pattern)), None)
 
 
-def quantity_of(name: Hashable, attrs: Attrs) -> str:
-    """What a vertical coordinate measures. Attributes come before its name."""
+def quantity_of(name: Hashable, attrs: Attrs, meaning: str | None = None) -> str:
+    """What a vertical coordinate measures: by attributes, a described `meaning`, or its name."""
     units, standard = str(attrs.get("units", "")).strip().lower(), attrs.get("standard_name")
-    positive, usual = str(attrs.get("positive", "")).lower(), meaning_of_name(name) or LEVEL
+    positive, usual = (
+        str(attrs.get("positive", "")).lower(),
+        meaning or meaning_of_name(name) or LEVEL,
+    )
     if cf.is_parametric(attrs) and not _LENGTH_UNITS.fullmatch(units):
         return LEVEL
     if "formula_terms" in attrs or standard in cf.FORMULAS:
@@ -58,7 +59,7 @@ def quantity_of(name: Hashable, attrs: Attrs) -> str:
         return PRESSURE
     if not _LENGTH_UNITS.fullmatch(units):
         return usual if usual in cf.QUANTITIES.values() or usual == HEIGHT else LEVEL
-    if positive == "down" or re.fullmatch(mom6.LAYERS, str(name).lower()):
+    if positive == "down" or any(is_named(name, model.positive_down) for model in common()):
         return DEPTH
     if usual == DEPTH and positive == "up":
         return ALTITUDE

@@ -11,7 +11,8 @@ import xarray as xr
 from xr_wenkf.aliases import Attrs, Operator
 from xr_wenkf.containers import UNNAMED
 from xr_wenkf.models.base import Derived
-from xr_wenkf.models.known import CONVENTIONS, standard_name_of
+from xr_wenkf.models.known import standard_name_of
+from xr_wenkf.observations.quantities import described_quantities
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.vectors import earth_relative
 from xr_wenkf.warning import warn
@@ -65,13 +66,13 @@ def find_counterpart(
         standard, stored = standard_name_of(stored, {}) or str(stored), None
     if stored is not None and str(name).lower() == "t" and _is_true_temperature(values):
         standard = standard or "air_temperature"
-    for derived in _derived(model) if standard else ():
-        if derived.standard_name == standard and stored in (None, derived.stands_for):
-            return Counterpart(standard, derived.compute)
+    for derived in _derived(model) if standard or stored is None else ():
+        if derived.standard_name == (standard or name) and stored in (None, derived.stands_for):
+            return _as_counterpart(derived)
     if stored is None and chosen is not None:
         raise ValueError(explain_no_match([chosen], model))
     if stored is None and standard and not isinstance(options.values, xr.DataArray):
-        stored = _by_standard_name(standard, model)
+        return _by_standard_name(standard, model)
     return None if stored is None else Counterpart(stored)
 
 
@@ -87,20 +88,27 @@ def _by_name(
     return alike[0] if len(alike) == 1 and not isinstance(options.values, xr.DataArray) else None
 
 
-def _by_standard_name(standard: str, model: xr.Dataset) -> Hashable | None:
+def _by_standard_name(standard: str, model: xr.Dataset) -> Counterpart | None:
     others = next((names for kind, names in _SERVED_BY.items() if re.fullmatch(kind, standard)), ())
     known = {name: model.variables[name].attrs for name in fields_of(model)}
+    described = {derived.standard_name: derived for derived in described_quantities(model)}
     for wanted in (standard, *others):
+        if wanted in described:
+            return _as_counterpart(described[wanted])
         stated = [name for name, attrs in known.items() if attrs.get("standard_name") == wanted]
         usual = [name for name, attrs in known.items() if standard_name_of(name, attrs) == wanted]
         if found := stated or usual:
-            return found[0] if len(found) == 1 else None
+            return Counterpart(found[0]) if len(found) == 1 else None
     return None
 
 
+def _as_counterpart(derived: Derived) -> Counterpart:
+    name = derived.standard_name if derived.compute else derived.stands_for
+    return Counterpart(name, derived.compute)
+
+
 def _derived(model: xr.Dataset) -> list[Derived]:
-    known = [derived for convention in CONVENTIONS for derived in convention.derived]
-    return [d for d in known if set(d.needs) <= set(model.variables)] + list(earth_relative(model))
+    return [*described_quantities(model), *earth_relative(model)]
 
 
 def _is_true_temperature(values: xr.Variable | None) -> bool:

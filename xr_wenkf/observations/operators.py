@@ -9,6 +9,7 @@ from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import with_labels
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.library import ATTRIBUTE, as_attribute
 from xr_wenkf.observations.errors import align_with
 from xr_wenkf.observations.tables import ObservedVariable
 
@@ -101,4 +102,6 @@ def _with_derived(ensemble: Ensemble, name: str, derived: object) -> Ensemble:
     shared = [dim for dim in dataset.dims if dim in field.dims or dim in field.coords]
     sliced = [dim for dim in shared if not field[dim].variable.equals(dataset[dim].variable)]
     parts = [with_labels(field.to_dataset(name=name), ensemble.labels), dataset.drop_dims(sliced)]
-    return Ensemble(xr.merge(parts, compat="override", join="exact"))
+    merged = xr.merge(parts, compat="override", join="exact")
+    merged.attrs = {**dataset.attrs, ATTRIBUTE: as_attribute(ensemble.model)}
+    return Ensemble(merged)

@@ -14,7 +14,7 @@ from xr_wenkf.grids.projections import Projection
 from xr_wenkf.grids.regridding import locate_axis, share_cells
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.models.base import Derived
-from xr_wenkf.models.known import CONVENTIONS
+from xr_wenkf.models.library import common, description_of
 
 _ALONG_GRID = {
     "x_wind": "y_wind",
@@ -32,7 +32,7 @@ def grid_vectors(dataset: xr.Dataset) -> list[tuple[Hashable, Hashable]]:
     for x, y in _ALONG_GRID.items():
         both = ([name for name in standard if standard[name] == kind] for kind in (x, y))
         pairs += zip(*both, strict=False)
-    for pair in (pair for convention in CONVENTIONS for pair in convention.vectors):
+    for pair in (pair for model in (description_of(dataset), *common()) for pair in model.vectors):
         if set(pair) <= set(standard) and not standard[pair[0]].startswith("eastward"):
             pairs.append(pair)
     return list(dict.fromkeys(pairs))
@@ -46,7 +46,7 @@ def earth_relative(dataset: xr.Dataset) -> Iterator[Derived]:
         for kind in kinds:
             for number, way in enumerate(("eastward", "northward")):
                 compute = partial(_rotate, pair, number)
-                yield Derived(f"{way}_{kind}", tuple(map(str, pair)), compute, str(pair[number]))
+                yield Derived(f"{way}_{kind}", compute, str(pair[number]))
 
 
 def _rotate(pair: tuple[Hashable, Hashable], number: int, state: xr.Dataset) -> xr.DataArray:

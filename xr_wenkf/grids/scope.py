@@ -1,0 +1,106 @@
+"""What the names in a description's formulas stand for in an ensemble."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import declared_fills
+from xr_wenkf.grids.levels import levels_along
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.metadata.roles import VERTICAL
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.description import look_up
+from xr_wenkf.models.formulas import Formula, InapplicableError
+
+
+@dataclass(frozen=True)
+class Members:
+    """Each name is all members of a variable in float64, with NaN for fill values."""
+
+    ensemble: Ensemble
+
+    @property
+    def variables(self) -> Mapping[Hashable, xr.Variable]:
+        """The variables of the ensemble, by name."""
+        return self.ensemble.dataset.variables
+
+    def has(self, name: str) -> bool:
+        """Whether there is a numeric variable or global attribute of this name."""
+        if name in self.variables:
+            return self.variables[name].dtype.kind in "biuf"
+        return isinstance(self.ensemble.dataset.attrs.get(name), Real)
+
+    def value(self, name: str) -> xr.Variable:
+        """The values of a variable or an attribute."""
+        if name not in self.variables:
+            return xr.Variable((), float(self.ensemble.dataset.attrs[name]))
+        return self._read(name)
+
+    def _read(self, name: str) -> xr.Variable:
+        variable = self.variables[name].to_base_variable()
+        data = variable.data
+        if variable.dtype.kind == "f":
+            data = np.where(is_missing(data, declared_fills(variable)), np.nan, data)
+        return xr.Variable(variable.dims, data.astype(float))
+
+    def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
+        """The ensemble mean of a variable, in `units`."""
+        values, member = self.variables[name].to_base_variable(), self.ensemble.member
+        factor = conversion(values.attrs.get("units"), units, repr(name))[0]
+        if member in values.dims:
+            values = values.mean([member], skipna=False, dtype=float)
+        return values.astype(float) * factor
+
+    def vertical(self, values: xr.Variable) -> Hashable | None:
+        """The dimension along which `values` have levels."""
+        return next((d for d in values.dims if self.ensemble.role_of_dim(d) in VERTICAL), None)
+
+    def vertical_dim(self, name: Hashable) -> Hashable | None:
+        """The dimension along which a variable has levels."""
+        return self.vertical(self.variables[name])
+
+    def from_surface(self, dim: Hashable) -> slice:
+        """A slice that orders the levels along `dim` from the surface outward."""
+        if dim not in self.ensemble.dataset.dims:
+            return slice(None)
+        levels = levels_along(self.ensemble, dim)
+        return slice(None, None, -1 if levels[0] > levels[-1] else 1)
+
+
+class Mean(Members):
+    """Each name is the ensemble mean of a variable, in the units that the description gives."""
+
+    def _read(self, name: str) -> xr.Variable:
+        return self.mean(name, look_up(name, self.ensemble.model.units))
+
+
+class _Outline(Members):
+    """Each field is one column of ones, which shows a formula's dimensions at no cost."""
+
+    def _read(self, name: str) -> xr.Variable:
+        variable, role_of_dim = self.variables[name], self.ensemble.role_of_dim
+        cut = {dim: slice(1) for dim in variable.dims if role_of_dim(dim) not in VERTICAL}
+        column = variable.to_base_variable().isel(cut)
+        if not variable.chunks:
+            return xr.Variable(column.dims, column.data.astype(float))
+        return xr.Variable(column.dims, np.ones(column.shape))
+
+
+def outline(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
+    """A small array with the dimensions of a formula's result; None if it does not apply here."""
+    scope = _Outline(ensemble)
+    if not all(map(scope.has, formula.names)):
+        return None
+    try:
+        return formula.evaluate(scope)
+    except InapplicableError:
+        return None
+
+
+def choose_formula(choices: Iterable[Formula], ensemble: Ensemble) -> Formula | None:
+    """The first of several formulas that applies to an ensemble."""
+    return next((own for own in choices if outline(own, ensemble) is not None), None)

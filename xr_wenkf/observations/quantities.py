@@ -1,0 +1,44 @@
+"""The observed quantities that a model's description says how to compute, such as WRF's air."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.scope import Members, choose_formula
+from xr_wenkf.models.base import Derived
+from xr_wenkf.models.description import look_up
+from xr_wenkf.models.formulas import Formula
+from xr_wenkf.models.library import description_of
+
+
+@dataclass(frozen=True)
+class _Operator:
+    """An observation operator that evaluates a formula. Equal ones are run only once."""
+
+    formula: Formula
+    units: str | None
+
+    def __call__(self, state: xr.Dataset) -> xr.DataArray:
+        values = self.formula.evaluate(Members(Ensemble(state)))
+        inputs = [state.variables[name] for name in self.formula.names if name in state.variables]
+        like = max(inputs, key=lambda variable: variable.ndim)
+        values = values.transpose(*like.dims, ..., missing_dims="ignore")
+        values = values.astype(np.promote_types(like.dtype, np.float32))
+        attrs = {} if self.units is None else {"units": self.units}
+        coords = {n: own for n, own in state.coords.items() if set(own.dims) <= set(values.dims)}
+        return xr.DataArray(values.data, coords, values.dims, attrs=attrs)
+
+
+def described_quantities(dataset: xr.Dataset) -> Iterator[Derived]:
+    """Each entry of the description's `[observed]` that applies to the dataset."""
+    if not (model := description_of(dataset)).observed:
+        return
+    ensemble = Ensemble(dataset)
+    for quantity, choices in model.observed.items():
+        formula = choose_formula(choices, ensemble)
+        if formula and (stored := [name for name in formula.names if name in dataset.variables]):
+            operator = _Operator(formula, look_up(quantity, model.units))
+            yield Derived(quantity, None if formula.is_a_name else operator, stored[0])
