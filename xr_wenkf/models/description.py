@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from xr_wenkf.models.formulas import Formula
 
+PREVIOUS = "{}_previous"  # the name of a variable's earlier time level
 T = TypeVar("T")
 Choices = tuple[Formula, ...]  # of which the first that applies to the files is used
 Limit = float | Formula
@@ -71,12 +72,18 @@ class Description:
     state: tuple[str, ...] = ()  # patterns
     analyses_others: bool = True
     fixed: tuple[str, ...] = ()  # patterns
+    where: Mapping[str, Formula] = field(default_factory=dict)  # by a pattern
     observed: Mapping[str, Choices] = field(default_factory=dict)  # by standard name
     derived: Mapping[str, Choices] = field(default_factory=dict)
     bounds: Mapping[str, tuple[Limit, Limit]] = field(default_factory=dict)  # by a pattern
     angles: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by a pattern
     sums: Mapping[str, Total] = field(default_factory=dict)
     _meanings: dict[Hashable, str | None] = field(default_factory=dict, repr=False)
+
+    @property
+    def has_layout(self) -> bool:
+        """Whether the ensemble is not simply what the root of each file holds."""
+        return bool(self.groups or self.dimensions or self.halos or self.time_levels)
 
     def meaning(self, name: Hashable) -> str | None:
         """The role or the vertical quantity that a coordinate or a dimension has in this model."""

@@ -239,6 +239,7 @@ _KEYS: dict[str, Reader] = {
     "formula_terms": _by_name(_formula_terms, are_patterns=False),
     "observed": _by_name(_choices, are_patterns=False),
     "derived": _by_name(_choices, are_patterns=False),
+    "where": _by_name(_formula),
     "bounds": _by_name(_interval(_limit)),
     "angles": _by_name(_interval(_number, is_finite=True)),
     "sums": _by_name(_total, are_patterns=False),
