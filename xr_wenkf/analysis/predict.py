@@ -28,6 +28,7 @@ from xr_wenkf.kernels.arrays import (
     join,
 )
 from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.kernels.statistics.angles import shortest_turn
 from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
 from xr_wenkf.observations.innovations import Innovations, split_equivalents
 from xr_wenkf.observations.placement import Placement
@@ -123,6 +124,7 @@ def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
         has_errors=placement.errors is not None,
         predictors=placement.predictors,
         numbers=placement.numbers,
+        period=field.period,
     )
 
 
@@ -167,6 +169,10 @@ def _predict_window(
                 at, stencil, wet = at[order], stencil[order], wet[order]
             scaled, unit = scale_stencil(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
+            if rows.period:  # each corner takes the turn that lies nearest to the observed angle
+                values, corners = np.nan_to_num(rows.values[at, None]), planes.mean.ravel()
+                turns = shortest_turn(corners[stencil.columns] - values, rows.period)
+                mean = np.sum(stencil.weights * (values + turns), 1)
             stencils = _shift_stencil(scaled, window, planes, steps) if any(steps) else [scaled]
             anomalies = join([each.apply(planes.anomalies) for each in stencils], 0)
             pieces.append(_Piece(number, at, wet, mean, unit, anomalies))

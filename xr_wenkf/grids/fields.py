@@ -14,7 +14,9 @@ from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.metadata.masks import is_labelled
-from xr_wenkf.metadata.roles import is_intermittent, is_never_zero, marks_land
+from xr_wenkf.metadata.roles import is_direction, is_intermittent, is_never_zero, marks_land
+from xr_wenkf.metadata.units import period_of_units
+from xr_wenkf.models.description import look_up
 
 Data = Any  # a NumPy or a dask array
 
@@ -148,11 +150,20 @@ class Field:
         return Metadata(
             name=str(self.name),
             member_labels=labels,
-            fills=declared_fills(self.variable),
+            fills=(*declared_fills(self.variable), *self.ensemble.model.fill),
             mask_is_certain=is_labelled(self.ensemble.labels, self.grid.mask),
             is_intermittent=is_intermittent(self.name, self.variable.attrs),
             is_never_zero=is_never_zero(self.name, self.variable.attrs),
+            period=self.period,
         )
+
+    @cached_property
+    def period(self) -> float | None:
+        """A whole turn, if the description or the name and the units say that this is an angle."""
+        if circle := look_up(self.name, self.ensemble.model.angles):
+            return circle[1] - circle[0]
+        attrs = self.variable.attrs
+        return period_of_units(attrs) if is_direction(self.name, attrs) else None
 
     def poles(self) -> Array:
         """True for the rows (points along y) that lie at a pole."""

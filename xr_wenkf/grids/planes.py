@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.agreement import find_agreed, find_dry, find_zero_land
+from xr_wenkf.grids.sentinels import find_sentinels
 from xr_wenkf.kernels.arrays import Array, Block, Mask, PlaneStack
+from xr_wenkf.kernels.statistics.angles import unwrap
 from xr_wenkf.kernels.statistics.anomalies import differences_from_first, normalize
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
@@ -23,6 +25,7 @@ class Metadata:
     mask_is_certain: bool = False
     is_intermittent: bool = False  # by its name, as rain is
     is_never_zero: bool = False
+    period: float | None = None  # of an angle
 
     def member(self, position: int) -> str:
         """Words for the member at `position`, for an error message."""
@@ -97,13 +100,14 @@ def split_planes(
     """Split members into mean, anomalies and mask. `active` is the file's own mask, if any."""
     members, count = block.shape[:2]
     block = block.astype(np.promote_types(block.dtype, dtype), copy=False)
+    block = unwrap(block, metadata.period) if metadata.period else block
     anomalies, total = differences_from_first(block)
     with np.errstate(invalid="ignore", over="ignore"):
         gaps, offset = is_missing(block[0]) | is_missing(total), total / members
-    if metadata.fills:
-        gaps |= is_missing(block, metadata.fills).any(0)
+    if fills := (*metadata.fills, *_find_undeclared(block, total, gaps)):
+        gaps |= is_missing(block, fills).any(0)
     excluded = False if active is None else _find_excluded(anomalies, gaps, active, metadata)
-    incomplete = _check_gaps(block, gaps & np.logical_not(excluded), metadata)
+    incomplete = _check_gaps(block, gaps & np.logical_not(excluded), metadata, fills)
     gaps |= excluded
     dry = land = None
     if (agreed := find_agreed(anomalies, gaps)) is not None:
@@ -125,6 +129,25 @@ def split_planes(
     valid = ~gaps if masked else None
     anomalies = anomalies.astype(dtype, copy=False)
     return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry, land)
+
+
+def _find_undeclared(block: Array, total: Array, gaps: Mask) -> tuple[float, ...]:
+    """The fill values in the first member, and in the cell where the others differ most from it."""
+    if not gaps.size:
+        return ()
+    has_gaps = gaps.any()
+    cell = np.unravel_index(
+        np.abs(np.where(gaps, 0, total) if has_gaps else total).argmax(), gaps.shape
+    )
+    first, others = block[0][~gaps] if has_gaps else block[0], np.moveaxis(block, 0, -1)[cell]
+    marks = find_sentinels(np.append(first, others) if find_sentinels(others) else first)
+    holders = ((block == mark).reshape(len(block), -1).any(1).sum() for mark in marks)
+    # In one member alone, a huge value more likely shows that its run blew up.
+    return tuple(
+        m
+        for m, count in zip(marks, holders, strict=True)
+        if abs(m) < 1e9 or count >= min(len(block), 2)
+    )
 
 
 def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
@@ -155,7 +178,9 @@ def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Met
     return np.where(active, off & ~on, on & ~off)
 
 
-def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
+def _check_gaps(
+    block: Array, gaps: Array, metadata: Metadata, fills: tuple[float, ...]
+) -> Array | None:
     """Refuse a member that is infinite or empty, and mask the cells with irregular gaps."""
     if not gaps.any():
         return None
@@ -163,9 +188,9 @@ def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
     if (infinite := np.isinf(values).any(1)).any():
         member = metadata.member(int(infinite.argmax()))
         raise ValueError(f"{metadata.name!r} holds inf in {member}. Drop or rerun that member.")
-    absent = is_missing(values, metadata.fills)
+    absent = is_missing(values, fills)
     for plane in np.flatnonzero(gaps.reshape(len(gaps), -1).any(1) & (absent != absent[0]).any()):
-        empty = is_missing(block[:, plane], metadata.fills).reshape(len(block), -1).all(1)
+        empty = is_missing(block[:, plane], fills).reshape(len(block), -1).all(1)
         if empty.any() and not empty.all():
             member = metadata.member(int(empty.argmax()))
             raise ValueError(

@@ -30,3 +30,17 @@ Lines = tuple[Line, ...]
 def join(arrays: Sequence[Array], axis: int = 1) -> Array:
     """Concatenate arrays, without a copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+
+def round_inward(limit: Array | float, dtype: np.dtype, sign: int) -> Array:
+    """A lower (`sign` -1) or an upper limit as `dtype`, rounded so that it still holds."""
+    exact = limit if hasattr(limit, "astype") else np.array(limit, float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounded = exact.astype(dtype)
+        inner = np.nextafter(rounded, dtype.type(-sign * np.inf))
+        return np.where(sign * rounded.astype(float) > sign * exact, inner, rounded)
+
+
+def clip_inward(values: Array, low: Array | float, high: Array | float) -> Array:
+    """`values` within limits that may have more digits than their type holds."""
+    return values.clip(round_inward(low, values.dtype, -1), round_inward(high, values.dtype, 1))

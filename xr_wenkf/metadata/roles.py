@@ -30,6 +30,7 @@ _ROLE_OF_QUANTITY = {
 }
 _MASK_NAMES = re.compile(r"[tuvf]?mask(_\w+)?|\w+_mask|(land|sea|ocean)mask|wet(_[cev])?|lsm|land")
 _INTERMITTENT = re.compile(r"rain|precip|snowfall|graupel|hail|^(pr|tp|prate|prec[tcl]?)$")
+_DIRECTION = re.compile(r"(?<![a-z])(direction|w?dir|mwd|heading|bearing|azimuth|phase)(?![a-z])")
 _MASK_STANDARD_NAMES = ("sea_binary_mask", "land_binary_mask")
 
 
@@ -87,6 +88,12 @@ def is_intermittent(name: Hashable, attrs: Attrs) -> bool:
     texts = (str(text).lower() for text in (name, attrs.get("standard_name")))
     words = (text.replace("terrain", "").replace("strain", "") for text in texts)
     return any(map(_INTERMITTENT.search, words))
+
+
+def is_direction(name: Hashable, attrs: Attrs) -> bool:
+    """Whether a variable is named as a direction or a phase."""
+    words = f"{name} {attrs.get('standard_name', '')} {attrs.get('long_name', '')}"
+    return bool(_DIRECTION.search(words.lower()))
 
 
 def substance_of(name: Hashable, attrs: Attrs) -> str | None:

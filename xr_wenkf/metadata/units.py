@@ -1,8 +1,10 @@
 """Conversion between units as NetCDF files spell them."""
 
+import math
 import re
 import unicodedata
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -48,6 +50,11 @@ def _respell(units: object) -> str:
     text = unicodedata.normalize("NFKC", str(units)).replace("\u2212", "-").strip()
     forms = (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower()))
     return next(forms, text)
+
+
+def is_stated(units: object) -> bool:
+    """Whether a units attribute says anything."""
+    return units is not None and str(units).strip().lower() not in _UNSTATED
 
 
 def conversion(
@@ -107,6 +114,11 @@ def in_degrees(units: object) -> float:
     Models give these coordinates all manner of wrong units, so any others count as degrees.
     """
     return {"radian": 57.29577951308232, "-1 degree": -1.0}.get(_respell(units), 1.0)
+
+
+def period_of_units(attrs: Mapping[Any, Any]) -> float | None:
+    """A whole turn, if a variable is in degrees or in radians."""
+    return {"degree": 360.0, "radian": 2 * math.pi}.get(_respell(attrs.get("units")))
 
 
 def product_units(one: object, other: object) -> dict[str, str]:

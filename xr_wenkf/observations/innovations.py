@@ -64,6 +64,7 @@ class Innovations:
     predictors: Predictors | None = None  # of the instrument's bias
     inflation: float = 1.0  # any that calibration chose, which the choice of radii allows for
     numbers: Indices | None = None  # of the observations as they were placed, among all sets'
+    period: float | None = None  # a whole turn, if they are angles
     superob: Indices | None = None  # the row that each of those went into, or -1
 
     def __len__(self) -> int:
