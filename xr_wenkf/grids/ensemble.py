@@ -16,6 +16,7 @@ from xr_wenkf.metadata.dimensions import Dimensions
 from xr_wenkf.metadata.masks import mask_name, mask_names
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of_name
 from xr_wenkf.metadata.units import in_degrees
+from xr_wenkf.models.description import look_up, matches
 
 MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000
@@ -88,6 +89,11 @@ class Ensemble(Dimensions):
                 parameters.append(name)
             else:
                 refused[name] = _explain_unlabelled(dims)
+        if self.model.state:  # a restart holds much that is no field, and nothing starts from that
+            passthrough += (spare := [n for n in refused if not matches(n, self.model.state)])
+            refused = {
+                name: words for name, words in refused.items() if not grids or name not in spare
+            }
         if not grids and not (self._gridless and parameters):
             gridless = [dims for name in parameters if (dims := self.dims_of(name))]
             raise ValueError(
@@ -137,6 +143,7 @@ class Ensemble(Dimensions):
         """The 2-D x and y coordinates of a variable: labelled ones first, then its own."""
         variable = self.dataset.variables[name]
         own = str(variable.encoding.get("coordinates") or variable.attrs.get("coordinates")).split()
+        own += look_up(name, self.model.staggering) or ()
         found: dict[str, Hashable] = {}
         labelled = [*self.labels.get("x", ()), *self.labels.get("y", ())]
         for other in sorted(self.roles, key=lambda n: (n not in labelled, n not in own)):

@@ -119,9 +119,26 @@ class Meshes:
         points = self._points(pair, x, y)
         mesh = self._connected(pair, points) if len(dims) == 1 else None
         mesh = mesh or _get_mesh(points)
-        if problem := _find_fault(mesh, may_repeat=len(dims) > 1):
+        if problem := _find_fault(
+            mesh, may_repeat=len(dims) > 1 or self._lies_on_another(pair, mesh)
+        ):
             raise NoGridError(f"the positions {pair.names} of its mesh {problem}.")
         return self._with_mesh(pair, dims, mesh)
+
+    def _lies_on_another(self, pair: Pair, mesh: Mesh) -> bool:
+        """Whether points are the parts of a land model's cells, which share the cell's position.
+
+        They then repeat all over, or each lies on a point of a mesh that is smaller.
+        """
+        sizes = self._known.dataset.sizes
+        if mesh.is_a_line or not mesh.repeats:
+            return False
+        smaller = (
+            p for p in self.pairs if len(p.dims) == 1 and sizes[p.dims[0]] < len(mesh.points)
+        )
+        own = self._values(pair.names[0], pair.dims)
+        is_shared = any(np.isin(own, self._values(p.names[0], p.dims)).all() for p in smaller)
+        return is_shared or mesh.repeats > len(mesh.points) / 2
 
     def _with_mesh(self, pair: Pair, dims: tuple[Hashable, ...], mesh: Mesh) -> Axis:
         index, sizes = np.arange(len(mesh.points)), self._known.dataset.sizes

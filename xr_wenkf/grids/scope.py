@@ -16,17 +16,20 @@ from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula, InapplicableError
 
+_SMALL = 2**14  # values
+
 
 @dataclass(frozen=True)
 class Members:
     """Each name is all members of a variable in float64, with NaN for fill values."""
 
     ensemble: Ensemble
+    others: Mapping[Hashable, xr.Variable] | None = None  # in place of the ensemble's variables
 
     @property
     def variables(self) -> Mapping[Hashable, xr.Variable]:
         """The variables of the ensemble, by name."""
-        return self.ensemble.dataset.variables
+        return self.others or self.ensemble.dataset.variables
 
     def has(self, name: str) -> bool:
         """Whether there is a numeric variable or global attribute of this name."""
@@ -44,7 +47,8 @@ class Members:
         variable = self.variables[name].to_base_variable()
         data = variable.data
         if variable.dtype.kind == "f":
-            data = np.where(is_missing(data, declared_fills(variable)), np.nan, data)
+            fills = *declared_fills(variable), *self.ensemble.model.fill
+            data = np.where(is_missing(data, fills), np.nan, data)
         return xr.Variable(variable.dims, data.astype(float))
 
     def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
@@ -91,10 +95,13 @@ class _Outline(Members):
 
 
 def outline(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
-    """A small array with the dimensions of a formula's result; None if it does not apply here."""
-    scope = _Outline(ensemble)
+    """An array with the dimensions of a formula's result; None if it does not apply here."""
+    scope, variables = Members(ensemble), ensemble.dataset.variables
     if not all(map(scope.has, formula.names)):
         return None
+    sizes = (variables[name].size for name in formula.names if name in variables)
+    if "only_if" not in formula.text or max(sizes, default=0) > _SMALL:  # a condition needs values
+        scope = _Outline(ensemble)
     try:
         return formula.evaluate(scope)
     except InapplicableError:
@@ -104,3 +111,11 @@ def outline(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
 def choose_formula(choices: Iterable[Formula], ensemble: Ensemble) -> Formula | None:
     """The first of several formulas that applies to an ensemble."""
     return next((own for own in choices if outline(own, ensemble) is not None), None)
+
+
+def compute_change(
+    formula: Formula, forecast: Ensemble, analysis: Mapping[Hashable, xr.Variable]
+) -> xr.Variable:
+    """A formula of the analysis less that of the forecast; 0 where it has no value."""
+    change = formula.evaluate(Members(forecast, analysis)) - formula.evaluate(Members(forecast))
+    return change.where(np.isfinite(change), 0)

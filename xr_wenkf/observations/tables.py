@@ -146,6 +146,7 @@ def with_positions(
             placing = (placing or looks_like_dates(variable)) and not may_be_observed
             is_position = "cf_role" in attrs or (placing and name not in fields)
             is_position |= role in ("longitude", "latitude")
+            is_position |= model is not None and (name in model.dims or name in model.coords)
         elif name not in fields:
             # `positive` is also the sign of a flux or of the sea surface.
             named = role_of_name(name) in VERTICAL or "axis" in attrs
