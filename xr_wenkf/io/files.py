@@ -52,7 +52,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
     spans = xr.coders.CFTimedeltaCoder(decode_via_units=False)
     options: Keywords = {"group": group, "decode_timedelta": spans}
     if path.is_dir():
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        if not is_zarr(path):
             raise ValueError(f"{path} is a directory, but not a Zarr store. Try {path / '*.nc'}.")
         require_zarr()
         options |= {"engine": "zarr", "consolidated": False}
@@ -79,12 +79,27 @@ def close_all(datasets: Iterable[xr.Dataset]) -> None:
         dataset.close()
 
 
+def is_zarr(path: Path) -> bool:
+    """Whether a directory is a Zarr store."""
+    return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
+
+
 def is_grib(path: Path) -> bool:
     """Whether a file holds GRIB messages."""
+    return _begins_with(path, b"GRIB")
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether a file is NetCDF or HDF5, or is named so, as one that was cut short still is."""
+    named = {".nc", ".nc4", ".h5", ".hdf5"} & set(path.suffixes[-1:])
+    return _begins_with(path, b"CDF", b"\x89HDF") or bool(named)
+
+
+def _begins_with(path: Path, *marks: bytes) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(4) == b"GRIB"
+        return file.read(4).startswith(marks)
 
 
 def _decode(path: Path, group: str | None, **options: Any) -> xr.Dataset:
@@ -104,6 +119,7 @@ def _open_leniently(path: Path, options: Keywords) -> xr.Dataset:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Duplicate dimension names")
+            warnings.filterwarnings("ignore", "variable .* has _Unsigned attribute but is not")
             dataset = _decode(path, **options)
         # NetCDF also allows a dimension twice, as in the tables of GEOS.
         if twice := [n for n, v in dataset.variables.items() if len(set(v.dims)) < v.ndim]:

@@ -1,10 +1,11 @@
-"""One variable of many files as a lazy array, of which each task reads all members."""
+"""One variable of many files as one lazy array: of all members, or of the tiles of one."""
 
 import uuid
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
+from xarray.core import indexing
 
 from xr_wenkf.kernels.arrays import Array
 
@@ -45,3 +46,29 @@ def stack_members(
         meta=np.empty((0,) * members.ndim, members.dtype),
     )
     return xr.Variable((dim, *first.dims), data, first.attrs)
+
+
+class _Tiles(xr.backends.BackendArray):
+    """The same variable in each tile's file, with the tiles before the last two dimensions."""
+
+    def __init__(self, parts: Sequence[xr.Variable]) -> None:
+        self._stack = _Members(parts, parts[0].dims)
+        self.shape = *parts[0].shape[:-2], len(parts), *parts[0].shape[-2:]
+        self.dtype = self._stack.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, index: tuple[int | slice, ...]) -> Array:
+        *before, tiles, y, x = index
+        values = self._stack[(tiles, *before, y, x)]
+        position = sum(isinstance(entry, slice) for entry in before)
+        return np.moveaxis(values, 0, position) if isinstance(tiles, slice) else values
+
+
+def stack_tiles(parts: Sequence[xr.Variable], dim: Hashable) -> xr.Variable:
+    """Stack the tiles' unread variables along a new dimension, and leave them unread."""
+    first, tiles = parts[0], _Tiles([part.to_base_variable() for part in parts])
+    dims = *first.dims[:-2], dim, *first.dims[-2:]
+    return xr.Variable(dims, indexing.LazilyIndexedArray(tiles), first.attrs, first.encoding)

@@ -1,0 +1,142 @@
+"""Join the files, groups and tiles of one member into one Dataset, and note each one's share."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import xarray as xr
+
+from xr_wenkf.io.members.grouping import Tiles
+from xr_wenkf.io.members.stacked import stack_tiles
+from xr_wenkf.io.members.views import View, view_group
+from xr_wenkf.metadata.roles import AXIS_OF, role_of
+from xr_wenkf.models.description import Description
+
+TILE = "tile"
+
+
+class Share(NamedTuple):
+    """One group of one kind of file, and the names that it has in the joined member.
+
+    Files of one member may use a name for different things: FV3's `zaxis_1` counts the levels of
+    the air in one and of the soil in another. The later one is then renamed.
+    """
+
+    kind: int  # the position of the file among the member's
+    group: str
+    renamed: dict[Hashable, Hashable]
+    dropped: frozenset[Hashable]  # what an earlier file has too, and is not written here
+
+
+def plan_shares(member: Sequence[Tiles], model: Description) -> list[Share]:
+    """Settle the names of one member's variables and dimensions. They hold for all members."""
+    listed = [(n, g) for n, tiles in enumerate(member) for g in tiles[0].groups(model.groups)]
+    shares, joined = [], xr.Dataset()
+    for kind, group in listed:
+        share = Share(kind, group, {}, frozenset())
+        if len(listed) > 1:
+            own = view_share(member, share, model).dataset
+            share = _settle_clashes(share, own, joined)
+            joined = _merge([joined, _apply(share, own)])
+        shares.append(share)
+    return shares
+
+
+def view_share(member: Sequence[Tiles], share: Share, model: Description, tile: int = 0) -> View:
+    """The view of one share in one tile, under the names that it has in the member."""
+    source = member[share.kind][tile]
+    if (raw := source.groups(model.groups).get(share.group)) is None:
+        raise ValueError(f"{source.path} has no group {share.group!r}, which the first member has.")
+    view = view_group(raw, share.group, model, source.path)
+    kept = {name: place for name, place in view.places.items() if name not in share.dropped}
+    places = {share.renamed.get(name, name): place for name, place in kept.items()}
+    return View(_apply(share, view.dataset), places, view.stored)
+
+
+def join_member(member: Sequence[Tiles], shares: Sequence[Share], model: Description) -> xr.Dataset:
+    """One member as a lazy Dataset. Tiles lie along the dimension "tile"."""
+    parts = []
+    for share in shares:
+        files = member[share.kind]
+        tiles = [view_share(member, share, model, n).dataset for n in range(len(files))]
+        parts.append(tiles[0] if len(tiles) == 1 else _join_tiles(tiles, files))
+    try:
+        return parts[0] if len(parts) == 1 else _merge(parts)
+    except ValueError as problem:
+        raise ValueError(
+            f"The files beside {member[0][0].path} do not fit it: {problem}."
+        ) from None
+
+
+def _apply(share: Share, dataset: xr.Dataset) -> xr.Dataset:
+    if not (share.renamed or share.dropped):
+        return dataset
+    dataset = dataset.drop_vars(share.dropped, errors="ignore")
+    present = {*dataset.variables, *dataset.dims}
+    dataset = dataset.rename({old: new for old, new in share.renamed.items() if old in present})
+    for variable in dataset.variables.values():
+        encoding = variable.encoding = dict(variable.encoding)
+        if chunks := encoding.get("preferred_chunks"):
+            encoding["preferred_chunks"] = {share.renamed.get(d, d): n for d, n in chunks.items()}
+        if names := str(encoding.get("coordinates") or "").split():
+            encoding["coordinates"] = " ".join(str(share.renamed.get(n, n)) for n in names)
+    return dataset
+
+
+def _merge(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """All variables and attributes. Of two with one name, the first is kept."""
+    variables: dict[Hashable, xr.Variable] = {}
+    attrs: dict[Hashable, object] = {}
+    for part in parts:
+        variables |= {name: own for name, own in part.variables.items() if name not in variables}
+        attrs = part.attrs | attrs
+    coords = {name for part in parts for name in part.coords}
+    return xr.Dataset(variables, attrs=attrs).set_coords(coords)
+
+
+def _settle_clashes(share: Share, own: xr.Dataset, joined: xr.Dataset) -> Share:
+    suffix = share.group.replace("/", "_") or share.kind + 1
+    renamed: dict[Hashable, Hashable] = {}
+    for dim in own.dims:
+        if dim in joined.dims and not _is_same_axis(own, dim, joined, dim):
+            free = (other for other in joined.dims if other not in (*own.dims, *renamed.values()))
+            twins = (
+                d for d in free if _stem(d) == _stem(dim) and _is_same_axis(own, dim, joined, d)
+            )
+            renamed[dim] = next(twins, f"{dim}_{suffix}")
+    dropped = set()
+    for name in own.variables.keys() & joined.variables.keys() - set(own.dims):
+        variable, earlier = own.variables[name], joined.variables[name]
+        is_alike = tuple(renamed.get(dim, dim) for dim in variable.dims) == earlier.dims
+        if variable.size <= 1 or variable.dtype.kind not in "iuf":
+            dropped.add(name)
+        elif not (is_alike and variable.compute().equals(earlier.compute())):
+            renamed[name] = f"{name}_{suffix}"
+        elif role_of(name, variable.attrs) in AXIS_OF:
+            dropped.add(name)
+    return Share(share.kind, share.group, renamed, frozenset(dropped))
+
+
+def _stem(dim: Hashable) -> str:
+    return re.sub(r"[\d_]+$", "", str(dim))
+
+
+def _is_same_axis(one: xr.Dataset, dim: Hashable, other: xr.Dataset, twin: Hashable) -> bool:
+    if one.sizes[dim] != other.sizes[twin]:
+        return False
+    if one.sizes[dim] == 1 or dim not in one.indexes or twin not in other.indexes:
+        return True
+    return bool(one.indexes[dim].equals(other.indexes[twin]))
+
+
+def _join_tiles(tiles: Sequence[xr.Dataset], files: Tiles) -> xr.Dataset:
+    first, variables = tiles[0], {}
+    for file, tile in zip(files, tiles, strict=True):
+        if dict(tile.sizes) != dict(first.sizes) or set(tile.variables) != set(first.variables):
+            raise ValueError(
+                f"{file.path} differs from {files[0].path} in its sizes or its variables."
+            )
+    for name, variable in first.variables.items():
+        if variable.ndim > 1 and variable.dtype.kind in "biuf":
+            variables[name] = stack_tiles([tile.variables[name] for tile in tiles], TILE)
+    return first.assign(variables)
