@@ -1,0 +1,80 @@
+"""Check that the members' files agree in their variables and positions, and find what is static."""
+
+import math
+import re
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.io.members.grouping import REBUILD
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.coordinates import same_positions
+from xr_wenkf.metadata.roles import AXIS_OF
+
+_VALUES_AT_ONCE = 2**22
+
+
+def is_position(
+    name: Hashable, variable: xr.Variable, roles: dict[Hashable, str], dataset: xr.Dataset
+) -> bool:
+    """Whether all members must agree on a variable. Heights and starting times may differ."""
+    role = roles.get(name)
+    if name in dataset.dims:
+        return True
+    if role == "time":
+        return variable.attrs.get("standard_name") != "forecast_reference_time"
+    return role in AXIS_OF or (role not in (None, "member") and variable.ndim <= 1)
+
+
+def check_agreement(members: list[xr.Dataset], files: list[Path]) -> None:
+    first = members[0]
+    roles = Ensemble(first).roles
+    names = [name for name, v in first.variables.items() if is_position(name, v, roles, first)]
+    positions = {name: first.variables[name].values for name in names}
+    for member, file in zip(members[1:], files[1:], strict=True):
+        for problem in _differences(first, member, positions):
+            is_numbered = file.parent == files[0].parent and re.search(r"\D0000", files[0].name)
+            hint = f" If each processor wrote one of them: {REBUILD}" if is_numbered else ""
+            raise ValueError(f"{file} does not match {files[0]}: {problem}.{hint}")
+
+
+def _differences(
+    first: xr.Dataset, other: xr.Dataset, positions: dict[Hashable, Array]
+) -> Iterator[str]:
+    for name in set(first.variables) ^ set(other.variables):
+        yield f"only one of them has the variable {name!r}"
+    for name, variable in first.variables.items():
+        twin = other.variables[name]
+        if dict(twin.sizes) != dict(variable.sizes):
+            yield f"{name!r} has the shape {dict(twin.sizes)}, not {dict(variable.sizes)}"
+        if twin.attrs.get("units") != variable.attrs.get("units"):
+            yield f"{name!r} is in {twin.attrs.get('units')!r}, not {variable.attrs.get('units')!r}"
+        if name in positions and not same_positions(
+            positions[name], twin.transpose(*variable.dims).values
+        ):
+            yield f"the coordinate {name!r} differs"
+
+
+def all_equal(members: list[xr.Dataset], name: Hashable) -> bool:
+    """Whether a variable is the same in all members. It stops at the first part that differs."""
+    first = members[0].variables[name]
+    for where in _list_parts(first):
+        part = first.isel(where).compute()
+        for member in members[1:]:
+            other = member.variables[name].isel(where).transpose(*part.dims)
+            if not part.equals(other.compute()):
+                return False
+    return True
+
+
+def _list_parts(variable: xr.Variable) -> Iterator[dict[Hashable, int]]:
+    """The first plane, which settles it for most fields, and then all values in large parts."""
+    if variable.ndim > 2 and variable.size:
+        yield dict.fromkeys(variable.dims[:-2], 0)
+    sizes = (math.prod(variable.shape[axis:]) for axis in range(variable.ndim - 2))
+    outer = sum(size > _VALUES_AT_ONCE for size in sizes)
+    for index in np.ndindex(variable.shape[:outer]):
+        yield dict(zip(variable.dims, index, strict=False))

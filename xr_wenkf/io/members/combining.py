@@ -1,0 +1,116 @@
+"""Combine the members' Datasets into one lazy ensemble."""
+
+import math
+import uuid
+from collections.abc import Hashable
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.containers import PACKING, unpack
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.io.files import is_grib
+from xr_wenkf.io.members.agreement import all_equal, check_agreement, is_position
+from xr_wenkf.io.members.joining import TILE
+from xr_wenkf.io.members.stacked import stack_members
+from xr_wenkf.metadata.dimensions import member_dimension
+from xr_wenkf.metadata.roles import role_of
+
+FILE_COORDINATE = "member_file"
+AS_READ = "wenkf_as_read"  # in an encoding: the name of the dask array while it is unchanged
+_CHUNK_VALUES = 2**23
+
+
+def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
+    """Chunk sizes of whole planes, such that a chunk of all members has tens of megabytes."""
+    across = {dim for dim in variable.dims if dim == TILE or role_of(dim, {}) == "member"}
+    whole = across | set(variable.dims[-2:])
+    room = _CHUNK_VALUES // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
+    chunks: dict[Hashable, int] = {}
+    for dim in reversed(variable.dims):
+        if dim not in whole:
+            chunks[dim] = int(np.clip(room, 1, max(variable.sizes[dim], 1)))
+            room //= chunks[dim]
+    return {dim: chunks.get(dim, -1) for dim in variable.dims}
+
+
+def _chunk(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+    sizes = _chunks(dataset.variables[name], files)
+    # A name from the path alone would let a cluster reuse the chunks of an earlier cycle.
+    alone = dataset[[name]].reset_coords(drop=True) if name in dataset.data_vars else dataset
+    return alone.chunk(sizes, token=uuid.uuid4().hex).variables[name]
+
+
+def combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
+    """The members, which were read from `files`, along one dimension, in chunks of planes."""
+    if len(members) == 1:
+        ensemble = members[0].drop_vars(FILE_COORDINATE, errors="ignore").copy()
+        for name in ensemble.data_vars:
+            ensemble[name] = _chunk(members[0], name, 1)
+        return ensemble
+    dim = member_dimension(members[0])
+    if dim is not None and any(member.sizes.get(dim) != 1 for member in members):
+        return _concatenate(members, files, dim)
+    if dim is not None:
+        members = [member.squeeze(dim) for member in members]
+    first = members[0]
+    scalars = {name: variable for name, variable in first.variables.items() if not variable.ndim}
+    labels = [name for name, scalar in scalars.items() if role_of(name, scalar.attrs) == "member"]
+    dim = dim or next(iter(labels), "member")
+    check_agreement(members, files)
+    roles = Ensemble(first).roles
+    same = {name: all_equal(members, name) for name in first.variables}
+    fields = [n for n, v in first.data_vars.items() if v.dtype.kind == "f" and n not in roles]
+    shared = {n for n, v in first.variables.items() if same[n] or is_position(n, v, roles, first)}
+    varying = [name for name in first.variables if name == dim or name not in shared]
+    if not set(varying) & set(fields):  # identical members are still members
+        varying += fields
+    variables = {}
+    for name, variable in first.variables.items():
+        if name in varying:
+            variables[name] = _stack(members, name, dim)
+        else:
+            variables[name] = _chunk(first, name, 1) if name in first.data_vars else variable
+    ensemble = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
+    ensemble.encoding = {k: v for k, v in first.encoding.items() if k == "unlimited_dims"}
+    paths = np.array([str(file.absolute()) for file in files], object)
+    labelled = {} if dim in ensemble.coords else {dim: np.arange(len(files))}
+    copied = {} if is_grib(files[0]) else {FILE_COORDINATE: (dim, paths)}
+    return ensemble.assign_coords(labelled | copied)
+
+
+def _concatenate(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
+    """Join files that each hold several members, along the member dimension `dim`."""
+    if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
+        raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
+    check_agreement([part.isel({dim: 0}) for part in parts], files)
+    parts = [p.assign({n: _chunk(p, n, len(parts)) for n in p.data_vars}) for p in parts]
+    options = dict.fromkeys(("data_vars", "coords"), "minimal")
+    options |= dict.fromkeys(("compat", "join"), "override")
+    joined = xr.concat(parts, dim, **options)  # type: ignore[call-overload]
+    for name, variable in joined.variables.items():
+        _keep_shared_encoding(variable, [part.variables[name] for part in parts])
+    return joined
+
+
+def _stack(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
+    first = members[0].variables[name]
+    parts = [member.variables[name] for member in members]
+    if first.ndim > 1 and first.size and first.dtype.kind == "f" and not first.chunks:
+        joined = stack_members(parts, dim, _chunks(first, len(members)))
+    else:
+        parts = [_chunk(m, name, len(members)) for m in members] if first.ndim else parts
+        joined = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
+    _keep_shared_encoding(joined, parts)
+    if joined.chunks:
+        joined.encoding[AS_READ] = joined.data.name
+    return joined
+
+
+def _keep_shared_encoding(joined: xr.Variable, parts: list[xr.Variable]) -> None:
+    packings = {repr([part.encoding.get(key) for key in PACKING]) for part in parts}
+    stale = ("chunksizes", "chunks", "preferred_chunks", "original_shape", "source")
+    joined.encoding = {key: value for key, value in parts[0].encoding.items() if key not in stale}
+    if len(packings) > 1:
+        unpack(joined)

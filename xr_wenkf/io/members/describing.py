@@ -1,0 +1,181 @@
+"""Choose the description of some files, check a user's own, and add what it supplies."""
+
+import os
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_wenkf.grids.cube import FACES, gnomonic_centres
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.scope import Members, choose_formula, outline
+from xr_wenkf.io.members.grouping import Tiles
+from xr_wenkf.io.members.joining import TILE
+from xr_wenkf.io.text import read_text
+from xr_wenkf.metadata.dates import looks_like_dates
+from xr_wenkf.metadata.roles import AXIS_OF
+from xr_wenkf.metadata.units import is_stated
+from xr_wenkf.models.description import Choices, Description, is_named, look_up, matches
+from xr_wenkf.models.formulas import Formula
+from xr_wenkf.models.library import (
+    ATTRIBUTE,
+    NONE,
+    UNKNOWN,
+    count_signs,
+    names_in,
+    recognize,
+    shipped,
+)
+from xr_wenkf.models.parsing import parse_description
+from xr_wenkf.spelling import suggest
+from xr_wenkf.warning import warn
+
+Model = str | os.PathLike[str] | None
+_LARGEST_FILE = 2**20
+_FIRST_YEAR = 1800  # an earlier one counts the years of a spin-up
+
+
+def read_description(model: Model) -> Description | None:
+    """A shipped description by its name, or the user's own by its path."""
+    if model is None:
+        return None
+    known = shipped() | {NONE: UNKNOWN}
+    if isinstance(model, str) and (name := re.sub("[-_ ]", "", model.lower())) in known:
+        return known[name]
+    if not (path := Path(model).expanduser()).is_file():
+        hint = "" if path.suffix else f" {suggest(str(model).lower(), known)}"
+        raise FileNotFoundError(f"model={str(model)!r} is no file and no shipped model.{hint}")
+    try:
+        if path.stat().st_size > _LARGEST_FILE:
+            raise ValueError("it is larger than 1 MB, and so is no description.")
+        return parse_description(read_text(path).replace("\u00a0", " "))
+    except ValueError as problem:
+        raise ValueError(f"{path}: {problem}") from None
+
+
+def choose_description(member: Sequence[Tiles], given: Description | None) -> Description:
+    """The description that says how a member is stored: the `given` one, or the one that fits.
+
+    A file in which this package wrote a whole ensemble has no halos or time levels, and needs none.
+    """
+    if ATTRIBUTE in member[0][0].attrs:
+        return UNKNOWN
+    names = frozenset().union(*(tiles[0].names() for tiles in member))
+    model, path = given or recognize(names), member[0][0].path
+    if model is UNKNOWN or model in shipped().values():
+        return model
+    if model.groups and not any(tiles[0].groups(model.groups).keys() - {""} for tiles in member):
+        raise ValueError(f"The description has groups = {list(model.groups)}, which {path} lacks.")
+    names |= frozenset().union(
+        *(names_in(g) for t in member for g in t[0].groups(model.groups).values())
+    )
+    if model.recognize and not count_signs(model, names):
+        signs = list(map(list, model.recognize))
+        raise ValueError(f"The description has recognize = {signs}, which does not fit {path}.")
+    return model
+
+
+def check_description(ensemble: Ensemble) -> None:
+    """Refuse a user's description that names what the files lack. It is most likely a slip."""
+    model, dataset = ensemble.model, ensemble.dataset
+    if model is UNKNOWN or model in shipped().values():
+        return
+    for key, name in _find_absent(ensemble):
+        known = list(map(str, (*dataset.variables, *dataset.dims)))
+        raise ValueError(
+            f"The description's {key} names {name!r}, which the files lack. "
+            f"{suggest(name, dict.fromkeys(known))}"
+        )
+
+
+def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
+    """Each key of the description that names something absent, with that name."""
+    model, dataset = ensemble.model, ensemble.dataset
+    variables, dims = list(dataset.variables), list(dataset.dims)
+    tables = {"state": model.state, "fixed": model.fixed, "bounds": model.bounds}
+    tables |= {"angles": model.angles, "sums": model.sums, "derived": model.derived}
+    for key, patterns in tables.items():
+        yield from ((key, own) for own in patterns if not any(matches(n, [own]) for n in variables))
+    for key, pattern in {**model.names, "surface_last": model.surface_last}.items():
+        if pattern and not any(is_named(name, pattern) for name in (*variables, *dims)):
+            yield f"grid.{key}", pattern
+    yield from (("halos", own) for own in model.halos if not any(matches(d, [own]) for d in dims))
+    for name, total in model.sums.items():
+        if total.along and total.along not in dataset.variables[name].dims:
+            yield f"sums.{name}.along", total.along
+    limits = (limit for pair in model.bounds.values() for limit in pair)
+    every: list[Choices] = [
+        *(*model.derived.values(), *model.observed.values(), model.day, model.seconds),
+        *((levels.present,) for dim, levels in model.time_levels.items() if dim in dims),
+        *(total.follows for total in model.sums.values()),
+        *((formula,) for _, formula in model.levels),
+        *(
+            (formula,)
+            for formula in (*limits, *model.where.values())
+            if isinstance(formula, Formula)
+        ),
+    ]
+    for choices in filter(None, every):
+        if all(absent := [[n for n in f.names if not Members(ensemble).has(n)] for f in choices]):
+            yield choices[0].key, absent[0][0]
+        elif choose_formula(choices, ensemble) is None and "only_if" not in choices[0].text:
+            raise ValueError(
+                f"The description's {choices[0].key} = {choices[0].text!r} works along a dimension "
+                "that its variable lacks. Name the vertical one with grid.level."
+            )
+
+
+def add_described(dataset: xr.Dataset) -> xr.Dataset:
+    """The ensemble with the units, the date and the positions that its description supplies."""
+    ensemble = Ensemble(dataset)
+    for name, variable in dataset.variables.items():
+        units = look_up(name, ensemble.model.units)
+        if units and not is_stated(variable.attrs.get("units")):
+            variable.attrs = variable.attrs | {"units": units}
+    return dataset.assign_coords(_find_date(ensemble) | _find_cube(ensemble))
+
+
+def _find_date(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
+    model, variables = ensemble.model, ensemble.dataset.variables
+    formulas = [choose_formula(choices, ensemble) for choices in (model.day, model.seconds)]
+    if not formulas[0] or any(v.size == 1 and looks_like_dates(v) for v in variables.values()):
+        return {}
+    values = (np.unique(f.evaluate(Members(ensemble))) if f else np.zeros(1) for f in formulas)
+    day, seconds = values
+    if len(day) > 1 or len(seconds) > 1:
+        if ensemble.member in getattr(outline(formulas[0], ensemble), "dims", ()):
+            raise ValueError(f"The members differ in their date: {formulas[0].text} is {day}.")
+        return {}  # a file of several times
+    if not (day[0] >= _FIRST_YEAR * 10000 and np.isfinite(seconds[0])):
+        return {}
+    midnight = pd.to_datetime(f"{day[0]:.0f}", format="%Y%m%d", errors="coerce")
+    if pd.isna(midnight):
+        warn(f"{formulas[0].text} is {day[0]:.0f}, which is no date. The ensemble has none.")
+        return {}
+    date = midnight.to_datetime64().astype("M8[s]") + np.timedelta64(round(seconds[0]), "s")
+    return {"valid_time": xr.Variable((), date, {"standard_name": "time"})}
+
+
+def _find_cube(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
+    sizes = ensemble.dataset.sizes
+    is_placed = "longitude" in ensemble.roles.values()
+    if not ensemble.model.cube or sizes.get(TILE) != FACES or is_placed:
+        return {}
+    tiled = (v for v in ensemble.dataset.data_vars.variables.values() if TILE in v.dims)
+    planes = {own.dims[-2:] for own in tiled if own.shape[-1] == own.shape[-2]}
+    axes = ([AXIS_OF.get(ensemble.role_of_dim(dim) or "") for dim in plane] for plane in planes)
+    if not (cells := [p for p, own in zip(planes, axes, strict=True) if own == ["y", "x"]]):
+        return {}
+    plane = min(cells, key=lambda dims: sizes[dims[0]])
+    warn(
+        f"The tiles have no positions, so those of the standard C{sizes[plane[0]]} cube are used. "
+        "If the grid is stretched or turned, give its grid_spec files with grid= or --grid."
+    )
+    east, north = gnomonic_centres(sizes[plane[0]])
+    return {
+        "longitude": xr.Variable((TILE, *plane), east, {"units": "degrees_east"}),
+        "latitude": xr.Variable((TILE, *plane), north, {"units": "degrees_north"}),
+    }

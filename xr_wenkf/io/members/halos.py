@@ -1,0 +1,73 @@
+"""Find out how a model fills its halos, so that they can be filled again from an analysis."""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.io.members.views import Window
+from xr_wenkf.kernels.arrays import Indices
+from xr_wenkf.models.description import Description, look_up
+
+WRAP = "wrap"
+_MODES = WRAP, "edge", "symmetric", "reflect"  # as numpy.pad calls them
+
+
+class Halo(NamedTuple):
+    """The halos at both ends of one axis of a time level, and the cells that they repeat."""
+
+    axis: int
+    width: int
+    mode: str
+
+    def sources(self, size: int) -> Indices:
+        """For each index along an axis of `size`, the index that its value comes from."""
+        interior = np.arange(self.width, size - self.width)
+        return np.pad(interior, self.width, self.mode)  # type: ignore[call-overload]
+
+
+def find_modes(stored: xr.Dataset, model: Description) -> dict[Hashable, str]:
+    """How the halos of each dimension repeat other cells, by the first field to show it.
+
+    A field that is uniform there fits several modes, and so shows nothing.
+    """
+    modes = {}
+    for dim in stored.dims:
+        fields = (v for v in stored.data_vars.variables.values() if dim in v.dims and v.ndim > 1)
+        for variable in fields if (width := look_up(dim, model.halos) or 0) else ():
+            halos = (Halo(variable.get_axis_num(dim), width, mode) for mode in _MODES)
+            fitting = [halo.mode for halo in halos if _repeats(variable, halo)]
+            if fitting and not {WRAP, "edge"} <= set(fitting):
+                modes[dim] = fitting[0]
+                break
+    return modes
+
+
+def find_halos(
+    variable: xr.Variable, window: Window, model: Description, modes: dict[Hashable, str]
+) -> Iterator[Halo]:
+    """The halos that repeat the interior as `modes` says, in the time level that `window` picks."""
+    level = variable[at_level(window)] if modes else variable
+    for axis, dim in enumerate(level.dims):
+        if dim in modes:
+            halo = Halo(axis, look_up(dim, model.halos) or 0, modes[dim])
+            yield from [halo] if _repeats(level, halo) else ()
+
+
+def at_level(window: Window) -> Window:
+    """An index that picks the time level of `window`, with its halos."""
+    return tuple(entry if isinstance(entry, int) else slice(None) for entry in window)
+
+
+def _repeats(variable: xr.Variable, halo: Halo) -> bool:
+    """Whether each halo holds what `halo` says. The corners, which may be stale, are left out."""
+    dim, size = variable.dims[halo.axis], variable.shape[halo.axis]
+    sources = halo.sources(size)
+    inner = {d: slice(halo.width, -halo.width) for d, n in variable.sizes.items() if n > 8}
+    return all(
+        variable.isel(inner | {dim: int(cell)})
+        .compute()
+        .equals(variable.isel(inner | {dim: int(sources[cell])}).compute())
+        for cell in np.flatnonzero(sources != np.arange(size))
+    )
