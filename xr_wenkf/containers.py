@@ -13,6 +13,7 @@ UNNAMED = "values"
 STALE_ATTRIBUTES = ("actual_range", "checksum")
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+IS_INCREMENT = "wenkf_is_increment"  # in an encoding: true, or false for one of zeros
 Container = TypeVar("Container", xr.Dataset, xr.DataArray)
 
 

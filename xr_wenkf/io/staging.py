@@ -8,6 +8,8 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from xr_wenkf.io.files import is_zarr
+
 _RENAMING = "renaming"
 _NEARLY_FULL = 2**20
 
@@ -29,13 +31,14 @@ def check_outputs(
     """Refuse to replace an input at all, and anything else unless asked or it is `renewed`."""
     if len({final.resolve() for final in finals}) < len(finals):
         raise ValueError(f"Two outputs have the same path, among {[str(f) for f in finals]}.")
-    inputs = [path.resolve() for path in inputs]
+    inputs = {path.resolve() for path in inputs}
+    holding_inputs = {folder for path in inputs for folder in path.parents}
     interrupted = any((stage / _RENAMING).exists() for stage in _stages(finals).values())
     for final in finals:
-        near = {final.resolve(), *final.resolve().parents}
-        if any(path in near or final.resolve() in path.parents for path in inputs):
+        resolved = final.resolve()
+        if resolved in holding_inputs or inputs & {resolved, *resolved.parents}:
             raise ValueError(f"The output {final} is an input, and an input is never replaced.")
-        if final.is_dir() and not any((final / name).exists() for name in ("zarr.json", ".zgroup")):
+        if final.is_dir() and not is_zarr(final):
             raise IsADirectoryError(f"The output {final} is a directory.")
         if final.exists() and not (overwrite or interrupted or final == renewed):
             raise FileExistsError(f"{final} exists. To replace it, pass overwrite (--overwrite).")

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,21 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.containers import PACKING, STALE_ATTRIBUTES, valid_limits, with_history
+from xr_wenkf.containers import (
+    PACKING,
+    RANGE_ATTRIBUTES,
+    STALE_ATTRIBUTES,
+    valid_limits,
+    with_history,
+)
+from xr_wenkf.io.members.halos import Halo, at_level
+from xr_wenkf.io.members.views import Place, Window
 from xr_wenkf.io.storage import is_filtered
 from xr_wenkf.kernels.arrays import Array
 
-OpenFile = Any  # a netCDF4 Dataset or a Zarr group
+OpenFile = Any  # a netCDF4 Dataset, an h5py File or a Zarr group
 _MOST_KEPT = 128
+_CANNOT_WRITE = -103  # NetCDF's error for an HDF5 file that it did not make
 _kept: dict[tuple[int, Path], OpenFile] = {}
 
 
@@ -27,21 +36,38 @@ class Slot:
 
     copy: Path
     original: Path
-    name: str
+    name: str  # with its group
+    window: Window
     dims: tuple[Hashable, ...]
     encoding: Attrs
     limits: list[Any]
     stale: tuple[str, ...]  # the attributes that a changed value outdates
     # xarray's readers take the lock of the process that opened them along to a worker.
     lock: contextlib.AbstractContextManager[object] = NETCDF4_PYTHON_LOCK
+    halos: tuple[Halo, ...] = ()
 
     @classmethod
-    def of(cls, header: xr.Dataset, name: Hashable, original: Path, copy: Path) -> "Slot":
-        """Describe the variable `name` from `header`, which is the opened `original` file."""
-        stored = header.variables[name]
+    def of(cls, stored: xr.Variable, place: Place, original: Path, copy: Path) -> "Slot":
+        """Describe a variable, which was opened from the `original` file."""
         stale = tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs)
         storage = stored.dims, stored.encoding, valid_limits(stored.attrs), stale
-        return cls(copy.absolute(), original, str(name), *storage)
+        return cls(copy.absolute(), original, place.path, place.window, *storage)
+
+    def cleared(self) -> "Slot":
+        """The slot after `clear`."""
+        encoding = {key: value for key, value in self.encoding.items() if key != "add_offset"}
+        return replace(self, encoding=encoding, limits=[None, None], stale=())
+
+    def index(self, region: dict[Hashable, slice]) -> Window:
+        """The index in the stored variable of a region of the analysed one."""
+        wanted = [region.get(dim, slice(None)) for dim in self.dims]
+        index: list[int | slice] = []
+        for entry in self.window:
+            if isinstance(entry, slice):
+                cells = range(entry.start, entry.stop)[wanted.pop(0)]
+                entry = slice(cells.start, cells.stop)
+            index.append(entry)
+        return (*index, *wanted)
 
 
 @contextlib.contextmanager
@@ -54,20 +80,42 @@ def _open(
 
         yield zarr.open_group(path, mode="r+", use_consolidated=False)
         return
-    import netCDF4
-
     # The library is not thread-safe, and xarray's readers hold this lock.
     with lock, contextlib.ExitStack() as stack:
         if (file := _kept.get(key := (os.getpid(), path))) is None:
-            file = netCDF4.Dataset(path, "r+")
-            file.set_auto_maskandscale(False)
+            file = _open_netcdf(path, key in _kept)
+            if file is None:
+                import h5py
+
+                file = h5py.File(path, "r+")
             if key in _kept:
                 _kept[key] = file
-                for variable in file.variables.values() if file.disk_format == "HDF5" else ():
-                    variable.set_var_chunk_cache(0)
             else:
                 stack.enter_context(file)
         yield file
+
+
+def _open_netcdf(path: Path, is_kept: bool) -> OpenFile | None:
+    """None for plain HDF5, which the NetCDF library can read, but not write without harm."""
+    import netCDF4
+
+    try:
+        file = netCDF4.Dataset(path, "r+")
+    except OSError as problem:
+        if problem.errno == _CANNOT_WRITE:
+            return None
+        raise
+    groups = [file]
+    for group in groups:
+        groups += group.groups.values()
+    if file.disk_format == "HDF5":
+        if any(dim.startswith("phony_dim_") for group in groups for dim in group.dimensions):
+            file.close()
+            return None
+        for variable in (v for group in groups for v in group.variables.values() if is_kept):
+            variable.set_var_chunk_cache(0)
+    file.set_auto_maskandscale(False)
+    return file
 
 
 @contextlib.contextmanager
@@ -79,13 +127,14 @@ def keep_open(paths: Sequence[Path]) -> Iterator[None]:
         yield
     finally:
         with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
-            for file in filter(None, map(_kept.pop, keys)):
-                stack.callback(file.close)
+            for file in map(_kept.pop, keys):
+                if file is not None:
+                    stack.callback(file.close)
 
 
 def write_block(slot: Slot, block: xr.Variable, region: dict[Hashable, slice]) -> None:
     """Write the values of `block` that differ from the file's."""
-    index = tuple(region.get(dim, slice(None)) for dim in slot.dims)
+    index = slot.index(region)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
     with _mark_writing(slot), _open(slot.copy, slot.lock) as file:
         target = file[slot.name]
@@ -98,8 +147,8 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Hashable, slice]) -
         if changed.any():
             stored[changed] = _encode(new[changed], stored.dtype, slot)
             _check_range(new[changed], stored[changed], slot)
-            _drop_stale(target, slot)
-            if "least_significant_digit" in slot.encoding and not slot.copy.is_dir():
+            _drop_attributes(target, slot.stale)
+            if "least_significant_digit" in slot.encoding and hasattr(target, "ncattrs"):
                 # netCDF4 would round all that it writes, fill values too, and has no switch.
                 type(target)._has_lsd.__set__(target, False)
             target[index or ...] = stored
@@ -112,12 +161,31 @@ def _is_stored_as_it_is(values: Array, dtype: np.dtype, slot: Slot) -> bool:
     return plain and all(limit is None for limit in slot.limits) and not np.isnan(values).any()
 
 
-def _drop_stale(target: Any, slot: Slot) -> None:
-    if slot.copy.is_dir():
-        target.attrs.put({k: v for k, v in target.attrs.items() if k not in slot.stale})
-    else:
-        for key in set(slot.stale) & set(target.ncattrs()):
+def _drop_attributes(target: Any, keys: Sequence[str]) -> None:
+    if hasattr(target, "ncattrs"):
+        for key in set(keys) & set(target.ncattrs()):
             target.delncattr(key)
+    else:
+        for key in set(keys) & set(target.attrs):
+            del target.attrs[key]
+
+
+def refill_halos(slot: Slot) -> None:
+    """Fill the halos of a variable from its new interior, as they were filled in the original."""
+    with _open(slot.copy) as file:
+        target, index = file[slot.name], at_level(slot.window)
+        values = np.array(target[index])
+        for halo in slot.halos:
+            values = values.take(halo.sources(values.shape[halo.axis]), halo.axis)
+        target[index] = values
+
+
+def clear(slots: Sequence[Slot]) -> None:
+    """Set whole variables of one file to zero, and drop what would shift or refuse an increment."""
+    with _open(slots[0].copy, slots[0].lock) as file:
+        for name in {slot.name for slot in slots}:
+            _drop_attributes(file[name], ("add_offset", *RANGE_ATTRIBUTES, *STALE_ATTRIBUTES))
+            file[name][...] = np.zeros(file[name].shape, file[name].dtype)
 
 
 @contextlib.contextmanager
@@ -189,6 +257,11 @@ def update_header(path: Path, lines: str) -> None:
     with _open(path) as file:
         if lines and path.is_dir():
             file.attrs.put(with_history(dict(file.attrs), lines))
+        elif lines and not hasattr(file, "ncattrs"):
+            earlier = file.attrs.get("history", "")
+            earlier = earlier.decode(errors="replace") if isinstance(earlier, bytes) else earlier
+            text = with_history({"history": earlier}, lines)["history"]
+            file.attrs["history"] = np.bytes_(text.encode())
         elif lines:
             # As bytes it stays a char attribute, which is all that Fortran can read.
             file.history = with_history(vars(file), lines)["history"].encode()

@@ -23,13 +23,22 @@ FileLock = Any  # a lock, or on a cluster the name of one
 _LOCKS_FOR_A_THREAD = 2
 
 
-def copy_all(originals: Sequence[Path], copies: Sequence[Path]) -> None:
-    """Copy the members' files in parallel. `plan_writes` then changes the copies."""
+def copy_all(originals: Sequence[Path], copies: Sequence[Path], cleared: Sequence[Slot]) -> None:
+    """Copy the members' files in parallel, with zeros in the `cleared` slots."""
     import dask
 
-    pairs = zip(originals, copies, strict=True)
-    copy = dask.delayed(_copy_contents)
-    dask.compute(*(copy(old.absolute(), new.absolute()) for old, new in pairs))
+    by_file: dict[Path, list[Slot]] = {}
+    for slot in cleared:
+        by_file.setdefault(slot.copy, []).append(slot)
+    pairs = zip(map(Path.absolute, originals), map(Path.absolute, copies), strict=True)
+    run = Runner(lazy=True)
+    dask.compute(*(run.call(_copy, old, new, by_file.get(new, [])) for old, new in pairs))
+
+
+def _copy(source: Path, copy: Path, cleared: list[Slot]) -> None:
+    _copy_contents(source, copy)
+    if cleared:
+        patching.clear(cleared)
 
 
 def _copy_contents(source: Path, copy: Path) -> None:

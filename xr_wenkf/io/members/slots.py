@@ -1,0 +1,123 @@
+"""Find where each variable of an ensemble goes in the copies of its members' files."""
+
+import contextlib
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+
+from xr_wenkf.containers import IS_INCREMENT
+from xr_wenkf.io.files import is_netcdf
+from xr_wenkf.io.members.combining import AS_READ
+from xr_wenkf.io.members.describing import choose_description
+from xr_wenkf.io.members.grouping import Tiles
+from xr_wenkf.io.members.halos import find_halos, find_modes
+from xr_wenkf.io.members.joining import TILE, Share, plan_shares, view_share
+from xr_wenkf.io.members.opening import list_originals
+from xr_wenkf.io.members.patching import Slot
+from xr_wenkf.io.members.sources import Source
+from xr_wenkf.io.members.views import View
+from xr_wenkf.metadata.coordinates import same_positions
+from xr_wenkf.metadata.units import is_stated
+from xr_wenkf.models.description import Description, look_up
+from xr_wenkf.models.library import ATTRIBUTE, description_of
+from xr_wenkf.warning import warn
+
+ByName = dict[Hashable, list[Slot]]  # for each variable, a Slot for each member
+
+
+class Found(NamedTuple):
+    """The result of `find_slots`."""
+
+    slots: list[tuple[xr.Dataset, ByName]]  # for each group of each file: its tile of the ensemble
+    paths: list[Path]  # of the copies that hold variables
+    histories: set[str]  # of the originals
+
+
+def find_slots(
+    dataset: xr.Dataset, member: Hashable, copies: Mapping[Path, Path], increments: bool
+) -> Found:
+    """Where each variable that may have changed goes. `copies` gives the copy of each original."""
+    names = [
+        name
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.dtype.kind == "f"
+        and (IS_INCREMENT in variable.encoding if increments else _may_differ(variable, member))
+    ]
+    found: dict[tuple[int, int], tuple[xr.Dataset, ByName]] = {}
+    paths, histories, shares = [], {""}, list[Share]()
+    given = description_of(dataset) if ATTRIBUTE in dataset.attrs else None
+    for files in list_originals(dataset):
+        with contextlib.ExitStack() as opened:
+            sources = [[_reopen(file, opened) for file in tiles] for tiles in files]
+            if not shares:
+                model = choose_description(sources, given)
+                shares = plan_shares(sources, model)
+            for source in (source for tiles in sources for source in tiles if source.groups()):
+                paths.append(copies[source.path])
+                histories.add(str(source.attrs.get("history", "")).rstrip("\n"))
+            for number, share in enumerate(shares):
+                tiles: Tiles = sources[share.kind]
+                for tile, source in enumerate(tiles):
+                    if (number, tile) not in found:
+                        is_tiled = len(tiles) > 1 and dataset.sizes.get(TILE) == len(tiles)
+                        found[number, tile] = dataset.isel({TILE: tile} if is_tiled else {}), {}
+                    part, by_name = found[number, tile]
+                    view = view_share(sources, share, model, tile)
+                    for name, slot in _make_slots(view, names, source.path, copies, model).items():
+                        _check_fit(part, view.dataset, name, member, source.path)
+                        by_name.setdefault(name, []).append(slot.cleared() if increments else slot)
+    placed = {name for _, by_name in found.values() for name in by_name}
+    if absent := [n for n in names if n not in placed and member in dataset.variables[n].dims]:
+        warn(f"The members' files have no {absent}, so it is not written.")
+    return Found(list(found.values()), paths, histories)
+
+
+def _may_differ(variable: xr.Variable, member: Hashable) -> bool:
+    is_as_read = variable.chunks and variable.encoding.get(AS_READ) == variable.data.name
+    return member in variable.dims and not is_as_read
+
+
+def _reopen(file: Path, opened: contextlib.ExitStack) -> Source:
+    if not file.exists():
+        raise FileNotFoundError(f"{file} is gone, but its restart file must start as its copy.")
+    source = Source(file, companion=file.is_file() and not is_netcdf(file))
+    opened.callback(source.close)
+    return source
+
+
+def _make_slots(
+    view: View, names: list[Hashable], file: Path, copies: Mapping[Path, Path], model: Description
+) -> dict[Hashable, Slot]:
+    slots, modes = {}, find_modes(view.stored, model)
+    for name in filter(view.places.__contains__, names):
+        place = view.places[name]
+        slot = Slot.of(view.dataset.variables[name], place, file, copies[file])
+        stored = view.stored.variables[place.path.rpartition("/")[2]]
+        halos = find_halos(stored, place.window, model, modes)
+        slots[name] = replace(slot, halos=tuple(halos))
+    return slots
+
+
+def _check_fit(
+    dataset: xr.Dataset, original: xr.Dataset, name: Hashable, member: Hashable, file: Path
+) -> None:
+    variable, stored = dataset.variables[name], original.variables[name]
+    have = {dim: size for dim, size in variable.sizes.items() if dim != member}
+    want = {dim: n for dim, n in stored.sizes.items() if dim != member and (n > 1 or dim in have)}
+    moved = have == want and any(
+        not same_positions(original[coord].values, dataset[coord].transpose(*c.dims).values)
+        for coord, c in original[name].coords.items()
+        if c.ndim and coord in dataset.coords and dict(dataset[coord].sizes) == dict(c.sizes)
+    )
+    if have != want or moved:
+        raise ValueError(
+            f"{name!r} with {have} is no longer on the grid that it has in {file}, {want}. "
+            "Members cannot be written back after a selection or a reordering."
+        )
+    units = stored.attrs.get("units")
+    is_described = variable.attrs.get("units") == look_up(name, description_of(dataset).units)
+    if variable.attrs.get("units", units) != units and (is_stated(units) or not is_described):
+        raise ValueError(f"{name!r} is no longer in the units that it has in {file}.")
