@@ -1,0 +1,34 @@
+"""All the laws of one forecast, and the words that report them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.sums import Sum, describe_sum
+from xr_wenkf.laws.vanishing import Vanishing
+
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Laws:
+    """What was found in the members, with the bounds and angles of the description."""
+
+    cellwise: Mapping[Hashable, Law] = field(default_factory=dict)  # where a variable has one
+    sums: tuple[Sum, ...] = ()
+    vanishing: tuple[Vanishing, ...] = ()
+
+    def of(self, name: Hashable) -> Law:
+        """The law of each value of one variable."""
+        return self.cellwise.get(name, Law())
+
+    def describe(self) -> list[str]:
+        """Each law in a few words."""
+        words = [law.describe(name) for name, law in self.cellwise.items()]
+        return [*map(describe_sum, self.sums), *map(str, self.vanishing), *words]
+
+
+def list_briefly(verb: str, items: list[str]) -> list[str]:
+    """A phrase of `verb` and the first few `items`, in a list that is empty without any."""
+    more = [f"and {len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
+    return [f"{verb} {', '.join([*items[:_MOST_LISTED], *more])}"] * bool(items)
