@@ -40,6 +40,26 @@ def chunk_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | 
     return data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks)
 
 
+def chunk_across(data: Data, axes: Sequence[int]) -> Data:
+    """A lazy array whose chunks hold all of `axes`, and are as they were if they did already."""
+    import dask.array as da
+
+    data = data if is_lazy(data) else da.from_array(data, -1, name=False)
+    whole = {axis % data.ndim for axis in axes}
+    if all(data.numblocks[axis] == 1 for axis in whole):
+        return data
+    chunks = {axis: -1 if axis in whole else "auto" for axis in range(data.ndim)}
+    return data.rechunk(chunks, block_size_limit=CHUNK_BYTES)
+
+
+def chunk_as(data: Data, chunks: tuple[tuple[int, ...], ...]) -> Data:
+    """Give `chunks` to an array, along the axes where it does not broadcast."""
+    import dask.array as da
+
+    own = tuple(sizes if n > 1 else -1 for sizes, n in zip(chunks, data.shape, strict=True))
+    return data.rechunk(own) if is_lazy(data) else da.from_array(data, own, name=False)
+
+
 def assemble(pieces: list[Data], counts: Sequence[int]) -> Data:
     """Join pieces that lie in C order on a lattice with `counts` along each axis."""
     for axis, count in reversed(list(enumerate(counts))):

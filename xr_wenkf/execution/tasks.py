@@ -10,7 +10,13 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xr_wenkf.execution.chunks import chunk_by_planes, chunk_like
+from xr_wenkf.execution.chunks import (
+    CHUNK_BYTES,
+    chunk_across,
+    chunk_as,
+    chunk_by_planes,
+    chunk_like,
+)
 from xr_wenkf.execution.cluster import open_parcels, send_ahead
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.kernels.arrays import Array, Shape
@@ -73,6 +79,10 @@ class Runner:
         task = Call(key, function, *map(node, arguments))
         return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
 
+    def after(self, task: object, value: Lazy[T]) -> Lazy[T]:
+        """`value`, which is not given before `task` is done, if that is one."""
+        return self.call(operator.getitem, [task, value], 1) if is_lazy(task) else value
+
     def together(self, *steps: Callable[[], T]) -> list[T]:
         """Call independent `steps`: on threads, or one by one if they only add tasks."""
         return [step() for step in steps] if self.lazy else run_together(steps)
@@ -113,6 +123,34 @@ class Runner:
         meta = np.empty((0,) * block.ndim, dtype or block.dtype)
         return da.map_blocks(function, block, *others, *shared, chunks=chunks, meta=meta)
 
+    def map_chunks(
+        self,
+        function: Callable[..., Array],
+        arrays: Sequence[Data],
+        shared: Sequence[object],
+        whole: Sequence[int] = (),
+    ) -> Data:
+        """Call `function(*chunks, *shared)` on chunks that hold all of axis 0 and of axes `whole`.
+
+        The result is like the first of `arrays`, against which the others broadcast.
+        """
+        if not self.lazy:
+            return _map_batches(function, list(map(self.operand, arrays)), shared, whole)
+        import dask.array as da
+
+        first = chunk_across(arrays[0], [0, *whole])
+        others = [chunk_as(data, first.chunks) for data in arrays[1:]]
+        meta = np.empty((0,) * first.ndim, first.dtype)
+        return da.map_blocks(function, first, *others, *shared, chunks=first.chunks, meta=meta)
+
+    def list_chunks(self, function: Callable[..., T], data: Data, *shared: object) -> list[Lazy[T]]:
+        """The result of `function(chunk, *shared)` for each chunk, which holds all of axis 0."""
+        if not (self.lazy and is_lazy(data)):
+            return [function(self.operand(data), *shared)]
+        return [
+            self.call(function, chunk, *shared) for chunk in _list_chunks(chunk_across(data, [0]))
+        ]
+
     def unzip(self, pairs: Data) -> tuple[Data, Task]:
         """Split a `map_planes` of (array, counts) into the whole array and the total counts."""
         if not self.lazy:
@@ -120,6 +158,25 @@ class Runner:
         ones, meta = tuple((1,) * count for count in pairs.numblocks), pairs._meta
         counts = pairs.map_blocks(_counts, pairs.ndim, chunks=ones, meta=meta.astype(object))
         return pairs.map_blocks(_values, meta=meta), self.call(_total, _list_chunks(counts))
+
+
+def _map_batches(
+    function: Callable[..., Array],
+    arrays: list[Array],
+    shared: Sequence[object],
+    whole: Sequence[int],
+) -> Array:
+    """Call `function` on slices along the longest free axis, to keep its temporaries small."""
+    first = arrays[0]
+    free = set(range(1, first.ndim)) - {axis % first.ndim for axis in whole}
+    if first.nbytes <= CHUNK_BYTES or not free:
+        return function(*arrays, *shared)
+    axis, result = max(free, key=lambda axis: first.shape[axis]), np.empty_like(first)
+    step = max(first.shape[axis] * CHUNK_BYTES // first.nbytes, 1)
+    for start in range(0, first.shape[axis], step):
+        part = *[slice(None)] * axis, slice(start, start + step)
+        result[part] = function(*(a[part] if a.shape[axis] > 1 else a for a in arrays), *shared)
+    return result
 
 
 def _pack(kind: type, *values: object) -> object:
