@@ -20,7 +20,7 @@ LAYERS = [
     {"metadata"},
     {"grids"},
     {"execution"},
-    {"covariance", "observations"},
+    {"covariance", "laws", "observations"},
     {"analysis", "io"},
     {"calls"},
     {"cycling", "diagnostics"},

@@ -110,6 +110,7 @@ class Accessor(Generic[Container]):
         transforms: Transforms = None,
         archive: xr.Dataset | xr.DataArray | None = None,
         calibrate: bool | Fitted | None = None,
+        laws: bool = True,
         seed: Seed = None,
     ) -> Container:
         """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
@@ -131,7 +132,7 @@ class Accessor(Generic[Container]):
         inflation
             A factor on the forecast spread, "adaptive", "rtps:0.5" or "rtpp:0.5".
         variables
-            The variables to update; by default all that can be.
+            The variables to update; by default all that can be, or the model's state.
         bounds
             ``{name: (lower, upper)}``, with None for no limit. They are applied last.
         independent_dims
@@ -149,6 +150,9 @@ class Accessor(Generic[Container]):
             Fit the errors, the inflation and a static covariance to the innovations, and weigh down
             reports that their neighbours contradict. By default it is on for "auto" and "oi". False
             takes all as given, and a mapping from an earlier ``history`` is used without a fit.
+        laws
+            Keep the floors, ceilings, codes, sums and angles that all members obey, and follow the
+            model's description. False analyses every variable as a plain number.
         seed
             Fixes the perturbations of the observations. One is drawn and recorded if not given.
 
@@ -188,6 +192,7 @@ class Accessor(Generic[Container]):
             transforms=transforms,
             archive=archive,
             calibrate=calibrate,
+            laws=None if laws is True else laws,  # so that the history names only a change
             seed=seed,
         )
 
@@ -442,9 +447,9 @@ class Accessor(Generic[Container]):
     def write_members(
         self, directory: str | PathLike[str], *, overwrite: bool = False
     ) -> list[Path]:
-        """Write one file for each member, and return their paths.
+        """Write the files of each member, and return their paths.
 
-        A member that `open_ensemble` read from its own file gets a copy of that file with only
+        A member that `open_ensemble` read from its own files gets a copy of each with only
         the changed values replaced. No file takes its final name until all are complete.
 
         Examples

@@ -11,6 +11,7 @@ from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import analyse, predict_and_estimate
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.increments import INCREMENTS
 from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
 from xr_wenkf.analysis.planning.build import list_stages, make_plan
 from xr_wenkf.analysis.report import Report, add_up, report_departures
@@ -67,8 +68,11 @@ def run_analysis(
     with progress.hide() if is_lazy else progress.show():
         analysis, report = analyse_in_stages(forecast, placements, options)
     if forecast.member not in data.dims:
-        states = {n: analysis.variables[n].squeeze([forecast.member]) for n in options.variables}
+        members = (item for item in analysis.variables.items() if forecast.member in item[1].dims)
+        states = {name: own.squeeze([forecast.member]) for name, own in members}
+        increments = analysis.encoding.get(INCREMENTS)
         analysis = replace_variables(as_dataset(data), states)
+        analysis.encoding |= {INCREMENTS: increments} if increments else {}
     recorded = {"error_std": None, "method": "auto", **recorded, "seed": options.seed}
     arguments = [_describe_sets(placements)] + [
         f"{name}={_describe(value)}"

@@ -100,7 +100,7 @@ def test_adaptive_inflation_finds_the_missing_spread(shortfall):
 
 def test_humidity_never_falls_below_its_bound_and_the_count_is_reported():
     ensemble = (1e-6 * (1.0 + 0.5 * plane()).clip(0.01)).astype("f4")
-    data, options = 0 * gridded(ensemble, "u"), {"error_std": 1e-7, "seed": 0}
+    data, options = 0 * gridded(ensemble, "u"), {"error_std": 1e-7, "seed": 0, "laws": False}
     free = ensemble.wenkf.assimilate(data, **options)
     bounded = ensemble.wenkf.assimilate(data, bounds={"u": (1e-9, None)}, **options)
     assert float(bounded.u.min()) >= 1e-9

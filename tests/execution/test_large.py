@@ -19,7 +19,8 @@ from xr_wenkf.cli.main import main
 from xr_wenkf.execution import chunks, reading, slabs
 from xr_wenkf.execution import cluster as sending
 from xr_wenkf.io import storage
-from xr_wenkf.io.members import opening, patching, stacked
+from xr_wenkf.io.members import combining, patching, stacked
+from xr_wenkf.io.members.views import Place
 
 LEVELS = 40
 
@@ -35,7 +36,7 @@ def as_large(monkeypatch, state):
     def lower():
         monkeypatch.setattr(reading, "KEPT_BYTES", 0)
         monkeypatch.setattr(slabs, "UNCUT_VALUES", 0)
-        monkeypatch.setattr(opening, "_CHUNK_VALUES", 4 * state.ps.size)
+        monkeypatch.setattr(combining, "_CHUNK_VALUES", 4 * state.ps.size)
         monkeypatch.setattr(chunks, "CHUNK_BYTES", 4 * state.ps.nbytes)
 
     return lower
@@ -106,9 +107,11 @@ def test_two_readings_give_the_numpy_result(state, as_large, kind, no_compute):
     xr.testing.assert_allclose(lazy, state.wenkf.assimilate(data, **options), atol=1e-4)
 
 
-@pytest.mark.parametrize("masked", [False, True])
-def test_the_command_reads_each_value_twice_and_holds_a_few_slabs(
-    files, as_large, monkeypatch, masked
+@pytest.mark.parametrize(
+    ("masked", "flag", "passes"), [(False, "--laws", 3), (True, "--no-laws", 2)]
+)
+def test_the_command_reads_each_value_once_in_each_pass_and_holds_a_few_slabs(
+    files, as_large, monkeypatch, masked, flag, passes
 ):
     as_large()
     for path in Path().glob("mem*.nc") if masked else ():
@@ -137,9 +140,9 @@ def test_the_command_reads_each_value_twice_and_holds_a_few_slabs(
         solver, "solve_layer", lambda *a, solve=solver.solve_layer: watched("runs", solve(*a))
     )
     with dask.config.set(scheduler="synchronous"):
-        assert main(files.split()) == 0
+        assert main([*files.split(), flag]) == 0
     assert len(reads) == 2 * LEVELS // 4 + 1
-    assert max(reads.values()) == 2
+    assert max(reads.values()) == passes
     for kind, count in most.items():
         # The slabs come in any order, so the weights on all their edges may be held at once.
         assert count < (0.7 if kind == "runs" else 0.4) * sum(k == kind for k, _ in held)
@@ -211,7 +214,7 @@ def test_an_open_file_keeps_only_the_chunks_in_hand(state, tmp_path, zlib, depth
 
 def test_a_compressed_file_that_a_lost_worker_left_half_written_is_refused(state, tmp_path):
     state.to_netcdf(path := tmp_path / "a.nc", encoding={"t": {"zlib": True}})
-    slot = patching.Slot.of(xr.load_dataset(path), "t", Path("mem1.nc"), path)
+    slot = patching.Slot.of(xr.load_dataset(path).t.variable, Place("t"), Path("mem1.nc"), path)
     patching.write_block(slot, state.t.variable + 1, {})
     (tmp_path / "a.nc.writing").touch(exist_ok=False)
     with pytest.raises(RuntimeError, match=r"lost while it wrote 't' of mem1\.nc"):

@@ -74,7 +74,7 @@ def test_a_large_state_is_not_read_before_the_solve_is_done(monkeypatch):
 
     data = ensemble.t.chunk(level=1).data.map_blocks(read, meta=np.empty((0,) * 4))
     observed = gridded(ensemble, "t").isel(level=1)
-    options = {"error_std": 1, "seed": 0, "method": "wavelet"}
+    options = {"error_std": 1, "seed": 0, "method": "wavelet", "laws": False}
     analysis = ensemble.copy(data={"t": data}).wenkf.assimilate(observed, **options)
     xr.testing.assert_allclose(analysis.compute(), ensemble.wenkf.assimilate(observed, **options))
     assert reads[0] == 1

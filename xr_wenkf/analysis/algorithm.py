@@ -4,29 +4,37 @@ import xarray as xr
 
 from xr_wenkf.analysis.calibrate import calibrate
 from xr_wenkf.analysis.constrain import constrain
+from xr_wenkf.analysis.derive import derive
 from xr_wenkf.analysis.estimate import Estimates, estimate
 from xr_wenkf.analysis.hold import hold
+from xr_wenkf.analysis.increments import note_increments
+from xr_wenkf.analysis.obey import obey
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.report import Report, report
+from xr_wenkf.analysis.recentre import recentre
+from xr_wenkf.analysis.report import Report, report, report_laws
 from xr_wenkf.analysis.screen import screen
 from xr_wenkf.analysis.solve import choose_solver, solve
 from xr_wenkf.analysis.solver import Sets, Solver
+from xr_wenkf.analysis.survey import survey
 from xr_wenkf.analysis.update import update
-from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tasks import Lazy, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.placement import Placement
 
 
-def predict_and_estimate(plan: Plan) -> tuple[Solver, Sets, Lazy[Estimates]]:
-    """The steps before the solve, for one part. `estimate_method` and `influence` stop here."""
+def predict_and_estimate(plan: Plan, after: Task = None) -> tuple[Solver, Sets, Lazy[Estimates]]:
+    """The steps before the solve, for one part. `estimate_method` and `influence` stop here.
+
+    The estimates, and so all later steps, wait for the task `after`.
+    """
     solver = choose_solver(plan)
     predicted = predict(plan, solver.estimate_shift(), solver.windows)
     innovations, calibrated = calibrate(plan, screen(plan, predicted), lambda: solver.coast)
     estimates = estimate(plan, innovations, calibrated, solver.estimate_method)
-    return solver, innovations, estimates
+    return solver, innovations, plan.run.after(after, estimates)
 
 
 def analyse(
@@ -34,11 +42,16 @@ def analyse(
 ) -> tuple[xr.Dataset, Lazy[Report]]:
     """The analysis ensemble, and what was done. On dask arrays, each step only adds its tasks."""
     plan, weights = make_plan(forecast, observations, options), {}
+    laws = survey(plan)
     for part in plan.parts:  # one, unless there are independent_dims
-        solver, innovations, estimates = predict_and_estimate(part)
+        solver, innovations, estimates = predict_and_estimate(part, laws)
         weights[part.key] = solve(part, solver, innovations, estimates)
-    updated, counts = update(plan, weights)
+    updated, counts = update(plan, weights, laws)
     analysis, clipped = constrain(plan, updated)
-    analysis, increments = hold(plan, analysis, options.model_error)
+    analysis, increments = hold(plan, analysis, options.model_error, laws)
+    analysis = recentre(plan, analysis, options.centre, laws)
+    analysis, sums = obey(plan, analysis, laws)
+    analysis, limits = derive(plan, analysis)
     findings = [*(each.report for each in weights.values()), *counts, *clipped, *increments]
-    return analysis, report(plan, observations, analysis, findings)
+    findings.append(report_laws(plan, laws, [*sums, *limits]))
+    return note_increments(plan, analysis, laws), report(plan, observations, analysis, findings)

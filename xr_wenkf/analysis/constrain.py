@@ -17,8 +17,9 @@ from xr_wenkf.containers import replace_variables, with_new_values
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Block, Mask
+from xr_wenkf.kernels.arrays import Array, Block, Mask, round_inward
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
+from xr_wenkf.laws.sums import limit_sum
 
 
 def constrain(
@@ -38,7 +39,7 @@ def constrain(
         data, clipped = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
         result = xr.Variable(dims, data).transpose(*field.variable.dims)
         if dim := options.transforms.get(name, ("", None))[1]:
-            result = _limit_sum(result, field.variable, dim)
+            result = limit_sum(result, field.variable, dim)
         variables[name] = with_new_values(field.variable, result.data, result.dims)
         counts.append(clipped)
     return replace_variables(working.forecast.dataset, variables), counts
@@ -46,9 +47,7 @@ def constrain(
 
 def clip(values: Array, valid: Mask | bool, bounds: Interval) -> int:
     """Clip `values` in place, and count the `valid` ones that were out of bounds."""
-    low, high = np.array(bounds).astype(values.dtype)
-    low = low if float(low) >= bounds[0] else np.nextafter(low, high)  # rounded inward
-    high = high if float(high) <= bounds[1] else np.nextafter(high, low)
+    low, high = round_inward(bounds[0], values.dtype, -1), round_inward(bounds[1], values.dtype, 1)
     count = int((((values < low) | (values > high)) & valid).sum())
     np.clip(values, low, high, out=values)
     return count
@@ -81,12 +80,3 @@ def _restore_chunk(
     if warn:
         report.announce()
     return values, report
-
-
-def _limit_sum(shares: xr.Variable, forecast: xr.Variable, dim: Hashable) -> xr.Variable:
-    """Scale down the shares that sum to over one along `dim`, in the cells that changed."""
-    total = shares.astype(float).sum([dim])
-    excess = (total > 1) & ((shares != forecast) & shares.notnull()).any([dim])
-    margin = 1 + 2 * float(np.finfo(shares.dtype).eps)
-    scaled = shares / (total * margin).where(excess, 1)
-    return shares.copy(data=scaled.transpose(*shares.dims).data.astype(shares.dtype))

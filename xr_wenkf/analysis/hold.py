@@ -11,7 +11,7 @@ gain no spread at all, from the inflation or from the noise.
 import math
 import uuid
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -20,12 +20,16 @@ from xr_wenkf.analysis.constrain import clip
 from xr_wenkf.analysis.options import Interval, ModelError
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.survey import pick_law
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import Metadata, as_planes, is_missing
 from xr_wenkf.kernels.arrays import Array, Block, Mask
+from xr_wenkf.kernels.statistics.angles import unwrap
+from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.found import Laws
 
 _MOST_GROWTH = 1.05  # of a cell's spread, from the forecast to the analysis without its noise
 
@@ -42,13 +46,13 @@ class _Target:
 
 
 def hold(
-    plan: Plan, analysis: xr.Dataset, model_error: ModelError | None
+    plan: Plan, analysis: xr.Dataset, model_error: ModelError | None, laws: Lazy[Laws]
 ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
     """The analysis with capped spread and model error, and a Report of increments and spreads."""
     if model_error is None:
         return analysis, []
     run, options, forecast = plan.run, plan.options, plan.working.forecast
-    observed = {placement.observed.variable for placement in plan.placements}
+    observed = plan.observed_names
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
     held, increments, watched = {}, {}, []
     for name in (name for name in options.variables if name not in options.transforms):
@@ -69,7 +73,7 @@ def hold(
         shape = options.members, *(line.size for line in field.lines)
         bounds = options.bounds.get(name)
         target = run.constant(_Target(field.metadata(), len(field.axes), mixing, is_capped, bounds))
-        values = run.map_planes(_hold_chunk, arrays, [target], shape)
+        values = run.map_planes(_hold_chunk, arrays, [target, pick_law(run, laws, name)], shape)
         held[name] = as_stored(field, values)
     analysis = replace_variables(analysis, held)
     variances = {
@@ -126,10 +130,19 @@ def _draw_mixing(members: int, increments: int, cycle: int) -> Array:
 
 
 def _hold_chunk(
-    analysis: Block, forecast: Block, active: Mask | None, sample: Block | None, target: _Target
+    analysis: Block,
+    forecast: Block,
+    active: Mask | None,
+    sample: Block | None,
+    target: _Target,
+    law: Law,
 ) -> Block:
     """Change the anomalies of one chunk, except in masked cells and where all members agreed."""
-    planes = as_planes(forecast, active, target.metadata, target.axes, analysis.dtype)
+    period = law.circle and law.circle[1] - law.circle[0]
+    metadata = replace(target.metadata, period=period)
+    if period:  # the update has left each member on its own turn
+        analysis = analysis + (unwrap(forecast, period) - forecast)
+    planes = as_planes(forecast, active, metadata, target.axes, analysis.dtype)
     valid = planes.without_agreed(observed=False).valid
     valid = np.broadcast_to(True if valid is None else valid, planes.mean.shape)
     valid = valid.reshape(analysis.shape[1:])
@@ -140,7 +153,8 @@ def _hold_chunk(
     is_changed = _cap_spread(anomalies, _MOST_GROWTH * before)
     if sample is not None and target.mixing is not None:
         noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
-        noise *= _find_room(mean + anomalies, noise, target.bounds) if target.bounds else 1
+        bounds = law.bounds or target.bounds
+        noise *= _find_room(mean + anomalies, noise, bounds) if bounds else 1
         anomalies += noise
         is_changed |= noise.any(0)
     if target.is_capped:

@@ -19,6 +19,7 @@ from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.layout import Layout
 from xr_wenkf.kernels.statistics.anamorphosis import KINDS
 from xr_wenkf.metadata.labels import as_names
+from xr_wenkf.models.formulas import Formula
 
 Interval = tuple[float, float]
 
@@ -56,6 +57,13 @@ class Options:
     calibration: Calibration | None = None  # given, and so not fitted
     insists_on_calibration: bool = False  # whether it was asked for, so that a fallback warns
     has_inflation: bool = False  # whether the user gave one
+    laws: bool = True
+    named: frozenset[Hashable] = frozenset()  # the variables that the user asked to have updated
+    derived: tuple[tuple[Hashable, Formula], ...] = ()  # by the description, once it is planned
+    left: tuple[Hashable, ...] = ()  # alone, once it is planned
+    centre: xr.Dataset | None = None  # the state that the analysis mean is moved to
+    increments: bool = False  # whether they are wanted beside the analysis
+    computes: bool = False  # whether a lazy analysis is computed at once, and so may look ahead
     warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
 
     @property
@@ -99,6 +107,7 @@ def check_options(
     transforms: Transforms = None,
     archive: xr.Dataset | xr.DataArray | None = None,
     calibrate: bool | Fitted | None = None,
+    laws: bool | None = True,
     seed: Seed = None,
 ) -> Options:
     """Check the arguments of `assimilate` against the ensemble's variables, and parse them."""
@@ -112,6 +121,9 @@ def check_options(
     if is_oi := isinstance(chosen, StaticOnly):
         others = {"update": update, "inflation": inflation, "vertical_radius": vertical_radius}
         _check_oi(layout, calibrate, others | {"archive": archive})
+    if not isinstance(laws, bool | np.bool_ | None):
+        raise ValueError(f"laws must be True or False, not {laws!r}.")
+    limits, spaces = _check_bounds(bounds, names), _check_transforms(transforms, names)
     is_on, calibration = _check_calibrate(calibrate, held, chosen is None or is_oi)
     if archive is not None and layout.members == 1 and parsed == Inflation():
         parsed = Inflation.parse("adaptive")  # the innovations set the size of the covariance
@@ -120,17 +132,19 @@ def check_options(
         check_update(update),
         parsed,
         names,
-        _check_bounds(bounds, names),
+        limits,
         tuple(dict.fromkeys(as_names(independent_dims))),
         None if vertical_radius is None else check_number("vertical_radius", vertical_radius),
         check_seed(seed),
-        _check_transforms(transforms, names),
+        spaces,
         None if archive is None else as_dataset(archive),
         layout.members,
         calibrate=is_on,
         calibration=calibration,
         insists_on_calibration=calibrate is not None and is_on,
         has_inflation=inflation is not None,
+        laws=laws is None or bool(laws),
+        named=frozenset([*limits, *spaces] if variables is None else names),
     )
 
 

@@ -20,6 +20,7 @@ from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.laws.found import Laws, list_briefly
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, move_to
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
@@ -54,6 +55,7 @@ class Report:
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # words for the weight that an archive got
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
+    laws: list[str] = field(default_factory=list)  # phrases on what was kept, derived or left alone
     departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
 
     def __add__(self, other: "Report") -> "Report":
@@ -117,6 +119,7 @@ class Report:
         if len(inflations := self.learnt.inflations.values()) == 1:
             notes += [f"inflated by adaptive:{own.factor:.4f}" for own in inflations]
         notes += [self.archive] if self.archive else []
+        notes += dict.fromkeys(self.laws)
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
 
@@ -146,6 +149,19 @@ def report(
     if plan.options.departures:
         findings = [*findings, report_departures(placements, plan.working.forecast, analysis)]
     return plan.run.call(add_up, findings)
+
+
+def report_laws(plan: Plan, laws: Lazy[Laws], described: list[str]) -> Lazy[Report]:
+    """Say which laws were kept, with the `described` ones, and what was derived or left alone."""
+    derived = [str(name) for name, _ in plan.options.derived]
+    others = list_briefly("derived", derived) + list_briefly(
+        "left alone", [*map(str, plan.options.left)]
+    )
+    return plan.run.call(_with_laws, laws, described, others)
+
+
+def _with_laws(laws: Laws, described: list[str], others: list[str]) -> Report:
+    return Report(laws=list_briefly("kept", [*described, *laws.describe()]) + others)
 
 
 def report_departures(

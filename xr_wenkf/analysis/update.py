@@ -17,6 +17,7 @@ from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.solver import TileWeights, Weights
+from xr_wenkf.analysis.survey import pick_law
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.execution.pieces import Key, map_pieces
 from xr_wenkf.execution.reading import is_large
@@ -26,6 +27,8 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
 from xr_wenkf.kernels.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
 from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.found import Laws
 
 _BATCH_VALUES = 2**21
 
@@ -42,12 +45,13 @@ class _Target:
     cells: list[Indices]  # the indices of the core along each axis
     poles: Mask
     observed: bool
+    tells_of_land: bool  # whether to warn of cells that are taken for land
     bounds: Interval | None
     warn: bool
 
 
 def update(
-    plan: Plan, weights: Mapping[Key, Weights]
+    plan: Plan, weights: Mapping[Key, Weights], laws: Lazy[Laws]
 ) -> tuple[dict[Hashable, xr.Variable], list[Lazy[Report]]]:
     """The new values of every target in the working ensemble, and counts of what happened."""
     if plan.run.lazy and is_large(plan.working.ensemble):
@@ -56,7 +60,9 @@ def update(
     updated, counts = {}, []
     for target in plan.targets:
         field = replace(target, ensemble=plan.working.ensemble)  # which may be a second reading
-        updated[field.name], own = _update_field(field, plan, weights)
+        updated[field.name], own = _update_field(
+            field, plan, weights, pick_law(plan.run, laws, field.name)
+        )
         counts += own
     return updated, counts
 
@@ -74,7 +80,7 @@ def _list_needed_weights(
 
 
 def _update_field(
-    field: Field, plan: Plan, weights: Mapping[Key, Weights]
+    field: Field, plan: Plan, weights: Mapping[Key, Weights], law: Lazy[Law]
 ) -> tuple[xr.Variable, list[Lazy[Report]]]:
     options, poles = plan.options, field.poles()
     spans = plan.spans if any(field.axes) else whole_spans(field.lines)
@@ -90,14 +96,15 @@ def _update_field(
             core=tile.core(field.lines),
             cells=tile.cells(field.lines),
             poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
-            observed=any(field.name == p.observed.variable for p in plan.placements),
+            observed=(observed := field.name in plan.observed_names),
+            tells_of_land=observed and not field.ensemble.model.zero_is_land,
             bounds=options.bounds.get(field.name) if clips else None,
             warn=options.warn,
         )
         return plan.run.constant(target)
 
     def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Task, ...]:
-        return weights[key].lookup(field, tile, levels), weights[key].estimates, describe(tile)
+        return weights[key].lookup(field, tile, levels), weights[key].estimates, describe(tile), law
 
     apart = options.independent_dims
     return map_pieces(plan.run, _update_chunk, field, spans, apart, weights, arguments)
@@ -111,12 +118,15 @@ def _update_chunk(
     weights: TileWeights | None,
     estimates: Estimates,
     target: _Target,
+    law: Law,
 ) -> tuple[Block, Report]:
     """Update one chunk of a variable, and return the part that lies in the tile, with counts.
 
     `levels` and `numbers` give each plane's level, and its index among all planes of the variable.
     """
-    report, name = Report(), target.metadata.name
+    report, name, metadata = Report(), target.metadata.name, target.metadata
+    if law.circle:
+        metadata = replace(metadata, period=law.circle[1] - law.circle[0])
     core: Any = (..., *target.core)
     if estimates.method is None:
         return block[core].copy(), report
@@ -136,7 +146,7 @@ def _update_chunk(
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
-        planes = split_planes(old, None if active is None else active[part], target.metadata, dtype)
+        planes = split_planes(old, None if active is None else active[part], metadata, dtype)
         if estimates.keep_agreed:
             planes = planes.without_agreed(target.observed)
         changes = _compute_changes(old, planes, levels[part], weights, estimates, target)
@@ -152,7 +162,7 @@ def _update_chunk(
             np.copyto(new, old[core], where=~planes.valid[core])
         if planes.incomplete is not None:
             report.incomplete[name] += int(planes.incomplete[core].sum())
-        if planes.land is not None and target.observed:
+        if planes.land is not None and target.tells_of_land:
             report.land[name] += int(planes.land[core].sum())
         progress.advance(new.size)
     if target.extra_sizes and sizes.size:

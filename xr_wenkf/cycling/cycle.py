@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Generator, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic
 
@@ -142,6 +143,7 @@ class Cycles(Generator[Container, None, None], Generic[Container]):
         turn.follow(self._clock)
         forecast, placements = prepare(data, item, self._error_std, turn.window, self._is_single)
         options = turn.configure(check_options(forecast.layout, **self._options), self._seed)
+        options = replace(options, computes=True)
         recorded = {"error_std": self._error_std, **self._options}
         analysis, report = persist(*run_analysis(data, forecast, placements, options, recorded))
         self._carry = turn.conclude(options, placements, report)

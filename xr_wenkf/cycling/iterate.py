@@ -84,7 +84,7 @@ def iterate(
 
     def take_step(start: _Point, damping: float) -> Container:
         checked = check_options(start.prior.layout, **options, seed=check_seed(seeds))
-        checked = replace(checked, calibrate=False, calibration=None)
+        checked = replace(checked, calibrate=False, calibration=None, computes=True)
         known = start.prior, start.comparison.weaken(steps, damping), checked, recorded
         analysis, report = persist(*run_analysis(start.members, *known))
         line = analysis.attrs["history"].rsplit("\n", 1)[-1]

@@ -26,6 +26,7 @@ from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
+from xr_wenkf.laws.selection import select_variables
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.status import Status
 from xr_wenkf.warning import warn
@@ -46,12 +47,13 @@ def list_stages(
         return [(placements, options)]
     options = replace(options, departures=False)
     uninflated = replace(options, inflation=Inflation(), has_inflation=True, model_error=None)
-    return [(first, replace(options, archive=None)), (rest, uninflated)]
+    return [(first, replace(options, archive=None, centre=None)), (rest, uninflated)]
 
 
 def make_plan(forecast: Ensemble, placements: list[Placement], options: Options) -> Plan:
     """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
     _check_observations(placements, options)
+    options = _select(forecast, placements, options) if options.laws else options
     working, method = WorkingEnsemble(forecast, placements, options), options.method
     placements, reference = working.placements, None
     is_calibrated = options.calibrate or any(placement.predictors for placement in placements)
@@ -66,6 +68,7 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
         independent_dims=tuple(dim for dim in options.independent_dims if dim not in faces),
         archive=None,  # the working ensemble holds it, and tasks must not
         model_error=None,  # nor the past increments
+        centre=None,
         warn=options.warn and plan.run.lazy,
     )
     _check_effect(plan, options)
@@ -74,6 +77,16 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
         for key, part in _split_by_key(placement, options.independent_dims):
             groups.setdefault(key, []).append(part)
     return _cut_tiles(plan_solver(replace(plan, options=options, groups=groups)))
+
+
+def _select(forecast: Ensemble, placements: list[Placement], options: Options) -> Options:
+    """The options without the variables that are left alone or derived."""
+    observed = {placement.observed.variable for placement in placements}
+    variables, derived, left = select_variables(
+        forecast, options.variables, options.named, observed
+    )
+    transforms = {name: kind for name, kind in options.transforms.items() if name in variables}
+    return replace(options, variables=variables, derived=derived, left=left, transforms=transforms)
 
 
 def measure_plan(plan: Plan) -> Sizes:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
 from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.laws.selection import is_left_alone
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
@@ -122,10 +123,20 @@ class Plan:
         return list(dict.fromkeys(placement.field for placement in self.placements))
 
     @cached_property
+    def observed_names(self) -> frozenset[Hashable]:
+        """The names of what is observed."""
+        return frozenset(placement.observed.variable for placement in self.placements)
+
+    @cached_property
     def state(self) -> list[Field]:
         """Every gridded field in this part of the analysis, whether it is updated or not."""
         ensemble, apart = self.working.ensemble, set(self.options.independent_dims)
-        every = (Field.of(ensemble, n) for grid in ensemble.layout.grids for n in grid.variables)
+        names = [name for grid in ensemble.layout.grids for name in grid.variables]
+        if self.options.laws:  # tendencies and codes say nothing of the state's correlations
+            names = [
+                n for n in names if not is_left_alone(ensemble, n, self.observed_names)
+            ] or names
+        every = (Field.of(ensemble, name) for name in names)
         alike = (field for field in every if _are_comparable(field, self.reference))
         fields = (_with_axes_of(self.reference, field) for field in alike)
         return [field for field in fields if set(field.extra) & apart == set(dict(self.key))]

@@ -1,0 +1,225 @@
+"""A law that holds in all members holds after the analysis, and random members have none."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+from tests.ensembles import points, smooth
+from xr_wenkf.execution import reading
+
+DIMS = "member", "depth", "y", "x"
+SEEDS = range(6)
+
+
+class Case:
+    """An ensemble of a random size and precision, whose `t` is observed far from the forecast."""
+
+    def __init__(self, seed):
+        self.random = random = np.random.default_rng(seed)
+        self.shape = random.integers(5, 12), random.integers(3, 6), *random.integers(14, 40, 2)
+        self.dtype, self.is_lazy = ("f4", "f8")[seed % 2], seed % 3 == 2
+        self.method = ("auto", "letkf", "wavelet")[seed // 2 % 3]
+        self.t = smooth(self.shape, 3, seed=seed)
+
+    def wave(self):
+        """A field that goes with `t`, and so is moved."""
+        return 0.8 * self.t + 0.6 * smooth(self.shape, 3, seed=self.random.integers(2**31))
+
+    def state(self, **fields):
+        coords = {
+            dim: np.arange(size, dtype=float)
+            for dim, size in zip(DIMS[1:], self.shape[1:], strict=True)
+        }
+        state = xr.Dataset({"t": (DIMS, self.t)}, coords)
+        for name, values in fields.items():
+            values, attrs = values if isinstance(values, tuple) else (values, {})
+            state[name] = (
+                {4: DIMS, 3: ("member", "y", "x"), 1: "member"}[values.ndim],
+                values,
+                attrs,
+            )
+        return state.astype(self.dtype)
+
+    def analyse(self, state, **options):
+        random = np.random.default_rng(0)
+        x, y = (random.uniform(0, state.sizes[dim] - 1, 25) for dim in "xy")
+        data = points("t", 2.5 * np.sin(x / 3), x=x, y=y, depth=0 * x)
+        state = state.chunk(depth=2, member=3) if self.is_lazy else state
+        options = {"method": self.method, "vertical_radius": 2, "calibrate": False} | options
+        return state.wenkf.assimilate(data, error_std=0.3, seed=0, **options).compute()
+
+    def both(self, state):
+        return self.analyse(state), self.analyse(state, laws=False)
+
+
+@pytest.fixture(params=SEEDS)
+def case(request):
+    return Case(request.param)
+
+
+def test_floors_ceilings_codes_and_angles_hold(case):
+    floor, ceiling = np.sort(np.float32(case.random.uniform(-50, 50, 2)))
+    start = case.random.choice([0, -180])
+    state = case.state(
+        low=np.maximum(floor + 0.5 + case.wave(), floor),
+        high=np.minimum(ceiling - 0.5 + case.wave(), ceiling),
+        share=(0.5 + 0.5 * case.wave()).clip(0, 1),
+        # Zero in all members or in none, with the rounding errors that advection leaves.
+        cloud=smooth(case.shape[1:]).clip(-1e-20) ** 3 * (1 + 0.2 * case.wave()).clip(0.1),
+        kind=np.digitize(case.wave(), [-1, 1]) * 3.0,
+        angle=10 * case.wave() % 360 + start,
+    )
+    kept, plain = case.both(state)
+    assert kept.low.min() == floor > plain.low.min()
+    assert kept.high.max() == ceiling < plain.high.max()
+    assert (kept.share.min(), kept.share.max()) == (0, 1)
+    assert kept.cloud.min() >= state.cloud.min()
+    xr.testing.assert_equal(kept.kind, state.kind)
+    assert not plain.kind.isin([0, 3, 6]).all()
+    for name in ("t", "low", "high", "share"):  # and nothing more is done than to clip
+        ends = (state[name].min(), state[name].max()) if name != "t" else (None, None)
+        ends = {"low": (floor, None), "high": (None, ceiling)}.get(name, ends)
+        xr.testing.assert_equal(kept[name], plain[name].clip(*ends) if name != "t" else plain.t)
+    assert start <= kept.angle.min() <= kept.angle.max() <= start + 360
+    if case.method == "wavelet":  # the others estimate radii from all fields
+        opened = state.assign(angle=(state.angle - start + 180) % 360 - 180)
+        miss = kept.angle - start - case.analyse(opened, laws=False).angle
+        assert abs((miss + 180) % 360 - 180).max() < 1e-3
+    assert abs((kept.angle - start + 180) % 360 - 180).max() < 90
+
+
+def test_sums_hold(case):
+    level, bottom = 0.1 * case.wave()[:, 0], 900 + 50 * smooth(case.shape[2:])
+    weights = (1 + case.wave()).clip(0) + (np.arange(case.shape[1]) == 0)[:, None, None]
+    shares = np.exp([case.wave(), -case.wave(), 0.5 * case.wave()])
+    shares /= shares.sum(0)
+    shear = case.wave()
+    state = case.state(
+        layers=weights / weights.sum(1, keepdims=True) * (bottom + level)[:, None],
+        level=level,
+        shear=shear - shear.mean(1, keepdims=True),
+        **dict(zip(("sand", "silt", "clay"), shares, strict=True)),
+    )
+    kept, plain = case.both(state)
+
+    def misses(new):
+        new = new.astype(float)
+        floor = new.layers.sum("depth") - new.level - bottom
+        total = new.sand + new.silt + new.clay - 1
+        return [float(abs(own).max()) for own in (floor / 900, new.shear.sum("depth"), total)]
+
+    assert max(misses(kept)) < 1e-5
+    assert min(misses(plain)[:2]) > 1e-4
+    assert min(kept[name].min() for name in ("layers", "sand", "silt", "clay")) >= 0
+    xr.testing.assert_equal(kept.level, plain.level)
+    assert abs(kept.layers - plain.layers).mean() < abs(plain.layers - state.layers).mean()
+
+
+def test_amounts_that_vanish_together_still_do(case):
+    area = case.wave().clip(0)
+    state = case.state(area=area, volume=area * np.exp(case.wave()))
+    kept, plain = case.both(state)
+    assert ((kept.area > 0) == (kept.volume > 0)).all()
+    assert ((plain.area > 0) != (plain.volume > 0)).any()
+
+
+def test_no_law_is_found_in_random_members(case):
+    case.is_lazy = False
+    pole = case.wave()
+    pole[:, :, 0] = pole[:, :, 0, :1] - 9
+    state = case.state(
+        normal=case.wave(),
+        skewed=np.exp(case.wave()),
+        uniform=case.random.uniform(0, 360, case.shape),
+        rounded=(280 + 3 * case.wave()).round(1),
+        whole=(1e5 + 300 * case.wave()).round(),
+        copy=case.t + 5,
+        negative=-case.t,
+        pole=pole,
+        surface=case.wave()[:, 0],
+        sea=np.where(np.arange(case.shape[-1]) < 4, 0, 20 + case.wave()),
+        rate=np.arange(case.shape[0], dtype=float),
+    )
+    kept, plain = case.both(state)
+    assert "kept" not in kept.history
+    xr.testing.assert_equal(kept, plain)
+
+
+def test_chunks_change_no_law(no_compute):
+    case = Case(0)
+    layers = (1 + case.wave()).clip(0) + 1e-3
+    rain = case.wave().clip(0)
+    rain[:, 1:] += 0.2  # which has no floor of its own
+    state = case.state(rain=rain, layers=layers / layers.sum(1, keepdims=True))
+    whole = case.analyse(state)
+    assert "kept sum(layers, depth), rain >= 0" in whole.history
+    assert whole.rain[:, 1:].min() == 0
+    with no_compute():
+        state.chunk(x=9).wenkf.assimilate(points("t", 1.0, x=3, y=3, depth=0), error_std=1)
+    xr.testing.assert_allclose(case.analyse(state.chunk(x=9, depth=1)), whole, atol=1e-5)
+
+
+def test_a_sum_that_a_large_lazy_analysis_cannot_keep_is_warned_of(monkeypatch):
+    monkeypatch.setattr(reading, "KEPT_BYTES", 0)
+    case = Case(2)
+    shear = case.wave()
+    state = case.state(shear=shear - shear.mean(1, keepdims=True), rain=case.wave().clip(0))
+    with pytest.warns(UserWarning, match=r"All members keep sum\(shear, depth\), but"):
+        assert case.analyse(state).rain.min() == 0
+
+
+def test_the_users_bound_takes_the_place_of_a_found_one():
+    case = Case(0)
+    state = case.state(rain=case.wave().clip(0))
+    assert case.analyse(state, bounds={"rain": (-0.125, None)}).rain.min() == -0.125
+
+
+def test_time_steps_and_counters_are_left_alone_unless_named():
+    case = Case(0)
+    follows = case.t[:, 0, 5, 5]
+    state = case.state(DTBT=30 + follows, n_steps=np.arange(len(follows)) + 90.0, drag=follows)
+    analysis = case.analyse(state)
+    assert "left alone DTBT, n_steps" in analysis.history
+    xr.testing.assert_equal(analysis[["DTBT", "n_steps"]], state[["DTBT", "n_steps"]])
+    assert (analysis.drag != state.drag).all()
+    assert (case.analyse(state, variables="DTBT").DTBT != state.DTBT).all()
+    state = case.state(restarts=np.floor(follows))
+    with pytest.warns(UserWarning, match="'restarts' is a whole number in every member"):
+        xr.testing.assert_equal(case.analyse(state).restarts, state.restarts)
+
+
+@pytest.mark.parametrize("fill", [-1e33, 1e20, 9.99e20, -9999.0, -999.9, 99999.0])
+@pytest.mark.parametrize("members", [slice(None), slice(1, 3)], ids=["all", "some"])
+def test_an_undeclared_fill_value_is_no_value(fill, members):
+    case = Case(0)
+    state = case.state()
+    state.t[members, :, 4:9, 4:9] = fill
+    gaps = (state.t == np.float32(fill)).any("member")
+    with pytest.warns(UserWarning, match="undeclared fill value"):
+        analysis, declared = (case.analyse(s) for s in (state, state.where(abs(state) < 100)))
+    xr.testing.assert_equal(analysis.where(gaps), state.where(gaps))
+    xr.testing.assert_allclose(analysis.where(~gaps), declared.where(~gaps), atol=1e-5)
+
+
+def test_an_observed_direction_takes_the_short_way_round():
+    case, attrs = Case(1), {"units": "degree", "standard_name": "wind_from_direction"}
+    about_north = 8 * case.wave()[:, 0]
+    options = {"error_std": 2, "method": wk.Local(6), "seed": 0}
+    found = []
+    for turn in (0, 180):  # about south, there is no seam
+        state = case.state(d=((about_north + turn) % 360, attrs))[["d"]]
+        data = (
+            points("d", np.array([352, 6, 359.5]) + turn, x=[2.5, 7.2, 11], y=[3.5, 9, 4.4]) % 360
+        )
+        found.append(state.wenkf.assimilate(data, **options).d)
+    assert abs((found[0] - found[1]) % 360 - 180).max() < 1e-3
+    assert abs((found[1] - state.d).mean("member")).max() > 3
+
+
+def test_a_field_without_positions_gets_no_update_from_afar():
+    case = Case(0)
+    state = case.state().assign(soil=(("member", "iy", "ix"), case.t[:, 0, :9, :9]))
+    with pytest.warns(UserWarning, match=r"'soil' has no positions along \('iy', 'ix'\)"):
+        xr.testing.assert_equal(case.analyse(state).soil, state.soil)
+    assert not case.analyse(state, variables="soil").soil.equals(state.soil)
