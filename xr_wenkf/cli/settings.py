@@ -54,6 +54,9 @@ ANALYSIS = {
         (bool, dict),
         "whether errors, spread and a static covariance are fitted (default: for auto)",
     ),
+    "laws": Key(
+        (bool,), "whether the laws of the members and of the model are kept (default: yes)"
+    ),
     "seed": Key((int,), "fixes the noise (default: drawn and recorded)", "N", int),
 }
 READING = {
@@ -94,11 +97,20 @@ LABEL = {
     "periodic": Key(_NAMES, "dimensions whose ends meet", "DIM", many=True),
     "mask": Key((*_NAMES, dict), "a mask variable, or FIELD=MASK", "NAME", many=True),
 }
-GRID = {"grid": Key((str,), "a file with coordinates, masks or terrain", "FILE")}
+GRID = {
+    "grid": Key((str,), "a file with coordinates, masks or terrain", "FILE"),
+    "model": Key((str,), "a shipped description such as wrf, your own FILE.toml, or none", "NAME"),
+}
 RUN = {
     "output": Key(
         (str,), "FILE.nc, STORE.zarr, or DIRECTORY/ for one restart file a member", "PATH"
     ),
+    "increments": Key(
+        (str,),
+        "write analysis less forecast: DIRECTORY/ in the members' layout, or FILE.nc",
+        "PATH",
+    ),
+    "recentre": Key((str,), "a state to which the analysis mean is moved", "FILE"),
     "overwrite": Key((bool,), "replace existing outputs, once all new ones are written"),
     "diagnostics": Key((str,), "write O-B and O-A for each observation, as .nc or .csv", "FILE"),
     "report": Key((str,), "write a page with maps, spectra and counts", "FILE.html"),
@@ -186,7 +198,9 @@ def read_config(path: Path) -> Settings:
 
     for item in settings["observations"]:
         item["file"] = located(item["file"])
-    files = "output", "diagnostics", "report", "carry", "grid"
+    files = "output", "diagnostics", "report", "carry", "grid", "increments", "recentre"
+    if re.search(r"[./\\]", settings.get("model", "")):  # a path, and not a name
+        settings["model"] = located(settings["model"])
     paths = {name: located(settings[name]) for name in files if name in settings}
     several = [name for name in ("files", "archive") if name in settings]
     lists = {name: list(map(located, _as_list(settings[name]))) for name in several}

@@ -1,0 +1,90 @@
+"""The analysis less the forecast, for models that add it a little at each step."""
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.survey import pick_law
+from xr_wenkf.containers import (
+    IS_INCREMENT,
+    RANGE_ATTRIBUTES,
+    STALE_ATTRIBUTES,
+    unpack,
+    with_history,
+)
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.meshes import NoGridError
+from xr_wenkf.kernels.arrays import Block
+from xr_wenkf.kernels.statistics.angles import shortest_turn
+from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.found import Laws
+from xr_wenkf.metadata.masks import mask_names
+
+INCREMENTS = "wenkf_increments"  # in the encoding of an analysis: its increments, by name
+
+
+def note_increments(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
+    """Put each changed variable's increment into the encoding, if the options ask for that.
+
+    They are made here, as only here is the reading of the forecast at hand that the update uses.
+    """
+    if not plan.options.increments:
+        return analysis
+    forecast, run = plan.working.forecast, plan.run
+    increments = dict(forecast.dataset.encoding.get(INCREMENTS, {}))  # of an earlier stage
+    for name, new in analysis.data_vars.variables.items():
+        old = forecast.dataset.variables[name]
+        if forecast.member in new.dims and new.dtype.kind == "f" and new.data is not old.data:
+            new = new.transpose(forecast.member, ...)
+            law = pick_law(run, laws, name)
+            change = run.map_chunks(_subtract, [new.data, old.set_dims(new.dims).data], [law])
+            increments[name] = xr.Variable(new.dims, change) + increments.get(name, 0)
+    analysis = analysis.copy()
+    analysis.encoding[INCREMENTS] = increments
+    return analysis
+
+
+def _subtract(analysis: Block, forecast: Block, law: Law) -> Block:
+    change = analysis - forecast
+    return shortest_turn(change, law.circle[1] - law.circle[0]) if law.circle else change
+
+
+def as_increments(analysis: xr.Dataset) -> xr.Dataset:
+    """The analysis with each field replaced by its increment: zero, if it was not changed."""
+    ensemble, noted = Ensemble(analysis, gridless=True), analysis.encoding.get(INCREMENTS, {})
+    masks, variables = mask_names(analysis, ensemble.labels), {}
+    for name, variable in analysis.data_vars.variables.items():
+        if name in noted:
+            alone = [dim for dim in noted[name].dims if dim not in variable.dims]
+            data = noted[name].squeeze(alone).transpose(*variable.dims).data
+        elif name not in masks and _is_a_field(ensemble, name):
+            data = np.zeros_like(variable.data)
+        else:
+            continue
+        dropped = *RANGE_ATTRIBUTES, *STALE_ATTRIBUTES
+        attrs = {key: value for key, value in variable.attrs.items() if key not in dropped}
+        variables[name] = xr.Variable(
+            variable.dims, data, attrs, variable.encoding | {IS_INCREMENT: name in noted}
+        )
+        if np.dtype(variable.encoding.get("dtype", float)).kind != "f":
+            unpack(variables[name])
+    result = analysis.assign(variables)
+    result.attrs = with_history(analysis.attrs, "xr-wenkf: increments, analysis less forecast")
+    return result
+
+
+def _is_a_field(ensemble: Ensemble, name: object) -> bool:
+    """Whether a model might add this variable to its state: it is no coordinate, count or table."""
+    layout, variable = ensemble.layout, ensemble.dataset.variables[name]
+    if name in layout.variables or name in layout.refused:
+        return True
+    is_stored_whole = np.dtype(variable.encoding.get("dtype", float)).kind != "f"
+    is_count = is_stored_whole and "scale_factor" not in variable.encoding
+    if variable.dtype.kind != "f" or is_count or ensemble.role(name):
+        return False
+    try:
+        grid = ensemble.grid(name)
+    except NoGridError:
+        return False
+    return any(grid and set(own.plane) <= set(variable.dims) for own in layout.grids)
