@@ -1,6 +1,7 @@
 """The commands `inspect` and `assimilate`."""
 
 import contextlib
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf import progress
+from xr_wenkf.analysis.increments import as_increments
 from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
 from xr_wenkf.analysis.planning.build import list_stages, make_plan, measure_plan
-from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
+from xr_wenkf.cli.drafting import describe_model, draft_description
+from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, names_members, path_of
 from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
@@ -23,13 +26,17 @@ from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import describe_matches, describe_table
 from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.memory import estimate_peak_bytes
-from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.io.files import expand_paths, natural_key, open_file
+from xr_wenkf.io.files import expand_paths, is_zarr, natural_key, open_file
 from xr_wenkf.io.groups import group_names
-from xr_wenkf.io.members.opening import FILE_COORDINATE, open_ensemble
-from xr_wenkf.io.members.patching import update_header
-from xr_wenkf.io.members.writing import member_paths, store_members, store_whole
+from xr_wenkf.io.members.opening import (
+    FIRST_MEMBER,
+    GROUPS,
+    SOURCES,
+    open_ensemble,
+    reopen,
+    with_originals,
+)
 from xr_wenkf.io.observations import ioda
 from xr_wenkf.io.observations.opening import is_binary, is_scattered, join_tables, open_observations
 from xr_wenkf.io.observations.products import is_product
@@ -37,10 +44,9 @@ from xr_wenkf.io.staging import check_outputs, stage_outputs
 from xr_wenkf.io.storage import CACHED
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import add_labels
+from xr_wenkf.models.library import UNKNOWN
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
-
-_EXTRAS: tuple[str, ...] = ("diagnostics", "report", "carry")  # in the order that they appear in
 
 
 def _member_files(settings: Settings) -> list[Path]:
@@ -53,7 +59,7 @@ def _member_files(settings: Settings) -> list[Path]:
 
 
 def _open_members(files: list[Path], settings: Settings) -> xr.Dataset:
-    ensemble = open_ensemble(files, grid=settings.get("grid"))
+    ensemble = open_ensemble(files, grid=settings.get("grid"), model=settings.get("model"))
     if not settings["label"]:
         return ensemble
     result = add_labels(ensemble, settings["label"])
@@ -74,18 +80,43 @@ def inspect(settings: Settings) -> None:
         print(describe_table(open_observations(files, **{n: settings.get(n) for n in READING})))
         return
     with _open_members(files, settings) as ensemble:
-        print(Ensemble(ensemble).require_ensemble())
-        if groups := group_names(files[0]):
-            print(f"groups, which are copied and not analysed: {', '.join(groups)}")
-        if observations := _read_sets(settings)[1]:
-            placements = prepare(ensemble, observations, None)[1]
-            table = build_table(placements, members=False).compute()
-            print(*describe_matches(placements, table), sep="\n")
+        model, first = (
+            Ensemble(ensemble).model,
+            Path(json.loads(ensemble.encoding[FIRST_MEMBER])[0][0]),
+        )
+        draft = model.text or draft_description(ensemble, first)
+        if settings["draft"]:
+            print(draft.rstrip())
+            return
+        try:
+            _print_layout(ensemble, first, settings)
+        finally:  # a draft is most needed where the grid is not found
+            if model is UNKNOWN:
+                print(
+                    "No shipped model fits. To describe yours, edit this for --model:",
+                    draft,
+                    sep="\n",
+                )
+
+
+def _print_layout(dataset: xr.Dataset, first: Path, settings: Settings) -> None:
+    print((ensemble := Ensemble(dataset)).require_ensemble())
+    if ensemble.model is not UNKNOWN:
+        print(describe_model(ensemble))
+    read = dataset.encoding[GROUPS]
+    if groups := [name for name in group_names(first) if name.strip("/") not in read]:
+        print(f"groups, which are copied and not analysed: {', '.join(groups)}")
+    if observations := _read_sets(settings)[1]:
+        placements = prepare(dataset, observations, None)[1]
+        table = build_table(placements, members=False).compute()
+        print(*describe_matches(placements, table), sep="\n")
 
 
 def _are_observations(files: list[Path], settings: Settings) -> bool:
     """Whether files are observations: text, a product, CF points, or one without members."""
-    if settings["label"] or "grid" in settings:
+    if settings["label"] or settings["draft"] or {"grid", "model"} & set(settings):
+        return False
+    if files[0].is_dir() and not is_zarr(files[0]):
         return False
     if not is_binary(files[0]) or ioda.recognises(group_names(files[0])):
         return True
@@ -105,11 +136,13 @@ def assimilate(settings: Settings) -> None:
 def _check_settings(settings: Settings) -> None:
     if not settings["observations"]:
         raise ValueError("No observations were given. Name a file with --obs.")
-    if "output" not in settings and not (settings.get("dry_run") or settings.get("verify")):
+    writes = bool(set(STATES) & set(settings))
+    if not (writes or settings.get("dry_run") or settings.get("verify")):
         raise ValueError("No output was given. Name a file or a directory/ with -o.")
-    extras = [name for name in _EXTRAS if name in settings]
-    if "output" not in settings and not settings.get("dry_run") and extras:
-        raise ValueError(f"--{extras[0]} is written with an analysis. Name its file with -o.")
+    for name in () if settings.get("dry_run") else (*EXTRAS, "recentre"):
+        if name in settings and not ("output" in settings if name == "report" else writes):
+            verb = "needs" if name == "recentre" else "is written with"
+            raise ValueError(f"--{name} {verb} an analysis. Name its file with -o.")
     if "folds" in settings and not settings.get("verify"):
         raise ValueError("--folds has no effect without --verify.")
     if "report" in settings:
@@ -127,12 +160,23 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     given["archive"] = reading.enter_context(open_ensemble(past)) if past else None
     ensemble = as_ensemble(opened, single := takes_a_single_state(given))
     options = check_options(ensemble.layout, **given)
-    if ensemble.member not in opened.dims and _is_directory(settings.get("output", "-")):
-        copied = {FILE_COORDINATE: ([ensemble.member], [str(files[0].absolute())])}
-        forecast = ensemble.dataset.assign_coords(copied)
-    inputs = [*files, *past, *(item["file"] for item in sets), settings.get("grid")]
-    finals, carried = _outputs(forecast, settings), _path_of("carry", settings)
-    guard = finals, list(map(Path, filter(None, inputs))), settings.get("overwrite", False), carried
+    is_by_member = any(names_members(name, settings) for name in STATES if name in settings)
+    if ensemble.member not in opened.dims and is_by_member:
+        forecast = with_originals(
+            ensemble.dataset, ensemble.member, [opened.encoding[FIRST_MEMBER]]
+        )
+    centre = None
+    if "recentre" in settings:
+        centre = reading.enter_context(reopen(expand_paths(settings["recentre"]), ensemble.model))
+    inputs = [*opened.encoding[SOURCES], *past, *(item["file"] for item in sets)]
+    inputs += [
+        settings.get("grid"),
+        settings.get("model"),
+        *(centre.encoding[SOURCES] if centre else ()),
+    ]
+    outputs, carried = Outputs.of(forecast, settings), path_of("carry", settings)
+    overwrite = settings.get("overwrite", False)
+    guard = outputs.every, list(map(Path, filter(None, inputs))), overwrite, carried
     check_outputs(*guard)
     carry_file = reading.enter_context(contextlib.ExitStack())
     turn, window = None, None
@@ -145,36 +189,46 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     if settings.get("dry_run"):
         _print_plan(ensemble, placements, options, opened.encoding[CACHED])
         return
-    is_reviewed = bool(set(_EXTRAS) & set(settings)) or not settings.get("quiet")
-    options = replace(options, influence="report" in settings, departures=is_reviewed)
+    is_reviewed = bool(set(EXTRAS) & set(settings)) or not settings.get("quiet")
+    options = replace(
+        options, influence="report" in settings, departures=is_reviewed, computes=True
+    )
     options = turn.configure(options, given.get("seed")) if turn else options
     with use_cluster(settings.get("scheduler"), settings.get("workers")):
         verified = _verify(ensemble, placements, replace(options, model_error=None), settings)
-        if "output" not in settings:
+        if not outputs.paths:
             return
+        options = replace(options, centre=centre, increments="increments" in settings)
         analysis, report = run_analysis(forecast, ensemble, placements, options, given)
         analysis.attrs["history"] += _provenance(sets, settings)
+        states = {"output": analysis} if "output" in settings else {}
+        states |= {"increments": as_increments(analysis)} if options.increments else {}
         with progress.show(at_once=True), stage_outputs(*guard) as paths:
-            extras = {name: paths.pop() for name in _EXTRAS[::-1] if name in settings}
-            report = _store(analysis, report, paths, settings["output"])
+            staged = outputs.staged_as(paths)
+            report, written = staged.write(states, report, settings)
             progress.stage("finishing the files")
             if not is_reviewed:
                 return
             cycles = None
             if turn:
-                write_carry(carry := turn.conclude(options, placements, report), extras["carry"])
+                carry = turn.conclude(options, placements, report)
+                write_carry(carry, staged.paths["carry"][0])
                 carry_file.close()  # not every system replaces an open file
                 turn.announce(carry, options)
                 cycles = carry.history
             review = Review(placements, report, verified, cycles)
-            if "diagnostics" in extras:
-                review.write_table(extras["diagnostics"], Path(settings["diagnostics"]).suffix)
-            if "report" in extras:
-                with open_ensemble(paths) as written:
-                    review.write_page(extras["report"], ensemble, written, options.variables)
+            if "diagnostics" in settings:
+                review.write_table(
+                    staged.paths["diagnostics"][0], Path(settings["diagnostics"]).suffix
+                )
+            if "report" in settings:
+                with reopen(written["output"].paths, ensemble.model) as result:
+                    review.write_page(
+                        staged.paths["report"][0], ensemble, result, options.variables
+                    )
     if not settings.get("quiet"):
         lines = [*([turn.describe()] if turn else []), *report.notes(), review.summary()]
-        print(*lines, f"wrote {settings['output']}", sep="\n")
+        print(*lines, *(f"wrote {settings[name]}" for name in states), sep="\n")
 
 
 def _verify(
@@ -217,41 +271,9 @@ def _make_set(table: xr.Dataset, file: str, **options: Any) -> Observations:
 def _provenance(sets: list[Settings], settings: Settings) -> str:
     words = ([str(s["file"]), *(f"{k}={s[k]!r}" for k in READING if k in s)] for s in sets)
     files = map(" ".join, words)
-    others = {"labels": settings["label"], "archive": settings.get("archive")}
+    others = {"labels": settings["label"]}
+    others |= {name: settings.get(name) for name in ("archive", "model", "recentre")}
     return f"; read {', '.join(files)}" + "".join(f"; {k} {v}" for k, v in others.items() if v)
-
-
-def _is_directory(output: str) -> bool:
-    path = Path(output)
-    return path.suffix != ".zarr" and (output.endswith(("/", "\\")) or path.is_dir())
-
-
-def _outputs(forecast: xr.Dataset, settings: Settings) -> list[Path]:
-    """The paths to write: the analysis files, then any of `_EXTRAS`."""
-    output = settings.get("output")
-    if output is None:
-        return []
-    paths = member_paths(forecast, Path(output)) if _is_directory(output) else [Path(output)]
-    return paths + [path for name in _EXTRAS if (path := _path_of(name, settings))]
-
-
-def _path_of(name: str, settings: Settings) -> Path | None:
-    """The path of one of `_EXTRAS`. A link to a carry file is followed, so that it stays a link."""
-    if name not in settings:
-        return None
-    return Path(settings[name]).resolve() if name == "carry" else Path(settings[name])
-
-
-def _store(analysis: xr.Dataset, report: Lazy[Report], paths: list[Path], output: str) -> Report:
-    """Write the analysis, compute its report in the same pass, and add that to each history."""
-    if _is_directory(output):
-        report = store_members(analysis, paths, report)
-    else:
-        report = store_whole(analysis, paths[0], Path(output).suffix == ".zarr", report)
-    report.announce()
-    for path in paths:
-        update_header(path, f"xr-wenkf: {'; '.join(report.notes())}")
-    return report
 
 
 def _print_plan(

@@ -73,12 +73,14 @@ def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="xr-wenkf", description="The wavelet ensemble Kalman filter.")
     parser.add_argument("--version", action="version", version=f"xr-wenkf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    files = "one file with all members, or one file for each"
+    files = "one file with all members, or the files or the folder of each"
     about = "print what is understood of an ensemble, or of observations"
     inspect = commands.add_parser("inspect", help=about, allow_abbrev=False)
     inspect.add_argument("files", nargs="+", metavar="FILES", help=files)
     obs = "NetCDF (CF, Argo, GHRSST, IODA), CSV, NDBC or DART; a pattern in quotes; may be repeated"
     inspect.add_argument("--obs", action="append", metavar="FILE", help=obs)
+    draft = "print only a model description to edit: the one that fits, or a first version"
+    inspect.add_argument("--draft", action="store_true", help=draft)
     _add(inspect, "observations", SET)
     _add(inspect, "labels", LABEL | GRID)
     assimilate = commands.add_parser(
@@ -102,7 +104,7 @@ def _read_settings(arguments: Sequence[str] | None) -> Settings:
     parsed, unknown = _build_parser().parse_known_args(arguments)
     keys = ANALYSIS | SET | RUN | LABEL | GRID
     if flags := [word.split("=")[0] for word in unknown if word.startswith("-")]:
-        known = ["--obs", "--config", *map(_flag, keys)]
+        known = ["--obs", "--config", "--draft", *map(_flag, keys)]
         raise ValueError(f"Unknown option {flags[0]}. {suggest(flags[0], known)}")
     given = vars(parsed)
     settings = read_config(given["config"]) if given.get("config") else {}
@@ -117,6 +119,7 @@ def _read_settings(arguments: Sequence[str] | None) -> Settings:
         **settings,
         **values,
         "command": parsed.command,
+        "draft": given.get("draft", False),
         "files": parsed.files + unknown or settings.get("files"),
         "label": settings.get("label", {}) | {n: v for n, v in values.items() if n in LABEL},
         "observations": [defaults | item | overrides for item in sets],
