@@ -34,6 +34,8 @@ nav:
       - beyond.md
       - grids.md
       - command.md
+      - restarts.md
+      - describing.md
       - cycling.md
       - clusters.md
       - dart.md
