@@ -116,6 +116,20 @@ def test_sums_hold(case):
     assert abs(kept.layers - plain.layers).mean() < abs(plain.layers - state.layers).mean()
 
 
+def test_shares_that_fill_a_cell_never_overfill_it(case):
+    shares = np.exp(0.3 * case.wave())
+    shares *= ((0.9 + 0.3 * case.wave()[:, 0]).clip(0.1, 1) / shares.sum(1))[:, None]
+    kept, plain = case.both(case.state(cover=shares))
+    assert kept.cover.astype(float).sum("depth").max() <= 1 + 1e-7 < plain.cover.sum("depth").max()
+
+
+def test_a_layer_that_nearly_vanishes_stays_positive(case):
+    film = 1e-4 * case.random.uniform(1, 2, case.shape)
+    state = case.state(layer=50 * case.wave().clip(0) + film)
+    kept, plain = case.both(state)
+    assert plain.layer.min() < 0 < kept.layer.min() == state.layer.min()
+
+
 def test_amounts_that_vanish_together_still_do(case):
     area = case.wave().clip(0)
     state = case.state(area=area, volume=area * np.exp(case.wave()))

@@ -154,6 +154,8 @@ def test_clm_columns_share_their_cell_and_unused_snow_layers_stay():
     np.testing.assert_allclose(change.T_SOISNO[..., 1], change.TSA[:, cell], atol=0.05)
     assert change.TSA.mean("member")[5 * 16 + 5] > 1.5
     assert not change.T_SOISNO[..., 0].any()
+    with pytest.warns(UserWarning, match="Several points of 'T_SOISNO' share each position"):
+        predict(state, row(levtot=1, T_SOISNO=270.0))
 
 
 def test_cmaq_has_its_date_and_takes_positions_from_a_file_of_one_layer():

@@ -17,7 +17,7 @@ from xr_wenkf.grids.scope import Members, choose_formula, compute_change
 from xr_wenkf.kernels.arrays import Array, Block
 from xr_wenkf.laws.cellwise import Law, keep_law
 from xr_wenkf.laws.found import Laws
-from xr_wenkf.laws.sums import Sum, Term, limit_sum, list_parts, share_out
+from xr_wenkf.laws.sums import Cap, Sum, Term, limit_sum, list_parts, share_out
 from xr_wenkf.laws.vanishing import Vanishing, follow_leader
 from xr_wenkf.models.description import Total, look_up
 
@@ -83,6 +83,9 @@ def _keep_coupled(new: Variables, old: Variables, laws: Laws, roles: _Roles) -> 
     changed: Variables = {}
     for group in laws.vanishing:
         changed |= _keep_vanishing(new | changed, old, group, roles)
+    for name, dim, most in laws.caps:
+        shares = changed.get(name, new[name])
+        changed[name] = like(shares, limit_sum(shares, old[name], dim, most))
     for terms in laws.sums:
         changed |= _keep_found_sum(new | changed, old, terms, laws, roles)
     return changed
@@ -162,7 +165,7 @@ def _keep_described(
     words = f"sum({name}, {dim})"
     if total.at_most is not None:
         limited = limit_sum(new[name], old[name], dim, total.at_most)
-        return like(new[name], limited), f"{words} <= {total.at_most:g}"
+        return like(new[name], limited), str(Cap(name, dim, total.at_most))
     change = xr.Variable((), 0.0)
     if formula:
         change, words = compute_change(formula, forecast, new), f"{words} - ({formula.text})"

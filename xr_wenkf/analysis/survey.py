@@ -25,7 +25,7 @@ from xr_wenkf.grids.sentinels import find_sentinels
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.laws.cellwise import Law, find_law
 from xr_wenkf.laws.found import Laws
-from xr_wenkf.laws.sums import find_sums, list_parts
+from xr_wenkf.laws.sums import find_caps, find_sums, list_parts
 from xr_wenkf.laws.tally import Tally, take_tally
 from xr_wenkf.laws.vanishing import find_vanishing
 from xr_wenkf.models.description import Description, look_up
@@ -142,10 +142,14 @@ def _find_coupled(
         is_code = subject.may_be_code and not (values[:, ~gaps] % 1).any()
         if len(values) > 1 and not (subject.is_described or is_code):
             sample[name] = xr.Variable(subject.dims, np.where(gaps, np.nan, values), subject.attrs)
-    sums = find_sums(sample, {name: subjects[name].along for name in sample})
-    sums = [terms for terms in sums if any(term.name in targets for term in list_parts(terms))]
-    vanishing = find_vanishing({name: own for name, own in sample.items() if name in targets})
-    laws = Laws({}, tuple(sums), tuple(vanishing))
+    along = {name: subjects[name].along for name in sample}
+    sums = [
+        own for own in find_sums(sample, along) if any(t.name in targets for t in list_parts(own))
+    ]
+    updated = {name: own for name, own in sample.items() if name in targets}
+    summed = {term.name for terms in sums for term in terms}
+    caps = tuple(cap for cap in find_caps(updated, along) if cap.name not in summed)
+    laws = Laws({}, tuple(sums), tuple(find_vanishing(updated)), caps)
     if is_too_late and (words := laws.describe()):
         warn(
             f"All members keep {words[0]}, but a lazy analysis of this size cannot. State it in a "

@@ -3,6 +3,7 @@
 import contextlib
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ from xr_wenkf.io.staging import check_outputs, stage_outputs
 from xr_wenkf.io.storage import CACHED
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import add_labels
-from xr_wenkf.models.library import UNKNOWN
+from xr_wenkf.models.library import UNKNOWN, description_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
@@ -157,7 +158,9 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     sets, observations = _read_sets(settings)
     past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
     forecast = opened = reading.enter_context(_open_members(files, settings))
-    given["archive"] = reading.enter_context(open_ensemble(past)) if past else None
+    model = description_of(opened)
+    open_past = partial(reopen, model=model) if model.has_layout else open_ensemble
+    given["archive"] = reading.enter_context(open_past(past)) if past else None
     ensemble = as_ensemble(opened, single := takes_a_single_state(given))
     options = check_options(ensemble.layout, **given)
     is_by_member = any(names_members(name, settings) for name in STATES if name in settings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.kernels.arrays import Block, clip_inward
-from xr_wenkf.laws.tally import CIRCLES, Circle, End, Lowest, Tally, lies_on
+from xr_wenkf.laws.tally import CIRCLES, VANISHED, Circle, End, Lowest, Tally, lies_on
 from xr_wenkf.metadata.roles import is_direction, is_never_zero
 from xr_wenkf.metadata.units import is_stated, period_of_units
 
@@ -59,9 +59,12 @@ def find_law(tally: Tally, name: Hashable, attrs: Attrs, may_be_code: bool) -> L
     no_zero = is_never_zero(name, attrs)
     floor = _find_floor(low, highest - lowest, tally, no_zero)
     ceiling = 0.0 - _find_floor(tally.high, highest - lowest, tally, no_zero)
-    law = Law(floor, ceiling)
-    circle = _find_circle(tally, name, attrs, has_bounds=bool(law))
-    return Law(circle=circle) if circle else law
+    if circle := _find_circle(tally, name, attrs, has_bounds=bool(Law(floor, ceiling))):
+        return Law(circle=circle)
+    by_chance = VANISHED * tally.members * tally.cells  # if the values were spread evenly from 0
+    if math.isinf(floor) and lowest >= 0 and tally.vanishing >= _MANY * max(by_chance, 2):
+        floor = lowest  # a thickness that nearly vanishes, though never to quite the same value
+    return Law(floor, ceiling)
 
 
 def _holds_codes(tally: Tally) -> bool:
@@ -110,8 +113,8 @@ def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -
         straddling, near = tally.straddling[circle], 0.02 * (circle[1] - circle[0])
         at_both_ends = tally.low.value < circle[0] + near and -tally.high.value > circle[1] - near
         is_seen = at_both_ends and straddling >= max(_MANY, 0.8 * tally.wide[circle])
-        is_likely = (is_named or is_angular) and straddling > 0
-        if (is_named and is_angular) or is_likely or (is_seen and not has_bounds):
+        is_likely = is_seen or (is_named and straddling > 0)
+        if (is_angular and (is_named or straddling > 0)) or (is_likely and not has_bounds):
             return circle
     return None
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
 from xr_wenkf.laws.cellwise import Law
-from xr_wenkf.laws.sums import Sum, describe_sum
+from xr_wenkf.laws.sums import Cap, Sum, describe_sum
 from xr_wenkf.laws.vanishing import Vanishing
 
 _MOST_LISTED = 12
@@ -17,6 +17,7 @@ class Laws:
     cellwise: Mapping[Hashable, Law] = field(default_factory=dict)  # where a variable has one
     sums: tuple[Sum, ...] = ()
     vanishing: tuple[Vanishing, ...] = ()
+    caps: tuple[Cap, ...] = ()
 
     def of(self, name: Hashable) -> Law:
         """The law of each value of one variable."""
@@ -25,7 +26,7 @@ class Laws:
     def describe(self) -> list[str]:
         """Each law in a few words."""
         words = [law.describe(name) for name, law in self.cellwise.items()]
-        return [*map(describe_sum, self.sums), *map(str, self.vanishing), *words]
+        return [*map(describe_sum, self.sums), *map(str, (*self.caps, *self.vanishing)), *words]
 
 
 def list_briefly(verb: str, items: list[str]) -> list[str]:

@@ -180,6 +180,30 @@ def share_out(new: Block, old: Block, change: Block, *laws: Law) -> Block:
     return np.where(is_off & is_free, kept, new)
 
 
+class Cap(NamedTuple):
+    """The most that a variable's shares add up to along a dimension, as ice covers a cell."""
+
+    name: Hashable
+    dim: Hashable
+    most: float
+
+    def __str__(self) -> str:
+        return f"sum({self.name}, {self.dim}) <= {self.most:.6g}"
+
+
+def find_caps(
+    sample: Mapping[Hashable, xr.Variable], along: Mapping[Hashable, Sequence[Hashable]]
+) -> Iterator[Cap]:
+    """The sums of shares that many cells reach in some members and not in others."""
+    for name, variable in sample.items():
+        for dim in along[name] if not (variable.values < 0).any() else ():
+            totals = Term(name, dim).of(sample).values
+            is_full = totals >= totals.max() * (1 - 4 * np.finfo(variable.dtype).eps)
+            reaching = is_full.any(0) & ~is_full.all(0)
+            if reaching.sum() >= _LEAST_CELLS and is_full[:, reaching].any(1).all():
+                yield Cap(name, dim, float(np.median(totals[is_full])))
+
+
 def limit_sum(
     shares: xr.Variable, forecast: xr.Variable, dim: Hashable, most: float = 1
 ) -> xr.Variable:

@@ -13,6 +13,7 @@ from xr_wenkf.kernels.arrays import Array, Block, Mask
 MOST_CODES = 64
 Circle = tuple[float, float]  # the two ends that meet
 CIRCLES = (0.0, 2 * math.pi), (-math.pi, math.pi), (0.0, 360.0), (-180.0, 180.0)
+VANISHED = 1e-4
 ROUNDING = 1e-6  # by which a stored angle may pass the end of its circle
 
 
@@ -75,6 +76,7 @@ class Tally:
     # Counts of cells whose members span over half a circle, and of those close across its seam.
     wide: Counter[Circle] = field(default_factory=Counter)
     straddling: Counter[Circle] = field(default_factory=Counter)
+    vanishing: int = 0  # cells in which the least member is below `VANISHED` of the greatest
 
     def __add__(self, other: "Tally") -> "Tally":
         codes = None if self.codes is None or other.codes is None else self.codes | other.codes
@@ -87,6 +89,7 @@ class Tally:
             codes if codes is None or len({code for _, code in codes}) <= MOST_CODES else None,
             self.wide + other.wide,
             self.straddling + other.straddling,
+            self.vanishing + other.vanishing,
         )
 
 
@@ -114,8 +117,9 @@ def take_tally(block: Block, fills: tuple[float, ...] = ()) -> Tally:
             opened = (values - circle[0] + period / 2) % period
             wide[circle] = values.shape[1]
             straddling[circle] = int(np.count_nonzero(np.ptp(opened, axis=0) < period / 2))
-    codes = _list_codes(block, least, present)
-    return Tally(len(block), int(present.sum()), low, from_zero, high, codes, wide, straddling)
+    ends, codes = (low, from_zero, high), _list_codes(block, least, present)
+    vanishing = int(np.count_nonzero(lows < VANISHED * highs))
+    return Tally(len(block), int(present.sum()), *ends, codes, wide, straddling, vanishing)
 
 
 def lies_on(circle: Circle, lowest: float, highest: float) -> bool:

@@ -15,7 +15,7 @@ _TILE_NUMBER = re.compile(r"(?<=tile)(?<![a-z]tile)_?(\d+)", re.IGNORECASE)
 # The attributes by which NEMO, ROMS, WRF and FMS say which part of the domain a file holds.
 _SUBDOMAIN = re.compile(
     r"DOMAIN_position_first|partition|(WEST-EAST|SOUTH-NORTH)_PATCH_START_UNSTAG"
-    r"|domain_decomposition|xhalo_start|[ij]_?(start|offset)"
+    r"|domain_decomposition"
 )
 REBUILD = (
     "Rebuild each member into one file first, with the model's own tool (rebuild_nemo, "

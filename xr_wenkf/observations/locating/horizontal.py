@@ -11,6 +11,7 @@ from xr_wenkf.grids.projections import Projection, wrap_to_axis
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.geometry.mesh import Mesh
 from xr_wenkf.observations.locating.coordinates import Coordinates
+from xr_wenkf.warning import warn
 
 _GEOGRAPHIC = {"x": "longitude", "y": "latitude"}
 Positions = dict[Hashable, Array]
@@ -53,6 +54,11 @@ def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array
         raise ValueError(
             f"The observations of {coords.name!r} need {' and '.join(roles)} to meet the model's "
             f"mesh. They have {list(coords.variables)}. Add them with assign_coords or set_coords."
+        )
+    if len(axis.sizes) == 1 and mesh.repeats:
+        warn(
+            f"Several points of {field.name!r} share each position, and an observation meets only "
+            "one of them. To compare it with their mean, pass an operator."
         )
     units = "degree" if mesh.spherical else axis.units
     x, y = np.broadcast_arrays(*(coords.numbers(name, units).astype(float) for name in names))
@@ -97,6 +103,11 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
         return axis.restore[coords.counted(axis.dim)].astype(float)
     if axis.size == 1:
         return np.zeros(())
+    if located and not field.grid.surface and axis.kind == "index":
+        raise ValueError(
+            f"The observations of {coords.name!r} have no coordinate that matches the model's "
+            f"{axis.dim!r}, which has no positions. Give a file of them, with grid= or --grid."
+        )
     wanted = axis.coordinate or axis.dim
     if field.grid.surface:
         wanted = field.grid.surface.names[axis.role == "y"]
