@@ -59,7 +59,9 @@ def draft_description(dataset: xr.Dataset, first_file: Path) -> str:
         dims = {dim: f"dim{n}_of_{raw.sizes[dim]}" for n, dim in enumerate(unnamed, 1)}
         lines = ["# A draft, to check line by line. See the manual's page 'Describe your model'."]
         lines += [f"version = {VERSION}", 'name = "My model"']
-        lines += [f"groups = [{_quote(group)}]"] * bool(group)
+        others = ", ".join(_quote(name) for name in groups if name not in ("", group))
+        hint = f"  # add any that holds positions or state, of {others}" * bool(others)
+        lines += [f"groups = [{_quote(group)}]{hint}"] * bool(group)
         ensemble = Ensemble(raw.rename_dims(dims) if group or dims else dataset)
         lines += _draft_state(ensemble, dataset)
         lines += _draft_dimensions(ensemble.dataset) if dims else ()
@@ -72,7 +74,7 @@ def _quote(text: Hashable) -> str:
 
 
 def _pattern(names: Iterable[Hashable]) -> str:
-    return _quote("|".join(re.escape(str(name)) for name in names))
+    return _quote("|".join(re.sub(r"[.^$*+?{}\[\]\\|()]", r"\\\g<0>", str(name)) for name in names))
 
 
 def _list_fields(ensemble: Ensemble) -> list[Hashable]:
@@ -109,8 +111,7 @@ def _draft_grid(ensemble: Ensemble) -> Iterator[str]:
     dataset, fields = ensemble.dataset, _list_fields(ensemble)
     for key in ("longitude", "latitude"):
         found = [name for name, role in ensemble.roles.items() if role == key]
-        alike = [name for name in dataset.variables if key[:3] in str(name).lower()]
-        yield f"{key} = {_pattern(found)}" if found else f"# {key} = {_pattern(alike or ['...'])}"
+        yield f"{key} = {_pattern(found)}" if found else f'# {key} = "the variable that holds it"'
     dims = list(dict.fromkeys(dim for name in fields for dim in ensemble.dims_of(name)))
     roles = {dim: ensemble.role_of_dim(dim) for dim in dims}
     unknown = [dim for dim in dims if not roles[dim] and dataset.sizes[dim] > 1]

@@ -1,6 +1,7 @@
 """Read the command line, and turn the outcome into an exit code."""
 
 import argparse
+import io
 import signal
 import sys
 import threading
@@ -136,6 +137,8 @@ def _stop(number: int, _: object) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. An error is printed as one line on stderr."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a model's names need not fit the terminal's code
+        sys.stdout.reconfigure(errors="backslashreplace")
     in_main_thread = threading.current_thread() is threading.main_thread()
     # A batch system ends a job with SIGTERM; leaving by an exception removes partial files.
     previous = signal.signal(signal.SIGTERM, _stop) if in_main_thread else None

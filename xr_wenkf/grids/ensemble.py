@@ -267,5 +267,6 @@ def _explain_unlabelled(dims: tuple[Hashable, ...]) -> str:
     labels = ", ".join(f'{key}="{dim}"' for key, dim in zip(keys, reversed(spatial), strict=False))
     return (
         f"No horizontal dimension among {dims}. If they form a grid, name them with "
-        f"ds.wenkf.label({labels}). A mesh needs its positions, from grid= if need be."
+        f"ds.wenkf.label({labels}), with --x and --y, or in a model description. "
+        "A mesh needs its positions, from grid= if need be."
     )

@@ -46,6 +46,7 @@ class Description:
     name: str = ""
     text: str = ""  # the TOML
     recognize: tuple[tuple[str, ...], ...] = ()  # all the patterns of any one of these must match
+    optional: bool = False  # whether entries may name what the files lack
     # The files
     groups: tuple[str, ...] = ()
     dimensions: tuple[tuple[str, tuple[str, ...]], ...] = ()  # a pattern, and the dimensions

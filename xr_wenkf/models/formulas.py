@@ -121,6 +121,8 @@ class Formula:
             names = tuple(dict.fromkeys(_check(_tree(text))))
         except (SyntaxError, ValueError, RecursionError, OverflowError) as problem:
             reason = getattr(problem, "msg", problem)
+            if reason == "invalid syntax":
+                reason = 'invalid syntax. A name with odd signs is written variable("air-temp")'
             raise ValueError(f"{key} = {text[:80]!r} is no formula: {reason}.") from None
         return cls(" ".join(text.split()), key, names)
 
@@ -172,6 +174,8 @@ def _split(node: ast.expr) -> tuple[Callable[..., Value], list[ast.expr]]:
             return function, arguments
         case ast.Call(ast.Name(name)) if name not in FUNCTIONS:
             raise SyntaxError(f"{name} is not among the functions {', '.join(FUNCTIONS)}")
+        case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            raise SyntaxError("join single comparisons with and, or: 0 < a and a < 5")
         case ast.BinOp(op=ast.BitXor()):
             raise SyntaxError("a power is written **, not ^")
     raise SyntaxError(f"{ast.unparse(node)[:40]} is not allowed")

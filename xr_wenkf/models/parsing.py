@@ -1,5 +1,6 @@
 """Read a model description from TOML. Every mistake is refused with the name of its key."""
 
+import graphlib
 import math
 import re
 import tomllib
@@ -122,7 +123,7 @@ def _by_name(read: Reader, are_patterns: bool = True) -> Reader:
 
     def read_all(value: Any, key: str) -> Keywords:
         for name, item in _table(value, key).items():
-            if name in ("version", "recognize", "state", "others", "fixed", "groups"):
+            if name in ("version", "recognize", "state", "others", "fixed", "groups", "optional"):
                 raise ValueError(f"{key}.{name} = {item!r} belongs above the first [table].")
             if are_patterns:
                 _pattern(name, f"{key}.{name}")
@@ -166,7 +167,25 @@ def _choices(value: Any, key: str) -> Choices:
     return tuple(_several(_formula)(value, key))
 
 
+def _derived(value: Any, key: str) -> dict[str, Choices]:
+    """The entries, with each after those that its formulas read."""
+    table = _by_name(_choices, are_patterns=False)(value, key)
+    reads = {
+        name: [other for other in table if other != name and any(other in f.names for f in choices)]
+        for name, choices in table.items()
+    }
+    try:
+        return {name: table[name] for name in graphlib.TopologicalSorter(reads).static_order()}
+    except graphlib.CycleError as problem:
+        circle = problem.args[1]
+        raise ValueError(
+            f"{key}.{circle[0]} is derived from itself: {', '.join(circle)}."
+        ) from None
+
+
 def _limit(value: Any, key: str) -> Limit:
+    if value in ("inf", "+inf", "-inf"):
+        return float(value)
     return _formula(value, key) if isinstance(value, str) else float(_number(value, key))
 
 
@@ -222,6 +241,7 @@ _GRID: dict[str, Reader] = {
 _KEYS: dict[str, Reader] = {
     "name": _text,
     "recognize": _recognize,
+    "optional": _flag,
     "state": _several(_pattern),
     "others": _one_of("leave", "analyse"),
     "fixed": _several(_pattern),
@@ -238,7 +258,7 @@ _KEYS: dict[str, Reader] = {
     "levels": _record(dict.fromkeys(_QUANTITIES, _choices)),
     "formula_terms": _by_name(_formula_terms, are_patterns=False),
     "observed": _by_name(_choices, are_patterns=False),
-    "derived": _by_name(_choices, are_patterns=False),
+    "derived": _derived,
     "where": _by_name(_formula),
     "bounds": _by_name(_interval(_limit)),
     "angles": _by_name(_interval(_number, is_finite=True)),

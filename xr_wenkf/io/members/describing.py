@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +65,7 @@ def choose_description(member: Sequence[Tiles], given: Description | None) -> De
         return UNKNOWN
     names = frozenset().union(*(tiles[0].names() for tiles in member))
     model, path = given or recognize(names), member[0][0].path
-    if model is UNKNOWN or model in shipped().values():
+    if model is UNKNOWN or model in shipped().values():  # which may be chosen for any files
         return model
     if model.groups and not any(tiles[0].groups(model.groups).keys() - {""} for tiles in member):
         raise ValueError(f"The description has groups = {list(model.groups)}, which {path} lacks.")
@@ -81,14 +81,25 @@ def choose_description(member: Sequence[Tiles], given: Description | None) -> De
 def check_description(ensemble: Ensemble) -> None:
     """Refuse a user's description that names what the files lack. It is most likely a slip."""
     model, dataset = ensemble.model, ensemble.dataset
-    if model is UNKNOWN or model in shipped().values():
+    if model is UNKNOWN or model.optional:
         return
     for key, name in _find_absent(ensemble):
-        known = list(map(str, (*dataset.variables, *dataset.dims)))
+        known = [
+            str(own) for own in (*dataset.variables, *dataset.dims) if "member_file" not in str(own)
+        ]
         raise ValueError(
             f"The description's {key} names {name!r}, which the files lack. "
-            f"{suggest(name, dict.fromkeys(known))}"
+            f"{suggest(name, dict.fromkeys(known))} To skip such entries, add optional = true."
         )
+    for name, total in model.sums.items():
+        if (total.along or Members(ensemble).vertical_dim(name)) not in (
+            dims := ensemble.dims_of(name)
+        ):
+            wanted = repr(total.along) if total.along else "levels"
+            raise ValueError(
+                f"The description's sums.{name}.along must be among {dims}: {name!r} has no "
+                f"{wanted}."
+            )
 
 
 def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
@@ -97,15 +108,14 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
     variables, dims = list(dataset.variables), list(dataset.dims)
     tables = {"state": model.state, "fixed": model.fixed, "bounds": model.bounds}
     tables |= {"angles": model.angles, "sums": model.sums, "derived": model.derived}
-    for key, patterns in tables.items():
-        yield from ((key, own) for own in patterns if not any(matches(n, [own]) for n in variables))
+    for key, patterns in (tables | {"where": model.where, "halos": model.halos}).items():
+        present = dims if key == "halos" else variables
+        for own in _split_choices(patterns):
+            yield from [] if any(matches(name, [own]) for name in present) else [(key, own)]
     for key, pattern in {**model.names, "surface_last": model.surface_last}.items():
-        if pattern and not any(is_named(name, pattern) for name in (*variables, *dims)):
-            yield f"grid.{key}", pattern
-    yield from (("halos", own) for own in model.halos if not any(matches(d, [own]) for d in dims))
-    for name, total in model.sums.items():
-        if total.along and total.along not in dataset.variables[name].dims:
-            yield f"sums.{name}.along", total.along
+        for own in _split_choices([pattern] if pattern else []):
+            if not any(is_named(name, own) for name in (*variables, *dims)):
+                yield f"grid.{key}", own
     limits = (limit for pair in model.bounds.values() for limit in pair)
     every: list[Choices] = [
         *(*model.derived.values(), *model.observed.values(), model.day, model.seconds),
@@ -126,6 +136,12 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
                 f"The description's {choices[0].key} = {choices[0].text!r} works along a dimension "
                 "that its variable lacks. Name the vertical one with grid.level."
             )
+
+
+def _split_choices(patterns: Iterable[str]) -> Iterator[str]:
+    """Each name of a pattern such as "u|v" on its own, so that a slip in one of them shows."""
+    for pattern in patterns:
+        yield from pattern.split("|") if re.fullmatch(r"[\w|]+", pattern) else [pattern]
 
 
 def add_described(dataset: xr.Dataset) -> xr.Dataset:
@@ -149,11 +165,12 @@ def _find_date(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
         if ensemble.member in getattr(outline(formulas[0], ensemble), "dims", ()):
             raise ValueError(f"The members differ in their date: {formulas[0].text} is {day}.")
         return {}  # a file of several times
-    if not (day[0] >= _FIRST_YEAR * 10000 and np.isfinite(seconds[0])):
+    is_spin_up = 101 <= day[0] < _FIRST_YEAR * 10000
+    if is_spin_up or not np.isfinite(seconds[0]) or (model.optional and not day[0] > 100):
         return {}
-    midnight = pd.to_datetime(f"{day[0]:.0f}", format="%Y%m%d", errors="coerce")
+    midnight = pd.to_datetime(f"{day[0]:08.0f}", format="%Y%m%d", errors="coerce")
     if pd.isna(midnight):
-        warn(f"{formulas[0].text} is {day[0]:.0f}, which is no date. The ensemble has none.")
+        warn(f"{formulas[0].text} is {day[0]:.0f}, which is no YYYYMMDD. The ensemble has no date.")
         return {}
     date = midnight.to_datetime64().astype("M8[s]") + np.timedelta64(round(seconds[0]), "s")
     return {"valid_time": xr.Variable((), date, {"standard_name": "time"})}
