@@ -98,6 +98,9 @@ def test_two_files_may_use_one_name_for_the_same_field_or_for_two():
     air, sea = (xr.load_dataset(f"out/m1.{kind}.nc") for kind in ("air", "sea"))
     np.testing.assert_allclose([air.ps, sea.ps, -sea.t], [EXPECTED.ps[1]] * 3)
     np.testing.assert_allclose(air.t, EXPECTED.t[1])
+    (xr.load_dataset("m2.sea.nc") + 1).to_netcdf("m2.sea.nc")
+    with pytest.raises(ValueError, match=r"'ps' differs between m2\.air\.nc and m2\.sea\.nc"):
+        wk.open_ensemble("m*.nc")
 
 
 @pytest.mark.parametrize("name", ["mem{number}/{kind}", "m{number}.{kind}"])

@@ -1,5 +1,6 @@
 """Join the files, groups and tiles of one member into one Dataset, and note each one's share."""
 
+import itertools
 import re
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -60,6 +61,14 @@ def join_member(member: Sequence[Tiles], shares: Sequence[Share], model: Descrip
         files = member[share.kind]
         tiles = [view_share(member, share, model, n).dataset for n in range(len(files))]
         parts.append(tiles[0] if len(tiles) == 1 else _join_tiles(tiles, files))
+    for (one, first), (other, second) in itertools.combinations(zip(shares, parts, strict=True), 2):
+        for name in first.data_vars.keys() & second.data_vars.keys():
+            if not first.variables[name].compute().equals(second.variables[name].compute()):
+                raise ValueError(
+                    f"{name!r} differs between {member[one.kind][0].path} and "
+                    f"{member[other.kind][0].path}, though it is the same in the first member's "
+                    "files. Rename it in one of them, or analyse the files apart."
+                )
     try:
         return parts[0] if len(parts) == 1 else _merge(parts)
     except ValueError as problem:
