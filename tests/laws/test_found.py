@@ -138,6 +138,73 @@ def test_amounts_that_vanish_together_still_do(case):
     assert ((plain.area > 0) != (plain.volume > 0)).any()
 
 
+def test_a_follower_keeps_its_ceiling_and_a_temperature_beside_zeros_is_no_amount():
+    case = Case(0)
+    water = case.wave().clip(0) ** 3
+    cover, cold = (1e3 * water).clip(0, 1), np.where(water > 0, 260 + case.wave(), 0)
+    state = case.state(amount=water, cover=cover, frozen=cold)
+    analysis = case.analyse(state)
+    assert "kept amount and cover zero together" in analysis.history
+    assert ((analysis.amount > 0) == (analysis.cover > 0)).all()
+    assert analysis.cover.max() == 1
+
+
+def test_a_law_from_the_sample_is_not_forced_on_cells_that_never_obeyed_it():
+    case = Case(0)
+    case.shape = 8, 3, 70, 70  # of which every third row and column is sampled
+    case.t = smooth(case.shape, 3)
+    ice, shares = case.wave().clip(0), np.exp(0.3 * case.wave())
+    shares *= ((0.9 + 0.3 * case.wave()[:, 0]).clip(0.1, 1) / shares.sum(1))[:, None]
+    snow, island = 2 * ice * np.exp(0.1 * case.wave()), np.s_[..., 4:6, 4:6]
+    ice[island], snow[island], shares[island] = 0, 9 + case.wave()[island], 5 * shares[island]
+    kept, plain = case.both(case.state(ice=ice, snow=snow, shares=shares))
+    assert "sum(shares, depth) <= 1, ice and snow zero together" in kept.history
+    for name in ("snow", "shares"):
+        xr.testing.assert_equal(kept[name][island], plain[name][island].clip(0))
+
+
+@pytest.mark.parametrize("fill", [np.nan, -9999.0, 1e20])
+@pytest.mark.filterwarnings("ignore:.*undeclared fill value")
+def test_layers_over_a_bottom_of_fill_values_stay_positive(fill):
+    case = Case(1)
+    layers = np.exp(1.5 * case.wave())
+    layers[:, -1, :, :15] = 0
+    layers *= 100 / layers.sum(1, keepdims=True)
+    analysis = case.analyse(case.state(layers=np.where(layers > 0, layers, fill))).layers.values
+    np.testing.assert_array_equal(analysis[layers == 0], fill)
+    assert analysis[layers > 0].min() > 0
+    np.testing.assert_allclose(np.where(layers > 0, analysis, 0).sum(1), 100)
+
+
+def test_a_sum_is_found_in_packed_values():
+    case = Case(1)
+    layers = np.exp(case.wave())
+    state = case.state(layers=(layers / layers.sum(1, keepdims=True)).round(3))
+    state.layers.encoding = {"dtype": "i2", "scale_factor": 1e-3}
+    np.testing.assert_allclose(case.analyse(state).layers.sum("depth"), 1, atol=3e-3)
+
+
+def test_whole_numbers_with_units_are_measurements_and_named_codes_are_warned_of():
+    case = Case(0)
+    state = case.state(air=((280 + 2 * case.wave()).round(), {"units": "K"}))
+    xr.testing.assert_equal(*case.both(state))
+    del state.air.attrs["units"]
+    with pytest.warns(UserWarning, match="'air' holds a few whole numbers"):
+        xr.testing.assert_equal(case.analyse(state, variables="air").air, state.air)
+
+
+@pytest.mark.parametrize("fill", [-9999.0, 1e20])
+def test_an_undeclared_fill_in_an_archive_is_no_value(fill):
+    case = Case(1)
+    state = case.state()
+    archive = case.state(t=case.wave())
+    archive.t[:3, :, 4:9, 4:9] = fill
+    found = (
+        case.analyse(state, archive=own) for own in (archive, archive.where(abs(archive) < 99))
+    )
+    xr.testing.assert_allclose(*found)
+
+
 def test_no_law_is_found_in_random_members(case):
     case.is_lazy = False
     pole = case.wave()
@@ -167,7 +234,7 @@ def test_chunks_change_no_law(no_compute):
     rain[:, 1:] += 0.2  # which has no floor of its own
     state = case.state(rain=rain, layers=layers / layers.sum(1, keepdims=True))
     whole = case.analyse(state)
-    assert "kept sum(layers, depth), rain >= 0" in whole.history
+    assert "kept sum(layers, depth) constant, rain >= 0" in whole.history
     assert whole.rain[:, 1:].min() == 0
     with no_compute():
         state.chunk(x=9).wenkf.assimilate(points("t", 1.0, x=3, y=3, depth=0), error_std=1)
@@ -179,7 +246,7 @@ def test_a_sum_that_a_large_lazy_analysis_cannot_keep_is_warned_of(monkeypatch):
     case = Case(2)
     shear = case.wave()
     state = case.state(shear=shear - shear.mean(1, keepdims=True), rain=case.wave().clip(0))
-    with pytest.warns(UserWarning, match=r"All members keep sum\(shear, depth\), but"):
+    with pytest.warns(UserWarning, match=r"All members keep sum\(shear, depth\) constant, but"):
         assert case.analyse(state).rain.min() == 0
 
 
@@ -192,11 +259,13 @@ def test_the_users_bound_takes_the_place_of_a_found_one():
 def test_time_steps_and_counters_are_left_alone_unless_named():
     case = Case(0)
     follows = case.t[:, 0, 5, 5]
-    state = case.state(DTBT=30 + follows, n_steps=np.arange(len(follows)) + 90.0, drag=follows)
+    state = case.state(
+        DTBT=30 + follows, n_steps=np.arange(len(follows)) + 90.0, dT=follows, step_height=follows
+    )
     analysis = case.analyse(state)
-    assert "left alone DTBT, n_steps" in analysis.history
+    assert "kept n_steps as it was (whole numbers); left alone DTBT" in analysis.history
     xr.testing.assert_equal(analysis[["DTBT", "n_steps"]], state[["DTBT", "n_steps"]])
-    assert (analysis.drag != state.drag).all()
+    assert (analysis != state)[["dT", "step_height"]].to_array().all()
     assert (case.analyse(state, variables="DTBT").DTBT != state.DTBT).all()
     state = case.state(restarts=np.floor(follows))
     with pytest.warns(UserWarning, match="'restarts' is a whole number in every member"):

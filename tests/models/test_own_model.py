@@ -79,7 +79,9 @@ def test_the_restarts_come_back_under_every_rule_of_the_frozen_description(lake,
     assert main(f"{lake} -o out/ --increments inc --diagnostics d.csv".split()) == 0
     said = capsys.readouterr()
     assert "warning" not in said.err
-    assert re.search(r"kept sum\(thick, kk\) - \(level\).*\nderived dens, wtemp_previous", said.out)
+    assert re.search(
+        r"kept sum\(thick, kk\) in step with level.*\nderived dens, wtemp_previous", said.out
+    )
     olds = [read(f"lake{seed}.h5") for seed in range(MEMBERS)]
     thin = np.any([old["thick"] <= 2 for old in olds], 0)
     top = np.mean([old["wtemp"][old["now"] - 1][..., -1] for old in olds], 0)
@@ -138,12 +140,15 @@ def test_the_description_travels_with_the_ensemble(lake):
         ("(wtemp - 4)", "(temp - 4)", "derived.dens names 'temp'"),
         ("(wtemp - 4)", "(ice - 4)", r"derived.dens = .* has the dimension 'sort'"),
         ('longitude = "east"', 'longitude = "lon"', "grid.longitude names 'lon'"),
-        ('along = "sort"', 'along = "kk"', "sums.ice.along names 'kk'"),
+        ('along = "sort"', 'along = "kk"', "sums.ice.along must be among .* has no 'kk'"),
+        ('along = "sort", ', "", "sums.ice.along must be among .* has no levels"),
+        ('"i|j" = 1', '"i|jj" = 1', "halos names 'jj'"),
+        ("[derived]", '[derived]\ntend = "dens"\nwtemp = "tend"', "is derived from itself"),
         ('follows = "level"', 'follows = "ice"', "sums.thick.follows has the dimension 'sort'"),
         ("cumsum(thick)", "cumsum(level)", "levels.depth = .* works along a dimension"),
         ('["i", "j", "sort"]', '["i", "j", "kk"]', "dimensions.* does not fit"),
         ('"i|j" = 1', '"i|j" = 6', "halos: 'j' has 12 entries"),
-        ('"i|j" = 1', '"x|y" = 1', "halos names 'x|y'"),
+        ('"i|j" = 1', '"x|y" = 1', "halos names 'x'"),
         ("now - 1", "now + 2", "time_levels.step.present = 'now \\+ 2' is 3"),
         ("now - 1", "tau", "time_levels.step.present names 'tau'"),
         ('["state", "mesh"]', '["core"]', r"groups = \['core'\], which lake0.h5 lacks"),
@@ -156,6 +161,43 @@ def test_a_description_that_does_not_fit_the_files_names_its_key(lake, capsys, o
     assert main(f"{lake} --model own.toml -o out/".split()) == 2
     assert re.search(words, capsys.readouterr().err)
     assert not Path("out").exists()
+
+
+def run_with(lake, *changes):
+    """The first member before and after, with some lines of the description changed."""
+    text = FROZEN.read_text()
+    for old, new in changes:
+        text = text.replace(old, new)
+    Path("own.toml").write_text(text)
+    assert main(f"{lake} --model own.toml -o out/".split()) == 0
+    return read("lake0.h5"), read("out/lake0.h5")
+
+
+def test_a_fixed_variable_stays_on_all_its_time_levels_and_is_warned_of(lake, capsys):
+    old, new = run_with(lake, ('["total"]', '["wtemp"]'), ('"leave"', '"analyse"'))
+    assert "'wtemp' is observed, but" in capsys.readouterr().err
+    np.testing.assert_array_equal(new["wtemp"], old["wtemp"])
+    assert (new["total"] != old["total"]).any()
+
+
+def test_what_an_observed_formula_reads_is_analysed_and_entries_may_come_in_any_order(lake):
+    changes = ('["wtemp", "thick', '["thick'), ('ure = "wtemp"', 'ure = "wtemp + 0"')
+    units = '"wtemp|sea_surface_temperature"', '"wtemp|sea_.*"'
+    old, new = run_with(lake, *changes, units, ("[derived]", '[derived]\ntend = "2 * dens"'))
+    assert abs(new["dens"] - old["dens"]).max() > 0.1
+    np.testing.assert_allclose(
+        new["tend"] - old["tend"], 2 * (new["dens"] - old["dens"]), atol=1e-9
+    )
+
+
+def test_a_found_sum_follows_a_derived_variable(lake):
+    changes = (
+        ('thick = { follows = "level" }', ""),
+        ("[derived]", '[derived]\nlevel = "0.1 * surface(wtemp)"'),
+    )
+    old, new = run_with(lake, *changes)
+    assert abs(new["level"] - old["level"]).max() > 0.05
+    np.testing.assert_allclose(new["thick"].sum(-1) - new["level"], 20)
 
 
 def test_inspect_drafts_a_description_that_opens_the_files(lake, capsys):

@@ -16,7 +16,7 @@ from xr_wenkf.cli.main import main
 from xr_wenkf.grids.cube import gnomonic_centres
 
 LON, LAT = np.meshgrid(np.arange(16.0), np.arange(40.0, 52))
-LETKF = {"method": "letkf", "error_std": 0.1}
+LETKF = {"method": "letkf", "error_std": 0.1, "seed": 0}
 
 
 @pytest.fixture(autouse=True)
@@ -84,6 +84,23 @@ def test_mom6_keeps_its_layers_its_sea_floor_and_its_time_step(variables):
     assert new.h.min() >= 1e-10
     np.testing.assert_allclose(new.h.sum("Layer") - new.sfc, 2000, rtol=1e-13)
     xr.testing.assert_equal(new.DTBT, state.DTBT)
+
+
+def test_bounds_that_the_forecast_is_far_from_are_of_another_model():
+    state = xr.Dataset({"h": (("member", "layer", "y", "x"), wave(0, 2))})
+    seen = xr.DataArray(-2.0, {"layer": 0, "y": 5, "x": 5}, name="h")
+    with pytest.warns(UserWarning, match="far beyond its bounds in the description of MOM6"):
+        new = state.wenkf.assimilate(seen, **LETKF)
+    xr.testing.assert_equal(new, state.wenkf.assimilate(seen, laws=False, **LETKF))
+
+
+def test_a_shipped_description_serves_as_a_users_own(capsys):
+    state = xr.Dataset({"T": (("member", "bottom_top", "south_north", "west_east"), wave(0, 2))})
+    opened(state).close()
+    assert main(["inspect", "mem*/restart.nc", "--draft"]) == 0
+    Path("own.toml").write_text(capsys.readouterr().out.replace('"WRF"', '"Mine"'))
+    assert main(["inspect", "mem*/restart.nc", "--model", "own.toml"]) == 0
+    assert "Mine" in capsys.readouterr().out
 
 
 def test_cice_has_volume_just_where_it_has_area():

@@ -8,7 +8,7 @@ from xr_wenkf.analysis.obey import Variables, like, with_members
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.survey import describe_law
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import Members, choose_formula, compute_change
+from xr_wenkf.grids.scope import Members, check_dims, choose_formula, follow_formula
 from xr_wenkf.kernels.arrays import round_inward
 from xr_wenkf.models.description import look_up, matches
 from xr_wenkf.models.formulas import Formula
@@ -24,10 +24,7 @@ def derive(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     others = [n for n in forecast.layout.variables if n not in derived]
     for name in [*others, *derived]:
         if name in derived:
-            stored, change = new[name], compute_change(derived[name], forecast, new)
-            _check_dims(forecast, name, change, derived[name])
-            is_present = Members(forecast).value(str(name)).notnull()
-            new[name] = like(stored, stored + change.where(is_present, 0))
+            new[name] = like(new[name], follow_formula(name, derived[name], forecast, new))
             moved.add(name)
         elif name not in moved and matches(name, forecast.model.fixed):
             continue
@@ -45,22 +42,13 @@ def derive(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     return with_members(analysis, changed), words
 
 
-def _check_dims(forecast: Ensemble, name: Hashable, values: xr.Variable, formula: Formula) -> None:
-    own = forecast.dataset.variables[name].dims
-    if strays := [dim for dim in values.dims if dim not in (*own, forecast.member)]:
-        raise ValueError(
-            f"{formula.key} = {formula.text!r} has the dimension {strays[0]!r}, which "
-            f"{name!r} lacks."
-        )
-
-
 def _bound(
     forecast: Ensemble, new: Variables, name: Hashable, formula: Formula, sign: int
 ) -> xr.Variable:
     """Clip a variable from below (`sign` -1) or above, where it or its limit has moved."""
     values, old = new[name].to_base_variable(), Members(forecast).value(str(name))
     limit = formula.evaluate(Members(forecast, new))
-    _check_dims(forecast, name, limit, formula)
+    check_dims(forecast, name, limit, formula)
     has_moved = (values != old) | (limit != formula.evaluate(Members(forecast)))
     is_beyond = (sign * values.astype(float) > sign * limit) & has_moved & old.notnull()
     limit = limit.copy(data=round_inward(limit.data, values.dtype, sign))

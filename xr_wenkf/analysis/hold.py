@@ -140,7 +140,7 @@ def _hold_chunk(
     """Change the anomalies of one chunk, except in masked cells and where all members agreed."""
     period = law.circle and law.circle[1] - law.circle[0]
     metadata = replace(target.metadata, period=period)
-    if period:  # the update has left each member on its own turn
+    if period:  # add the whole turns that bring members on both sides of the seam together
         analysis = analysis + (unwrap(forecast, period) - forecast)
     planes = as_planes(forecast, active, metadata, target.axes, analysis.dtype)
     valid = planes.without_agreed(observed=False).valid

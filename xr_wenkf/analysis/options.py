@@ -63,7 +63,8 @@ class Options:
     left: tuple[Hashable, ...] = ()  # alone, once it is planned
     centre: xr.Dataset | None = None  # the state that the analysis mean is moved to
     increments: bool = False  # whether they are wanted beside the analysis
-    computes: bool = False  # whether a lazy analysis is computed at once, and so may look ahead
+    # Whether the caller computes a lazy analysis at once, so that the survey may read it first.
+    computes: bool = False
     warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
 
     @property

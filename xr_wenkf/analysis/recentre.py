@@ -12,8 +12,7 @@ from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, declared_fills
-from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.grids.sentinels import find_sentinels
+from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.kernels.arrays import Block, Mask
 from xr_wenkf.kernels.statistics.angles import mean_angle, shortest_turn
 from xr_wenkf.laws.cellwise import Law
@@ -87,8 +86,8 @@ def _shift(
     known: tuple[tuple[float, ...], tuple[float, float]],
 ) -> Block:
     (fills, (factor, offset)), centre = known, centre.astype(np.result_type(centre, np.float32))
-    gaps = is_missing(analysis, (*fills, *find_sentinels(analysis))).any(0)
-    gaps = gaps | is_missing(centre, (*fills, *find_sentinels(centre)))[0] | ~active[0]
+    gaps = is_any_fill(analysis, fills).any(0)
+    gaps = gaps | is_any_fill(centre, fills)[0] | ~active[0]
     wanted = np.where(gaps, 0, centre[0]).astype(float) * factor + offset
     values = np.where(gaps, 0, analysis)
     if law.circle:

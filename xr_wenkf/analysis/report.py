@@ -157,6 +157,8 @@ def report_laws(plan: Plan, laws: Lazy[Laws], described: list[str]) -> Lazy[Repo
     others = list_briefly("derived", derived) + list_briefly(
         "left alone", [*map(str, plan.options.left)]
     )
+    if (model := plan.working.forecast.model).name and plan.options.laws:
+        others.append(f"followed the description of {model.name}")
     return plan.run.call(_with_laws, laws, described, others)
 
 

@@ -20,12 +20,11 @@ from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.grids.sentinels import find_sentinels
+from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.laws.cellwise import Law, find_law
+from xr_wenkf.laws.cellwise import Law, find_law, is_counter, is_measured
 from xr_wenkf.laws.found import Laws
-from xr_wenkf.laws.sums import find_caps, find_sums, list_parts
+from xr_wenkf.laws.sums import STEP, find_caps, find_sums, list_parts
 from xr_wenkf.laws.tally import Tally, take_tally
 from xr_wenkf.laws.vanishing import find_vanishing
 from xr_wenkf.models.description import Description, look_up
@@ -44,7 +43,10 @@ class _Subject:
     along: tuple[Hashable, ...]  # the dimensions over which it may be summed
     fills: tuple[float, ...]
     given: Law  # by the user's bounds, or else by the description
+    stated: Law  # by the description, where the user gave no bounds
+    model: str
     may_be_code: bool
+    is_named: bool  # by the user, as a variable to update
     is_parameter: bool
     is_observed_as_plain: bool  # with no sign of being an angle
     is_described: bool  # whether the description gives its sum, or a bound by a formula
@@ -95,14 +97,19 @@ def _describe(plan: Plan, name: Hashable) -> _Subject:
     sizes = field.variable.sizes
     along = [dim for dim in field.extra if sizes[dim] > 1 and forecast.role_of_dim(dim) != "time"]
     is_free = name in plan.observed_names or name in options.transforms
-    limits = look_up(name, model.bounds) or ()
+    limits, is_named = look_up(name, model.bounds) or (), name in options.named
     return _Subject(
-        attrs=field.variable.attrs,
+        attrs=field.variable.attrs | {STEP: abs(field.variable.encoding.get("scale_factor", 0))},
         dims=(forecast.member, *forecast.dims_of(name)),
         along=tuple(dim for dim in along if dim not in options.independent_dims),
         fills=field.metadata().fills,
         given=describe_law(model, name, options.bounds.get(name)),
-        may_be_code=not (is_free or (is_parameter and name in options.named)),
+        stated=Law() if name in options.bounds else describe_law(model, name, None),
+        model=model.name or "the model",
+        may_be_code=not (
+            is_free or (is_parameter and is_named) or is_measured(field.variable.attrs)
+        ),
+        is_named=is_named,
         is_parameter=is_parameter,
         is_observed_as_plain=name in plan.observed_names and not field.period,
         is_described=name in model.sums or any(isinstance(own, Formula) for own in limits),
@@ -132,13 +139,13 @@ def _find_coupled(
     subjects: Mapping[Hashable, _Subject],
     targets: Collection[Hashable],
     samples: Mapping[Hashable, Array],
-    is_too_late: bool,
+    only_warns: bool,
 ) -> Laws:
-    """The laws between variables. If it `is_too_late` to keep them, they only give a warning."""
+    """The laws between variables. With `only_warns`, they cannot be kept, and give a warning."""
     sample = {}
     for name, values in samples.items():
         subject = subjects[name]
-        gaps = is_missing(values, (*subject.fills, *find_sentinels(values))).any(0)
+        gaps = is_any_fill(values, subject.fills).any(0)
         is_code = subject.may_be_code and not (values[:, ~gaps] % 1).any()
         if len(values) > 1 and not (subject.is_described or is_code):
             sample[name] = xr.Variable(subject.dims, np.where(gaps, np.nan, values), subject.attrs)
@@ -150,22 +157,39 @@ def _find_coupled(
     summed = {term.name for terms in sums for term in terms}
     caps = tuple(cap for cap in find_caps(updated, along) if cap.name not in summed)
     laws = Laws({}, tuple(sums), tuple(find_vanishing(updated)), caps)
-    if is_too_late and (words := laws.describe()):
+    if only_warns and (words := laws.describe()):
         warn(
             f"All members keep {words[0]}, but a lazy analysis of this size cannot. State it in a "
             "model description, or run the command, which looks for laws before it starts."
         )
-    return Laws() if is_too_late else laws
+    return Laws() if only_warns else laws
 
 
 def _find_cellwise(name: Hashable, subject: _Subject, tally: Tally) -> Law:
     found, given = find_law(tally, name, subject.attrs, subject.may_be_code), subject.given
     if found.is_code:
-        if subject.is_parameter:
+        if subject.is_named:
+            warn(
+                f"{name!r} holds a few whole numbers, and so is left alone as codes. If it is a "
+                "measured quantity, give it units."
+            )
+        elif subject.is_parameter and not is_counter(name):
             warn(
                 f"{name!r} is a whole number in every member, and so is left alone as a counter. "
                 "To estimate it, name it in variables=."
             )
+        return found
+    lowest, highest = tally.low.differing.value, -tally.high.differing.value
+    if (
+        max(subject.stated.floor - lowest, highest - subject.stated.ceiling)
+        > (highest - lowest) / 4
+        > 0
+    ):
+        warn(
+            f"{name!r} runs from {lowest:.4g} to {highest:.4g}, far beyond its bounds in the "
+            f"description of {subject.model}, which are therefore not applied. If this is another "
+            "model, pass model='none' or --model none."
+        )
         return found
     if found.circle and subject.is_observed_as_plain:
         warn(

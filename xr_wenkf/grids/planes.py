@@ -79,6 +79,11 @@ def is_missing(values: Array, fills: tuple[float, ...] = ()) -> Mask:
     return gaps
 
 
+def is_any_fill(values: Array, fills: tuple[float, ...] = ()) -> Mask:
+    """As `is_missing`, and also where `values` hold a fill value that is not declared."""
+    return is_missing(values, (*fills, *find_sentinels(values)))
+
+
 def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array, Array | None]:
     """Merge the extra dimensions of a block, and of its mask, into one axis of planes."""
     shape = (-1, *block.shape[block.ndim - axes :])

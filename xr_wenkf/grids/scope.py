@@ -119,3 +119,29 @@ def compute_change(
     """A formula of the analysis less that of the forecast; 0 where it has no value."""
     change = formula.evaluate(Members(forecast, analysis)) - formula.evaluate(Members(forecast))
     return change.where(np.isfinite(change), 0)
+
+
+def follow_formula(
+    name: Hashable, formula: Formula, forecast: Ensemble, analysis: Mapping[Hashable, xr.Variable]
+) -> xr.Variable:
+    """A derived variable after an analysis: its stored values plus the change of its formula.
+
+    Where the stored values were the formula's but for rounding, the result is the formula's too.
+    """
+    stored = forecast.dataset.variables[name].to_base_variable()
+    old, new = (formula.evaluate(Members(forecast, own)) for own in (None, analysis))
+    check_dims(forecast, name, new, formula)
+    is_exact = abs(stored - old) <= 4 * np.finfo(stored.dtype).eps * abs(old)
+    is_present = Members(forecast).value(str(name)).notnull()
+    has_moved = is_present & np.isfinite(new - old) & (new != old)
+    return xr.where(has_moved, xr.where(is_exact, new, stored + (new - old)), stored)
+
+
+def check_dims(forecast: Ensemble, name: Hashable, values: xr.Variable, formula: Formula) -> None:
+    """Refuse a formula for a variable, if its `values` have a dimension that the variable lacks."""
+    own = forecast.dataset.variables[name].dims
+    if strays := [dim for dim in values.dims if dim not in (*own, forecast.member)]:
+        raise ValueError(
+            f"{formula.key} = {formula.text!r} has the dimension {strays[0]!r}, which "
+            f"{name!r} lacks."
+        )

@@ -1,6 +1,7 @@
 """The laws that hold in each cell on its own: a floor, a ceiling, codes, and angles that wrap."""
 
 import math
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -17,6 +18,10 @@ _PILED_UP, _COMMON = 3, 0.02  # a floor has 3 times the cells of the next value,
 _REPEATS = 8  # how often a code must occur, on average
 _NEAR = 0.01  # of the range: how near other cells must come to a value that all members share
 _NOISE = 1e-9  # of the largest value: negative values this small are rounding errors
+_COUNTER = re.compile(r"kt|itt|(\w+_)?[ni]?(iter(ations?)?|(time|num|t)?steps?|count(er)?)(_\w+)?")
+_NO_MEASURE = re.compile(
+    r"^(1|#|s|days?)$|0 ?[-/=,] ?\w|categ|class|code|flag|index|count|num|type|step|less|none|n/?a$"
+)
 
 
 @dataclass(frozen=True)
@@ -48,11 +53,21 @@ class Law:
         return f"{self.floor:.6g} <= " * math.isfinite(self.floor) + f"{name} <= {self.ceiling:.6g}"
 
 
+def is_counter(name: Hashable) -> bool:
+    """Whether a variable is named as a count of steps."""
+    return bool(_COUNTER.fullmatch(str(name).lower()))
+
+
+def is_measured(attrs: Attrs) -> bool:
+    """Whether a variable has the units of a quantity, whose whole numbers are only rounded."""
+    return is_stated(units := attrs.get("units")) and not _NO_MEASURE.search(str(units).lower())
+
+
 def find_law(tally: Tally, name: Hashable, attrs: Attrs, may_be_code: bool) -> Law:
     """The law of one variable. Without one, the result is false."""
     if not tally.cells or (tally.members > 1 and not tally.low.differing.cells):
         return Law()
-    if may_be_code and _holds_codes(tally):
+    if may_be_code and _holds_codes(tally, name):
         return Law(is_code=True)
     lowest, highest = tally.low.value, -tally.high.value
     low = tally.low_from_zero if -_NOISE * highest <= lowest < 0 else tally.low
@@ -67,14 +82,14 @@ def find_law(tally: Tally, name: Hashable, attrs: Attrs, may_be_code: bool) -> L
     return Law(floor, ceiling)
 
 
-def _holds_codes(tally: Tally) -> bool:
+def _holds_codes(tally: Tally, name: Hashable) -> bool:
     """Whether the values are a few whole numbers, and no sweep of a parameter in equal steps."""
     codes = sorted({code for _, code in tally.codes or ()})
     if len(codes) < 2:
         return False
     if len(tally.codes or ()) > tally.members:  # so some member has several
         return tally.cells * tally.members >= _REPEATS * len(codes)
-    return len(codes) < tally.members or len(set(np.diff(codes))) > 1
+    return is_counter(name) or len(codes) < tally.members or len(set(np.diff(codes))) > 1
 
 
 def _find_floor(end: End, span: float, tally: Tally, no_zero: bool) -> float:

@@ -7,7 +7,7 @@ from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.sums import Cap, Sum, describe_sum
 from xr_wenkf.laws.vanishing import Vanishing
 
-_MOST_LISTED = 12
+_MOST_LISTED = 40
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,19 @@
 
 import math
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
+from xr_wenkf.aliases import Attrs
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.scope import choose_formula
+from xr_wenkf.metadata.units import is_stated
 from xr_wenkf.models.description import PREVIOUS, matches
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.warning import warn
 
-_STEP = re.compile(  # the names of time steps and of counters
-    r"(r?dt|delta_?t|delt)(_\w+|\d|bt)?|\w+_dt|kt|itt|n?iter(ations?)?"
-    r"|(\w+_)?((t|time|n|num|i)?steps?|count(er)?)(_\w+)?"
-)
+_TIME_STEP = re.compile(r"(r?dt|delta_?t|delt|t(ime)?_?step)(_\w+|\d|bt)?|\w+_(dt|time_?step)")
+_TIME_UNITS = re.compile(r"s|sec(ond)?s?|min(ute)?s?|h|hours?|days?")
 _FEW_PARAMETERS = 64  # values. More than this beside a grid may well be a field without positions
 
 
@@ -30,21 +30,28 @@ def select_variables(
     ensemble: Ensemble,
     candidates: tuple[Hashable, ...],
     named: Collection[Hashable],
-    observed: Collection[Hashable],
+    observed: Mapping[Hashable, Collection[Hashable]],
 ) -> Selection:
-    """Sort the `candidates`. Those that the user has `named` are never left alone."""
-    left = [n for n in candidates if n not in named and is_left_alone(ensemble, n, observed)]
-    if held := [name for name in left if name in observed]:
-        warn(
-            f"{held[0]!r} is observed, but the description of {ensemble.model.name or 'the model'} "
-            "has it as fixed, and so it is left alone. To analyse it, name it in variables=."
-        )
+    """Sort the `candidates`. Those that the user has `named` are never left alone.
+
+    `observed` gives, for each observed quantity, the variables that it is or is computed from.
+    """
+    seen = {name for inputs in observed.values() for name in inputs}
+    left = [n for n in candidates if n not in named and is_left_alone(ensemble, n, seen)]
+    for inputs in observed.values():
+        if (held := [name for name in inputs if name in candidates]) and set(held) <= set(left):
+            warn(
+                f"{held[0]!r} is observed, but the model's description has it as fixed, and so it "
+                "is left alone. To analyse it, name it in variables=."
+            )
     left += [n for n in candidates if n not in (*named, *left) and _is_unplaced(ensemble, n)]
     formulas = list_derived(ensemble)
     moving, derived = [name for name in candidates if name not in left], dict[Hashable, Formula]()
     for name, formula in formulas.items():
         inputs = set(formula.names) - {name}
-        if inputs & {*moving, *derived}:
+        if inputs & {*moving, *derived} and (
+            name in moving or not matches(name, ensemble.model.fixed)
+        ):
             derived[name] = formula
     analysed = tuple(name for name in moving if name not in derived)
     if not analysed:
@@ -71,7 +78,8 @@ def list_derived(ensemble: Ensemble) -> dict[Hashable, Formula]:
 def is_left_alone(ensemble: Ensemble, name: Hashable, observed: Collection[Hashable]) -> bool:
     """Whether a variable is fixed, is a time step or a clock, or is outside the model's state."""
     model, layout = ensemble.model, ensemble.layout
-    if matches(name, model.fixed):
+    is_earlier = model.time_levels and any(name == PREVIOUS.format(n) for n in layout.variables)
+    if is_earlier or matches(name, model.fixed):  # an earlier time level can only follow
         return True
     if name in observed or matches(name, model.state):
         return False
@@ -79,9 +87,18 @@ def is_left_alone(ensemble: Ensemble, name: Hashable, observed: Collection[Hasha
         return True
     if name not in layout.parameters or ensemble.dataset.variables[name].size > 4 * layout.members:
         return False
-    words = str(ensemble.dataset.variables[name].attrs.get("long_name", "")).lower()
-    is_step = _STEP.fullmatch(str(name).lower()) or re.search(r"\btime[ _-]?step\b", words)
-    return bool(is_step) or ensemble.role(name) == "time"
+    return (
+        _is_time_step(name, ensemble.dataset.variables[name].attrs) or ensemble.role(name) == "time"
+    )
+
+
+def _is_time_step(name: Hashable, attrs: Attrs) -> bool:
+    """By its name, unless that is of mixed case, as in dT, or its units are no time."""
+    text, units = str(name), attrs.get("units")
+    if is_stated(units) and not _TIME_UNITS.fullmatch(str(units).strip().lower()):
+        return False
+    is_named = text in (text.lower(), text.upper()) and _TIME_STEP.fullmatch(text.lower())
+    return bool(is_named or re.search(r"\btime[ _-]?step\b", str(attrs.get("long_name")).lower()))
 
 
 def _is_unplaced(ensemble: Ensemble, name: Hashable) -> bool:

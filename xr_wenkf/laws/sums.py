@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.kernels.arrays import Array, Block, clip_inward
 from xr_wenkf.laws.cellwise import Law
 
+STEP = "step"  # among the attributes of a sample: the step in which packed values are stored
 _EXACT = 1e-4  # the spread of a sum over that of its terms, below which it counts as constant
 _MOST_TERMS = 8  # that lie in variables of their own
 _LEAST_CELLS = 12
@@ -39,11 +41,12 @@ class Term(NamedTuple):
 
 
 Sum = tuple[Term, ...]
+Fills = tuple[float, ...]
 
 
 def describe_sum(terms: Sum) -> str:
-    """A sum as a formula."""
-    return " ".join(map(str, terms)).removeprefix("+ ")
+    """A constant sum in a few words."""
+    return " ".join(map(str, terms)).removeprefix("+ ") + " constant"
 
 
 def find_sums(
@@ -131,6 +134,7 @@ def _measure(
     anomalies = parts[1:] - parts[0]
     differ = anomalies.any((0, 2))
     noise = np.finfo(own.dtype).eps * np.linalg.norm(np.abs(parts[1:, differ]).sum(2))
+    noise += variable.attrs.get(STEP, 0) * np.sqrt(anomalies[:, differ].size / 6)
     scale = np.linalg.norm(anomalies) if differ.sum() >= _LEAST_CELLS else 0
     return anomalies.sum(2).ravel(), float(scale), float(noise)
 
@@ -147,7 +151,7 @@ def _is_plausible(terms: Sum, sample: Mapping[Hashable, xr.Variable]) -> bool:
     return len(terms) > 1 and is_positive
 
 
-def share_out(new: Block, old: Block, change: Block, *laws: Law) -> Block:
+def share_out(new: Block, old: Block, change: Block, fills: Fills, *laws: Law) -> Block:
     """Adjust the parts `new`, so that their sum is that of `old` plus `change`.
 
     `new` and `old` are (member, ..., part), and `change` has length one along the parts. It is NaN
@@ -155,7 +159,7 @@ def share_out(new: Block, old: Block, change: Block, *laws: Law) -> Block:
     share the misfit in proportion to their height above it, and others to their spread.
     """
     floors, ceilings = np.array([(law.floor, law.ceiling) for law in laws]).T
-    present = np.abs(old) < 1e19
+    present = ~is_any_fill(old, fills)
     values, before = (np.where(present, each, 0).astype(float) for each in (new, old))
     wanted = before.sum(-1, keepdims=True) + change
     slack = 2 * np.finfo(new.dtype).eps * np.abs(before).sum(-1, keepdims=True)
@@ -200,16 +204,22 @@ def find_caps(
             totals = Term(name, dim).of(sample).values
             is_full = totals >= totals.max() * (1 - 4 * np.finfo(variable.dtype).eps)
             reaching = is_full.any(0) & ~is_full.all(0)
-            if reaching.sum() >= _LEAST_CELLS and is_full[:, reaching].any(1).all():
+            is_implied = totals.max() >= (1 - 1e-6) * variable.sizes[dim] * float(variable.max())
+            if (
+                reaching.sum() >= _LEAST_CELLS
+                and is_full[:, reaching].any(1).all()
+                and not is_implied
+            ):
                 yield Cap(name, dim, float(np.median(totals[is_full])))
 
 
 def limit_sum(
-    shares: xr.Variable, forecast: xr.Variable, dim: Hashable, most: float = 1
+    shares: xr.Variable, forecast: xr.Variable, dim: Hashable, most: float | xr.Variable = 1
 ) -> xr.Variable:
     """Scale down the shares that sum to over `most` along `dim`, in the cells that changed."""
-    changed = (shares != forecast) & shares.notnull()
-    total = shares.astype(float).sum([dim]) / most
+    is_share = abs(forecast) <= 10 * most  # and no fill value
+    changed = ((shares != forecast) & is_share).any([dim])
+    total = shares.astype(float).where(is_share).sum([dim]) / most
     margin = 1 + 2 * float(np.finfo(shares.dtype).eps)
-    scaled = shares / (total * margin).where((total > 1) & changed.any([dim]), 1)
+    scaled = shares / (total * margin).where(is_share & (total > 1) & changed, 1)
     return shares.copy(data=scaled.transpose(*shares.dims).data.astype(shares.dtype))

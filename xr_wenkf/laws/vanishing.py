@@ -6,7 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.kernels.arrays import Block, clip_inward
+from xr_wenkf.laws.cellwise import Law
+
 _MANY = 5  # cells in which only some members have any
+_SMALL = 0.25  # of the usual size. An amount dwindles to this; a temperature beside zeros does not
 
 
 class Vanishing(NamedTuple):
@@ -26,16 +30,23 @@ def find_vanishing(sample: Mapping[Hashable, xr.Variable]) -> list[Vanishing]:
         order = variable.dims[0], *sorted(variable.dims[1:], key=str)
         values = np.nan_to_num(variable.transpose(*order).values)
         present = values > 0
-        if np.count_nonzero(present.any(0) & ~present.all(0)) >= _MANY and values.min() >= 0:
-            pattern = order, np.packbits(present).tobytes()
-            groups.setdefault(pattern, {})[name] = float(np.median(values[present]))
+        if np.count_nonzero(present.any(0) & ~present.all(0)) < _MANY or values.min() < 0:
+            continue
+        if values[present].min() <= _SMALL * (usual := float(np.median(values[present]))):
+            groups.setdefault((order, np.packbits(present).tobytes()), {})[name] = usual
     return [Vanishing(sizes) for sizes in groups.values() if len(sizes) > 1]
 
 
 def follow_leader(
-    new: xr.Variable, old: xr.Variable, leader: xr.Variable, ratio: float
-) -> xr.Variable:
-    """`new`, but zero where the `leader` is, and `ratio` times that where only `new` was zero."""
-    is_amount = (old >= 0) & (old < 1e19) & (leader < 1e19)  # and no fill value
-    result = new.where(~(is_amount & (new <= 0) & (leader > 0)), ratio * leader)
-    return result.where(~(is_amount & (leader == 0)), 0)
+    new: Block, old: Block, leader: Block, old_leader: Block, usual_ratio: float, law: Law
+) -> Block:
+    """Make `new` zero just where the `leader` is, in the cells where the forecast was so.
+
+    Where only `new` is zero, it gets the cell's ratio to the leader in the forecast, if the cell
+    had any, and else the `usual_ratio`.
+    """
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        obeyed = (((old > 0) == (old_leader > 0)) & (old >= 0) & (old_leader >= 0)).all(0)
+        ratio = np.where(old_leader.any(0), old.sum(0) / old_leader.sum(0), usual_ratio)
+        amount = clip_inward((ratio * leader.clip(0)).astype(new.dtype), law.floor, law.ceiling)
+        return np.where(obeyed & ((new > 0) != (leader > 0)), amount, new)

@@ -32,6 +32,11 @@ class _Operator:
         return xr.DataArray(values.data, coords, values.dims, attrs=attrs)
 
 
+def list_inputs(operator: object) -> tuple[str, ...]:
+    """The names that an operator reads, if it is one of a description's."""
+    return operator.formula.names if isinstance(operator, _Operator) else ()
+
+
 def described_quantities(dataset: xr.Dataset) -> Iterator[Derived]:
     """Each entry of the description's `[observed]` that applies to the dataset."""
     if not (model := description_of(dataset)).observed:

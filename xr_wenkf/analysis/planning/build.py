@@ -28,6 +28,7 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.laws.selection import select_variables
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
+from xr_wenkf.observations.quantities import list_inputs
 from xr_wenkf.observations.status import Status
 from xr_wenkf.warning import warn
 
@@ -81,7 +82,10 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
 
 def _select(forecast: Ensemble, placements: list[Placement], options: Options) -> Options:
     """The options without the variables that are left alone or derived."""
-    observed = {placement.observed.variable for placement in placements}
+    observed = {
+        own.variable: list_inputs(own.operator) or [own.variable]
+        for own in (placement.observed for placement in placements)
+    }
     variables, derived, left = select_variables(
         forecast, options.variables, options.named, observed
     )

@@ -15,7 +15,7 @@ import xarray as xr
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.kernels.arrays import Array, Block
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.units import conversion
@@ -161,7 +161,7 @@ def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
     length scale. Averages over the planes show it well.
     """
     blocks = [b.reshape(len(b), -1, *b.shape[b.ndim - axes :]) for b in (own, archived)]
-    valid: Array = ~np.asarray(is_missing(blocks[0]).any(0) | is_missing(blocks[1]).any(0))
+    valid: Array = ~np.asarray(is_any_fill(blocks[0]).any(0) | is_any_fill(blocks[1]).any(0))
     (a, wanted), (b, found) = (_standardize(block, valid) for block in blocks)
     varying = (wanted > 0) & (found > 0)
     scale = np.exp(np.log(wanted[varying] / found[varying]).sum() / max(varying.sum(), 1))
@@ -247,12 +247,12 @@ def _join_chunk(
     block: Array, members: int, axes: int, fills: tuple[float, ...], mixture: Mixture
 ) -> Array:
     own, archived = block[:members], block[members:]
-    valid = ~is_missing(own, fills).any(0)
+    valid = ~is_any_fill(own, fills).any(0)
     values = np.where(valid, own, 0).astype(float)
     mean = values[0] + (values - values[0]).mean(0)
     anomalies, past = values - mean, np.zeros((mixture.states, *mean.shape))
     if len(archived):
-        past = np.where(valid & ~is_missing(archived, fills).any(0), archived, 0).astype(float)
+        past = np.where(valid & ~is_any_fill(archived, fills).any(0), archived, 0).astype(float)
         past -= past[0].copy()
         past -= past.mean(0)
     if members > 1 and not axes:

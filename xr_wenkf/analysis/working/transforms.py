@@ -11,7 +11,7 @@ from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, is_missing
+from xr_wenkf.grids.planes import Metadata, is_any_fill, is_missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fit_transform
 from xr_wenkf.observations.innovations import Innovations
@@ -42,7 +42,7 @@ def fit_transforms(
 
 
 def _fit(kind: str, sample: Array, metadata: Metadata) -> Transform:
-    valid = ~is_missing(sample, metadata.fills)
+    valid = ~is_any_fill(sample, metadata.fills)
     varying = valid & (sample != sample[:1]).any(0)  # land may hold anything
     taken = valid if metadata.is_intermittent or not varying.any() else varying
     return fit_transform(kind, sample[taken])
@@ -68,7 +68,7 @@ def transform_fields(
 
 def _transform_chunk(values: Array, transform: Transform, metadata: Metadata) -> Array:
     kind, (low, high) = type(transform).__name__.lower(), transform.limits
-    gaps = is_missing(values, metadata.fills) & ~np.isinf(values)
+    gaps = is_any_fill(values, metadata.fills) & ~np.isinf(values)
     beyond = ((values < low) | (values > high * (1 + _ROUNDING))) & ~gaps & (kind != "rank")
     land = (values == values[0]).all(0)
     if (wrong := beyond & ~land).any():
