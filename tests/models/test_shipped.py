@@ -101,6 +101,8 @@ def test_a_shipped_description_serves_as_a_users_own(capsys):
     Path("own.toml").write_text(capsys.readouterr().out.replace('"WRF"', '"Mine"'))
     assert main(["inspect", "mem*/restart.nc", "--model", "own.toml"]) == 0
     assert "Mine" in capsys.readouterr().out
+    assert main(["inspect", "mem0/restart.nc"]) == 0  # one file is a state, and no observations
+    assert "WRF; --draft" in capsys.readouterr().out
 
 
 def test_cice_has_volume_just_where_it_has_area():

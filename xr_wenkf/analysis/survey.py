@@ -29,6 +29,7 @@ from xr_wenkf.laws.tally import Tally, take_tally
 from xr_wenkf.laws.vanishing import find_vanishing
 from xr_wenkf.models.description import Description, look_up
 from xr_wenkf.models.formulas import Formula
+from xr_wenkf.models.library import ATTRIBUTE
 from xr_wenkf.warning import warn
 
 _SAMPLED_MEMBERS, _SAMPLED_COLUMNS = 4, 900
@@ -43,7 +44,7 @@ class _Subject:
     along: tuple[Hashable, ...]  # the dimensions over which it may be summed
     fills: tuple[float, ...]
     given: Law  # by the user's bounds, or else by the description
-    stated: Law  # by the description, where the user gave no bounds
+    stated: Law  # by a description that was only recognized, and so may be the wrong one
     model: str
     may_be_code: bool
     is_named: bool  # by the user, as a variable to update
@@ -98,13 +99,14 @@ def _describe(plan: Plan, name: Hashable) -> _Subject:
     along = [dim for dim in field.extra if sizes[dim] > 1 and forecast.role_of_dim(dim) != "time"]
     is_free = name in plan.observed_names or name in options.transforms
     limits, is_named = look_up(name, model.bounds) or (), name in options.named
+    is_a_guess = ATTRIBUTE not in forecast.dataset.attrs and name not in options.bounds
     return _Subject(
         attrs=field.variable.attrs | {STEP: abs(field.variable.encoding.get("scale_factor", 0))},
         dims=(forecast.member, *forecast.dims_of(name)),
         along=tuple(dim for dim in along if dim not in options.independent_dims),
         fills=field.metadata().fills,
         given=describe_law(model, name, options.bounds.get(name)),
-        stated=Law() if name in options.bounds else describe_law(model, name, None),
+        stated=describe_law(model, name, None) if is_a_guess else Law(),
         model=model.name or "the model",
         may_be_code=not (
             is_free or (is_parameter and is_named) or is_measured(field.variable.attrs)

@@ -28,7 +28,7 @@ from xr_wenkf.diagnostics.understanding import describe_matches, describe_table
 from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.io.files import expand_paths, is_zarr, natural_key, open_file
+from xr_wenkf.io.files import expand_paths, is_zarr, natural_key
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members.opening import (
     FIRST_MEMBER,
@@ -38,6 +38,7 @@ from xr_wenkf.io.members.opening import (
     reopen,
     with_originals,
 )
+from xr_wenkf.io.members.sources import Source
 from xr_wenkf.io.observations import ioda
 from xr_wenkf.io.observations.opening import is_binary, is_scattered, join_tables, open_observations
 from xr_wenkf.io.observations.products import is_product
@@ -45,7 +46,7 @@ from xr_wenkf.io.staging import check_outputs, stage_outputs
 from xr_wenkf.io.storage import CACHED
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import add_labels
-from xr_wenkf.models.library import UNKNOWN, description_of
+from xr_wenkf.models.library import UNKNOWN, description_of, recognize
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
@@ -81,10 +82,8 @@ def inspect(settings: Settings) -> None:
         print(describe_table(open_observations(files, **{n: settings.get(n) for n in READING})))
         return
     with _open_members(files, settings) as ensemble:
-        model, first = (
-            Ensemble(ensemble).model,
-            Path(json.loads(ensemble.encoding[FIRST_MEMBER])[0][0]),
-        )
+        model = description_of(ensemble)
+        first = Path(json.loads(ensemble.encoding[FIRST_MEMBER])[0][0])
         draft = model.text or draft_description(ensemble, first)
         if settings["draft"]:
             print(draft.rstrip())
@@ -93,22 +92,19 @@ def inspect(settings: Settings) -> None:
             _print_layout(ensemble, first, settings)
         finally:  # a draft is most needed where the grid is not found
             if model is UNKNOWN:
-                print(
-                    "No shipped model fits. To describe yours, edit this for --model:",
-                    draft,
-                    sep="\n",
-                )
+                print(f"No shipped model fits. To describe yours, edit this for --model:\n{draft}")
 
 
 def _print_layout(dataset: xr.Dataset, first: Path, settings: Settings) -> None:
-    print((ensemble := Ensemble(dataset)).require_ensemble())
-    if ensemble.model is not UNKNOWN:
+    is_described = description_of(dataset) is not UNKNOWN  # and so even one file is a state
+    print((ensemble := as_ensemble(dataset, is_described, gridless=False)).layout)
+    if is_described:
         print(describe_model(ensemble))
     read = dataset.encoding[GROUPS]
     if groups := [name for name in group_names(first) if name.strip("/") not in read]:
         print(f"groups, which are copied and not analysed: {', '.join(groups)}")
     if observations := _read_sets(settings)[1]:
-        placements = prepare(dataset, observations, None)[1]
+        placements = prepare(dataset, observations, None, single=is_described)[1]
         table = build_table(placements, members=False).compute()
         print(*describe_matches(placements, table), sep="\n")
 
@@ -121,9 +117,12 @@ def _are_observations(files: list[Path], settings: Settings) -> bool:
         return False
     if not is_binary(files[0]) or ioda.recognises(group_names(files[0])):
         return True
-    with open_file(files[0]) as first:
-        known = is_product(first) or "featureType" in first.attrs
-        return known or (len(files) == 1 and member_dimension(first) is None)
+    with contextlib.closing(Source(files[0])) as source:
+        first = source.groups()[""]
+        if is_product(first) or "featureType" in first.attrs:
+            return True
+        is_alone = len(files) == 1 and member_dimension(first) is None
+        return is_alone and recognize(source.names()) is UNKNOWN
 
 
 def assimilate(settings: Settings) -> None:
@@ -171,12 +170,8 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     centre = None
     if "recentre" in settings:
         centre = reading.enter_context(reopen(expand_paths(settings["recentre"]), ensemble.model))
-    inputs = [*opened.encoding[SOURCES], *past, *(item["file"] for item in sets)]
-    inputs += [
-        settings.get("grid"),
-        settings.get("model"),
-        *(centre.encoding[SOURCES] if centre else ()),
-    ]
+    inputs = [*opened.encoding[SOURCES], *past, *(centre.encoding[SOURCES] if centre else ())]
+    inputs += [settings.get("grid"), settings.get("model"), *(item["file"] for item in sets)]
     outputs, carried = Outputs.of(forecast, settings), path_of("carry", settings)
     overwrite = settings.get("overwrite", False)
     guard = outputs.every, list(map(Path, filter(None, inputs))), overwrite, carried
@@ -220,15 +215,11 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
                 turn.announce(carry, options)
                 cycles = carry.history
             review = Review(placements, report, verified, cycles)
-            if "diagnostics" in settings:
-                review.write_table(
-                    staged.paths["diagnostics"][0], Path(settings["diagnostics"]).suffix
-                )
-            if "report" in settings:
+            for path in staged.paths.get("diagnostics", ()):
+                review.write_table(path, Path(settings["diagnostics"]).suffix)
+            for path in staged.paths.get("report", ()):
                 with reopen(written["output"].paths, ensemble.model) as result:
-                    review.write_page(
-                        staged.paths["report"][0], ensemble, result, options.variables
-                    )
+                    review.write_page(path, ensemble, result, options.variables)
     if not settings.get("quiet"):
         lines = [*([turn.describe()] if turn else []), *report.notes(), review.summary()]
         print(*lines, *(f"wrote {settings[name]}" for name in states), sep="\n")
