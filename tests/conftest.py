@@ -8,6 +8,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which share the cores
 os.environ["XR_WENKF_PROGRESS"] = "0"  # else a slow machine would print more than a quick one
 ROOT = Path(__file__).parent.parent
+# Commands run the same files as the tests do, and so need not compile the kernels again.
+os.environ["PYTHONPATH"] = str(ROOT)
 
 
 @pytest.fixture
