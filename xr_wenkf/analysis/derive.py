@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from xr_wenkf.analysis.obey import Variables, like, with_members
+from xr_wenkf.analysis.obey import Variables, like, with_changed
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.survey import describe_law
 from xr_wenkf.grids.ensemble import Ensemble
@@ -38,8 +38,7 @@ def derive(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
                 moved.add(name)
             if name in derived and abs(number) < float("inf"):
                 new[name] = _bound(forecast, new, name, Formula.parse(repr(number), "bounds"), sign)
-    changed = {name: own for name, own in new.items() if own is not analysis.variables[name]}
-    return with_members(analysis, changed), words
+    return with_changed(analysis, new), words
 
 
 def _bound(

@@ -138,10 +138,9 @@ def _hold_chunk(
     law: Law,
 ) -> Block:
     """Change the anomalies of one chunk, except in masked cells and where all members agreed."""
-    period = law.circle and law.circle[1] - law.circle[0]
-    metadata = replace(target.metadata, period=period)
-    if period:  # add the whole turns that bring members on both sides of the seam together
-        analysis = analysis + (unwrap(forecast, period) - forecast)
+    metadata = replace(target.metadata, period=law.period)
+    if law.period:  # add the whole turns that bring members on both sides of the seam together
+        analysis = analysis + (unwrap(forecast, law.period) - forecast)
     planes = as_planes(forecast, active, metadata, target.axes, analysis.dtype)
     valid = planes.without_agreed(observed=False).valid
     valid = np.broadcast_to(True if valid is None else valid, planes.mean.shape)

@@ -5,13 +5,7 @@ import xarray as xr
 
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.survey import pick_law
-from xr_wenkf.containers import (
-    IS_INCREMENT,
-    RANGE_ATTRIBUTES,
-    STALE_ATTRIBUTES,
-    unpack,
-    with_history,
-)
+from xr_wenkf.containers import IS_INCREMENT, RANGE_ATTRIBUTES, with_history, with_new_values
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.meshes import NoGridError
@@ -27,7 +21,8 @@ INCREMENTS = "wenkf_increments"  # in the encoding of an analysis: its increment
 def note_increments(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
     """Put each changed variable's increment into the encoding, if the options ask for that.
 
-    They are made here, as only here is the reading of the forecast at hand that the update uses.
+    A large forecast is read again for the update. Subtracting that reading, which is known only
+    inside the analysis, keeps the first one from being held in memory.
     """
     if not plan.options.increments:
         return analysis
@@ -47,7 +42,7 @@ def note_increments(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Da
 
 def _subtract(analysis: Block, forecast: Block, law: Law) -> Block:
     change = analysis - forecast
-    return shortest_turn(change, law.circle[1] - law.circle[0]) if law.circle else change
+    return shortest_turn(change, law.period) if law.period else change
 
 
 def as_increments(analysis: xr.Dataset) -> xr.Dataset:
@@ -62,13 +57,9 @@ def as_increments(analysis: xr.Dataset) -> xr.Dataset:
             data = np.zeros_like(variable.data)
         else:
             continue
-        dropped = *RANGE_ATTRIBUTES, *STALE_ATTRIBUTES
-        attrs = {key: value for key, value in variable.attrs.items() if key not in dropped}
-        variables[name] = xr.Variable(
-            variable.dims, data, attrs, variable.encoding | {IS_INCREMENT: name in noted}
-        )
-        if np.dtype(variable.encoding.get("dtype", float)).kind != "f":
-            unpack(variables[name])
+        new = variables[name] = with_new_values(variable, data, variable.dims)
+        new.attrs = {key: value for key, value in new.attrs.items() if key not in RANGE_ATTRIBUTES}
+        new.encoding[IS_INCREMENT] = name in noted
     result = analysis.assign(variables)
     result.attrs = with_history(analysis.attrs, "xr-wenkf: increments, analysis less forecast")
     return result

@@ -65,8 +65,7 @@ def obey(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> tuple[xr.Dataset
         law = pick_law(run, laws, name) if name in roles.targets else law
         if found := _keep_described(forecast, new | derived, roles, name, total, law):
             new[name], words = found[0], [*words, found[1]]
-    changed = {name: own for name, own in new.items() if own is not analysis.variables[name]}
-    return with_members(analysis, changed), words
+    return with_changed(analysis, new), words
 
 
 def _preview_derived(plan: Plan, new: Variables) -> Variables:
@@ -78,8 +77,9 @@ def _preview_derived(plan: Plan, new: Variables) -> Variables:
     return derived
 
 
-def with_members(dataset: xr.Dataset, variables: Variables) -> xr.Dataset:
-    """`dataset` with new `variables`, of which some may have gained the member dimension."""
+def with_changed(dataset: xr.Dataset, every: Variables) -> xr.Dataset:
+    """`dataset` with those of `every` variable that are new. Some may have gained the members."""
+    variables = {name: own for name, own in every.items() if own is not dataset.variables[name]}
     grown = {n: own for n, own in variables.items() if own.dims != dataset.variables[n].dims}
     dataset = replace_variables(dataset, {n: v for n, v in variables.items() if n not in grown})
     return dataset.assign(grown) if grown else dataset

@@ -90,8 +90,7 @@ def _shift(
     gaps = gaps | is_any_fill(centre, fills)[0] | ~active[0]
     wanted = np.where(gaps, 0, centre[0]).astype(float) * factor + offset
     values = np.where(gaps, 0, analysis)
-    if law.circle:
-        period = law.circle[1] - law.circle[0]
+    if period := law.period:
         shift = shortest_turn(wanted - mean_angle(values, period), period)
     else:
         shift = wanted - values.mean(0, dtype=float)

@@ -125,8 +125,8 @@ def _update_chunk(
     `levels` and `numbers` give each plane's level, and its index among all planes of the variable.
     """
     report, name, metadata = Report(), target.metadata.name, target.metadata
-    if law.circle:
-        metadata = replace(metadata, period=law.circle[1] - law.circle[0])
+    if law.period:
+        metadata = replace(metadata, period=law.period)
     core: Any = (..., *target.core)
     if estimates.method is None:
         return block[core].copy(), report

@@ -33,11 +33,8 @@ def chunk_like(data: Data | None, extra: tuple[tuple[int, ...], ...]) -> Data | 
     """Chunk an array that broadcasts against a block as the block's `extra` dimensions are."""
     if data is None:
         return None
-    import dask.array as da
-
-    given = {axis: sizes for axis, sizes in enumerate(extra, 1) if data.shape[axis] > 1}
-    chunks = tuple(given.get(axis, -1) for axis in range(data.ndim))
-    return data.rechunk(chunks) if is_lazy(data) else da.from_array(data, chunks)
+    rest = ((size,) for size in data.shape[1 + len(extra) :])
+    return chunk_as(data, (data.shape[:1], *extra, *rest))
 
 
 def chunk_across(data: Data, axes: Sequence[int]) -> Data:

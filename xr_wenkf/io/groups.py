@@ -1,9 +1,18 @@
-"""List and copy the groups of NetCDF-4 files. An analysis leaves them as they are."""
+"""List and copy the groups of NetCDF-4 files."""
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
+
+
+def walk_groups(root: Any) -> list[Any]:
+    """An open netCDF4 Dataset, followed by all the groups below it."""
+    groups = [root]
+    for group in groups:
+        groups += group.groups.values()
+    return groups
 
 
 def group_names(path: Path) -> list[str]:
@@ -17,10 +26,7 @@ def group_names(path: Path) -> list[str]:
         if file.read(4) != b"\x89HDF":
             return []
     with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as root:
-        groups = list(root.groups.values())
-        for group in groups:
-            groups += group.groups.values()
-        return [group.path for group in groups]
+        return [group.path for group in walk_groups(root)[1:]]
 
 
 def copy_groups(

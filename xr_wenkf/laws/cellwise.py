@@ -42,6 +42,11 @@ class Law:
         ends = self.floor, self.ceiling
         return ends if any(map(math.isfinite, ends)) else None
 
+    @property
+    def period(self) -> float | None:
+        """A whole turn, if the variable is an angle."""
+        return self.circle[1] - self.circle[0] if self.circle else None
+
     def describe(self, name: Hashable) -> str:
         """The law in a few words."""
         if self.is_code:

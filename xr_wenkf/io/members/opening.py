@@ -33,8 +33,10 @@ from xr_wenkf.models.library import (
     from_attribute,
 )
 
-# The second lists, as JSON, the tiles of each kind of file, where a member has several kinds.
-FILE_COORDINATES = FILE_COORDINATE, "member_files"
+ALL_FILES = (
+    "member_files"  # a coordinate: each member's files as JSON, if they are of several kinds
+)
+FILE_COORDINATES = FILE_COORDINATE, ALL_FILES
 # In the encoding of an ensemble: the files that it was read from, those of its first member,
 # and the groups that were read.
 SOURCES, FIRST_MEMBER, GROUPS = "wenkf_sources", "wenkf_first_member", "wenkf_groups"
@@ -158,14 +160,14 @@ def with_originals(ensemble: xr.Dataset, dim: Hashable, members: Sequence[str]) 
     firsts = xr.Variable((dim, TILE), np.array([files[0] for files in listed], object))
     coords = {FILE_COORDINATE: firsts if firsts.sizes[TILE] > 1 else firsts[:, 0]}
     if len(listed[0]) > 1:
-        coords[FILE_COORDINATES[1]] = xr.Variable(dim, np.array(members, object))
+        coords[ALL_FILES] = xr.Variable(dim, np.array(members, object))
     return ensemble.assign_coords(coords)
 
 
 def list_originals(dataset: xr.Dataset) -> list[MemberFiles]:
     """The files of each member, or nothing if the members had no files of their own."""
-    if FILE_COORDINATES[1] in dataset.coords:
-        listed = map(json.loads, dataset[FILE_COORDINATES[1]].values.ravel())
+    if ALL_FILES in dataset.coords:
+        listed = map(json.loads, dataset[ALL_FILES].values.ravel())
         return [[list(map(Path, tiles)) for tiles in member] for member in listed]
     if FILE_COORDINATE not in dataset.coords:
         return []

@@ -19,6 +19,7 @@ from xr_wenkf.containers import (
     valid_limits,
     with_history,
 )
+from xr_wenkf.io.groups import walk_groups
 from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
 from xr_wenkf.io.storage import is_filtered
@@ -105,9 +106,7 @@ def _open_netcdf(path: Path, is_kept: bool) -> OpenFile | None:
         if problem.errno == _CANNOT_WRITE:
             return None
         raise
-    groups = [file]
-    for group in groups:
-        groups += group.groups.values()
+    groups = walk_groups(file)
     if file.disk_format == "HDF5":
         if any(dim.startswith("phony_dim_") for group in groups for dim in group.dimensions):
             file.close()

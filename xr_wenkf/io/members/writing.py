@@ -20,7 +20,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
-from xr_wenkf.io.members.opening import FILE_COORDINATES, GROUPS, SOURCES, list_originals
+from xr_wenkf.io.members.opening import ALL_FILES, FILE_COORDINATES, GROUPS, SOURCES, list_originals
 from xr_wenkf.io.members.patching import Slot, keep_open, refill_halos, update_header
 from xr_wenkf.io.members.slots import find_slots
 from xr_wenkf.io.members.tasks import copy_all, plan_writes
@@ -67,7 +67,7 @@ def _sources(dataset: xr.Dataset) -> list[Path]:
 
 def _with_spare_groups(dataset: xr.Dataset) -> list[Path]:
     """The files whose groups a new file should copy: none, if the ensemble was made of groups."""
-    if dataset.encoding.get(GROUPS) or FILE_COORDINATES[1] in dataset.coords:
+    if dataset.encoding.get(GROUPS) or ALL_FILES in dataset.coords:
         return []
     return _originals(dataset) or _sources(dataset)
 
