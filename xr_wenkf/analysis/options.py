@@ -59,8 +59,8 @@ class Options:
     has_inflation: bool = False  # whether the user gave one
     laws: bool = True
     named: frozenset[Hashable] = frozenset()  # the variables that the user asked to have updated
-    derived: tuple[tuple[Hashable, Formula], ...] = ()  # by the description, once it is planned
-    left: tuple[Hashable, ...] = ()  # alone, once it is planned
+    derived: tuple[tuple[Hashable, Formula], ...] = ()  # with their formulas; set by the plan
+    left: tuple[Hashable, ...] = ()  # the variables that are left alone; set by the plan
     centre: xr.Dataset | None = None  # the state that the analysis mean is moved to
     increments: bool = False  # whether they are wanted beside the analysis
     # Whether the caller computes a lazy analysis at once, so that the survey may read it first.

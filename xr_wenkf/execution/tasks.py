@@ -80,7 +80,7 @@ class Runner:
         return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
 
     def after(self, task: object, value: Lazy[T]) -> Lazy[T]:
-        """`value`, which is not given before `task` is done, if that is one."""
+        """`value`, delayed until `task` has run. If `task` is no dask task, there is no delay."""
         return self.call(operator.getitem, [task, value], 1) if is_lazy(task) else value
 
     def together(self, *steps: Callable[[], T]) -> list[T]:

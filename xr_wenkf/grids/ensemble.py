@@ -89,7 +89,9 @@ class Ensemble(Dimensions):
                 parameters.append(name)
             else:
                 refused[name] = _explain_unlabelled(dims)
-        if self.model.state:  # a restart holds much that is no field, and nothing starts from that
+        if (
+            self.model.state
+        ):  # a variable without a grid is no error unless the model starts from it
             passthrough += (spare := [n for n in refused if not matches(n, self.model.state)])
             refused = {
                 name: words for name, words in refused.items() if not grids or name not in spare

@@ -83,7 +83,7 @@ class Mean(Members):
 
 
 class _Outline(Members):
-    """Each field is one column of ones, which shows a formula's dimensions at no cost."""
+    """Each name is one column, of ones if it is lazy, to find a formula's dimensions cheaply."""
 
     def _read(self, name: str) -> xr.Variable:
         variable, role_of_dim = self.variables[name], self.ensemble.role_of_dim

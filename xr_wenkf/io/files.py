@@ -90,7 +90,7 @@ def is_grib(path: Path) -> bool:
 
 
 def is_netcdf(path: Path) -> bool:
-    """Whether a file is NetCDF or HDF5, or is named so, as one that was cut short still is."""
+    """Whether a file is NetCDF or HDF5 by its first bytes, or by its suffix if it is truncated."""
     named = {".nc", ".nc4", ".h5", ".hdf5"} & set(path.suffixes[-1:])
     return _begins_with(path, b"CDF", b"\x89HDF") or bool(named)
 

@@ -1,4 +1,4 @@
-"""The observed quantities that a model's description says how to compute, such as WRF's air."""
+"""Observation operators from a model's description, such as air temperature from WRF's T."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
