@@ -27,7 +27,7 @@ LAYERS = [
     {"accessor", "cli"},
     {"__init__", "__main__"},
 ]
-KERNEL_LAYERS = ["geometry", "wavelets", "statistics", "algebra"]
+KERNEL_LAYERS = ["geometry", "wavelets", "statistics", "algebra", "alignment"]
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")

@@ -1,0 +1,1 @@
+"""The arithmetic of alignment: registering images, and warping them without folds."""
