@@ -7,9 +7,10 @@ import dask.array
 from dask import graph_manipulation, task_spec
 from dask.base import clone_key
 from dask.blockwise import Blockwise
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 
-from xr_wenkf.execution.tasks import Task
+from xr_wenkf.execution.tasks import Task, pinned
 from xr_wenkf.grids.fields import Data
 
 _NODES = task_spec.Task, task_spec.Alias, task_spec.DataNode
@@ -46,4 +47,5 @@ def bind(data: Data, tasks: Task | list[Task], seed: Hashable = None) -> Data:
     }
     graph = HighLevelGraph(layers, graph.dependencies)
     clonable = dask.array.Array(graph, data.name, data.chunks, meta=data)
-    return graph_manipulation.bind(clonable, tasks, seed=seed, assume_layers=False)
+    kept = [Delayed(name, graph) for name in layers if name.startswith(f"{pinned.__name__}-")]
+    return graph_manipulation.bind(clonable, tasks, omit=kept, seed=seed)

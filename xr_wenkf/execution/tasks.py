@@ -83,6 +83,10 @@ class Runner:
         """`value`, delayed until `task` has run. If `task` is no dask task, there is no delay."""
         return self.call(operator.getitem, [task, value], 1) if is_lazy(task) else value
 
+    def pin(self, value: Lazy[T]) -> Lazy[T]:
+        """`value`, as a task that runs once even where the arrays made with it are read again."""
+        return self.call(pinned, value if is_lazy(value) else self.constant(value))
+
     def together(self, *steps: Callable[[], T]) -> list[T]:
         """Call independent `steps`: on threads, or one by one if they only add tasks."""
         return [step() for step in steps] if self.lazy else run_together(steps)
@@ -177,6 +181,11 @@ def _map_batches(
         part = *[slice(None)] * axis, slice(start, start + step)
         result[part] = function(*(a[part] if a.shape[axis] > 1 else a for a in arrays), *shared)
     return result
+
+
+def pinned(value: T) -> T:
+    """`value`. The name of this task tells `bind` not to copy it."""
+    return value
 
 
 def _pack(kind: type, *values: object) -> object:
