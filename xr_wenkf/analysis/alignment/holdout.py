@@ -1,0 +1,81 @@
+"""Test alignment at observations that it has not seen, region by region.
+
+Each fold of the sites is withheld in turn. The withheld values are predicted from the others by a
+linear analysis, once of the forecast and once of the aligned members, and the misses are compared.
+"""
+
+import numpy as np
+
+from xr_wenkf.analysis.alignment.positions import filter_positions, find_share_left
+from xr_wenkf.analysis.alignment.scene import Scene
+from xr_wenkf.analysis.alignment.search import Search
+from xr_wenkf.analysis.alignment.sightings import Sightings
+from xr_wenkf.kernels.alignment.kriging import Neighbourhoods
+from xr_wenkf.kernels.arrays import Array, Indices, Mask, PerObservation
+
+_FOLDS = 3
+_PLENTY = 3  # with this many times the observations that the filter takes, one fold is enough
+_MOST_JUDGES = 450  # observations in a region at which the misses are compared
+_ROBUST = 3.0  # errors, beyond which a miss counts linearly
+_LEAST_GAIN = 0.3  # in log likelihood, so that weak observations move nothing
+# Where the members differ in other ways too, a linear analysis does about as well, and a warp may
+# do harm. The mean must then gain this many standard errors, and this share of what it can.
+_LEAST_EVIDENCE, _LEAST_SHARE = 8.0, 0.5
+_CLEAR = 0.8  # the clarity at which those two have fallen to zero, and a better spread counts too
+
+
+def judge_regions(scene: Scene, search: Search, nearby: Sightings, chosen: Indices) -> Mask:
+    """Whether alignment helps in each region. The scene's sightings are `nearby[chosen]`."""
+    features, folds = scene.features, nearby.sites % _FOLDS
+    regions = features.lattice.nearest(features.regions, nearby.places)
+    rounds = 1 if len(nearby) >= _PLENTY * len(chosen) else _FOLDS
+    judges = np.flatnonzero(folds < rounds)
+    judges = judges[nearby[judges].sample(regions[None, judges], _MOST_JUDGES)]
+    is_used = np.isin(np.arange(len(nearby)), chosen)
+    totals = np.zeros((4, len(features.clarity)))
+    for fold in range(rounds):
+        withheld, seen = judges[folds[judges] == fold], np.flatnonzero(folds != fold)
+        is_seen = folds[chosen] != fold
+        if len(withheld) and is_seen.any():
+            offsets = filter_positions(scene, search.run(is_seen), is_seen)
+            scores = _score(scene, offsets, nearby, is_used, seen, withheld)
+            totals += [np.bincount(regions[withheld], own, totals.shape[1]) for own in scores]
+    gain, attainable, variance, score = totals
+    doubt = (1 - features.clarity / _CLEAR).clip(0)
+    least = doubt * np.maximum(_LEAST_EVIDENCE * np.sqrt(variance), _LEAST_SHARE * attainable)
+    return np.asarray(np.where(doubt, gain, np.maximum(gain, score)) > least.clip(_LEAST_GAIN))
+
+
+def _score(
+    scene: Scene, offsets: Array, nearby: Sightings, is_used: Mask, seen: Indices, withheld: Indices
+) -> Array:
+    """At each withheld observation: the three results of `_compare`, and the gain in log score."""
+    around = Neighbourhoods.of(nearby.places, nearby.guide, scene.lattice.periods, seen, withheld)
+    rows, is_seen = nearby[around.rows], ~np.isin(around.rows, withheld)
+    misses, errors = [], []
+    moved = scene.predict(offsets, rows)
+    left = np.where(is_used[around.rows], find_share_left(rows.misses, moved), 1)
+    for own, share in (rows.misses, 1.0), (moved, left):
+        innovations, usual, _ = rows.weigh(own, is_seen)
+        misses.append(around.krige(own - own.mean(0), innovations, usual / np.sqrt(share)))
+        errors.append(usual[around.targets])
+    unit = np.min(errors, 0)
+    (plain, wide), (aligned, narrow) = np.array(misses) / unit
+    means = _compare(plain, aligned, np.fmin(nearby.errors[withheld] / unit, 1))
+    wide, narrow = np.hypot(wide, 1), np.hypot(narrow, 1)
+    score = _compare(plain / wide, aligned / narrow, 0 * wide)[0] + np.log(wide / narrow)
+    return np.array([*means, score])
+
+
+def _compare(plain: PerObservation, aligned: PerObservation, noise: PerObservation) -> Array:
+    """The fall in Huber's loss from the `plain` miss to the `aligned` one, and to one of `noise`.
+
+    The third result is the variance that the observation's own error gives the first. What both
+    analyses miss by far is a gross error, and says little of either.
+    """
+    misses = np.abs([plain, aligned, noise])
+    inner = np.minimum(misses, _ROBUST)
+    losses = inner * (misses - inner / 2)
+    weight = (_ROBUST / np.maximum(misses[:2].min(0), _ROBUST)) ** 2
+    slope = plain.clip(-_ROBUST, _ROBUST) - aligned.clip(-_ROBUST, _ROBUST)
+    return np.array([*(weight * (losses[0] - losses[1:])), (weight * slope) ** 2])
