@@ -111,6 +111,7 @@ class Accessor(Generic[Container]):
         archive: xr.Dataset | xr.DataArray | None = None,
         calibrate: bool | Fitted | None = None,
         laws: bool = True,
+        align: bool = False,
         seed: Seed = None,
     ) -> Container:
         """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
@@ -153,6 +154,9 @@ class Accessor(Generic[Container]):
         laws
             Keep the floors, ceilings, codes, sums and angles that all members obey, and follow the
             model's description. False analyses every variable as a plain number.
+        align
+            Move the members' storms and fronts towards the observed ones, before their amplitude is
+            corrected. Nothing moves where that does not help at withheld observations.
         seed
             Fixes the perturbations of the observations. One is drawn and recorded if not given.
 
@@ -193,6 +197,7 @@ class Accessor(Generic[Container]):
             archive=archive,
             calibrate=calibrate,
             laws=None if laws is True else laws,  # so that the history names only a change
+            align=None if align is False else align,
             seed=seed,
         )
 
@@ -295,6 +300,23 @@ class Accessor(Generic[Container]):
         from xr_wenkf.diagnostics.influence import influence
 
         return influence(self._data, observations, error_std, method)
+
+    def displacements(
+        self, observations: ObservationSets, *, error_std: ErrorStd = None
+    ) -> xr.Dataset:
+        """How far ``align=True`` moves each member, as ``dx`` and ``dy`` on the observed grid.
+
+        The value that ends in a cell has come that far. The units are those of the coordinates,
+        or cells along the dimensions of a grid with 2-D coordinates or none.
+
+        Examples
+        --------
+        >>> float(abs(forecast.wenkf.displacements(stations).dx).max())  # nothing to move here
+        0.0
+        """
+        from xr_wenkf.diagnostics.displacements import displacements
+
+        return displacements(self._data, observations, error_std)
 
     def interpolator(
         self,
@@ -464,7 +486,7 @@ class Accessor(Generic[Container]):
 
     @property
     def plot(self) -> Plots:
-        """Plots: ``increment``, ``covariance``, ``spectrum``, ``innovations``, ``rank_histogram``.
+        """Plots, such as ``increment``, ``covariance``, ``innovations`` and ``displacements``.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from xr_wenkf.analysis.align import align, discount
 from xr_wenkf.analysis.calibrate import calibrate
 from xr_wenkf.analysis.constrain import constrain
 from xr_wenkf.analysis.derive import derive
@@ -33,6 +34,7 @@ def predict_and_estimate(plan: Plan, after: Task = None) -> tuple[Solver, Sets, 
     solver = choose_solver(plan)
     predicted = predict(plan, solver.estimate_shift(), solver.windows)
     innovations, calibrated = calibrate(plan, screen(plan, predicted), lambda: solver.coast)
+    innovations = discount(plan, innovations)
     estimates = estimate(plan, innovations, calibrated, solver.estimate_method)
     return solver, innovations, plan.run.after(after, estimates)
 
@@ -43,6 +45,7 @@ def analyse(
     """The analysis ensemble, and what was done. On dask arrays, each step only adds its tasks."""
     plan, weights = make_plan(forecast, observations, options), {}
     laws = survey(plan)
+    plan, moves = align(plan, observations, options, laws)
     for part in plan.parts:  # one, unless there are independent_dims
         solver, innovations, estimates = predict_and_estimate(part, laws)
         weights[part.key] = solve(part, solver, innovations, estimates)
@@ -53,5 +56,5 @@ def analyse(
     analysis, sums = obey(plan, analysis, laws)
     analysis, limits = derive(plan, analysis)
     findings = [*(each.report for each in weights.values()), *counts, *clipped, *increments]
-    findings.append(report_laws(plan, laws, [*sums, *limits]))
+    findings += [*moves, report_laws(plan, laws, [*sums, *limits])]
     return note_increments(plan, analysis, laws), report(plan, observations, analysis, findings)

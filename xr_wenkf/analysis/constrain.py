@@ -30,7 +30,7 @@ def constrain(
     variables, counts = dict(updated), []
     for name in () if working.is_the_forecast else updated:
         field = Field.of(working.forecast, name)
-        dims, stages = field.ordered_dims, (working.ensemble, working.transformed, working.forecast)
+        dims, stages = field.ordered_dims, (working.ensemble, working.transformed, working.aligned)
         inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)
         arrays = [variable.transpose(*dims).data for variable in inputs]
         limits = run.constant((str(name), options.bounds.get(name), options.warn))

@@ -51,7 +51,7 @@ def hold(
     """The analysis with capped spread and model error, and a Report of increments and spreads."""
     if model_error is None:
         return analysis, []
-    run, options, forecast = plan.run, plan.options, plan.working.forecast
+    run, options, forecast = plan.run, plan.options, plan.working.aligned
     observed = plan.observed_names
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
     held, increments, watched = {}, {}, []

@@ -58,6 +58,7 @@ class Options:
     insists_on_calibration: bool = False  # whether it was asked for, so that a fallback warns
     has_inflation: bool = False  # whether the user gave one
     laws: bool = True
+    align: bool = False
     named: frozenset[Hashable] = frozenset()  # the variables that the user asked to have updated
     derived: tuple[tuple[Hashable, Formula], ...] = ()  # with their formulas; set by the plan
     left: tuple[Hashable, ...] = ()  # the variables that are left alone; set by the plan
@@ -109,6 +110,7 @@ def check_options(
     archive: xr.Dataset | xr.DataArray | None = None,
     calibrate: bool | Fitted | None = None,
     laws: bool | None = True,
+    align: bool | None = False,
     seed: Seed = None,
 ) -> Options:
     """Check the arguments of `assimilate` against the ensemble's variables, and parse them."""
@@ -122,8 +124,14 @@ def check_options(
     if is_oi := isinstance(chosen, StaticOnly):
         others = {"update": update, "inflation": inflation, "vertical_radius": vertical_radius}
         _check_oi(layout, calibrate, others | {"archive": archive})
-    if not isinstance(laws, bool | np.bool_ | None):
-        raise ValueError(f"laws must be True or False, not {laws!r}.")
+    for name, switch in ("laws", laws), ("align", align):
+        if not isinstance(switch, bool | np.bool_ | None):
+            raise ValueError(f"{name} must be True or False, not {switch!r}.")
+    if align and as_names(independent_dims):
+        raise ValueError(
+            "align=True gives each member one displacement, and so cannot keep independent_dims "
+            "apart. Analyse each entry on its own."
+        )
     limits, spaces = _check_bounds(bounds, names), _check_transforms(transforms, names)
     is_on, calibration = _check_calibrate(calibrate, held, chosen is None or is_oi)
     if archive is not None and layout.members == 1 and parsed == Inflation():
@@ -145,6 +153,7 @@ def check_options(
         insists_on_calibration=calibrate is not None and is_on,
         has_inflation=inflation is not None,
         laws=laws is None or bool(laws),
+        align=bool(align),
         named=frozenset([*limits, *spaces] if variables is None else names),
     )
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.calibration.findings import CHECK_THE_UNITS, SetFit, Verdicts
 from xr_wenkf.analysis.departures import Columns, tabulate
 from xr_wenkf.analysis.learning.learnt import Learnt
@@ -56,6 +57,7 @@ class Report:
     archive: str = ""  # words for the weight that an archive got
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
     laws: list[str] = field(default_factory=list)  # phrases on what was kept, derived or left alone
+    alignments: list[Alignment] = field(default_factory=list)
     departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
 
     def __add__(self, other: "Report") -> "Report":
@@ -111,6 +113,7 @@ class Report:
     def notes(self) -> list[str]:
         """Phrases for `history`: observation counts, the method and inflation chosen, clipping."""
         notes = [f"observations: {format_counts(self.statuses)}"] if +self.statuses else []
+        notes += [f"alignment {own.words}" for own in self.alignments]
         on_sets = dict.fromkeys(text for fit in self.fits for text in fit.notes())
         notes += list(on_sets)[:_MOST_NOTES]
         if len(self.calibrations) == 1:

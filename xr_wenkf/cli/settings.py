@@ -57,6 +57,7 @@ ANALYSIS = {
     "laws": Key(
         (bool,), "whether the laws of the members and of the model are kept (default: yes)"
     ),
+    "align": Key((bool,), "whether misplaced storms and fronts are moved first (default: no)"),
     "seed": Key((int,), "fixes the noise (default: drawn and recorded)", "N", int),
 }
 READING = {

@@ -72,7 +72,12 @@ def iterate(
             "forward gives H(x), so the sets may have no operator, predicted or perturbations."
         )
     error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
-    if check_options(as_ensemble(ensemble, single=False).layout, **options).insists_on_calibration:
+    given = check_options(as_ensemble(ensemble, single=False).layout, **options)
+    if given.align:
+        raise ValueError(
+            "iterate runs the model for H(x) of the members, and so cannot align them."
+        )
+    if given.insists_on_calibration:
         raise ValueError("iterate inflates the errors on purpose, and so cannot calibrate them.")
     seeds, history = np.random.default_rng(seed), ensemble.attrs
     recorded, call = {"error_std": error_std, **options}, f"iterate(steps={steps}, seed={seed})"

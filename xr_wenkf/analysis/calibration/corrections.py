@@ -92,10 +92,12 @@ def _of_set(value: BySet | None, number: int, count: int, name: str) -> float | 
     return value[number]
 
 
-def scale_errors(rows: Innovations, factor: float) -> Innovations:
+def scale_errors(rows: Innovations, factor: float | PerObservation) -> Innovations:
     """Multiply a set's errors, and any covariance or perturbations with them."""
-    if factor == 1:
+    if np.all(factor == 1):
         return rows
-    power = 2 if rows.error_model == "covariance" else 1
-    matrix = None if rows.matrix is None else rows.matrix * factor**power
+    is_square = rows.error_model == "covariance"
+    matrix = rows.matrix
+    if matrix is not None:
+        matrix = matrix * (np.multiply.outer(factor, factor) if is_square else factor)
     return replace(rows, errors=rows.errors * factor, matrix=matrix)

@@ -5,7 +5,9 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
+from xr_wenkf.analysis.alignment.moving import Motion
 from xr_wenkf.analysis.calibration.findings import UNANCHORED
 from xr_wenkf.analysis.learning.biases import has_anchor
 from xr_wenkf.analysis.options import Options
@@ -55,8 +57,19 @@ def make_plan(forecast: Ensemble, placements: list[Placement], options: Options)
     """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
     _check_observations(placements, options)
     options = _select(forecast, placements, options) if options.laws else options
-    working, method = WorkingEnsemble(forecast, placements, options), options.method
-    placements, reference = working.placements, None
+    return _plan(WorkingEnsemble(forecast, placements, options), options)
+
+
+def replan(
+    plan: Plan, placements: list[Placement], archive: xr.Dataset | None, motion: Motion
+) -> Plan:
+    """The Plan for the same analysis of members that `motion` moves."""
+    options = replace(plan.options, archive=archive)
+    return _plan(WorkingEnsemble(plan.working.forecast, placements, options, motion), options)
+
+
+def _plan(working: WorkingEnsemble, options: Options) -> Plan:
+    placements, reference, method = working.placements, None, options.method
     is_calibrated = options.calibrate or any(placement.predictors for placement in placements)
     if isinstance(method, Spectral) and method._is_diagonal and not is_calibrated:
         reference, placements = find_own_grid(placements) or (None, placements)

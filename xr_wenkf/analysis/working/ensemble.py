@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from xr_wenkf.analysis.alignment.moving import Motion
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.working.archive import (
     Mixture,
@@ -18,18 +19,22 @@ from xr_wenkf.execution.reading import Gate, apply_gate, hold_back
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
-from xr_wenkf.observations.placement import Placement, rebind
+from xr_wenkf.observations.placement import Placement, move_to, rebind
 
 
 class WorkingEnsemble:
-    """The `forecast`, then `transformed`, and then as `ensemble` with an archive's states added.
+    """The `forecast`, then `aligned`, `transformed`, and as `ensemble` with an archive's states.
 
-    Without transforms or an archive, all three are the same object. `placements` are the
-    observations, placed in `ensemble`. The step `constrain` leads back to the forecast's terms.
+    Without alignment, transforms or an archive, all are the same object. `placements` are the
+    observations, placed in `ensemble`. The step `constrain` undoes the last two.
     """
 
     def __init__(
-        self, forecast: Ensemble, placements: Sequence[Placement], options: Options
+        self,
+        forecast: Ensemble,
+        placements: Sequence[Placement],
+        options: Options,
+        motion: Motion | None = None,
     ) -> None:
         observed = [p.field.name for p in placements if p.field.ensemble is forecast]
         self._names = list(dict.fromkeys([*sorted(observed, key=str), *options.variables]))
@@ -51,8 +56,10 @@ class WorkingEnsemble:
         self.transforms = fit_transforms(fitted_on, options.transforms, self.run)
         self.mixture: Lazy[Mixture] | None = None
         self._gate: tuple[Gate, str] | None = None
+        self.motion = motion
         self._convert(forecast, archive)
-        self.placements = rebind(placements, forecast, self.ensemble)
+        placements = move_to(list(placements), self.aligned) if motion else placements
+        self.placements = rebind(placements, self.aligned, self.ensemble)
         if archive:
             self.placements = append_to_operators(
                 self.placements, self.ensemble, archive, self.mixture, self.run
@@ -61,7 +68,7 @@ class WorkingEnsemble:
     @property
     def is_the_forecast(self) -> bool:
         """Whether there is no transform and no archive, and so nothing to undo."""
-        return self.ensemble is self.forecast
+        return self.ensemble is self.aligned
 
     def read_again(self, gate: Gate) -> None:
         """From now on, take the same values from a second reading, which waits for `gate`."""
@@ -75,7 +82,10 @@ class WorkingEnsemble:
 
     def _convert(self, forecast: Ensemble, archive: Ensemble | None) -> None:
         self.forecast, self._archive = forecast, archive
-        self.ensemble = self.transformed = transform_fields(forecast, self.transforms, self.run)
+        self.aligned = forecast
+        if self.motion:
+            self.aligned = self.motion.apply(forecast, self.run, is_first=self._gate is None)
+        self.ensemble = self.transformed = transform_fields(self.aligned, self.transforms, self.run)
         if archive:
             both = self.transformed, transform_fields(archive, self.transforms, self.run)
             if self.mixture is None:

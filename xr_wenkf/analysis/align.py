@@ -1,0 +1,125 @@
+"""Align: move the members' features towards the observed ones, before their amplitude is corrected.
+
+The parts are in `alignment/`. The working ensemble applies the result, so that the later steps take
+the moved members for the forecast, while the laws are still those of the forecast as it came.
+"""
+
+import math
+from collections.abc import Hashable
+
+from xr_wenkf import progress
+from xr_wenkf.analysis.alignment.displacement import Alignment
+from xr_wenkf.analysis.alignment.finding import find_alignment
+from xr_wenkf.analysis.alignment.frames import Frame, as_planar, check_grid, spans_the_plane
+from xr_wenkf.analysis.alignment.guides import can_guide, read_guides
+from xr_wenkf.analysis.alignment.moving import Motion
+from xr_wenkf.analysis.calibration.corrections import scale_errors
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.planning.build import replan
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import predict
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.screen import screen
+from xr_wenkf.analysis.solver import Sets
+from xr_wenkf.analysis.survey import pick_law
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.distances import grid_points
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.true_levels import find_terrain
+from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.selection import is_left_alone
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.placement import Placement
+
+_FEWEST_CELLS, _MEMBERS = 16, (4, 200)
+
+
+def align(
+    plan: Plan, placements: list[Placement], options: Options, laws: Lazy[Laws]
+) -> tuple[Plan, list[Lazy[Report]]]:
+    """The Plan for the moved members, and a Report of the move. Without `align`, the same Plan."""
+    if not options.align:
+        return plan, []
+    progress.stage("aligning")
+    run, reference = plan.run, choose_reference(placements)
+    frames, alignment = list_frames(plan, placements), find(placements, reference)
+    if options.computes and not isinstance(alignment, Alignment):
+        alignment = run.compute(alignment)
+    findings = [run.call(_report, alignment)]
+    if isinstance(alignment, Alignment) and not alignment.displacement:
+        return plan, findings
+    own = {name: run.pin(pick_law(run, laws, name)) for name in frames}
+    motion = Motion(run.pin(alignment), frames, own)
+    return replan(plan, placements, options.archive, motion), findings
+
+
+def choose_reference(placements: list[Placement]) -> Field:
+    """The observed field in whose cells displacements are found. Refuse what cannot be aligned."""
+    if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
+        raise ValueError(
+            f"align=True needs H(x) of the moved members, but {given[0]!r} comes as equivalents "
+            "(precomputed H(x)). Assimilate that set first, without align, or give an operator."
+        )
+    if not (fields := [p.field for p in placements if can_guide(p)]):
+        raise ValueError(
+            "align=True needs observations that are interpolated from a horizontal field, other "
+            "than an angle. Analyse these without align."
+        )
+    for field in fields:
+        check_grid(field)
+    reference = max(map(as_planar, fields), key=_rank)
+    check_grid(reference, _FEWEST_CELLS)
+    if not _MEMBERS[0] <= (members := reference.ensemble.layout.members) <= _MEMBERS[1]:
+        raise ValueError(
+            "align=True learns from the members how far features may be misplaced, and takes "
+            f"{_MEMBERS[0]} to {_MEMBERS[1]} of them, not {members}."
+        )
+    return reference
+
+
+def list_frames(plan: Plan, placements: list[Placement]) -> dict[Hashable, Frame]:
+    """The Frame of each variable that moves: those analysed or observed, or read by an operator."""
+    forecast, options, reference = plan.working.forecast, plan.options, choose_reference(placements)
+    names, frames = {*options.variables, *plan.observed_names}, {}
+    terrain = (find_terrain(forecast) or [None])[0]
+    has_operator = any(p.observed.operator for p in placements)
+    for name in (name for grid in forecast.layout.grids for name in grid.variables):
+        field, is_input = Field.of(forecast, name), not is_left_alone(forecast, name, ())
+        moves = name != terrain and (name in names or (has_operator and is_input))
+        if moves and spans_the_plane(field, reference):
+            check_grid(field)
+            frames[name] = Frame.of(as_planar(field), reference)
+    return frames
+
+
+def find(placements: list[Placement], reference: Field) -> Lazy[Alignment]:
+    """Compare the forecast with the observations, and find the displacements."""
+    plan = Plan.of([p for p in placements if can_guide(p) and spans_the_plane(p.field, reference)])
+    sets, guides = screen(plan, predict(plan)), read_guides(plan, reference)
+    return plan.run.call(find_alignment, sets, guides, reference.lines[-2:], _has_poles(reference))
+
+
+def discount(plan: Plan, innovations: Sets) -> Sets:
+    """Raise the errors of the observations that alignment used, to leave the weight it did not."""
+    motion = plan.working.motion
+    return plan.run.call(_discount, innovations, motion.alignment) if motion else innovations
+
+
+def _rank(field: Field) -> tuple[int, str]:
+    return math.prod(line.size for line in field.lines[-2:]), str(field.name)
+
+
+def _has_poles(field: Field) -> bool:
+    own = Field.of(field.ensemble, field.name, [role for role in field.grid.roles if role != "z"])
+    return bool(
+        own.poles().any()
+        or (len(own.axes) == len(own.grid.axes) and grid_points(own, own).seams.size)
+    )
+
+
+def _discount(sets: list[Innovations], alignment: Alignment) -> list[Innovations]:
+    return [scale_errors(rows, alignment.find_factors(rows.identity)) for rows in sets]
+
+
+def _report(alignment: Alignment) -> Report:
+    return Report(alignments=[alignment])
