@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import xarray as xr
 
+from xr_wenkf.analysis.align import choose_reference
 from xr_wenkf.analysis.calibration.findings import verdict_columns
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.containers import replace_variables
+from xr_wenkf.diagnostics.displacements import tabulate_displacements
 from xr_wenkf.diagnostics.innovations import label_columns
 from xr_wenkf.diagnostics.page import calibration_rows, fit_rows, render_page
 from xr_wenkf.diagnostics.understanding import describe_matches
@@ -56,6 +59,14 @@ class Review:
         self._before = label_columns(placements, before)
         self._after = label_columns(placements, report.departures[1], positions=False)
 
+    @cached_property
+    def _moves(self) -> xr.Dataset | None:
+        """The displacements, if alignment was asked for."""
+        if not self._report.alignments:
+            return None
+        reference = choose_reference(self._placements)
+        return tabulate_displacements(self._report.alignments[0], reference)
+
     def summary(self) -> str:
         """Misfit and spread before and after, for each observed variable, and what was fitted."""
         tables = calibration_rows(self._report), fit_rows(self._before, self._after)
@@ -69,12 +80,15 @@ class Review:
         matched = describe_matches(self._placements, self._before)
         analysis = _as_members(forecast.dataset, written, variables)
         states = forecast.dataset, analysis
-        report, verified, cycles = self._report, self._verified, self._cycles
-        text = render_page(*states, *tables, variables, history, matched, report, verified, cycles)
+        known = *states, *tables, variables, history, matched
+        text = render_page(*known, self._report, self._verified, self._cycles, self._moves)
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:
-        """O-B and O-A for each observation: as CSV if `suffix` says so, else as NetCDF."""
+        """O-B and O-A for each observation: as CSV if `suffix` says so, else as NetCDF.
+
+        NetCDF also gets any displacements, in a group.
+        """
         before, after = self._before, self._after.reset_coords(drop=True)
         table = before[["value", "error_std", "status"]].assign(
             o_minus_b=before.innovation.assign_attrs(long_name="observed less forecast"),
@@ -89,6 +103,8 @@ class Review:
             frame.map(_as_text).rename(columns=_as_text).to_csv(path, index=False)
         else:
             table.to_netcdf(path, engine="netcdf4")
+            if self._moves is not None:
+                self._moves.to_netcdf(path, "a", engine="netcdf4", group="displacements")
 
 
 def _as_text(cell: object) -> object:

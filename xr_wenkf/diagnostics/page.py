@@ -14,6 +14,7 @@ from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.cycles import draw_history, history_rows
+from xr_wenkf.diagnostics.displacements import draw_displacements
 from xr_wenkf.diagnostics.plots import Plots, draw_field, mean_of, strongest_plane
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
@@ -105,6 +106,7 @@ def render_page(
     report: Report,
     verified: list[list[str]],
     cycles: xr.Dataset | None,
+    moves: xr.Dataset | None,
 ) -> str:
     """Build the report's HTML, with observed variables first. Text from files is escaped."""
     gridded = [name for grid in Ensemble(forecast).layout.grids for name in grid.variables]
@@ -119,6 +121,10 @@ def render_page(
         rows, kept = calibration_rows(report), "<p>The given errors and spread were kept.</p>"
         parts += ["<h2>Calibration</h2>", _render_table(rows) if rows else kept]
         parts += [f"<pre>{html.escape(chr(10).join(notes))}</pre>"] if notes else []
+    if moves is not None:
+        parts.append(f"<h2>Alignment</h2><p>{html.escape(moves.attrs['comment'])}</p>")
+        if any(own.any() for own in moves.values()):
+            parts.append(f'<img alt="The displacements" src="{_draw_moves(moves)}">')
     if verified:
         parts += ["<h2>Verification at withheld sites</h2>", _render_table(verified)]
     if cycles is not None:
@@ -189,6 +195,15 @@ def _draw_cycles(cycles: xr.Dataset) -> str:
 
     with matplotlib.rc_context(_PLAIN_TEXT):
         return _as_picture(draw_history(cycles, None, Figure))
+
+
+def _draw_moves(moves: xr.Dataset) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_PLAIN_TEXT):
+        draw_displacements(moves, (figure := Figure(layout="constrained")).subplots())
+        return _as_picture(figure)
 
 
 def _as_picture(figure: Figure) -> str:

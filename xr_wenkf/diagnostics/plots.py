@@ -14,6 +14,7 @@ from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.consistency import summarize
 from xr_wenkf.diagnostics.covariance import covariance
 from xr_wenkf.diagnostics.cycles import draw_history
+from xr_wenkf.diagnostics.displacements import displacements, draw_displacements
 from xr_wenkf.diagnostics.innovations import innovations
 from xr_wenkf.diagnostics.spectrum import variance_by_scale
 from xr_wenkf.grids.ensemble import Ensemble
@@ -273,6 +274,23 @@ class Plots:
         ax.axhline(float(counts.mean()), color="0.2", linestyle="--", linewidth=1)
         ax.set(xlabel=f"rank of the observed {counts['variable'].item()}", ylabel="count")
         return bars
+
+    def displacements(
+        self,
+        observations: ObservationSets,
+        *,
+        error_std: ErrorStd = None,
+        ax: Axes | None = None,
+        **options: Style,
+    ) -> Drawn:
+        """Arrows for the members' mean displacement by ``align=True``, over its RMS length.
+
+        Examples
+        --------
+        >>> arrows = forecast.wenkf.plot.displacements(stations)
+        """
+        table = displacements(self._data, observations, error_std)
+        return draw_displacements(table, _axes(ax), **options)
 
     def history(self, variables: Names | None = None) -> Figure:
         """Draw the history of a cycle, in a new figure with a row for each observed variable.
