@@ -33,6 +33,7 @@ nav:
       - products.md
       - calibration.md
       - beyond.md
+      - alignment.md
       - grids.md
       - command.md
       - restarts.md
