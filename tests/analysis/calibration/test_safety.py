@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import xr_wenkf as wk
+from tests import storms
 from tests.twins import observe, rmse, twin
 from xr_wenkf.analysis.calibration.rows import find_gap
 
@@ -93,3 +94,11 @@ def test_a_misspelt_name_in_a_calibration_is_pointed_out(given, name):
 def test_verify_says_that_rows_are_too_few_because_of_the_folds():
     with pytest.raises(ValueError, match=r"With one of 5 folds withheld: .* too few"):
         FORECAST.wenkf.verify(observe(TRUTH, 22))
+
+
+def test_the_far_tails_of_a_gaussian_feature_overflow_nothing():
+    shape = {"shape": (24, 600), "widths": (4, 4)}
+    forecast, truth = storms.bumps((12, 300), 2, noise=0, **shape), storms.bump(13, 298, **shape)
+    seen = storms.observe(forecast.h, truth, 0, 0.1)
+    analysis = forecast.wenkf.assimilate(seen, error_std=0.1, seed=0)
+    assert float(abs(analysis.h.mean("member") - truth).max()) < 0.15

@@ -19,6 +19,7 @@ _SAMPLE = 256, 8  # the rows in a neighbourhood, and the neighbourhoods
 _RUN, _RUNS = 24, 24  # the rows among which rough patterns are found, and how many such runs
 _BANDS = np.array([0, 1, 3, 5, 7])  # the first Haar level of each
 _FLOOR = 0.3  # of the typical variance, which keeps a row without spread from deciding alone
+_NO_SPREAD = 1e-120  # the variance in the far tail of a Gaussian, whose weight would overflow
 _MATERIAL = 1.25  # the ratio of energies below which a difference does not matter
 
 
@@ -139,7 +140,7 @@ def _weigh_by_others(squares: Array, floor: Array | float) -> Array:
     """
     total, count = squares.sum(1, keepdims=True), squares.shape[1]
     means = np.hstack([total / count, (total - squares).clip(0) / (count - 1)]) + floor
-    return 1 / np.where(means > 0, means, 1)
+    return 1 / np.where(means > _NO_SPREAD, means, 1)
 
 
 def _project_on_rough(values: Array, variance: Array, points: Points, amplitude: Array) -> Array:
