@@ -230,3 +230,12 @@ def test_a_zonal_mean_is_updated_along_the_axis_that_it_has():
     ensemble["zonal"] = ensemble.u.mean("x")
     change = increment(ensemble, analyse(ensemble, ensemble.u.mean("member") + 1, wk.Sample(50), 1))
     assert np.corrcoef(change.zonal, change.u.mean("x"))[0, 1] > 0.8
+
+
+def test_a_repeated_column_that_differs_by_rounding_follows_its_twin():
+    forecast = globe().pad(lon=(0, 1), mode="wrap").assign_coords(lon=np.arange(37) * 10.0)
+    forecast.t[..., -1] += 1e-11
+    seen = forecast.t.isel(member=0, drop=True) + 1
+    analysis = forecast.wenkf.assimilate(seen, error_std=0.3, method="letkf").t
+    assert float((analysis - forecast.t).mean("member").std()) > 0.1
+    np.testing.assert_array_equal(analysis[..., -1], analysis[..., 0])

@@ -95,7 +95,9 @@ def as_stored(field: Field, data: Data) -> xr.Variable:
     """Put canonical `data` back in the stored order of the field, with its metadata."""
     variable, data = field.variable, field.stored(data)
     if any(axis and len(axis.restore) > axis.size for axis in field.axes):
-        # A repeated column follows its twin only if it held the same values.
-        twins = field.stored(field.canonical()) == variable.data
+        # A repeated column follows its twin only if it held the same values, but for rounding.
+        twin = field.stored(field.canonical())
+        with np.errstate(invalid="ignore"):
+            twins = abs(twin - variable.data) <= 1e-6 * (abs(twin) + abs(data - twin))
         data = np.where(twins, data, variable.data)
     return with_new_values(variable, data, variable.dims)
