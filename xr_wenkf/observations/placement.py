@@ -55,6 +55,7 @@ class Placement:
     predictors: Predictors | None = None  # of the instrument's bias
     channels: Indices | None = None  # which rows may share a superob, if H(x) is precomputed
     numbers: Indices | None = None  # among the observations of all sets, where a report needs them
+    by_column: Hashable | None = None  # a vertical dimension whose levels differ between columns
 
     @property
     def units(self) -> str | None:
@@ -244,7 +245,7 @@ def place(
     is_averaged = observed.options.superobs and predicted is not None
     channels = number_channels(coords, column.others) if is_averaged else None
     extras = rejected, tuple(matched), predicted, coords.corners, predictors, channels
-    return Placement(observed, field, *arrays, *extras)
+    return Placement(observed, field, *arrays, *extras, by_column=where.by_column)
 
 
 def _describe_values(

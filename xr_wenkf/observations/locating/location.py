@@ -46,6 +46,7 @@ class Location(NamedTuple):
     lattice: list[Array] | None
     rejected: Data | None
     matched: list[str]
+    by_column: Hashable | None
 
 
 def locate(
@@ -121,7 +122,10 @@ def locate(
     if coords.corners:
         within = np.sum(coords.corners.weights * (coords.corners.columns % 97), 1)
         identity = hash_into(identity, np.round(within * _PLACES_IN_A_CELL).astype(np.int64))
-    return Location(positions, status, identity, lattice, rejected, matched)
+    by_column = (
+        vertical.dim if vertical and any(m.levels.varies for m in vertical.matches) else None
+    )
+    return Location(positions, status, identity, lattice, rejected, matched, by_column)
 
 
 def _locate_time(
