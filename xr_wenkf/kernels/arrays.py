@@ -44,3 +44,9 @@ def round_inward(limit: Array | float, dtype: np.dtype, sign: int) -> Array:
 def clip_inward(values: Array, low: Array | float, high: Array | float) -> Array:
     """`values` within limits that may have more digits than their type holds."""
     return values.clip(round_inward(low, values.dtype, -1), round_inward(high, values.dtype, 1))
+
+
+def ramp(values: Array, start: Array | float, end: Array | float) -> Array:
+    """A smooth step, from 0 at `start` to 1 at `end`."""
+    share = np.clip((values - start) / (end - start), 0, 1)
+    return share * share * (3 - 2 * share)

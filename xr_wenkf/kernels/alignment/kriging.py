@@ -15,8 +15,6 @@ from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 _NEIGHBOURS = 32
 _TAPER, _SMOOTH = 4.0, 2.5  # the reach of each part, over the distance to the furthest neighbour
 _MEMBERS_SHARE = 0.6
-_ALLOWED = 1.5  # error variances: what the innovations have beyond that and the spread is smooth
-MEDIAN_SQUARE = 0.455  # of a standard normal variable
 GROSS = 3.0  # standard deviations, beyond which an observation pulls less the further off it is
 
 
@@ -31,9 +29,9 @@ class Neighbourhoods:
 
     @classmethod
     def of(
-        cls, places: Array, kinds: Indices, periods: Array, among: Indices, targets: Indices
+        cls, places: Array, planes: Indices, periods: Array, among: Indices, targets: Indices
     ) -> "Neighbourhoods":
-        """From `places` (2, observation). The smooth part links only observations of one kind."""
+        """From `places` (2, observation). The smooth part links only those of the same `planes`."""
         points = places.T.copy()
         for axis in np.flatnonzero(periods):
             points[:, axis] = points[:, axis] % periods[axis] % periods[axis]
@@ -42,7 +40,7 @@ class Neighbourhoods:
         groups = np.column_stack([targets, among[near]])
         apart = separation(points[groups, None], points[groups[:, None]], periods)
         apart /= np.maximum(distances[:, -1], 1)[:, None, None]
-        smooth = gaspari_cohn(apart / _SMOOTH) * (kinds[groups, None] == kinds[groups[:, None]])
+        smooth = gaspari_cohn(apart / _SMOOTH) * (planes[groups, None] == planes[groups[:, None]])
         rows, numbers = np.unique(groups, return_inverse=True)
         return cls(rows, numbers.reshape(groups.shape), gaspari_cohn(apart / _TAPER), smooth)
 
@@ -60,12 +58,9 @@ class Neighbourhoods:
         """
         scaled = (anomalies / errors).T[self.groups] / np.sqrt(len(anomalies) - 1)
         spread, known = np.linalg.norm(scaled, axis=-1), (innovations / errors)[self.groups[:, 1:]]
-        expected = spread[:, 1:] ** 2
-        lacking = (np.median(known**2 / MEDIAN_SQUARE - expected, 1) - _ALLOWED).clip(0)[:, None]
         covariance = _MEMBERS_SHARE * self.taper * (scaled @ scaled.swapaxes(1, 2))
-        spread = np.sqrt((1 - _MEMBERS_SHARE) * spread**2 + lacking)
-        covariance += self.smooth * spread[:, None] * spread[..., None]
-        noise = np.maximum((known / GROSS) ** 2 - expected - lacking, 1)
+        covariance += (1 - _MEMBERS_SHARE) * self.smooth * spread[:, None] * spread[..., None]
+        noise = np.maximum((known / GROSS) ** 2 - spread[:, 1:] ** 2, 1)
         system = covariance[:, 1:, 1:] + noise[..., None] * np.eye(known.shape[1])
         weights = np.linalg.solve(system, covariance[:, 1:, :1])[..., 0]
         predicted, removed = ((weights * own).sum(1) for own in (known, covariance[:, 0, 1:]))

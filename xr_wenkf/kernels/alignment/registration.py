@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.kernels.alignment.lattice import Lattice
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, ramp
 
 _FEWEST_NODES = 6  # along the longer axis of the coarsest lattice
 _BAND = 1.5  # nodes: the Gaussian width of the long waves that a level leaves out
@@ -18,7 +18,8 @@ _BAND = 1.5  # nodes: the Gaussian width of the long waves that a level leaves o
 _WINDOW, _NARROW_WINDOW = 3.0, 1.0
 _BY_CHANCE = 0.5  # the share of unrelated waves' variance that the narrow window can account for
 _DAMPING = 0.02  # of a step, as a share of the mean squared gradient
-_RESTRAINT = 0.3  # on leaving the coarser level's offset, as a share of the squared misfit
+_RESTRAINT = 0.3  # on departing from the coarser level's offset, as a share of the squared misfit
+_TO_SHARED = 10.0  # the mean's square over the variance, beyond which a node loses weight
 _ROUNDS, _LAST_ROUNDS, _NARROW_ROUNDS = 6, 2, 3
 # The share of the next band's variance that offsets must remove to be kept. With the second, they
 # are kept at all finer levels too, where a smooth feature may show nothing but noise.
@@ -50,6 +51,7 @@ def register(images: Array, wet: Array, lattice: Lattice) -> Registration:
     shares = np.zeros((1, 2, *before.shape), np.float32)
     for level, images, wet in reversed(pyramid):
         band = images - level.blur(images, _BAND)
+        wet = wet * _weigh_by_spread(band, level)
         offsets, trust = before.onto(level, offsets), before.onto(level, trust)
         confirmed = _compare(band, offsets, wet, level)[0]
         trust = np.maximum(trust, ramp(confirmed, *_TO_TRUST))
@@ -65,10 +67,10 @@ def register(images: Array, wet: Array, lattice: Lattice) -> Registration:
     return Registration(offsets, *np.maximum(shares[0], [explained, smeared]))
 
 
-def ramp(values: Array, start: Array | float, end: Array | float) -> Array:
-    """A smooth step, from 0 at `start` to 1 at `end`."""
-    share = np.clip((values - start) / (end - start), 0, 1)
-    return share * share * (3 - 2 * share)
+def _weigh_by_spread(band: Array, lattice: Lattice) -> Array:
+    """Less weight where the members share a far stronger pattern than they differ by: terrain."""
+    variance, shared = lattice.blur(np.array([band.var(0), band.mean(0) ** 2]), _BAND)
+    return np.minimum(_TO_SHARED * variance / (shared + np.float32(1e-20)), 1)
 
 
 def _compare(images: Array, offsets: Array, wet: Array, lattice: Lattice) -> Array:
