@@ -1,7 +1,6 @@
 """align=True over the plain analysis, on simulated storms and fronts that the members misplace.
 
-`python -m benchmarks.alignment` prints the accuracy, in about 10 minutes.
-`python -m benchmarks.alignment time` prints the time as the grid grows, in about 5.
+Run it with `python -m benchmarks.alignment accuracy`, `cycles` or `time`. Each takes a few minutes.
 """
 
 import statistics
@@ -12,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import fourier_shift, gaussian_filter
 
-import xr_wenkf  # noqa: F401
+import xr_wenkf as wk
 
 TILE, TRIALS = 96, 12
 
@@ -121,6 +120,48 @@ def print_accuracy():
         )
 
 
+def steer(state, step):
+    """Move a state by `step` cells along y and x, round a periodic plane."""
+    moved = {n: np.fft.ifft2(fourier_shift(np.fft.fft2(v), step)).real for n, v in state.items()}
+    return state.copy(data=moved)
+
+
+def score_cycles(wander, drift, align, seed):
+    """The mean square error and variance over 8 cycles. The model lacks the truth's `drift`."""
+    random = np.random.default_rng(seed)
+    truth, start, *_ = Case().draw(seed)
+    steps = np.cumsum(random.normal((0, drift), wander, (8, 2)), 0)
+    truths = [steer(truth, step) for step in steps]
+
+    def add_errors(values):
+        return values + random.normal(0, 3, values.shape)
+
+    sites = ({dim: ("obs", random.uniform(0, TILE - 1, 120)) for dim in "yx"} for _ in truths)
+    seen = [own.interp(at).map(add_errors) for own, at in zip(truths, sites, strict=True)]
+
+    def model(members):
+        each = (members.isel(member=k) for k in range(members.sizes["member"]))
+        return xr.concat([steer(own, random.normal(0, wander, 2)) for own in each], "member")
+
+    start = start.wenkf.label(periodic=["y", "x"])
+    cycles = wk.cycle(start, model, seen, error_std=3, align=align, seed=0)
+    misses = xr.concat(
+        [(a - own).to_array() for a, own in zip(cycles, truths, strict=True)], "cycle"
+    )
+    return float((misses.mean("member") ** 2).mean()), float(misses.var("member", ddof=1).mean())
+
+
+def print_cycles():
+    for wander, drift in (4, 0), (2, 2), (0, 2):
+        runs = [[score_cycles(wander, drift, a, seed) for seed in range(3)] for a in (False, True)]
+        plain, ours = np.sqrt(np.mean(runs, 1))
+        print(
+            f"wandering {wander} and drifting {drift} cells a cycle: RMSE {ours[0] / plain[0]:.2f}, "
+            f"spread / RMSE {plain[1] / plain[0]:.2f}, {ours[1] / ours[0]:.2f}",
+            flush=True,
+        )
+
+
 def print_times():
     for name, grow in GROWING.items():
         for case in dict.fromkeys(map(grow, (1, 2, 4, 8))):
@@ -142,4 +183,4 @@ def print_times():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    print_times() if sys.argv[1:] == ["time"] else print_accuracy()
+    {"accuracy": print_accuracy, "cycles": print_cycles, "time": print_times}[sys.argv[1]]()

@@ -13,6 +13,7 @@ from xr_wenkf.analysis.alignment.finding import find_alignment
 from xr_wenkf.analysis.alignment.frames import Frame, as_planar, check_grid, spans_the_plane
 from xr_wenkf.analysis.alignment.guides import can_guide, read_guides
 from xr_wenkf.analysis.alignment.moving import Motion
+from xr_wenkf.analysis.alignment.water import read_water
 from xr_wenkf.analysis.calibration.corrections import scale_errors
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.build import replan
@@ -32,6 +33,7 @@ from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement
 
 _FEWEST_CELLS, _MEMBERS = 16, (4, 200)
+UNGUIDED = Alignment("moved nothing, as no horizontal field is observed that is not an angle")
 
 
 def align(
@@ -41,19 +43,23 @@ def align(
     if not options.align:
         return plan, []
     progress.stage("aligning")
-    run, reference = plan.run, choose_reference(placements)
-    frames, alignment = list_frames(plan, placements), find(placements, reference)
+    if not (reference := choose_reference(placements)):
+        return plan, [Report(alignments=[UNGUIDED])]
+    run, frames = plan.run, _list_frames(plan, placements, reference)
+    alignment = find(placements, reference)
     if options.computes and not isinstance(alignment, Alignment):
         alignment = run.compute(alignment)
     findings = [run.call(_report, alignment)]
     if isinstance(alignment, Alignment) and not alignment.displacement:
         return plan, findings
     own = {name: run.pin(pick_law(run, laws, name)) for name in frames}
-    motion = Motion(run.pin(alignment), frames, own)
+    fields = (as_planar(Field.of(plan.working.forecast, name)) for name in frames)
+    waters = {field.name: run.pin(read_water(field, run)) for field in fields}
+    motion = Motion(run.pin(alignment), frames, own, waters)
     return replan(plan, placements, options.archive, motion), findings
 
 
-def choose_reference(placements: list[Placement]) -> Field:
+def choose_reference(placements: list[Placement]) -> Field | None:
     """The observed field in whose cells displacements are found. Refuse what cannot be aligned."""
     if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
         raise ValueError(
@@ -61,10 +67,7 @@ def choose_reference(placements: list[Placement]) -> Field:
             "(precomputed H(x)). Assimilate that set first, without align, or give an operator."
         )
     if not (fields := [p.field for p in placements if can_guide(p)]):
-        raise ValueError(
-            "align=True needs observations that are interpolated from a horizontal field, other "
-            "than an angle. Analyse these without align."
-        )
+        return None
     for field in fields:
         check_grid(field)
     reference = max(map(as_planar, fields), key=_rank)
@@ -77,9 +80,11 @@ def choose_reference(placements: list[Placement]) -> Field:
     return reference
 
 
-def list_frames(plan: Plan, placements: list[Placement]) -> dict[Hashable, Frame]:
+def _list_frames(
+    plan: Plan, placements: list[Placement], reference: Field
+) -> dict[Hashable, Frame]:
     """The Frame of each variable that moves: those analysed or observed, or read by an operator."""
-    forecast, options, reference = plan.working.forecast, plan.options, choose_reference(placements)
+    forecast, options = plan.working.forecast, plan.options
     names, frames = {*options.variables, *plan.observed_names}, {}
     terrain = (find_terrain(forecast) or [None])[0]
     has_operator = any(p.observed.operator for p in placements)
@@ -100,7 +105,7 @@ def find(placements: list[Placement], reference: Field) -> Lazy[Alignment]:
 
 
 def discount(plan: Plan, innovations: Sets) -> Sets:
-    """Raise the errors of the observations that alignment used, to leave the weight it did not."""
+    """Raise the errors of the observations that alignment used, so that none counts twice."""
     motion = plan.working.motion
     return plan.run.call(_discount, innovations, motion.alignment) if motion else innovations
 

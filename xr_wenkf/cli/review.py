@@ -62,9 +62,8 @@ class Review:
     @cached_property
     def _moves(self) -> xr.Dataset | None:
         """The displacements, if alignment was asked for."""
-        if not self._report.alignments:
+        if not self._report.alignments or not (reference := choose_reference(self._placements)):
             return None
-        reference = choose_reference(self._placements)
         return tabulate_displacements(self._report.alignments[0], reference)
 
     def summary(self) -> str:

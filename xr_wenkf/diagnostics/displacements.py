@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
-from xr_wenkf.analysis.align import choose_reference, find
+from xr_wenkf.analysis.align import UNGUIDED, choose_reference, find
 from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.alignment.frames import Frame
 from xr_wenkf.calls import prepare
@@ -31,7 +31,8 @@ def displacements(
 ) -> xr.Dataset:
     """`ds.wenkf.displacements`: how far align=True moves each member."""
     placements = prepare(data, observations, error_std)[1]
-    reference = choose_reference(placements)
+    if not (reference := choose_reference(placements)):
+        raise ValueError(f"There are no displacements: alignment {UNGUIDED.words}.")
     return tabulate_displacements(find(placements, reference), reference)
 
 

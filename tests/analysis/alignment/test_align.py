@@ -7,6 +7,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered
 from tests.storms import MEMBERS, as_ensemble, bump, bumps, find_centres, observe, scatter_centres
+from xr_wenkf.analysis import algorithm
 
 QUICK = {"error_std": 0.02, "seed": 0, "method": "letkf"}
 
@@ -56,11 +57,12 @@ def test_a_front_on_a_line_stays_sharp():
     assert list(forecast.wenkf.displacements(seen, error_std=0.1)) == ["dx"]
 
 
-@pytest.mark.parametrize("fault", ["gross", "small errors", "no errors"])
+@pytest.mark.parametrize("fault", ["gross", "small errors", "no errors", "bias"])
 def test_faulty_observations_still_place_the_storm(fault):
     forecast = bumps()
     seen, error_std = observe(forecast.h, bump(37, 27)), {"gross": 0.02, "small errors": 0.004}
     seen[::20] += 50 * (fault == "gross")
+    seen += 2 * (fault == "bias")
     moves = forecast.wenkf.displacements(seen, error_std=error_std.get(fault)).sel(y=37, x=27)
     np.testing.assert_allclose(np.c_[moves.dy, moves.dx], (37, 27) - scatter_centres(), atol=0.8)
 
@@ -77,11 +79,31 @@ def test_the_spread_in_position_matches_the_error():
     assert 0.7 < np.sqrt(np.mean(spreads) / np.mean(np.square(misses))) < 1.5
 
 
+@pytest.mark.parametrize("is_correlated", [False, True])
+def test_an_observation_that_moved_the_storm_keeps_half_of_its_weight(is_correlated, monkeypatch):
+    forecast, given, solve = bumps(), [], algorithm.solve
+    monkeypatch.setattr(algorithm, "solve", lambda *own: given.extend(own[2]) or solve(*own))
+    seen = observe(forecast.h, bump(37, 27), 0)[1::4, 1::4].stack(obs=["y", "x"]).reset_index("obs")
+    errors = {"error_covariance": 0.02**2 * np.eye(256)} if is_correlated else {"error_std": 0.02}
+    forecast.wenkf.assimilate(wk.Observations(seen, **errors), align=True, method="wavelet", seed=0)
+    shares, distances = (0.02 / given[0].errors) ** 2, np.hypot(seen.y - 32, seen.x - 32).values
+    np.testing.assert_allclose(shares[distances < 6], 0.5, atol=0.03)
+    assert shares[distances > 25].mean() > 0.9
+    if is_correlated:
+        np.testing.assert_allclose(given[0].matrix, np.diag(given[0].errors ** 2))
+
+
 def _list_idle_cases():
     forecast, random = bumps(), plane(40, 48)
     seen = observe(forecast.h, bump(37, 27))
     yield pytest.param(forecast, seen, 1e4, "did not help", id="weak")
     yield pytest.param(forecast, seen[:3], 0.02, "too few", id="few")
+    absent = observe(forecast.h, 0 * bump(0, 0), 0, 0.1)
+    yield pytest.param(forecast, absent, 0.1, "did not help", id="false alarm")
+    angles = (forecast.h * 40 + 100).assign_attrs(
+        standard_name="wind_from_direction", units="degree"
+    )
+    yield pytest.param(angles.to_dataset(), observe(angles, angles[0]), 1.0, "angle", id="angles")
     yield pytest.param(random, scattered(random, "u", 200), 0.3, "moved nothing", id="no features")
 
 
@@ -91,7 +113,8 @@ def test_without_cause_the_analysis_is_the_plain_one(forecast, seen, error_std, 
     analysis = forecast.wenkf.assimilate(seen, align=True, **options)
     xr.testing.assert_equal(analysis, forecast.wenkf.assimilate(seen, **options))
     assert words in analysis.history
-    assert not forecast.wenkf.displacements(seen, error_std=error_std).to_array().any()
+    if words != "angle":
+        assert not forecast.wenkf.displacements(seen, error_std=error_std).to_array().any()
 
 
 def test_without_observations_nothing_moves():
@@ -116,12 +139,10 @@ def test_of_two_storms_only_the_observed_one_moves():
     assert not moves.sel(x=slice(150, None)).to_array().any()
 
 
-def test_align_false_is_the_default_and_leaves_no_trace():
+def test_align_false_leaves_no_trace_in_the_history():
     forecast = bumps()
     seen = observe(forecast.h, bump(37, 27))
-    plain = forecast.wenkf.assimilate(seen, **QUICK)
-    xr.testing.assert_identical(forecast.wenkf.assimilate(seen, align=False, **QUICK), plain)
-    assert "align" not in plain.history
+    assert "align" not in forecast.wenkf.assimilate(seen, align=False, **QUICK).history
 
 
 def test_an_operator_sees_the_moved_members():

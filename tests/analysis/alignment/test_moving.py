@@ -78,6 +78,85 @@ def test_the_ground_stays_and_so_does_its_mark_on_pressure(atmosphere, analysis)
     assert float(abs(analysis.ps - atmosphere.ps).max()) < 150  # and this 12000
 
 
+@pytest.mark.parametrize("kind", ["rough", "slope"])
+def test_the_storm_moves_over_a_background_that_stays(kind):
+    forecast = bumps()
+    ground = (
+        smooth((SIZE, SIZE), width=1.5) if kind == "rough" else np.indices((SIZE, SIZE))[0] / 20
+    )
+    forecast["p"], seen = forecast.h + ground, observe(forecast.h, bump(*GOAL))
+    ours, plain = (
+        forecast.wenkf.assimilate(seen, **QUICK | {"align": own}).p - ground
+        for own in (True, False)
+    )
+    assert np.abs(find_centres(ours) - GOAL).max() < 0.6
+    assert (ours - bump(*GOAL)).std() < 0.6 * (plain - bump(*GOAL)).std()
+
+
+def test_a_distant_mountain_in_the_observed_field_does_not_hide_the_storm():
+    mountain = 4 * bump(56, 56)
+    forecast = bumps() + mountain
+    analysis = forecast.wenkf.assimilate(observe(forecast.h, bump(*GOAL) + mountain), **QUICK)
+    assert np.abs(find_centres(analysis.h - mountain) - GOAL).max() < 0.5
+    assert float(abs(analysis.h - mountain)[:, 50:, 50:].max()) < 0.1
+
+
+def test_a_seamount_or_an_islet_does_not_shear_the_water_column():
+    forecast = bumps()
+    column = forecast.h + xr.DataArray(
+        [0.6, 0.3, 0], {"depth": ("depth", [5.0, 50, 100], {"units": "m"})}
+    )
+    column.loc[{"depth": 100, "y": slice(33, 38), "x": slice(28, 31)}] = np.nan
+    forecast = forecast.assign(t=column).where((forecast.y != 33) | (forecast.x != 25))
+    analysis = forecast.wenkf.assimilate(
+        observe(forecast.h, bump(*GOAL)).where(lambda s: (s.y != 33) | (s.x != 25)), **QUICK
+    )
+    assert float(abs(analysis.h.mean("member") - bump(*GOAL)).max()) < 0.1
+    assert float(analysis.t.diff("depth").max()) < 0
+    xr.testing.assert_equal(analysis.t.isnull(), forecast.t.isnull())
+
+
+def test_a_feature_moves_into_calm_cells_where_no_member_had_it():
+    def dipole(y, x):
+        return (bump(y, x) - 0.2).clip(0) * (np.arange(SIZE) - x) / 3
+
+    forecast = bumps(spread=2)
+    forecast["q"] = DIMS, [dipole(*centre) for centre in scatter_centres(spread=2)]
+    analysis = forecast.wenkf.assimilate(observe(forecast.h, bump(39, 39)), **QUICK)
+    np.testing.assert_allclose(analysis.q.mean("member"), dipole(39, 39), atol=0.06)
+
+
+def test_a_nest_does_not_move_its_parent_far_away():
+    forecast, wide = bumps((32, 46)), np.arange(-100.0, 300, 4)
+    coords = {name: (name, wide, {"axis": name[0].upper()}) for name in ("yp", "xp")}
+    forecast = forecast.assign_coords(coords).assign(
+        parent=(("member", "yp", "xp"), smooth((MEMBERS, 100, 100)))
+    )
+    analysis = forecast.wenkf.assimilate(observe(forecast.h, bump(35, 52)), **QUICK)
+    assert "moved features" in analysis.history
+    xr.testing.assert_equal(*(own.parent.sel(xp=slice(200, None)) for own in (analysis, forecast)))
+
+
+def test_the_guides_depend_neither_on_chunks_nor_on_the_order_of_the_levels():
+    def column(y, x):
+        return [bump(y, x + level / 5) for level in range(24)]
+
+    values = np.array([column(*centre) for centre in scatter_centres()])
+    heights = 100.0 * np.arange(24)[:, None, None] + 0 * values
+    dims, metres = ("member", "lev", "y", "x"), {"standard_name": "altitude", "units": "m"}
+    forecast = bumps().drop_vars("h").assign(t=(dims, values), z=(dims, heights, metres))
+    forecast["lev"] = "lev", np.arange(24), {"axis": "Z", "standard_name": "model_level_number"}
+    seen = observe(bumps().h, column(*GOAL)[2]).rename("t")
+    seen = seen.assign_coords(altitude=("obs", np.full(400, 200.0), metres))
+    first, *others = (
+        own.wenkf.displacements(seen, error_std=0.02)
+        for own in (forecast, forecast.chunk(), forecast.isel(lev=slice(None, None, -1)))
+    )
+    assert first.dx.any()
+    for other in others:
+        xr.testing.assert_allclose(other, first, atol=1e-3)
+
+
 def test_soundings_between_the_levels_place_the_storm(atmosphere):
     truth = atmosphere.t.isel(member=0, drop=True).copy(
         data=[280 + 5 * bump(37, 27 + k) for k in range(3)]

@@ -1,30 +1,48 @@
-"""What alignment found: one displacement for each member, or the reason why there is none."""
+"""What alignment found: one displacement for each member, or the reason why there is none.
+
+Three kinds of vector are used, all in cells of the reference plane. A member's offset leads from a
+feature in the members' common template to that feature in the member. A shift leads from a cell
+back to where its new value was. The displacement that users see is minus the shift.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from xr_wenkf.analysis.alignment.features import Features
 from xr_wenkf.analysis.alignment.frames import Frame
+from xr_wenkf.analysis.alignment.water import flood_islets
 from xr_wenkf.kernels.alignment.folds import measure_room, unfold
 from xr_wenkf.kernels.alignment.lattice import Lattice
-from xr_wenkf.kernels.arrays import Array, Mask, PerObservation
+from xr_wenkf.kernels.arrays import Array, Mask, PerObservation, ramp
+
+FADE = 3.0  # times the longest shift: the distance over which shifts die away
 
 
 @dataclass(frozen=True)
 class Displacement:
     """A moved member has at x what it had at x + shifts(x). Places are the reference's cells."""
 
-    lattice: Lattice
-    shifts: Array  # (member, 2, *nodes)
-    offsets: Array  # (member, 2, *nodes): where the forecast has the features, from their mean
+    features: Features
+    shifts: Array  # (member, 2, *nodes), on the features' lattice
     land: Mask  # (y, x)
     locked: Mask  # (y, x): the rows at a pole, and the seas without observations
+
+    @property
+    def lattice(self) -> Lattice:
+        """Where the shifts are held."""
+        return self.features.lattice
 
     def on(self, frame: Frame, wet: Mask) -> Array:
         """The shifts (member, 2, y, x) in the cells of one plane, kept clear of its land."""
         shifts = self.lattice.at(self.shifts, frame.places[None])
+        for axis, (along, line) in enumerate(zip(frame.axes, self.lattice.grid, strict=True)):
+            beyond = np.maximum(-along, along - (line.size - 1))
+            if not line.periodic and beyond.max() > 1:  # the parent of an observed nest
+                fading = 1 - ramp(beyond, 1, 2 + FADE * float(np.abs(self.shifts).max()))
+                shifts *= fading.reshape(-1, *[1] * (1 - axis))
         shifts /= frame.ratio[:, None, None]
-        free = wet & ~self.look_up(self.locked, frame)
+        free = flood_islets(wet, frame.lines) & ~self.look_up(self.locked, frame)
         room = None if free.all() else measure_room(free, frame.lines)
         return unfold(shifts, Lattice.of(frame.lines), room)
 

@@ -4,23 +4,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from xr_wenkf.analysis.alignment.guides import Guide
-from xr_wenkf.grids.distances import link_wet_cells
+from xr_wenkf.analysis.alignment.frames import Frame
+from xr_wenkf.analysis.alignment.water import label_parts
+from xr_wenkf.kernels.alignment.background import Splitter
 from xr_wenkf.kernels.alignment.lattice import Lattice
-from xr_wenkf.kernels.alignment.registration import ramp, register
-from xr_wenkf.kernels.arrays import Array, Indices, Lines, Mask
+from xr_wenkf.kernels.alignment.registration import register
+from xr_wenkf.kernels.arrays import Array, Indices, Lines, Mask, ramp
 from xr_wenkf.kernels.geometry.neighbours import build_tree
 
 _STRIDE = 4  # cells between the nodes at which offsets are measured
 _SMALL = 40  # cells along the longer axis, below which that is halved
-_EDGE, _PEAK = (
-    0.55,
-    0.7,
-)  # the share of the variance that position must explain: all over, somewhere
-# The ranges over which `clarity` rises: of that share where the mean is smeared, of the smearing,
-# and of that share alone.
+# The share of the variance that the offsets must explain: all over a region, and at its peak.
+_EDGE, _PEAK = 0.55, 0.7
+# Clarity rises as that share crosses `_MOST`, if the mean's loss of sharpness crosses `_SMEARED`.
+# With a share that crosses `_ALL`, it rises however sharp the mean is.
 _MOST, _SMEARED, _ALL = (0.82, 0.94), (0.1, 0.5), (0.93, 0.98)
 _LEAST_OFFSET = 0.1  # cells
 _ALIKE, _REACH = 0.9, 2.5  # the radius is 2.5 times the lag at which offsets correlate at 0.9
@@ -40,12 +38,14 @@ class Features:
     clarity: Array
 
     @classmethod
-    def of(cls, guides: list[Guide], grid: Lines) -> "Features | None":
-        """Register the members on the guides. None if position explains little of their spread."""
+    def of(cls, guides: list[tuple[Array, Mask, Frame]], grid: Lines) -> "Features | None":
+        """Register the members on planes (member, 1, y, x), given with their wet cells.
+
+        None if position explains little of their spread.
+        """
         lattice = Lattice.of(grid, _STRIDE if max(n for n, _ in grid) >= _SMALL else _STRIDE / 2)
-        pairs = [(guide, guide.origin.frame.axes) for guide in guides]
-        images = np.concatenate([lattice.average(g.values, axes) for g, axes in pairs], 1)
-        wet = np.array([lattice.average(g.wet.astype(np.float32), axes) for g, axes in pairs])
+        images = np.concatenate([lattice.average(own, frame.axes) for own, _, frame in guides], 1)
+        wet = np.array([lattice.average(own.astype("f4"), frame.axes) for _, own, frame in guides])
         offsets, explained, smeared = register(images, wet, lattice)
         is_displaced = np.hypot(*offsets.std(0)) > _LEAST_OFFSET
         labels = label_parts((explained > _EDGE) & is_displaced & (wet.max(0) > 0.5), lattice.lines)
@@ -70,6 +70,20 @@ class Features:
         """The offsets' standard deviation in cells, where and along the axis that it is large."""
         return float(np.percentile(self.offsets.std(0).max(0)[self.distances == 0], 90))
 
+    def make_splitter(self, frame: Frame) -> Splitter:
+        """What finds the background of the planes of one variable."""
+        spread = float(
+            np.sqrt(np.mean(self.offsets[..., self.distances == 0] ** 2) * 2 / self._axes)
+        )
+        nodes = Splitter.place_nodes(frame.lines, spread := spread / float(frame.ratio.mean()))
+        places = frame.place(nodes.places.reshape(2, -1)).reshape(1, 2, *nodes.shape)
+        offsets = self.lattice.at(self.offsets, places) / frame.ratio[:, None, None]
+        return Splitter(nodes, offsets, spread)
+
+    @property
+    def _axes(self) -> int:
+        return sum(size > 1 for size in self.lattice.shape)
+
     @cached_property
     def radius(self) -> float:
         """The localization radius in cells: long for a rigid storm, and short for a front."""
@@ -90,12 +104,6 @@ class Features:
                 break
             lag += 1 + lag // 4
         return float(lag * self.lattice.steps[axis])
-
-
-def label_parts(cells: Mask, lines: Lines) -> Indices:
-    """Number the connected parts of `cells`, across a periodic seam too. Other cells get -1."""
-    links = link_wet_cells(cells, lines, np.zeros((2, 0), int))[0]
-    return np.where(cells, connected_components(links, directed=False)[1].reshape(cells.shape), -1)
 
 
 def find_nearest_node(among: Mask, lattice: Lattice) -> tuple[Array, Indices]:

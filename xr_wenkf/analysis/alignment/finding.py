@@ -2,25 +2,23 @@
 
 import numpy as np
 
-from xr_wenkf.analysis.alignment.displacement import Alignment, Displacement
-from xr_wenkf.analysis.alignment.features import Features, find_nearest_node, label_parts
-from xr_wenkf.analysis.alignment.frames import Frame
+from xr_wenkf.analysis.alignment.displacement import FADE, Alignment, Displacement
+from xr_wenkf.analysis.alignment.features import Features, find_nearest_node
 from xr_wenkf.analysis.alignment.guides import Guide
 from xr_wenkf.analysis.alignment.holdout import judge_regions
 from xr_wenkf.analysis.alignment.positions import filter_positions, find_share_left
 from xr_wenkf.analysis.alignment.scene import Scene
 from xr_wenkf.analysis.alignment.search import Search
 from xr_wenkf.analysis.alignment.sightings import Sightings
+from xr_wenkf.analysis.alignment.water import flood_islets, label_parts
 from xr_wenkf.kernels.alignment.folds import unfold
 from xr_wenkf.kernels.alignment.lattice import Lattice
-from xr_wenkf.kernels.alignment.registration import ramp
-from xr_wenkf.kernels.arrays import Array, Lines, Mask
+from xr_wenkf.kernels.arrays import Array, Lines, Mask, ramp
 from xr_wenkf.observations.innovations import Innovations
 
 # The observations that take part in a square half a radius wide: one in 10 cells, within limits.
 _DENSITY, _IN_A_SQUARE = 0.1, (24, 150)
 _FEWEST_SITES = 6
-_FADE = 3.0  # times the longest shift: the distance over which shifts die away
 
 
 def find_alignment(
@@ -30,8 +28,11 @@ def find_alignment(
     guides = [guide for guide in read if guide]
     if not (sightings := Sightings.of(sets, guides)):
         return Alignment("moved nothing, as no observation is usable for that")
-    if not (features := Features.of(guides, grid)):
-        return Alignment("moved nothing, as the members have no displaced features")
+    planes = [(guide.values, guide.wet, guide.origin.frame) for guide in guides]
+    if not (features := Features.of(planes, grid)):
+        return Alignment("moved nothing, as no displaced feature stands out in the members")
+    guides = [own.without_background(features.make_splitter(own.origin.frame)) for own in guides]
+    sightings = sightings.attach(guides)
     distances = features.lattice.nearest(features.distances, sightings.places)
     nearby = sightings[distances <= 3 * features.spread + features.radius / 4]
     squares = np.floor(nearby.places * 2 / features.radius + 1e-6).astype(int)
@@ -39,7 +40,8 @@ def find_alignment(
     sightings = nearby[chosen := nearby.sample(squares, most)]
     if sightings.sites.max(initial=0) + 1 < _FEWEST_SITES:
         return Alignment("moved nothing, as too few observations lie near the displaced features")
-    scene = Scene(features, guides, sightings, _find_wet_cells(guides, grid))
+    wet = _find_wet_cells(guides, grid)
+    scene = Scene(features, guides, sightings, flood_islets(wet, grid))
     search = Search.of(scene)
     if not (helped := judge_regions(scene, search, nearby, chosen)).any():
         return Alignment("moved nothing, as that did not help at withheld observations")
@@ -47,26 +49,22 @@ def find_alignment(
     offsets = filter_positions(scene, search.run(every), every)
     shifts, weight = _fade(scene, offsets, helped)
     used = sightings[features.lattice.nearest(weight, sightings.places) > 0.5]
-    locked = _lock(scene.wet, used, grid, has_poles)
-    known = shifts, features.offsets, ~scene.wet, locked
-    longest = np.hypot(shifts[:, 0], shifts[:, 1]).max()
-    words = (
-        f"moved features by up to {longest:.1f} cells, in {helped.sum()} of {len(helped)} regions"
+    used = used[used.identity.argsort()]
+    displacement = Displacement(features, shifts, ~wet, _lock(scene.wet, used, grid, has_poles))
+    longest, regions = (
+        np.hypot(shifts[:, 0], shifts[:, 1]).max(),
+        f"{helped.sum()} of {len(helped)}",
     )
-    left, order = (
-        find_share_left(used.misses, scene.predict(offsets, used)),
-        used.identity.argsort(),
-    )
-    return Alignment(
-        words, Displacement(features.lattice, *known), used.identity[order], left[order]
-    )
+    words = f"moved features by up to {longest:.1f} cells, in {regions} regions"
+    left = find_share_left(used.misses, scene.predict(offsets, used))
+    return Alignment(words, displacement, used.identity, left)
 
 
 def _find_wet_cells(guides: list[Guide], grid: Lines) -> Mask:
     """The reference's cells in which any guide has a value."""
     places, wet = Lattice.of(grid).places, []
     for guide in guides:
-        frame: Frame = guide.origin.frame
+        frame = guide.origin.frame
         at = frame.locate(places.reshape(2, -1)).reshape(places.shape)
         wet.append(Lattice.of(frame.lines).nearest(guide.wet, at))
         if wet[-1].all():
@@ -77,13 +75,11 @@ def _find_wet_cells(guides: list[Guide], grid: Lines) -> Mask:
 def _fade(scene: Scene, offsets: Array, helped: Mask) -> tuple[Array, Array]:
     """The shifts to these `offsets`, fading away from the regions `helped`; and that fading."""
     features, lattice = scene.features, scene.features.lattice
-    shifts = scene.find_shifts(offsets, lattice.places.reshape(2, -1)).reshape(
-        features.offsets.shape
-    )
+    shifts = scene.find_shifts(offsets, lattice.places)
     inside = helped[features.regions] & (features.distances == 0)
     longest = np.hypot(shifts[:, 0], shifts[:, 1])[:, inside].max()
     moved = np.hypot(*offsets.mean(0)).max()  # the features have gone this far from their regions
-    end = moved + _FADE * longest + 2 * lattice.steps.max()
+    end = moved + FADE * longest + 2 * lattice.steps.max()
     weight = 1 - ramp(find_nearest_node(inside, lattice)[0], moved, end)
     return unfold(np.ascontiguousarray(shifts * weight, np.float32), lattice), weight
 

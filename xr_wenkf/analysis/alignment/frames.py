@@ -77,7 +77,7 @@ def check_grid(field: Field, least: int = 1) -> None:
     sizes = [line.size for line in as_planar(field).lines[-2:]]
     if max(sizes) < least:
         raise ValueError(
-            f"align=True needs at least {least} cells along x or y, but {field.name!r} has "
+            f"align=True needs at least {least} cells along x or y, but {field.name!r} is on "
             f"({field.grid.name}). Analyse it without align."
         )
     if (count := field.ensemble.layout.members * sizes[0] * sizes[1]) > MOST_VALUES:

@@ -1,7 +1,8 @@
 """Guides: the few observed planes in which alignment looks for features."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from xr_wenkf.analysis.alignment.frames import MOST_VALUES, Frame, as_planar
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.fields import Data, Field, is_lazy, take
+from xr_wenkf.grids.fields import Data, Field, take
+from xr_wenkf.grids.levels import levels_along
 from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.kernels.alignment.background import Splitter
 from xr_wenkf.kernels.arrays import Array, Block, Mask
 from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
+from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
@@ -38,6 +42,16 @@ class Guide:
     values: Array  # (member, 1, y, x)
     scale: float
     wet: Mask  # (y, x)
+
+    def without_background(self, splitter: Splitter) -> "Guide":
+        """The same, less any part of its mean that does not move with the features."""
+        mean = self.values.mean(0)
+        background = splitter.split(self.values - mean, mean[0], self.wet)
+        return (
+            replace(self, values=self.values - background.values)
+            if background.overall > 0.5
+            else self
+        )
 
 
 def read_guides(plan: Plan, reference: Field) -> list[Lazy[Guide | None]]:
@@ -69,27 +83,39 @@ def can_guide(placement: Placement) -> bool:
 
 
 def _choose_entries(placements: list[Placement], field: Field, count: int) -> list[tuple[int, ...]]:
-    """Up to `count` planes, at even quantiles of those that the observations are nearest to."""
-    dims = field.dims[1:-2]
-    shape = [field.variable.sizes[dim] for dim in dims]
-    if not dims:
+    """Up to `count` planes, at even quantiles of those that the observations are nearest to.
+
+    Levels are counted from the surface. One that follows from a field of pressure or height is not
+    known while that is lazy, so it is always taken to be any of them.
+    """
+    if not (dims := field.dims[1:-2]):
         return [()]
+    shape = np.array([field.variable.sizes[dim] for dim in dims])
+    is_reversed = np.array([_ends_at_the_surface(field, dim) for dim in dims])
     weights = np.zeros(shape)
     for placement in placements:
-        positions = [placement.positions.get(dim, np.zeros(len(placement.status))) for dim in dims]
-        used = placement.status == Status.used
-        for position in (own for own in positions if not is_lazy(own)):
-            used &= position >= 0
-        # A level that follows from a lazy pressure or height is not known yet, and may be any.
-        index = (0 * used[used] if is_lazy(p) else np.round(p[used]) for p in positions)
-        own = np.zeros([1 if is_lazy(p) else n for p, n in zip(positions, shape, strict=True)])
-        np.add.at(own, tuple(each.astype(int) for each in index), 1)
+        rows = np.zeros((len(dims), len(placement.status)))
+        is_known = [dim != placement.by_column for dim in dims]
+        for axis in np.flatnonzero(is_known):
+            rows[axis] = placement.positions.get(dims[axis], 0)
+        if placement.by_column is None:
+            rows = rows[:, (placement.status == Status.used) & (rows >= 0).all(0)]
+        rows = np.nan_to_num(rows).clip(0)
+        rows = np.where((is_reversed & is_known)[:, None], shape[:, None] - 1 - rows, rows)
+        own = np.zeros(np.where(is_known, shape, 1))
+        np.add.at(own, tuple((rows + 0.5).astype(int)), 1)
         weights += own * own.size / weights.size
     flat = np.flatnonzero(weights)
     if len(flat) > count:
         shares = np.cumsum(weights) / weights.sum()
-        flat = np.unique(np.searchsorted(shares, (np.arange(count) + 0.5) / count))
-    return [tuple(map(int, np.unravel_index(number, shape))) for number in flat]
+        flat = np.unique(np.searchsorted(shares, (np.arange(count) + 0.25) / count))
+    entries = np.transpose(np.unravel_index(flat, shape))
+    return list(map(tuple, np.where(is_reversed, shape - 1 - entries, entries).tolist()))
+
+
+def _ends_at_the_surface(field: Field, dim: Hashable) -> bool:
+    is_vertical = dim in field.extra and field.ensemble.role_of_dim(dim) in VERTICAL
+    return is_vertical and bool(levels_along(field.ensemble, dim).argmin())
 
 
 def _take_plane(data: Data | None, entry: tuple[int, ...]) -> Data | None:

@@ -21,7 +21,10 @@ _LEAST_GAIN = 0.3  # in log likelihood, so that weak observations move nothing
 # Where the members differ in other ways too, a linear analysis does about as well, and a warp may
 # do harm. The mean must then gain this many standard errors, and this share of what it can.
 _LEAST_EVIDENCE, _LEAST_SHARE = 8.0, 0.5
-_CLEAR = 0.8  # the clarity at which those two have fallen to zero, and a better spread counts too
+# Members that agree on a storm which is not there, or not so strong, leave the analysis too little
+# spread to mend it. So any rise in the innovations, over the spread, costs this share of itself.
+_SURPRISE = 1 / 3
+_CLEAR = 0.8  # the clarity from which neither is asked, and a gain in log score will also do
 
 
 def judge_regions(scene: Scene, search: Search, nearby: Sightings, chosen: Indices) -> Mask:
@@ -32,7 +35,7 @@ def judge_regions(scene: Scene, search: Search, nearby: Sightings, chosen: Indic
     judges = np.flatnonzero(folds < rounds)
     judges = judges[nearby[judges].sample(regions[None, judges], _MOST_JUDGES)]
     is_used = np.isin(np.arange(len(nearby)), chosen)
-    totals = np.zeros((4, len(features.clarity)))
+    totals = np.zeros((5, len(features.clarity)))
     for fold in range(rounds):
         withheld, seen = judges[folds[judges] == fold], np.flatnonzero(folds != fold)
         is_seen = folds[chosen] != fold
@@ -40,38 +43,41 @@ def judge_regions(scene: Scene, search: Search, nearby: Sightings, chosen: Indic
             offsets = filter_positions(scene, search.run(is_seen), is_seen)
             scores = _score(scene, offsets, nearby, is_used, seen, withheld)
             totals += [np.bincount(regions[withheld], own, totals.shape[1]) for own in scores]
-    gain, attainable, variance, score = totals
+    gain, attainable, variance, score, surprise = totals
     doubt = (1 - features.clarity / _CLEAR).clip(0)
     least = doubt * np.maximum(_LEAST_EVIDENCE * np.sqrt(variance), _LEAST_SHARE * attainable)
-    return np.asarray(np.where(doubt, gain, np.maximum(gain, score)) > least.clip(_LEAST_GAIN))
+    by_score = (doubt == 0) & (gain > -np.sqrt(variance) / 2)  # if the mean is about as good
+    gain = np.where(by_score, np.maximum(gain, score), gain) - _SURPRISE * surprise.clip(0)
+    return np.asarray(gain > least.clip(_LEAST_GAIN))
 
 
 def _score(
     scene: Scene, offsets: Array, nearby: Sightings, is_used: Mask, seen: Indices, withheld: Indices
 ) -> Array:
-    """At each withheld observation: the three results of `_compare`, and the gain in log score."""
+    """At each withheld observation: `_compare`'s results, the gain in log score, the surprise."""
     around = Neighbourhoods.of(nearby.places, nearby.guide, scene.lattice.periods, seen, withheld)
     rows, is_seen = nearby[around.rows], ~np.isin(around.rows, withheld)
-    misses, errors = [], []
+    misses, errors, surprises = [], [], []
     moved = scene.predict(offsets, rows)
     left = np.where(is_used[around.rows], find_share_left(rows.misses, moved), 1)
     for own, share in (rows.misses, 1.0), (moved, left):
         innovations, usual, _ = rows.weigh(own, is_seen)
         misses.append(around.krige(own - own.mean(0), innovations, usual / np.sqrt(share)))
         errors.append(usual[around.targets])
+        surprises.append((innovations / np.sqrt(usual**2 + own.var(0, ddof=1)))[around.targets])
     unit = np.min(errors, 0)
     (plain, wide), (aligned, narrow) = np.array(misses) / unit
     means = _compare(plain, aligned, np.fmin(nearby.errors[withheld] / unit, 1))
     wide, narrow = np.hypot(wide, 1), np.hypot(narrow, 1)
     score = _compare(plain / wide, aligned / narrow, 0 * wide)[0] + np.log(wide / narrow)
-    return np.array([*means, score])
+    return np.array([*means, score, _compare(surprises[1], surprises[0], 0 * wide)[0]])
 
 
 def _compare(plain: PerObservation, aligned: PerObservation, noise: PerObservation) -> Array:
-    """The fall in Huber's loss from the `plain` miss to the `aligned` one, and to one of `noise`.
+    """The gain, the gain of a perfect analysis, and the gain's variance by the observation's error.
 
-    The third result is the variance that the observation's own error gives the first. What both
-    analyses miss by far is a gross error, and says little of either.
+    A gain is the fall in Huber's loss from the `plain` miss: to the `aligned` one, or to `noise`.
+    What both analyses miss by far is a gross error, and gets little weight.
     """
     misses = np.abs([plain, aligned, noise])
     inner = np.minimum(misses, _ROBUST)

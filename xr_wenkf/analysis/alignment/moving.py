@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.analysis.alignment.displacement import Alignment, Displacement
+from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.alignment.frames import Frame, as_planar
+from xr_wenkf.analysis.alignment.water import Water, find_free_cells, flood_islets
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.reading import hold_back, is_large
@@ -15,17 +16,13 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
+from xr_wenkf.kernels.alignment.background import Splitter
 from xr_wenkf.kernels.alignment.lattice import Lattice
-from xr_wenkf.kernels.alignment.registration import ramp
 from xr_wenkf.kernels.alignment.warping import warp
 from xr_wenkf.kernels.arrays import Array, Block, Mask
 from xr_wenkf.kernels.statistics.angles import shortest_turn
 from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 from xr_wenkf.laws.cellwise import Law
-
-_WINDOW = 2.0  # nodes
-_DOUBT = 0.25  # of the members' variance: a pattern that shifting would change by less may move
-_STAYS, _MOVES = 0.25, 0.6  # the regression coefficients at which a pattern stays, and moves whole
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,7 @@ class Motion:
     alignment: Lazy[Alignment]
     frames: Mapping[Hashable, Frame]
     laws: Mapping[Hashable, Lazy[Law]]
+    waters: Mapping[Hashable, Lazy[Water]]
 
     def apply(self, forecast: Ensemble, run: Runner, is_first: bool) -> Ensemble:
         """The forecast with its members moved.
@@ -47,94 +45,91 @@ class Motion:
         for name, frame in self.frames.items():
             field = as_planar(Field.of(forecast, name))
             shape = forecast.layout.members, *(line.size for line in frame.lines)
-            shared = alignment, run.constant((frame, field.metadata())), self.laws[name]
+            known = run.constant((frame, field.metadata()))
+            shared = alignment, known, self.laws[name], self.waters[name]
             values = run.map_planes(_move_chunk, [field.canonical(), field.active()], shared, shape)
             moved[name] = as_stored(field, values)
         return Ensemble(replace_variables(forecast.dataset, moved), gridless=True)
 
 
 def _move_chunk(
-    block: Block, active: Mask | None, alignment: Alignment, known: tuple[Frame, Metadata], law: Law
+    block: Block,
+    active: Mask | None,
+    alignment: Alignment,
+    known: tuple[Frame, Metadata],
+    law: Law,
+    water: Water,
 ) -> Block:
     (frame, metadata), displacement = known, alignment.displacement
     if displacement is None or law.is_code:
         return block
     metadata = replace(metadata, period=law.period or metadata.period)
     old, active = flatten_planes(block, active, 2)
-    new, land = old.copy(), displacement.look_up(displacement.land, frame)
-    shifts, last = np.zeros(0), None
+    # Sea ice, say, is often 0 on land and not missing. The observed field then tells the coast.
+    sea = water.wet & (water.varying | ~displacement.look_up(displacement.land, frame))
+    splitter = displacement.features.make_splitter(frame)
+    warper, new = (
+        _Warper(displacement.on(frame, sea), flood_islets(sea, frame.lines), splitter),
+        old.copy(),
+    )
     for number in range(old.shape[1]):
         part = slice(number, number + 1)
-        planes = split_planes(
-            old[:, part], None if active is None else active[part], metadata, np.dtype("f4")
-        )
-        if not planes.scale[0]:  # the same in all members, as terrain is
-            continue
-        wet = np.ones(land.shape, bool) if planes.valid is None else planes.valid[0]
-        if planes.agreed is not None:  # no ice, say, where the observed field has land
-            wet = wet & ~(planes.agreed[0] & land)
-        if last is None or not np.array_equal(wet, last):
-            shifts, last = displacement.on(frame, wet), wet
-        values = old[:, number].astype(np.promote_types(old.dtype, "f4"), copy=False)
-        if metadata.period:
-            values = _turn(values, shifts, frame, wet, metadata.period)
-        else:
-            values = _move_plane(values, planes, shifts, frame, wet, displacement)
-        free = planes.without_agreed().valid
-        np.copyto(
-            new[:, number], values, where=True if free is None else free[0], casting="same_kind"
-        )
+        mask = None if active is None else active[part]
+        planes = split_planes(old[:, part], mask, metadata, np.dtype(np.float32))
+        if planes.scale[0]:  # else it is the same in all members, as terrain is
+            values = old[:, number].astype(np.promote_types(old.dtype, np.float32), copy=False)
+            wet = sea if planes.valid is None else sea & planes.valid[0]
+            if not wet.any():
+                continue
+            moved = (
+                warper.turn(values, wet, metadata.period)
+                if metadata.period
+                else warper.move(values, wet, planes)
+            )
+            np.copyto(new[:, number], moved, "same_kind", wet & find_free_cells(values, planes))
     return new.reshape(block.shape)
 
 
-def _turn(angles: Array, shifts: Array, frame: Frame, wet: Mask, period: float) -> Array:
-    """Warp angles through their sines and cosines."""
-    radians = np.where(wet, angles, 0).astype(float) * (2 * np.pi / period)
-    sines, cosines = (warp(own(radians), shifts, frame.lines, wet) for own in (np.sin, np.cos))
-    turn = shortest_turn(np.arctan2(sines, cosines) * (period / (2 * np.pi)) - angles, period)
-    return np.where(shifts.any(1), angles + turn, angles)
+@dataclass(frozen=True)
+class _Warper:
+    """Warps the planes of one variable, as (member, y, x), all by the same shifts."""
 
+    shifts: Array
+    sea: Mask  # the cells that values may come from
+    splitter: Splitter
 
-def _move_plane(
-    values: Array,
-    planes: Planes,
-    shifts: Array,
-    frame: Frame,
-    wet: Mask,
-    displacement: Displacement,
-) -> Array:
-    """Warp the members (member, y, x), but leave in place the part of their mean that is fixed."""
-    mask = None if wet.all() else wet
-    moved = warp(values, shifts, frame.lines, mask)
-    fixed = 1 - _measure_mobility(planes, frame, wet, displacement)
-    if not fixed.any():
-        return moved
-    fixed = displacement.lattice.at(fixed[None, None], frame.places[None])[0, 0]
-    mean = planes.mean.astype(values.dtype)
-    moved -= fixed * (warp(mean, shifts * (fixed > 0), frame.lines, mask) - mean)
-    ends = (end(values, where=wet, initial=values[0][wet][0]) for end in (np.min, np.max))
-    return np.where(wet, moved.clip(*ends), values)
+    def turn(self, angles: Array, wet: Mask, period: float) -> Array:
+        """Warp angles through their sines and cosines."""
+        radians = np.where(wet, angles, 0).astype(float) * (2 * np.pi / period)
+        sines, cosines = (self._warp(own(radians), wet) for own in (np.sin, np.cos))
+        turn = shortest_turn(np.arctan2(sines, cosines) * (period / (2 * np.pi)) - angles, period)
+        return np.where(self.shifts.any(1), angles + turn, angles)
 
+    def move(self, values: Array, wet: Mask, planes: Planes) -> Array:
+        """Warp the members, but leave their background in place."""
+        moved, nodes = self._warp(values, wet), self.splitter.nodes
+        mean = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0) / planes.scale[0]
+        mean = mean.astype(np.float32)
+        mean = mean if wet.all() else fill_gaps(mean, wet[None], nodes.grid)
+        anomalies = planes.anomalies * np.float32((len(values) - 1) ** 0.5)
+        background = self.splitter.split(anomalies, mean[0], wet)
+        if not background.staying.any():
+            return moved
+        coarse = np.array([[background.staying, *background.slopes]])
+        staying, along_y, along_x = nodes.onto(Lattice.of(nodes.grid), coarse)[0]
+        dragged = self._warp(background.values[None], wet) - background.values
+        dragged -= along_y * self.shifts[:, 0] + along_x * self.shifts[:, 1]
+        moved -= (planes.scale[0] * staying).astype(moved.dtype) * dragged
+        ends = (end(values, where=wet, initial=values[0][wet][0]) for end in (np.min, np.max))
+        return moved.clip(*ends)
 
-def _measure_mobility(planes: Planes, frame: Frame, wet: Mask, displacement: Displacement) -> Array:
-    """At each node, from 0 to 1: whether the pattern of a plane's mean goes with the features.
-
-    If it does, the members' anomalies look like the mean, shifted by their offsets. The mark of a
-    mountain on surface pressure does not: it is in one place in all members, and must stay there.
-    """
-    lattice, cells = displacement.lattice, Lattice.of(frame.lines)
-    places, members = lattice.places.reshape(1, 2, -1), len(planes.anomalies)
-    mean = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0) / planes.scale[0]
-    mean = mean.astype(np.float32)
-    mean = mean if wet.all() else fill_gaps(mean, wet[None], frame.lines)
-    actual = cells.at(planes.anomalies, frame.locate(places))[:, 0] * np.float32(
-        (members - 1) ** 0.5
-    )
-    offsets = displacement.offsets.reshape(members, 2, -1)
-    implied = cells.at(mean[None], frame.locate(places - offsets))[:, 0]
-    implied = (implied - implied.mean(0)) * cells.nearest(wet, frame.locate(places)[0])
-    pairs = (actual, actual), (actual, implied), (implied, implied)
-    products = np.array([np.einsum("kp,kp->p", *pair) for pair in pairs]).reshape(3, *lattice.shape)
-    variance, covariance, expected = lattice.blur(products, _WINDOW)
-    doubt = _DOUBT * variance + np.float32(1e-6)
-    return ramp((covariance + doubt) / (expected + doubt), _STAYS, _MOVES)
+    def _warp(self, values: Array, wet: Mask) -> Array:
+        lines = self.splitter.nodes.grid
+        if (self.sea & ~wet).any():  # islets and seamounts: the water round them stands in
+            centre = values[0][wet].mean(dtype=float).astype(values.dtype)
+            filled = (
+                centre
+                + fill_gaps(np.where(wet, values - centre, 0)[:, None], wet[None], lines)[:, 0]
+            )
+            values = np.where(wet, values, filled)
+        return warp(values, self.shifts, lines, None if self.sea.all() else self.sea)

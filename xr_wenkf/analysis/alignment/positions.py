@@ -34,5 +34,6 @@ def find_share_left(before: ObservationVectors, after: ObservationVectors) -> Pe
 
     The search and the steps took their shares, but only as far as they removed its variance.
     """
-    removed = 1 - after.var(0) / (before.var(0) + 1e-300)
-    return 1 - (search.SHARE + _STEPS * _SHARE) * removed.clip(0, 1)
+    old, new = before.var(0), after.var(0)
+    removed = np.divide(old - new, old, out=np.zeros(len(old)), where=new < old)
+    return 1 - (search.SHARE + _STEPS * _SHARE) * removed

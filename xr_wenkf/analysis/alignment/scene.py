@@ -17,7 +17,7 @@ from xr_wenkf.kernels.arrays import Array, Indices, Mask, ObservationVectors
 from xr_wenkf.kernels.geometry.neighbours import build_tree
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
-_NODES, _PLACES = 4, 10  # within a radius: nodes that are solved, and places that have offsets
+_NODES, _PLACES = 4, 10  # to a radius: the nodes that are solved, and those that hold offsets
 _CUT = 0.8  # radii, beyond which the taper is under 1%
 
 
@@ -48,7 +48,7 @@ class Scene:
 
     @cached_property
     def taper(self) -> tuple[Indices, sparse.csr_array]:
-        """The taper (node, observation), after each node's row in it: -1 if none is in reach."""
+        """The row of each node, or -1 with nothing in reach; and the taper (row, observation)."""
         radius, periods = self.features.radius, self.nodes.periods
         metric = Metric(False, False, np.ones(2), (None, None), periods)
         lengths = np.full(2, radius)
@@ -70,7 +70,7 @@ class Scene:
         )
 
     def find_shifts(self, offsets: Array, places: Array) -> Array:
-        """How far from `places` the forecast has what members with these `offsets` have there."""
+        """The shifts at `places` that change the forecast's offsets into these `offsets`."""
         places = places.astype(np.float32)
         origins = places - self.lattice.at(offsets, places[None])
         for _ in range(2):  # solve origin + offset(origin) = place
@@ -83,7 +83,7 @@ class Scene:
         if self._room is not None:
             room = cells.at(self._room[None, None], sightings.places[None])
             shifts *= np.minimum(room / (np.hypot(shifts[:, :1], shifts[:, 1:]) + 1e-6), 1)
-        return sightings.off_guide + sightings.look_up(self.guides, shifts)
+        return sightings.fixed + sightings.look_up(self.guides, shifts)
 
     @cached_property
     def _room(self) -> Array | None:

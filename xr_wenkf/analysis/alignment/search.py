@@ -10,14 +10,13 @@ import numpy as np
 
 from xr_wenkf.analysis.alignment.scene import Scene
 from xr_wenkf.kernels.alignment.lattice import Lattice
-from xr_wenkf.kernels.arrays import Array, Mask
+from xr_wenkf.kernels.arrays import Array, Mask, ramp
 
 SHARE = 0.2  # of the observations' weight
 _STEPS = 9  # of the table of shifts, from its middle to its rim
-_SPREADS, _OF_RADIUS = (
-    4,
-    1 / 8,
-)  # the rim is at the larger: of the offsets' spread, or of the radius
+# The rim lies at the further of these multiples: of the offsets' spread, and of the radius.
+_SPREADS, _OF_RADIUS = 4, 1 / 8
+_AGREED = 0.1, 0.35  # of that spread: a place on which the members agree this well stays
 _FREEDOM = 4  # of Student's t, for the errors and for the prior. Both must allow for the unlikely
 _LEAST_SPREAD = 0.25  # of the forecast's. The filter then needs some to work with
 
@@ -40,7 +39,8 @@ class Search:
         trials = square[:, np.hypot(*square) <= _STEPS + 0.5] * step
         lattice = Lattice.of(scene.lattice.grid, max(step / 2, 1))
         places = lattice.places + features.lattice.onto(lattice, features.offsets)
-        errors = sightings.weigh(sightings.misses, np.ones(len(sightings), bool))[1]
+        innovations, errors, _ = sightings.weigh(sightings.misses, np.ones(len(sightings), bool))
+        unbiased = (sightings.fixed - sightings.misses).mean(0) - innovations
         misfits = np.empty((len(sightings), trials.shape[1]), np.float32)
         for number, guide in enumerate(scene.guides):
             frame, rows = guide.origin.frame, np.flatnonzero(sightings.guide == number)
@@ -49,7 +49,7 @@ class Search:
             # Blurring over a step makes each trial stand for the shifts about it.
             mean = lattice.blur(centre := moved.mean(0), 1)
             variance = lattice.blur(moved.var(0) + (centre - mean) ** 2, 1)
-            rest = (sightings.off_guide[:, rows].mean(0) / guide.scale).astype(np.float32)
+            rest = (unbiased[rows] / guide.scale).astype(np.float32)
             noise = ((errors[rows] / guide.scale) ** 2).clip(1e-12, 1e12).astype(np.float32)
             at = sightings.places[:, rows, None].astype(np.float32) - trials[:, None].astype(
                 np.float32
@@ -78,8 +78,9 @@ class Search:
         scaled = vectors * np.sqrt(values.clip(_LEAST_SPREAD**2, 1))[:, None]
         shrinking = root @ scaled @ vectors.swapaxes(1, 2) @ inverse - np.eye(2)
         increments = mean.T + np.einsum("nab,kbn->kan", shrinking, shifts)
-        return scene.start + scene.nodes.onto(
-            scene.lattice, increments.reshape(-1, 2, *numbers.shape)
+        increments = scene.nodes.onto(scene.lattice, increments.reshape(-1, 2, *numbers.shape))
+        return scene.start + increments * ramp(
+            np.hypot(*scene.start.std(0)) / scene.features.spread, *_AGREED
         )
 
     def _take_moments(self, logarithms: Array) -> tuple[Array, Array]:

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.analysis.alignment.guides import Guide
-from xr_wenkf.kernels.alignment.kriging import GROSS, MEDIAN_SQUARE
+from xr_wenkf.kernels.alignment.kriging import GROSS
 from xr_wenkf.kernels.alignment.lattice import Lattice
 from xr_wenkf.kernels.arrays import Array, Indices, Mask, ObservationVectors, PerObservation
 from xr_wenkf.observations.innovations import Innovations, select_used
 
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _NEAR = 0.1  # of the levels or times, and at least one: how far off a guide an observation may be
 
 
@@ -24,9 +25,7 @@ class Sightings:
     identity: PerObservation
     errors: PerObservation  # NaN where none is stated
     misses: ObservationVectors  # each member's H(x), less the observed value
-    off_guide: (
-        ObservationVectors  # the same, less the guide's value there. Moving leaves it as it is
-    )
+    fixed: ObservationVectors  # the part of the misses that is no guide's value, and so stays
 
     @classmethod
     def of(cls, sets: list[Innovations], guides: list[Guide]) -> "Sightings | None":
@@ -42,24 +41,15 @@ class Sightings:
             errors = rows.errors if rows.has_errors else np.full(len(rows), np.nan)
             places = origin.frame.place(np.array(indices))
             nearest, misses = np.array(own)[distances.argmin(0)], rows.equivalents() - rows.values
-            columns = (
-                places,
-                nearest,
-                np.full(len(rows), kind),
-                rows.identity,
-                errors,
-                misses,
-                misses,
-            )
-            parts.append([column[..., near] for column in columns])
+            labels = nearest, np.full(len(rows), kind), rows.identity
+            parts.append([own[..., near] for own in (places, *labels, errors, misses)])
         found = [np.concatenate(own, -1) for own in zip(*parts, strict=True)]
-        if not parts or not len(every := cls(*found)):
-            return None
-        return replace(
-            every,
-            off_guide=every.misses
-            - every.look_up(guides, np.zeros((1, 2, len(every)), np.float32)),
-        )
+        return cls(*found, *found[-1:]) if parts and len(found[1]) else None
+
+    def attach(self, guides: list[Guide]) -> "Sightings":
+        """Set `fixed`, for members whose H(x) will be looked up in these guides."""
+        still = np.zeros((1, 2, len(self)), np.float32)
+        return replace(self, fixed=self.misses - self.look_up(guides, still))
 
     def __len__(self) -> int:
         return len(self.guide)
@@ -113,7 +103,7 @@ class Sightings:
             is_stated = not np.isnan(self.errors[used]).any()
             bias = np.median(innovations[used])
             excess = np.median(
-                ((innovations - bias) ** 2 / MEDIAN_SQUARE - spread)[used] / stated[used] ** 2
+                ((innovations - bias) ** 2 / _MEDIAN_SQUARE - spread)[used] / stated[used] ** 2
             )
             least = 1.0 if is_stated else 0.03 * spread[used].mean()
             errors[rows] = stated[rows] * np.sqrt(max(excess, least, 1e-60))
