@@ -96,7 +96,7 @@ CASES = {
 GROWING = {
     "vortices, points": lambda tiles: Case(tiles=tiles),
     "fronts, a whole field": lambda tiles: Case(is_front=True, spread=4, sites=0, tiles=tiles),
-    "vortices on 10 levels": lambda tiles: Case(levels=10, sites=1200, tiles=min(tiles, 4)),
+    "vortices on 20 levels": lambda tiles: Case(levels=20, sites=600, tiles=min(tiles, 4)),
 }
 
 
@@ -156,7 +156,7 @@ def print_cycles():
         runs = [[score_cycles(wander, drift, a, seed) for seed in range(3)] for a in (False, True)]
         plain, ours = np.sqrt(np.mean(runs, 1))
         print(
-            f"wandering {wander} and drifting {drift} cells a cycle: RMSE {ours[0] / plain[0]:.2f}, "
+            f"wandering {wander}, drifting {drift} cells a cycle: RMSE {ours[0] / plain[0]:.2f}, "
             f"spread / RMSE {plain[1] / plain[0]:.2f}, {ours[1] / ours[0]:.2f}",
             flush=True,
         )

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -67,26 +68,21 @@ def _move_chunk(
     old, active = flatten_planes(block, active, 2)
     # Sea ice, say, is often 0 on land and not missing. The observed field then tells the coast.
     sea = water.wet & (water.varying | ~displacement.look_up(displacement.land, frame))
-    splitter = displacement.features.make_splitter(frame)
-    warper, new = (
-        _Warper(displacement.on(frame, sea), flood_islets(sea, frame.lines), splitter),
-        old.copy(),
-    )
+    shifts, splitter = displacement.on(frame, sea), displacement.features.make_splitter(frame)
+    warper, new = _Warper(shifts, flood_islets(sea, frame.lines), splitter), old.copy()
     for number in range(old.shape[1]):
         part = slice(number, number + 1)
         mask = None if active is None else active[part]
         planes = split_planes(old[:, part], mask, metadata, np.dtype(np.float32))
-        if planes.scale[0]:  # else it is the same in all members, as terrain is
-            values = old[:, number].astype(np.promote_types(old.dtype, np.float32), copy=False)
-            wet = sea if planes.valid is None else sea & planes.valid[0]
-            if not wet.any():
-                continue
-            moved = (
-                warper.turn(values, wet, metadata.period)
-                if metadata.period
-                else warper.move(values, wet, planes)
-            )
-            np.copyto(new[:, number], moved, "same_kind", wet & find_free_cells(values, planes))
+        wet = sea if planes.valid is None else sea & planes.valid[0]
+        if not planes.scale[0] or not wet.any():  # it is the same in all members, as terrain is
+            continue
+        values = old[:, number].astype(np.promote_types(old.dtype, np.float32), copy=False)
+        if metadata.period:
+            moved = warper.turn(values, wet, metadata.period)
+        else:
+            moved = warper.move(values, wet, planes)
+        np.copyto(new[:, number], moved, "same_kind", wet & find_free_cells(values, planes))
     return new.reshape(block.shape)
 
 
@@ -98,32 +94,38 @@ class _Warper:
     sea: Mask  # the cells that values may come from
     splitter: Splitter
 
+    @cached_property
+    def _is_shifted(self) -> Mask:
+        return np.asarray(self.shifts.any(1))
+
     def turn(self, angles: Array, wet: Mask, period: float) -> Array:
         """Warp angles through their sines and cosines."""
         radians = np.where(wet, angles, 0).astype(float) * (2 * np.pi / period)
         sines, cosines = (self._warp(own(radians), wet) for own in (np.sin, np.cos))
         turn = shortest_turn(np.arctan2(sines, cosines) * (period / (2 * np.pi)) - angles, period)
-        return np.where(self.shifts.any(1), angles + turn, angles)
+        return np.where(self._is_shifted, angles + turn, angles)
 
     def move(self, values: Array, wet: Mask, planes: Planes) -> Array:
         """Warp the members, but leave their background in place."""
-        moved, nodes = self._warp(values, wet), self.splitter.nodes
+        nodes, scale = self.splitter.nodes, values.dtype.type(planes.scale[0])
         mean = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0) / planes.scale[0]
         mean = mean.astype(np.float32)
         mean = mean if wet.all() else fill_gaps(mean, wet[None], nodes.grid)
         anomalies = planes.anomalies * np.float32((len(values) - 1) ** 0.5)
         background = self.splitter.split(anomalies, mean[0], wet)
         if not background.staying.any():
-            return moved
+            return self._warp(values, wet)
         coarse = np.array([[background.staying, *background.slopes]])
         staying, along_y, along_x = nodes.onto(Lattice.of(nodes.grid), coarse)[0]
-        dragged = self._warp(background.values[None], wet) - background.values
-        dragged -= along_y * self.shifts[:, 0] + along_x * self.shifts[:, 1]
-        moved -= (planes.scale[0] * staying).astype(moved.dtype) * dragged
+        ground = scale * background.values
+        over = self._warp(values - ground, wet, staying > 0)
+        over += ground + scale * (along_y * self.shifts[:, 0] + along_x * self.shifts[:, 1])
+        moved = self._warp(values, wet, staying < 1)
+        np.add(moved, staying * (over - moved), out=moved, where=self._is_shifted)
         ends = (end(values, where=wet, initial=values[0][wet][0]) for end in (np.min, np.max))
         return moved.clip(*ends)
 
-    def _warp(self, values: Array, wet: Mask) -> Array:
+    def _warp(self, values: Array, wet: Mask, where: Mask | None = None) -> Array:
         lines = self.splitter.nodes.grid
         if (self.sea & ~wet).any():  # islets and seamounts: the water round them stands in
             centre = values[0][wet].mean(dtype=float).astype(values.dtype)
@@ -132,4 +134,4 @@ class _Warper:
                 + fill_gaps(np.where(wet, values - centre, 0)[:, None], wet[None], lines)[:, 0]
             )
             values = np.where(wet, values, filled)
-        return warp(values, self.shifts, lines, None if self.sea.all() else self.sea)
+        return warp(values, self.shifts, lines, None if self.sea.all() else self.sea, where)

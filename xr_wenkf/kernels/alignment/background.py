@@ -44,7 +44,7 @@ class Splitter:
     @staticmethod
     def place_nodes(lines: Lines, spread: float) -> Lattice:
         """The nodes at which the offsets are needed."""
-        return Lattice.of(lines, float(np.clip(spread / 1.5, *_STRIDES)))
+        return Lattice.of(lines, float(np.clip(spread, *_STRIDES)))
 
     def split(self, anomalies: Array, mean: Array, wet: Mask) -> Background:
         """The Background of one plane.

@@ -7,17 +7,21 @@ from xr_wenkf.kernels.arrays import Array, Lines, Mask
 from xr_wenkf.kernels.compiled import for_kernel, inner, jit
 from xr_wenkf.kernels.threads import run_batches
 
-_ALL_WET = np.ones((0, 0), bool)
+_ALL = np.ones((0, 0), bool)
 
 
-def warp(planes: Array, shifts: Array, lines: Lines, wet: Mask | None = None) -> Array:
+def warp(
+    planes: Array, shifts: Array, lines: Lines, wet: Mask | None = None, where: Mask | None = None
+) -> Array:
     """The values (member, y, x) of `planes` at x + shifts(x). One plane may serve for all members.
 
     No value leaves the range of the 16 that it is made from, so a front does not ring and a bound
-    holds. Beside land the interpolation is linear, from the `wet` cells alone.
+    holds. Beside land the interpolation is linear, from the `wet` cells alone. If `where` is given,
+    the other cells keep their values.
     """
     planes, out = for_kernel(planes), np.empty((len(shifts), *planes.shape[1:]), planes.dtype)
-    known = _ALL_WET if wet is None else for_kernel(wet), *(line.periodic for line in lines)
+    masks = (_ALL if own is None else for_kernel(own) for own in (wet, where))
+    known = *masks, *(line.periodic for line in lines)
 
     def work(batch: slice) -> None:
         for member in range(len(out))[batch]:
@@ -41,11 +45,13 @@ def _weigh(t: float) -> tuple[float, float, float]:
 
 
 @jit
-def _warp(plane: Array, shift: Array, wet: Mask, wraps_y: bool, wraps_x: bool, out: Array) -> None:
+def _warp(
+    plane: Array, shift: Array, wet: Mask, where: Mask, wraps_y: bool, wraps_x: bool, out: Array
+) -> None:
     for y in range(plane.shape[0]):
         for x in range(plane.shape[1]):
             out[y, x] = plane[y, x]
-            if shift[0, y, x] == 0 and shift[1, y, x] == 0:
+            if (where.size and not where[y, x]) or (shift[0, y, x] == 0 and shift[1, y, x] == 0):
                 continue
             i, k, up = bracket(y + np.float64(shift[0, y, x]), plane.shape[0], wraps_y)
             j, m, right = bracket(x + np.float64(shift[1, y, x]), plane.shape[1], wraps_x)
