@@ -33,7 +33,7 @@ from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement
 
 _FEWEST_CELLS, _MEMBERS = 16, (4, 200)
-UNGUIDED = Alignment("moved nothing, as no horizontal field is observed that is not an angle")
+UNGUIDED = Alignment("moved nothing, as it needs observations of a horizontal field, not an angle")
 
 
 def align(
@@ -115,11 +115,8 @@ def _rank(field: Field) -> tuple[int, str]:
 
 
 def _has_poles(field: Field) -> bool:
-    own = Field.of(field.ensemble, field.name, [role for role in field.grid.roles if role != "z"])
-    return bool(
-        own.poles().any()
-        or (len(own.axes) == len(own.grid.axes) and grid_points(own, own).seams.size)
-    )
+    own = Field.of(field.ensemble, field.name)
+    return bool(own.poles().any() or grid_points(own, own).seams.size)
 
 
 def _discount(sets: list[Innovations], alignment: Alignment) -> list[Innovations]:

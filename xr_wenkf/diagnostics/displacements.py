@@ -11,6 +11,7 @@ from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.analysis.align import UNGUIDED, choose_reference, find
 from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.alignment.frames import Frame
+from xr_wenkf.analysis.alignment.water import flood_islets
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
@@ -91,7 +92,7 @@ def draw_displacements(table: xr.Dataset, ax: Axes, **options: Any) -> Any:
 def _measure_moves(alignment: Alignment, frame: Frame, shape: tuple[int, ...]) -> Array:
     if (displacement := alignment.displacement) is None:
         return np.zeros(shape, np.float32)
-    return 0 - displacement.on(frame, ~displacement.land)
+    return 0 - displacement.on(frame, flood_islets(~displacement.land, frame.lines))
 
 
 def _measure_steps(axis: Axis, is_curved: bool) -> tuple[Array, str | None]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from xr_wenkf.analysis.alignment.features import Features
 from xr_wenkf.analysis.alignment.frames import Frame
-from xr_wenkf.analysis.alignment.water import flood_islets
 from xr_wenkf.kernels.alignment.folds import measure_room, unfold
 from xr_wenkf.kernels.alignment.lattice import Lattice
 from xr_wenkf.kernels.arrays import Array, Mask, PerObservation, ramp
@@ -33,8 +32,8 @@ class Displacement:
         """Where the shifts are held."""
         return self.features.lattice
 
-    def on(self, frame: Frame, wet: Mask) -> Array:
-        """The shifts (member, 2, y, x) in the cells of one plane, kept clear of its land."""
+    def on(self, frame: Frame, passable: Mask) -> Array:
+        """The shifts (member, 2, y, x) in one plane's cells, kept within the `passable` ones."""
         shifts = self.lattice.at(self.shifts, frame.places[None])
         for axis, (along, line) in enumerate(zip(frame.axes, self.lattice.grid, strict=True)):
             beyond = np.maximum(-along, along - (line.size - 1))
@@ -42,7 +41,7 @@ class Displacement:
                 fading = 1 - ramp(beyond, 1, 2 + FADE * float(np.abs(self.shifts).max()))
                 shifts *= fading.reshape(-1, *[1] * (1 - axis))
         shifts /= frame.ratio[:, None, None]
-        free = flood_islets(wet, frame.lines) & ~self.look_up(self.locked, frame)
+        free = passable & ~self.look_up(self.locked, frame)
         room = None if free.all() else measure_room(free, frame.lines)
         return unfold(shifts, Lattice.of(frame.lines), room)
 

@@ -51,10 +51,8 @@ def find_alignment(
     used = sightings[features.lattice.nearest(weight, sightings.places) > 0.5]
     used = used[used.identity.argsort()]
     displacement = Displacement(features, shifts, ~wet, _lock(scene.wet, used, grid, has_poles))
-    longest, regions = (
-        np.hypot(shifts[:, 0], shifts[:, 1]).max(),
-        f"{helped.sum()} of {len(helped)}",
-    )
+    longest = np.hypot(shifts[:, 0], shifts[:, 1]).max()
+    regions = f"{helped.sum()} of {len(helped)}"
     words = f"moved features by up to {longest:.1f} cells, in {regions} regions"
     left = find_share_left(used.misses, scene.predict(offsets, used))
     return Alignment(words, displacement, used.identity, left)

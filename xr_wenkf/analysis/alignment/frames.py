@@ -62,9 +62,8 @@ def as_planar(field: Field) -> Field:
 
 def spans_the_plane(field: Field, reference: Field) -> bool:
     """Whether a field has the reference's horizontal axes. A zonal mean or a profile has not."""
-    return bool(field.grid.mesh) or set(field.grid.roles) - {"z"} == set(reference.grid.roles) - {
-        "z"
-    }
+    own, wanted = (set(each.grid.roles) - {"z"} for each in (field, reference))
+    return bool(field.grid.mesh) or own == wanted
 
 
 def check_grid(field: Field, least: int = 1) -> None:

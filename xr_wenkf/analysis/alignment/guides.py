@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.analysis.alignment.frames import MOST_VALUES, Frame, as_planar
+from xr_wenkf.analysis.alignment.water import scale_mean
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field, take
@@ -36,7 +37,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True)
 class Guide:
-    """One plane of all members, less its mean and over its spread, and continued over land."""
+    """One plane of all members, less its average and over its spread, and filled in on land."""
 
     origin: Origin
     values: Array  # (member, 1, y, x)
@@ -47,11 +48,8 @@ class Guide:
         """The same, less any part of its mean that does not move with the features."""
         mean = self.values.mean(0)
         background = splitter.split(self.values - mean, mean[0], self.wet)
-        return (
-            replace(self, values=self.values - background.values)
-            if background.overall > 0.5
-            else self
-        )
+        stays = background.overall > 0.5
+        return replace(self, values=self.values - background.values) if stays else self
 
 
 def read_guides(plan: Plan, reference: Field) -> list[Lazy[Guide | None]]:
@@ -130,8 +128,7 @@ def _make_guide(block: Block, active: Mask | None, origin: Origin) -> Guide | No
     wet = np.ones(planes.mean.shape[1:], bool) if planes.valid is None else planes.valid[0]
     if not (scale := float(planes.scale[0])) or not wet.any():
         return None
-    mean = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0) / scale
-    values = mean.astype(np.float32) + math.sqrt(len(block) - 1) * planes.anomalies
+    values = scale_mean(planes, wet) + math.sqrt(len(block) - 1) * planes.anomalies
     if not wet.all():
         values = fill_gaps(values, wet[None], origin.frame.lines)
     return Guide(origin, values, scale, wet)

@@ -21,10 +21,11 @@ _LEAST_GAIN = 0.3  # in log likelihood, so that weak observations move nothing
 # Where the members differ in other ways too, a linear analysis does about as well, and a warp may
 # do harm. The mean must then gain this many standard errors, and this share of what it can.
 _LEAST_EVIDENCE, _LEAST_SHARE = 8.0, 0.5
-# Members that agree on a storm which is not there, or not so strong, leave the analysis too little
-# spread to mend it. So any rise in the innovations, over the spread, costs this share of itself.
+# From this clarity of a region on, those two bars are zero, and a gain in log score also counts.
+_CLEAR = 0.8
+# The surprise is how much alignment raises the innovations, relative to spread and error. It is
+# large if the members agree on a storm that is not there. This share of it is taken off the gain.
 _SURPRISE = 1 / 3
-_CLEAR = 0.8  # the clarity from which neither is asked, and a gain in log score will also do
 
 
 def judge_regions(scene: Scene, search: Search, nearby: Sightings, chosen: Indices) -> Mask:
@@ -54,7 +55,11 @@ def judge_regions(scene: Scene, search: Search, nearby: Sightings, chosen: Indic
 def _score(
     scene: Scene, offsets: Array, nearby: Sightings, is_used: Mask, seen: Indices, withheld: Indices
 ) -> Array:
-    """At each withheld observation: `_compare`'s results, the gain in log score, the surprise."""
+    """Five scores for each withheld observation, from members moved to these `offsets`.
+
+    They are the three of `_compare`; the gain in log score, which also judges the predicted spread;
+    and the surprise, which is the rise in the loss of the innovation over its expected size.
+    """
     around = Neighbourhoods.of(nearby.places, nearby.guide, scene.lattice.periods, seen, withheld)
     rows, is_seen = nearby[around.rows], ~np.isin(around.rows, withheld)
     misses, errors, surprises = [], [], []

@@ -9,7 +9,7 @@ import numpy as np
 
 from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.alignment.frames import Frame, as_planar
-from xr_wenkf.analysis.alignment.water import Water, find_free_cells, flood_islets
+from xr_wenkf.analysis.alignment.water import Water, find_free_cells, flood_islets, scale_mean
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.reading import hold_back, is_large
@@ -38,7 +38,8 @@ class Motion:
     def apply(self, forecast: Ensemble, run: Runner, is_first: bool) -> Ensemble:
         """The forecast with its members moved.
 
-        On its first reading, a large one waits for the alignment, so as not to be held till then.
+        `is_first` says that this is the reading for H(x). A large lazy forecast is then not read
+        until the alignment is found, since its chunks would be held in memory until then.
         """
         alignment, moved = self.alignment, {}
         if is_first and is_large(forecast):
@@ -68,8 +69,9 @@ def _move_chunk(
     old, active = flatten_planes(block, active, 2)
     # Sea ice, say, is often 0 on land and not missing. The observed field then tells the coast.
     sea = water.wet & (water.varying | ~displacement.look_up(displacement.land, frame))
-    shifts, splitter = displacement.on(frame, sea), displacement.features.make_splitter(frame)
-    warper, new = _Warper(shifts, flood_islets(sea, frame.lines), splitter), old.copy()
+    passable, new = flood_islets(sea, frame.lines), old.copy()
+    splitter = displacement.features.make_splitter(frame)
+    warper = _Warper(displacement.on(frame, passable), passable, splitter)
     for number in range(old.shape[1]):
         part = slice(number, number + 1)
         mask = None if active is None else active[part]
@@ -108,8 +110,7 @@ class _Warper:
     def move(self, values: Array, wet: Mask, planes: Planes) -> Array:
         """Warp the members, but leave their background in place."""
         nodes, scale = self.splitter.nodes, values.dtype.type(planes.scale[0])
-        mean = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0) / planes.scale[0]
-        mean = mean.astype(np.float32)
+        mean = scale_mean(planes, wet)
         mean = mean if wet.all() else fill_gaps(mean, wet[None], nodes.grid)
         anomalies = planes.anomalies * np.float32((len(values) - 1) ** 0.5)
         background = self.splitter.split(anomalies, mean[0], wet)
@@ -129,9 +130,6 @@ class _Warper:
         lines = self.splitter.nodes.grid
         if (self.sea & ~wet).any():  # islets and seamounts: the water round them stands in
             centre = values[0][wet].mean(dtype=float).astype(values.dtype)
-            filled = (
-                centre
-                + fill_gaps(np.where(wet, values - centre, 0)[:, None], wet[None], lines)[:, 0]
-            )
-            values = np.where(wet, values, filled)
+            filled = fill_gaps(np.where(wet, values - centre, 0)[:, None], wet[None], lines)
+            values = np.where(wet, values, centre + filled[:, 0])
         return warp(values, self.shifts, lines, None if self.sea.all() else self.sea, where)

@@ -5,6 +5,7 @@ only two components, so its posterior can be tabulated, whatever its shape.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,13 +66,7 @@ class Search:
         scene, (numbers, taper) = self.scene, self.scene.taper
         misfits = np.zeros((numbers.size, self.trials.shape[1]), np.float32)
         misfits[numbers.ravel() >= 0] = taper.multiply(seen).tocsr() @ self.misfits
-        shifts = scene.nodes.blur(scene.nodes.average(scene.start, scene.lattice.axes), 0.7)
-        shifts = shifts.reshape(len(shifts), 2, -1).astype(float)
-        covariance = np.einsum("kan,kbn->nab", shifts, shifts) / (len(shifts) - 1)
-        precision = np.linalg.inv(covariance + self.step**2 * np.eye(2))
-        squares = precision.reshape(-1, 4) @ (self.trials[:, None] * self.trials).reshape(4, -1)
-        prior = -(_FREEDOM + 2) / 2 * np.log1p(squares / _FREEDOM)
-        root = np.linalg.cholesky(self._take_moments(prior)[1])
+        shifts, prior, root = self._prior
         mean, posterior = self._take_moments(prior - SHARE * misfits)
         inverse = np.linalg.inv(root)
         values, vectors = np.linalg.eigh(inverse @ posterior @ inverse.swapaxes(1, 2))
@@ -79,9 +74,20 @@ class Search:
         shrinking = root @ scaled @ vectors.swapaxes(1, 2) @ inverse - np.eye(2)
         increments = mean.T + np.einsum("nab,kbn->kan", shrinking, shifts)
         increments = scene.nodes.onto(scene.lattice, increments.reshape(-1, 2, *numbers.shape))
-        return scene.start + increments * ramp(
-            np.hypot(*scene.start.std(0)) / scene.features.spread, *_AGREED
-        )
+        disagreement = np.hypot(*scene.start.std(0)) / scene.features.spread
+        return scene.start + increments * ramp(disagreement, *_AGREED)
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array, Array]:
+        """At each node: the members' offsets, the trials' log prior, and its covariance's root."""
+        scene = self.scene
+        shifts = scene.nodes.blur(scene.nodes.average(scene.start, scene.lattice.axes), 0.7)
+        shifts = shifts.reshape(len(shifts), 2, -1).astype(float)
+        covariance = np.einsum("kan,kbn->nab", shifts, shifts) / (len(shifts) - 1)
+        precision = np.linalg.inv(covariance + self.step**2 * np.eye(2))
+        squares = precision.reshape(-1, 4) @ (self.trials[:, None] * self.trials).reshape(4, -1)
+        prior = -(_FREEDOM + 2) / 2 * np.log1p(squares / _FREEDOM)
+        return shifts, prior, np.linalg.cholesky(self._take_moments(prior)[1])
 
     def _take_moments(self, logarithms: Array) -> tuple[Array, Array]:
         """The mean (node, 2) and covariance (node, 2, 2) of the trials, by their log weights."""

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.distances import link_wet_cells
@@ -45,6 +44,12 @@ def find_free_cells(members: Array, planes: Planes) -> Mask:
     return np.asarray(free & ~walls)
 
 
+def scale_mean(planes: Planes, wet: Mask) -> Array:
+    """The mean (1, y, x) of one plane, less its average and over its spread; zero where not wet."""
+    centred = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0)
+    return np.asarray(centred / planes.scale[0], np.float32)
+
+
 def flood_islets(wet: Mask, lines: Lines) -> Mask:
     """`wet`, with the specks of land that a storm or an eddy passes over."""
     if wet.all() or min(wet.shape) <= _ISLET:  # across a narrow grid, a speck may be a dam
@@ -55,6 +60,8 @@ def flood_islets(wet: Mask, lines: Lines) -> Mask:
 
 def label_parts(cells: Mask, lines: Lines) -> Indices:
     """Number the connected parts of `cells`, across a periodic seam too. Other cells get -1."""
+    from scipy.sparse.csgraph import connected_components
+
     links = link_wet_cells(cells, lines, np.zeros((2, 0), int))[0]
     return np.where(cells, connected_components(links, directed=False)[1].reshape(cells.shape), -1)
 

@@ -49,9 +49,9 @@ class Splitter:
     def split(self, anomalies: Array, mean: Array, wet: Mask) -> Background:
         """The Background of one plane.
 
-        `anomalies` (member, 1, y, x) and `mean` are float32, and go on smoothly where not `wet`.
-        The features lack their longest waves, which are left in the background. So where the
-        anomalies follow the background's shifts too, all of it moves.
+        `anomalies` (member, 1, y, x) and `mean` (y, x) are float32. Where not `wet`, the mean must
+        be filled in smoothly. The features' longest waves cannot be found, and are left in the
+        background. So it stays only where the anomalies do not look like its own shifts.
         """
         nodes, cells = self.nodes, Lattice.of(self.nodes.grid)
         sources, targets = nodes.places - self.offsets, nodes.places + self.offsets
@@ -87,7 +87,7 @@ class Splitter:
         return sum(blurs, seen) * np.float32(members / (members - 1))
 
     def _regress(self, rest: Array) -> Array:
-        """The gradient of the pattern whose shifts give `rest`, shrunk where chance could."""
+        """Regress the anomalies `rest` on the offsets, for a gradient. A weak fit is shrunk."""
         offsets = self.offsets
         (yy, yx), (_, xx) = np.einsum("kayx,kbyx->abyx", offsets, offsets)
         ridge = _RIDGE * (yy + xx) + np.float32(1e-6)

@@ -4,7 +4,6 @@ A warp gives the cell at x the value that was at x + shift(x). `shifts` are (mem
 """
 
 import numpy as np
-from scipy import ndimage
 
 from xr_wenkf.kernels.alignment.lattice import Lattice
 from xr_wenkf.kernels.arrays import Array, Lines, Mask
@@ -17,8 +16,10 @@ _SMOOTHINGS, _WIDTH = 12, 1.5
 
 def measure_room(wet: Mask, lines: Lines) -> Array:
     """How long a shift may be in each cell, so that no land lies on its way. Zero beside land."""
+    from scipy.ndimage import distance_transform_edt
+
     pads = [(size // 2, size // 2) if periodic else (0, 0) for size, periodic in lines]
-    distance = ndimage.distance_transform_edt(np.pad(wet, pads, "wrap"))
+    distance = distance_transform_edt(np.pad(wet, pads, "wrap"))
     core = tuple(slice(pad, pad + line.size) for (pad, _), line in zip(pads, lines, strict=True))
     return (_TO_LAND * (distance[core] - 1).clip(0)).astype(np.float32)
 

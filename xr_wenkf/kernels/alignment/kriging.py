@@ -1,7 +1,7 @@
 """Predict observations from their nearest neighbours: a cheap stand-in for a whole analysis.
 
-As in that, the covariance is the members' own, tapered, plus a smooth one of full rank. Both reach
-as far as the neighbours do, so they adapt to the density of the network.
+The covariance is the members' own, tapered, plus a smooth one of full rank. The reach of both is
+set by the distance to the furthest neighbour, so they adapt to the density of the network.
 """
 
 from dataclasses import dataclass
