@@ -1,146 +1,75 @@
-"""How kernels are compiled, and the vector operations that several of them share."""
+"""Mark functions as kernels, which are compiled at their first use and then cached on disk."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
-
-import numba
-from llvmlite import ir
-from numba.core import event
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
-from numba.extending import intrinsic as _intrinsic
+import os
+import threading
+from array import array
+from collections.abc import Callable
+from typing import Any
 
 from xr_wenkf import progress
-from xr_wenkf.kernels.arrays import Array, Shape
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.compiling.frames import Kind, lay_out
+from xr_wenkf.kernels.compiling.sources import Inner, IntrinsicSource
 
-_TILE = 8
-# An intrinsic gets the Type of each argument. It returns a signature, and a function that emits
-# LLVM instructions on the arguments' Values.
-Type: TypeAlias = Any
-Value: TypeAlias = Any
-Context: TypeAlias = BaseContext
-Builder: TypeAlias = ir.IRBuilder
-Values: TypeAlias = Sequence[Value]
-Intrinsic: TypeAlias = tuple[Signature, Callable[..., Value | None]]
-Kernel: TypeAlias = Callable[..., Any]  # Numba, not mypy, checks the arguments
-
-intrinsic: Any = _intrinsic  # its stubs count the typing context as an argument
-njit: Any = numba.njit  # and these lack some options
-_OPTIONS = {
-    "nogil": True,
-    "fastmath": {"contract", "reassoc"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+Kernel = Callable[..., Any]  # Numba, not mypy, checks the arguments
+_loading = threading.Lock()
 
 
-class _Notice(event.Listener):
-    """Tells the user once that Numba is compiling. Loading from its cache says nothing."""
+def jit(function: Kernel) -> Kernel:
+    """Make a kernel of a function in Numba's subset of Python. It runs without the GIL.
 
-    def on_start(self, started: event.Event) -> None:
-        # Every compilation in the process comes here, and not all are of a function in a module.
-        function = getattr(started.data["dispatcher"], "py_func", None)
-        if str(getattr(function, "__module__", None)).startswith("xr_wenkf."):
-            progress.say_compiling()
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())
-
-
-def jit(function: Kernel, allocates: bool = False) -> Kernel:
-    """Compile a kernel at first use, and cache its code on disk if any folder is writable.
-
-    The kernel must not allocate: its caller passes in work arrays. Numba then need not count
-    references, which would take as long as the arithmetic of a small node.
+    It takes arrays, numbers and tuples of those, and may return a number, as a float. It checks no bounds, and
+    can neither allocate nor reshape: its caller passes in work arrays. `min` and `max` take two
+    numbers.
     """
-    try:
-        return njit(function, cache=True, _nrt=allocates, **_OPTIONS)
-    except RuntimeError:
-        return njit(function, _nrt=allocates, **_OPTIONS)
+    loaded: dict[tuple[Kind, ...], Callable[[int], int]] = {}
+
+    def call(*arguments: Any) -> float:
+        words: list[int] = []
+        if (kinds := lay_out(arguments, words)) not in loaded:
+            with _loading:
+                loaded[kinds] = loaded.get(kinds) or _load(function, kinds)
+        frame = array("q", words)
+        if loaded[kinds](frame.buffer_info()[0]):
+            raise RuntimeError(f"The kernel {function.__name__} failed.")
+        return memoryview(frame).cast("B").cast("d")[0]
+
+    return call
 
 
-def allocating(function: Kernel) -> Kernel:
-    """As `jit`, for a kernel that makes arrays of its own."""
-    return jit(function, allocates=True)
+def inner(function: Kernel) -> Any:
+    """Mark a function that only kernels call. It is compiled as part of them."""
+    return Inner(function)
 
 
-def inner(function: Kernel) -> Kernel:
-    """Like `jit`, for a function that only other kernels call. It is cached as part of them."""
-    return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+def intrinsic(function: Kernel) -> Any:
+    """Mark a function that emits LLVM instructions, as `numba.extending.intrinsic` does."""
+    return IntrinsicSource(function)
 
 
-def for_kernel(array: Array) -> Array:
-    """The array, copied unless contiguous and writable, so that Numba need not compile again."""
-    return array if array.flags.c_contiguous and array.flags.writeable else array.copy()
+def for_kernel(values: Array) -> Array:
+    """The array, copied unless it is contiguous, so that one compiled kernel serves all calls."""
+    return values if values.flags.c_contiguous else values.copy()
 
 
-def vector_at(builder: Builder, data: Value, offset: Value, width: int) -> Value:
-    """For an intrinsic: a pointer to a vector at `offset` in `data`, and the vector's type."""
-    vector = ir.VectorType(builder.load(data).type, width)
-    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), vector
+def _load(function: Kernel, kinds: tuple[Kind, ...]) -> Callable[[int], int]:
+    from xr_wenkf.kernels.compiling import cache, linking
+
+    def compile_anew() -> bytes:
+        progress.say_compiling()
+        from xr_wenkf.kernels.compiling.translation import translate
+
+        return translate(function, kinds)
+
+    name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+    key = f"{function.__module__} {kinds} {linking.describe_target()}"
+    return linking.link(cache.fetch(name, key, compile_anew))
 
 
-def vector_of(builder: Builder, value: Value, width: int) -> Value:
-    """For an intrinsic: a vector with `value` in every lane."""
-    lanes = ir.VectorType(value.type, width)(None)
-    lanes = builder.insert_element(lanes, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(lanes, lanes, ir.VectorType(ir.IntType(32), width)(None))
+def _renew_lock() -> None:
+    global _loading
+    _loading = threading.Lock()
 
 
-@intrinsic
-def _transpose(
-    typing: Context,
-    source: Type,
-    start: Type,
-    stride: Type,
-    target: Type,
-    to: Type,
-    to_stride: Type,
-) -> Intrinsic:
-    """Copy a square of `_TILE` rows between flat arrays, transposed by vector shuffles."""
-
-    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
-        def row(side: int, number: int) -> Value:
-            data = context.make_array(signature.args[side])(context, builder, values[side]).data
-            step = builder.mul(values[side + 2], values[side + 2].type(number))
-            return vector_at(builder, data, builder.add(values[side + 1], step), _TILE)[0]
-
-        half, picks = _TILE // 2, ir.VectorType(ir.IntType(32), _TILE)
-        zipped = [i + side for i in range(_TILE) for side in (0, _TILE)]
-        rows = [builder.load(row(0, number), align=4) for number in range(_TILE)]
-        for _ in range(_TILE.bit_length() - 1):
-            rows = [
-                builder.shuffle_vector(rows[i], rows[i + half], picks(part))
-                for i in range(half)
-                for part in (zipped[:_TILE], zipped[_TILE:])
-            ]
-        for number, vector in enumerate(rows):
-            builder.store(vector, row(3, number), align=4)
-
-    index = numba.intp
-    return numba.void(source, index, index, target, index, index), generate
-
-
-@inner
-def copy_transposed(
-    source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Shape
-) -> None:
-    """target[to + j * to_stride + i] = source[start + i * stride + j] for (i, j) within `shape`."""
-    rows, columns = shape
-    whole_rows, whole_columns = rows - rows % _TILE, columns - columns % _TILE
-    if rows <= columns:  # follow the long side, which is the one that comes from memory
-        for i in range(0, whole_rows, _TILE):
-            for j in range(0, whole_columns, _TILE):
-                at = to + j * to_stride + i
-                _transpose(source, start + i * stride + j, stride, target, at, to_stride)
-    else:
-        for j in range(0, whole_columns, _TILE):
-            for i in range(0, whole_rows, _TILE):
-                at = to + j * to_stride + i
-                _transpose(source, start + i * stride + j, stride, target, at, to_stride)
-    for i in range(rows):
-        for j in range(whole_columns if i < whole_rows else 0, columns):
-            target[to + j * to_stride + i] = source[start + i * stride + j]
+if hasattr(os, "register_at_fork"):  # the thread that holds the lock would not be in the child
+    os.register_at_fork(after_in_child=_renew_lock)

@@ -8,14 +8,12 @@ passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import binding, ir
-from numba.core import cgutils
 from numpy.typing import DTypeLike
 
 from xr_wenkf.kernels.arrays import Array, Shape
-from xr_wenkf.kernels.compiled import (
+from xr_wenkf.kernels.compiled import inner, intrinsic
+from xr_wenkf.kernels.vectors import (
     Builder,
     Context,
     Intrinsic,
@@ -23,8 +21,9 @@ from xr_wenkf.kernels.compiled import (
     Type,
     Value,
     Values,
-    inner,
-    intrinsic,
+    cgutils,
+    ir,
+    numba,
     vector_at,
     vector_of,
 )
@@ -32,8 +31,6 @@ from xr_wenkf.kernels.compiled import (
 ROWS, COLUMNS = 4, 8  # what the sizes of a product are multiples of
 Pointer = Any  # into an array, inside a kernel
 Matrix = tuple[Pointer, int]  # with the stride of a row
-
-_WIDE_REGISTERS = "+avx512f" in binding.get_host_cpu_features().flatten()
 
 
 def padded_size(size: int) -> int:
@@ -75,8 +72,10 @@ def round_up(typing: Context, size: Type, multiple: Type) -> Intrinsic:
 @intrinsic
 def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type) -> Intrinsic:
     """Do `product` on `ROWS` rows and as many columns as fit the registers. Return that count."""
+    from xr_wenkf.kernels.compiling.linking import processor
+
     kind, index = c[0].dtype, numba.intp
-    most = 4 if _WIDE_REGISTERS else 3 if kind.bitwidth == 32 else 1
+    most = 4 if "+avx512f" in processor()[1] else 3 if kind.bitwidth == 32 else 1
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         (columns, depth), *rest = (cgutils.unpack_tuple(builder, value) for value in values)
@@ -128,11 +127,8 @@ def _emit_tile(
 @intrinsic
 def _eight(typing: Context, out: Type, factor: Type, source: Type, adds: Type) -> Intrinsic | None:
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
-        ends = (vector_at(builder, values[i], ir.IntType(64)(0), COLUMNS) for i in (0, 2))
-        (target, kind), (origin, _) = ends
-        new = builder.load(origin, align=4)
-        if new.type != kind:
-            new = builder.fpext(new, kind)
+        target, kind = vector_at(builder, values[0], first := ir.IntType(64)(0), COLUMNS)
+        new = _load_eight(builder, values[2], first, kind)
         new = builder.fmul(vector_of(builder, values[1], COLUMNS), new, flags=["contract"])
         if adds.literal_value:
             new = builder.fadd(builder.load(target, align=4), new, flags=["contract"])
@@ -141,6 +137,61 @@ def _eight(typing: Context, out: Type, factor: Type, source: Type, adds: Type) -
     if isinstance(adds, numba.types.Literal):
         return numba.void(out, out.dtype, source, adds), generate
     return None
+
+
+def _load_eight(builder: Builder, pointer: Value, offset: Value, kind: Type) -> Value:
+    """The `COLUMNS` values at `offset`, widened if need be to the vector type `kind`."""
+    values = builder.load(vector_at(builder, pointer, offset, COLUMNS)[0], align=4)
+    return values if values.type == kind else builder.fpext(values, kind)
+
+
+@intrinsic
+def dot_four(typing: Context, lefts: Type, rights: Type, count: Type) -> Intrinsic:
+    """Four dot products, of pointers in pairs. `count` is a multiple of `COLUMNS`."""
+    result = numba.types.UniTuple(rights[0].dtype, 4)
+
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
+        kind, index = ir.VectorType(context.get_value_type(result.dtype), COLUMNS), values[2].type
+        pairs = list(zip(*(cgutils.unpack_tuple(builder, own) for own in values[:2]), strict=True))
+        totals = [cgutils.alloca_once_value(builder, kind(None)) for _ in pairs]
+        with cgutils.for_range_slice(builder, index(0), values[2], index(COLUMNS)) as (offset, _):
+            for pair, total in zip(pairs, totals, strict=True):
+                both = (_load_eight(builder, own, offset, kind) for own in pair)
+                term = builder.fmul(*both, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+
+        def add_pairs(first: Value, second: Value, *picks: list[int]) -> Value:
+            masks = (ir.VectorType(ir.IntType(32), len(own))(own) for own in picks)
+            return builder.fadd(*(builder.shuffle_vector(first, second, own) for own in masks))
+
+        a, b, c, d = map(builder.load, totals)
+        beside = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
+        halves = add_pairs(add_pairs(a, b, *beside), add_pairs(c, d, *beside), *beside)
+        sums = add_pairs(halves, halves, [0, 1, 2, 3], [4, 5, 6, 7])
+        lanes = [builder.extract_element(sums, index(lane)) for lane in range(4)]
+        return context.make_tuple(builder, result, lanes)
+
+    return result(lefts, rights, numba.intp), generate
+
+
+@intrinsic
+def add_four(typing: Context, out: Type, factors: Type, sources: Type, count: Type) -> Intrinsic:
+    """Add to `out` four `sources` times their `factors`. `count` is a multiple of `COLUMNS`."""
+
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
+        scales = [vector_of(builder, v, COLUMNS) for v in cgutils.unpack_tuple(builder, values[1])]
+        pointers, index = cgutils.unpack_tuple(builder, values[2]), values[3].type
+        with cgutils.for_range_slice(builder, index(0), values[3], index(COLUMNS)) as (offset, _):
+            target, kind = vector_at(builder, values[0], offset, COLUMNS)
+            total = builder.load(target, align=4)
+            for scale, pointer in zip(scales, pointers, strict=True):
+                own = _load_eight(builder, pointer, offset, kind)
+                total = builder.fadd(
+                    total, builder.fmul(scale, own, flags=["contract"]), flags=["contract"]
+                )
+            builder.store(total, target, align=4)
+
+    return numba.void(out, numba.types.UniTuple(out.dtype, 4), sources, numba.intp), generate
 
 
 @inner
@@ -155,6 +206,27 @@ def add_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None
     """out += factor * source, with `count` rounded up to `COLUMNS`, so pad both buffers."""
     for i in range(0, count, COLUMNS):
         _eight(at(out, i), factor, at(source, i), True)
+
+
+@intrinsic
+def add_moved(
+    typing: Context, out: Type, factor: Type, source: Type, offset: Type, count: Type
+) -> Intrinsic:
+    """out += factor * (source + offset). `count` is a multiple of `COLUMNS`."""
+
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
+        (scale, moved), index = (
+            (vector_of(builder, v, COLUMNS) for v in values[1::2]),
+            values[4].type,
+        )
+        with cgutils.for_range_slice(builder, index(0), values[4], index(COLUMNS)) as (first, _):
+            target, kind = vector_at(builder, values[0], first, COLUMNS)
+            own = builder.fadd(_load_eight(builder, values[2], first, kind), moved)
+            term = builder.fmul(scale, own, flags=["contract"])
+            total = builder.fadd(builder.load(target, align=4), term, flags=["contract"])
+            builder.store(total, target, align=4)
+
+    return numba.void(out, out.dtype, source, out.dtype, numba.intp), generate
 
 
 @inner

@@ -6,19 +6,22 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xr_wenkf.kernels.arrays import Array, Shape
-from xr_wenkf.kernels.compiled import copy_transposed, for_kernel, jit
+from xr_wenkf.kernels.compiled import for_kernel, inner, jit
 from xr_wenkf.kernels.dense import (
     COLUMNS,
     ROWS,
-    add_scaled,
+    Pointer,
+    add_moved,
     aligned_zeros,
     at,
+    dot_four,
     padded_size,
     product,
     round_up,
     set_scaled,
 )
 from xr_wenkf.kernels.threads import run_batches
+from xr_wenkf.kernels.vectors import copy_transposed
 
 _BLOCK = 64  # points that are multiplied at once
 
@@ -80,10 +83,11 @@ def add_increments(
     """Add the increments from a batch of nodes to `out`. Arrays are (point, member).
 
     With `shifts` (sources, factors), Z[p] joins factors[p, s] * anomalies[sources[p, s]] over s.
-    The weights on the plane are the sum of those `below` and `above` it.
+    The weights on the plane are the sum of those `below` and `above` it. If they have only one row
+    for each shifted copy, that row holds the weights of the mean.
     """
     size, width = below.weights.shape[2], out.shape[1]
-    shapes = (size, width), (_BLOCK, size + COLUMNS), (_BLOCK, width)
+    shapes = (size + 4, width), (_BLOCK, size + COLUMNS), (_BLOCK, width)
     room = (aligned_zeros(shape, out.dtype) for shape in shapes)
     _add(anomalies, *shifts, below, above, served, *room, out)
 
@@ -102,6 +106,7 @@ def _add(
     out: Array,
 ) -> None:
     (size, members), width, stride = below.weights.shape[2:], out.shape[1], expanded.shape[1]
+    copies = sources.shape[1] if size == members * sources.shape[1] else 1
     left, right = (at(expanded, 0), stride, np.intp(1)), (at(blend, 0), width)
     for node in range(len(below.weights)):
         start, stop = served.starts[node], served.starts[node + 1]
@@ -109,21 +114,43 @@ def _add(
             start += 1
         while start < stop and served.points[stop - 1] >= served.within[1]:
             stop -= 1
-        lower, upper = below.weights[node, below.height], above.weights[node, above.height]
+        lower = at(below.weights, (node * below.weights.shape[1] + below.height) * size * members)
+        upper = at(above.weights, (node * above.weights.shape[1] + above.height) * size * members)
         low, high, kind = below.factors[node], above.factors[node], out.dtype.type
         for i in range(size if stop > start else 0):
-            for k in range(members):
-                blend[i, k] = low * kind(lower[i, k]) + high * kind(upper[i, k])
+            for k in range(i * members, (i + 1) * members):
+                right[0][i * (width - members) + k] = low * kind(lower[k]) + high * kind(upper[k])
         for first in range(start, stop, _BLOCK):
             count = min(_BLOCK, stop - first)
             for j in range(count):
                 point = np.uintp(served.points[first + j])
-                for shift in range(sources.shape[1]):  # each overwrites the padding of the last
+                for shift in range(copies):  # each overwrites the padding of the last
                     source = at(anomalies, sources[point, shift] * width)
                     target = at(expanded, j * stride + shift * members)
                     set_scaled(target, factors[point, shift], source, members)
-            sizes = round_up(count, ROWS), width, size
+            sizes = round_up(count, ROWS), width, copies * members
             product(sizes, (1.0, 0.0), left, right, (at(changes, 0), width))
             for j in range(count):
-                target = at(out, served.points[first + j] * width)
-                add_scaled(target, served.shares[first + j], at(changes, j * width), width)
+                point, share = np.uintp(served.points[first + j]), served.shares[first + j]
+                target, change, mean = at(out, point * width), at(changes, j * width), kind(0)
+                if copies < sources.shape[1]:
+                    mean = _move_mean(
+                        anomalies, sources, factors, point, at(blend, members * width)
+                    )
+                add_moved(target, share, change, mean, width)
+
+
+@inner
+def _move_mean(
+    anomalies: Array, sources: Array, factors: Array, point: int, weights: Pointer
+) -> float:
+    """The increment at a point from its two or four shifted copies, with a row of weights each."""
+    width, last = anomalies.shape[1], sources.shape[1] - 1
+    rows = weights, at(weights, width), at(weights, 2 * width), at(weights, 3 * width)
+    one, two = at(anomalies, sources[point, 1] * width), at(anomalies, sources[point, 2] * width)
+    third = at(anomalies, sources[point, last - 1] * width)
+    a, b, c, d = dot_four(
+        (one, two, third, at(anomalies, sources[point, last] * width)), rows, width
+    )
+    first = a * factors[point, 1] + b * factors[point, 2]
+    return first + c * factors[point, last - 1] + d * factors[point, last]

@@ -66,9 +66,8 @@ def _warp(
             c, c_low, c_high = _across(plane, k, (p, j, m, q), across)
             d, d_low, d_high = _across(plane, rows[3], (p, j, m, q), across)
             value = b + (along[0] * (a - b) + along[1] * (c - b) + along[2] * (d - b))
-            out[y, x] = min(
-                max(value, min(a_low, b_low, c_low, d_low)), max(a_high, b_high, c_high, d_high)
-            )
+            low = min(min(a_low, b_low), min(c_low, d_low))
+            out[y, x] = min(max(value, low), max(max(a_high, b_high), max(c_high, d_high)))
 
 
 @inner

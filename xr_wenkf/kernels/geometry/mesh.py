@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy  # its parts load at their first use
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.geometry.stencil import Stencil
@@ -40,9 +40,9 @@ class Mesh:
         return {k: v for k, v in vars(self).items() if k not in ("tree", "_search", "links")}
 
     @cached_property
-    def tree(self) -> KDTree:
+    def tree(self) -> "scipy.spatial.KDTree":
         """A KD-tree of the mesh's points."""
-        return KDTree(self.points, balanced_tree=False)
+        return scipy.spatial.KDTree(self.points, balanced_tree=False)
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
         """For each of `points`, the distance to the nearest mesh point, and that point's index."""
@@ -163,9 +163,9 @@ class Mesh:
         return Stencil(columns, weights), inside
 
     @cached_property
-    def _search(self) -> tuple[Array, KDTree]:
+    def _search(self) -> tuple[Array, "scipy.spatial.KDTree"]:
         triangles = self.triangles[self.triangles[:, 1] != self.triangles[:, 2]]
-        return triangles, KDTree(self.points[triangles].mean(1), balanced_tree=False)
+        return triangles, scipy.spatial.KDTree(self.points[triangles].mean(1), balanced_tree=False)
 
     def _best(self, points: Array) -> tuple[Array, Array]:
         """The triangle that holds each point, or comes nearest to that, and its weights."""

@@ -6,7 +6,7 @@ Points are (point, axis). A periodic axis runs from zero to its period. A bounde
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # its parts load at their first use
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
@@ -53,7 +53,7 @@ class Boxes(NamedTuple):
         """The boxed points within `reach` of each of `points`, as CSR squared distances."""
         points, starts = np.ascontiguousarray(points, float), np.zeros(len(points) + 1, np.intp)
         runs, room = self._runs(), np.empty(len(self.order) + 1)
-        most = _count(self, points, runs) + 1
+        most = int(_count(self, points, runs)) + 1
         found, squares = np.empty(most, np.intp), np.empty(most)
         _within(self, points, reach**2, runs, room, starts, found, squares)
         return starts, found[: starts[-1]], squares[: starts[-1]]
@@ -62,9 +62,11 @@ class Boxes(NamedTuple):
         return np.empty((2 * 3 ** (len(self.counts) - 1), 2), np.intp)
 
 
-def build_tree(points: Array, periods: Array) -> KDTree:
+def build_tree(points: Array, periods: Array) -> "scipy.spatial.KDTree":
     """A KD-tree of the points, which beats Boxes for few queries or uneven points."""
-    return KDTree(points, balanced_tree=False, boxsize=periods if periods.any() else None)
+    return scipy.spatial.KDTree(
+        points, balanced_tree=False, boxsize=periods if periods.any() else None
+    )
 
 
 def thin_points(points: Array, periods: Array, spacing: float) -> Array:

@@ -4,11 +4,8 @@ A rank is the bits of a squared distance, which sort as the distances do, with t
 number in the last of them.
 """
 
-import numba
-from llvmlite import ir
-from numba.core import cgutils
-
-from xr_wenkf.kernels.compiled import (
+from xr_wenkf.kernels.compiled import intrinsic
+from xr_wenkf.kernels.vectors import (
     Builder,
     Context,
     Intrinsic,
@@ -16,7 +13,9 @@ from xr_wenkf.kernels.compiled import (
     Type,
     Value,
     Values,
-    intrinsic,
+    cgutils,
+    ir,
+    numba,
     vector_at,
     vector_of,
 )

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import for_kernel
+from xr_wenkf.kernels.dense import aligned_zeros
 from xr_wenkf.kernels.threads import run_batches
 from xr_wenkf.kernels.wavelets.program import LANES, run_program
 
@@ -23,9 +24,9 @@ _kept = threading.local()
 def _storage(size: int, dtype: np.dtype) -> Array:
     """A work buffer that each thread keeps. Fresh pages cost as much as the transform itself."""
     if size > _KEPT_VALUES:
-        return np.zeros(size, dtype)
+        return aligned_zeros((size,), dtype)
     if dtype.char not in vars(_kept):
-        vars(_kept)[dtype.char] = np.zeros(_KEPT_VALUES, dtype)
+        vars(_kept)[dtype.char] = aligned_zeros((_KEPT_VALUES,), dtype)
     return vars(_kept)[dtype.char]
 
 
@@ -80,9 +81,9 @@ class LineMap:
             out = np.empty((*before, self.count, *after), field.dtype)
         outer, inner = math.prod(before), math.prod(after)
         program = self._starts, self._sources, self._weights[field.dtype], self._targets
-        storage = _storage((self._height + 1) * LANES, field.dtype)
-        lines = for_kernel(field).reshape(outer, self._size, inner)
-        run_program(*program, self._height, storage, lines, out.reshape(outer, self.count, inner))
+        storage = _storage(self._height * LANES, field.dtype)
+        sizes, flat = (outer, self._size, self.count, inner), for_kernel(field).reshape(-1)
+        run_program(*program, self._height, storage, sizes, flat, out.reshape(-1))
         return out
 
 

@@ -5,13 +5,11 @@ earlier rows. A row holds `LANES` separate lines of the field, so every step is 
 instructions and a whole multi-level transform runs in the cache.
 """
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
 
 from xr_wenkf.kernels.arrays import Array, Shape
-from xr_wenkf.kernels.compiled import (
+from xr_wenkf.kernels.compiled import inner, intrinsic, jit
+from xr_wenkf.kernels.vectors import (
     Builder,
     Context,
     Intrinsic,
@@ -19,10 +17,10 @@ from xr_wenkf.kernels.compiled import (
     Type,
     Value,
     Values,
+    cgutils,
     copy_transposed,
-    inner,
-    intrinsic,
-    jit,
+    ir,
+    numba,
     vector_at,
     vector_of,
 )
@@ -104,21 +102,18 @@ def run_program(
     weights: Array,
     targets: Array,
     height: int,
-    storage: Array,
-    field: Array,
-    out: Array,
+    buffer: Array,
+    sizes: tuple[int, int, int, int],
+    source: Array,
+    target: Array,
 ) -> None:
-    """Run a program along the middle axis of `field`, into `out`, which may be `field`.
+    """Run a program along one axis of the flat `source`, into `target`, which may be the same.
 
-    The work buffer has `height` rows, and the last are the output. `storage` holds one more, to
-    align.
+    `sizes` are those before the axis, along it in `source` and in `target`, and after it. The work
+    `buffer` has `height` rows, and the last are the output.
     """
-    outer, size, later = field.shape
-    count = out.shape[1]
-    skip = -storage.ctypes.data % 64 // storage.itemsize
-    buffer = storage[skip:]
+    outer, size, count, later = sizes
     result = (height - count) * LANES
-    source, target = field.reshape(-1), out.reshape(-1)
     lines = outer if later == 1 else later
     zero, lanes = np.intp(0), np.intp(LANES)  # Numba compiles a function anew for each literal
     for block in range(1 if later == 1 else outer):
