@@ -15,6 +15,7 @@ from numba.experimental import jitclass
 from tests.ensembles import scattered, volume
 from xr_wenkf import progress
 from xr_wenkf.cli.main import main
+from xr_wenkf.execution import reading
 
 
 class Stream(io.StringIO):
@@ -63,6 +64,7 @@ def test_a_numpy_analysis_counts_each_stage_to_its_end(monkeypatch, with_progres
 
 
 def test_the_command_goes_through_its_stages_in_order(sample, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "KEPT_BYTES", 0)
     names = []
 
     def following(stage):
@@ -88,7 +90,7 @@ def test_only_a_run_that_compiles_says_so(tmp_path, with_progress):
     command = [sys.executable, "-c", code]
     said = [subprocess.check_output(command, stderr=subprocess.STDOUT, **options) for _ in "12"]
     assert [text.count("compiling") for text in said] == [1, 0]
-    assert len(list(tmp_path.rglob("*.nbi"))) == 1
+    assert len(list(tmp_path.rglob("*.bin"))) == 1
 
 
 def test_other_numba_code_compiles_after_an_analysis():

@@ -27,6 +27,7 @@ from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import describe_matches, describe_table, name_set
 from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.memory import estimate_peak_bytes
+from xr_wenkf.execution.reading import kept_bytes
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import expand_paths, is_zarr, natural_key
 from xr_wenkf.io.groups import group_names
@@ -35,6 +36,7 @@ from xr_wenkf.io.members.opening import (
     GROUPS,
     SOURCES,
     open_ensemble,
+    open_members,
     reopen,
     with_originals,
 )
@@ -50,6 +52,8 @@ from xr_wenkf.models.library import UNKNOWN, description_of, recognize
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
+_LAZY_WITH = "scheduler", "workers", "dry_run", "archive", "recentre"
+
 
 def _member_files(settings: Settings) -> list[Path]:
     """The members' files in natural order (mem2 before mem10), whatever the shell's was."""
@@ -60,8 +64,8 @@ def _member_files(settings: Settings) -> list[Path]:
     return sorted(expand_paths(settings["files"]), key=natural_key)
 
 
-def _open_members(files: list[Path], settings: Settings) -> xr.Dataset:
-    ensemble = open_ensemble(files, grid=settings.get("grid"), model=settings.get("model"))
+def _open_members(files: list[Path], settings: Settings, most_held: int = 0) -> xr.Dataset:
+    ensemble = open_members(files, settings.get("grid"), settings.get("model"), most_held)
     if not settings["label"]:
         return ensemble
     result = add_labels(ensemble, settings["label"])
@@ -169,7 +173,11 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
         given["method"] = parse_method(given["method"])
     sets, observations = _read_sets(settings)
     past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
-    forecast = opened = reading.enter_context(_open_members(files, settings))
+    # Importing dask and building its graph would take longer than the analysis of a small state.
+    is_held = not any(map(settings.get, _LAZY_WITH))
+    forecast = opened = reading.enter_context(
+        _open_members(files, settings, is_held * kept_bytes())
+    )
     model = description_of(opened)
     open_past = partial(reopen, model=model) if model.has_layout else open_ensemble
     given["archive"] = reading.enter_context(open_past(past)) if past else None
@@ -210,11 +218,11 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
         if not outputs.paths:
             return
         options = replace(options, centre=centre, increments="increments" in settings)
-        analysis, report = run_analysis(forecast, ensemble, placements, options, given)
-        analysis.attrs["history"] += _provenance(sets, settings)
-        states = {"output": analysis} if "output" in settings else {}
-        states |= {"increments": as_increments(analysis)} if options.increments else {}
         with progress.show(at_once=True), stage_outputs(*guard) as paths:
+            analysis, report = run_analysis(forecast, ensemble, placements, options, given)
+            analysis.attrs["history"] += _provenance(sets, settings)
+            states = {"output": analysis} if "output" in settings else {}
+            states |= {"increments": as_increments(analysis)} if options.increments else {}
             staged = outputs.staged_as(paths)
             report, written = staged.write(states, report, settings)
             progress.stage("finishing the files")

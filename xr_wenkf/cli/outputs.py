@@ -9,7 +9,6 @@ import xarray as xr
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.cli.settings import Settings
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.io.members.patching import update_header
 from xr_wenkf.io.members.writing import Pending, member_paths, plan_members, plan_whole, store
 
 STATES = "output", "increments"
@@ -36,6 +35,10 @@ def names_members(name: str, settings: Settings) -> bool:
     """
     is_bare = name == "increments" and not Path(settings[name]).suffix
     return is_bare or is_directory(settings[name])
+
+
+def _describe(report: Report) -> str:
+    return f"xr-wenkf: {'; '.join(report.notes())}"
 
 
 class Outputs(NamedTuple):
@@ -74,8 +77,6 @@ class Outputs(NamedTuple):
                 pending[name] = plan_members(state, paths, name == "increments")
             else:
                 pending[name] = plan_whole(state, paths[0], is_zarr)
-        report = store(list(pending.values()), report)
+        report = store(list(pending.values()), report, _describe)
         report.announce()
-        for path in (path for output in pending.values() for path in output.paths):
-            update_header(path, f"xr-wenkf: {'; '.join(report.notes())}")
         return report, pending

@@ -72,6 +72,11 @@ def crop(
     return arrays[0], arrays[1]
 
 
+def kept_bytes() -> int:
+    """The size up to which a state is read once, and kept in memory."""
+    return KEPT_BYTES
+
+
 def is_large(ensemble: Ensemble) -> bool:
     """Whether the ensemble's lazy fields exceed `KEPT_BYTES`, and so must be read twice."""
     arrays = (ensemble.dataset.variables[name] for name in ensemble.layout.variables)

@@ -1,19 +1,93 @@
-"""Detect a truncated classic NetCDF file, whose missing values the library would read as zeros."""
+"""Read and write the values of classic NetCDF files (CDF-1, CDF-2 and CDF-5) where they lie.
+
+The NetCDF library moves them 8 kB at a time, reads the values of a truncated file as zeros, and
+moves all of them when the header grows. It still reads and changes every header.
+"""
 
 import math
+import mmap
+import os
+import shutil
 import struct
+from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
-_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))  # of each type
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array, Shape
+
+_TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
+_PAGE = 4096
+Index = Any  # whole numbers and slices
 
 
-class _Header:
+class Stored(NamedTuple):
+    """Where a variable lies in a classic file."""
+
+    path: Path
+    dtype: np.dtype  # in this machine's byte order; the file's is big-endian
+    shape: Shape
+    strides: Shape
+    start: int
+
+    def read(self, index: Index) -> Array:
+        """The values at `index`."""
+        kind = self.dtype.newbyteorder(">")
+        if not math.prod(self.shape):
+            return np.empty(self.shape, self.dtype)[index]
+        with self.path.open("rb") as file:
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        values = np.ndarray(self.shape, kind, mapped, self.start, self.strides)[index]
+        return np.array(values, self.dtype)
+
+    def write(self, index: tuple[int | slice, ...], values: Array) -> None:
+        """Write `values` at an `index` whose slices have no step."""
+        index = *index, *[slice(None)] * (len(self.shape) - len(index))
+        picks = (range(size)[own] for size, own in zip(self.shape, index, strict=True))
+        ranges = [own if isinstance(own, range) else range(own, own + 1) for own in picks]
+        start = self.start + sum(own.start * n for own, n in zip(ranges, self.strides, strict=True))
+        block = np.asarray(values, self.dtype.newbyteorder(">"), order="C")
+        with self.path.open("rb+") as file:
+            _write_block(file, block.reshape(list(map(len, ranges))), start, self.strides)
+
+
+def _write_block(file: BinaryIO, block: Array, start: int, strides: Shape) -> None:
+    """Write an array that lies at `start` with `strides`. What lies between its rows is kept."""
+    span = block.itemsize + sum(
+        (n - 1) * step for n, step in zip(block.shape, strides, strict=True)
+    )
+    if not block.size:
+        return
+    if span > block.nbytes and block.ndim > 2:
+        for number, part in enumerate(block):
+            _write_block(file, part, start + number * strides[0], strides[1:])
+        return
+    if span > block.nbytes:
+        file.seek(start)
+        file.readinto(old := np.empty(span, np.uint8))  # type: ignore[attr-defined]
+        np.ndarray(block.shape, block.dtype, old, 0, strides)[...] = block
+        block = old
+    file.seek(start)
+    file.write(block.reshape(-1).view(np.uint8).data)
+
+
+class Header(NamedTuple):
+    """What the header of a classic file says of its layout."""
+
+    contents: bytes
+    variables: dict[str, Stored]
+    starts: dict[int, int]  # the start of each variable, by the place in the header that holds it
+    width: int  # of such a start, in bytes
+    needed_bytes: int  # for all of the values
+
+
+class _Reader:
     def __init__(self, file: BinaryIO, version: int) -> None:
-        self._file, self._version = file, version
+        self.file, self._version = file, version
 
     def integer(self, wide: bool = False) -> int:
-        return struct.unpack(">q" if wide else ">i", self._file.read(8 if wide else 4))[0]
+        return struct.unpack(">q" if wide else ">i", self.file.read(8 if wide else 4))[0]
 
     def count(self) -> int:
         return self.integer(self._version == 5)
@@ -23,44 +97,110 @@ class _Header:
         return range(self.count())
 
     def skip(self, size: int) -> None:
-        self._file.seek(size + -size % 4, 1)
+        self.file.seek(size + -size % 4, 1)
+
+    def name(self) -> str:
+        if not 0 <= (size := self.count()) <= _PAGE:
+            raise IndexError(size)
+        return self.file.read(size + -size % 4)[:size].decode(errors="replace")
 
     def skip_attributes(self) -> None:
         for _ in self.entries():
             self.skip(self.count())
-            self.skip(_SIZES[self.integer()] * self.count())
+            self.skip(np.dtype(_TYPES[self.integer()]).itemsize * self.count())
 
 
-def is_complete(path: Path) -> bool:
-    """False for a file in format CDF-1, CDF-2 or CDF-5 that ends before its last value."""
+_headers: dict[Path, Header] = {}
+_MOST_HEADERS = 1024
+
+
+def read_header(path: Path) -> Header | None:
+    """The layout of a classic file, or None of any other. A damaged one is a ValueError."""
+    if not path.is_file():
+        return None
     with path.open("rb") as file:
-        magic = file.read(4)
-        if magic[:3] != b"CDF":
-            return True
+        known = _headers.get(path)
+        if known and file.read(len(known.contents)) == known.contents:
+            return known
+        file.seek(0)
+        if (magic := file.read(4))[:3] != b"CDF":
+            return None
         try:
-            return path.stat().st_size >= _needed_bytes(_Header(file, magic[3]), magic[3] > 1)
+            header = _parse(_Reader(file, magic[3]), 8 if magic[3] > 1 else 4, path)
         except (struct.error, KeyError, IndexError):
-            return False
+            raise ValueError(f"Cannot read {path}: it is truncated.") from None
+    if len(_headers) >= _MOST_HEADERS:
+        _headers.clear()
+    _headers[path] = header
+    return header
 
 
-def _needed_bytes(header: _Header, wide_offsets: bool) -> int:
-    records, lengths = header.count(), []
-    for _ in header.entries():
-        header.skip(header.count())
-        lengths.append(header.count())
-    header.skip_attributes()
-    ends, slabs = [0], []
-    for _ in header.entries():
-        header.skip(header.count())
-        shape = [lengths[header.count()] for _ in range(header.count())]
-        header.skip_attributes()
-        size = _SIZES[header.integer()] * math.prod(filter(None, shape))
-        header.count()  # the stated size overflows for a large variable
-        start = header.integer(wide_offsets)
-        if shape[:1] == [0]:
-            slabs.append((start, size))
-        else:
-            ends.append(start + size)
-    record = sum(size + -size % 4 * (len(slabs) > 1) for _, size in slabs)
-    ends += [start + (records - 1) * record + size for start, size in slabs if records > 0]
-    return max(ends)
+def _parse(reader: _Reader, width: int, path: Path) -> Header:
+    records, lengths = max(reader.count(), 0), []
+    for _ in reader.entries():
+        reader.name()
+        lengths.append(reader.count())
+    reader.skip_attributes()
+    variables, starts = {}, {}
+    for _ in reader.entries():
+        name, shape = reader.name(), [lengths[reader.count()] for _ in range(reader.count())]
+        reader.skip_attributes()
+        dtype = np.dtype(_TYPES[reader.integer()])
+        reader.count()  # the stated size overflows for a large variable
+        place, start = reader.file.tell(), reader.integer(width == 8)
+        strides = (dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+        variables[name] = Stored(path, dtype, tuple(shape), tuple(strides), start)
+        starts[place] = start
+    size = reader.file.tell()
+    reader.file.seek(0)
+    variables |= dict(_interleave(variables, records))
+    needed = max(map(_find_end, variables.values()), default=0)
+    return Header(reader.file.read(size), variables, starts, width, needed)
+
+
+def _interleave(variables: dict[str, Stored], records: int) -> Iterator[tuple[str, Stored]]:
+    """The variables along the unlimited dimension, of which each record holds one slab each."""
+    slabs = {name: own for name, own in variables.items() if own.shape[:1] == (0,)}
+    record = sum(own.strides[0] + -own.strides[0] % 4 * (len(slabs) > 1) for own in slabs.values())
+    for name, own in slabs.items():
+        shape, strides = (records, *own.shape[1:]), (record, *own.strides[1:])
+        yield name, own._replace(shape=shape, strides=strides)
+
+
+def _find_end(variable: Stored) -> int:
+    steps = ((n - 1) * step for n, step in zip(variable.shape, variable.strides, strict=True))
+    return variable.start + sum(steps) + variable.dtype.itemsize if all(variable.shape) else 0
+
+
+def check_complete(path: Path) -> None:
+    """Refuse a classic file that ends before its last value."""
+    if (header := read_header(path)) and path.stat().st_size < header.needed_bytes:
+        raise ValueError(f"Cannot read {path}: it is truncated.")
+
+
+def copy_with_room(source: Path, copy: Path, room: int) -> None:
+    """Copy any file. In a classic one, leave `room` bytes by which the header can grow."""
+    header = read_header(source) if room else None
+    first = min(header.starts.values(), default=0) if header else 0
+    gap = -((first - len(header.contents) - room) // _PAGE) * _PAGE if header and first else 0
+    if not header or gap <= 0 or max(header.starts.values()) + gap >= 2 ** (8 * header.width - 1):
+        shutil.copyfile(source, copy)
+        return
+    contents = bytearray(header.contents)
+    for place, start in header.starts.items():
+        contents[place : place + header.width] = (start + gap).to_bytes(header.width)
+    with source.open("rb") as old, copy.open("wb") as new:
+        new.write(contents.ljust(first + gap, b"\0"))
+        _append(old, first, new)
+
+
+def _append(old: BinaryIO, start: int, new: BinaryIO) -> None:
+    """Append all of `old` from `start` to `new`, within the system's kernel where it can."""
+    new.flush()
+    try:
+        while sent := os.sendfile(new.fileno(), old.fileno(), start, 2**30):
+            start += sent
+    except (AttributeError, OSError):
+        old.seek(start)
+        new.seek(0, os.SEEK_END)
+        shutil.copyfileobj(old, new)

@@ -11,12 +11,13 @@ from typing import Any
 import xarray as xr
 
 from xr_wenkf.aliases import Keywords
-from xr_wenkf.io.classic import is_complete
+from xr_wenkf.io.classic import check_complete
 from xr_wenkf.io.grib import open_grib
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.storage import netcdf_store
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+_FROM_A_STORE = xr.backends.StoreBackendEntrypoint  # to guess that, xarray imports every backend
 
 
 def natural_key(path: Path) -> list[str | int]:
@@ -58,8 +59,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
         options |= {"engine": "zarr", "consolidated": False}
     elif is_grib(path):
         return open_grib(path)
-    elif not is_complete(path):
-        raise ValueError(f"Cannot read {path}: it is truncated.")
+    check_complete(path)
     try:
         dataset = _open_leniently(path, options)
     except (OSError, ValueError, RuntimeError) as problem:
@@ -107,7 +107,7 @@ def _decode(path: Path, group: str | None, **options: Any) -> xr.Dataset:
         return xr.open_dataset(path, group=group, cache=False, **options)
     store = netcdf_store(path, group)
     try:
-        dataset = xr.open_dataset(store, cache=False, **options)
+        dataset = xr.open_dataset(store, engine=_FROM_A_STORE, cache=False, **options)
     except BaseException:
         store.close()
         raise

@@ -1,6 +1,6 @@
-"""Size the chunk cache of compressed NetCDF-4 variables, for reading plane by plane."""
+"""Open NetCDF files for reading plane by plane: classic ones directly, others with small caches."""
 
-import copy
+import contextlib
 import math
 import os
 from pathlib import Path
@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.core import indexing
 
 from xr_wenkf.aliases import Attrs
+from xr_wenkf.io.classic import Stored, read_header
+from xr_wenkf.kernels.arrays import Array
 
 CACHED = "wenkf_cached"  # in the encoding of an ensemble: the bytes that its open files may hold
 _FILTERS = "zlib", "szip", "zstd", "bzip2", "blosc", "fletcher32"
@@ -37,12 +41,52 @@ def cached_bytes(encoding: Attrs) -> int:
 
 def netcdf_store(path: Path, group: str | None) -> Any:
     """An xarray store that sets these cache sizes whenever it opens the file, on any worker."""
-    store: Any = xr.backends.NetCDF4DataStore.open(os.path.abspath(path), group=group)  # noqa: PTH100
-    store.close()
-    # xarray has no option for this. The copy is known by its new opener, as later copies will be.
-    store._manager._opener = _open
-    store._manager = copy.copy(store._manager)
-    return store
+    name = os.path.abspath(path)  # noqa: PTH100
+    manager = xr.backends.CachingFileManager(_open, name, mode="r", lock=NETCDF4_PYTHON_LOCK)
+    try:
+        return _Store(manager, group, "r")
+    except BaseException:
+        manager.close()
+        raise
+
+
+class _Store(xr.backends.NetCDF4DataStore):
+    """Reads the fields of a classic file without the library, and so without its lock."""
+
+    def open_store_variable(self, name: str, var: Any) -> xr.Variable:
+        variable = super().open_store_variable(name, var)
+        is_field = self.format.startswith("NETCDF3") and var.ndim > 1 and var.dtype.kind in "iuf"
+        header = read_header(Path(self._filename)) if is_field else None
+        if not header or name not in header.variables:
+            return variable
+        data = indexing.LazilyIndexedArray(_ClassicArray(header.variables[name], variable))
+        return xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
+
+
+class _ClassicArray(xr.backends.BackendArray):
+    """A variable of a classic file. If that file changes, it is left to the `library`."""
+
+    def __init__(self, stored: Stored, library: xr.Variable) -> None:
+        self._stored, self._library, self._stamp = stored, library, _stamp(stored.path)
+        self.shape, self.dtype = stored.shape, stored.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, index: tuple[int | slice, ...]) -> Array:
+        if self._stamp and _stamp(self._stored.path) == self._stamp:
+            with contextlib.suppress(OSError):  # not every file system can map a file
+                return self._stored.read(index)
+        return self._library[index].values
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _open(*arguments: Any, **options: Any) -> Any:

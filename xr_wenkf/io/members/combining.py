@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +18,13 @@ from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import role_of
 
 FILE_COORDINATE = "member_file"
-AS_READ = "wenkf_as_read"  # in an encoding: the name of the dask array while it is unchanged
+AS_READ = "wenkf_as_read"  # in an encoding: `name_data` of a variable while it is unchanged
 _CHUNK_VALUES = 2**23
+
+
+def name_data(variable: xr.Variable) -> str:
+    """The name of a variable's dask array, or of its array in memory while that array is alive."""
+    return variable.data.name if variable.chunks else f"held-{id(variable.data)}"
 
 
 def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
@@ -35,6 +40,10 @@ def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
     return {dim: chunks.get(dim, -1) for dim in variable.dims}
 
 
+def _read(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+    return dataset.variables[name].compute()
+
+
 def _chunk(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
     sizes = _chunks(dataset.variables[name], files)
     # A name from the path alone would let a cluster reuse the chunks of an earlier cycle.
@@ -42,16 +51,17 @@ def _chunk(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
     return alone.chunk(sizes, token=uuid.uuid4().hex).variables[name]
 
 
-def combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
-    """The members, which were read from `files`, along one dimension, in chunks of planes."""
+def combine(members: list[xr.Dataset], files: list[Path], lazy: bool = True) -> xr.Dataset:
+    """The members of `files` along one dimension: in chunks of planes if `lazy`, or else read."""
+    take = _chunk if lazy else _read
     if len(members) == 1:
         ensemble = members[0].drop_vars(FILE_COORDINATE, errors="ignore").copy()
         for name in ensemble.data_vars:
-            ensemble[name] = _chunk(members[0], name, 1)
+            ensemble[name] = take(members[0], name, 1)
         return ensemble
     dim = member_dimension(members[0])
     if dim is not None and any(member.sizes.get(dim) != 1 for member in members):
-        return _concatenate(members, files, dim)
+        return _concatenate(members, files, dim, take)
     if dim is not None:
         members = [member.squeeze(dim) for member in members]
     first = members[0]
@@ -69,9 +79,9 @@ def combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     variables = {}
     for name, variable in first.variables.items():
         if name in varying:
-            variables[name] = _stack(members, name, dim)
+            variables[name] = _stack(members, name, dim, lazy)
         else:
-            variables[name] = _chunk(first, name, 1) if name in first.data_vars else variable
+            variables[name] = take(first, name, 1) if name in first.data_vars else variable
     ensemble = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
     ensemble.encoding = {k: v for k, v in first.encoding.items() if k == "unlimited_dims"}
     paths = np.array([str(file.absolute()) for file in files], object)
@@ -80,12 +90,14 @@ def combine(members: list[xr.Dataset], files: list[Path]) -> xr.Dataset:
     return ensemble.assign_coords(labelled | copied)
 
 
-def _concatenate(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> xr.Dataset:
+def _concatenate(
+    parts: list[xr.Dataset], files: list[Path], dim: Hashable, take: Callable[..., xr.Variable]
+) -> xr.Dataset:
     """Join files that each hold several members, along the member dimension `dim`."""
     if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
         raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
     check_agreement([part.isel({dim: 0}) for part in parts], files)
-    parts = [p.assign({n: _chunk(p, n, len(parts)) for n in p.data_vars}) for p in parts]
+    parts = [p.assign({n: take(p, n, len(parts)) for n in p.data_vars}) for p in parts]
     options = dict.fromkeys(("data_vars", "coords"), "minimal")
     options |= dict.fromkeys(("compat", "join"), "override")
     joined = xr.concat(parts, dim, **options)  # type: ignore[call-overload]
@@ -94,17 +106,17 @@ def _concatenate(parts: list[xr.Dataset], files: list[Path], dim: Hashable) -> x
     return joined
 
 
-def _stack(members: list[xr.Dataset], name: Hashable, dim: Hashable) -> xr.Variable:
+def _stack(members: list[xr.Dataset], name: Hashable, dim: Hashable, lazy: bool) -> xr.Variable:
     first = members[0].variables[name]
     parts = [member.variables[name] for member in members]
     if first.ndim > 1 and first.size and first.dtype.kind == "f" and not first.chunks:
-        joined = stack_members(parts, dim, _chunks(first, len(members)))
+        joined = stack_members(parts, dim, _chunks(first, len(members)) if lazy else None)
     else:
-        parts = [_chunk(m, name, len(members)) for m in members] if first.ndim else parts
+        parts = [_chunk(m, name, len(members)) for m in members] if first.ndim and lazy else parts
         joined = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
     _keep_shared_encoding(joined, parts)
-    if joined.chunks:
-        joined.encoding[AS_READ] = joined.data.name
+    if joined.chunks or not lazy:
+        joined.encoding[AS_READ] = name_data(joined)
     return joined
 
 

@@ -79,11 +79,18 @@ def open_ensemble(
     >>> wk.open_ensemble("sample_data/forecast/*.nc").sizes["member"]
     12
     """
+    return open_members(paths, grid, model)
+
+
+def open_members(
+    paths: Paths, grid: str | os.PathLike[str] | None, model: Model, most_held: int = 0
+) -> xr.Dataset:
+    """`open_ensemble`. Files that hold under `most_held` bytes are read at once, without dask."""
     files, given = _list_files(paths), read_description(model)
     with contextlib.ExitStack() as opened:
         sources = [opened.enter_context(contextlib.closing(own)) for own in open_sources(files)]
         by_folder = any(file.is_dir() and not is_zarr(file) for file in files)
-        ensemble = _read_members(members := group_members(sources, by_folder), given)
+        ensemble = _read_members(members := group_members(sources, by_folder), given, most_held)
         if grid is not None:
             ensemble = with_grid_file(ensemble, grid)
         check_description(Ensemble(ensemble))
@@ -118,7 +125,9 @@ def _list_files(paths: Paths) -> list[Path]:
     return files
 
 
-def _read_members(members: list[list[Tiles]], given: Description | None) -> xr.Dataset:
+def _read_members(
+    members: list[list[Tiles]], given: Description | None, most_held: int = 0
+) -> xr.Dataset:
     """The ensemble as its description shows it, with the names of each member's files."""
     first = members[0]
     model = stored_as = choose_description(first, given)
@@ -129,7 +138,8 @@ def _read_members(members: list[list[Tiles]], given: Description | None) -> xr.D
     if given or model.has_layout or description_of(states[0]) is not model:
         for state in states:
             state.attrs = state.attrs | {ATTRIBUTE: as_attribute(model)}
-    ensemble = combine(states, [member[0][0].path for member in members])
+    is_lazy = sum(state.nbytes for state in states) >= most_held
+    ensemble = combine(states, [member[0][0].path for member in members], is_lazy)
     if FILE_COORDINATE in ensemble.coords:
         dim = ensemble[FILE_COORDINATE].dims[0]
         ensemble = with_originals(ensemble, dim, list(map(_as_json, members)))

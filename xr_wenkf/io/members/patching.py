@@ -19,6 +19,7 @@ from xr_wenkf.containers import (
     valid_limits,
     with_history,
 )
+from xr_wenkf.io.classic import Stored, read_header
 from xr_wenkf.io.groups import walk_groups
 from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
@@ -89,11 +90,37 @@ def _open(
                 import h5py
 
                 file = h5py.File(path, "r+")
-            if key in _kept:
+            # The library's buffers of a classic file would miss what is written directly.
+            if key in _kept and not read_header(path):
                 _kept[key] = file
             else:
                 stack.enter_context(file)
         yield file
+
+
+class _ClassicVariable:
+    """A variable of a classic file, which is read and written as one of the library is."""
+
+    def __init__(self, stored: Stored) -> None:
+        self._stored, self.dtype = stored, stored.dtype
+
+    def __getitem__(self, index: Any) -> Array:
+        return self._stored.read(index)
+
+    def __setitem__(self, index: Any, values: Array) -> None:
+        self._stored.write(() if index is ... else index, values)
+
+
+@contextlib.contextmanager
+def _open_variable(slot: Slot) -> Iterator[Any]:
+    """The variable of a slot for writing, with values as they are stored."""
+    header = None if slot.stale else read_header(slot.copy)
+    if header and slot.name in header.variables:
+        with slot.lock:
+            yield _ClassicVariable(header.variables[slot.name])
+        return
+    with _open(slot.copy, slot.lock) as file:
+        yield file[slot.name]
 
 
 def _open_netcdf(path: Path, is_kept: bool) -> OpenFile | None:
@@ -135,8 +162,7 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Hashable, slice]) -
     """Write the values of `block` that differ from the file's."""
     index = slot.index(region)
     new = block.set_dims(slot.dims).values if slot.dims else block.values
-    with _mark_writing(slot), _open(slot.copy, slot.lock) as file:
-        target = file[slot.name]
+    with _mark_writing(slot), _open_variable(slot) as target:
         if _is_stored_as_it_is(new, target.dtype, slot):
             target[index or ...] = new
             return
@@ -164,7 +190,7 @@ def _drop_attributes(target: Any, keys: Sequence[str]) -> None:
     if hasattr(target, "ncattrs"):
         for key in set(keys) & set(target.ncattrs()):
             target.delncattr(key)
-    else:
+    elif keys:
         for key in set(keys) & set(target.attrs):
             del target.attrs[key]
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_wenkf.containers import IS_INCREMENT
 from xr_wenkf.io.files import is_netcdf
-from xr_wenkf.io.members.combining import AS_READ
+from xr_wenkf.io.members.combining import AS_READ, name_data
 from xr_wenkf.io.members.describing import choose_description
 from xr_wenkf.io.members.grouping import Tiles
 from xr_wenkf.io.members.halos import find_halos, find_modes
@@ -76,7 +76,7 @@ def find_slots(
 
 
 def _may_differ(variable: xr.Variable, member: Hashable) -> bool:
-    is_as_read = variable.chunks and variable.encoding.get(AS_READ) == variable.data.name
+    is_as_read = AS_READ in variable.encoding and variable.encoding[AS_READ] == name_data(variable)
     return member in variable.dims and not is_as_read
 
 

@@ -30,13 +30,18 @@ class _Members:
 
 
 def stack_members(
-    parts: Sequence[xr.Variable], dim: Hashable, chunks: dict[Hashable, int]
+    parts: Sequence[xr.Variable], dim: Hashable, chunks: dict[Hashable, int] | None
 ) -> xr.Variable:
-    """Stack the members' unread variables along a new first dimension, as one dask array."""
-    import dask.array
+    """Stack the members' unread variables along a new first dimension, as one dask array.
 
+    Without `chunks`, they are read at once.
+    """
     first = parts[0]
     members = _Members([part.to_base_variable() for part in parts], first.dims)
+    if chunks is None:
+        return xr.Variable((dim, *first.dims), members[()], first.attrs)
+    import dask.array
+
     data = dask.array.from_array(
         members,
         (-1, *(chunks[own] for own in first.dims)),

@@ -3,7 +3,6 @@
 A cluster runs a task again when its worker is lost, so each can be repeated at any time.
 """
 
-import shutil
 import uuid
 import zlib
 from collections.abc import Callable, Hashable, Sequence
@@ -14,6 +13,7 @@ import xarray as xr
 
 from xr_wenkf.execution.cluster import client_in_use
 from xr_wenkf.execution.tasks import Runner, Task
+from xr_wenkf.io.classic import copy_with_room
 from xr_wenkf.io.members import parking, patching
 from xr_wenkf.io.members.parking import Region
 from xr_wenkf.io.members.patching import Slot
@@ -23,28 +23,32 @@ FileLock = Any  # a lock, or on a cluster the name of one
 _LOCKS_FOR_A_THREAD = 2
 
 
-def copy_all(originals: Sequence[Path], copies: Sequence[Path], cleared: Sequence[Slot]) -> None:
-    """Copy the members' files in parallel, with zeros in the `cleared` slots."""
-    import dask
-
+def copy_all(
+    originals: Sequence[Path],
+    copies: Sequence[Path],
+    cleared: Sequence[Slot],
+    room: int,
+    run: Runner,
+) -> None:
+    """Copy the members' files, with zeros in the `cleared` slots and `room` for longer headers."""
     by_file: dict[Path, list[Slot]] = {}
     for slot in cleared:
         by_file.setdefault(slot.copy, []).append(slot)
     pairs = zip(map(Path.absolute, originals), map(Path.absolute, copies), strict=True)
-    run = Runner(lazy=True)
-    dask.compute(*(run.call(_copy, old, new, by_file.get(new, [])) for old, new in pairs))
+    copied = [run.call(_copy, old, new, by_file.get(new, []), room) for old, new in pairs]
+    run.compute(run.call(len, copied))
 
 
-def _copy(source: Path, copy: Path, cleared: list[Slot]) -> None:
-    _copy_contents(source, copy)
+def _copy(source: Path, copy: Path, cleared: list[Slot], room: int) -> None:
+    _copy_contents(source, copy, room)
     if cleared:
         patching.clear(cleared)
 
 
-def _copy_contents(source: Path, copy: Path) -> None:
+def _copy_contents(source: Path, copy: Path, room: int = 0) -> None:
     """Copy a file or a store without its permissions, which may be read-only."""
     if not source.is_dir():
-        shutil.copyfile(source, copy)
+        copy_with_room(source, copy, room)
         return
     copy.mkdir(exist_ok=True)
     for entry in source.iterdir():
@@ -54,10 +58,24 @@ def _copy_contents(source: Path, copy: Path) -> None:
 def plan_writes(
     dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
 ) -> list[Task]:
-    """Make a dask task for each chunk, which writes it into the members' files.
+    """Write the variables that are in memory, and make a task for each chunk of the lazy ones.
 
     A variable has one slot for each entry of `member`, or a single one where that is None.
     """
+    lazy = {name: own for name, own in slots.items() if dataset.variables[name].chunks}
+    held = {name: own for name, own in slots.items() if name not in lazy}
+    for number in range(max(map(len, held.values()), default=0)):
+        with patching.keep_open(list({own[number].copy for own in held.values() if own[number:]})):
+            for name, own in held.items():
+                if number < len(own):
+                    part = dataset.variables[name].isel({member: number}, missing_dims="ignore")
+                    patching.write_block(own[number], part, {})
+    return _plan_lazy_writes(dataset, member, lazy) if lazy else []
+
+
+def _plan_lazy_writes(
+    dataset: xr.Dataset, member: Hashable, slots: dict[Hashable, list[Slot]]
+) -> list[Task]:
     import dask
     from dask.array.core import slices_from_chunks
 
@@ -65,11 +83,6 @@ def plan_writes(
     for name, own in slots.items():
         variable = dataset.variables[name]
         shared = variable.dims, member, Runner(lazy=True).constant(own), locks
-        if not variable.chunks:
-            whole = tuple(slice(0, size) for size in variable.shape)
-            values = dask.delayed(variable.values, name=uuid.uuid4().hex)
-            tasks.append(dask.delayed(_write_chunk)(values, whole, *shared))
-            continue
         # The keys are kept, so that all variables and the report share one solve.
         blocks = variable.data.to_delayed(optimize_graph=False).ravel()
         regions = slices_from_chunks(variable.chunks)

@@ -6,16 +6,18 @@ Writing has two halves, so that several outputs can share one computation: `plan
 
 import contextlib
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.containers import IS_INCREMENT, PACKING, RANGE_ATTRIBUTES
 from xr_wenkf.execution.computing import compute
-from xr_wenkf.execution.tasks import Task
+from xr_wenkf.execution.tasks import Lazy, Runner, T, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
@@ -27,11 +29,13 @@ from xr_wenkf.io.members.tasks import copy_all, plan_writes
 from xr_wenkf.io.members.views import Place
 from xr_wenkf.io.staging import stage_outputs
 
+_ROOM_FOR_NOTES = 2048  # bytes in a header, for what the command adds to the history at the end
+
 
 class Pending(NamedTuple):
     """Files that exist, and the tasks that will write their values."""
 
-    tasks: Task
+    tasks: Sequence[Task]
     paths: Sequence[Path]  # of the files that have a header, and are not only copied
     slots: Sequence[Slot] = ()
     history: str = ""  # the lines to add to each header
@@ -45,15 +49,26 @@ def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list
     return finals
 
 
-def store(outputs: Sequence[Pending], also: Task = None) -> Any:
-    """Fill the files of `outputs` in one computation, which also gives the value of `also`."""
+def store(
+    outputs: Sequence[Pending], also: Lazy[T] = None, describe: Callable[[T], str] | None = None
+) -> T:
+    """Fill the files of `outputs` in one computation, which also gives the value of `also`.
+
+    `describe` makes one more line for each history of that value.
+    """
+    result, tasks = also, [task for output in outputs for task in output.tasks]
     with keep_open([path for output in outputs for path in output.paths]):
-        result = compute([output.tasks for output in outputs], also)[1]
+        if is_lazy(also):
+            result = compute(tasks, also)[1]
+        elif tasks:
+            compute(tasks)
         for slot in (slot for output in outputs for slot in output.slots if slot.halos):
             refill_halos(slot)
+    last = describe(result) if describe else ""
     for output in outputs:
-        for path in output.paths if output.history else ():
-            update_header(path, output.history)
+        lines = "\n".join(filter(None, (output.history, last)))
+        for path in output.paths if lines else ():
+            update_header(path, lines)
     return result
 
 
@@ -93,14 +108,15 @@ def plan_members(dataset: xr.Dataset, paths: Sequence[Path], increments: bool = 
         return pending
     found = find_slots(dataset, member, dict(zip(files, paths, strict=True)), increments)
     slots = [slot for _, by_name in found.slots for own in by_name.values() for slot in own]
-    copy_all(files, paths, slots if increments else ())
-    zeros = [n for n, v in dataset.variables.items() if v.encoding.get(IS_INCREMENT) is False]
-    tasks = [
-        plan_writes(part, member, {name: own for name, own in by_name.items() if name not in zeros})
-        for part, by_name in found.slots
-    ]
     history = str(dataset.attrs.get("history", ""))
     lines = history.removeprefix(max(filter(history.startswith, found.histories), key=len))
+    is_lazy_dataset = any(variable.chunks for variable in dataset.variables.values())
+    room, run = len(lines) and len(lines.encode()) + _ROOM_FOR_NOTES, Runner(is_lazy_dataset)
+    copy_all(files, paths, slots if increments else (), room, run)
+    zeros = [n for n, v in dataset.variables.items() if v.encoding.get(IS_INCREMENT) is False]
+    tasks = []
+    for part, by_name in found.slots:
+        tasks += plan_writes(part, member, {n: own for n, own in by_name.items() if n not in zeros})
     return Pending(tasks, found.paths, slots, lines.strip("\n"))
 
 
@@ -115,7 +131,7 @@ def plan_whole(dataset: xr.Dataset, path: Path, zarr: bool) -> Pending:
             if variable.chunks:
                 variable.data = variable.data.rechunk(variable.data.chunksize)
         options: Keywords = {"compute": False, "consolidated": False, "zarr_format": 2}
-        pending = Pending(portable.to_zarr(path.absolute(), **options), [path])
+        pending = Pending([portable.to_zarr(path.absolute(), **options)], [path])
     else:
         pending = _plan_new(portable, None, [path])
     copy_groups(_with_spare_groups(dataset), member, [path], zarr)
@@ -138,10 +154,13 @@ def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
 
 
 class _HeaderWriter:
-    """An xarray array writer that leaves lazy values for later."""
+    """An xarray array writer that leaves the values of some variables for later."""
+
+    def __init__(self, later: Collection[Hashable]) -> None:
+        self._later = later
 
     def add(self, source: Any, target: Any, region: Any = None) -> None:
-        if not is_lazy(source):
+        if target.variable_name not in self._later:
             target[region or ...] = source
         elif source.ndim and source.size:  # gives an unlimited dimension its length
             target[tuple(size - 1 for size in source.shape)] = 0
@@ -153,16 +172,22 @@ def _plan_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path]) -> P
     `to_netcdf` would leave a file open in each worker, and HDF5 then locks the others out.
     """
     slots: dict[Hashable, list[Slot]] = {}
-    for name, variable in dataset.variables.items():
-        if variable.chunks and variable.dtype.kind == "f" and member in (None, *variable.dims):
+    blank = dataset.copy()
+    for name, variable in blank.variables.items():
+        is_field = variable.chunks or (name in blank.data_vars and variable.size > 1)
+        if is_field and variable.dtype.kind == "f" and member in (None, *variable.dims):
             slots[name] = []
+            if not variable.chunks:  # xarray would pack the values, with no check of their range
+                middle = np.array(variable.encoding.get("add_offset", 0), variable.dtype)
+                variable.data = np.broadcast_to(middle.reshape(()), variable.shape)
         else:
             variable.load()
     for number, path in enumerate(paths):
-        part = dataset if member is None else dataset.isel({member: number})
+        part = blank if member is None else blank.isel({member: number})
         unlimited = dataset.encoding["unlimited_dims"] & set(part.dims)
-        with contextlib.closing(xr.backends.NetCDF4DataStore.open(path, "w")) as store:
-            part.dump_to_store(store, writer=_HeaderWriter(), unlimited_dims=unlimited)
+        opened = xr.backends.NetCDF4DataStore.open(path, "w", lock=NETCDF4_PYTHON_LOCK)
+        with contextlib.closing(opened) as store:
+            part.dump_to_store(store, writer=_HeaderWriter(slots), unlimited_dims=unlimited)
         with open_file(path) as header:
             for name in slots:
                 slots[name].append(Slot.of(header.variables[name], Place(str(name)), path, path))
