@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from xr_wenkf.aliases import Keywords
+from xr_wenkf.cli.process import tune_process
 from xr_wenkf.cli.settings import (
     ANALYSIS,
     GRID,
@@ -149,7 +150,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A batch system ends a job with SIGTERM; leaving by an exception removes partial files.
     previous = signal.signal(signal.SIGTERM, _stop) if in_main_thread else None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), tune_process():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             settings = _read_settings(arguments)

@@ -1,22 +1,16 @@
 """Where the command computes: on threads, a local cluster or a running scheduler."""
 
 import contextlib
-import ctypes
 import logging
 import os
-import platform
 from collections.abc import Iterator
 
 import numpy as np
 
 from xr_wenkf import progress
 from xr_wenkf.checks import check_number
+from xr_wenkf.cli.process import ALLOCATOR
 
-# By default, glibc keeps freed chunks of up to 32 MB, and a dask worker gives back all but the
-# smallest. These return a chunk at once, and reuse the pages of smaller arrays.
-_MAPPED_FROM, _TRIMMED_FROM = 2**22, 2**25
-_ENVIRONMENT = {"MALLOC_MMAP_THRESHOLD_": _MAPPED_FROM, "MALLOC_TRIM_THRESHOLD_": _TRIMMED_FROM}
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _NO_DASHBOARD = {  # what only a dashboard would show competes with the workers
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
@@ -29,14 +23,7 @@ def _load_kernels() -> None:
     from xr_wenkf.io.members import writing  # noqa: F401
     from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 
-    gaspari_cohn(np.zeros(1))  # Numba sets itself up with the first
-
-
-def _tune_allocator() -> None:
-    if platform.libc_ver()[0] == "glibc" and not set(_ENVIRONMENT) & set(os.environ):
-        library = ctypes.CDLL(None)
-        library.mallopt(_M_MMAP_THRESHOLD, _MAPPED_FROM)
-        library.mallopt(_M_TRIM_THRESHOLD, _TRIMMED_FROM)
+    gaspari_cohn(np.zeros(1))  # LLVM sets itself up with the first
 
 
 @contextlib.contextmanager
@@ -57,7 +44,6 @@ def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     if scheduler is not None and workers is not None:
         raise ValueError("Give either --scheduler or --workers, not both.")
     if scheduler is None and workers is None:
-        _tune_allocator()
         yield
         return
     import dask
@@ -66,7 +52,7 @@ def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if workers is not None:
             names = "distributed.nanny.pre-spawn-environ"
-            environment = {names: dask.config.get(names) | _ENVIRONMENT}
+            environment = {names: dask.config.get(names) | ALLOCATOR}
             stack.enter_context(dask.config.set(environment | _NO_DASHBOARD))
             local = distributed.LocalCluster(
                 n_workers=check_number("workers", workers, 1, whole=True),

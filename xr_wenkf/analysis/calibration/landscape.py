@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load at their first use
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from xr_wenkf.analysis.calibration.space import GROUND, Places, Space
 from xr_wenkf.analysis.local.coast import Coast
@@ -50,7 +50,7 @@ def read_ground(plan: Plan) -> Lazy[Ground | None]:
 class _Table(NamedTuple):
     """Values at grid cells. Any other point takes those of the nearest cell."""
 
-    tree: KDTree
+    tree: "scipy.spatial.KDTree"
     values: Array
 
     def at(self, points: Points) -> Array:
@@ -89,7 +89,7 @@ def _tabulate_ground(space: Space, ground: Ground) -> _Table | None:
     known = ~is_missing(heights) & np.isfinite(points).all(1)
     if not known.any() or not np.ptp(heights[known]):
         return None
-    return _Table(KDTree(points[known], balanced_tree=False), heights[known])
+    return _Table(scipy.spatial.KDTree(points[known], balanced_tree=False), heights[known])
 
 
 def _find_detours(space: Space, coast: Coast) -> _Table | None:
@@ -113,4 +113,8 @@ def _find_detours(space: Space, coast: Coast) -> _Table | None:
         columns.append(detour * np.sqrt(2 / _LANDMARKS))
         remote = np.minimum(remote, ways)
     columns = [column for column in (*columns, seas * _BETWEEN_SEAS) if column.any()]
-    return _Table(KDTree(points, balanced_tree=False), np.transpose(columns)) if columns else None
+    return (
+        _Table(scipy.spatial.KDTree(points, balanced_tree=False), np.transpose(columns))
+        if columns
+        else None
+    )

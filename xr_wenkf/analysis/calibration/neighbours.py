@@ -7,8 +7,7 @@ depart from the forecast in the same direction, the feature is real, and more is
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.special import chdtri, stdtr
+import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.model import Model
 from xr_wenkf.analysis.calibration.rows import Rows
@@ -94,11 +93,11 @@ class _Check:
         self.misses = np.abs(self._departures)  # until the neighbours are asked
 
     @cached_property
-    def _tree(self) -> KDTree:
+    def _tree(self) -> "scipy.spatial.KDTree":
         # Levels count for more than their correlation says, so that neighbours span many sites.
         lengths = self.model.lengths
         points = self.model.rows.coordinates(lengths.horizontal, lengths.levels / 4)
-        return KDTree(points, 64, compact_nodes=False, balanced_tree=False)
+        return scipy.spatial.KDTree(points, 64, compact_nodes=False, balanced_tree=False)
 
     def finds_gross_errors(self) -> bool:
         """Whether any of the rows that depart most from the forecast fails the check."""
@@ -134,7 +133,7 @@ class _Check:
         if self.model.is_static:
             return misses > _LIMIT
         ranked = np.sort(misses[misses > _LIMIT])[::-1]
-        by_chance = 2 * stdtr(_TAIL_FREEDOM, -ranked) * len(self.added)
+        by_chance = 2 * scipy.special.stdtr(_TAIL_FREEDOM, -ranked) * len(self.added)
         is_sure = by_chance <= _FALSE_SHARE * np.arange(1, len(ranked) + 1)
         return misses >= ranked[is_sure].min(initial=np.inf)
 
@@ -200,10 +199,12 @@ def _weigh_sites(checks: list[_Check], is_final: bool = True) -> bool:
     # The rows of a profile are correlated, and count for far fewer independent ones.
     freedom = np.where(counts, 1 + np.log(counts.clip(1)), 0)
     together = np.sum(freedom * means, 0) / freedom.sum(0)
-    is_off = together > np.maximum(chdtri(freedom.sum(0), _BY_CHANCE) / freedom.sum(0), 3)
+    is_off = together > np.maximum(
+        scipy.special.chdtri(freedom.sum(0), _BY_CHANCE) / freedom.sum(0), 3
+    )
     if is_final and np.sum(is_plain := is_off & (together > _PLAINLY_OFF)) < 2:
         is_off = is_plain
-    fails = (is_off & (means > 2)) | (freedom * means > chdtri(freedom, _BY_CHANCE))
+    fails = (is_off & (means > 2)) | (freedom * means > scipy.special.chdtri(freedom, _BY_CHANCE))
     factors = 2 * fails * means * counts
     for check, (rows, site, *_), raised in zip(checks, found, factors, strict=True):
         check.added[rows] = np.maximum(check.added[rows], raised[site] * check.variance[rows])

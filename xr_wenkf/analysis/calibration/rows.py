@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # its parts load at their first use
 
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.calibration.space import FORECAST, GROUND, HEIGHT, LEVEL, Places, Space
@@ -230,7 +230,7 @@ def _halve(index: Indices, points: Points, size: int) -> Iterator[Indices]:
 
 def order_by_place(points: Points, leaf: int = 1) -> Indices:
     """An order of the rows in which every run, of `leaf` rows or more, is compact."""
-    return KDTree(points.astype(np.float32), leaf).indices
+    return scipy.spatial.KDTree(points.astype(np.float32), leaf).indices
 
 
 def typical_square(values: Array) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.analysis.planning.plan import Plan
@@ -39,7 +39,7 @@ class Places:
     def distances(self) -> Array:
         """The distances (..., place, place) among places, which may come in batches."""
         if self.points.ndim == 2:
-            return cdist(self.points, self.points)
+            return scipy.spatial.distance.cdist(self.points, self.points)
         along = np.moveaxis(self.points, -1, 0)
         return np.sqrt(sum(np.square(x[..., :, None] - x[..., None, :]) for x in along))
 

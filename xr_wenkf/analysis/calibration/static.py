@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.model import Model, invert
 from xr_wenkf.analysis.calibration.neighbours import has_enough_sites
@@ -151,7 +151,9 @@ def _cut_patches(points: Points) -> tuple[Points, list[Indices]]:
     by_place = order_by_place(points, _ROWS_A_CENTRE // 4)
     runs = np.array_split(by_place, len(points) // _ROWS_A_CENTRE)
     centres = np.unique(points[[run[len(run) // 2] for run in runs]], axis=0)
-    nearest = KDTree(centres).query(points, range(1, min(_PATCHES_A_ROW, len(centres)) + 1))[1]
+    nearest = scipy.spatial.KDTree(centres).query(
+        points, range(1, min(_PATCHES_A_ROW, len(centres)) + 1)
+    )[1]
     order = np.argsort(nearest.ravel(), kind="stable")
     ends = np.cumsum(np.bincount(nearest.ravel(), minlength=len(centres)))[:-1]
     return centres, [own[:_WHOLE] for own in np.split(order // nearest.shape[1], ends)]
@@ -161,7 +163,7 @@ def _blend(centres: Points, points: Points) -> tuple[Indices, Array]:
     """The nearest patches of each point, with shares that vary continuously from point to point."""
     if len(centres) == 1:
         return np.zeros((len(points), 1), int), np.ones((len(points), 1))
-    distance, nearest = KDTree(centres).query(points, min(_BLENDED + 1, len(centres)))
+    distance, nearest = scipy.spatial.KDTree(centres).query(points, min(_BLENDED + 1, len(centres)))
     closeness = 1 / (distance + 1e-9)
     shares = (closeness[:, :-1] - closeness[:, -1:] + 1e-9 * closeness[:, :-1]) ** 2
     return nearest[:, :-1], shares / shares.sum(1, keepdims=True)

@@ -1,0 +1,73 @@
+"""Set up the command's process for a quick start: its imports, its garbage and its allocator."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+# A page that is new to the process costs more than the arithmetic on it. So glibc is to reuse the
+# pages of chunks, where by default, and above all in a dask worker, it would give them back.
+_MAPPED_FROM, _TRIMMED_FROM = 2**25, 2**27
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": _MAPPED_FROM, "MALLOC_TRIM_THRESHOLD_": _TRIMMED_FROM}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # imports make that many, and none of them is garbage
+
+
+@contextlib.contextmanager
+def tune_process() -> Iterator[None]:
+    """Within this block, collect garbage seldom, and let xarray import only what it is given."""
+    _tune_allocator()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        with _without_needless_imports():
+            yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _tune_allocator() -> None:
+    if platform.libc_ver()[0] == "glibc" and not set(ALLOCATOR) & set(os.environ):
+        library = ctypes.CDLL(None)
+        library.mallopt(_M_MMAP_THRESHOLD, _MAPPED_FROM)
+        library.mallopt(_M_TRIM_THRESHOLD, _TRIMMED_FROM)
+
+
+@contextlib.contextmanager
+def _without_needless_imports() -> Iterator[None]:
+    """Stop xarray from importing dask and pint just to see that an array is none of theirs.
+
+    That takes as long as importing xarray does. No array can be theirs before they are imported.
+    """
+    from xarray.namedarray import pycompat, utils
+
+    def library(original: Any, name: str) -> Any:
+        is_absent = name in ("dask", "pint") and name not in sys.modules
+        return SimpleNamespace(type=()) if is_absent else original(name)
+
+    def is_dask(original: Any, value: object) -> bool:
+        return "dask" in sys.modules and original(value)
+
+    with (
+        _wrap(pycompat, "_get_cached_duck_array_module", library),
+        _wrap(utils, "is_dask_collection", is_dask),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _wrap(module: ModuleType, name: str, wrapper: Any) -> Iterator[None]:
+    """Pass the calls of a module's function through `wrapper`, if this version has it."""
+    if (original := getattr(module, name, None)) is None:
+        yield
+        return
+    setattr(module, name, lambda argument: wrapper(original, argument))
+    try:
+        yield
+    finally:
+        setattr(module, name, original)
