@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.landscape import Landscape
 from xr_wenkf.analysis.calibration.rows import Rows, list_neighbourhoods
 from xr_wenkf.analysis.calibration.space import LEVEL, Places
 from xr_wenkf.covariance.calibration import Calibration
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation, Points
+from xr_wenkf.kernels.statistics.exponential import exponentiate
 
 _ROWS_FOR_LENGTHS = 48, 6  # in a neighbourhood, and the neighbourhoods
 _TRIED_LEVELS = np.geomspace(0.5, 64, 8)
@@ -50,7 +52,7 @@ class Lengths(NamedTuple):
     def taper(self, distance: Array, rise: Array | float) -> Array:
         """A Gaussian that is one half where a sample correlation holds as much noise as signal."""
         squares = (distance / self.horizontal) ** 2 + (rise / self.levels) ** 2
-        return np.exp(-math.log(2) / self.to_noise**2 * squares)
+        return exponentiate(-math.log(2) / self.to_noise**2 * squares)
 
 
 def _pair_up(rows: Rows) -> tuple[Array, Array, Array]:
@@ -164,7 +166,7 @@ class Model:
         exponent = distance * (-1 / self.length)
         for name, scale in self.scales.items():
             exponent -= places.differences(name) / scale
-        return np.exp(exponent, out=exponent)
+        return exponentiate(exponent)
 
 
 def tapered(rows: Rows, index: Indices, lengths: Lengths, places: Places, distance: Array) -> Array:
@@ -181,14 +183,15 @@ def _cautious_variance(rows: Rows) -> PerObservation:
 
 def invert(covariance: Array) -> Array:
     """The inverse of a covariance matrix."""
-    correlation, scale = _normalize(covariance)
-    return np.linalg.inv(correlation) * scale * scale[:, None]
+    return invert_and_measure(covariance)[0]
 
 
-def log_determinant(covariance: Array) -> float:
-    """The logarithm of the determinant of a covariance matrix."""
+def invert_and_measure(covariance: Array) -> tuple[Array, float]:
+    """The inverse of a covariance matrix, and the logarithm of its determinant."""
     correlation, scale = _normalize(covariance)
-    return float(2 * np.log(np.linalg.cholesky(correlation).diagonal() / scale).sum())
+    factor = scipy.linalg.cholesky(correlation.T, lower=True, check_finite=False)
+    root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] * scale
+    return root.T @ root, float(2 * np.log(factor.diagonal() / scale).sum())
 
 
 def _normalize(covariance: Array) -> tuple[Array, Array]:

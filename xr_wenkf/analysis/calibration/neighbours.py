@@ -91,6 +91,7 @@ class _Check:
         is_far = np.abs(self._departures) > 2 * _LIMIT
         self.added = np.where(is_far, 100 * model.rows.innovation**2, 0)
         self.misses = np.abs(self._departures)  # until the neighbours are asked
+        self._last: tuple[PerObservation, Indices, Array, Array] | None = None  # of `weigh_rows`
 
     @cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
@@ -107,7 +108,13 @@ class _Check:
     def weigh_rows(self) -> None:
         """Find the misses of the suspects anew, and raise the errors of those that fail."""
         suspects = _pick(self._departures, _SUSPECTS, 1, _LIMIT)
-        misses, variance = self._find_misses(suspects)
+        if self._last is None:
+            misses, variance, near = self._find_misses(suspects)
+        else:  # a miss changes only with the errors of the neighbours
+            added, near, misses, variance = self._last
+            again = (added != self.added)[near].any(1)
+            misses[again], variance[again], _ = self._find_misses(suspects[again])
+        self._last = self.added, near, misses, variance
         self.misses[suspects], self.added = misses, np.zeros(len(self.added))
         raised = np.minimum((misses / _LIMIT) ** 4, 100 * misses**2)
         # Many absurd reports may lie together, and their weights must not add up to anything.
@@ -137,20 +144,23 @@ class _Check:
         is_sure = by_chance <= _FALSE_SHARE * np.arange(1, len(ranked) + 1)
         return misses >= ranked[is_sure].min(initial=np.inf)
 
-    def _find_misses(self, suspects: Indices) -> tuple[Array, Array]:
-        """By how many standard deviations the prediction misses each suspect, and its variance."""
+    def _find_misses(self, suspects: Indices) -> tuple[Array, Array, Indices]:
+        """For each suspect: its miss in standard deviations, that variance, and its neighbours."""
         misses, variances = np.empty((2, len(suspects)))
+        near = np.empty((len(suspects), min(_NEIGHBOURS, len(self.added))), np.intp)
         noise, tree = self.model.noise + self.added, self._tree if len(suspects) else None
 
         def work(run: slice) -> None:
-            misses[run], variances[run] = self._predict(suspects[run], noise)
+            near[run], is_other = self._find_neighbours(suspects[run])
+            misses[run], variances[run] = self._predict(suspects[run], near[run], is_other, noise)
 
         run_slices(work, len(suspects) if tree else 0, 128)
-        return misses, variances
+        return misses, variances, near
 
-    def _predict(self, suspects: Indices, noise: PerObservation) -> tuple[Array, Array]:
+    def _predict(
+        self, suspects: Indices, near: Indices, is_other: Mask, noise: PerObservation
+    ) -> tuple[Array, Array]:
         model, rows = self.model, self.model.rows
-        near, is_other = self._find_neighbours(suspects)
         covariance = model.covariance(np.column_stack([near, suspects]))
         among, shared = covariance[:, :-1, :-1], covariance[:, :-1, -1] * is_other
         among *= is_other[:, :, None] & is_other[:, None]

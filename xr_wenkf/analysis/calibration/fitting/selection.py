@@ -1,11 +1,14 @@
 """Test whether the innovations call for a static part, with members that stand in for the truth."""
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.fitting.likelihood import SAMPLE
 from xr_wenkf.analysis.calibration.model import Model, rise_of
 from xr_wenkf.analysis.calibration.rows import list_neighbourhoods
-from xr_wenkf.analysis.calibration.space import FORECAST
+from xr_wenkf.analysis.calibration.space import FORECAST, Places
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.statistics.noise import draw_normal
 
@@ -32,6 +35,7 @@ def favours_static(plain: Model, static: Model, added: PerObservation, tests: in
         members = rows.anomalies(index) * np.sqrt(count - 1)
         identities = np.arange(len(rows), dtype=np.uint64)[index]
         noise = draw_normal(0, identities, len(simulated)).T * np.sqrt(plain.noise[index, None])
+        covariances = [_with_others(own, index) for own in (plain, static)] if len(index) else []
         for tried in turns if len(index) else ():
             others = np.delete(members, tried, axis=1)
             mean = others.mean(1)
@@ -39,8 +43,7 @@ def favours_static(plain: Model, static: Model, added: PerObservation, tests: in
             misses = (members[:, tried] - mean[:, None]) * plain.inflation + noise[:, tried]
             vectors = np.column_stack([rows.innovation[index] - mean * plain.inflation, misses])
             moved = mean * plain.inflation
-            covariances = (_with_others(own, index, sample, moved) for own in (plain, static))
-            before, after = (_misfit(covariance, vectors) for covariance in covariances)
+            before, after = (_misfit(own(sample, moved), vectors) for own in covariances)
             real += (before - after)[0] / len(turns)
             simulated[tried] += (before - after)[1:]
     is_dominant = static.static_variance > static.share * rows.typical_variance
@@ -52,20 +55,28 @@ def favours_static(plain: Model, static: Model, added: PerObservation, tests: in
     return bool(real - fitted / 2 > simulated.mean() + limit * simulated.std(ddof=1))
 
 
-def _with_others(model: Model, index: Indices, sample: Array, moved: Array) -> Array:
-    """The covariance of some innovations, for members with another covariance and a moved mean."""
+def _with_others(model: Model, index: Indices) -> Callable[[Array, Array], Array]:
+    """The covariance of some innovations, as a function of the members' and of their moved mean."""
     places, std = model.rows.places[index], model.std[index]
-    if FORECAST in places.covariates:
-        places.covariates[FORECAST] += moved
-    distance = places.distances()
-    total = model.share * model.lengths.taper(distance, rise_of(places)) * sample
-    total += model.correlation(places, distance) * np.outer(std, std)
-    np.einsum("ii->i", total)[:] += model.noise[index] + 1e-10 * total.diagonal()
-    return total
+    distance, sizes = places.distances(), np.outer(std, std)
+    taper = model.share * model.lengths.taper(distance, rise_of(places))
+    fixed = None if FORECAST in model.scales else model.correlation(places, distance) * sizes
+
+    def covariance(sample: Array, moved: Array) -> Array:
+        total = taper * sample
+        if fixed is None:
+            covariates = places.covariates | {FORECAST: places.covariates[FORECAST] + moved}
+            total += model.correlation(Places(places.points, covariates), distance) * sizes
+        else:
+            total += fixed
+        np.einsum("ii->i", total)[:] += model.noise[index] + 1e-10 * total.diagonal()
+        return total
+
+    return covariance
 
 
 def _misfit(covariance: Array, vectors: Array) -> Array:
     """Minus the log-likelihood of each column of `vectors`."""
-    factor = np.linalg.cholesky(covariance)
-    whitened = np.linalg.solve(factor, vectors)
+    factor = scipy.linalg.cholesky(covariance.T, True, overwrite_a=True, check_finite=False)
+    whitened = scipy.linalg.solve_triangular(factor, vectors, lower=True, check_finite=False)
     return np.sum(whitened**2, axis=0) / 2 + np.log(factor.diagonal()).sum()
