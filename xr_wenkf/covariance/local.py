@@ -15,6 +15,7 @@ from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.statistics.shifts import Steps
 
 LONGEST_SHIFT = 32
+_POWERS = np.arange(4, 17) / 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +37,10 @@ class Local(Choice):
         Add the members moved by this many grid steps, both ways along each horizontal axis.
     weight : float, optional
         With `shift`, the share of the covariance that the unshifted members keep: 0.6 by default.
+    anomaly_power : float, optional
+        With `shift`, use the shifted members for the mean alone, which is several times quicker.
+        The anomalies are then updated without them, and with the taper raised to this power: from
+        1 to 4, in steps of 0.25.
     spacing : float, optional
         The distance between nodes, as a share of the radius. Zero makes every point and level a
         node. The default is 0.125, or zero for up to 5,000 points on all levels together.
@@ -57,6 +62,7 @@ class Local(Choice):
     vertical_radius: float | None = None
     shift: PerAxis | None = None
     weight: float | None = None
+    anomaly_power: float | None = None
     spacing: float | None = None
     update: str | None = None
     calibration: Fitted | None = field(default=None, hash=False)
@@ -68,9 +74,14 @@ class Local(Choice):
                 checked[option] = check_number(option, value)
         if self.shift is not None:
             checked["shift"] = check_per_axis("shift", self.shift, whole=True)
+        if self.anomaly_power is not None:
+            checked["anomaly_power"] = check_number("anomaly_power", self.anomaly_power)
         vars(self).update(checked, calibration=check_calibration(self.calibration))
-        if self.weight is not None and self.shift is None:
-            raise ValueError("weight has no effect without a shift.")
+        for option in ("weight", "anomaly_power"):
+            if getattr(self, option) is not None and self.shift is None:
+                raise ValueError(f"{option} has no effect without a shift.")
+        if (self.anomaly_power or 1) not in _POWERS:
+            raise ValueError(f"anomaly_power must be 1 to 4 in steps of 0.25, but got {self!r}.")
         if max(self.weight or 0, self.spacing or 0) > 1:
             raise ValueError(f"weight and spacing are shares, so at most 1, but got {self!r}.")
 

@@ -22,7 +22,8 @@ class Sizes(NamedTuple):
     planes: int  # that a solve with a covariance holds; zero without one
     bases: int  # in which that covariance holds them
     slab_levels: int  # for which the LETKF holds weights; zero without one
-    columns: int  # of those weights: the members and their shifted copies
+    columns: int  # of its H(x): the members and their shifted copies
+    weight_rows: int  # of each node's weights
 
 
 def estimate_peak_bytes(sizes: Sizes) -> float:
@@ -39,5 +40,6 @@ def estimate_peak_bytes(sizes: Sizes) -> float:
         total += (solve + count * (40 * members + 1000) / sizes.tiles) * tiles_at_once
     if sizes.slab_levels:
         nodes = sizes.points * tiles_at_once * sizes.slab_levels / _POINTS_TO_A_NODE
-        total += sizes.itemsize * sizes.columns * (count + max(count, nodes * members))
+        table = count * sizes.columns
+        total += sizes.itemsize * (table + max(table, nodes * members * sizes.weight_rows))
     return total

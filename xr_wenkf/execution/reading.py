@@ -23,7 +23,7 @@ from xr_wenkf.grids.fields import Data, Field, is_lazy, take
 from xr_wenkf.grids.levels import levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.kernels.arrays import Array, Indices
 
-KEPT_BYTES = 2**28  # a state of up to this is read once, and kept
+KEPT_BYTES = 2**29  # a state of up to this is read once, and kept
 
 Gate = Callable[[Field, Array], list[Task]]  # the tasks that planes on some levels wait for
 

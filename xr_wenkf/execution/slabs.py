@@ -16,6 +16,7 @@ from xr_wenkf.kernels.arrays import Array
 UNCUT_VALUES = 2**23  # members times points times levels
 LEVELS_TOGETHER = 4  # slabs are multiples of this, and so are the runs that are updated alike
 _SLABS = 5
+_HELD = 400  # in `UNCUT_VALUES`: with a node for 25 points, weights of about 250 MB
 
 Layer = tuple[int, int]  # (edge, edge) for that one level, or the levels between two edges
 
@@ -25,24 +26,34 @@ class Slabs:
     """The levels at which the slabs meet, from the surface to the top."""
 
     edges: tuple[int, ...]
+    is_held: bool = False  # whether the weights of all slabs are few enough to be solved together
 
     @classmethod
-    def of(cls, top: int, values_on_a_level: int) -> "Slabs":
-        """Cut the levels 0 to `top` into about five slabs, or into one for a small state."""
+    def of(cls, top: int, values_on_a_level: int, rows: int) -> "Slabs":
+        """Cut the levels 0 to `top` into about five slabs, or into one for a small state.
+
+        A node's weights have `rows` rows for each member.
+        """
         thickness = LEVELS_TOGETHER * max(round(top / (_SLABS * LEVELS_TOGETHER)), 2)
         if values_on_a_level * (top + 1) <= UNCUT_VALUES:
             thickness = max(top, 1)
-        return cls((*range(0, top, thickness), top))
+        is_held = values_on_a_level * (top + 1) * rows <= _HELD * UNCUT_VALUES
+        return cls((*range(0, top, thickness), top), is_held)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether there are several slabs."""
+        return len(self.edges) > 2
 
     @property
     def thickness(self) -> int:
-        """The number of levels in the first slab, with both its edges."""
-        return self.edges[min(1, len(self.edges) - 1)] + 1
+        """The number of levels whose weights are held together: of one slab, or of all."""
+        return self.edges[1 if self.is_cut and not self.is_held else -1] + 1
 
     @property
     def layers(self) -> list[Layer]:
         """Each edge, and each interior between two edges. The LETKF solves them separately."""
-        if len(self.edges) < 3:
+        if self.is_held or not self.is_cut:
             return [(-1, self.edges[-1] + 1)]
         return list(itertools.pairwise(np.repeat(self.edges, 2).tolist()))
 
@@ -56,7 +67,7 @@ class Slabs:
 
     def about(self, levels: Array) -> tuple[Layer, ...]:
         """The layers whose weights are needed to update the planes on `levels`."""
-        if len(self.edges) < 3:
+        if len(self.layers) == 1:
             return tuple(self.layers)
         low = max((edge for edge in self.edges if edge <= levels.min()), default=0)
         high = min((edge for edge in self.edges if edge >= levels.max()), default=self.edges[-1])

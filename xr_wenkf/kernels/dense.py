@@ -81,6 +81,9 @@ def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type
         (columns, depth), *rest = (cgutils.unpack_tuple(builder, value) for value in values)
         widest = columns.type(most * COLUMNS)
         width = builder.select(builder.icmp_signed("<", columns, widest), columns, widest)
+        if most > 2:  # a last tile of one vector would have too few sums to hide their latency
+            is_uneven = builder.icmp_signed("==", columns, columns.type((most + 1) * COLUMNS))
+            width = builder.select(is_uneven, columns.type((most - 1) * COLUMNS), width)
         for count in range(COLUMNS, most * COLUMNS + 1, COLUMNS):
             lanes = 512 // kind.bitwidth
             parts = [(start, min(lanes, count - start)) for start in range(0, count, lanes)]
@@ -140,8 +143,10 @@ def _eight(typing: Context, out: Type, factor: Type, source: Type, adds: Type) -
 
 
 def _load_eight(builder: Builder, pointer: Value, offset: Value, kind: Type) -> Value:
-    """The `COLUMNS` values at `offset`, widened if need be to the vector type `kind`."""
-    values = builder.load(vector_at(builder, pointer, offset, COLUMNS)[0], align=4)
+    """The `COLUMNS` values at `offset`, converted if need be to the vector type `kind`."""
+    values = builder.load(vector_at(builder, pointer, offset, COLUMNS)[0], align=2)
+    if isinstance(values.type.element, ir.IntType):
+        return builder.sitofp(values, kind)
     return values if values.type == kind else builder.fpext(values, kind)
 
 
@@ -227,6 +232,19 @@ def add_moved(
             builder.store(total, target, align=4)
 
     return numba.void(out, out.dtype, source, out.dtype, numba.intp), generate
+
+
+@inner
+def blend_two(
+    out: Pointer, factors: tuple[float, float], sources: tuple[Pointer, Pointer], count: int
+) -> None:
+    """out = the sum of two `sources` times their `factors`, with no value read past `count`."""
+    for i in range(count if count < COLUMNS else 0):
+        out[i] = factors[0] * sources[0][i] + factors[1] * sources[1][i]
+    for start in range(0, 0 if count < COLUMNS else count, COLUMNS):
+        i = min(start, count - COLUMNS)  # the last vector overlaps the one before
+        _eight(at(out, i), factors[0], at(sources[0], i), False)
+        _eight(at(out, i), factors[1], at(sources[1], i), True)
 
 
 @inner

@@ -3,6 +3,8 @@ import pytest
 from scipy import linalg
 
 from xr_wenkf.kernels.algebra import etkf
+from xr_wenkf.kernels.algebra.mean import Split, solve_split_nodes
+from xr_wenkf.kernels.algebra.tables import Table, Tapers
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.dense import padded_size
 
@@ -11,8 +13,8 @@ def one_node(columns, tapers, plenty=10**9):
     count, width = columns.shape
     rows = np.zeros((count, padded_size(width)), columns.dtype)
     rows[:, :width] = columns
-    table = etkf.Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty)
-    return table, etkf.Tapers(np.array([0, count]), np.arange(count), tapers)
+    table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty)
+    return table, Tapers(np.array([0, count]), np.arange(count), tapers)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-8)])
@@ -41,3 +43,27 @@ def test_only_a_node_with_plenty_leaves_out_the_faint_rows(plenty, least):
     )
     found = etkf.node_products(*one_node(columns, tapers, plenty), np.zeros(1), np.inf)
     np.testing.assert_allclose(found[0], columns.T * (tapers * (tapers > least)) @ columns)
+
+
+@pytest.mark.parametrize(("dtype", "signal"), [("f4", 1), ("f8", 1), ("f4", 100)])
+def test_the_iterated_mean_is_within_its_tolerance_and_the_anomalies_are_unshifted(dtype, signal):
+    random = np.random.default_rng(1)
+    for _ in range(30):
+        members, count = int(random.integers(2, 35)), int(random.integers(1, 400))
+        size, tapers = members * int(random.choice([3, 5])), random.random(count)
+        columns = signal * random.standard_normal((count, size + 1)) * random.random(size + 1) ** 4
+        columns[:, size] = signal * random.standard_normal(count)
+        own = np.column_stack([columns[:, :members], np.zeros(count)])
+        update = etkf.Update(members, members, False, 1.5, square_root_ladder(1e-9))
+        split = Split(size, one_node(own.astype(dtype), tapers)[0], update, 5, 2.0, 1e-3)
+        found = np.zeros((1, 1, members + size // members - 1, members), dtype)
+        where = np.zeros(1), np.inf, split, found, np.zeros((1, 1))
+        solve_split_nodes(*one_node(columns.astype(dtype), tapers), *where)
+        narrow = own.T[:members] * tapers**1.25 @ own[:, :members] + np.eye(members)
+        about = -3 * linalg.solve(narrow + linalg.sqrtm(narrow), narrow - np.eye(members))
+        rest = found[0, 0, :members] - about
+        np.testing.assert_allclose(rest, rest[:, :1] * np.ones(members), atol=2e-3)
+        pull = columns[:, :size].T * tapers @ columns
+        exact = linalg.solve(matrix := pull[:, :size] + np.eye(size), pull[:, size])
+        miss = np.append(rest.mean(1), found[0, 0, members:]) - exact
+        assert miss @ matrix @ miss <= 3e-3 * exact @ matrix @ exact

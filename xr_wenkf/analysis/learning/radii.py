@@ -14,7 +14,8 @@ from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.learning.learnt import Estimate, Learnt, Name
 from xr_wenkf.analysis.local.nodes import NodeInputs
 from xr_wenkf.analysis.local.radii import SITES_TO_VALIDATE
-from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL, node_products
+from xr_wenkf.kernels.algebra.etkf import node_products
+from xr_wenkf.kernels.algebra.tables import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.observations.innovations import Innovations, select_used
 

@@ -14,7 +14,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import level_of_slice, levels_along, vertical_dim
-from xr_wenkf.kernels.algebra.etkf import ANY_LEVEL
+from xr_wenkf.kernels.algebra.tables import ANY_LEVEL
 from xr_wenkf.kernels.arrays import Array, Points
 from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.geometry.neighbours import find_nearest, thin_points

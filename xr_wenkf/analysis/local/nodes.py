@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Layer, levels_in
 from xr_wenkf.grids.distances import GridPoints
-from xr_wenkf.kernels.algebra.etkf import Table, Update, solve_nodes
+from xr_wenkf.kernels.algebra.etkf import Update, solve_nodes
+from xr_wenkf.kernels.algebra.mean import Split, solve_split_nodes
+from xr_wenkf.kernels.algebra.tables import Table
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.kernels.statistics.noise import draw_normal
@@ -25,6 +28,9 @@ from xr_wenkf.observations.innovations import Innovations
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
 _VALUES_AT_ONCE = 2**19  # of the weights
 _SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exact in float64
+# For a mean that is solved by iteration: its `Split.tolerance` and `Table.faint`. Nodes that are
+# further apart than `_FINE_SPACING` lose more by their interpolation than by the coarse values.
+_FINE, _COARSE, _FINE_SPACING = (2e-5, 0.01), (1e-3, 0.04), 0.3
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class NodeInputs:
     search: Search
     table: Table
     update: Update
+    split: Split | None  # where the anomalies are updated without the shifted members
     factors: Array  # the weight of each shifted copy of the members
     vertical_radius: float
     grid: GridPoints
@@ -70,30 +77,46 @@ def gather_inputs(
     dtype = np.result_type(*(rows.anomalies for rows in innovations))
     on_columns = (estimates.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
-    def columns(rows: Innovations) -> list[Array]:
-        whiten = rows.correlation().whiten
-        found = [whiten(rows.predicted(shifted=True)) * on_columns, whiten(rows.innovation()[None])]
+    def columns(rows: Innovations, shifted: bool, draws: bool) -> list[Array]:
+        whiten, factor = rows.correlation().whiten, estimates.inflation.factor
+        predicted = whiten(rows.predicted(shifted)) * (
+            on_columns if shifted else dtype.type(factor)
+        )
+        found = [predicted, whiten(rows.innovation()[None])]
         if draws:
             normal = draw_normal(estimates.seed, rows.identity, members)
             found.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
         return found
 
+    def tabulate(size: int, draws: bool) -> Table:
+        own = partial(columns, shifted=size > members, draws=draws)
+        table = sites.table(innovations, own, size + 1 + draws * members, dtype, method.spacing)
+        return table._replace(tapered=size + 1) if draws else table
+
+    is_split = bool(method.anomaly_power) and size > members
     exact = dtype.itemsize == 8 and size == members
     ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
-    own = math.sqrt(members - 1) / factors[0] * (0.5 if update == "denkf" else 1)
+    own = math.sqrt(members - 1) * (0.5 if update == "denkf" else 1)
+    kind = Update(members, members, draws, own, ladder if update == "square_root" else ladder[:0])
+    split, table = None, tabulate(size, draws and not is_split)
+    if is_split and method.anomaly_power:
+        quarters, narrow = round(4 * method.anomaly_power), tabulate(members, draws)
+        tolerance, faint = _COARSE if (method.spacing or 0) > _FINE_SPACING else _FINE
+        split = Split(size, narrow, kind, quarters, 1 / factors[0], tolerance)
+        table = table._replace(faint=faint)
     nodes = locator.nodes(method, estimates.vertical_radius, coast)
-    table = sites.table(innovations, columns, size + 1 + draws * members, dtype, method.spacing)
     return NodeInputs(
         method,
         nodes,
         sites,
         sites.search(nodes.lengths, nodes.waters),
-        table._replace(tapered=size + 1) if draws else table,
-        Update(members, size, draws, own, ladder if update == "square_root" else ladder[:0]),
+        table,
+        kind._replace(size=size, own=own / factors[0]),
+        split,
         factors,
         float(estimates.vertical_radius or math.inf),
         locator.grids[0],
-        len(locator.slabs.layers) > 1 and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
+        locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
     )
 
 
@@ -108,7 +131,14 @@ def solve_layer(
     levels = levels_in(layer, nodes.levels)
     shape = len(points), len(levels)
     dtype = inputs.table.rows.dtype
-    weights = np.zeros((*shape, update.size, update.members), "i2" if inputs.is_packed else dtype)
+    size, solve, kind = update.size, solve_nodes, update
+    if inputs.split:
+        size, solve, kind = (
+            update.members + len(inputs.factors) - 1,
+            solve_split_nodes,
+            inputs.split,
+        )
+    weights = np.zeros((*shape, size, update.members), "i2" if inputs.is_packed else dtype)
     scales, coverage = np.ones(shape, dtype), np.zeros(shape)
     share = share_by_seams(points, inputs.grid, inputs.sites.metric, nodes.lengths)
 
@@ -120,7 +150,7 @@ def solve_layer(
             share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
         vertical = levels, inputs.vertical_radius
         found = np.zeros(weights[run].shape, dtype) if inputs.is_packed else weights[run]
-        solve_nodes(inputs.table, tapers[0], *vertical, update, found, coverage[run])
+        solve(inputs.table, tapers[0], *vertical, kind, found, coverage[run])
         if inputs.is_packed:
             scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
             weights[run] = np.rint(found / scales[run, :, None, None])

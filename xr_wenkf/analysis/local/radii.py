@@ -20,6 +20,7 @@ from xr_wenkf.observations.innovations import Innovations
 SITES_TO_VALIDATE = 8  # the fewest at which radii are cross-validated
 _RADIUS_STEP, _VERTICAL_STEP, _ODDS_STEP = 1.4, 2.0, 2.5
 _FIRST_WEIGHT = 0.5
+_MANY_NODES, _WIDER_SPACING = 10_000, 0.35  # a quarter less to solve, for about 0.4% in RMSE
 
 
 def estimate_radii(
@@ -31,10 +32,12 @@ def estimate_radii(
     given: Local,
     mixture: Mixture | None,
     learnt: tuple[float, float],
+    may_widen: bool,
 ) -> Local:
     """Fill in the radii and shift weight of `given`: a first guess, then cross-validation.
 
     `learnt` are the factors that earlier cycles put on the horizontal and the vertical radius.
+    With `may_widen`, the nodes move further apart if they are many.
     """
     radii, vertical = guess_radii(scales, locator)
     weight = _FIRST_WEIGHT
@@ -44,7 +47,17 @@ def estimate_radii(
         validation = CrossValidation(innovations, sites, probes, given.spacing, mixture)
         factor, vertical, weight = _search(validation, locator, given, radii, vertical)
         radii = factor * radii
-    return _round_choice(given, locator, learnt[0] * radii, learnt[1] * vertical, weight)
+    radii, vertical = learnt[0] * radii, learnt[1] * vertical
+    if may_widen and _count_nodes(locator, radii, vertical, given.spacing or 1) > _MANY_NODES:
+        given = replace(given, spacing=_WIDER_SPACING)
+    return _round_choice(given, locator, radii, vertical, weight)
+
+
+def _count_nodes(locator: Locator, radii: Array, vertical: float, spacing: float) -> float:
+    """About how many nodes there are, for `radii` in grid steps and a `vertical` one in levels."""
+    across = np.resize(radii, locator.metric.rank) * spacing
+    columns = math.prod(line.size for line in locator.grid.lines) / np.prod(across.clip(1))
+    return float(columns * max((locator.top + 1) / max(1.5 * spacing * vertical, 1), 1))
 
 
 def _search(

@@ -70,11 +70,13 @@ class LocalSolver(Solver):
         run, plan = self._run, self._plan
         if not plan.estimates_shift:
             return self._method
-        if len(plan.slabs.layers) == 1:
+        if not plan.slabs.is_cut:
             scales = self._scales
         else:  # the whole sample would keep most chunks waiting
             scales = run.call(Scales.of, read_sample(plan, brief=True), plan.effective_members)
-        return run.call(_with_shift, self._method, scales, run.constant(plan.grid))
+        return run.call(
+            _with_shift, self._method, scales, run.constant(plan.grid), plan.anomaly_power
+        )
 
     def estimate_shift(self) -> Lazy[Steps]:
         return self._run.call(Local._steps, self._shifted, self._run.constant(self._plan.grid))
@@ -83,7 +85,9 @@ class LocalSolver(Solver):
         run, known = self._run, (self._locator, self._shifted, self._plan.working.mixture)
         probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
         sites, factors = self._sort(innovations), recall_radii(self._learnt, self._part)
-        return run.call(estimate_radii, innovations, sites, probes, self._scales, *known, factors)
+        may_widen = bool(self._plan.anomaly_power) and not self._plan.uses_covariance
+        inputs = innovations, sites, probes, self._scales
+        return run.call(estimate_radii, *inputs, *known, factors, may_widen)
 
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         run, plan, inputs = self._run, self._plan, self._gather(innovations, estimates)
@@ -142,7 +146,9 @@ class LocalSolver(Solver):
         return self._inputs
 
 
-def _with_shift(method: Local, scales: Scales, grid: Grid) -> Local:
+def _with_shift(method: Local, scales: Scales, grid: Grid, power: float | None) -> Local:
     steps = zip(grid.roles, scales.shift(grid.roles), grid.lines, strict=True)
     shift = {role: min(step, size // 4) for role, step, (size, _) in steps if step and size > 3}
-    return replace(method, shift=shift.get("cell", shift) or None)
+    if not shift:
+        return method
+    return replace(method, shift=shift.get("cell", shift), anomaly_power=power)

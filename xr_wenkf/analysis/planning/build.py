@@ -108,7 +108,7 @@ def _select(forecast: Ensemble, placements: list[Placement], options: Options) -
 
 def measure_plan(plan: Plan) -> Sizes:
     """The sizes that decide how much memory a Plan needs."""
-    method, shifts = plan.options.method, plan.estimates_shift or (plan.local and plan.local.shift)
+    method = plan.options.method
     return Sizes(
         members=plan.members,
         observations=sum(len(p.status) for p in plan.placements),
@@ -120,7 +120,8 @@ def measure_plan(plan: Plan) -> Sizes:
         planes=max((part.planes for part in plan.parts), default=0) if plan.uses_covariance else 0,
         bases=method.shifts if isinstance(method, Spectral) else 4,
         slab_levels=max((part.slabs.thickness for part in plan.parts[:1] if plan.local), default=0),
-        columns=plan.members * (5 if shifts else 1),
+        columns=plan.members * plan.copies,
+        weight_rows=plan.weight_rows,
     )
 
 

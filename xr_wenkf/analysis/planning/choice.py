@@ -17,6 +17,8 @@ _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _FEW_MEMBERS = 24
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
 _MOST_MEMBERS_TO_SHIFT = 64
+_MOST_MEMBERS_TO_SHIFT_ANOMALIES = 16  # the cost grows with their square, and the gain falls
+_ANOMALY_POWER = 1.25  # which leaves about the spread that the shifted members would
 _MOST_MEMBERS_FOR_NODES = 200  # a node holds the square of the members
 
 
@@ -63,6 +65,8 @@ def plan_solver(plan: Plan) -> Plan:
         return _with_covariance(plan)
     shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT
     shifted = replace(plan, local=_AUTO_LOCAL, estimates_shift=shifts)
+    if shifts and plan.members > _MOST_MEMBERS_TO_SHIFT_ANOMALIES:
+        shifted = replace(shifted, anomaly_power=_ANOMALY_POWER)
     if plan.grid.mesh or any(map(_is_deep, plan.parts)):
         return shifted
     if plan.working.forecast.layout.members > _FEW_MEMBERS:

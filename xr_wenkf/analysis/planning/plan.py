@@ -46,6 +46,7 @@ class Plan:
     key: Key = ()
     local: Local | None = None  # the LETKF, if one runs. Its radii may still be open
     estimates_shift: bool = False  # whether the LETKF's shift is left to the data too
+    anomaly_power: float | None = None  # of that LETKF, if it comes to have a shift
     uses_covariance: bool = False  # whether a solve with B gives the mean, or everything
     local_weight: float = 0.0  # the LETKF's share of the mean, where both run
     raster: Grid | None = None  # the regular grid on which B is defined for a mesh
@@ -104,7 +105,19 @@ class Plan:
         """The groups of levels for which the LETKF holds its weights together."""
         fields = *self.state, *(self.sources[field] for field in self.observed)
         top = 0 if self.is_one_level else max(levels_from_surface(f).max() for f in fields)
-        return Slabs.of(math.floor(top), self.members * math.prod(n for n, _ in self.grid.lines))
+        values = self.members * math.prod(n for n, _ in self.grid.lines)
+        return Slabs.of(math.floor(top), values, self.weight_rows)
+
+    @property
+    def copies(self) -> int:
+        """How many times the LETKF has each member: as it is, and shifted."""
+        return 5 if self.estimates_shift or (self.local and self.local.shift) else 1
+
+    @property
+    def weight_rows(self) -> int:
+        """The rows of a node's weights, which have a column for each member."""
+        is_split = self.anomaly_power or (self.local and self.local.anomaly_power)
+        return self.members + self.copies - 1 if is_split else self.members * self.copies
 
     @property
     def members(self) -> int:

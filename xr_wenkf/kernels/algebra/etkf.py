@@ -12,11 +12,13 @@ Here y is the member's predicted anomaly, and e its draw of the error. A node th
 observations solves the same equations in their space.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from xr_wenkf.kernels.algebra.tables import Listing, Table, Tapers, list_column, list_node
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import (
@@ -33,30 +35,9 @@ from xr_wenkf.kernels.dense import (
     round_up,
     set_scaled,
 )
-from xr_wenkf.kernels.wavelets.smoothing import taper_at
 
-ANY_LEVEL = -1e9  # of a row that acts on all levels alike
-_FAINT = 0.01  # of the largest taper. In three dimensions, most rows within the radii have less
 _BLOCK = 48  # rows that stay in the cache while they are multiplied
 _MOST_SIGNAL_IN_SINGLE = 1e5  # the trace of C, beyond which float32 would lose the I beside it
-
-
-class Table(NamedTuple):
-    """The whitened observations, one a row and sorted by site, in `padded_size` columns."""
-
-    rows: Array
-    levels: Array
-    starts: Array  # where the rows of each site begin, and where the last ends
-    tapered: int  # how many of the columns are multiplied by T^1/2
-    plenty: int  # a node that sees more rows than this leaves out those with a `_FAINT` taper
-
-
-class Tapers(NamedTuple):
-    """The horizontal taper (node, site), as a CSR matrix."""
-
-    starts: Array
-    sites: Array
-    values: Array
 
 
 class Update(NamedTuple):
@@ -69,9 +50,9 @@ class Update(NamedTuple):
     ladder: Array  # of the square root; empty for the updates that share the gain of the mean
 
 
-class _Room(NamedTuple):
-    seen: Array  # the rows that a node sees
-    roots: Array  # T^1/2 on them
+class Room(NamedTuple):
+    """The matrices that the solve of a node works in."""
+
     block: Array
     products: Array
     turned: Array
@@ -82,13 +63,12 @@ class _Room(NamedTuple):
     pivots: Array
 
     @classmethod
-    def of(cls, table: Table, members: int, dtype: DTypeLike) -> "_Room":
-        count, width = table.rows.shape
-        extra = padded_size(members + 1)
+    def of(cls, table: Table, members: int, dtype: DTypeLike) -> "Room":
+        """Room for the rows of `table`."""
+        width, extra = table.rows.shape[1], padded_size(members + 1)
         shapes = (max(width, _BLOCK), width), *[(width, width)] * 2, (width, extra)
         shapes += (width, width + extra), *[(width, extra)] * 2, (width, ROWS)
-        matrices = (aligned_zeros(shape, dtype) for shape in shapes)
-        return cls(np.empty(count, np.intp), np.empty(count), *matrices)
+        return cls(*(aligned_zeros(shape, dtype) for shape in shapes))
 
 
 def solve_nodes(
@@ -101,12 +81,24 @@ def solve_nodes(
     coverage: Array,
 ) -> None:
     """Fill `out` (node, level, M, N) with the weights, and `coverage` with the largest tapers."""
-    left = np.ones(coverage.shape, bool)
-    for dtype, most in ((table.rows.dtype, _MOST_SIGNAL_IN_SINGLE), (np.dtype(float), np.inf)):
-        if left.any():
-            room = _Room.of(table, update.members, dtype)
-            most = most if dtype.itemsize < 8 else np.inf
-            _solve(table, tapers, levels, vertical_radius, update, most, room, left, out, coverage)
+    listing = Listing.of(table)
+
+    def attempt(dtype: DTypeLike, most_signal: float, left: Array) -> None:
+        rooms, where = (listing, Room.of(table, update.members, dtype)), (levels, vertical_radius)
+        _solve(table, tapers, *where, update, most_signal, *rooms, left, out, coverage)
+
+    in_rising_precision(attempt, table.rows.dtype, out)
+
+
+def in_rising_precision(
+    attempt: Callable[[DTypeLike, float, Array], None], dtype: np.dtype, out: Array
+) -> None:
+    """Call `attempt(dtype, the largest trace of C to solve, the nodes left)` until none is left."""
+    left = np.ones(out.shape[:2], bool)
+    if dtype.itemsize < 8:
+        attempt(dtype, _MOST_SIGNAL_IN_SINGLE, left)
+    if left.any():
+        attempt(float, np.inf, left)
     if left.any() or not np.isfinite(out[..., 0, 0]).all():
         raise RuntimeError("A local analysis is singular. Raise error_std.")
 
@@ -114,17 +106,27 @@ def solve_nodes(
 def node_products(table: Table, tapers: Tapers, levels: Array, vertical_radius: float) -> Array:
     """The tapered products A'T A of the table's rows A, at nodes that each have one level."""
     out = np.empty((len(levels), *[table.rows.shape[1]] * 2))
-    _products(table, tapers, levels, vertical_radius, _Room.of(table, 0, table.rows.dtype), out)
+    rooms = Listing.of(table), Room.of(table, 0, table.rows.dtype)
+    _products(table, tapers, levels, vertical_radius, *rooms, out)
     return out
 
 
 @jit
 def _products(
-    table: Table, tapers: Tapers, levels: Array, vertical_radius: float, room: _Room, out: Array
+    table: Table,
+    tapers: Tapers,
+    levels: Array,
+    radius: float,
+    listing: Listing,
+    room: Room,
+    out: Array,
 ) -> None:
     width = out.shape[1]
     for node in range(len(out)):
-        _sum_rows(table, _list_rows(table, tapers, node, levels[node], vertical_radius, room), room)
+        level = levels[node]
+        listed = list_column(table, tapers, node, level - radius, level + radius, listing)
+        count = list_node(listed, level, radius, table, listing)[0]
+        _sum_rows(table, count, listing, room)
         for i in range(width):
             for j in range(i, width):
                 out[node, i, j] = out[node, j, i] = room.products[i, j]
@@ -135,26 +137,26 @@ def _solve(
     table: Table,
     tapers: Tapers,
     levels: Array,
-    vertical_radius: float,
+    radius: float,
     update: Update,
     most_signal: float,
-    room: _Room,
+    listing: Listing,
+    room: Room,
     left: Array,
     out: Array,
     coverage: Array,
 ) -> None:
     """Solve the nodes that are `left`, except where the trace of C passes `most_signal`."""
+    low, high = levels[0] - radius, levels[len(levels) - 1] + radius
     for node in range(len(out)):
+        listed = list_column(table, tapers, node, low, high, listing)
         for height in range(len(levels)):
             if not left[node, height]:
                 continue
-            count = _list_rows(table, tapers, node, levels[height], vertical_radius, room)
-            largest = 0.0
-            for row in range(count):
-                largest = max(largest, room.roots[row] ** 2)
-            if count and not _solve_node(table, count, update, most_signal, room):
+            count, peak = list_node(listed, levels[height], radius, table, listing)
+            if count and not solve_node(table, count, update, most_signal, listing, room):
                 continue
-            left[node, height], coverage[node, height] = False, largest
+            left[node, height], coverage[node, height] = False, peak
             for i in range(update.size if count else 0):
                 mean = room.weights[i, update.members]
                 for k in range(update.members):
@@ -162,70 +164,45 @@ def _solve(
 
 
 @inner
-def _list_rows(
-    table: Table, tapers: Tapers, node: int, level: float, vertical_radius: float, room: _Room
-) -> int:
-    """List in `room` the observations within a node's radii, with their tapers. Count them."""
-    count, inverse = 0, 1 / vertical_radius
-    for entry in range(tapers.starts[node], tapers.starts[node + 1]):
-        site = np.uintp(tapers.sites[np.uintp(entry)])
-        for row in range(np.uintp(table.starts[site]), np.uintp(table.starts[site + np.uintp(1)])):
-            own = table.levels[row]
-            apart = 0.0 if own == ANY_LEVEL else abs(own - level) * inverse
-            if apart < 1:
-                taper = tapers.values[np.uintp(entry)] * (taper_at(apart) if apart else 1.0)
-                room.seen[np.uintp(count)], room.roots[np.uintp(count)] = row, taper
-                count += 1
-    if count > table.plenty:
-        largest, listed, count = 0.0, count, 0
-        for row in range(listed):
-            largest = max(largest, room.roots[row])
-        for row in range(listed):
-            taper, to = room.roots[row], np.uintp(count)
-            room.seen[to], room.roots[to] = room.seen[row], taper
-            count += taper > _FAINT * largest
-    for row in range(count):
-        room.roots[row] = np.sqrt(room.roots[row])
-    return count
-
-
-@inner
-def _gather(table: Table, first: int, count: int, room: _Room) -> None:
-    """Copy a batch of a node's observations into `room.block`, times the root of their taper.
+def _gather(table: Table, first: int, count: int, listing: Listing, block: Array) -> None:
+    """Copy a batch of a node's observations into `block`, times the root of their taper.
 
     The columns from `table.tapered` on, which hold the draws e, are copied without the taper.
     """
     width = table.rows.shape[1]
     for row in range(count):
-        source, root = at(table.rows, room.seen[first + row] * width), room.roots[first + row]
-        set_scaled(at(room.block, row * width), root, source, width)
+        source = at(table.rows, listing.rows[1, np.uintp(first + row)] * width)
+        root, target = np.sqrt(listing.values[2, np.uintp(first + row)]), at(block, row * width)
+        set_scaled(target, root, source, width)
         for column in range(table.tapered, width):
-            room.block[row, column] = table.rows[room.seen[first + row], column]
+            target[column] = source[column]
 
 
 @inner
-def _sum_rows(table: Table, count: int, room: _Room) -> None:
+def _sum_rows(table: Table, count: int, listing: Listing, room: Room) -> None:
     """Fill the upper triangle of `room.products` with A'T A, for a node's rows A of `table`."""
     width = table.rows.shape[1]
     products = at(room.products, 0)
     for i in range(width * width):
         products[i] = 0
     for first in range(0, count, _BLOCK):
-        _gather(table, first, min(_BLOCK, count - first), room)
+        _gather(table, first, min(_BLOCK, count - first), listing, room.block)
         rows = at(room.block, 0), width
         add_gram(rows, min(_BLOCK, count - first), width, width, (products, width))
 
 
 @inner
-def _solve_node(table: Table, count: int, update: Update, most_signal: float, room: _Room) -> bool:
+def solve_node(
+    table: Table, count: int, update: Update, most_signal: float, listing: Listing, room: Room
+) -> bool:
     """Solve one node into `room.weights`: a column for each member's anomaly, then the mean."""
     members, size, width, one = update.members, update.size, table.rows.shape[1], np.intp(1)
     by_member, products, given, block = count > size, room.products, room.given, room.block
     order = size if by_member else count
     if by_member:
-        _sum_rows(table, count, room)
+        _sum_rows(table, count, listing, room)
     else:
-        _gather(table, np.intp(0), count, room)
+        _gather(table, np.intp(0), count, listing, block)
         for row in range(count):
             for i in range(size):
                 room.turned[i, row] = block[row, i]
@@ -255,7 +232,7 @@ def _solve_node(table: Table, count: int, update: Update, most_signal: float, ro
 
 
 @inner
-def _apply_gains(order: int, squares: float, update: Update, room: _Room, out: Array) -> None:
+def _apply_gains(order: int, squares: float, update: Update, room: Room, out: Array) -> None:
     """Apply the gains by a few Cholesky solves, which beat one eigendecomposition."""
     members, ladder, stride = update.members, update.ladder, room.system.shape[1]
     width, start = out.shape[1], members if len(ladder) else 0
@@ -275,7 +252,7 @@ def _apply_gains(order: int, squares: float, update: Update, room: _Room, out: A
 
 
 @inner
-def _shifted_solve(order: int, shift: float, start: int, stop: int, room: _Room) -> Pointer:
+def _shifted_solve(order: int, shift: float, start: int, stop: int, room: Room) -> Pointer:
     """Solve (C + shift I) x = columns `start` to `stop` of `room.given`.
 
     Returns a pointer to x, which lies in `room.system`.

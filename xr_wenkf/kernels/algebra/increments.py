@@ -14,6 +14,7 @@ from xr_wenkf.kernels.dense import (
     add_moved,
     aligned_zeros,
     at,
+    blend_two,
     dot_four,
     padded_size,
     product,
@@ -118,8 +119,8 @@ def _add(
         upper = at(above.weights, (node * above.weights.shape[1] + above.height) * size * members)
         low, high, kind = below.factors[node], above.factors[node], out.dtype.type
         for i in range(size if stop > start else 0):
-            for k in range(i * members, (i + 1) * members):
-                right[0][i * (width - members) + k] = low * kind(lower[k]) + high * kind(upper[k])
+            ends = at(lower, i * members), at(upper, i * members)
+            blend_two(at(blend, i * width), (low, high), ends, members)
         for first in range(start, stop, _BLOCK):
             count = min(_BLOCK, stop - first)
             for j in range(count):
