@@ -1,8 +1,6 @@
 """Run the command as python -m xr_wenkf."""
 
-import sys
-
-from xr_wenkf.cli.main import main
+from xr_wenkf.cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

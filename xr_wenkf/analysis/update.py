@@ -27,10 +27,11 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
 from xr_wenkf.kernels.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
 from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.kernels.threads import thread_count
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 
-_BATCH_VALUES = 2**21
+_BATCH_VALUES = 2**19  # for each thread
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _update_chunk(
     dtype = (weights and weights.dtype) or np.promote_types(block.dtype, np.float32)
     analysis = np.empty(forecast[core].shape, block.dtype)
     sources = weights.sources if weights else 1
-    step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1)
+    step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1) * thread_count()
     static = None
     if name in estimates.static:
         sizes_along = [*target.extra_sizes.values()]

@@ -1,6 +1,7 @@
 """Read the command line, and turn the outcome into an exit code."""
 
 import argparse
+import gc
 import io
 import signal
 import sys
@@ -140,6 +141,13 @@ def _say(kind: str, message: object) -> None:
 
 def _stop(number: int, _: object) -> NoReturn:
     sys.exit(128 + number)
+
+
+def run() -> NoReturn:
+    """The program `xr-wenkf`."""
+    code = main()
+    gc.freeze()  # searching all objects for garbage at the exit would only take time
+    sys.exit(code)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -157,9 +157,11 @@ class Metric:
 
     def arc(self, chords: Array, lengths: Array) -> Array:
         """Convert chords between scaled points to great-circle distances, if on a sphere."""
-        if not self.spherical or len(lengths) > 3:
-            return chords
-        return _arc(chords, EARTH_RADIUS_KM / lengths[-1])
+        return chords if (radius := self.sphere(lengths)) == np.inf else _arc(chords, radius)
+
+    def sphere(self, lengths: Array) -> float:
+        """The radius of the Earth among scaled points. Infinite if distances are straight."""
+        return EARTH_RADIUS_KM / lengths[-1] if self.spherical and len(lengths) <= 3 else np.inf
 
 
 def _arc(chords: Array, radius: float) -> Array:

@@ -18,9 +18,9 @@ _loading = threading.Lock()
 def jit(function: Kernel) -> Kernel:
     """Make a kernel of a function in Numba's subset of Python. It runs without the GIL.
 
-    It takes arrays, numbers and tuples of those, and may return a number, as a float. It checks no bounds, and
-    can neither allocate nor reshape: its caller passes in work arrays. `min` and `max` take two
-    numbers.
+    It takes arrays, numbers and tuples of those, and may return a number, as a float. It checks no
+    bounds, and can neither allocate nor reshape: its caller passes in work arrays. `min` and `max`
+    take two numbers.
     """
     loaded: dict[tuple[Kind, ...], Callable[[int], int]] = {}
 

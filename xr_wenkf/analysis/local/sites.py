@@ -9,16 +9,17 @@ from scipy import sparse
 from xr_wenkf.analysis.local.coast import Waters
 from xr_wenkf.analysis.local.locator import Locator
 from xr_wenkf.grids.distances import Metric
-from xr_wenkf.kernels.algebra.etkf import Table, Tapers
+from xr_wenkf.kernels.algebra.increments import by_point
+from xr_wenkf.kernels.algebra.tables import Table, Tapers
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation, Points, join
 from xr_wenkf.kernels.dense import padded_size
 from xr_wenkf.kernels.geometry.neighbours import Boxes
 from xr_wenkf.kernels.threads import run_slices
-from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.kernels.wavelets.smoothing import LEAST_SPHERE, gaspari_cohn, taper_chords
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 2048
 WIDE_SPACING = 0.25
 
 
@@ -60,7 +61,7 @@ class Sites:
         At a wide node `spacing` the table lets a node skip faintly tapered observations, because
         the interpolation between nodes errs by more than those weigh.
         """
-        table, start, blocks = np.zeros((len(self.places), padded_size(width)), dtype), 0, []
+        table, start, blocks = np.empty((len(self.places), padded_size(width)), dtype), 0, []
         for rows in sets:
             usable = _usable(rows)
             step = _ROWS_AT_ONCE if rows.matrix is None else len(rows) + 1
@@ -69,7 +70,8 @@ class Sites:
 
         def work(run: slice) -> None:
             for rows, numbers, places in blocks[run]:
-                table[places, :width] = np.concatenate(columns(rows[numbers]), dtype=dtype).T
+                block = np.concatenate(columns(rows[numbers]), dtype=dtype)
+                table[places] = by_point(block, dtype)
 
         run_slices(work, len(blocks), 8)
         plenty = 2 * width if (spacing or 0) >= WIDE_SPACING else len(table)
@@ -110,22 +112,27 @@ class Search:
 
     def tapers(self, nodes: Points) -> tuple[Tapers, Tapers]:
         """The Gaspari-Cohn taper from each node to its sites: by water, and ignoring land."""
-        starts, sites, squares = self._boxes.within(nodes, 1.0)
+        sphere = self._metric.sphere(self._lengths)
+        reach = (
+            1.0 if sphere == np.inf or sphere < LEAST_SPHERE else 2 * sphere * np.sin(0.5 / sphere)
+        )
+        starts, sites, squares = self._boxes.within(nodes, reach)
+        if self._waters is None and sphere >= LEAST_SPHERE:
+            return (self._taper(starts, sites, taper_chords(squares, sphere)),) * 2
         distance = self._metric.arc(np.sqrt(squares, out=squares), self._lengths)
-        straight = self._taper(starts, sites, distance)
+        straight = self._taper(starts, sites, gaspari_cohn(distance))
         if self._waters is None:
             return straight, straight
         origins = np.repeat(np.arange(len(nodes)), np.diff(starts))
         ways = self._waters.distances(nodes, origins, self._cells[sites], distance, 1)
-        return self._taper(starts, sites, ways), straight
+        return self._taper(starts, sites, gaspari_cohn(ways)), straight
 
     def matrix(self, tapers: Tapers) -> sparse.csr_array:
         """The tapers as a sparse matrix (node, site)."""
         shape = len(tapers.starts) - 1, len(self._boxes.order) + self._everywhere
         return sparse.csr_array(tapers[::-1], shape)
 
-    def _taper(self, starts: Array, sites: Array, distance: Array) -> Tapers:
-        values = gaspari_cohn(distance)
+    def _taper(self, starts: Array, sites: Array, values: Array) -> Tapers:
         if not values.all():
             kept = np.flatnonzero(values)
             starts, sites, values = np.searchsorted(kept, starts), sites[kept], values[kept]

@@ -4,7 +4,10 @@ import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
+from xr_wenkf.kernels.dense import at
 from xr_wenkf.kernels.threads import run_batches
+
+_CELLS_AT_ONCE = 2048
 
 
 def differences_from_first(block: Array) -> tuple[Array, Array]:
@@ -13,16 +16,28 @@ def differences_from_first(block: Array) -> tuple[Array, Array]:
     Unlike subtracting the mean, this is exact in float32 where values near 1e5 differ by 0.1.
     """
     out, total = np.empty(block.shape, block.dtype), np.empty(block.shape[1:], block.dtype)
-    axis = 1 if block.shape[1] > 1 or block.ndim < 4 else 2
-
-    def work(batch: slice) -> None:
-        part = (slice(None),) * axis + (batch,)
-        with np.errstate(invalid="ignore", over="ignore"):
-            np.subtract(block[part], block[0][part[1:]], out=out[part])
-            np.add.reduce(out[part], out=total[part[1:]])
-
-    run_batches(work, block.shape[axis], block.size // max(block.shape[axis], 1) // 2)
+    members, size = len(block), block[0].size
+    flat = block.reshape(members, size)  # for some planes of a larger array, a view
+    flat = flat if flat[0].flags.c_contiguous and flat.flags.aligned else flat.copy()
+    # One kernel serves all strides: it gets the first member, and steps on from there.
+    known = flat[0], flat.strides[0] // flat.itemsize, out.reshape(members, size), total.reshape(-1)
+    run_batches(lambda cells: _subtract_first(*known, cells.start, cells.stop), size, members // 8)
     return out, total
+
+
+@jit
+def _subtract_first(
+    first: Array, stride: int, out: Array, total: Array, start: int, stop: int
+) -> None:
+    for low in range(start, stop, _CELLS_AT_ONCE):
+        cells = np.uintp(low), np.uintp(min(low + _CELLS_AT_ONCE, stop))
+        for x in range(cells[0], cells[1]):
+            total[x] = 0
+        for k in range(len(out)):
+            member, difference = at(first, k * stride), at(out, k * out.shape[1])
+            for x in range(cells[0], cells[1]):
+                difference[x] = own = member[x] - first[x]
+                total[x] += own
 
 
 def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, Array]:

@@ -51,22 +51,29 @@ def find_shifts(
     sources = np.empty((len(cells), neighbours.shape[1]), np.intp)
     factors = np.empty(sources.shape, variance.dtype)
     free = np.zeros(variance.size, bool) if dry is None else for_kernel(dry).reshape(-1)
-    _shift(variance.reshape(-1), free, neighbours, for_kernel(cells), sources, factors)
+    roots = np.sqrt(np.sqrt(np.sqrt(variance))).reshape(-1)
+    _shift(roots, free, neighbours, for_kernel(cells), sources, factors)
     return sources, factors
 
 
 @jit
 def _shift(
-    variance: Array, dry: Array, neighbours: Array, cells: Array, sources: Array, factors: Array
+    roots: Array, dry: Array, neighbours: Array, cells: Array, sources: Array, factors: Array
 ) -> None:
-    for row, cell in enumerate(cells):
-        point = cell % len(neighbours)
+    """`roots` are the eighth roots of the variances."""
+    first, kind = 0, roots.dtype.type
+    for row in range(len(cells)):
+        cell = cells[row]
+        if not first <= cell < first + len(neighbours):
+            first = cell - cell % len(neighbours)
+        own, is_dry = roots[np.uintp(cell)], dry[np.uintp(cell)]
         for shift in range(neighbours.shape[1]):
-            source, factor = cell - point + neighbours[point, shift], 1.0
-            if variance[source] == 0:
-                source = cell
-            elif not dry[cell]:
-                ratio = np.sqrt(variance[cell] / variance[source])
-                factor = np.sqrt(np.sqrt(ratio))
-                factor = min(max(factor, ratio / _MOST_CONTRAST), ratio * _MOST_CONTRAST)
-            sources[row, shift], factors[row, shift] = source, factor
+            source = first + neighbours[np.uintp(cell - first), shift]
+            other = roots[np.uintp(source)]
+            factor = own / other
+            ratio = (factor * factor) * (factor * factor)  # of the spreads
+            factor = min(
+                max(factor, ratio * kind(1 / _MOST_CONTRAST)), ratio * kind(_MOST_CONTRAST)
+            )
+            sources[row, shift] = cell if other == 0 else source
+            factors[row, shift] = kind(1) if is_dry or other == 0 else factor

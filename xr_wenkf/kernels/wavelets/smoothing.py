@@ -12,6 +12,7 @@ from xr_wenkf.kernels.geometry.mesh import mesh_of
 from xr_wenkf.kernels.wavelets.linear import LineMap, apply_in_batches, apply_maps
 
 _FILL_LEVELS = 5
+LEAST_SPHERE = 1.25  # radii of the taper, for which the series of the arc holds to 1e-12
 
 
 def gaspari_cohn(distance: Array) -> Array:
@@ -19,6 +20,26 @@ def gaspari_cohn(distance: Array) -> Array:
     out = np.empty(np.shape(distance))
     _tapers(for_kernel(np.asarray(distance, float)).reshape(-1), out.reshape(-1))
     return out
+
+
+def taper_chords(squares: Array, sphere: float) -> Array:
+    """In place, the taper at some squared chords of up to 1, by their arcs on a sphere.
+
+    The radius of the `sphere` is at least `LEAST_SPHERE`, and is infinite for a plane.
+    """
+    _taper_chords(squares, 0.25 / sphere**2)
+    return squares
+
+
+@jit
+def _taper_chords(values: Array, curvature: float) -> None:
+    for i in range(len(values)):
+        x = values[i] * curvature  # the squared sine of half the angle; its arcsine is a series
+        total = 1 + x * (289 / 342) * (1 + x * (361 / 420) * (1 + x * (441 / 506)))
+        total = 1 + x * (121 / 156) * (1 + x * (169 / 210) * (1 + x * (225 / 272) * total))
+        total = 1 + x * (25 / 42) * (1 + x * (49 / 72) * (1 + x * (81 / 110) * total))
+        total = 1 + x * (1 / 6) * (1 + x * (9 / 20) * total)
+        values[i] = taper_at(np.sqrt(values[i]) * total)
 
 
 @inner
