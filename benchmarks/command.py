@@ -20,9 +20,6 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from benchmarks import forecast
-from benchmarks.letkf3d import Peer, downhill
-from benchmarks.speed import threads
-from benchmarks.subgrid import fastest
 
 SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and observations
 STAGES = {  # by the names of their tasks
@@ -97,6 +94,7 @@ def on_one_core(folder):
     from dask.callbacks import Callback
     from dask.utils import key_split
 
+    from benchmarks.speed import threads
     from xr_wenkf.cli.main import main
 
     tasks, begun = Counter(), time.perf_counter()
@@ -123,6 +121,9 @@ def hundred(root):
 
 def peer(root):
     """Both on one core. The peer's radii and strides are tuned on the truth, on a patch."""
+    from benchmarks.letkf3d import Peer, downhill
+    from benchmarks.subgrid import fastest
+
     folder, truth = root / "big", xr.load_dataset(root / "big" / "truth.nc")
     ours = on_one_core(folder)
     with threadpool_limits(1):

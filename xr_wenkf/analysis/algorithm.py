@@ -32,6 +32,7 @@ def predict_and_estimate(plan: Plan, after: Task = None) -> tuple[Solver, Sets, 
     The estimates, and so all later steps, wait for the task `after`.
     """
     solver = choose_solver(plan)
+    plan = solver.sample
     predicted = predict(plan, solver.estimate_shift(), solver.windows)
     innovations, calibrated = calibrate(plan, screen(plan, predicted), lambda: solver.coast)
     innovations = discount(plan, innovations)

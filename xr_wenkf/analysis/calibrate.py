@@ -32,6 +32,7 @@ from xr_wenkf.covariance.calibration import Calibration
 from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.observations.innovations import Innovations
 
 
@@ -47,21 +48,37 @@ class Calibrated:
     # and for a single state the variance of that part.
     innovations: list[Innovations] = field(default_factory=list)
     stand_ins: dict[str, float] = field(default_factory=dict)
+    factors: list[float] | None = None  # on each set's errors; None where nothing is corrected
+    biases: dict[int, Array] = field(default_factory=dict)  # the coefficients, by set
+    fitted: float | None = None  # the inflation that the innovations suggest
+
+
+Land = tuple[Space | None, Ground | None, Coast | None]  # what a Landscape is made of
 
 
 def calibrate(
     plan: Plan, innovations: Lazy[list[Innovations]], find_coast: Callable[[], Lazy[Coast | None]]
 ) -> tuple[Lazy[list[Innovations]], Lazy[Calibrated]]:
     """The innovations for the solve, and what was fitted. They pass unchanged if nothing is."""
-    run, options, has_grid = plan.run, plan.options, bool(plan.grid.axes)
-    if not options.calibrate and not any(p.predictors for p in plan.placements):
+    run, options = plan.run, plan.options
+    if not _has_effect(plan):
         return innovations, run.constant(Calibrated())
     progress.stage("calibrating")
-    space = run.constant(Space.of(plan)) if has_grid else None
-    land = (read_ground(plan), find_coast()) if has_grid and options.calibrate else (None, None)
     known = run.constant(options), plan.key, plan.local is not None
-    both = run.call(_calibrate, innovations, space, *land, *known)
+    both = run.call(_calibrate, innovations, *describe_land(plan, find_coast), *known)
     return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
+
+
+def _has_effect(plan: Plan) -> bool:
+    return plan.options.calibrate or any(placement.predictors for placement in plan.placements)
+
+
+def describe_land(plan: Plan, find_coast: Callable[[], Lazy[Coast | None]]) -> Lazy[Land]:
+    """The space, the ground and the coast, as far as calibration needs them."""
+    if not (plan.grid.axes and _has_effect(plan)):
+        return None, None, None
+    land = (read_ground(plan), find_coast()) if plan.options.calibrate else (None, None)
+    return plan.run.constant(Space.of(plan)), *land
 
 
 def _calibrate(
@@ -85,9 +102,7 @@ def _calibrate(
     fitted = None if options.has_fixed_inflation else calibration.inflation
     factors = list_factors(calibration, sets, obstacles)
     models = [own.calibrate(calibration, factors, fitted, landscape) for own in given]
-    if options.calibrate:
-        added = check_neighbours(models)
-        models = [replace(m, added=own) for m, own in zip(models, added, strict=True)]
+    models = _check(models) if options.calibrate else models
     models, biases, coefficients = design.remove(raw, models, options.carried is not None)
     corrections = Corrections.of(sets, factors, models, biases)
     corrected = [own.apply(rows) for own, rows in zip(corrections, sets, strict=True)]
@@ -101,13 +116,7 @@ def _calibrate(
     chosen = choose_inflation(fitted, inflation, *known) if fitted else None
     applied = chosen.factor if chosen else 0
     static = {m.rows.name: StaticField.of(m, landscape, applied) for m in models if m.is_static}
-    for own in static.values():
-        corrected = list(map(own.take_off, corrected))
-    if chosen and fitted:
-        # The members may keep more spread than was fitted. The errors in the solve then grow by
-        # the same factor, so that the Kalman gain stays the fitted one.
-        weaker = max(chosen.factor / fitted, 1.0)
-        corrected = [replace(scale_errors(r, weaker), inflation=chosen.factor) for r in corrected]
+    corrected = _leave_to_the_members(corrected, static, chosen, fitted)
 
     report = Report(gross={rows.name for rows in sets if rows.has_errors and is_gross(rows)})
     unfitted = {number: reason for number, reason in obstacles.items() if number not in recalled}
@@ -117,4 +126,56 @@ def _calibrate(
     held = calibration if options.calibrate else None
     report.learnt = learnt
     stand_ins = {m.rows.name: m.static_variance for m in models if options.members == 1}
-    return corrected, Calibrated(held, chosen, static, report, whole, stand_ins)
+    found = held, chosen, static, report, whole, stand_ins
+    return corrected, Calibrated(*found, factors, biases, fitted)
+
+
+def apply_calibration(
+    sets: list[Innovations],
+    calibrated: Calibrated,
+    space: Space | None,
+    ground: Ground | None,
+    coast: Coast | None,
+    options: Options,
+    key: Key,
+) -> tuple[list[Innovations], list[Corrections]]:
+    """Correct more observations of the sets that were `calibrated`, and check their neighbours.
+
+    `sets` may hold several parts of each, all in the order of the calibrated ones.
+    """
+    if calibrated.factors is None:
+        return sets, [Corrections(1.0) for _ in sets]
+    numbers = [number % len(calibrated.factors) for number in range(len(sets))]
+    factors = [calibrated.factors[number] for number in numbers]
+    biases = {i: calibrated.biases[n] for i, n in enumerate(numbers) if n in calibrated.biases}
+    models = []
+    if calibrated.calibration and space:
+        unbiased = map(Corrections.apply, Corrections.of(sets, [1.0] * len(sets), [], biases), sets)
+        known = calibrated.calibration, factors, calibrated.fitted, Landscape(space, ground, coast)
+        factor, raw = options.inflation_of(key).factor, gather_rows(list(unbiased), space)
+        models = _check([Model.as_given(rows, factor).calibrate(*known) for rows in raw])
+    corrections = Corrections.of(sets, factors, models, biases)
+    corrected = list(map(Corrections.apply, corrections, sets))
+    parts = calibrated.static, calibrated.inflation, calibrated.fitted
+    return _leave_to_the_members(corrected, *parts), corrections
+
+
+def _check(models: list[Model]) -> list[Model]:
+    pairs = zip(models, check_neighbours(models), strict=True)
+    return [replace(model, added=added) for model, added in pairs]
+
+
+def _leave_to_the_members(
+    sets: list[Innovations],
+    static: dict[str, StaticField],
+    chosen: Inflation | None,
+    fitted: float | None,
+) -> list[Innovations]:
+    """Take off the static parts, and allow for an inflation beyond the `fitted` one."""
+    for own in static.values():
+        sets = list(map(own.take_off, sets))
+    if not (chosen and fitted):
+        return sets
+    # The errors in the solve grow by the same factor, so that the Kalman gain stays the fitted one.
+    weaker = max(chosen.factor / fitted, 1.0)
+    return [replace(scale_errors(rows, weaker), inflation=chosen.factor) for rows in sets]

@@ -8,12 +8,14 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import mark_unusable
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.fields import Data
+from xr_wenkf.grids.fields import Data, Field, is_lazy
+from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, require_errors
 
 Columns = dict[str, Data]
 MEMBERS_COLUMN = "predicted_members"
+BATCH_VALUES = 2**23  # observations times members
 
 
 def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
@@ -21,8 +23,62 @@ def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
     placements = list(map(_without_superobs, placements))
     plan = Plan.of(placements)
-    departures = plan.run.call(mark_unusable, predict(plan))
-    return plan.run.call(_collect_columns, departures, members)
+    if members or len(batches := _cut_batches(plan)) == 1:
+        return _tabulate(plan, members)
+    tables = []
+    for rows in batches:
+        chosen = [
+            placement[own] for placement, own in zip(placements, rows, strict=True) if len(own)
+        ]
+        tables.append(_tabulate(replace(plan, placements=chosen), members))
+    return plan.run.call(_merge, tables, plan.run.constant(_order(batches, placements)))
+
+
+def _tabulate(plan: Plan, members: bool) -> Lazy[Columns]:
+    return plan.run.call(_collect_columns, plan.run.call(mark_unusable, predict(plan)), members)
+
+
+def _cut_batches(plan: Plan) -> list[list[Indices]]:
+    """Batches of few enough observations to hold their H(x), as the rows of each set.
+
+    A batch is of one field, and of as few of its planes as can be. Duplicates stay together.
+    """
+    batches, size = [], max(BATCH_VALUES // plan.members, 1)
+    if sum(len(p.status) for p in plan.placements) <= 2 * size:
+        return [[]]
+    for field in plan.observed:
+        keys = [_find_keys(p, field) if p.field is field else np.zeros(0) for p in plan.placements]
+        ends = np.unique(np.sort(np.concatenate(keys))[size::size])
+        labels = [np.searchsorted(ends, own, "right").astype(np.int32) for own in keys]
+        found = ([np.flatnonzero(own == n) for own in labels] for n in range(len(ends) + 1))
+        batches += [rows for rows in found if any(map(len, rows))]
+    return batches
+
+
+def _find_keys(placement: Placement, field: Field) -> Array:
+    """A number for each observation that grows with its plane, and is the same at one place."""
+    keys = placement.identity / 2.0**64
+    for dim in reversed(field.extra):
+        if (position := placement.positions.get(dim)) is not None and not is_lazy(position):
+            keys = (np.floor(np.nan_to_num(position)) + keys) / field.variable.sizes[dim]
+    return keys
+
+
+def _order(batches: list[list[Indices]], placements: list[Placement]) -> Indices:
+    """Where the rows of the batches, one after another, lie among those of all sets."""
+    starts = np.cumsum([0, *(len(placement.status) for placement in placements)])
+    rows = (own + start for batch in batches for own, start in zip(batch, starts, strict=False))
+    return np.concatenate(list(rows), dtype=np.min_scalar_type(starts[-1]), casting="unsafe")
+
+
+def _merge(tables: list[Columns], order: Indices) -> Columns:
+    merged = {name: np.empty(len(order), column.dtype) for name, column in tables[0].items()}
+    start = 0
+    for table in tables:
+        rows = order[start : (start := start + len(table["status"]))]
+        for name, column in table.items():
+            merged[name][rows] = column
+    return merged
 
 
 def _without_superobs(placement: Placement) -> Placement:

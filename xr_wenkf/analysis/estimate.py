@@ -11,7 +11,7 @@ from xr_wenkf.analysis.learning.learnt import Learnt, name_part
 from xr_wenkf.analysis.learning.misfits import measure_misfits
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.report import Report, is_gross, report_statuses
+from xr_wenkf.analysis.report import Report, Statuses, is_gross, report_statuses
 from xr_wenkf.covariance.calibration import Calibration
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
 from xr_wenkf.covariance.inflation import Inflation
@@ -32,9 +32,14 @@ class Estimates:
     vertical_radius: float | None
     seed: int
     keep_agreed: bool  # whether cells stay as they are where all members have the same value
-    static: dict[str, StaticField]  # the static part of each observed variable's error
     whole_values: list[Array]  # in a cycle, the observed values before a static part was taken off
+    calibrated: Calibrated  # without its innovations
     report: Report  # of the screening and of these estimates
+
+    @property
+    def static(self) -> dict[str, StaticField]:
+        """The static part of each observed variable's error."""
+        return self.calibrated.static
 
     @property
     def local(self) -> Local | None:
@@ -63,7 +68,9 @@ def _estimate(
     options: Options,
     key: Key,
 ) -> Estimates:
-    report = report_statuses(innovations, is_cycled=options.carried is not None)
+    report = report_statuses(
+        list(map(Statuses.of, innovations)), is_cycled=options.carried is not None
+    )
     report += calibrated.report
     sets = select_used(innovations)
     inflation = calibrated.inflation or options.inflation_of(key)
@@ -91,8 +98,10 @@ def _estimate(
         vertical_radius=options.vertical_radius or (local.vertical_radius if local else None),
         seed=options.seed,
         keep_agreed=options.method is None or local is not None,
-        static=calibrated.static,
         whole_values=[rows.values for rows in calibrated.innovations if calibrated.static],
+        calibrated=replace(
+            calibrated, innovations=[], report=replace(calibrated.report, verdicts=[])
+        ),
         report=report,
     )
 

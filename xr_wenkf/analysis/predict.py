@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import ChainMap
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.screen import average_early
 from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
 from xr_wenkf.execution.chunks import group_planes
-from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.reading import Reader, is_large
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.direction import list_assumed
 from xr_wenkf.grids.fields import Data, is_lazy
@@ -35,6 +36,7 @@ from xr_wenkf.observations.innovations import Innovations, split_equivalents
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
+Windows = Iterable[tuple[Window, Lazy[Planes]]]
 _LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
 
@@ -48,7 +50,7 @@ class _Piece(NamedTuple):
 
 
 def predict(
-    plan: Plan, shift: Lazy[Steps] = (), windows: list[tuple[Window, Lazy[Planes]]] | None = None
+    plan: Plan, shift: Lazy[Steps] = (), windows: Windows | None = None
 ) -> Lazy[list[Innovations]]:
     """H(x) beside the observations, for every member and for its copies moved by `shift`.
 
@@ -61,14 +63,27 @@ def predict(
     if windows is None:
         if plan.local and run.lazy and not plan.key and is_large(plan.working.ensemble):
             plan.reader.wait_for([sets, shift])
-        windows = _read_in_chunks(plan)
-    pieces: list[list[Lazy[list[_Piece]]]] = [[] for _ in plan.observed]
+        windows = read_in_chunks(plan)
+    return predict_groups(plan, [sets], shift, windows)[0]
+
+
+def predict_groups(
+    plan: Plan, groups: list[Lazy[list[Innovations]]], shift: Lazy[Steps], windows: Windows
+) -> list[Lazy[list[Innovations]]]:
+    """H(x) for several groups of sets, from one pass through the `windows`."""
+    run = plan.run
+    pieces: list[list[list[Lazy[list[_Piece]]]]] = [[[] for _ in plan.observed] for _ in groups]
     for window, planes in windows:
-        found = run.call(_predict_window, sets, run.constant(window), planes, shift)
-        pieces[window.source].append(found)
+        known = run.constant(window), planes, shift
+        for sets, own in zip(groups, pieces, strict=True):
+            own[window.source].append(run.call(_predict_window, sets, *known))
     # Each field's pieces are joined and dropped on their own, so that none is held twice for long.
-    fields = [run.call(_join_field, sets, source, pieces.pop(0)) for source in range(len(pieces))]
-    return run.call(_join_fields, fields)
+    return [
+        run.call(
+            _join_fields, [run.call(_join_field, sets, n, own.pop(0)) for n in range(len(own))]
+        )
+        for sets, own in zip(groups, pieces, strict=True)
+    ]
 
 
 def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
@@ -85,15 +100,16 @@ def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
     return plan.run.call(_gather, plan.run.constant(sets), lazy)
 
 
-def _read_in_chunks(plan: Plan) -> list[tuple[Window, Lazy[Planes]]]:
-    windows, needed = [], {p.field for p in plan.placements if p.predicted is None}
+def read_in_chunks(plan: Plan, reader: Reader | None = None) -> Windows:
+    """The observed planes, a few at a time, from the plan's own reading or from another."""
+    needed = {p.field for p in plan.placements if p.predicted is None}
     for tile, field in itertools.product(plan.observed_tiles, plan.observed):
         source = plan.sources[field]
         size = plan.members * math.prod(n for n, _ in tile.lines(source.lines))
         plane_bytes = size * source.variable.dtype.itemsize
         groups = group_planes(plan.picks[field], source.extra_shape, plane_bytes)
-        windows += [read_window(plan, field, tile, picks) for picks in groups if field in needed]
-    return windows
+        for picks in groups if field in needed else ():
+            yield read_window(plan, field, tile, picks, reader=reader)
 
 
 def _as_innovations(plan: Plan, placement: Placement) -> Innovations:

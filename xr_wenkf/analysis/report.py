@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,6 +22,7 @@ from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.laws.found import Laws, list_briefly
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, move_to
@@ -185,18 +187,37 @@ def _with_departures(tables: list[Columns]) -> Report:
     return Report(departures=tables)
 
 
-def report_statuses(sets: list[Innovations], is_cycled: bool) -> Report:
-    """Count the screened observations by status, and name the sets that are mostly unused."""
-    counts = np.sum([rows.tally() for rows in sets], axis=0).tolist()
-    unused = [text for rows in sets if (text := _explain_unused(rows, is_cycled))]
+class Statuses(NamedTuple):
+    """How many observations of a set have each status."""
+
+    name: str
+    counts: Array
+    lacking: int  # of the missing ones, those that have a value but lack something else
+
+    @classmethod
+    def of(cls, rows: Innovations) -> "Statuses":
+        """Count a screened set."""
+        lacking = np.count_nonzero((rows.status == Status.missing) & ~is_missing(rows.values))
+        return cls(rows.name, rows.tally(), int(lacking))
+
+    @classmethod
+    def add_up(cls, parts: list["Statuses"]) -> "Statuses":
+        """The same for several parts of a set together."""
+        counts = np.sum([own.counts for own in parts], axis=0)
+        return cls(parts[0].name, counts, sum(own.lacking for own in parts))
+
+
+def report_statuses(sets: list[Statuses], is_cycled: bool) -> Report:
+    """Add up the observations by status, and name the sets that are mostly unused."""
+    counts = np.sum([own.counts for own in sets], axis=0).tolist()
+    unused = [text for own in sets if (text := _explain_unused(own, is_cycled))]
     return Report(Counter(dict(zip(STATUS_NAMES, counts, strict=True))), unused=unused)
 
 
-def _explain_unused(rows: Innovations, is_cycled: bool) -> str | None:
+def _explain_unused(rows: Statuses, is_cycled: bool) -> str | None:
     """A warning if over half of a set is rejected. Rows without a value do not count."""
-    counts = rows.tally()
-    has_value = ~is_missing(rows.values)
-    counts[Status.missing] = np.count_nonzero((rows.status == Status.missing) & has_value)
+    counts = rows.counts.copy()
+    counts[Status.missing] = rows.lacking
     if is_cycled:  # the rest of the table is for other cycles
         counts[Status.outside_window] = 0
     unused = counts.sum() - counts[Status.used]

@@ -20,6 +20,10 @@ def choose_solver(plan: Plan) -> Solver:
     """The LETKF, the solve with a covariance B, both blended, or the EnKF for parameters alone."""
     if plan.uses_covariance:
         return BlendedSolver(plan) if plan.local else VariationalSolver(plan)
+    if plan.regions:
+        from xr_wenkf.analysis.regions.solver import RegionalSolver
+
+        return RegionalSolver(plan)
     return LocalSolver(plan) if plan.local else ParameterSolver(plan)
 
 
@@ -32,12 +36,13 @@ def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimat
         parameters = run.call(solve_parameters, innovations, estimates)
     influence = solver.influence(innovations, estimates) if options.influence else Counter()
     learnt = solver.learn(innovations, estimates)
+    estimates, report = solver.conclude(estimates)
     return Weights(
         lambda field, *piece: on_grids(field, *piece) if any(field.axes) else parameters,
         estimates,
-        run.call(_report, estimates, influence, learnt),
+        run.call(_report, report, influence, learnt),
     )
 
 
-def _report(estimates: Estimates, influence: Counter[str], learnt: Learnt) -> Report:
-    return replace(estimates.report, influence=influence, learnt=estimates.report.learnt + learnt)
+def _report(report: Report, influence: Counter[str], learnt: Learnt) -> Report:
+    return replace(report, influence=influence, learnt=report.learnt + learnt)

@@ -65,6 +65,7 @@ class Solver(ABC):
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._run = plan, plan.run
+        self.sample = plan  # with the observations that the estimates are made from
 
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
@@ -84,6 +85,10 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         """Compute the weights for all gridded fields."""
+
+    def conclude(self, estimates: Lazy[Estimates]) -> tuple[Lazy[Estimates], Lazy[Report]]:
+        """The estimates once all observations are screened, and the Report on those."""
+        return estimates, self._run.call(getattr, estimates, "report")
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
         """What the innovations teach of the radii, for the next cycle."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.fields import Field
@@ -91,7 +92,12 @@ class Window:
 
 
 def read_window(
-    plan: Plan, field: Field, tile: Tile, picks: list[Indices], for_sample: bool = False
+    plan: Plan,
+    field: Field,
+    tile: Tile,
+    picks: list[Indices],
+    for_sample: bool = False,
+    reader: Reader | None = None,
 ) -> tuple[Window, Lazy[Planes]]:
     """Read some planes of an observed field; or, `for_sample`, of any on the analysis grid."""
     number, field = (-1, field) if for_sample else (plan.observed.index(field), plan.sources[field])
@@ -102,7 +108,7 @@ def read_window(
     if plan.reference not in plan.sources:  # the analysis grid is that of the observations
         window = replace(window, grid=plan.grid.lines, transfer=identity, resampling=transfer)
     run, read = plan.run, Window.read_if_sound if for_sample else Window.read
-    arrays = map(run.operand, plan.reader.read(field, picks, tile))
+    arrays = map(run.operand, (reader or plan.reader).read(field, picks, tile))
     return window, run.call(read, run.constant(window), *arrays)
 
 

@@ -1,6 +1,7 @@
 """The influence of each observed variable on the analysis, as degrees of freedom for signal."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -23,7 +24,8 @@ def influence(
     ensemble, placements = prepare(data, observations, error_std)
     if not placements:
         raise ValueError("No observations were given.")
-    plan = make_plan(ensemble, placements, check_options(ensemble.layout, method=method))
+    options = replace(check_options(ensemble.layout, method=method), influence=True)
+    plan = make_plan(ensemble, placements, options)
     solver, innovations, estimates = predict_and_estimate(*plan.parts)
     run, found = plan.run, solver.influence(innovations, estimates)
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))

@@ -10,9 +10,9 @@ from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.analysis.algorithm import predict_and_estimate
 from xr_wenkf.analysis.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
-from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.options import check_options
 from xr_wenkf.analysis.planning.build import make_plan
+from xr_wenkf.analysis.report import Report
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Runner
@@ -46,15 +46,16 @@ def innovations(
         return build_table(placements)
     options = replace(check_options(forecast.layout), departures=True)
     plan = make_plan(forecast, number_rows(placements), options)
-    run, estimates = plan.run, predict_and_estimate(*plan.parts)[2]
+    solver, _, estimates = predict_and_estimate(*plan.parts)
+    run, report = plan.run, solver.conclude(estimates)[1]
     columns, shape = predict_columns(placements), (sum(len(p.status) for p in placements),)
-    found = run.call(_calibrated_columns, estimates, run.operand(columns["error_std"]))
+    found = run.call(_calibrated_columns, report, run.operand(columns["error_std"]))
     columns |= {name: run.array(found[name], shape, kind) for name, kind in _CALIBRATED.items()}
     return label_columns(placements, columns)
 
 
-def _calibrated_columns(estimates: Estimates, errors: Array) -> Columns:
-    return verdict_columns(estimates.report.verdicts, errors)
+def _calibrated_columns(report: Report, errors: Array) -> Columns:
+    return verdict_columns(report.verdicts, errors)
 
 
 def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset:

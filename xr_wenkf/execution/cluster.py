@@ -38,6 +38,12 @@ def open_parcels(parcels: list[list[bytes]]) -> object:
     return pickle.loads(head, buffers=buffers)
 
 
+def count_workers() -> int:
+    """The processes that dask computes on."""
+    client = client_in_use()
+    return max(len(client.nthreads()), 1) if client else 1
+
+
 def client_in_use() -> Any:
     """The client of the cluster that dask computes on, if there is one."""
     if "distributed" not in sys.modules:

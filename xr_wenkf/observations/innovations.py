@@ -78,7 +78,7 @@ class Innovations:
         names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
         arrays = {n: getattr(self, n)[..., rows] for n in names if getattr(self, n).size}
         arrays["corners"] = self.corners and self.corners[rows]
-        optional = {"counts": self.counts, "channels": self.channels}
+        optional = {"counts": self.counts, "channels": self.channels, "rejected": self.rejected}
         arrays |= {name: own[rows] for name, own in optional.items() if own is not None}
         if self.predictors:
             arrays["predictors"] = self.predictors.select(rows)

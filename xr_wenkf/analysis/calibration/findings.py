@@ -35,6 +35,20 @@ def verdict_columns(verdicts: list[Verdicts], errors: Array) -> dict[str, Array]
     return {"final_error_std": factor * errors, "verdict": verdict, "bias": bias}
 
 
+class Gross(NamedTuple):
+    """The rows of a set that are so far off that they cannot be measurements of the variable."""
+
+    rows: int = 0
+    departure: float = 0.0  # of the worst, in standard deviations
+    value: float = 0.0
+    forecast: float = 0.0
+
+    @classmethod
+    def add_up(cls, parts: list["Gross"]) -> "Gross":
+        """The same for several parts of a set together."""
+        return max(parts, key=lambda own: own.departure)._replace(rows=sum(p.rows for p in parts))
+
+
 @dataclass(frozen=True)
 class SetFit:
     """What was fitted to one variable of one set."""
@@ -50,6 +64,8 @@ class SetFit:
     obstacle: str | None = None  # why nothing could be fitted
     doubts: tuple[str, ...] = ()  # warnings about its values
     is_transformed: bool = False  # whether the errors and the bias are in transformed units
+    gross: Gross = field(default_factory=Gross)
+    number: int = 0  # of the set
 
     @property
     def is_as_given(self) -> bool:
@@ -66,6 +82,14 @@ class SetFit:
     def warnings(self) -> list[str]:
         """Plain words on where the data are far from what the user stated."""
         found, factor = list(self.doubts), self.error / self.stated if self.stated else 1
+        if count := self.gross.rows:
+            value, forecast = self.gross[2:]
+            worst = f"The worst is {value:.6g}, where the forecast is {forecast:.6g}"
+            found.append(
+                f"{count} of the observations of {self.name!r} {'is' if count == 1 else 'are'} far "
+                "from both the forecast and the neighbours, and got almost no weight. "
+                f"{'The diagnostics give each verdict' if self.is_transformed else worst}."
+            )
         if factor > _TOO_SMALL:
             times = float(f"{factor:.2g}")
             sizes = f": the data show {self.error:.2g}, not {self.stated:.2g}"

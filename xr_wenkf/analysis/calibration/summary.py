@@ -10,6 +10,7 @@ from xr_wenkf.analysis.calibration.findings import (
     CHECK_THE_UNITS,
     UNANCHORED,
     VERDICTS,
+    Gross,
     SetFit,
     Verdicts,
 )
@@ -40,11 +41,7 @@ def summarize_sets(
             continue
         stated = float(np.sqrt(np.mean(rows.errors[used] ** 2)))
         error = stated * own.factor * rows.has_errors  # a fitted one would hide wrong units
-        doubts = (
-            _doubt_units(rows, used, error),
-            _name_the_worst(rows, own),
-            _doubt_anchor(rows, sets),
-        )
+        doubts = _doubt_units(rows, used, error), _doubt_anchor(rows, sets)
         fit = SetFit(
             name=rows.name,
             rows=len(used),
@@ -57,6 +54,8 @@ def summarize_sets(
             obstacle=obstacles.get(number) if options.calibration is None else None,
             doubts=tuple(filter(None, doubts)),
             is_transformed=rows.transform is not None,
+            gross=find_gross(rows, own),
+            number=number,
         )
         if fit.obstacle and options.insists_on_calibration:
             fit = replace(fit, doubts=(*fit.doubts, f"Calibration {fit.describe_obstacle()}."))
@@ -128,17 +127,12 @@ def _middle_and_width(values: Array) -> tuple[float, float]:
     return middle, (high - low) / 1.35
 
 
-def _name_the_worst(rows: Innovations, own: Corrections) -> str | None:
-    """A warning if some rows are so far off that they cannot be measurements of the variable."""
+def find_gross(rows: Innovations, own: Corrections) -> Gross:
+    """The count and the worst of the rows that are far beyond any error of measurement."""
     if not (count := np.count_nonzero(own.departures > _GROSS)):
-        return None
+        return Gross()
     worst = own.weighed_down[own.departures.argmax()]
-    figures = f"The worst is {rows.values[worst]:.6g}, where the forecast is {rows.mean[worst]:.6g}"
-    return (
-        f"{count} of the observations of {rows.name!r} {'is' if count == 1 else 'are'} far from "
-        "both the forecast and the neighbours, and got almost no weight. "
-        f"{'The diagnostics give each verdict' if rows.transform else figures}."
-    )
+    return Gross(int(count), own.departures.max(), rows.values[worst], rows.mean[worst])
 
 
 def list_verdicts(rows: Innovations, own: Corrections) -> Verdicts:

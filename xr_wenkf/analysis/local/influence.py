@@ -15,11 +15,14 @@ _SAMPLED_ROWS = 400  # of each set
 _VALUES_AT_ONCE = 2**22
 
 
-def compute_influence(inputs: NodeInputs | None, innovations: list[Innovations]) -> Counter[str]:
+def compute_influence(
+    inputs: NodeInputs | None, innovations: list[Innovations], first: int | None = None
+) -> Counter[str]:
     """Estimate trace(H K) for each variable, from a sample of its observations.
 
     Each gives t y'(C + I)^-1 y, interpolated from the nearest nodes. Here y is its H(x) anomalies,
-    t the node's taper on it, and C the node's tapered sum of y y'.
+    t the node's taper on it, and C the node's tapered sum of y y'. Only the `first` sets with
+    usable observations count, if that is given.
     """
     total: Counter[str] = Counter()
     if inputs is None:
@@ -29,7 +32,7 @@ def compute_influence(inputs: NodeInputs | None, innovations: list[Innovations])
     sets, places = select_used(innovations), sites.places
     signal = np.einsum("pk,pk->p", table[:, :size], table[:, :size])
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
-    for rows, own in zip(sets, np.split(places, starts), strict=True):
+    for rows, own in zip(sets[:first], np.split(places, starts), strict=False):
         # Evenly through the rows in the order of their signal, which sets most of their influence.
         own = own[np.argsort(signal[own], kind="stable")]
         count = min(len(own), _SAMPLED_ROWS)

@@ -1,12 +1,13 @@
 """Place the observations and the LETKF's nodes in one Cartesian space, for localization."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xr_wenkf.analysis.local.coast import Coast, Waters
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.planning.regions import Cut, find_regions
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.slabs import Slabs
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points, is_placed
@@ -36,6 +37,18 @@ class Nodes:
     levels: Array
     spacing: float
     waters: Waters | None
+    edges: tuple[int, ...] = ()  # where the points of each region begin, and where the last end
+
+    def by_region(self, cut: Cut, count: int) -> "Nodes":
+        """The same nodes, in the order of the `count` regions of a `cut`."""
+        regions = find_regions(cut, self.points * self.lengths)
+        order = np.argsort(regions, kind="stable")
+        edges = np.searchsorted(regions[order], range(count + 1)).tolist()
+        return replace(self, points=self.points[order], edges=tuple(edges))
+
+    def of_region(self, region: int) -> slice:
+        """The points that lie in one region."""
+        return slice(*self.edges[region : region + 2])
 
     def stencil(self, points: Points, metric: Metric) -> Stencil:
         """Weights that interpolate from the nodes to `points`, without crossing land."""

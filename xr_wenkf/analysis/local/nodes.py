@@ -12,7 +12,7 @@ from xr_wenkf.analysis.local.coast import Coast
 from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
 from xr_wenkf.analysis.local.locator import Locator, Nodes
 from xr_wenkf.analysis.local.sites import WIDE_SPACING, Search, Sites
-from xr_wenkf.covariance.local import Local
+from xr_wenkf.analysis.planning.regions import Cut
 from xr_wenkf.execution.slabs import Layer, levels_in
 from xr_wenkf.grids.distances import GridPoints
 from xr_wenkf.kernels.algebra.etkf import Update, solve_nodes
@@ -37,14 +37,12 @@ _FINE, _COARSE, _FINE_SPACING = (2e-5, 0.01), (1e-3, 0.04), 0.3
 class NodeInputs:
     """What every node's solve needs: the nodes, the sorted observations and the kind of update."""
 
-    method: Local
     nodes: Nodes
     sites: Sites
     search: Search
     table: Table
     update: Update
     split: Split | None  # where the anomalies are updated without the shifted members
-    factors: Array  # the weight of each shifted copy of the members
     vertical_radius: float
     grid: GridPoints
     is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
@@ -61,15 +59,25 @@ class NodeWeights:
     share: Array  # (node,): the LETKF's least share of a hybrid's mean
 
 
+def place_nodes(
+    estimates: Estimates, locator: Locator, coast: Coast | None, regions: tuple[Cut, int] | None
+) -> Nodes | None:
+    """The nodes, in the order of any `regions`: a cut and its count. None if no LETKF is to run."""
+    if estimates.local is None:
+        return None
+    nodes = locator.nodes(estimates.local, estimates.vertical_radius, coast)
+    return nodes.by_region(*regions) if regions else nodes
+
+
 def gather_inputs(
     innovations: list[Innovations],
     sites: Sites,
     estimates: Estimates,
     locator: Locator,
-    coast: Coast | None,
+    nodes: Nodes | None,
 ) -> NodeInputs | None:
-    """Whiten and sort the innovations, and place the nodes. None if no LETKF is to run."""
-    if (method := estimates.local) is None:
+    """Whiten and sort the innovations. None if no LETKF is to run."""
+    if (method := estimates.local) is None or nodes is None:
         return None
     update, members = estimates.update, innovations[0].members
     size = max(len(rows.anomalies) for rows in innovations)
@@ -104,16 +112,13 @@ def gather_inputs(
         tolerance, faint = _COARSE if (method.spacing or 0) > _FINE_SPACING else _FINE
         split = Split(size, narrow, kind, quarters, 1 / factors[0], tolerance)
         table = table._replace(faint=faint)
-    nodes = locator.nodes(method, estimates.vertical_radius, coast)
     return NodeInputs(
-        method,
         nodes,
         sites,
         sites.search(nodes.lengths, nodes.waters),
         table,
         kind._replace(size=size, own=own / factors[0]),
         split,
-        factors,
         float(estimates.vertical_radius or math.inf),
         locator.grids[0],
         locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
@@ -134,7 +139,7 @@ def solve_layer(
     size, solve, kind = update.size, solve_nodes, update
     if inputs.split:
         size, solve, kind = (
-            update.members + len(inputs.factors) - 1,
+            update.members + size // update.members - 1,
             solve_split_nodes,
             inputs.split,
         )
@@ -155,8 +160,9 @@ def solve_layer(
             scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
             weights[run] = np.rint(found / scales[run, :, None, None])
 
-    seen = len(inputs.sites.points) / len(nodes.points) / max(nodes.spacing, 0.1) ** 2 * np.pi
-    if all(shape):
+    if all(shape) and len(inputs.sites.points):
+        among = len(chosen if nodes.edges else nodes.points)
+        seen = len(inputs.sites.points) / among / max(nodes.spacing, 0.1) ** 2 * np.pi
         room = min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))
         longest = max(int(room), 4)
         run_slices(work, len(points), longest, lambda count: progress.advance(count / len(points)))

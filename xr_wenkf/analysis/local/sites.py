@@ -105,7 +105,7 @@ class Search:
 
     def __init__(self, sites: Array, metric: Metric, lengths: Array, waters: Waters | None) -> None:
         self._metric, self._lengths, self._waters = metric, lengths, waters
-        self._everywhere = bool(np.isposinf(sites[-1]).all())
+        self._everywhere = bool(len(sites) and np.isposinf(sites[-1]).all())
         points = metric.scale(sites[: len(sites) - self._everywhere], lengths)
         self._boxes = Boxes.of(points, metric.periods / lengths, 1.0)
         self._cells = waters.cells(points) if waters else np.zeros(0, int)

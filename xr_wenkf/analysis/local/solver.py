@@ -4,15 +4,21 @@ import itertools
 import math
 from collections import Counter
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.learning.learnt import Learnt, name_part
 from xr_wenkf.analysis.learning.radii import HORIZONTAL, VERTICAL, learn_radii, recall_radii
 from xr_wenkf.analysis.local.influence import compute_influence
-from xr_wenkf.analysis.local.locator import Locator
-from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
+from xr_wenkf.analysis.local.locator import Locator, Nodes
+from xr_wenkf.analysis.local.nodes import (
+    NodeInputs,
+    NodeWeights,
+    gather_inputs,
+    place_nodes,
+    solve_layer,
+)
 from xr_wenkf.analysis.local.probes import Probes
 from xr_wenkf.analysis.local.radii import estimate_radii
 from xr_wenkf.analysis.local.sample import SampledPlanes, Scales, read_sample
@@ -30,13 +36,14 @@ from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.distances import grid_points
-from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.kernels.statistics.shifts import Steps
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256
+# From the nodes to each grid within a tile, by its axes; and the nodes that those use.
+_Interpolations = tuple[dict[object, Lazy[Spreading | None]], Lazy[Indices]]
 
 
 class LocalSolver(Solver):
@@ -55,6 +62,8 @@ class LocalSolver(Solver):
         self._learnt = plan.options.carried if plan.options.fits_calibration else None
         self._open = [HORIZONTAL, *[VERTICAL] * (radius is None)] if method.radius is None else []
         self._sites: Lazy[Sites | None] = None
+        self._nodes: Lazy[Nodes | None] = None
+        self._interpolations: dict[Tile, _Interpolations] = {}
         self._inputs: Lazy[NodeInputs | None] = None
 
     @cached_property
@@ -90,32 +99,16 @@ class LocalSolver(Solver):
         return run.call(estimate_radii, *inputs, *known, factors, may_widen)
 
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
-        run, plan, inputs = self._run, self._plan, self._gather(innovations, estimates)
+        run, plan = self._run, self._plan
         pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
-        work = plan.members * sum(len(p.status) for p in plan.placements) / len(pieces)
-        tasks = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
-        grids: dict[object, Field] = {f.axes: f for f in plan.targets if any(f.axes)}
-
-        @cache
-        def interpolate(tile: Tile) -> tuple[dict[object, Lazy[Spreading | None]], Lazy[Indices]]:
-            spreadings = {}
-            for axes, field in grids.items():
-                windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
-                part = grid_points(field, plan.reference), windows, tile.core(field.lines)
-                known = inputs, self._locator, run.constant(part)
-                spreadings[axes] = run.call(build_spreading, *known)
-            return spreadings, run.call(list_used_nodes, list(spreadings.values()))
-
-        @cache
-        def solve(tile: Tile, layer: Layer) -> list[Lazy[NodeWeights | None]]:
-            nodes = interpolate(tile)[1]
-            return [run.call(solve_layer, inputs, nodes, layer, i, tasks) for i in range(tasks)]
+        solve = cache(partial(self._solve_layer, innovations, estimates))
 
         @cache
         def collect(
             axes: object, tile: Tile, layers: tuple[Layer, ...]
         ) -> Lazy[TileWeights | None]:
-            (spreadings, nodes), runs = interpolate(tile), [solve(tile, layer) for layer in layers]
+            spreadings, nodes = self._interpolate(estimates, tile)
+            runs = [solve(tile, layer) for layer in layers]
             return run.call(LocalWeights.of, spreadings[axes], nodes, runs)
 
         if not run.lazy:  # a graph gets only the tasks that some plane needs
@@ -134,6 +127,35 @@ class LocalSolver(Solver):
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         return self._run.call(compute_influence, self._gather(innovations, estimates), innovations)
 
+    def _solve_layer(
+        self, innovations: Sets, estimates: Lazy[Estimates], tile: Tile, layer: Layer
+    ) -> list[Lazy[NodeWeights | None]]:
+        """The weights at the nodes that a tile uses, in consecutive batches."""
+        run, plan = self._run, self._plan
+        work = plan.members * sum(len(p.status) for p in plan.placements)
+        work //= len(plan.tiles) * len(plan.slabs.layers)
+        tasks = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
+        known = self._gather(innovations, estimates), self._interpolate(estimates, tile)[1], layer
+        return [run.call(solve_layer, *known, part, tasks) for part in range(tasks)]
+
+    def _interpolate(self, estimates: Lazy[Estimates], tile: Tile) -> _Interpolations:
+        if tile in self._interpolations:
+            return self._interpolations[tile]
+        run, plan, spreadings = self._run, self._plan, dict[object, Lazy[Spreading | None]]()
+        for axes, field in {f.axes: f for f in plan.targets if any(f.axes)}.items():
+            windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
+            part = grid_points(field, plan.reference), windows, tile.core(field.lines)
+            known = self._place_nodes(estimates), estimates, self._locator, run.constant(part)
+            spreadings[axes] = run.call(build_spreading, *known)
+        found = spreadings, run.call(list_used_nodes, list(spreadings.values()))
+        return self._interpolations.setdefault(tile, found)
+
+    def _place_nodes(self, estimates: Lazy[Estimates]) -> Lazy[Nodes | None]:
+        if self._nodes is None:
+            regions = self._plan.regions and self._run.constant(self._plan.regions[:2])
+            self._nodes = self._run.call(place_nodes, estimates, self._locator, self.coast, regions)
+        return self._nodes
+
     def _sort(self, innovations: Sets) -> Lazy[Sites]:
         if self._sites is None:
             self._sites = self._run.call(Sites.of, innovations, self._locator)
@@ -141,8 +163,8 @@ class LocalSolver(Solver):
 
     def _gather(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[NodeInputs | None]:
         if self._inputs is None:
-            known = innovations, self._sort(innovations), estimates, self._locator, self.coast
-            self._inputs = self._run.call(gather_inputs, *known)
+            known = innovations, self._sort(innovations), estimates, self._locator
+            self._inputs = self._run.call(gather_inputs, *known, self._place_nodes(estimates))
         return self._inputs
 
 

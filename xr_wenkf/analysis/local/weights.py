@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.local.locator import Locator
-from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.local.locator import Locator, Nodes
+from xr_wenkf.analysis.local.nodes import NodeWeights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
 from xr_wenkf.kernels.arrays import Array, Indices, PlaneStack, join
-from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
+from xr_wenkf.kernels.statistics.shifts import Steps, count_copies, find_shifts, shift_factors
 from xr_wenkf.kernels.threads import CACHED_VALUES, run_slices, run_together, thread_count
 
 
@@ -27,14 +28,15 @@ class Spreading:
 
 
 def build_spreading(
-    inputs: NodeInputs | None,
+    nodes: Nodes | None,
+    estimates: Estimates,
     locator: Locator,
     part: tuple[GridPoints, list[Indices], tuple[slice, ...]],
 ) -> Spreading | None:
     """The interpolation from the nodes to a part of a grid."""
-    if inputs is None:
+    if nodes is None or (method := estimates.local) is None:
         return None
-    nodes, (grid, windows, core) = inputs.nodes, part
+    grid, windows, core = part
     cells = np.arange(np.prod(shape := tuple(map(len, windows)))).reshape(shape)[core]
     points = grid.points([window[own] for window, own in zip(windows, core, strict=True)])
     # A field that lacks an axis has copies along it, and takes their mean.
@@ -45,7 +47,9 @@ def build_spreading(
     shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
     matrix.eliminate_zeros()
-    return Spreading(matrix, inputs.method._steps(locator.grid), inputs.factors)
+    steps = method._steps(locator.grid)
+    copies = count_copies(locator.grid.lines, steps)
+    return Spreading(matrix, steps, shift_factors(copies, method._weight))
 
 
 def list_used_nodes(spreadings: list[Spreading | None]) -> Indices:
@@ -104,6 +108,8 @@ class LocalWeights:
             height, fraction = divmod(heights[plane], 1)
             (lower, low), (upper, high) = (self.held[int(height) + up] for up in (0, fraction > 0))
             for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
+                if ends[0] == ends[1]:
+                    continue
                 served = Served(starts[ends[0] : ends[1] + 1], points, shares, band)
                 levels = (
                     Level(below.weights, low, below.scales[:, low] * float(1 - fraction)),

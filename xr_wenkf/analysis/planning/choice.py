@@ -3,7 +3,10 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.planning.regions import find_usable
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
@@ -16,6 +19,7 @@ _ANOMALIES_ONLY = replace(_AUTO_LOCAL, spacing=0.4)  # anomalies need fewer node
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _FEW_MEMBERS = 24
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
+_MOST_OBSERVATIONS_FOR_WAVELETS = 3_000_000
 _MOST_MEMBERS_TO_SHIFT = 64
 _MOST_MEMBERS_TO_SHIFT_ANOMALIES = 16  # the cost grows with their square, and the gain falls
 _ANOMALY_POWER = 1.25  # which leaves about the spread that the shifted members would
@@ -67,7 +71,7 @@ def plan_solver(plan: Plan) -> Plan:
     shifted = replace(plan, local=_AUTO_LOCAL, estimates_shift=shifts)
     if shifts and plan.members > _MOST_MEMBERS_TO_SHIFT_ANOMALIES:
         shifted = replace(shifted, anomaly_power=_ANOMALY_POWER)
-    if plan.grid.mesh or any(map(_is_deep, plan.parts)):
+    if plan.grid.mesh or any(_is_deep(part) or _is_crowded(part) for part in plan.parts):
         return shifted
     if plan.working.forecast.layout.members > _FEW_MEMBERS:
         return _with_covariance(replace(shifted, local_weight=0.6))
@@ -88,6 +92,14 @@ def _is_deep(plan: Plan) -> bool:
         for field in plan.state
     )
     return max(layers, default=1) > 1 or plan.planes > _MOST_PLANES_FOR_WAVELETS
+
+
+def _is_crowded(plan: Plan) -> bool:
+    """Whether the observations are so many that they should be solved by region, as B cannot."""
+    plain = [p for p in plan.placements if not p.observed.options.superobs]
+    if sum(len(p.status) for p in plain) <= _MOST_OBSERVATIONS_FOR_WAVELETS:
+        return False
+    return sum(np.count_nonzero(find_usable(p)) for p in plain) > _MOST_OBSERVATIONS_FOR_WAVELETS
 
 
 def _with_covariance(plan: Plan) -> Plan:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.planning.regions import Regions, cut_regions
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
@@ -106,7 +107,18 @@ class Plan:
         fields = *self.state, *(self.sources[field] for field in self.observed)
         top = 0 if self.is_one_level else max(levels_from_surface(f).max() for f in fields)
         values = self.members * math.prod(n for n, _ in self.grid.lines)
-        return Slabs.of(math.floor(top), values, self.weight_rows)
+        slabs = Slabs.of(math.floor(top), values, self.weight_rows)
+        return replace(slabs, is_held=False) if self.regions else slabs  # nodes are then dense
+
+    @cached_property
+    def regions(self) -> Regions | None:
+        """The regions that an LETKF solves one by one, if its observations are very many."""
+        is_alone = self.local and not self.uses_covariance and not self.options.align
+        if not is_alone or not all(any(field.axes) for field in self.targets):
+            return None
+        return cut_regions(
+            self.placements, self.sources, self.reference, self.members * self.copies
+        )
 
     @property
     def copies(self) -> int:

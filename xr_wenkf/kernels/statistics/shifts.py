@@ -22,6 +22,11 @@ def shift_factors(count: int, weight: float) -> Array:
     return np.sqrt([weight, *[(1 - weight) / max(count - 1, 1)] * (count - 1)])
 
 
+def count_copies(lines: Lines, steps: Steps) -> int:
+    """How many times each member is in the ensemble: as it is, and shifted."""
+    return 1 + (4 if mesh_of(lines) else 2) * int(np.count_nonzero(steps))
+
+
 @lru_cache(maxsize=8)
 def _neighbours(lines: Lines, steps: Steps) -> Array:
     """Each cell's index, then its shifted sources. On a mesh, one distance goes four ways."""

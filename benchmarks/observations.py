@@ -1,0 +1,56 @@
+"""Ten million observations on a local cluster: the time, and the peak memory of each worker.
+
+    python -m benchmarks.observations DIRECTORY [COUNT ...]
+
+The forecast is that of `benchmarks.command`, with 10^6 and then 10^7 simulated observations.
+"""
+
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import xarray as xr
+
+from benchmarks import forecast
+from benchmarks.command import SIZES, arguments, error, members, start
+
+
+def with_observations(root, count):
+    """A folder with the big forecast and `count` observations."""
+    if not (big := root / "big").exists():
+        forecast.write(big, *SIZES["big"])
+    if not (folder := root / f"seen_{count}").exists():
+        shutil.copytree(big, folder, ignore=shutil.ignore_patterns("out", "again", "obs_*", "dep*"))
+        for seen in forecast.observations(xr.load_dataset(big / "truth.nc"), count):
+            seen.to_netcdf(folder / f"obs_{seen.name}.nc")
+    return folder
+
+
+def watched(words):
+    """The seconds of a run, and the peak gigabytes of the client and of each worker."""
+    begun, process, peaks = time.perf_counter(), start(words), {}
+    client = psutil.Process(process.pid)
+    while process.poll() is None:
+        for own in (client, *client.children(recursive=True)):
+            try:
+                peaks[own.pid] = max(peaks.get(own.pid, 0), own.memory_info().rss / 1e9)
+            except psutil.Error:
+                continue
+        time.sleep(0.05)
+    assert process.returncode == 0
+    return time.perf_counter() - begun, peaks.pop(client.pid), sorted(peaks.values())[-2:]
+
+
+if __name__ == "__main__":
+    times = []
+    for count in map(int, map(float, sys.argv[2:] or (1e6, 1e7))):
+        folder = with_observations(Path(sys.argv[1]), count)
+        seconds, client, workers = watched(arguments(folder, "out", "--workers", 2))
+        mean = sum(members(folder / "out" / "member_*.nc")) / 30
+        rmse = error(mean, xr.load_dataset(folder / "truth.nc"))
+        words = "{:,}: {:.0f} s, RMSE {:.3f}; client {:.2f} GB, workers {:.2f} and {:.2f} GB"
+        print(words.format(count, seconds, rmse, client, *workers), flush=True)
+        times.append(seconds)
+    print(f"time x {times[-1] / times[0]:.1f}")

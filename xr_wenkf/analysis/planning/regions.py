@@ -1,0 +1,155 @@
+"""Cut the map into regions of equally many observations, and draw a sample of them.
+
+Both depend on positions and sizes alone, so lazy and NumPy results are the same.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
+from xr_wenkf.grids.fields import Field, is_lazy
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.kernels.arrays import Array, Indices, Mask, Points
+from xr_wenkf.kernels.statistics.noise import hash_into
+from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.status import Status
+
+WHOLE_BYTES = 2**29  # of all observations with their H(x), up to which they stay together
+REGION_BYTES = 2**27  # the same for one region, and for the sample
+LEAST_SIDE = 16  # grid steps. A narrower region would be mostly halo
+_MOST_REGIONS = 128  # each sends a border to every other
+_ROW_BYTES = 100  # beside H(x)
+
+
+class Cut(NamedTuple):
+    """A plane that parts the map. Each side is cut again, or is the number of a region."""
+
+    component: int
+    at: float
+    below: "Cut | int"
+    above: "Cut | int"
+
+
+def find_regions(cut: Cut | int, points: Points) -> Indices:
+    """The region of each point."""
+    if isinstance(cut, int):
+        return np.full(len(points), cut, np.int16)
+    found, is_above = np.empty(len(points), np.int16), points[:, cut.component] > cut.at
+    for side, own in ((cut.below, ~is_above), (cut.above, is_above)):
+        found[own] = find_regions(side, points[own])
+    return found
+
+
+class Regions(NamedTuple):
+    """The regions of an analysis, and a sample of its observations to estimate from."""
+
+    cut: Cut
+    size: int  # the number of regions
+    labels: list[Indices]  # for each set, the region of each observation
+    sample: list[Placement]
+    shares: list[float]  # of each set's usable observations, that the sample holds
+
+    def select(self, placements: Sequence[Placement], region: int) -> list[Placement]:
+        """The observations of each set that lie in one region."""
+        pairs = zip(placements, self.labels, strict=True)
+        return [placement[np.flatnonzero(own == region)] for placement, own in pairs]
+
+
+def cut_regions(
+    placements: Sequence[Placement], sources: dict[Field, Field], reference: Field, columns: int
+) -> Regions | None:
+    """The Regions for observations with `columns` values of H(x). None if one would do."""
+    row_bytes = _ROW_BYTES + columns * max(reference.variable.dtype.itemsize, 4)
+    if sum(len(p.status) for p in placements) * row_bytes <= WHOLE_BYTES:
+        return None
+    fields = [sources[placement.field] for placement in placements]
+    if not all(map(_can_be_cut, placements, fields)):
+        return None
+    usable = list(map(find_usable, placements))
+    if (total := sum(map(np.count_nonzero, usable)) * row_bytes) <= WHOLE_BYTES:
+        return None
+    cells = list(map(_find_cells, placements, fields))
+    grids = {field: _list_points(grid_points(field, reference)) for field in set(fields)}
+    counts = dict.fromkeys(grids, 0)
+    for field, own, is_usable in zip(fields, cells, usable, strict=True):
+        counts[field] += np.bincount(own[is_usable], minlength=len(grids[field]))
+    held = {field: np.flatnonzero(counts[field]) for field in dict.fromkeys(fields)}
+    points = np.vstack([grids[field][own] for field, own in held.items()])
+    weights = np.concatenate([np.take(counts[field], own) for field, own in held.items()])
+    side = LEAST_SIDE * Metric.of(reference.grid).steps[-2:][0]
+    wanted = min(math.ceil(total / REGION_BYTES), _MOST_REGIONS)
+    cut, size = _halve(points, weights, wanted, side, 0)
+    if isinstance(cut, int):
+        return None
+    of_cells = {field: find_regions(cut, own) for field, own in grids.items()}
+    labels = [of_cells[field][own] for field, own in zip(fields, cells, strict=True)]
+    shares = _share_out(list(map(np.count_nonzero, usable)), REGION_BYTES / row_bytes)
+    sample = list(map(_draw, placements, cells, usable, shares))
+    return Regions(cut, size, labels, sample, shares)
+
+
+def find_usable(placement: Placement) -> Mask:
+    """Which observations may be used, as far as that shows without computing a lazy column."""
+    usable = placement.status == Status.used
+    if placement.rejected is not None and not is_lazy(placement.rejected):
+        usable &= placement.rejected == Status.used
+    return usable if is_lazy(placement.values) else usable & ~is_missing(placement.values)
+
+
+def _can_be_cut(placement: Placement, field: Field) -> bool:
+    """Whether each observation has a place that is known now, and an error of its own."""
+    positions = [placement.positions.get(axis.dim) if axis else None for axis in field.axes]
+    return placement.matrix is None and not any(at is None or is_lazy(at) for at in positions)
+
+
+def _find_cells(placement: Placement, field: Field) -> Indices:
+    """The flat index of the nearest cell of each observation, as for superobs."""
+    positions = (placement.positions[dim] for dim in field.dims[-len(field.axes) :])
+    nearest = [(np.nan_to_num(position) + 0.5).astype(np.intp) for position in positions]
+    return np.ravel_multi_index(nearest, [line.size for line in field.lines], mode="wrap")
+
+
+def _list_points(grid: GridPoints) -> Points:
+    points = grid.points()
+    return np.nan_to_num(points.reshape(-1, points.shape[-1]))
+
+
+def _halve(
+    points: Points, weights: Array, wanted: int, side: float, first: int
+) -> tuple[Cut | int, int]:
+    """Cut weighted points across their longest extent, into regions that are numbered from `first`.
+
+    Also returns the number after that of the last region.
+    """
+    if wanted < 2 or (extents := np.ptp(points, axis=0)).max() < 2 * side:
+        return first, first + 1
+    along = points[:, component := int(extents.argmax())]
+    order, left = np.argsort(along, kind="stable"), wanted // 2
+    total = np.cumsum(weights[order])
+    middle = along[order[np.searchsorted(total, total[-1] * left / wanted)]]
+    # Between two rows of points, so that rounding puts no cell on the other side.
+    at = np.clip(middle, along.min() + side / 2, along.max() - side / 2) + 1e-3 * side / LEAST_SIDE
+    is_above = along > at
+    below, second = _halve(points[~is_above], weights[~is_above], left, side, first)
+    above, stop = _halve(points[is_above], weights[is_above], wanted - left, side, second)
+    return Cut(component, float(at), below, above), stop
+
+
+def _share_out(counts: list[int], room: float) -> list[float]:
+    """The share of each set that fits into `room` rows. Small sets stay whole."""
+    most = math.inf
+    for left, count in zip(range(len(counts), 0, -1), sorted(counts), strict=True):
+        if count > room / left:
+            most = room / left
+            break
+        room -= count
+    return [min(most / max(count, 1), 1.0) for count in counts]
+
+
+def _draw(placement: Placement, cells: Indices, usable: Mask, share: float) -> Placement:
+    """A `share` of the usable observations, whatever their order. A superob's stay together."""
+    keys = cells.astype(np.uint64) if placement.observed.options.superobs else placement.identity
+    return placement[np.flatnonzero(usable & (hash_into(keys, 1) / 2.0**64 <= share))]

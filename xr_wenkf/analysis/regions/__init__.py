@@ -1,0 +1,1 @@
+"""The LETKF for more observations than one process should hold, region by region."""

@@ -1,0 +1,171 @@
+"""The LETKF as a Solver that estimates from a sample, and then solves region by region.
+
+A region takes the steps from `predict` to `solve` with its own observations and those of its halo.
+A few regions at a time, a wave, share one reading of the forecast. The next wave waits for their
+solves, so H(x) is never held for all observations.
+"""
+
+import itertools
+import math
+import operator
+from collections import Counter
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+from xr_wenkf import progress
+from xr_wenkf.analysis.calibrate import Land, apply_calibration, describe_land
+from xr_wenkf.analysis.calibration.corrections import scale_errors
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.learning.learnt import Learnt
+from xr_wenkf.analysis.local.influence import compute_influence
+from xr_wenkf.analysis.local.locator import Locator, Nodes
+from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
+from xr_wenkf.analysis.local.sites import Sites
+from xr_wenkf.analysis.local.solver import LocalSolver
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import gather_observations, predict_groups, read_in_chunks
+from xr_wenkf.analysis.regions.counts import Counts, conclude
+from xr_wenkf.analysis.regions.halos import add_halo, list_borders
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.screen import screen
+from xr_wenkf.analysis.solver import Sets
+from xr_wenkf.analysis.windows import Window
+from xr_wenkf.covariance.local import Local
+from xr_wenkf.execution.cluster import count_workers
+from xr_wenkf.execution.pieces import Key
+from xr_wenkf.execution.reading import Reader
+from xr_wenkf.execution.slabs import Layer
+from xr_wenkf.execution.tasks import Lazy, Task
+from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.kernels.arrays import Indices
+from xr_wenkf.observations.innovations import Innovations, select_used
+
+_REGIONS_A_WORKER = 1  # in a wave
+
+
+class _Region(NamedTuple):
+    """What is kept of a region's solve."""
+
+    weights: dict[tuple[Tile, Layer], Lazy[NodeWeights | None]]
+    counts: Lazy[list[Counts]]
+    influence: Lazy[Counter[str]]
+
+
+class RegionalSolver(LocalSolver):
+    """Runs the LETKF `plan.local` on each of `plan.regions`."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        assert plan.regions is not None
+        self._regions, self._solved = plan.regions, list[_Region]()
+        quiet = replace(plan.options, warn=False, departures=False)
+        self.sample = replace(plan, placements=plan.regions.sample, options=quiet)
+
+    def estimate_method(self, innovations: Sets) -> Lazy[Local]:
+        return super().estimate_method(
+            self._run.call(_stand_for_all, innovations, self._regions.shares)
+        )
+
+    def conclude(self, estimates: Lazy[Estimates]) -> tuple[Lazy[Estimates], Lazy[Report]]:
+        run, counts = self._run, [region.counts for region in self._solve_all(estimates)]
+        both = run.call(
+            conclude, estimates, counts, run.constant(self._plan.options), self._plan.key
+        )
+        return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
+
+    def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
+        return self._run.constant(Learnt())  # a sample would teach the radii of a sparser network
+
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
+        found = [region.influence for region in self._solve_all(estimates)]
+        return self._run.call(reduce, operator.add, found)
+
+    def _solve_layer(
+        self, innovations: Sets, estimates: Lazy[Estimates], tile: Tile, layer: Layer
+    ) -> list[Lazy[NodeWeights | None]]:
+        return [region.weights[tile, layer] for region in self._solve_all(estimates)]
+
+    def _solve_all(self, estimates: Lazy[Estimates]) -> list[_Region]:
+        if self._solved:
+            return self._solved
+        run, plan, count = self._run, self._plan, self._regions.size
+        nodes, shift = self._place_nodes(estimates), self.estimate_shift()
+        selected = (self._regions.select(plan.placements, region) for region in range(count))
+        homes = [gather_observations(replace(plan, placements=own)) for own in selected]
+        known = nodes, self._locator, count
+        borders = [run.call(list_borders, own, region, *known) for region, own in enumerate(homes)]
+        options = run.constant(plan.options)
+        land = describe_land(plan, lambda: self.coast)
+        progress.stage("solving", count * len(plan.tiles) * len(plan.slabs.layers))
+        size, gate = _REGIONS_A_WORKER * count_workers() if run.lazy else 1, estimates
+        windows = None if run.lazy else list(read_in_chunks(plan))
+        for wave in (range(count)[start : start + size] for start in range(0, count, size)):
+            sent = [[run.call(operator.getitem, own, region) for own in borders] for region in wave]
+            groups = [
+                run.call(add_halo, run.after(gate, homes[region]), own)
+                for region, own in zip(wave, sent, strict=True)
+            ]
+            predicted = predict_groups(plan, groups, shift, windows or self._read_after(gate))
+            for region, sets in zip(wave, predicted, strict=True):
+                screened = screen(plan, sets)
+                both = run.call(
+                    _prepare, screened, estimates, nodes, self._locator, land, options, plan.key
+                )
+                self._solved.append(self._solve_region(region, both, estimates))
+            solves = [list(own.weights.values()) for own in self._solved[wave.start :]]
+            gate = run.call(len, [run.call(len, [own]) for each in solves for own in each])
+        return self._solved
+
+    def _read_after(self, gate: Task) -> list[tuple[Window, Lazy[Planes]]]:
+        """The observed planes from a reading of their own, which waits for `gate`."""
+        (reader := Reader()).wait_for([gate])
+        return list(read_in_chunks(self._plan, reader))
+
+    def _solve_region(self, region: int, prepared: Task, estimates: Lazy[Estimates]) -> _Region:
+        run, plan = self._run, self._plan
+        weights = {}
+        for tile, layer in itertools.product(plan.tiles, plan.slabs.layers):
+            used = self._interpolate(estimates, tile)[1]
+            weights[tile, layer] = run.call(_solve, prepared, region, used, layer)
+        return _Region(weights, *(run.call(operator.getitem, prepared, entry) for entry in (1, 2)))
+
+
+def _stand_for_all(sample: list[Innovations], shares: list[float]) -> list[Innovations]:
+    """A sample with errors so much smaller that it holds as much information as all would."""
+    return [scale_errors(rows, math.sqrt(own)) for rows, own in zip(sample, shares, strict=True)]
+
+
+def _prepare(
+    sets: list[Innovations],
+    estimates: Estimates,
+    nodes: Nodes | None,
+    locator: Locator,
+    land: Land,
+    options: Options,
+    key: Key,
+) -> tuple[NodeInputs | None, list[Counts], Counter[str]]:
+    """Calibrate a region's sets and their halos, and tabulate them for the solve."""
+    own = len(sets) // 2
+    corrected, corrections = apply_calibration(sets, estimates.calibrated, *land, options, key)
+    with_verdicts = options.departures and estimates.calibrated.factors is not None
+    counts = [
+        Counts.of(*pair, with_verdicts) for pair in zip(sets[:own], corrections, strict=False)
+    ]
+    inputs = gather_inputs(corrected, Sites.of(corrected, locator), estimates, locator, nodes)
+    influence = Counter[str]()
+    if options.influence:
+        influence = compute_influence(inputs, corrected, len(select_used(corrected[:own])))
+    return inputs, counts, influence
+
+
+def _solve(
+    prepared: tuple[NodeInputs | None, ...], region: int, used: Indices, layer: Layer
+) -> NodeWeights | None:
+    """Solve those of the `used` nodes that lie in a region."""
+    if (inputs := prepared[0]) is None:
+        return None
+    own = inputs.nodes.of_region(region)
+    return solve_layer(inputs, used[(used >= own.start) & (used < own.stop)], layer, 0, 1)
