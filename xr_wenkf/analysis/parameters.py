@@ -33,13 +33,14 @@ class ParameterSolver(Solver):
 
 @dataclass(frozen=True)
 class ParameterWeights:
-    """A matrix (member, member) whose product with the anomalies gives the increments."""
+    """Two matrices (member, rank). The increments are `left` `right`' times the anomalies."""
 
-    matrix: Array
+    left: Array
+    right: Array
     dtype, sources = None, 1
 
     def increments(self, stack: Stack) -> PlaneStack:
-        return np.tensordot(self.matrix, stack.anomalies, 1)
+        return np.tensordot(self.left, np.tensordot(self.right.T, stack.anomalies, 1), 1)
 
     def coverage(self, stack: Stack) -> None:
         return None
@@ -55,23 +56,31 @@ def solve_parameters(sets: list[Innovations], estimates: Estimates) -> Parameter
     innovation = join([rows.innovation() for rows in sets], 0)
     if estimates.update == "stochastic":
         innovation = innovation + draw_perturbations(sets, estimates.seed, weighted.dtype)
-    values, vectors = np.linalg.eigh(factor**2 * predicted @ weighted.T)
-    values = values.clip(0)
-    inverse = vectors / (values + 1) @ vectors.T
+    values, vectors = _decompose(factor**2 * predicted, weighted)
     shrink = {
         "stochastic": values / (values + 1),
         "denkf": values / (values + 1) / 2,
         "square_root": 1 - (values + 1) ** -0.5,
     }[estimates.update]
-    own = np.sqrt(len(predicted) - 1) * (vectors * shrink @ vectors.T)
-    return ParameterWeights(factor * (innovation @ weighted.T) @ inverse - own)
+    mean = factor * innovation @ (weighted.T @ vectors) / (values + 1)
+    return ParameterWeights(mean - np.sqrt(len(predicted) - 1) * vectors * shrink, vectors)
+
+
+def _decompose(predicted: Array, weighted: Array) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of Y' R^-1 Y, from the smaller of its two spaces."""
+    if predicted.shape[1] >= len(predicted):
+        values, vectors = np.linalg.eigh(predicted @ weighted.T)
+        return values.clip(0), vectors
+    basis, triangle = np.linalg.qr(predicted)
+    values, vectors = np.linalg.eigh(triangle @ (weighted.T @ basis))
+    return values.clip(0), basis @ vectors
 
 
 def _compute_influence(innovations: list[Innovations]) -> Counter[str]:
     total: Counter[str] = Counter()
     if sets := select_used(innovations):
         whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
-        inverse = np.linalg.inv(join(whitened) @ join(whitened).T + np.eye(sets[0].members))
+        values, vectors = _decompose(*[join(whitened)] * 2)
         for rows, own in zip(sets, whitened, strict=True):
-            total[rows.name] += np.sum(own * (inverse @ own))
+            total[rows.name] += np.sum((vectors.T @ own) ** 2 / (values[:, None] + 1))
     return total

@@ -31,6 +31,7 @@ from xr_wenkf.kernels.threads import thread_count
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 
+_MANY_MEMBERS = 200
 _BATCH_VALUES = 2**19  # for each thread
 
 
@@ -138,6 +139,7 @@ def _update_chunk(
     analysis = np.empty(forecast[core].shape, block.dtype)
     sources = weights.sources if weights else 1
     step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1) * thread_count()
+    step = len(levels) if members > _MANY_MEMBERS else step  # an LETKF then solves at each step
     static = None
     if name in estimates.static:
         sizes_along = [*target.extra_sizes.values()]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from xr_wenkf.execution.slabs import Layer, levels_in
 from xr_wenkf.grids.distances import GridPoints
 from xr_wenkf.kernels.algebra.etkf import Update, solve_nodes
 from xr_wenkf.kernels.algebra.mean import Split, solve_split_nodes
-from xr_wenkf.kernels.algebra.tables import Table
+from xr_wenkf.kernels.algebra.reduced import find_increments, list_rows
+from xr_wenkf.kernels.algebra.tables import Table, Tapers
 from xr_wenkf.kernels.algebra.zolotarev import square_root_ladder
 from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.kernels.statistics.noise import draw_normal
@@ -25,6 +27,8 @@ from xr_wenkf.kernels.statistics.shifts import shift_factors
 from xr_wenkf.kernels.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 
+_FEW_MEMBERS, _MOST_BYTES = 200, 2**29  # past both, of all weights, none are held
+_WORK_MATRICES = 32  # as large as a node's weights, that its solve needs
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
 _VALUES_AT_ONCE = 2**19  # of the weights
 _SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exact in float64
@@ -47,13 +51,41 @@ class NodeInputs:
     grid: GridPoints
     is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
 
+    @property
+    def is_deferred(self) -> bool:
+        """Whether the members are so many that no weights are held, and the update solves."""
+        count = max(len(self.nodes.points) * len(self.nodes.levels), _WORK_MATRICES)
+        each = self.update.size * self.update.members * self.table.rows.itemsize
+        return self.update.members > _FEW_MEMBERS and count * each > _MOST_BYTES
+
+
+class Deferred(NamedTuple):
+    """In place of the weights of some nodes: all that is needed to solve them."""
+
+    inputs: NodeInputs
+    tapers: Tapers
+
+    def increments(self, anomalies: Array, node: int, level: float) -> Array | float:
+        """The increments (point, member) that one node gives `anomalies` (point, M)."""
+        table, update, split = self.inputs.table, self.inputs.update, self.inputs.split
+        rows, tapers = list_rows(table, self.tapers, node, level, self.inputs.vertical_radius)
+        if not len(rows):
+            return 0.0
+        if not split:
+            return find_increments(anomalies, table.rows[rows], tapers, update)
+        only_mean = update._replace(own=0.0, draws=False)
+        narrow = split.table.rows[rows] * (np.arange(split.table.rows.shape[1]) != update.members)
+        known = narrow, tapers ** (split.quarters / 4), split.update
+        about = find_increments(split.factor * anomalies[:, : update.members], *known)
+        return about + find_increments(anomalies, table.rows[rows], tapers, only_mean)
+
 
 @dataclass(frozen=True)
 class NodeWeights:
     """The LETKF's weights for a batch of nodes. Arrays lead with (node, level)."""
 
     levels: Array
-    weights: Array
+    weights: Array | Deferred
     scales: Array  # the factor on packed weights
     coverage: Array  # the taper of the nearest observation
     share: Array  # (node,): the LETKF's least share of a hybrid's mean
@@ -136,26 +168,34 @@ def solve_layer(
     levels = levels_in(layer, nodes.levels)
     shape = len(points), len(levels)
     dtype = inputs.table.rows.dtype
-    size, solve, kind = update.size, solve_nodes, update
-    if inputs.split:
-        size, solve, kind = (
-            update.members + size // update.members - 1,
-            solve_split_nodes,
-            inputs.split,
-        )
-    weights = np.zeros((*shape, size, update.members), "i2" if inputs.is_packed else dtype)
     scales, coverage = np.ones(shape, dtype), np.zeros(shape)
     share = share_by_seams(points, inputs.grid, inputs.sites.metric, nodes.lengths)
 
-    def work(run: slice) -> None:
+    def find_tapers(run: slice) -> Tapers:
         tapers = search.tapers(points[run])
         if nodes.waters:
             sums = [search.matrix(taper).sum(1) for taper in tapers]
             inshore = nodes.waters.inshore(points[run])
             share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
-        vertical = levels, inputs.vertical_radius
+        return tapers[0]
+
+    if inputs.is_deferred:
+        deferred = Deferred(inputs, find_tapers(slice(None)))
+        for node, height in np.ndindex(shape):
+            known = deferred.tapers, node, levels[height], inputs.vertical_radius
+            coverage[node, height] = list_rows(inputs.table, *known)[1].max(initial=0)
+        progress.advance(1)
+        return NodeWeights(levels, deferred, scales, coverage, share)
+    size = update.members + update.size // update.members - 1 if inputs.split else update.size
+    weights = np.zeros((*shape, size, update.members), "i2" if inputs.is_packed else dtype)
+
+    def work(run: slice) -> None:
+        known = inputs.table, find_tapers(run), levels, inputs.vertical_radius
         found = np.zeros(weights[run].shape, dtype) if inputs.is_packed else weights[run]
-        solve(inputs.table, tapers[0], *vertical, kind, found, coverage[run])
+        if inputs.split:
+            solve_split_nodes(*known, inputs.split, found, coverage[run])
+        else:
+            solve_nodes(*known, update, found, coverage[run])
         if inputs.is_packed:
             scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
             weights[run] = np.rint(found / scales[run, :, None, None])

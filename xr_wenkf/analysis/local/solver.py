@@ -93,7 +93,8 @@ class LocalSolver(Solver):
     def estimate_method(self, innovations: Sets) -> Lazy[Local]:
         run, known = self._run, (self._locator, self._shifted, self._plan.working.mixture)
         probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
-        sites, factors = self._sort(innovations), recall_radii(self._learnt, self._part)
+        sites, recalled = self._sort(innovations), recall_radii(self._learnt, self._part)
+        factors = tuple(factor * self._plan.stretch for factor in recalled)
         may_widen = bool(self._plan.anomaly_power) and not self._plan.uses_covariance
         inputs = innovations, sites, probes, self._scales
         return run.call(estimate_radii, *inputs, *known, factors, may_widen)
@@ -118,7 +119,7 @@ class LocalSolver(Solver):
         return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
-        if self._learnt is None or not self._open:
+        if self._learnt is None or not self._open or self._plan.stretch > 1:
             return super().learn(innovations, estimates)
         inputs = self._gather(innovations, estimates), innovations, estimates
         known = self._run.constant(self._learnt), self._part, self._open

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.local.locator import Locator, Nodes
-from xr_wenkf.analysis.local.nodes import NodeWeights
+from xr_wenkf.analysis.local.nodes import Deferred, NodeWeights
 from xr_wenkf.covariance.prior import Stack
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.kernels.algebra.increments import Level, Served, add_increments, by_member, by_point
@@ -88,11 +88,13 @@ class LocalWeights:
         return self.held[0][0][0].scales.dtype
 
     def increments(self, stack: Stack) -> PlaneStack:
+        if isinstance(self.held[0][0][0].weights, Deferred):
+            return self._solve_for_increments(stack)
         members, count = stack.anomalies.shape[:2]
         matrix, out = self.matrix, np.empty(stack.anomalies.shape, self.dtype)
         starts, points = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
         shares, heights = matrix.data.astype(self.dtype), self._heights(stack)
-        edges = np.cumsum([0, *(len(run.weights) for run in self.held[0][0])])
+        edges = np.cumsum([0, *(len(run.share) for run in self.held[0][0])])
 
         # Threads share the planes, or else the points of the only one.
         bands = thread_count() if count == 1 and out.size > CACHED_VALUES else 1
@@ -110,6 +112,9 @@ class LocalWeights:
             for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
                 if ends[0] == ends[1]:
                     continue
+                assert not isinstance(below.weights, Deferred) and not isinstance(
+                    above.weights, Deferred
+                )
                 served = Served(starts[ends[0] : ends[1] + 1], points, shares, band)
                 levels = (
                     Level(below.weights, low, below.scales[:, low] * float(1 - fraction)),
@@ -127,6 +132,31 @@ class LocalWeights:
 
         run_slices(work, count, 4)
         return out
+
+    def _solve_for_increments(self, stack: Stack) -> PlaneStack:
+        """Solve each node now, for all the points and planes that it serves."""
+        members, count = stack.anomalies.shape[:2]
+        anomalies = np.ascontiguousarray(np.moveaxis(stack.anomalies, 0, -1), self.dtype)
+        anomalies = anomalies.reshape(count, -1, members)
+        shifts = [self._shifts(own, stack, plane) for plane, own in enumerate(anomalies)]
+        sources, factors = map(np.array, zip(*shifts, strict=True))
+        out, matrix, heights = np.zeros_like(anomalies), self.matrix, self._heights(stack)
+        for number, (runs, height) in enumerate(self.held):
+            between = (1 - np.abs(heights - number)).clip(0)
+            planes = np.flatnonzero(between)[:, None]
+            nodes = [(run, node) for run in runs if len(planes) for node in range(len(run.share))]
+            for column, (run, node) in enumerate(nodes):
+                assert isinstance(run.weights, Deferred)
+                entries = slice(*matrix.indptr[column : column + 2])
+                at = planes, matrix.indices[entries]
+                copies = anomalies[planes[..., None], sources[at]] * factors[at][..., None]
+                flat = copies.reshape(-1, copies.shape[2] * members)
+                found = run.weights.increments(flat, node, run.levels[height]) if len(flat) else 0
+                shares = (between[planes] * matrix.data[entries]).reshape(-1, 1)
+                out[at] += (
+                    np.reshape(shares * found, (*copies.shape[:2], -1)) if np.ndim(found) else 0
+                )
+        return np.moveaxis(out, -1, 0).reshape(stack.anomalies.shape)
 
     def coverage(self, stack: Stack) -> Array:
         nodes = [join([run.coverage[:, i] for run in runs], 0) for runs, i in self.held]

@@ -24,6 +24,8 @@ _MOST_MEMBERS_TO_SHIFT = 64
 _MOST_MEMBERS_TO_SHIFT_ANOMALIES = 16  # the cost grows with their square, and the gain falls
 _ANOMALY_POWER = 1.25  # which leaves about the spread that the shifted members would
 _MOST_MEMBERS_FOR_NODES = 200  # a node holds the square of the members
+_MOST_MEMBERS_FOR_WAVELETS = 500  # each member's solve with the hybrid takes all members
+_FOR_MANY_MEMBERS = replace(_AUTO_LOCAL, spacing=0.125)  # its radii are long, so nodes are few
 
 
 def adapt_method(method: Method | None, plan: Plan) -> Method | None:
@@ -65,6 +67,9 @@ def plan_solver(plan: Plan) -> Plan:
         return replace(plan, local=method)
     if isinstance(method, Hybrid):
         return _with_covariance(replace(plan, local=method.local, local_weight=method.local_weight))
+    if method is None and not perturbed and plan.members > _MOST_MEMBERS_FOR_WAVELETS:
+        stretch = math.sqrt(plan.members / _MOST_MEMBERS_FOR_NODES)
+        return replace(plan, local=_FOR_MANY_MEMBERS, stretch=stretch)
     if method is not None or perturbed or plan.members > _MOST_MEMBERS_FOR_NODES:
         return _with_covariance(plan)
     shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT

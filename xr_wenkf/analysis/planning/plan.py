@@ -48,6 +48,7 @@ class Plan:
     local: Local | None = None  # the LETKF, if one runs. Its radii may still be open
     estimates_shift: bool = False  # whether the LETKF's shift is left to the data too
     anomaly_power: float | None = None  # of that LETKF, if it comes to have a shift
+    stretch: float = 1.0  # the factor on that LETKF's estimated radii, for very many members
     uses_covariance: bool = False  # whether a solve with B gives the mean, or everything
     local_weight: float = 0.0  # the LETKF's share of the mean, where both run
     raster: Grid | None = None  # the regular grid on which B is defined for a mesh
