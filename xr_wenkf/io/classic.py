@@ -1,75 +1,23 @@
-"""Read and write the values of classic NetCDF files (CDF-1, CDF-2 and CDF-5) where they lie.
+"""Find where the values lie in classic NetCDF files: those of CDF-1, CDF-2 and CDF-5.
 
 The NetCDF library moves them 8 kB at a time, reads the values of a truncated file as zeros, and
 moves all of them when the header grows. It still reads and changes every header.
 """
 
 import math
-import mmap
 import os
 import shutil
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array, Shape
+from xr_wenkf.io.contiguous import Stored
 
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), 1))
 _PAGE = 4096
-Index = Any  # whole numbers and slices
-
-
-class Stored(NamedTuple):
-    """Where a variable lies in a classic file."""
-
-    path: Path
-    dtype: np.dtype  # in this machine's byte order; the file's is big-endian
-    shape: Shape
-    strides: Shape
-    start: int
-
-    def read(self, index: Index) -> Array:
-        """The values at `index`."""
-        kind = self.dtype.newbyteorder(">")
-        if not math.prod(self.shape):
-            return np.empty(self.shape, self.dtype)[index]
-        with self.path.open("rb") as file:
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        values = np.ndarray(self.shape, kind, mapped, self.start, self.strides)[index]
-        return np.array(values, self.dtype)
-
-    def write(self, index: tuple[int | slice, ...], values: Array) -> None:
-        """Write `values` at an `index` whose slices have no step."""
-        index = *index, *[slice(None)] * (len(self.shape) - len(index))
-        picks = (range(size)[own] for size, own in zip(self.shape, index, strict=True))
-        ranges = [own if isinstance(own, range) else range(own, own + 1) for own in picks]
-        start = self.start + sum(own.start * n for own, n in zip(ranges, self.strides, strict=True))
-        block = np.asarray(values, self.dtype.newbyteorder(">"), order="C")
-        with self.path.open("rb+") as file:
-            _write_block(file, block.reshape(list(map(len, ranges))), start, self.strides)
-
-
-def _write_block(file: BinaryIO, block: Array, start: int, strides: Shape) -> None:
-    """Write an array that lies at `start` with `strides`. What lies between its rows is kept."""
-    span = block.itemsize + sum(
-        (n - 1) * step for n, step in zip(block.shape, strides, strict=True)
-    )
-    if not block.size:
-        return
-    if span > block.nbytes and block.ndim > 2:
-        for number, part in enumerate(block):
-            _write_block(file, part, start + number * strides[0], strides[1:])
-        return
-    if span > block.nbytes:
-        file.seek(start)
-        file.readinto(old := np.empty(span, np.uint8))  # type: ignore[attr-defined]
-        np.ndarray(block.shape, block.dtype, old, 0, strides)[...] = block
-        block = old
-    file.seek(start)
-    file.write(block.reshape(-1).view(np.uint8).data)
 
 
 class Header(NamedTuple):
@@ -145,7 +93,7 @@ def _parse(reader: _Reader, width: int, path: Path) -> Header:
     for _ in reader.entries():
         name, shape = reader.name(), [lengths[reader.count()] for _ in range(reader.count())]
         reader.skip_attributes()
-        dtype = np.dtype(_TYPES[reader.integer()])
+        dtype = np.dtype(f">{_TYPES[reader.integer()]}")
         reader.count()  # the stated size overflows for a large variable
         place, start = reader.file.tell(), reader.integer(width == 8)
         strides = (dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))

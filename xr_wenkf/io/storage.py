@@ -1,4 +1,4 @@
-"""Open NetCDF files for reading plane by plane: classic ones directly, others with small caches."""
+"""Open NetCDF files for reading plane by plane: directly if possible, or with small caches."""
 
 import contextlib
 import math
@@ -12,7 +12,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.core import indexing
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.io.classic import Stored, read_header
+from xr_wenkf.io.classic import read_header
+from xr_wenkf.io.contiguous import Stored, find_in_hdf5, stamp
 from xr_wenkf.kernels.arrays import Array
 
 CACHED = "wenkf_cached"  # in the encoding of an ensemble: the bytes that its open files may hold
@@ -51,42 +52,39 @@ def netcdf_store(path: Path, group: str | None) -> Any:
 
 
 class _Store(xr.backends.NetCDF4DataStore):
-    """Reads the fields of a classic file without the library, and so without its lock."""
+    """Reads the fields that have no chunks without the library."""
 
     def open_store_variable(self, name: str, var: Any) -> xr.Variable:
         variable = super().open_store_variable(name, var)
-        is_field = self.format.startswith("NETCDF3") and var.ndim > 1 and var.dtype.kind in "iuf"
-        header = read_header(Path(self._filename)) if is_field else None
-        if not header or name not in header.variables:
+        path, stored = Path(self._filename), None
+        if var.ndim < 2 or variable.dtype.kind not in "iuf" or not variable.dtype.isnative:
             return variable
-        data = indexing.LazilyIndexedArray(_ClassicArray(header.variables[name], variable))
+        if self.format.startswith("NETCDF3"):
+            stored = header.variables.get(name) if (header := read_header(path)) else None
+        elif variable.encoding.get("contiguous"):
+            stored = find_in_hdf5(path, f"{self._group or ''}/{name}", var.shape, variable.dtype)
+        if stored is None:
+            return variable
+        data = indexing.LazilyIndexedArray(_DirectArray(stored, variable))
         return xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
 
 
-class _ClassicArray(xr.backends.BackendArray):
-    """A variable of a classic file. If that file changes, it is left to the `library`."""
+class _DirectArray(xr.backends.BackendArray):
+    """A variable that is read directly. If its file changes, it is left to the `library`."""
 
     def __init__(self, stored: Stored, library: xr.Variable) -> None:
-        self._stored, self._library, self._stamp = stored, library, _stamp(stored.path)
-        self.shape, self.dtype = stored.shape, stored.dtype
+        self._stored, self._library, self._stamp = stored, library, stamp(stored.path)
+        self.shape, self.dtype = stored.shape, library.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, index: tuple[int | slice, ...]) -> Array:
-        if self._stamp and _stamp(self._stored.path) == self._stamp:
+        if self._stamp and stamp(self._stored.path) == self._stamp:
             with contextlib.suppress(OSError):  # not every file system can map a file
                 return self._stored.read(index)
         return self._library[index].values
-
-
-def _stamp(path: Path) -> tuple[int, ...] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _open(*arguments: Any, **options: Any) -> Any:

@@ -19,7 +19,8 @@ from xr_wenkf.containers import (
     valid_limits,
     with_history,
 )
-from xr_wenkf.io.classic import Stored, read_header
+from xr_wenkf.io.classic import read_header
+from xr_wenkf.io.contiguous import Stored, find_in_hdf5
 from xr_wenkf.io.groups import walk_groups
 from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
@@ -47,13 +48,29 @@ class Slot:
     # xarray's readers take the lock of the process that opened them along to a worker.
     lock: contextlib.AbstractContextManager[object] = NETCDF4_PYTHON_LOCK
     halos: tuple[Halo, ...] = ()
+    in_hdf5: Stored | None = None  # where the variable lies in the original, and so in its copy
 
     @classmethod
     def of(cls, stored: xr.Variable, place: Place, original: Path, copy: Path) -> "Slot":
         """Describe a variable, which was opened from the `original` file."""
         stale = tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs)
         storage = stored.dims, stored.encoding, valid_limits(stored.attrs), stale
-        return cls(copy.absolute(), original, place.path, place.window, *storage)
+        slot, encoding = (
+            cls(copy.absolute(), original, place.path, place.window, *storage),
+            stored.encoding,
+        )
+        if not encoding.get("contiguous") or "quantize_mode" in encoding:
+            return slot
+        kind = tuple(encoding["original_shape"]), np.dtype(encoding["dtype"])
+        return replace(slot, in_hdf5=find_in_hdf5(original, place.path, *kind))
+
+    def find_direct(self) -> Stored | None:
+        """Where the variable lies in the copy, if it can be written without the library."""
+        if self.stale:
+            return None
+        if self.in_hdf5:
+            return self.in_hdf5._replace(path=self.copy)
+        return header.variables.get(self.name) if (header := read_header(self.copy)) else None
 
     def cleared(self) -> "Slot":
         """The slot after `clear`."""
@@ -98,11 +115,11 @@ def _open(
         yield file
 
 
-class _ClassicVariable:
-    """A variable of a classic file, which is read and written as one of the library is."""
+class _DirectVariable:
+    """A variable that is read and written directly, by indexing as one of the library is."""
 
     def __init__(self, stored: Stored) -> None:
-        self._stored, self.dtype = stored, stored.dtype
+        self._stored, self.dtype = stored, stored.dtype.newbyteorder("=")
 
     def __getitem__(self, index: Any) -> Array:
         return self._stored.read(index)
@@ -114,10 +131,9 @@ class _ClassicVariable:
 @contextlib.contextmanager
 def _open_variable(slot: Slot) -> Iterator[Any]:
     """The variable of a slot for writing, with values as they are stored."""
-    header = None if slot.stale else read_header(slot.copy)
-    if header and slot.name in header.variables:
+    if stored := slot.find_direct():
         with slot.lock:
-            yield _ClassicVariable(header.variables[slot.name])
+            yield _DirectVariable(stored)
         return
     with _open(slot.copy, slot.lock) as file:
         yield file[slot.name]

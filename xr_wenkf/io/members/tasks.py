@@ -79,7 +79,11 @@ def _plan_lazy_writes(
     import dask
     from dask.array.core import slices_from_chunks
 
-    tasks, locks = [], _locks(max(map(len, slots.values()), default=0))
+    tasks: list[Task] = []
+    are_apart = all(
+        _is_apart(dataset.variables[n], slot) for n, own in slots.items() for slot in own
+    )
+    locks = _locks(max(map(len, slots.values())), are_apart)
     for name, own in slots.items():
         variable = dataset.variables[name]
         shared = variable.dims, member, Runner(lazy=True).constant(own), locks
@@ -118,11 +122,23 @@ def _write_parked(paths: list[Path], regions: list[Region], wanted: Region, *sha
     _write_chunk(parking.gather(paths, regions, wanted), wanted, *shared)
 
 
-def _locks(files: int) -> list[FileLock]:
-    """Locks for writing, each shared by several files. On a cluster they are given by name."""
+def _is_apart(variable: xr.Variable, slot: Slot) -> bool:
+    """Whether each chunk is written directly, and touches no byte of another."""
+    is_whole = all(len(variable.chunksizes.get(dim, "1")) == 1 for dim in slot.dims[-2:])
+    is_copy = slot.copy != slot.original.absolute()
+    return is_whole and is_copy and not slot.window and slot.find_direct() is not None
+
+
+def _locks(files: int, are_apart: bool) -> list[FileLock]:
+    """Locks for writing, each shared by several files. On a cluster they are given by name.
+
+    Chunks that `are_apart` need none on one host. Between hosts, a cached page could span two.
+    """
     import dask
 
     if client := client_in_use():
+        if are_apart and len({worker.rpartition(":")[0] for worker in client.nthreads()}) == 1:
+            return [dask.utils.SerializableLock()]
         count = min(files, _LOCKS_FOR_A_THREAD * max(sum(client.nthreads().values()), 4))
         return [f"xr-wenkf-{uuid.uuid4().hex}" for _ in range(count)]
     return [dask.utils.get_scheduler_lock()]
