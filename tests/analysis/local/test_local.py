@@ -420,3 +420,28 @@ def test_rounding_does_not_mislead_the_search_where_a_radius_holds_thousands_of_
         for turn in range(4)
     ]
     assert max(max(method.local.radius.values()) for method in methods) < 20
+
+
+def test_auto_shifts_only_the_mean_of_a_large_ensemble_and_loses_nothing_by_it():
+    state = volume(np.linspace(1000, 400, 5), 24, 28, members=25).astype("f4")
+    truth, state = state.t[0], state.isel(member=slice(1, None))
+    where = scattered(state, "t", 900)
+    noise = np.random.default_rng(0).normal(0, 0.4, 900)
+    data = truth.interp({dim: where[dim] for dim in where.coords}) + noise
+    method = state.wenkf.estimate_method(data, error_std=0.4)
+    assert method.anomaly_power
+    assert parse_method(repr(method)) == method
+    quick, full = (
+        state.wenkf.assimilate(data, error_std=0.4, method=own).t
+        for own in (method, replace(method, anomaly_power=None))
+    )
+    assert (quick - full).mean("member").std() < 0.01 * (full - state.t).mean("member").std()
+    np.testing.assert_allclose(quick.std("member").mean(), full.std("member").mean(), 0.1)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"shift": 1, "anomaly_power": 1.3}, {"shift": 1, "anomaly_power": 0.5}]
+)
+def test_an_anomaly_power_that_cannot_be_used_is_refused(options):
+    with pytest.raises(ValueError, match="anomaly_power"):
+        wk.Local(5, **{"anomaly_power": 2} | options)

@@ -49,7 +49,7 @@ def test_only_a_node_with_plenty_leaves_out_the_faint_rows(plenty, least):
 def test_the_iterated_mean_is_within_its_tolerance_and_the_anomalies_are_unshifted(dtype, signal):
     random = np.random.default_rng(1)
     for _ in range(30):
-        members, count = int(random.integers(2, 35)), int(random.integers(1, 400))
+        members, count = int(random.integers(2, 35)), int(1500 ** random.random() ** 0.25)
         size, tapers = members * int(random.choice([3, 5])), random.random(count)
         columns = signal * random.standard_normal((count, size + 1)) * random.random(size + 1) ** 4
         columns[:, size] = signal * random.standard_normal(count)
@@ -66,4 +66,4 @@ def test_the_iterated_mean_is_within_its_tolerance_and_the_anomalies_are_unshift
         pull = columns[:, :size].T * tapers @ columns
         exact = linalg.solve(matrix := pull[:, :size] + np.eye(size), pull[:, size])
         miss = np.append(rest.mean(1), found[0, 0, members:]) - exact
-        assert miss @ matrix @ miss <= 3e-3 * exact @ matrix @ exact
+        assert miss @ matrix @ miss <= 1.1e-3 * exact @ matrix @ exact

@@ -36,7 +36,7 @@ from xr_wenkf.kernels.dense import (
     set_scaled,
 )
 
-_BLOCK = 48  # rows that stay in the cache while they are multiplied
+BLOCK = 48  # rows that stay in the cache while they are multiplied
 _MOST_SIGNAL_IN_SINGLE = 1e5  # the trace of C, beyond which float32 would lose the I beside it
 
 
@@ -66,7 +66,7 @@ class Room(NamedTuple):
     def of(cls, table: Table, members: int, dtype: DTypeLike) -> "Room":
         """Room for the rows of `table`."""
         width, extra = table.rows.shape[1], padded_size(members + 1)
-        shapes = (max(width, _BLOCK), width), *[(width, width)] * 2, (width, extra)
+        shapes = (max(width, BLOCK), width), *[(width, width)] * 2, (width, extra)
         shapes += (width, width + extra), *[(width, extra)] * 2, (width, ROWS)
         return cls(*(aligned_zeros(shape, dtype) for shape in shapes))
 
@@ -126,7 +126,7 @@ def _products(
         level = levels[node]
         listed = list_column(table, tapers, node, level - radius, level + radius, listing)
         count = list_node(listed, level, radius, table, listing)[0]
-        _sum_rows(table, count, listing, room)
+        sum_rows(table, count, listing, room.block, room.products)
         for i in range(width):
             for j in range(i, width):
                 out[node, i, j] = out[node, j, i] = room.products[i, j]
@@ -179,16 +179,14 @@ def _gather(table: Table, first: int, count: int, listing: Listing, block: Array
 
 
 @inner
-def _sum_rows(table: Table, count: int, listing: Listing, room: Room) -> None:
-    """Fill the upper triangle of `room.products` with A'T A, for a node's rows A of `table`."""
-    width = table.rows.shape[1]
-    products = at(room.products, 0)
+def sum_rows(table: Table, count: int, listing: Listing, block: Array, out: Array) -> None:
+    """Fill the upper triangle of `out` with A'T A, for a node's rows A of `table`."""
+    width, products = table.rows.shape[1], at(out, 0)
     for i in range(width * width):
         products[i] = 0
-    for first in range(0, count, _BLOCK):
-        _gather(table, first, min(_BLOCK, count - first), listing, room.block)
-        rows = at(room.block, 0), width
-        add_gram(rows, min(_BLOCK, count - first), width, width, (products, width))
+    for first in range(0, count, BLOCK):
+        _gather(table, first, min(BLOCK, count - first), listing, block)
+        add_gram((at(block, 0), width), min(BLOCK, count - first), width, width, (products, width))
 
 
 @inner
@@ -200,7 +198,7 @@ def solve_node(
     by_member, products, given, block = count > size, room.products, room.given, room.block
     order = size if by_member else count
     if by_member:
-        _sum_rows(table, count, listing, room)
+        sum_rows(table, count, listing, room.block, room.products)
     else:
         _gather(table, np.intp(0), count, listing, block)
         for row in range(count):

@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xr_wenkf.kernels.algebra.etkf import Room, Update, in_rising_precision, solve_node
+from xr_wenkf.kernels.algebra.etkf import (
+    BLOCK,
+    Room,
+    Update,
+    in_rising_precision,
+    solve_node,
+    sum_rows,
+)
 from xr_wenkf.kernels.algebra.tables import Listing, Table, Tapers, list_column, list_node
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import inner, jit
@@ -17,6 +24,7 @@ from xr_wenkf.kernels.dense import Pointer, add_four, aligned_zeros, at, dot_fou
 
 _FAINT_FOR_ANOMALIES = 0.05  # of a node's largest taper
 _ERROR_A_DIRECTION = 0.003  # the most that the iteration may leave, squared; the analysis has 1
+_MANY_ROWS = 1200  # which overflow the cache and take many steps, so that forming Y'T Y is quicker
 _SOLUTION, _RESIDUALS = 2, 3  # rows of the work vectors, after those of the step and its image
 
 
@@ -29,6 +37,12 @@ class Split(NamedTuple):
     quarters: int  # four times the power of the taper, for the anomalies
     factor: float  # on the anomalies' weights, to undo the factor on the unshifted members
     tolerance: float  # the squared error of the mean's weights, over their squared size
+
+
+class _Work(NamedTuple):
+    vectors: Array
+    block: Array
+    products: Array  # Y'T Y, where a node has many rows
 
 
 def solve_split_nodes(
@@ -48,7 +62,8 @@ def solve_split_nodes(
 
     def attempt(dtype: DTypeLike, most_signal: float, left: Array) -> None:
         vectors = aligned_zeros((_RESIDUALS + split.size + 1, width), dtype)
-        rooms = listing, Room.of(split.table, split.update.members, dtype), vectors
+        work = _Work(vectors, *aligned_zeros((2, max(width, BLOCK), width), dtype))
+        rooms = listing, Room.of(split.table, split.update.members, dtype), work
         where = levels, vertical_radius
         _solve(table, tapers, *where, split, most_signal, *rooms, left, out, coverage)
 
@@ -65,12 +80,13 @@ def _solve(
     most_signal: float,
     listing: Listing,
     room: Room,
-    vectors: Array,
+    work: _Work,
     left: Array,
     out: Array,
     coverage: Array,
 ) -> None:
     members, low, high = split.update.members, levels[0] - radius, levels[len(levels) - 1] + radius
+    vectors = work.vectors
     for node in range(len(out)):
         listed = list_column(table, tapers, node, low, high, listing)
         for height in range(len(levels)):
@@ -78,7 +94,7 @@ def _solve(
                 continue
             count, peak = list_node(listed, levels[height], radius, table, listing)
             if count:
-                _solve_mean(table, split, count, listing, vectors)
+                _solve_mean(table, split, count, listing, work)
                 count = _narrow(count, peak, split, listing)
                 if not solve_node(split.table, count, split.update, most_signal, listing, room):
                     continue
@@ -106,30 +122,36 @@ def _narrow(count: int, peak: float, split: Split, listing: Listing) -> int:
             taper *= root
         rows[1, kept], values[2, kept] = rows[1, i], taper
         kept += np.uintp(taper > least)
-    return np.intp(kept)
+    return int(np.intp(kept))
 
 
 @inner
-def _solve_mean(table: Table, split: Split, count: int, listing: Listing, vectors: Array) -> None:
+def _solve_mean(table: Table, split: Split, count: int, listing: Listing, work: _Work) -> None:
     """Put the weights in the row `_SOLUTION` of `vectors`.
 
     Errors are measured in the norm of Y'T Y + I. Each residual is made orthogonal to all before
     it, as float32 would not keep it so. The error has the Gauss-Radau bound for a least eigenvalue
     of 1. The last step goes only as far as the bound needs, so the weights are continuous.
     """
+    vectors, products = work.vectors, work.products
     size, width, kind = split.size, vectors.shape[1], vectors.dtype.type
+    if count > _MANY_ROWS:
+        sum_rows(table, count, listing, work.block, products)
+        for i in range(width):
+            for j in range(i):
+                products[i, j] = products[j, i]
     step, image, solution = at(vectors, 0), at(vectors, width), at(vectors, _SOLUTION * width)
     for i in range(width):
         step[i], solution[i] = i == size, 0  # the column of the innovations
-    _multiply(table, size, count, listing, step, image)
+    _multiply(table, size, count, listing, products, step, image)
     squares = _dot(image, image, width)
     for i in range(width):
         step[i] = image[i]
-    bound, gained, excess, residual = 1.0, 0.0, np.inf, at(vectors, _RESIDUALS * width)
+    bound, gained, residual = 1.0, 0.0, at(vectors, _RESIDUALS * width)
     for i in range(width):
         residual[i] = image[i]
     for turn in range(size if squares > 0 else 0):
-        _multiply(table, size, count, listing, step, image)
+        _multiply(table, size, count, listing, products, step, image)
         length = squares / (_dot(step, image, width) + _dot(step, step, width))
         before, residual = residual, at(residual, width)
         for i in range(width):
@@ -139,17 +161,17 @@ def _solve_mean(table: Table, split: Split, count: int, listing: Listing, vector
             share = kind(_dot(other, residual, width) / _dot(other, other, width))
             for i in range(width):
                 residual[i] -= share * other[i]
-        gained, ratio = gained + length * squares, _dot(residual, residual, width) / squares
+        gain, ratio = length * squares, _dot(residual, residual, width) / squares
+        gained += gain
         squares, bound = ratio * squares, max(bound - length, 0.0)
         bound = bound / (bound + ratio) if ratio else 0.0
         allowed = min(_ERROR_A_DIRECTION * size, split.tolerance * gained)
-        last, excess = excess, np.log(bound * squares / allowed + 1e-30)
-        if excess < 0 and turn:
-            length *= 1 + max(excess / (last - excess), -1.0) * (excess > -20)
+        spare = allowed - bound * squares
+        length *= 1 - min(max(spare / gain, 0.0), 1.0)
         for i in range(width):
             solution[i] += kind(length) * step[i]
             step[i] = residual[i] + kind(ratio) * step[i]
-        if not excess > 0:
+        if not spare < 0:
             break
 
 
@@ -160,13 +182,23 @@ def _dot(left: Pointer, right: Pointer, count: int) -> float:
 
 @inner
 def _multiply(
-    table: Table, size: int, count: int, listing: Listing, vector: Pointer, out: Pointer
+    table: Table,
+    size: int,
+    count: int,
+    listing: Listing,
+    products: Array,
+    vector: Pointer,
+    out: Pointer,
 ) -> None:
     """out = A'T A vector in its first `size` entries and zero beyond, for a node's rows A."""
     (rows, values), width, last = listing, table.rows.shape[1], np.uintp(count - 1)
-    for i in range(width):
-        out[i] = 0
-    for first in range(0, count, 4):
+    for column in range(width):
+        out[column] = 0
+    for top in range(0, width if count > _MANY_ROWS else 0, 4):
+        row, own = at(products, top * width), at(out, top)
+        lines = row, at(row, width), at(row, 2 * width), at(row, 3 * width)
+        own[0], own[1], own[2], own[3] = dot_four(lines, (vector, vector, vector, vector), width)
+    for first in range(0, 0 if count > _MANY_ROWS else count, 4):
         i, j = np.uintp(first), min(np.uintp(first + 1), last)
         k, m = min(np.uintp(first + 2), last), min(np.uintp(first + 3), last)
         one, two = at(table.rows, rows[1, i] * width), at(table.rows, rows[1, j] * width)
@@ -174,5 +206,5 @@ def _multiply(
         a, b, c, d = dot_four(four, (vector, vector, vector, vector), width)
         a, b = a * values[2, i], b * values[2, j] * (j > i)
         add_four(out, (a, b, c * values[2, k] * (k > j), d * values[2, m] * (m > k)), four, width)
-    for i in range(size, width):
-        out[i] = 0
+    for column in range(size, width):
+        out[column] = 0

@@ -55,7 +55,7 @@ def list_column(
             level = table.levels[row]
             rows[0, count], values[0, count], values[1, count] = row, tapers.values[entry], level
             count += np.uintp((level == ANY_LEVEL) | ((low < level) & (level < high)))
-    return np.intp(count)
+    return int(np.intp(count))
 
 
 @inner
@@ -71,11 +71,12 @@ def list_node(
         apart = 0.0 if values[1, i] == ANY_LEVEL else abs(values[1, i] - level) * inverse
         values[2, i] = taper = values[0, i] * taper_at(apart)
         # Positive floats sort as their bits do, and whole numbers are compared many at a time.
-        within, largest = within + (apart < 1), max(largest, np.float64(taper).view(np.int64))
+        bits = int(np.float64(taper).view(np.int64))
+        within, largest = within + (apart < 1), max(largest, bits)
     peak, count = np.int64(largest).view(np.float64), np.uintp(0)
     least = table.faint * peak if within > table.plenty else 0.0
     for i in range(np.uintp(listed)):
         taper = values[2, i]
         rows[1, count], values[2, count] = rows[0, i], taper
         count += np.uintp(taper > least)
-    return np.intp(count), peak
+    return int(np.intp(count)), peak
