@@ -1,5 +1,7 @@
 """Times, places, units and flags as products state them."""
 
+import itertools
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import LAT, LON, layers, points, region, rows
+from xr_wenkf.metadata.units import _COMMON, _ask_pint, conversion
 
 NOON, HOUR = np.datetime64("2021-06-01T12", "ns"), np.timedelta64(1, "h")
 
@@ -284,3 +287,9 @@ def test_a_shower_in_one_member_has_not_blown_up():
     ensemble = abs(region(0)) * 1e-20
     ensemble.t[2, 5, 5] = 1e-4
     assert seen(ensemble, rows(t=0.0)).predicted == pytest.approx(1e-4 / 6)
+
+
+def test_the_common_units_convert_as_in_pint():
+    for old, new in (pair for kind in _COMMON for pair in itertools.permutations(kind, 2)):
+        expected = _ask_pint(old, new, False)
+        np.testing.assert_allclose(conversion(old, new, "it"), expected, 1e-12)

@@ -8,7 +8,7 @@ from typing import Any
 
 from xr_wenkf import progress
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiling.frames import Kind, lay_out
+from xr_wenkf.kernels.compiling.frames import ARRAY_FIELDS, Kind, lay_out
 from xr_wenkf.kernels.compiling.sources import Inner, IntrinsicSource
 
 Kernel = Callable[..., Any]  # Numba, not mypy, checks the arguments
@@ -62,7 +62,7 @@ def _load(function: Kernel, kinds: tuple[Kind, ...]) -> Callable[[int], int]:
         return translate(function, kinds)
 
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-    key = f"{function.__module__} {kinds} {linking.describe_target()}"
+    key = f"{function.__module__} {kinds} {ARRAY_FIELDS} {linking.describe_target()}"
     return linking.link(cache.fetch(name, key, compile_anew))
 
 

@@ -12,6 +12,9 @@ import numpy as np
 
 Kind: TypeAlias = tuple[Any, ...]
 ARRAY, SCALAR = "array", "scalar"
+# In words from an array's address, as NumPy's C API has them: the pointers to its data, its shape
+# and its strides.
+ARRAY_FIELDS = tuple(object.__basicsize__ // 8 + field for field in (0, 2, 3))
 
 _WHOLE = struct.Struct("q")
 _AS_BITS = {"f": struct.Struct("d"), "u": struct.Struct("Q")}
@@ -21,12 +24,12 @@ _BUILT_IN = {bool: np.dtype(bool), int: np.dtype(np.intp), float: np.dtype(float
 def lay_out(values: Sequence[Any], words: list[int]) -> tuple[Kind, ...]:
     """Append the words of some `values`, and return their kinds.
 
-    An array gives its address, shape and strides. A scalar gives one word, a float as float64.
+    An array gives the address of its Python object, and a scalar its value, a float as float64.
     """
     kinds: list[Kind] = []
     for value in values:
         if isinstance(value, np.ndarray):
-            words += value.ctypes.data, *value.shape, *value.strides
+            words.append(id(value))
             kinds.append((ARRAY, value.dtype, value.ndim, value.flags.c_contiguous))
         elif isinstance(value, tuple):
             kinds.append((type(value), lay_out(value, words)))

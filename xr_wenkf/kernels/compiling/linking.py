@@ -10,7 +10,7 @@ import llvmlite
 from llvmlite import binding
 
 ENTRY = "xr_wenkf_entry"
-_engines = []  # each owns the memory that its code runs in
+_engines: list[object] = []  # each owns the memory that its code runs in
 
 
 @cache

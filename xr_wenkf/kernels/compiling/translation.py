@@ -7,8 +7,9 @@ and add wrappers for Python. Its cached code also needs all of Numba to load.
 import contextlib
 import gc
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from itertools import count
 from types import FunctionType
 from typing import Any
 
@@ -20,7 +21,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from xr_wenkf.kernels.compiling.frames import ARRAY, SCALAR, Kind
+from xr_wenkf.kernels.compiling.frames import ARRAY, ARRAY_FIELDS, SCALAR, Kind
 from xr_wenkf.kernels.compiling.linking import ENTRY, target_machine
 from xr_wenkf.kernels.compiling.sources import Inner, IntrinsicSource
 
@@ -146,27 +147,34 @@ def _build_entry(lowered: Any) -> ir.Module:
     context, signature = lowered.target_context, lowered.signature
     module = context.create_module("entry")
     entry = ir.Function(module, ir.FunctionType(ir.IntType(32), [_WORD.as_pointer()]), ENTRY)
-    builder, frame, count = ir.IRBuilder(entry.append_basic_block()), entry.args[0], 0
+    builder, frame, words = ir.IRBuilder(entry.append_basic_block()), entry.args[0], count()
 
-    def take(words: int) -> list[Any]:
-        nonlocal count
-        places = range(count, count := count + words)
-        return [builder.load(builder.gep(frame, [_WORD(place)])) for place in places]
+    def load(address: Any, places: Iterable[int]) -> list[Any]:
+        start = builder.inttoptr(address, _WORD.as_pointer())
+        return [builder.load(builder.gep(start, [_WORD(place)])) for place in places]
+
+    def take() -> Any:
+        return builder.load(builder.gep(frame, [_WORD(next(words))]))
 
     def read(kind: Any) -> Any:
         if isinstance(kind, numba.types.BaseTuple):
-            return context.make_tuple(builder, kind, list(map(read, kind)))
+            return context.make_tuple(builder, kind, list(map(read, kind.types)))  # type: ignore[attr-defined]
         if isinstance(kind, numba.types.Array):
-            array, (address,) = context.make_array(kind)(context, builder), take(1)
+            array, (address, *axes) = (
+                context.make_array(kind)(context, builder),
+                load(take(), ARRAY_FIELDS),
+            )
             data = builder.inttoptr(address, array.data.type)
             size = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-            shape, strides = (cgutils.pack_array(builder, take(kind.ndim), _WORD) for _ in "12")
+            shape, strides = (
+                cgutils.pack_array(builder, load(own, range(kind.ndim)), _WORD) for own in axes
+            )
             populate_array(array, data, shape, strides, _WORD(size), None)
             return array._getvalue()
         if isinstance(kind, numba.types.Float):
-            value = builder.bitcast(take(1)[0], ir.DoubleType())
+            value = builder.bitcast(take(), ir.DoubleType())
             return context.cast(builder, value, numba.float64, kind)
-        return builder.trunc(take(1)[0], context.get_value_type(kind))
+        return builder.trunc(take(), context.get_value_type(kind))
 
     callee = context.declare_function(module, lowered.fndesc)
     known = signature.return_type, signature.args, list(map(read, signature.args))
