@@ -17,7 +17,7 @@ from xr_wenkf.execution import slabs, tiles
 @pytest.fixture
 def by_region(monkeypatch):
     """Lowers the limits when it is called, and lists how many rows each region then holds."""
-    sizes, prepare = [], solver._prepare
+    sizes, prepare = [], solver._solve_region
 
     def noted(sets, *others):
         sizes.append(sum(map(len, sets)))
@@ -27,7 +27,7 @@ def by_region(monkeypatch):
         monkeypatch.setattr(regions, "WHOLE_BYTES", 0)
         monkeypatch.setattr(regions, "REGION_BYTES", region_bytes)
         monkeypatch.setattr(regions, "LEAST_SIDE", 3)
-        monkeypatch.setattr(solver, "_prepare", noted)
+        monkeypatch.setattr(solver, "_solve_region", noted)
         return sizes
 
     return lower
@@ -142,7 +142,18 @@ def test_the_command_tabulates_every_observation(by_region, tmp_path, monkeypatc
     state, data = CASES["levels"]()
     state.to_netcdf("state.nc")
     xr.concat([data, data[:5]], "obs").to_netcdf("obs.nc")
-    words = ["assimilate", "state.nc", "--obs", "obs.nc", "--error-std", "0.5", "-q", "--overwrite", "-o", "out.nc"]
+    words = [
+        "assimilate",
+        "state.nc",
+        "--obs",
+        "obs.nc",
+        "--error-std",
+        "0.5",
+        "-q",
+        "--overwrite",
+        "-o",
+        "out.nc",
+    ]
     words += ["--method", "Local(radius=5)", "--seed", "0", "--diagnostics"]
     assert main([*words, "whole.csv"]) == 0
     by_region()

@@ -15,27 +15,30 @@ from xr_wenkf.observations.placement import Placement, require_errors
 
 Columns = dict[str, Data]
 MEMBERS_COLUMN = "predicted_members"
+STATED = "value", "error_std"  # the columns that do not depend on the ensemble
 BATCH_VALUES = 2**23  # observations times members
 
 
-def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
-    """One row for each observation: value, error, mean H(x), spread, status, and `members`."""
+def tabulate(placements: list[Placement], members: bool, stated: bool = True) -> Lazy[Columns]:
+    """One row for each observation: mean H(x), spread, status, `members` and the `STATED`."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
-    placements = list(map(_without_superobs, placements))
+    placements = [replace(_without_superobs(own), numbers=None) for own in placements]
     plan = Plan.of(placements)
     if members or len(batches := _cut_batches(plan)) == 1:
-        return _tabulate(plan, members)
+        return _tabulate(plan, members, stated)
     tables = []
     for rows in batches:
         chosen = [
             placement[own] for placement, own in zip(placements, rows, strict=True) if len(own)
         ]
-        tables.append(_tabulate(replace(plan, placements=chosen), members))
+        tables.append(_tabulate(replace(plan, placements=chosen), members, stated))
     return plan.run.call(_merge, tables, plan.run.constant(_order(batches, placements)))
 
 
-def _tabulate(plan: Plan, members: bool) -> Lazy[Columns]:
-    return plan.run.call(_collect_columns, plan.run.call(mark_unusable, predict(plan)), members)
+def _tabulate(plan: Plan, members: bool, stated: bool) -> Lazy[Columns]:
+    return plan.run.call(
+        _collect_columns, plan.run.call(mark_unusable, predict(plan)), members, stated
+    )
 
 
 def _cut_batches(plan: Plan) -> list[list[Indices]]:
@@ -89,7 +92,7 @@ def _without_superobs(placement: Placement) -> Placement:
     return replace(placement, observed=replace(observed, options=options))
 
 
-def _collect_columns(departures: list[Innovations], members: bool) -> Columns:
+def _collect_columns(departures: list[Innovations], members: bool, stated: bool) -> Columns:
     tables = [
         {
             "value": rows.values,
@@ -102,4 +105,5 @@ def _collect_columns(departures: list[Innovations], members: bool) -> Columns:
     ]
     for table, rows in zip(tables, departures if members else (), strict=False):
         table[MEMBERS_COLUMN] = rows.equivalents()
-    return {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
+    names = (name for name in tables[0] if stated or name not in STATED)
+    return {name: np.concatenate([table[name] for table in tables], -1) for name in names}

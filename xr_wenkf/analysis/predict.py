@@ -183,10 +183,10 @@ def _predict_window(
     for number, rows in enumerate(sets):
         if rows.source == window.source and not rows.given:
             at, positions = window.locate(rows)
-            stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
             if len(planes.scale) > 1:  # in the order of their cells, observations reuse the cache
-                order = np.argsort(stencil.columns[:, 0])
-                at, stencil, wet = at[order], stencil[order], wet[order]
+                order = np.argsort(window.number_cells(positions))
+                at, positions = at[order], [position[order] for position in positions]
+            stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
             scaled, unit = scale_stencil(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
             if rows.period:  # each corner takes the turn that lies nearest to the observed angle

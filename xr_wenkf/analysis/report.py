@@ -12,7 +12,7 @@ import xarray as xr
 
 from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.calibration.findings import CHECK_THE_UNITS, SetFit, Verdicts
-from xr_wenkf.analysis.departures import Columns, tabulate
+from xr_wenkf.analysis.departures import STATED, Columns, tabulate
 from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.learning.misfits import Misfit
 from xr_wenkf.analysis.planning.plan import Plan
@@ -179,12 +179,13 @@ def report_departures(
     pairs = zip(placements, move_to(placements, forecast), strict=True)
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
     after = move_to(placements, Ensemble(analysis, gridless=True))
-    tables = [tabulate(each, members=False) for each in (before, after)]
+    tables = [tabulate(before, members=False), tabulate(after, members=False, stated=False)]
     return Runner(not all(isinstance(t, dict) for t in tables)).call(_with_departures, tables)
 
 
 def _with_departures(tables: list[Columns]) -> Report:
-    return Report(departures=tables)
+    before, after = tables
+    return Report(departures=[before, {name: before[name] for name in STATED} | after])
 
 
 class Statuses(NamedTuple):

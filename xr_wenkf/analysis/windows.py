@@ -67,6 +67,11 @@ class Window:
         at = np.flatnonzero(chosen)
         return at, positions if len(at) == len(rows) else [position[at] for position in positions]
 
+    def number_cells(self, positions: list[Array]) -> Array:
+        """A number for each position that grows as its cell's place in memory does."""
+        sizes = [picks[-1] + 2 for picks in self.picks] + [line.size for line in self.lines]
+        return np.ravel_multi_index([own.astype(np.intp) for own in positions], sizes, "clip")
+
     def stencil(
         self, positions: list[Array], planes: Planes, corners: Stencil | None
     ) -> tuple[Stencil, Array]:

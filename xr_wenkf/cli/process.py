@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-# A page that is new to the process costs more than the arithmetic on it. So glibc is to reuse the
-# pages of chunks, where by default, and above all in a dask worker, it would give them back.
+# A page that is new to a process costs more than the arithmetic on it. So glibc is to reuse pages,
+# where a dask worker would give back all but the smallest. Workers still return whole chunks.
 _MAPPED_FROM, _TRIMMED_FROM = 2**25, 2**27
-ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": _MAPPED_FROM, "MALLOC_TRIM_THRESHOLD_": _TRIMMED_FROM}
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**25}  # of the workers
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # imports make that many, and none of them is garbage
 

@@ -4,11 +4,13 @@ The scheduler keeps each parcel as a small task, so none is lost with a worker.
 """
 
 import hashlib
+import itertools
 import pickle
 import sys
 from typing import Any
 
 _PARCEL_BYTES = 2**22
+_turns = itertools.count()
 
 
 def send_ahead(value: object) -> list[list[object]] | None:
@@ -24,9 +26,17 @@ def send_ahead(value: object) -> list[list[object]] | None:
     if sum(part.nbytes for part in parts) < _PARCEL_BYTES:
         return None
 
+    # One worker gets all parcels, so that the value needs no copy of any.
+    workers = sorted(client.nthreads())
+    near = (
+        {"workers": workers[next(_turns) % len(workers)], "allow_other_workers": True}
+        if workers
+        else {}
+    )
+
     def sent(piece: memoryview) -> object:
         key = f"parcel-{hashlib.sha1(piece, usedforsecurity=False).hexdigest()}"
-        return client.submit(bytes, bytes(piece), key=key)  # a key that it knows is not sent again
+        return client.submit(bytes, bytes(piece), key=key, **near)  # a known key is not sent again
 
     step = _PARCEL_BYTES
     return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
@@ -34,7 +44,8 @@ def send_ahead(value: object) -> list[list[object]] | None:
 
 def open_parcels(parcels: list[list[bytes]]) -> object:
     """Rebuild the value that `send_ahead` sent, from its parcels."""
-    head, *buffers = (bytearray().join(pieces) for pieces in parcels)
+    # An array that came in one parcel stays in it, and is then read-only.
+    head, *buffers = (own[0] if len(own) == 1 else bytearray().join(own) for own in parcels)
     return pickle.loads(head, buffers=buffers)
 
 

@@ -12,7 +12,7 @@ from xr_wenkf.execution.cluster import client_in_use
 from xr_wenkf.execution.tasks import Lazy, T, Task
 from xr_wenkf.grids.fields import is_lazy
 
-_SOLVING = "solve_layer", "solve_tile", "update_chunk", "write_chunk", "park"
+_SOLVING = "solve_layer", "solve_region", "solve_tile", "update_chunk", "write_chunk", "park"
 _STAGES = {  # the names of the tasks that are counted, and of those that a stage lasts for
     "predicting": (("predict_window", "screen"), ("screen",)),  # O-A predicts until the end
     "choosing the method": (("estimate_radii", "estimate"), ("estimate",)),

@@ -58,10 +58,11 @@ class Runner:
         if not self.lazy:
             return function(*arguments)
         from dask.delayed import Delayed
-        from dask.highlevelgraph import HighLevelGraph
         from dask.task_spec import DataNode, TaskRef
         from dask.task_spec import Task as Call
         from dask.utils import funcname
+
+        from xr_wenkf.execution.delaying import LightDelayed
 
         # dask.delayed would optimize the whole graph again for each list of tasks.
         needs: dict[object, Task] = {}
@@ -77,7 +78,7 @@ class Runner:
 
         key = f"{funcname(function)}-{uuid.uuid4().hex}"
         task = Call(key, function, *map(node, arguments))
-        return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
+        return LightDelayed(task, list(needs.values()))
 
     def after(self, task: object, value: Lazy[T]) -> Lazy[T]:
         """`value`, delayed until `task` has run. If `task` is no dask task, there is no delay."""

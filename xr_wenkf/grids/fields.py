@@ -23,7 +23,7 @@ Data = Any  # a NumPy or a dask array
 
 def is_lazy(data: Data) -> bool:
     """Whether `data` is a dask array."""
-    return hasattr(data, "dask")
+    return hasattr(type(data), "dask") or hasattr(data, "dask")  # the first builds no graph
 
 
 def declared_fills(variable: xr.Variable | xr.DataArray) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.grids.agreement import find_agreed, find_dry, find_zero_land
 from xr_wenkf.grids.sentinels import find_sentinels
-from xr_wenkf.kernels.arrays import Array, Block, Mask, PlaneStack
+from xr_wenkf.kernels.arrays import Array, Block, Mask, PlaneStack, count_bytes
 from xr_wenkf.kernels.statistics.angles import unwrap
 from xr_wenkf.kernels.statistics.anomalies import differences_from_first, normalize
 
@@ -51,6 +51,9 @@ class Planes:
     agreed: Mask | None = None  # valid cells that are the same in all members
     dry: Mask | None = None  # those of them where something intermittent, like rain, is absent
     land: Mask | None = None  # cells that are not valid because zero stands for land in them
+
+    def __sizeof__(self) -> int:
+        return count_bytes(*vars(self).values())
 
     @cached_property
     def variance(self) -> Array:

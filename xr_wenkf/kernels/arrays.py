@@ -27,6 +27,11 @@ class Line(NamedTuple):
 Lines = tuple[Line, ...]
 
 
+def count_bytes(*values: object) -> int:
+    """The bytes of the arrays among `values`. By `__sizeof__`, dask sees what is costly to move."""
+    return sum(own.nbytes for own in values if isinstance(own, np.ndarray))
+
+
 def join(arrays: Sequence[Array], axis: int = 1) -> Array:
     """Concatenate arrays, without a copy if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)

@@ -7,7 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Indices, Lines, ObservationVectors, PerObservation, join
+from xr_wenkf.kernels.arrays import (
+    Array,
+    Indices,
+    Lines,
+    ObservationVectors,
+    PerObservation,
+    count_bytes,
+    join,
+)
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.statistics.anamorphosis import Transform
 from xr_wenkf.kernels.statistics.noise import draw_normal
@@ -68,6 +76,9 @@ class Innovations:
 
     def __len__(self) -> int:
         return len(self.status)
+
+    def __sizeof__(self) -> int:
+        return count_bytes(*self.positions, *vars(self).values())
 
     def __getitem__(self, rows: Indices) -> "Innovations":
         """Select observations by their indices, which must ascend."""

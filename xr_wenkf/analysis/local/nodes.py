@@ -182,7 +182,7 @@ def solve_layer(
     if inputs.is_deferred:
         deferred = Deferred(inputs, find_tapers(slice(None)))
         for node, height in np.ndindex(shape):
-            known = deferred.tapers, node, levels[height], inputs.vertical_radius
+            known = deferred.tapers, node, float(levels[height]), inputs.vertical_radius
             coverage[node, height] = list_rows(inputs.table, *known)[1].max(initial=0)
         progress.advance(1)
         return NodeWeights(levels, deferred, scales, coverage, share)

@@ -153,7 +153,7 @@ class LocalSolver(Solver):
 
     def _place_nodes(self, estimates: Lazy[Estimates]) -> Lazy[Nodes | None]:
         if self._nodes is None:
-            regions = self._plan.regions and self._run.constant(self._plan.regions[:2])
+            regions = self._run.constant(own[:2] if (own := self._plan.regions) else None)
             self._nodes = self._run.call(place_nodes, estimates, self._locator, self.coast, regions)
         return self._nodes
 

@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.planning.regions import find_usable
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
@@ -104,7 +102,7 @@ def _is_crowded(plan: Plan) -> bool:
     plain = [p for p in plan.placements if not p.observed.options.superobs]
     if sum(len(p.status) for p in plain) <= _MOST_OBSERVATIONS_FOR_WAVELETS:
         return False
-    return sum(np.count_nonzero(find_usable(p)) for p in plain) > _MOST_OBSERVATIONS_FOR_WAVELETS
+    return sum(int(find_usable(p).sum()) for p in plain) > _MOST_OBSERVATIONS_FOR_WAVELETS
 
 
 def _with_covariance(plan: Plan) -> Plan:

@@ -18,7 +18,7 @@ from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
 WHOLE_BYTES = 2**29  # of all observations with their H(x), up to which they stay together
-REGION_BYTES = 2**27  # the same for one region, and for the sample
+REGION_BYTES = 10**8  # the same for one region, and for the sample
 LEAST_SIDE = 16  # grid steps. A narrower region would be mostly halo
 _MOST_REGIONS = 128  # each sends a border to every other
 _ROW_BYTES = 100  # beside H(x)
@@ -73,12 +73,12 @@ def cut_regions(
         return None
     cells = list(map(_find_cells, placements, fields))
     grids = {field: _list_points(grid_points(field, reference)) for field in set(fields)}
-    counts = dict.fromkeys(grids, 0)
+    counts = {field: np.zeros(len(own), int) for field, own in grids.items()}
     for field, own, is_usable in zip(fields, cells, usable, strict=True):
         counts[field] += np.bincount(own[is_usable], minlength=len(grids[field]))
     held = {field: np.flatnonzero(counts[field]) for field in dict.fromkeys(fields)}
     points = np.vstack([grids[field][own] for field, own in held.items()])
-    weights = np.concatenate([np.take(counts[field], own) for field, own in held.items()])
+    weights = np.concatenate([counts[field][own] for field, own in held.items()])
     side = LEAST_SIDE * Metric.of(reference.grid).steps[-2:][0]
     wanted = min(math.ceil(total / REGION_BYTES), _MOST_REGIONS)
     cut, size = _halve(points, weights, wanted, side, 0)

@@ -20,23 +20,30 @@ _GIVEN = "mean", "unit", "anomalies"  # which only precomputed H(x) has so far
 
 def list_borders(
     sets: list[Innovations], region: int, nodes: Nodes | None, locator: Locator, count: int
-) -> list[Border]:
-    """For each of `count` regions, those observations of this `region` that its nodes see."""
-    borders: list[Border] = [[None] * len(sets) for _ in range(count)]
+) -> list[dict[int, Indices]]:
+    """For each of `count` regions, the rows of this `region` that its nodes see, by their set."""
+    borders: list[dict[int, Indices]] = [{} for _ in range(count)]
     if nodes is None:
         return borders
     for number, rows in enumerate(sets):
-        if not len(rows := rows[np.flatnonzero(rows.status == Status.used)]):
+        if not len(used := np.flatnonzero(rows.status == Status.used)):
             continue
-        points = locator.metric.scale(locator.sites(rows)[0], nodes.lengths)
+        points = locator.metric.scale(locator.sites(rows[used])[0], nodes.lengths)
         periods = locator.metric.periods / nodes.lengths
         # Superobs that are still to be formed need all the observations of their cells.
         reach = 1 + 1.5 * locator.metric.steps.max() / nodes.lengths.min() * bool(rows.cells)
         for other in set(range(count)) - {region}:
             theirs = nodes.points[nodes.of_region(other)]
             if len(near := _find_near(points, theirs, periods, reach)):
-                borders[other][number] = rows[near]
+                borders[other][number] = used[near].astype(np.int32)
     return borders
+
+
+def cut_border(
+    sets: list[Innovations], borders: list[dict[int, Indices]], to: int, gate: object
+) -> Border:
+    """The observations that a region sends `to` another, once the task `gate` is done."""
+    return [rows[borders[to][n]] if n in borders[to] else None for n, rows in enumerate(sets)]
 
 
 def _find_near(points: Points, nodes: Points, periods: Array, reach: float) -> Indices:

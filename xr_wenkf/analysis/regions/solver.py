@@ -1,8 +1,8 @@
 """The LETKF as a Solver that estimates from a sample, and then solves region by region.
 
 A region takes the steps from `predict` to `solve` with its own observations and those of its halo.
-A few regions at a time, a wave, share one reading of the forecast. The next wave waits for their
-solves, so H(x) is never held for all observations.
+One region for each worker makes a wave, which shares one reading of the forecast. The next wave
+waits for its solves, so H(x) is never held for all observations.
 """
 
 import itertools
@@ -13,6 +13,8 @@ from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
+
 from xr_wenkf import progress
 from xr_wenkf.analysis.calibrate import Land, apply_calibration, describe_land
 from xr_wenkf.analysis.calibration.corrections import scale_errors
@@ -20,14 +22,14 @@ from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.local.influence import compute_influence
 from xr_wenkf.analysis.local.locator import Locator, Nodes
-from xr_wenkf.analysis.local.nodes import NodeInputs, NodeWeights, gather_inputs, solve_layer
+from xr_wenkf.analysis.local.nodes import NodeWeights, gather_inputs, solve_layer
 from xr_wenkf.analysis.local.sites import Sites
 from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import gather_observations, predict_groups, read_in_chunks
 from xr_wenkf.analysis.regions.counts import Counts, conclude
-from xr_wenkf.analysis.regions.halos import add_halo, list_borders
+from xr_wenkf.analysis.regions.halos import add_halo, cut_border, list_borders
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.screen import screen
 from xr_wenkf.analysis.solver import Sets
@@ -43,7 +45,17 @@ from xr_wenkf.grids.planes import Planes
 from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.observations.innovations import Innovations, select_used
 
-_REGIONS_A_WORKER = 1  # in a wave
+
+class _Shared(NamedTuple):
+    """What the solves of all regions need."""
+
+    estimates: Estimates
+    nodes: Nodes | None
+    locator: Locator
+    land: Land
+    options: Options
+    key: Key
+    wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
 
 
 class _Region(NamedTuple):
@@ -97,26 +109,28 @@ class RegionalSolver(LocalSolver):
         homes = [gather_observations(replace(plan, placements=own)) for own in selected]
         known = nodes, self._locator, count
         borders = [run.call(list_borders, own, region, *known) for region, own in enumerate(homes)]
-        options = run.constant(plan.options)
-        land = describe_land(plan, lambda: self.coast)
-        progress.stage("solving", count * len(plan.tiles) * len(plan.slabs.layers))
-        size, gate = _REGIONS_A_WORKER * count_workers() if run.lazy else 1, estimates
+        pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
+        wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in pieces]
+        land, options = describe_land(plan, lambda: self.coast), run.constant(plan.options)
+        shared = run.call(_Shared, estimates, nodes, self._locator, land, options, plan.key, wanted)
+        progress.stage("solving", count * len(pieces))
+        size, gate = count_workers() if run.lazy else 1, estimates
         windows = None if run.lazy else list(read_in_chunks(plan))
         for wave in (range(count)[start : start + size] for start in range(0, count, size)):
-            sent = [[run.call(operator.getitem, own, region) for own in borders] for region in wave]
-            groups = [
-                run.call(add_halo, run.after(gate, homes[region]), own)
-                for region, own in zip(wave, sent, strict=True)
-            ]
+            groups = []
+            for region in wave:
+                pairs = zip(homes, borders, strict=True)
+                sent = [run.call(cut_border, *pair, region, gate) for pair in pairs]
+                groups.append(run.call(add_halo, homes[region], sent))
             predicted = predict_groups(plan, groups, shift, windows or self._read_after(gate))
             for region, sets in zip(wave, predicted, strict=True):
-                screened = screen(plan, sets)
-                both = run.call(
-                    _prepare, screened, estimates, nodes, self._locator, land, options, plan.key
+                # One task, or a cluster would copy the region's H(x) to share its solves.
+                solved = run.call(_solve_region, screen(plan, sets), region, shared)
+                entries = [run.call(operator.getitem, solved, n) for n in range(len(pieces) + 2)]
+                self._solved.append(
+                    _Region(dict(zip(pieces, entries, strict=False)), *entries[-2:])
                 )
-                self._solved.append(self._solve_region(region, both, estimates))
-            solves = [list(own.weights.values()) for own in self._solved[wave.start :]]
-            gate = run.call(len, [run.call(len, [own]) for each in solves for own in each])
+            gate = run.call(_wait, [own.influence for own in self._solved[wave.start :]])
         return self._solved
 
     def _read_after(self, gate: Task) -> list[tuple[Window, Lazy[Planes]]]:
@@ -124,48 +138,31 @@ class RegionalSolver(LocalSolver):
         (reader := Reader()).wait_for([gate])
         return list(read_in_chunks(self._plan, reader))
 
-    def _solve_region(self, region: int, prepared: Task, estimates: Lazy[Estimates]) -> _Region:
-        run, plan = self._run, self._plan
-        weights = {}
-        for tile, layer in itertools.product(plan.tiles, plan.slabs.layers):
-            used = self._interpolate(estimates, tile)[1]
-            weights[tile, layer] = run.call(_solve, prepared, region, used, layer)
-        return _Region(weights, *(run.call(operator.getitem, prepared, entry) for entry in (1, 2)))
-
 
 def _stand_for_all(sample: list[Innovations], shares: list[float]) -> list[Innovations]:
     """A sample with errors so much smaller that it holds as much information as all would."""
     return [scale_errors(rows, math.sqrt(own)) for rows, own in zip(sample, shares, strict=True)]
 
 
-def _prepare(
-    sets: list[Innovations],
-    estimates: Estimates,
-    nodes: Nodes | None,
-    locator: Locator,
-    land: Land,
-    options: Options,
-    key: Key,
-) -> tuple[NodeInputs | None, list[Counts], Counter[str]]:
-    """Calibrate a region's sets and their halos, and tabulate them for the solve."""
-    own = len(sets) // 2
-    corrected, corrections = apply_calibration(sets, estimates.calibrated, *land, options, key)
-    with_verdicts = options.departures and estimates.calibrated.factors is not None
-    counts = [
-        Counts.of(*pair, with_verdicts) for pair in zip(sets[:own], corrections, strict=False)
-    ]
+def _wait(tasks: object) -> None:
+    """Nothing, once `tasks` are done."""
+
+
+def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list[object]:
+    """Calibrate a region's sets and their halos, and solve its nodes.
+
+    Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
+    """
+    estimates, nodes, locator, land, options, key, wanted = shared
+    own, calibrated = len(sets) // 2, estimates.calibrated
+    corrected, corrections = apply_calibration(sets, calibrated, *land, options, key)
+    with_verdicts = options.departures and calibrated.factors is not None
+    pairs = zip(sets[:own], corrections, strict=False)
+    counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
     inputs = gather_inputs(corrected, Sites.of(corrected, locator), estimates, locator, nodes)
     influence = Counter[str]()
     if options.influence:
         influence = compute_influence(inputs, corrected, len(select_used(corrected[:own])))
-    return inputs, counts, influence
-
-
-def _solve(
-    prepared: tuple[NodeInputs | None, ...], region: int, used: Indices, layer: Layer
-) -> NodeWeights | None:
-    """Solve those of the `used` nodes that lie in a region."""
-    if (inputs := prepared[0]) is None:
-        return None
-    own = inputs.nodes.of_region(region)
-    return solve_layer(inputs, used[(used >= own.start) & (used < own.stop)], layer, 0, 1)
+    ends = nodes.edges[region : region + 2] if nodes else (0, 0)
+    chosen = ((used[slice(*np.searchsorted(used, ends))], layer) for used, layer in wanted)
+    return [*(solve_layer(inputs, *piece, 0, 1) for piece in chosen), counts, influence]
