@@ -1,5 +1,7 @@
 """Direct access to classic files, against the NetCDF library."""
 
+import io
+
 import netCDF4
 import numpy as np
 import pytest
@@ -39,6 +41,26 @@ def test_any_block_is_read_and_written_as_the_library_would(tmp_path, kind, name
         expected[name][index] = random.integers(0, 99, expected[name][index].shape)
         stored.write(index, expected[name][index])
     np.testing.assert_equal(read(path), expected)
+
+
+def test_a_write_touches_no_record_of_another_variable(tmp_path, monkeypatch):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w", format=FORMATS[0]) as file:
+        file.createDimension("t"), file.createDimension("x", 5)
+        for name in "ab":
+            file.createVariable(name, "f4", ("t", "x"))[...] = np.zeros((3, 5))
+    written = []
+
+    class Watched(io.FileIO):
+        def write(self, data):
+            written.append(len(data))
+            return super().write(data)
+
+    stored = classic.read_header(path).variables["a"]
+    with monkeypatch.context() as patch:
+        patch.setattr(type(path), "open", lambda own, mode: Watched(own, mode))
+        stored.write((), np.ones((3, 5)))
+    assert sum(written) == 3 * 5 * 4
+    assert [own.sum() for own in read(path).values()] == [15, 0]
 
 
 @pytest.mark.parametrize("kind", FORMATS)

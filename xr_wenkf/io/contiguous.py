@@ -43,8 +43,15 @@ class Stored(NamedTuple):
         ranges = [own if isinstance(own, range) else range(own, own + 1) for own in picks]
         start = self.start + sum(own.start * n for own, n in zip(ranges, self.strides, strict=True))
         block = np.asarray(values, self.dtype, order="C")
+        block = block.reshape(list(map(len, ranges)))
         with self.path.open("rb+") as file:
-            _write_block(file, block.reshape(list(map(len, ranges))), start, self.strides)
+            if not self.shape or self.strides[0] == math.prod(self.shape[1:]) * block.itemsize:
+                _write_block(file, block, start, self.strides)
+                return
+            # Other variables lie between the records, and another process may be writing those.
+            for number in range(len(block)):
+                record = block[number : number + 1]
+                _write_block(file, record, start + number * self.strides[0], self.strides)
 
 
 def _write_block(file: BinaryIO, block: Array, start: int, strides: Shape) -> None:
