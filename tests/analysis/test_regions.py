@@ -128,6 +128,25 @@ def test_auto_calibrates_on_a_sample_and_checks_every_observation(twin, by_regio
         )
 
 
+@pytest.mark.parametrize("kind", ["superobs", "sensors"])
+def test_the_sample_holds_enough_of_a_small_area_and_of_each_sensor(twin, by_region, kind):
+    state, _, truth = twin
+    where = scattered(state, "t", 12_000)
+    if kind == "superobs":
+        where = where.assign_coords(
+            {d: where[d].where(where.obs < 6000, where[d] / 20) for d in "xy"}
+        )
+    seen = truth.interp({dim: where[dim] for dim in where.coords}) / 2
+    sensor = np.maximum(np.arange(6000) - 5800, 0) // 20  # ten of them have only 20 rows
+    bias = 2.0 + 3 * (sensor % 2) * (kind == "sensors")
+    table = (seen[6000:] + bias).to_dataset().assign_coords(sensor=("obs", sensor.astype(str)))
+    options = {"superobs": True, "bias": True} if kind == "superobs" else {"bias": "sensor"}
+    by_region(200_000)
+    data = [seen[:6000], wk.Observations(table, **options)]
+    found = state.wenkf.innovations(data, error_std=0.3, calibrate=True)
+    np.testing.assert_allclose(found.bias[6000:], bias, atol=0.7)
+
+
 def test_the_influence_of_the_regions_adds_up(by_region):
     state, data = CASES["levels"]()
     whole = state.wenkf.influence(data, error_std=0.5, method=wk.Local(5))

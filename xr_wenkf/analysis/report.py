@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_wenkf import progress
 from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.calibration.findings import CHECK_THE_UNITS, SetFit, Verdicts
 from xr_wenkf.analysis.departures import STATED, Columns, tabulate
@@ -179,7 +180,8 @@ def report_departures(
     pairs = zip(placements, move_to(placements, forecast), strict=True)
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
     after = move_to(placements, Ensemble(analysis, gridless=True))
-    tables = [tabulate(before, members=False), tabulate(after, members=False, stated=False)]
+    with progress.hide():  # the stage "predicting" is long past
+        tables = [tabulate(before, members=False), tabulate(after, members=False, stated=False)]
     return Runner(not all(isinstance(t, dict) for t in tables)).call(_with_departures, tables)
 
 

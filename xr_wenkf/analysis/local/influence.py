@@ -11,18 +11,22 @@ from xr_wenkf.kernels.geometry.neighbours import separation
 from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
 from xr_wenkf.observations.innovations import Innovations, select_used
 
-_SAMPLED_ROWS = 400  # of each set
+_SAMPLED_ROWS, _SAMPLED_IN_A_PART = 400, 16  # of each set
 _VALUES_AT_ONCE = 2**22
 
 
 def compute_influence(
-    inputs: NodeInputs | None, innovations: list[Innovations], first: int | None = None
+    inputs: NodeInputs | None,
+    innovations: list[Innovations],
+    first: int | None = None,
+    parts: int = 1,
 ) -> Counter[str]:
     """Estimate trace(H K) for each variable, from a sample of its observations.
 
     Each gives t y'(C + I)^-1 y, interpolated from the nearest nodes. Here y is its H(x) anomalies,
     t the node's taper on it, and C the node's tapered sum of y y'. Only the `first` sets with
-    usable observations count, if that is given.
+    usable observations count, if that is given. The sample is smaller where this is one of several
+    `parts` whose results are added up.
     """
     total: Counter[str] = Counter()
     if inputs is None:
@@ -35,7 +39,7 @@ def compute_influence(
     for rows, own in zip(sets[:first], np.split(places, starts), strict=False):
         # Evenly through the rows in the order of their signal, which sets most of their influence.
         own = own[np.argsort(signal[own], kind="stable")]
-        count = min(len(own), _SAMPLED_ROWS)
+        count = min(len(own), max(_SAMPLED_ROWS // parts, _SAMPLED_IN_A_PART))
         sample = own[((np.arange(count) + 0.5) * len(own) / count).astype(int)]
         row, points, levels, shares = _pair_with_nodes(inputs, rows, sample)
         for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):

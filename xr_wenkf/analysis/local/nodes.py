@@ -27,7 +27,8 @@ from xr_wenkf.kernels.statistics.shifts import shift_factors
 from xr_wenkf.kernels.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 
-_FEW_MEMBERS, _MOST_BYTES = 200, 2**29  # past both, of all weights, none are held
+# No weights are held if the members are more than these, and all weights would take more than this.
+_FEW_MEMBERS, _MOST_BYTES = 200, 2**29
 _WORK_MATRICES = 32  # as large as a node's weights, that its solve needs
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
 _VALUES_AT_ONCE = 2**19  # of the weights

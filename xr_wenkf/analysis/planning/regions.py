@@ -21,6 +21,7 @@ WHOLE_BYTES = 2**29  # of all observations with their H(x), up to which they sta
 REGION_BYTES = 10**8  # the same for one region, and for the sample
 LEAST_SIDE = 16  # grid steps. A narrower region would be mostly halo
 _MOST_REGIONS = 128  # each sends a border to every other
+_FEWEST_CELLS, _FEWEST_OF_A_VALUE = 1000, 200  # that the sample keeps, if there are as many
 _ROW_BYTES = 100  # beside H(x)
 
 
@@ -88,6 +89,10 @@ def cut_regions(
     labels = [of_cells[field][own] for field, own in zip(fields, cells, strict=True)]
     shares = _share_out(list(map(np.count_nonzero, usable)), REGION_BYTES / row_bytes)
     sample = list(map(_draw, placements, cells, usable, shares))
+    shares = [
+        len(own.status) / max(rows.sum(), 1) or 1.0
+        for own, rows in zip(sample, usable, strict=True)
+    ]
     return Regions(cut, size, labels, sample, shares)
 
 
@@ -150,6 +155,18 @@ def _share_out(counts: list[int], room: float) -> list[float]:
 
 
 def _draw(placement: Placement, cells: Indices, usable: Mask, share: float) -> Placement:
-    """A `share` of the usable observations, whatever their order. A superob's stay together."""
-    keys = cells.astype(np.uint64) if placement.observed.options.superobs else placement.identity
-    return placement[np.flatnonzero(usable & (hash_into(keys, 1) / 2.0**64 <= share))]
+    """A `share` of the usable observations, whatever their order, or more if a fit needs more.
+
+    Superobs are drawn by whole cells. Each value of a bias's text column keeps some rows.
+    """
+    keys, shares = placement.identity, np.array(share)
+    if placement.observed.options.superobs:
+        keys = cells.astype(np.uint64)
+        shares = np.maximum(shares, _FEWEST_CELLS / max(len(np.unique(cells[usable])), 1))
+    if placement.predictors and any(placement.predictors.is_value):
+        has_value = (
+            placement.predictors.matrix[:, np.flatnonzero(placement.predictors.is_value)] != 0
+        )
+        counts = has_value.T @ usable.astype(float)
+        shares = np.maximum(shares, has_value @ (_FEWEST_OF_A_VALUE / counts.clip(1)))
+    return placement[np.flatnonzero(usable & (hash_into(keys, 1) / 2.0**64 <= shares))]

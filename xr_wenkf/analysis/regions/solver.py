@@ -145,7 +145,7 @@ def _stand_for_all(sample: list[Innovations], shares: list[float]) -> list[Innov
 
 
 def _wait(tasks: object) -> None:
-    """Nothing, once `tasks` are done."""
+    """As a task, this ends after `tasks` and holds no data, so the next wave can wait for it."""
 
 
 def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list[object]:
@@ -161,8 +161,9 @@ def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list
     counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
     inputs = gather_inputs(corrected, Sites.of(corrected, locator), estimates, locator, nodes)
     influence = Counter[str]()
-    if options.influence:
-        influence = compute_influence(inputs, corrected, len(select_used(corrected[:own])))
+    if options.influence and nodes:
+        sizes = len(select_used(corrected[:own])), len(nodes.edges) - 1
+        influence = compute_influence(inputs, corrected, *sizes)
     ends = nodes.edges[region : region + 2] if nodes else (0, 0)
     chosen = ((used[slice(*np.searchsorted(used, ends))], layer) for used, layer in wanted)
     return [*(solve_layer(inputs, *piece, 0, 1) for piece in chosen), counts, influence]
