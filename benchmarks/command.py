@@ -14,6 +14,7 @@ import time
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -23,11 +24,12 @@ from benchmarks import forecast
 
 SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and observations
 STAGES = {  # by the names of their tasks
-    "reading and writing": ["read", "copy_contents", "write_chunk"],
+    "reading and writing": ["read", "copy", "write_chunk"],
     "predicting": ["predict_window", "join_field"],
     "calibrating": ["calibrate"],
     "screening and choosing": ["screen", "of", "estimate_radii", "estimate", "gather_inputs"],
     "solving": ["solve_layer"],
+    "laws": ["take_tally"],
     "updating": ["update_chunk"],
 }
 
@@ -94,7 +96,6 @@ def on_one_core(folder):
     from dask.callbacks import Callback
     from dask.utils import key_split
 
-    from benchmarks.speed import threads
     from xr_wenkf.cli.main import main
 
     tasks, begun = Counter(), time.perf_counter()
@@ -102,7 +103,8 @@ def on_one_core(folder):
         pretask=lambda key, *_: tasks.subtract({key_split(key): time.perf_counter()}),
         posttask=lambda key, *_: tasks.update({key_split(key): time.perf_counter()}),
     )
-    with threads(1), threadpool_limits(1), dask.config.set(scheduler="synchronous"), timing:
+    one_thread = mock.patch.dict(os.environ, OMP_NUM_THREADS="1")
+    with one_thread, threadpool_limits(1), dask.config.set(scheduler="synchronous"), timing:
         assert main(arguments(folder, "out")) == 0
     total = time.perf_counter() - begun
     print(f"{folder.name}, on one core: {total:.0f} s")
@@ -153,8 +155,9 @@ def workers(root):
     from distributed import Client
 
     folder = root / "big"
-    one, two = (measured(arguments(folder, "out", "--workers", n))[0] for n in (1, 2))
-    print(f"one worker {one:.0f} s, two {two:.0f} s: {one / two:.2f} times")
+    pairs = [[measured(arguments(folder, "out", "--workers", n))[0] for n in (1, 2)] for _ in "123"]
+    (one, two), ratios = np.median(pairs, axis=0), [a / b for a, b in pairs]
+    print(f"one worker {one:.0f} s, two {two:.0f} s: {np.round(sorted(ratios), 2)} times")
     if hasattr(os, "sched_setaffinity"):  # else the scheduler has a core of its own
         pin = partial(os.sched_setaffinity, 0, [min(os.sched_getaffinity(0))])
         one = measured(arguments(folder, "out", "--workers", 1), preexec_fn=pin)[0]

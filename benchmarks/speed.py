@@ -6,8 +6,6 @@ python -m benchmarks.speed
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -101,24 +99,10 @@ def import_time():
     print(f"import adds {np.median(ratios):.3f} of xarray's")
 
 
-def first_start():
-    """The command on the sample data, with no compiled kernel and then with them."""
-    for folder, table in (("forecast", "stations"), ("atmosphere", "atmosphere/soundings")):
-        with tempfile.TemporaryDirectory() as empty:
-            command = f"assimilate sample_data/{folder}/mem*.nc --obs sample_data/{table}.csv -q"
-            command = [sys.executable, "-m", "xr_wenkf", *command.split(), "--overwrite", "-o"]
-            times = [time.perf_counter()]
-            for _ in range(2):
-                environment = os.environ | {"NUMBA_CACHE_DIR": empty}
-                subprocess.run([*command, f"{empty}/out.nc"], env=environment, check=True)
-                times.append(time.perf_counter())
-        print(f"{folder}: first run {{:.0f}} s, then {{:.1f}} s".format(*np.diff(times)))
-
-
 if __name__ == "__main__":
     with threads(1), threadpool_limits(1):
         letkf(gaussian_twin(8, None), 2)
         for case in CASES:
             against_peers(*case)
-        for benchmark in (transform, small_call, import_time, first_start):
+        for benchmark in (transform, small_call, import_time):
             benchmark()

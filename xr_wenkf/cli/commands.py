@@ -174,7 +174,9 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     sets, observations = _read_sets(settings)
     past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
     # Importing dask and building its graph would take longer than the analysis of a small state.
-    is_held = not any(map(settings.get, _LAZY_WITH))
+    # A Zarr store takes its chunks from dask's.
+    is_to_zarr = any(Path(settings.get(name, "")).suffix == ".zarr" for name in STATES)
+    is_held = not (is_to_zarr or any(map(settings.get, _LAZY_WITH)))
     forecast = opened = reading.enter_context(
         _open_members(files, settings, is_held * kept_bytes())
     )

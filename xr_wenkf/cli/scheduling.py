@@ -11,6 +11,8 @@ from xr_wenkf import progress
 from xr_wenkf.checks import check_number
 from xr_wenkf.cli.process import ALLOCATOR
 
+# dask's warning gives advice that a user of the command cannot follow.
+_LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
 _NO_DASHBOARD = {  # what only a dashboard would show competes with the workers
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
@@ -50,6 +52,7 @@ def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     import distributed
 
     with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(_LARGE_GRAPHS))
         if workers is not None:
             names = "distributed.nanny.pre-spawn-environ"
             environment = {names: dask.config.get(names) | ALLOCATOR}

@@ -16,7 +16,9 @@ from xr_wenkf.kernels.arrays import Array
 UNCUT_VALUES = 2**23  # members times points times levels
 LEVELS_TOGETHER = 4  # slabs are multiples of this, and so are the runs that are updated alike
 _SLABS = 5
-_HELD = 400  # in `UNCUT_VALUES`: with a node for 25 points, weights of about 250 MB
+# All slabs are solved together if weights at every point would have up to this many times
+# `UNCUT_VALUES`. With a node for 25 points, and 16 bits for a weight, that is about 250 MB.
+_HELD = 400
 
 Layer = tuple[int, int]  # (edge, edge) for that one level, or the levels between two edges
 

@@ -66,8 +66,9 @@ def find_slots(
                         found[number, tile] = dataset.isel({TILE: tile} if is_tiled else {}), {}
                     part, by_name = found[number, tile]
                     view = view_share(sources, share, model, tile)
+                    compared: set[Hashable] = set()
                     for name, slot in _make_slots(view, names, source.path, copies, model).items():
-                        _check_fit(part, view.dataset, name, member, source.path)
+                        _check_fit(part, view.dataset, name, member, source.path, compared)
                         by_name.setdefault(name, []).append(slot.cleared() if increments else slot)
     placed = {name for _, by_name in found.values() for name in by_name}
     if absent := [n for n in names if n not in placed and member in dataset.variables[n].dims]:
@@ -102,14 +103,22 @@ def _make_slots(
 
 
 def _check_fit(
-    dataset: xr.Dataset, original: xr.Dataset, name: Hashable, member: Hashable, file: Path
+    dataset: xr.Dataset,
+    original: xr.Dataset,
+    name: Hashable,
+    member: Hashable,
+    file: Path,
+    compared: set[Hashable],
 ) -> None:
+    """Refuse a variable that no longer fits its file. Add its coordinates to those `compared`."""
     variable, stored = dataset.variables[name], original.variables[name]
     have = {dim: size for dim, size in variable.sizes.items() if dim != member}
     want = {dim: n for dim, n in stored.sizes.items() if dim != member and (n > 1 or dim in have)}
+    coords = {n: own for n, own in original[name].coords.variables.items() if n not in compared}
+    compared.update(coords)
     moved = have == want and any(
         not same_positions(original[coord].values, dataset[coord].transpose(*c.dims).values)
-        for coord, c in original[name].coords.items()
+        for coord, c in coords.items()
         if c.ndim and coord in dataset.coords and dict(dataset[coord].sizes) == dict(c.sizes)
     )
     if have != want or moved:

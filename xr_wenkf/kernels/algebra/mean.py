@@ -23,7 +23,8 @@ from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import Pointer, add_four, aligned_zeros, at, dot_four
 
 _FAINT_FOR_ANOMALIES = 0.05  # of a node's largest taper
-_ERROR_A_DIRECTION = 0.003  # the most that the iteration may leave, squared; the analysis has 1
+# The squared error that the iteration may leave for each column of Y, over the analysis variance.
+_ERROR_A_DIRECTION = 0.003
 _MANY_ROWS = 1200  # which overflow the cache and take many steps, so that forming Y'T Y is quicker
 _SOLUTION, _RESIDUALS = 2, 3  # rows of the work vectors, after those of the step and its image
 
@@ -131,7 +132,8 @@ def _solve_mean(table: Table, split: Split, count: int, listing: Listing, work: 
 
     Errors are measured in the norm of Y'T Y + I. Each residual is made orthogonal to all before
     it, as float32 would not keep it so. The error has the Gauss-Radau bound for a least eigenvalue
-    of 1. The last step goes only as far as the bound needs, so the weights are continuous.
+    of 1. The last step is shortened by what the bound has to spare, so that the weights do not jump
+    where a tiny change in the data adds a step.
     """
     vectors, products = work.vectors, work.products
     size, width, kind = split.size, vectors.shape[1], vectors.dtype.type

@@ -30,6 +30,7 @@ def find_increments(anomalies: Array, rows: Array, tapers: Array, update: Update
     """The increments (point, member) for `anomalies` Z (point, M), from a node's Table rows."""
     size, members, roots = update.size, update.members, np.sqrt(tapers)[:, None]
     seen = rows[:, :size] * roots  # T^1/2 Y
+    # For any function f, Z f(C) Y'T^1/2 = left f(values) right, in either space.
     if len(seen) <= size:
         values, vectors = np.linalg.eigh(seen @ seen.T)
         left, right = anomalies @ seen.T @ vectors, vectors.T

@@ -32,6 +32,18 @@ _OPTIONS: dict[str, Any] = {
     "no_cpython_wrapper": True,
     "_nrt": False,
 }
+_NEEDLESS = {  # Numba's passes for what no kernel has: closures, array expressions and the like
+    "WithLifting",
+    "InlineClosureLikes",
+    "RewriteDynamicRaises",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "InlineOverloads",
+    "NopythonRewrites",
+}
 _WORD = ir.IntType(64)
 
 
@@ -54,6 +66,12 @@ class _Lowering(compiler.Compiler):
     def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
         target = target.subtarget(get_executable=_finish)
         super().__init__(typing, target, _Unoptimized(target.codegen(), "kernel"), *others)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes[:] = [own for own in pipeline.passes if own[0].__name__ not in _NEEDLESS]
+        pipeline.finalize()
+        return [pipeline]
 
 
 def _finish(library: _Unoptimized, *_: Any) -> object:
