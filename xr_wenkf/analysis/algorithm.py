@@ -48,8 +48,7 @@ def analyse(
     laws = survey(plan)
     plan, moves = align(plan, observations, options, laws)
     for part in plan.parts:  # one, unless there are independent_dims
-        solver, innovations, estimates = predict_and_estimate(part, laws)
-        weights[part.key] = solve(part, solver, innovations, estimates)
+        weights[part.key] = solve(part, *predict_and_estimate(part, laws))
     updated, counts = update(plan, weights, laws)
     analysis, clipped = constrain(plan, updated)
     analysis, increments = hold(plan, analysis, options.model_error, laws)

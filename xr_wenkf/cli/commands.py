@@ -16,6 +16,7 @@ from xr_wenkf.analysis.planning.build import list_stages, make_plan, measure_pla
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.drafting import describe_model, draft_description
 from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, names_members, path_of
+from xr_wenkf.cli.process import keep_all_pages
 from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
@@ -180,6 +181,8 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     forecast = opened = reading.enter_context(
         _open_members(files, settings, is_held * kept_bytes())
     )
+    if not any(variable.chunks for variable in opened.variables.values()):
+        keep_all_pages()
     model = description_of(opened)
     open_past = partial(reopen, model=model) if model.has_layout else open_ensemble
     given["archive"] = reading.enter_context(open_past(past)) if past else None

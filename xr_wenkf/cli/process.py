@@ -12,16 +12,16 @@ from typing import Any
 
 # A page that is new to a process costs more than the arithmetic on it. So glibc is to reuse pages,
 # where a dask worker would give back all but the smallest. Workers still return whole chunks.
-_MAPPED_FROM, _TRIMMED_FROM = 2**25, 2**27
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
+_USUAL = {_M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**27, _M_MMAP_MAX: 2**16}
 ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 2**22, "MALLOC_TRIM_THRESHOLD_": 2**25}  # of the workers
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # imports make that many, and none of them is garbage
 
 
 @contextlib.contextmanager
 def tune_process() -> Iterator[None]:
     """Within this block, collect garbage seldom, and let xarray import only what it is given."""
-    _tune_allocator()
+    _set_allocator(_USUAL)
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
@@ -29,13 +29,18 @@ def tune_process() -> Iterator[None]:
             yield
     finally:
         gc.set_threshold(*thresholds)
+        _set_allocator(_USUAL)
 
 
-def _tune_allocator() -> None:
+def keep_all_pages() -> None:
+    """Let even the largest arrays reuse the pages of freed ones, where the state is small."""
+    _set_allocator({_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**30})
+
+
+def _set_allocator(settings: dict[int, int]) -> None:
     if platform.libc_ver()[0] == "glibc" and not set(ALLOCATOR) & set(os.environ):
-        library = ctypes.CDLL(None)
-        library.mallopt(_M_MMAP_THRESHOLD, _MAPPED_FROM)
-        library.mallopt(_M_TRIM_THRESHOLD, _TRIMMED_FROM)
+        for setting in settings.items():
+            ctypes.CDLL(None).mallopt(*setting)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -102,20 +103,22 @@ class LocalSolver(Solver):
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         run, plan = self._run, self._plan
         pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
-        solve = cache(partial(self._solve_layer, innovations, estimates))
+        solve: Callable[..., list[Lazy[NodeWeights | None]]] = cache(
+            partial(self._solve_layer, innovations, estimates)
+        )
+        interpolate: Callable[[Tile], _Interpolations] = partial(self._interpolate, estimates)
+        if not run.lazy:  # only the weights are then kept; a graph gets only the tasks it needs
+            progress.stage("solving", len(pieces))
+            solved = {piece: solve(*piece) for piece in pieces}
+            solve, interpolate = lambda *piece: solved[piece], self._interpolations.__getitem__
 
         @cache
         def collect(
             axes: object, tile: Tile, layers: tuple[Layer, ...]
         ) -> Lazy[TileWeights | None]:
-            spreadings, nodes = self._interpolate(estimates, tile)
-            runs = [solve(tile, layer) for layer in layers]
+            (spreadings, nodes), runs = interpolate(tile), [solve(tile, layer) for layer in layers]
             return run.call(LocalWeights.of, spreadings[axes], nodes, runs)
 
-        if not run.lazy:  # a graph gets only the tasks that some plane needs
-            progress.stage("solving", len(pieces))
-            for piece in pieces:
-                solve(*piece)
         return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Learnt]:
