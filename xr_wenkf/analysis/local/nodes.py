@@ -143,7 +143,9 @@ def gather_inputs(
     if is_split and method.anomaly_power:
         quarters, narrow = round(4 * method.anomaly_power), tabulate(members, draws)
         tolerance, faint = _COARSE if (method.spacing or 0) > _FINE_SPACING else _FINE
-        split = Split(size, narrow, kind, quarters, 1 / factors[0], tolerance)
+        split = Split(
+            size, narrow, kind._replace(has_mean=False), quarters, 1 / factors[0], tolerance
+        )
         table = table._replace(faint=faint)
     return NodeInputs(
         nodes,

@@ -24,7 +24,6 @@ from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import (
     COLUMNS,
     ROWS,
-    Pointer,
     add_gram,
     add_scaled,
     aligned_zeros,
@@ -48,6 +47,7 @@ class Update(NamedTuple):
     draws: bool
     own: float  # y is this times the first columns of Y
     ladder: Array  # of the square root; empty for the updates that share the gain of the mean
+    has_mean: bool = True  # if not, the mean's column of the weights may be left at zero
 
 
 class Room(NamedTuple):
@@ -234,7 +234,11 @@ def _apply_gains(order: int, squares: float, update: Update, room: Room, out: Ar
     """Apply the gains by a few Cholesky solves, which beat one eigendecomposition."""
     members, ladder, stride = update.members, update.ladder, room.system.shape[1]
     width, start = out.shape[1], members if len(ladder) else 0
-    solved = _shifted_solve(order, 1.0, start, members + 1, room)
+    solved = at(room.system, round_up(order, COLUMNS))
+    if update.has_mean or not len(ladder):
+        _shifted_solve(order, 1.0, start, members + 1, room)
+    else:
+        start = members + 1
     for i in range(order):
         row = at(out, i * width)
         for k in range(members + 1):
@@ -250,10 +254,10 @@ def _apply_gains(order: int, squares: float, update: Update, room: Room, out: Ar
 
 
 @inner
-def _shifted_solve(order: int, shift: float, start: int, stop: int, room: Room) -> Pointer:
+def _shifted_solve(order: int, shift: float, start: int, stop: int, room: Room) -> None:
     """Solve (C + shift I) x = columns `start` to `stop` of `room.given`.
 
-    Returns a pointer to x, which lies in `room.system`.
+    x lies in `room.system`, from the first multiple of `COLUMNS` that is not below `order`.
     """
     rows, first, system = round_up(order, ROWS), round_up(order, COLUMNS), room.system
     columns, stride = round_up(stop - start, COLUMNS), system.shape[1]
@@ -269,4 +273,3 @@ def _shifted_solve(order: int, shift: float, start: int, stop: int, room: Room) 
             row[first + k] = 0
         row[i] += shift
     cholesky_solve(at(system, 0), stride, rows, columns, at(room.pivots, 0))
-    return at(system, first)
