@@ -24,6 +24,7 @@ class Sizes(NamedTuple):
     slab_levels: int  # for which the LETKF holds weights; zero without one
     columns: int  # of its H(x): the members and their shifted copies
     weight_rows: int  # of each node's weights
+    most_weight_bytes: float  # that one solve holds
 
 
 def estimate_peak_bytes(sizes: Sizes) -> float:
@@ -40,6 +41,7 @@ def estimate_peak_bytes(sizes: Sizes) -> float:
         total += (solve + count * (40 * members + 1000) / sizes.tiles) * tiles_at_once
     if sizes.slab_levels:
         nodes = sizes.points * tiles_at_once * sizes.slab_levels / _POINTS_TO_A_NODE
-        table = count * sizes.columns
-        total += sizes.itemsize * (table + max(table, nodes * members * sizes.weight_rows))
+        table = sizes.itemsize * count * sizes.columns
+        weights = sizes.itemsize * nodes * members * sizes.weight_rows
+        total += table + max(table, min(weights, sizes.most_weight_bytes * tiles_at_once))
     return total

@@ -10,6 +10,7 @@ import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import plane, scattered, volume
 from xr_wenkf.analysis.local import nodes
+from xr_wenkf.cli.main import main
 
 
 @pytest.mark.parametrize("count", [15, 200])  # fewer and more than the members and their copies
@@ -45,3 +46,12 @@ def test_three_thousand_members_come_near_the_plain_filter_in_little_memory():
     np.testing.assert_allclose(analysis.rate.mean(), (mean + change).mean(), atol=1e-9)
     left = np.diag(prior - gain @ operator @ prior)
     np.testing.assert_allclose(analysis.u.values.var(0, ddof=1).ravel(), left, atol=0.02)
+
+
+def test_a_dry_run_counts_no_weights_that_are_not_held(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    plane(24, 32, members=3000).to_netcdf("all.nc")
+    (tmp_path / "obs.csv").write_text("x,y,u\n5,5,2.0\n")
+    command = "assimilate all.nc --obs obs.csv --error-std 1 --method letkf --dry-run"
+    assert main(command.split()) == 0
+    assert float(capsys.readouterr().out.split("memory: about ")[1].split(" GB")[0]) < 1.5

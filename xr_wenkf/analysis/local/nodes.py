@@ -57,7 +57,12 @@ class NodeInputs:
         """Whether the members are so many that no weights are held, and the update solves."""
         count = max(len(self.nodes.points) * len(self.nodes.levels), _WORK_MATRICES)
         each = self.update.size * self.update.members * self.table.rows.itemsize
-        return self.update.members > _FEW_MEMBERS and count * each > _MOST_BYTES
+        return count * each > limit_weights(self.update.members)
+
+
+def limit_weights(members: int) -> float:
+    """The most bytes of weights that one solve holds. Beyond them the update solves."""
+    return _MOST_BYTES if members > _FEW_MEMBERS else np.inf
 
 
 class Deferred(NamedTuple):

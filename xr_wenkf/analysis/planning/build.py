@@ -10,6 +10,7 @@ import xarray as xr
 from xr_wenkf.analysis.alignment.moving import Motion
 from xr_wenkf.analysis.calibration.findings import UNANCHORED
 from xr_wenkf.analysis.learning.biases import has_anchor
+from xr_wenkf.analysis.local.nodes import limit_weights
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
@@ -122,6 +123,7 @@ def measure_plan(plan: Plan) -> Sizes:
         slab_levels=max((part.slabs.thickness for part in plan.parts[:1] if plan.local), default=0),
         columns=plan.members * plan.copies,
         weight_rows=plan.weight_rows,
+        most_weight_bytes=limit_weights(plan.members),
     )
 
 
