@@ -141,7 +141,7 @@ def test_the_sample_holds_enough_of_a_small_area_and_of_each_sensor(twin, by_reg
     bias = 2.0 + 3 * (sensor % 2) * (kind == "sensors")
     table = (seen[6000:] + bias).to_dataset().assign_coords(sensor=("obs", sensor.astype(str)))
     options = {"superobs": True, "bias": True} if kind == "superobs" else {"bias": "sensor"}
-    by_region(200_000)
+    by_region(70_000)
     data = [seen[:6000], wk.Observations(table, **options)]
     found = state.wenkf.innovations(data, error_std=0.3, calibrate=True)
     np.testing.assert_allclose(found.bias[6000:], bias, atol=0.7)

@@ -18,7 +18,8 @@ from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
 WHOLE_BYTES = 2**29  # of all observations with their H(x), up to which they stay together
-REGION_BYTES = 10**8  # the same for one region, and for the sample
+REGION_BYTES = 10**8  # the same for one region
+_SAMPLED_REGIONS = 3  # about one with its halo. A sparser sample would call for too long a radius
 LEAST_SIDE = 16  # grid steps. A narrower region would be mostly halo
 _MOST_REGIONS = 128  # each sends a border to every other
 _FEWEST_CELLS, _FEWEST_OF_A_VALUE = 1000, 200  # that the sample keeps, if there are as many
@@ -87,7 +88,8 @@ def cut_regions(
         return None
     of_cells = {field: find_regions(cut, own) for field, own in grids.items()}
     labels = [of_cells[field][own] for field, own in zip(fields, cells, strict=True)]
-    shares = _share_out(list(map(np.count_nonzero, usable)), REGION_BYTES / row_bytes)
+    room = _SAMPLED_REGIONS * REGION_BYTES / row_bytes
+    shares = _share_out(list(map(np.count_nonzero, usable)), room)
     sample = list(map(_draw, placements, cells, usable, shares))
     shares = [
         len(own.status) / max(rows.sum(), 1) or 1.0
