@@ -55,10 +55,8 @@ class Slot:
         """Describe a variable, which was opened from the `original` file."""
         stale = tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs)
         storage = stored.dims, stored.encoding, valid_limits(stored.attrs), stale
-        slot, encoding = (
-            cls(copy.absolute(), original, place.path, place.window, *storage),
-            stored.encoding,
-        )
+        slot = cls(copy.absolute(), original, place.path, place.window, *storage)
+        encoding = stored.encoding
         if not encoding.get("contiguous") or "quantize_mode" in encoding:
             return slot
         kind = tuple(encoding["original_shape"]), np.dtype(encoding["dtype"])
