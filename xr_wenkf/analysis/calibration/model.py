@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.landscape import Landscape
 from xr_wenkf.analysis.calibration.rows import Rows, list_neighbourhoods
@@ -183,15 +182,16 @@ def _cautious_variance(rows: Rows) -> PerObservation:
 
 def invert(covariance: Array) -> Array:
     """The inverse of a covariance matrix."""
-    return invert_and_measure(covariance)[0]
+    # Not SciPy's LAPACK: its threads and NumPy's fight for the cores if calls alternate.
+    correlation, scale = _normalize(covariance)
+    return np.linalg.inv(correlation) * scale * scale[:, None]
 
 
 def invert_and_measure(covariance: Array) -> tuple[Array, float]:
     """The inverse of a covariance matrix, and the logarithm of its determinant."""
     correlation, scale = _normalize(covariance)
-    factor = scipy.linalg.cholesky(correlation.T, lower=True, check_finite=False)
-    root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] * scale
-    return root.T @ root, float(2 * np.log(factor.diagonal() / scale).sum())
+    diagonal = np.linalg.cholesky(correlation).diagonal()
+    return invert(covariance), float(2 * np.log(diagonal / scale).sum())
 
 
 def _normalize(covariance: Array) -> tuple[Array, Array]:
