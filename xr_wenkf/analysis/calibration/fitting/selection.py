@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.fitting.likelihood import SAMPLE
 from xr_wenkf.analysis.calibration.model import Model, rise_of
@@ -77,6 +76,6 @@ def _with_others(model: Model, index: Indices) -> Callable[[Array, Array], Array
 
 def _misfit(covariance: Array, vectors: Array) -> Array:
     """Minus the log-likelihood of each column of `vectors`."""
-    factor = scipy.linalg.cholesky(covariance.T, True, overwrite_a=True, check_finite=False)
-    whitened = scipy.linalg.solve_triangular(factor, vectors, lower=True, check_finite=False)
+    factor = np.linalg.cholesky(covariance)  # not with SciPy, as in `model.invert`
+    whitened = np.linalg.solve(factor, vectors)
     return np.sum(whitened**2, axis=0) / 2 + np.log(factor.diagonal()).sum()
