@@ -187,11 +187,10 @@ def invert(covariance: Array) -> Array:
     return np.linalg.inv(correlation) * scale * scale[:, None]
 
 
-def invert_and_measure(covariance: Array) -> tuple[Array, float]:
-    """The inverse of a covariance matrix, and the logarithm of its determinant."""
+def log_determinant(covariance: Array) -> float:
+    """The logarithm of the determinant of a covariance matrix."""
     correlation, scale = _normalize(covariance)
-    diagonal = np.linalg.cholesky(correlation).diagonal()
-    return invert(covariance), float(2 * np.log(diagonal / scale).sum())
+    return float(2 * np.log(np.linalg.cholesky(correlation).diagonal() / scale).sum())
 
 
 def _normalize(covariance: Array) -> tuple[Array, Array]:

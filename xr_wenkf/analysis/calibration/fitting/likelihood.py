@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.analysis.calibration.fitting.bands import PRIOR_WIDTH
-from xr_wenkf.analysis.calibration.model import Lengths, Model, invert_and_measure, tapered
+from xr_wenkf.analysis.calibration.model import Lengths, Model, invert, log_determinant, tapered
 from xr_wenkf.analysis.calibration.rows import Rows, list_neighbourhoods, typical_square
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.statistics.exponential import exponentiate
@@ -97,9 +97,9 @@ class Variable:
             static = exponentiate(np.tensordot(-rates, differences, 1)) * (variance * amplitudes)
             covariance, innovation = share * own + static, self.rows.innovation[index]
             np.einsum("ii->i", covariance)[:] += noise[index] + self.added[index]
-            inverse, log_determinant = invert_and_measure(covariance)
+            inverse = invert(covariance)
             solved = inverse @ innovation
-            total += (solved @ innovation + log_determinant) / 2
+            total += (solved @ innovation + log_determinant(covariance)) / 2
             errors = (self.groups[index] == np.arange(count)[:, None]) * noise[index]
             slopes = differences * static
             products = share * own @ solved, errors * solved, static @ solved, slopes @ solved
