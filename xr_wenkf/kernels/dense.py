@@ -275,20 +275,31 @@ def add_gram(rows: Matrix, count: int, order: int, width: int, out: Matrix) -> N
 
 
 @inner
-def cholesky_solve(matrix: Pointer, stride: int, order: int, count: int, pivots: Pointer) -> None:
-    """Replace V by S^-1 V in [S, V], for a positive definite S. Other matrices give NaN.
+def cholesky_forward(
+    matrix: Pointer, stride: int, order: int, count: int, has_identity: bool, pivots: Pointer
+) -> None:
+    """Replace V by L^-1 V in [S, V], for a positive definite S = L L'. Other matrices give NaN.
 
     Only the upper triangle of S is read, and is lost. V has `count` columns, and starts at the
-    next multiple of `COLUMNS`. `pivots` is room for `ROWS` values a row.
+    next multiple of `COLUMNS`. An identity after V becomes L^-1. `pivots` gets `ROWS` values a row:
+    the inverses of the blocks on the diagonal of L.
     """
     first, rows, one = round_up(order, COLUMNS), np.intp(ROWS), np.intp(1)
     for i in range(0, order, ROWS):
         start, inverse = i - i % COLUMNS, at(pivots, i * ROWS)
         band, width = (at(matrix, i * stride + start), stride), first + count - start
+        width += start + COLUMNS if has_identity else 0
         above = (at(matrix, i), one, stride), (at(matrix, start), stride)
         product((rows, width, i), (-1.0, 1.0), above[0], above[1], band)
         _invert_factor(at(matrix, i * stride + i), stride, inverse)
         product((rows, width, rows), (1.0, 0.0), (inverse, rows, one), band, band)
+
+
+@inner
+def cholesky_solve(matrix: Pointer, stride: int, order: int, count: int, pivots: Pointer) -> None:
+    """Replace V by S^-1 V in [S, V], which is laid out as for `cholesky_forward`."""
+    first, rows, one = round_up(order, COLUMNS), np.intp(ROWS), np.intp(1)
+    cholesky_forward(matrix, stride, order, count, np.bool_(False), pivots)
     for i in range(order - ROWS, -1, -ROWS):
         band = at(matrix, i * stride + first), stride
         beside = at(matrix, i * stride + i + ROWS), stride, one

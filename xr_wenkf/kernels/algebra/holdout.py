@@ -2,9 +2,18 @@
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.compiled import inner, jit
-from xr_wenkf.kernels.dense import ROWS, aligned_zeros, at, cholesky_solve, padded_size, product
+from xr_wenkf.kernels.dense import (
+    ROWS,
+    add_scaled,
+    aligned_zeros,
+    at,
+    cholesky_forward,
+    padded_size,
+    product,
+    set_scaled,
+)
 
 
 def holdout_errors(products: Array, draws: int, targets: Array, factors: Array) -> Array:
@@ -21,9 +30,14 @@ def holdout_errors(products: Array, draws: int, targets: Array, factors: Array) 
     count, size, variables = targets.shape
     members, shifts, out = size // len(factors), len(factors), np.empty((count, variables))
     order, extra = padded_size(size), padded_size(variables + draws)
-    shapes = (order, 2 * order + extra), (order, extra), (extra, extra), (order, ROWS)
-    block = np.empty((shifts, shifts + variables))
-    room = *(aligned_zeros(shape, float) for shape in shapes), block
+    shapes: tuple[Shape, ...] = (
+        (order, 2 * order + extra),
+        (order, extra),
+        (extra, extra),
+        (order, ROWS),
+    )
+    shapes += (order + extra,), (shifts * shifts, members), (shifts, shifts + variables)
+    room = (aligned_zeros(shape, float) for shape in shapes)
     targets = np.ascontiguousarray(targets, float)
     _errors(products, draws, targets, np.repeat(factors, members), members, *room, out)
     return out * ((members - 1) / members) ** 2
@@ -40,6 +54,8 @@ def _errors(
     sides: Array,
     inner_products: Array,
     pivots: Array,
+    means: Array,
+    pairs: Array,
     block: Array,
     out: Array,
 ) -> None:
@@ -53,55 +69,67 @@ def _errors(
             for j in range(size):
                 system[i, j] = factors[i] * factors[j] * products[node, i, j]
             for v in range(variables):
-                sides[i, v] = factors[i] * targets[node, i, v]
+                system[i, order + v] = factors[i] * targets[node, i, v]
             for d in range(draws):
-                sides[i, variables + d] = factors[i] * products[node, i, size + d]
-        _centre(system, sides, size, members)
+                system[i, order + variables + d] = factors[i] * products[node, i, size + d]
+        _centre(system, means, size, members)
         for i in range(order):
             system[i, i], system[i, order + extra + i] = system[i, i] + 1, 1
-            for j in range(extra):
-                system[i, order + j] = sides[i, j]
-        cholesky_solve(at(system, 0), stride, order, order + extra, at(pivots, 0))
-        left, right = (at(sides, 0), np.intp(1), extra), (at(system, order), stride)
-        product((extra, extra, size), (1.0, 0.0), left, right, (at(inner_products, 0), extra))
+        # P is W'W, for the inverse W of the Cholesky factor. `sides` gets q and P Y'T e.
+        cholesky_forward(at(system, 0), stride, order, extra, np.bool_(True), at(pivots, 0))
+        whitened, one = (at(system, order), stride), np.intp(1)
+        left, factor = (whitened[0], one, stride), at(system, order + extra)
+        product((extra, extra, size), (1.0, 0.0), left, whitened, (at(inner_products, 0), extra))
+        left = factor, one, stride
+        product((order, extra, size), (1.0, 0.0), left, whitened, (at(sides, 0), extra))
+        for s in range(shifts):
+            for t in range(s + 1):
+                pair = at(pairs, (s * shifts + t) * members)
+                for k in range(members):
+                    pair[k] = 0
+                for i in range(s * members, size):
+                    first = at(factor, i * stride + s * members)
+                    second = at(factor, i * stride + t * members)
+                    for k in range(members):
+                        pair[k] += first[k] * second[k]
         for v in range(variables):
             out[node, v] = 0
         for k in range(members):
             for s in range(shifts):
                 for t in range(shifts):
-                    block[s, t] = system[s * members + k, order + extra + t * members + k]
+                    block[s, t] = pairs[max(s, t) * shifts + min(s, t), k]
                 block[s, s] -= 1 / members
                 for v in range(variables):
-                    block[s, shifts + v] = system[s * members + k, order + v]
+                    block[s, shifts + v] = sides[s * members + k, v]
             _eliminate(block)
             for v in range(variables):
                 noise = 0.0
                 for d in range(variables, variables + draws):
                     through = inner_products[d, v]
                     for s in range(shifts):
-                        through -= system[s * members + k, order + d] * block[s, shifts + v]
+                        through -= sides[s * members + k, d] * block[s, shifts + v]
                     noise += through**2
                 out[node, v] += (block[0, shifts + v] / factors[0]) ** 2
                 out[node, v] += noise / (draws * (members - 1))
 
 
 @inner
-def _centre(matrix: Array, sides: Array, size: int, members: int) -> None:
+def _centre(system: Array, means: Array, size: int, members: int) -> None:
     """Remove the members' mean again in float64, since float32 left too much of it."""
+    stride, width = system.shape[1], len(means)
     for first in range(0, size, members):
-        for j in range(size + sides.shape[1]):
-            array, column, total = matrix if j < size else sides, j if j < size else j - size, 0.0
-            for k in range(np.uintp(first), np.uintp(first + members)):
-                total += array[k, np.uintp(column)]
-            for k in range(np.uintp(first), np.uintp(first + members)):
-                array[k, np.uintp(column)] -= total / members
+        set_scaled(at(means, 0), 1 / members, at(system, first * stride), width)
+        for k in range(first + 1, first + members):
+            add_scaled(at(means, 0), 1 / members, at(system, k * stride), width)
+        for k in range(first, first + members):
+            add_scaled(at(system, k * stride), -1.0, at(means, 0), width)
     for i in range(size):
         for first in range(0, size, members):
-            total = 0.0
-            for k in range(np.uintp(first), np.uintp(first + members)):
-                total += matrix[i, k]
-            for k in range(np.uintp(first), np.uintp(first + members)):
-                matrix[i, k] -= total / members
+            total, row = 0.0, at(system, i * stride + first)
+            for k in range(members):
+                total += row[k]
+            for k in range(members):
+                row[k] -= total / members
 
 
 @inner
