@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.calibration.model import Model, invert, rise_of
+from xr_wenkf.analysis.calibration.model import Model, rise_of
 from xr_wenkf.analysis.calibration.rows import Rows, join_places, order_by_place, typical_square
 from xr_wenkf.analysis.calibration.space import LEVEL, Places
 from xr_wenkf.analysis.learning.biases import Past, store_bias
 from xr_wenkf.analysis.learning.learnt import Estimate, Learnt, Name
+from xr_wenkf.kernels.algebra.whitening import invert
 from xr_wenkf.kernels.arrays import Array, Indices, join
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.predictors import Term

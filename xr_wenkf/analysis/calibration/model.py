@@ -178,24 +178,3 @@ def _cautious_variance(rows: Rows) -> PerObservation:
     """The members' variance, raised half of the way to its typical value where it is lower."""
     own = rows.spread**2
     return np.maximum(own, (own + rows.typical_variance * rows.amplitude**2) / 2)
-
-
-def invert(covariance: Array) -> Array:
-    """The inverse of a covariance matrix."""
-    # Not SciPy's LAPACK: its threads and NumPy's fight for the cores if calls alternate.
-    correlation, scale = _normalize(covariance)
-    return np.linalg.inv(correlation) * scale * scale[:, None]
-
-
-def log_determinant(covariance: Array) -> float:
-    """The logarithm of the determinant of a covariance matrix."""
-    correlation, scale = _normalize(covariance)
-    return float(2 * np.log(np.linalg.cholesky(correlation).diagonal() / scale).sum())
-
-
-def _normalize(covariance: Array) -> tuple[Array, Array]:
-    """The correlation, made definite in spite of rounding, and one over each deviation."""
-    scale = covariance.diagonal() ** -0.5
-    correlation = covariance * scale * scale[:, None]
-    np.einsum("ii->i", correlation)[:] += 1e-11
-    return correlation, scale

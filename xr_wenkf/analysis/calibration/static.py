@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its parts load at their first use
 
-from xr_wenkf.analysis.calibration.model import Model, invert
+from xr_wenkf.analysis.calibration.model import Model
 from xr_wenkf.analysis.calibration.neighbours import has_enough_sites
 from xr_wenkf.analysis.calibration.rows import Profile, order_by_place
 from xr_wenkf.analysis.calibration.space import Places
+from xr_wenkf.kernels.algebra.whitening import invert
 from xr_wenkf.kernels.arrays import Array, Indices, Points
 from xr_wenkf.kernels.statistics.exponential import correlate
 from xr_wenkf.kernels.threads import run_slices

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.analysis.calibration.fitting.bands import PRIOR_WIDTH
-from xr_wenkf.analysis.calibration.model import Lengths, Model, invert, log_determinant, tapered
+from xr_wenkf.analysis.calibration.model import Lengths, Model, tapered
 from xr_wenkf.analysis.calibration.rows import Rows, list_neighbourhoods, typical_square
+from xr_wenkf.kernels.algebra.whitening import whiten
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.statistics.exponential import exponentiate
 
@@ -94,21 +95,23 @@ class Variable:
         total, gradient = 0.0, np.zeros(1 + len(values))
         information = np.zeros((len(gradient),) * 2)
         for index, own, amplitudes, differences in self._neighbourhoods:
-            static = exponentiate(np.tensordot(-rates, differences, 1)) * (variance * amplitudes)
+            flat = differences.reshape(len(differences), -1)
+            static = exponentiate(-rates @ flat).reshape(own.shape) * (variance * amplitudes)
             covariance, innovation = share * own + static, self.rows.innovation[index]
             np.einsum("ii->i", covariance)[:] += noise[index] + self.added[index]
-            inverse = invert(covariance)
+            _, factor, log_determinant = whiten(covariance, innovation[:, None], with_factor=True)
+            inverse = factor.T @ factor
             solved = inverse @ innovation
-            total += (solved @ innovation + log_determinant(covariance)) / 2
+            total += (solved @ innovation + log_determinant) / 2
             errors = (self.groups[index] == np.arange(count)[:, None]) * noise[index]
-            slopes = differences * static
-            products = share * own @ solved, errors * solved, static @ solved, slopes @ solved
+            slopes = np.einsum("cij,ij->ci", differences, static * solved)
+            products = share * (own @ solved), errors * solved, static @ solved, slopes
             pulls = np.vstack([*products[:-1], products[-1] * rates[:, None]])
             traces = (
                 share * np.vdot(inverse, own),
                 errors @ inverse.diagonal(),
                 np.vdot(inverse, static),
-                rates * np.tensordot(slopes, inverse, 2),
+                rates * (flat @ (static * inverse).ravel()),
             )
             gradient += (np.hstack(traces) - pulls @ solved) / 2
             information += pulls @ inverse @ pulls.T / 2

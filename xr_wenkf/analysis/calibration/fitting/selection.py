@@ -8,6 +8,7 @@ from xr_wenkf.analysis.calibration.fitting.likelihood import SAMPLE
 from xr_wenkf.analysis.calibration.model import Model, rise_of
 from xr_wenkf.analysis.calibration.rows import list_neighbourhoods
 from xr_wenkf.analysis.calibration.space import FORECAST, Places
+from xr_wenkf.kernels.algebra.whitening import whiten
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.statistics.noise import draw_normal
 
@@ -38,7 +39,8 @@ def favours_static(plain: Model, static: Model, added: PerObservation, tests: in
         for tried in turns if len(index) else ():
             others = np.delete(members, tried, axis=1)
             mean = others.mean(1)
-            sample = np.cov(others).reshape(len(index), -1)
+            anomalies = (others - mean[:, None]) / np.sqrt(others.shape[1] - 1)
+            sample = anomalies @ anomalies.T.copy()
             misses = (members[:, tried] - mean[:, None]) * plain.inflation + noise[:, tried]
             vectors = np.column_stack([rows.innovation[index] - mean * plain.inflation, misses])
             moved = mean * plain.inflation
@@ -68,7 +70,7 @@ def _with_others(model: Model, index: Indices) -> Callable[[Array, Array], Array
             total += model.correlation(Places(places.points, covariates), distance) * sizes
         else:
             total += fixed
-        np.einsum("ii->i", total)[:] += model.noise[index] + 1e-10 * total.diagonal()
+        np.einsum("ii->i", total)[:] += model.noise[index]
         return total
 
     return covariance
@@ -76,6 +78,5 @@ def _with_others(model: Model, index: Indices) -> Callable[[Array, Array], Array
 
 def _misfit(covariance: Array, vectors: Array) -> Array:
     """Minus the log-likelihood of each column of `vectors`."""
-    factor = np.linalg.cholesky(covariance)  # not with SciPy, as in `model.invert`
-    whitened = np.linalg.solve(factor, vectors)
-    return np.sum(whitened**2, axis=0) / 2 + np.log(factor.diagonal()).sum()
+    whitened, _, log_determinant = whiten(covariance, vectors)
+    return (np.sum(whitened**2, axis=0) + log_determinant) / 2
