@@ -22,15 +22,19 @@ _NEIGHBOURS, _SEARCHED, _WITNESSES = 20, 40, 6
 _MOST_TOLERATED = 15.0
 _IF_RANKED = 3.0  # the least widening: a sound value beyond all members has a very large score
 _SUSPECTS, _SCREENED = 1000, 32  # how many are checked, beside all that are far off
+SUSPECTS_IN_A_FIT = 400  # a fit needs only to be rid of the errors that would sway it
 _TAIL_ROWS = 1000
 _BY_CHANCE = 1e-5  # how often a sound site is taken for a bad one
 _PLAINLY_OFF = 6.5  # the mean squared miss of a site, of at most 9
 _GREATEST_SHARE = 3.0  # the miss that one row counts with at most, so that it fails no site alone
 
 
-def check_neighbours(models: list[Model]) -> list[PerObservation]:
-    """The variance to add to the error of each row of each variable. It is zero for most."""
-    checks = [_Check(model) for model in models if has_enough_sites(model.rows)]
+def check_neighbours(models: list[Model], suspects: int = _SUSPECTS) -> list[PerObservation]:
+    """The variance to add to the error of each row of each variable. It is zero for most.
+
+    Of each variable, the `suspects` rows that depart most are checked, and all that are far off.
+    """
+    checks = [_Check(model, suspects) for model in models if has_enough_sites(model.rows)]
     is_doubted = _weigh_sites(checks, is_final=False)  # by the forecast alone, so far
     if not is_doubted and not any(c.model.is_static or c.finds_gross_errors() for c in checks):
         checks = []
@@ -83,8 +87,8 @@ def _pick(departures: PerObservation, count: int, least: float, certain: float) 
 class _Check:
     """Predicts one variable's rows from the nearest rows of other sites."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.variance = model, model.variance()
+    def __init__(self, model: Model, suspects: int) -> None:
+        self.model, self.variance, self._suspects = model, model.variance(), suspects
         self._widening = _find_widening(model, self.variance)
         self._departures = model.rows.innovation / np.sqrt(self.variance) / self._widening
         # At first the forecast alone judges, so that no gross error is a witness against others.
@@ -107,7 +111,7 @@ class _Check:
 
     def weigh_rows(self) -> None:
         """Find the misses of the suspects anew, and raise the errors of those that fail."""
-        suspects = _pick(self._departures, _SUSPECTS, 1, _LIMIT)
+        suspects = _pick(self._departures, self._suspects, 1, _LIMIT)
         if self._last is None:
             misses, variance, near = self._find_misses(suspects)
         else:  # a miss changes only with the errors of the neighbours

@@ -16,7 +16,7 @@ from xr_wenkf.analysis.calibration.fitting.selection import favours_static
 from xr_wenkf.analysis.calibration.fitting.sizes import Sampled, Sizes, fit_sizes
 from xr_wenkf.analysis.calibration.landscape import Landscape
 from xr_wenkf.analysis.calibration.model import Model
-from xr_wenkf.analysis.calibration.neighbours import check_neighbours
+from xr_wenkf.analysis.calibration.neighbours import SUSPECTS_IN_A_FIT, check_neighbours
 from xr_wenkf.analysis.calibration.space import Space
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.covariance.calibration import BySet, Calibration, Static
@@ -95,7 +95,7 @@ def _fit_static(samples: list[Sampled], landscape: Landscape, options: Options) 
         share = math.exp(np.mean(np.log(ratios))) / 3
     likelihood = Likelihood(variables, share, is_free)
     likelihood.maximize()
-    checked = check_neighbours(list(map(likelihood.model, variables)))
+    checked = check_neighbours(list(map(likelihood.model, variables)), SUSPECTS_IN_A_FIT)
     for variable, added in zip(variables, checked, strict=True):
         variable.added = added
     likelihood.maximize()

@@ -9,7 +9,11 @@ from xr_wenkf.analysis.calibration.fitting.bands import Bands, fit_bands
 from xr_wenkf.analysis.calibration.fitting.groups import Group, label_rows
 from xr_wenkf.analysis.calibration.fitting.likelihood import SAMPLE
 from xr_wenkf.analysis.calibration.model import Model
-from xr_wenkf.analysis.calibration.neighbours import check_neighbours, standard_departures
+from xr_wenkf.analysis.calibration.neighbours import (
+    SUSPECTS_IN_A_FIT,
+    check_neighbours,
+    standard_departures,
+)
 from xr_wenkf.analysis.calibration.rows import list_neighbourhoods, typical_square
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.kernels.arrays import Array, Mask, PerObservation
@@ -100,7 +104,8 @@ def fit_sizes(samples: list[Sampled], options: Options) -> tuple[Sizes, Sizes] |
         if _explains(centre, measure(near)):
             return None
     rough = fit_bands(measure([own.weigh_far_rows() == 0 for own in samples]), centre, is_free)[0]
-    added = check_neighbours([Sizes.of(rough, groups).rescale(own.model) for own in samples])
+    models = [Sizes.of(rough, groups).rescale(own.model) for own in samples]
+    added = check_neighbours(models, SUSPECTS_IN_A_FIT)
     bands = measure([own == 0 for own in added])
     if is_given.all() and _explains(centre, bands):
         return None
