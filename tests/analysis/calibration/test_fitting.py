@@ -85,7 +85,7 @@ def test_errors_that_differ_from_row_to_row_keep_their_ratios():
 
 def test_the_gradient_of_the_likelihood_is_that_of_its_value(monkeypatch):
     seen = []
-    monkeypatch.setattr(Likelihood, "maximize", lambda self: seen.append(self))
+    monkeypatch.setattr(Likelihood, "maximize", lambda self, _: seen.append(self))
     forecast, truth = twin(static=2.0)
     fitted(forecast, observe(truth, 100), 0.3)
     misfit, values = seen[0]._misfit, seen[0].values

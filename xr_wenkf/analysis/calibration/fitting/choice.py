@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from xr_wenkf.analysis.calibration.fitting.groups import group_sets
-from xr_wenkf.analysis.calibration.fitting.likelihood import Likelihood, Variable
+from xr_wenkf.analysis.calibration.fitting.likelihood import CLOSELY, ROUGHLY, Likelihood, Variable
 from xr_wenkf.analysis.calibration.fitting.selection import favours_static
 from xr_wenkf.analysis.calibration.fitting.sizes import Sampled, Sizes, fit_sizes
 from xr_wenkf.analysis.calibration.landscape import Landscape
@@ -94,11 +94,11 @@ def _fit_static(samples: list[Sampled], landscape: Landscape, options: Options) 
     if is_free and options.members == 1:  # the spread of an archive is no forecast error
         share = math.exp(np.mean(np.log(ratios))) / 3
     likelihood = Likelihood(variables, share, is_free)
-    likelihood.maximize()
+    likelihood.maximize(ROUGHLY)
     checked = check_neighbours(list(map(likelihood.model, variables)), SUSPECTS_IN_A_FIT)
     for variable, added in zip(variables, checked, strict=True):
         variable.added = added
-    likelihood.maximize()
+    likelihood.maximize(CLOSELY)
     return likelihood
 
 

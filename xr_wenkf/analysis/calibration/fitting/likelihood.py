@@ -20,7 +20,9 @@ from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.statistics.exponential import exponentiate
 
 SAMPLE = 160, 10  # the rows in a neighbourhood, and the neighbourhoods
-_MOST_STEPS, _LONGEST_STEP, _CONVERGED = 25, 1.5, 0.02
+_MOST_STEPS, _LONGEST_STEP, _LONGEST_UNTRIED = 25, 1.5, 0.5
+# A step that promises less than this in the log-likelihood is the last, and is taken untried.
+ROUGHLY, CLOSELY = 2.0, 0.2
 _FURTHEST = 16.0  # from the centre of a prior
 
 
@@ -145,19 +147,20 @@ class Likelihood:
         """A variable's covariance, for the present `values`."""
         return variable.model(self.share, self.values[self.of(variable)])
 
-    def maximize(self) -> None:
+    def maximize(self, tolerance: float) -> None:
         """Move `values` to the most probable ones, and set their `deviations`."""
-        free = self._free
+        free, limits = self._free, (self._centre - _FURTHEST, self._centre + _FURTHEST)
         misfit, gradient, information = self._misfit(self.values)
         for _ in range(_MOST_STEPS):
             covariance, step = np.linalg.inv(information[np.ix_(free, free)]), 0 * self.values
             step[free] = -covariance @ gradient[free]
             self.deviations[free] = covariance.diagonal() ** 0.5
-            if -gradient @ step / 2 < _CONVERGED:
+            longest = np.abs(step).max()
+            if -gradient @ step / 2 < tolerance and longest < _LONGEST_UNTRIED:
+                self.values = np.clip(self.values + step, *limits)
                 return
-            step *= min(_LONGEST_STEP / np.abs(step).max(), 1)
+            step *= min(_LONGEST_STEP / longest, 1)
             for fraction in (1, 0.4, 0.1):
-                limits = self._centre - _FURTHEST, self._centre + _FURTHEST
                 trial = np.clip(self.values + fraction * step, *limits)
                 if (found := self._misfit(trial))[0] < misfit:
                     break
