@@ -21,7 +21,7 @@ from xr_wenkf.kernels.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 
 _DRAWS = 6
-_MANY_ROWS, _FAINT_AMONG_MANY = 100_000, 0.04  # of the largest taper; it spares a third of the rows
+_FAINT = 0.04  # of the largest taper; it spares a third of the rows
 _MOST_SIGNAL = 30.0  # spread over error: more exact observations call for no other radius
 
 
@@ -47,9 +47,8 @@ class CrossValidation:
             return [rows.correlation().whiten(predicted), draws]
 
         targets, width = probes.targets, probes.targets.shape[1] + _DRAWS
-        self._table = sites.table(innovations, columns, width, np.dtype("f4"), spacing)
-        if len(self._table.rows) > _MANY_ROWS:
-            self._table = self._table._replace(faint=_FAINT_AMONG_MANY)
+        table = sites.table(innovations, columns, width, np.dtype("f4"), spacing)
+        self._table = table._replace(faint=_FAINT)
         self._sites, self._probes = sites, probes
         votes = np.sqrt(np.count_nonzero(targets.any(1), axis=0))
         # A few points of great spread would otherwise decide alone.
