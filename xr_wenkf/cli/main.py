@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from xr_wenkf.aliases import Keywords
-from xr_wenkf.cli.process import tune_process
+from xr_wenkf.cli.process import keep_all_objects, tune_process
 from xr_wenkf.cli.settings import (
     ANALYSIS,
     GRID,
@@ -164,6 +164,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             settings = _read_settings(arguments)
             from xr_wenkf.cli import commands
 
+            keep_all_objects()
             getattr(commands, settings["command"])(settings)
     except KeyboardInterrupt:
         _say("error", "interrupted")

@@ -28,8 +28,14 @@ def tune_process() -> Iterator[None]:
         with _without_needless_imports():
             yield
     finally:
+        gc.unfreeze()
         gc.set_threshold(*thresholds)
         _set_allocator(_USUAL)
+
+
+def keep_all_objects() -> None:
+    """Until `tune_process` ends, search no present object for garbage: imports made them."""
+    gc.freeze()
 
 
 def keep_all_pages() -> None:
