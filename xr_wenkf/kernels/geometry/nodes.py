@@ -3,14 +3,16 @@
 Only distances are used, so poles, seams, folds and staggering need no case of their own.
 """
 
+import itertools
+
 import numpy as np
 
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.compiled import jit
 from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.kernels.threads import run_slices
 
 _RIDGE = 0.01  # of the squared distance to the neighbours, where they lie in a line or a plane
+_POINTS_AT_ONCE = 2**12  # whose work arrays stay in the cache
 
 
 def fit_stencil(
@@ -21,63 +23,42 @@ def fit_stencil(
     They are continuous, and exact at a node and for a linear field. `near` are the nearest nodes
     (point, rank), at `distance`. The last rank only sets the radius of the others' weights.
     """
-    nodes, points, distance, near = map(np.ascontiguousarray, (nodes, points, distance, near))
-    weights, axes = np.empty((len(points), near.shape[1] - 1)), len(periods)
-    rings = tuple(map(float, periods))  # as a tuple, its length is known to the compiler
+    columns, along = np.ascontiguousarray(near[:, :-1]), np.ascontiguousarray(nodes.T)
+    weights = np.empty(columns.shape)
 
     def work(run: slice) -> None:
-        room = np.empty((weights.shape[1], axes)), np.empty((axes, axes + 1))
-        _fit(nodes, points[run], rings, distance[run], near[run], *room, weights[run])
+        offsets = along.take(columns[run].T, axis=1)
+        offsets -= np.ascontiguousarray(points[run].T)[:, None]
+        for own, period in zip(offsets, periods, strict=True):
+            if period:
+                own -= period * np.rint(own / period)
+        weights[run] = _fit(offsets, np.ascontiguousarray(distance[run].T)).T
 
-    run_slices(work, len(points), 2**16)
-    return Stencil(np.ascontiguousarray(near[:, :-1]), weights)
+    run_slices(work, len(points), _POINTS_AT_ONCE)
+    return Stencil(columns, weights)
 
 
-@jit
-def _fit(
-    nodes: Array,
-    points: Array,
-    periods: tuple[float, ...],
-    distance: Array,
-    near: Array,
-    offsets: Array,
-    system: Array,
-    out: Array,
-) -> None:
-    count, axes = len(offsets), len(periods)
-    for point in range(len(points)):
-        farthest, total = 0.0, 0.0
-        for k in range(count):
-            farthest = distance[point, k] if distance[point, k] < np.inf else farthest
-        reach = min(distance[point, count], 3 * farthest) * (1 + 1e-6) + 1e-12
-        for k in range(count):
-            apart = distance[point, k]
-            beside = k > 0 and distance[point, 0] < 1e-7 * reach
-            out[point, k] = 0 if beside else max(reach - apart, 0) / max(apart, 1e-12 * reach)
-            total += out[point, k]
-        for k in range(count):
-            out[point, k] /= total
-        for i in range(axes):
-            centre, period = 0.0, periods[i]
-            for k in range(count):
-                step = nodes[np.uintp(near[point, k]), i] - points[point, i]
-                offsets[k, i] = step - period * np.rint(step / period) if period else step
-                centre += out[point, k] * offsets[k, i]
-            for k in range(count):
-                offsets[k, i] -= centre
-            system[i, axes] = centre
-            for j in range(i + 1):
-                moment = _RIDGE * reach**2 if i == j else 0.0
-                for k in range(count):
-                    moment += out[point, k] * offsets[k, i] * offsets[k, j]
-                system[i, j] = system[j, i] = moment
-        for i in range(axes):  # Gauss-Jordan
-            for j in range(axes):
-                factor = 0.0 if j == i else system[j, i] / system[i, i]
-                for k in range(i + 1, axes + 1):
-                    system[j, k] -= factor * system[i, k]
-        for k in range(count):
-            tilt = 0.0
-            for i in range(axes):
-                tilt += offsets[k, i] * (system[i, axes] / system[i, i])
-            out[point, k] *= 1 - tilt
+def _fit(offsets: Array, distance: Array) -> Array:
+    """The weights (rank, point) of nodes at `offsets` (axis, rank, point) from the points."""
+    apart, farthest = distance[:-1], distance[-2]
+    if np.isinf(farthest).any():
+        farthest = np.where(np.isinf(apart), 0, apart).max(0)
+    reach = np.minimum(distance[-1], 3 * farthest) * (1 + 1e-6) + 1e-12
+    weights = np.maximum(reach - apart, 0) / np.maximum(apart, 1e-12 * reach)
+    weights[1:] *= apart[0] >= 1e-7 * reach  # a point on a node takes that node alone
+    weights *= 1 / weights.sum(0)
+    centre = np.einsum("akp,kp->ap", offsets, weights)
+    offsets -= centre[:, None]
+    weighted = offsets * weights
+    moments = np.einsum("akp,bkp->abp", weighted, offsets)
+    np.einsum("aap->ap", moments)[...] += _RIDGE * reach**2
+    return weights - np.einsum("akp,ap->kp", weighted, _solve(moments, centre))
+
+
+def _solve(matrices: Array, sides: Array) -> Array:
+    """Solve small definite systems (row, column, point) in place, by Gauss-Jordan elimination."""
+    for pivot, row in itertools.permutations(range(len(sides)), 2):
+        factor = matrices[row, pivot] / matrices[pivot, pivot]
+        matrices[row, pivot + 1 :] -= factor * matrices[pivot, pivot + 1 :]
+        sides[row] -= factor * sides[pivot]
+    return sides / np.einsum("aap->ap", matrices)
