@@ -14,7 +14,7 @@ from xr_wenkf.kernels.dense import aligned_zeros, at
 from xr_wenkf.kernels.geometry.ranking import NUMBER, TOGETHER, add_square, offer
 from xr_wenkf.kernels.threads import run_slices
 
-_PROBES = 5
+_PROBES, _MARGIN = 5, 1.3
 _MOST_CROWDED = 512  # points in a box, beyond which a tree is quicker
 
 
@@ -39,15 +39,19 @@ class Boxes(NamedTuple):
         counts = np.clip(extent / reach, 1, 2 ** (52 // len(periods))).astype(np.intp)
         widths, none = np.maximum(extent / counts, reach), np.zeros(0, np.intp)
         empty = cls(places, none, none, origin, widths, counts, periods * 1.0)
-        order, keys = empty.sorted(np.ascontiguousarray(points, float), np.arange(len(points)))
+        order, keys = empty.sort(places.T)
         return empty._replace(places=places.take(order, 1), order=order, keys=keys)
 
-    def sorted(self, points: Array, rows: Array) -> tuple[Array, Array]:
-        """Sort the indices `rows` of some `points` by box, and give each one's box key."""
-        _keys(self, points, rows, keys := np.empty(len(rows), np.intp))
+    def sort(self, points: Array) -> tuple[Array, Array]:
+        """The order that sorts some `points` by box, and the key of each box in that order."""
+        keys = np.zeros(len(points), np.intp)
+        for axis, count in enumerate(self.counts):
+            place = (points[:, axis] - self.origin[axis]) / self.widths[axis]
+            keys *= count
+            keys += place.clip(0, count - 1, out=place).astype(np.intp)
         short = self.counts.prod() <= 2**16  # NumPy then sorts by radix
         order = np.argsort(keys.astype(np.uint16) if short else keys, kind="stable")
-        return rows[order], keys[order]
+        return order, keys[order]
 
     def within(self, points: Array, reach: float) -> tuple[Array, Array, Array]:
         """The boxed points within `reach` of each of `points`, as CSR squared distances."""
@@ -85,9 +89,7 @@ def find_nearest(among: Array, points: Array, periods: Array, count: int) -> tup
     squares = np.full((len(points), count), np.inf)
     found, last = np.zeros(squares.shape, np.intp), min(count, len(among)) - 1
     points = np.ascontiguousarray(points, float)
-    probes = among[np.linspace(0, len(among) - 1, _PROBES + 2).astype(int)[1:-1], None]
-    apart = np.partition(separation(probes, among, periods), last)[:, last]
-    reach, left = 1.1 * float(np.median(apart)) or 1.0, np.arange(len(points))
+    reach, left = _guess_reach(among, periods, count), np.arange(len(points))
     while len(left):
         keys = (boxes := Boxes.of(among, periods, reach)).keys
         if (keys[_MOST_CROWDED:] == keys[:-_MOST_CROWDED]).any():
@@ -99,11 +101,23 @@ def find_nearest(among: Array, points: Array, periods: Array, count: int) -> tup
     return np.sqrt(squares, out=squares), found
 
 
+def _guess_reach(among: Array, periods: Array, count: int) -> float:
+    """A distance within which most places have `count` of the points `among`.
+
+    It decides between equally near points, and so must not depend on the places searched for.
+    """
+    probes = among[np.linspace(0, len(among) - 1, _PROBES + 2).astype(int)[1:-1], None]
+    rank = min(count, len(among) - 1)
+    apart = np.partition(separation(probes, np.asfortranarray(among), periods), rank)[:, rank]
+    return _MARGIN * float(np.median(apart)) or 1.0
+
+
 def _search(
     boxes: Boxes, points: Array, rows: Array, reach: float, squares: Array, found: Array
 ) -> None:
     most = min(len(boxes.order), _MOST_CROWDED * 3 ** len(boxes.counts))
-    rows, keys = boxes.sorted(points, rows)
+    order, keys = boxes.sort(points if len(rows) == len(points) else points.take(rows, 0))
+    rows = rows[order]
     limit = int(np.float64(reach**2).view(np.int64)) | NUMBER
 
     def work(run: slice) -> None:
@@ -167,7 +181,8 @@ def _measure(boxes: Boxes, points: Array, point: int, start: int, stop: int, out
         place, period = points[point, axis], boxes.periods[axis] or np.inf
         for i in range(count):
             step = abs(boxes.places[axis, first + i] - place)
-            out[i] += min(step, period - step) ** 2
+            step = min(step, period - step)
+            out[i] += step * step
 
 
 @jit
@@ -211,15 +226,6 @@ def _thin(boxes: Boxes, points: Array, limit: float, runs: Array, room: Array, f
                 for i in range(np.uintp(stop - start)):
                     free[np.uintp(boxes.order[np.uintp(start) + i])] &= room[i] > limit
             free[point] = True
-
-
-@jit
-def _keys(boxes: Boxes, points: Array, rows: Array, out: Array) -> None:
-    for i in range(len(rows)):
-        key = 0
-        for axis in range(len(boxes.counts)):
-            key = key * boxes.counts[axis] + _box(boxes, points, rows[i], axis)
-        out[i] = key
 
 
 @jit
