@@ -40,10 +40,12 @@ class Probes:
         locator: Locator,
         method: Local,
         mixture: Mixture | None,
+        moves_mean: bool,
     ) -> "Probes | None":
         """Scatter probes about the observations. None if too few or many members, or no data.
 
         With an archive, the members or the archived states are tried, whichever have more weight.
+        Unless the LETKF `moves_mean`, its radii matter less, and half as many probes do.
         """
         chosen = mixture.larger_part if mixture else np.asarray
         sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]
@@ -51,7 +53,8 @@ class Probes:
         if members not in _MEMBERS or not (sets := select_used(sets)):
             return None
         cells = math.prod(line.size for line in locator.grid.lines) * (locator.top + 1)
-        count = math.ceil(min(_TRIALS / members * (1 if any(steps) else 1.5), cells))
+        trials = _TRIALS * (1 if any(steps) else 1.5) * (1 if moves_mean else 0.5)
+        count = math.ceil(min(trials / members, cells))
         points = _scatter(sets, sample, locator, count)
         sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
         by_variable = [_read_targets(points, *pair, steps, locator.top) for pair in sample]

@@ -93,7 +93,9 @@ class LocalSolver(Solver):
 
     def estimate_method(self, innovations: Sets) -> Lazy[Local]:
         run, known = self._run, (self._locator, self._shifted, self._plan.working.mixture)
-        probes = run.call(Probes.of, innovations, self._sample, *known)  # the sample can then go
+        moves_mean = not self._plan.uses_covariance or self._plan.local_weight > 0
+        # A task of its own, after which the sample can go.
+        probes = run.call(Probes.of, innovations, self._sample, *known, moves_mean)
         sites, recalled = self._sort(innovations), recall_radii(self._learnt, self._part)
         factors = tuple(factor * self._plan.stretch for factor in recalled)
         may_widen = bool(self._plan.anomaly_power) and not self._plan.uses_covariance
