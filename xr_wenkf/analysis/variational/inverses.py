@@ -151,17 +151,20 @@ def _precondition(
     """A preconditioner: spectral if observations nearly fill the grid, else a sparse inverse."""
     near = network.on_nodes() or network
 
-    def term_by_term(diagonal: Spectral) -> TermByTerm:
-        return TermByTerm(near, Prior(diagonal, grid, network.stacks, prior.vertical_radius))
+    def term_by_term(diagonal: Spectral, stacks: list[Stack]) -> TermByTerm:
+        return TermByTerm(near, Prior(diagonal, grid, stacks, prior.vertical_radius))
 
     share, ratio = measure_coverage(near)
     if share > 0.9 and ratio < 2.5:
         if isinstance(method, Spectral):
-            return term_by_term(replace(method, shifts=1, normalize=None)).inverse
+            return term_by_term(replace(method, shifts=1, normalize=None), network.stacks).inverse
         if len(prior.levels) == 1:
             even = _is_homogeneous(network.stacks[0])
             basis = Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
-            solver = term_by_term(basis)
+            # The members' own diagonal is replaced at once, so one of them will do.
+            solver = term_by_term(
+                basis, [replace(s, anomalies=s.anomalies[:1]) for s in near.stacks]
+            )
             noise = draw_normal(0, network.identity, 8)[: 2 if even else 6]
             solver.imitate(covariance(np.sign(noise).astype(network.predicted.dtype)))
             return solver.inverse
