@@ -149,11 +149,13 @@ class Metric:
 
     def scale(self, points: Points, lengths: Array) -> Points:
         """Divide points by `lengths`, and wrap their periodic components to start at zero."""
-        points, periods = points / lengths, self.periods / lengths
-        for component in np.flatnonzero(periods):
-            points[..., component] %= periods[component]
-            points[..., component] %= periods[component]  # a tiny negative one rounds up to it
-        return points
+        scaled = np.empty(points.shape)
+        for component, period in enumerate(self.periods / lengths):  # NumPy is slow on short rows
+            own = np.divide(points[..., component], lengths[component], out=scaled[..., component])
+            if period:
+                own %= period
+                own %= period  # a tiny negative one rounds up to it
+        return scaled
 
     def arc(self, chords: Array, lengths: Array) -> Array:
         """Convert chords between scaled points to great-circle distances, if on a sphere."""

@@ -208,11 +208,11 @@ def list_neighbourhoods(points: Points, size: int, most: int) -> list[Indices]:
     """
     if len(points) <= size * most:
         return list(_halve(np.arange(len(points)), points, size))
-    groups = []
+    groups, along = [], np.ascontiguousarray(points.T)
     counts = np.geomspace(2 * len(points), size, most).clip(max=len(points)).astype(int)
     for centre, count in enumerate(counts):
-        apart = points[:count] - points[centre]
-        squares = np.einsum("pc,pc->p", apart, apart).astype(np.float32)
+        apart = along[:, :count] - along[:, centre, None]
+        squares = np.einsum("cp,cp->p", apart, apart).astype(np.float32)
         groups.append(np.flatnonzero(squares <= np.partition(squares, size - 1)[size - 1])[:size])
     return groups
 

@@ -34,7 +34,8 @@ class Places:
         return len(self.points)
 
     def __getitem__(self, index: Indices | slice) -> "Places":
-        return Places(self.points[index], {n: v[index] for n, v in self.covariates.items()})
+        points = self.points[index] if isinstance(index, slice) else self.points.take(index, 0)
+        return Places(points, {n: v[index] for n, v in self.covariates.items()})
 
     def distances(self) -> Array:
         """The distances (..., place, place) among places, which may come in batches."""

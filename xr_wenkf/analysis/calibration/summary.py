@@ -75,12 +75,14 @@ def _doubt_units(rows: Innovations, used: Indices, error: float) -> str | None:
         return None
     values, forecast = rows.values[used], rows.mean[used]
     offset, scatter = _middle_and_width(values - forecast)
-    (middle, width), (usual, usual_width) = map(_middle_and_width, (values, forecast))
     noise = np.hypot(np.median(rows.unit[used]), error)
     subject = f"The {'transformed ' * bool(rows.transform)}observations of {rows.name!r} are about"
     if not rows.has_errors and abs(offset) > ANOTHER_ZERO * max(scatter, noise) > 0:
         return f"{subject} {offset:+.3g} from the forecast. {CHECK_THE_UNITS}"
-    if not (width and usual_width and middle * usual > 0 and abs(offset) > 3 * noise):
+    if not abs(offset) > 3 * noise:
+        return None
+    (middle, width), (usual, usual_width) = map(_middle_and_width, (values, forecast))
+    if not (width and usual_width and middle * usual > 0):
         return None
     ratios = np.array([middle / usual, width / usual_width])
     is_scaled = (ratios > _ANOTHER_SCALE).all() or (ratios < 1 / _ANOTHER_SCALE).all()

@@ -14,12 +14,12 @@ from xr_wenkf.kernels.algebra.tables import Table, Tapers
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation, Points, join
 from xr_wenkf.kernels.dense import padded_size
 from xr_wenkf.kernels.geometry.neighbours import Boxes
-from xr_wenkf.kernels.threads import run_slices
+from xr_wenkf.kernels.threads import CACHED_VALUES, run_slices
 from xr_wenkf.kernels.wavelets.smoothing import LEAST_SPHERE, gaspari_cohn, taper_chords
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
-_ROWS_AT_ONCE = 2048
+_FEWEST_AT_ONCE = 2048  # rows
 WIDE_SPACING = 0.25
 
 
@@ -64,7 +64,11 @@ class Sites:
         table, start, blocks = np.empty((len(self.places), padded_size(width)), dtype), 0, []
         for rows in sets:
             usable = _usable(rows)
-            step = _ROWS_AT_ONCE if rows.matrix is None else len(rows) + 1
+            step = (
+                max(2 * CACHED_VALUES // width, _FEWEST_AT_ONCE)
+                if rows.matrix is None
+                else len(rows) + 1
+            )
             for numbers in (usable[i : i + step] for i in range(0, len(usable), step)):
                 blocks.append((rows, numbers, self.places[start : (start := start + len(numbers))]))
 
