@@ -7,7 +7,7 @@ import numpy as np
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import mark_unusable
-from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.kernels.arrays import Array, Indices
 from xr_wenkf.observations.innovations import Innovations
@@ -19,20 +19,42 @@ STATED = "value", "error_std"  # the columns that do not depend on the ensemble
 BATCH_VALUES = 2**23  # observations times members
 
 
-def tabulate(placements: list[Placement], members: bool, stated: bool = True) -> Lazy[Columns]:
-    """One row for each observation: mean H(x), spread, status, `members` and the `STATED`."""
+class Batches:
+    """A table in the parts that it was computed in. `order` gives the place of each of their rows.
+
+    A worker that merged the parts would hold the whole table twice, so that is left to the client.
+    """
+
+    def __init__(self, tables: list[Columns], order: Indices | None) -> None:
+        self._tables, self._order = tables, order
+
+    def merge(self) -> Columns:
+        """The whole table, which then replaces its parts."""
+        if self._order is not None:
+            self._tables, self._order = [_merge(self._tables, self._order)], None
+        return self._tables[0]
+
+
+def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
+    """One row for each observation: mean H(x), spread, status, the `STATED`, and any `members`."""
+    batches = tabulate_in_batches(placements, members, stated=True)
+    return Runner(is_lazy(batches)).call(Batches.merge, batches)
+
+
+def tabulate_in_batches(placements: list[Placement], members: bool, stated: bool) -> Lazy[Batches]:
+    """As `tabulate`, with H(x) for only some observations at a time, and the `STATED` if asked."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
     placements = [replace(_without_superobs(own), numbers=None) for own in placements]
     plan = Plan.of(placements)
     if members or len(batches := _cut_batches(plan)) == 1:
-        return _tabulate(plan, members, stated)
+        return plan.run.call(Batches, [_tabulate(plan, members, stated)], None)
     tables = []
     for rows in batches:
         chosen = [
             placement[own] for placement, own in zip(placements, rows, strict=True) if len(own)
         ]
         tables.append(_tabulate(replace(plan, placements=chosen), members, stated))
-    return plan.run.call(_merge, tables, plan.run.constant(_order(batches, placements)))
+    return plan.run.call(Batches, tables, plan.run.constant(_order(batches, placements)))
 
 
 def _tabulate(plan: Plan, members: bool, stated: bool) -> Lazy[Columns]:

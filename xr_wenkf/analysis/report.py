@@ -13,7 +13,7 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.analysis.alignment.displacement import Alignment
 from xr_wenkf.analysis.calibration.findings import CHECK_THE_UNITS, SetFit, Verdicts
-from xr_wenkf.analysis.departures import STATED, Columns, tabulate
+from xr_wenkf.analysis.departures import STATED, Batches, Columns, tabulate_in_batches
 from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.learning.misfits import Misfit
 from xr_wenkf.analysis.planning.plan import Plan
@@ -22,6 +22,7 @@ from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.laws.found import Laws, list_briefly
@@ -61,10 +62,15 @@ class Report:
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
     laws: list[str] = field(default_factory=list)  # phrases on what was kept, derived or left alone
     alignments: list[Alignment] = field(default_factory=list)
-    departures: list[Columns] = field(default_factory=list)  # O-B and O-A, if asked for
+    departures: list[Batches] = field(default_factory=list)  # O-B and O-A, if asked for
 
     def __add__(self, other: "Report") -> "Report":
         return add_up([self, other])
+
+    def tabulate_departures(self) -> tuple[Columns, Columns]:
+        """The observations beside H(x) of the forecast, and beside that of the analysis."""
+        before, after = (batches.merge() for batches in self.departures)
+        return before, {name: before[name] for name in STATED} | after
 
     def announce(self, told: set[str] | None = None, part: Key = ()) -> None:
         """Give the warnings that the counts call for, and log the notes.
@@ -181,13 +187,12 @@ def report_departures(
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
     after = move_to(placements, Ensemble(analysis, gridless=True))
     with progress.hide():  # the stage "predicting" is long past
-        tables = [tabulate(before, members=False), tabulate(after, members=False, stated=False)]
-    return Runner(not all(isinstance(t, dict) for t in tables)).call(_with_departures, tables)
+        tables = [tabulate_in_batches(own, False, stated=own is before) for own in (before, after)]
+    return Runner(any(map(is_lazy, tables))).call(_with_departures, tables)
 
 
-def _with_departures(tables: list[Columns]) -> Report:
-    before, after = tables
-    return Report(departures=[before, {name: before[name] for name in STATED} | after])
+def _with_departures(tables: list[Batches]) -> Report:
+    return Report(departures=tables)
 
 
 class Statuses(NamedTuple):

@@ -53,11 +53,11 @@ class Review:
     ) -> None:
         self._cycles = cycles  # the history over the cycles so far, if there is a carry file
         self._placements, self._report, self._verified = placements, report, verified
-        before = report.departures[0]
+        before, after = report.tabulate_departures()
         if report.verdicts:
             before = before | verdict_columns(report.verdicts, before["error_std"])
         self._before = label_columns(placements, before)
-        self._after = label_columns(placements, report.departures[1], positions=False)
+        self._after = label_columns(placements, after, positions=False)
 
     @cached_property
     def _moves(self) -> xr.Dataset | None:

@@ -76,7 +76,7 @@ def summarize_variables(
     """O-B, O-A, the spread and the fitted values of each observed variable."""
     if not placements:
         return {}
-    before, after = report.departures
+    before, after = report.tabulate_departures()
     counts = [len(placement.status) for placement in placements]
     names = np.repeat([str(placement.observed.variable) for placement in placements], counts)
     columns = before | {
