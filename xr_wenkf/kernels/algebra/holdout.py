@@ -108,9 +108,9 @@ def _errors(
                     through = inner_products[d, v]
                     for s in range(shifts):
                         through -= sides[s * members + k, d] * block[s, shifts + v]
-                    noise += through**2
-                out[node, v] += (block[0, shifts + v] / factors[0]) ** 2
-                out[node, v] += noise / (draws * (members - 1))
+                    noise += through * through
+                miss = block[0, shifts + v] / factors[0]
+                out[node, v] += miss * miss + noise / (draws * (members - 1))
 
 
 @inner

@@ -114,6 +114,7 @@ def translate(function: Callable[..., Any], kinds: tuple[Kind, ...]) -> bytes:
                 value.linkage = "internal"
         machine, tuning = target_machine(), binding.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_vectorization = True
+        tuning.loop_unrolling = False  # it takes a quarter of the time here, and gains nothing
         passes = binding.create_pass_builder(machine, tuning)
         passes.getModulePassManager().run(module, passes)
         needed = [own.name for own in module.functions if own.is_declaration]

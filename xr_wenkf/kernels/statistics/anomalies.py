@@ -82,7 +82,8 @@ def _normalize(
         factor = values.dtype.type(1 / largest if largest >= least else 0)
         for k in range(members):
             for x in range(count):
-                room[x] += (factor * values[k, plane, x]) ** 2
+                scaled = factor * values[k, plane, x]
+                room[x] += scaled * scaled
         for x in range(count):
             total += room[x]
         peak[plane], size[plane] = largest, largest * np.sqrt(total / cells[plane])

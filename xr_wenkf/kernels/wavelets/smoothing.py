@@ -46,8 +46,9 @@ def _taper_chords(values: Array, curvature: float) -> None:
 def taper_at(distance: float) -> float:
     """The Gaspari-Cohn taper inside a kernel, at one distance that is not negative."""
     z = min(2 * distance, 2.0)
-    near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    far = (2 - z) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * max(z, 1.0))
+    near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    rest = (2 - z) * (2 - z)
+    far = rest * rest * (z * z + 2 * z - 1 / 2) / (12 * max(z, 1.0))
     return near if z <= 1 else far
 
 
