@@ -1,13 +1,15 @@
+import json
 import os
 import subprocess
 import sys
+import time
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
-from xr_wenkf.kernels.compiled import inner, jit
-from xr_wenkf.kernels.compiling import cache, translation
+from xr_wenkf.kernels.compiled import fetch_code, inner, jit
+from xr_wenkf.kernels.compiling import ahead, cache, translation
 
 TAPER = (
     "import sys; from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn;"
@@ -74,10 +76,52 @@ def test_a_damaged_file_is_made_again(folder):
 def test_a_read_only_install_caches_elsewhere(tmp_path, monkeypatch, place):
     (blocked := tmp_path / "file").touch()  # not even root can make a folder in it
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    cache._source_hash()
+    cache._name_version()
     monkeypatch.setattr(cache, "_KERNELS", blocked)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home" if place == "home" else blocked))
     (tmp_path / "temporary").mkdir()
     monkeypatch.setattr(cache.tempfile, "tempdir", str(tmp_path / "temporary"))
     assert [cache.fetch("kernel", "key", make) for make in (b"a".upper, b"b".upper)] == [b"A"] * 2
     assert len(list((tmp_path / place).rglob("*.bin"))) == 1
+
+
+def test_the_list_of_usual_kernels_is_up_to_date(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.kernels", tmp_path / "found.json"]
+    subprocess.run(command, check=True)
+    found, listed = (json.loads(own.read_text()) for own in (tmp_path / "found.json", ahead.USUAL))
+    absent = [own[0] for job in found for own in found[job] if own not in listed[job]]
+    assert found.keys() == listed.keys()
+    assert not absent, "Run python -m benchmarks.kernels."
+
+
+@pytest.fixture
+def helpers(monkeypatch):
+    """The processes that are started, on a machine with two cores."""
+    started, start = [], subprocess.Popen
+    monkeypatch.setattr(ahead, "thread_count", lambda: 2)
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(start(*a, **k)) or started[-1]
+    )
+    return started
+
+
+def test_a_helper_compiles_the_last_kernel_first_and_ends_with_the_job(
+    folder, helpers, monkeypatch
+):
+    name, *kinds = json.loads(ahead.USUAL.read_text())["levels in float64"][-1]
+    with ahead.compile_ahead(has_levels=True, is_double=True):
+        while cache.is_empty():
+            assert helpers[0].poll() is None
+            time.sleep(0.05)
+    assert helpers[0].returncode is not None
+    monkeypatch.setattr(translation, "translate", None)
+    assert fetch_code(ahead._find(name).__wrapped__, tuple(map(ahead._read_kind, kinds)))
+
+
+def test_no_helper_starts_once_a_kernel_is_cached_or_on_one_core(folder, helpers, monkeypatch):
+    with monkeypatch.context() as one_core:
+        one_core.setattr(ahead, "thread_count", lambda: 1)
+        with ahead.compile_ahead(has_levels=False, is_double=False):
+            cache.fetch("kernel", "key", lambda: b"code")
+    with ahead.compile_ahead(has_levels=False, is_double=False):
+        assert not helpers

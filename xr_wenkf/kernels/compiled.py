@@ -4,6 +4,7 @@ import os
 import threading
 from array import array
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 from xr_wenkf import progress
@@ -24,6 +25,7 @@ def jit(function: Kernel) -> Kernel:
     """
     loaded: dict[tuple[Kind, ...], Callable[[int], int]] = {}
 
+    @wraps(function)
     def call(*arguments: Any) -> float:
         words: list[int] = []
         if (kinds := lay_out(arguments, words)) not in loaded:
@@ -52,7 +54,8 @@ def for_kernel(values: Array) -> Array:
     return values if values.flags.c_contiguous else values.copy()
 
 
-def _load(function: Kernel, kinds: tuple[Kind, ...]) -> Callable[[int], int]:
+def fetch_code(function: Kernel, kinds: tuple[Kind, ...]) -> bytes:
+    """The machine code of a kernel's Python function for some kinds of arguments."""
     from xr_wenkf.kernels.compiling import cache, linking
 
     def compile_anew() -> bytes:
@@ -63,7 +66,13 @@ def _load(function: Kernel, kinds: tuple[Kind, ...]) -> Callable[[int], int]:
 
     name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
     key = f"{function.__module__} {kinds} {ARRAY_FIELDS} {linking.describe_target()}"
-    return linking.link(cache.fetch(name, key, compile_anew))
+    return cache.fetch(name, key, compile_anew)
+
+
+def _load(function: Kernel, kinds: tuple[Kind, ...]) -> Callable[[int], int]:
+    from xr_wenkf.kernels.compiling.linking import link
+
+    return link(fetch_code(function, kinds))
 
 
 def _renew_lock() -> None:

@@ -18,7 +18,7 @@ def fetch(name: str, key: str, make: Callable[[], bytes]) -> bytes:
 
     `key` holds all that the code depends on, beside the source of the kernels.
     """
-    file = Path(f"xr-wenkf-{_source_hash()}", f"{name}-{_hash(key.encode()).hex()}.bin")
+    file = Path(_name_version(), f"{name}-{_hash(key.encode()).hex()}.bin")
     for folder in _list_folders():
         if code := _read(folder / file):
             return code
@@ -35,6 +35,16 @@ def fetch(name: str, key: str, make: Callable[[], bytes]) -> bytes:
     return make()
 
 
+def is_empty() -> bool:
+    """Whether no kernel of this version has been kept yet, though one could be."""
+    folders = list(_list_folders())
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            if any((folder / _name_version()).glob("*.bin")):
+                return False
+    return any(map(_may_write, folders))
+
+
 def _list_folders() -> Iterator[Path]:
     """The places for the cache, in order. All are read, and the first writable one is written."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
@@ -49,7 +59,7 @@ def _list_folders() -> Iterator[Path]:
 
 
 def _may_write(folder: Path) -> bool:
-    existing = next(own for own in (folder, *folder.absolute().parents) if own.exists())
+    existing = next(filter(os.path.exists, (folder, *folder.absolute().parents)))
     return existing.is_dir() and os.access(existing, os.W_OK)
 
 
@@ -103,6 +113,7 @@ def _hash(contents: bytes) -> bytes:
 
 
 @cache
-def _source_hash() -> str:
-    """A hash of all kernels' source, since each may call the others."""
-    return _hash(b"".join(path.read_bytes() for path in sorted(_KERNELS.rglob("*.py")))).hex()[:16]
+def _name_version() -> str:
+    """A folder's name with a hash of all kernels' source, since each may call the others."""
+    source = b"".join(path.read_bytes() for path in sorted(_KERNELS.rglob("*.py")))
+    return f"xr-wenkf-{_hash(source).hex()[:16]}"
