@@ -1,6 +1,7 @@
-"""Send large constants to a dask cluster once, in parcels, ahead of the graph that uses them.
+"""Send large values to a dask cluster and back, without the copies that dask would make.
 
-The scheduler keeps each parcel as a small task, so none is lost with a worker.
+Constants go once, in parcels, ahead of the graph that uses them. The scheduler keeps each parcel as
+a small task, so none is lost with a worker.
 """
 
 import hashlib
@@ -8,6 +9,10 @@ import itertools
 import pickle
 import sys
 from typing import Any
+
+import numpy as np
+
+from xr_wenkf.kernels.arrays import Array
 
 _PARCEL_BYTES = 2**22
 _turns = itertools.count()
@@ -17,12 +22,10 @@ def send_ahead(value: object) -> list[list[object]] | None:
     """Pickle `value` to the cluster in parcels, as futures. None if small, or on no cluster."""
     if (client := client_in_use()) is None:
         return None
-    buffers: list[pickle.PickleBuffer] = []
     try:
-        head = pickle.dumps(value, 5, buffer_callback=buffers.append)
+        parts = pack(value)
     except (pickle.PicklingError, AttributeError, TypeError):  # dask has more means
         return None
-    parts = [memoryview(head), *(buffer.raw() for buffer in buffers)]
     if sum(part.nbytes for part in parts) < _PARCEL_BYTES:
         return None
 
@@ -34,9 +37,11 @@ def send_ahead(value: object) -> list[list[object]] | None:
         else {}
     )
 
-    def sent(piece: memoryview) -> object:
-        key = f"parcel-{hashlib.sha1(piece, usedforsecurity=False).hexdigest()}"
-        return client.submit(bytes, bytes(piece), key=key, **near)  # a known key is not sent again
+    def sent(piece: Array) -> object:
+        key = f"parcel-{hashlib.sha1(piece.data, usedforsecurity=False).hexdigest()}"
+        return client.submit(
+            bytes, piece.tobytes(), key=key, **near
+        )  # a known key is not sent again
 
     step = _PARCEL_BYTES
     return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
@@ -47,6 +52,22 @@ def open_parcels(parcels: list[list[bytes]]) -> object:
     # An array that came in one parcel stays in it, and is then read-only.
     head, *buffers = (own[0] if len(own) == 1 else bytearray().join(own) for own in parcels)
     return pickle.loads(head, buffers=buffers)
+
+
+def pack(value: object) -> list[Array]:
+    """A value as arrays of bytes, which share its memory.
+
+    The scheduler asks for any other result in an old pickle protocol, which copies it twice.
+    """
+    buffers: list[pickle.PickleBuffer] = []
+    head = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    parts = [memoryview(head), *(buffer.raw() for buffer in buffers)]
+    return [np.frombuffer(part, np.uint8) for part in parts]
+
+
+def unpack(parts: list[Array]) -> Any:
+    """The value that was given to `pack`."""
+    return pickle.loads(parts[0].data, buffers=[part.data for part in parts[1:]])
 
 
 def count_workers() -> int:

@@ -16,6 +16,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.containers import IS_INCREMENT, PACKING, RANGE_ATTRIBUTES
+from xr_wenkf.execution.cluster import pack, unpack
 from xr_wenkf.execution.computing import compute
 from xr_wenkf.execution.tasks import Lazy, Runner, T, Task
 from xr_wenkf.grids.ensemble import Ensemble
@@ -59,7 +60,7 @@ def store(
     result, tasks = also, [task for output in outputs for task in output.tasks]
     with keep_open([path for output in outputs for path in output.paths]):
         if is_lazy(also):
-            result = compute(tasks, also)[1]
+            result = unpack(compute(tasks, Runner(lazy=True).call(pack, also))[1])
         elif tasks:
             compute(tasks)
         for slot in (slot for output in outputs for slot in output.slots if slot.halos):
