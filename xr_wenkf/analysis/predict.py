@@ -97,6 +97,7 @@ def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
         return len(lazy) - 1
 
     sets = [_map_arrays(_as_innovations(plan, p), set_aside) for p in plan.placements]
+    sets = list(map(_shorten_errors, sets))
     return plan.run.call(_gather, plan.run.constant(sets), lazy)
 
 
@@ -153,11 +154,21 @@ def _map_arrays(rows: Innovations, change: Data) -> Innovations:
     return replace(rows, positions=list(map(change, rows.positions)), **arrays)
 
 
+def _shorten_errors(rows: Innovations) -> Innovations:
+    """Keep one of the errors if all are the same, since a cluster holds the sets to the end."""
+    errors = rows.errors
+    is_uniform = not isinstance(errors, int) and len(errors) and (errors == errors[0]).all()
+    return replace(rows, errors=errors[:1].copy()) if is_uniform else rows
+
+
 def _gather(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
     """Put the computed lazy columns back into the sets, and update the statuses from them."""
     if lazy:
         sets = [_map_arrays(r, lambda a: lazy[a] if isinstance(a, int) else a) for r in sets]
-    sets = [replace(rows, status=_mark_unplaced(rows)) for rows in sets]
+    sets = [
+        replace(rows, status=_mark_unplaced(rows), errors=np.broadcast_to(rows.errors, len(rows)))
+        for rows in sets
+    ]
     return [average_early(_with_equivalents(r) if r.given else r) for r in sets]
 
 

@@ -70,7 +70,7 @@ class Report:
     def tabulate_departures(self) -> tuple[Columns, Columns]:
         """The observations beside H(x) of the forecast, and beside that of the analysis."""
         before, after = (batches.merge() for batches in self.departures)
-        return before, {name: before[name] for name in STATED} | after
+        return {name: after[name] for name in STATED} | before, after
 
     def announce(self, told: set[str] | None = None, part: Key = ()) -> None:
         """Give the warnings that the counts call for, and log the notes.
@@ -187,7 +187,8 @@ def report_departures(
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
     after = move_to(placements, Ensemble(analysis, gridless=True))
     with progress.hide():  # the stage "predicting" is long past
-        tables = [tabulate_in_batches(own, False, stated=own is before) for own in (before, after)]
+        # What both share comes with the later table, and so is not held during the solve.
+        tables = [tabulate_in_batches(own, False, stated=own is after) for own in (before, after)]
     return Runner(any(map(is_lazy, tables))).call(_with_departures, tables)
 
 
