@@ -4,6 +4,7 @@ Constants go once, in parcels, ahead of the graph that uses them. The scheduler 
 a small task, so none is lost with a worker.
 """
 
+import contextlib
 import hashlib
 import itertools
 import pickle
@@ -22,6 +23,8 @@ def send_ahead(value: object) -> list[list[object]] | None:
     """Pickle `value` to the cluster in parcels, as futures. None if small, or on no cluster."""
     if (client := client_in_use()) is None:
         return None
+    import dask
+
     try:
         parts = pack(value)
     except (pickle.PicklingError, AttributeError, TypeError):  # dask has more means
@@ -30,12 +33,8 @@ def send_ahead(value: object) -> list[list[object]] | None:
         return None
 
     # One worker gets all parcels, so that the value needs no copy of any.
-    workers = sorted(client.nthreads())
-    near = (
-        {"workers": workers[next(_turns) % len(workers)], "allow_other_workers": True}
-        if workers
-        else {}
-    )
+    asked = dask.get_annotations().get("workers")
+    near = _prefer(asked if isinstance(asked, list) else list_workers(), next(_turns))
 
     def sent(piece: Array) -> object:
         key = f"parcel-{hashlib.sha1(piece.data, usedforsecurity=False).hexdigest()}"
@@ -45,6 +44,24 @@ def send_ahead(value: object) -> list[list[object]] | None:
 
     step = _PARCEL_BYTES
     return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
+
+
+def on_one_worker(workers: list[str], turn: int) -> contextlib.AbstractContextManager[None]:
+    """Prefer one of the `workers`, by its `turn`, for the constants and tasks of this block.
+
+    A value that is moved away from its parcels would be held twice.
+    """
+    if not workers:
+        return contextlib.nullcontext()
+    import dask
+
+    return dask.annotate(**_prefer(workers, turn))
+
+
+def _prefer(workers: list[str], turn: int) -> dict[str, Any]:
+    return (
+        {"workers": [workers[turn % len(workers)]], "allow_other_workers": True} if workers else {}
+    )
 
 
 def open_parcels(parcels: list[list[bytes]]) -> object:
@@ -70,10 +87,9 @@ def unpack(parts: list[Array]) -> Any:
     return pickle.loads(parts[0].data, buffers=[part.data for part in parts[1:]])
 
 
-def count_workers() -> int:
-    """The processes that dask computes on."""
-    client = client_in_use()
-    return max(len(client.nthreads()), 1) if client else 1
+def list_workers() -> list[str]:
+    """The addresses of the workers of the cluster that dask computes on, if there is one."""
+    return sorted(client.nthreads()) if (client := client_in_use()) else []
 
 
 def client_in_use() -> Any:

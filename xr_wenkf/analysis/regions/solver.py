@@ -35,7 +35,7 @@ from xr_wenkf.analysis.screen import screen
 from xr_wenkf.analysis.solver import Sets
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.local import Local
-from xr_wenkf.execution.cluster import count_workers
+from xr_wenkf.execution.cluster import list_workers, on_one_worker
 from xr_wenkf.execution.memory import release_free_pages
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import Reader
@@ -59,6 +59,13 @@ class _Shared(NamedTuple):
     wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
 
 
+class _Home(NamedTuple):
+    """A region's own observations, and which of them each other region sees."""
+
+    sets: Sets
+    borders: Lazy[list[dict[int, Indices]]]
+
+
 class _Region(NamedTuple):
     """What is kept of a region's solve."""
 
@@ -74,6 +81,7 @@ class RegionalSolver(LocalSolver):
         super().__init__(plan)
         assert plan.regions is not None
         self._regions, self._solved = plan.regions, list[_Region]()
+        self._workers = list_workers() if plan.run.lazy else []
         quiet = replace(plan.options, warn=False, departures=False)
         self.sample = replace(plan, placements=plan.regions.sample, options=quiet)
 
@@ -106,23 +114,16 @@ class RegionalSolver(LocalSolver):
             return self._solved
         run, plan, count = self._run, self._plan, self._regions.size
         nodes, shift = self._place_nodes(estimates), self.estimate_shift()
-        selected = (self._regions.select(plan.placements, region) for region in range(count))
-        homes = [gather_observations(replace(plan, placements=own)) for own in selected]
-        known = nodes, self._locator, count
-        borders = [run.call(list_borders, own, region, *known) for region, own in enumerate(homes)]
+        homes = [self._settle(region, nodes) for region in range(count)]
         pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
         wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in pieces]
         land, options = describe_land(plan, lambda: self.coast), run.constant(plan.options)
         shared = run.call(_Shared, estimates, nodes, self._locator, land, options, plan.key, wanted)
         progress.stage("solving", count * len(pieces))
-        size, gate = count_workers() if run.lazy else 1, estimates
+        size, gate = max(len(self._workers), 1), estimates
         windows = None if run.lazy else list(read_in_chunks(plan))
         for wave in (range(count)[start : start + size] for start in range(0, count, size)):
-            groups = []
-            for region in wave:
-                pairs = zip(homes, borders, strict=True)
-                sent = [run.call(cut_border, *pair, region, gate) for pair in pairs]
-                groups.append(run.call(add_halo, homes[region], sent))
+            groups = self._add_halos(homes, wave, gate)
             predicted = predict_groups(plan, groups, shift, windows or self._read_after(gate))
             for region, sets in zip(wave, predicted, strict=True):
                 # One task, or a cluster would copy the region's H(x) to share its solves.
@@ -133,6 +134,26 @@ class RegionalSolver(LocalSolver):
                 )
             gate = run.call(_wait, [own.influence for own in self._solved[wave.start :]])
         return self._solved
+
+    def _settle(self, region: int, nodes: Lazy[Nodes | None]) -> _Home:
+        run, plan, regions = self._run, self._plan, self._regions
+        own = replace(plan, placements=regions.select(plan.placements, region))
+        with on_one_worker(self._workers, region):
+            sets = gather_observations(own)
+            return _Home(
+                sets, run.call(list_borders, sets, region, nodes, self._locator, regions.size)
+            )
+
+    def _add_halos(self, homes: list[_Home], wave: range, gate: Task) -> list[Sets]:
+        """The observations of each region of a wave with those of its halo, once `gate` is done."""
+        sent, groups = [], []
+        for number, home in enumerate(homes):
+            with on_one_worker(self._workers, number):
+                sent.append([self._run.call(cut_border, *home, region, gate) for region in wave])
+        for region, borders in zip(wave, zip(*sent, strict=True), strict=True):
+            with on_one_worker(self._workers, region):
+                groups.append(self._run.call(add_halo, homes[region].sets, list(borders)))
+        return groups
 
     def _read_after(self, gate: Task) -> list[tuple[Window, Lazy[Planes]]]:
         """The observed planes from a reading of their own, which waits for `gate`."""
