@@ -106,7 +106,8 @@ def number_rows(placements: Sequence[Placement]) -> list[Placement]:
     """Number the observations through all sets, so that a part of a set can be traced back."""
     ends = np.cumsum([len(placement.status) for placement in placements])
     pairs = zip(placements, ends, strict=True)
-    return [replace(p, numbers=np.arange(end - len(p.status), end)) for p, end in pairs]
+    kind = np.int32 if ends.max(initial=0) < 2**31 else np.intp
+    return [replace(p, numbers=np.arange(end - len(p.status), end, dtype=kind)) for p, end in pairs]
 
 
 def place_all(

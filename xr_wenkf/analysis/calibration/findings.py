@@ -22,7 +22,7 @@ class Verdicts(NamedTuple):
     numbers: Indices  # of the observations, among those of all sets
     factor: PerObservation  # on the stated error; or the error itself, where none was stated
     verdict: PerObservation  # an index into VERDICTS
-    bias: PerObservation
+    bias: PerObservation | float
 
 
 def verdict_columns(verdicts: list[Verdicts], errors: Array) -> dict[str, Array]:

@@ -142,8 +142,8 @@ def list_verdicts(rows: Innovations, own: Corrections) -> Verdicts:
     factor, verdict = np.full(len(rows), own.factor), (rows.status == Status.used).astype(np.int8)
     factor[own.weighed_down] *= own.raised
     verdict[own.weighed_down] = VERDICTS.index("weighed_down")
-    columns = [factor, verdict, np.broadcast_to(own.bias, len(rows))]
-    if rows.superob is not None:
-        columns = [np.append(column, column.dtype.type(0))[rows.superob] for column in columns]
     assert rows.numbers is not None
-    return Verdicts(rows.numbers, *columns)
+    if rows.superob is None:
+        return Verdicts(rows.numbers, factor, verdict, own.bias)
+    columns = factor, verdict, np.broadcast_to(own.bias, len(rows))
+    return Verdicts(rows.numbers, *(np.append(c, c.dtype.type(0))[rows.superob] for c in columns))
