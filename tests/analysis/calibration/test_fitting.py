@@ -188,3 +188,33 @@ def test_options_that_cannot_work_are_refused(options, message):
     forecast, truth = twin(members=8)
     with pytest.raises(ValueError, match=message):
         forecast.wenkf.assimilate(observe(truth, 60), **options)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_rounded_copy_of_each_report_does_not_hide_a_shared_error(seed):
+    forecast, truth = twin(seed=seed)
+    data = observe(truth, 60, 0.3, seed)
+    twice = xr.concat([data, data.astype("f4").astype(float)], data.dims[0])
+    assert "t" in fitted(forecast + 1, twice, None)["static"]
+
+
+@pytest.mark.filterwarnings("ignore:Most observations")  # a single state has no spread
+def test_reports_at_one_place_with_next_to_no_error_are_followed():
+    forecast, truth = twin()
+    data = observe(truth, 60, 0, 0)
+    twice = xr.concat([data, data + 1e-9], data.dims[0])
+    analysis = forecast.isel(member=0, drop=True).wenkf.assimilate(
+        twice, error_std=1e-9, method="oi"
+    )
+    assert abs(analysis.t.interp(y=data.y, x=data.x) - data).mean() < 0.2 * data.std()
+
+
+def test_a_static_part_in_single_precision_is_the_same_in_huge_units():
+    forecast, truth = twin()
+    data, unit = observe(truth), 1e25
+    plain, huge = (
+        ((forecast + 2) * own).astype("f4").wenkf.assimilate(data * own, error_std=0.3 * own)
+        for own in (1, unit)
+    )
+    assert "'static'" in huge.history
+    np.testing.assert_allclose(huge.t / unit, plain.t, atol=1e-2)

@@ -47,8 +47,9 @@ class StaticIncrements(NamedTuple):
             scale = planes.scale_like(changes.dtype) * math.sqrt(len(changes) - 1)
             after = planes.anomalies[at] * scale + changes - changes.mean(0)
             variance = np.einsum("k...,k...->...", after, after, dtype=float) / (len(after) - 1)
-            variance += (std / _MOST_WIDENING) ** 2
-            factor = np.sqrt(1 + std**2 / np.where(variance > 0, variance, 1))
+            added = np.square(std, dtype=float)
+            variance += added / _MOST_WIDENING**2
+            factor = np.sqrt(1 + added / np.where(variance > 0, variance, 1))
             changes += (factor - 1).astype(changes.dtype) * after
         changes += mean.astype(changes.dtype)
 

@@ -11,6 +11,7 @@ import scipy  # its parts load at their first use
 
 from xr_wenkf.analysis.calibration.model import Model
 from xr_wenkf.analysis.calibration.rows import Rows
+from xr_wenkf.kernels.algebra.whitening import NUGGET
 from xr_wenkf.kernels.arrays import Array, Indices, Mask, PerObservation
 from xr_wenkf.kernels.threads import run_slices
 
@@ -168,7 +169,8 @@ class _Check:
         covariance = model.covariance(np.column_stack([near, suspects]))
         among, shared = covariance[:, :-1, :-1], covariance[:, :-1, -1] * is_other
         among *= is_other[:, :, None] & is_other[:, None]
-        np.einsum("sii->si", among)[:] += noise[near]
+        diagonal = np.einsum("sii->si", among)
+        diagonal += noise[near] + NUGGET * diagonal
         weights = np.linalg.solve(among, shared[..., None])[..., 0]
         miss = rows.innovation[suspects] - np.sum(weights * rows.innovation[near], 1)
         left = (covariance[:, -1, -1] - np.sum(weights * shared, 1)).clip(0)

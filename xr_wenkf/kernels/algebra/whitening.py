@@ -11,7 +11,7 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.compiled import jit
 from xr_wenkf.kernels.dense import ROWS, aligned_zeros, at, cholesky_forward, padded_size
 
-_NUGGET = 1e-11  # of each variance, which keeps a matrix definite in spite of rounding
+NUGGET = 1e-11  # of each variance, which keeps a matrix definite in spite of rounding
 
 
 class Whitened(NamedTuple):
@@ -65,7 +65,7 @@ def _whiten(
                 row[j] = matrix[j]
             for j in range(count):
                 row[order + j] = side[j]
-            row[i] *= 1 + _NUGGET
+            row[i] *= 1 + NUGGET
             if extra:
                 row[order + width + i] = 1
         own = at(pivots, number * order * ROWS)
