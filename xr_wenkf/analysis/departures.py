@@ -66,7 +66,7 @@ def _tabulate(plan: Plan, members: bool, stated: bool) -> Lazy[Columns]:
 
 
 def _end_batch(table: Columns) -> Columns:
-    release_free_pages()  # those of its H(x)
+    release_free_pages()  # the batch's H(x) has just been dropped
     return table
 
 

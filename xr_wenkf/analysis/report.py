@@ -187,7 +187,7 @@ def report_departures(
     before = [old if old.observed.predicted is not None else new for old, new in pairs]
     after = move_to(placements, Ensemble(analysis, gridless=True))
     with progress.hide():  # the stage "predicting" is long past
-        # What both share comes with the later table, and so is not held during the solve.
+        # The `STATED` columns come with O-A, so that no worker holds them during the solve.
         tables = [tabulate_in_batches(own, False, stated=own is after) for own in (before, after)]
     return Runner(any(map(is_lazy, tables))).call(_with_departures, tables)
 

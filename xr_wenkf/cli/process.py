@@ -34,7 +34,7 @@ def tune_process() -> Iterator[None]:
 
 
 def keep_all_objects() -> None:
-    """Until `tune_process` ends, search no present object for garbage: imports made them."""
+    """Hide the objects that imports made from the garbage collector, until `tune_process` ends."""
     gc.freeze()
 
 

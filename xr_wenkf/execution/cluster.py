@@ -74,7 +74,8 @@ def open_parcels(parcels: list[list[bytes]]) -> object:
 def pack(value: object) -> list[Array]:
     """A value as arrays of bytes, which share its memory.
 
-    The scheduler asks for any other result in an old pickle protocol, which copies it twice.
+    A list of arrays leaves a worker without a copy. A result of another type is pickled with an
+    old protocol, at the scheduler's request, and so copied twice.
     """
     buffers: list[pickle.PickleBuffer] = []
     head = pickle.dumps(value, 5, buffer_callback=buffers.append)

@@ -280,9 +280,10 @@ def cholesky_forward(
 ) -> None:
     """Replace V by L^-1 V in [S, V], for a positive definite S = L L'. Other matrices give NaN.
 
-    Only the upper triangle of S is read, and is lost. V has `count` columns, and starts at the
-    next multiple of `COLUMNS`. An identity after V becomes L^-1. `pivots` gets `ROWS` values a row:
-    the inverses of the blocks on the diagonal of L.
+    Only the upper triangle of S is read, and is lost. V starts at the next multiple of `COLUMNS`,
+    and its `count` of columns is such a multiple. With `has_identity`, an identity as wide as the
+    padded S follows V, and becomes L^-1. `pivots` gets `ROWS` values a row: the inverses of the
+    blocks on the diagonal of L.
     """
     first, rows, one = round_up(order, COLUMNS), np.intp(ROWS), np.intp(1)
     for i in range(0, order, ROWS):

@@ -45,7 +45,8 @@ class Probes:
         """Scatter probes about the observations. None if too few or many members, or no data.
 
         With an archive, the members or the archived states are tried, whichever have more weight.
-        Unless the LETKF `moves_mean`, its radii matter less, and half as many probes do.
+        `moves_mean` is false where the LETKF updates only the anomalies. Its radii then matter
+        less, and are tried at half as many probes.
         """
         chosen = mixture.larger_part if mixture else np.asarray
         sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]

@@ -176,7 +176,7 @@ def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list
     Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
     """
     estimates, nodes, locator, land, options, key, wanted = shared
-    release_free_pages()  # those of the pieces of H(x), and of the last region
+    release_free_pages()  # the pieces of H(x) and the last region have just been dropped
     own, calibrated = len(sets) // 2, estimates.calibrated
     corrected, corrections = apply_calibration(sets, calibrated, *land, options, key)
     with_verdicts = options.departures and calibrated.factors is not None

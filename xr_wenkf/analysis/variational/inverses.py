@@ -161,7 +161,7 @@ def _precondition(
         if len(prior.levels) == 1:
             even = _is_homogeneous(network.stacks[0])
             basis = Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
-            # The members' own diagonal is replaced at once, so one of them will do.
+            # `imitate` overwrites the diagonal, so only one member is transformed to make it.
             solver = term_by_term(
                 basis, [replace(s, anomalies=s.anomalies[:1]) for s in near.stacks]
             )

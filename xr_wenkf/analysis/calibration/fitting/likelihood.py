@@ -20,9 +20,10 @@ from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
 from xr_wenkf.kernels.statistics.exponential import exponentiate
 
 SAMPLE = 160, 10  # the rows in a neighbourhood, and the neighbourhoods
-_MOST_STEPS, _LONGEST_STEP, _LONGEST_UNTRIED = 25, 1.5, 0.5
-# A step that promises less than this in the log-likelihood is the last, and is taken untried.
-ROUGHLY, CLOSELY = 2.0, 0.2
+_MOST_STEPS, _LONGEST_STEP = 25, 1.5
+# A step is the last, and is taken without testing it, if it promises to gain less than a tolerance
+# in the log-likelihood, and moves no parameter by `_LONGEST_UNTRIED`.
+ROUGHLY, CLOSELY, _LONGEST_UNTRIED = 2.0, 0.2, 0.5
 _FURTHEST = 16.0  # from the centre of a prior
 
 
