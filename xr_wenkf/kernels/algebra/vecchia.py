@@ -7,6 +7,7 @@ approximation), under a closed-form stand-in for B. Only the speed of the solver
 import numpy as np
 
 from xr_wenkf.kernels.algebra.krylov import Operator
+from xr_wenkf.kernels.algebra.nonnegative import fit_nonnegative
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import ROWS, aligned_zeros, at, padded_size, product, round_up
@@ -70,14 +71,13 @@ class Vecchia:
 
 def _fit_correlation(steps: Array, line: Line, lags: Array, observed: Array) -> Array:
     """Fit a mixture of Gaussians, which is a valid correlation, to correlations by lag."""
-    from scipy.optimize import nnls
 
     def gaussians(lag: Array) -> Array:
         return np.exp(-0.5 * (chord(lag, line)[:, None] / 1.5 ** np.arange(-2, 14)) ** 2)
 
     lags, values = np.append(0, lags), np.append(1, observed)
     stress = 1 / (1 + lags) ** 2  # the first lags decide the spectrum's tail
-    mixture = nnls(gaussians(lags) * stress[:, None], values * stress, maxiter=1000)[0]
+    mixture = fit_nonnegative(gaussians(lags) * stress[:, None], values * stress)
     return gaussians(steps) @ (mixture / mixture.sum())
 
 
