@@ -105,3 +105,10 @@ def test_the_command_loads_nothing_heavy_that_a_small_job_does_not_need(sample, 
     first, second = (subprocess.check_output(command, text=True).split() for _ in "12")
     assert "netCDF4" in first
     assert not {"dask", "distributed", "pint", "matplotlib", "numba", "h5py"} & set(second)
+
+
+@pytest.mark.parametrize("switch", ["enable", "disable"])
+def test_importing_leaves_the_garbage_collector_as_it_was(switch):
+    code = f"import gc; gc.{switch}(); import xr_wenkf; print(gc.isenabled())"
+    said = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert said.strip() == str(switch == "enable")
