@@ -1,4 +1,4 @@
-"""Ten million observations on a local cluster: the time, and the peak memory of each worker.
+"""Ten million observations on a local cluster: the time, and the memory and CPU of each process.
 
     python -m benchmarks.observations DIRECTORY [COUNT ...]
 
@@ -29,28 +29,30 @@ def with_observations(root, count):
 
 
 def watched(words):
-    """The seconds of a run, and the peak gigabytes of the client and of each worker."""
-    begun, process, peaks = time.perf_counter(), start(words), {}
+    """The seconds of a run, and the peak gigabytes and CPU seconds of client and workers."""
+    begun, process, costs = time.perf_counter(), start(words), {}
     client = psutil.Process(process.pid)
     while process.poll() is None:
         for own in (client, *client.children(recursive=True)):
             try:
-                peaks[own.pid] = max(peaks.get(own.pid, 0), own.memory_info().rss / 1e9)
+                peak = max(costs.get(own.pid, [0])[0], own.memory_info().rss / 1e9)
+                costs[own.pid] = peak, sum(own.cpu_times()[:2])
             except psutil.Error:
                 continue
         time.sleep(0.05)
     assert process.returncode == 0
-    return time.perf_counter() - begun, peaks.pop(client.pid), sorted(peaks.values())[-2:]
+    return time.perf_counter() - begun, [costs.pop(client.pid), *sorted(costs.values())[-2:]]
 
 
 if __name__ == "__main__":
     times = []
     for count in map(int, map(float, sys.argv[2:] or (1e6, 1e7))):
         folder = with_observations(Path(sys.argv[1]), count)
-        seconds, client, workers = watched(arguments(folder, "out", "--workers", 2))
+        seconds, costs = watched(arguments(folder, "out", "--workers", 2))
         mean = sum(members(folder / "out" / "member_*.nc")) / 30
         rmse = error(mean, xr.load_dataset(folder / "truth.nc"))
-        words = "{:,}: {:.0f} s, RMSE {:.3f}; client {:.2f} GB, workers {:.2f} and {:.2f} GB"
-        print(words.format(count, seconds, rmse, client, *workers), flush=True)
+        print(f"{count:,}: {seconds:.0f} s, RMSE {rmse:.3f}")
+        for name, (peak, cpu) in zip(("client", "worker", "worker"), costs, strict=True):
+            print(f"  {name}: {peak:.2f} GB, {cpu:.0f} s of CPU", flush=True)
         times.append(seconds)
     print(f"time x {times[-1] / times[0]:.1f}")
