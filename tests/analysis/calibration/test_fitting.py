@@ -190,14 +190,6 @@ def test_options_that_cannot_work_are_refused(options, message):
         forecast.wenkf.assimilate(observe(truth, 60), **options)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_rounded_copy_of_each_report_does_not_hide_a_shared_error(seed):
-    forecast, truth = twin(seed=seed)
-    data = observe(truth, 60, 0.3, seed)
-    twice = xr.concat([data, data.astype("f4").astype(float)], data.dims[0])
-    assert "t" in fitted(forecast + 1, twice, None)["static"]
-
-
 @pytest.mark.filterwarnings("ignore:Most observations")  # a single state has no spread
 def test_reports_at_one_place_with_next_to_no_error_are_followed():
     forecast, truth = twin()

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import line, points
 
 
-def learn(errors, stated, rows=12, lasting=0.0):
+def learn(errors, stated, rows=12, lasting=0.0, copied=False):
     """Each cycle has a fresh sound ensemble, and too few rows for a fit of its own."""
     random, x = np.random.default_rng(0), np.arange(rows) * 5.0
     states = [0.2 * line(64, 11, seed=n, periodic=True)[["u"]] for n in range(len(errors))]
@@ -16,6 +17,8 @@ def learn(errors, stated, rows=12, lasting=0.0):
         points("u", own.u[0].sel(x=x).values + unseen + random.normal(0, error, rows), x=x)
         for own, error in zip(states, errors, strict=True)
     ]
+    if copied:
+        data = [xr.concat([own, own.round(3)], own.dims[0]) for own in data]
     forecasts = (own.isel(member=slice(1, None)) for own in states)
     options = {"error_std": stated, "inflation": 1.0}
     cycles = wk.cycle(states[0], lambda _: next(forecasts), data, **options)
@@ -35,8 +38,10 @@ def test_an_error_is_not_lowered_far_below_the_spread():
     assert 0.1 < found.min() < 0.2
 
 
-def test_sound_errors_stay_as_stated():
-    assert (learn([1.0] * 30, 1.0) == 1).all()
+@pytest.mark.parametrize("copied", [False, True])
+def test_sound_errors_stay_as_stated(copied):
+    rows = 9 if copied else 12  # too few for a fit, also with the copies
+    assert (learn([1.0] * 30, 1.0, rows, copied=copied) == 1).all()
 
 
 @pytest.mark.filterwarnings("ignore:The filter is diverging")

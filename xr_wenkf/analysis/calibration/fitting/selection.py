@@ -17,9 +17,6 @@ _TRIED, _ROUNDS = 12, 5  # members that stand in for the truth, and in how many 
 # in standard deviations of the members' gains, is interpolated between those at two inflations.
 _LIMITS = {1.0: 2.0, 4.0: 1.0}
 _LIMITS_IF_DOMINANT = {1.0: 2.0, 1.7: -2.0}  # where the static part takes most of the variance
-# Of a row's variance, for both models alike. Else the copies of a report, which seem to have no
-# error, would decide by which model has the smaller one.
-_LEAST_NOISE = 1e-4
 
 
 def favours_static(plain: Model, static: Model, added: PerObservation, tests: int) -> bool:
@@ -33,14 +30,12 @@ def favours_static(plain: Model, static: Model, added: PerObservation, tests: in
         return True  # too few to test, and to do without a static part
     turns = np.array_split(np.arange(min(count, _TRIED)), min(count, _ROUNDS))
     real, simulated = 0.0, np.zeros(min(count, _TRIED))
-    floor = _LEAST_NOISE * static.variance()
     for index in list_neighbourhoods(static.coordinates(), *SAMPLE):
         index = index[added[index] == 0]
         members = rows.anomalies(index) * np.sqrt(count - 1)
         identities = np.arange(len(rows), dtype=np.uint64)[index]
         noise = draw_normal(0, identities, len(simulated)).T * np.sqrt(plain.noise[index, None])
-        least = floor[index]
-        covariances = [_with_others(own, index, least) for own in (plain, static) if len(index)]
+        covariances = [_with_others(own, index) for own in (plain, static)] if len(index) else []
         for tried in turns if len(index) else ():
             others = np.delete(members, tried, axis=1)
             mean = others.mean(1)
@@ -61,9 +56,7 @@ def favours_static(plain: Model, static: Model, added: PerObservation, tests: in
     return bool(real - fitted / 2 > simulated.mean() + limit * simulated.std(ddof=1))
 
 
-def _with_others(
-    model: Model, index: Indices, least_noise: Array
-) -> Callable[[Array, Array], Array]:
+def _with_others(model: Model, index: Indices) -> Callable[[Array, Array], Array]:
     """The covariance of some innovations, as a function of the members' and of their moved mean."""
     places, std = model.rows.places[index], model.std[index]
     distance, sizes = places.distances(), np.outer(std, std)
@@ -77,7 +70,7 @@ def _with_others(
             total += model.correlation(Places(places.points, covariates), distance) * sizes
         else:
             total += fixed
-        np.einsum("ii->i", total)[:] += np.maximum(model.noise[index], least_noise)
+        np.einsum("ii->i", total)[:] += model.noise[index]
         return total
 
     return covariance
