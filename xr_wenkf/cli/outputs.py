@@ -9,7 +9,7 @@ import xarray as xr
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.cli.settings import Settings
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.io.members.writing import Pending, member_paths, plan_members, plan_whole, store
+from xr_wenkf.io.members.writing import Pending, list_outputs, plan_members, plan_whole, store
 
 STATES = "output", "increments"
 EXTRAS = "diagnostics", "report", "carry"  # in the order that they appear in
@@ -52,7 +52,7 @@ class Outputs(NamedTuple):
         paths = {}
         for name in filter(settings.__contains__, STATES):
             path = Path(settings[name])
-            paths[name] = member_paths(forecast, path) if names_members(name, settings) else [path]
+            paths[name] = list_outputs(forecast, path) if names_members(name, settings) else [path]
         extras = {name: [own] for name in EXTRAS if paths and (own := path_of(name, settings))}
         return cls(paths | extras)
 

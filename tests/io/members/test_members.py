@@ -121,6 +121,19 @@ def test_inputs_are_never_replaced_and_other_files_only_on_request(tmp_path):
     assert [path.read_bytes() for path in paths] == before
 
 
+@pytest.mark.parametrize("in_folders", [False, True])
+def test_members_that_are_left_from_a_larger_ensemble_are_named(tmp_path, in_folders):
+    paths, out = write_restarts(tmp_path), tmp_path / "out[1]"
+    if in_folders:
+        for path in paths:
+            path.with_suffix("").mkdir()
+        paths = [path.rename(path.with_suffix("") / "restart.nc") for path in paths]
+    analyse(paths).wenkf.write_members(out)
+    (out / "mem_mean.nc").touch()
+    with pytest.warns(UserWarning, match=r"such as mem4.* \(1 in all"):
+        analyse(paths[:3]).wenkf.write_members(out, overwrite=True)
+
+
 def test_a_full_disk_leaves_the_earlier_output_whole(tmp_path, monkeypatch):
     paths = write_restarts(tmp_path)
     written = analyse(paths).wenkf.write_members(tmp_path / "out")

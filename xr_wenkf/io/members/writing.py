@@ -5,7 +5,6 @@ Writing has two halves, so that several outputs can share one computation: `plan
 """
 
 import contextlib
-import os
 from collections.abc import Callable, Collection, Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
+from xr_wenkf.io.members.naming import member_paths
 from xr_wenkf.io.members.opening import ALL_FILES, FILE_COORDINATES, GROUPS, SOURCES, list_originals
 from xr_wenkf.io.members.patching import Slot, keep_open, refill_halos, update_header
 from xr_wenkf.io.members.slots import find_slots
@@ -44,7 +44,7 @@ class Pending(NamedTuple):
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
     """`ds.wenkf.write_members`: write the files of each member, all of them or none."""
-    finals = member_paths(dataset, directory)
+    finals = list_outputs(dataset, directory)
     with stage_outputs(finals, _originals(dataset) or _sources(dataset), overwrite) as temporary:
         store([plan_members(dataset, temporary)])
     return finals
@@ -88,20 +88,14 @@ def _with_spare_groups(dataset: xr.Dataset) -> list[Path]:
     return _originals(dataset) or _sources(dataset)
 
 
-def member_paths(dataset: xr.Dataset, directory: Path) -> list[Path]:
-    """Output paths under `directory`: each original's name, with its folders if names clash."""
+def list_outputs(dataset: xr.Dataset, directory: Path) -> list[Path]:
+    """The paths under `directory` that the members' files are written to."""
     count = dataset.sizes[Ensemble(dataset).require_member()]
-    if not (files := _originals(dataset)):
-        digits = max(len(str(count)), 3)
-        return [directory / f"member_{i:0{digits}}.nc" for i in range(1, count + 1)]
-    if len({file.name for file in files}) == len(files):
-        return [directory / file.name for file in files]
-    common = os.path.commonpath([file.parent for file in files])
-    return [directory / file.relative_to(common) for file in files]
+    return member_paths(_originals(dataset), count, directory)
 
 
 def plan_members(dataset: xr.Dataset, paths: Sequence[Path], increments: bool = False) -> Pending:
-    """Prepare the files at `paths`, from `member_paths`. With `increments`, they start as zeros."""
+    """Prepare the files at `paths`, from `list_outputs`. With `increments`, they start as zeros."""
     member, files = Ensemble(dataset).require_member(), _originals(dataset)
     if not files:
         pending = _plan_new(_make_portable(dataset), member, paths)
