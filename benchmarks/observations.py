@@ -35,8 +35,8 @@ def watched(words):
     while process.poll() is None:
         for own in (client, *client.children(recursive=True)):
             try:
-                peak = max(costs.get(own.pid, [0])[0], own.memory_info().rss / 1e9)
-                costs[own.pid] = peak, sum(own.cpu_times()[:2])
+                (peak, _), cpu = costs.get(own.pid, (0, 0)), own.cpu_times()
+                costs[own.pid] = max(peak, own.memory_info().rss / 1e9), cpu.user + cpu.system
             except psutil.Error:
                 continue
         time.sleep(0.05)

@@ -151,4 +151,4 @@ def hide() -> Iterator[None]:
 def say_compiling() -> None:
     """Tell the user, once in a process, that kernels are being compiled."""
     if _is_on():
-        _say("compiling for this processor; later runs start at once")
+        _say("compiling for this processor; later runs like this one start at once")
