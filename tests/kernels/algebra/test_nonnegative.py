@@ -15,3 +15,8 @@ def test_the_fit_is_as_close_as_that_of_scipy(rows):
             assert (found >= 0).all()
             misfit = np.linalg.norm(design @ found - values)
             assert misfit == pytest.approx(nnls(design, values, maxiter=1000)[1], abs=1e-6)
+
+
+def test_a_missing_value_is_refused_and_not_fitted_with_zeros():
+    with pytest.raises(ValueError, match="NaN"):
+        fit_nonnegative(np.eye(2), np.array([1, np.nan]))

@@ -10,6 +10,7 @@ from xr_wenkf.kernels.arrays import Array
 
 def fit_nonnegative(design: Array, values: Array) -> Array:
     """The x >= 0 that minimizes |design x - values|, by Lawson and Hanson's active sets."""
+    design, values = np.asarray_chkfinite(design), np.asarray_chkfinite(values)
     found, is_free = np.zeros(design.shape[1]), np.zeros(design.shape[1], bool)
     least = 1e-15 * np.linalg.norm(design) * np.linalg.norm(values)
     for _ in range(3 * len(found)):
