@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -11,7 +10,6 @@ os.environ["XR_WENKF_PROGRESS"] = "0"  # else a slow machine would print more th
 ROOT = Path(__file__).parent.parent
 # Commands run the same files as the tests do, and so need not compile the kernels again.
 os.environ["PYTHONPATH"] = str(ROOT)
-gc.set_threshold(50_000)  # Numba and dask keep so many objects that each collection is slow
 
 
 def pytest_addoption(parser):

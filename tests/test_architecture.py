@@ -96,19 +96,3 @@ def test_importing_loads_nothing_heavy():
 
 def test_every_public_name_resolves():
     assert [getattr(wk, name).__name__ for name in wk.__all__] == wk.__all__
-
-
-def test_the_command_loads_nothing_heavy_that_a_small_job_does_not_need(sample, tmp_path):
-    words = [f"{sample}/forecast/*.nc", "--obs", f"{sample}/stations.csv", "-q", "--overwrite"]
-    code = "import sys; from xr_wenkf.cli.main import main; assert not main(); print(*sys.modules)"
-    command = [sys.executable, "-c", code, "assimilate", *words, "-o", tmp_path / "out.nc"]
-    first, second = (subprocess.check_output(command, text=True).split() for _ in "12")
-    assert "netCDF4" in first
-    assert not {"dask", "distributed", "pint", "matplotlib", "numba", "h5py"} & set(second)
-
-
-@pytest.mark.parametrize("switch", ["enable", "disable"])
-def test_importing_leaves_the_garbage_collector_as_it_was(switch):
-    code = f"import gc; gc.{switch}(); import xr_wenkf; print(gc.isenabled())"
-    said = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert said.strip() == str(switch == "enable")

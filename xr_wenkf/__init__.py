@@ -1,19 +1,10 @@
 """The wavelet ensemble Kalman filter for xarray. Importing it registers ``.wenkf``."""
 
-import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from xr_wenkf import accessor  # noqa: F401
 from xr_wenkf.version import __version__ as __version__
-
-# A seventh of the time to import xarray would go to searching its new objects for garbage.
-_was_collecting = gc.isenabled()
-gc.disable()
-try:
-    from xr_wenkf import accessor  # noqa: F401
-finally:
-    if _was_collecting:
-        gc.enable()
 
 if TYPE_CHECKING:
     from xr_wenkf.covariance.hybrid import Hybrid

@@ -7,7 +7,6 @@ import numpy as np
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import mark_unusable
-from xr_wenkf.execution.memory import release_free_pages
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.kernels.arrays import Array, Indices
@@ -54,8 +53,7 @@ def tabulate_in_batches(placements: list[Placement], members: bool, stated: bool
         chosen = [
             placement[own] for placement, own in zip(placements, rows, strict=True) if len(own)
         ]
-        table = _tabulate(replace(plan, placements=chosen), members, stated)
-        tables.append(plan.run.call(_end_batch, table))
+        tables.append(_tabulate(replace(plan, placements=chosen), members, stated))
     return plan.run.call(Batches, tables, plan.run.constant(_order(batches, placements)))
 
 
@@ -63,11 +61,6 @@ def _tabulate(plan: Plan, members: bool, stated: bool) -> Lazy[Columns]:
     return plan.run.call(
         _collect_columns, plan.run.call(mark_unusable, predict(plan)), members, stated
     )
-
-
-def _end_batch(table: Columns) -> Columns:
-    release_free_pages()  # the batch's H(x) has just been dropped
-    return table
 
 
 def _cut_batches(plan: Plan) -> list[list[Indices]]:

@@ -16,7 +16,6 @@ from xr_wenkf.analysis.planning.build import list_stages, make_plan, measure_pla
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.drafting import describe_model, draft_description
 from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, names_members, path_of
-from xr_wenkf.cli.process import keep_all_pages
 from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
@@ -30,8 +29,6 @@ from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.execution.reading import kept_bytes
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.io.files import expand_paths, is_zarr, natural_key
 from xr_wenkf.io.groups import group_names
 from xr_wenkf.io.members.opening import (
@@ -49,7 +46,6 @@ from xr_wenkf.io.observations.opening import is_binary, is_scattered, join_table
 from xr_wenkf.io.observations.products import is_product
 from xr_wenkf.io.staging import check_outputs, stage_outputs
 from xr_wenkf.io.storage import CACHED
-from xr_wenkf.kernels.compiling.ahead import compile_ahead
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import add_labels
 from xr_wenkf.models.library import UNKNOWN, description_of, recognize
@@ -184,15 +180,11 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     forecast = opened = reading.enter_context(
         _open_members(files, settings, is_held * kept_bytes())
     )
-    if not any(variable.chunks for variable in opened.variables.values()):
-        keep_all_pages()
     model = description_of(opened)
     open_past = partial(reopen, model=model) if model.has_layout else open_ensemble
     given["archive"] = reading.enter_context(open_past(past)) if past else None
     ensemble = as_ensemble(opened, single := takes_a_single_state(given))
     options = check_options(ensemble.layout, **given)
-    if not settings.get("dry_run"):
-        reading.enter_context(_compile_ahead(ensemble, options))
     is_by_member = any(names_members(name, settings) for name in STATES if name in settings)
     if ensemble.member not in opened.dims and is_by_member:
         forecast = with_originals(
@@ -254,12 +246,6 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     if not settings.get("quiet"):
         lines = [*([turn.describe()] if turn else []), *report.notes(), review.summary()]
         print(*lines, *(f"wrote {settings[name]}" for name in states), sep="\n")
-
-
-def _compile_ahead(ensemble: Ensemble, options: Options) -> contextlib.AbstractContextManager[None]:
-    fields = [Field.of(ensemble, name) for name in options.variables]
-    has_levels = any(vertical_dim(field) is not None for field in fields)
-    return compile_ahead(has_levels, any(field.variable.dtype == "f8" for field in fields))
 
 
 def _verify(

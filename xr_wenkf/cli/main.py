@@ -1,7 +1,6 @@
 """Read the command line, and turn the outcome into an exit code."""
 
 import argparse
-import gc
 import io
 import signal
 import sys
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import NoReturn
 
 from xr_wenkf.aliases import Keywords
-from xr_wenkf.cli.process import keep_all_objects, tune_process
 from xr_wenkf.cli.settings import (
     ANALYSIS,
     GRID,
@@ -145,9 +143,7 @@ def _stop(number: int, _: object) -> NoReturn:
 
 def run() -> NoReturn:
     """The program `xr-wenkf`."""
-    code = main()
-    gc.freeze()  # searching all objects for garbage at the exit would only take time
-    sys.exit(code)
+    sys.exit(main())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -158,13 +154,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A batch system ends a job with SIGTERM; leaving by an exception removes partial files.
     previous = signal.signal(signal.SIGTERM, _stop) if in_main_thread else None
     try:
-        with warnings.catch_warnings(), tune_process():
+        with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             settings = _read_settings(arguments)
             from xr_wenkf.cli import commands
 
-            keep_all_objects()
             getattr(commands, settings["command"])(settings)
     except KeyboardInterrupt:
         _say("error", "interrupted")

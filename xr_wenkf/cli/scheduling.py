@@ -9,7 +9,6 @@ import numpy as np
 
 from xr_wenkf import progress
 from xr_wenkf.checks import check_number
-from xr_wenkf.cli.process import ALLOCATOR
 
 # dask's warning gives advice that a user of the command cannot follow.
 _LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
@@ -54,9 +53,7 @@ def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(_LARGE_GRAPHS))
         if workers is not None:
-            names = "distributed.nanny.pre-spawn-environ"
-            environment = {names: dask.config.get(names) | ALLOCATOR}
-            stack.enter_context(dask.config.set(environment | _NO_DASHBOARD))
+            stack.enter_context(dask.config.set(_NO_DASHBOARD))
             local = distributed.LocalCluster(
                 n_workers=check_number("workers", workers, 1, whole=True),
                 threads_per_worker=1,

@@ -1,7 +1,5 @@
-"""Estimate the memory that an analysis needs from sizes alone, and give back what it frees."""
+"""Estimate the memory that an analysis needs from sizes alone."""
 
-import ctypes
-import platform
 from typing import NamedTuple
 
 from xr_wenkf.execution.chunks import CHUNK_BYTES
@@ -27,12 +25,6 @@ class Sizes(NamedTuple):
     columns: int  # of its H(x): the members and their shifted copies
     weight_rows: int  # of each node's weights
     most_weight_bytes: float  # that one solve holds
-
-
-def release_free_pages() -> None:
-    """Return freed memory to the system. glibc keeps what lies between arrays that are in use."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def estimate_peak_bytes(sizes: Sizes) -> float:

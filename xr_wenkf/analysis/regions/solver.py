@@ -36,7 +36,6 @@ from xr_wenkf.analysis.solver import Sets
 from xr_wenkf.analysis.windows import Window
 from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.cluster import list_workers, on_one_worker
-from xr_wenkf.execution.memory import release_free_pages
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.slabs import Layer
@@ -176,13 +175,11 @@ def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list
     Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
     """
     estimates, nodes, locator, land, options, key, wanted = shared
-    release_free_pages()  # the pieces of H(x) and the last region have just been dropped
     own, calibrated = len(sets) // 2, estimates.calibrated
     corrected, corrections = apply_calibration(sets, calibrated, *land, options, key)
     with_verdicts = options.departures and calibrated.factors is not None
     pairs = zip(sets[:own], corrections, strict=False)
     counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
-    release_free_pages()
     inputs = gather_inputs(corrected, Sites.of(corrected, locator), estimates, locator, nodes)
     influence = Counter[str]()
     if options.influence and nodes:
