@@ -1,3 +1,4 @@
+import hashlib
 import os
 from pathlib import Path
 
@@ -10,6 +11,10 @@ os.environ["XR_WENKF_PROGRESS"] = "0"  # else a slow machine would print more th
 ROOT = Path(__file__).parent.parent
 # Commands run the same files as the tests do, and so need not compile the kernels again.
 os.environ["PYTHONPATH"] = str(ROOT)
+# Numba's cache misses an edit to a function that a kernel calls in another file.
+KERNEL_SOURCE = b"".join(map(Path.read_bytes, sorted(ROOT.glob("xr_wenkf/kernels/**/*.py"))))
+KERNEL_DIGEST = hashlib.sha256(KERNEL_SOURCE).hexdigest()[:16]
+os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache" / KERNEL_DIGEST)
 
 
 def pytest_addoption(parser):

@@ -8,7 +8,10 @@ passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `
 import math
 from typing import Any
 
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numpy.typing import DTypeLike
 
 from xr_wenkf.kernels.arrays import Array, Shape
@@ -21,9 +24,6 @@ from xr_wenkf.kernels.vectors import (
     Type,
     Value,
     Values,
-    cgutils,
-    ir,
-    numba,
     vector_at,
     vector_of,
 )
@@ -43,6 +43,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + 64, np.uint8)
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _has_avx512() -> bool:
+    """Whether the processor has AVX-512, which NumPy calls X86_V4 from version 2.4 on."""
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    available = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    return bool(available & {"AVX512F", "X86_V4"})
 
 
 @intrinsic
@@ -72,10 +79,8 @@ def round_up(typing: Context, size: Type, multiple: Type) -> Intrinsic:
 @intrinsic
 def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type) -> Intrinsic:
     """Do `product` on `ROWS` rows and as many columns as fit the registers. Return that count."""
-    from xr_wenkf.kernels.compiling.linking import processor
-
     kind, index = c[0].dtype, numba.intp
-    most = 4 if "+avx512f" in processor()[1] else 3 if kind.bitwidth == 32 else 1
+    most = 4 if _has_avx512() else 3 if kind.bitwidth == 32 else 1
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         (columns, depth), *rest = (cgutils.unpack_tuple(builder, value) for value in values)

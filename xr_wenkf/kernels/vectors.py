@@ -4,9 +4,11 @@ An intrinsic gets the Type of each argument. It returns a signature, and a funct
 instructions on the arguments' Values. It runs only while a kernel is compiled.
 """
 
-import importlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
+
+import numba
+from llvmlite import ir
 
 from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.compiled import inner, intrinsic
@@ -19,19 +21,6 @@ Builder: TypeAlias = Any
 Signature: TypeAlias = Any
 Values: TypeAlias = Sequence[Value]
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., Value | None]]
-
-
-class _Late:
-    """A module that is imported at its first use, so that cached kernels run without Numba."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __getattr__(self, attribute: str) -> Any:
-        return getattr(importlib.import_module(self._name), attribute)
-
-
-numba, cgutils, ir = _Late("numba"), _Late("numba.core.cgutils"), _Late("llvmlite.ir")
 
 
 def vector_at(builder: Builder, data: Value, offset: Value, width: int) -> Value:

@@ -57,7 +57,7 @@ class Boxes(NamedTuple):
         """The boxed points within `reach` of each of `points`, as CSR squared distances."""
         points, starts = np.ascontiguousarray(points, float), np.zeros(len(points) + 1, np.intp)
         runs, room = self._runs(), np.empty(len(self.order) + 1)
-        most = int(_count(self, points, runs)) + 1
+        most = _count(self, points, runs) + 1
         found, squares = np.empty(most, np.intp), np.empty(most)
         _within(self, points, reach**2, runs, room, starts, found, squares)
         return starts, found[: starts[-1]], squares[: starts[-1]]

@@ -4,6 +4,10 @@ A rank is the bits of a squared distance, which sort as the distances do, with t
 number in the last of them.
 """
 
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+
 from xr_wenkf.kernels.compiled import intrinsic
 from xr_wenkf.kernels.vectors import (
     Builder,
@@ -13,9 +17,6 @@ from xr_wenkf.kernels.vectors import (
     Type,
     Value,
     Values,
-    cgutils,
-    ir,
-    numba,
     vector_at,
     vector_of,
 )

@@ -5,7 +5,10 @@ earlier rows. A row holds `LANES` separate lines of the field, so every step is 
 instructions and a whole multi-level transform runs in the cache.
 """
 
+import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 
 from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.compiled import inner, intrinsic, jit
@@ -17,10 +20,7 @@ from xr_wenkf.kernels.vectors import (
     Type,
     Value,
     Values,
-    cgutils,
     copy_transposed,
-    ir,
-    numba,
     vector_at,
     vector_of,
 )
