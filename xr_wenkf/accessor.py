@@ -42,8 +42,9 @@ class Accessor(Generic[Container]):
 
     def _ensemble(self) -> Ensemble:
         from xr_wenkf.grids.ensemble import Ensemble
+        from xr_wenkf.metadata.validity import mask_invalid
 
-        return Ensemble(as_dataset(self._data))
+        return Ensemble(mask_invalid(as_dataset(self._data)))
 
     @property
     def layout(self) -> Layout:
@@ -54,7 +55,9 @@ class Accessor(Generic[Container]):
         >>> forecast.wenkf.layout.members
         12
         """
-        ensemble = self._ensemble()
+        from xr_wenkf.grids.ensemble import Ensemble
+
+        ensemble = Ensemble(as_dataset(self._data))
         ensemble.require_member()
         return ensemble.layout
 

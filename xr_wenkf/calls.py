@@ -25,6 +25,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.metadata.labels import read_labels
+from xr_wenkf.metadata.validity import mask_invalid
 from xr_wenkf.observations.locating.location import Cycle
 from xr_wenkf.observations.placement import Placement, move_to, number_rows, place_all
 from xr_wenkf.observations.sets import ObservationSets, as_sets, describe
@@ -46,7 +47,7 @@ def prepare(
 
 def as_ensemble(data: Container, single: bool, gridless: bool = True) -> Ensemble:
     """Require at least two members; or, with `single`, make one state an ensemble of one."""
-    ensemble = Ensemble(dataset := as_dataset(data), gridless)
+    ensemble = Ensemble(dataset := mask_invalid(as_dataset(data)), gridless)
     if single and ensemble.member is None:
         member, members = next(iter(read_labels(dataset).get("member", ())), "member"), {}
         for name in ensemble.layout.variables:

@@ -9,10 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_wenkf.aliases import Attrs, Quality
-from xr_wenkf.containers import valid_limits
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.labels import as_names
+from xr_wenkf.metadata.validity import Validity
 from xr_wenkf.warning import warn
 
 # A reader states a product's rule with one of these attributes on the flag variable.
@@ -138,31 +138,12 @@ def _numbers(attribute: ArrayLike) -> Array:
 
 
 def without_invalid(values: xr.DataArray) -> Data:
-    """The data, with NaN beyond the valid range, at codes, and at a packed type's default fill.
-
-    xarray heeds none. Arithmetic keeps the attributes but drops the encoding, so a range counts
-    only while the values are as the file had them.
-    """
-    data, attrs, encoding = values.data, values.attrs, values.encoding
-    if "dtype" not in encoding:
+    """The data, with NaN where the netCDF4 library masks them, and at codes such as for land."""
+    validity = Validity.of(values.attrs, values.encoding)
+    data = validity.mask(values.data)
+    if not (validity.is_whole and _has_codes(values.attrs)):
         return data
-    stored = np.dtype(encoding["dtype"])
-    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-    low, high = valid_limits(attrs)
-    packed = np.round((data - offset) / scale) if stored.kind in "iu" else data
-    unsigned = 2 ** (8 * stored.itemsize) if encoding.get("_Unsigned") == "true" else 0
-    invalid: Data = False
-    for limit, beyond in ((low, np.less), (high, np.greater)):
-        if limit is not None:
-            if np.asarray(limit).dtype.kind == "f":
-                dtype = data.dtype if data.dtype.kind == "f" else float
-                invalid = invalid | beyond(data, np.asarray(limit, dtype))
-            else:
-                invalid = invalid | beyond(packed, int(limit) % unsigned if unsigned else limit)
-    if stored.kind in "iu" and _has_codes(attrs):
-        codes = _numbers(attrs["flag_values"])
-        invalid = invalid | np.isin(packed, codes % unsigned if unsigned else codes)
-    if stored.kind in "iu" and stored.itemsize > 1 and encoding.get("_FillValue") is None:
-        limits = np.iinfo(stored)
-        invalid = invalid | (packed == (limits.max if stored.kind == "u" else limits.min + 1))
-    return data if invalid is False else np.where(invalid, np.nan, data)
+    codes = _numbers(values.attrs["flag_values"])
+    if values.encoding.get("_Unsigned") == "true":
+        codes = codes % 256 ** np.dtype(values.encoding["dtype"]).itemsize
+    return np.where(np.isin(validity.pack(data), codes), np.nan, data)
