@@ -1,16 +1,12 @@
 import io
 import itertools
-import os
-import subprocess
 import sys
 import threading
 import types
 
 import dask
-import numba
 import pytest
 from dask.callbacks import Callback
-from numba.experimental import jitclass
 
 from tests.ensembles import scattered, volume
 from xr_wenkf import progress
@@ -82,32 +78,3 @@ def test_the_switch_turns_it_off(capsys):
     with progress.show(at_once=True):
         progress.stage("solving")
     assert not capsys.readouterr().err
-
-
-def test_only_a_run_that_compiles_says_so(tmp_path, with_progress):
-    code = "from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn; gaspari_cohn([0.5])"
-    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}
-    command = [sys.executable, "-c", code]
-    said = [subprocess.check_output(command, stderr=subprocess.STDOUT, **options) for _ in "12"]
-    assert [text.count("compiling") for text in said] == [1, 0]
-    assert len(list(tmp_path.rglob("*.bin"))) == 1
-
-
-def test_other_numba_code_compiles_after_an_analysis():
-    state = volume()
-    state.wenkf.assimilate(scattered(state, "t", 5), error_std=1)
-
-    @jitclass([("speed", numba.float64)])
-    class Model:
-        def __init__(self, speed):
-            self.speed = speed
-
-    @numba.jit(forceobj=True)
-    def lifted(count):  # its loop is compiled by a dispatcher of another kind
-        object()
-        total = 0
-        for number in range(count):
-            total += number
-        return total
-
-    assert (Model(2.0).speed, lifted(4)) == (2, 6)

@@ -1,7 +1,7 @@
 """Convert between DataArray and Dataset, and put new values under a variable's metadata."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -42,13 +42,6 @@ def with_new_values(
     if np.dtype(result.encoding.get("dtype", float)).kind != "f":
         unpack(result)  # new values may leave the range of the integers, which would wrap silently
     return result
-
-
-def valid_limits(attrs: Attrs) -> list[Any]:
-    """A variable's valid minimum and maximum from its attributes, or None where not stated."""
-    ends = attrs.get("valid_min"), attrs.get("valid_max")
-    both = np.ravel(attrs["valid_range"]) if np.size(attrs.get("valid_range", ())) == 2 else ends
-    return [None if isinstance(limit, str) else limit for limit in both]
 
 
 def unpack(variable: xr.Variable) -> None:

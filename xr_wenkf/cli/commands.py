@@ -29,8 +29,8 @@ from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.execution.reading import kept_bytes
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.io.files import expand_paths, is_zarr, natural_key
-from xr_wenkf.io.groups import group_names
+from xr_wenkf.io.files import expand_paths, natural_key
+from xr_wenkf.io.formats import is_zarr
 from xr_wenkf.io.members.opening import (
     FIRST_MEMBER,
     GROUPS,
@@ -41,11 +41,11 @@ from xr_wenkf.io.members.opening import (
     with_originals,
 )
 from xr_wenkf.io.members.sources import Source
+from xr_wenkf.io.netcdf import CACHED, group_names
 from xr_wenkf.io.observations import ioda
 from xr_wenkf.io.observations.opening import is_binary, is_scattered, join_tables, open_observations
 from xr_wenkf.io.observations.products import is_product
 from xr_wenkf.io.staging import check_outputs, stage_outputs
-from xr_wenkf.io.storage import CACHED
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.labels import add_labels
 from xr_wenkf.models.library import UNKNOWN, description_of, recognize
@@ -187,9 +187,8 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
     options = check_options(ensemble.layout, **given)
     is_by_member = any(names_members(name, settings) for name in STATES if name in settings)
     if ensemble.member not in opened.dims and is_by_member:
-        forecast = with_originals(
-            ensemble.dataset, ensemble.member, [opened.encoding[FIRST_MEMBER]]
-        )
+        first, stamps = opened.encoding[FIRST_MEMBER], opened.encoding[SOURCES]
+        forecast = with_originals(ensemble.dataset, ensemble.member, [first], stamps)
     centre = None
     if "recentre" in settings:
         centre = reading.enter_context(reopen(expand_paths(settings["recentre"]), ensemble.model))

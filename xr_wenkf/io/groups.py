@@ -1,40 +1,24 @@
-"""List and copy the groups of NetCDF-4 files."""
+"""Copy the groups of NetCDF-4 files into new outputs."""
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from xr_wenkf.io.netcdf import group_names, open_netcdf
 
-def walk_groups(root: Any) -> list[Any]:
-    """An open netCDF4 Dataset, followed by all the groups below it."""
-    groups = [root]
-    for group in groups:
-        groups += group.groups.values()
-    return groups
-
-
-def group_names(path: Path) -> list[str]:
-    """The paths of all groups below the root."""
-    import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    if not path.is_file():
-        return []
-    with path.open("rb") as file:
-        if file.read(4) != b"\x89HDF":
-            return []
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as root:
-        return [group.path for group in walk_groups(root)[1:]]
+_AS_STORED = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
+    False,
+)
 
 
 def copy_groups(
     files: Sequence[Path], member: Hashable, outputs: Sequence[Path], zarr: bool = False
 ) -> None:
     """Add the groups of `files` to `outputs`, joined or split along `member` as need be."""
-    for name in group_names(files[0]) if files else ():
-        parts = [xr.load_dataset(f, group=name, decode_cf=False, engine="netcdf4") for f in files]
+    for name in group_names(files[0]):
+        parts = [open_netcdf(file, name, **_AS_STORED).load() for file in files]
         group = parts[0]
         if len(parts) > 1:
             spread = "minimal" if member in group.dims else "all"

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from xr_wenkf.io.files import is_zarr
+from xr_wenkf.io.formats import is_zarr
 
 _RENAMING = "renaming"
 _NEARLY_FULL = 2**20

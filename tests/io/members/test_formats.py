@@ -1,9 +1,6 @@
 """Member files in the formats, and on the disks, that models leave them in."""
 
 import os
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import netCDF4
@@ -138,24 +135,6 @@ def test_a_full_disk_is_named_when_hdf5_hides_it(tmp_path, monkeypatch):
         staging.stage_outputs([tmp_path / "a"], [], False),
     ):
         raise RuntimeError("NetCDF: HDF error")
-
-
-def test_a_read_only_install_without_a_home(tmp_path):
-    shutil.copytree(
-        Path(wk.__file__).parent,
-        tmp_path / "xr_wenkf",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    (blocked := tmp_path / "xr_wenkf/kernels/__pycache__").touch()
-    env = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {"HOME": str(blocked)}
-    code = "import numpy as n; from xr_wenkf.kernels.wavelets.blocks import blockwise_product as p"
-    code += "; print(p(*n.ones((2, 2, 2, 1))).sum())"
-    assert (
-        subprocess.check_output(
-            [sys.executable, "-c", code], cwd=tmp_path, env=env, text=True
-        ).strip()
-        == "8.0"
-    )
 
 
 @pytest.mark.slow

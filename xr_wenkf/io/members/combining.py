@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_wenkf.containers import PACKING, unpack
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.io.files import is_grib
+from xr_wenkf.io.formats import is_grib
 from xr_wenkf.io.members.agreement import all_equal, check_agreement, is_position
 from xr_wenkf.io.members.joining import TILE
 from xr_wenkf.io.members.stacked import stack_members

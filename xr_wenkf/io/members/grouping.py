@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from xr_wenkf.io.files import is_netcdf, is_zarr, natural_key
+from xr_wenkf.io.files import natural_key
+from xr_wenkf.io.formats import is_netcdf, is_zarr
 from xr_wenkf.io.members.sources import Source
 from xr_wenkf.warning import warn
 

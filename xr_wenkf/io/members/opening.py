@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble
-from xr_wenkf.io.files import Paths, expand_paths, is_zarr
+from xr_wenkf.io.files import Paths, expand_paths
+from xr_wenkf.io.formats import is_zarr
 from xr_wenkf.io.members.combining import FILE_COORDINATE, combine
 from xr_wenkf.io.members.describing import (
     Model,
@@ -23,7 +24,8 @@ from xr_wenkf.io.members.grouping import Tiles, group_members, open_folder, open
 from xr_wenkf.io.members.halos import WRAP, find_modes
 from xr_wenkf.io.members.joining import TILE, Share, join_member, plan_shares, view_share
 from xr_wenkf.io.members.static import with_grid_file
-from xr_wenkf.io.storage import CACHED, cached_bytes
+from xr_wenkf.io.netcdf import CACHED, cached_bytes
+from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.metadata.labels import add_labels
 from xr_wenkf.models.description import Description
 from xr_wenkf.models.library import (
@@ -37,8 +39,8 @@ ALL_FILES = (
     "member_files"  # a coordinate: each member's files as JSON, if they are of several kinds
 )
 FILE_COORDINATES = FILE_COORDINATE, ALL_FILES
-# In the encoding of an ensemble: the files that it was read from, those of its first member,
-# and the groups that were read.
+# In the encoding of an ensemble: the Stamp of each file that it was read from, by its path; the
+# files of its first member; and the groups that were read.
 SOURCES, FIRST_MEMBER, GROUPS = "wenkf_sources", "wenkf_first_member", "wenkf_groups"
 MemberFiles = list[list[Path]]  # for each kind of file, its tiles
 
@@ -95,7 +97,6 @@ def open_members(
             ensemble = with_grid_file(ensemble, grid)
         check_description(Ensemble(ensemble))
         ensemble = add_described(ensemble)
-        ensemble.encoding[SOURCES] = [str(source.path.absolute()) for source in sources]
         ensemble.encoding[FIRST_MEMBER] = _as_json(members[0])
         ensemble.set_close(opened.pop_all().close)
     return ensemble
@@ -108,7 +109,6 @@ def reopen(files: Sequence[Path], model: Description) -> xr.Dataset:
         found = open_folder(files[0]) if is_folder else open_sources(files)
         sources = [opened.enter_context(contextlib.closing(own)) for own in found]
         dataset = _read_members(group_members(sources, is_folder), model)
-        dataset.encoding[SOURCES] = [str(source.path.absolute()) for source in sources]
         dataset.set_close(opened.pop_all().close)
     return dataset
 
@@ -140,13 +140,16 @@ def _read_members(
             state.attrs = state.attrs | {ATTRIBUTE: as_attribute(model)}
     is_lazy = sum(state.nbytes for state in states) >= most_held
     ensemble = combine(states, [member[0][0].path for member in members], is_lazy)
+    sources = [source for member in members for tiles in member for source in tiles]
+    stamps = {source.stamp.path: source.stamp for source in sources}
     if FILE_COORDINATE in ensemble.coords:
         dim = ensemble[FILE_COORDINATE].dims[0]
-        ensemble = with_originals(ensemble, dim, list(map(_as_json, members)))
+        ensemble = with_originals(ensemble, dim, list(map(_as_json, members)), stamps)
     if periodic := _find_periodic(first, shares, stored_as) & set(ensemble.dims):
         ensemble = add_labels(ensemble, {"periodic": sorted(map(str, periodic))})
     stored = (v for state in states for v in state.data_vars.variables.values())
     ensemble.encoding[CACHED] = sum(cached_bytes(v.encoding) for v in stored)
+    ensemble.encoding[SOURCES] = stamps
     ensemble.encoding[GROUPS] = [share.group for share in shares if share.group]
     return ensemble
 
@@ -164,11 +167,17 @@ def _as_json(member: Sequence[Tiles]) -> str:
     return json.dumps([[str(source.path.absolute()) for source in tiles] for tiles in member])
 
 
-def with_originals(ensemble: xr.Dataset, dim: Hashable, members: Sequence[str]) -> xr.Dataset:
-    """Add the coordinates that name each member's files, which are given as JSON."""
+def with_originals(
+    ensemble: xr.Dataset, dim: Hashable, members: Sequence[str], stamps: dict[Path, Stamp]
+) -> xr.Dataset:
+    """Add the coordinates that name each member's files, which are given as JSON.
+
+    The `stamps` go with those names, which outlast the Dataset's own encoding.
+    """
     listed = list(map(json.loads, members))
     firsts = xr.Variable((dim, TILE), np.array([files[0] for files in listed], object))
     coords = {FILE_COORDINATE: firsts if firsts.sizes[TILE] > 1 else firsts[:, 0]}
+    coords[FILE_COORDINATE].encoding[SOURCES] = stamps
     if len(listed[0]) > 1:
         coords[ALL_FILES] = xr.Variable(dim, np.array(members, object))
     return ensemble.assign_coords(coords)
@@ -184,3 +193,9 @@ def list_originals(dataset: xr.Dataset) -> list[MemberFiles]:
     files = dataset[FILE_COORDINATE].transpose(..., TILE, missing_dims="ignore")
     rows = files.values.reshape(-1, files.sizes.get(TILE, 1))
     return [[list(map(Path, tiles))] for tiles in rows]
+
+
+def find_stamp(dataset: xr.Dataset, file: Path) -> Stamp:
+    """The stamp that a file had when the ensemble was opened; or else the one that it has now."""
+    holder = dataset.coords.get(FILE_COORDINATE, dataset)
+    return holder.encoding.get(SOURCES, {}).get(file) or Stamp.of(file)

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.io.members.patching import Slot
-from xr_wenkf.io.storage import is_filtered
+from xr_wenkf.io.netcdf import is_filtered
 from xr_wenkf.kernels.arrays import Array
 
 Region = tuple[slice, ...]

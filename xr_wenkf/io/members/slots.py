@@ -9,7 +9,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from xr_wenkf.containers import IS_INCREMENT
-from xr_wenkf.io.files import is_netcdf
+from xr_wenkf.io.formats import is_netcdf
 from xr_wenkf.io.members.combining import AS_READ, name_data
 from xr_wenkf.io.members.describing import choose_description
 from xr_wenkf.io.members.grouping import Tiles
@@ -82,8 +82,6 @@ def _may_differ(variable: xr.Variable, member: Hashable) -> bool:
 
 
 def _reopen(file: Path, opened: contextlib.ExitStack) -> Source:
-    if not file.exists():
-        raise FileNotFoundError(f"{file} is gone, but its restart file must start as its copy.")
     source = Source(file, companion=file.is_file() and not is_netcdf(file))
     opened.callback(source.close)
     return source

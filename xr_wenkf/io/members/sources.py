@@ -1,13 +1,18 @@
 """Open a file with those of its groups that may hold the state, each only once."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
 
 from xr_wenkf.io.files import close_all, open_file
-from xr_wenkf.io.groups import group_names
+from xr_wenkf.io.lazy import Index, lazy_array
+from xr_wenkf.io.netcdf import group_names
+from xr_wenkf.io.stamps import Stamp
+from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import role_of
+from xr_wenkf.metadata.validity import Validity, list_maskable, mark_masked
 from xr_wenkf.models.library import names_in
 
 
@@ -15,23 +20,37 @@ class Source:
     """One file of a member. A `companion`, such as a text file in its folder, is only copied."""
 
     def __init__(self, path: Path, companion: bool = False) -> None:
-        self.path = path
-        self._opened = {} if companion else {"": open_file(path.resolve())}
-        is_nested = not companion and not _fields_of(self._opened[""])
-        self._nested = [name.strip("/") for name in group_names(path)] if is_nested else []
+        self.path, self.stamp = path, Stamp.of(path)
+        self._opened = {} if companion else {"": self._open(None)}
+        self._groups = [] if companion else [name.strip("/") for name in group_names(path)]
 
     def groups(self, wanted: Sequence[str] = ()) -> dict[str, xr.Dataset]:
         """The root, under "", and the `wanted` groups; by default all if the root has no field."""
         if not self._opened:
             return {}
-        names = self._nested
         if wanted:
-            present = names or [name.strip("/") for name in group_names(self.path)]
-            names = [name for name in present if name in [own.strip("/") for own in wanted]]
+            names = [name for name in self._groups if name in [w.strip("/") for w in wanted]]
+        else:
+            names = self._groups if self._groups and not _fields_of(self._opened[""]) else []
         for name in names:
             if name not in self._opened:
-                self._opened[name] = open_file(self.path.resolve(), name)
+                self._opened[name] = self._open(name)
         return {name: self._opened[name] for name in ("", *names)}
+
+    def _open(self, group: str | None) -> xr.Dataset:
+        """Open a group such that each read masks invalid values, and checks the file's stamp."""
+        dataset = open_file(self.path.resolve(), group)
+        maskable = set(list_maskable(dataset))
+        for name, variable in dataset.variables.items():
+            if name in dataset.indexes or variable.chunks:
+                continue
+            validity = Validity()
+            if name in maskable:
+                validity = Validity.of(variable.attrs, variable.encoding)
+                mark_masked(variable)
+            read = partial(_read, variable.copy(deep=False), validity, self.stamp)
+            variable.data = lazy_array(read, variable.shape, variable.dtype)
+        return dataset
 
     @property
     def attrs(self) -> dict[Hashable, object]:
@@ -51,6 +70,13 @@ class Source:
     def close(self) -> None:
         """Close the file."""
         close_all(self._opened.values())
+
+
+def _read(variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index) -> Array:
+    try:
+        return validity.mask(variable[index].values)
+    finally:  # another file may also be why the read failed
+        stamp.check(every_chunk=False)
 
 
 def _fields_of(dataset: xr.Dataset) -> list[Hashable]:

@@ -2,11 +2,12 @@
 
 import uuid
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
+from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.kernels.arrays import Array
 
 
@@ -18,7 +19,7 @@ class _Members:
         self.shape = len(parts), *(parts[0].sizes[dim] for dim in dims)
         self.dtype, self.ndim = np.result_type(*(part.dtype for part in parts)), len(self.shape)
 
-    def __getitem__(self, index: tuple[int | slice, ...]) -> Array:
+    def __getitem__(self, index: Index) -> Array:
         index = *index, *[slice(None)] * (self.ndim - len(index))
         where, numbers = dict(zip(self._dims, index[1:], strict=True)), np.arange(len(self._parts))
         chosen, shape = numbers[index[0]], np.broadcast_to(0, self.shape[1:])[index[1:]].shape
@@ -53,27 +54,18 @@ def stack_members(
     return xr.Variable((dim, *first.dims), data, first.attrs)
 
 
-class _Tiles(xr.backends.BackendArray):
-    """The same variable in each tile's file, with the tiles before the last two dimensions."""
-
-    def __init__(self, parts: Sequence[xr.Variable]) -> None:
-        self._stack = _Members(parts, parts[0].dims)
-        self.shape = *parts[0].shape[:-2], len(parts), *parts[0].shape[-2:]
-        self.dtype = self._stack.dtype
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
-
-    def _read(self, index: tuple[int | slice, ...]) -> Array:
-        *before, tiles, y, x = index
-        values = self._stack[(tiles, *before, y, x)]
-        position = sum(isinstance(entry, slice) for entry in before)
-        return np.moveaxis(values, 0, position) if isinstance(tiles, slice) else values
-
-
 def stack_tiles(parts: Sequence[xr.Variable], dim: Hashable) -> xr.Variable:
-    """Stack the tiles' unread variables along a new dimension, and leave them unread."""
-    first, tiles = parts[0], _Tiles([part.to_base_variable() for part in parts])
+    """Stack the tiles' unread variables before their last two dimensions, and leave them unread."""
+    first = parts[0]
+    stack = _Members([part.to_base_variable() for part in parts], first.dims)
     dims = *first.dims[:-2], dim, *first.dims[-2:]
-    return xr.Variable(dims, indexing.LazilyIndexedArray(tiles), first.attrs, first.encoding)
+    shape = *first.shape[:-2], len(parts), *first.shape[-2:]
+    data = lazy_array(partial(_read_tiles, stack), shape, stack.dtype)
+    return xr.Variable(dims, data, first.attrs, first.encoding)
+
+
+def _read_tiles(stack: _Members, index: Index) -> Array:
+    *before, tiles, y, x = index
+    values = stack[(tiles, *before, y, x)]
+    position = sum(isinstance(entry, slice) for entry in before)
+    return np.moveaxis(values, 0, position) if isinstance(tiles, slice) else values

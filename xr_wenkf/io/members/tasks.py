@@ -13,10 +13,10 @@ import xarray as xr
 
 from xr_wenkf.execution.cluster import client_in_use
 from xr_wenkf.execution.tasks import Runner, Task
-from xr_wenkf.io.classic import copy_with_room
-from xr_wenkf.io.members import parking, patching
+from xr_wenkf.io.members import copies, parking, patching
 from xr_wenkf.io.members.parking import Region
 from xr_wenkf.io.members.patching import Slot
+from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.kernels.arrays import Array
 
 FileLock = Any  # a lock, or on a cluster the name of one
@@ -24,35 +24,30 @@ _LOCKS_FOR_A_THREAD = 2
 
 
 def copy_all(
-    originals: Sequence[Path],
-    copies: Sequence[Path],
-    cleared: Sequence[Slot],
-    room: int,
+    originals: Sequence[Stamp],
+    paths: Sequence[Path],
+    slots: Sequence[Slot],
     run: Runner,
+    *,
+    zeroed: bool,
 ) -> None:
-    """Copy the members' files, with zeros in the `cleared` slots and `room` for longer headers."""
-    by_file: dict[Path, list[Slot]] = {}
-    for slot in cleared:
-        by_file.setdefault(slot.copy, []).append(slot)
-    pairs = zip(map(Path.absolute, originals), map(Path.absolute, copies), strict=True)
-    copied = [run.call(_copy, old, new, by_file.get(new, []), room) for old, new in pairs]
+    """Copy the members' files to `paths`, ready for writing the `slots`, which may be `zeroed`."""
+    by_file: dict[Path, list[Slot]] = {path.absolute(): [] for path in paths}
+    for slot in slots:
+        by_file[slot.copy].append(slot)
+    pairs = zip(originals, by_file, strict=True)
+    copied = [run.call(_copy, old, new, run.constant(by_file[new]), zeroed) for old, new in pairs]
     run.compute(run.call(len, copied))
 
 
-def _copy(source: Path, copy: Path, cleared: list[Slot], room: int) -> None:
-    _copy_contents(source, copy, room)
-    if cleared:
-        patching.clear(cleared)
-
-
-def _copy_contents(source: Path, copy: Path, room: int = 0) -> None:
-    """Copy a file or a store without its permissions, which may be read-only."""
-    if not source.is_dir():
-        copy_with_room(source, copy, room)
+def _copy(original: Stamp, copy: Path, slots: list[Slot], zeroed: bool) -> None:
+    copies.copy_file(original, copy)
+    if not slots:
         return
-    copy.mkdir(exist_ok=True)
-    for entry in source.iterdir():
-        _copy_contents(entry, copy / entry.name)
+    copies.check_self_contained(copy, original.path, {slot.name for slot in slots}, slots[0].lock)
+    patching.switch_rounding(slots, on=False)
+    if zeroed:
+        patching.clear(slots)
 
 
 def plan_writes(
@@ -65,7 +60,7 @@ def plan_writes(
     lazy = {name: own for name, own in slots.items() if dataset.variables[name].chunks}
     held = {name: own for name, own in slots.items() if name not in lazy}
     for number in range(max(map(len, held.values()), default=0)):
-        with patching.keep_open(list({own[number].copy for own in held.values() if own[number:]})):
+        with copies.keep_open(list({own[number].copy for own in held.values() if own[number:]})):
             for name, own in held.items():
                 if number < len(own):
                     part = dataset.variables[name].isel({member: number}, missing_dims="ignore")
@@ -80,10 +75,7 @@ def _plan_lazy_writes(
     from dask.array.core import slices_from_chunks
 
     tasks: list[Task] = []
-    are_apart = all(
-        _is_apart(dataset.variables[n], slot) for n, own in slots.items() for slot in own
-    )
-    locks = _locks(max(map(len, slots.values())), are_apart)
+    locks = _locks(max(map(len, slots.values())))
     for name, own in slots.items():
         variable = dataset.variables[name]
         shared = variable.dims, member, Runner(lazy=True).constant(own), locks
@@ -122,23 +114,11 @@ def _write_parked(paths: list[Path], regions: list[Region], wanted: Region, *sha
     _write_chunk(parking.gather(paths, regions, wanted), wanted, *shared)
 
 
-def _is_apart(variable: xr.Variable, slot: Slot) -> bool:
-    """Whether each chunk is written directly, and touches no byte of another."""
-    is_whole = all(len(variable.chunksizes.get(dim, "1")) == 1 for dim in slot.dims[-2:])
-    is_copy = slot.copy != slot.original.absolute()
-    return is_whole and is_copy and not slot.window and slot.find_direct() is not None
-
-
-def _locks(files: int, are_apart: bool) -> list[FileLock]:
-    """Locks for writing, each shared by several files. On a cluster they are given by name.
-
-    Chunks that `are_apart` need none on one host. Between hosts, a cached page could span two.
-    """
+def _locks(files: int) -> list[FileLock]:
+    """Locks for writing, each shared by several files. On a cluster they are given by name."""
     import dask
 
     if client := client_in_use():
-        if are_apart and len({worker.rpartition(":")[0] for worker in client.nthreads()}) == 1:
-            return [dask.utils.SerializableLock()]
         count = min(files, _LOCKS_FOR_A_THREAD * max(sum(client.nthreads().values()), 4))
         return [f"xr-wenkf-{uuid.uuid4().hex}" for _ in range(count)]
     return [dask.utils.get_scheduler_lock()]

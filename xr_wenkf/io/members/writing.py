@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.containers import IS_INCREMENT, PACKING, RANGE_ATTRIBUTES
@@ -22,15 +21,22 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
 from xr_wenkf.io.groups import copy_groups
+from xr_wenkf.io.members.copies import append_history, keep_open
 from xr_wenkf.io.members.naming import member_paths
-from xr_wenkf.io.members.opening import ALL_FILES, FILE_COORDINATES, GROUPS, SOURCES, list_originals
-from xr_wenkf.io.members.patching import Slot, keep_open, refill_halos, update_header
+from xr_wenkf.io.members.opening import (
+    ALL_FILES,
+    FILE_COORDINATES,
+    GROUPS,
+    SOURCES,
+    find_stamp,
+    list_originals,
+)
+from xr_wenkf.io.members.patching import Slot, refill_halos, switch_rounding
 from xr_wenkf.io.members.slots import find_slots
 from xr_wenkf.io.members.tasks import copy_all, plan_writes
 from xr_wenkf.io.members.views import Place
+from xr_wenkf.io.netcdf import LOCK, group_names
 from xr_wenkf.io.staging import stage_outputs
-
-_ROOM_FOR_NOTES = 2048  # bytes in a header, for what the command adds to the history at the end
 
 
 class Pending(NamedTuple):
@@ -67,9 +73,10 @@ def store(
             refill_halos(slot)
     last = describe(result) if describe else ""
     for output in outputs:
-        lines = "\n".join(filter(None, (output.history, last)))
-        for path in output.paths if lines else ():
-            update_header(path, lines)
+        switch_rounding(output.slots, on=True)
+        if lines := "\n".join(filter(None, (output.history, last))):
+            for path in output.paths:
+                append_history(path, lines)
     return result
 
 
@@ -81,11 +88,17 @@ def _sources(dataset: xr.Dataset) -> list[Path]:
     return [Path(p) for p in dataset.encoding.get(SOURCES, [dataset.encoding.get("source")]) if p]
 
 
-def _with_spare_groups(dataset: xr.Dataset) -> list[Path]:
-    """The files whose groups a new file should copy: none, if the ensemble was made of groups."""
+def _copy_spare_groups(
+    dataset: xr.Dataset, member: Hashable, outputs: Sequence[Path], zarr: bool = False
+) -> None:
+    """Add the groups of the ensemble's files to new outputs, unless it was made of groups."""
     if dataset.encoding.get(GROUPS) or ALL_FILES in dataset.coords:
-        return []
-    return _originals(dataset) or _sources(dataset)
+        return
+    files = _originals(dataset) or _sources(dataset)
+    if files and group_names(files[0]):
+        copy_groups(files, member, outputs, zarr)
+        for file in files:
+            find_stamp(dataset, file).check()
 
 
 def list_outputs(dataset: xr.Dataset, directory: Path) -> list[Path]:
@@ -99,15 +112,17 @@ def plan_members(dataset: xr.Dataset, paths: Sequence[Path], increments: bool = 
     member, files = Ensemble(dataset).require_member(), _originals(dataset)
     if not files:
         pending = _plan_new(_make_portable(dataset), member, paths)
-        copy_groups(_with_spare_groups(dataset), member, paths)
+        _copy_spare_groups(dataset, member, paths)
         return pending
+    stamps = [find_stamp(dataset, file) for file in files]
+    for stamp in stamps:
+        stamp.check(every_chunk=False)
     found = find_slots(dataset, member, dict(zip(files, paths, strict=True)), increments)
     slots = [slot for _, by_name in found.slots for own in by_name.values() for slot in own]
     history = str(dataset.attrs.get("history", ""))
     lines = history.removeprefix(max(filter(history.startswith, found.histories), key=len))
     is_lazy_dataset = any(variable.chunks for variable in dataset.variables.values())
-    room, run = len(lines) and len(lines.encode()) + _ROOM_FOR_NOTES, Runner(is_lazy_dataset)
-    copy_all(files, paths, slots if increments else (), room, run)
+    copy_all(stamps, paths, slots, Runner(is_lazy_dataset), zeroed=increments)
     zeros = [n for n, v in dataset.variables.items() if v.encoding.get(IS_INCREMENT) is False]
     tasks = []
     for part, by_name in found.slots:
@@ -129,7 +144,7 @@ def plan_whole(dataset: xr.Dataset, path: Path, zarr: bool) -> Pending:
         pending = Pending([portable.to_zarr(path.absolute(), **options)], [path])
     else:
         pending = _plan_new(portable, None, [path])
-    copy_groups(_with_spare_groups(dataset), member, [path], zarr)
+    _copy_spare_groups(dataset, member, [path], zarr)
     return pending
 
 
@@ -180,7 +195,7 @@ def _plan_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path]) -> P
     for number, path in enumerate(paths):
         part = blank if member is None else blank.isel({member: number})
         unlimited = dataset.encoding["unlimited_dims"] & set(part.dims)
-        opened = xr.backends.NetCDF4DataStore.open(path, "w", lock=NETCDF4_PYTHON_LOCK)
+        opened = xr.backends.NetCDF4DataStore.open(path, "w", lock=LOCK)
         with contextlib.closing(opened) as store:
             part.dump_to_store(store, writer=_HeaderWriter(slots), unlimited_dims=unlimited)
         with open_file(path) as header:

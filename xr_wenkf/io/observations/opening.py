@@ -12,7 +12,7 @@ import xarray as xr
 
 from xr_wenkf.grids.projections import is_grid_mapping
 from xr_wenkf.io.files import Paths, expand_paths, open_file
-from xr_wenkf.io.groups import group_names
+from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.observations import dart, delimited, ioda, ndbc
 from xr_wenkf.io.observations.groups import choose_groups, with_places
 from xr_wenkf.io.observations.marks import valid_values

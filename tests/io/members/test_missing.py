@@ -1,0 +1,86 @@
+"""What the netCDF4 library masks in a member is missing, and is written back as it was."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+from tests.restarts import DATA, header, write_restarts
+
+PACKED = {"scale_factor": 0.001, "add_offset": 280.0}
+LAND = 0, slice(4), slice(3)
+# The type, the attributes, and the number that is stored on land.
+MARKED = {
+    "range": ("f4", {"valid_range": np.float32([200, 350])}, -1),
+    "minimum": ("f8", {"valid_min": 200.0}, 0),
+    "maximum": ("f4", {"valid_max": np.float32(350)}, 500),
+    "unwritten": ("f4", {}, netCDF4.default_fillvals["f4"]),
+    "packed range": ("i2", PACKED | {"valid_range": np.int16([-9000, 9000])}, -20000),
+    "packed and unwritten": ("i2", PACKED, netCDF4.default_fillvals["i2"]),
+    "beside a missing value": ("i2", PACKED | {"missing_value": np.int16(32767)}, -32767),
+}
+
+
+def write_with_land(folder, dtype, attrs, land, format="NETCDF3_CLASSIC"):
+    paths = write_restarts(folder, format=format, packing=[(dtype, attrs)] * 4)
+    for path in paths:
+        with netCDF4.Dataset(path, "a") as file:
+            file.set_auto_maskandscale(False)
+            file["t"][LAND] = land
+    return paths
+
+
+def read(path, decoded=True):
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(decoded)
+        return np.ma.filled(file["t"][...].astype(float), np.nan)
+
+
+def analyse(forecast, data=DATA):
+    return forecast.wenkf.assimilate(data, error_std=0.3, method="sample", seed=0)
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("way", MARKED)
+def test_masked_cells_are_missing_and_keep_their_numbers(tmp_path, way, format):
+    paths = write_with_land(tmp_path, *MARKED[way], format)
+    masked = np.array([read(path) for path in paths])
+    assert np.isnan(masked).sum() == 4 * 12
+    forecast = wk.open_ensemble(paths)
+    np.testing.assert_allclose(forecast.t, masked, rtol=1e-6)
+    expected = analyse(forecast.assign(t=(forecast.t.dims, masked))).t
+    written = analyse(forecast).wenkf.write_members(tmp_path / "out")
+    np.testing.assert_allclose([read(path) for path in written], expected, atol=1e-3)
+    np.testing.assert_array_equal(read(written[0], False)[LAND], read(paths[0], False)[LAND])
+    assert header(written[0]) == header(paths[0])
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+@pytest.mark.parametrize("way", ["range", "packed range", "packed and unwritten"])
+def test_they_are_missing_too_if_xarray_opened_the_files(tmp_path, way, chunks):
+    paths = write_with_land(tmp_path, *MARKED[way])
+    members = [xr.open_dataset(path, chunks=chunks)[["t"]] for path in paths]
+    forecast = xr.concat(members, "member")
+    expected = analyse(wk.open_ensemble(paths)[["t"]]).t
+    np.testing.assert_allclose(analyse(forecast).t, expected, atol=1e-3)
+    assert forecast.t.notnull().all()
+
+
+def test_a_packed_field_with_unwritten_cells_can_be_saved_again(tmp_path):
+    paths = write_with_land(tmp_path, *MARKED["packed and unwritten"])
+    wk.open_ensemble(paths)[["t"]].to_netcdf(tmp_path / "all.nc")
+    np.testing.assert_allclose(read(tmp_path / "all.nc"), [read(path) for path in paths])
+
+
+def test_a_packed_value_on_an_unpacked_limit_is_valid(tmp_path):
+    packing = {"scale_factor": np.float32(0.003), "add_offset": np.float32(279.1)}
+    limit = np.float32(279.1) + np.float32(0.003) * 3000 - np.float32(1e-4)
+    paths = write_with_land(tmp_path, "i2", packing | {"valid_max": limit}, 3000)
+    assert wk.open_ensemble(paths).t.notnull().all()
+
+
+def test_a_range_does_not_outlast_a_change_of_units(tmp_path):
+    forecast = wk.open_ensemble(write_with_land(tmp_path, *MARKED["range"])).load()
+    forecast.t.values -= 273.15
+    assert analyse(forecast, DATA - 273.15).t.count() == 4 * (99 - 12)
