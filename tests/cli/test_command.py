@@ -1,8 +1,10 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -227,3 +229,22 @@ def test_local_workers_from_a_shell():
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ)
     assert (result.returncode, result.stdout) == (0, "")
     np.testing.assert_allclose(xr.load_dataset("out.nc").t, expected().t)
+
+
+def test_an_error_covariance_past_its_limit_is_refused_unread(sample, tmp_path, capsys, no_compute):
+    count = 20_000
+    with netCDF4.Dataset(path := tmp_path / "obs.nc", "w") as file:
+        file.createDimension("row", count)
+        file.createDimension("column", count)
+        for name in ("latitude", "longitude", "surface_temperature"):
+            file.createVariable(name, "f4", "row")[:] = np.linspace(0, 50, count)
+        file.createVariable("R", "f8", ("row", "column"), chunksizes=(1000, 1000))
+    words = ["assimilate", f"{sample}/forecast/*.nc", "--obs", str(path), "--error-covariance", "R"]
+    tracemalloc.start()
+    with no_compute():
+        code = main([*words, "-o", f"{tmp_path}/a.nc"])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert code == 2
+    assert "past the limit of 10,000" in capsys.readouterr().err
+    assert peak < count**2

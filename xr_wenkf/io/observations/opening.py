@@ -18,6 +18,7 @@ from xr_wenkf.io.observations.groups import choose_groups, with_places
 from xr_wenkf.io.observations.marks import valid_values
 from xr_wenkf.io.observations.products import PRODUCT, as_cf
 from xr_wenkf.io.text import read_text
+from xr_wenkf.observations.errors import MOST_DENSE_OBSERVATIONS
 from xr_wenkf.observations.frames import unpack_ragged
 from xr_wenkf.observations.locating.projected import in_degrees_alone
 from xr_wenkf.observations.placement import MOST_OBSERVATIONS
@@ -95,7 +96,7 @@ def _unzip_and_read(path: Path, *options: Any) -> xr.Dataset:
         except (EOFError, gzip.BadGzipFile, zlib.error):
             raise ValueError(f"Cannot read {path}: it is truncated or damaged.") from None
         try:
-            return _read(plain, *options)
+            return _read(plain, *options).load()
         except ValueError as problem:
             raise ValueError(str(problem).replace(str(plain), str(path))) from None
 
@@ -140,7 +141,14 @@ def _load(path: Path, group: str | None = None) -> xr.Dataset:
             raise ValueError(
                 f"{path} holds {count:,} values, past the limit of {MOST_OBSERVATIONS:,}."
             )
-        return table.load()
+        # What may be an error covariance past its limit is not read for the sake of its refusal.
+        for variable in table.variables.values():
+            is_square = variable.ndim == 2 and variable.shape[0] == variable.shape[1]
+            if is_square and len(variable) > MOST_DENSE_OBSERVATIONS:
+                variable.data = variable.chunk("auto").data
+            else:
+                variable.load()
+        return table
 
 
 def _mask_invalid(table: xr.Dataset) -> xr.Dataset:
