@@ -115,3 +115,16 @@ def test_a_diverged_shell_cycle_warns_in_every_run(capsys):
         warned.append("is diverging" in capsys.readouterr().err)
         ensemble = analysis(number)
     assert warned == [False] * 4 + [True] * 3
+
+
+@pytest.mark.parametrize("packing", [{}, {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -999}])
+@pytest.mark.parametrize("output", ["a0/", "a0.nc"])
+def test_the_last_analysis_is_not_analysed_again(capsys, output, packing):
+    _, _, *options = forecast(FIRST, 0)
+    for path in Path("f0").iterdir():
+        xr.load_dataset(path).to_netcdf(path, encoding={"u": packing})
+    assert main(["assimilate", "f0/*.nc", *options, "-o", output]) == 0
+    before = Path("carry.nc").read_bytes()
+    assert main(["assimilate", output.replace("/", "/*.nc"), *options, "-o", "again/"]) == 2
+    assert "is the analysis of cycle 1" in capsys.readouterr().err
+    assert Path("carry.nc").read_bytes() == before

@@ -160,3 +160,26 @@ def test_the_frozen_file_of_version_1_opens_whole_and_is_resumed(tmp_path):
         for name, own in carry_file.load_carry(path).memory.learnt.biases.items()
         if not own.idle
     }
+
+
+def test_the_last_analysis_is_a_forecast_only_at_a_later_date(tmp_path):
+    def persist(state):
+        return state.assign_coords(time=state.time + np.timedelta64(1, "D"))
+
+    first, path = rings.start().assign_coords(time=np.datetime64("2020", "ns")), tmp_path / "c.nc"
+    (analysis,), _ = run(first, DATA[:1], path, persist)
+    with pytest.raises(ValueError, match="is the analysis of cycle 1"):
+        run(analysis, DATA[:1], path, lambda state: state)
+    assert run(analysis, DATA[1:2], path, persist)[1].sizes["cycle"] == 2
+
+
+def test_two_cycles_on_one_file_do_not_erase_each_other(tmp_path):
+    path = tmp_path / "carry.nc"
+    one, other = (
+        wk.cycle(rings.start(), rings.model, DATA, error_std=0.3, carry=path) for _ in "12"
+    )
+    next(one)
+    with pytest.raises(RuntimeError, match="Another run has changed the carry file"):
+        next(other)
+    next(one)
+    assert xr.load_dataset(path).sizes["cycle"] == 2

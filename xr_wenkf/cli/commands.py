@@ -15,7 +15,7 @@ from xr_wenkf.analysis.options import Options, check_options, takes_a_single_sta
 from xr_wenkf.analysis.planning.build import list_stages, make_plan, measure_plan
 from xr_wenkf.calls import as_ensemble, prepare, run_analysis
 from xr_wenkf.cli.drafting import describe_model, draft_description
-from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, names_members, path_of
+from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, names_members, path_of, read_back
 from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
@@ -146,8 +146,10 @@ def assimilate(settings: Settings) -> None:
     """Run the command `assimilate`. Either every output file appears, or none does."""
     files = _member_files(settings)
     _check_settings(settings)
-    with set_progress(settings.get("quiet", False)), contextlib.ExitStack() as reading:
-        _assimilate(files, settings, reading)
+    with set_progress(settings.get("quiet", False)), contextlib.ExitStack() as stack:
+        summary = _assimilate(files, settings, stack)
+    if summary and not settings.get("quiet"):
+        print(*summary, sep="\n")
 
 
 def _check_settings(settings: Settings) -> None:
@@ -166,23 +168,21 @@ def _check_settings(settings: Settings) -> None:
         require_matplotlib()
 
 
-def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitStack) -> None:
-    """The command's work. `reading` closes the input files."""
+def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitStack) -> list[str]:
+    """Do the command's work, and sum it up. The `stack` then publishes the outputs."""
     given = {name: settings[name] for name in ANALYSIS if name in settings}
     if "method" in given:
         given["method"] = parse_method(given["method"])
     sets, observations = _read_sets(settings)
     past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
-    # Importing dask and building its graph would take longer than the analysis of a small state.
+    # Building dask's graph would take longer than the analysis of a small state.
     # A Zarr store takes its chunks from dask's.
     is_to_zarr = any(Path(settings.get(name, "")).suffix == ".zarr" for name in STATES)
     is_held = not (is_to_zarr or any(map(settings.get, _LAZY_WITH)))
-    forecast = opened = reading.enter_context(
-        _open_members(files, settings, is_held * kept_bytes())
-    )
+    forecast = opened = stack.enter_context(_open_members(files, settings, is_held * kept_bytes()))
     model = description_of(opened)
     open_past = partial(reopen, model=model) if model.has_layout else open_ensemble
-    given["archive"] = reading.enter_context(open_past(past)) if past else None
+    given["archive"] = stack.enter_context(open_past(past)) if past else None
     ensemble = as_ensemble(opened, single := takes_a_single_state(given))
     options = check_options(ensemble.layout, **given)
     is_by_member = any(names_members(name, settings) for name in STATES if name in settings)
@@ -191,60 +191,66 @@ def _assimilate(files: list[Path], settings: Settings, reading: contextlib.ExitS
         forecast = with_originals(ensemble.dataset, ensemble.member, [first], stamps)
     centre = None
     if "recentre" in settings:
-        centre = reading.enter_context(reopen(expand_paths(settings["recentre"]), ensemble.model))
+        centre = stack.enter_context(reopen(expand_paths(settings["recentre"]), ensemble.model))
     inputs = [*opened.encoding[SOURCES], *past, *(centre.encoding[SOURCES] if centre else ())]
-    inputs += [settings.get("grid"), settings.get("model"), *(item["file"] for item in sets)]
+    inputs += _list_other_inputs(sets, settings)
     outputs, carried = Outputs.of(forecast, settings), path_of("carry", settings)
-    overwrite = settings.get("overwrite", False)
-    guard = outputs.every, list(map(Path, filter(None, inputs))), overwrite, carried
-    check_outputs(*guard)
-    carry_file = reading.enter_context(contextlib.ExitStack())
+    targets, overwrite = list(outputs.targets.values()), settings.get("overwrite", False)
+    if settings.get("dry_run"):
+        check_outputs(targets, inputs, overwrite, renewed=carried)
+    else:  # the carry is locked before it is read
+        paths = stack.enter_context(stage_outputs(targets, inputs, overwrite, renewed=carried))
     turn, window = None, None
     if carried:
-        turn = Turn(
-            carry_file.enter_context(open_carry(carried)), ensemble, carried, is_resumed=True
-        )
+        turn = Turn(stack.enter_context(open_carry(carried)), ensemble, carried, is_resumed=True)
         window = turn.window
     ensemble, placements = prepare(forecast, observations, None, window, single)
     if settings.get("dry_run"):
         _print_plan(ensemble, placements, options, opened.encoding[CACHED])
-        return
+        return []
     is_reviewed = bool(set(EXTRAS) & set(settings)) or not settings.get("quiet")
     options = replace(
         options, influence="report" in settings, departures=is_reviewed, computes=True
     )
     options = turn.configure(options, given.get("seed")) if turn else options
-    with use_cluster(settings.get("scheduler"), settings.get("workers")):
-        verified = _verify(ensemble, placements, replace(options, model_error=None), settings)
-        if not outputs.paths:
-            return
-        options = replace(options, centre=centre, increments="increments" in settings)
-        with progress.show(at_once=True), stage_outputs(*guard) as paths:
-            analysis, report = run_analysis(forecast, ensemble, placements, options, given)
-            analysis.attrs["history"] += _provenance(sets, settings)
-            states = {"output": analysis} if "output" in settings else {}
-            states |= {"increments": as_increments(analysis)} if options.increments else {}
-            staged = outputs.staged_as(paths)
-            report, written = staged.write(states, report, settings)
-            progress.stage("finishing the files")
-            if not is_reviewed:
-                return
-            cycles = None
-            if turn:
-                carry = turn.conclude(options, placements, report)
-                write_carry(carry, staged.paths["carry"][0])
-                carry_file.close()  # not every system replaces an open file
-                turn.announce(carry, options)
-                cycles = carry.history
-            review = Review(placements, report, verified, cycles)
-            for path in staged.paths.get("diagnostics", ()):
-                review.write_table(path, Path(settings["diagnostics"]).suffix)
-            for path in staged.paths.get("report", ()):
-                with reopen(written["output"].paths, ensemble.model) as result:
-                    review.write_page(path, ensemble, result, options.variables)
-    if not settings.get("quiet"):
-        lines = [*([turn.describe()] if turn else []), *report.notes(), review.summary()]
-        print(*lines, *(f"wrote {settings[name]}" for name in states), sep="\n")
+    stack.enter_context(use_cluster(settings.get("scheduler"), settings.get("workers")))
+    verified = _verify(ensemble, placements, replace(options, model_error=None), settings)
+    if not targets:
+        return []
+    options = replace(options, centre=centre, increments="increments" in settings)
+    stack.enter_context(progress.show(at_once=True))
+    analysis, report = run_analysis(forecast, ensemble, placements, options, given)
+    analysis.attrs["history"] += _provenance(sets, settings)
+    states = {"output": analysis} if "output" in settings else {}
+    states |= {"increments": as_increments(analysis)} if options.increments else {}
+    drafts = outputs.name_drafts(paths)
+    report, written = drafts.write(states, report, settings)
+    progress.stage("finishing the files")
+    if not is_reviewed:
+        return []
+    stored = None
+    if "output" in written and (turn or "report" in settings):
+        stored = stack.enter_context(read_back(written["output"], ensemble))
+    cycles = None
+    if turn:
+        carry = turn.conclude(options, placements, report, stored)
+        write_carry(carry, drafts.paths["carry"][0])
+        turn.announce(carry, options)
+        cycles = carry.history
+    review = Review(placements, report, verified, cycles)
+    for path in drafts.paths.get("diagnostics", ()):
+        review.write_table(path, Path(settings["diagnostics"]).suffix)
+    if stored is not None and "report" in settings:
+        review.write_page(drafts.paths["report"][0], ensemble, stored, options.variables)
+    lines = [*([turn.describe()] if turn else []), *report.notes(), review.summary()]
+    return lines + [f"wrote {settings[name]}" for name in states]
+
+
+def _list_other_inputs(sets: list[Settings], settings: Settings) -> list[Path]:
+    """The files that are read beside the states."""
+    named = [settings.get("config"), settings.get("model"), *(item["file"] for item in sets)]
+    grids = expand_paths(settings["grid"]) if "grid" in settings else []
+    return [Path(name).expanduser() for name in named if name] + grids
 
 
 def _verify(

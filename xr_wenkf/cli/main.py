@@ -126,6 +126,7 @@ def _read_settings(arguments: Sequence[str] | None) -> Settings:
         **values,
         **groups.get(-1, {}),
         "command": parsed.command,
+        "config": given.get("config"),
         "draft": given.get("draft", False),
         "files": parsed.files + unknown or settings.get("files"),
         "label": settings.get("label", {}) | {n: v for n, v in values.items() if n in LABEL},

@@ -1,6 +1,7 @@
 """The files that `assimilate` writes: the analysis, its increments, and those beside them."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,8 +9,13 @@ import xarray as xr
 
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.cli.settings import Settings
+from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.io.members.opening import reopen
 from xr_wenkf.io.members.writing import Pending, list_outputs, plan_members, plan_whole, store
+from xr_wenkf.io.staging import Target
+from xr_wenkf.metadata.dimensions import member_dimension
 
 STATES = "output", "increments"
 EXTRAS = "diagnostics", "report", "carry"  # in the order that they appear in
@@ -42,29 +48,32 @@ def _describe(report: Report) -> str:
 
 
 class Outputs(NamedTuple):
-    """The paths of each of `STATES` and `EXTRAS` that is asked for."""
+    """The Target of each of `STATES` and `EXTRAS` that is asked for."""
 
-    paths: dict[str, list[Path]]
+    targets: dict[str, Target]
 
     @classmethod
     def of(cls, forecast: xr.Dataset, settings: Settings) -> "Outputs":
         """The final paths."""
-        paths = {}
+        targets = {}
         for name in filter(settings.__contains__, STATES):
             path = Path(settings[name])
-            paths[name] = list_outputs(forecast, path) if names_members(name, settings) else [path]
-        extras = {name: [own] for name in EXTRAS if paths and (own := path_of(name, settings))}
-        return cls(paths | extras)
+            members = list_outputs(forecast, path) if names_members(name, settings) else ()
+            targets[name] = Target(path, members)
+        if targets:
+            targets |= {name: Target(file) for name in EXTRAS if (file := path_of(name, settings))}
+        return cls(targets)
 
-    @property
-    def every(self) -> list[Path]:
-        """All paths in one list."""
-        return [path for own in self.paths.values() for path in own]
+    def name_drafts(self, drafts: Sequence[Path]) -> "Drafts":
+        """Share out the paths that `stage_outputs` gave for all targets."""
+        rest = iter(drafts)
+        return Drafts({name: [next(rest) for _ in t.files] for name, t in self.targets.items()})
 
-    def staged_as(self, temporary: Sequence[Path]) -> "Outputs":
-        """The same outputs under the temporary names of `every`."""
-        names = dict(zip(self.every, temporary, strict=True))
-        return Outputs({name: [names[path] for path in own] for name, own in self.paths.items()})
+
+class Drafts(NamedTuple):
+    """The hidden paths that each output is written to."""
+
+    paths: dict[str, list[Path]]
 
     def write(
         self, states: dict[str, xr.Dataset], report: Lazy[Report], settings: Settings
@@ -80,3 +89,18 @@ class Outputs(NamedTuple):
         report = store(list(pending.values()), report, _describe)
         report.announce()
         return report, pending
+
+
+@contextlib.contextmanager
+def read_back(written: Pending, forecast: Ensemble) -> Iterator[xr.Dataset]:
+    """The forecast's Dataset with the values and the history that the new files hold."""
+    with reopen(written.paths, forecast.model) as stored:
+        if (member := member_dimension(stored)) not in (forecast.member, None):
+            stored = stored.rename({member: forecast.member})
+        old, new = forecast.dataset.variables, stored.variables
+        values = {
+            name: old[name].copy(data=new[name].set_dims(old[name].sizes).data)
+            for name in forecast.layout.variables
+        }
+        history = stored.attrs.get("history", "")
+        yield replace_variables(forecast.dataset, values).assign_attrs(history=history)

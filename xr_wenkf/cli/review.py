@@ -10,28 +10,14 @@ import xarray as xr
 from xr_wenkf.analysis.align import choose_reference
 from xr_wenkf.analysis.calibration.findings import verdict_columns
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.containers import replace_variables
 from xr_wenkf.diagnostics.displacements import tabulate_displacements
 from xr_wenkf.diagnostics.innovations import label_columns
 from xr_wenkf.diagnostics.page import calibration_rows, fit_rows, render_page
 from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.observations.placement import Placement
 
 Table = list[list[str]]
-
-
-def _as_members(
-    forecast: xr.Dataset, analysis: xr.Dataset, variables: Sequence[Hashable]
-) -> xr.Dataset:
-    """Put the analysed values into the forecast's Dataset, whatever their member dimension."""
-    member = member_dimension(forecast)
-    if (own := member_dimension(analysis)) not in (member, None):
-        analysis = analysis.rename({own: member})
-    old, new = forecast.variables, analysis.variables
-    values = {n: old[n].copy(data=new[n].set_dims(old[n].sizes).data) for n in variables}
-    return replace_variables(forecast, values)
 
 
 def format_table(rows: Table) -> str:
@@ -77,8 +63,7 @@ class Review:
         """Write the HTML report, with one plane of each variable read from the written files."""
         tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
         matched = describe_matches(self._placements, self._before)
-        analysis = _as_members(forecast.dataset, written, variables)
-        states = forecast.dataset, analysis
+        states = forecast.dataset, written
         known = *states, *tables, variables, history, matched
         text = render_page(*known, self._report, self._verified, self._cycles, self._moves)
         path.write_text(text, encoding="utf-8")

@@ -1,7 +1,7 @@
 """`cycle`: alternate the user's forecast model with analyses."""
 
 import os
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic
@@ -16,7 +16,8 @@ from xr_wenkf.cycling.carry import Carry, Clock
 from xr_wenkf.cycling.carry_file import load_carry, write_carry
 from xr_wenkf.cycling.turn import Turn, read_time
 from xr_wenkf.execution.computing import persist
-from xr_wenkf.io.staging import stage_outputs
+from xr_wenkf.io.staging import Target, stage_outputs
+from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.metadata.labels import read_labels, with_labels
 from xr_wenkf.observations.sets import ObservationSets
 
@@ -52,8 +53,8 @@ def cycle(
 
     Returns
     -------
-    generator
-        Of the analyses. A lazy one is persisted, so its graph does not grow. The generator's
+    iterator
+        Of the analyses. A lazy one is persisted, so its graph does not grow. The iterator's
         attribute `history` is a Dataset of O-B, O-A, spread and fitted values in each cycle so far.
 
     Examples
@@ -78,8 +79,8 @@ def cycle(
     return Cycles(ensemble, model, observations, file, options)
 
 
-class Cycles(Generator[Container, None, None], Generic[Container]):
-    """The generator that `cycle` returns, which also has the `history` of its analyses."""
+class Cycles(Iterator[Container], Generic[Container]):
+    """The iterator that `cycle` returns, which also has the `history` of its analyses."""
 
     def __init__(
         self,
@@ -95,12 +96,13 @@ class Cycles(Generator[Container, None, None], Generic[Container]):
         check_options(as_ensemble(ensemble, self._is_single).layout, **options)
         self._file, self._is_resumed = file, file is not None
         self._told: set[str] = set()
+        self._stamp = Stamp.of(file) if file else None
         self._carry = load_carry(file) if file else Carry()
         time = read_time(as_ensemble(ensemble, single=True))[0]
         # The ensemble is the carry's last analysis, or after a crash the one before that.
         clocks = self._carry.memory.clock, self._carry.before.clock
         self._clock = next((own for own in clocks if own.time == time), Clock(time))
-        self._analyses: Generator[Container, None, None] = self._run(ensemble, model, observations)
+        self._analyses: Iterator[Container] = self._run(ensemble, model, observations)
 
     @property
     def history(self) -> xr.Dataset:
@@ -108,20 +110,14 @@ class Cycles(Generator[Container, None, None], Generic[Container]):
         return self._carry.history
 
     def __next__(self) -> Container:
-        return next(self._analyses)  # not inherited, so that warnings point to the user's line
-
-    def send(self, value: None) -> Container:
-        return self._analyses.send(value)
-
-    def throw(self, *problem: Any) -> Container:
-        return self._analyses.throw(*problem)
+        return next(self._analyses)
 
     def _run(
         self,
         ensemble: Container,
         model: Callable[[Container], Container],
         observations: Iterable[ObservationSets | None],
-    ) -> Generator[Container, None, None]:
+    ) -> Iterator[Container]:
         history, labels = ensemble.attrs.get("history", ""), read_labels(as_dataset(ensemble))
         for item in observations:
             forecast = model(ensemble)
@@ -146,11 +142,24 @@ class Cycles(Generator[Container, None, None], Generic[Container]):
         options = replace(options, computes=True)
         recorded = {"error_std": self._error_std, **self._options}
         analysis, report = persist(*run_analysis(data, forecast, placements, options, recorded))
-        self._carry = turn.conclude(options, placements, report)
+        self._carry = turn.conclude(options, placements, report, analysis if self._file else None)
         self._clock, self._is_resumed = turn.clock, False
         if self._file:
-            with stage_outputs([self._file], [], overwrite=True) as (path,):
-                write_carry(self._carry, path)
+            self._save_carry(self._file)
         result = finish(data, analysis, report, self._told)
         turn.announce(self._carry, options)
         return result
+
+    def _save_carry(self, file: Path) -> None:
+        """Write the carry, unless another run has done so since we last read or wrote it.
+
+        No lock is held between the analyses, since an iterator may be abandoned at any of them.
+        """
+        with stage_outputs([Target(file)], [], overwrite=True) as (draft,):
+            if Stamp.of(file) != self._stamp:
+                raise RuntimeError(
+                    f"Another run has changed the carry file {file}, and this analysis would erase "
+                    "its cycle. Give each run its own file."
+                )
+            write_carry(self._carry, draft)
+        self._stamp = Stamp.of(file)

@@ -1,10 +1,11 @@
 """Tell whether an ensemble is on the grid of earlier cycles, and whether it was analysed before."""
 
 import hashlib
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
@@ -76,10 +77,13 @@ def take_footprints(ensemble: Ensemble) -> dict[str, Footprint]:
     return {str(name): Footprint.of(Field.of(ensemble, name)) for name in names}
 
 
-def take_fingerprint(ensemble: Ensemble, names: Iterable[Hashable]) -> int:
-    """A hash of the last member's values, which is never zero. It reads one variable at a time."""
+def take_fingerprint(state: xr.Dataset, forecast: Ensemble) -> int:
+    """A hash of the last member of a forecast or of its analysis, which is never zero.
+
+    It reads one variable at a time.
+    """
     digest = hashlib.blake2b(digest_size=7)
-    for name in sorted(names, key=str):
-        member = ensemble.dataset.variables[name].isel({ensemble.member: -1})
+    for name in sorted(forecast.layout.variables, key=str):
+        member = state.variables[name].isel({forecast.member: -1}, missing_dims="ignore")
         digest.update(np.ascontiguousarray(member.values, "<f8").data)
     return int.from_bytes(digest.digest(), "big") + 1

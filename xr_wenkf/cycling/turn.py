@@ -51,7 +51,7 @@ class Turn:
     ) -> None:
         self._time, calendar = read_time(forecast)
         self._forecast, self._is_resumed = forecast, is_resumed
-        self._fingerprint = take_fingerprint(forecast, forecast.layout.variables) if file else 0
+        self._fingerprint = take_fingerprint(forecast.dataset, forecast) if file else 0
         self._footprints, self.is_repeated = take_footprints(forecast), False
         if is_resumed and carry.records:
             self._check_grid(carry, file)
@@ -87,6 +87,13 @@ class Turn:
         *earlier, last = carry.records
         if last.fingerprint == self._fingerprint:
             return True
+        is_later = self._time is not None and last.time is not None and self._time > last.time
+        if carry.analysis_fingerprint == self._fingerprint and not is_later:
+            raise ValueError(
+                f"This ensemble is the analysis of cycle {last.cycle} of the carry file {file}, "
+                "and already holds its observations. Run the model first, or give that cycle's "
+                "forecast to repeat it. A model that changes no value must advance the date."
+            )
         rest = f"The carry file {file} is at cycle {last.cycle}, and can repeat only that one."
         if seen := [own.cycle for own in earlier if own.fingerprint == self._fingerprint]:
             raise ValueError(
@@ -139,8 +146,17 @@ class Turn:
             for name in self._forecast.layout.variables
         }
 
-    def conclude(self, options: Options, placements: list[Placement], report: Report) -> Carry:
-        """The Carry after this analysis, whose `options` came from `configure`."""
+    def conclude(
+        self,
+        options: Options,
+        placements: list[Placement],
+        report: Report,
+        analysis: xr.Dataset | None,
+    ) -> Carry:
+        """The Carry after this analysis, whose `options` came from `configure`.
+
+        The `analysis`, as the user gets it, is needed only for a carry that goes to a file.
+        """
         carry, memory, misfits = self._carry, self._carry.memory, pool_misfits(report.misfits)
         scales = options.model_error.scales if options.model_error else {}
         variables = summarize_variables(report, placements, scales)
@@ -167,6 +183,7 @@ class Turn:
             self._footprints,
             carry.calendar,
             "km" if in_km else carry.radius_units,
+            0 if analysis is None else take_fingerprint(analysis, self._forecast),
         )
 
     def announce(self, carry: Carry, options: Options) -> None:

@@ -1,99 +1,163 @@
-"""Write under temporary names, and rename only when every file is complete."""
+"""Lock the outputs of a run, write them under hidden names, and publish all of them or none."""
 
 import contextlib
 import errno
 import os
 import shutil
+import uuid
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
+
+import filelock
 
 from xr_wenkf.io.formats import is_zarr
+from xr_wenkf.io.publishing import publish, was_interrupted
 
-_RENAMING = "renaming"
 _NEARLY_FULL = 2**20
 
 
-def _stage_of(final: Path, finals: Sequence[Path]) -> Path:
-    """The hidden directory for temporary outputs. A rerun uses the same one, and so clears it."""
-    siblings = sorted(path.name for path in finals if path.parent == final.parent)
-    return final.parent / f".xr-wenkf-{zlib.crc32(os.fsencode('/'.join(siblings))):08x}"
+class Target(NamedTuple):
+    """An output as the user names it: a folder for the `members`' files, or one file or store."""
 
+    path: Path
+    members: Sequence[Path] = ()
 
-def _stages(finals: Sequence[Path]) -> dict[Path, Path]:
-    one_in_each = {final.parent: final for final in finals}
-    return {parent: _stage_of(final, finals) for parent, final in one_in_each.items()}
+    @property
+    def files(self) -> Sequence[Path]:
+        """All that is written."""
+        return self.members or [self.path]
 
 
 def check_outputs(
-    finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool, renewed: Path | None = None
+    targets: Sequence[Target], inputs: Iterable[Path], overwrite: bool, renewed: Path | None = None
 ) -> None:
     """Refuse to replace an input at all, and anything else unless asked or it is `renewed`."""
+    finals = _list_files(targets)
     if len({final.resolve() for final in finals}) < len(finals):
         raise ValueError(f"Two outputs have the same path, among {[str(f) for f in finals]}.")
     inputs = {path.resolve() for path in inputs}
     holding_inputs = {folder for path in inputs for folder in path.parents}
-    interrupted = any((stage / _RENAMING).exists() for stage in _stages(finals).values())
+    may_replace = overwrite or was_interrupted(finals, _name_run(finals))
     for final in finals:
         resolved = final.resolve()
         if resolved in holding_inputs or inputs & {resolved, *resolved.parents}:
             raise ValueError(f"The output {final} is an input, and an input is never replaced.")
         if final.is_dir() and not is_zarr(final):
             raise IsADirectoryError(f"The output {final} is a directory.")
-        if final.exists() and not (overwrite or interrupted or final == renewed):
+        if final.exists() and not (may_replace or final == renewed):
             raise FileExistsError(f"{final} exists. To replace it, pass overwrite (--overwrite).")
 
 
 @contextlib.contextmanager
 def stage_outputs(
-    finals: Sequence[Path], inputs: Iterable[Path], overwrite: bool, renewed: Path | None = None
+    targets: Sequence[Target],
+    inputs: Collection[Path],
+    overwrite: bool,
+    renewed: Path | None = None,
 ) -> Iterator[list[Path]]:
-    """Yield a temporary path for each of `finals`. On failure, nothing is left or changed."""
-    check_outputs(finals, inputs, overwrite, renewed)
-    stages = _stages(finals)
-    folders = {folder for parent in stages for folder in (parent, *parent.parents)}
-    created = {folder for folder in folders if not folder.exists()}
-    temporary = [stages[final.parent] / f"{final.name}.partial" for final in finals]
+    """Yield a draft's path for each file of `targets`. On failure, nothing is left or changed.
+
+    Another run on one of the targets is refused until this block has ended.
+    """
+    finals = _list_files(targets)
+    check_outputs(targets, inputs, overwrite, renewed)
+    folders = list(dict.fromkeys(final.parent for final in finals))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(_make_folders(folders))
+        for target in targets:
+            stack.enter_context(_lock(target))
+        check_outputs(targets, inputs, overwrite, renewed)  # another run may just have ended
+        run_name = _name_run(finals)
+        stage = stack.enter_context(_make_stages(folders, run_name))
+        drafts = [final.parent / stage / f"{final.name}.partial" for final in finals]
+        with _name_full_disk(folders):
+            yield list(drafts)
+            for draft in drafts:
+                _flush(draft)
+        publish(drafts, finals, run_name)
+
+
+def _list_files(targets: Sequence[Target]) -> list[Path]:
+    return [file for target in targets for file in target.files]
+
+
+def _name_run(finals: Sequence[Path]) -> str:
+    """A name that a repeated run has again, from whatever directory it is started."""
+    paths = sorted(os.fsencode(final.parent.resolve() / final.name) for final in finals)
+    return f"{zlib.crc32(b':'.join(paths)):08x}"
+
+
+@contextlib.contextmanager
+def _make_folders(folders: Sequence[Path]) -> Iterator[None]:
+    """Make the folders that are absent, and remove them again if they stay empty."""
+    absent = {path for folder in folders for path in (folder, *folder.parents) if not path.exists()}
     try:
-        for stage in stages.values():
-            shutil.rmtree(stage, ignore_errors=True)
-            stage.mkdir(parents=True)
-        yield list(temporary)
-        for path in temporary:
-            _flush(path)
-        # The mark lets a rerun replace what a kill between two renames leaves behind.
-        for stage in stages.values():
-            (stage / _RENAMING).touch()
-    except BaseException as problem:
-        full = [parent for parent in stages if _is_full(parent, problem)]
-        for stage in stages.values():
-            shutil.rmtree(stage, ignore_errors=True)
-        for folder in sorted(created, reverse=True):
+        for folder in folders:
+            folder.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for folder in sorted(absent, reverse=True):
             with contextlib.suppress(OSError):
                 folder.rmdir()
-        if full:
-            raise OSError(
-                errno.ENOSPC, f"No space left at {full[0]}: the disk or the quota is full"
-            ) from problem
+
+
+@contextlib.contextmanager
+def _lock(target: Target) -> Iterator[None]:
+    """Hold a lock on an output. The system frees it if this process is killed."""
+    if target.members:
+        path = target.path / ".xr-wenkf.lock"
+    else:
+        path = target.path.with_name(f".{target.path.name}.lock")
+    try:
+        held = filelock.FileLock(path).acquire(blocking=False)
+    except filelock.Timeout:
+        message = f"Another run is writing {target.path}. Wait until it has ended."
+        raise BlockingIOError(message) from None
+    with held:
+        try:
+            yield
+        finally:  # filelock notices if the file that it has locked is one that was just removed
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+@contextlib.contextmanager
+def _make_stages(folders: Sequence[Path], run_name: str) -> Iterator[str]:
+    """Make a hidden folder for drafts in each folder, in place of any that a killed run has left.
+
+    Its name is new, so that the tasks which such a run left on a cluster cannot write in it.
+    """
+    stage = f".xr-wenkf-{run_name}-{uuid.uuid4().hex[:8]}"
+    try:
+        for folder in folders:
+            for left in folder.glob(f".xr-wenkf-{run_name}-*"):
+                shutil.rmtree(left, ignore_errors=True)
+            (folder / stage).mkdir()
+        yield stage
+    finally:
+        for folder in folders:
+            shutil.rmtree(folder / stage, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _name_full_disk(folders: Sequence[Path]) -> Iterator[None]:
+    """Say so if a failure came from a full disk, which HDF5 reports only as "HDF error"."""
+    try:
+        yield
+    except (OSError, RuntimeError) as problem:
+        is_stated = getattr(problem, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        for folder in folders:
+            if is_stated or shutil.disk_usage(folder).free < _NEARLY_FULL:
+                message = f"No space left at {folder}: the disk or the quota is full"
+                raise OSError(errno.ENOSPC, message) from problem
         raise
-    for path, final in zip(temporary, finals, strict=True):
-        if final.is_dir():
-            final.rename(path.with_suffix(".old"))
-        path.replace(final)
-    for stage in stages.values():
-        shutil.rmtree(stage)
-
-
-def _is_full(folder: Path, problem: BaseException) -> bool:
-    """Whether a failure came from a full disk, which HDF5 reports only as "HDF error"."""
-    if getattr(problem, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-        return True
-    failed = isinstance(problem, OSError | RuntimeError) and folder.exists()
-    return failed and shutil.disk_usage(folder).free < _NEARLY_FULL
 
 
 def _flush(path: Path) -> None:
-    for file in path.rglob("*") if path.is_dir() else [path]:
-        if file.is_file():
-            with file.open("rb+") as handle:
-                os.fsync(handle.fileno())
+    """Bring a draft to the disk. One that is absent is an error, before anything is renamed."""
+    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
+    for file in files:
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())

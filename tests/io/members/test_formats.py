@@ -132,7 +132,7 @@ def test_a_full_disk_is_named_when_hdf5_hides_it(tmp_path, monkeypatch):
     monkeypatch.setattr(staging, "_NEARLY_FULL", 2**62)
     with (
         pytest.raises(OSError, match="disk or the quota is full"),
-        staging.stage_outputs([tmp_path / "a"], [], False),
+        staging.stage_outputs([staging.Target(tmp_path / "a")], [], False),
     ):
         raise RuntimeError("NetCDF: HDF error")
 

@@ -9,6 +9,7 @@ import xarray as xr
 from xr_wenkf.io.files import close_all, open_file
 from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.netcdf import group_names
+from xr_wenkf.io.publishing import check_published
 from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import role_of
@@ -21,6 +22,7 @@ class Source:
 
     def __init__(self, path: Path, companion: bool = False) -> None:
         self.path, self.stamp = path, Stamp.of(path)
+        check_published(path)
         self._opened = {} if companion else {"": self._open(None)}
         self._groups = [] if companion else [name.strip("/") for name in group_names(path)]
 

@@ -36,7 +36,7 @@ from xr_wenkf.io.members.slots import find_slots
 from xr_wenkf.io.members.tasks import copy_all, plan_writes
 from xr_wenkf.io.members.views import Place
 from xr_wenkf.io.netcdf import LOCK, group_names
-from xr_wenkf.io.staging import stage_outputs
+from xr_wenkf.io.staging import Target, stage_outputs
 
 
 class Pending(NamedTuple):
@@ -46,13 +46,15 @@ class Pending(NamedTuple):
     paths: Sequence[Path]  # of the files that have a header, and are not only copied
     slots: Sequence[Slot] = ()
     history: str = ""  # the lines to add to each header
+    zarr_arrays: Sequence[Path] = ()  # of which the tasks write every chunk
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
     """`ds.wenkf.write_members`: write the files of each member, all of them or none."""
     finals = list_outputs(dataset, directory)
-    with stage_outputs(finals, _originals(dataset) or _sources(dataset), overwrite) as temporary:
-        store([plan_members(dataset, temporary)])
+    inputs = _originals(dataset) or _sources(dataset)
+    with stage_outputs([Target(directory, finals)], inputs, overwrite) as drafts:
+        store([plan_members(dataset, drafts)])
     return finals
 
 
@@ -73,11 +75,25 @@ def store(
             refill_halos(slot)
     last = describe(result) if describe else ""
     for output in outputs:
+        for array in output.zarr_arrays:
+            _check_all_chunks(array)
         switch_rounding(output.slots, on=True)
         if lines := "\n".join(filter(None, (output.history, last))):
             for path in output.paths:
                 append_history(path, lines)
     return result
+
+
+def _check_all_chunks(path: Path) -> None:
+    """A worker that cannot see a Zarr store makes its own, and absent chunks are read as gaps."""
+    import zarr
+
+    array = zarr.open_array(path, mode="r")
+    if absent := array.nchunks - array.nchunks_initialized:
+        raise RuntimeError(
+            f"{absent} chunks of {path.name!r} did not reach the Zarr store. Write it to a folder "
+            "that all workers share."
+        )
 
 
 def _originals(dataset: xr.Dataset) -> list[Path]:
@@ -141,7 +157,9 @@ def plan_whole(dataset: xr.Dataset, path: Path, zarr: bool) -> Pending:
             if variable.chunks:
                 variable.data = variable.data.rechunk(variable.data.chunksize)
         options: Keywords = {"compute": False, "consolidated": False, "zarr_format": 2}
-        pending = Pending([portable.to_zarr(path.absolute(), **options)], [path])
+        writing = portable.to_zarr(path.absolute(), write_empty_chunks=True, **options)
+        lazy = [path / str(name) for name, v in portable.variables.items() if v.chunks]
+        pending = Pending([writing], [path], zarr_arrays=lazy)
     else:
         pending = _plan_new(portable, None, [path])
     _copy_spare_groups(dataset, member, [path], zarr)
