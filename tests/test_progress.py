@@ -1,77 +1,78 @@
 import io
-import itertools
 import sys
-import threading
-import types
 
-import dask
 import pytest
-from dask.callbacks import Callback
 
+import xr_wenkf as wk
+from tests import rings
 from tests.ensembles import scattered, volume
 from xr_wenkf import progress
 from xr_wenkf.cli.main import main
 from xr_wenkf.execution import reading
 
 
-class Stream(io.StringIO):
-    """Standard error, on which a test can wait for some words."""
-
-    def __init__(self, is_terminal):
-        super().__init__()
-        self.isatty, self.written = lambda: is_terminal, threading.Condition()
-
-    def write(self, text):
-        with self.written:
-            self.written.notify_all()
-            return super().write(text)
-
-    def shows(self, words):
-        with self.written:
-            return self.written.wait_for(lambda: words in self.getvalue(), 30)
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
 
-@pytest.mark.parametrize("place", ["log", "terminal", "notebook"])
-def test_a_log_gets_lines_and_the_others_a_bar(place, monkeypatch, with_progress):
-    monkeypatch.setattr(sys, "stderr", stream := Stream(place == "terminal"))
-    if place == "notebook":
-        shell = types.SimpleNamespace(kernel=None, config={})
-        monkeypatch.setitem(
-            sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell)
-        )
-    with progress.show(at_once=True):
-        progress.stage("solving", 4)
-        progress.advance(1)
-        assert stream.shows("solving, after" if place == "log" else "solving  25%|")
-    lines = [line.split(",")[0] for line in stream.getvalue().splitlines()]
-    assert (lines == ["xr-wenkf: solving", "xr-wenkf: 100% done"]) == (place == "log")
-    assert ("\r" in stream.getvalue()) == (place != "log")
+@pytest.fixture
+def at_once(monkeypatch, with_progress):
+    monkeypatch.setattr(progress, "DELAY", 0)
 
 
-def test_a_numpy_analysis_counts_each_stage_to_its_end(monkeypatch, with_progress):
-    stages, make = [], progress.Stage
-    monkeypatch.setattr(progress, "Stage", lambda *a: stages.append(make(*a)) or stages[-1])
+def list_stages(log):
+    lines = (line.removeprefix("xr-wenkf: ") for line in log.splitlines())
+    return [line.split(",")[0] for line in lines if ", after " in line]
+
+
+def test_a_log_gets_a_line_for_each_stage(at_once, capsys):
     ensemble = volume()
     ensemble.wenkf.assimilate(scattered(ensemble, "t", 40), error_std=1)
-    names = list(dict.fromkeys(stage.name for stage in stages))
-    assert names == ["predicting", "calibrating", "choosing the method", "solving", "updating"]
-    counted = [stage.done / stage.total for stage in stages if stage.total]
-    assert counted == pytest.approx([1, 1])
+    log = capsys.readouterr().err
+    stages = ["predicting", "calibrating", "choosing the method", "solving", "updating"]
+    assert list_stages(log) == stages
+    assert "\r" not in log
 
 
-def test_the_command_goes_through_its_stages_in_order(sample, tmp_path, monkeypatch):
+def test_a_terminal_gets_bars_that_count_to_their_end(at_once, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    shares = []
+
+    def note_share(display, close=progress._Display.close):
+        if display.bar is not None and display.bar.total:
+            shares.append(display.bar.n / display.bar.total)
+        close(display)
+
+    monkeypatch.setattr(progress._Display, "close", note_share)
+    ensemble = volume()
+    ensemble.wenkf.assimilate(scattered(ensemble, "t", 40), error_std=1)
+    assert "xr-wenkf: solving   0%|" in terminal.getvalue()
+    assert not list_stages(terminal.getvalue())
+    assert shares == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("more", [[], pytest.param(["--workers", "1"], marks=pytest.mark.slow)])
+def test_a_lazy_run_shows_the_bar_of_dask(sample, tmp_path, at_once, monkeypatch, more):
     monkeypatch.setattr(reading, "KEPT_BYTES", 0)
-    names = []
-
-    def following(stage):
-        return Callback(pretask=lambda *_: names.append((now := stage()) and now.name))
-
-    monkeypatch.setattr(progress, "follow", following)
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     words = [sample / "forecast/*.nc", "--obs", sample / "stations.csv", "-o", f"{tmp_path}/"]
-    with dask.config.set(scheduler="synchronous"):
-        assert main(["assimilate", *map(str, words)]) == 0
-    expected = ["predicting", "choosing the method", "solving and writing"]
-    assert [name for name, _ in itertools.groupby(names) if name] == expected
+    assert main(["assimilate", *map(str, words), *more]) == 0
+    assert "100% Completed" in terminal.getvalue()
+
+
+def test_a_cycle_prints_no_line_for_an_analysis(at_once, capsys):
+    start = rings.start()
+    data = [start.u.mean("member")] * 2
+    assert len(list(wk.cycle(start, rings.model, data, error_std=1))) == 2
+    assert not list_stages(capsys.readouterr().err)
+
+
+def test_a_short_analysis_shows_nothing(with_progress, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY", 1e9)
+    with progress.show():
+        progress.stage("solving")
+    assert not capsys.readouterr().err
 
 
 def test_the_switch_turns_it_off(capsys):

@@ -62,7 +62,7 @@ def test_the_sample_data_improve_on_the_forecast(sample, capsys, with_progress):
     printed = capsys.readouterr()
     assert "27840 used" in printed.out
     assert "misfit before" in printed.out
-    assert "100%" in printed.err
+    assert "finishing the files" in printed.err
 
 
 def test_inspect_prints_the_layout(capsys):

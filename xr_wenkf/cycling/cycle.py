@@ -8,6 +8,7 @@ from typing import Any, Generic
 
 import xarray as xr
 
+from xr_wenkf import progress
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.options import check_options, check_seed, takes_a_single_state
 from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
@@ -131,7 +132,8 @@ class Cycles(Iterator[Container], Generic[Container]):
             if item is None:
                 self._clock = self._clock.advance(read_time(as_ensemble(ensemble, True))[0])[0]
             else:
-                ensemble = self._analyse(ensemble.assign_attrs(history=history), item)
+                with progress.hide():  # the loop is the user's, and so is its progress
+                    ensemble = self._analyse(ensemble.assign_attrs(history=history), item)
             yield ensemble
 
     def _analyse(self, data: Container, item: ObservationSets) -> Container:
