@@ -1,7 +1,5 @@
 """Times, places, units and flags as products state them."""
 
-import itertools
-
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -10,7 +8,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import LAT, LON, layers, points, region, rows
-from xr_wenkf.metadata.units import _COMMON, _ask_pint, conversion
+from xr_wenkf.metadata.units import conversion
 
 NOON, HOUR = np.datetime64("2021-06-01T12", "ns"), np.timedelta64(1, "h")
 
@@ -289,7 +287,16 @@ def test_a_shower_in_one_member_has_not_blown_up():
     assert seen(ensemble, rows(t=0.0)).predicted == pytest.approx(1e-4 / 6)
 
 
-def test_the_common_units_convert_as_in_pint():
-    for old, new in (pair for kind in _COMMON for pair in itertools.permutations(kind, 2)):
-        expected = _ask_pint(old, new, False)
-        np.testing.assert_allclose(conversion(old, new, "it"), expected, 1e-12)
+@pytest.mark.parametrize(
+    ("old", "new", "factor", "offset"),
+    [
+        ("degC", "K", 1, 273.15),
+        ("K", "degC", 1, -273.15),
+        ("hPa", "Pa", 100, 0),
+        ("dbar", "hPa", 100, 0),
+        ("km", "m", 1000, 0),
+        ("m s**-1", "m s-1", 1, 0),
+    ],
+)
+def test_units_that_differ_by_definition_convert_exactly(old, new, factor, offset):
+    assert conversion(old, new, "it") == (factor, offset)

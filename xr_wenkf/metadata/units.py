@@ -36,12 +36,6 @@ _MOLAR, _BY_MASS = (
 # Lengths, speeds and ratios of masses, as a header in capitals has them.
 _SHOUTED = re.compile(r"([KCM]?M|FT|FEET|MET(ER|RE)S?|KNOTS?|K?G)((/| )([SH]|KG|M[23]?)(-\d)?)?")
 _UNSTATED = {"", "none", "unknown", "-"}
-_COMMON = (  # the size and the zero of some units, for which pint need not be imported
-    {"K": (1.0, 0.0), "degC": (1.0, 273.15)},
-    {"Pa": (1.0, 0.0), "hPa": (100.0, 0.0), "decibar": (1e4, 0.0)},
-    {"m": (1.0, 0.0), "km": (1000.0, 0.0)},
-    dict.fromkeys(("m/s", "m s-1", "m s**-1"), (1.0, 0.0)),
-)
 COLDEST_KELVIN = 150  # no air or water is colder, so a lower number is in other units
 UNNAMED_SUBSTANCE = "unnamed"  # of a variable that says nothing of what it is
 
@@ -92,10 +86,6 @@ def conversion(
             "the same, and for anything else they differ by 1000. Give both a standard_name, or "
             "the same units."
         )
-    for kind in _COMMON:
-        if old in kind and new in kind:
-            (scale, zero), (to_scale, to_zero) = kind[old], kind[new]
-            return scale / to_scale, (zero - to_zero) / to_scale
     try:
         _refuse_moles_for_mass(str(source).lower(), str(target).lower())
         is_water = substance in ("water", UNNAMED_SUBSTANCE)
