@@ -177,11 +177,9 @@ def _parse_quality(items: list[str]) -> bool | dict[str, list[str]]:
 
 def read_config(path: Path) -> Settings:
     """The settings in a TOML file. Its paths are relative to its own directory."""
-    text = read_text(path, fallback="ascii").replace("\u00a0", " ")
+    text = read_text(path)
     try:
         settings = _check_keys(tomllib.loads(text), _TOP)
-        if "\ufffd" in repr(settings):  # in a comment it does no harm
-            raise ValueError("a value is in a legacy code page. Save the file as UTF-8.")
         if settings.pop("version", VERSION) != VERSION:
             raise ValueError(f"this release reads only version = {VERSION}.")
         settings["label"] = _check_keys(settings.get("label", {}), LABEL)

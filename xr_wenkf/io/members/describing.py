@@ -48,7 +48,7 @@ def read_description(model: Model) -> Description | None:
     try:
         if path.stat().st_size > _LARGEST_FILE:
             raise ValueError("it is larger than 1 MB, and so is no description.")
-        return parse_description(read_text(path).replace("\u00a0", " "))
+        return parse_description(read_text(path))
     except ValueError as problem:
         raise ValueError(f"{path}: {problem}") from None
 
