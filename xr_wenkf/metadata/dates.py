@@ -11,56 +11,60 @@ from xr_wenkf.aliases import Attrs
 from xr_wenkf.kernels.arrays import Array
 
 _EPOCH = "seconds since 1970-01-01"
-_YEAR_LAST = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)(.*)")
+_YEAR_LAST = re.compile(
+    r"^(?P<first>\d\d?)(?P<mark>[/.-])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)(?!\d)"
+    r"[T, ]*(?P<clock>.*)"
+)
 # pandas drops a zone such as EST, and takes UTC+2 for two hours behind.
 _NAMED_ZONE = re.compile(r"(?i):\d\d\s*([ap]m\s*)?((?!gmt)[a-z]{2,4}t$|(utc|gmt)\s*[+-])")
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?(?!\d)|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\2\d{4}|\d{8}T\d\d"
 )
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T_ ]?(\d\d)?(\d\d)?(\d\d)?Z?")
+_COMPACT = re.compile(r"^(\d{8})[_ ]?((?:\d\d){1,3})Z?$")
+_HAS_YEAR = re.compile(r"(?![+-]?\d*[.,]?\d*$).*(\d{4}\D|\D\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d)|\d{8}$")
+_SHORTEST_ISO = len("2024-01-01")
 
 
-def parse_dates(texts: Iterable[object], dayfirst: bool | None = None) -> Array:
+def parse_dates(cells: Array, dayfirst: bool | None = None) -> Array:
     """Text as UTC datetime64, with NaT for what is no date. A date open to doubt is an error."""
-    decoded = (t.decode(errors="replace") if isinstance(t, bytes) else str(t) for t in texts)
-    cleaned = [text.strip() for text in decoded]
-    unique, inverse = np.unique(cleaned, return_inverse=True)
-    year_last = {text: match for text in unique if (match := _YEAR_LAST.fullmatch(text))}
-    if year_last and dayfirst is None:
-        dayfirst = _day_comes_first(list(year_last.values()))
-    spelled = []
-    for text in unique:
-        if match := year_last.get(text):
-            day, month = match.group(1, 3) if dayfirst else match.group(3, 1)
-            year = int(match[4]) + (0 if len(match[4]) == 4 else 1900 + 100 * (int(match[4]) < 69))
-            text = f"{year}-{month:0>2}-{day:0>2} {match[5].lstrip('T, ')}"
-        elif match := _COMPACT.fullmatch(text):
-            text = "{}-{}-{} {}:{}:{}".format(*match.groups("00"))
-        elif not re.search(r"\d{4}\D|\D\d{4}|\d[- ][A-Za-z]{3}[- ]\d\d", text) or _is_number(text):
-            text = ""  # pandas would take the missing parts from today's date
-        spelled.append("" if _NAMED_ZONE.search(text) else text.replace("_", " "))
-    series = pd.Series(spelled, dtype=object)
-    dates = pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce")
-    if (rest := dates.isna() & (series != "")).any():
-        others = pd.to_datetime(series.where(rest), format="mixed", utc=True, errors="coerce")
-        dates = others.where(rest, dates)
-    return dates.dt.tz_localize(None).to_numpy("datetime64[us]")[inverse]
+    codes, distinct = pd.factorize(cells)
+    texts = pd.Series(distinct, dtype=object)
+    dates = _in_utc(texts[texts.str.len() >= _SHORTEST_ISO], "ISO8601").reindex(texts.index)
+    others = _year_first(texts[dates.isna()], dayfirst).str.replace(_COMPACT, r"\1T\2", regex=True)
+    # pandas would make up the missing parts of a date.
+    others = others[others.str.match(_HAS_YEAR) & (others.str.count(_NAMED_ZONE) == 0)]
+    others = others.str.replace("_", " ").str.strip()
+    for form in ("ISO8601", "mixed"):  # the second is far slower
+        dates = dates.fillna(_in_utc(others[dates[others.index].isna()], form))
+    return dates.to_numpy()[codes]
 
 
-def _is_number(text: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?\d*[.,]?\d*", text))
+def _in_utc(texts: pd.Series, form: str) -> pd.Series:
+    dates = pd.Series(pd.NaT, texts.index, "datetime64[us]")
+    # In one call, pandas 2 gives a time without an offset that of the time before it.
+    for _, alike in texts.groupby(texts.str.contains(r"[T ].*[+-]")):
+        parsed = pd.to_datetime(alike, format=form, utc=True, errors="coerce")
+        dates[alike.index] = parsed.to_numpy("datetime64[us]")
+    return dates
 
 
-def _day_comes_first(dates: list[re.Match[str]]) -> bool:
-    first, second = (any(int(date[group]) > 12 for date in dates) for group in (1, 3))
-    unclear = [date for date in dates if int(date[1]) != int(date[3]) or len(date[4]) == 2]
-    short = any(len(date[4]) == 2 for date in dates)
-    if unclear and (first == second or short):
-        raise ValueError(
-            f"The date {unclear[0][0]!r} is ambiguous. Write it as YYYY-MM-DD, or say whether "
-            "the day comes first with the option dayfirst."
-        )
-    return first
+def _year_first(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Respell dates such as 13/02/2024. pandas would choose the order for each one apart."""
+    parts = texts.str.extract(_YEAR_LAST).dropna()
+    first, second, year = (parts[name].astype(int) for name in ("first", "second", "year"))
+    is_short = parts.year.str.len() == 2
+    if dayfirst is None:
+        dayfirst = bool((first > 12).any())
+        unclear = texts[parts.index][(first != second) | is_short]
+        if len(unclear) and (dayfirst == (second > 12).any() or is_short.any()):
+            raise ValueError(
+                f"The date {unclear.iloc[0]!r} is ambiguous. Write it as YYYY-MM-DD, or say "
+                "whether the day comes first with the option dayfirst."
+            )
+    day, month = (first, second) if dayfirst else (second, first)
+    year = year.mask(is_short, year + np.where(year < 69, 2000, 1900))
+    days = year.astype(str) + "-" + month.astype(str) + "-" + day.astype(str)
+    return (days + " " + parts.clock).reindex(texts.index).fillna(texts)
 
 
 def dates_of(variable: xr.Variable, attrs: Attrs | None = None) -> Array | None:
@@ -80,7 +84,7 @@ def dates_of(variable: xr.Variable, attrs: Attrs | None = None) -> Array | None:
         return None
     if values.dtype.kind == "O" and any(hasattr(value, "calendar") for value in values.flat):
         return values
-    return parse_dates(values.flat).reshape(values.shape)
+    return parse_dates(np.array(_as_texts(values.flat), object)).reshape(values.shape)
 
 
 def looks_like_dates(variable: xr.Variable) -> bool:
@@ -94,9 +98,13 @@ def looks_like_dates(variable: xr.Variable) -> bool:
 
 def are_dates(cells: Iterable[object]) -> bool:
     """Whether most of the cells that are not empty have a day, a month and a year."""
-    texts = [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells]
-    texts = [text.strip() for text in texts if text.strip() not in ("", "nan", "None", "NaT")]
+    texts = [text for text in _as_texts(cells) if text not in ("", "nan", "None", "NaT")]
     return 2 * sum(bool(_DATE.match(text)) for text in texts) > len(texts)
+
+
+def _as_texts(cells: Iterable[object]) -> list[str]:
+    texts = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells)
+    return [text.strip() for text in texts]
 
 
 def calendar_of(dates: Array) -> str:

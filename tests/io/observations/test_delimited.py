@@ -26,6 +26,7 @@ SAVED = {
     "tabs": CLEAN.replace(",", "\t"),
     "spaces after commas": CLEAN.replace(",", ", "),
     "aligned columns": CLEAN.replace(",", "   ").replace("t (degC)", "t(degC)"),
+    "spaces at the end": CLEAN.replace(",", " ").replace("t (", "t(") + " \n  ",
     "decimal commas": GERMAN,
     "grouped thousands": GERMAN.replace("1012", "1.012"),
     "quoted": CLEAN.replace("1012.125", '"1,012.125"'),
@@ -34,6 +35,10 @@ SAVED = {
     "padded title": "Report,,,,,\n,,,,,\n" + CLEAN,
     "blank rows": CLEAN.replace("\n", "\n\n,,,,,\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
+    "header again": CLEAN.replace("Nice", CLEAN.splitlines()[0] + "\nNice"),
+    "comments below": CLEAN.replace("Nice", "# a, b, c, d, e, f, g\nNice") + "# end",
+    "line break in a heading": CLEAN.replace("t (degC)", '"t\n(degC)"'),
+    "Fortran's exponent": CLEAN.replace("-1.25", "-0.125D1"),
     "letter case": CLEAN.replace("latitude", "Latitude")
     .replace("longitude", "LONGITUDE")
     .replace("error_std", "Error Std"),
@@ -72,7 +77,10 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
     [
         (dated("01/02/2024", "03/02/2024"), "'01/02/2024' is ambiguous"),
         (dated("13/02/2024", "02/13/2024"), "is ambiguous"),
-        (dated("yesterday", "2024-02-13"), "line 2 has 'yesterday', which is not a date"),
+        (
+            dated("yesterday", "2024-02-13"),
+            "line 2 has 'yesterday' in the column 'time', which is not a date",
+        ),
         (dated("06:00", "18:30"), "not a date"),
         (CLEAN.replace("43.7", "43.7N"), "line 3 has '43.7N' in the column 'latitude'"),
         (CLEAN.replace("-1.25", "-1,25"), "line 2 has 7 fields"),
@@ -80,6 +88,16 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (dated("2024-02-01 06:00 EST", "2024-02-13"), "line 2 .* not a date"),
         (CLEAN.replace("time", "time (CET)"), "the times are in CET"),
         (CLEAN[:-14], "line 3 has 5 fields"),
+        ("lat,lon,t\n1,2,3,4\n5,6,7,8\n", "line 2 has 4 fields"),
+        ("lat,lon,t\n1,2,3\n,,,4\n", "line 3 has 4 fields"),
+        ("lat,lon,t\n1,2,3\n\n4,5\n6,7,8\n", "line 4 has 2 fields"),
+        ('lat,lon,t\n1,2,3\n1,2,"3\n4,5,6\n', "line 3 has an unclosed quote"),
+        ('Title\nnote,lat,lon\n"a\nb",1,2\n\nc,x,2\n', "line 6 has 'x' in the column 'lat'"),
+        ("lat,lon,t\n1,2,3\n1,2,1_0\n", "line 3 has '1_0' in the column 't'"),
+        ("lat;lon;t\n1.5;2.5;1,5\n", "line 2 has '1,5' in the column 't'.*decimal mark '.'"),
+        ("x;y;t\n1;2;1.012.000\n", "line 2 has '1.012.000' in the column 't'"),
+        ("YY MM DD hh WD\n96 01 01 00 5\n96 01 01 01 x\n", "line 3 has 'x' in the column 'WD'"),
+        ("YY MM DD hh WD\n96 01 01 00\n", "line 2 has 4 fields"),
         (CLEAN.replace("station", "latitude"), "two columns"),
         ("x;y;t\n1;2;1,250\n", "'1,250' .* ambiguous"),
         ("a,b\n1,2\n", "no row is a header"),
@@ -102,6 +120,37 @@ def test_gaps_are_missing(tmp_path):
         table = read(tmp_path, "LAT,LON,t\n1,2,\n1,2,NA\n1,2,-9999\n1,,4\n")
     assert table.t.isnull().values.tolist() == [True, True, True, False]
     assert np.isnan(table.lon[3])
+
+
+def test_a_decimal_comma_in_one_column_makes_thousands_of_the_points_in_another(tmp_path):
+    assert read(tmp_path, "x;y;t\n1.250;2;0,5\n").x == 1250
+    assert read(tmp_path, "x;y;t\n1.250;2;5\n", decimal=",").x == 1250
+    assert read(tmp_path, "x;y;t\n1.250;2;5\n").x == 1.25
+
+
+def test_labels_and_words_stay_text(tmp_path):
+    table = read(tmp_path, "station,country,wet,lat,lon\n007,NA,True,1,2\n010,DE,False,1,2\n")
+    assert table.station.values.tolist() == ["007", "010"]
+    assert table.country.values.tolist() == ["NA", "DE"]
+    assert table.wet.values.tolist() == ["True", "False"]
+
+
+@pytest.mark.parametrize(("mark", "last"), [(".", "1"), (".", "NA"), (".", "inf"), (",", "1")])
+def test_floats_are_read_to_the_last_bit(tmp_path, mark, last):
+    random = np.random.default_rng(0)
+    values = (random.normal(size=500) * 10.0 ** random.integers(-30, 30, 500)).tolist()
+    text = "lat;lon;t\n" + "".join(f"1;2;{cell}\n" for cell in [*values, last])
+    read_values = read(tmp_path, text.replace(".", mark)).t.values
+    np.testing.assert_array_equal(read_values, [*values, 1 if last == "1" else np.nan])
+
+
+def test_a_time_without_a_zone_is_utc_after_one_with_a_zone(tmp_path):
+    table = read(tmp_path, dated("2024-02-01T07:00+01:00", "2024-02-13T18:30"))
+    xr.testing.assert_identical(table, read(tmp_path, CLEAN))
+
+
+def test_a_header_alone_is_a_table_without_rows(tmp_path):
+    assert read(tmp_path, CLEAN.splitlines()[0]).sizes == {"observation": 0}
 
 
 def obs_sequence(count):

@@ -1,16 +1,24 @@
 """Observation tables in delimited text, as spreadsheets and people save them."""
 
 import csv
-import io
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xr_wenkf.io.observations.numbers import decimal_marks, is_gap, readings
+from xr_wenkf.io.observations.cells import (
+    NUMBER,
+    check_widths,
+    distinct_texts,
+    read_rows,
+    refuse,
+    to_numbers,
+)
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import are_dates, parse_dates
 from xr_wenkf.metadata.roles import role_of_name
@@ -19,20 +27,26 @@ from xr_wenkf.warning import warn
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 200  # lines
-_LABEL = re.compile(r"(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?")
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?")
+_SAMPLE = 1000  # distinct cells, which show what a column holds
+_LABEL = re.compile(
+    r"(?i)(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?"
+)
+_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
+_COMMENT = re.compile(r"(?s)#(?!\d).*")
+_SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum|mean|average):?")
 _ZONE = re.compile(r"(?i)(?!gmt$)[a-z]{2,3}t|local.*|(utc|gmt) ?[+-].*|[a-z]+/[a-z_]{3,}")
+_TIMED = re.compile(r"(?i)date|time|valid")
+_COMPACT_DATE = re.compile(r"[12]\d{7}(\d\d){0,3}")
 _KEYWORDS = ("variable", "value", "units", "error_std", "time", "date")
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -888888)
 
-Row = tuple[int, list[str]]  # with its line number
+Units = dict[str, str]  # by column
 
 
-@dataclass
-class _Column:
-    name: str
-    units: str | None
+class _Header(NamedTuple):
+    separator: str
+    line: int
     cells: list[str]
 
 
@@ -42,22 +56,14 @@ def read(path: Path, text: str, decimal: str | None, dayfirst: bool | None) -> x
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     text = unicodedata.normalize("NFKC", text)
     try:
-        lines, columns = _split_columns(*_find_rows(text))
-        return _convert(_with_one_time(columns), lines, decimal, dayfirst)
+        rows, units = _split_columns(text, _find_header(text), decimal)
+        return _convert(_with_one_time(rows, units), units, decimal, dayfirst)
     except (ValueError, csv.Error) as problem:
         raise ValueError(f"Cannot read {path}: {problem}") from None
 
 
-def _split(text: str, separator: str) -> list[Row]:
-    if separator == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
-    rows = ((reader.line_num, [" ".join(cell.split()) for cell in cells]) for cells in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
 def _parse_heading(cell: str) -> tuple[str, str | None]:
-    name, units = split_heading(cell.lstrip("# "))
+    name, units = split_heading(" ".join(cell.split()).lstrip("# "))
     if name == "vertCoord" and units:  # THREDDS
         name = "pressure" if units.lower().endswith(("pa", "bar")) else "z"
     name = re.sub(r"[\s-]+", "_", name)
@@ -66,150 +72,169 @@ def _parse_heading(cell: str) -> tuple[str, str | None]:
     return name.lower() if known else name, units
 
 
-def _find_rows(text: str) -> tuple[list[str], list[Row]]:
-    """Find the header, which is the row that names most positions, and the rows below it."""
-    head = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-    best, score = None, (0, False, 0)
+def _has_numbers(cells: Iterable[object]) -> bool:
+    return any(_ANY_NUMBER.fullmatch(str(cell)) for cell in cells)
+
+
+def _find_header(text: str) -> _Header:
+    """The header is the row that names most positions, under any of the separators."""
+    head = [line.strip(" ") + "\n" for line in text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]]
+    best, best_score = None, (0, False, 0)
     for separator in _SEPARATORS:
-        rows = _split(head, separator)
+        reader = csv.reader(head, delimiter=separator, skipinitialspace=True)
+        rows, line = [], 1
+        for cells in reader:
+            if any(cells):
+                rows.append((line, [cell.strip() for cell in cells]))
+            line = reader.line_num + 1
         for number, (line, cells) in enumerate(rows):
-            if len(cells) < 2 or any(map(readings, cells)):
+            if len(cells) < 2 or _has_numbers(cells):
                 continue
             roles = {role_of_name(_parse_heading(cell)[0]) for cell in cells} - {None, "member"}
             fits = all(len(below) == len(cells) for _, below in rows[number + 1 : number + 3])
-            if roles and (found := (len(roles) - (separator == " "), fits, len(cells))) > score:
-                best, score = (separator, line, cells), found
+            score = len(roles) - (separator == " "), fits, len(cells)
+            if roles and score > best_score:
+                best, best_score = _Header(separator, line, cells), score
     if best is None:
         raise ValueError(
             "it is not NetCDF, and no row is a header with positions, such as latitude,longitude."
         )
-    separator, start, header = best
-    below = [row for row in _split(text, separator) if row[0] > start and row[1] != header]
+    return best
+
+
+def _split_columns(text: str, header: _Header, decimal: str | None) -> tuple[pd.DataFrame, Units]:
+    """The named columns and their units, without comments or the header given again."""
+    width = max(number for number, cell in enumerate(header.cells) if cell) + 1
+    headings = [_parse_heading(cell) for cell in header.cells[:width]]
+    as_text = [decimal == "," or _may_be_words(name) for name, _ in headings]
+    rows, widths = read_rows(text, header.separator, header.line, as_text)
+    rows = rows[(rows != header.cells[:width]).any(axis=1)]
     # "#12" names a station, and so does any "#" that begins every row.
-    data = [row for row in below if not re.match(r"#(?!\d)", row[1][0])]
-    return header, data or [row for row in below if any(map(readings, row[1]))]
+    is_comment = _begins_with(rows, _COMMENT)
+    if len(rows) and is_comment.all():
+        is_comment = ~rows.apply(_has_numbers, axis=1)
+    rows = rows[~is_comment]
+    check_widths(widths[rows.index], width)
+    for line, cell in rows[0][_begins_with(rows, _SUMMARY)].items():
+        raise ValueError(f"line {line} is a {cell!r} row, not an observation. Remove it.")
+    below = [""] * width
+    if len(rows) > 1 and not _has_numbers(rows.iloc[0]):
+        below, rows = [cell.strip("[]()") for cell in rows.iloc[0]], rows.iloc[1:]
+    units = {name: inside or cell for (name, inside), cell in zip(headings, below, strict=True)}
+    rows = rows.set_axis([name for name, _ in headings], axis=1).drop(columns="", errors="ignore")
+    for name in rows.columns[rows.columns.duplicated()]:
+        raise ValueError(f"two columns are named {name!r}.")
+    return rows, units
 
 
-def _split_columns(header: list[str], rows: list[Row]) -> tuple[list[int], list[_Column]]:
-    width = max(i for i, cell in enumerate(header) if cell) + 1
-    for line, cells in rows:
-        if len(cells) < width or any(cells[width:]):
-            raise ValueError(f"line {line} has {len(cells)} fields, but the header has {width}.")
-        if _SUMMARY.fullmatch(cells[0].lower()):
-            raise ValueError(f"line {line} is a {cells[0]!r} row, not an observation. Remove it.")
-    units = [""] * width
-    if len(rows) > 1 and not any(map(readings, rows[0][1])):
-        units, rows = [cell.strip("[]()") for cell in rows[0][1]], rows[1:]
-    columns: list[_Column] = []
-    for number, cell in enumerate(header[:width]):
-        name, own = _parse_heading(cell)
-        if cell and name in (column.name for column in columns):
-            raise ValueError(f"two columns are named {name!r}.")
-        if cell:
-            values = [row[number] for _, row in rows]
-            columns.append(_Column(name, own or units[number] or None, values))
-    return [line for line, _ in rows], columns
+def _may_be_words(name: str) -> bool:
+    """Whether digits in a column can be a label or a part of a date, such as 007 or 0630."""
+    is_timed = role_of_name(name) == "time" or _TIMED.search(name) or name in _DATE_PARTS
+    return bool(is_timed or _LABEL.fullmatch(name))
 
 
-def _with_one_time(columns: list[_Column]) -> list[_Column]:
+def _begins_with(rows: pd.DataFrame, pattern: re.Pattern[str]) -> pd.Series:
+    """Whether the first cell of each row matches."""
+    texts = rows[0].unique() if rows[0].dtype.kind == "O" else []
+    return rows[0].isin(list(filter(pattern.fullmatch, texts)))
+
+
+def _with_one_time(rows: pd.DataFrame, units: Units) -> pd.DataFrame:
     """Join a date and a time of day, or year, month, day and so on, into the column `time`."""
-    for column in columns:
-        timed = role_of_name(column.name) == "time" or column.name == "hour" or _holds_dates(column)
-        if timed and _ZONE.fullmatch(column.units or ""):
-            raise ValueError(f"the times are in {column.units}. Give them in UTC, or with offsets.")
-    named = {column.name: column.cells for column in columns}
+    for name, cells in rows.items():
+        if _ZONE.fullmatch(units[name]) and (name == "hour" or _holds_dates(cells)):
+            raise ValueError(f"the times are in {units[name]}. Give them in UTC, or with offsets.")
     calendar, clock = _DATE_PARTS[:3], _DATE_PARTS[3:]
 
-    def joined(parts: tuple[str, ...], separator: str) -> list[str]:
-        cells = (named.get(part, ["0"] * len(columns[0].cells)) for part in parts)
-        return [separator.join(cell.zfill(2) for cell in row) for row in zip(*cells, strict=True)]
+    def joined(parts: tuple[str, ...], separator: str) -> pd.Series:
+        first, *others = (rows.get(part, pd.Series("0", rows.index)).str.zfill(2) for part in parts)
+        return first.str.cat(others, separator)
 
-    if "date" in named and {"time", "hour"} & set(named):
-        days = named["date"]
-    elif set(calendar) <= set(named) and all(len(cell) < 10 for cell in named.get("time", ())):
+    hours = rows.get("time")
+    if "date" in rows and {"time", "hour"} & set(rows):
+        days = rows["date"]
+    elif set(calendar) <= set(rows) and (hours is None or (hours.str.len() < 10).all()):
         days = joined(calendar, "-")
     else:
-        return columns
-    pairs = zip(days, named.get("time") or joined(clock, ":"), strict=True)
-    cells = ["" if is_gap(day) or is_gap(hour) else f"{day} {hour}" for day, hour in pairs]
-    others = [column for column in columns if column.name not in ("date", "time", *_DATE_PARTS)]
-    return [*others, _Column("time", None, cells)]
+        return rows
+    if hours is None:
+        hours = joined(clock, ":")
+    is_stated = days.isin(distinct_texts(days)) & hours.isin(distinct_texts(hours))
+    rows = rows.drop(columns=["date", "time", *_DATE_PARTS], errors="ignore")
+    return rows.assign(time=(days + " " + hours).where(is_stated, ""))
 
 
 def _convert(
-    columns: list[_Column], lines: list[int], decimal: str | None, dayfirst: bool | None
+    rows: pd.DataFrame, units: Units, decimal: str | None, dayfirst: bool | None
 ) -> xr.Dataset:
-    numeric = {c.name: found for c in columns if (found := _readings(c)) is not None}
-    marks = {decimal} if decimal else _find_marks(numeric)
+    textual = [name for name, cells in rows.items() if cells.dtype.kind == "O"]
+    numeric = [name for name in textual if _holds_numbers(rows[name], units.get(name, ""))]
+    decimal = decimal or _find_decimal([distinct_texts(rows[name]) for name in numeric])
     table = xr.Dataset()
-    for column in columns:
-        attrs = {"units": column.units} if column.units else {}
-        if column.name in numeric:
-            values = _parse_numbers(column, numeric[column.name], marks, lines)
-        elif role_of_name(column.name) == "time" or _holds_dates(column):
-            values, attrs = _parse_dates(column, lines, dayfirst), {}
+    for name, cells in rows.items():
+        attrs = {"units": units[name]} if units.get(name) else {}
+        if name not in textual:
+            values = _without_fills(name, cells.to_numpy())
+        elif name in numeric:
+            values = _without_fills(name, to_numbers(cells, decimal))
+        elif _holds_dates(cells):
+            values, attrs = _to_dates(cells, dayfirst), {}
         else:
-            values = np.array(column.cells, str)
-        table[column.name] = "observation", values, attrs
+            codes, texts = cells.factorize()
+            values = texts.str.replace(r"\s+", " ", regex=True).to_numpy(str)[codes]
+        table[name] = "observation", values, attrs
     return table
 
 
-def _holds_dates(column: _Column) -> bool:
-    cells = [cell for cell in column.cells if not is_gap(cell)][:20]
-    compact = cells and all(re.fullmatch(r"[12]\d{7,13}", cell) for cell in cells)
-    return bool(compact or are_dates(cells)) and not _LABEL.fullmatch(column.name.lower())
+def _holds_dates(cells: pd.Series) -> bool:
+    if role_of_name(cells.name) == "time":
+        return True
+    if cells.dtype.kind != "O" or _LABEL.fullmatch(cells.name):
+        return False
+    texts = distinct_texts(cells).head(20)
+    return _are_compact_dates(texts) or are_dates(texts)
 
 
-def _find_marks(numeric: dict[str, dict[str, dict[str, float]]]) -> set[str]:
-    """The decimal marks that the table shows. It is empty where a comma could be either."""
-    if marks := decimal_marks(cell for column in numeric.values() for cell in column.values()):
-        return marks
-    with_commas = [name for name, cells in numeric.items() if any("," in cell for cell in cells)]
-    if any(role_of_name(name) in ("latitude", "longitude") for name in with_commas):
-        return {","}  # no angle runs into thousands
-    return set() if with_commas else {"."}
+def _are_compact_dates(texts: pd.Series) -> bool:
+    return len(texts) > 0 and all(map(_COMPACT_DATE.fullmatch, texts))
 
 
-def _readings(column: _Column) -> dict[str, dict[str, float]] | None:
-    """Each distinct cell's value under each decimal mark, or None for a column of text."""
-    role, cells = role_of_name(column.name), set(column.cells)
-    if _LABEL.fullmatch(column.name.lower()):
-        return None
-    found = {cell: readings(cell) for cell in cells if not is_gap(cell)}
-    if role == "time" or re.search(r"date|time|valid", column.name.lower()):
-        compact = all(re.fullmatch(r"[12]\d{7}(\d\d){0,3}", cell) for cell in found)
-        dated = not all(found.values()) or (compact and " since " not in str(column.units))
-        if role or (compact and found):
-            return None if dated else found
-    return found if role or 2 * sum(map(bool, found.values())) >= len(found) else None
+def _holds_numbers(cells: pd.Series, units: str) -> bool:
+    """A position holds numbers, and so does any column but a label if most of its texts do."""
+    if _LABEL.fullmatch(cells.name):
+        return False
+    role, texts = role_of_name(cells.name), distinct_texts(cells).head(_SAMPLE)
+    if _may_be_words(cells.name) and _are_compact_dates(texts) and " since " not in units:
+        return False
+    is_number = texts.str.fullmatch(_ANY_NUMBER)
+    if role == "time":
+        return is_number.all() and (len(texts) > 0 or " since " in units)
+    return bool(role) or 2 * is_number.sum() >= len(texts)
 
 
-def _parse_numbers(
-    column: _Column, found: dict[str, dict[str, float]], marks: set[str], lines: list[int]
-) -> Array:
-    values = {}
-    for cell, options in found.items():
-        fitting = {options[mark] for mark in marks if mark in options} or set(options.values())
-        if len(fitting) != 1 or (len(marks) == 1 and not marks & set(options)):
-            line = lines[column.cells.index(cell)]
-            where = f"line {line} has {cell!r} in the column {column.name!r}"
-            raise ValueError(
-                f"{where}, which is not a number."
-                if len(fitting) < 2
-                else f"{where}, which is ambiguous. Name the decimal mark with the option decimal."
-            )
-        values[cell] = fitting.pop()
-    data = np.array([values.get(cell, np.nan) for cell in column.cells])
-    if role_of_name(column.name) not in ("x", "y") and (fills := np.isin(data, _FILLS)).any():
-        warn(f"Taking {data[fills][0]:g} in the column {column.name!r} as missing.")
-        data[fills] = np.nan
-    whole = not np.isnan(data).any() and all(re.fullmatch(r"[+-]?\d{1,15}", cell) for cell in found)
-    return data.astype(int) if whole else data
+def _find_decimal(columns: list[pd.Series]) -> str:
+    """The decimal mark under which most texts of the numeric columns are numbers."""
+    with_commas = [texts for texts in columns if "," in "".join(texts.to_numpy())]
+    if not with_commas:
+        return "."
+    every = pd.concat(columns)
+    counts = {mark: every.str.fullmatch(pattern).sum() for mark, pattern in NUMBER.items()}
+    if min(counts.values()) < len(every):
+        return "," if counts[","] > counts["."] else "."
+    if not any(role_of_name(texts.name) in ("latitude", "longitude") for texts in with_commas):
+        unclear = with_commas[0][with_commas[0].str.contains(",")]
+        refuse(unclear, "is ambiguous. Name the decimal mark with the option decimal")
+    return ","  # no angle runs into thousands
 
 
-def _parse_dates(column: _Column, lines: list[int], dayfirst: bool | None) -> Array:
-    dates = parse_dates(column.cells, dayfirst)
-    for row in np.flatnonzero(np.isnat(dates)):
-        if not is_gap(column.cells[row]):
-            raise ValueError(f"line {lines[row]} has {column.cells[row]!r}, which is not a date.")
+def _without_fills(name: str, values: Array) -> Array:
+    if role_of_name(name) not in ("x", "y") and (fills := np.isin(values, _FILLS)).any():
+        warn(f"Taking {values[fills][0]:g} in the column {name!r} as missing.")
+        return np.where(fills, np.nan, values)
+    return values
+
+
+def _to_dates(cells: pd.Series, dayfirst: bool | None) -> Array:
+    dates = parse_dates(cells.to_numpy(), dayfirst)
+    refuse(distinct_texts(cells[np.isnat(dates)]), "is not a date")
     return dates

@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_wenkf.io.observations.cells import check_widths, read_rows, to_numbers
+from xr_wenkf.kernels.arrays import Array
+
 _HEADER = re.compile(r"#?(STN .*)?#?YY(YY)? +MM +DD +hh(mm)?\b")
 _CLOCK = {"YY": "year", "YYYY": "year", "MM": "month", "DD": "day", "hh": "hour"}
 _CLOCK |= {"mm": "minute", "ss": "second"}
 _PLACES = {"STN": "station", "LAT": "latitude", "LON": "longitude"}
+_WORDS = ("STN", "SwD", "WWD", "STEEPNESS")
 _UNITS = {"degT": "degree", "sec": "s", "nmi": "nautical_mile", "mi": "mile"}
 
 
@@ -50,36 +54,38 @@ def recognises(text: str) -> bool:
 
 def read(text: str) -> xr.Dataset:
     """Parse an NDBC file into a Dataset. The file of a single station holds no position."""
-    names, *rows = (line.split() for line in text.splitlines() if line.strip())
-    names = [name.lstrip("#") for name in names]
-    units = dict(zip(names, rows[0], strict=False)) if rows and rows[0][0][0] == "#" else {}
-    rows = [row for row in rows if row[0][0] != "#"]
+    header = text.lstrip().partition("\n")[0]
+    names = [name.lstrip("#") for name in header.split()]
+    line = text.count("\n", 0, text.index(header)) + 1
+    rows, widths = read_rows(text.replace("\t", " "), " ", line, [True] * len(names))
+    rows.columns, is_comment = names, rows[0].str.startswith("#")
+    units = rows.iloc[0] if is_comment.head(1).any() else {}
     if names[-1] == "TIDE":  # which came in during the year 2000
-        rows = [[*row, "MM"] if len(row) == len(names) - 1 else row for row in rows]
-    if short := [row for row in rows if len(row) != len(names)]:
-        raise ValueError(f"the row {' '.join(short[0])!r} does not have {len(names)} fields.")
-    frame, table = pd.DataFrame(rows, columns=names), xr.Dataset()
+        widths = widths.replace(len(names) - 1, len(names))
+    rows = rows[~is_comment]
+    check_widths(widths[rows.index], len(names))
+    numbers = {
+        name: to_numbers(cells.mask(cells == "MM", "")).astype(float)
+        for name, cells in rows.items()
+        if name not in _WORDS
+    }
     if "hhmm" in names:
-        frame["hh"], frame["mm"] = divmod(frame.pop("hhmm").astype(int), 100)
-    clock = {own: frame.pop(name).astype(int) for name, own in _CLOCK.items() if name in frame}
+        numbers["hh"], numbers["mm"] = divmod(numbers.pop("hhmm"), 100)
+    clock = {part: numbers.pop(name) for name, part in _CLOCK.items() if name in numbers}
     clock["year"] += 1900 * (clock["year"] < 100)
-    table.coords["time"] = "observation", pd.to_datetime(pd.DataFrame(clock)).to_numpy()
-    for name, column in ((str(name), column) for name, column in frame.items()):
-        if name in ("STN", "SwD", "WWD", "STEEPNESS"):  # these are words
-            table.coords[_PLACES.get(name, name)] = "observation", column.to_numpy(str)
+    table = xr.Dataset(coords={"time": ("observation", pd.to_datetime(clock).to_numpy())})
+    for name in names:
+        if name in _WORDS:
+            table.coords[_PLACES.get(name, name)] = "observation", rows[name].to_numpy(str)
         elif name in _PLACES:
-            table.coords[_PLACES[name]] = (
-                "observation",
-                column.where(column != "MM").to_numpy(float),
-            )
-        else:
-            table[_RENAMED.get(name, name)] = _parse(name, column, units.get(name))
+            table.coords[_PLACES[name]] = "observation", numbers[name]
+        elif name in numbers:
+            table[_RENAMED.get(name, name)] = _describe(name, numbers[name], units.get(name))
     return table
 
 
-def _parse(name: str, cells: pd.Series, units: str | None) -> xr.Variable:
+def _describe(name: str, values: Array, units: str | None) -> xr.Variable:
     known = next(own for pattern, own in _COLUMNS.items() if re.fullmatch(pattern, name))
-    values = cells.where(cells != "MM").to_numpy(float)
     attrs = {"units": _UNITS.get(str(units), units or known.units)}
     attrs["standard_name"] = known.standard_name
     is_in_the_air = known.standard_name and not known.standard_name.startswith("sea_")

@@ -1,0 +1,123 @@
+"""The cells of a text table, parsed by pandas, with errors that name the line."""
+
+import csv
+import functools
+import io
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from xr_wenkf.kernels.arrays import Array
+
+_GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "missing", "nat", "<na>"}
+_GAPS |= {"inf", "-inf", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+# pandas's option `thousands` drops the mark wherever it stands, and so would read 1,5 as 15.
+NUMBER = {
+    mark: rf"[+\u2212\u2013-]?(?=[{mark}]?\d)([1-9]\d{{0,2}}([{other} '\u2019]\d{{3}})+|\d*)"
+    rf"([{mark}]\d*)?([eEdD][+\u2212-]?\d+)?"
+    for mark, other in (".,", ",.")
+}
+_PLAIN_SPELLING = {
+    mark: str.maketrans(f"\u2212\u2013dD{mark}", "--ee.", f"{other} '\u2019")
+    for mark, other in (".,", ",.")
+}
+_INTEGER = re.compile(r"[+-]?\d{1,15}")
+
+
+def read_rows(
+    text: str, separator: str, header_line: int, as_text: Sequence[bool]
+) -> tuple[pd.DataFrame, pd.Series]:
+    """The rows below the header that are not blank, and the number of fields in each, by line.
+
+    `as_text` has an entry for each column. One that is not marked holds numbers if all its cells
+    are plain numbers. Any other holds text, with "" where a row is short.
+    """
+    text, width = text.split("\n", header_line - 1)[-1].rstrip("\n "), len(as_text)
+    if separator == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    parse = functools.partial(
+        pd.read_csv,
+        sep=separator,
+        header=0,
+        names=range(width),
+        usecols=range(width),
+        index_col=False,
+        float_precision="round_trip",
+        na_filter=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+    )
+    try:
+        rows = parse(
+            io.StringIO(text), dtype=dict.fromkeys(np.flatnonzero(as_text).tolist(), object)
+        )
+    except pd.errors.ParserError:
+        is_open = pd.Series(text.split("\n")).str.count('"') % 2
+        raise ValueError(f"line {is_open.idxmax() + header_line} has an unclosed quote.") from None
+    if not all(_is_certain(cells) for _, cells in rows.items()):
+        rows = parse(io.StringIO(text), dtype=object)
+    widths, lines = _count_fields(text, separator, width)
+    rows.index = lines + header_line
+    for number, cells in rows.items():
+        if cells.dtype.kind == "O":
+            rows[number] = cells.str.strip()
+    is_filled = (rows != "").any(axis=1) | (widths > width)
+    return rows[is_filled], pd.Series(widths, rows.index)[is_filled]
+
+
+def _is_certain(cells: pd.Series) -> bool:
+    """Whether pandas's reading can stand. A comma anywhere may make 1.250 a thousand and more."""
+    if cells.dtype.kind == "O":
+        return "," not in "".join(cells.to_numpy())
+    return cells.dtype.kind in "if" and np.isfinite(cells).all()
+
+
+def _count_fields(text: str, separator: str, width: int) -> tuple[Array, Array]:
+    """For each row, its fields but for empty ones beyond `width`, and its lines below the header.
+
+    pandas fills up a short row and cuts a long one without a word, and counts no lines.
+    """
+    lines = text.split("\n")
+    split = functools.partial(csv.reader, lines, delimiter=separator, skipinitialspace=True)
+    widths, starts = np.fromiter(map(len, split()), int), np.arange(len(lines))
+    if len(widths) < len(lines):  # a quoted cell holds a line break
+        reader = split()
+        starts = np.array([0, *(reader.line_num for _ in reader)])[:-1]
+    if (is_long := widths > width).any():
+        is_padded = [not any(fields[width:]) for fields in itertools.compress(split(), is_long)]
+        widths[is_long] = np.where(is_padded, width, widths[is_long])
+    return widths[1:], starts[1:]
+
+
+def check_widths(widths: pd.Series, width: int) -> None:
+    """Refuse a row that has more or fewer fields than the header."""
+    for line, count in widths[widths != width].items():
+        raise ValueError(f"line {line} has {count} fields, but the header has {width}.")
+
+
+def refuse(cells: pd.Series, reason: str) -> None:
+    """Name the first of the `cells` of a column in an error, if there are any."""
+    for line, cell in cells.items():
+        raise ValueError(f"line {line} has {cell!r} in the column {cells.name!r}, which {reason}.")
+
+
+def distinct_texts(cells: pd.Series) -> pd.Series:
+    """Each text of a column that is no gap, with the line where it first stands."""
+    texts = cells.drop_duplicates()
+    return texts[~texts.str.lower().isin(_GAPS)]
+
+
+def to_numbers(cells: pd.Series, decimal: str = ".") -> Array:
+    """A column of text as numbers, with NaN for a gap. Integers stay so if there is no gap."""
+    texts = distinct_texts(cells)
+    reason = f"is not a number with the decimal mark {decimal!r}"
+    refuse(texts[~texts.str.fullmatch(NUMBER[decimal])], reason)
+    # to_numeric can be wrong in the last digit.
+    numbers = texts.str.translate(_PLAIN_SPELLING[decimal]).astype(float)
+    values = cells.map(numbers.set_axis(texts)).to_numpy(float)
+    is_whole = not np.isnan(values).any() and all(map(_INTEGER.fullmatch, texts))
+    return values.astype(int) if is_whole else values
