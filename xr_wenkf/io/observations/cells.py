@@ -25,6 +25,9 @@ _PLAIN_SPELLING = {
     for mark, other in (".,", ",.")
 }
 _INTEGER = re.compile(r"[+-]?\d{1,15}")
+# By default, pandas before 3.1 reads only 17 digits, and counts leading zeros among them.
+_IS_EXACT = np.lib.NumpyVersion(pd.__version__) >= "3.1.0"
+_EXACT_FLOATS = {} if _IS_EXACT else {"float_precision": "round_trip"}
 
 
 def read_rows(
@@ -45,11 +48,11 @@ def read_rows(
         names=range(width),
         usecols=range(width),
         index_col=False,
-        float_precision="round_trip",
         na_filter=False,
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
+        **_EXACT_FLOATS,
     )
     try:
         rows = parse(
