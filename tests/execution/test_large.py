@@ -18,7 +18,7 @@ from xr_wenkf.analysis.local import solver, weights
 from xr_wenkf.cli.main import main
 from xr_wenkf.execution import chunks, reading, slabs
 from xr_wenkf.execution import cluster as sending
-from xr_wenkf.io import storage
+from xr_wenkf.io import netcdf
 from xr_wenkf.io.members import combining, patching, stacked
 from xr_wenkf.io.members.views import Place
 
@@ -207,10 +207,10 @@ def test_each_compressed_chunk_is_written_once(files, as_large, monkeypatch, out
 def test_an_open_file_keeps_only_the_chunks_in_hand(state, tmp_path, zlib, depth, levels):
     one = state.isel(member=0)
     one.to_netcdf(tmp_path / "a.nc", encoding={"t": {"zlib": zlib, "chunksizes": (depth, 6, 7)}})
-    store = storage.netcdf_store(tmp_path / "a.nc", None)
-    for opened in (store, pickle.loads(pickle.dumps(store))):
-        assert opened.ds["t"].get_var_chunk_cache()[0] == levels * one.ps.nbytes
-        opened.close()
+    manager = netcdf._share_manager(tmp_path / "a.nc")
+    for opener in (manager, pickle.loads(pickle.dumps(manager))):
+        assert opener.acquire()["t"].get_var_chunk_cache()[0] == levels * one.ps.nbytes
+        opener.close()
 
 
 def test_a_compressed_file_that_a_lost_worker_left_half_written_is_refused(state, tmp_path):
