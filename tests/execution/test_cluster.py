@@ -1,5 +1,7 @@
+import dask.array
 import numpy as np
 
+from xr_wenkf.execution.binding import bind
 from xr_wenkf.execution.cluster import list_workers, on_one_worker, pack, unpack
 from xr_wenkf.execution.tasks import Runner
 
@@ -20,3 +22,26 @@ def test_a_constant_and_its_tasks_stay_on_the_worker_whose_turn_it_is(cluster):
         future = cluster.compute(total)
         assert future.result() == (turn + 1) * 2**20
         assert list(cluster.who_has([future])[future.key]) == [workers[turn % 2]]
+
+
+def test_a_bound_copy_keeps_its_inputs_that_are_futures(cluster):
+    values = np.arange(2.0**20)
+    run = Runner(lazy=True)
+    sent = run.array(run.constant(values), values.shape, float)
+    persisted = dask.array.ones(values.shape, chunks=2**18).persist()
+    copy = bind((sent.rechunk(2**19) + persisted)[5::3], run.call(int))
+    np.testing.assert_array_equal(copy.compute(), (values + 1)[5::3])
+
+
+def test_a_bound_copy_runs_again_and_only_after_its_task():
+    events = []
+
+    def read(block):
+        events.append("read")
+        return block
+
+    source = dask.array.ones(8, chunks=4).map_blocks(read, meta=np.empty(0))
+    sliced = source.rechunk(3)[1:]
+    gate = Runner(lazy=True).call(lambda _: events.append("gate"), sliced)
+    assert bind(sliced, gate).compute().tolist() == [1] * 7
+    assert events == ["read", "read", "gate", "read", "read"]

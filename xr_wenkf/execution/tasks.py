@@ -58,11 +58,10 @@ class Runner:
         if not self.lazy:
             return function(*arguments)
         from dask.delayed import Delayed
+        from dask.highlevelgraph import HighLevelGraph
         from dask.task_spec import DataNode, TaskRef
         from dask.task_spec import Task as Call
         from dask.utils import funcname
-
-        from xr_wenkf.execution.delaying import LightDelayed
 
         # dask.delayed would optimize the whole graph again for each list of tasks.
         needs: dict[object, Task] = {}
@@ -78,7 +77,7 @@ class Runner:
 
         key = f"{funcname(function)}-{uuid.uuid4().hex}"
         task = Call(key, function, *map(node, arguments))
-        return LightDelayed(task, list(needs.values()))
+        return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
 
     def after(self, task: object, value: Lazy[T]) -> Lazy[T]:
         """`value`, delayed until `task` has run. If `task` is no dask task, there is no delay."""
@@ -160,7 +159,8 @@ class Runner:
         """Split a `map_planes` of (array, counts) into the whole array and the total counts."""
         if not self.lazy:
             return pairs
-        ones, meta = tuple((1,) * count for count in pairs.numblocks), pairs._meta
+        ones = tuple((1,) * count for count in pairs.numblocks)
+        meta = np.empty((0,) * pairs.ndim, pairs.dtype)
         counts = pairs.map_blocks(_counts, pairs.ndim, chunks=ones, meta=meta.astype(object))
         return pairs.map_blocks(_values, meta=meta), self.call(_total, _list_chunks(counts))
 
