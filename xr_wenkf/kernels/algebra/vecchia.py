@@ -5,9 +5,9 @@ approximation), under a closed-form stand-in for B. Only the speed of the solver
 """
 
 import numpy as np
+from scipy import optimize
 
 from xr_wenkf.kernels.algebra.krylov import Operator
-from xr_wenkf.kernels.algebra.nonnegative import fit_nonnegative
 from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.kernels.compiled import inner, jit
 from xr_wenkf.kernels.dense import ROWS, aligned_zeros, at, padded_size, product, round_up
@@ -77,7 +77,11 @@ def _fit_correlation(steps: Array, line: Line, lags: Array, observed: Array) -> 
 
     lags, values = np.append(0, lags), np.append(1, observed)
     stress = 1 / (1 + lags) ** 2  # the first lags decide the spectrum's tail
-    mixture = fit_nonnegative(gaussians(lags) * stress[:, None], values * stress)
+    design, target = gaussians(lags) * stress[:, None], values * stress
+    try:
+        mixture = optimize.nnls(design, target)[0]
+    except RuntimeError:  # the wide Gaussians are so alike that its active set can go in circles
+        mixture = optimize.lsq_linear(design, target, (0, np.inf), method="bvls").x
     return gaussians(steps) @ (mixture / mixture.sum())
 
 
