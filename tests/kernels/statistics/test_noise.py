@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from xr_wenkf.kernels.statistics.noise import draw_normal, hash_into
+from xr_wenkf.kernels.statistics.noise import draw_normal
 
 
 def test_noise_is_centred_normal_and_follows_identity():
@@ -14,13 +14,12 @@ def test_noise_is_centred_normal_and_follows_identity():
     assert abs(np.corrcoef(noise[0], draw_normal(4, identities, 7)[0])[0, 1]) < 0.03
 
 
-def test_the_series_of_the_noise_match_the_functions(monkeypatch):
-    from xr_wenkf.kernels.statistics import noise
-
-    streams = hash_into(np.arange(20_000, dtype=np.uint64), 5)
-    monkeypatch.setattr(noise, "hash_into", lambda *_: streams)
-    bits = hash_into(streams, np.arange(3)[:, None])
-    radius = np.sqrt(-2 * np.log(((bits >> 40) + 1) / 2**24))
-    turned = radius * np.exp(2j * np.pi * (bits >> 8 & 2**24 - 1) / 2**24)
-    expected = np.concatenate([turned.real, turned.imag])[:5]
-    np.testing.assert_allclose(draw_normal(0, streams, 5), expected - expected.mean(0), atol=1e-5)
+def test_a_seed_keeps_its_noise_from_release_to_release():
+    released = [
+        [1.680074, 0.122036, -0.63415],
+        [0.023566, 0.550321, -0.013378],
+        [-1.70364, -0.672357, 0.647528],
+    ]
+    noise = draw_normal(7, np.array([0, 1, 2**63 + 5], np.uint64), 3)
+    assert noise.dtype == np.float32
+    np.testing.assert_allclose(noise, released, atol=1e-5)
