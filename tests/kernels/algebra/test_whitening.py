@@ -4,29 +4,24 @@ import pytest
 from xr_wenkf.kernels.algebra.whitening import invert, whiten
 
 
-def covariances(shape, size):
-    """Definite matrices whose variances differ by many orders."""
+def covariance(size):
+    """A definite matrix whose variances differ by many orders."""
     rng = np.random.default_rng(size)
-    root = rng.normal(size=(*shape, size, size + 3)) * 10.0 ** rng.uniform(-6, 6, (size, 1))
-    return root @ root.mT
+    root = rng.normal(size=(size, size + 3)) * 10.0 ** rng.uniform(-6, 6, (size, 1))
+    return root @ root.T
 
 
 @pytest.mark.parametrize(("size", "count"), [(1, 1), (3, 0), (8, 8), (13, 2), (61, 11)])
-@pytest.mark.parametrize("with_factor", [False, True])
-def test_whitening_is_a_triangular_solve(size, count, with_factor):
-    matrices = covariances((2, 3), size)
-    vectors = np.sqrt(np.einsum("...ii->...i", matrices))[..., None] * (1 + np.arange(count))
-    found = whiten(matrices, vectors, with_factor)
-    for at in np.ndindex(2, 3):
-        lower = np.linalg.cholesky(matrices[at])
-        np.testing.assert_allclose(lower @ found.vectors[at], vectors[at], rtol=1e-5)
-        assert found.log_determinant[at] == pytest.approx(np.linalg.slogdet(matrices[at])[1])
-        if with_factor:
-            np.testing.assert_allclose(found.factor[at] @ lower, np.eye(size), atol=1e-7)
+def test_whitening_undoes_the_cholesky_factor(size, count):
+    matrix = covariance(size)
+    white = np.random.default_rng(0).normal(size=(size, count))
+    whitened = whiten(matrix, np.linalg.cholesky(matrix) @ white)
+    np.testing.assert_allclose(whitened.vectors, white, atol=1e-6)
+    assert whitened.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 def test_the_inverse_is_that_of_lapack_whatever_the_units():
-    matrix = covariances((), 37)
+    matrix = covariance(37)
     sizes = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
     np.testing.assert_allclose(invert(matrix) * sizes, np.linalg.inv(matrix / sizes), atol=1e-5)
 
@@ -35,6 +30,7 @@ def test_two_reports_at_one_place_without_error_are_still_whitened():
     assert np.isfinite(whiten(np.ones((2, 2)), np.ones((2, 1))).vectors).all()
 
 
-def test_a_matrix_that_is_no_covariance_is_refused():
+@pytest.mark.parametrize("off_diagonal", [2.0, np.nan])
+def test_a_matrix_that_is_no_covariance_is_refused(off_diagonal):
     with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
-        whiten(np.array([[1.0, 2.0], [2.0, 1.0]]), np.ones((2, 1)))
+        whiten(np.array([[1.0, off_diagonal], [off_diagonal, 1.0]]), np.ones((2, 1)))

@@ -2,12 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from xr_wenkf.kernels.statistics.exponential import correlate, exponentiate
-
-
-def test_the_exponential_is_numpys():
-    exponents = -np.append(np.geomspace(1e-9, 690, 20_000), [0, 800, np.inf, np.nan])
-    np.testing.assert_allclose(exponentiate(exponents.copy()), np.exp(exponents), 1e-13)
+from xr_wenkf.kernels.statistics.exponential import correlate
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 1e-5), ("f8", 1e-13)])

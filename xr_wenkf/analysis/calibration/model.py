@@ -15,7 +15,6 @@ from xr_wenkf.analysis.calibration.rows import Rows, list_neighbourhoods
 from xr_wenkf.analysis.calibration.space import LEVEL, Places
 from xr_wenkf.covariance.calibration import Calibration
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation, Points
-from xr_wenkf.kernels.statistics.exponential import exponentiate
 
 _ROWS_FOR_LENGTHS = 48, 6  # in a neighbourhood, and the neighbourhoods
 _TRIED_LEVELS = np.geomspace(0.5, 64, 8)
@@ -51,7 +50,7 @@ class Lengths(NamedTuple):
     def taper(self, distance: Array, rise: Array | float) -> Array:
         """A Gaussian that is one half where a sample correlation holds as much noise as signal."""
         squares = (distance / self.horizontal) ** 2 + (rise / self.levels) ** 2
-        return exponentiate(-math.log(2) / self.to_noise**2 * squares)
+        return np.exp(-math.log(2) / self.to_noise**2 * squares)
 
 
 def _pair_up(rows: Rows) -> tuple[Array, Array, Array]:
@@ -165,7 +164,7 @@ class Model:
         exponent = distance * (-1 / self.length)
         for name, scale in self.scales.items():
             exponent -= places.differences(name) / scale
-        return exponentiate(exponent)
+        return np.exp(exponent)
 
 
 def tapered(rows: Rows, index: Indices, lengths: Lengths, places: Places, distance: Array) -> Array:

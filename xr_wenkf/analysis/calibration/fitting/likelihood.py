@@ -17,7 +17,6 @@ from xr_wenkf.analysis.calibration.model import Lengths, Model, tapered
 from xr_wenkf.analysis.calibration.rows import Rows, list_neighbourhoods, typical_square
 from xr_wenkf.kernels.algebra.whitening import whiten
 from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
-from xr_wenkf.kernels.statistics.exponential import exponentiate
 
 SAMPLE = 160, 10  # the rows in a neighbourhood, and the neighbourhoods
 _MOST_STEPS, _LONGEST_STEP = 25, 1.5
@@ -99,10 +98,10 @@ class Variable:
         information = np.zeros((len(gradient),) * 2)
         for index, own, amplitudes, differences in self._neighbourhoods:
             flat = differences.reshape(len(differences), -1)
-            static = exponentiate(-rates @ flat).reshape(own.shape) * (variance * amplitudes)
+            static = np.exp(-rates @ flat).reshape(own.shape) * (variance * amplitudes)
             covariance, innovation = share * own + static, self.rows.innovation[index]
             np.einsum("ii->i", covariance)[:] += noise[index] + self.added[index]
-            _, factor, log_determinant = whiten(covariance, innovation[:, None], with_factor=True)
+            factor, log_determinant = whiten(covariance, np.eye(len(index)))
             inverse = factor.T @ factor
             solved = inverse @ innovation
             total += (solved @ innovation + log_determinant) / 2

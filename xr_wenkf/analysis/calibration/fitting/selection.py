@@ -78,5 +78,5 @@ def _with_others(model: Model, index: Indices) -> Callable[[Array, Array], Array
 
 def _misfit(covariance: Array, vectors: Array) -> Array:
     """Minus the log-likelihood of each column of `vectors`."""
-    whitened, _, log_determinant = whiten(covariance, vectors)
+    whitened, log_determinant = whiten(covariance, vectors)
     return (np.sum(whitened**2, axis=0) + log_determinant) / 2
