@@ -35,7 +35,8 @@ def jit(function: Kernel) -> Kernel:
 
 def inner(function: Kernel) -> Kernel:
     """Mark a function that only kernels call. It is compiled and cached as part of them."""
-    return extending.register_jitable(**_ARITHMETIC)(function)
+    # Left to its own choice of what to inline, LLVM makes the LETKF a sixth slower.
+    return extending.register_jitable(forceinline=True, **_ARITHMETIC)(function)
 
 
 def for_kernel(values: Array) -> Array:

@@ -115,20 +115,19 @@ def run_program(
     outer, size, count, later = sizes
     result = (height - count) * LANES
     lines = outer if later == 1 else later
-    zero, lanes = np.intp(0), np.intp(LANES)  # Numba compiles a function anew for each literal
     for block in range(1 if later == 1 else outer):
         for line in range(0, lines, LANES):
             width = min(LANES, lines - line)
             if later == 1:
-                copy_transposed(source, line * size, size, buffer, zero, lanes, (width, size))
+                copy_transposed(source, line * size, size, buffer, 0, LANES, (width, size))
             else:
                 start = block * size * later + line
-                _copy_rows(source, start, later, buffer, zero, lanes, (size, width))
+                _copy_rows(source, start, later, buffer, 0, LANES, (size, width))
             for step in range(len(targets)):
                 rows, taps = (targets[step, 0], targets[step, 1]), (starts[step], starts[step + 1])
                 _combine(buffer, rows, sources, weights, taps)
             if later == 1:
-                copy_transposed(buffer, result, lanes, target, line * count, count, (count, width))
+                copy_transposed(buffer, result, LANES, target, line * count, count, (count, width))
             else:
                 to = block * count * later + line
-                _copy_rows(buffer, result, lanes, target, to, later, (count, width))
+                _copy_rows(buffer, result, LANES, target, to, later, (count, width))
