@@ -63,7 +63,11 @@ def count_notices(process):
 def test_only_a_run_that_compiles_says_so(install):
     assert count_notices(install.start()) == 1
     assert count_notices(install.start()) == 0
-    with (install.package / "kernels/wavelets/smoothing.py").open("a") as source:
+
+
+def test_an_upgrade_of_another_file_than_the_kernels_own_compiles_it_again(install):
+    count_notices(install.start())
+    with (install.package / "kernels/dense.py").open("a") as source:
         source.write("# A later release.\n")
     assert count_notices(install.start()) == 1
 
