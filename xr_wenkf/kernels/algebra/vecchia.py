@@ -78,10 +78,8 @@ def _fit_correlation(steps: Array, line: Line, lags: Array, observed: Array) -> 
     lags, values = np.append(0, lags), np.append(1, observed)
     stress = 1 / (1 + lags) ** 2  # the first lags decide the spectrum's tail
     design, target = gaussians(lags) * stress[:, None], values * stress
-    try:
-        mixture = optimize.nnls(design, target)[0]
-    except RuntimeError:  # the wide Gaussians are so alike that its active set can go in circles
-        mixture = optimize.lsq_linear(design, target, (0, np.inf), method="bvls").x
+    # Not `nnls`: the wide Gaussians are so alike that its active set can go in circles.
+    mixture = optimize.lsq_linear(design, target, (0, np.inf), method="bvls").x
     return gaussians(steps) @ (mixture / mixture.sum())
 
 
