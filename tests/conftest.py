@@ -1,4 +1,3 @@
-import hashlib
 import os
 from pathlib import Path
 
@@ -11,19 +10,20 @@ os.environ["XR_WENKF_PROGRESS"] = "0"  # else a slow machine would print more th
 ROOT = Path(__file__).parent.parent
 # Commands run the same files as the tests do, and so need not compile the kernels again.
 os.environ["PYTHONPATH"] = str(ROOT)
-# Numba's cache misses an edit to a function that a kernel calls in another file.
-KERNEL_SOURCE = b"".join(map(Path.read_bytes, sorted(ROOT.glob("xr_wenkf/kernels/**/*.py"))))
-KERNEL_DIGEST = hashlib.sha256(KERNEL_SOURCE).hexdigest()[:16]
-os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache" / KERNEL_DIGEST)
 
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the slow tests")
 
 
+@pytest.hookimpl(tryfirst=True)  # so that -m sees these marks
 def pytest_collection_modifyitems(config, items):
-    for item in () if config.getoption("--slow") else items:
-        if item.get_closest_marker("slow") or "real_data" in item.fixturenames:
+    for item in items:
+        if "cluster" in item.fixturenames:
+            item.add_marker("cluster")
+        if "real_data" in item.fixturenames:
+            item.add_marker("slow")
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
             item.add_marker(pytest.mark.skip(reason="it is slow or reads real files: pass --slow"))
 
 
