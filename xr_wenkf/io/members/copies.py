@@ -17,7 +17,7 @@ from xr_wenkf.io.stamps import Stamp
 
 OpenFile = Any  # a netCDF4 Dataset, an h5py File or a Zarr group
 Lock = contextlib.AbstractContextManager[object]
-_MOST_KEPT = 128
+_MOST_KEPT = 64  # with xarray's 128 for reading, under the 256 handles that macOS allows
 _CANNOT_WRITE = -103  # NetCDF's error for an HDF5 file that it did not make
 _kept: dict[tuple[int, Path], OpenFile] = {}
 
