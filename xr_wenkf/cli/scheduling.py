@@ -5,8 +5,6 @@ import logging
 import os
 from collections.abc import Iterator
 
-import numpy as np
-
 from xr_wenkf import progress
 from xr_wenkf.checks import check_number
 
@@ -17,14 +15,6 @@ _NO_DASHBOARD = {  # what only a dashboard would show competes with the workers
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
 }
-
-
-def _load_kernels() -> None:
-    from xr_wenkf import calls  # noqa: F401
-    from xr_wenkf.io.members import writing  # noqa: F401
-    from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
-
-    gaspari_cohn(np.zeros(1))  # LLVM sets itself up with the first
 
 
 @contextlib.contextmanager
@@ -63,10 +53,5 @@ def use_cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
                 silence_logs=logging.CRITICAL,
             )
             scheduler = stack.enter_context(local)
-        client = stack.enter_context(distributed.Client(scheduler))
-        for worker in client.nthreads():  # they load the kernels while the graph is being built
-            loading = client.submit(
-                _load_kernels, workers=worker, allow_other_workers=True, pure=False
-            )
-            distributed.fire_and_forget(loading)
+        stack.enter_context(distributed.Client(scheduler))
         yield
