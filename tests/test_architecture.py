@@ -87,6 +87,19 @@ def test_a_folder_keeps_to_its_subject(folders, libraries):
     assert [(m, name) for m in modules for name in IMPORTS[m] if re.match(libraries, name)] == []
 
 
+def test_libraries_are_reached_through_documented_names():
+    """The two from `core` are those that Numba's and xarray's guides to extending them use."""
+    inner = (
+        r"from (numba\.core|xarray\.)\S* import .*|import (numba|xarray)\.\S+|.*llvmlite.*binding"
+    )
+    lines = {
+        line.strip() for path in FILES.values() for line in path.read_text("utf-8").split("\n")
+    }
+    allowed = {"from numba.core import cgutils", "from xarray.core import indexing"}
+    assert set(filter(re.compile(inner).fullmatch, lines)) == allowed
+    assert not {"gc", "ctypes"} & set().union(*IMPORTS.values())
+
+
 def test_importing_loads_nothing_heavy():
     code = "import sys, xarray; a = set(sys.modules); import xr_wenkf; print(*set(sys.modules) - a)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
