@@ -2,8 +2,10 @@
 
 import inspect
 import math
+import mmap
 import weakref
 from collections.abc import Hashable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,9 @@ import xarray as xr
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.io.formats import is_hdf5
+from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.stamps import Stamp
+from xr_wenkf.kernels.arrays import Array
 
 # The NetCDF library is not thread-safe, so we call it under the lock that xarray's stores take.
 LOCK = inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock"].default
@@ -21,8 +25,9 @@ CACHED = "wenkf_cached"  # in the encoding of an ensemble: the bytes that its op
 _FILTERS = "zlib", "szip", "zstd", "bzip2", "blosc", "fletcher32"
 _MOST_CACHED = 2**26  # for a variable, as in the NetCDF library
 
-# HDF5 crashes on a file with strings if one of several handles to it is closed
-# (https://github.com/HDFGroup/hdf5/issues/5359). So all readers of a file share one.
+# HDF5 crashes if a file is opened again after one of several handles to it has read strings and
+# been closed (https://github.com/HDFGroup/hdf5/issues/5359). So our readers of a file share one
+# handle; and since the user may hold another, ours reads no strings.
 _managers = weakref.WeakValueDictionary[Stamp, xr.backends.CachingFileManager]()
 
 
@@ -30,7 +35,7 @@ def open_netcdf(path: Path, group: str | None, **decoding: Any) -> xr.Dataset:
     """Open a group lazily, without the variables that NetCDF allows and xarray does not."""
     manager = _share_manager(path)
     try:
-        store = xr.backends.NetCDF4DataStore(manager, group, "r")
+        store = _Store(manager, group, "r")
         with manager.acquire_context() as root, LOCK:
             variables = (root[group] if group else root).variables
             unfit = list_unfit({name: variable.dimensions for name, variable in variables.items()})
@@ -43,6 +48,27 @@ def open_netcdf(path: Path, group: str | None, **decoding: Any) -> xr.Dataset:
         raise
     dataset.encoding["source"] = str(path.absolute())
     return dataset
+
+
+class _Store(xr.backends.NetCDF4DataStore):
+    def open_store_variable(self, name: str, var: netCDF4.Variable) -> xr.Variable:
+        variable = super().open_store_variable(name, var)
+        if var.dtype is str:
+            group = var.group()
+            read = partial(_read_strings, Path(group.filepath()), f"{group.path}/{name}", self.lock)
+            variable.data = lazy_array(read, variable.shape, variable.dtype)
+        return variable
+
+
+def _read_strings(path: Path, name: str, lock: Any, index: Index) -> Array:
+    """Read from the file as an image in memory, which HDF5 shares with no other handle."""
+    with (
+        path.open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as image,
+        lock,
+        netCDF4.Dataset(path, memory=image) as root,
+    ):
+        return np.asarray(root[name][index or ...], object)
 
 
 def list_unfit(dims: Mapping[Any, tuple[Hashable, ...]]) -> list[Any]:
@@ -88,7 +114,7 @@ def cached_bytes(encoding: Attrs) -> int:
 
 
 def _share_manager(path: Path) -> xr.backends.CachingFileManager:
-    """The manager that opens a file on demand, on any worker, until its last user is gone."""
+    """The manager that opens a file whenever it is needed and not open, on any worker."""
     path = path.resolve()
     new = xr.backends.CachingFileManager(_open, str(path), mode="r", lock=LOCK)
     return _managers.setdefault(Stamp.of(path), new)
