@@ -3,7 +3,9 @@
 Those lie beyond a variable's valid range, or were never written and hold the type's default fill.
 """
 
+import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import netCDF4
@@ -14,6 +16,8 @@ from xr_wenkf.aliases import Attrs
 from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import AXIS_OF, role_of
+
+_MOST_MARKS = 4  # different numbers that a model may use for cells without data
 
 
 class Validity(NamedTuple):
@@ -37,8 +41,7 @@ class Validity(NamedTuple):
             return cls()
         scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
         low, high = _read_range(attrs, stored, encoding)
-        if stored.kind != "f" and any(isinstance(end, float) for end in (low, high)):
-            # On integers, limits that are floats are meant for the unpacked values.
+        if stored.kind != "f" and _is_for_unpacked(low, high, scale, stored):
             ends = [end if end is None else np.round((end - offset) / scale) for end in (low, high)]
             low, high = ends if scale > 0 else ends[::-1]
         is_count = stored.itemsize == 1 and "scale_factor" not in encoding  # it needs all 256
@@ -67,6 +70,36 @@ class Validity(NamedTuple):
         if isinstance(invalid, np.ndarray) and not invalid.any():
             return values
         return np.where(invalid, np.nan, values)
+
+    def mask_field(self, values: Array, name: Hashable) -> Array:
+        """As `mask`, but refuse a range that leaves nothing of what looks like data."""
+        masked = self.mask(values)
+        if masked is not values and np.isnan(masked).all():
+            numbers = np.unique(values[np.isfinite(values)])
+            if len(numbers) > _MOST_MARKS:
+                raise ValueError(
+                    f"{name!r} holds values from {numbers[0]:.6g} to {numbers[-1]:.6g}, all "
+                    "beyond its valid_range, valid_min or valid_max. Correct or delete that "
+                    "attribute."
+                )
+        return masked
+
+
+def _is_for_unpacked(low: float | None, high: float | None, scale: float, stored: np.dtype) -> bool:
+    """Whether the limits of packed integers are meant for the unpacked values.
+
+    CF says that they are not, but packing tools leave limits that are floats as they were. Floats
+    that could be either are read such that they span more nearly what the integers can hold.
+    """
+    if not (isinstance(low, float) or isinstance(high, float)):
+        return False
+    holds = np.iinfo(stored)
+    if low is None or high is None or low % 1 or high % 1:
+        return True
+    if not holds.min <= low < high <= holds.max:
+        return True
+    share = (high - low) / 256**stored.itemsize
+    return abs(math.log(share / abs(scale))) < abs(math.log(share))
 
 
 def _read_range(attrs: Attrs, stored: np.dtype, encoding: Attrs) -> list[Any]:
@@ -128,6 +161,10 @@ def mask_invalid(dataset: xr.Dataset) -> xr.Dataset:
     masked = dataset.copy()
     for name in set(names).intersection(list_maskable(dataset)):
         variable = masked.variables[name]
-        variable.data = Validity.of(variable.attrs, variable.encoding).mask(variable.data)
+        mask = partial(Validity.of(variable.attrs, variable.encoding).mask_field, name=name)
+        if variable.chunks:
+            variable.data = variable.data.map_blocks(mask, dtype=variable.dtype)
+        else:
+            variable.data = mask(variable.values)
         mark_masked(variable)
     return masked

@@ -17,6 +17,7 @@ MARKED = {
     "maximum": ("f4", {"valid_max": np.float32(350)}, 500),
     "unwritten": ("f4", {}, netCDF4.default_fillvals["f4"]),
     "packed range": ("i2", PACKED | {"valid_range": np.int16([-9000, 9000])}, -20000),
+    "packed range in floats": ("i2", PACKED | {"valid_range": np.float32([-9000, 9000])}, -20000),
     "packed and unwritten": ("i2", PACKED, netCDF4.default_fillvals["i2"]),
     "beside a missing value": ("i2", PACKED | {"missing_value": np.int16(32767)}, -32767),
 }
@@ -84,3 +85,20 @@ def test_a_range_does_not_outlast_a_change_of_units(tmp_path):
     forecast = wk.open_ensemble(write_with_land(tmp_path, *MARKED["range"])).load()
     forecast.t.values -= 273.15
     assert analyse(forecast, DATA - 273.15).t.count() == 4 * (99 - 12)
+
+
+@pytest.mark.parametrize("limits", [[200, 350], [270.5, 290]])
+def test_limits_that_a_packing_tool_left_unpacked_are_heeded(tmp_path, limits):
+    packing = PACKED | {"scale_factor": 0.004, "valid_range": np.float32(limits)}
+    assert wk.open_ensemble(write_with_land(tmp_path, "i2", packing, -30000)).t.count() == 4 * 87
+
+
+def test_a_range_that_leaves_nothing_of_a_field_is_refused(tmp_path):
+    paths = write_with_land(tmp_path, *MARKED["range"])
+    forecast = xr.concat([xr.load_dataset(path)[["t"]] for path in paths], "member")
+    forecast["t"] -= 273.15
+    with pytest.raises(ValueError, match="all beyond its valid_range"):
+        analyse(forecast)
+    paths = write_restarts(tmp_path / "b", packing=[("f4", {"valid_max": np.float32(50)})] * 4)
+    with pytest.raises(ValueError, match="all beyond its valid_range"):
+        wk.open_ensemble(paths)

@@ -50,7 +50,7 @@ class Source:
             if name in maskable:
                 validity = Validity.of(variable.attrs, variable.encoding)
                 mark_masked(variable)
-            read = partial(_read, variable.copy(deep=False), validity, self.stamp)
+            read = partial(_read, name, variable.copy(deep=False), validity, self.stamp)
             variable.data = lazy_array(read, variable.shape, variable.dtype)
         return dataset
 
@@ -74,9 +74,11 @@ class Source:
         close_all(self._opened.values())
 
 
-def _read(variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index) -> Array:
+def _read(
+    name: Hashable, variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index
+) -> Array:
     try:
-        return validity.mask(variable[index].values)
+        return validity.mask_field(variable[index].values, name)
     finally:  # another file may also be why the read failed
         stamp.check(every_chunk=False)
 
