@@ -183,3 +183,12 @@ def test_two_cycles_on_one_file_do_not_erase_each_other(tmp_path):
         next(other)
     next(one)
     assert xr.load_dataset(path).sizes["cycle"] == 2
+
+
+@pytest.mark.parametrize("chunks", [None, {"x": 10, "member": 3}])
+def test_the_last_analysis_is_known_by_any_member_and_not_when_it_has_moved(tmp_path, chunks):
+    (analysis,), _ = run(rings.start(), DATA[:1], path := tmp_path / "c.nc")
+    fewer = analysis.isel(member=[4, 2, 0]).transpose()
+    with pytest.raises(ValueError, match="is the analysis of cycle 1"):
+        run(fewer.chunk(chunks) if chunks else fewer, DATA[:1], path, lambda state: state)
+    assert run(analysis, DATA[1:2], path, lambda state: state.roll(x=1))[1].sizes["cycle"] == 2

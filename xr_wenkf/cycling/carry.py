@@ -55,7 +55,7 @@ class Carry:
     footprints: dict[str, Footprint] = field(default_factory=dict)
     calendar: str = "proleptic_gregorian"  # of the times
     radius_units: str = "grid steps"
-    analysis_fingerprint: int = 0  # of the last analysis, or 0 if none was taken
+    analysis_checksums: tuple[int, ...] = ()  # of each member of the last analysis, if taken
 
     def rewind(self) -> "Carry":
         """The state before the last analysis. It cannot be rewound again."""

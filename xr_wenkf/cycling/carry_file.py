@@ -67,7 +67,7 @@ def write_carry(carry: Carry, path: Path) -> None:
             "calendar": carry.calendar,
             "radius_units": carry.radius_units,
             "increments": listed,
-            "analysis_fingerprint": carry.analysis_fingerprint,
+            "analysis_checksums": carry.analysis_checksums,
         }
         text = np.frombuffer(json.dumps(state, separators=(",", ":")).encode(), "u1")
         create("json", "u1", text.shape)[:] = text
@@ -161,7 +161,7 @@ def _read_state(history: xr.Dataset, group: xr.Dataset) -> Carry:
         {name: Footprint(**own) for name, own in state["footprints"].items()},
         state["calendar"],
         state["radius_units"],
-        state.get("analysis_fingerprint", 0),
+        tuple(state.get("analysis_checksums", ())),
     )
 
 

@@ -11,6 +11,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.metadata.units import conversion
 
 _SAMPLED = 9  # values of each coordinate
@@ -77,13 +78,27 @@ def take_footprints(ensemble: Ensemble) -> dict[str, Footprint]:
     return {str(name): Footprint.of(Field.of(ensemble, name)) for name in names}
 
 
-def take_fingerprint(state: xr.Dataset, forecast: Ensemble) -> int:
-    """A hash of the last member of a forecast or of its analysis, which is never zero.
-
-    It reads one variable at a time.
-    """
+def take_fingerprint(ensemble: Ensemble) -> int:
+    """A hash of the last member's values, which is never zero. It reads one variable at a time."""
     digest = hashlib.blake2b(digest_size=7)
-    for name in sorted(forecast.layout.variables, key=str):
-        member = state.variables[name].isel({forecast.member: -1}, missing_dims="ignore")
+    for name in sorted(ensemble.layout.variables, key=str):
+        member = ensemble.dataset.variables[name].isel({ensemble.member: -1})
         digest.update(np.ascontiguousarray(member.values, "<f8").data)
     return int.from_bytes(digest.digest(), "big") + 1
+
+
+def take_checksums(state: xr.Dataset, forecast: Ensemble) -> list[int]:
+    """A checksum of each member in a `state` that has the variables of a `forecast`.
+
+    It adds up the values' bits, times a number for each index, so dask can take it chunk by chunk.
+    """
+    total = xr.Variable((), np.uint64(0))
+    for name in forecast.layout.variables:
+        values = state.variables[name].fillna(0).astype(np.float64, order="C")
+        terms = xr.Variable(values.dims, values.data.view(np.uint64))
+        dims = sorted(set(values.dims) - {forecast.member}, key=str)
+        for number, dim in enumerate(dims):
+            factors = hash_into(np.arange(values.sizes[dim], dtype=np.uint64), number) | 1
+            terms = terms * xr.Variable(dim, factors)
+        total = total + terms.sum(dims)
+    return total.values.ravel().tolist()

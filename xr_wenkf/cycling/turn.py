@@ -19,7 +19,7 @@ from xr_wenkf.cycling.carry import INCREMENTS, Carry, Clock, Memory
 from xr_wenkf.cycling.divergence import Baseline, describe_divergence
 from xr_wenkf.cycling.history import Record, summarize_analysis, summarize_variables
 from xr_wenkf.cycling.model_error import learn_levels, list_scales
-from xr_wenkf.cycling.recognition import take_fingerprint, take_footprints
+from xr_wenkf.cycling.recognition import take_checksums, take_fingerprint, take_footprints
 from xr_wenkf.cycling.runaway import learn_spreads, list_runaways
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
@@ -51,7 +51,7 @@ class Turn:
     ) -> None:
         self._time, calendar = read_time(forecast)
         self._forecast, self._is_resumed = forecast, is_resumed
-        self._fingerprint = take_fingerprint(forecast.dataset, forecast) if file else 0
+        self._fingerprint = take_fingerprint(forecast) if file else 0
         self._footprints, self.is_repeated = take_footprints(forecast), False
         if is_resumed and carry.records:
             self._check_grid(carry, file)
@@ -88,7 +88,7 @@ class Turn:
         if last.fingerprint == self._fingerprint:
             return True
         is_later = self._time is not None and last.time is not None and self._time > last.time
-        if carry.analysis_fingerprint == self._fingerprint and not is_later:
+        if not is_later and self._is_analysis_of(carry):
             raise ValueError(
                 f"This ensemble is the analysis of cycle {last.cycle} of the carry file {file}, "
                 "and already holds its observations. Run the model first, or give that cycle's "
@@ -105,6 +105,11 @@ class Turn:
             raise ValueError(f"This forecast's date is before the last one's. {rest} {_START_ANEW}")
         # Some models write one date in all restarts, so a date counts only once it has advanced.
         return self._time == last.time and any(own.time != last.time for own in earlier[-1:])
+
+    def _is_analysis_of(self, carry: Carry) -> bool:
+        """Whether the last member is one of the carry's last analysis."""
+        last = self._forecast.dataset.isel({self._forecast.member: [-1]})
+        return take_checksums(last, self._forecast)[0] in carry.analysis_checksums
 
     def configure(self, options: Options, seed: int | None) -> Options:
         """The options of this analysis: what has been learnt, and its own seed from `seed`."""
@@ -183,7 +188,7 @@ class Turn:
             self._footprints,
             carry.calendar,
             "km" if in_km else carry.radius_units,
-            0 if analysis is None else take_fingerprint(analysis, self._forecast),
+            () if analysis is None else tuple(take_checksums(analysis, self._forecast)),
         )
 
     def announce(self, carry: Carry, options: Options) -> None:
