@@ -87,6 +87,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (CLEAN + "Total,,91,15,1011,0.75", "line 4 is a 'Total' row"),
         (dated("2024-02-01 06:00 EST", "2024-02-13"), "line 2 .* not a date"),
         (CLEAN.replace("time", "time (CET)"), "the times are in CET"),
+        ('x,y,t\n1,2,3\n# new, "a\n4,5,6\n# b" too\n', "line 3 has an unclosed quote"),
         (CLEAN[:-14], "line 3 has 5 fields"),
         ("lat,lon,t\n1,2,3,4\n5,6,7,8\n", "line 2 has 4 fields"),
         ("lat,lon,t\n1,2,3\n,,,4\n", "line 3 has 4 fields"),
@@ -175,3 +176,7 @@ def test_a_dart_sequence_is_in_degrees_and_standard_deviations(tmp_path):
     assert (table.time[0], bool(table.value[1].isnull())) == (np.datetime64("2019-12-01T12"), True)
     with pytest.raises(ValueError, match="2 of its 3"):
         read(tmp_path, obs_sequence(3))
+
+
+def test_a_number_too_long_for_an_integer_is_a_float(tmp_path):
+    assert read(tmp_path, f"x,y,t,card\n1,2,3,{10**21}\n").card.item() == 1e21

@@ -74,7 +74,7 @@ def read_rows(
 
 def _is_certain(cells: pd.Series) -> bool:
     """Whether pandas's reading can stand. A comma anywhere may make 1.250 a thousand and more."""
-    if cells.dtype.kind == "O":
+    if pd.api.types.is_string_dtype(cells):
         return "," not in "".join(cells.to_numpy())
     return cells.dtype.kind in "if" and np.isfinite(cells).all()
 

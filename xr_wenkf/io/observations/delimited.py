@@ -113,6 +113,9 @@ def _split_columns(text: str, header: _Header, decimal: str | None) -> tuple[pd.
     is_comment = _begins_with(rows, _COMMENT)
     if len(rows) and is_comment.all():
         is_comment = ~rows.apply(_has_numbers, axis=1)
+    for line in rows.index[is_comment]:
+        if "\n" in "".join(map(str, rows.loc[line])):  # it would hide the rows down to the next
+            raise ValueError(f"line {line} has an unclosed quote.")
     rows = rows[~is_comment]
     check_widths(widths[rows.index], width)
     for line, cell in rows[0][_begins_with(rows, _SUMMARY)].items():
