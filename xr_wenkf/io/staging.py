@@ -138,7 +138,9 @@ def _make_stages(folders: Sequence[Path], run_name: str) -> Iterator[str]:
         yield stage
     finally:
         for folder in folders:
-            shutil.rmtree(folder / stage, ignore_errors=True)
+            # After one task has failed, others run on. They must not find the folder to refill it.
+            with contextlib.suppress(OSError):
+                shutil.rmtree((folder / stage).rename(folder / f"{stage}-ended"))
 
 
 @contextlib.contextmanager
