@@ -33,8 +33,9 @@ class Stamp(NamedTuple):
             )
         if outer != self.outer or (every_chunk and _hash_inner(self.path) != self.inner):
             raise RuntimeError(
-                f"{self.path} has changed since it was opened, or is another file on a worker's "
-                "disk. Open it again once it is complete, on a file system that all workers share."
+                f"{self.path} has changed since it was opened, if only in its permissions or "
+                "links, or is another file on a worker's disk. Open it again once it is complete, "
+                "on a file system that all workers share."
             )
 
 

@@ -14,6 +14,7 @@ import xr_wenkf as wk
 from tests.ensembles import plane
 from tests.restarts import header, write_restarts
 from xr_wenkf.io import netcdf
+from xr_wenkf.io.members import writing
 
 
 def changed(ensemble, name="q"):
@@ -59,6 +60,8 @@ def test_a_store_that_changed_or_is_out_of_sight_gives_no_gaps(tmp_path, zarr_fo
     zarr.open_array(tmp_path / "m1.zarr/u", mode="r+")[0] = 7
     with pytest.raises(RuntimeError, match=r"m1\.zarr has changed"):
         analysis.wenkf.write_members(tmp_path / "out")
+    with pytest.raises(RuntimeError, match=r"m1\.zarr has changed"):
+        writing.store([writing.plan_whole(forecast, tmp_path / "all.nc", zarr=False)])
     (tmp_path / "m0.zarr").rename(tmp_path / "elsewhere")
     with pytest.raises(FileNotFoundError, match=r"m0\.zarr has gone .* or a worker cannot see it"):
         forecast.u.compute()
@@ -142,11 +145,14 @@ def test_groups_with_strings_are_read_and_copied_without_a_crash(tmp_path):
                 mode[...] = np.array("survey", object)
     code = """
 from xr_wenkf.cli.main import main
+import xarray
+theirs = xarray.open_dataset("mem1.nc")
 held = wk.open_ensemble("mem*.nc")
 for _ in range(3):
     wk.open_observations("mem1.nc")
-    wk.open_ensemble("mem*.nc").close()
-held.wenkf.write_members("out")
+    wk.open_ensemble("mem*.nc").wenkf.write_members("out", overwrite=True)
+    xarray.open_dataset("mem1.nc").close()
+held[["t"]].drop_vars("member_file").wenkf.write_members("new")
 open("obs.csv", "w").write("x,y,t\\n3,3,281")
 words = "assimilate mem*.nc --obs obs.csv --error-std 1 --method sample -o a.nc"
 raise SystemExit(main(words.split()))

@@ -20,6 +20,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner, T, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.io.files import open_file, require_zarr
+from xr_wenkf.io.formats import is_zarr
 from xr_wenkf.io.groups import copy_groups
 from xr_wenkf.io.members.copies import append_history, keep_open
 from xr_wenkf.io.members.naming import member_paths
@@ -37,6 +38,7 @@ from xr_wenkf.io.members.tasks import copy_all, plan_writes
 from xr_wenkf.io.members.views import Place
 from xr_wenkf.io.netcdf import LOCK, group_names
 from xr_wenkf.io.staging import Target, stage_outputs
+from xr_wenkf.io.stamps import Stamp
 
 
 class Pending(NamedTuple):
@@ -47,6 +49,7 @@ class Pending(NamedTuple):
     slots: Sequence[Slot] = ()
     history: str = ""  # the lines to add to each header
     zarr_arrays: Sequence[Path] = ()  # of which the tasks write every chunk
+    stores: Sequence[Stamp] = ()  # the Zarr stores that they read
 
 
 def write_members(dataset: xr.Dataset, directory: Path, overwrite: bool) -> list[Path]:
@@ -75,6 +78,8 @@ def store(
             refill_halos(slot)
     last = describe(result) if describe else ""
     for output in outputs:
+        for stamp in output.stores:
+            stamp.check()
         for array in output.zarr_arrays:
             _check_all_chunks(array)
         switch_rounding(output.slots, on=True)
@@ -104,6 +109,12 @@ def _sources(dataset: xr.Dataset) -> list[Path]:
     return [Path(p) for p in dataset.encoding.get(SOURCES, [dataset.encoding.get("source")]) if p]
 
 
+def _stamp_stores(dataset: xr.Dataset) -> list[Stamp]:
+    """The stamps of the inputs that are Zarr stores, whose chunks no single read can check."""
+    files = _originals(dataset) or _sources(dataset)
+    return [find_stamp(dataset, file) for file in files if is_zarr(file)]
+
+
 def _copy_spare_groups(
     dataset: xr.Dataset, member: Hashable, outputs: Sequence[Path], zarr: bool = False
 ) -> None:
@@ -129,7 +140,7 @@ def plan_members(dataset: xr.Dataset, paths: Sequence[Path], increments: bool = 
     if not files:
         pending = _plan_new(_make_portable(dataset), member, paths)
         _copy_spare_groups(dataset, member, paths)
-        return pending
+        return pending._replace(stores=_stamp_stores(dataset))
     stamps = [find_stamp(dataset, file) for file in files]
     for stamp in stamps:
         stamp.check(every_chunk=False)
@@ -143,7 +154,7 @@ def plan_members(dataset: xr.Dataset, paths: Sequence[Path], increments: bool = 
     tasks = []
     for part, by_name in found.slots:
         tasks += plan_writes(part, member, {n: own for n, own in by_name.items() if n not in zeros})
-    return Pending(tasks, found.paths, slots, lines.strip("\n"))
+    return Pending(tasks, found.paths, slots, lines.strip("\n"), stores=_stamp_stores(dataset))
 
 
 def plan_whole(dataset: xr.Dataset, path: Path, zarr: bool) -> Pending:
@@ -163,7 +174,7 @@ def plan_whole(dataset: xr.Dataset, path: Path, zarr: bool) -> Pending:
     else:
         pending = _plan_new(portable, None, [path])
     _copy_spare_groups(dataset, member, [path], zarr)
-    return pending
+    return pending._replace(stores=_stamp_stores(dataset))
 
 
 def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
