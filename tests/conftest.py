@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import dask
+import netCDF4  # noqa: F401  (its oldest wheel cannot open HDF5 files if h5py is imported first)
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
