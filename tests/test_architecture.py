@@ -88,15 +88,14 @@ def test_a_folder_keeps_to_its_subject(folders, libraries):
 
 
 def test_libraries_are_reached_through_documented_names():
-    """The two from `core` are those that Numba's and xarray's guides to extending them use."""
+    """The one from `core` is in xarray's API reference, for those who add a backend."""
     inner = (
         r"from (numba\.core|xarray\.)\S* import .*|import (numba|xarray)\.\S+|.*llvmlite.*binding"
     )
     lines = {
         line.strip() for path in FILES.values() for line in path.read_text("utf-8").split("\n")
     }
-    allowed = {"from numba.core import cgutils", "from xarray.core import indexing"}
-    assert set(filter(re.compile(inner).fullmatch, lines)) == allowed
+    assert set(filter(re.compile(inner).fullmatch, lines)) == {"from xarray.core import indexing"}
     assert not {"gc", "ctypes"} & set().union(*IMPORTS.values())
 
 

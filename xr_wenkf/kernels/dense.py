@@ -11,7 +11,6 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numpy.typing import DTypeLike
 
 from xr_wenkf.kernels.arrays import Array, Shape
@@ -24,6 +23,9 @@ from xr_wenkf.kernels.vectors import (
     Type,
     Value,
     Values,
+    loop,
+    unpack,
+    variable,
     vector_at,
     vector_of,
 )
@@ -83,7 +85,7 @@ def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type
     most = 4 if _has_avx512() else 3 if kind.bitwidth == 32 else 1
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
-        (columns, depth), *rest = (cgutils.unpack_tuple(builder, value) for value in values)
+        (columns, depth), *rest = (unpack(builder, value) for value in values)
         widest = columns.type(most * COLUMNS)
         width = builder.select(builder.icmp_signed("<", columns, widest), columns, widest)
         if most > 2:  # a last tile of one vector would have too few sums to hide their latency
@@ -116,11 +118,11 @@ def _emit_tile(
 
     zeros = {part: ir.VectorType(factors[0].type, part[1])(None) for part in parts}
     cells = [(row, part) for row in range(ROWS) for part in parts]
-    totals = {cell: cgutils.alloca_once_value(builder, zeros[cell[1]]) for cell in cells}
-    with cgutils.for_range(builder, depth) as loop:
-        right = {part: builder.load(vector(b, loop.index, *part), align=4) for part in parts}
+    totals = {cell: variable(builder, zeros[cell[1]]) for cell in cells}
+    with loop(builder, index(0), depth) as k:
+        right = {part: builder.load(vector(b, k, *part), align=4) for part in parts}
         for (row, part), total in totals.items():
-            offset = builder.add(builder.mul(index(row), a[1]), builder.mul(loop.index, a[2]))
+            offset = builder.add(builder.mul(index(row), a[1]), builder.mul(k, a[2]))
             left = vector_of(builder, builder.load(builder.gep(a[0], [offset])), part[1])
             term = builder.fmul(left, right[part], flags=fused)
             builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
@@ -162,9 +164,9 @@ def dot_four(typing: Context, lefts: Type, rights: Type, count: Type) -> Intrins
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
         kind, index = ir.VectorType(context.get_value_type(result.dtype), COLUMNS), values[2].type
-        pairs = list(zip(*(cgutils.unpack_tuple(builder, own) for own in values[:2]), strict=True))
-        totals = [cgutils.alloca_once_value(builder, kind(None)) for _ in pairs]
-        with cgutils.for_range_slice(builder, index(0), values[2], index(COLUMNS)) as (offset, _):
+        pairs = list(zip(*(unpack(builder, own) for own in values[:2]), strict=True))
+        totals = [variable(builder, kind(None)) for _ in pairs]
+        with loop(builder, index(0), values[2], COLUMNS) as offset:
             for pair, total in zip(pairs, totals, strict=True):
                 both = (_load_eight(builder, own, offset, kind) for own in pair)
                 term = builder.fmul(*both, flags=["contract"])
@@ -189,9 +191,9 @@ def add_four(typing: Context, out: Type, factors: Type, sources: Type, count: Ty
     """Add to `out` four `sources` times their `factors`. `count` is a multiple of `COLUMNS`."""
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
-        scales = [vector_of(builder, v, COLUMNS) for v in cgutils.unpack_tuple(builder, values[1])]
-        pointers, index = cgutils.unpack_tuple(builder, values[2]), values[3].type
-        with cgutils.for_range_slice(builder, index(0), values[3], index(COLUMNS)) as (offset, _):
+        scales = [vector_of(builder, v, COLUMNS) for v in unpack(builder, values[1])]
+        pointers, index = unpack(builder, values[2]), values[3].type
+        with loop(builder, index(0), values[3], COLUMNS) as offset:
             target, kind = vector_at(builder, values[0], offset, COLUMNS)
             total = builder.load(target, align=4)
             for scale, pointer in zip(scales, pointers, strict=True):
@@ -229,7 +231,7 @@ def add_moved(
             (vector_of(builder, v, COLUMNS) for v in values[1::2]),
             values[4].type,
         )
-        with cgutils.for_range_slice(builder, index(0), values[4], index(COLUMNS)) as (first, _):
+        with loop(builder, index(0), values[4], COLUMNS) as first:
             target, kind = vector_at(builder, values[0], first, COLUMNS)
             own = builder.fadd(_load_eight(builder, values[2], first, kind), moved)
             term = builder.fmul(scale, own, flags=["contract"])

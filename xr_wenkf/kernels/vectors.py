@@ -4,7 +4,8 @@ An intrinsic gets the Type of each argument. It returns a signature, and a funct
 instructions on the arguments' Values. It runs only while a kernel is compiled.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numba
@@ -21,6 +22,35 @@ Builder: TypeAlias = Any
 Signature: TypeAlias = Any
 Values: TypeAlias = Sequence[Value]
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., Value | None]]
+
+
+def unpack(builder: Builder, items: Value) -> list[Value]:
+    """For an intrinsic: the items of a tuple."""
+    return [builder.extract_value(items, position) for position in range(len(items.type))]
+
+
+def variable(builder: Builder, initial: Value) -> Value:
+    """For an intrinsic: a pointer to a new local variable, which starts as `initial`."""
+    with builder.goto_entry_block():  # only those allocated here are moved into registers
+        pointer = builder.alloca(initial.type)
+    builder.store(initial, pointer)
+    return pointer
+
+
+@contextmanager
+def loop(builder: Builder, start: Value, stop: Value, step: int = 1) -> Iterator[Value]:
+    """For an intrinsic: repeat what the block emits, for each index of range(start, stop, step)."""
+    counter = variable(builder, start)
+    test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    index = builder.load(counter)
+    builder.cbranch(builder.icmp_signed("<", index, stop), body, after)
+    builder.position_at_end(body)
+    yield index
+    builder.store(builder.add(index, index.type(step), flags=["nsw"]), counter)
+    builder.branch(test)
+    builder.position_at_end(after)
 
 
 def vector_at(builder: Builder, data: Value, offset: Value, width: int) -> Value:

@@ -6,7 +6,6 @@ number in the last of them.
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
 
 from xr_wenkf.kernels.compiled import intrinsic
 from xr_wenkf.kernels.vectors import (
@@ -17,6 +16,8 @@ from xr_wenkf.kernels.vectors import (
     Type,
     Value,
     Values,
+    loop,
+    variable,
     vector_at,
     vector_of,
 )
@@ -62,12 +63,12 @@ def offer(typing: Context, ranks: Type, count: Type, squares: Type, number: Type
         bits = builder.and_(bits, vector_of(builder, index(~NUMBER), TOGETHER))
         rank = builder.or_(bits, vector_of(builder, values[3], TOGETHER))
         nearer = builder.icmp_signed("<", rank, builder.load(last, align=8))
-        passing = cgutils.alloca_once_value(builder, rank)
+        passing = variable(builder, rank)
         with (
             builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(nearer, flags), flags(0))),
-            cgutils.for_range(builder, values[1]) as loop,
+            loop(builder, index(0), values[1]) as position,
         ):
-            place, new = row(loop.index)[0], builder.load(passing)
+            place, new = row(position)[0], builder.load(passing)
             old = builder.load(place, align=8)
             before = builder.icmp_signed("<", new, old)
             builder.store(builder.select(before, new, old), place, align=8)

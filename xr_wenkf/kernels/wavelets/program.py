@@ -8,7 +8,6 @@ instructions and a whole multi-level transform runs in the cache.
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 from xr_wenkf.kernels.arrays import Array, Shape
 from xr_wenkf.kernels.compiled import inner, intrinsic, jit
@@ -21,6 +20,9 @@ from xr_wenkf.kernels.vectors import (
     Value,
     Values,
     copy_transposed,
+    loop,
+    unpack,
+    variable,
     vector_at,
     vector_of,
 )
@@ -45,7 +47,7 @@ def _combine(
             context.make_array(signature.args[i])(context, builder, values[i]).data
             for i in (0, 2, 3)
         )
-        targets, (start, stop) = (cgutils.unpack_tuple(builder, values[i]) for i in (1, 4))
+        targets, (start, stop) = (unpack(builder, values[i]) for i in (1, 4))
         index, fused = start.type, ["contract"]
 
         def lanes(row: Value, first: int) -> Value:
@@ -54,8 +56,8 @@ def _combine(
 
         for first in range(0, LANES, width):
             zeros = ir.VectorType(context.get_value_type(buffer.dtype), width)(None)
-            totals = [cgutils.alloca_once_value(builder, zeros) for _ in targets]
-            with cgutils.for_range_slice(builder, start, stop, index(1)) as (tap, _):
+            totals = [variable(builder, zeros) for _ in targets]
+            with loop(builder, start, stop) as tap:
                 source = builder.sext(builder.load(builder.gep(indices, [tap])), index)
                 row = builder.load(lanes(source, first), align=4)
                 for side, total in enumerate(totals):
