@@ -50,7 +50,8 @@ def test_an_explicit_inflation_is_all_that_the_members_get():
     options = {"error_std": 0.3, "inflation": 1.3, "calibrate": False}
     expected = ensemble = rings.start()
     for item, found in zip(data, wk.cycle(ensemble, rings.model, data, **options), strict=True):
-        expected = rings.model(expected).wenkf.assimilate(item, **options)
+        forecast = rings.model(expected).wenkf.label(periodic="x")  # an older xarray drops it
+        expected = forecast.wenkf.assimilate(item, **options)
         xr.testing.assert_equal(found, expected)
     assert rings.run(4, inflation="rtps:0.9")[2].model_error.isnull().all()
 

@@ -68,9 +68,8 @@ def test_a_spectrum_sums_to_the_mean_variance(basis, by_place, no_compute):
         lazy = ensemble.chunk(level=1, member=2).wenkf.spectrum(basis, by_place=by_place)
     spectrum = ensemble.wenkf.spectrum(basis, by_place=by_place)
     xr.testing.assert_allclose(lazy.compute(), spectrum)
-    xr.testing.assert_allclose(
-        spectrum.sum("scale", skipna=False).mean(), ensemble.var("member", ddof=1).mean()
-    )
+    variance = ensemble.var("member", ddof=1, skipna=False)
+    xr.testing.assert_allclose(spectrum.sum("scale", skipna=False).mean(), variance.mean())
 
 
 @pytest.mark.parametrize("basis", ["coif2", "cosine"])
