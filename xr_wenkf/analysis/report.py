@@ -81,7 +81,8 @@ class Report:
         """
         messages = [
             f"{count} cells of {name!r} are missing in only some members or hold an undeclared "
-            "fill value. They were left as they were in all members."
+            "fill value. They were left as they were in all members. A value beyond the variable's "
+            "valid range counts as missing."
             for name, count in self.incomplete.items()
             if count
         ]

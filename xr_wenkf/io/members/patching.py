@@ -16,7 +16,7 @@ from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
 from xr_wenkf.io.netcdf import LOCK, is_filtered
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.metadata.validity import Validity
+from xr_wenkf.metadata.validity import VALIDITY, Validity
 
 # netCDF4 rounds all that it writes to a variable with this attribute, also fill values and packed
 # integers. So the attribute has another name while the values are written.
@@ -50,7 +50,7 @@ class Slot:
             window=place.window,
             dims=stored.dims,
             encoding=stored.encoding,
-            validity=Validity.of(stored.encoding | stored.attrs, stored.encoding),
+            validity=stored.encoding.get(VALIDITY) or Validity.of(stored.attrs, stored.encoding),
             stale=tuple(key for key in STALE_ATTRIBUTES if key in stored.attrs),
         )
 
@@ -93,8 +93,7 @@ def write_block(slot: Slot, block: xr.Variable, region: dict[Hashable, slice]) -
 def _is_stored_as_it_is(values: Array, dtype: np.dtype, slot: Slot) -> bool:
     """Whether values need no packing or checks, and so can overwrite without a read."""
     is_packed = {"scale_factor", "add_offset", "quantize_mode"} & set(slot.encoding)
-    has_range = slot.validity.low is not None or slot.validity.high is not None
-    is_plain = values.dtype == dtype and not (is_packed or has_range or slot.stale)
+    is_plain = values.dtype == dtype and not (is_packed or slot.validity.has_range or slot.stale)
     return is_plain and not np.isnan(values).any()
 
 

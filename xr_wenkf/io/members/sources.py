@@ -6,6 +6,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.io.files import close_all, open_file
 from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.netcdf import group_names
@@ -15,6 +16,8 @@ from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.validity import Validity, list_maskable, mark_masked
 from xr_wenkf.models.library import names_in
+
+_SAMPLE_SIZE = 2**18
 
 
 class Source:
@@ -48,9 +51,9 @@ class Source:
                 continue
             validity = Validity()
             if name in maskable:
-                validity = Validity.of(variable.attrs, variable.encoding)
-                mark_masked(variable)
-            read = partial(_read, name, variable.copy(deep=False), validity, self.stamp)
+                validity = _read_validity(variable, f"{name!r} in {self.path}")
+                mark_masked(variable, validity)
+            read = partial(_read, variable.copy(deep=False), validity, self.stamp)
             variable.data = lazy_array(read, variable.shape, variable.dtype)
         return dataset
 
@@ -74,11 +77,29 @@ class Source:
         close_all(self._opened.values())
 
 
-def _read(
-    name: Hashable, variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index
-) -> Array:
+def _read_validity(variable: xr.Variable, label: str) -> Validity:
+    """Test a stated range once, on a sample, so that no result depends on the chunks."""
+    if not variable.attrs.keys() & RANGE_ATTRIBUTES:
+        return Validity.of(variable.attrs, variable.encoding)
+    sample = _read_middle(variable)
+    validity = Validity.of(variable.attrs, variable.encoding, sample)
+    validity.mask_field(sample, label)
+    return validity
+
+
+def _read_middle(variable: xr.Variable) -> Array:
+    """About `_SAMPLE_SIZE` values that lie together in the file, away from its first levels."""
+    room, window = _SAMPLE_SIZE, {}
+    for dim, size in reversed(list(variable.sizes.items())):
+        count = max(min(size, room), 1)
+        window[dim] = slice((size - count) // 2, (size + count) // 2)
+        room //= count
+    return variable.isel(window).values
+
+
+def _read(variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index) -> Array:
     try:
-        return validity.mask_field(variable[index].values, name)
+        return validity.mask(variable[index].values)
     finally:  # another file may also be why the read failed
         stamp.check(every_chunk=False)
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.containers import IS_INCREMENT, PACKING, RANGE_ATTRIBUTES
+from xr_wenkf.containers import unpack as unpack_variable
 from xr_wenkf.execution.cluster import pack, unpack
 from xr_wenkf.execution.computing import compute
 from xr_wenkf.execution.tasks import Lazy, Runner, T, Task
@@ -187,6 +188,8 @@ def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
         variable.encoding = {k: v for k, v in variable.encoding.items() if k not in dropped}
         if "_FillValue" in variable.encoding:
             variable.encoding.pop("missing_value", None)
+        if variable.encoding.get("_Unsigned") and "_FillValue" not in variable.encoding:
+            unpack_variable(variable)  # xarray would write the integers as signed
         if name in layout.variables:
             variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
     return dataset
