@@ -192,3 +192,17 @@ def test_the_last_analysis_is_known_by_any_member_and_not_when_it_has_moved(tmp_
     with pytest.raises(ValueError, match="is the analysis of cycle 1"):
         run(fewer.chunk(chunks) if chunks else fewer, DATA[:1], path, lambda state: state)
     assert run(analysis, DATA[1:2], path, lambda state: state.roll(x=1))[1].sizes["cycle"] == 2
+
+
+@pytest.mark.parametrize("model", [lambda state: -state, lambda state: state.rename(u="v", v="u")])
+def test_other_signs_or_swapped_variables_are_not_the_last_analysis(tmp_path, model):
+    (analysis,), _ = run(rings.start(), DATA[:1], path := tmp_path / "c.nc")
+    assert run(analysis, DATA[1:2], path, model)[1].sizes["cycle"] == 2
+
+
+def test_a_link_to_the_carry_is_no_other_run(tmp_path):
+    path = tmp_path / "carry.nc"
+    cycles = wk.cycle(rings.start(), rings.model, DATA[:2], error_std=0.3, carry=path)
+    for number, _ in enumerate(cycles):
+        (tmp_path / f"backup{number}.nc").hardlink_to(path)
+    assert xr.load_dataset(path).sizes["cycle"] == 2

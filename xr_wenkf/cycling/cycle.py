@@ -18,7 +18,6 @@ from xr_wenkf.cycling.carry_file import load_carry, write_carry
 from xr_wenkf.cycling.turn import Turn, read_time
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.io.staging import Target, stage_outputs
-from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.metadata.labels import read_labels, with_labels
 from xr_wenkf.observations.sets import ObservationSets
 
@@ -97,7 +96,7 @@ class Cycles(Iterator[Container], Generic[Container]):
         check_options(as_ensemble(ensemble, self._is_single).layout, **options)
         self._file, self._is_resumed = file, file is not None
         self._told: set[str] = set()
-        self._stamp = Stamp.of(file) if file else None
+        self._file_version = _identify(file) if file else None
         self._carry = load_carry(file) if file else Carry()
         time = read_time(as_ensemble(ensemble, single=True))[0]
         # The ensemble is the carry's last analysis, or after a crash the one before that.
@@ -158,10 +157,15 @@ class Cycles(Iterator[Container], Generic[Container]):
         No lock is held between the analyses, since an iterator may be abandoned at any of them.
         """
         with stage_outputs([Target(file)], [], overwrite=True) as (draft,):
-            if Stamp.of(file) != self._stamp:
+            if _identify(file) != self._file_version:
                 raise RuntimeError(
                     f"Another run has changed the carry file {file}, and this analysis would erase "
                     "its cycle. Give each run its own file."
                 )
             write_carry(self._carry, draft)
-        self._stamp = Stamp.of(file)
+        self._file_version = _identify(file)
+
+
+def _identify(file: Path) -> tuple[int, int] | None:
+    """What changes when a file is replaced, but not when a backup links to it."""
+    return (file.stat().st_ino, file.stat().st_mtime_ns) if file.exists() else None

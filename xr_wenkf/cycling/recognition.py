@@ -93,12 +93,13 @@ def take_checksums(state: xr.Dataset, forecast: Ensemble) -> list[int]:
     It adds up the values' bits, times a number for each index, so dask can take it chunk by chunk.
     """
     total = xr.Variable((), np.uint64(0))
-    for name in forecast.layout.variables:
+    for name in sorted(forecast.layout.variables, key=str):
         values = state.variables[name].fillna(0).astype(np.float64, order="C")
-        terms = xr.Variable(values.dims, values.data.view(np.uint64))
+        bits = values.data.view(np.uint64)
+        terms = xr.Variable(values.dims, bits ^ (bits >> 32))  # or else signs cancel in pairs
         dims = sorted(set(values.dims) - {forecast.member}, key=str)
         for number, dim in enumerate(dims):
             factors = hash_into(np.arange(values.sizes[dim], dtype=np.uint64), number) | 1
             terms = terms * xr.Variable(dim, factors)
-        total = total + terms.sum(dims)
+        total = 3 * total + terms.sum(dims)
     return total.values.ravel().tolist()
