@@ -88,6 +88,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (dated("2024-02-01 06:00 EST", "2024-02-13"), "line 2 .* not a date"),
         (CLEAN.replace("time", "time (CET)"), "the times are in CET"),
         ('x,y,t\n1,2,3\n# new, "a\n4,5,6\n# b" too\n', "line 3 has an unclosed quote"),
+        ('x,y,t,notes\n1,2,3,calm\n2,2,3,"\n3,2,3,"\n', "line 3 has an unclosed quote"),
+        ('x,name,y\n1,"A,3\n4,B",6\n', "line 2 has an unclosed quote"),
         (CLEAN[:-14], "line 3 has 5 fields"),
         ("lat,lon,t\n1,2,3,4\n5,6,7,8\n", "line 2 has 4 fields"),
         ("lat,lon,t\n1,2,3\n,,,4\n", "line 3 has 4 fields"),
@@ -180,3 +182,14 @@ def test_a_dart_sequence_is_in_degrees_and_standard_deviations(tmp_path):
 
 def test_a_number_too_long_for_an_integer_is_a_float(tmp_path):
     assert read(tmp_path, f"x,y,t,card\n1,2,3,{10**21}\n").card.item() == 1e21
+
+
+def test_a_note_may_have_several_lines(tmp_path):
+    table = read(tmp_path, 'x,y,notes\n1,2,"rain, hail,\nsnow"\n3,4,dry\n')
+    assert table.notes.values.tolist() == ["rain, hail, snow", "dry"]
+
+
+def test_a_gap_in_a_part_of_a_date_leaves_no_time(tmp_path):
+    text = "year,month,day,hour,x,y\n2024,1,2,6,1,2\n2024,1,2,,1,2\n2024,1,NA,6,1,2\n"
+    expected = np.array(["2024-01-02T06", "NaT", "NaT"], "M8[ns]")
+    np.testing.assert_array_equal(read(tmp_path, text).time, expected)

@@ -20,6 +20,7 @@ NUMBER = {
     rf"([{mark}]\d*)?([eEdD][+\u2212-]?\d+)?"
     for mark, other in (".,", ",.")
 }
+ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _PLAIN_SPELLING = {
     mark: str.maketrans(f"\u2212\u2013dD{mark}", "--ee.", f"{other} '\u2019")
     for mark, other in (".,", ",.")
@@ -65,6 +66,8 @@ def read_rows(
         rows = parse(io.StringIO(text), dtype=object)
     widths, lines = _count_fields(text, separator, width)
     rows.index = lines + header_line
+    if len(rows) < text.count("\n"):
+        _check_line_breaks(text, separator, width, header_line)
     for number, cells in rows.items():
         if cells.dtype.kind == "O":
             rows[number] = cells.str.strip()
@@ -94,6 +97,19 @@ def _count_fields(text: str, separator: str, width: int) -> tuple[Array, Array]:
         is_padded = [not any(fields[width:]) for fields in itertools.compress(split(), is_long)]
         widths[is_long] = np.where(is_padded, width, widths[is_long])
     return widths[1:], starts[1:]
+
+
+def _check_line_breaks(text: str, separator: str, width: int, header_line: int) -> None:
+    """Refuse a cell that holds a row's worth of fields, as two stray or ditto quotes make one."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = header_line
+    for cells in reader:
+        for cell in cells:
+            fields = re.split(f"[\n{separator}]", cell)
+            is_row = cell.count(separator) >= width - 1 and any(map(ANY_NUMBER.fullmatch, fields))
+            if "\n" in cell and is_row:
+                raise ValueError(f"line {line} has an unclosed quote.")
+        line = header_line + reader.line_num
 
 
 def check_widths(widths: pd.Series, width: int) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_wenkf.io.observations.cells import (
+    ANY_NUMBER,
     NUMBER,
     check_widths,
     distinct_texts,
@@ -31,7 +32,6 @@ _SAMPLE = 1000  # distinct cells, which show what a column holds
 _LABEL = re.compile(
     r"(?i)(\w+_)?(id|name|code)|station|site|platform|variable|units|comments?|notes?"
 )
-_ANY_NUMBER = re.compile("|".join(NUMBER.values()))
 _COMMENT = re.compile(r"(?s)#(?!\d).*")
 _SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum|mean|average):?")
 _ZONE = re.compile(r"(?i)(?!gmt$)[a-z]{2,3}t|local.*|(utc|gmt) ?[+-].*|[a-z]+/[a-z_]{3,}")
@@ -73,7 +73,7 @@ def _parse_heading(cell: str) -> tuple[str, str | None]:
 
 
 def _has_numbers(cells: Iterable[object]) -> bool:
-    return any(_ANY_NUMBER.fullmatch(str(cell)) for cell in cells)
+    return any(ANY_NUMBER.fullmatch(str(cell)) for cell in cells)
 
 
 def _find_header(text: str) -> _Header:
@@ -113,9 +113,6 @@ def _split_columns(text: str, header: _Header, decimal: str | None) -> tuple[pd.
     is_comment = _begins_with(rows, _COMMENT)
     if len(rows) and is_comment.all():
         is_comment = ~rows.apply(_has_numbers, axis=1)
-    for line in rows.index[is_comment]:
-        if "\n" in "".join(map(str, rows.loc[line])):  # it would hide the rows down to the next
-            raise ValueError(f"line {line} has an unclosed quote.")
     rows = rows[~is_comment]
     check_widths(widths[rows.index], width)
     for line, cell in rows[0][_begins_with(rows, _SUMMARY)].items():
@@ -150,8 +147,9 @@ def _with_one_time(rows: pd.DataFrame, units: Units) -> pd.DataFrame:
     calendar, clock = _DATE_PARTS[:3], _DATE_PARTS[3:]
 
     def joined(parts: tuple[str, ...], separator: str) -> pd.Series:
-        first, *others = (rows.get(part, pd.Series("0", rows.index)).str.zfill(2) for part in parts)
-        return first.str.cat(others, separator)
+        columns = [rows.get(part, pd.Series("0", rows.index)) for part in parts]
+        first, *others = (cells.where(_is_stated(cells)).str.zfill(2) for cells in columns)
+        return first.str.cat(others, separator).fillna("")
 
     hours = rows.get("time")
     if "date" in rows and {"time", "hour"} & set(rows):
@@ -162,9 +160,13 @@ def _with_one_time(rows: pd.DataFrame, units: Units) -> pd.DataFrame:
         return rows
     if hours is None:
         hours = joined(clock, ":")
-    is_stated = days.isin(distinct_texts(days)) & hours.isin(distinct_texts(hours))
+    is_stated = _is_stated(days) & _is_stated(hours)
     rows = rows.drop(columns=["date", "time", *_DATE_PARTS], errors="ignore")
     return rows.assign(time=(days + " " + hours).where(is_stated, ""))
+
+
+def _is_stated(cells: pd.Series) -> pd.Series:
+    return cells.isin(distinct_texts(cells))
 
 
 def _convert(
@@ -209,7 +211,7 @@ def _holds_numbers(cells: pd.Series, units: str) -> bool:
     role, texts = role_of_name(cells.name), distinct_texts(cells).head(_SAMPLE)
     if _may_be_words(cells.name) and _are_compact_dates(texts) and " since " not in units:
         return False
-    is_number = texts.str.fullmatch(_ANY_NUMBER)
+    is_number = texts.str.fullmatch(ANY_NUMBER)
     if role == "time":
         return is_number.all() and (len(texts) > 0 or " since " in units)
     return bool(role) or 2 * is_number.sum() >= len(texts)
