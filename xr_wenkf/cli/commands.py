@@ -192,7 +192,9 @@ def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitSta
     centre = None
     if "recentre" in settings:
         centre = stack.enter_context(reopen(expand_paths(settings["recentre"]), ensemble.model))
-    inputs = [*opened.encoding[SOURCES], *past, *(centre.encoding[SOURCES] if centre else ())]
+    others = [state for state in (given["archive"], centre) if state is not None]
+    other_stamps = [stamp for state in others for stamp in state.encoding[SOURCES].values()]
+    inputs = [*opened.encoding[SOURCES], *(stamp.path for stamp in other_stamps)]
     inputs += _list_other_inputs(sets, settings)
     outputs, carried = Outputs.of(forecast, settings), path_of("carry", settings)
     targets, overwrite = list(outputs.targets.values()), settings.get("overwrite", False)
@@ -225,6 +227,8 @@ def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitSta
     states |= {"increments": as_increments(analysis)} if options.increments else {}
     drafts = outputs.name_drafts(paths)
     report, written = drafts.write(states, report, settings)
+    for stamp in other_stamps:
+        stamp.check()
     progress.stage("finishing the files")
     if not is_reviewed:
         return []

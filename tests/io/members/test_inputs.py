@@ -13,6 +13,8 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane
 from tests.restarts import header, write_restarts
+from xr_wenkf.cli import commands
+from xr_wenkf.cli.main import main
 from xr_wenkf.io import netcdf
 from xr_wenkf.io.members import writing
 
@@ -173,3 +175,23 @@ wk.open_ensemble("mem*.nc")
     last_line = run_apart(code, tmp_path).stderr.splitlines()[-1]
     assert "Too many open files" in last_line
     assert "truncated" not in last_line
+
+
+def test_an_archive_that_changes_during_the_run_is_an_error(tmp_path, monkeypatch, capsys):
+    zarr = pytest.importorskip("zarr")
+    monkeypatch.chdir(tmp_path)
+    plane().to_netcdf("forecast.nc")
+    plane().to_zarr("past.zarr", zarr_format=3, consolidated=False)
+    (tmp_path / "obs.csv").write_text("x,y,u,error_std\n3,3,1,1")
+    run_analysis = commands.run_analysis
+
+    def change_first(*arguments):
+        zarr.open_array("past.zarr/u", mode="r+")[0] = 7
+        return run_analysis(*arguments)
+
+    monkeypatch.setattr(commands, "run_analysis", change_first)
+    assert (
+        main(["assimilate", "forecast.nc", "--obs=obs.csv", "--archive=past.zarr", "-oa.nc"]) == 1
+    )
+    assert "past.zarr has changed" in capsys.readouterr().err
+    assert not (tmp_path / "a.nc").exists()
