@@ -132,15 +132,20 @@ def _make_stages(folders: Sequence[Path], run_name: str) -> Iterator[str]:
     stage = f".xr-wenkf-{run_name}-{uuid.uuid4().hex[:8]}"
     try:
         for folder in folders:
-            for left in folder.glob(f".xr-wenkf-{run_name}-*"):
-                shutil.rmtree(left, ignore_errors=True)
+            _remove_stages(folder, run_name)
             (folder / stage).mkdir()
         yield stage
     finally:
         for folder in folders:
             # After one task has failed, others run on. They must not find the folder to refill it.
             with contextlib.suppress(OSError):
-                shutil.rmtree((folder / stage).rename(folder / f"{stage}-ended"))
+                (folder / stage).rename(folder / f"{stage}-ended")
+            _remove_stages(folder, run_name)
+
+
+def _remove_stages(folder: Path, run_name: str) -> None:
+    for stage in folder.glob(f".xr-wenkf-{run_name}-*"):
+        shutil.rmtree(stage, ignore_errors=True)
 
 
 @contextlib.contextmanager
