@@ -7,11 +7,11 @@ variable XR_WENKF_PROGRESS=0 turns it off.
 import contextlib
 import os
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from functools import cache
 from typing import Any
 
 SWITCH = "XR_WENKF_PROGRESS"
@@ -55,6 +55,7 @@ class _Display:
 
 
 _display: ContextVar[_Display | None] = ContextVar("display", default=None)
+_has_said_compiling = threading.Lock()  # the first thread takes it, and never frees it
 
 
 def _is_on() -> bool:
@@ -105,8 +106,7 @@ def is_watched() -> bool:
     return display is not None and display.bar is not None and not display.bar.disable
 
 
-@cache
 def say_compiling() -> None:
     """Tell the user, once in a process, that kernels are being compiled."""
-    if _is_on():
+    if _has_said_compiling.acquire(blocking=False) and _is_on():
         _say("compiling for this processor; later runs like this one start sooner")
