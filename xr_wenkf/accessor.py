@@ -42,7 +42,7 @@ class Accessor(Generic[Container]):
 
     def _ensemble(self) -> Ensemble:
         from xr_wenkf.grids.ensemble import Ensemble
-        from xr_wenkf.metadata.validity import mask_invalid
+        from xr_wenkf.metadata.masking import mask_invalid
 
         return Ensemble(mask_invalid(as_dataset(self._data)))
 

@@ -25,7 +25,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.observations.products import as_cf_set
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.metadata.labels import read_labels
-from xr_wenkf.metadata.validity import mask_invalid
+from xr_wenkf.metadata.masking import mask_invalid
 from xr_wenkf.observations.locating.location import Cycle
 from xr_wenkf.observations.placement import Placement, move_to, number_rows, place_all
 from xr_wenkf.observations.sets import ObservationSets, as_sets, describe

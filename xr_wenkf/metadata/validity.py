@@ -4,22 +4,13 @@ Those lie beyond a variable's valid range, or were never written and hold the ty
 """
 
 import math
-from collections.abc import Hashable
-from functools import partial
 from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
-import xarray as xr
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.metadata.dimensions import member_dimension
-from xr_wenkf.metadata.roles import AXIS_OF, role_of
-
-VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
-_MOST_MARKS = 4  # different numbers that a model may use for cells without data
 
 
 class Validity(NamedTuple):
@@ -33,27 +24,25 @@ class Validity(NamedTuple):
     default_fill: float | None = None
 
     @classmethod
-    def of(cls, attrs: Attrs, encoding: Attrs, sample: Array | None = None) -> "Validity":
+    def of(cls, attrs: Attrs, encoding: Attrs, *, as_netcdf4: bool = False) -> "Validity":
         """Read a decoded variable's metadata.
 
         Arithmetic keeps the attributes but drops the encoding, so without one all values are valid.
 
         On packed integers, limits that are floats were as a rule left unpacked by a packing tool.
-        netCDF4 takes them for stored numbers, and so do we where a `sample` bears that out.
+        `as_netcdf4` takes them for stored numbers if they are whole.
         """
-        stored = _stored_type(encoding)
+        stored = stored_type(encoding)
         scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
         if stored.kind not in "iuf" or scale == 0:
             return cls()
         limits = _read_range(attrs, encoding)
         as_stored = cls(scale, offset, stored.kind != "f", *limits, _default_fill(encoding))
-        if stored.kind == "f" or all(isinstance(end, int) or math.isinf(end) for end in limits):
+        floats = [end for end in limits if isinstance(end, float) and math.isfinite(end)]
+        if stored.kind == "f" or all(as_netcdf4 and end.is_integer() for end in floats):
             return as_stored
         low, high = as_stored.pack(np.array(limits if scale > 0 else limits[::-1], float))
-        as_unpacked = as_stored._replace(low=low, high=high)
-        if sample is None or any(math.isfinite(end) and end % 1 for end in limits):
-            return as_unpacked
-        return as_stored if _is_borne_out(as_stored, as_unpacked, sample) else as_unpacked
+        return as_stored._replace(low=low, high=high)
 
     @property
     def has_range(self) -> bool:
@@ -91,30 +80,14 @@ class Validity(NamedTuple):
             return values
         return np.where(invalid, np.nan, values)
 
-    def mask_field(self, values: Array, label: str) -> Array:
-        """As `mask`, but refuse a range that leaves nothing of what looks like data."""
-        masked = self.mask(values)
-        if masked is not values and np.isnan(masked).all():
-            numbers = np.unique(values[np.isfinite(values)])
-            if len(numbers) > _MOST_MARKS:
-                low, high = (end * self.scale + self.offset for end in (self.low, self.high))
-                raise ValueError(
-                    f"{label} holds values from {numbers[0]:.6g} to {numbers[-1]:.6g}, all beyond "
-                    f"its valid range of {low:.6g} to {high:.6g}. Correct or delete the attribute "
-                    "valid_range, valid_min or valid_max."
-                )
-        return masked
+    def is_decodable(self, values: Array) -> Array:
+        """Which values some stored number decodes to, bit for bit."""
+        if not self.is_whole:
+            return np.ones(values.shape, bool)
+        return np.isnan(values) | (self.pack(values) * self.scale + self.offset == values)
 
 
-def _is_borne_out(reading: Validity, other: Validity, sample: Array) -> bool:
-    """Whether the sample tells two readings of a range apart, and `reading` masks only marks."""
-    numbers = np.unique(sample[np.isfinite(sample)])
-    invalid = reading.is_invalid(numbers)
-    masks_only_marks = np.sum(invalid) <= _MOST_MARKS < np.sum(~invalid)
-    return bool(masks_only_marks and np.any(invalid != other.is_invalid(numbers)))
-
-
-def _stored_type(encoding: Attrs) -> np.dtype:
+def stored_type(encoding: Attrs) -> np.dtype:
     """The type of the numbers in the file. A classic file has to mark those that are unsigned."""
     dtype = np.dtype(encoding.get("dtype", object))
     is_unsigned = dtype.kind == "i" and encoding.get("_Unsigned") == "true"
@@ -123,7 +96,7 @@ def _stored_type(encoding: Attrs) -> np.dtype:
 
 def _default_fill(encoding: Attrs) -> Any:
     """What a cell that was never written holds, unless that is declared or may be a value."""
-    stored = _stored_type(encoding)
+    stored = stored_type(encoding)
     is_count = stored.itemsize == 1 and "scale_factor" not in encoding  # it needs all 256
     if is_count or stored != encoding["dtype"] or encoding.get("_FillValue") is not None:
         return None
@@ -135,7 +108,7 @@ def _read_range(attrs: Attrs, encoding: Attrs) -> tuple[float, float]:
     ends = attrs.get("valid_min"), attrs.get("valid_max")
     if np.size(attrs.get("valid_range", ())) == 2:
         ends = tuple(np.ravel(attrs["valid_range"]))
-    stored = _stored_type(encoding)
+    stored = stored_type(encoding)
 
     def read(end: Any, default: float) -> float:
         if np.size(end) != 1 or np.asarray(end).dtype.kind not in "iuf":
@@ -145,67 +118,3 @@ def _read_range(attrs: Attrs, encoding: Attrs) -> tuple[float, float]:
         return number % 256**stored.itemsize if is_wrapped else number
 
     return read(ends[0], -math.inf), read(ends[1], math.inf)
-
-
-def list_maskable(dataset: xr.Dataset) -> list[Hashable]:
-    """The variables that can hold NaN, but for positions, whose stated ranges are often wrong."""
-    return [
-        name
-        for name, variable in dataset.data_vars.variables.items()
-        if variable.dtype.kind == "f" and role_of(name, variable.attrs) not in (*AXIS_OF, "time")
-    ]
-
-
-def mark_masked(variable: xr.Variable, validity: Validity) -> None:
-    """Move the valid range of a masked variable to its encoding, as xarray does a fill value.
-
-    Integers that declare no fill value get one that is no data, so that they can be written again.
-    """
-    ranges = {key: variable.attrs[key] for key in RANGE_ATTRIBUTES if key in variable.attrs}
-    variable.attrs = {key: value for key, value in variable.attrs.items() if key not in ranges}
-    encoding: dict[Hashable, Any] = variable.encoding | ranges | {VALIDITY: validity}
-    is_declared = any(encoding.get(key) is not None for key in ("_FillValue", "missing_value"))
-    if validity.is_whole and not is_declared:
-        holds = np.iinfo(_stored_type(encoding))
-        beyond = [end for end in (holds.min, holds.max) if not validity.low <= end <= validity.high]
-        if (fill := validity.default_fill or next(iter(beyond), None)) is not None:
-            encoding["_FillValue"] = np.array(fill).astype(encoding["dtype"])[()]
-    variable.encoding = encoding
-
-
-def mask_invalid(dataset: xr.Dataset) -> xr.Dataset:
-    """Mask a Dataset that xarray opened.
-
-    A default fill in floats is not worth a copy: the analysis takes all such huge values for gaps.
-    """
-    validities = {}
-    for name in list_maskable(dataset):
-        variable = dataset.variables[name]
-        validity = Validity.of(variable.attrs, variable.encoding)
-        may_be_unwritten = validity.is_whole and validity.default_fill is not None
-        if validity.has_range or (may_be_unwritten and VALIDITY not in variable.encoding):
-            validities[name] = validity
-    if not validities:
-        return dataset
-    masked, member = dataset.copy(), member_dimension(dataset)
-    for name, validity in validities.items():
-        variable = masked.variables[name]
-        if validity.is_packed and member in variable.dims:
-            variable.data = _mask_shared(variable, validity, member).data
-        elif variable.chunks:
-            mask = partial(validity.mask_field, label=repr(name))
-            variable.data = variable.data.map_blocks(mask, dtype=variable.dtype)
-        else:
-            variable.data = validity.mask_field(variable.values, repr(name))
-        mark_masked(variable, validity)
-    return masked
-
-
-def _mask_shared(variable: xr.Variable, validity: Validity, member: Hashable) -> xr.Variable:
-    """Mask the cells where all members hold the same invalid number, such as land.
-
-    Each member may have had its own packing, and xarray keeps only the first when it joins them.
-    """
-    first = variable.isel({member: 0})
-    is_invalid = first.copy(data=validity.is_invalid(first.data))
-    return variable.where(~(is_invalid & (variable == first).all([member])))

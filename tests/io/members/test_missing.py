@@ -133,20 +133,93 @@ def test_unwritten_cells_are_found_under_steps_too_fine_for_a_float():
     assert validity.is_invalid(decoded).tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("chunks", [None, {}])
-def test_the_first_packing_is_not_held_against_members_that_xarray_joined(tmp_path, chunks):
+def join(paths, chunks):
+    return xr.concat([xr.open_dataset(path, chunks=chunks)[["t"]] for path in paths], "member")
+
+
+def pack_each(folder, attrs, encoding):
     paths = []
-    for number, field in enumerate(wk.open_ensemble(write_restarts(tmp_path)).t.compute()):
+    for number, field in enumerate(wk.open_ensemble(write_restarts(folder)).t.compute()):
         low, high = float(field.min()), float(field.max())
         packing = {"scale_factor": (high - low) / 60000, "add_offset": (high + low) / 2}
-        field = field.reset_coords(drop=True).assign_attrs(valid_range=np.int16([-30000, 30000]))
-        field.encoding = packing | {"dtype": "i2", "_FillValue": -32767}
-        paths.append(tmp_path / f"packed{number}.nc")
+        field = field.reset_coords(drop=True).assign_attrs(attrs)
+        field.encoding = packing | encoding | {"dtype": "i2"}
+        paths.append(folder / f"packed{number}.nc")
         field.to_netcdf(paths[-1])
-    forecast = xr.concat([xr.open_dataset(path, chunks=chunks) for path in paths], "member")
-    analysis = analyse(forecast).t
-    assert analysis.notnull().all()
-    np.testing.assert_allclose(analysis, analyse(wk.open_ensemble(paths)).t)
+    return paths
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_range_is_refused_if_xarray_has_lost_the_packing_that_it_goes_with(tmp_path, chunks):
+    paths = pack_each(tmp_path, {"valid_range": np.int16([-30000, 30000])}, {"_FillValue": -32767})
+    with pytest.raises(ValueError, match=r"packed otherwise\. Open the files with wk\.open_ens"):
+        analyse(join(paths, chunks)).compute()
+    assert analyse(wk.open_ensemble(paths)).t.notnull().all()
+
+
+@pytest.mark.filterwarnings("ignore:saving variable", "ignore:.*missing in only some")
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_unwritten_land_is_not_analysed_if_each_member_has_its_own_packing(tmp_path, chunks):
+    paths = pack_each(tmp_path, {}, {})
+    for path in paths:
+        with netCDF4.Dataset(path, "a") as file:
+            file["t"][LAND] = np.ma.masked
+    expected = analyse(wk.open_ensemble(paths)).t
+    analysis = analyse(join(paths, chunks)).t
+    np.testing.assert_allclose(analysis.where(expected.notnull()), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*missing in only some")
+@pytest.mark.parametrize("chunks", [None, {}])
+@pytest.mark.parametrize("way", [way for way in MARKED if way != "unwritten"])
+def test_a_gap_in_one_member_is_missing_if_xarray_opened_the_files(tmp_path, way, chunks):
+    dtype, attrs, mark = MARKED[way]
+    paths = write_restarts(tmp_path, packing=[(dtype, attrs)] * 4)
+    with netCDF4.Dataset(paths[2], "a") as file:
+        file.set_auto_maskandscale(False)
+        file["t"][LAND] = mark
+    forecast = join(paths, chunks)
+    expected = analyse(forecast.assign(t=(forecast.t.dims, [read(path) for path in paths]))).t
+    np.testing.assert_allclose(analyse(forecast).t, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_all_that_xarray_decodes_has_the_packing(precision):
+    rng, stored = np.random.default_rng(0), np.arange(-32768, 32768).astype("i2")
+    for _ in range(50):
+        scale, offset = precision(10 ** rng.uniform([-6, -2], [1, 5]))
+        attrs = {"scale_factor": scale, "add_offset": offset}
+        decoded = xr.decode_cf(xr.Dataset({"p": ("x", stored, attrs)})).p
+        assert Validity.of({}, decoded.encoding).is_decodable(decoded.values).all()
+
+
+def write_large(path, rows, attrs):
+    """A field of several blocks that is zero, but for some `rows` from 300 on."""
+    with netCDF4.Dataset(path, "w") as file:
+        file.createDimension("y", 1200), file.createDimension("x", 1000)
+        field = file.createVariable("t", "u1", ("y", "x"), fill_value=255)
+        field[:] = 0
+        field[300 : 300 + len(rows)] = np.array(rows)[:, None]
+        field.setncatts(attrs | {"scale_factor": 0.01})
+    return path
+
+
+@pytest.mark.parametrize(
+    ("rows", "attrs"),
+    [
+        ([*range(100), 251, 254], {"valid_range": np.float32([0, 100])}),
+        (range(100), {"valid_min": np.uint8(50)}),
+    ],
+)
+def test_a_range_is_judged_by_the_whole_field(tmp_path, rows, attrs):
+    path = write_large(tmp_path / "ice.nc", rows, attrs)
+    with contextlib.closing(Source(path)) as source:
+        np.testing.assert_allclose(source.groups()[""].t, read(path))
+
+
+def test_a_range_that_leaves_nothing_is_refused_wherever_the_data_lie(tmp_path):
+    with pytest.raises(ValueError, match="all beyond its valid range"):
+        Source(write_large(tmp_path / "ice.nc", range(100), {"valid_min": np.uint8(200)}))
 
 
 @pytest.mark.parametrize("output", ["out/", "all.nc"])

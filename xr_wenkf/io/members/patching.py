@@ -16,7 +16,8 @@ from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
 from xr_wenkf.io.netcdf import LOCK, is_filtered
 from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.metadata.validity import VALIDITY, Validity
+from xr_wenkf.metadata.masking import VALIDITY
+from xr_wenkf.metadata.validity import Validity
 
 # netCDF4 rounds all that it writes to a variable with this attribute, also fill values and packed
 # integers. So the attribute has another name while the values are written.

@@ -6,18 +6,16 @@ from pathlib import Path
 
 import xarray as xr
 
-from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.io.files import close_all, open_file
 from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.publishing import check_published
 from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.masking import check_range, list_maskable, mark_masked, read_validity
 from xr_wenkf.metadata.roles import role_of
-from xr_wenkf.metadata.validity import Validity, list_maskable, mark_masked
+from xr_wenkf.metadata.validity import Validity
 from xr_wenkf.models.library import names_in
-
-_SAMPLE_SIZE = 2**18
 
 
 class Source:
@@ -51,7 +49,8 @@ class Source:
                 continue
             validity = Validity()
             if name in maskable:
-                validity = _read_validity(variable, f"{name!r} in {self.path}")
+                validity = read_validity(variable)
+                check_range(validity, variable, f"{name!r} in {self.path}")
                 mark_masked(variable, validity)
             read = partial(_read, variable.copy(deep=False), validity, self.stamp)
             variable.data = lazy_array(read, variable.shape, variable.dtype)
@@ -75,26 +74,6 @@ class Source:
     def close(self) -> None:
         """Close the file."""
         close_all(self._opened.values())
-
-
-def _read_validity(variable: xr.Variable, label: str) -> Validity:
-    """Test a stated range once, on a sample, so that no result depends on the chunks."""
-    if not variable.attrs.keys() & RANGE_ATTRIBUTES:
-        return Validity.of(variable.attrs, variable.encoding)
-    sample = _read_middle(variable)
-    validity = Validity.of(variable.attrs, variable.encoding, sample)
-    validity.mask_field(sample, label)
-    return validity
-
-
-def _read_middle(variable: xr.Variable) -> Array:
-    """About `_SAMPLE_SIZE` values that lie together in the file, away from its first levels."""
-    room, window = _SAMPLE_SIZE, {}
-    for dim, size in reversed(list(variable.sizes.items())):
-        count = max(min(size, room), 1)
-        window[dim] = slice((size - count) // 2, (size + count) // 2)
-        room //= count
-    return variable.isel(window).values
 
 
 def _read(variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index) -> Array:

@@ -1,0 +1,151 @@
+"""Mask the invalid values of a model's fields, and refuse a valid range that they contradict."""
+
+from collections.abc import Hashable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.aliases import Attrs
+from xr_wenkf.containers import RANGE_ATTRIBUTES
+from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.metadata.dimensions import member_dimension
+from xr_wenkf.metadata.roles import AXIS_OF, role_of
+from xr_wenkf.metadata.validity import Validity, stored_type
+
+VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
+_MOST_MARKS = 8  # different numbers that a file may use for cells without data
+_BLOCK_SIZE = 2**18
+
+
+def read_validity(variable: xr.Variable) -> Validity:
+    """A variable's Validity. Its values are read only if its range can be taken in two ways."""
+    validity = Validity.of(variable.attrs, variable.encoding)
+    as_netcdf4 = Validity.of(variable.attrs, variable.encoding, as_netcdf4=True)
+    if as_netcdf4 != validity and _masks_only_marks(as_netcdf4, variable):
+        return as_netcdf4
+    return validity
+
+
+def _masks_only_marks(validity: Validity, variable: xr.Variable) -> bool:
+    """Whether some values are valid, and the others are a few numbers such as stand for land."""
+    marks, has_data = np.empty(0), False
+    for values in _read_blocks(variable):
+        invalid = validity.is_invalid(values)
+        marks, has_data = np.union1d(marks, values[invalid]), has_data or not invalid.all()
+        if len(marks) > _MOST_MARKS:
+            return False
+    return has_data
+
+
+def check_range(validity: Validity, variable: xr.Variable, label: str) -> None:
+    """Refuse a range that leaves nothing of what looks like data. One block is mostly enough."""
+    if not validity.has_range:
+        return
+    numbers = np.empty(0)
+    for values in _read_blocks(variable):
+        if not validity.is_invalid(values).all():
+            return
+        numbers = np.union1d(numbers, values)[: _MOST_MARKS + 1]
+    if len(numbers) > _MOST_MARKS:
+        ends = validity.low, validity.high
+        low, high = sorted(end * validity.scale + validity.offset for end in ends)
+        raise ValueError(
+            f"{label} holds values such as {numbers[-1]:.6g}, all beyond its valid range of "
+            f"{low:.6g} to {high:.6g}. Correct or delete the attribute valid_range, valid_min or "
+            "valid_max."
+        )
+
+
+def _read_blocks(variable: xr.Variable) -> Iterator[Array]:
+    """The finite values, in blocks that lie together in the file."""
+    if variable.size <= _BLOCK_SIZE:
+        values = variable.values
+        yield values[np.isfinite(values)]
+        return
+    dim, size = next((dim, size) for dim, size in variable.sizes.items() if size > 1)
+    for half in (slice(size // 2), slice(size // 2, None)):
+        yield from _read_blocks(variable.isel({dim: half}))
+
+
+def list_maskable(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables that can hold NaN, but for positions, whose stated ranges are often wrong."""
+    return [
+        name
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.dtype.kind == "f" and role_of(name, variable.attrs) not in (*AXIS_OF, "time")
+    ]
+
+
+def mark_masked(variable: xr.Variable, validity: Validity) -> None:
+    """Move the valid range of a masked variable to its encoding, as xarray does a fill value.
+
+    Integers that declare no fill value get one that is no data, so that they can be written again.
+    """
+    ranges = {key: variable.attrs[key] for key in RANGE_ATTRIBUTES if key in variable.attrs}
+    variable.attrs = {key: value for key, value in variable.attrs.items() if key not in ranges}
+    encoding: dict[Hashable, Any] = variable.encoding | ranges | {VALIDITY: validity}
+    is_declared = any(encoding.get(key) is not None for key in ("_FillValue", "missing_value"))
+    if validity.is_whole and not is_declared:
+        holds = np.iinfo(stored_type(encoding))
+        beyond = [end for end in (holds.min, holds.max) if not validity.low <= end <= validity.high]
+        if (fill := validity.default_fill or next(iter(beyond), None)) is not None:
+            encoding["_FillValue"] = np.array(fill).astype(encoding["dtype"])[()]
+    variable.encoding = encoding
+
+
+def mask_invalid(dataset: xr.Dataset) -> xr.Dataset:
+    """Mask a Dataset that xarray opened. A lazy one is judged chunk by chunk, when it is computed.
+
+    A default fill in floats is not worth a copy: the analysis takes all such huge values for gaps.
+    """
+    validities = {}
+    for name in list_maskable(dataset):
+        variable = dataset.variables[name]
+        validity = Validity.of(variable.attrs, variable.encoding)
+        may_be_unwritten = validity.is_whole and validity.default_fill is not None
+        if validity.has_range or (may_be_unwritten and VALIDITY not in variable.encoding):
+            validities[name] = validity
+    if not validities:
+        return dataset
+    masked, member = dataset.copy(), member_dimension(dataset)
+    for name, validity in validities.items():
+        variable = masked.variables[name]
+        mask = partial(_mask_members, variable.dims, variable.attrs, variable.encoding, member)
+        if variable.chunks:
+            mask = partial(mask, f"A chunk of {name!r}")
+            variable.data = variable.data.map_blocks(mask, dtype=variable.dtype)
+        else:
+            variable.data = mask(repr(name), variable.values)
+        mark_masked(variable, validity)
+    return masked
+
+
+def _mask_members(
+    dims: tuple[Hashable, ...],
+    attrs: Attrs,
+    encoding: Attrs,
+    member: Hashable,
+    label: str,
+    values: Array,
+) -> Array:
+    """Mask the members that have the packing in `encoding`.
+
+    Each may have had its own, and xarray keeps only the first when it joins them.
+    """
+    variable = xr.Variable(dims, values, attrs, encoding)
+    validity = read_validity(variable)
+    invalid = validity.is_invalid(values)
+    if not invalid.any():
+        return values
+    within_member = tuple(axis for axis, dim in enumerate(dims) if dim != member)
+    has_packing = validity.is_decodable(values).all(within_member, keepdims=True)
+    if validity.has_range and (unclear := invalid & ~has_packing).any():
+        raise ValueError(
+            f"{label} holds {values[unclear][0]:.6g}, which may or may not be valid: it is beyond "
+            "the range that goes with the first file's packing, but has been changed or was packed "
+            "otherwise. Open the files with wk.open_ensemble, or delete the valid range."
+        )
+    check_range(validity, variable, label)
+    return np.where(invalid & has_packing, np.nan, values)
