@@ -90,8 +90,8 @@ def mark_masked(variable: xr.Variable, validity: Validity) -> None:
     if validity.is_whole and not is_declared:
         holds = np.iinfo(stored_type(encoding))
         beyond = [end for end in (holds.min, holds.max) if not validity.low <= end <= validity.high]
-        if (fill := validity.default_fill or next(iter(beyond), None)) is not None:
-            encoding["_FillValue"] = np.array(fill).astype(encoding["dtype"])[()]
+        if fills := [*validity.fills, *beyond]:
+            encoding["_FillValue"] = np.array(fills[0]).astype(encoding["dtype"])[()]
     variable.encoding = encoding
 
 
@@ -104,8 +104,8 @@ def mask_invalid(dataset: xr.Dataset) -> xr.Dataset:
     for name in list_maskable(dataset):
         variable = dataset.variables[name]
         validity = Validity.of(variable.attrs, variable.encoding)
-        may_be_unwritten = validity.is_whole and validity.default_fill is not None
-        if validity.has_range or (may_be_unwritten and VALIDITY not in variable.encoding):
+        may_hold_fills = validity.is_whole and validity.fills and VALIDITY not in variable.encoding
+        if validity.has_range or may_hold_fills:
             validities[name] = validity
     if not validities:
         return dataset

@@ -1,6 +1,7 @@
 """The values that the netCDF4 library masks and xarray does not.
 
-Those lie beyond a variable's valid range, or were never written and hold the type's default fill.
+Those lie beyond a variable's valid range, were never written and hold the type's default fill, or
+are the `missing_value` of integers that are marked as unsigned.
 """
 
 import math
@@ -21,7 +22,7 @@ class Validity(NamedTuple):
     is_whole: bool = False  # whether it is stored as integers
     low: float = -math.inf
     high: float = math.inf
-    default_fill: float | None = None
+    fills: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, attrs: Attrs, encoding: Attrs, *, as_netcdf4: bool = False) -> "Validity":
@@ -37,7 +38,7 @@ class Validity(NamedTuple):
         if stored.kind not in "iuf" or scale == 0:
             return cls()
         limits = _read_range(attrs, encoding)
-        as_stored = cls(scale, offset, stored.kind != "f", *limits, _default_fill(encoding))
+        as_stored = cls(scale, offset, stored.kind != "f", *limits, _list_fills(encoding))
         floats = [end for end in limits if isinstance(end, float) and math.isfinite(end)]
         if stored.kind == "f" or all(as_netcdf4 and end.is_integer() for end in floats):
             return as_stored
@@ -63,17 +64,20 @@ class Validity(NamedTuple):
 
     def is_invalid(self, values: Array) -> Array:
         """Which decoded values are no data."""
-        numbers = self.low, self.high, self.default_fill or math.nan
+        numbers = self.low, self.high, *self.fills
         with np.errstate(over="ignore"):
             # Decoding may round by more than a step of the integers, so the limits go the same way.
             limits = np.array(numbers, np.result_type(values.dtype, np.float32))
-            low, high, default_fill = self.pack(limits * self.scale + self.offset)
+            low, high, *fills = self.pack(limits * self.scale + self.offset)
             packed = self.pack(values)
-        return (packed < low) | (packed > high) | (packed == default_fill)
+        invalid = (packed < low) | (packed > high)
+        for fill in fills:
+            invalid = invalid | (packed == fill)
+        return invalid
 
     def mask(self, values: Array) -> Array:
         """Decoded values, with NaN for those that are no data."""
-        if not self.has_range and self.default_fill is None:
+        if not (self.has_range or self.fills):
             return values
         invalid = self.is_invalid(values)
         if isinstance(invalid, np.ndarray) and not invalid.any():
@@ -90,17 +94,26 @@ class Validity(NamedTuple):
 def stored_type(encoding: Attrs) -> np.dtype:
     """The type of the numbers in the file. A classic file has to mark those that are unsigned."""
     dtype = np.dtype(encoding.get("dtype", object))
-    is_unsigned = dtype.kind == "i" and encoding.get("_Unsigned") == "true"
-    return np.dtype(f"u{dtype.itemsize}") if is_unsigned else dtype
+    mark = encoding.get("_Unsigned") if dtype.kind == "i" else None
+    if mark == "True":
+        raise ValueError(
+            f'A variable in {encoding.get("source", "a file")} has _Unsigned = "True", which '
+            'netCDF4 heeds and xarray does not. Change it to "true".'
+        )
+    return np.dtype(f"u{dtype.itemsize}") if mark == "true" else dtype
 
 
-def _default_fill(encoding: Attrs) -> Any:
-    """What a cell that was never written holds, unless that is declared or may be a value."""
+def _list_fills(encoding: Attrs) -> tuple[float, ...]:
+    """The stored numbers that stand for no data, and that xarray's decoding leaves."""
     stored = stored_type(encoding)
+    if stored != encoding["dtype"]:
+        declared = np.ravel(encoding.get("missing_value", ())).tolist()
+        return tuple(number % 256**stored.itemsize for number in declared)
     is_count = stored.itemsize == 1 and "scale_factor" not in encoding  # it needs all 256
-    if is_count or stored != encoding["dtype"] or encoding.get("_FillValue") is not None:
-        return None
-    return netCDF4.default_fillvals.get(stored.str[1:])
+    default = netCDF4.default_fillvals.get(stored.str[1:])
+    if is_count or default is None or encoding.get("_FillValue") is not None:
+        return ()
+    return (float(default),) if stored.kind == "f" else (int(default),)
 
 
 def _read_range(attrs: Attrs, encoding: Attrs) -> tuple[float, float]:

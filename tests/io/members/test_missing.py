@@ -127,7 +127,7 @@ def test_a_few_values_beyond_the_range_can_be_read_alone(tmp_path):
 
 
 def test_unwritten_cells_are_found_under_steps_too_fine_for_a_float():
-    validity = Validity(scale=0.002, offset=101325, is_whole=True, default_fill=-32767)
+    validity = Validity(scale=0.002, offset=101325, is_whole=True, fills=(-32767,))
     attrs = {"scale_factor": np.float32(0.002), "add_offset": np.float32(101325)}
     decoded = xr.decode_cf(xr.Dataset({"p": ("x", np.int16([-32767, -32700, 0]), attrs)})).p.values
     assert validity.is_invalid(decoded).tolist() == [True, False, False]
@@ -235,3 +235,37 @@ def test_an_unsigned_byte_may_hold_255(tmp_path, output):
     assert main(["assimilate", *map(str, paths), *words]) == 0
     with netCDF4.Dataset(tmp_path / output.replace("/", "/mem1.nc")) as file:
         np.testing.assert_allclose(file["cloud"][:].filled(np.nan), numbers / 255)
+
+
+def write_unsigned(folder, mark):
+    paths = write_restarts(folder)
+    for number, path in enumerate(paths):
+        with netCDF4.Dataset(path, "a") as file:
+            cloud = file.createVariable("cloud", "i1", file["t"].dimensions[1:])
+            cloud[:] = np.arange(157, 256).reshape(9, 11).astype("u1").view("i1")
+            cloud[0] = -100 - number
+            cloud.setncatts({"scale_factor": 0.004, "_Unsigned": mark})
+            cloud.missing_value = np.int8(-1)
+    return paths
+
+
+def test_the_missing_value_of_unsigned_bytes_is_missing(tmp_path):
+    paths = write_unsigned(tmp_path, "true")
+    with netCDF4.Dataset(paths[0]) as file:
+        masked = file["cloud"][:].mask
+    assert masked.sum() == 1
+    joined = xr.concat([xr.load_dataset(path)[["t", "cloud"]] for path in paths], "member")
+    for forecast in (wk.open_ensemble(paths), joined):
+        np.testing.assert_array_equal(analyse(forecast).cloud.isnull().all("member"), masked)
+
+
+def test_an_unsigned_mark_that_xarray_ignores_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r'mem1\.nc has _Unsigned = "True"'):
+        wk.open_ensemble(write_unsigned(tmp_path, "True"))
+
+
+@pytest.mark.filterwarnings("ignore:variable .* has multiple fill values")
+def test_a_field_with_two_missing_values_can_be_written_to_a_new_file(tmp_path):
+    paths = write_with_land(tmp_path, "f4", {"missing_value": np.float32([-8, -7])}, -7)
+    written = join(paths, None).wenkf.write_members(tmp_path / "out")
+    np.testing.assert_array_equal(read(written[0]), read(paths[0]))

@@ -186,8 +186,10 @@ def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
     for name, variable in dataset.variables.items():
         dropped = "coordinates", "least_significant_digit"
         variable.encoding = {k: v for k, v in variable.encoding.items() if k not in dropped}
-        if "_FillValue" in variable.encoding:
+        if "_FillValue" in variable.encoding:  # xarray writes only one mark for gaps
             variable.encoding.pop("missing_value", None)
+        elif "missing_value" in variable.encoding:
+            variable.encoding["missing_value"] = np.ravel(variable.encoding["missing_value"])[0]
         if variable.encoding.get("_Unsigned") and "_FillValue" not in variable.encoding:
             unpack_variable(variable)  # xarray would write the integers as signed
         if name in layout.variables:
