@@ -89,6 +89,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, way):
         (CLEAN.replace("time", "time (CET)"), "the times are in CET"),
         ('x,y,t\n1,2,3\n# new, "a\n4,5,6\n# b" too\n', "line 3 has an unclosed quote"),
         ('x,y,t,notes\n1,2,3,calm\n2,2,3,"\n3,2,3,"\n', "line 3 has an unclosed quote"),
+        ('x, y, notes\n1, 2, "\n2, 2, "\n', "line 2 has an unclosed quote that hides line 3"),
+        ('x;y;t\n1; 2; 3\n# a; "b\n4; 5; 6\n# c" d\n', "line 3 has an unclosed quote"),
         ('x,name,y\n1,"A,3\n4,B",6\n', "line 2 has an unclosed quote"),
         (CLEAN[:-14], "line 3 has 5 fields"),
         ("lat,lon,t\n1,2,3,4\n5,6,7,8\n", "line 2 has 4 fields"),
@@ -184,9 +186,22 @@ def test_a_number_too_long_for_an_integer_is_a_float(tmp_path):
     assert read(tmp_path, f"x,y,t,card\n1,2,3,{10**21}\n").card.item() == 1e21
 
 
-def test_a_note_may_have_several_lines(tmp_path):
-    table = read(tmp_path, 'x,y,notes\n1,2,"rain, hail,\nsnow"\n3,4,dry\n')
-    assert table.notes.values.tolist() == ["rain, hail, snow", "dry"]
+@pytest.mark.parametrize("separator", [",", " "])
+@pytest.mark.parametrize("note", ["rain, hail,\nsnow", "on days 3,10,17 and 24\nof May"])
+def test_a_note_may_have_several_lines(tmp_path, note, separator):
+    rows = ["x", "y", "notes"], ["1", "2", f'"{note}"'], ["3", "4", "dry"]
+    table = read(tmp_path, "\n".join(map(separator.join, rows)))
+    assert table.notes.values.tolist() == [note.replace("\n", " "), "dry"]
+
+
+def test_a_note_of_several_lines_may_begin_a_row(tmp_path):
+    assert read(tmp_path, 'notes,x,y\n"wet\nsnow",1,2\n').notes.item() == "wet snow"
+
+
+def test_empty_minutes_and_seconds_are_zero(tmp_path):
+    text = "year,month,day,hour,minute,second,x,y\n2024,1,2,6,30,,1,2\n2024,1,2,6,,,1,2\n"
+    expected = np.array(["2024-01-02T06:30", "2024-01-02T06:00"], "M8[ns]")
+    np.testing.assert_array_equal(read(tmp_path, text).time, expected)
 
 
 def test_a_gap_in_a_part_of_a_date_leaves_no_time(tmp_path):

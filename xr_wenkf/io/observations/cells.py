@@ -100,16 +100,20 @@ def _count_fields(text: str, separator: str, width: int) -> tuple[Array, Array]:
 
 
 def _check_line_breaks(text: str, separator: str, width: int, header_line: int) -> None:
-    """Refuse a cell that holds a row's worth of fields, as two stray or ditto quotes make one."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    line = header_line
+    """Refuse a quoted cell that runs on into a line like a row, as between two ditto marks."""
+    lines, start = text.split("\n"), 0
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in reader:
-        for cell in cells:
-            fields = re.split(f"[\n{separator}]", cell)
-            is_row = cell.count(separator) >= width - 1 and any(map(ANY_NUMBER.fullmatch, fields))
-            if "\n" in cell and is_row:
-                raise ValueError(f"line {line} has an unclosed quote.")
-        line = header_line + reader.line_num
+        # Otherwise the line is only the rest of a row whose cell ends on it.
+        could_hide_row = any(cell.count(separator) >= width - 1 for cell in cells)
+        for number in range(start + 1, reader.line_num):
+            fields = [field.strip(' "') for field in lines[number].split(separator)]
+            if could_hide_row and len(fields) >= width and any(map(ANY_NUMBER.fullmatch, fields)):
+                raise ValueError(
+                    f"line {header_line + start} has an unclosed quote that hides line "
+                    f"{header_line + number}. Remove it, or put the quoted text on one line."
+                )
+        start = reader.line_num
 
 
 def check_widths(widths: pd.Series, width: int) -> None:

@@ -146,9 +146,12 @@ def _with_one_time(rows: pd.DataFrame, units: Units) -> pd.DataFrame:
             raise ValueError(f"the times are in {units[name]}. Give them in UTC, or with offsets.")
     calendar, clock = _DATE_PARTS[:3], _DATE_PARTS[3:]
 
+    def digits(part: str) -> pd.Series:
+        cells = rows.get(part, pd.Series("0", rows.index))
+        return cells.where(_is_stated(cells), "0" if part in clock[1:] else np.nan).str.zfill(2)
+
     def joined(parts: tuple[str, ...], separator: str) -> pd.Series:
-        columns = [rows.get(part, pd.Series("0", rows.index)) for part in parts]
-        first, *others = (cells.where(_is_stated(cells)).str.zfill(2) for cells in columns)
+        first, *others = map(digits, parts)
         return first.str.cat(others, separator).fillna("")
 
     hours = rows.get("time")
