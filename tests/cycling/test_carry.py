@@ -206,3 +206,12 @@ def test_a_link_to_the_carry_is_no_other_run(tmp_path):
     for number, _ in enumerate(cycles):
         (tmp_path / f"backup{number}.nc").hardlink_to(path)
     assert xr.load_dataset(path).sizes["cycle"] == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*undeclared fill")
+def test_the_last_analysis_is_known_however_its_gaps_are_marked(tmp_path):
+    start = rings.start().where(lambda state: state.x != state.x[2])
+    (analysis,), _ = run(start, DATA[:1], path := tmp_path / "c.nc", lambda state: state)
+    unmasked = analysis.fillna(netCDF4.default_fillvals["f8"])
+    with pytest.raises(ValueError, match="is the analysis of cycle 1"):
+        run(unmasked, DATA[:1], path, lambda state: state)

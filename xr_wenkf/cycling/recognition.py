@@ -94,7 +94,9 @@ def take_checksums(state: xr.Dataset, forecast: Ensemble) -> list[int]:
     """
     total = xr.Variable((), np.uint64(0))
     for name in sorted(forecast.layout.variables, key=str):
-        values = state.variables[name].fillna(0).astype(np.float64, order="C")
+        values = state.variables[name]
+        # A cell that was never written is NaN or huge, by how its file was opened.
+        values = values.where(abs(values) < 1e30, 0).astype(np.float64, order="C")
         bits = values.data.view(np.uint64)
         terms = xr.Variable(values.dims, bits ^ (bits >> 32))  # or else signs cancel in pairs
         dims = sorted(set(values.dims) - {forecast.member}, key=str)
