@@ -1,5 +1,7 @@
 """Mask the invalid values of a model's fields, and refuse a valid range that they contradict."""
 
+import statistics
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import Any
@@ -16,6 +18,7 @@ from xr_wenkf.metadata.validity import Validity, stored_type
 
 VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
 _MOST_MARKS = 8  # different numbers that a file may use for cells without data
+_CELLS_OF_A_MARK = 4  # at least, as a rule, whereas each value at the peak of a storm is unique
 _BLOCK_SIZE = 2**18
 
 
@@ -29,30 +32,40 @@ def read_validity(variable: xr.Variable) -> Validity:
 
 
 def _masks_only_marks(validity: Validity, variable: xr.Variable) -> bool:
-    """Whether some values are valid, and the others are a few numbers such as stand for land."""
-    marks, has_data = np.empty(0), False
+    """Whether the valid values vary, and the others are a few numbers that recur, as for land."""
+    cells: Counter[float] = Counter()
+    varies = False
     for values in _read_blocks(variable):
-        invalid = validity.is_invalid(values)
-        marks, has_data = np.union1d(marks, values[invalid]), has_data or not invalid.all()
-        if len(marks) > _MOST_MARKS:
+        numbers, counts = np.unique(values, return_counts=True)
+        invalid = validity.is_invalid(numbers)
+        cells.update(dict(zip(numbers[invalid], counts[invalid], strict=True)))
+        if len(cells) > _MOST_MARKS:
             return False
-    return has_data
+        varies = varies or bool(np.sum(~invalid) > _MOST_MARKS)
+    return varies and (not cells or statistics.median(cells.values()) >= _CELLS_OF_A_MARK)
 
 
 def check_range(validity: Validity, variable: xr.Variable, label: str) -> None:
-    """Refuse a range that leaves nothing of what looks like data. One block is mostly enough."""
+    """Refuse a range that masks most of the different values, as after a change of units.
+
+    The first block that bears the range out ends the reading.
+    """
     if not validity.has_range:
         return
-    numbers = np.empty(0)
+    example = None
     for values in _read_blocks(variable):
-        if not validity.is_invalid(values).all():
+        numbers = np.unique(values)
+        masked = numbers[validity.is_invalid(numbers)]
+        kept = len(numbers) - len(masked)
+        if len(masked) > max(kept, _MOST_MARKS):
+            example = masked[-1]
+        elif kept > _MOST_MARKS:
             return
-        numbers = np.union1d(numbers, values)[: _MOST_MARKS + 1]
-    if len(numbers) > _MOST_MARKS:
+    if example is not None:
         ends = validity.low, validity.high
         low, high = sorted(end * validity.scale + validity.offset for end in ends)
         raise ValueError(
-            f"{label} holds values such as {numbers[-1]:.6g}, all beyond its valid range of "
+            f"{label} holds values such as {example:.6g}, mostly beyond its valid range of "
             f"{low:.6g} to {high:.6g}. Correct or delete the attribute valid_range, valid_min or "
             "valid_max."
         )

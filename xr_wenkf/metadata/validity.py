@@ -31,7 +31,7 @@ class Validity(NamedTuple):
         Arithmetic keeps the attributes but drops the encoding, so without one all values are valid.
 
         On packed integers, limits that are floats were as a rule left unpacked by a packing tool.
-        `as_netcdf4` takes them for stored numbers if they are whole.
+        `as_netcdf4` takes them for stored numbers if the stored type can hold them.
         """
         stored = stored_type(encoding)
         scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
@@ -40,7 +40,7 @@ class Validity(NamedTuple):
         limits = _read_range(attrs, encoding)
         as_stored = cls(scale, offset, stored.kind != "f", *limits, _list_fills(encoding))
         floats = [end for end in limits if isinstance(end, float) and math.isfinite(end)]
-        if stored.kind == "f" or all(as_netcdf4 and end.is_integer() for end in floats):
+        if stored.kind == "f" or all(as_netcdf4 and _holds(stored, end) for end in floats):
             return as_stored
         low, high = as_stored.pack(np.array(limits if scale > 0 else limits[::-1], float))
         return as_stored._replace(low=low, high=high)
@@ -89,6 +89,10 @@ class Validity(NamedTuple):
         if not self.is_whole:
             return np.ones(values.shape, bool)
         return np.isnan(values) | (self.pack(values) * self.scale + self.offset == values)
+
+
+def _holds(integers: np.dtype, number: float) -> bool:
+    return number.is_integer() and np.iinfo(integers).min <= number <= np.iinfo(integers).max
 
 
 def stored_type(encoding: Attrs) -> np.dtype:

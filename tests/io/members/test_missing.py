@@ -106,11 +106,29 @@ def test_a_range_that_leaves_nothing_of_a_field_is_refused(tmp_path):
     paths = write_with_land(tmp_path, *MARKED["range"])
     forecast = xr.concat([xr.load_dataset(path)[["t"]] for path in paths], "member")
     forecast["t"] -= 273.15
-    with pytest.raises(ValueError, match="all beyond its valid range of 200 to 350"):
+    with pytest.raises(ValueError, match="mostly beyond its valid range of 200 to 350"):
         analyse(forecast)
     paths = write_restarts(tmp_path / "b", packing=[("f4", {"valid_max": np.float32(50)})] * 4)
-    with pytest.raises(ValueError, match=r"'t' in .*mem1\.nc holds .* all beyond its valid"):
+    with pytest.raises(ValueError, match=r"'t' in .*mem1\.nc holds .* mostly beyond its valid"):
         wk.open_ensemble(paths)
+
+
+def test_a_range_is_refused_after_a_change_of_units_that_keeps_the_zeros(tmp_path):
+    forecast = join(write_with_land(tmp_path, "f4", {"valid_max": np.float32(350)}, 0), None)
+    forecast["t"] *= 100
+    with pytest.raises(ValueError, match="mostly beyond its valid range"):
+        analyse(forecast)
+
+
+@pytest.mark.parametrize("limits", [{"valid_min": 0.0}, {"valid_range": [0.0, 1e5]}])
+def test_the_peak_of_a_storm_is_no_mark(tmp_path, limits):
+    rain = np.random.default_rng(0).gamma(2, 0.5, (20, 20))
+    rain[0, :4] = 0, 25, 33, 40
+    packing = {"dtype": "i2", "scale_factor": -40 / 65532, "add_offset": 20.0, "_FillValue": -32767}
+    stored = xr.Variable(("y", "x"), rain, limits, packing)
+    xr.Dataset({"rain": stored}).to_netcdf(tmp_path / "storm.nc")
+    with contextlib.closing(Source(tmp_path / "storm.nc")) as source:
+        np.testing.assert_allclose(source.groups()[""].rain, rain, atol=1e-3)
 
 
 def test_generous_unpacked_limits_mask_nothing(tmp_path):
@@ -208,7 +226,7 @@ def write_large(path, rows, attrs):
     ("rows", "attrs"),
     [
         ([*range(100), 251, 254], {"valid_range": np.float32([0, 100])}),
-        (range(100), {"valid_min": np.uint8(50)}),
+        (range(100), {"valid_min": np.uint8(20)}),
     ],
 )
 def test_a_range_is_judged_by_the_whole_field(tmp_path, rows, attrs):
@@ -218,7 +236,7 @@ def test_a_range_is_judged_by_the_whole_field(tmp_path, rows, attrs):
 
 
 def test_a_range_that_leaves_nothing_is_refused_wherever_the_data_lie(tmp_path):
-    with pytest.raises(ValueError, match="all beyond its valid range"):
+    with pytest.raises(ValueError, match="mostly beyond its valid range"):
         Source(write_large(tmp_path / "ice.nc", range(100), {"valid_min": np.uint8(200)}))
 
 
