@@ -19,6 +19,7 @@ from xr_wenkf.cycling.turn import Turn, read_time
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.io.staging import Target, stage_outputs
 from xr_wenkf.metadata.labels import read_labels, with_labels
+from xr_wenkf.metadata.masking import mask_invalid
 from xr_wenkf.observations.sets import ObservationSets
 
 
@@ -119,6 +120,8 @@ class Cycles(Iterator[Container], Generic[Container]):
         observations: Iterable[ObservationSets | None],
     ) -> Iterator[Container]:
         history, labels = ensemble.attrs.get("history", ""), read_labels(as_dataset(ensemble))
+        # A file's valid range is not for what the model makes of its values.
+        ensemble = as_type_of(ensemble, mask_invalid(as_dataset(ensemble)))
         for item in observations:
             forecast = model(ensemble)
             if not isinstance(forecast, xr.Dataset | xr.DataArray):

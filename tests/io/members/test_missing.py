@@ -131,6 +131,16 @@ def test_the_peak_of_a_storm_is_no_mark(tmp_path, limits):
         np.testing.assert_allclose(source.groups()[""].rain, rain, atol=1e-3)
 
 
+def test_a_range_masks_the_start_of_a_cycle_and_not_the_forecasts(tmp_path):
+    start = join(write_with_land(tmp_path, *MARKED["range"]), None)
+
+    def model(state):
+        return state.copy(data={"t": state.t.values + 70})
+
+    (analysis,) = wk.cycle(start, model, [DATA + 70], error_std=0.3, method="sample")
+    assert analysis.t.count() == 4 * (99 - 12)
+
+
 def test_generous_unpacked_limits_mask_nothing(tmp_path):
     packing = PACKED | {"scale_factor": 2e-4, "valid_range": np.float32([0, 1000])}
     paths = write_restarts(tmp_path, packing=[("i2", packing)] * 4)
