@@ -10,6 +10,7 @@ import xarray as xr
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import vertical_dim
+from xr_wenkf.grids.planes import UNDECLARED_FILL
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.metadata.units import conversion
@@ -95,8 +96,8 @@ def take_checksums(state: xr.Dataset, forecast: Ensemble) -> list[int]:
     total = xr.Variable((), np.uint64(0))
     for name in sorted(forecast.layout.variables, key=str):
         values = state.variables[name]
-        # A cell that was never written is NaN or huge, by how its file was opened.
-        values = values.where(abs(values) < 1e30, 0).astype(np.float64, order="C")
+        # An unwritten cell is NaN from open_ensemble, but NetCDF's default fill from xarray.
+        values = values.where(abs(values) < UNDECLARED_FILL, 0).astype(np.float64, order="C")
         bits = values.data.view(np.uint64)
         terms = xr.Variable(values.dims, bits ^ (bits >> 32))  # or else signs cancel in pairs
         dims = sorted(set(values.dims) - {forecast.member}, key=str)

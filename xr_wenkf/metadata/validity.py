@@ -107,17 +107,23 @@ def stored_type(encoding: Attrs) -> np.dtype:
     return np.dtype(f"u{dtype.itemsize}") if mark == "true" else dtype
 
 
+def undo_sign(numbers: Any, encoding: Attrs) -> Any:
+    """Integers from an attribute as the variable holds them: -1 is 255 in unsigned bytes."""
+    stored = stored_type(encoding)
+    return numbers if stored == encoding["dtype"] else numbers % 256**stored.itemsize
+
+
 def _list_fills(encoding: Attrs) -> tuple[float, ...]:
     """The stored numbers that stand for no data, and that xarray's decoding leaves."""
     stored = stored_type(encoding)
     if stored != encoding["dtype"]:
         declared = np.ravel(encoding.get("missing_value", ())).tolist()
-        return tuple(number % 256**stored.itemsize for number in declared)
+        return tuple(undo_sign(number, encoding) for number in declared)
     is_count = stored.itemsize == 1 and "scale_factor" not in encoding  # it needs all 256
     default = netCDF4.default_fillvals.get(stored.str[1:])
     if is_count or default is None or encoding.get("_FillValue") is not None:
         return ()
-    return (float(default),) if stored.kind == "f" else (int(default),)
+    return (stored.type(default).item(),)
 
 
 def _read_range(attrs: Attrs, encoding: Attrs) -> tuple[float, float]:
@@ -125,13 +131,11 @@ def _read_range(attrs: Attrs, encoding: Attrs) -> tuple[float, float]:
     ends = attrs.get("valid_min"), attrs.get("valid_max")
     if np.size(attrs.get("valid_range", ())) == 2:
         ends = tuple(np.ravel(attrs["valid_range"]))
-    stored = stored_type(encoding)
 
     def read(end: Any, default: float) -> float:
         if np.size(end) != 1 or np.asarray(end).dtype.kind not in "iuf":
             return default
         number = np.ravel(end)[0].item()
-        is_wrapped = stored != encoding["dtype"] and isinstance(number, int)
-        return number % 256**stored.itemsize if is_wrapped else number
+        return undo_sign(number, encoding) if isinstance(number, int) else number
 
     return read(ends[0], -math.inf), read(ends[1], math.inf)

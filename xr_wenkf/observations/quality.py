@@ -12,7 +12,7 @@ from xr_wenkf.aliases import Attrs, Quality
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.labels import as_names
-from xr_wenkf.metadata.validity import Validity
+from xr_wenkf.metadata.validity import Validity, undo_sign
 from xr_wenkf.warning import warn
 
 # A reader states a product's rule with one of these attributes on the flag variable.
@@ -143,7 +143,5 @@ def without_invalid(values: xr.DataArray) -> Data:
     data = validity.mask(values.data)
     if not (validity.is_whole and _has_codes(values.attrs)):
         return data
-    codes = _numbers(values.attrs["flag_values"])
-    if values.encoding.get("_Unsigned") == "true":
-        codes = codes % 256 ** np.dtype(values.encoding["dtype"]).itemsize
+    codes = undo_sign(_numbers(values.attrs["flag_values"]), values.encoding)
     return np.where(np.isin(validity.pack(data), codes), np.nan, data)

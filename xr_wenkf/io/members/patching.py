@@ -17,7 +17,7 @@ from xr_wenkf.io.members.views import Place, Window
 from xr_wenkf.io.netcdf import LOCK, is_filtered
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.masking import VALIDITY
-from xr_wenkf.metadata.validity import Validity
+from xr_wenkf.metadata.validity import Validity, stored_type
 
 # netCDF4 rounds all that it writes to a variable with this attribute, also fill values and packed
 # integers. So the attribute has another name while the values are written.
@@ -180,7 +180,7 @@ def _encode(values: Array, dtype: np.dtype, slot: Slot) -> Array:
     packed, gaps = (values.astype(float) - offset) / scale, np.isnan(values)
     if dtype.kind == "f":
         return np.where(gaps, fills[0] if fills else slot.gap, packed).astype(dtype)
-    kind = np.dtype(f"u{dtype.itemsize}") if encoding.get("_Unsigned") == "true" else dtype
+    kind = stored_type({**encoding, "dtype": dtype})
     limits, packed = np.iinfo(kind), np.round(np.where(gaps, 0, packed))
     stored = packed.clip(limits.min, limits.max).astype(kind).astype(dtype)
     beyond = (packed < limits.min) | (packed > limits.max) | np.isin(stored, fills)
