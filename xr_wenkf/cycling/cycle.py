@@ -77,6 +77,8 @@ def cycle(
     if not isinstance(carry, str | os.PathLike | None):
         raise TypeError(f"carry must be the path of a file, such as 'carry.nc', not {carry!r}.")
     file = None if carry is None else Path(carry).expanduser().resolve()
+    # Mask before the model runs, or else the files' valid range would mask its first forecast.
+    ensemble = as_type_of(ensemble, mask_invalid(as_dataset(ensemble)))
     return Cycles(ensemble, model, observations, file, options)
 
 
@@ -120,8 +122,6 @@ class Cycles(Iterator[Container], Generic[Container]):
         observations: Iterable[ObservationSets | None],
     ) -> Iterator[Container]:
         history, labels = ensemble.attrs.get("history", ""), read_labels(as_dataset(ensemble))
-        # A file's valid range is not for what the model makes of its values.
-        ensemble = as_type_of(ensemble, mask_invalid(as_dataset(ensemble)))
         for item in observations:
             forecast = model(ensemble)
             if not isinstance(forecast, xr.Dataset | xr.DataArray):

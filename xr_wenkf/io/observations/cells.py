@@ -100,15 +100,17 @@ def _count_fields(text: str, separator: str, width: int) -> tuple[Array, Array]:
 
 
 def _check_line_breaks(text: str, separator: str, width: int, header_line: int) -> None:
-    """Refuse a quoted cell that runs on into a line like a row, as between two ditto marks."""
+    """Refuse a quoted cell that hides a row, as two ditto marks or stray quotes make one.
+
+    Such a cell holds a row's separators, and runs on into a line with a row's fields and a number.
+    """
     lines, start = text.split("\n"), 0
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in reader:
-        # Otherwise the line is only the rest of a row whose cell ends on it.
-        could_hide_row = any(cell.count(separator) >= width - 1 for cell in cells)
         for number in range(start + 1, reader.line_num):
             fields = [field.strip(' "') for field in lines[number].split(separator)]
-            if could_hide_row and len(fields) >= width and any(map(ANY_NUMBER.fullmatch, fields)):
+            is_row = len(fields) >= width and any(map(ANY_NUMBER.fullmatch, fields))
+            if is_row and any(cell.count(separator) >= width - 1 for cell in cells):
                 raise ValueError(
                     f"line {header_line + start} has an unclosed quote that hides line "
                     f"{header_line + number}. Remove it, or put the quoted text on one line."
