@@ -17,13 +17,14 @@ from xr_wenkf.metadata.roles import AXIS_OF, role_of
 from xr_wenkf.metadata.validity import Validity, stored_type
 
 VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
-_MOST_MARKS = 8  # different numbers that a file may use for cells without data
-_CELLS_OF_A_MARK = 4  # at least, as a rule, whereas each value at the peak of a storm is unique
+# A mark is a number that stands for no data, such as 254 for land in a field of sea ice.
+_MOST_MARKS = 8  # in one variable
+_CELLS_OF_A_MARK = 4  # the least median count; a storm's few highest values occur once each
 _BLOCK_SIZE = 2**18
 
 
 def read_validity(variable: xr.Variable) -> Validity:
-    """A variable's Validity. Its values are read only if its range can be taken in two ways."""
+    """A variable's Validity. Its values decide whether float limits are packed or unpacked."""
     validity = Validity.of(variable.attrs, variable.encoding)
     as_netcdf4 = Validity.of(variable.attrs, variable.encoding, as_netcdf4=True)
     if as_netcdf4 != validity and _masks_only_marks(as_netcdf4, variable):
@@ -46,9 +47,9 @@ def _masks_only_marks(validity: Validity, variable: xr.Variable) -> bool:
 
 
 def check_range(validity: Validity, variable: xr.Variable, label: str) -> None:
-    """Refuse a range that masks most of the different values, as after a change of units.
+    """Refuse a range that masks most of the distinct values, as after a change of units.
 
-    The first block that bears the range out ends the reading.
+    Reading stops, and the range is accepted, at the first varying block that is mostly valid.
     """
     if not validity.has_range:
         return
@@ -111,7 +112,7 @@ def mark_masked(variable: xr.Variable, validity: Validity) -> None:
 def mask_invalid(dataset: xr.Dataset) -> xr.Dataset:
     """Mask a Dataset that xarray opened. A lazy one is judged chunk by chunk, when it is computed.
 
-    A default fill in floats is not worth a copy: the analysis takes all such huge values for gaps.
+    A default fill in floats is left, to save a copy: the analysis takes such huge values for gaps.
     """
     validities = {}
     for name in list_maskable(dataset):

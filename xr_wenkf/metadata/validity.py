@@ -22,7 +22,7 @@ class Validity(NamedTuple):
     is_whole: bool = False  # whether it is stored as integers
     low: float = -math.inf
     high: float = math.inf
-    fills: tuple[float, ...] = ()
+    fills: tuple[float, ...] = ()  # those that xarray does not mask
 
     @classmethod
     def of(cls, attrs: Attrs, encoding: Attrs, *, as_netcdf4: bool = False) -> "Validity":
