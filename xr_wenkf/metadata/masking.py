@@ -14,22 +14,33 @@ from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import AXIS_OF, role_of
-from xr_wenkf.metadata.validity import Validity, stored_type
+from xr_wenkf.metadata.validity import Validity, stored_type, undo_sign
 
 VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
 # A mark is a number that stands for no data, such as 254 for land in a field of sea ice.
 _MOST_MARKS = 8  # in one variable
-_CELLS_OF_A_MARK = 4  # the least median count; a storm's few highest values occur once each
+_CELLS_OF_A_MARK = 4  # the median mark fills this many; a storm's highest values fill one each
 _BLOCK_SIZE = 2**18
 
 
 def read_validity(variable: xr.Variable) -> Validity:
-    """A variable's Validity. Its values decide whether float limits are packed or unpacked."""
+    """A variable's Validity. Float limits are stored numbers if they then mask just the marks."""
     validity = Validity.of(variable.attrs, variable.encoding)
     as_netcdf4 = Validity.of(variable.attrs, variable.encoding, as_netcdf4=True)
-    if as_netcdf4 != validity and _masks_only_marks(as_netcdf4, variable):
+    if as_netcdf4 == validity:
+        return validity
+    if _sets_flags_apart(as_netcdf4, validity, variable) or _masks_only_marks(as_netcdf4, variable):
         return as_netcdf4
     return validity
+
+
+def _sets_flags_apart(validity: Validity, other: Validity, variable: xr.Variable) -> bool:
+    """Whether the variable's `flag_values` are all invalid, and not so under the `other` range."""
+    flags = np.ravel(variable.attrs.get("flag_values", ()))
+    if flags.dtype.kind not in "iu":  # floats may have been left unpacked too
+        return False
+    values = undo_sign(flags.astype(float), variable.encoding) * validity.scale + validity.offset
+    return bool(validity.is_invalid(values).all() and not other.is_invalid(values).all())
 
 
 def _masks_only_marks(validity: Validity, variable: xr.Variable) -> bool:

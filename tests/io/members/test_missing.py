@@ -245,6 +245,18 @@ def test_a_range_is_judged_by_the_whole_field(tmp_path, rows, attrs):
         np.testing.assert_allclose(source.groups()[""].t, read(path))
 
 
+@pytest.mark.parametrize(("dtype", "unsigned"), [("u1", {}), ("i1", {"_Unsigned": "true"})])
+@pytest.mark.parametrize("ice", [[0], range(100)])
+def test_declared_flags_are_missing_however_few(tmp_path, ice, dtype, unsigned):
+    flags = np.uint8([251, 254])
+    attrs = {"scale_factor": 0.01, "valid_range": [0.0, 100.0], "flag_values": flags.view(dtype)}
+    stored = np.append(np.uint8(ice), flags).view(dtype)
+    xr.Dataset({"ice": ("x", stored, attrs | unsigned)}).to_netcdf(tmp_path / "ice.nc")
+    with contextlib.closing(Source(tmp_path / "ice.nc")) as source:
+        expected = [*np.divide(ice, 100), np.nan, np.nan]
+        np.testing.assert_allclose(source.groups()[""].ice, expected)
+
+
 def test_a_range_that_leaves_nothing_is_refused_wherever_the_data_lie(tmp_path):
     with pytest.raises(ValueError, match="mostly beyond its valid range"):
         Source(write_large(tmp_path / "ice.nc", range(100), {"valid_min": np.uint8(200)}))
