@@ -18,7 +18,7 @@ import xr_wenkf as wk
 from benchmarks import forecast as large
 from benchmarks.atmosphere import rmse, simulated
 from xr_wenkf.analysis import calibrate
-from xr_wenkf.analysis.calibration.increments import StaticField, StaticIncrements
+from xr_wenkf.calibration.increments import StaticField, StaticIncrements
 
 DRAWS, MEMBERS = 3, 10
 

@@ -16,18 +16,19 @@ PACKAGE = Path(wk.__file__).parent
 LAYERS = [
     {"version", "aliases"},
     {"checks", "containers", "progress", "spelling", "warning"},
-    {"kernels", "models"},
+    {"numerics", "models", "filters"},
     {"metadata"},
     {"grids"},
     {"execution"},
-    {"covariance", "laws", "observations"},
+    {"observations"},
     {"analysis", "io"},
     {"calls"},
     {"cycling", "diagnostics"},
     {"accessor", "cli"},
     {"__init__", "__main__"},
 ]
-KERNEL_LAYERS = ["geometry", "wavelets", "statistics", "algebra", "alignment"]
+KERNEL_LAYERS = ["geometry", "wavelets", "statistics"]
+FEATURES = {"alignment", "calibration", "covariance", "laws", "letkf"}
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
@@ -60,12 +61,13 @@ PAIRS = [(one.split(".")[1:], other.split(".")[1:]) for one in OWN for other in 
 def test_imports_point_downward():
     height = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     assert PAIRS
-    assert [(a, b) for a, b in PAIRS if a[0] != b[0] and height[b[0]] >= height[a[0]]] == []
+    folders = {tuple("analysis" if m[0] in FEATURES else m[0] for m in pair) for pair in PAIRS}
+    assert [(a, b) for a, b in folders if a != b and height[b] >= height[a]] == []
 
 
 def test_imports_point_downward_among_the_kernels():
     height = {name: number for number, name in enumerate(KERNEL_LAYERS, 1)}
-    pairs = [(a, b) for a, b in PAIRS if a[0] == b[0] == "kernels"]
+    pairs = [(a, b) for a, b in PAIRS if a[0] == b[0] == "numerics"]
     assert [(a, b) for a, b in pairs if height.get(b[1], 0) > height.get(a[1], 0)] == []
 
 
@@ -76,9 +78,9 @@ def test_there_is_no_import_cycle():
 @pytest.mark.parametrize(
     ("folders", "libraries"),
     [
-        ("kernels", "xarray"),
+        (r"numerics|\w+\.kernels", "xarray"),
         (r"(?!execution|io\.|cli\.)", "dask|distributed"),
-        ("execution", r"xr_wenkf\.kernels\.(statistics|algebra|wavelets)"),
+        ("execution", r"xr_wenkf\.numerics\.(statistics|wavelets)"),
     ],
 )
 def test_a_folder_keeps_to_its_subject(folders, libraries):

@@ -8,13 +8,13 @@ from xr_wenkf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from xr_wenkf.covariance.hybrid import Hybrid
-    from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample
     from xr_wenkf.covariance.spectral import Spectral
     from xr_wenkf.cycling.cycle import cycle
     from xr_wenkf.cycling.iterate import iterate
     from xr_wenkf.io.members.opening import open_ensemble
     from xr_wenkf.io.observations.opening import open_observations
+    from xr_wenkf.letkf.method import Local
     from xr_wenkf.observations.sets import Observations
 
 __all__ = [
@@ -32,7 +32,7 @@ __all__ = [
 # Numba and SciPy load with the first of these that is used, which keeps the import quick.
 _MODULES = {
     "Hybrid": "covariance.hybrid",
-    "Local": "covariance.local",
+    "Local": "letkf.method",
     "Observations": "observations.sets",
     "Sample": "covariance.sample",
     "Spectral": "covariance.spectral",

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         Spread,
         Transforms,
     )
-    from xr_wenkf.covariance.calibration import Fitted
+    from xr_wenkf.calibration.values import Fitted
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
     from xr_wenkf.grids.ensemble import Ensemble

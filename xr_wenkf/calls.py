@@ -10,7 +10,6 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.aliases import ErrorStd
 from xr_wenkf.analysis.algorithm import analyse, predict_and_estimate
-from xr_wenkf.analysis.derive import derive
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.increments import INCREMENTS, note_increments
 from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
@@ -23,6 +22,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.direction import note_directions
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.products.tables import as_cf_set
+from xr_wenkf.laws.derivation import derive
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.metadata.dimensions import find_described_units, with_described_units
 from xr_wenkf.metadata.labels import read_labels

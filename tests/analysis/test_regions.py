@@ -9,7 +9,7 @@ import xr_wenkf as wk
 from tests.ensembles import globe, plane, scattered, staggered, volume
 from xr_wenkf.analysis import departures
 from xr_wenkf.analysis.planning import regions
-from xr_wenkf.analysis.regions import solver
+from xr_wenkf.analysis.solvers import regional as solver
 from xr_wenkf.cli.main import main
 from xr_wenkf.execution import slabs, tiles
 

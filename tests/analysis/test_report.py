@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from xr_wenkf.analysis.learning.learnt import Learnt
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.covariance.inflation import Inflation
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates
 
 
 def test_reports_add_up_field_by_field():
@@ -14,7 +14,7 @@ def test_reports_add_up_field_by_field():
         unused=["a"],
         identical=1,
         mismatches={"t": "far"},
-        learnt=Learnt({"top": Inflation(1.1)}),
+        learnt=CarriedEstimates({"top": Inflation(1.1)}),
         archive="weight 0.5",
         strongest={"t": (2.0, top), "u": (1.0, top)},
     )
@@ -23,7 +23,7 @@ def test_reports_add_up_field_by_field():
         unused=["b"],
         identical=2,
         mismatches={"u": "far"},
-        learnt=Learnt({"bottom": Inflation(1.2)}),
+        learnt=CarriedEstimates({"bottom": Inflation(1.2)}),
         archive="weight 0.5",
         strongest={"t": (1.0, bottom), "u": (3.0, bottom)},
     )

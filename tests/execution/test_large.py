@@ -14,13 +14,14 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered, volume
 from xr_wenkf.analysis import update
-from xr_wenkf.analysis.local import solver, weights
+from xr_wenkf.analysis.solvers import local as solver
 from xr_wenkf.cli.main import main
 from xr_wenkf.execution import chunks, reading, slabs
 from xr_wenkf.execution import cluster as sending
 from xr_wenkf.io import netcdf
 from xr_wenkf.io.members import combining, patching, stacked
 from xr_wenkf.io.members.views import Place
+from xr_wenkf.letkf import weights
 
 LEVELS = 40
 

@@ -3,13 +3,11 @@
 import xarray as xr
 
 from xr_wenkf.analysis.align import align, discount
+from xr_wenkf.analysis.back_transform import back_transform
 from xr_wenkf.analysis.calibrate import calibrate
-from xr_wenkf.analysis.constrain import constrain
-from xr_wenkf.analysis.derive import derive
 from xr_wenkf.analysis.estimate import Estimates, estimate
-from xr_wenkf.analysis.hold import hold
 from xr_wenkf.analysis.increments import note_increments
-from xr_wenkf.analysis.obey import obey
+from xr_wenkf.analysis.model_error.additive import add_model_error
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.planning.plan import Plan
@@ -18,11 +16,13 @@ from xr_wenkf.analysis.recentre import recentre
 from xr_wenkf.analysis.report import Report, report, report_laws
 from xr_wenkf.analysis.screen import screen
 from xr_wenkf.analysis.solve import choose_solver, solve
-from xr_wenkf.analysis.solver import Sets, Solver
-from xr_wenkf.analysis.survey import survey
+from xr_wenkf.analysis.solvers.base import Sets, Solver
 from xr_wenkf.analysis.update import update
 from xr_wenkf.execution.tasks import Lazy, Task
 from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.laws.derivation import derive
+from xr_wenkf.laws.enforcement import enforce_laws
+from xr_wenkf.laws.search import find_laws
 from xr_wenkf.observations.placement import Placement
 
 
@@ -45,15 +45,15 @@ def analyse(
 ) -> tuple[xr.Dataset, Lazy[Report]]:
     """The analysis ensemble, and what was done. On dask arrays, each step only adds its tasks."""
     plan, weights = make_plan(forecast, observations, options), {}
-    laws = survey(plan)
+    laws = find_laws(plan)
     plan, moves = align(plan, observations, options, laws)
     for part in plan.parts:  # one, unless there are independent_dims
         weights[part.key] = solve(part, *predict_and_estimate(part, laws))
     updated, counts = update(plan, weights, laws)
-    analysis, clipped = constrain(plan, updated)
-    analysis, increments = hold(plan, analysis, options.model_error, laws)
+    analysis, clipped = back_transform(plan, updated)
+    analysis, increments = add_model_error(plan, analysis, options.model_error, laws)
     analysis = recentre(plan, analysis, options.centre, laws)
-    analysis, sums = obey(plan, analysis, laws)
+    analysis, sums = enforce_laws(plan, analysis, laws)
     analysis, limits = derive(plan, analysis)
     findings = [*(each.report for each in weights.values()), *counts, *clipped, *increments]
     findings += [*moves, report_laws(plan, laws, [*sums, *limits])]

@@ -8,26 +8,26 @@ import math
 from collections.abc import Hashable
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.alignment.displacement import Alignment
-from xr_wenkf.analysis.alignment.finding import find_alignment
-from xr_wenkf.analysis.alignment.frames import Frame, as_planar, check_grid, spans_the_plane
-from xr_wenkf.analysis.alignment.guides import can_guide, read_guides
-from xr_wenkf.analysis.alignment.moving import Motion
-from xr_wenkf.analysis.alignment.water import read_water
-from xr_wenkf.analysis.calibration.corrections import scale_errors
+from xr_wenkf.alignment.displacement import Alignment
+from xr_wenkf.alignment.finding import find_alignment
+from xr_wenkf.alignment.frames import Frame, as_planar, check_grid, spans_the_plane
+from xr_wenkf.alignment.guides import can_guide, read_guides
+from xr_wenkf.alignment.moving import Motion
+from xr_wenkf.alignment.water import read_water
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.build import replan
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.screen import screen
-from xr_wenkf.analysis.solver import Sets
-from xr_wenkf.analysis.survey import pick_law
+from xr_wenkf.analysis.solvers.base import Sets
+from xr_wenkf.calibration.corrections import scale_errors
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.true_levels import find_terrain
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.search import pick_law
 from xr_wenkf.laws.selection import is_left_alone
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement

@@ -10,29 +10,30 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.calibration.bias import Design
-from xr_wenkf.analysis.calibration.corrections import Corrections, list_factors, scale_errors
-from xr_wenkf.analysis.calibration.fitting.choice import choose_calibration
-from xr_wenkf.analysis.calibration.fitting.groups import list_obstacles
-from xr_wenkf.analysis.calibration.increments import StaticField
-from xr_wenkf.analysis.calibration.landscape import Ground, Landscape, read_ground
-from xr_wenkf.analysis.calibration.model import Model
-from xr_wenkf.analysis.calibration.neighbours import check_neighbours
-from xr_wenkf.analysis.calibration.rows import gather_rows
-from xr_wenkf.analysis.calibration.space import Space
-from xr_wenkf.analysis.calibration.spread import choose_inflation
-from xr_wenkf.analysis.calibration.summary import list_unused, list_verdicts, summarize_sets
-from xr_wenkf.analysis.learning.errors import learn_errors, recall_errors
-from xr_wenkf.analysis.learning.learnt import Learnt, name_sets
-from xr_wenkf.analysis.local.coast import Coast
+from xr_wenkf.analysis.geometry import make_space, read_ground
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.covariance.calibration import Calibration
-from xr_wenkf.covariance.inflation import Inflation
+from xr_wenkf.calibration.bias import Design
+from xr_wenkf.calibration.corrections import Corrections, list_factors, scale_errors
+from xr_wenkf.calibration.fitting.choice import choose_calibration
+from xr_wenkf.calibration.fitting.groups import list_obstacles
+from xr_wenkf.calibration.increments import StaticField
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.landscape import Ground, Landscape
+from xr_wenkf.calibration.learning.errors import learn_errors, recall_errors
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_sets
+from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.neighbours import check_neighbours
+from xr_wenkf.calibration.rows import gather_rows
+from xr_wenkf.calibration.space import Space
+from xr_wenkf.calibration.spread import choose_inflation
+from xr_wenkf.calibration.summary import list_unused, list_verdicts, summarize_sets
+from xr_wenkf.calibration.values import Calibration
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.grids.coast import Coast
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.innovations import Innovations
 
 
@@ -78,7 +79,7 @@ def describe_land(plan: Plan, find_coast: Callable[[], Lazy[Coast | None]]) -> L
     if not (plan.grid.axes and _has_effect(plan)):
         return None, None, None
     land = (read_ground(plan), find_coast()) if plan.options.calibrate else (None, None)
-    return plan.run.constant(Space.of(plan)), *land
+    return plan.run.constant(make_space(plan)), *land
 
 
 def _calibrate(
@@ -91,7 +92,7 @@ def _calibrate(
     is_local: bool,
 ) -> tuple[list[Innovations], Calibrated]:
     landscape, raw = Landscape(space, ground, coast), gather_rows(sets, space) if space else []
-    names, carried = name_sets(sets, key), options.carried or Learnt()
+    names, carried = name_sets(sets, key), options.carried or CarriedEstimates()
     inflation, design = options.inflation_of(key), Design.of(raw, sets, names, carried)
     given = [Model.as_given(rows, inflation.factor) for rows in design.remove_roughly(raw)]
     obstacles = list_obstacles(raw, sets, options)
@@ -106,7 +107,7 @@ def _calibrate(
     models, biases, coefficients = design.remove(raw, models, options.carried is not None)
     corrections = Corrections.of(sets, factors, models, biases)
     corrected = [own.apply(rows) for own, rows in zip(corrections, sets, strict=True)]
-    learnt, whole = Learnt(biases=coefficients), []
+    learnt, whole = CarriedEstimates(biases=coefficients), []
     if options.carried is not None:
         whole = list(map(Corrections.apply_to_all, corrections, sets))
         if options.fits_calibration and options.members > 1:

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.mismatch import MOST_ROWS, Mismatches
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import admit, judge, mark_outliers
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, is_lazy
-from xr_wenkf.kernels.arrays import Array, Indices
+from xr_wenkf.numerics.arrays import Array, Indices
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, require_errors
+from xr_wenkf.observations.screening.mismatch import MOST_ROWS, Mismatches
 
 Columns = dict[str, Data]
 MEMBERS_COLUMN = "predicted_members"

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.calibrate import Calibrated
-from xr_wenkf.analysis.calibration.increments import StaticField
-from xr_wenkf.analysis.calibration.spread import adapt_inflation
-from xr_wenkf.analysis.learning.learnt import Learnt, name_part
-from xr_wenkf.analysis.learning.misfits import measure_misfits
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report, Statuses, report_statuses
-from xr_wenkf.covariance.calibration import Calibration
+from xr_wenkf.calibration.increments import StaticField
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
+from xr_wenkf.calibration.learning.misfits import measure_misfits
+from xr_wenkf.calibration.spread import adapt_inflation
+from xr_wenkf.calibration.values import Calibration
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
-from xr_wenkf.covariance.inflation import Inflation
-from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.letkf.method import Local
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.innovations import Innovations, select_used
 
 
@@ -85,7 +85,7 @@ def _estimate(
             if calibrated.inflation is None:  # else `calibrate` has adapted it
                 is_local, is_single = local is not None, options.members == 1
                 inflation = adapt_inflation(inflation, sets, is_local, is_single)
-            report.learnt += Learnt(inflations={name_part(key): inflation})
+            report.learnt += CarriedEstimates(inflations={name_part(key): inflation})
     if options.carried is not None:
         report.factors = [inflation.factor]
         whole = calibrated.innovations or innovations

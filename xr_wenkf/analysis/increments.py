@@ -4,16 +4,16 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.survey import pick_law
 from xr_wenkf.containers import IS_INCREMENT, RANGE_ATTRIBUTES, with_history, with_new_values
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.meshes import NoGridError
-from xr_wenkf.kernels.arrays import Block
-from xr_wenkf.kernels.statistics.angles import shortest_turn
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.search import pick_law
 from xr_wenkf.metadata.masks import mask_names
+from xr_wenkf.numerics.arrays import Block
+from xr_wenkf.numerics.statistics.angles import shortest_turn
 
 INCREMENTS = "wenkf_increments"  # in the encoding of an analysis: its increments, by name
 

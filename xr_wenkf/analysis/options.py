@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
-from xr_wenkf.analysis.learning.learnt import Learnt, name_part
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
+from xr_wenkf.calibration.values import Calibration, Fitted, StaticOnly
 from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
-from xr_wenkf.covariance.calibration import Calibration, Fitted, StaticOnly
 from xr_wenkf.covariance.hybrid import Method, local_part, resolve_method, split_calibration
-from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.grids.layout import Layout
-from xr_wenkf.kernels.statistics.anamorphosis import KINDS
 from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.models.formulas import Formula
+from xr_wenkf.numerics.statistics.anamorphosis import KINDS
 
 Interval = tuple[float, float]
 
@@ -51,7 +51,7 @@ class Options:
     members: int = 0  # not counting the states of an archive
     influence: bool = False  # whether the Report holds trace(H K)
     departures: bool = False  # whether it holds O-B and O-A
-    carried: Learnt | None = None  # from earlier cycles; None outside a cycle
+    carried: CarriedEstimates | None = None  # from earlier cycles; None outside a cycle
     model_error: ModelError | None = None  # only where a cycle holds the spread itself
     calibrate: bool = False
     calibration: Calibration | None = None  # given, and so not fitted

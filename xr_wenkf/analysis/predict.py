@@ -1,9 +1,6 @@
 """Predict: compute H(x) for every member, chunk by chunk, and join the chunks' results."""
 
-import itertools
-import math
 from collections import ChainMap
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,17 +8,15 @@ import numpy as np
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.repeats import find_site_width
+from xr_wenkf.analysis.reading import Windows, read_in_chunks
 from xr_wenkf.analysis.screen import average_early
-from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
-from xr_wenkf.execution.chunks import group_planes
-from xr_wenkf.execution.reading import Reader, is_large
+from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.direction import list_assumed
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import (
+from xr_wenkf.numerics.arrays import (
     Array,
     Indices,
     Line,
@@ -30,14 +25,15 @@ from xr_wenkf.kernels.arrays import (
     PerObservation,
     join,
 )
-from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.statistics.angles import shortest_turn
-from xr_wenkf.kernels.statistics.shifts import Steps, find_shifts
+from xr_wenkf.numerics.geometry.stencil import Stencil
+from xr_wenkf.numerics.statistics.angles import shortest_turn
+from xr_wenkf.numerics.statistics.shifts import Steps, find_shifts
 from xr_wenkf.observations.innovations import Innovations, split_equivalents
 from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.screening.repeats import find_site_width
 from xr_wenkf.observations.status import Status
+from xr_wenkf.observations.windows import Window, scale_stencil
 
-Windows = Iterable[tuple[Window, Lazy[Planes]]]
 _LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
 
 
@@ -101,18 +97,6 @@ def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
     sets = [_map_arrays(_as_innovations(plan, p), set_aside) for p in plan.placements]
     sets = list(map(_shorten_errors, sets))
     return plan.run.call(_gather, plan.run.constant(sets), lazy)
-
-
-def read_in_chunks(plan: Plan, reader: Reader | None = None) -> Windows:
-    """The observed planes, a few at a time, from the plan's own reading or from another."""
-    needed = {p.field for p in plan.placements if p.predicted is None}
-    for tile, field in itertools.product(plan.observed_tiles, plan.observed):
-        source = plan.sources[field]
-        size = plan.members * math.prod(n for n, _ in tile.lines(source.lines))
-        plane_bytes = size * source.variable.dtype.itemsize
-        groups = group_planes(plan.picks[field], source.extra_shape, plane_bytes)
-        for picks in groups if field in needed else ():
-            yield read_window(plan, field, tile, picks, reader=reader)
 
 
 def _as_innovations(plan: Plan, placement: Placement) -> Innovations:

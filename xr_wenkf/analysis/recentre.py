@@ -5,20 +5,20 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.obey import like
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.survey import pick_law
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, declared_fills
 from xr_wenkf.grids.planes import is_any_fill
-from xr_wenkf.kernels.arrays import Block, Mask
-from xr_wenkf.kernels.statistics.angles import mean_angle, shortest_turn
 from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.enforcement import like
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.search import pick_law
 from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Block, Mask
+from xr_wenkf.numerics.statistics.angles import mean_angle, shortest_turn
 from xr_wenkf.warning import warn
 
 

@@ -11,24 +11,24 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.alignment.displacement import Alignment
-from xr_wenkf.analysis.calibration.findings import SetFit, Verdicts
+from xr_wenkf.alignment.displacement import Alignment
 from xr_wenkf.analysis.departures import STATED, Batches, Columns, tabulate_in_batches
-from xr_wenkf.analysis.learning.learnt import Learnt
-from xr_wenkf.analysis.learning.misfits import Misfit
-from xr_wenkf.analysis.mismatch import Mismatches
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.covariance.calibration import Fitted
+from xr_wenkf.calibration.findings import SetFit, Verdicts
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.learning.misfits import Misfit
+from xr_wenkf.calibration.values import Fitted
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.laws.found import Laws, list_briefly
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, move_to
+from xr_wenkf.observations.screening.mismatch import Mismatches
 from xr_wenkf.observations.status import ADVICE, STATUS_NAMES, Status
 from xr_wenkf.warning import warn
 
@@ -51,7 +51,9 @@ class Report:
     calibrations: dict[Key, Fitted] = field(default_factory=dict)  # that no method here holds
     fits: list[SetFit] = field(default_factory=list)  # of each calibrated set
     verdicts: list[Verdicts] = field(default_factory=list)  # beside `departures`
-    learnt: Learnt = field(default_factory=Learnt)  # what this analysis adds to the carried
+    learnt: CarriedEstimates = field(
+        default_factory=CarriedEstimates
+    )  # what this analysis adds to the carried
     factors: list[float] = field(default_factory=list)  # of each part's inflation
     misfits: list[Misfit] = field(default_factory=list)  # in a cycle
     increments: dict[Hashable, xr.Variable] = field(default_factory=dict)  # for later model error

@@ -6,17 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.mismatch import Mismatches, Subject, find_mismatches
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.repeats import mark_duplicates, mark_other_times, mark_rounded_copies
-from xr_wenkf.analysis.working.archive import Mixture
 from xr_wenkf.analysis.working.transforms import transform_observations
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.statistics.anamorphosis import Transform
+from xr_wenkf.numerics.statistics.anamorphosis import Transform
+from xr_wenkf.numerics.statistics.mixture import Mixture
 from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.screening.mismatch import Mismatches, Subject, find_mismatches
+from xr_wenkf.observations.screening.repeats import (
+    mark_duplicates,
+    mark_other_times,
+    mark_rounded_copies,
+)
+from xr_wenkf.observations.screening.superobs import average_in_cells
 from xr_wenkf.observations.status import Status
-from xr_wenkf.observations.superobs import average_in_cells
 
 
 def screen(

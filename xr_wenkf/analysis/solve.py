@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.learning.learnt import Learnt
-from xr_wenkf.analysis.local.solver import LocalSolver
-from xr_wenkf.analysis.parameters import ParameterSolver, solve_parameters
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.solver import Sets, Solver, Weights
-from xr_wenkf.analysis.variational.blend import BlendedSolver
-from xr_wenkf.analysis.variational.solver import VariationalSolver
+from xr_wenkf.analysis.solvers.base import Sets, Solver, Weights
+from xr_wenkf.analysis.solvers.blended import BlendedSolver
+from xr_wenkf.analysis.solvers.local import LocalSolver
+from xr_wenkf.analysis.solvers.parameters import ParameterSolver, solve_parameters
+from xr_wenkf.analysis.solvers.variational import VariationalSolver
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates
 from xr_wenkf.execution.tasks import Lazy
 
 
@@ -21,7 +21,7 @@ def choose_solver(plan: Plan) -> Solver:
     if plan.uses_covariance:
         return BlendedSolver(plan) if plan.local else VariationalSolver(plan)
     if plan.regions:
-        from xr_wenkf.analysis.regions.solver import RegionalSolver
+        from xr_wenkf.analysis.solvers.regional import RegionalSolver
 
         return RegionalSolver(plan)
     return LocalSolver(plan) if plan.local else ParameterSolver(plan)
@@ -44,5 +44,5 @@ def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimat
     )
 
 
-def _report(report: Report, influence: Counter[str], learnt: Learnt) -> Report:
+def _report(report: Report, influence: Counter[str], learnt: CarriedEstimates) -> Report:
     return replace(report, influence=influence, learnt=report.learnt + learnt)

@@ -11,25 +11,25 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.constrain import clip
+from xr_wenkf.analysis.back_transform import clip
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.solver import TileWeights, Weights
-from xr_wenkf.analysis.survey import pick_law
-from xr_wenkf.covariance.prior import Stack
+from xr_wenkf.analysis.solvers.base import TileWeights, Weights
 from xr_wenkf.execution.pieces import Key, map_pieces
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Task
 from xr_wenkf.execution.tiles import Tile, whole_spans
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
-from xr_wenkf.kernels.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
-from xr_wenkf.kernels.geometry.transfer import Transfer
-from xr_wenkf.kernels.threads import thread_count
+from xr_wenkf.grids.stack import Stack
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.search import pick_law
+from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
+from xr_wenkf.numerics.geometry.transfer import Transfer
+from xr_wenkf.numerics.threads import thread_count
 
 _MANY_MEMBERS = 200
 _BATCH_VALUES = 2**19  # for each thread

@@ -8,8 +8,8 @@ from pathlib import Path
 import xarray as xr
 
 from xr_wenkf.analysis.align import choose_reference
-from xr_wenkf.analysis.calibration.findings import verdict_columns
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.calibration.findings import verdict_columns
 from xr_wenkf.diagnostics.displacements import tabulate_displacements
 from xr_wenkf.diagnostics.innovations import label_columns
 from xr_wenkf.diagnostics.page import calibration_rows, fit_rows, render_page

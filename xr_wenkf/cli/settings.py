@@ -241,9 +241,9 @@ def _check_keys(table: Settings, keys: Mapping[str, Key]) -> Settings:
 def parse_method(text: str) -> object:
     """Parse a method's name, or a call such as "Sample(radius=8)", without executing it."""
     from xr_wenkf.covariance.hybrid import Hybrid
-    from xr_wenkf.covariance.local import Local
     from xr_wenkf.covariance.sample import Sample
     from xr_wenkf.covariance.spectral import Spectral
+    from xr_wenkf.letkf.method import Local
 
     classes = {kind.__name__: kind for kind in (Hybrid, Local, Sample, Spectral)}
 

@@ -10,10 +10,10 @@ from xr_wenkf.covariance.sample import Sample, split_bands
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Lines, Mask, PlaneStack
-from xr_wenkf.kernels.statistics.lags import LagSums, sum_lags
-from xr_wenkf.kernels.wavelets.bases import most_levels
-from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.arrays import Array, Lines, Mask, PlaneStack
+from xr_wenkf.numerics.statistics.lags import LagSums, sum_lags
+from xr_wenkf.numerics.wavelets.bases import most_levels
+from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius

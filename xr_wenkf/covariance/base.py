@@ -1,6 +1,5 @@
 """Covariance is the user's choice of B, and a Term applies one part of that B on a grid."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xr_wenkf.execution.tiles import Reach
+from xr_wenkf.filters import Choice
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, PlaneStack
-from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.arrays import Array, PlaneStack
+from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 Features = Any  # whatever a Term keeps of some planes of the ensemble
 Spread = Callable[[list[Array]], Array]
@@ -62,16 +62,6 @@ class Part(NamedTuple):
     weight: float
     term: Term | None
     sample_cross: bool = False  # whether unobserved variables use the plain sample covariance
-
-
-class Choice:
-    """A dataclass that prints as the shortest call that makes it."""
-
-    def __repr__(self) -> str:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        values = ((field, getattr(self, field.name)) for field in fields)
-        given = [(field.name, value) for field, value in values if value != field.default]
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
 
 
 class Covariance(Choice, ABC):

@@ -4,14 +4,14 @@ import difflib
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
+from xr_wenkf.calibration.values import Fitted, StaticOnly, check_calibration
 from xr_wenkf.checks import check_number
 from xr_wenkf.covariance.base import Covariance, Part
-from xr_wenkf.covariance.calibration import Fitted, StaticOnly, check_calibration
-from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
+from xr_wenkf.letkf.method import Local
 
 _NAMES = ("auto", "letkf", "wavelet", "sine", "cosine", "fourier", "sample", "oi")
 Method = Covariance | Local | StaticOnly

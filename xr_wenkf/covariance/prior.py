@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,42 +9,9 @@ import numpy as np
 
 from xr_wenkf.covariance.base import Coupling, Covariance, Features
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Line, Lines, Mask, PlaneStack, join
-from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.geometry.transfer import Transfer
-from xr_wenkf.kernels.threads import CACHED_VALUES, run_batches, run_together
-from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
-
-
-@dataclass(frozen=True)
-class Stack:
-    """The anomalies of some planes of one variable, with its interpolation to the analysis grid."""
-
-    anomalies: PlaneStack  # (member, plane, *grid), zero where masked
-    valid: Mask | None
-    lines: Lines
-    transfer: Transfer
-    levels: Array
-    observed: bool = True
-    dry: Mask | None = None  # cells without spread that may move all the same
-
-    def is_like(self, other: "Stack") -> bool:
-        """Whether both have the same grid, levels, mask and anomalies, and so the same B."""
-        alike = (self.lines, self.observed) == (other.lines, other.observed)
-        alike = alike and self.transfer.is_identity and other.transfer.is_identity
-        arrays = ("levels", "valid", "anomalies")
-        return alike and all(np.array_equal(getattr(self, n), getattr(other, n)) for n in arrays)
-
-    @cached_property
-    def on_analysis_grid(self) -> PlaneStack:
-        """The anomalies interpolated to the analysis grid, with masked cells filled first."""
-        own, valid = self.anomalies, self.valid
-        own = own if valid is None else fill_gaps(own, valid, self.lines)
-        moved = self.transfer.apply(own)
-        if mesh_of(self.lines) and not self.transfer.is_identity:  # its raster reaches beyond it
-            inside = self.transfer.apply(np.ones(self.lines[0].size)) > 0.5
-            return fill_gaps(moved, inside, tuple(Line(size, False) for size in inside.shape))
-        return moved
+from xr_wenkf.grids.stack import Stack
+from xr_wenkf.numerics.arrays import Array, PlaneStack, join
+from xr_wenkf.numerics.threads import CACHED_VALUES, run_batches, run_together
 
 
 def plane_slices(stacks: Sequence[Stack]) -> list[slice]:

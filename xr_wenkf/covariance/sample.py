@@ -10,9 +10,9 @@ from xr_wenkf.checks import check_per_axis
 from xr_wenkf.covariance.base import Coupling, Covariance, Part, Spread, Term
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.wavelets.localized import Taper
-from xr_wenkf.kernels.wavelets.smoothing import blur
+from xr_wenkf.numerics.arrays import Array, Lines
+from xr_wenkf.numerics.wavelets.localized import Taper
+from xr_wenkf.numerics.wavelets.smoothing import blur
 
 _BAND_WIDTH = 1.5  # of the Gaussian that parts the two bands, in grid steps
 

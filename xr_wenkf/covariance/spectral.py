@@ -12,9 +12,9 @@ from xr_wenkf.checks import check_number, check_per_axis
 from xr_wenkf.covariance.base import Coupling, Covariance, Part, Spread, Term
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Line, Lines
-from xr_wenkf.kernels.threads import CACHED_VALUES, run_together
-from xr_wenkf.kernels.wavelets.bases import (
+from xr_wenkf.numerics.arrays import Array, Line, Lines
+from xr_wenkf.numerics.threads import CACHED_VALUES, run_together
+from xr_wenkf.numerics.wavelets.bases import (
     DEFAULT_LEVELS,
     DEFAULT_WAVELET,
     TRIGONOMETRIC,
@@ -22,10 +22,10 @@ from xr_wenkf.kernels.wavelets.bases import (
     check_basis,
     most_levels,
 )
-from xr_wenkf.kernels.wavelets.blocks import blockwise_product
-from xr_wenkf.kernels.wavelets.filters import filters
-from xr_wenkf.kernels.wavelets.linear import apply_in_batches
-from xr_wenkf.kernels.wavelets.smoothing import blur, gaussian_map
+from xr_wenkf.numerics.wavelets.blocks import blockwise_product
+from xr_wenkf.numerics.wavelets.filters import filters
+from xr_wenkf.numerics.wavelets.linear import apply_in_batches
+from xr_wenkf.numerics.wavelets.smoothing import blur, gaussian_map
 
 # Multiples of this move every level of the basis by about a third of its spacing.
 _SHIFT_STEP = 0b0101010101010101

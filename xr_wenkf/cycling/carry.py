@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xr_wenkf.analysis.learning.learnt import Learnt
-from xr_wenkf.cycling.divergence import Baseline
+from xr_wenkf.analysis.model_error.levels import NoiseLevel
+from xr_wenkf.analysis.model_error.runaway import Spread
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.cycling.divergence import InnovationFloor
 from xr_wenkf.cycling.history import Record, tabulate_records
-from xr_wenkf.cycling.model_error import NoiseLevel
-from xr_wenkf.cycling.recognition import Footprint
-from xr_wenkf.cycling.runaway import Spread
+from xr_wenkf.cycling.recognition import GridSignature
 from xr_wenkf.observations.locating.location import Cycle
 
 # Noise is drawn from as many increments as there are members, within these limits. With fewer, the
@@ -38,9 +38,9 @@ class Memory:
 
     cycles: int = 0  # the analyses so far
     clock: Clock = field(default_factory=Clock)
-    learnt: Learnt = field(default_factory=Learnt)
+    learnt: CarriedEstimates = field(default_factory=CarriedEstimates)
     noise: dict[str, NoiseLevel] = field(default_factory=dict)
-    baselines: dict[str, Baseline] = field(default_factory=dict)
+    baselines: dict[str, InnovationFloor] = field(default_factory=dict)
     spreads: dict[str, Spread] = field(default_factory=dict)
 
 
@@ -52,7 +52,7 @@ class Carry:
     before: Memory = field(default_factory=Memory)
     increments: dict[str, dict[int, xr.Variable]] = field(default_factory=dict)  # by cycle
     records: tuple[Record, ...] = ()
-    footprints: dict[str, Footprint] = field(default_factory=dict)
+    footprints: dict[str, GridSignature] = field(default_factory=dict)
     calendar: str = "proleptic_gregorian"  # of the times
     radius_units: str = "grid steps"
     analysis_checksums: tuple[int, ...] = ()  # of each member of the last analysis, if taken

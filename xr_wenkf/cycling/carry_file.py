@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.learning.learnt import Estimate, Learnt
-from xr_wenkf.covariance.inflation import Inflation
+from xr_wenkf.analysis.model_error.levels import NoiseLevel
+from xr_wenkf.analysis.model_error.runaway import Spread
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate
 from xr_wenkf.cycling.carry import Carry, Clock, Memory
-from xr_wenkf.cycling.divergence import Baseline
+from xr_wenkf.cycling.divergence import InnovationFloor
 from xr_wenkf.cycling.history import VARIABLE, list_records
-from xr_wenkf.cycling.model_error import NoiseLevel
-from xr_wenkf.cycling.recognition import Footprint
-from xr_wenkf.cycling.runaway import Spread
+from xr_wenkf.cycling.recognition import GridSignature
 from xr_wenkf.io.files import open_file
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 ATTRIBUTE, VERSION = "wenkf_carry_version", 1
 MOST_RECORDS = 1000
@@ -158,7 +158,7 @@ def _read_state(history: xr.Dataset, group: xr.Dataset) -> Carry:
         _read_memory(state["before"]),
         increments,
         tuple(list_records(history, fingerprints)),
-        {name: Footprint(**own) for name, own in state["footprints"].items()},
+        {name: GridSignature(**own) for name, own in state["footprints"].items()},
         state["calendar"],
         state["radius_units"],
         tuple(state.get("analysis_checksums", ())),
@@ -184,9 +184,9 @@ def _read_memory(stored: Json) -> Memory:
     estimates = {k: {tuple(name): Estimate(*own) for name, own in stored[k]} for k in _ESTIMATES}
     innovations = {tuple(name): dict(pairs) for name, pairs in stored["innovations"]}
     noise = {name: NoiseLevel(*own) for name, own in stored["noise"].items()}
-    baselines = {name: Baseline(*own) for name, own in stored["baselines"].items()}
+    baselines = {name: InnovationFloor(*own) for name, own in stored["baselines"].items()}
     spreads = {name: Spread(*own) for name, own in stored["spreads"].items()}
-    learnt = Learnt(inflations, **estimates, innovations=innovations)
+    learnt = CarriedEstimates(inflations, **estimates, innovations=innovations)
     return Memory(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines, spreads)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_wenkf.analysis.departures import tabulate
 from xr_wenkf.execution.tasks import Runner
-from xr_wenkf.kernels.arrays import Mask, PerObservation
+from xr_wenkf.numerics.arrays import Mask, PerObservation
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 

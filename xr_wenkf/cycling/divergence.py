@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from xr_wenkf.analysis.learning.misfits import Misfit
 from xr_wenkf.analysis.options import Options
+from xr_wenkf.calibration.learning.misfits import Misfit
 from xr_wenkf.cycling.history import Figures, Record
 
 _FEWEST_CYCLES = 5
@@ -15,7 +15,7 @@ _MOST_ON_THE_ERRORS = 2.5  # times the stated ones
 _ROWS_FOR_A_BASELINE = 400
 
 
-class Baseline(NamedTuple):
+class InnovationFloor(NamedTuple):
     """The smallest that one variable's innovations have been, in units of the stated errors.
 
     Calibration may blame a diverged forecast on the observations. But their errors cannot exceed
@@ -26,15 +26,15 @@ class Baseline(NamedTuple):
     rows: int = 0  # that are gathered for the next value
     squares: float = 0.0
 
-    def learn(self, misfit: Misfit, figures: Figures) -> "Baseline":
+    def learn(self, misfit: Misfit, figures: Figures) -> "InnovationFloor":
         """The baseline after one more analysis."""
         squared = (misfit.ratio * _error_factor(figures)) ** 2 / max(1 - misfit.spread_share, 1e-9)
         if math.isnan(squared):
             return self
         rows, squares = self.rows + misfit.rows, self.squares + misfit.rows * squared
         if rows < _ROWS_FOR_A_BASELINE:
-            return Baseline(self.lowest, rows, squares)
-        return Baseline(min(math.sqrt(squares / rows), self.lowest or math.inf))
+            return InnovationFloor(self.lowest, rows, squares)
+        return InnovationFloor(min(math.sqrt(squares / rows), self.lowest or math.inf))
 
     def measure_ratio(self, misfit: Misfit, figures: Figures) -> float:
         """The size of the innovations, over what the spread and believable errors explain."""

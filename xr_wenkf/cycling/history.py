@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.analysis.departures import Columns
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.grids.distances import parse_length
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 

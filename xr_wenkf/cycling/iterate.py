@@ -18,7 +18,7 @@ from xr_wenkf.containers import Container, with_history
 from xr_wenkf.cycling.damping import Comparison
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.placement import Placement, require_errors
 from xr_wenkf.observations.sets import Observations, ObservationSets, as_sets
 from xr_wenkf.warning import warn

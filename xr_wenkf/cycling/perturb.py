@@ -16,9 +16,9 @@ from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
 from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble, is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.wavelets.linear import LineMap, apply_maps
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Array, Line
+from xr_wenkf.numerics.wavelets.linear import LineMap, apply_maps
 
 MEMBER = "member"
 KM_IN_A_DEGREE = np.radians(EARTH_RADIUS_KM)

@@ -11,15 +11,15 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import UNDECLARED_FILL
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.statistics.noise import hash_into
 
 _SAMPLED = 9  # values of each coordinate
 _PRECISION = 1e-5  # of the largest of them, so that single precision is the same grid
 
 
-class Footprint(NamedTuple):
+class GridSignature(NamedTuple):
     """Enough of one variable's grid to know it again."""
 
     sizes: dict[str, int]  # of the grid's dimensions and of the levels
@@ -27,7 +27,7 @@ class Footprint(NamedTuple):
     units: str | None
 
     @classmethod
-    def of(cls, field: Field) -> "Footprint":
+    def of(cls, field: Field) -> "GridSignature":
         """Describe a field's grid, levels and units."""
         dims = [*field.grid.dims, *filter(None, [vertical_dim(field)])]
         samples = {}
@@ -38,7 +38,7 @@ class Footprint(NamedTuple):
         sizes, units = field.variable.sizes, field.variable.attrs.get("units")
         return cls({str(dim): sizes[dim] for dim in dims}, samples, units and str(units))
 
-    def differs(self, now: "Footprint") -> str | None:
+    def differs(self, now: "GridSignature") -> str | None:
         """Words on how a later footprint differs from this one, or None if it does not."""
         if now.sizes != self.sizes:
             return f"had the dimensions {self.sizes}, and now has {now.sizes}"
@@ -73,10 +73,10 @@ def _are_same_units(old: str, new: str) -> bool:
         return False
 
 
-def take_footprints(ensemble: Ensemble) -> dict[str, Footprint]:
-    """The Footprint of each field on a grid, by its name."""
+def take_signatures(ensemble: Ensemble) -> dict[str, GridSignature]:
+    """The GridSignature of each field on a grid, by its name."""
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
-    return {str(name): Footprint.of(Field.of(ensemble, name)) for name in names}
+    return {str(name): GridSignature.of(Field.of(ensemble, name)) for name in names}
 
 
 def take_fingerprint(ensemble: Ensemble) -> int:

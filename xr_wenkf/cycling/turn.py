@@ -10,17 +10,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.learning.misfits import pool_misfits
+from xr_wenkf.analysis.model_error.levels import learn_levels, list_scales
+from xr_wenkf.analysis.model_error.runaway import learn_spreads, list_runaways
 from xr_wenkf.analysis.options import ModelError, Options, check_seed
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.misfits import pool_misfits
 from xr_wenkf.covariance.hybrid import local_part
-from xr_wenkf.covariance.inflation import Inflation
 from xr_wenkf.cycling.carry import INCREMENTS, Carry, Clock, Memory
-from xr_wenkf.cycling.divergence import Baseline, describe_divergence
+from xr_wenkf.cycling.divergence import InnovationFloor, describe_divergence
 from xr_wenkf.cycling.history import Record, summarize_analysis, summarize_variables
-from xr_wenkf.cycling.model_error import learn_levels, list_scales
-from xr_wenkf.cycling.recognition import take_checksums, take_fingerprint, take_footprints
-from xr_wenkf.cycling.runaway import learn_spreads, list_runaways
+from xr_wenkf.cycling.recognition import take_checksums, take_fingerprint, take_signatures
 from xr_wenkf.grids.dating import valid_time
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
@@ -52,7 +52,7 @@ class Turn:
         self._time, calendar = read_time(forecast)
         self._forecast, self._is_resumed = forecast, is_resumed
         self._fingerprint = take_fingerprint(forecast) if file else 0
-        self._footprints, self.is_repeated = take_footprints(forecast), False
+        self._footprints, self.is_repeated = take_signatures(forecast), False
         if is_resumed and carry.records:
             self._check_grid(carry, file)
             self.is_repeated = self._is_in(carry, file)
@@ -167,7 +167,9 @@ class Turn:
         variables = summarize_variables(report, placements, scales)
         baselines = dict(memory.baselines)
         for name, misfit in misfits.items():
-            own = baselines[name] = baselines.get(name, Baseline()).learn(misfit, variables[name])
+            own = baselines[name] = baselines.get(name, InnovationFloor()).learn(
+                misfit, variables[name]
+            )
             variables[name]["innovation_ratio"] = own.measure_ratio(misfit, variables[name])
         overall = summarize_analysis(report)
         record = Record(self.number, self._time, self._fingerprint, overall, variables)

@@ -19,10 +19,10 @@ from xr_wenkf.grids.axes import Axis, index_axis
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import declared_fills, take
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.wavelets.bases import AxisBasis, axis_basis
-from xr_wenkf.kernels.wavelets.linear import apply_in_batches
 from xr_wenkf.metadata.labels import parse_attribute
+from xr_wenkf.numerics.arrays import Array, Line
+from xr_wenkf.numerics.wavelets.bases import AxisBasis, axis_basis
+from xr_wenkf.numerics.wavelets.linear import apply_in_batches
 
 ATTRIBUTE = "wenkf_transform"
 VERSION = 1

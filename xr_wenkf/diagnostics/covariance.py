@@ -9,34 +9,36 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Position
-from xr_wenkf.analysis.local.coast import Coast
-from xr_wenkf.analysis.local.solver import LocalSolver
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import plan_solver
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import gather_observations
-from xr_wenkf.analysis.windows import Window, read_window, scale_stencil
+from xr_wenkf.analysis.reading import read_window
+from xr_wenkf.analysis.solvers.local import LocalSolver
+from xr_wenkf.calibration.values import StaticOnly
 from xr_wenkf.covariance.auto import choose_hybrid, measure_lags
 from xr_wenkf.covariance.base import Covariance
-from xr_wenkf.covariance.calibration import StaticOnly
 from xr_wenkf.covariance.hybrid import Method, resolve_method
-from xr_wenkf.covariance.local import Local
-from xr_wenkf.covariance.prior import Prior, Stack
+from xr_wenkf.covariance.prior import Prior
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.diagnostics.localized import LocalPair
 from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.grids.coast import Coast
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, Planes, as_planes
-from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.grids.stack import Stack
+from xr_wenkf.letkf.method import Local
 from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.metadata.units import product_units
+from xr_wenkf.numerics.arrays import Array, Lines
+from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.placement import Placement, place
 from xr_wenkf.observations.status import STATUS_NAMES, Status
 from xr_wenkf.observations.tables import ObservedVariable
+from xr_wenkf.observations.windows import Window, scale_stencil
 
 MOST_MATRIX_ENTRIES = 10**8
 

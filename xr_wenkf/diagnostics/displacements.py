@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
+from xr_wenkf.alignment.displacement import Alignment
+from xr_wenkf.alignment.frames import Frame
+from xr_wenkf.alignment.water import flood_islets
 from xr_wenkf.analysis.align import UNGUIDED, choose_reference, find
-from xr_wenkf.analysis.alignment.displacement import Alignment
-from xr_wenkf.analysis.alignment.frames import Frame
-from xr_wenkf.analysis.alignment.water import flood_islets
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.sets import ObservationSets
 
 if TYPE_CHECKING:

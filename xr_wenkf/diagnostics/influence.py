@@ -13,7 +13,7 @@ from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.sets import ObservationSets
 
 

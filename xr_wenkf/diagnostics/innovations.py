@@ -8,16 +8,16 @@ import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.analysis.algorithm import predict_and_estimate
-from xr_wenkf.analysis.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.analysis.options import check_options
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.fields import Data
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, number_rows
 from xr_wenkf.observations.sets import PRODUCT, ObservationSets

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.local.coast import Coast, Waters
-from xr_wenkf.analysis.local.edges import share_by_land, share_by_seams
-from xr_wenkf.analysis.local.sites import Search
-from xr_wenkf.covariance.local import Local
+from xr_wenkf.grids.coast import Coast, WaterPaths
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.grids.planes import Planes
-from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.statistics.shifts import find_shifts, shift_factors
-from xr_wenkf.kernels.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.letkf.edges import share_by_land, share_by_seams
+from xr_wenkf.letkf.method import Local
+from xr_wenkf.letkf.sites import SiteSearch
+from xr_wenkf.numerics.arrays import Array, Lines
+from xr_wenkf.numerics.statistics.shifts import find_shifts, shift_factors
+from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ class LocalPair:
         lengths = metric.lengths(radii)
         here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
         ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))
-        waters = Waters.of(self.coast, metric, lengths)
-        search = Search(ends[1], metric, lengths, waters)
+        waters = WaterPaths.of(self.coast, metric, lengths)
+        search = SiteSearch(ends[1], metric, lengths, waters)
         scaled = [metric.scale(end, lengths) for end in ends]
         taper, straight = (search.matrix(found).toarray() for found in search.tapers(scaled[0]))
         seams = (share_by_seams(end, self.grids[0], metric, lengths) for end in scaled)

@@ -8,7 +8,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.interpolator import Interpolator
 from xr_wenkf.grids.regridding import build_raster
-from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION
+from xr_wenkf.numerics.geometry.transfer import DEFAULT_REGULARIZATION
 
 
 def rasterize(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:

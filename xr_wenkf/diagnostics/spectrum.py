@@ -11,10 +11,10 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata, as_planes
-from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.wavelets.bases import Basis, check_basis, most_levels
-from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
 from xr_wenkf.metadata.units import conversion, product_units
+from xr_wenkf.numerics.arrays import Array, Lines
+from xr_wenkf.numerics.wavelets.bases import Basis, check_basis, most_levels
+from xr_wenkf.numerics.wavelets.smoothing import fill_gaps
 
 
 def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Dataset:

@@ -16,8 +16,8 @@ from xr_wenkf.diagnostics.innovations import predict_columns
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.metadata.labels import as_names
+from xr_wenkf.numerics.arrays import Indices
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.sets import ObservationSets
 from xr_wenkf.observations.status import Status

@@ -10,10 +10,10 @@ import xarray as xr
 from scipy import sparse
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.calibration.rows import find_gap, hash_points
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
 from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.calibration.rows import find_gap, hash_points
 from xr_wenkf.calls import analyse_in_stages, prepare
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container
@@ -21,8 +21,8 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.distances import Metric, grid_points
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.kernels.arrays import Array, Indices
-from xr_wenkf.kernels.geometry.mesh import mesh_of
+from xr_wenkf.numerics.arrays import Array, Indices
+from xr_wenkf.numerics.geometry.mesh import mesh_of
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement, move_to
 from xr_wenkf.observations.positions import names_a_site

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xr_wenkf.grids.fields import Data, is_lazy
-from xr_wenkf.kernels.arrays import Array, Indices
+from xr_wenkf.numerics.arrays import Array, Indices
 
 CHUNK_BYTES = 2**25
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 _PARCEL_BYTES = 2**22
 _turns = itertools.count()

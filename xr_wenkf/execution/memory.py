@@ -9,7 +9,7 @@ _BYTES_FOR_AN_OBSERVATION = 400  # its position, value and status, in analysis a
 _POINTS_TO_A_NODE = 25  # of one variable, on all levels; the radii are not known before the data
 
 
-class Sizes(NamedTuple):
+class ProblemSize(NamedTuple):
     """The dimensions of an analysis."""
 
     members: int
@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
     most_weight_bytes: float  # that one solve holds
 
 
-def estimate_peak_bytes(sizes: Sizes) -> float:
+def estimate_peak_bytes(sizes: ProblemSize) -> float:
     """The peak in one process: the observations, the solves in hand, and a chunk on each thread."""
     from dask.system import CPU_COUNT
 

@@ -16,7 +16,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner, Task
 from xr_wenkf.execution.tiles import Span, Tile, list_tiles
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 Counts = TypeVar("Counts")
 Key = tuple[tuple[Hashable, int], ...]  # an index along each of the independent dimensions

@@ -21,7 +21,7 @@ from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy, take
 from xr_wenkf.grids.levels import levels_along, levels_from_surface, vertical_dim
-from xr_wenkf.kernels.arrays import Array, Indices
+from xr_wenkf.numerics.arrays import Array, Indices
 
 KEPT_BYTES = 2**29  # a state of up to this is read once, and kept
 

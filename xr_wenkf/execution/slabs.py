@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 UNCUT_VALUES = 2**23  # members times points times levels
 LEVELS_TOGETHER = 4  # slabs are multiples of this, and so are the runs that are updated alike

@@ -19,8 +19,8 @@ from xr_wenkf.execution.chunks import (
 )
 from xr_wenkf.execution.cluster import open_parcels, send_ahead
 from xr_wenkf.grids.fields import Data, is_lazy
-from xr_wenkf.kernels.arrays import Array, Shape
-from xr_wenkf.kernels.threads import run_together
+from xr_wenkf.numerics.arrays import Array, Shape
+from xr_wenkf.numerics.threads import run_together
 
 T = TypeVar("T")
 Task: TypeAlias = Any  # a dask.delayed, which is imported late

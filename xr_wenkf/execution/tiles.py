@@ -12,9 +12,9 @@ import numpy as np
 
 from xr_wenkf.grids.axes import index_axis
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Indices, Line, Lines
-from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.numerics.arrays import Array, Indices, Line, Lines
+from xr_wenkf.numerics.geometry.mesh import mesh_of
+from xr_wenkf.numerics.geometry.transfer import Transfer
 
 TILE_VALUES = 2**25  # members times observed planes times points
 LEAST_HALO = 128

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array, Mask, PlaneStack
+from xr_wenkf.numerics.arrays import Array, Mask, PlaneStack
 
 _INTERMITTENT = 0.02  # the share of the cells in which only some members must be dry
 _CLIFF = 5  # how many times steeper a field must fall to zero than it runs along beside it

@@ -11,9 +11,9 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.kernels.arrays import Array, Indices, Line
-from xr_wenkf.kernels.geometry.mesh import Mesh, MeshLine
 from xr_wenkf.metadata.units import in_degrees
+from xr_wenkf.numerics.arrays import Array, Indices, Line
+from xr_wenkf.numerics.geometry.mesh import Mesh, MeshLine
 
 _SAME_LONGITUDE = 1e-4
 _LARGEST_LONGITUDE = 540  # beyond this a longitude is a fill value or a typing error

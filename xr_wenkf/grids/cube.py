@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 FACES = 6
 _TURN = -10  # degrees of longitude, by which FV3 keeps a corner away from East Asia

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.grids.axes import Axis, is_longitude, snap
-from xr_wenkf.kernels.arrays import Array, Points
-from xr_wenkf.kernels.geometry.stencil import Stencil
+from xr_wenkf.numerics.arrays import Array, Points
+from xr_wenkf.numerics.geometry.stencil import Stencil
 
 EARTH_RADIUS_KM = 6371.0
 _NEAREST_NODES = 6

@@ -10,10 +10,10 @@ import xarray as xr
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.scope import Members, choose_formula, outline
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import dates_of, looks_like_dates
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.units import conversion, is_stated
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.warning import warn
 
 _FIRST_YEAR = 1800  # an earlier one counts the years of a spin-up

@@ -12,13 +12,13 @@ from xr_wenkf.aliases import Attrs
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.quantities import AIR
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import is_stated
 from xr_wenkf.models.base import DEPTH, PRESSURE, SEA_PRESSURE
 from xr_wenkf.models.cf import THICKNESSES
 from xr_wenkf.models.description import is_named
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.warning import warn
 
 # Coordinates that fall away from the ground. All others grow in size away from the surface.

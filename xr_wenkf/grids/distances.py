@@ -14,10 +14,10 @@ from xr_wenkf.grids.ensemble import is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.regridding import locate_axis, surface_of
-from xr_wenkf.kernels.arrays import Array, Lines, Points
-from xr_wenkf.kernels.geometry.mesh import mesh_of
-from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Array, Lines, Points
+from xr_wenkf.numerics.geometry.mesh import mesh_of
+from xr_wenkf.numerics.geometry.stencil import Stencil
 
 _COPIES = 8  # of a field, along an axis that it lacks
 _NEAR = 3.5  # rows, within which the two sides of a seam meet

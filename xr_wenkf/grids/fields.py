@@ -12,11 +12,11 @@ from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import Metadata
-from xr_wenkf.kernels.arrays import Array, Line, Lines
 from xr_wenkf.metadata.masks import is_labelled
 from xr_wenkf.metadata.roles import is_direction, is_intermittent, is_never_zero, marks_land
 from xr_wenkf.metadata.units import period_of_units
 from xr_wenkf.models.description import look_up
+from xr_wenkf.numerics.arrays import Array, Line, Lines
 
 Data = Any  # a NumPy or a dask array
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.metadata.dimensions import Dimensions
 from xr_wenkf.metadata.roles import AXIS_OF
+from xr_wenkf.numerics.arrays import Indices
 
 _IS_NESTED = {"nest": True, "nested": True, "ring": False}
 _CELL_NAMES = "cell", "cells", "cell_ids", "healpix_index"

@@ -12,10 +12,10 @@ from xr_wenkf.grids.fields import Field, take
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.grids.regridding import build_transfer, surface_of
-from xr_wenkf.kernels.arrays import Array, Lines
-from xr_wenkf.kernels.geometry.stencil import LEAST_WET_WEIGHT
-from xr_wenkf.kernels.geometry.transfer import Factor, Transfer
-from xr_wenkf.kernels.wavelets.smoothing import fill_gaps
+from xr_wenkf.numerics.arrays import Array, Lines
+from xr_wenkf.numerics.geometry.stencil import LEAST_WET_WEIGHT
+from xr_wenkf.numerics.geometry.transfer import Factor, Transfer
+from xr_wenkf.numerics.wavelets.smoothing import fill_gaps
 
 
 class Interpolator:

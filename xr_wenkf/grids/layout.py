@@ -10,8 +10,8 @@ from typing import Any
 
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface
-from xr_wenkf.kernels.arrays import Lines
-from xr_wenkf.kernels.geometry.mesh import Mesh
+from xr_wenkf.numerics.arrays import Lines
+from xr_wenkf.numerics.geometry.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,8 +8,8 @@ from xr_wenkf.grids.direction import surface_is_last
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.level_variables import STACKED
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import VERTICAL
+from xr_wenkf.numerics.arrays import Array
 
 
 def vertical_dim(field: Field) -> Hashable | None:

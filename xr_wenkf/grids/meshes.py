@@ -11,13 +11,13 @@ import numpy as np
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.geometry.mesh import Mesh
 from xr_wenkf.metadata.dimensions import Dimensions
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of_name
 from xr_wenkf.metadata.units import in_degrees
 from xr_wenkf.models.description import Connectivity, Description, is_named
 from xr_wenkf.models.library import common
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.geometry.mesh import Mesh
 
 _KEPT: dict[str, Mesh] = {}  # so that every cycle finds its triangles made
 _MOST_KEPT = 8

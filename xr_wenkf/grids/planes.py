@@ -7,9 +7,9 @@ import numpy as np
 
 from xr_wenkf.grids.agreement import find_agreed, find_dry, find_zero_land
 from xr_wenkf.grids.sentinels import find_sentinels
-from xr_wenkf.kernels.arrays import Array, Block, Mask, PlaneStack, count_bytes
-from xr_wenkf.kernels.statistics.angles import unwrap
-from xr_wenkf.kernels.statistics.anomalies import differences_from_first, normalize
+from xr_wenkf.numerics.arrays import Array, Block, Mask, PlaneStack, count_bytes
+from xr_wenkf.numerics.statistics.angles import unwrap
+from xr_wenkf.numerics.statistics.anomalies import differences_from_first, normalize
 
 UNDECLARED_FILL = np.float32(9e36)  # NetCDF's default fill value is 9.97e36
 _BLOWN_UP, _ABSURD = 1e4, 1e15

@@ -10,8 +10,8 @@ import xarray as xr
 from xr_wenkf.aliases import Attrs, Keywords
 from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import conversion, period_of_units
+from xr_wenkf.numerics.arrays import Array
 
 _WKT = {"crs_wkt", "spatial_ref"}
 _OTHER_TEXTS = "proj4_string", "proj4text", "proj4", "epsg_code"  # which are not CF's

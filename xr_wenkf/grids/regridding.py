@@ -11,10 +11,10 @@ from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian, degr
 from xr_wenkf.grids.ensemble import Ensemble, is_counted
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.geometry.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Array, Line
+from xr_wenkf.numerics.geometry.stencil import Stencil
+from xr_wenkf.numerics.geometry.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
 
 _MOST_CELLS = 4  # for each point of a mesh that fills little of its box
 

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 _SMALL = re.compile(r"-999+(\.9+)?|9999+(\.9+)?|-8888|-3276[78]")
 _HUGE = re.compile(r"-?(1|9\.9+)e\+\d\d")

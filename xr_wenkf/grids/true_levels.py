@@ -12,12 +12,12 @@ from xr_wenkf.grids.direction import is_numbering
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.scope import Mean, Members, outline
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models import cf
 from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, ELEVATION, LEVEL, PRESSURE, TrueLevels
 from xr_wenkf.models.library import common
+from xr_wenkf.numerics.arrays import Array
 
 _SCALE_HEIGHT = 7300  # metres
 

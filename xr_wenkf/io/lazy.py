@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from xr_wenkf.kernels.arrays import Array, Shape
+from xr_wenkf.numerics.arrays import Array, Shape
 
 Index = tuple[int | slice, ...]
 

@@ -17,7 +17,7 @@ from xr_wenkf.aliases import Attrs
 from xr_wenkf.io.formats import is_hdf5
 from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.stamps import Stamp
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 # The NetCDF library is not thread-safe, so we call it under the lock that xarray's stores take.
 LOCK = inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock"].default

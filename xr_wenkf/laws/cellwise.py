@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.kernels.arrays import Block, clip_inward
 from xr_wenkf.laws.tally import CIRCLES, VANISHED, Circle, End, Lowest, Tally, lies_on
 from xr_wenkf.metadata.roles import is_direction, is_never_zero
 from xr_wenkf.metadata.units import is_stated, period_of_units
+from xr_wenkf.numerics.arrays import Block, clip_inward
 
 _MANY = 5  # cells
 _PILED_UP, _COMMON = 3, 0.02  # a floor has 3 times the cells of the next value, or 2% of all

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.planes import is_any_fill
-from xr_wenkf.kernels.arrays import Array, Block, clip_inward
 from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.numerics.arrays import Array, Block, clip_inward
 
 STEP = "step"  # among the attributes of a sample: the step in which packed values are stored
 _EXACT = 1e-4  # the spread of a sum over that of its terms, below which it counts as constant

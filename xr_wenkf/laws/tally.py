@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.grids.sentinels import find_sentinels
-from xr_wenkf.kernels.arrays import Array, Block, Mask
+from xr_wenkf.numerics.arrays import Array, Block, Mask
 
 MOST_CODES = 64
 Circle = tuple[float, float]  # the two ends that meet

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.kernels.arrays import Block, clip_inward
 from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.numerics.arrays import Block, clip_inward
 
 _MANY = 5  # cells in which only some members have any
 _SMALL = 0.25  # of the usual size. An amount dwindles to this; a temperature beside zeros does not

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 _SAME_POSITION = 1e-3  # of a cell
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 _EPOCH = "seconds since 1970-01-01"
 _DAY_AS_A_NUMBER = "day as %Y%m%d.%f"  # as ICON and CDO write it

@@ -11,10 +11,10 @@ import xarray as xr
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.containers import RANGE_ATTRIBUTES
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import AXIS_OF, role_of
 from xr_wenkf.metadata.validity import Validity, stored_type, undo_sign
+from xr_wenkf.numerics.arrays import Array
 
 VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
 # A mark is a number that stands for no data, such as 254 for land in a field of sea ice.

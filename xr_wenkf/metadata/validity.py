@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 
 class Validity(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.sets import Observations
 from xr_wenkf.observations.tables import ObservedVariable

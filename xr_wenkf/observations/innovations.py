@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import (
+from xr_wenkf.numerics.arrays import (
     Array,
     Indices,
     Lines,
@@ -16,9 +16,9 @@ from xr_wenkf.kernels.arrays import (
     count_bytes,
     join,
 )
-from xr_wenkf.kernels.geometry.stencil import Stencil
-from xr_wenkf.kernels.statistics.anamorphosis import Transform
-from xr_wenkf.kernels.statistics.noise import draw_normal
+from xr_wenkf.numerics.geometry.stencil import Stencil
+from xr_wenkf.numerics.statistics.anamorphosis import Transform
+from xr_wenkf.numerics.statistics.noise import draw_normal
 from xr_wenkf.observations.errors import CorrelatedErrors, Errors, SampledErrors
 from xr_wenkf.observations.predictors import Predictors
 from xr_wenkf.observations.status import STATUS_NAMES, Status

@@ -11,9 +11,9 @@ import xarray as xr
 from xr_wenkf.aliases import ErrorStd, Operator
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, declared_fills
-from xr_wenkf.kernels.arrays import Array, Indices, PerObservation
-from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion, is_customary, is_stated
+from xr_wenkf.numerics.arrays import Array, Indices, PerObservation
+from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.observations.channels import number_channels
 from xr_wenkf.observations.errors import read_errors, scale_errors
 from xr_wenkf.observations.locating.coordinates import Coordinates

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from xr_wenkf.grids.fields import declared_fills
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Indices, Mask
+from xr_wenkf.numerics.arrays import Array, Indices, Mask
 from xr_wenkf.observations.locating.coordinates import Coordinates
 
 MOST_COEFFICIENTS = 2000

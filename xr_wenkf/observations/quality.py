@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from xr_wenkf.aliases import Attrs, Quality
 from xr_wenkf.containers import RANGE_ATTRIBUTES
 from xr_wenkf.grids.fields import Data
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.flags import judge_meaning, speaks_of_quality
 from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.metadata.validity import Validity, undo_sign
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.sets import OWNERS, SET_ASIDE
 
 Columns = Mapping[Any, xr.DataArray]  # a Dataset, or the coordinates of a DataArray

@@ -13,12 +13,12 @@ from xr_wenkf.aliases import ErrorStd, Operator
 from xr_wenkf.grids.dating import list_times
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import is_grid_mapping, name_grid_mapping
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.quantities import SALINITY, Quantity, identify
 from xr_wenkf.metadata.roles import is_mask, substance_of
 from xr_wenkf.metadata.units import UNNAMED_SUBSTANCE
 from xr_wenkf.models.known import standard_name_of
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.doubts import refuse_mixed_quantities, refuse_unread_times
 from xr_wenkf.observations.error_columns import find_error, is_error
 from xr_wenkf.observations.frames import unpack_ragged

@@ -7,7 +7,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, smooth
 from xr_wenkf.cli.main import main
-from xr_wenkf.kernels.statistics.anamorphosis import KINDS, Log, as_gaussian, fit_transform
+from xr_wenkf.numerics.statistics.anamorphosis import KINDS, Log, as_gaussian, fit_transform
 
 EXACT = {"method": wk.Local(7), "update": "square_root"}
 

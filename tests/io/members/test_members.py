@@ -13,7 +13,7 @@ import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, volume
 from tests.restarts import DATA, differing, header, write_restarts
 from xr_wenkf.analysis import update
-from xr_wenkf.analysis.local import solver
+from xr_wenkf.analysis.solvers import local as solver
 from xr_wenkf.io.members import patching
 from xr_wenkf.io.members.views import Place
 

@@ -7,22 +7,20 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.alignment.moving import Motion
-from xr_wenkf.analysis.calibration.findings import UNANCHORED
-from xr_wenkf.analysis.learning.biases import has_anchor
-from xr_wenkf.analysis.local.nodes import limit_weights
+from xr_wenkf.alignment.moving import Motion
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
+from xr_wenkf.calibration.findings import UNANCHORED
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.biases import has_anchor
+from xr_wenkf.calibration.values import StaticOnly
 from xr_wenkf.covariance.auto import TILED_REACH
-from xr_wenkf.covariance.calibration import StaticOnly
 from xr_wenkf.covariance.hybrid import local_part
-from xr_wenkf.covariance.inflation import Inflation
-from xr_wenkf.covariance.local import LONGEST_SHIFT, Local
 from xr_wenkf.covariance.spectral import Spectral
-from xr_wenkf.execution.memory import Sizes
+from xr_wenkf.execution.memory import ProblemSize
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
@@ -30,6 +28,8 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.laws.selection import select_variables
+from xr_wenkf.letkf.method import LONGEST_SHIFT, Local
+from xr_wenkf.letkf.nodes import limit_weights
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.quantities.described import list_inputs
 from xr_wenkf.observations.status import Status
@@ -107,10 +107,10 @@ def _select(forecast: Ensemble, placements: list[Placement], options: Options) -
     return replace(options, variables=variables, derived=derived, left=left, transforms=transforms)
 
 
-def measure_plan(plan: Plan) -> Sizes:
+def measure_plan(plan: Plan) -> ProblemSize:
     """The sizes that decide how much memory a Plan needs."""
     method = plan.options.method
-    return Sizes(
+    return ProblemSize(
         members=plan.members,
         observations=sum(len(p.status) for p in plan.placements),
         itemsize=max(plan.reference.variable.dtype.itemsize, 4),

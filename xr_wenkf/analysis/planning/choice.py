@@ -6,10 +6,10 @@ from dataclasses import replace
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.planning.regions import find_usable
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
-from xr_wenkf.covariance.local import Local
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.grids.regridding import build_raster, build_transfer, raster_transfer
-from xr_wenkf.kernels.geometry.transfer import Transfer
+from xr_wenkf.letkf.method import Local
+from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import has_perturbations
 
 _AUTO_LOCAL = Local(spacing=0.3, update="square_root")

@@ -7,7 +7,7 @@ import numpy as np
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.placement import Placement
 
 

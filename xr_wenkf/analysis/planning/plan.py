@@ -11,7 +11,6 @@ import numpy as np
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.regions import Regions, cut_regions
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
-from xr_wenkf.covariance.local import Local
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.slabs import Slabs
@@ -20,9 +19,10 @@ from xr_wenkf.execution.tiles import Span, Tile, can_be_tiled, list_tiles, whole
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
-from xr_wenkf.kernels.arrays import Indices
-from xr_wenkf.kernels.geometry.transfer import Transfer
 from xr_wenkf.laws.selection import is_left_alone
+from xr_wenkf.letkf.method import Local
+from xr_wenkf.numerics.arrays import Indices
+from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 

@@ -12,8 +12,9 @@ import numpy as np
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array, Indices, Mask, Points
-from xr_wenkf.kernels.statistics.noise import hash_into
+from xr_wenkf.numerics.arrays import Array, Indices, Mask, Points
+from xr_wenkf.numerics.geometry.bisection import Cut, find_regions
+from xr_wenkf.numerics.statistics.noise import hash_into
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
@@ -24,25 +25,6 @@ LEAST_SIDE = 16  # grid steps. A narrower region would be mostly halo
 _MOST_REGIONS = 128  # each sends a border to every other
 _FEWEST_CELLS, _FEWEST_OF_A_VALUE = 1000, 200  # that the sample keeps, if there are as many
 _ROW_BYTES = 100  # beside H(x)
-
-
-class Cut(NamedTuple):
-    """A plane that parts the map. Each side is cut again, or is the number of a region."""
-
-    component: int
-    at: float
-    below: "Cut | int"
-    above: "Cut | int"
-
-
-def find_regions(cut: Cut | int, points: Points) -> Indices:
-    """The region of each point."""
-    if isinstance(cut, int):
-        return np.full(len(points), cut, np.int16)
-    found, is_above = np.empty(len(points), np.int16), points[:, cut.component] > cut.at
-    for side, own in ((cut.below, ~is_above), (cut.above, is_above)):
-        found[own] = find_regions(side, points[own])
-    return found
 
 
 class Regions(NamedTuple):

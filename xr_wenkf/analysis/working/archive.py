@@ -7,7 +7,7 @@ quadratic in the anomalies, so each becomes the same weighted sum.
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -16,9 +16,10 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_any_fill
-from xr_wenkf.kernels.arrays import Array, Block, Mask
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.units import conversion
+from xr_wenkf.numerics.arrays import Array, Block, Mask
+from xr_wenkf.numerics.statistics.mixture import Mixture
 from xr_wenkf.observations.placement import Placement, has_perturbations, move_to
 
 _PLANES = 4
@@ -26,43 +27,6 @@ _LAGS = (1, 2, 4, 8)
 _TOLERATED = 0.45  # the logarithm of a ratio of length scales that cuts the weight to 1 / e
 _MOST_WEIGHT = 0.95
 MOST_STATES = 100  # more would cost much, and lower the sampling error little
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """The weights with which the members and an archive's states share the covariance."""
-
-    members: int
-    states: int
-    weight: float
-    scale: float = 1.0  # the spread of the members over that of the archive, on a few planes
-
-    @property
-    def own(self) -> float:
-        """The factor on the members' anomalies in the joint ensemble."""
-        degrees = self.members + self.states - 1
-        return math.sqrt((1 - self.weight) * degrees / max(self.members - 1, 1))
-
-    @property
-    def archived(self) -> float:
-        """The factor on the archive's anomalies in the joint ensemble."""
-        return math.sqrt(self.weight * (self.members + self.states - 1) / (self.states - 1))
-
-    def larger_part(self, anomalies: Array) -> Array:
-        """Select the members' or the archive's anomalies, whichever have more weight.
-
-        Cross-validation needs exchangeable members. The result is scaled up to the whole variance.
-        """
-        shifts = anomalies.reshape(-1, self.members + self.states, *anomalies.shape[1:])
-        part = shifts[:, self.members :] if self.weight >= 0.5 else shifts[:, : self.members]
-        share = max(self.weight, 1 - self.weight)
-        return part.reshape(-1, *anomalies.shape[1:]) / math.sqrt(share)
-
-    @property
-    def effective_members(self) -> float:
-        """How many equally weighted members would have the same sampling error."""
-        own = (1 - self.weight) ** 2 / max(self.members - 1, 1)
-        return 1 + 1 / (own + self.weight**2 / (self.states - 1))
 
 
 def match_archive(

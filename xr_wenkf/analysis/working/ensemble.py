@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from xr_wenkf.analysis.alignment.moving import Motion
+from xr_wenkf.alignment.moving import Motion
 from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.working.archive import (
-    Mixture,
     append_archive,
     append_to_operators,
     match_archive,
@@ -19,6 +18,7 @@ from xr_wenkf.execution.reading import Gate, apply_gate, hold_back
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
+from xr_wenkf.numerics.statistics.mixture import Mixture
 from xr_wenkf.observations.placement import Placement, move_to, rebind
 
 

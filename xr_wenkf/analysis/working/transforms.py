@@ -12,8 +12,8 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import Metadata, is_any_fill
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.anamorphosis import Rank, Transform, as_gaussian, fit_transform
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.statistics.anamorphosis import Rank, Transform, as_gaussian, fit_transform
 from xr_wenkf.observations.innovations import Innovations, split_equivalents
 from xr_wenkf.observations.status import Status
 

@@ -10,9 +10,9 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.members.grouping import REBUILD
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.roles import AXIS_OF
+from xr_wenkf.numerics.arrays import Array
 
 _VALUES_AT_ONCE = 2**22
 

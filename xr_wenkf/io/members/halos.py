@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.io.members.views import Window
-from xr_wenkf.kernels.arrays import Indices
 from xr_wenkf.models.description import Description, look_up
+from xr_wenkf.numerics.arrays import Indices
 
 WRAP = "wrap"
 _MODES = WRAP, "edge", "symmetric", "reflect"  # as numpy.pad calls them

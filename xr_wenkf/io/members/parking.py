@@ -13,7 +13,7 @@ import xarray as xr
 
 from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.io.netcdf import is_filtered
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 Region = tuple[slice, ...]
 

@@ -15,9 +15,9 @@ from xr_wenkf.io.members.copies import Lock, open_copy
 from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
 from xr_wenkf.io.netcdf import LOCK, is_filtered
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.masking import VALIDITY
 from xr_wenkf.metadata.validity import Validity, stored_type
+from xr_wenkf.numerics.arrays import Array
 
 # netCDF4 rounds all that it writes to a variable with this attribute, also fill values and packed
 # integers. So the attribute has another name while the values are written.

@@ -11,11 +11,11 @@ from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.publishing import check_published
 from xr_wenkf.io.stamps import Stamp
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.masking import check_range, list_maskable, mark_masked, read_validity
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.validity import Validity
 from xr_wenkf.models.library import names_in
+from xr_wenkf.numerics.arrays import Array
 
 
 class Source:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.io.lazy import Index, lazy_array
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 
 class _Members:

@@ -17,7 +17,7 @@ from xr_wenkf.io.members import copies, parking, patching
 from xr_wenkf.io.members.parking import Region
 from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.io.stamps import Stamp
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 FileLock = Any  # a lock, or on a cluster the name of one
 _LOCKS_FOR_A_THREAD = 2

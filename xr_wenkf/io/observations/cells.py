@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "missing", "nat", "<na>"}
 _GAPS |= {"inf", "-inf", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Keywords
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.sets import PREDICTS
 from xr_wenkf.warning import warn
 

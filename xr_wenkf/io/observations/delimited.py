@@ -19,9 +19,9 @@ from xr_wenkf.io.observations.cells import (
     refuse,
     to_numbers,
 )
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import are_dates, parse_dates
 from xr_wenkf.metadata.roles import role_of_name
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.frames import split_heading
 from xr_wenkf.warning import warn
 

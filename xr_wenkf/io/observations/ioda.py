@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import role_of_name
 from xr_wenkf.metadata.units import COLDEST_KELVIN
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.sets import PREDICTS, SET_ASIDE
 
 _FLAGS = "PreQC", "QualityMarker", "EffectiveQC", "EffectiveQC0"

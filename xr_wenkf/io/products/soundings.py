@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.quality import as_texts, valid_values
 
 # Each list gives these columns, or None for one that it lacks.

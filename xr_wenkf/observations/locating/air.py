@@ -10,9 +10,9 @@ import xarray as xr
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.true_levels import find_levels, find_terrain
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.units import are_convertible, conversion
 from xr_wenkf.models.base import PRESSURE
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.columns import map_columns
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.quantities.offers import Offers

@@ -13,10 +13,10 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.grids.regridding import locate_axis, share_cells
 from xr_wenkf.grids.true_levels import Levels
-from xr_wenkf.kernels.arrays import Array, Line
-from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.base import ALTITUDE, DEPTH, HEIGHT, LEVEL, PRESSURE, SEA_PRESSURE
+from xr_wenkf.numerics.arrays import Array, Line
+from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.observations.locating.coordinates import Coordinates
 
 DRY = -1.0  # the position of an observation in a column that has no levels

@@ -8,10 +8,10 @@ import xarray as xr
 from xr_wenkf.grids.fields import Data, declared_fills, is_lazy
 from xr_wenkf.grids.meshes import is_in_radians
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.geometry.stencil import Stencil
 from xr_wenkf.metadata.roles import is_sea_floor, role_of, stated_role
 from xr_wenkf.metadata.units import conversion, in_degrees
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.geometry.stencil import Stencil
 
 
 class Coordinates:

@@ -8,10 +8,10 @@ from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.curvilinear import Surface, cartesian
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import Projection, wrap_to_axis
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.geometry.mesh import Mesh
 from xr_wenkf.models.description import is_named
 from xr_wenkf.models.library import common
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.geometry.mesh import Mesh
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.warning import warn
 

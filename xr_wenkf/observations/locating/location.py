@@ -11,11 +11,11 @@ from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.levels import levels_along, vertical_dim
 from xr_wenkf.grids.regridding import extent
 from xr_wenkf.grids.true_levels import find_levels
-from xr_wenkf.kernels.arrays import Array
-from xr_wenkf.kernels.statistics.noise import hash_into
 from xr_wenkf.metadata.quantities import ALONG_X, ALONG_Y
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.models.base import ELEVATION
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.statistics.noise import hash_into
 from xr_wenkf.observations.locating.air import Air
 from xr_wenkf.observations.locating.columns import DRY
 from xr_wenkf.observations.locating.coordinates import Coordinates

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.grids.true_levels import Levels
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import conversion, is_stated
 from xr_wenkf.models.base import (
@@ -21,6 +20,7 @@ from xr_wenkf.models.base import (
     SEA_PRESSURE,
 )
 from xr_wenkf.models.known import quantity_of
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 
 # For each quantity of the observations, those of the model that it can meet, the best first.

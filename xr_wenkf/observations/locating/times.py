@@ -10,9 +10,9 @@ import xarray as xr
 
 from xr_wenkf.grids.dating import list_times, valid_time
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.dates import calendar_of, dates_of, looks_like_dates, seconds
 from xr_wenkf.metadata.roles import role_of
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.sets import Observations, window_seconds
 from xr_wenkf.warning import warn

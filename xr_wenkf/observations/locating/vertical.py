@@ -10,7 +10,6 @@ from xr_wenkf.aliases import Attrs
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.levels import levels_along, vertical_dim
 from xr_wenkf.grids.true_levels import Levels, find_levels
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.quantities import SEA, SOIL, Quantity, identify
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.base import (
@@ -23,6 +22,7 @@ from xr_wenkf.models.base import (
     PRESSURE,
     SEA_PRESSURE,
 )
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.columns import locate_in_columns
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.matching import Match, find_matches, vertical_coordinates

@@ -9,7 +9,6 @@ import xarray as xr
 
 from xr_wenkf.grids.axes import is_longitude
 from xr_wenkf.grids.fields import Data
-from xr_wenkf.kernels.arrays import Array
 from xr_wenkf.metadata.quantities import (
     ABSOLUTE,
     AIR,
@@ -35,6 +34,7 @@ from xr_wenkf.models.base import (
     PRESSURE,
     SEA_PRESSURE,
 )
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.matching import (
     MIDDLE_LATITUDE,

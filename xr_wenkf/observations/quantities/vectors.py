@@ -11,7 +11,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import Projection
 from xr_wenkf.grids.regridding import locate_axis, share_cells
-from xr_wenkf.kernels.arrays import Array
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.warning import warn
 
 Pair = tuple[Hashable, Hashable]  # the components along x and y, or east and north

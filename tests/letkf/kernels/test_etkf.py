@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from scipy import linalg
+
+from xr_wenkf.letkf.kernels import etkf
+from xr_wenkf.letkf.kernels.mean import Split, solve_split_nodes
+from xr_wenkf.letkf.kernels.tables import Table, Tapers
+from xr_wenkf.letkf.kernels.zolotarev import square_root_ladder
+from xr_wenkf.numerics.dense import padded_size
+
+
+def one_node(columns, tapers, plenty=10**9):
+    count, width = columns.shape
+    rows = np.zeros((count, padded_size(width)), columns.dtype)
+    rows[:, :width] = columns
+    table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty)
+    return table, Tapers(np.array([0, count]), np.arange(count), tapers)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-8)])
+def test_a_node_of_any_size_has_the_weights_of_the_equations(dtype, tolerance):
+    random = np.random.default_rng(0)
+    for _ in range(60):
+        members, count = int(random.integers(2, 35)), int(random.integers(1, 130))
+        size = members * int(random.choice([1, 3]))
+        columns, tapers = random.standard_normal((count, size + 1)), random.random(count)
+        update = etkf.Update(members, size, False, 1.5, square_root_ladder(1e-9))
+        found, where = np.zeros((1, 1, size, members), dtype), (np.zeros(1), np.inf)
+        problem = one_node(columns.astype(dtype), tapers)
+        etkf.solve_nodes(*problem, *where, update, found, np.zeros((1, 1)))
+        pull = columns[:, :size].T * tapers @ columns
+        matrix = pull[:, :size] + np.eye(size)
+        about = linalg.solve(matrix + linalg.sqrtm(matrix), 1.5 * pull[:, :members])
+        expected = linalg.solve(matrix, pull[:, size:]) - about
+        np.testing.assert_allclose(found[0, 0], expected, atol=tolerance)
+
+
+@pytest.mark.parametrize(("plenty", "least"), [(99, 0.005), (100, 0)])
+def test_only_a_node_with_plenty_leaves_out_the_faint_rows(plenty, least):
+    columns, tapers = (
+        np.random.default_rng(0).standard_normal((100, 8)),
+        np.geomspace(1e-4, 0.5, 100),
+    )
+    found = etkf.node_products(*one_node(columns, tapers, plenty), np.zeros(1), np.inf)
+    np.testing.assert_allclose(found[0], columns.T * (tapers * (tapers > least)) @ columns)
+
+
+@pytest.mark.parametrize(("dtype", "signal"), [("f4", 1), ("f8", 1), ("f4", 100)])
+def test_the_iterated_mean_is_within_its_tolerance_and_the_anomalies_are_unshifted(dtype, signal):
+    random = np.random.default_rng(1)
+    for _ in range(30):
+        members, count = int(random.integers(2, 35)), int(1500 ** random.random() ** 0.25)
+        size, tapers = members * int(random.choice([3, 5])), random.random(count)
+        columns = signal * random.standard_normal((count, size + 1)) * random.random(size + 1) ** 4
+        columns[:, size] = signal * random.standard_normal(count)
+        own = np.column_stack([columns[:, :members], np.zeros(count)])
+        update = etkf.Update(members, members, False, 1.5, square_root_ladder(1e-9))
+        split = Split(size, one_node(own.astype(dtype), tapers)[0], update, 5, 2.0, 1e-3)
+        found = np.zeros((1, 1, members + size // members - 1, members), dtype)
+        where = np.zeros(1), np.inf, split, found, np.zeros((1, 1))
+        solve_split_nodes(*one_node(columns.astype(dtype), tapers), *where)
+        narrow = own.T[:members] * tapers**1.25 @ own[:, :members] + np.eye(members)
+        about = -3 * linalg.solve(narrow + linalg.sqrtm(narrow), narrow - np.eye(members))
+        rest = found[0, 0, :members] - about
+        np.testing.assert_allclose(rest, rest[:, :1] * np.ones(members), atol=2e-3)
+        pull = columns[:, :size].T * tapers @ columns
+        exact = linalg.solve(matrix := pull[:, :size] + np.eye(size), pull[:, size])
+        miss = np.append(rest.mean(1), found[0, 0, members:]) - exact
+        assert miss @ matrix @ miss <= 1.1e-3 * exact @ matrix @ exact

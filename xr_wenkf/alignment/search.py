@@ -1,0 +1,98 @@
+"""The largest scale of alignment: try every shift of the whole scene about each node.
+
+A Kalman update goes astray where the observed storm lies beyond most members' storms. A shift has
+only two components, so its posterior can be tabulated, whatever its shape.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xr_wenkf.alignment.kernels.lattice import Lattice
+from xr_wenkf.alignment.scene import AlignmentProblem
+from xr_wenkf.numerics.arrays import Array, Mask, ramp
+
+SHARE = 0.2  # of the observations' weight
+_STEPS = 9  # of the table of shifts, from its middle to its rim
+# The rim lies at the further of these multiples: of the offsets' spread, and of the radius.
+_SPREADS, _OF_RADIUS = 4, 1 / 8
+_AGREED = 0.1, 0.35  # of that spread: a place on which the members agree this well stays
+_FREEDOM = 4  # of Student's t, for the errors and for the prior. Both must allow for the unlikely
+_LEAST_SPREAD = 0.25  # of the forecast's. The filter then needs some to work with
+
+
+@dataclass(frozen=True)
+class Search:
+    """The misfit of each observation for each trial shift."""
+
+    scene: AlignmentProblem
+    trials: Array  # (2, trial), in cells
+    step: float  # between trials
+    misfits: Array  # (observation, trial): minus the log likelihood
+
+    @classmethod
+    def of(cls, scene: AlignmentProblem) -> "Search":
+        """Compare the observations with the members' template, moved by each trial shift."""
+        features, sightings = scene.features, scene.sightings
+        step = max(_SPREADS * features.spread, _OF_RADIUS * features.radius) / _STEPS
+        square = np.indices((2 * _STEPS + 1,) * 2).reshape(2, -1) - _STEPS
+        trials = square[:, np.hypot(*square) <= _STEPS + 0.5] * step
+        lattice = Lattice.of(scene.lattice.grid, max(step / 2, 1))
+        places = lattice.places + features.lattice.onto(lattice, features.offsets)
+        innovations, errors, _ = sightings.weigh(sightings.misses, np.ones(len(sightings), bool))
+        unbiased = (sightings.fixed - sightings.misses).mean(0) - innovations
+        misfits = np.empty((len(sightings), trials.shape[1]), np.float32)
+        for number, guide in enumerate(scene.guides):
+            frame, rows = guide.origin.frame, np.flatnonzero(sightings.guide == number)
+            at = frame.locate(places.reshape(len(places), 2, -1))
+            moved = Lattice.of(frame.lines).at(guide.values, at).reshape(-1, *lattice.shape)
+            # Blurring over a step makes each trial stand for the shifts about it.
+            mean = lattice.blur(centre := moved.mean(0), 1)
+            variance = lattice.blur(moved.var(0) + (centre - mean) ** 2, 1)
+            rest = (unbiased[rows] / guide.scale).astype(np.float32)
+            noise = ((errors[rows] / guide.scale) ** 2).clip(1e-12, 1e12).astype(np.float32)
+            at = sightings.places[:, rows, None].astype(np.float32) - trials[:, None].astype(
+                np.float32
+            )
+            expected, spread = lattice.at(np.array([[mean, variance]]), at[None])[0]
+            spread += noise[:, None]
+            squares = (expected + rest[:, None]).clip(-1e6, 1e6) ** 2 / (_FREEDOM * spread)
+            misfits[rows] = (np.log(spread) + (_FREEDOM + 1) * np.log1p(squares)) / 2
+        return cls(scene, trials, step, misfits - misfits.min(1, keepdims=True))
+
+    def run(self, seen: Mask) -> Array:
+        """The offsets, with the mean and the spread of the shift given the observations `seen`."""
+        scene, (numbers, taper) = self.scene, self.scene.taper
+        misfits = np.zeros((numbers.size, self.trials.shape[1]), np.float32)
+        misfits[numbers.ravel() >= 0] = taper.multiply(seen).tocsr() @ self.misfits
+        shifts, prior, root = self._prior
+        mean, posterior = self._take_moments(prior - SHARE * misfits)
+        inverse = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(inverse @ posterior @ inverse.swapaxes(1, 2))
+        scaled = vectors * np.sqrt(values.clip(_LEAST_SPREAD**2, 1))[:, None]
+        shrinking = root @ scaled @ vectors.swapaxes(1, 2) @ inverse - np.eye(2)
+        increments = mean.T + np.einsum("nab,kbn->kan", shrinking, shifts)
+        increments = scene.nodes.onto(scene.lattice, increments.reshape(-1, 2, *numbers.shape))
+        disagreement = np.hypot(*scene.start.std(0)) / scene.features.spread
+        return scene.start + increments * ramp(disagreement, *_AGREED)
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array, Array]:
+        """At each node: the members' offsets, the trials' log prior, and its covariance's root."""
+        scene = self.scene
+        shifts = scene.nodes.blur(scene.nodes.average(scene.start, scene.lattice.axes), 0.7)
+        shifts = shifts.reshape(len(shifts), 2, -1).astype(float)
+        covariance = np.einsum("kan,kbn->nab", shifts, shifts) / (len(shifts) - 1)
+        precision = np.linalg.inv(covariance + self.step**2 * np.eye(2))
+        squares = precision.reshape(-1, 4) @ (self.trials[:, None] * self.trials).reshape(4, -1)
+        prior = -(_FREEDOM + 2) / 2 * np.log1p(squares / _FREEDOM)
+        return shifts, prior, np.linalg.cholesky(self._take_moments(prior)[1])
+
+    def _take_moments(self, logarithms: Array) -> tuple[Array, Array]:
+        """The mean (node, 2) and covariance (node, 2, 2) of the trials, by their log weights."""
+        weights = np.exp(logarithms - logarithms.max(1, keepdims=True))
+        weights /= weights.sum(1, keepdims=True)
+        mean = weights @ self.trials.T
+        products = weights @ (self.trials[:, None] * self.trials).reshape(4, -1).T
+        return mean, products.reshape(-1, 2, 2) - mean[:, :, None] * mean[:, None]

@@ -1,0 +1,181 @@
+"""Hold: give the analysis the spread that the next forecast needs, and keep its mean.
+
+A wrong model adds errors that no member shows. Past increments are a sample of those errors, with
+the model's balance and its coasts. So each member gets a random mix of them.
+
+The inflation is fitted at the observations, and would blow up the spread between them. So it may
+raise no cell's spread by much. A parameter, or a field that the cycle has found to run away, may
+gain no spread at all, from the inflation or from the noise.
+"""
+
+import math
+import uuid
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from xr_wenkf.analysis.back_transform import clip
+from xr_wenkf.analysis.options import Interval, ModelError
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.containers import replace_variables
+from xr_wenkf.execution.pieces import as_stored
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.planes import Metadata, as_planes, is_missing
+from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.search import pick_law
+from xr_wenkf.numerics.arrays import Array, Block, Mask
+from xr_wenkf.numerics.statistics.angles import unwrap
+
+_MOST_GROWTH = 1.05  # of a cell's spread, from the forecast to the analysis without its noise
+
+
+@dataclass(frozen=True)
+class _Target:
+    """How one variable's spread is to be changed."""
+
+    metadata: Metadata
+    axes: int
+    mixing: Array | None  # (member, increment), or None for no noise
+    is_capped: bool
+    bounds: Interval | None
+
+
+def add_model_error(
+    plan: Plan, analysis: xr.Dataset, model_error: ModelError | None, laws: Lazy[Laws]
+) -> tuple[xr.Dataset, list[Lazy[Report]]]:
+    """The analysis with capped spread and model error, and a Report of increments and spreads."""
+    if model_error is None:
+        return analysis, []
+    run, options, forecast = plan.run, plan.options, plan.working.aligned
+    observed = plan.observed_names
+    is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
+    held, increments, watched = {}, {}, []
+    for name in (name for name in options.variables if name not in options.transforms):
+        field, new = Field.of(forecast, name), analysis.variables[name]
+        is_capped = name not in observed and not field.axes
+        if field.axes:
+            increments[name] = _mean_increment(field, new)
+            if name not in observed and is_direct:  # else any field may be observed
+                watched.append(field)
+                is_capped = str(name) in model_error.runaways
+        past = model_error.increments.get(name, []) if model_error.scales.get(name) else []
+        mixing, sample = None, None
+        if past:
+            mixing = _draw_mixing(options.members, len(past) + 1, model_error.cycle)
+            mixing *= model_error.scales[name]
+            sample = field.canonical(_stack(plan, field, past, increments[name]))
+        arrays = [field.canonical(new), field.canonical(), field.active(), sample]
+        shape = options.members, *(line.size for line in field.lines)
+        bounds = options.bounds.get(name)
+        target = run.constant(_Target(field.metadata(), len(field.axes), mixing, is_capped, bounds))
+        values = run.map_planes(_hold_chunk, arrays, [target, pick_law(run, laws, name)], shape)
+        held[name] = as_stored(field, values)
+    analysis = replace_variables(analysis, held)
+    variances = {
+        own.name: [_mean_variance(own, v) for v in (own.variable, analysis.variables[own.name])]
+        for own in watched
+    }
+    arrays_and_dims = {name: (own.dims, own.data) for name, own in increments.items()}
+    return analysis, [run.call(_report, arrays_and_dims, variances)]
+
+
+def _mean_variance(field: Field, members: xr.Variable) -> Data:
+    values = members.to_base_variable()
+    values = values.where(~is_missing(values.data)).astype(float)
+    return values.var([field.ensemble.member], skipna=False).fillna(0).mean().data
+
+
+def _mean_increment(field: Field, analysis: xr.Variable) -> xr.Variable:
+    change = analysis.to_base_variable() - field.variable.to_base_variable()
+    return change.mean([field.ensemble.member], skipna=False).fillna(0).astype(np.float32)
+
+
+def _report(
+    increments: Mapping[Hashable, tuple[tuple[Hashable, ...], Array]],
+    variances: Mapping[Hashable, list[Array]],
+) -> Report:
+    return Report(
+        increments={name: xr.Variable(*own) for name, own in increments.items()},
+        spreads={name: (math.sqrt(old), math.sqrt(new)) for name, (old, new) in variances.items()},
+    )
+
+
+def _stack(plan: Plan, field: Field, past: list[xr.Variable], latest: xr.Variable) -> xr.Variable:
+    """The increments along the member dimension. Lazy ones are read when the forecast is."""
+    member, like = field.ensemble.member, field.variable
+    if not plan.run.lazy:
+        return xr.Variable.concat([own.compute() for own in (*past, latest)], member)
+    chunks = {dim: like.chunksizes.get(dim, -1) for dim in latest.dims}
+    parts = [own.chunk(chunks, name=uuid.uuid4().hex) for own in past]  # no hash of the values
+    stored = xr.Variable.concat(parts, member)
+    stored = plan.working.read_beside(field, stored.transpose(*like.dims))
+    return xr.Variable.concat([stored, latest.set_dims(stored.dims)], member)
+
+
+def _draw_mixing(members: int, increments: int, cycle: int) -> Array:
+    """Weights (member, increment) that give noise of mean zero and the increments' mean square.
+
+    They are orthogonal, which leaves the least sampling error. They depend on the cycle's number
+    alone, so a cycle needs no seed to be repeatable.
+    """
+    draws = np.random.default_rng(cycle).standard_normal((members, increments))
+    left, _, right = np.linalg.svd(draws - draws.mean(0), full_matrices=False)
+    rank = min(members - 1, increments)
+    return left[:, :rank] @ right[:rank] * math.sqrt((members - 1) / rank)
+
+
+def _hold_chunk(
+    analysis: Block,
+    forecast: Block,
+    active: Mask | None,
+    sample: Block | None,
+    target: _Target,
+    law: Law,
+) -> Block:
+    """Change the anomalies of one chunk, except in masked cells and where all members agreed."""
+    metadata = replace(target.metadata, period=law.period)
+    if law.period:  # add the whole turns that bring members on both sides of the seam together
+        analysis = analysis + (unwrap(forecast, law.period) - forecast)
+    planes = as_planes(forecast, active, metadata, target.axes, analysis.dtype)
+    valid = planes.without_agreed(observed=False).valid
+    valid = np.broadcast_to(True if valid is None else valid, planes.mean.shape)
+    valid = valid.reshape(analysis.shape[1:])
+    values = np.where(valid, analysis, 0)
+    mean = values.mean(0, dtype=float)
+    anomalies = (values - mean).astype(np.promote_types(analysis.dtype, np.float32))
+    before = (np.sqrt(planes.variance) * planes.scale_like(np.dtype(float))).reshape(mean.shape)
+    is_changed = _cap_spread(anomalies, _MOST_GROWTH * before)
+    if sample is not None and target.mixing is not None:
+        noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
+        bounds = law.bounds or target.bounds
+        noise *= _find_room(mean + anomalies, noise, bounds) if bounds else 1
+        anomalies += noise
+        is_changed |= noise.any(0)
+    if target.is_capped:
+        is_changed |= _cap_spread(anomalies, before)
+    result = (mean + anomalies).astype(analysis.dtype)
+    if target.bounds:
+        clip(result, True, target.bounds)  # only rounding can have crossed them
+    return np.where(valid & is_changed, result, analysis)
+
+
+def _cap_spread(anomalies: Block, most: Array) -> Mask:
+    """Shrink the anomalies in place where their spread exceeds `most`, and give those cells."""
+    spread = anomalies.std(0, ddof=1, dtype=float)
+    anomalies *= np.divide(most, spread, out=np.ones(most.shape), where=spread > most)
+    return np.asarray(spread > most * (1 + 1e-4))
+
+
+def _find_room(values: Block, noise: Block, bounds: Interval) -> Array:
+    """The share of the noise that keeps every member of a cell within the bounds.
+
+    Clipping the members one by one would move the mean away from a bound, in every cycle.
+    """
+    room = np.where(noise < 0, values - bounds[0], bounds[1] - values).clip(0)
+    shares = np.divide(room, np.abs(noise), out=np.ones(room.shape), where=np.abs(noise) > room)
+    return shares.min(0)

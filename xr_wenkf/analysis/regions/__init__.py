@@ -1,1 +1,0 @@
-"""The LETKF for more observations than one process should hold, region by region."""

@@ -1,0 +1,1 @@
+"""Run each filter on a Plan: read what it needs, and add its tasks."""

@@ -1,0 +1,86 @@
+"""The plain EnKF in ensemble space, for parameters, which have no place on a grid.
+
+No localized covariance holds a parameter's relation to the observations, and dividing its sample
+covariance by a localized H B H' would overshoot when observations are many.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.solvers.base import Sets, Solver, WeightsLookup
+from xr_wenkf.covariance.sample import Sample
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.stack import Stack
+from xr_wenkf.numerics.arrays import Array, PlaneStack, join
+from xr_wenkf.observations.innovations import Innovations, draw_perturbations, select_used
+
+
+class ParameterSolver(Solver):
+    """The solver for parameters alone, and for "oi". It gives no weights on a grid."""
+
+    def estimate_method(self, innovations: Sets) -> Lazy[Sample]:
+        return self._run.constant(Sample())
+
+    def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
+        return lambda *_: None  # "oi" has only the static part, which `update` adds
+
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
+        return self._run.call(_compute_influence, innovations)
+
+
+@dataclass(frozen=True)
+class ParameterWeights:
+    """Two matrices (member, rank). The increments are `left` `right`' times the anomalies."""
+
+    left: Array
+    right: Array
+    dtype, sources = None, 1
+
+    def increments(self, stack: Stack) -> PlaneStack:
+        return np.tensordot(self.left, np.tensordot(self.right.T, stack.anomalies, 1), 1)
+
+    def coverage(self, stack: Stack) -> None:
+        return None
+
+
+def solve_parameters(sets: list[Innovations], estimates: Estimates) -> ParameterWeights | None:
+    """The weights of the unlocalized EnKF, or None if no observation can move the forecast."""
+    if estimates.method is None:
+        return None
+    sets, factor = select_used(sets), estimates.inflation.factor
+    predicted = join([rows.predicted() for rows in sets]).astype(float)
+    weighted = join([rows.correlation().divide(rows.predicted()) for rows in sets])
+    innovation = join([rows.innovation() for rows in sets], 0)
+    if estimates.update == "stochastic":
+        innovation = innovation + draw_perturbations(sets, estimates.seed, weighted.dtype)
+    values, vectors = _decompose(factor**2 * predicted, weighted)
+    shrink = {
+        "stochastic": values / (values + 1),
+        "denkf": values / (values + 1) / 2,
+        "square_root": 1 - (values + 1) ** -0.5,
+    }[estimates.update]
+    mean = factor * innovation @ (weighted.T @ vectors) / (values + 1)
+    return ParameterWeights(mean - np.sqrt(len(predicted) - 1) * vectors * shrink, vectors)
+
+
+def _decompose(predicted: Array, weighted: Array) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of Y' R^-1 Y, from the smaller of its two spaces."""
+    if predicted.shape[1] >= len(predicted):
+        values, vectors = np.linalg.eigh(predicted @ weighted.T)
+        return values.clip(0), vectors
+    basis, triangle = np.linalg.qr(predicted)
+    values, vectors = np.linalg.eigh(triangle @ (weighted.T @ basis))
+    return values.clip(0), basis @ vectors
+
+
+def _compute_influence(innovations: list[Innovations]) -> Counter[str]:
+    total: Counter[str] = Counter()
+    if sets := select_used(innovations):
+        whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
+        values, vectors = _decompose(*[join(whitened)] * 2)
+        for rows, own in zip(sets, whitened, strict=True):
+            total[rows.name] += np.sum((vectors.T @ own) ** 2 / (values[:, None] + 1))
+    return total

@@ -1,0 +1,60 @@
+"""Count what became of each region's own observations, and put the totals in the Report."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.report import Report, Statuses, report_statuses
+from xr_wenkf.calibration.corrections import Corrections
+from xr_wenkf.calibration.findings import Gross, Verdicts
+from xr_wenkf.calibration.summary import find_gross, list_verdicts
+from xr_wenkf.execution.pieces import Key
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.status import Status
+
+
+class Counts(NamedTuple):
+    """What screening and calibration did to one set in one region."""
+
+    statuses: Statuses
+    rows: int  # that are used, with a superob as one
+    weighed_down: int
+    gross: Gross
+    verdicts: list[Verdicts]
+
+    @classmethod
+    def of(cls, rows: Innovations, corrections: Corrections, with_verdicts: bool) -> "Counts":
+        """Count a screened set, to which calibration made `corrections`."""
+        used = int((rows.status == Status.used).sum())
+        verdicts = [list_verdicts(rows, corrections)] if with_verdicts else []
+        found = len(corrections.weighed_down), find_gross(rows, corrections), verdicts
+        return cls(Statuses.of(rows), used, *found)
+
+
+def conclude(
+    estimates: Estimates, regions: list[list[Counts]], options: Options, key: Key
+) -> tuple[Estimates, Report]:
+    """The `estimates` from a sample, and a Report with the counts of all observations."""
+    sets = list(zip(*regions, strict=True))
+    statuses = [Statuses.add_up([own.statuses for own in counts]) for counts in sets]
+    whole = report_statuses(statuses, is_cycled=options.carried is not None)
+    fits = [
+        replace(
+            fit,
+            rows=sum(own.rows for own in sets[fit.number]),
+            weighed_down=sum(own.weighed_down for own in sets[fit.number]),
+            gross=Gross.add_up([own.gross for own in sets[fit.number]]),
+        )
+        for fit in estimates.report.fits
+    ]
+    report = replace(
+        estimates.report,
+        statuses=whole.statuses,
+        unused=whole.unused + estimates.calibrated.report.unused,
+        fits=fits,
+        verdicts=[each for counts in sets for own in counts for each in own.verdicts],
+    )
+    if options.warn:
+        report.announce(part=key)
+    return estimates, report

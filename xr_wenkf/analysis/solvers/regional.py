@@ -1,0 +1,195 @@
+"""The LETKF as a Solver that estimates from a sample, and then solves region by region.
+
+A region takes the steps from `predict` to `solve` with its own observations and those of its halo.
+One region for each worker makes a wave, which shares one reading of the forecast. The next wave
+waits for its solves, so H(x) is never held for all observations.
+"""
+
+import itertools
+import math
+import operator
+from collections import Counter
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf import progress
+from xr_wenkf.analysis.calibrate import Land, apply_calibration, describe_land
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.predict import gather_observations, predict_groups
+from xr_wenkf.analysis.reading import read_in_chunks
+from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.screen import screen
+from xr_wenkf.analysis.solvers.base import Sets
+from xr_wenkf.analysis.solvers.halos import add_halo, cut_border, list_borders
+from xr_wenkf.analysis.solvers.local import LocalSolver
+from xr_wenkf.analysis.solvers.region_counts import Counts, conclude
+from xr_wenkf.calibration.corrections import scale_errors
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.execution.cluster import list_workers, on_one_worker
+from xr_wenkf.execution.pieces import Key
+from xr_wenkf.execution.reading import Reader
+from xr_wenkf.execution.slabs import Layer
+from xr_wenkf.execution.tasks import Lazy, Task
+from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.grids.planes import Planes
+from xr_wenkf.letkf.influence import compute_influence
+from xr_wenkf.letkf.method import Local
+from xr_wenkf.letkf.nodes import NodeWeights, gather_inputs, solve_layer
+from xr_wenkf.letkf.sites import Sites
+from xr_wenkf.letkf.thinning import Nodes
+from xr_wenkf.numerics.arrays import Indices
+from xr_wenkf.observations.innovations import Innovations, select_used
+from xr_wenkf.observations.locator import Locator
+from xr_wenkf.observations.windows import Window
+
+
+class _Shared(NamedTuple):
+    """What the solves of all regions need."""
+
+    estimates: Estimates
+    nodes: Nodes | None
+    locator: Locator
+    land: Land
+    options: Options
+    key: Key
+    wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
+
+
+class _Home(NamedTuple):
+    """A region's own observations, and which of them each other region sees."""
+
+    sets: Sets
+    borders: Lazy[list[dict[int, Indices]]]
+
+
+class _Region(NamedTuple):
+    """What is kept of a region's solve."""
+
+    weights: dict[tuple[Tile, Layer], Lazy[NodeWeights | None]]
+    counts: Lazy[list[Counts]]
+    influence: Lazy[Counter[str]]
+
+
+class RegionalSolver(LocalSolver):
+    """Runs the LETKF `plan.local` on each of `plan.regions`."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        assert plan.regions is not None
+        self._regions, self._solved = plan.regions, list[_Region]()
+        self._workers = list_workers() if plan.run.lazy else []
+        quiet = replace(plan.options, warn=False, departures=False)
+        self.sample = replace(plan, placements=plan.regions.sample, options=quiet)
+
+    def estimate_method(self, innovations: Sets) -> Lazy[Local]:
+        return super().estimate_method(
+            self._run.call(_stand_for_all, innovations, self._regions.shares)
+        )
+
+    def conclude(self, estimates: Lazy[Estimates]) -> tuple[Lazy[Estimates], Lazy[Report]]:
+        run, counts = self._run, [region.counts for region in self._solve_all(estimates)]
+        both = run.call(
+            conclude, estimates, counts, run.constant(self._plan.options), self._plan.key
+        )
+        return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
+
+    def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
+        return self._run.constant(
+            CarriedEstimates()
+        )  # a sample would teach the radii of a sparser network
+
+    def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
+        found = [region.influence for region in self._solve_all(estimates)]
+        return self._run.call(reduce, operator.add, found)
+
+    def _solve_layer(
+        self, innovations: Sets, estimates: Lazy[Estimates], tile: Tile, layer: Layer
+    ) -> list[Lazy[NodeWeights | None]]:
+        return [region.weights[tile, layer] for region in self._solve_all(estimates)]
+
+    def _solve_all(self, estimates: Lazy[Estimates]) -> list[_Region]:
+        if self._solved:
+            return self._solved
+        run, plan, count = self._run, self._plan, self._regions.size
+        nodes, shift = self._place_nodes(estimates), self.estimate_shift()
+        homes = [self._settle(region, nodes) for region in range(count)]
+        pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
+        wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in pieces]
+        land, options = describe_land(plan, lambda: self.coast), run.constant(plan.options)
+        shared = run.call(_Shared, estimates, nodes, self._locator, land, options, plan.key, wanted)
+        mismatches = run.call(operator.attrgetter("report.mismatches"), estimates)
+        progress.stage("solving", count * len(pieces))
+        size, gate = max(len(self._workers), 1), estimates
+        windows = None if run.lazy else list(read_in_chunks(plan))
+        for wave in (range(count)[start : start + size] for start in range(0, count, size)):
+            groups = self._add_halos(homes, wave, gate)
+            predicted = predict_groups(plan, groups, shift, windows or self._read_after(gate))
+            for region, sets in zip(wave, predicted, strict=True):
+                # One task, or a cluster would copy the region's H(x) to share its solves.
+                solved = run.call(_solve_region, screen(plan, sets, mismatches), region, shared)
+                entries = [run.call(operator.getitem, solved, n) for n in range(len(pieces) + 2)]
+                self._solved.append(
+                    _Region(dict(zip(pieces, entries, strict=False)), *entries[-2:])
+                )
+            gate = run.call(_wait, [own.influence for own in self._solved[wave.start :]])
+        return self._solved
+
+    def _settle(self, region: int, nodes: Lazy[Nodes | None]) -> _Home:
+        run, plan, regions = self._run, self._plan, self._regions
+        own = replace(plan, placements=regions.select(plan.placements, region))
+        with on_one_worker(self._workers, region):
+            sets = gather_observations(own)
+            return _Home(
+                sets, run.call(list_borders, sets, region, nodes, self._locator, regions.size)
+            )
+
+    def _add_halos(self, homes: list[_Home], wave: range, gate: Task) -> list[Sets]:
+        """The observations of each region of a wave with those of its halo, once `gate` is done."""
+        sent, groups = [], []
+        for number, home in enumerate(homes):
+            with on_one_worker(self._workers, number):
+                sent.append([self._run.call(cut_border, *home, region, gate) for region in wave])
+        for region, borders in zip(wave, zip(*sent, strict=True), strict=True):
+            with on_one_worker(self._workers, region):
+                groups.append(self._run.call(add_halo, homes[region].sets, list(borders)))
+        return groups
+
+    def _read_after(self, gate: Task) -> list[tuple[Window, Lazy[Planes]]]:
+        """The observed planes from a reading of their own, which waits for `gate`."""
+        (reader := Reader()).wait_for([gate])
+        return list(read_in_chunks(self._plan, reader))
+
+
+def _stand_for_all(sample: list[Innovations], shares: list[float]) -> list[Innovations]:
+    """A sample with errors so much smaller that it holds as much information as all would."""
+    return [scale_errors(rows, math.sqrt(own)) for rows, own in zip(sample, shares, strict=True)]
+
+
+def _wait(tasks: object) -> None:
+    """As a task, this ends after `tasks` and holds no data, so the next wave can wait for it."""
+
+
+def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list[object]:
+    """Calibrate a region's sets and their halos, and solve its nodes.
+
+    Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
+    """
+    estimates, nodes, locator, land, options, key, wanted = shared
+    own, calibrated = len(sets) // 2, estimates.calibrated
+    corrected, corrections = apply_calibration(sets, calibrated, *land, options, key)
+    with_verdicts = options.departures and calibrated.factors is not None
+    pairs = zip(sets[:own], corrections, strict=False)
+    counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
+    inputs = gather_inputs(corrected, Sites.of(corrected, locator), estimates, locator, nodes)
+    influence = Counter[str]()
+    if options.influence and nodes:
+        sizes = len(select_used(corrected[:own])), len(nodes.edges) - 1
+        influence = compute_influence(inputs, corrected, *sizes)
+    ends = nodes.edges[region : region + 2] if nodes else (0, 0)
+    chosen = ((used[slice(*np.searchsorted(used, ends))], layer) for used, layer in wanted)
+    return [*(solve_layer(inputs, *piece, 0, 1) for piece in chosen), counts, influence]

@@ -1,0 +1,75 @@
+"""Measure how well the spread and the errors explain each observed variable's innovations."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf.numerics.arrays import Array, join
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.status import Status
+
+_MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
+_GROSS = 4.0  # times the usual size of an innovation, beyond which one is left out of the sums
+
+
+class Misfit(NamedTuple):
+    """One variable's innovations in one analysis, after bias correction and any transform.
+
+    From `excess` on, all are sums over the rows, each weighted by one over its variance.
+    """
+
+    name: str
+    rows: int
+    ratio: float  # the innovations' robust size, over what the inflated spread and errors give
+    spread_share: float  # of that expected variance, which is the forecast's and not the errors'
+    excess: float  # the squared innovations, less the errors and the spread before inflation
+    excess_variance: float
+    spread: float  # the members' variance, before inflation
+    errors: float  # the variance of the observation errors
+
+
+def measure_misfits(
+    sets: list[Innovations], inflation: float, static: Mapping[str, float]
+) -> list[Misfit]:
+    """The Misfit of each variable. `static` holds any variance that stands in for the members'.
+
+    Rows that an outlier test rejected count too, since a filter that has diverged rejects most.
+    """
+    columns: dict[str, list[Array]] = {}
+    for rows in sets:
+        counted = (rows.status == Status.used) | (rows.status == Status.outlier)
+        own = np.array([rows.values - rows.mean, rows.spread() ** 2, rows.scale**2])[:, counted]
+        columns.setdefault(rows.name, []).append(own)
+    joined = {name: join(parts, 1) for name, parts in columns.items()}
+    return [
+        _measure(name, own, sets[0].members, inflation, static.get(name, 0.0))
+        for name, own in joined.items()
+        if own.size
+    ]
+
+
+def _measure(name: str, columns: Array, members: int, inflation: float, static: float) -> Misfit:
+    innovations, spread, errors = columns
+    spread = spread * (1 + 1 / members)  # the truth differs from the mean by more than a member
+    forecast = inflation**2 * spread + static
+    expected = forecast + errors
+    ratio = float(np.median(np.abs(innovations) / np.sqrt(expected))) / _MEDIAN_DEVIATION
+    is_sound = innovations**2 < (_GROSS * max(ratio, 1)) ** 2 * (expected + forecast.mean())
+    weights = is_sound / (errors + spread.mean())
+    each = innovations**2 - spread - errors, spread, errors
+    excess, *sizes = (float(weights @ values) for values in each)
+    variance = 2 * float(np.sum((weights * (spread + errors)) ** 2))
+    share = float(np.mean(forecast / expected))
+    return Misfit(name, len(weights), ratio, share, excess, variance, *sizes)
+
+
+def pool_misfits(misfits: list[Misfit]) -> dict[str, Misfit]:
+    """One Misfit for each variable, out of those of the independent parts of an analysis."""
+    pooled = {}
+    for name in dict.fromkeys(own.name for own in misfits):
+        rows, ratio, share, *sums = np.transpose([own[1:] for own in misfits if own.name == name])
+        means = (float(np.average(values, weights=rows)) for values in (ratio, share))
+        pooled[name] = Misfit(name, int(rows.sum()), *means, *map(math.fsum, sums))
+    return pooled

@@ -1,0 +1,62 @@
+"""Choose the inflation of the members, from the options, the innovations and any calibration."""
+
+import math
+from collections.abc import Container
+
+import numpy as np
+
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.model import Model
+from xr_wenkf.numerics.arrays import join
+from xr_wenkf.observations.innovations import Innovations, select_used
+
+# The LETKF's adaptive inflation is at least 1 + this / N^1.5. Sampling error takes spread in every
+# cycle, and where the observation errors dwarf the spread the innovations show that too late.
+_SAMPLING_LOSS = 0.5
+_LEAST_OF_AN_ARCHIVE = 0.1  # the least forecast error of a single state, in archive spreads
+
+
+def adapt_inflation(
+    inflation: Inflation, sets: list[Innovations], is_local: bool, is_single: bool
+) -> Inflation:
+    """Update an adaptive inflation from the usable innovations `sets`."""
+    innovation = join([rows.innovation() for rows in sets], 0)
+    trace = sum(np.sum(rows.predicted() ** 2, dtype=float) for rows in sets)
+    misfit = float(innovation @ innovation)
+    if is_single:  # an archive varies more than a forecast errs
+        return inflation.learn(len(innovation), misfit, trace, _LEAST_OF_AN_ARCHIVE)
+    members = sets[0].members
+    least = 1 + is_local * _SAMPLING_LOSS / members**1.5
+    inflation = inflation.damp(least) if is_local else inflation
+    return inflation.learn(len(innovation), misfit, trace * (1 + 1 / members), least)
+
+
+def choose_inflation(
+    fitted: float,
+    given: Inflation,
+    models: list[Model],
+    sets: list[Innovations],
+    options: Options,
+    is_local: bool,
+    obstacles: Container[int],
+) -> Inflation:
+    """The inflation that the members get, given the `fitted` factor on their covariance.
+
+    A fit below 1 may only mean that the static part predicts better, and says little of variables
+    that are not observed. So the spread shrinks only if it exceeds both parts together. An
+    adaptive inflation that the user asked for learns from the innovations as it always does.
+    `obstacles` holds the numbers of the sets that could not be fitted.
+    """
+    if options.has_inflation:
+        used = select_used(sets)
+        return adapt_inflation(given, used, is_local, options.members == 1) if used else given
+    varying = [own for own in models if own.rows.spread.any()]
+    shares = [own.static_variance / own.rows.typical_variance for own in varying]
+    whole = math.sqrt(fitted**2 + max(shares, default=0))
+    if options.members == 1:  # the factor scales an archive, and so all of its variables
+        return Inflation(fitted, is_fitted=True)
+    seen = [own.rows for own in models if own.rows.sets[0] not in obstacles]
+    is_direct = all(rows.source is not None for rows in seen)  # else any variable may be observed
+    names = frozenset(rows.name for rows in seen) if is_direct else None
+    return Inflation(max(fitted, min(whole, 1)), is_fitted=True, fitted_to=names)

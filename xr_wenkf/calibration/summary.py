@@ -1,0 +1,115 @@
+"""Sum up what calibration did, and look for gross errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.calibration.corrections import Corrections
+from xr_wenkf.calibration.findings import (
+    UNANCHORED,
+    VERDICTS,
+    Gross,
+    SetFit,
+    Verdicts,
+)
+from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.values import Calibration
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.status import Status
+
+_FAR_TOO_SURE = 4.0  # the fitted inflation above which the user is warned
+_GROSS = 10  # standard deviations
+
+
+def summarize_sets(
+    sets: list[Innovations],
+    corrections: list[Corrections],
+    calibration: Calibration,
+    obstacles: dict[int, str],
+    options: Options,
+) -> list[SetFit]:
+    """What was fitted to each set that has usable rows."""
+    fits = []
+    for number, (rows, own) in enumerate(zip(sets, corrections, strict=True)):
+        if not len(used := np.flatnonzero(rows.status == Status.used)):
+            continue
+        stated = float(np.sqrt(np.mean(rows.errors[used] ** 2)))
+        unanchored = _doubt_anchor(rows, sets)
+        fit = SetFit(
+            name=rows.name,
+            rows=len(used),
+            stated=stated if rows.has_errors else None,
+            error=stated * own.factor,
+            inflation=calibration.inflation or 1.0,
+            weighed_down=len(own.weighed_down),
+            static=None if rows.is_derived else calibration.static.get(rows.name),
+            bias=own.coefficients,
+            obstacle=obstacles.get(number) if options.calibration is None else None,
+            doubts=(unanchored,) if unanchored else (),
+            is_transformed=rows.transform is not None,
+            gross=find_gross(rows, own),
+            number=number,
+        )
+        if fit.obstacle and options.insists_on_calibration:
+            fit = replace(fit, doubts=(*fit.doubts, f"Calibration {fit.describe_obstacle()}."))
+        if fit.inflation > _FAR_TOO_SURE and not options.has_inflation:
+            words = (
+                f"The spread of the members is about {fit.inflation:g} times too small, and was "
+                "inflated near the observations. Check how the members were perturbed."
+            )
+            fit = replace(fit, doubts=(*fit.doubts, words))
+        fits.append(fit)
+    return fits
+
+
+def _doubt_anchor(rows: Innovations, sets: list[Innovations]) -> str | None:
+    """A warning if a set has a bias, and no usable set without one observes the same field."""
+    plain = [own for own in sets if not own.predictors]
+    if not rows.predictors or rows.predictors.is_datum or not plain:
+        return None  # if every set has a bias, the plan has warned
+    linked = (own for own in plain if rows.is_derived or own.name == rows.name)
+    if any((own.status == Status.used).any() for own in linked):
+        return None
+    cause = f"No usable set without a bias observes {rows.name!r}, so no set anchors its fit."
+    return f"{cause} {UNANCHORED}"
+
+
+def list_unused(
+    given: Calibration | None, sets: list[Innovations], models: list[Model]
+) -> list[str]:
+    """A warning for each variable or scale in a `given` calibration that no observation uses."""
+    if given is None:
+        return []
+    observed = list(dict.fromkeys(rows.name for rows in sets))
+    named = dict.fromkeys([*given.error_factor, *given.error_std, *given.static])
+    unknown = [repr(name) for name in named if name not in observed]
+    for model in (own for own in models if own.is_static):
+        name = model.rows.name
+        unknown += [
+            f"{n!r} of {name!r}" for n in given.static[name].scales if n not in model.scales
+        ]
+    return [
+        f"The calibration's value for {words} was not used. The observed variables are {observed}."
+        for words in unknown
+    ]
+
+
+def find_gross(rows: Innovations, own: Corrections) -> Gross:
+    """The count and the worst of the rows that are far beyond any error of measurement."""
+    if not (count := np.count_nonzero(own.departures > _GROSS)):
+        return Gross()
+    worst = own.weighed_down[own.departures.argmax()]
+    return Gross(int(count), own.departures.max(), rows.values[worst], rows.mean[worst])
+
+
+def list_verdicts(rows: Innovations, own: Corrections) -> Verdicts:
+    """Each observation's final error and verdict. One in a superob shares those of its superob."""
+    factor, verdict = np.full(len(rows), own.factor), (rows.status == Status.used).astype(np.int8)
+    factor[own.weighed_down] *= own.raised
+    verdict[own.weighed_down] = VERDICTS.index("weighed_down")
+    assert rows.numbers is not None
+    if rows.superob is None:
+        return Verdicts(rows.numbers, factor, verdict, own.bias)
+    columns = factor, verdict, np.broadcast_to(own.bias, len(rows))
+    return Verdicts(rows.numbers, *(np.append(c, c.dtype.type(0))[rows.superob] for c in columns))

@@ -1,0 +1,1 @@
+"""Linear algebra for the solve with a covariance B."""

@@ -1,1 +1,0 @@
-"""The linear algebra of the Kalman update: local solves and iterative solvers."""

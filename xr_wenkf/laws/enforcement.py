@@ -1,0 +1,237 @@
+"""Obey: make the analysis keep the laws that the survey found, and the description's sums."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import xarray as xr
+
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.containers import replace_variables, with_new_values
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import Field, is_lazy
+from xr_wenkf.grids.scope import Members, choose_formula, compute_change, follow_formula
+from xr_wenkf.laws.cellwise import Law, keep_law
+from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.search import describe_law, pick_law
+from xr_wenkf.laws.sums import Cap, Fills, Sum, Term, limit_sum, list_parts, share_out
+from xr_wenkf.laws.vanishing import Vanishing, follow_leader
+from xr_wenkf.models.description import Total, look_up
+from xr_wenkf.numerics.arrays import Array, Block
+
+Variables = dict[Hashable, xr.Variable]
+_HOLDS = 0.1  # a sum's spread over that of its parts, below which a cell is taken to obey it
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """What decides which terms of a law give way, and which of their values are fills."""
+
+    member: Hashable
+    targets: Collection[Hashable]
+    observed: Collection[Hashable]
+    fills: Mapping[Hashable, Fills]
+
+
+def enforce_laws(
+    plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]
+) -> tuple[xr.Dataset, list[str]]:
+    """The analysis under the laws, and words for those sums that the description adds."""
+    if not plan.options.laws:
+        return analysis, []
+    forecast, run, is_known = plan.working.forecast, plan.run, isinstance(laws, Laws)
+    old, new = dict(forecast.dataset.variables), dict(analysis.variables)
+    for name in plan.options.variables:
+        if not is_known or laws.of(name):
+            law = pick_law(run, laws, name)
+            pair = [own[name].transpose(forecast.member, ...) for own in (new, old)]
+            kept = run.map_chunks(keep_law, [own.data for own in pair], [law])
+            new[name] = like(new[name], xr.Variable(pair[0].dims, kept))
+        if (formula := look_up(name, forecast.model.where)) and choose_formula([formula], forecast):
+            holds = (formula.evaluate(Members(forecast)) != 0).set_dims(old[name].sizes)
+            new[name] = like(new[name], new[name].where(holds.all([forecast.member]), old[name]))
+    fills = {n: Field.of(forecast, n).metadata().fills for n in forecast.layout.variables}
+    roles = _Roles(forecast.member, plan.options.variables, plan.observed_names, fills)
+    derived = (
+        _preview_derived(plan, new) if not is_known or laws.sums or forecast.model.sums else {}
+    )
+    if is_known:
+        new |= _keep_coupled(new | derived, old, laws, roles)
+    elif not is_large(forecast):
+        new |= _keep_in_one_task(run, forecast, new | derived, laws, roles)
+    words: list[str] = []
+    for name, total in forecast.model.sums.items():
+        law = describe_law(forecast.model, name, plan.options.bounds.get(name))
+        law = pick_law(run, laws, name) if name in roles.targets else law
+        if found := _keep_described(forecast, new | derived, roles, name, total, law):
+            new[name], words = found[0], [*words, found[1]]
+    return with_changed(analysis, new), words
+
+
+def _preview_derived(plan: Plan, new: Variables) -> Variables:
+    """What the next step will make of the derived fields without levels, which a sum may follow."""
+    forecast, derived = plan.working.forecast, Variables()
+    for name, formula in plan.options.derived:
+        if name in forecast.layout.variables and not Members(forecast).vertical_dim(name):
+            derived[name] = like(new[name], follow_formula(name, formula, forecast, new | derived))
+    return derived
+
+
+def with_changed(dataset: xr.Dataset, every: Variables) -> xr.Dataset:
+    """`dataset` with those of `every` variable that are new. Some may have gained the members."""
+    variables = {name: own for name, own in every.items() if own is not dataset.variables[name]}
+    grown = {n: own for n, own in variables.items() if own.dims != dataset.variables[n].dims}
+    dataset = replace_variables(dataset, {n: v for n, v in variables.items() if n not in grown})
+    return dataset.assign(grown) if grown else dataset
+
+
+def like(variable: xr.Variable, values: xr.Variable) -> xr.Variable:
+    """`values` with the metadata, the type and the order of dimensions of `variable`."""
+    values = values.transpose(..., *variable.dims).astype(variable.dtype, copy=False)
+    if variable.chunks and values.chunks and values.dims == variable.dims:
+        values = values.chunk(dict(variable.chunksizes))
+    return with_new_values(variable, values.data, values.dims)
+
+
+def _keep_coupled(new: Variables, old: Variables, laws: Laws, roles: _Roles) -> Variables:
+    """The variables that change, to keep the laws that were found between them."""
+    changed: Variables = {}
+    for group in laws.vanishing:
+        changed |= _keep_vanishing(new | changed, old, group, laws, roles)
+    for name, dim, most in laws.caps:
+        shares = changed.get(name, new[name])
+        before = old[name].to_base_variable().astype(float).sum([dim]).max([roles.member])
+        limit = (0 * before + most).where(before <= most * (1 + 1e-6))  # else the cell is free
+        changed[name] = like(shares, limit_sum(shares, old[name], dim, limit))
+    for terms in laws.sums:
+        changed |= _keep_found_sum(new | changed, old, terms, laws, roles)
+    return changed
+
+
+def _keep_vanishing(
+    new: Variables, old: Variables, group: Vanishing, laws: Laws, roles: _Roles
+) -> Variables:
+    """Make the others follow the observed variable, or else the first."""
+    leader, changed = min(group.sizes, key=lambda name: name not in roles.observed), {}
+    dims = old[leader].transpose(roles.member, ...).dims
+    for name in group.sizes.keys() - {leader}:
+        arrays = [own[n].transpose(*dims).data for n in (name, leader) for own in (new, old)]
+        shared = group.sizes[name] / group.sizes[leader], laws.of(name)
+        kept = Runner(any(map(is_lazy, arrays))).map_chunks(follow_leader, arrays, shared)
+        changed[name] = like(new[name], xr.Variable(dims, kept))
+    return changed
+
+
+def _keep_found_sum(
+    new: Variables, old: Variables, terms: Sum, laws: Laws, roles: _Roles
+) -> Variables:
+    """Keep a sum by adjusting the terms of one sign. In a + b - c, those are a and b, or c.
+
+    Terms that are not observed give way first, and then the fewer.
+    """
+    free = [term for term in list_parts(terms) if term.name in roles.targets]
+    sides = [[term for term in free if term.sign == sign] for sign in (1, -1)]
+    seen = [term for term in free if term.name in roles.observed]
+    parts = min(filter(None, sides), key=lambda side: (bool(set(side) & set(seen)), len(side)))
+    total = reduce(xr.Variable.__add__, (term.of(old) for term in terms))
+    spreads = (_spread(old[term.name], roles.member, term.dim) for term in terms)
+    holds = _spread(total, roles.member) <= _HOLDS * reduce(xr.Variable.__add__, spreads)
+    change = 0 * total
+    for term in terms:
+        if term not in parts:
+            change = change - parts[0].sign * (term.of(new) - term.of(old))
+    limits = [laws.of(term.name) for term in parts]
+    return _adjust(new, old, parts, change.where(holds), limits, roles)
+
+
+def _spread(values: xr.Variable, member: Hashable, dim: Hashable | None = None) -> xr.Variable:
+    values = values.to_base_variable().astype(float).fillna(0)
+    spread = values.max([member]) - values.min([member])
+    return spread if dim is None else spread.sum([dim])
+
+
+def _adjust(
+    new: Variables,
+    old: Variables,
+    parts: Sequence[Term],
+    change: xr.Variable,
+    limits: Sequence[Lazy[Law]],
+    roles: _Roles,
+) -> Variables:
+    """The `parts` of a sum, which are variables or one's levels, with the sum moved by `change`."""
+    along = parts[0].dim or "part of the sum"
+    names = [term.name for term in parts]
+    stacks = [
+        own[names[0]] if parts[0].dim else xr.Variable.concat([own[n] for n in names], along)
+        for own in (new, old)
+    ]
+    stacks = [stack.to_base_variable().transpose(roles.member, ..., along) for stack in stacks]
+    dims = stacks[0].dims
+    change = change.set_dims(dict(stacks[0].sizes) | {along: 1}).transpose(*dims)
+    arrays = [stacks[0].data, stacks[1].transpose(*dims).data, change.data]
+    run = Runner(any(map(is_lazy, (*arrays, *limits))))
+    fills = tuple(fill for name in names for fill in roles.fills[name])
+    kept = xr.Variable(dims, run.map_chunks(share_out, arrays, [fills, *limits], whole=[-1]))
+    if parts[0].dim:
+        return {names[0]: like(new[names[0]], kept)}
+    return {n: like(new[n], kept.isel({along: number})) for number, n in enumerate(names)}
+
+
+def _keep_described(
+    forecast: Ensemble, new: Variables, roles: _Roles, name: str, total: Total, law: Lazy[Law]
+) -> tuple[xr.Variable, str] | None:
+    """One variable under its entry in `[sums]`, with words for that; None if it does not apply."""
+    old, formula = dict(forecast.dataset.variables), choose_formula(total.follows, forecast)
+    if name not in forecast.layout.variables or (total.follows and not formula):
+        return None
+    dim = total.along or Members(forecast).vertical_dim(name)
+    inputs = {name, *(formula.names if formula else ())} & old.keys()
+    if dim not in old[name].dims or all(new[own].data is old[own].data for own in inputs):
+        return None
+    words = f"sum({name}, {dim})"
+    if total.at_most is not None:
+        limited = limit_sum(new[name], old[name], dim, total.at_most)
+        return like(new[name], limited), str(Cap(name, dim, total.at_most))
+    change = compute_change(formula, forecast, new) if formula else xr.Variable((), 0.0)
+    words += f" in step with {formula.text}" if formula else " constant"
+    if strays := set(change.dims) - (set(old[name].dims) - {dim}):
+        raise ValueError(
+            f"sums.{name}.follows has the dimension {strays.pop()!r}, which the sum of "
+            f"{name!r} lacks."
+        )
+    return _adjust(new, old, [Term(name, dim)], change, [law], roles)[name], words
+
+
+def _keep_in_one_task(
+    run: Runner, forecast: Ensemble, new: Variables, laws: Lazy[Laws], roles: _Roles
+) -> Variables:
+    """Keep the laws between variables, which are not known yet, by one task that has all fields."""
+    old = forecast.dataset.variables
+    names = [name for grid in forecast.layout.grids for name in grid.variables]
+    extra = {n: set(forecast.dims_of(n)) - set(forecast.layout.grid_of(n).dims) for n in names}
+    deep = [n for n in names if any(old[n].sizes[dim] > 1 for dim in extra[n])]
+    names = [name for name in names if name in roles.targets or name not in deep]
+    if len(names) < 2 and not deep:
+        return {}
+    dims = {name: old[name].dims for name in names}
+    values = [{name: own[name].data for name in names} for own in (new, old)]
+    kept = run.call(_keep_whole, *values, run.constant(dims), laws, run.constant(roles))
+    arrays = {
+        name: run.array(run.call(dict.get, kept, name), old[name].shape, old[name].dtype)
+        for name in names
+        if name in roles.targets
+    }
+    return {name: like(new[name], xr.Variable(dims[name], own)) for name, own in arrays.items()}
+
+
+def _keep_whole(
+    new: Mapping[Hashable, Block],
+    old: Mapping[Hashable, Block],
+    dims: Mapping[Hashable, tuple[Hashable, ...]],
+    laws: Laws,
+    roles: _Roles,
+) -> dict[Hashable, Array]:
+    after, before = ({n: xr.Variable(dims[n], own[n]) for n in dims} for own in (new, old))
+    return {n: own.data for n, own in (after | _keep_coupled(after, before, laws, roles)).items()}

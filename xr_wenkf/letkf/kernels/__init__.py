@@ -1,0 +1,1 @@
+"""The LETKF's arithmetic on arrays, in NumPy and Numba."""

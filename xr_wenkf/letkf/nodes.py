@@ -1,0 +1,220 @@
+"""Solve the LETKF at its nodes. The nodes are independent, so any batch of them can be a task."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_wenkf import progress
+from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.execution.slabs import Layer, levels_in
+from xr_wenkf.grids.coast import Coast
+from xr_wenkf.grids.distances import GridPoints
+from xr_wenkf.letkf.edges import share_by_land, share_by_seams
+from xr_wenkf.letkf.kernels.etkf import Update, solve_nodes
+from xr_wenkf.letkf.kernels.mean import Split, solve_split_nodes
+from xr_wenkf.letkf.kernels.reduced import find_increments, list_rows
+from xr_wenkf.letkf.kernels.tables import Table, Tapers
+from xr_wenkf.letkf.kernels.zolotarev import square_root_ladder
+from xr_wenkf.letkf.sites import WIDE_SPACING, Sites, SiteSearch
+from xr_wenkf.letkf.thinning import Nodes, thin_to_nodes
+from xr_wenkf.numerics.arrays import Array, Indices
+from xr_wenkf.numerics.geometry.bisection import Cut
+from xr_wenkf.numerics.statistics.noise import draw_normal
+from xr_wenkf.numerics.statistics.shifts import shift_factors
+from xr_wenkf.numerics.threads import run_slices
+from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.locator import Locator
+
+# No weights are held if the members are more than these, and all weights would take more than this.
+_FEW_MEMBERS, _MOST_BYTES = 200, 2**29
+_WORK_MATRICES = 32  # as large as a node's weights, that its solve needs
+_PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
+_VALUES_AT_ONCE = 2**19  # of the weights
+_SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exact in float64
+# For a mean that is solved by iteration: its `Split.tolerance` and `Table.faint`. Nodes that are
+# further apart than `_FINE_SPACING` lose more by their interpolation than by the coarse values.
+_FINE, _COARSE, _FINE_SPACING = (2e-5, 0.01), (1e-3, 0.04), 0.3
+
+
+@dataclass(frozen=True)
+class NodeInputs:
+    """What every node's solve needs: the nodes, the sorted observations and the kind of update."""
+
+    nodes: Nodes
+    sites: Sites
+    search: SiteSearch
+    table: Table
+    update: Update
+    split: Split | None  # where the anomalies are updated without the shifted members
+    vertical_radius: float
+    grid: GridPoints
+    is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
+
+    @property
+    def is_deferred(self) -> bool:
+        """Whether the members are so many that no weights are held, and the update solves."""
+        count = max(len(self.nodes.points) * len(self.nodes.levels), _WORK_MATRICES)
+        each = self.update.size * self.update.members * self.table.rows.itemsize
+        return count * each > limit_weights(self.update.members)
+
+
+def limit_weights(members: int) -> float:
+    """The most bytes of weights that one solve holds. Beyond them the update solves."""
+    return _MOST_BYTES if members > _FEW_MEMBERS else np.inf
+
+
+class Deferred(NamedTuple):
+    """In place of the weights of some nodes: all that is needed to solve them."""
+
+    inputs: NodeInputs
+    tapers: Tapers
+
+    def increments(self, anomalies: Array, node: int, level: float) -> Array | float:
+        """The increments (point, member) that one node gives `anomalies` (point, M)."""
+        table, update, split = self.inputs.table, self.inputs.update, self.inputs.split
+        rows, tapers = list_rows(table, self.tapers, node, level, self.inputs.vertical_radius)
+        if not len(rows):
+            return 0.0
+        if not split:
+            return find_increments(anomalies, table.rows[rows], tapers, update)
+        only_mean = update._replace(own=0.0, draws=False)
+        narrow = split.table.rows[rows] * (np.arange(split.table.rows.shape[1]) != update.members)
+        known = narrow, tapers ** (split.quarters / 4), split.update
+        about = find_increments(split.factor * anomalies[:, : update.members], *known)
+        return about + find_increments(anomalies, table.rows[rows], tapers, only_mean)
+
+
+@dataclass(frozen=True)
+class NodeWeights:
+    """The LETKF's weights for a batch of nodes. Arrays lead with (node, level)."""
+
+    levels: Array
+    weights: Array | Deferred
+    scales: Array  # the factor on packed weights
+    coverage: Array  # the taper of the nearest observation
+    share: Array  # (node,): the LETKF's least share of a hybrid's mean
+
+
+def place_nodes(
+    estimates: Estimates, locator: Locator, coast: Coast | None, regions: tuple[Cut, int] | None
+) -> Nodes | None:
+    """The nodes, in the order of any `regions`: a cut and its count. None if no LETKF is to run."""
+    if estimates.local is None:
+        return None
+    nodes = thin_to_nodes(locator, estimates.local, estimates.vertical_radius, coast)
+    return nodes.by_region(*regions) if regions else nodes
+
+
+def gather_inputs(
+    innovations: list[Innovations],
+    sites: Sites,
+    estimates: Estimates,
+    locator: Locator,
+    nodes: Nodes | None,
+) -> NodeInputs | None:
+    """Whiten and sort the innovations. None if no LETKF is to run."""
+    if (method := estimates.local) is None or nodes is None:
+        return None
+    update, members = estimates.update, innovations[0].members
+    size = max(len(rows.anomalies) for rows in innovations)
+    factors, draws = shift_factors(size // members, method._weight), update == "stochastic"
+    dtype = np.result_type(*(rows.anomalies for rows in innovations))
+    on_columns = (estimates.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
+
+    def columns(rows: Innovations, shifted: bool, draws: bool) -> list[Array]:
+        whiten, factor = rows.correlation().whiten, estimates.inflation.factor
+        predicted = whiten(rows.predicted(shifted)) * (
+            on_columns if shifted else dtype.type(factor)
+        )
+        found = [predicted, whiten(rows.innovation()[None])]
+        if draws:
+            normal = draw_normal(estimates.seed, rows.identity, members)
+            found.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
+        return found
+
+    def tabulate(size: int, draws: bool) -> Table:
+        own = partial(columns, shifted=size > members, draws=draws)
+        table = sites.table(innovations, own, size + 1 + draws * members, dtype, method.spacing)
+        return table._replace(tapered=size + 1) if draws else table
+
+    is_split = bool(method.anomaly_power) and size > members
+    exact = dtype.itemsize == 8 and size == members
+    ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
+    own = math.sqrt(members - 1) * (0.5 if update == "denkf" else 1)
+    kind = Update(members, members, draws, own, ladder if update == "square_root" else ladder[:0])
+    split, table = None, tabulate(size, draws and not is_split)
+    if is_split and method.anomaly_power:
+        quarters, narrow = round(4 * method.anomaly_power), tabulate(members, draws)
+        tolerance, faint = _COARSE if (method.spacing or 0) > _FINE_SPACING else _FINE
+        split = Split(
+            size, narrow, kind._replace(has_mean=False), quarters, 1 / factors[0], tolerance
+        )
+        table = table._replace(faint=faint)
+    return NodeInputs(
+        nodes,
+        sites,
+        sites.search(nodes.lengths, nodes.waters),
+        table,
+        kind._replace(size=size, own=own / factors[0]),
+        split,
+        float(estimates.vertical_radius or math.inf),
+        locator.grids[0],
+        locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
+    )
+
+
+def solve_layer(
+    inputs: NodeInputs | None, chosen: Indices, layer: Layer, part: int, parts: int
+) -> NodeWeights | None:
+    """Solve batch number `part`, out of `parts`, of the `chosen` nodes on a layer of levels."""
+    if inputs is None:
+        return None
+    nodes, search, update = inputs.nodes, inputs.search, inputs.update
+    points = nodes.points[np.array_split(chosen, parts)[part]]
+    levels = levels_in(layer, nodes.levels)
+    shape = len(points), len(levels)
+    dtype = inputs.table.rows.dtype
+    scales, coverage = np.ones(shape, dtype), np.zeros(shape)
+    share = share_by_seams(points, inputs.grid, inputs.sites.metric, nodes.lengths)
+
+    def find_tapers(run: slice) -> Tapers:
+        tapers = search.tapers(points[run])
+        if nodes.waters:
+            sums = [search.matrix(taper).sum(1) for taper in tapers]
+            inshore = nodes.waters.inshore(points[run])
+            share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
+        return tapers[0]
+
+    if inputs.is_deferred:
+        deferred = Deferred(inputs, find_tapers(slice(None)))
+        for node, height in np.ndindex(shape):
+            known = deferred.tapers, node, float(levels[height]), inputs.vertical_radius
+            coverage[node, height] = list_rows(inputs.table, *known)[1].max(initial=0)
+        progress.advance(1)
+        return NodeWeights(levels, deferred, scales, coverage, share)
+    size = update.members + update.size // update.members - 1 if inputs.split else update.size
+    weights = np.zeros((*shape, size, update.members), "i2" if inputs.is_packed else dtype)
+
+    def work(run: slice) -> None:
+        known = inputs.table, find_tapers(run), levels, inputs.vertical_radius
+        found = np.zeros(weights[run].shape, dtype) if inputs.is_packed else weights[run]
+        if inputs.split:
+            solve_split_nodes(*known, inputs.split, found, coverage[run])
+        else:
+            solve_nodes(*known, update, found, coverage[run])
+        if inputs.is_packed:
+            scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
+            weights[run] = np.rint(found / scales[run, :, None, None])
+
+    if all(shape) and len(inputs.sites.points):
+        among = len(chosen if nodes.edges else nodes.points)
+        seen = len(inputs.sites.points) / among / max(nodes.spacing, 0.1) ** 2 * np.pi
+        room = min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))
+        longest = max(int(room), 4)
+        run_slices(work, len(points), longest, lambda count: progress.advance(count / len(points)))
+    else:
+        progress.advance(1)
+    return NodeWeights(levels, weights, scales, coverage, share)

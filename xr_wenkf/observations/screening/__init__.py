@@ -1,0 +1,1 @@
+"""Tests that reject observations, and the averaging into superobs."""
