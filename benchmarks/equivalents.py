@@ -13,7 +13,7 @@ import xr_wenkf as wk
 from benchmarks.accuracy import DENSITIES, opened, scores, tuned, twins
 from benchmarks.subgrid import seconds
 from benchmarks.twin import gaussian_twin
-from xr_wenkf.calls import prepare
+from xr_wenkf.calls import place_observations
 
 DRAWS = 3
 
@@ -63,7 +63,7 @@ def superobs():
     for seed in range(DRAWS):
         full, swath = gaussian_twin(256, None, seed=seed), gaussian_twin(256, 10**6, seed=seed)
         pixels = wk.Observations(swath.observations, swath.error_std, superobs=True)
-        placing = seconds(lambda f=full, p=pixels: prepare(f.forecast, p, None))
+        placing = seconds(lambda f=full, p=pixels: place_observations(f.forecast, p, None))
         ours = seconds(lambda f=full, p=pixels: f.forecast.wenkf.assimilate(p))
         ratios.append((ours - placing) / seconds(lambda f=full: f.analyse("auto")))
     print(f"a million pixels take {np.round(ratios, 2)} of the time of the full field")

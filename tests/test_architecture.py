@@ -16,19 +16,22 @@ PACKAGE = Path(wk.__file__).parent
 LAYERS = [
     {"version", "aliases"},
     {"checks", "containers", "progress", "spelling", "warning"},
-    {"numerics", "models", "filters"},
+    {"numerics", "models"},
     {"metadata"},
     {"grids"},
     {"execution"},
-    {"observations"},
-    {"analysis", "io"},
+    {"observations", "laws"},
+    {"calibration", "alignment", "io"},
+    {"filters"},
+    {"letkf"},
+    {"covariance"},
+    {"analysis"},
     {"calls"},
     {"cycling", "diagnostics"},
     {"accessor", "cli"},
     {"__init__", "__main__"},
 ]
 KERNEL_LAYERS = ["geometry", "wavelets", "statistics"]
-FEATURES = {"alignment", "calibration", "covariance", "laws", "letkf"}
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
     for path in PACKAGE.rglob("*.py")
@@ -61,8 +64,7 @@ PAIRS = [(one.split(".")[1:], other.split(".")[1:]) for one in OWN for other in 
 def test_imports_point_downward():
     height = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     assert PAIRS
-    folders = {tuple("analysis" if m[0] in FEATURES else m[0] for m in pair) for pair in PAIRS}
-    assert [(a, b) for a, b in folders if a != b and height[b] >= height[a]] == []
+    assert [(a, b) for a, b in PAIRS if a[0] != b[0] and height[b[0]] >= height[a[0]]] == []
 
 
 def test_imports_point_downward_among_the_kernels():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic
+from typing import TYPE_CHECKING, Generic, Unpack
 
 import xarray as xr
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         Spread,
         Transforms,
     )
+    from xr_wenkf.analysis.options import Arguments
     from xr_wenkf.calibration.values import Fitted
     from xr_wenkf.covariance.hybrid import Method
     from xr_wenkf.diagnostics.plots import Plots
@@ -115,6 +116,7 @@ class Accessor(Generic[Container]):
         calibrate: bool | Fitted | None = None,
         laws: bool = True,
         align: bool = False,
+        recentre: xr.Dataset | xr.DataArray | None = None,
         seed: Seed = None,
     ) -> Container:
         """The analysis ensemble: u + B H' (H B H' + R)^-1 (d + e - H u) for each member u.
@@ -160,6 +162,9 @@ class Accessor(Generic[Container]):
         align
             Move the members' storms and fronts towards the observed ones, before their amplitude is
             corrected. Nothing moves where that does not help at withheld observations.
+        recentre
+            A single state, such as a deterministic analysis, to which the mean of the analysis is
+            moved. The members keep their anomalies, and the laws still hold.
         seed
             Fixes the perturbations of the observations. One is drawn and recorded if not given.
 
@@ -188,7 +193,7 @@ class Accessor(Generic[Container]):
         return assimilate(
             self._data,
             observations,
-            error_std,
+            error_std=error_std,
             method=method,
             update=update,
             inflation=inflation,
@@ -199,15 +204,16 @@ class Accessor(Generic[Container]):
             transforms=transforms,
             archive=archive,
             calibrate=calibrate,
-            laws=None if laws is True else laws,  # so that the history names only a change
-            align=None if align is False else align,
+            laws=laws,
+            align=align,
+            recentre=recentre,
             seed=seed,
         )
 
     def estimate_method(
-        self, observations: ObservationSets, *, error_std: ErrorStd = None
+        self, observations: ObservationSets, **options: Unpack[Arguments]
     ) -> Method:
-        """What ``method="auto"`` chooses, to read, adjust or pass back.
+        """What `assimilate` chooses with these `options`, to read, adjust or pass back with them.
 
         Its ``calibration`` holds the errors, the inflation and the static covariances, where any
         were fitted.
@@ -220,19 +226,20 @@ class Accessor(Generic[Container]):
         >>> method.local.update
         'square_root'
         """
-        from xr_wenkf.calls import estimate_method
+        from xr_wenkf.diagnostics.method import estimate_method
 
-        return estimate_method(self._data, observations, error_std)
+        return estimate_method(self._data, observations, dict(options))
 
     def innovations(
-        self, observations: ObservationSets, *, error_std: ErrorStd = None, calibrate: bool = False
+        self, observations: ObservationSets, **options: Unpack[Arguments]
     ) -> xr.Dataset:
         """Tabulate the innovations (observed minus mean H(x)), in the order of the input.
 
         The variables are ``value``, ``error_std``, ``predicted``, ``spread``, ``innovation`` and
         ``status``, in the model's units, and each member's prediction as ``predicted_members``.
-        Without an error, ``error_std`` is NaN. With `calibrate`, ``final_error_std``, ``verdict``
-        and ``bias`` say what the calibration of "auto" does to each observation.
+        Without an error, ``error_std`` is NaN. With ``calibrate=True``, or any other `options` of
+        `assimilate` that leave calibration on, ``final_error_std``, ``verdict`` and ``bias`` say
+        what that analysis does to each observation.
 
         Examples
         --------
@@ -241,7 +248,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.innovations import innovations
 
-        return innovations(self._data, observations, error_std, calibrate)
+        return innovations(self._data, observations, dict(options))
 
     def consistency(
         self,
@@ -266,7 +273,7 @@ class Accessor(Generic[Container]):
         return consistency(self._data, observations, error_std, analysis)
 
     def verify(
-        self, observations: ObservationSets, *, folds: int = 5, **options: Any
+        self, observations: ObservationSets, *, folds: int = 5, **options: Unpack[Arguments]
     ) -> xr.Dataset:
         """Score the forecast and the analysis at sites that the analysis has not seen.
 
@@ -282,18 +289,13 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.verification import verify
 
-        return verify(self._data, observations, folds, options)
+        return verify(self._data, observations, folds, dict(options))
 
-    def influence(
-        self,
-        observations: ObservationSets,
-        *,
-        error_std: ErrorStd = None,
-        method: str | Method = "auto",
-    ) -> xr.Dataset:
+    def influence(self, observations: ObservationSets, **options: Unpack[Arguments]) -> xr.Dataset:
         """The degrees of freedom for signal, trace(H K), as ``dfs`` along ``variable``.
 
-        This says how many perfect, independent observations each variable's were worth.
+        This says how many perfect, independent observations each variable's were worth, in an
+        analysis with the `options` of `assimilate`.
 
         Examples
         --------
@@ -302,7 +304,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.influence import influence
 
-        return influence(self._data, observations, error_std, method)
+        return influence(self._data, observations, dict(options))
 
     def displacements(
         self, observations: ObservationSets, *, error_std: ErrorStd = None
@@ -422,16 +424,15 @@ class Accessor(Generic[Container]):
         self,
         observations: ObservationSets,
         *,
-        error_std: ErrorStd = None,
         methods: Sequence[str | Method] = ("auto", "wavelet", "sample"),
-        variables: Names | None = None,
-        seed: int = 0,
+        **options: Unpack[Arguments],
     ) -> xr.Dataset:
         """Leave-one-member-out ``rmse``, ``crps`` and ``spread`` along ``method``.
 
         Each member in turn is the truth, observed at the places and with the errors of
-        `observations`. The scores are over the whole grid of each of `variables`, observed or not:
-        by default the observed ones. Several give the dimension ``variable``. Select with
+        `observations`, and the others are analysed with the `options` of `assimilate`. The scores
+        are over the whole grid of each of ``variables``: by default the observed ones. Several give
+        the dimension ``variable``. ``seed`` is 0 by default. Select with
         ``.sel({"method": "auto"})``, since ``method=`` is a keyword of ``sel`` itself.
 
         Examples
@@ -442,7 +443,7 @@ class Accessor(Generic[Container]):
         """
         from xr_wenkf.diagnostics.validation import cross_validate
 
-        return cross_validate(self._data, observations, error_std, methods, variables, seed)
+        return cross_validate(self._data, observations, methods, {"seed": 0, **options})
 
     def perturb(
         self, members: int, *, std: Spread, length_scale: Lengths, seed: Seed = None

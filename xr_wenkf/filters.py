@@ -1,6 +1,10 @@
 """What the LETKF and the solve with a covariance B have in common."""
 
 import dataclasses
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from xr_wenkf.calibration.inflation import Inflation
 
 
 class Choice:
@@ -11,3 +15,18 @@ class Choice:
         values = ((field, getattr(self, field.name)) for field in fields)
         given = [(field.name, value) for field, value in values if value != field.default]
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
+
+
+Kind = TypeVar("Kind", covariant=True)
+
+
+@dataclass(frozen=True)
+class Filter(Generic[Kind]):
+    """A method with all its radii, and the other settings that its solve needs."""
+
+    method: Kind
+    inflation: Inflation
+    update: str  # stochastic, square_root or denkf
+    vertical_radius: float | None
+    seed: int
+    keep_agreed: bool  # whether cells stay as they are where all members have the same value

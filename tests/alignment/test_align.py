@@ -7,7 +7,8 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered
 from tests.storms import MEMBERS, as_ensemble, bump, bumps, find_centres, observe, scatter_centres
-from xr_wenkf.analysis import algorithm
+from xr_wenkf.analysis.driver import pose_problems
+from xr_wenkf.calls import prepare
 
 QUICK = {"error_std": 0.02, "seed": 0, "method": "letkf"}
 
@@ -80,12 +81,13 @@ def test_the_spread_in_position_matches_the_error():
 
 
 @pytest.mark.parametrize("is_correlated", [False, True])
-def test_an_observation_that_moved_the_storm_keeps_half_of_its_weight(is_correlated, monkeypatch):
-    forecast, given, solve = bumps(), [], algorithm.solve
-    monkeypatch.setattr(algorithm, "solve", lambda *own: given.extend(own[2]) or solve(*own))
+def test_an_observation_that_moved_the_storm_keeps_half_of_its_weight(is_correlated):
+    forecast = bumps()
     seen = observe(forecast.h, bump(37, 27), 0)[1::4, 1::4].stack(obs=["y", "x"]).reset_index("obs")
     errors = {"error_covariance": 0.02**2 * np.eye(256)} if is_correlated else {"error_std": 0.02}
-    forecast.wenkf.assimilate(wk.Observations(seen, **errors), align=True, method="wavelet", seed=0)
+    options = {"align": True, "method": "wavelet", "seed": 0}
+    (problem,) = pose_problems(*prepare(forecast, wk.Observations(seen, **errors), options))
+    given = problem.innovations
     shares, distances = (0.02 / given[0].errors) ** 2, np.hypot(seen.y - 32, seen.x - 32).values
     np.testing.assert_allclose(shares[distances < 6], 0.5, atol=0.03)
     assert shares[distances > 25].mean() > 0.9

@@ -3,8 +3,6 @@
 from collections import Counter
 
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.calibration.inflation import Inflation
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
 
 
 def test_reports_add_up_field_by_field():
@@ -14,7 +12,7 @@ def test_reports_add_up_field_by_field():
         unused=["a"],
         identical=1,
         mismatches={"t": "far"},
-        learnt=CarriedEstimates({"top": Inflation(1.1)}),
+        inflations={top: 1.1},
         archive="weight 0.5",
         strongest={"t": (2.0, top), "u": (1.0, top)},
     )
@@ -23,14 +21,14 @@ def test_reports_add_up_field_by_field():
         unused=["b"],
         identical=2,
         mismatches={"u": "far"},
-        learnt=CarriedEstimates({"bottom": Inflation(1.2)}),
+        inflations={bottom: 1.2},
         archive="weight 0.5",
         strongest={"t": (1.0, bottom), "u": (3.0, bottom)},
     )
     total = one + other
     assert dict(total.statuses) == {"used": 7, "outlier": 0, "masked": 1}
     assert (total.unused, total.identical, set(total.mismatches)) == (["a", "b"], 3, {"t", "u"})
-    assert total.learnt.inflations == {"top": Inflation(1.1), "bottom": Inflation(1.2)}
+    assert total.inflations == {top: 1.1, bottom: 1.2}
     assert total.archive == "weight 0.5"
     assert total.strongest == {"t": (2.0, top), "u": (3.0, bottom)}
     assert one.statuses == Counter(used=3)

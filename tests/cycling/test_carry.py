@@ -1,6 +1,7 @@
 """The carry file, from Python: resuming, repeating, its size, and what is refused."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import netCDF4
@@ -123,8 +124,11 @@ def test_damage_is_refused_or_changes_nothing(carry):
         except ValueError as problem:
             refused += "is damaged" in str(problem)
             continue
-        assert found.memory == expected.memory and found.history.identical(expected.history)
-        np.testing.assert_array_equal(found.increments["u"][12], expected.increments["u"][12])
+        assert replace(found.state, increments={}) == replace(expected.state, increments={})
+        assert found.history.identical(expected.history)
+        np.testing.assert_array_equal(
+            found.state.increments["u"][12], expected.state.increments["u"][12]
+        )
     assert refused > 20
 
 
@@ -145,19 +149,19 @@ def test_the_frozen_file_of_version_1_opens_whole_and_is_resumed(tmp_path):
     """The file holds three cycles of `run` on `DATA`, which are simulated."""
     path = Path(shutil.copy(FROZEN, tmp_path))
     carry = carry_file.load_carry(path)
-    assert (carry.memory.cycles, carry.before.cycles, list(carry.increments["v"])) == (
+    assert (carry.state.cycles, carry.before.cycles, list(carry.state.increments["v"])) == (
         3,
         2,
         [1, 2, 3],
     )
-    assert all(vars(carry.memory.learnt).values()) and carry.memory.noise["u"].variance > 0
-    offset = carry.memory.learnt.biases["", "u, error 0.3, with bias, 1 of 1", "offset"]
+    assert all(vars(carry.state.learnt).values()) and carry.state.noise["u"].variance > 0
+    offset = carry.state.learnt.biases["", "u, error 0.3, with bias, 1 of 1", "offset"]
     assert offset.value == pytest.approx(0.5, abs=0.2)
     history = run(rings.start() * 0.9, DATA[3:4], path)[1]
     assert history.used.values.ravel().tolist() == [60] * 4 and history.model_error[-1, 0] > 0
     assert ("", "u, error 0.3, with bias, 1 of 1", "offset") in {
         name
-        for name, own in carry_file.load_carry(path).memory.learnt.biases.items()
+        for name, own in carry_file.load_carry(path).state.learnt.biases.items()
         if not own.idle
     }
 

@@ -1,7 +1,7 @@
 """Guides: the few observed planes in which alignment looks for features."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,8 +10,7 @@ import numpy as np
 from xr_wenkf.alignment.frames import MOST_VALUES, Frame, as_planar
 from xr_wenkf.alignment.kernels.background import BackgroundSplitter
 from xr_wenkf.alignment.water import scale_mean
-from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, take
 from xr_wenkf.grids.levels import levels_along
 from xr_wenkf.grids.planes import Metadata, as_planes
@@ -52,25 +51,31 @@ class GuideImage:
         return replace(self, values=self.values - background.values) if stays else self
 
 
-def read_guides(plan: Plan, reference: Field) -> list[Lazy[GuideImage | None]]:
-    """Read some planes of each observed field, spread out as its observations are."""
-    room = MOST_VALUES // (plan.members * math.prod(line.size for line in reference.lines[-2:]))
-    fields = sorted(plan.observed, key=lambda field: str(field.name))
+def read_guides(
+    placements: Sequence[Placement], sources: Mapping[Field, Field], reference: Field, run: Runner
+) -> list[Lazy[GuideImage | None]]:
+    """Read some planes of each observed field, spread out as its observations are.
+
+    `sources` gives each observed field with the axes of the analysis grid.
+    """
+    observed = list(dict.fromkeys(placement.field for placement in placements))
+    room = MOST_VALUES // (
+        reference.ensemble.layout.members * math.prod(line.size for line in reference.lines[-2:])
+    )
+    fields = sorted(observed, key=lambda field: str(field.name))
     total, guides = min(max(room, 1), _MOST_GUIDES), []
     for field in fields[:total]:
-        planar, dims = as_planar(field), plan.sources[field].dims[1:]
+        planar, dims = as_planar(field), sources[field].dims[1:]
         frame, others = Frame.of(planar, reference), planar.dims[1:-2]
         axes = tuple(dims.index(dim) if dim else None for dim in planar.dims[-2:])
         sizes = {dims.index(dim): field.variable.sizes[dim] for dim in others}
-        own = [p for p in plan.placements if p.field is field]
+        own = [p for p in placements if p.field is field]
         for entry in _choose_entries(own, planar, max(total // len(fields), 1)):
             indices = dict(zip(sizes, entry, strict=True))
-            origin = Origin(
-                plan.observed.index(field), frame, axes, indices, sizes, field.metadata()
-            )
+            origin = Origin(observed.index(field), frame, axes, indices, sizes, field.metadata())
             arrays = (_take_plane(data, entry) for data in (planar.canonical(), planar.active()))
-            known = *map(plan.run.operand, arrays), plan.run.constant(origin)
-            guides.append(plan.run.call(_make_guide, *known))
+            known = *map(run.operand, arrays), run.constant(origin)
+            guides.append(run.call(_make_guide, *known))
     return guides
 
 

@@ -1,60 +1,57 @@
-"""One analysis, step by step. Each step has a module of its own name beside this one."""
-
-import xarray as xr
+"""The steps of one analysis, in their order. docs/architecture.md says what each does."""
 
 from xr_wenkf.analysis.align import align, discount
 from xr_wenkf.analysis.back_transform import back_transform
 from xr_wenkf.analysis.calibrate import calibrate
-from xr_wenkf.analysis.estimate import Estimates, estimate
-from xr_wenkf.analysis.increments import note_increments
+from xr_wenkf.analysis.estimate import estimate
+from xr_wenkf.analysis.increments import compute_increments
 from xr_wenkf.analysis.model_error.additive import add_model_error
-from xr_wenkf.analysis.options import Options
-from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.recentre import recentre
-from xr_wenkf.analysis.report import Report, report, report_laws
+from xr_wenkf.analysis.report import report, report_laws
+from xr_wenkf.analysis.result import Result
 from xr_wenkf.analysis.screen import screen
 from xr_wenkf.analysis.solve import choose_solver, solve
-from xr_wenkf.analysis.solvers.base import Sets, Solver
+from xr_wenkf.analysis.solvers.base import Problem
+from xr_wenkf.analysis.state import join_feedback
 from xr_wenkf.analysis.update import update
-from xr_wenkf.execution.tasks import Lazy, Task
-from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.execution.tasks import Task
 from xr_wenkf.laws.derivation import derive
 from xr_wenkf.laws.enforcement import enforce_laws
 from xr_wenkf.laws.search import find_laws
 from xr_wenkf.observations.placement import Placement
 
 
-def predict_and_estimate(plan: Plan, after: Task = None) -> tuple[Solver, Sets, Lazy[Estimates]]:
-    """The steps before the solve, for one part. `estimate_method` and `influence` stop here.
-
-    The estimates, and so all later steps, wait for the task `after`.
-    """
+def pose_problem(plan: Plan, after: Task = None) -> Problem:
+    """The steps before the solve, for one part. All later steps wait for the task `after`."""
     solver = choose_solver(plan)
-    plan = solver.sample
-    predicted = predict(plan, solver.estimate_shift(), solver.windows)
-    innovations, calibrated = calibrate(plan, screen(plan, predicted), lambda: solver.coast)
-    innovations = discount(plan, innovations)
-    estimates = estimate(plan, innovations, calibrated, solver.estimate_method)
-    return solver, innovations, plan.run.after(after, estimates)
+    sample = solver.sample  # which is the whole part, unless its observations are very many
+    innovations = predict(sample, solver.estimate_shift(), solver.windows)
+    innovations = screen(sample, innovations)
+    innovations, calibrated = calibrate(sample, innovations, lambda: solver.coast)
+    innovations = discount(sample, innovations)
+    estimates = estimate(sample, innovations, calibrated, solver.estimate_method)
+    return Problem(plan, solver, innovations, plan.run.after(after, estimates))
 
 
-def analyse(
-    forecast: Ensemble, observations: list[Placement], options: Options
-) -> tuple[xr.Dataset, Lazy[Report]]:
-    """The analysis ensemble, and what was done. On dask arrays, each step only adds its tasks."""
-    plan, weights = make_plan(forecast, observations, options), {}
-    laws = find_laws(plan)
-    plan, moves = align(plan, observations, options, laws)
-    for part in plan.parts:  # one, unless there are independent_dims
-        weights[part.key] = solve(part, *predict_and_estimate(part, laws))
+def take_steps(plan: Plan, observations: list[Placement]) -> Result:
+    """The analysis of a Plan. On dask arrays, each step only adds its tasks."""
+    laws = find_laws(plan.law_scope, at_once=plan.needs.computes_at_once)
+    plan, moves = align(plan, observations, laws)
+    weights = {part.key: solve(pose_problem(part, after=laws)) for part in plan.parts}
     updated, counts = update(plan, weights, laws)
     analysis, clipped = back_transform(plan, updated)
-    analysis, increments = add_model_error(plan, analysis, options.model_error, laws)
-    analysis = recentre(plan, analysis, options.centre, laws)
-    analysis, sums = enforce_laws(plan, analysis, laws)
-    analysis, limits = derive(plan, analysis)
-    findings = [*(each.report for each in weights.values()), *counts, *clipped, *increments]
-    findings += [*moves, report_laws(plan, laws, [*sums, *limits])]
-    return note_increments(plan, analysis, laws), report(plan, observations, analysis, findings)
+    analysis, feedback = add_model_error(plan, analysis, plan.model_error, laws)
+    analysis = recentre(plan, analysis, laws)
+    analysis, sums = enforce_laws(plan.law_scope, analysis, laws)
+    analysis, limits = derive(plan.law_scope, analysis)
+
+    findings = [part.report for part in weights.values()]
+    findings += [*counts, *clipped, *moves, report_laws(plan, laws, [*sums, *limits])]
+    return Result(
+        analysis=analysis,
+        report=report(plan, observations, analysis, findings),
+        feedback=plan.run.call(join_feedback, [*(p.feedback for p in weights.values()), feedback]),
+        increments=compute_increments(plan, analysis, laws),
+    )

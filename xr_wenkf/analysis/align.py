@@ -14,13 +14,11 @@ from xr_wenkf.alignment.frames import Frame, as_planar, check_grid, spans_the_pl
 from xr_wenkf.alignment.guides import can_guide, read_guides
 from xr_wenkf.alignment.moving import Motion
 from xr_wenkf.alignment.water import read_water
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.build import replan
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.screen import screen
-from xr_wenkf.analysis.solvers.base import Sets
 from xr_wenkf.calibration.corrections import scale_errors
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.distances import grid_points
@@ -29,7 +27,7 @@ from xr_wenkf.grids.true_levels import find_terrain
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
 from xr_wenkf.laws.selection import is_left_alone
-from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.innovations import Innovations, Sets
 from xr_wenkf.observations.placement import Placement
 
 _FEWEST_CELLS, _MEMBERS = 16, (4, 200)
@@ -37,17 +35,17 @@ UNGUIDED = Alignment("moved nothing, as it needs observations of a horizontal fi
 
 
 def align(
-    plan: Plan, placements: list[Placement], options: Options, laws: Lazy[Laws]
+    plan: Plan, placements: list[Placement], laws: Lazy[Laws]
 ) -> tuple[Plan, list[Lazy[Report]]]:
     """The Plan for the moved members, and a Report of the move. Without `align`, the same Plan."""
-    if not options.align:
+    if not plan.options.align:
         return plan, []
     progress.stage("aligning")
     if not (reference := choose_reference(placements)):
         return plan, [Report(alignments=[UNGUIDED])]
     run, frames = plan.run, _list_frames(plan, placements, reference)
     alignment = find(placements, reference)
-    if options.computes and not isinstance(alignment, Alignment):
+    if plan.needs.computes_at_once and not isinstance(alignment, Alignment):
         alignment = run.compute(alignment)
     findings = [run.call(_report, alignment)]
     if isinstance(alignment, Alignment) and not alignment.displacement:
@@ -56,7 +54,7 @@ def align(
     fields = (as_planar(Field.of(plan.working.forecast, name)) for name in frames)
     waters = {field.name: run.pin(read_water(field, run)) for field in fields}
     motion = Motion(run.pin(alignment), frames, own, waters)
-    return replan(plan, placements, options.archive, motion), findings
+    return replan(plan, placements, motion), findings
 
 
 def choose_reference(placements: list[Placement]) -> Field | None:
@@ -84,8 +82,8 @@ def _list_frames(
     plan: Plan, placements: list[Placement], reference: Field
 ) -> dict[Hashable, Frame]:
     """The Frame of each variable that moves: those analysed or observed, or read by an operator."""
-    forecast, options = plan.working.forecast, plan.options
-    names, frames = {*options.variables, *plan.observed_names}, {}
+    forecast = plan.working.forecast
+    names, frames = {*plan.variables, *plan.observed_names}, {}
     terrain = (find_terrain(forecast) or [None])[0]
     has_operator = any(p.observed.operator for p in placements)
     for name in (name for grid in forecast.layout.grids for name in grid.variables):
@@ -100,7 +98,8 @@ def _list_frames(
 def find(placements: list[Placement], reference: Field) -> Lazy[Alignment]:
     """Compare the forecast with the observations, and find the displacements."""
     plan = Plan.of([p for p in placements if can_guide(p) and spans_the_plane(p.field, reference)])
-    sets, guides = screen(plan, predict(plan)), read_guides(plan, reference)
+    sets = screen(plan, predict(plan))
+    guides = read_guides(plan.placements, plan.sources, reference, plan.run)
     return plan.run.call(find_alignment, sets, guides, reference.lines[-2:], _has_poles(reference))
 
 

@@ -1,4 +1,4 @@
-"""Constrain: return the analysis to the forecast's members and units, and to what they allow.
+"""Back-transform: return the analysis to the forecast's members and units, and apply the bounds.
 
 Bounds apply to physical values. Where the filter worked on the forecast itself, `update` has those
 and calls `clip` itself, which saves a pass over the state.
@@ -9,7 +9,6 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.working.archive import remove_archive
@@ -18,7 +17,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.laws.sums import limit_sum
-from xr_wenkf.numerics.arrays import Array, Block, Mask, round_inward
+from xr_wenkf.numerics.arrays import Array, Block, Interval, Mask, round_inward
 from xr_wenkf.numerics.statistics.anamorphosis import Transform
 from xr_wenkf.numerics.statistics.mixture import Mixture
 
@@ -34,9 +33,9 @@ def back_transform(
         dims, stages = field.ordered_dims, (working.ensemble, working.transformed, working.aligned)
         inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)
         arrays = [variable.transpose(*dims).data for variable in inputs]
-        limits = run.constant((str(name), options.bounds.get(name), options.warn))
+        limits = run.constant((str(name), options.bounds.get(name), plan.warns))
         shared = working.transforms.get(str(name)), working.mixture, limits
-        shape = options.members, *(field.variable.sizes[dim] for dim in field.grid.dims)
+        shape = plan.forecast_members, *(field.variable.sizes[dim] for dim in field.grid.dims)
         data, clipped = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
         result = xr.Variable(dims, data).transpose(*field.variable.dims)
         if dim := options.transforms.get(name, ("", None))[1]:

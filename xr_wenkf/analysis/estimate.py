@@ -2,120 +2,136 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.calibrate import Calibrated
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report, Statuses, report_statuses
-from xr_wenkf.calibration.increments import StaticField
-from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.analysis.state import Feedback
+from xr_wenkf.calibration.calibrated import Calibrated
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
 from xr_wenkf.calibration.learning.misfits import measure_misfits
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.calibration.spread import adapt_inflation
 from xr_wenkf.calibration.values import Calibration
 from xr_wenkf.covariance.hybrid import Hybrid, Method, local_part
-from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.filters import Filter
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.arrays import Array
-from xr_wenkf.observations.innovations import Innovations, select_used
+from xr_wenkf.observations.innovations import Innovations, Sets, select_used
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """What the data settle: the method with all its radii, and the inflation."""
+    """What the data settle for one part: its filter, and its calibration."""
 
-    method: Method | None  # None if no observation can move the forecast
-    inflation: Inflation
-    update: str
+    filter: Filter[Method] | None  # None if no observation can move the forecast
+    calibrated: Calibrated  # without its innovations and verdicts
+    whole_values: list[Array]  # in a cycle, the observed values before a static part was taken off
+    report: Report  # of the screening and of these estimates
+    feedback: Feedback
+
+    def select_local(self) -> Filter[Local] | None:
+        """The LETKF that moves the members, if one does."""
+        if self.filter is None or (local := local_part(self.filter.method)) is None:
+            return None
+        return cast(Filter[Local], replace(self.filter, method=local))
+
+
+class _Request(NamedTuple):
+    """What the options say of the filter. Unlike them, it holds no array for a task to carry."""
+
+    method: Method | None
+    update: str | None
     vertical_radius: float | None
     seed: int
-    keep_agreed: bool  # whether cells stay as they are where all members have the same value
-    whole_values: list[Array]  # in a cycle, the observed values before a static part was taken off
-    calibrated: Calibrated  # without its innovations
-    report: Report  # of the screening and of these estimates
-
-    @property
-    def static(self) -> dict[str, StaticField]:
-        """The static part of each observed variable's error."""
-        return self.calibrated.static
-
-    @property
-    def local(self) -> Local | None:
-        """The LETKF that moves the members, if one does."""
-        return local_part(self.method)
+    warns: bool
 
 
 def estimate(
     plan: Plan,
-    innovations: Lazy[list[Innovations]],
+    innovations: Sets,
     calibrated: Lazy[Calibrated],
-    estimate_method: Callable[[Lazy[list[Innovations]]], Lazy[Method | None]],
+    estimate_method: Callable[[Sets], Lazy[Method | None]],
 ) -> Lazy[Estimates]:
     """Fill in what the options leave open. `estimate_method` comes from the solver."""
     progress.stage("choosing the method")
-    run, options = plan.run, plan.options
-    is_open = options.has_open_method
-    method = estimate_method(innovations) if is_open else run.constant(options.method)
-    return run.call(_estimate, innovations, calibrated, method, run.constant(options), plan.key)
+    run, options, local = plan.run, plan.options, local_part(plan.method)
+    is_open = plan.method is None or (local is not None and local.radius is None)
+    method = estimate_method(innovations) if is_open else run.constant(plan.method)
+    seed = plan.cycle.draw_seed(options.seed) if plan.cycle else options.seed
+    request = _Request(plan.method, options.update, options.vertical_radius, seed, plan.warns)
+    settings = run.constant(plan.calibration)
+    return run.call(_estimate, innovations, calibrated, method, run.constant(request), settings)
 
 
 def _estimate(
     innovations: list[Innovations],
     calibrated: Calibrated,
     method: Method | None,
-    options: Options,
-    key: Key,
+    request: _Request,
+    settings: CalibrationSettings,
 ) -> Estimates:
-    report = report_statuses(
-        list(map(Statuses.of, innovations)), is_cycled=options.carried is not None
-    )
-    if not key:  # here, since a lazy analysis may never compute its report
+    part, is_cycled = settings.part, settings.carried is not None
+    report = report_statuses(list(map(Statuses.of, innovations)), is_cycled)
+    if not part:  # here, since a lazy analysis may never compute its report
         report.require_a_match()
-    report += calibrated.report
-    sets = select_used(innovations)
-    inflation = calibrated.inflation or options.inflation_of(key)
+    report += Report(unused=calibrated.unused, fits=calibrated.fits, verdicts=calibrated.verdicts)
+    sets, learnt = select_used(innovations), calibrated.learnt
+    inflation = calibrated.inflation or settings.inflation
     if not calibrated.static and not any(rows.unit.any() for rows in sets):
         method, report.identical = None, int(bool(sets))
-    local = local_part(method)
+
+    chosen = None
     if method is not None:
-        _record(report, key, method, calibrated.calibration, options)
+        local = local_part(method)
+        report += _report_choice(method, request.method, calibrated.calibration, settings)
         if inflation.variance is not None:
-            if calibrated.inflation is None:  # else `calibrate` has adapted it
-                is_local, is_single = local is not None, options.members == 1
-                inflation = adapt_inflation(inflation, sets, is_local, is_single)
-            report.learnt += CarriedEstimates(inflations={name_part(key): inflation})
-    if options.carried is not None:
-        report.factors = [inflation.factor]
+            if calibrated.inflation is None:  # else calibration has adapted it
+                inflation = adapt_inflation(
+                    inflation, sets, is_local=local is not None, is_single=settings.members == 1
+                )
+            report.inflations[part] = inflation.factor
+            learnt += CarriedEstimates(inflations={name_part(part): inflation})
+        chosen = Filter(
+            method=method,
+            inflation=inflation,
+            update=request.update or (local and local.update) or "stochastic",
+            vertical_radius=request.vertical_radius or (local.vertical_radius if local else None),
+            seed=request.seed,
+            keep_agreed=request.method is None or local is not None,
+        )
+
+    feedback = Feedback()
+    if is_cycled:
         whole = calibrated.innovations or innovations
-        report.misfits = measure_misfits(whole, inflation.factor, calibrated.stand_ins)
-    if options.warn:
-        report.announce(part=key)
+        misfits = measure_misfits(whole, inflation.factor, calibrated.static_variances)
+        feedback = Feedback(learnt, tuple(misfits), (inflation.factor,))
+    if request.warns:
+        report.announce(part=part)
     return Estimates(
-        method=method,
-        inflation=inflation,
-        update=options.update or (local and local.update) or "stochastic",
-        vertical_radius=options.vertical_radius or (local.vertical_radius if local else None),
-        seed=options.seed,
-        keep_agreed=options.method is None or local is not None,
+        filter=chosen,
+        calibrated=replace(calibrated, innovations=[], verdicts=[]),
         whole_values=[rows.values for rows in calibrated.innovations if calibrated.static],
-        calibrated=replace(
-            calibrated, innovations=[], report=replace(calibrated.report, verdicts=[])
-        ),
         report=report,
+        feedback=feedback,
     )
 
 
-def _record(
-    report: Report, key: Key, method: Method, calibration: Calibration | None, options: Options
-) -> None:
-    """Note what the data settled, in the form that can be passed back."""
-    fitted = calibration.as_mapping() if calibration else None
-    if method != options.method and isinstance(method, Local | Hybrid):
-        report.methods[key] = replace(method, calibration=fitted)
-        return
-    if method != options.method:
-        report.methods[key] = method
-    if fitted and options.calibration is None:
-        report.calibrations[key] = fitted
+def _report_choice(
+    method: Method,
+    requested: Method | None,
+    calibration: Calibration | None,
+    settings: CalibrationSettings,
+) -> Report:
+    """What the data settled, in the form that can be passed back."""
+    report, fitted = Report(), calibration.as_mapping() if calibration else None
+    if method != requested and isinstance(method, Local | Hybrid):
+        report.methods[settings.part] = replace(method, calibration=fitted)
+        return report
+    if method != requested:
+        report.methods[settings.part] = method
+    if fitted and settings.given is None:
+        report.calibrations[settings.part] = fitted
+    return report

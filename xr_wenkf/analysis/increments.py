@@ -1,5 +1,7 @@
 """The analysis less the forecast, for models that add it a little at each step."""
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 import xarray as xr
 
@@ -15,29 +17,26 @@ from xr_wenkf.metadata.masks import mask_names
 from xr_wenkf.numerics.arrays import Block
 from xr_wenkf.numerics.statistics.angles import shortest_turn
 
-INCREMENTS = "wenkf_increments"  # in the encoding of an analysis: its increments, by name
 
-
-def note_increments(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
-    """Put each changed variable's increment into the encoding, if the options ask for that.
+def compute_increments(
+    plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]
+) -> dict[Hashable, xr.Variable]:
+    """The increment of each variable that changed, if the caller needs them.
 
     A large forecast is read again for the update. Subtracting that reading, which is known only
     inside the analysis, keeps the first one from being held in memory.
     """
-    if not plan.options.increments:
-        return analysis
-    forecast, run = plan.working.forecast, plan.run
-    increments = dict(forecast.dataset.encoding.get(INCREMENTS, {}))  # of an earlier stage
+    if not plan.needs.increments:
+        return {}
+    forecast, run, increments = plan.working.forecast, plan.run, {}
     for name, new in analysis.data_vars.variables.items():
         old = forecast.dataset.variables[name]
         if forecast.member in new.dims and new.dtype.kind == "f" and new.data is not old.data:
             new = new.transpose(forecast.member, ...)
             law = pick_law(run, laws, name)
             change = run.map_chunks(_subtract, [new.data, old.set_dims(new.dims).data], [law])
-            increments[name] = xr.Variable(new.dims, change) + increments.get(name, 0)
-    analysis = analysis.copy()
-    analysis.encoding[INCREMENTS] = increments
-    return analysis
+            increments[name] = xr.Variable(new.dims, change)
+    return increments
 
 
 def _subtract(analysis: Block, forecast: Block, law: Law) -> Block:
@@ -45,21 +44,21 @@ def _subtract(analysis: Block, forecast: Block, law: Law) -> Block:
     return shortest_turn(change, law.period) if law.period else change
 
 
-def as_increments(analysis: xr.Dataset) -> xr.Dataset:
+def as_increments(analysis: xr.Dataset, increments: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
     """The analysis with each field replaced by its increment: zero, if it was not changed."""
-    ensemble, noted = Ensemble(analysis, gridless=True), analysis.encoding.get(INCREMENTS, {})
+    ensemble = Ensemble(analysis, gridless=True)
     masks, variables = mask_names(analysis, ensemble.labels), {}
     for name, variable in analysis.data_vars.variables.items():
-        if name in noted:
-            alone = [dim for dim in noted[name].dims if dim not in variable.dims]
-            data = noted[name].squeeze(alone).transpose(*variable.dims).data
+        if name in increments:
+            alone = [dim for dim in increments[name].dims if dim not in variable.dims]
+            data = increments[name].squeeze(alone).transpose(*variable.dims).data
         elif name not in masks and _is_a_field(ensemble, name):
             data = np.zeros_like(variable.data)
         else:
             continue
         new = variables[name] = with_new_values(variable, data, variable.dims)
         new.attrs = {key: value for key, value in new.attrs.items() if key not in RANGE_ATTRIBUTES}
-        new.encoding[IS_INCREMENT] = name in noted
+        new.encoding[IS_INCREMENT] = name in increments
     result = analysis.assign(variables)
     result.attrs = with_history(analysis.attrs, "xr-wenkf: increments, analysis less forecast")
     return result

@@ -3,102 +3,90 @@
 import secrets
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import Bounds, Names, Seed, Transforms
+from xr_wenkf.aliases import Bounds, ErrorStd, Names, Seed, Transforms
 from xr_wenkf.calibration.inflation import Inflation
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
 from xr_wenkf.calibration.values import Calibration, Fitted, StaticOnly
 from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
-from xr_wenkf.covariance.hybrid import Method, local_part, resolve_method, split_calibration
-from xr_wenkf.execution.pieces import Key
+from xr_wenkf.covariance.hybrid import Method, resolve_method, split_calibration
 from xr_wenkf.grids.layout import Layout
 from xr_wenkf.metadata.labels import as_names
-from xr_wenkf.models.formulas import Formula
+from xr_wenkf.metadata.masking import mask_invalid
+from xr_wenkf.numerics.arrays import Interval
 from xr_wenkf.numerics.statistics.anamorphosis import KINDS
+from xr_wenkf.observations.sets import describe
 
-Interval = tuple[float, float]
 
+class Arguments(TypedDict, total=False):
+    """The keyword arguments of `assimilate`, for the calls that take the same."""
 
-class ModelError(NamedTuple):
-    """What an analysis in a cycle draws its additive noise from."""
-
-    increments: Mapping[Hashable, list[xr.Variable]]  # of the mean, in earlier cycles
-    scales: Mapping[Hashable, float]  # the size of each variable's noise, over the increments'
-    cycle: int
-    runaways: frozenset[str] = frozenset()  # fields that may gain no more spread
+    error_std: ErrorStd
+    method: str | Method
+    update: str | None
+    inflation: float | str | None
+    variables: Names | None
+    bounds: Bounds
+    independent_dims: Names
+    vertical_radius: float | None
+    transforms: Transforms
+    archive: xr.Dataset | xr.DataArray | None
+    calibrate: bool | Fitted | None
+    laws: bool
+    align: bool
+    recentre: xr.Dataset | xr.DataArray | None
+    seed: Seed
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user asked for: the arguments of `assimilate`, checked. None is method "auto"."""
+    """What the user asked for: the arguments of `assimilate`, checked and parsed."""
 
-    method: Method | None = None
+    method: Method | None = None  # None for "auto"
     update: str | None = None
-    inflation: Inflation = field(default_factory=Inflation)
+    inflation: Inflation | None = None
     variables: tuple[Hashable, ...] = ()
+    named: frozenset[Hashable] = frozenset()  # those of them that some argument names
     bounds: dict[Hashable, Interval] = field(default_factory=dict)
     independent_dims: tuple[Hashable, ...] = ()
     vertical_radius: float | None = None
-    seed: int = 0
     # For each variable: the kind, and any dimension along which its shares sum to at most one.
     transforms: dict[Hashable, tuple[str, Hashable | None]] = field(default_factory=dict)
     archive: xr.Dataset | None = None
-    members: int = 0  # not counting the states of an archive
-    influence: bool = False  # whether the Report holds trace(H K)
-    departures: bool = False  # whether it holds O-B and O-A
-    carried: CarriedEstimates | None = None  # from earlier cycles; None outside a cycle
-    model_error: ModelError | None = None  # only where a cycle holds the spread itself
     calibrate: bool = False
     calibration: Calibration | None = None  # given, and so not fitted
-    insists_on_calibration: bool = False  # whether it was asked for, so that a fallback warns
-    has_inflation: bool = False  # whether the user gave one
+    insists_on_calibration: bool = False  # whether `calibrate=` turned it on
     laws: bool = True
     align: bool = False
-    named: frozenset[Hashable] = frozenset()  # the variables that the user asked to have updated
-    derived: tuple[tuple[Hashable, Formula], ...] = ()  # with their formulas; set by the plan
-    left: tuple[Hashable, ...] = ()  # the variables that are left alone; set by the plan
-    centre: xr.Dataset | None = None  # the state that the analysis mean is moved to
-    increments: bool = False  # whether they are wanted beside the analysis
-    # Whether the caller computes a lazy analysis at once, so that the survey may read it first.
-    computes: bool = False
-    warn: bool = False  # whether the tasks of a lazy analysis warn, as no one will see its Report
-
-    @property
-    def is_oi(self) -> bool:
-        """Whether the method is optimal interpolation."""
-        return isinstance(self.method, StaticOnly)
-
-    @property
-    def has_fixed_inflation(self) -> bool:
-        """Whether the user gave an inflation that the innovations may not change."""
-        return self.has_inflation and self.inflation.variance is None
+    recentre: xr.Dataset | None = None
+    seed: int = 0
+    arguments: tuple[str, ...] = ()  # as `history` records them, without the seed
 
     @property
     def fits_calibration(self) -> bool:
         """Whether calibration is on, and its values are not given."""
         return self.calibrate and self.calibration is None
 
-    def inflation_of(self, key: Key) -> Inflation:
-        """The inflation that one part starts from. An adaptive one goes on from the last cycle."""
-        if self.carried is None or self.inflation.variance is None:
-            return self.inflation
-        return self.carried.inflations.get(name_part(key), self.inflation)
 
-    @property
-    def has_open_method(self) -> bool:
-        """Whether the method leaves something to be estimated from the data."""
-        local = local_part(self.method)
-        return self.method is None or (local is not None and local.radius is None)
+@dataclass(frozen=True)
+class Needs:
+    """What the caller will do with a Result. None of it changes the analysis."""
+
+    departures: bool = False  # whether the Report is to hold O-B and O-A
+    influence: bool = False  # whether it is to hold trace(H K)
+    increments: bool = False
+    computes_at_once: bool = False  # if so, a lazy forecast may be read while the graph is built
+    warns_in_tasks: bool = False  # for a lazy analysis whose Report nobody will compute
 
 
 def check_options(
     layout: Layout,
     *,
+    error_std: ErrorStd = None,
     method: object = "auto",
     update: str | None = None,
     inflation: object = None,
@@ -109,18 +97,16 @@ def check_options(
     transforms: Transforms = None,
     archive: xr.Dataset | xr.DataArray | None = None,
     calibrate: bool | Fitted | None = None,
-    laws: bool | None = True,
-    align: bool | None = False,
+    laws: bool = True,
+    align: bool = False,
+    recentre: xr.Dataset | xr.DataArray | None = None,
     seed: Seed = None,
 ) -> Options:
     """Check the arguments of `assimilate` against the ensemble's variables, and parse them."""
     names = _check_variables(layout, variables)
-    if not isinstance(archive, xr.Dataset | xr.DataArray | None):
-        raise TypeError(f"archive must be a Dataset or a DataArray, not {type(archive).__name__}.")
-    is_unnamed = len(names) == 1 and getattr(archive, "name", None) not in layout.variables
-    if isinstance(archive, xr.DataArray) and is_unnamed:
-        archive = archive.rename(names[0])
-    (chosen, held), parsed = split_calibration(resolve_method(method)), Inflation.parse(inflation)
+    past_states = _check_state("archive", archive, layout, names)
+    centre = _check_state("recentre", recentre, layout, names)
+    chosen, held_calibration = split_calibration(resolve_method(method))
     if is_oi := isinstance(chosen, StaticOnly):
         others = {"update": update, "inflation": inflation, "vertical_radius": vertical_radius}
         _check_oi(layout, calibrate, others | {"archive": archive})
@@ -133,35 +119,73 @@ def check_options(
             "apart. Analyse each entry on its own."
         )
     limits, spaces = _check_bounds(bounds, names), _check_transforms(transforms, names)
-    is_on, calibration = _check_calibrate(calibrate, held, chosen is None or is_oi)
-    if archive is not None and layout.members == 1 and parsed == Inflation():
-        parsed = Inflation.parse("adaptive")  # the innovations set the size of the covariance
+    is_on, calibration = _check_calibrate(calibrate, held_calibration, chosen is None or is_oi)
+    keeps_laws = laws is None or bool(laws)
     return Options(
-        chosen,
-        check_update(update),
-        parsed,
-        names,
-        limits,
-        tuple(dict.fromkeys(as_names(independent_dims))),
-        None if vertical_radius is None else check_number("vertical_radius", vertical_radius),
-        check_seed(seed),
-        spaces,
-        None if archive is None else as_dataset(archive),
-        layout.members,
+        method=chosen,
+        update=check_update(update),
+        inflation=None if inflation is None else Inflation.parse(inflation),
+        variables=names,
+        named=frozenset([*limits, *spaces] if variables is None else names),
+        bounds=limits,
+        independent_dims=tuple(dict.fromkeys(as_names(independent_dims))),
+        vertical_radius=(
+            None if vertical_radius is None else check_number("vertical_radius", vertical_radius)
+        ),
+        transforms=spaces,
+        archive=past_states,
         calibrate=is_on,
         calibration=calibration,
         insists_on_calibration=calibrate is not None and is_on,
-        has_inflation=inflation is not None,
-        laws=laws is None or bool(laws),
+        laws=keeps_laws,
         align=bool(align),
-        named=frozenset([*limits, *spaces] if variables is None else names),
+        recentre=None if centre is None else mask_invalid(centre),
+        seed=check_seed(seed),
+        arguments=_describe_arguments(
+            error_std=error_std,
+            method=method,
+            update=update,
+            inflation=inflation,
+            variables=variables,
+            bounds=bounds,
+            independent_dims=independent_dims if as_names(independent_dims) else None,
+            vertical_radius=vertical_radius,
+            transforms=transforms,
+            archive=archive,
+            calibrate=calibrate,
+            laws=None if keeps_laws else False,
+            align=True if align else None,
+            recentre=recentre,
+        ),
     )
+
+
+def _describe_arguments(**arguments: object) -> tuple[str, ...]:
+    """Each argument that is not None, as "name=value"."""
+    texts = []
+    for name, value in arguments.items():
+        if value is not None:
+            is_short_list = isinstance(value, list | tuple) and len(value) < 100
+            texts.append(f"{name}={repr(value) if is_short_list else describe(value)}")
+    return tuple(texts)
+
+
+def _check_state(
+    option: str, state: object, layout: Layout, names: tuple[Hashable, ...]
+) -> xr.Dataset | None:
+    """An option that holds model states, as a Dataset. A lone array is of the only variable."""
+    if state is None or isinstance(state, xr.Dataset):
+        return state
+    if not isinstance(state, xr.DataArray):
+        raise TypeError(f"{option} must be a Dataset or a DataArray, not {type(state).__name__}.")
+    is_unnamed = len(names) == 1 and state.name not in layout.variables
+    return as_dataset(state.rename(names[0]) if is_unnamed else state)
 
 
 def takes_a_single_state(given: Mapping[str, object]) -> bool:
     """Whether the arguments of `assimilate` let a state without members be analysed."""
-    method = given.get("method")
-    return given.get("archive") is not None or (isinstance(method, str) and method == "oi")
+    is_oi = isinstance(resolve_method(given.get("method", "auto")), StaticOnly)
+    return is_oi or given.get("archive") is not None
 
 
 def _check_calibrate(

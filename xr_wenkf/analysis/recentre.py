@@ -22,14 +22,12 @@ from xr_wenkf.numerics.statistics.angles import mean_angle, shortest_turn
 from xr_wenkf.warning import warn
 
 
-def recentre(
-    plan: Plan, analysis: xr.Dataset, centre: xr.Dataset | None, laws: Lazy[Laws]
-) -> xr.Dataset:
-    """Shift each updated variable that `centre` holds, except where either has no value."""
-    if centre is None:
+def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
+    """Shift each updated variable that the given state holds, except where either has no value."""
+    if (centre := plan.options.recentre) is None:
         return analysis
     forecast, run, moved = plan.working.forecast, plan.run, {}
-    for name in _list_shared(plan.options.variables, centre):
+    for name in _list_shared(plan.variables, centre):
         field, new = Field.of(forecast, name), analysis.variables[name]
         members = new.transpose(forecast.member, ...)
         stored = centre.variables[name]

@@ -3,7 +3,6 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,8 +14,6 @@ from xr_wenkf.alignment.displacement import Alignment
 from xr_wenkf.analysis.departures import STATED, Batches, Columns, tabulate_in_batches
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.calibration.findings import SetFit, Verdicts
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
-from xr_wenkf.calibration.learning.misfits import Misfit
 from xr_wenkf.calibration.values import Fitted
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.pieces import Key
@@ -51,14 +48,7 @@ class Report:
     calibrations: dict[Key, Fitted] = field(default_factory=dict)  # that no method here holds
     fits: list[SetFit] = field(default_factory=list)  # of each calibrated set
     verdicts: list[Verdicts] = field(default_factory=list)  # beside `departures`
-    learnt: CarriedEstimates = field(
-        default_factory=CarriedEstimates
-    )  # what this analysis adds to the carried
-    factors: list[float] = field(default_factory=list)  # of each part's inflation
-    misfits: list[Misfit] = field(default_factory=list)  # in a cycle
-    increments: dict[Hashable, xr.Variable] = field(default_factory=dict)  # for later model error
-    # The spread before and after, of the fields that are not observed.
-    spreads: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
+    inflations: dict[Key, float] = field(default_factory=dict)  # the adaptive factor of each part
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
     archive: str = ""  # words for the weight that an archive got
     strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
@@ -133,8 +123,8 @@ class Report:
             notes += [f"calibrated {fitted!r}" for fitted in self.calibrations.values()]
         if len(self.methods) == 1:
             notes += [f"chose {method!r}" for method in self.methods.values()]
-        if len(inflations := self.learnt.inflations.values()) == 1:
-            notes += [f"inflated by adaptive:{own.factor:.4f}" for own in inflations]
+        if len(self.inflations) == 1:
+            notes += [f"inflated by adaptive:{factor:.4f}" for factor in self.inflations.values()]
         notes += [self.archive] if self.archive else []
         notes += dict.fromkeys(self.laws)
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
@@ -162,8 +152,8 @@ def add_up(reports: list[Report]) -> Report:
 def report(
     plan: Plan, placements: list[Placement], analysis: xr.Dataset, findings: list[Lazy[Report]]
 ) -> Lazy[Report]:
-    """Add up what the other steps found, with O-B and O-A if the options ask for them."""
-    if plan.options.departures:
+    """Add up what the other steps found, with O-B and O-A if the caller needs them."""
+    if plan.needs.departures:
         findings = [*findings, report_departures(placements, plan.working.forecast, analysis)]
     return plan.run.call(_conclude, findings)
 
@@ -175,9 +165,9 @@ def _conclude(findings: list[Report]) -> Report:
 
 def report_laws(plan: Plan, laws: Lazy[Laws], described: list[str]) -> Lazy[Report]:
     """Say which laws were kept, with the `described` ones, and what was derived or left alone."""
-    derived = [str(name) for name, _ in plan.options.derived]
+    derived = [str(name) for name, _ in plan.selection.derived]
     others = list_briefly("derived", derived) + list_briefly(
-        "left alone", [*map(str, plan.options.left)]
+        "left alone", [*map(str, plan.selection.left)]
     )
     if (model := plan.working.forecast.model).name and plan.options.laws:
         others.append(f"followed the description of {model.name}")

@@ -7,13 +7,13 @@ from xr_wenkf import progress
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
-from xr_wenkf.analysis.solvers.base import Sets, Solver, Weights
+from xr_wenkf.analysis.solvers.base import Problem, Solver, Weights
 from xr_wenkf.analysis.solvers.blended import BlendedSolver
 from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.parameters import ParameterSolver, solve_parameters
 from xr_wenkf.analysis.solvers.variational import VariationalSolver
+from xr_wenkf.analysis.state import Feedback
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates
-from xr_wenkf.execution.tasks import Lazy
 
 
 def choose_solver(plan: Plan) -> Solver:
@@ -27,22 +27,28 @@ def choose_solver(plan: Plan) -> Solver:
     return LocalSolver(plan) if plan.local else ParameterSolver(plan)
 
 
-def solve(plan: Plan, solver: Solver, innovations: Sets, estimates: Lazy[Estimates]) -> Weights:
+def solve(problem: Problem) -> Weights:
     """The solver's weights for the gridded fields, and the plain EnKF's for any parameters."""
     progress.stage("solving")
-    run, options = plan.run, plan.options
-    on_grids, parameters = solver.solve(innovations, estimates), None
-    if set(options.variables) & set(plan.working.forecast.layout.parameters) and not options.is_oi:
-        parameters = run.call(solve_parameters, innovations, estimates)
-    influence = solver.influence(innovations, estimates) if options.influence else Counter()
+    plan, solver, innovations, estimates = problem
+    run, parameters = plan.run, None
+    on_grids = solver.solve(innovations, estimates)
+    if set(plan.variables) & set(plan.working.forecast.layout.parameters) and not plan.is_oi:
+        parameters = run.call(solve_parameters, innovations, solver.select_filter(estimates))
+    influence = solver.influence(innovations, estimates) if plan.needs.influence else Counter()
     learnt = solver.learn(innovations, estimates)
     estimates, report = solver.conclude(estimates)
     return Weights(
-        lambda field, *piece: on_grids(field, *piece) if any(field.axes) else parameters,
-        estimates,
-        run.call(_report, report, influence, learnt),
+        lookup=lambda field, *piece: on_grids(field, *piece) if any(field.axes) else parameters,
+        estimates=estimates,
+        report=run.call(_with_influence, report, influence),
+        feedback=run.call(_with_radii, estimates, learnt),
     )
 
 
-def _report(report: Report, influence: Counter[str], learnt: CarriedEstimates) -> Report:
-    return replace(report, influence=influence, learnt=report.learnt + learnt)
+def _with_influence(report: Report, influence: Counter[str]) -> Report:
+    return replace(report, influence=influence)
+
+
+def _with_radii(estimates: Estimates, learnt: CarriedEstimates) -> Feedback:
+    return estimates.feedback + Feedback(learnt)

@@ -13,10 +13,10 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.analysis.back_transform import clip
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.options import Interval
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.solvers.base import TileWeights, Weights
+from xr_wenkf.calibration.inflation import Inflation
 from xr_wenkf.execution.pieces import Key, map_pieces
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Task
@@ -27,7 +27,7 @@ from xr_wenkf.grids.stack import Stack
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
-from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
+from xr_wenkf.numerics.arrays import Array, Block, Indices, Interval, Lines, Mask, PlaneStack
 from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.numerics.threads import thread_count
 
@@ -86,7 +86,7 @@ def _update_field(
 ) -> tuple[xr.Variable, list[Lazy[Report]]]:
     options, poles = plan.options, field.poles()
     spans = plan.spans if any(field.axes) else whole_spans(field.lines)
-    clips = plan.working.is_the_forecast  # else `constrain` does, in physical units
+    clips = plan.working.is_the_forecast  # else `back_transform` does, in physical units
 
     @cache
     def describe(tile: Tile) -> Lazy[_Target]:
@@ -101,14 +101,14 @@ def _update_field(
             observed=(observed := field.name in plan.observed_names),
             tells_of_land=observed and not field.ensemble.model.zero_is_land,
             bounds=options.bounds.get(field.name) if clips else None,
-            warn=options.warn,
+            warn=plan.warns,
         )
         return plan.run.constant(target)
 
     def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Task, ...]:
         return weights[key].lookup(field, tile, levels), weights[key].estimates, describe(tile), law
 
-    apart = options.independent_dims
+    apart = plan.independent_dims
     return map_pieces(plan.run, _update_chunk, field, spans, apart, weights, arguments)
 
 
@@ -130,7 +130,7 @@ def _update_chunk(
     if law.period:
         metadata = replace(metadata, period=law.period)
     core: Any = (..., *target.core)
-    if estimates.method is None:
+    if (chosen := estimates.filter) is None:
         return block[core].copy(), report
     forecast, active = flatten_planes(block, active, len(target.lines))
     members, _, *grid = forecast.shape
@@ -141,18 +141,18 @@ def _update_chunk(
     step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1) * thread_count()
     step = len(levels) if members > _MANY_MEMBERS else step  # an LETKF then solves at each step
     static = None
-    if name in estimates.static:
+    if name in estimates.calibrated.static:
         sizes_along = [*target.extra_sizes.values()]
         entries = list(np.unravel_index(numbers.ravel(), sizes_along)) if sizes_along else []
-        where = entries, target.cells, estimates.vertical_radius
-        static = estimates.static[name].on(forecast[core], *where)
+        where = entries, target.cells, chosen.vertical_radius
+        static = estimates.calibrated.static[name].on(forecast[core], *where)
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
         planes = split_planes(old, None if active is None else active[part], metadata, dtype)
-        if estimates.keep_agreed:
+        if chosen.keep_agreed:
             planes = planes.without_agreed(target.observed)
-        changes = _compute_changes(old, planes, levels[part], weights, estimates, target)
+        changes = _compute_changes(old, planes, levels[part], weights, chosen.inflation, target)
         if static:
             static.add(changes[core], part, planes, target.core)
         np.add(old[core], changes[core], out=new, casting="same_kind")
@@ -182,12 +182,12 @@ def _compute_changes(
     planes: Planes,
     levels: Array,
     weights: TileWeights | None,
-    estimates: Estimates,
+    inflation: Inflation,
     target: _Target,
 ) -> PlaneStack:
     """Analysis minus forecast for some planes, in the variable's units, with any inflation."""
     anomalies, coverage = planes.anomalies, None
-    inflation = estimates.inflation.for_variable(target.metadata.name)
+    inflation = inflation.for_variable(target.metadata.name)
     if weights:
         grid = target.lines, target.transfer
         stack = Stack(anomalies, planes.valid, *grid, levels, target.observed, planes.dry)

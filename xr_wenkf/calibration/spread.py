@@ -5,9 +5,9 @@ from collections.abc import Container
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.calibration.inflation import Inflation
 from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.numerics.arrays import join
 from xr_wenkf.observations.innovations import Innovations, select_used
 
@@ -34,11 +34,9 @@ def adapt_inflation(
 
 def choose_inflation(
     fitted: float,
-    given: Inflation,
     models: list[Model],
     sets: list[Innovations],
-    options: Options,
-    is_local: bool,
+    settings: CalibrationSettings,
     obstacles: Container[int],
 ) -> Inflation:
     """The inflation that the members get, given the `fitted` factor on their covariance.
@@ -48,13 +46,15 @@ def choose_inflation(
     adaptive inflation that the user asked for learns from the innovations as it always does.
     `obstacles` holds the numbers of the sets that could not be fitted.
     """
-    if options.has_inflation:
+    if settings.has_inflation:
         used = select_used(sets)
-        return adapt_inflation(given, used, is_local, options.members == 1) if used else given
+        if not used:
+            return settings.inflation
+        return adapt_inflation(settings.inflation, used, settings.is_local, settings.members == 1)
     varying = [own for own in models if own.rows.spread.any()]
     shares = [own.static_variance / own.rows.typical_variance for own in varying]
     whole = math.sqrt(fitted**2 + max(shares, default=0))
-    if options.members == 1:  # the factor scales an archive, and so all of its variables
+    if settings.members == 1:  # the factor scales an archive, and so all of its variables
         return Inflation(fitted, is_fitted=True)
     seen = [own.rows for own in models if own.rows.sets[0] not in obstacles]
     is_direct = all(rows.source is not None for rows in seen)  # else any variable may be observed

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.calibration.corrections import Corrections
 from xr_wenkf.calibration.findings import (
     UNANCHORED,
@@ -14,6 +13,7 @@ from xr_wenkf.calibration.findings import (
     Verdicts,
 )
 from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.calibration.values import Calibration
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
@@ -27,7 +27,7 @@ def summarize_sets(
     corrections: list[Corrections],
     calibration: Calibration,
     obstacles: dict[int, str],
-    options: Options,
+    settings: CalibrationSettings,
 ) -> list[SetFit]:
     """What was fitted to each set that has usable rows."""
     fits = []
@@ -45,15 +45,15 @@ def summarize_sets(
             weighed_down=len(own.weighed_down),
             static=None if rows.is_derived else calibration.static.get(rows.name),
             bias=own.coefficients,
-            obstacle=obstacles.get(number) if options.calibration is None else None,
+            obstacle=obstacles.get(number) if settings.given is None else None,
             doubts=(unanchored,) if unanchored else (),
             is_transformed=rows.transform is not None,
             gross=find_gross(rows, own),
             number=number,
         )
-        if fit.obstacle and options.insists_on_calibration:
+        if fit.obstacle and settings.is_requested:
             fit = replace(fit, doubts=(*fit.doubts, f"Calibration {fit.describe_obstacle()}."))
-        if fit.inflation > _FAR_TOO_SURE and not options.has_inflation:
+        if fit.inflation > _FAR_TOO_SURE and not settings.has_inflation:
             words = (
                 f"The spread of the members is about {fit.inflation:g} times too small, and was "
                 "inflated near the observations. Check how the members were perturbed."

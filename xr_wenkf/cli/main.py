@@ -163,9 +163,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             settings = _read_settings(arguments)
-            from xr_wenkf.cli import commands
+            from xr_wenkf.cli.assimilating import assimilate
+            from xr_wenkf.cli.inspecting import inspect
 
-            getattr(commands, settings["command"])(settings)
+            {"assimilate": assimilate, "inspect": inspect}[settings["command"]](settings)
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 128 + signal.SIGINT

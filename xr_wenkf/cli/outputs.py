@@ -2,15 +2,18 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import xarray as xr
 
+from xr_wenkf.analysis.increments import as_increments
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.result import Result
+from xr_wenkf.analysis.state import Feedback
 from xr_wenkf.cli.settings import Settings
 from xr_wenkf.containers import replace_variables
-from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.members.opening import reopen
 from xr_wenkf.io.members.writing import Pending, list_outputs, plan_members, plan_whole, store
@@ -43,8 +46,8 @@ def names_members(name: str, settings: Settings) -> bool:
     return is_bare or is_directory(settings[name])
 
 
-def _describe(report: Report) -> str:
-    return f"xr-wenkf: {'; '.join(report.notes())}"
+def _describe(summary: tuple[Report, Feedback]) -> str:
+    return f"xr-wenkf: {'; '.join(summary[0].notes())}"
 
 
 class Outputs(NamedTuple):
@@ -76,19 +79,20 @@ class Drafts(NamedTuple):
     paths: dict[str, list[Path]]
 
     def write(
-        self, states: dict[str, xr.Dataset], report: Lazy[Report], settings: Settings
-    ) -> tuple[Report, dict[str, Pending]]:
-        """Write the `states`, compute the report in the same pass, and add it to each history."""
+        self, analysis: xr.Dataset, result: Result, settings: Settings
+    ) -> tuple[Result, dict[str, Pending]]:
+        """Write the `STATES`, and compute the report and the feedback in the same pass."""
         pending = {}
-        for name, state in states.items():
+        for name in (name for name in STATES if name in settings):
+            state = analysis if name == "output" else as_increments(analysis, result.increments)
             paths, is_zarr = self.paths[name], Path(settings[name]).suffix == ".zarr"
             if names_members(name, settings):
                 pending[name] = plan_members(state, paths, name == "increments")
             else:
                 pending[name] = plan_whole(state, paths[0], is_zarr)
-        report = store(list(pending.values()), report, _describe)
+        report, feedback = store(list(pending.values()), result.summarize(), _describe)
         report.announce()
-        return report, pending
+        return replace(result, report=report, feedback=feedback), pending
 
 
 @contextlib.contextmanager

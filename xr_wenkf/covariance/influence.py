@@ -4,11 +4,12 @@ from collections import Counter
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.inverses import Inverse
 from xr_wenkf.covariance.network import Network
 from xr_wenkf.covariance.weights import prepare_solve
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.statistics.noise import draw_normal
@@ -17,12 +18,14 @@ _EXACT_ROWS, _PROBES, _MOST_PROBES = 100, 16, 800
 _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
 
 
-def compute_influence(network: Network | None, estimates: Estimates, grid: Grid) -> Counter[str]:
+def compute_influence(
+    network: Network | None, chosen: Filter[Method] | None, grid: Grid
+) -> Counter[str]:
     """Sum the diagonal of H K = I - R (H B H' + R)^-1 over one tile's own observations."""
     total: Counter[str] = Counter()
-    if network is None or not isinstance(estimates.method, Covariance):
+    if network is None or chosen is None or not isinstance(chosen.method, Covariance):
         return total
-    network, _, inverse, _ = prepare_solve(network, estimates, grid, exact=True)
+    network, _, inverse, _ = prepare_solve(network, chosen, grid, exact=True)
     for rows, block in zip(network.sets, network.blocks, strict=True):
         if len(own := block.rows.start + np.flatnonzero(network.own[block.rows])):
             total.update({rows.name: _estimate_trace(network, inverse, own)})

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.covariance.base import Covariance
+from xr_wenkf.covariance.hybrid import Method, local_part
 from xr_wenkf.covariance.inverses import (
     Inverse,
     NoConvergenceError,
@@ -19,6 +19,7 @@ from xr_wenkf.covariance.kernels.krylov import largest_eigenvalue, square_root_q
 from xr_wenkf.covariance.network import Network
 from xr_wenkf.covariance.prior import Prior, Projection
 from xr_wenkf.covariance.term_by_term import TermByTerm
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.numerics.arrays import Array, PlaneStack
@@ -51,32 +52,32 @@ class VariationalWeights:
 
 
 def solve_tile(
-    network: Network | None, estimates: Estimates, grid: Grid
+    network: Network | None, chosen: Filter[Method] | None, grid: Grid
 ) -> VariationalWeights | None:
     """Solve for z in one tile, for the mean or every member. None without observations."""
-    if network is None or not isinstance(estimates.method, Covariance):
+    if network is None or chosen is None or not isinstance(chosen.method, Covariance):
         return None
     tolerances = TOLERANCES[network.predicted.dtype]
-    network, prior, inverse, name = prepare_solve(network, estimates, grid)
+    network, prior, inverse, name = prepare_solve(network, chosen, grid)
     dtype = network.stacks[0].anomalies.dtype
-    if estimates.local:  # the LETKF updates the anomalies, so solve for the mean alone
+    if local_part(chosen.method):  # the LETKF updates the anomalies, so solve for the mean alone
         tolerance = np.array([_MEAN_ALONE * tolerances[0]])
         mean = _solve_for_the_mean(inverse, network.innovation[None].astype(dtype), tolerance)
         return VariationalWeights(prior, prior.project(network.adjoint(mean)), dtype, 1)
     members = len(network.predicted)
     vectors = np.empty((1 + members, len(network.innovation)), dtype)
     vectors[0] = network.innovation
-    share = 0.5 if estimates.update == "denkf" else 1
+    share = 0.5 if chosen.update == "denkf" else 1
     np.multiply(network.predicted, -share * math.sqrt(members - 1), out=vectors[1:])
     tolerance = np.repeat(tolerances, [1, members])
-    if estimates.update == "stochastic":
-        vectors[1:] += network.perturbations(estimates.seed)
-    is_one_solve = estimates.update != "square_root" and not prior.is_global
+    if chosen.update == "stochastic":
+        vectors[1:] += network.perturbations(chosen.seed)
+    is_one_solve = chosen.update != "square_root" and not prior.is_global
     if is_one_solve and isinstance(inverse, TermByTerm) and inverse.is_diagonal:
         vectors[1:] += vectors[0] - vectors[1:].mean(0)
         projection = Projection([[inverse.project(vectors[1:])]], None)
         return VariationalWeights(prior, projection, dtype, members)
-    if estimates.update == "square_root":
+    if chosen.update == "square_root":
         mean = inverse(vectors[:1], 1, tolerance[:1])
         accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
         weights = _solve_square_root(inverse, network, prior, vectors[1:], float(accuracy))
@@ -100,27 +101,27 @@ def _solve_for_the_mean(inverse: Inverse, innovation: Array, tolerance: Array) -
 
 
 def prepare_solve(
-    network: Network, estimates: Estimates, grid: Grid, exact: bool = False
+    network: Network, chosen: Filter[Method], grid: Grid, exact: bool = False
 ) -> tuple[Network, Prior, Inverse, str]:
     """Inflate the network, bind B to its planes, and give the inverse and its route's name."""
-    method = estimates.method
+    method = chosen.method
     assert isinstance(method, Covariance)
-    name = choose_route(network, method, estimates.vertical_radius)
-    dtype = np.dtype(float) if exact else _choose_precision(network, estimates, name, grid)
-    network = network.inflate(estimates.inflation.factor, dtype)
-    prior = Prior(method, grid, network.stacks, estimates.vertical_radius)
+    name = choose_route(network, method, chosen.vertical_radius)
+    dtype = np.dtype(float) if exact else _choose_precision(network, chosen, name, grid)
+    network = network.inflate(chosen.inflation.factor, dtype)
+    prior = Prior(method, grid, network.stacks, chosen.vertical_radius)
     return network, prior, make_inverse(name, network, prior, method, grid), name
 
 
-def _choose_precision(network: Network, estimates: Estimates, name: str, grid: Grid) -> np.dtype:
+def _choose_precision(network: Network, chosen: Filter[Method], name: str, grid: Grid) -> np.dtype:
     """The dtype of the solve: float32 for float32 data, unless cancellation would spoil it."""
-    method, predicted = estimates.method, network.predicted
+    method, predicted = chosen.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype
     # A covariance that reaches everywhere has eigenvalues that grow with the grid.
     everywhere = isinstance(method, Covariance) and math.isinf(method._reach(grid).distance)
     quick = name == "term_by_term" or (name == "iterative" and not everywhere)
-    signal = np.linalg.norm(predicted) * estimates.inflation.factor / math.sqrt(predicted.shape[1])
+    signal = np.linalg.norm(predicted) * chosen.inflation.factor / math.sqrt(predicted.shape[1])
     safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
     return predicted.dtype if safe else np.dtype(float)
 

@@ -17,10 +17,11 @@ import xarray as xr
 
 from xr_wenkf.analysis.model_error.levels import NoiseLevel
 from xr_wenkf.analysis.model_error.runaway import Spread
+from xr_wenkf.analysis.state import Clock, CycleState
 from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.floor import InnovationFloor
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate
-from xr_wenkf.cycling.carry import Carry, Clock, Memory
-from xr_wenkf.cycling.divergence import InnovationFloor
+from xr_wenkf.cycling.carry import Carry
 from xr_wenkf.cycling.history import VARIABLE, list_records
 from xr_wenkf.cycling.recognition import GridSignature
 from xr_wenkf.io.files import open_file
@@ -52,7 +53,7 @@ def write_carry(carry: Carry, path: Path) -> None:
             dims = [group.createDimension(f"{name}_{n}", size) for n, size in enumerate(shape)]
             return group.createVariable(name, dtype, dims, fill_value=False)
 
-        for name, own in ((name, own) for name, own in carry.increments.items() if own):
+        for name, own in ((name, own) for name, own in carry.state.increments.items() if own):
             like, sums = next(iter(own.values())), []
             stored = create(f"increments{len(listed)}", "f4", (len(own), *like.shape))
             for slot, increment in enumerate(own.values()):
@@ -61,9 +62,9 @@ def write_carry(carry: Carry, path: Path) -> None:
             dims = list(map(str, like.dims))
             listed.append({"name": name, "dims": dims, "cycles": list(own), "checksums": sums})
         state = {
-            "memory": _describe_memory(carry.memory),
-            "before": _describe_memory(carry.before),
-            "footprints": {name: own._asdict() for name, own in carry.footprints.items()},
+            "memory": _describe_state(carry.state),
+            "before": _describe_state(carry.before),
+            "footprints": {name: own._asdict() for name, own in carry.signatures.items()},
             "calendar": carry.calendar,
             "radius_units": carry.radius_units,
             "increments": listed,
@@ -87,7 +88,7 @@ def open_carry(path: Path) -> Iterator[Carry]:
     history = _read_history(path)
     with contextlib.ExitStack() as stack:
         try:
-            carry = _read_state(history, stack.enter_context(open_file(path, _GROUP)))
+            carry = _read_group(history, stack.enter_context(open_file(path, _GROUP)))
         except _UNREADABLE as problem:
             raise _damaged(path, problem) from None
         yield carry
@@ -107,9 +108,9 @@ def load_carry(path: Path) -> Carry:
     with open_carry(path) as carry:
         loaded = {
             name: {cycle: values.compute() for cycle, values in own.items()}
-            for name, own in carry.increments.items()
+            for name, own in carry.state.increments.items()
         }
-    return replace(carry, increments=loaded)
+    return replace(carry, state=replace(carry.state, increments=loaded))
 
 
 def _read_history(path: Path) -> xr.Dataset:
@@ -141,7 +142,7 @@ def _damaged(path: Path, problem: Exception) -> Exception:
     )
 
 
-def _read_state(history: xr.Dataset, group: xr.Dataset) -> Carry:
+def _read_group(history: xr.Dataset, group: xr.Dataset) -> Carry:
     text, fingerprints = group["json"].values, group["fingerprints"].values
     if group.attrs["checksum"] != str(_checksum(text, fingerprints, *_list_columns(history))):
         raise ValueError("the checksum of its history and its estimates does not match")
@@ -154,9 +155,8 @@ def _read_state(history: xr.Dataset, group: xr.Dataset) -> Carry:
             raise ValueError(f"the checksum of the increments of {own['name']!r} does not match")
         increments[own["name"]] = dict(zip(own["cycles"], slots, strict=True))
     return Carry(
-        _read_memory(state["memory"]),
-        _read_memory(state["before"]),
-        increments,
+        replace(_read_state(state["memory"]), increments=increments),
+        _read_state(state["before"]),
         tuple(list_records(history, fingerprints)),
         {name: GridSignature(**own) for name, own in state["footprints"].items()},
         state["calendar"],
@@ -165,21 +165,21 @@ def _read_state(history: xr.Dataset, group: xr.Dataset) -> Carry:
     )
 
 
-def _describe_memory(memory: Memory) -> Json:
-    learnt = memory.learnt
+def _describe_state(state: CycleState) -> Json:
+    learnt = state.learnt
     return {
-        "cycles": memory.cycles,
-        "clock": memory.clock,
-        "noise": memory.noise,
-        "baselines": memory.baselines,
-        "spreads": memory.spreads,
+        "cycles": state.cycles,
+        "clock": state.clock,
+        "noise": state.noise,
+        "baselines": state.floors,
+        "spreads": state.spreads,
         "inflations": {part: (own.factor, own.variance) for part, own in learnt.inflations.items()},
         "innovations": [(name, list(own.items())) for name, own in learnt.innovations.items()],
         **{kind: list(getattr(learnt, kind).items()) for kind in _ESTIMATES},
     }
 
 
-def _read_memory(stored: Json) -> Memory:
+def _read_state(stored: Json) -> CycleState:
     inflations = {part: Inflation(*own) for part, own in stored["inflations"].items()}
     estimates = {k: {tuple(name): Estimate(*own) for name, own in stored[k]} for k in _ESTIMATES}
     innovations = {tuple(name): dict(pairs) for name, pairs in stored["innovations"]}
@@ -187,7 +187,7 @@ def _read_memory(stored: Json) -> Memory:
     baselines = {name: InnovationFloor(*own) for name, own in stored["baselines"].items()}
     spreads = {name: Spread(*own) for name, own in stored["spreads"].items()}
     learnt = CarriedEstimates(inflations, **estimates, innovations=innovations)
-    return Memory(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines, spreads)
+    return CycleState(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines, spreads)
 
 
 def _list_columns(history: xr.Dataset) -> Iterator[Array]:

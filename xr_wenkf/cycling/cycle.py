@@ -2,21 +2,27 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, Generic
+from typing import Generic, Unpack
 
 import xarray as xr
 
 from xr_wenkf import progress
 from xr_wenkf.aliases import Keywords
-from xr_wenkf.analysis.options import check_options, check_seed, takes_a_single_state
-from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
+from xr_wenkf.analysis.driver import analyse
+from xr_wenkf.analysis.options import (
+    Arguments,
+    Needs,
+    check_options,
+    check_seed,
+    takes_a_single_state,
+)
+from xr_wenkf.analysis.state import Clock
+from xr_wenkf.calls import as_ensemble, prepare, present
 from xr_wenkf.containers import Container, as_dataset, as_type_of
-from xr_wenkf.cycling.carry import Carry, Clock
+from xr_wenkf.cycling.carry import Carry
 from xr_wenkf.cycling.carry_file import load_carry, write_carry
-from xr_wenkf.cycling.turn import Turn, read_time
-from xr_wenkf.execution.computing import persist
+from xr_wenkf.cycling.step import CycleStep, read_time
 from xr_wenkf.io.staging import Target, stage_outputs
 from xr_wenkf.metadata.labels import read_labels, with_labels
 from xr_wenkf.metadata.masking import mask_invalid
@@ -29,7 +35,7 @@ def cycle(
     observations: Iterable[ObservationSets | None],
     *,
     carry: str | os.PathLike[str] | None = None,
-    **options: Any,
+    **options: Unpack[Arguments],
 ) -> "Cycles[Container]":
     """For each item of `observations`, advance the ensemble, assimilate and yield the analysis.
 
@@ -79,7 +85,7 @@ def cycle(
     file = None if carry is None else Path(carry).expanduser().resolve()
     # Mask before the model runs, or else the files' valid range would mask its first forecast.
     ensemble = as_type_of(ensemble, mask_invalid(as_dataset(ensemble)))
-    return Cycles(ensemble, model, observations, file, options)
+    return Cycles(ensemble, model, observations, file, dict(options))
 
 
 class Cycles(Iterator[Container], Generic[Container]):
@@ -93,17 +99,16 @@ class Cycles(Iterator[Container], Generic[Container]):
         file: Path | None,
         options: Keywords,
     ) -> None:
-        self._error_std = options.pop("error_std", None)
-        self._seed, self._options = check_seed(options.pop("seed", None)), options
+        self._options: Keywords = dict(options, seed=check_seed(options.get("seed")))
         self._is_single = takes_a_single_state(options)
-        check_options(as_ensemble(ensemble, self._is_single).layout, **options)
+        check_options(as_ensemble(ensemble, self._is_single).layout, **self._options)
         self._file, self._is_resumed = file, file is not None
         self._told: set[str] = set()
         self._file_version = _identify(file) if file else None
         self._carry = load_carry(file) if file else Carry()
         time = read_time(as_ensemble(ensemble, single=True))[0]
         # The ensemble is the carry's last analysis, or after a crash the one before that.
-        clocks = self._carry.memory.clock, self._carry.before.clock
+        clocks = self._carry.state.clock, self._carry.before.clock
         self._clock = next((own for own in clocks if own.time == time), Clock(time))
         self._analyses: Iterator[Container] = self._run(ensemble, model, observations)
 
@@ -139,20 +144,20 @@ class Cycles(Iterator[Container], Generic[Container]):
             yield ensemble
 
     def _analyse(self, data: Container, item: ObservationSets) -> Container:
-        turn = Turn(self._carry, as_ensemble(data, self._is_single), self._file, self._is_resumed)
-        turn.follow(self._clock)
-        forecast, placements = prepare(data, item, self._error_std, turn.window, self._is_single)
-        options = turn.configure(check_options(forecast.layout, **self._options), self._seed)
-        options = replace(options, computes=True)
-        recorded = {"error_std": self._error_std, **self._options}
-        analysis, report = persist(*run_analysis(data, forecast, placements, options, recorded))
-        self._carry = turn.conclude(options, placements, report, analysis if self._file else None)
-        self._clock, self._is_resumed = turn.clock, False
+        ensemble = as_ensemble(data, self._is_single)
+        step = CycleStep(self._carry, ensemble, self._file, self._is_resumed)
+        step.follow(self._clock)
+        forecast, placements, options = prepare(data, item, self._options, step.window)
+        needs = Needs(departures=True, computes_at_once=True)
+        result = analyse(forecast, placements, options, step.state, needs).persist()
+        analysis = present(data, result, self._told)
+        stored = as_dataset(analysis) if self._file else None
+        self._carry = step.conclude(result, options, placements, stored)
+        self._clock, self._is_resumed = step.clock, False
         if self._file:
             self._save_carry(self._file)
-        result = finish(data, analysis, report, self._told)
-        turn.announce(self._carry, options)
-        return result
+        step.announce(self._carry, options)
+        return analysis
 
     def _save_carry(self, file: Path) -> None:
         """Write the carry, unless another run has done so since we last read or wrote it.

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xr_wenkf.analysis.departures import Columns
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.state import Feedback
 from xr_wenkf.calibration.findings import VERDICTS, verdict_columns
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.grids.distances import parse_length
@@ -53,11 +54,11 @@ class Record(NamedTuple):
     variables: dict[str, Figures]  # for each observed variable, by the names in BY_VARIABLE
 
 
-def summarize_analysis(report: Report) -> Figures:
+def summarize_analysis(report: Report, feedback: Feedback) -> Figures:
     """The inflation and the estimated radii, as means over any independent parts."""
     methods = list(filter(None, map(local_part, report.methods.values())))
     found = {
-        "inflation": report.factors,
+        "inflation": list(feedback.inflations),
         "radius": [_as_number(own.radius) for own in methods],
         "vertical_radius": [own.vertical_radius for own in methods if own.vertical_radius],
     }

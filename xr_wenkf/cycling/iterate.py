@@ -3,20 +3,20 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.options import check_options, check_seed
+from xr_wenkf.analysis.driver import analyse
+from xr_wenkf.analysis.options import Arguments, Needs, check_options, check_seed
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import judge
-from xr_wenkf.calls import as_ensemble, finish, prepare, run_analysis
+from xr_wenkf.calls import as_ensemble, place_observations, present
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container, with_history
 from xr_wenkf.cycling.damping import Comparison
-from xr_wenkf.execution.computing import persist
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.placement import Placement, require_errors
@@ -33,7 +33,7 @@ def iterate(
     observations: ObservationSets,
     *,
     steps: int = 4,
-    **options: Any,
+    **options: Unpack[Arguments],
 ) -> Container:
     """Fit fields and parameters behind a nonlinear model, by ES-MDA (Emerick and Reynolds, 2013).
 
@@ -74,7 +74,7 @@ def iterate(
         raise ValueError(
             "forward gives H(x), so the sets may have no operator, predicted or perturbations."
         )
-    error_std, seed = options.pop("error_std", None), check_seed(options.pop("seed", None))
+    error_std, seed = options.get("error_std"), check_seed(options.pop("seed", None))
     given = check_options(as_ensemble(ensemble, single=False).layout, **options)
     if given.align:
         raise ValueError(
@@ -82,28 +82,29 @@ def iterate(
         )
     if given.insists_on_calibration:
         raise ValueError("iterate inflates the errors on purpose, and so cannot calibrate them.")
-    seeds, history = np.random.default_rng(seed), ensemble.attrs
-    recorded, call = {"error_std": error_std, **options}, f"iterate(steps={steps}, seed={seed})"
+    seeds, call = np.random.default_rng(seed), f"iterate(steps={steps}, seed={seed})"
 
     def run_model(members: Container) -> _Point:
         compared = _with_equivalents(sets, forward(members))
         if members is ensemble:
-            _refuse_mismatches(prepare(members, compared, error_std)[1])
+            _refuse_mismatches(place_observations(members, compared, error_std)[1])
         # A step may overshoot by any amount, and is then taken back.
         compared = [replace(item, allow_mismatch=True) for item in compared]
-        prior, placements = prepare(members, compared, error_std)
+        prior, placements = place_observations(members, compared, error_std)
         require_errors(placements)
         return _Point(members, prior, Comparison.of(placements))
 
     def take_step(start: _Point, damping: float) -> Container:
-        checked = check_options(start.prior.layout, **options, seed=check_seed(seeds))
-        checked = replace(checked, calibrate=False, calibration=None, computes=True)
-        known = start.prior, start.comparison.weaken(steps, damping), checked, recorded
-        analysis, report = persist(*run_analysis(start.members, *known))
-        line = analysis.attrs["history"].rsplit("\n", 1)[-1]
-        words = f"{call}, {'damped, ' * bool(damping)}last: assimilate("
-        analysis.attrs = with_history(history, line.replace("assimilate(", words))
-        return finish(start.members, analysis, report)
+        options["seed"] = check_seed(seeds)
+        checked = check_options(start.prior.layout, **options)
+        uncalibrated = replace(checked, calibrate=False, calibration=None)
+        weakened = start.comparison.weaken(steps, damping)
+        result = analyse(start.prior, weakened, uncalibrated, needs=Needs(computes_at_once=True))
+        result = result.persist()
+        words = f"{call}, damped, last: " if damping else f"{call}, last: "
+        members = present(start.members, replace(result, call=words + result.call))
+        line = members.attrs["history"].rsplit("\n", 1)[-1]  # only the last step is recorded
+        return members.assign_attrs(history=with_history(ensemble.attrs, line)["history"])
 
     return _take_steps(ensemble, steps, run_model, take_step)
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.calls import prepare
+from xr_wenkf.calls import place_observations
 from xr_wenkf.containers import Container, as_dataset
 from xr_wenkf.diagnostics.innovations import DIM, build_table
 from xr_wenkf.grids.ensemble import Ensemble
@@ -19,7 +19,7 @@ def consistency(
     analysis: Container | None,
 ) -> xr.Dataset:
     """`ds.wenkf.consistency`: bias, chi-square and rank histogram of the innovations."""
-    placements = prepare(forecast, observations, error_std)[1]
+    placements = place_observations(forecast, observations, error_std)[1]
     after = None
     if analysis is not None:
         moved = move_to(placements, Ensemble(as_dataset(analysis), gridless=True))

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Position
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.choice import plan_solver
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import gather_observations
@@ -100,7 +99,7 @@ def _make_request(
     columns = nowhere.astype(np.int8), nowhere.astype(np.uint64), nowhere, nowhere
     placement = Placement(observed, source, positions, *columns, None, None)
     plan = Plan.of([placement], [target])
-    plan = plan_solver(replace(plan, options=Options(method), groups={(): [placement]}))
+    plan = plan_solver(replace(plan, method=method, groups={(): [placement]}))
     request = _Request(
         method if isinstance(method, Covariance) else None,
         plan.raster or plan.grid,

@@ -12,7 +12,7 @@ from xr_wenkf.alignment.displacement import Alignment
 from xr_wenkf.alignment.frames import Frame
 from xr_wenkf.alignment.water import flood_islets
 from xr_wenkf.analysis.align import UNGUIDED, choose_reference, find
-from xr_wenkf.calls import prepare
+from xr_wenkf.calls import place_observations
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.axes import Axis
@@ -31,7 +31,7 @@ def displacements(
     data: Container, observations: ObservationSets, error_std: ErrorStd
 ) -> xr.Dataset:
     """`ds.wenkf.displacements`: how far align=True moves each member."""
-    placements = prepare(data, observations, error_std)[1]
+    placements = place_observations(data, observations, error_std)[1]
     if not (reference := choose_reference(placements)):
         raise ValueError(f"There are no displacements: alignment {UNGUIDED.words}.")
     return tabulate_displacements(find(placements, reference), reference)

@@ -1,39 +1,30 @@
 """The influence of each observed variable on the analysis, as degrees of freedom for signal."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd
-from xr_wenkf.analysis.algorithm import predict_and_estimate
-from xr_wenkf.analysis.options import check_options
-from xr_wenkf.analysis.planning.build import make_plan
+from xr_wenkf.aliases import Keywords
+from xr_wenkf.analysis.driver import pose_problems
+from xr_wenkf.analysis.options import Needs
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
-from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.sets import ObservationSets
 
 
-def influence(
-    data: Container, observations: ObservationSets, error_std: ErrorStd, method: str | Method
-) -> xr.Dataset:
+def influence(data: Container, observations: ObservationSets, given: Keywords) -> xr.Dataset:
     """`ds.wenkf.influence`: trace(H K) for each observed variable."""
-    ensemble, placements = prepare(data, observations, error_std)
-    if not placements:
-        raise ValueError("No observations were given.")
-    options = replace(check_options(ensemble.layout, method=method), influence=True)
-    plan = make_plan(ensemble, placements, options)
-    solver, innovations, estimates = predict_and_estimate(*plan.parts)
-    run, found = plan.run, solver.influence(innovations, estimates)
+    forecast, placements, options = prepare(data, observations, given)
+    problems = pose_problems(forecast, placements, options, Needs(influence=True))
+    parts = [part.solver.influence(part.innovations, part.estimates) for part in problems]
     names = list(dict.fromkeys(str(placement.observed.variable) for placement in placements))
-    traces = run.call(_traces, found, names)
+    run = problems[0].plan.run
+    traces = run.array(run.call(_add_traces, parts, names), (len(names),), float)
     attrs = {"long_name": "degrees of freedom for signal", "units": "1"}
-    dfs = "variable", run.array(traces, (len(names),), float), attrs
-    return xr.Dataset({"dfs": dfs}, {"variable": names})
+    return xr.Dataset({"dfs": ("variable", traces, attrs)}, {"variable": names})
 
 
-def _traces(found: Counter[str], names: list[str]) -> Array:
-    return np.array([found[name] for name in names], float)
+def _add_traces(parts: list[Counter[str]], names: list[str]) -> Array:
+    return np.array([sum(part[name] for part in parts) for name in names], float)

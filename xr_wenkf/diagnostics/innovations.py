@@ -1,25 +1,23 @@
 """The labelled table of innovations: each observed value beside the ensemble's H(x)."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, Keywords
-from xr_wenkf.analysis.algorithm import predict_and_estimate
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
-from xr_wenkf.analysis.options import check_options
-from xr_wenkf.analysis.planning.build import make_plan
-from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.driver import pose_problems
+from xr_wenkf.analysis.options import Needs
+from xr_wenkf.analysis.report import Report, add_up
 from xr_wenkf.calibration.findings import VERDICTS, verdict_columns
-from xr_wenkf.calls import prepare
+from xr_wenkf.calls import place_observations, prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.fields import Data
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.placement import Placement, number_rows
+from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import PRODUCT, ObservationSets
 from xr_wenkf.observations.status import STATUS_NAMES
 
@@ -37,25 +35,24 @@ _LONG_NAMES = {
 _CALIBRATED = {"final_error_std": float, "verdict": np.int8, "bias": float}
 
 
-def innovations(
-    ensemble: Container, observations: ObservationSets, error_std: ErrorStd, calibrate: bool = False
-) -> xr.Dataset:
+def innovations(data: Container, observations: ObservationSets, given: Keywords) -> xr.Dataset:
     """`ds.wenkf.innovations`: place the observations, and tabulate them against H(x)."""
-    forecast, placements = prepare(ensemble, observations, error_std)
-    if not calibrate or not placements:
+    if set(given) <= {"error_std"}:
+        return build_table(place_observations(data, observations, given.get("error_std"))[1])
+    forecast, placements, options = prepare(data, observations, given)
+    if not options.calibrate:
         return build_table(placements)
-    options = replace(check_options(forecast.layout), departures=True)
-    plan = make_plan(forecast, number_rows(placements), options)
-    solver, _, estimates = predict_and_estimate(*plan.parts)
-    run, report = plan.run, solver.conclude(estimates)[1]
-    columns, shape = predict_columns(placements), (sum(len(p.status) for p in placements),)
-    found = run.call(_calibrated_columns, report, run.operand(columns["error_std"]))
-    columns |= {name: run.array(found[name], shape, kind) for name, kind in _CALIBRATED.items()}
+    problems = pose_problems(forecast, placements, options, Needs(departures=True))
+    reports = [part.solver.conclude(part.estimates)[1] for part in problems]
+    columns, run = predict_columns(placements), problems[0].plan.run
+    calibrated = run.call(_calibrated_columns, reports, run.operand(columns["error_std"]))
+    for name, dtype in _CALIBRATED.items():
+        columns[name] = run.array(calibrated[name], columns["error_std"].shape, dtype)
     return label_columns(placements, columns)
 
 
-def _calibrated_columns(report: Report, errors: Array) -> Columns:
-    return verdict_columns(report.verdicts, errors)
+def _calibrated_columns(reports: list[Report], errors: Array) -> Columns:
+    return verdict_columns(add_up(reports).verdicts, errors)
 
 
 def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset:

@@ -317,7 +317,7 @@ class Plots:
     def _table(
         self, observations: ObservationSets, error_std: ErrorStd, variable: Hashable
     ) -> xr.Dataset:
-        table = innovations(self._data, observations, error_std).compute()
+        table = innovations(self._data, observations, {"error_std": error_std}).compute()
         kinds = table["variable"].values
         if variable is not None and variable not in kinds:
             raise ValueError(

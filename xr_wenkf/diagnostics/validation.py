@@ -1,15 +1,15 @@
 """Leave-one-member-out scores of methods on an observation network."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.aliases import ErrorStd, Names
-from xr_wenkf.analysis.algorithm import analyse
+from xr_wenkf.aliases import Keywords
+from xr_wenkf.analysis.driver import analyse
 from xr_wenkf.analysis.options import check_options, check_seed
-from xr_wenkf.calls import prepare
+from xr_wenkf.calls import place_observations
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.diagnostics.innovations import predict_columns
@@ -26,14 +26,14 @@ from xr_wenkf.observations.status import Status
 def cross_validate(
     data: Container,
     observations: ObservationSets,
-    error_std: ErrorStd,
     methods: Sequence[str | Method],
-    variables: Names | None,
-    seed: int,
+    given: Keywords,
 ) -> xr.Dataset:
     """`ds.wenkf.cross_validate`: score each method, with each member in turn as truth."""
-    ensemble, placements = prepare(data, observations, error_std)
-    layout, methods = ensemble.layout, as_names(methods)
+    if "method" in given:
+        raise TypeError("cross_validate compares several methods. Give them as methods=[...].")
+    ensemble, placements = place_observations(data, observations, given.get("error_std"))
+    layout, methods, variables = ensemble.layout, as_names(methods), given.get("variables")
     require_errors(placements)
     if layout.members < 3 or not placements or not methods:
         raise ValueError("cross_validate needs at least 3 members, one observation and one method.")
@@ -45,14 +45,15 @@ def cross_validate(
         names = list(dict.fromkeys(as_names(variables)))
         for name in names:
             layout.grid_of(name)
-    settings = [check_options(layout, method=m, variables=names, seed=seed) for m in methods]
-    table, random = predict_columns(placements), np.random.default_rng(check_seed(seed))
+    given = dict(given, variables=names if variables is not None else _add_configured(names, given))
+    settings = [check_options(layout, method=method, **given) for method in methods]
+    table, random = predict_columns(placements), np.random.default_rng(check_seed(given["seed"]))
     is_used, scores = table["status"] == Status.used, []
     for truth in range(layout.members):
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
         simulated, rest = _simulate(placements, exact, others, random), _subset(ensemble, others)
-        analyses = [analyse(rest, simulated, options)[0] for options in settings]
+        analyses = [analyse(rest, simulated, options).analysis for options in settings]
         fields = [Field.of(ensemble, name) for name in names]
         scores.append([[_score(own[f.name], f, truth) for f in fields] for own in analyses])
     stacked = np.stack([score for trial in scores for method in trial for score in method])
@@ -64,6 +65,13 @@ def cross_validate(
         {"method": [m if isinstance(m, str) else repr(m) for m in methods], "variable": names},
     )
     return result if len(names) > 1 else result.isel(variable=0)
+
+
+def _add_configured(names: list[Hashable], given: Keywords) -> list[Hashable]:
+    """`names`, and the variables that bounds or transforms are given for."""
+    tables = (given.get(option) for option in ("bounds", "transforms"))
+    configured = [name for table in tables if isinstance(table, Mapping) for name in table]
+    return list(dict.fromkeys([*names, *configured]))
 
 
 def _subset(ensemble: Ensemble, members: dict[Hashable, Indices]) -> Ensemble:

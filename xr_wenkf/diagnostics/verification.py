@@ -1,20 +1,22 @@
 """Score an analysis at observations that it has not seen, by withholding whole sites in turn."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xr_wenkf.aliases import ErrorStd
+from xr_wenkf import progress
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.departures import MEMBERS_COLUMN, Columns, tabulate
-from xr_wenkf.analysis.options import Options, check_options, takes_a_single_state
+from xr_wenkf.analysis.driver import analyse
+from xr_wenkf.analysis.options import Needs, Options
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.state import CycleState, adds_model_error
+from xr_wenkf.calibration.inflation import Inflation
 from xr_wenkf.calibration.rows import find_gap, hash_points
-from xr_wenkf.calls import analyse_in_stages, prepare
+from xr_wenkf.calls import prepare
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
@@ -40,23 +42,28 @@ _ABSURD = 10  # times what nine rows in ten miss by, and times the largest sprea
 
 
 def verify(
-    data: Container, observations: ObservationSets, folds: int, given: Mapping[str, Any]
+    data: Container, observations: ObservationSets, folds: int, given: Keywords
 ) -> xr.Dataset:
     """`ds.wenkf.verify`, whose options of `assimilate` are `given`."""
-    given = dict(given)
-    error_std: ErrorStd = given.pop("error_std", None)
-    forecast, placements = prepare(data, observations, error_std, None, takes_a_single_state(given))
-    return score_withheld(forecast, placements, check_options(forecast.layout, **given), folds)
+    forecast, placements, options = prepare(data, observations, given)
+    return score_withheld(forecast, placements, options, folds)
 
 
 def score_withheld(
-    forecast: Ensemble, placements: list[Placement], options: Options, folds: int
+    forecast: Ensemble,
+    placements: list[Placement],
+    options: Options,
+    folds: int,
+    state: CycleState | None = None,
+    needs: Needs | None = None,
 ) -> xr.Dataset:
     """Analyse without each fold of the sites, and score the forecast and the analysis there."""
     folds = check_number("folds", folds, 2, whole=True)
     scored = _list_scored(placements)
     dealt = dict(zip(placements, deal_sites(placements, folds), strict=True))
     options = _narrow(options, placements)
+    if adds_model_error(options, state, forecast.layout.members):  # which is for the next forecast
+        options = replace(options, inflation=Inflation.parse("adaptive"))
     before, after, kinds = [], [], []
     for fold in range(folds):
         seen = [own[np.flatnonzero(dealt[own] != fold)] for own in placements]
@@ -64,7 +71,9 @@ def score_withheld(
         if not (withheld := [_without_checks(own) for own in withheld if len(own.status)]):
             continue
         try:
-            analysis, _ = analyse_in_stages(forecast, [p for p in seen if len(p.status)], options)
+            with progress.hide():
+                used = [placement for placement in seen if len(placement.status)]
+                analysis = analyse(forecast, used, options, state, needs).analysis
         except ValueError as error:
             raise ValueError(f"With one of {folds} folds withheld: {error}") from error
         before.append(tabulate(withheld, members=True))
@@ -93,7 +102,6 @@ def _narrow(options: Options, placements: list[Placement]) -> Options:
     observed = {own.field.name for own in placements}
     names = tuple(name for name in options.variables if name in observed)
     is_direct = not any(own.observed.operator for own in placements)
-    options = replace(options, departures=False, influence=False, warn=False)
     return replace(options, variables=names) if names and is_direct else options
 
 

@@ -21,7 +21,7 @@ from xr_wenkf.numerics.arrays import Array
 Counts = TypeVar("Counts")
 Key = tuple[tuple[Hashable, int], ...]  # an index along each of the independent dimensions
 # The last arguments of the task for some levels of a tile. The first of them is waited for.
-Arguments = Callable[[Key, Tile, Array], tuple[Task, ...]]
+TaskArguments = Callable[[Key, Tile, Array], tuple[Task, ...]]
 
 
 def map_pieces(
@@ -31,7 +31,7 @@ def map_pieces(
     spans: list[list[Span]],
     apart: Sequence[Hashable],
     keys: Container[Key],
-    arguments: Arguments,
+    arguments: TaskArguments,
 ) -> tuple[xr.Variable, list[Lazy[Counts]]]:
     """Apply `function(block, mask, levels, plane numbers, *arguments)` to each piece of a field.
 

@@ -1,26 +1,26 @@
-"""Derive: make the variables that depend on analysed ones follow, as the description says."""
+"""Make the variables that depend on analysed ones follow, as the description says."""
 
 from collections.abc import Hashable
 
 import xarray as xr
 
-from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.scope import Members, check_dims, choose_formula, follow_formula
 from xr_wenkf.laws.enforcement import Variables, like, with_changed
+from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.search import describe_law
 from xr_wenkf.models.description import look_up, matches
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.arrays import round_inward
 
 
-def derive(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+def derive(scope: LawScope | None, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """The analysis with its derived variables and its bounds by formulas, and words for those."""
-    forecast, options, words = plan.working.forecast, plan.options, list[str]()
-    if not options.laws or not (options.derived or forecast.model.bounds):
-        return analysis, words
-    new, moved = dict(analysis.variables), set(options.variables)
-    derived = dict(options.derived)
+    if scope is None or not (scope.selection.derived or scope.forecast.model.bounds):
+        return analysis, []
+    forecast, words = scope.forecast, list[str]()
+    new, moved = dict(analysis.variables), set(scope.selection.analysed)
+    derived = dict(scope.selection.derived)
     others = [n for n in forecast.layout.variables if n not in derived]
     for name in [*others, *derived]:
         if name in derived:
@@ -28,7 +28,7 @@ def derive(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
             moved.add(name)
         elif name not in moved and matches(name, forecast.model.fixed):
             continue
-        law = describe_law(forecast.model, name, options.bounds.get(name))
+        law = describe_law(forecast.model, name, scope.bounds.get(name))
         stated = look_up(name, forecast.model.bounds) or (None, None)
         for sign, limit, number in zip((-1, 1), stated, (law.floor, law.ceiling), strict=True):
             formula = choose_formula([limit], forecast) if isinstance(limit, Formula) else None

@@ -1,4 +1,4 @@
-"""Obey: make the analysis keep the laws that the survey found, and the description's sums."""
+"""Make the analysis keep the laws that were found, and the description's sums."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from functools import reduce
 
 import xarray as xr
 
-from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.containers import replace_variables, with_new_values
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
@@ -15,6 +14,7 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.scope import Members, choose_formula, compute_change, follow_formula
 from xr_wenkf.laws.cellwise import Law, keep_law
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.search import describe_law, pick_law
 from xr_wenkf.laws.sums import Cap, Fills, Sum, Term, limit_sum, list_parts, share_out
 from xr_wenkf.laws.vanishing import Vanishing, follow_leader
@@ -36,14 +36,14 @@ class _Roles:
 
 
 def enforce_laws(
-    plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]
+    scope: LawScope | None, analysis: xr.Dataset, laws: Lazy[Laws]
 ) -> tuple[xr.Dataset, list[str]]:
     """The analysis under the laws, and words for those sums that the description adds."""
-    if not plan.options.laws:
+    if scope is None:
         return analysis, []
-    forecast, run, is_known = plan.working.forecast, plan.run, isinstance(laws, Laws)
+    forecast, run, is_known = scope.forecast, scope.run, isinstance(laws, Laws)
     old, new = dict(forecast.dataset.variables), dict(analysis.variables)
-    for name in plan.options.variables:
+    for name in scope.selection.analysed:
         if not is_known or laws.of(name):
             law = pick_law(run, laws, name)
             pair = [own[name].transpose(forecast.member, ...) for own in (new, old)]
@@ -53,9 +53,9 @@ def enforce_laws(
             holds = (formula.evaluate(Members(forecast)) != 0).set_dims(old[name].sizes)
             new[name] = like(new[name], new[name].where(holds.all([forecast.member]), old[name]))
     fills = {n: Field.of(forecast, n).metadata().fills for n in forecast.layout.variables}
-    roles = _Roles(forecast.member, plan.options.variables, plan.observed_names, fills)
+    roles = _Roles(forecast.member, scope.selection.analysed, scope.observed, fills)
     derived = (
-        _preview_derived(plan, new) if not is_known or laws.sums or forecast.model.sums else {}
+        _preview_derived(scope, new) if not is_known or laws.sums or forecast.model.sums else {}
     )
     if is_known:
         new |= _keep_coupled(new | derived, old, laws, roles)
@@ -63,17 +63,17 @@ def enforce_laws(
         new |= _keep_in_one_task(run, forecast, new | derived, laws, roles)
     words: list[str] = []
     for name, total in forecast.model.sums.items():
-        law = describe_law(forecast.model, name, plan.options.bounds.get(name))
+        law = describe_law(forecast.model, name, scope.bounds.get(name))
         law = pick_law(run, laws, name) if name in roles.targets else law
         if found := _keep_described(forecast, new | derived, roles, name, total, law):
             new[name], words = found[0], [*words, found[1]]
     return with_changed(analysis, new), words
 
 
-def _preview_derived(plan: Plan, new: Variables) -> Variables:
+def _preview_derived(scope: LawScope, new: Variables) -> Variables:
     """What the next step will make of the derived fields without levels, which a sum may follow."""
-    forecast, derived = plan.working.forecast, Variables()
-    for name, formula in plan.options.derived:
+    forecast, derived = scope.forecast, Variables()
+    for name, formula in scope.selection.derived:
         if name in forecast.layout.variables and not Members(forecast).vertical_dim(name):
             derived[name] = like(new[name], follow_formula(name, formula, forecast, new | derived))
     return derived

@@ -1,4 +1,4 @@
-"""Survey: find the laws that all members of the forecast obey.
+"""Find the laws that all members of the forecast obey.
 
 Floors, ceilings, codes and angles come from a tally of every chunk. Laws between variables come
 from a sample of columns, and a sum is checked again in each cell when it is kept.
@@ -14,8 +14,6 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.analysis.options import Interval
-from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
@@ -23,13 +21,14 @@ from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.laws.cellwise import Law, find_law, is_counter, is_measured
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.sums import STEP, find_caps, find_sums, list_parts
 from xr_wenkf.laws.tally import Tally, take_tally
 from xr_wenkf.laws.vanishing import find_vanishing
 from xr_wenkf.models.description import Description, look_up
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.models.library import ATTRIBUTE
-from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.arrays import Array, Interval
 from xr_wenkf.warning import warn
 
 _SAMPLED_MEMBERS, _SAMPLED_COLUMNS = 4, 900
@@ -53,13 +52,13 @@ class _Subject:
     is_described: bool  # whether the description gives its sum, or a bound by a formula
 
 
-def find_laws(plan: Plan) -> Lazy[Laws]:
-    """The laws of the variables to update. They are computed at once if the options allow that."""
-    if not plan.options.laws:
+def find_laws(scope: LawScope | None, at_once: bool) -> Lazy[Laws]:
+    """The laws of the variables to update. Unless `at_once`, lazy data give a task."""
+    if scope is None:
         return Laws()
-    forecast, run, targets = plan.working.forecast, plan.run, plan.options.variables
+    forecast, run, targets = scope.forecast, scope.run, scope.selection.analysed
     gridded = [name for grid in forecast.layout.grids for name in grid.variables]
-    subjects = {name: _describe(plan, name) for name in dict.fromkeys((*targets, *gridded))}
+    subjects = {name: _describe(scope, name) for name in dict.fromkeys((*targets, *gridded))}
     tallies, samples = {}, {}
     for name, subject in subjects.items():
         data = forecast.dataset.variables[name].transpose(*subject.dims).data
@@ -70,7 +69,7 @@ def find_laws(plan: Plan) -> Lazy[Laws]:
             samples[name] = _take_sample(forecast, name, data)
     if len(samples) == 1 and not any(subjects[name].along for name in samples):
         samples = {}
-    known, is_deferred = run.constant(subjects), run.lazy and not plan.options.computes
+    known, is_deferred = run.constant(subjects), run.lazy and not at_once
     coupled = run.call(_find_coupled, known, targets, samples, is_deferred and is_large(forecast))
     laws = run.call(_find_laws, known, tallies, coupled)
     return laws if is_deferred else run.compute(laws)
@@ -91,21 +90,21 @@ def describe_law(model: Description, name: Hashable, bounds: Interval | None) ->
     return Law(floor, ceiling, circle=look_up(name, model.angles))
 
 
-def _describe(plan: Plan, name: Hashable) -> _Subject:
-    forecast, options = plan.working.forecast, plan.options
+def _describe(scope: LawScope, name: Hashable) -> _Subject:
+    forecast = scope.forecast
     field, model = Field.of(forecast, name), forecast.model
     is_parameter = name in forecast.layout.parameters
     sizes = field.variable.sizes
     along = [dim for dim in field.extra if sizes[dim] > 1 and forecast.role_of_dim(dim) != "time"]
-    is_free = name in plan.observed_names or name in options.transforms
-    limits, is_named = look_up(name, model.bounds) or (), name in options.named
-    is_a_guess = ATTRIBUTE not in forecast.dataset.attrs and name not in options.bounds
+    is_free = name in scope.observed or name in scope.transformed
+    limits, is_named = look_up(name, model.bounds) or (), name in scope.named
+    is_a_guess = ATTRIBUTE not in forecast.dataset.attrs and name not in scope.bounds
     return _Subject(
         attrs=field.variable.attrs | {STEP: abs(field.variable.encoding.get("scale_factor", 0))},
         dims=(forecast.member, *forecast.dims_of(name)),
-        along=tuple(dim for dim in along if dim not in options.independent_dims),
+        along=tuple(dim for dim in along if dim not in scope.independent_dims),
         fills=field.metadata().fills,
-        given=describe_law(model, name, options.bounds.get(name)),
+        given=describe_law(model, name, scope.bounds.get(name)),
         stated=describe_law(model, name, None) if is_a_guess else Law(),
         model=model.name or "the model",
         may_be_code=not (
@@ -113,7 +112,7 @@ def _describe(plan: Plan, name: Hashable) -> _Subject:
         ),
         is_named=is_named,
         is_parameter=is_parameter,
-        is_observed_as_plain=name in plan.observed_names and not field.period,
+        is_observed_as_plain=name in scope.observed and not field.period,
         is_described=name in model.sums or any(isinstance(own, Formula) for own in limits),
     )
 

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate, Name
 from xr_wenkf.letkf.kernels.etkf import node_products
 from xr_wenkf.letkf.nodes import NodeInputs
@@ -48,7 +47,7 @@ def _recall(learnt: CarriedEstimates | None, name: Name) -> float:
 def learn_radii(
     inputs: NodeInputs | None,
     sets: list[Innovations],
-    estimates: Estimates,
+    whole_values: list[Array],
     learnt: CarriedEstimates,
     part: str,
     kinds: list[str],
@@ -56,7 +55,7 @@ def learn_radii(
     """Update the factors on the radii of those `kinds`, which the user left open."""
     if inputs is None or len(inputs.sites.points) < SITES_TO_VALIDATE:
         return CarriedEstimates()
-    withheld = _Withheld(_with_values(inputs, sets, estimates.whole_values))
+    withheld = _Withheld(_with_values(inputs, sets, whole_values))
     if not len(withheld.rows):
         return CarriedEstimates()
     radii = inputs.nodes.lengths, inputs.vertical_radius

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.execution.slabs import Layer, levels_in
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.coast import Coast
 from xr_wenkf.grids.distances import GridPoints
 from xr_wenkf.letkf.edges import share_by_land, share_by_seams
@@ -18,6 +18,7 @@ from xr_wenkf.letkf.kernels.mean import Split, solve_split_nodes
 from xr_wenkf.letkf.kernels.reduced import find_increments, list_rows
 from xr_wenkf.letkf.kernels.tables import Table, Tapers
 from xr_wenkf.letkf.kernels.zolotarev import square_root_ladder
+from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.sites import WIDE_SPACING, Sites, SiteSearch
 from xr_wenkf.letkf.thinning import Nodes, thin_to_nodes
 from xr_wenkf.numerics.arrays import Array, Indices
@@ -99,39 +100,43 @@ class NodeWeights:
 
 
 def place_nodes(
-    estimates: Estimates, locator: Locator, coast: Coast | None, regions: tuple[Cut, int] | None
+    letkf: Filter[Local] | None,
+    locator: Locator,
+    coast: Coast | None,
+    regions: tuple[Cut, int] | None,
 ) -> Nodes | None:
     """The nodes, in the order of any `regions`: a cut and its count. None if no LETKF is to run."""
-    if estimates.local is None:
+    if letkf is None:
         return None
-    nodes = thin_to_nodes(locator, estimates.local, estimates.vertical_radius, coast)
+    nodes = thin_to_nodes(locator, letkf.method, letkf.vertical_radius, coast)
     return nodes.by_region(*regions) if regions else nodes
 
 
 def gather_inputs(
     innovations: list[Innovations],
     sites: Sites,
-    estimates: Estimates,
+    letkf: Filter[Local] | None,
     locator: Locator,
     nodes: Nodes | None,
 ) -> NodeInputs | None:
     """Whiten and sort the innovations. None if no LETKF is to run."""
-    if (method := estimates.local) is None or nodes is None:
+    if letkf is None or nodes is None:
         return None
-    update, members = estimates.update, innovations[0].members
+    method = letkf.method
+    update, members = letkf.update, innovations[0].members
     size = max(len(rows.anomalies) for rows in innovations)
     factors, draws = shift_factors(size // members, method._weight), update == "stochastic"
     dtype = np.result_type(*(rows.anomalies for rows in innovations))
-    on_columns = (estimates.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
+    on_columns = (letkf.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
     def columns(rows: Innovations, shifted: bool, draws: bool) -> list[Array]:
-        whiten, factor = rows.correlation().whiten, estimates.inflation.factor
+        whiten, factor = rows.correlation().whiten, letkf.inflation.factor
         predicted = whiten(rows.predicted(shifted)) * (
             on_columns if shifted else dtype.type(factor)
         )
         found = [predicted, whiten(rows.innovation()[None])]
         if draws:
-            normal = draw_normal(estimates.seed, rows.identity, members)
+            normal = draw_normal(letkf.seed, rows.identity, members)
             found.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
         return found
 
@@ -160,7 +165,7 @@ def gather_inputs(
         table,
         kind._replace(size=size, own=own / factors[0]),
         split,
-        float(estimates.vertical_radius or math.inf),
+        float(letkf.vertical_radius or math.inf),
         locator.grids[0],
         locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
     )

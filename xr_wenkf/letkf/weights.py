@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.letkf.kernels.increments import Level, Served, add_increments, by_member, by_point
+from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.nodes import Deferred, NodeWeights
 from xr_wenkf.letkf.thinning import Nodes
 from xr_wenkf.numerics.arrays import Array, Indices, PlaneStack, join
@@ -30,13 +31,14 @@ class WeightInterpolation:
 
 def build_interpolation(
     nodes: Nodes | None,
-    estimates: Estimates,
+    letkf: Filter[Local] | None,
     locator: Locator,
     part: tuple[GridPoints, list[Indices], tuple[slice, ...]],
 ) -> WeightInterpolation | None:
     """The interpolation from the nodes to a part of a grid."""
-    if nodes is None or (method := estimates.local) is None:
+    if nodes is None or letkf is None:
         return None
+    method = letkf.method
     grid, windows, core = part
     cells = np.arange(np.prod(shape := tuple(map(len, windows)))).reshape(shape)[core]
     points = grid.points([window[own] for window, own in zip(windows, core, strict=True)])

@@ -58,3 +58,6 @@ def ramp(values: Array, start: Array | float, end: Array | float) -> Array:
 
 
 ANY_LEVEL = -1e9  # of a row that acts on all levels alike
+
+
+Interval = tuple[float, float]  # a lower and an upper bound

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.numerics.arrays import (
     Array,
@@ -169,3 +170,6 @@ def split_equivalents(predicted: Array) -> tuple[Array, Array, Array]:
     anomalies = (values - mean) / np.where(unit > 0, unit * np.sqrt(len(values) - 1), np.inf)
     dtype = np.promote_types(predicted.dtype, np.float32)
     return np.where(whole, mean, np.nan), unit, anomalies.astype(dtype)
+
+
+Sets = Lazy[list[Innovations]]  # one item for each observed variable of each set of observations

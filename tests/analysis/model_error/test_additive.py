@@ -1,16 +1,18 @@
 """Additive model error, against the analysis that the same options give without it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import xarray as xr
 
 from tests.ensembles import gridded, plane, scattered, smooth, staggered
-from xr_wenkf.analysis.options import ModelError, check_options
-from xr_wenkf.calls import prepare, run_analysis
+from xr_wenkf.analysis.algorithm import take_steps
+from xr_wenkf.analysis.model_error.additive import add_model_error
+from xr_wenkf.analysis.planning.build import make_plan
+from xr_wenkf.analysis.state import ModelError
+from xr_wenkf.calls import prepare
 from xr_wenkf.execution import reading
 from xr_wenkf.execution.computing import persist
+from xr_wenkf.laws.found import Laws
 
 
 def past_of(ensemble, count=4):
@@ -26,22 +28,23 @@ def past_of(ensemble, count=4):
 
 
 def analyse(ensemble, data, scales=None, runaways=frozenset(), **options):
-    forecast, placements = prepare(ensemble, data, 0.5)
-    checked = check_options(forecast.layout, seed=0, calibrate=False, **options)
+    given = {"error_std": 0.5, "seed": 0, "calibrate": False, **options}
+    forecast, placements, checked = prepare(ensemble, data, given)
+    plan = make_plan(forecast, placements, checked)
+    plain = take_steps(plan, placements).analysis
     model_error = None if scales is None else ModelError(past_of(ensemble), scales, 3, runaways)
-    checked = replace(checked, model_error=model_error)
-    return persist(*run_analysis(ensemble, forecast, placements, checked, {}))
+    return persist(*add_model_error(plan, plain, model_error, Laws()))
 
 
 def test_the_noise_keeps_the_mean_and_has_the_covariance_of_the_increments():
     ensemble = staggered()
     data = [gridded(ensemble, "h"), gridded(ensemble, "u")]
-    plain, (held, report) = (
+    plain, (held, feedback) = (
         analyse(ensemble, data, {})[0],
         analyse(ensemble, data, {"h": 0.5, "u": 1}),
     )
     noise, change = held - plain, (plain - ensemble).mean("member")
-    np.testing.assert_allclose(report.increments["u"], change.u, atol=1e-6)
+    np.testing.assert_allclose(feedback.increments["u"], change.u, atol=1e-6)
     assert abs(noise.mean("member")).to_array().max() < 1e-6
     sample = {n: np.array([*own, change[n]]).reshape(5, -1) for n, own in past_of(ensemble).items()}
     h, u = (noise[name].values.reshape(10, -1) for name in "hu")

@@ -13,7 +13,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import plane
 from tests.restarts import header, write_restarts
-from xr_wenkf.cli import commands
+from xr_wenkf.cli import assimilating
 from xr_wenkf.cli.main import main
 from xr_wenkf.io import netcdf
 from xr_wenkf.io.members import writing
@@ -183,13 +183,13 @@ def test_an_archive_that_changes_during_the_run_is_an_error(tmp_path, monkeypatc
     plane().to_netcdf("forecast.nc")
     plane().to_zarr("past.zarr", zarr_format=3, consolidated=False)
     (tmp_path / "obs.csv").write_text("x,y,u,error_std\n3,3,1,1")
-    run_analysis = commands.run_analysis
+    analyse = assimilating.analyse
 
     def change_first(*arguments):
         zarr.open_array("past.zarr/u", mode="r+")[0] = 7
-        return run_analysis(*arguments)
+        return analyse(*arguments)
 
-    monkeypatch.setattr(commands, "run_analysis", change_first)
+    monkeypatch.setattr(assimilating, "analyse", change_first)
     assert (
         main(["assimilate", "forecast.nc", "--obs=obs.csv", "--archive=past.zarr", "-oa.nc"]) == 1
     )

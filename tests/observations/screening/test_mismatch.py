@@ -9,7 +9,7 @@ import xr_wenkf as wk
 from tests.ensembles import globe, points, smooth
 from tests.twins import AXIS, SIZE, observe, rmse
 from xr_wenkf.analysis import departures
-from xr_wenkf.calls import prepare
+from xr_wenkf.calls import place_observations
 from xr_wenkf.cli.main import main
 
 
@@ -128,7 +128,7 @@ def test_a_table_in_batches_has_one_verdict_for_a_set(monkeypatch):
     monkeypatch.setattr(departures, "BATCH_VALUES", 50)
     forecast, truth = weather(0, 5, 1)
     sets = [-observe(truth, 60), observe(truth, 60, seed=1)]
-    placements = prepare(forecast, sets, None)[1]
+    placements = place_observations(forecast, sets, None)[1]
     status = departures.tabulate(placements, members=False)["status"]
     assert len(set(status[:60])) == 1 and status[0] > 0 and not status[60:].any()
 

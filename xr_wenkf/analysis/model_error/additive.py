@@ -1,4 +1,4 @@
-"""Hold: give the analysis the spread that the next forecast needs, and keep its mean.
+"""Add model error as additive inflation, and cap the growth of the spread. The mean is kept.
 
 A wrong model adds errors that no member shows. Past increments are a sample of those errors, with
 the model's balance and its coasts. So each member gets a random mix of them.
@@ -17,9 +17,8 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.back_transform import clip
-from xr_wenkf.analysis.options import Interval, ModelError
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.state import Feedback, ModelError
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.tasks import Lazy
@@ -28,7 +27,7 @@ from xr_wenkf.grids.planes import Metadata, as_planes, is_missing
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
-from xr_wenkf.numerics.arrays import Array, Block, Mask
+from xr_wenkf.numerics.arrays import Array, Block, Interval, Mask
 from xr_wenkf.numerics.statistics.angles import unwrap
 
 _MOST_GROWTH = 1.05  # of a cell's spread, from the forecast to the analysis without its noise
@@ -47,15 +46,15 @@ class _Target:
 
 def add_model_error(
     plan: Plan, analysis: xr.Dataset, model_error: ModelError | None, laws: Lazy[Laws]
-) -> tuple[xr.Dataset, list[Lazy[Report]]]:
-    """The analysis with capped spread and model error, and a Report of increments and spreads."""
+) -> tuple[xr.Dataset, Lazy[Feedback]]:
+    """The analysis with capped spread and model error, and its increments and spreads."""
     if model_error is None:
-        return analysis, []
+        return analysis, Feedback()
     run, options, forecast = plan.run, plan.options, plan.working.aligned
     observed = plan.observed_names
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
     held, increments, watched = {}, {}, []
-    for name in (name for name in options.variables if name not in options.transforms):
+    for name in (name for name in plan.variables if name not in options.transforms):
         field, new = Field.of(forecast, name), analysis.variables[name]
         is_capped = name not in observed and not field.axes
         if field.axes:
@@ -66,11 +65,11 @@ def add_model_error(
         past = model_error.increments.get(name, []) if model_error.scales.get(name) else []
         mixing, sample = None, None
         if past:
-            mixing = _draw_mixing(options.members, len(past) + 1, model_error.cycle)
+            mixing = _draw_mixing(plan.forecast_members, len(past) + 1, model_error.cycle)
             mixing *= model_error.scales[name]
             sample = field.canonical(_stack(plan, field, past, increments[name]))
         arrays = [field.canonical(new), field.canonical(), field.active(), sample]
-        shape = options.members, *(line.size for line in field.lines)
+        shape = plan.forecast_members, *(line.size for line in field.lines)
         bounds = options.bounds.get(name)
         target = run.constant(_Target(field.metadata(), len(field.axes), mixing, is_capped, bounds))
         values = run.map_planes(_hold_chunk, arrays, [target, pick_law(run, laws, name)], shape)
@@ -81,7 +80,7 @@ def add_model_error(
         for own in watched
     }
     arrays_and_dims = {name: (own.dims, own.data) for name, own in increments.items()}
-    return analysis, [run.call(_report, arrays_and_dims, variances)]
+    return analysis, run.call(_give_feedback, arrays_and_dims, variances)
 
 
 def _mean_variance(field: Field, members: xr.Variable) -> Data:
@@ -95,11 +94,11 @@ def _mean_increment(field: Field, analysis: xr.Variable) -> xr.Variable:
     return change.mean([field.ensemble.member], skipna=False).fillna(0).astype(np.float32)
 
 
-def _report(
+def _give_feedback(
     increments: Mapping[Hashable, tuple[tuple[Hashable, ...], Array]],
     variances: Mapping[Hashable, list[Array]],
-) -> Report:
-    return Report(
+) -> Feedback:
+    return Feedback(
         increments={name: xr.Variable(*own) for name, own in increments.items()},
         spreads={name: (math.sqrt(old), math.sqrt(new)) for name, (old, new) in variances.items()},
     )

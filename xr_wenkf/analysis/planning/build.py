@@ -5,16 +5,15 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from xr_wenkf.alignment.moving import Motion
-from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.options import Needs, Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
 from xr_wenkf.analysis.planning.own_grid import find_own_grid
 from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.state import CycleState
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.calibration.findings import UNANCHORED
-from xr_wenkf.calibration.inflation import Inflation
 from xr_wenkf.calibration.learning.biases import has_anchor
 from xr_wenkf.calibration.values import StaticOnly
 from xr_wenkf.covariance.auto import TILED_REACH
@@ -27,7 +26,7 @@ from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.laws.selection import select_variables
+from xr_wenkf.laws.selection import Selection, select_variables
 from xr_wenkf.letkf.method import LONGEST_SHIFT, Local
 from xr_wenkf.letkf.nodes import limit_weights
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
@@ -38,78 +37,74 @@ from xr_wenkf.warning import warn
 _OUTLIERS = "outlier_threshold needs it first"
 
 
-def list_stages(
-    placements: list[Placement], options: Options
-) -> list[tuple[list[Placement], Options]]:
-    """The analyses to run in turn: one, unless an archive meets sets with precomputed H(x).
-
-    The archive has no H(x) for those sets, so they go first, without it. Only that stage inflates.
-    """
-    first = [p for p in placements if p.observed.predicted is not None]
-    rest = [p for p in placements if p.observed.predicted is None]
-    if options.archive is None or options.members == 1 or not (first and rest):
-        return [(placements, options)]
-    options = replace(options, departures=False)
-    uninflated = replace(options, inflation=Inflation(), has_inflation=True, model_error=None)
-    return [(first, replace(options, archive=None, centre=None)), (rest, uninflated)]
-
-
-def make_plan(forecast: Ensemble, placements: list[Placement], options: Options) -> Plan:
-    """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
-    _check_observations(placements, options)
-    options = _select(forecast, placements, options) if options.laws else options
-    return _plan(WorkingEnsemble(forecast, placements, options), options)
-
-
-def replan(
-    plan: Plan, placements: list[Placement], archive: xr.Dataset | None, motion: Motion
+def make_plan(
+    forecast: Ensemble,
+    placements: list[Placement],
+    options: Options,
+    cycle: CycleState | None = None,
+    needs: Needs | None = None,
 ) -> Plan:
+    """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
+    _check_observations(placements, options, cycle)
+    selection = _select(forecast, placements, options)
+    working = WorkingEnsemble(forecast, placements, selection.analysed, options)
+    return _plan(working, selection, options, cycle, needs or Needs())
+
+
+def replan(plan: Plan, placements: list[Placement], motion: Motion) -> Plan:
     """The Plan for the same analysis of members that `motion` moves."""
-    options = replace(plan.options, archive=archive)
-    return _plan(WorkingEnsemble(plan.working.forecast, placements, options, motion), options)
+    working = WorkingEnsemble(
+        plan.working.forecast, placements, plan.variables, plan.options, motion
+    )
+    return _plan(working, plan.selection, plan.options, plan.cycle, plan.needs)
 
 
-def _plan(working: WorkingEnsemble, options: Options) -> Plan:
+def _plan(
+    working: WorkingEnsemble,
+    selection: Selection,
+    options: Options,
+    cycle: CycleState | None,
+    needs: Needs,
+) -> Plan:
     placements, reference, method = working.placements, None, options.method
     is_calibrated = options.calibrate or any(placement.predictors for placement in placements)
     if isinstance(method, Spectral) and method._is_diagonal and not is_calibrated:
         reference, placements = find_own_grid(placements) or (None, placements)
-    targets = [Field.of(working.ensemble, name) for name in options.variables]
+    targets = [Field.of(working.ensemble, name) for name in selection.analysed]
     plan = Plan.of(placements, targets, working, reference)
     faces = plan.grid.dims[:-2] if plan.grid.mesh else ()  # the faces of a cube are one surface
-    options = replace(
-        options,
+    plan = replace(
+        plan,
+        options=options,
+        cycle=cycle,
+        needs=needs,
+        selection=selection,
         method=adapt_method(method, plan),
         independent_dims=tuple(dim for dim in options.independent_dims if dim not in faces),
-        archive=None,  # the working ensemble holds it, and tasks must not
-        model_error=None,  # nor the past increments
-        centre=None,
-        warn=options.warn and plan.run.lazy,
     )
-    _check_effect(plan, options)
+    _check_effect(plan)
     groups: dict[Key, list[Placement]] = {}
     for placement in placements:
-        for key, part in _split_by_key(placement, options.independent_dims):
+        for key, part in _split_by_key(placement, plan.independent_dims):
             groups.setdefault(key, []).append(part)
-    return _cut_tiles(plan_solver(replace(plan, options=options, groups=groups)))
+    return _cut_tiles(plan_solver(replace(plan, groups=groups)))
 
 
-def _select(forecast: Ensemble, placements: list[Placement], options: Options) -> Options:
-    """The options without the variables that are left alone or derived."""
-    observed = {
-        own.variable: list_inputs(own.operator) or [own.variable]
-        for own in (placement.observed for placement in placements)
+def _select(forecast: Ensemble, placements: list[Placement], options: Options) -> Selection:
+    """Sort the variables into those that are analysed, derived and left alone."""
+    if not options.laws:
+        return Selection(options.variables)
+    inputs = {
+        placement.observed.variable: list_inputs(placement.observed.operator)
+        or [placement.observed.variable]
+        for placement in placements
     }
-    variables, derived, left = select_variables(
-        forecast, options.variables, options.named, observed
-    )
-    transforms = {name: kind for name, kind in options.transforms.items() if name in variables}
-    return replace(options, variables=variables, derived=derived, left=left, transforms=transforms)
+    return select_variables(forecast, options.variables, options.named, inputs)
 
 
 def measure_plan(plan: Plan) -> ProblemSize:
     """The sizes that decide how much memory a Plan needs."""
-    method = plan.options.method
+    method = plan.method
     return ProblemSize(
         members=plan.members,
         observations=sum(len(p.status) for p in plan.placements),
@@ -127,7 +122,9 @@ def measure_plan(plan: Plan) -> ProblemSize:
     )
 
 
-def _check_observations(placements: list[Placement], options: Options) -> None:
+def _check_observations(
+    placements: list[Placement], options: Options, cycle: CycleState | None
+) -> None:
     """Refuse what calibration cannot supply: errors for too few rows, or a bias without places."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold], _OUTLIERS)
     if not options.calibrate:
@@ -141,27 +138,28 @@ def _check_observations(placements: list[Placement], options: Options) -> None:
         if placement.predictors and not has_place:
             raise ValueError(f"bias needs the positions of the observations of {name!r}.")
         is_derived = placement.predicted is not None or placement.observed.operator is not None
-        if options.is_oi and (is_derived or not has_place):
+        if isinstance(options.method, StaticOnly) and (is_derived or not has_place):
             raise ValueError(
                 f"method='oi' needs direct observations of a field on a grid, and those of "
                 f"{name!r} are not. Without members, nothing links them to the model's variables."
             )
-    was_anchored = options.carried is not None and has_anchor(options.carried)
+    was_anchored = cycle is not None and has_anchor(cycle.learnt.age())
     are_biased = (p.predictors and not p.predictors.is_datum for p in placements)
     if placements and all(are_biased) and not was_anchored:
         warn(f"Every set has a bias, so no set anchors the fit. {UNANCHORED}")
 
 
-def _check_effect(plan: Plan, options: Options) -> None:
+def _check_effect(plan: Plan) -> None:
+    options = plan.options
     fields = [*plan.targets, *plan.sources.values()]
     extra = {dim for field in fields for dim in field.extra}
-    for dim in options.independent_dims:
+    for dim in plan.independent_dims:
         if dim not in extra or any(dim in field.dims[1 + len(field.extra) :] for field in fields):
             raise ValueError(
                 f"independent_dims={dim!r} has no effect. It must be among the dimensions "
                 f"that are not axes of a grid: {sorted(map(str, extra))}."
             )
-    local = local_part(options.method)
+    local = local_part(plan.method)
     tapered = options.vertical_radius or (local and local.vertical_radius)
     if tapered and not any(levels_from_surface(f).any() for f in fields):
         raise ValueError("vertical_radius has no effect: no variable has several levels.")
@@ -174,7 +172,7 @@ def _cut_tiles(plan: Plan) -> Plan:
     on_own_grid = plan.reference not in plan.sources
     if not plan.grid.axes or on_own_grid or any(p.matrix is not None for p in plan.placements):
         return plan
-    method, reach, planes = plan.options.method, Reach(LONGEST_SHIFT), 1
+    method, reach, planes = plan.method, Reach(LONGEST_SHIFT), 1
     if plan.uses_covariance and not isinstance(method, Local | StaticOnly):
         reach = method._reach(plan.raster or plan.grid) if method else TILED_REACH
         planes = max((part.planes for part in plan.parts), default=1)

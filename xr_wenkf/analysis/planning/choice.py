@@ -50,8 +50,8 @@ def adapt_method(method: Method | None, plan: Plan) -> Method | None:
 
 def plan_solver(plan: Plan) -> Plan:
     """Fill in whether the LETKF runs, a solve with a covariance B, or both."""
-    method = plan.options.method
-    if not plan.grid.axes or plan.options.is_oi:
+    method = plan.method
+    if not plan.grid.axes or plan.is_oi:
         return plan
     if method is None and any(p.predicted is not None for p in plan.placements):
         method = _AUTO_LOCAL
@@ -111,7 +111,7 @@ def _with_covariance(plan: Plan) -> Plan:
     regular = raster.grid if raster else None
     fields = [*plan.targets, *plan.sources.values()]
     grids = {field.axes: field for field in reversed(fields) if any(field.axes)}
-    if plan.options.method == Sample() and not raster:  # the plain EnKF needs no grid
+    if plan.method == Sample() and not raster:  # the plain EnKF needs no grid
         grids = {}
     transfers: dict[object, Transfer] = {
         axes: raster_transfer(field, raster) if raster else build_transfer(field, plan.reference)

@@ -8,9 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.options import Needs, Options
 from xr_wenkf.analysis.planning.regions import Regions, cut_regions
+from xr_wenkf.analysis.state import CycleState, ModelError, adds_model_error
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
+from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.learnt import name_part
+from xr_wenkf.calibration.settings import CalibrationSettings
+from xr_wenkf.calibration.values import StaticOnly
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.slabs import Slabs
@@ -19,7 +25,8 @@ from xr_wenkf.execution.tiles import Span, Tile, can_be_tiled, list_tiles, whole
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
-from xr_wenkf.laws.selection import is_left_alone
+from xr_wenkf.laws.scope import LawScope
+from xr_wenkf.laws.selection import Selection, is_left_alone
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.arrays import Indices
 from xr_wenkf.numerics.geometry.transfer import Transfer
@@ -43,6 +50,11 @@ class Plan:
     targets: list[Field]  # the fields to update, with the same axes
     spans: list[list[Span]]  # where the tiles lie along each axis
     reader: Reader
+    cycle: CycleState | None = None
+    needs: Needs = dataclasses.field(default_factory=Needs)
+    selection: Selection = dataclasses.field(default_factory=Selection)
+    method: Method | None = None  # that of the options, in a form that suits the observations
+    independent_dims: tuple[Hashable, ...] = ()
     groups: dict[Key, list[Placement]] = dataclasses.field(default_factory=dict)  # of the parts
     key: Key = ()
     local: Local | None = None  # the LETKF, if one runs. Its radii may still be open
@@ -76,11 +88,11 @@ class Plan:
                 f"{crossed[0]!r} and {reference.name!r} lie along different axes, and "
                 "cannot be observed together. Assimilate one after the other."
             )
-        options = Options(variables=tuple(field.name for field in targets))
-        working = working or WorkingEnsemble((targets or observed)[0].ensemble, placements, options)
+        ensemble, names = (targets or observed)[0].ensemble, [field.name for field in targets]
+        working = working or WorkingEnsemble(ensemble, placements, names)
         updated = [_with_axes_of(reference, field) for field in targets]
         spans = whole_spans(reference.grid.lines)
-        return cls(options, working, placements, reference, sources, updated, spans, Reader())
+        return cls(Options(), working, placements, reference, sources, updated, spans, Reader())
 
     @cached_property
     def parts(self) -> list["Plan"]:
@@ -91,6 +103,83 @@ class Plan:
     def run(self) -> Runner:
         """Runs each step at once, or adds it to a dask graph if any input is lazy."""
         return self.working.run
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The names of the variables that the filter updates."""
+        return self.selection.analysed
+
+    @property
+    def warns(self) -> bool:
+        """Whether the tasks give the warnings themselves, as nobody will compute the Report."""
+        return self.needs.warns_in_tasks and self.run.lazy
+
+    @property
+    def is_oi(self) -> bool:
+        """Whether the method is optimal interpolation."""
+        return isinstance(self.method, StaticOnly)
+
+    @property
+    def forecast_members(self) -> int:
+        """The size of the forecast, without the states of an archive."""
+        return self.working.forecast.layout.members
+
+    @property
+    def has_model_error(self) -> bool:
+        """Whether the analysis is one of a cycle that holds its own spread."""
+        return adds_model_error(self.options, self.cycle, self.forecast_members)
+
+    @property
+    def model_error(self) -> ModelError | None:
+        """What such an analysis draws its noise from."""
+        if self.cycle is None or not self.has_model_error:
+            return None
+        return self.cycle.describe_model_error(self.working.forecast, self.options.variables)
+
+    @property
+    def inflation(self) -> Inflation:
+        """The inflation that this part starts from. An adaptive one goes on from the last cycle."""
+        inflation = self.options.inflation or Inflation()
+        # For a single state, only the innovations can set the size of an archive's covariance.
+        scales_archive = self.options.archive is not None and self.forecast_members == 1
+        if self.has_model_error or (scales_archive and inflation == Inflation()):
+            inflation = Inflation.parse("adaptive")
+        if self.cycle is None or inflation.variance is None:
+            return inflation
+        return self.cycle.learnt.inflations.get(name_part(self.key), inflation)
+
+    @cached_property
+    def calibration(self) -> CalibrationSettings:
+        """What calibration needs to know of this part."""
+        return CalibrationSettings(
+            is_on=self.options.calibrate,
+            given=self.options.calibration,
+            is_requested=self.options.insists_on_calibration,
+            inflation=self.inflation,
+            has_inflation=self.options.inflation is not None or self.has_model_error,
+            members=self.forecast_members,
+            is_oi=self.is_oi,
+            is_local=self.local is not None,
+            carried=self.cycle.learnt.age() if self.cycle else None,
+            part=self.key,
+            with_verdicts=self.needs.departures,
+        )
+
+    @property
+    def law_scope(self) -> LawScope | None:
+        """What the laws are found in and kept for, or None if the options turn them off."""
+        if not self.options.laws:
+            return None
+        return LawScope(
+            forecast=self.working.forecast,
+            run=self.run,
+            selection=self.selection,
+            named=self.options.named,
+            bounds=self.options.bounds,
+            observed=self.observed_names,
+            transformed=frozenset(self.options.transforms) & frozenset(self.variables),
+            independent_dims=self.independent_dims,
+        )
 
     @cached_property
     def grid(self) -> Grid:
@@ -156,7 +245,7 @@ class Plan:
     @cached_property
     def state(self) -> list[Field]:
         """Every gridded field in this part of the analysis, whether it is updated or not."""
-        ensemble, apart = self.working.ensemble, set(self.options.independent_dims)
+        ensemble, apart = self.working.ensemble, set(self.independent_dims)
         names = [name for grid in ensemble.layout.grids for name in grid.variables]
         if self.options.laws:  # tendencies and codes say nothing of the state's correlations
             names = [
@@ -173,7 +262,7 @@ class Plan:
         if len({parts.pressure for parts in self.working.ensemble.level_variables.values()}) > 1:
             return False
         dims = ((field, vertical_dim(field)) for field in (*self.state, *self.observed))
-        apart = self.options.independent_dims
+        apart = self.independent_dims
         return not any(dim and dim not in apart and f.variable.sizes[dim] > 1 for f, dim in dims)
 
     @cached_property

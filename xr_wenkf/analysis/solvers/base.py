@@ -12,10 +12,12 @@ from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.geometry import find_wet_cells
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
+from xr_wenkf.analysis.state import Feedback
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.coast import Coast
 from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
@@ -23,10 +25,8 @@ from xr_wenkf.grids.planes import Planes
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.numerics.arrays import Array, PlaneStack
 from xr_wenkf.numerics.statistics.shifts import Steps
-from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.innovations import Sets
 from xr_wenkf.observations.windows import Window
-
-Sets = Lazy[list[Innovations]]  # one item for each observed variable of each set of observations
 
 
 class TileWeights(Protocol):
@@ -57,6 +57,7 @@ class Weights(NamedTuple):
     lookup: WeightsLookup
     estimates: Lazy[Estimates]  # which they were solved with
     report: Lazy[Report]
+    feedback: Lazy[Feedback]
 
 
 class Solver(ABC):
@@ -74,6 +75,10 @@ class Solver(ABC):
         reference, run = self._plan.reference, self._run
         points = run.constant(grid_points(reference, reference))
         return run.call(Coast.of, find_wet_cells(self._plan), points)
+
+    def select_filter(self, estimates: Lazy[Estimates]) -> Lazy[Filter[Method] | None]:
+        """The filter alone, so that a solve does not carry the calibration with it."""
+        return self._run.call(getattr, estimates, "filter")
 
     def estimate_shift(self) -> Lazy[Steps]:
         """How far along each axis lie the copies of the members for which it also needs H(x)."""
@@ -98,3 +103,12 @@ class Solver(ABC):
     @abstractmethod
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         """The degrees of freedom for signal, trace(H K), of each observed variable."""
+
+
+class Problem(NamedTuple):
+    """One part of an analysis, as the steps before the solve leave it."""
+
+    plan: Plan
+    solver: Solver
+    innovations: Sets
+    estimates: Lazy[Estimates]

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.planning.plan import Plan
-from xr_wenkf.analysis.solvers.base import Sets, Solver, TileWeights, WeightsLookup
+from xr_wenkf.analysis.solvers.base import Solver, TileWeights, WeightsLookup
 from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.variational import VariationalSolver
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates
@@ -22,6 +22,7 @@ from xr_wenkf.letkf.weights import LocalWeights
 from xr_wenkf.numerics.arrays import Array, PlaneStack
 from xr_wenkf.numerics.statistics.shifts import Steps
 from xr_wenkf.numerics.threads import run_together
+from xr_wenkf.observations.innovations import Sets
 
 
 class BlendedSolver(Solver):
@@ -29,7 +30,7 @@ class BlendedSolver(Solver):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._given, self._weight = plan.options.method, plan.local_weight
+        self._given, self._weight = plan.method, plan.local_weight
         self._local, self._mean = LocalSolver(plan), VariationalSolver(plan)
         self.windows, self.coast = self._mean.windows, self._local.coast
 

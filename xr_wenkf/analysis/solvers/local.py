@@ -12,11 +12,12 @@ from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.geometry import make_locator
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.reading import read_sample
-from xr_wenkf.analysis.solvers.base import Sets, Solver, TileWeights, WeightsLookup
+from xr_wenkf.analysis.solvers.base import Solver, TileWeights, WeightsLookup
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.letkf.influence import compute_influence
@@ -42,6 +43,7 @@ from xr_wenkf.letkf.weights import (
 )
 from xr_wenkf.numerics.arrays import Indices
 from xr_wenkf.numerics.statistics.shifts import Steps
+from xr_wenkf.observations.innovations import Sets
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256
@@ -62,7 +64,7 @@ class LocalSolver(Solver):
         super().__init__(plan)
         self._method, self._locator = plan.run.constant(method), plan.run.constant(locator)
         self._part = name_part(plan.key)
-        self._learnt = plan.options.carried if plan.options.fits_calibration else None
+        self._learnt = plan.calibration.carried if plan.calibration.fits else None
         self._open = [HORIZONTAL, *[VERTICAL] * (radius is None)] if method.radius is None else []
         self._sites: Lazy[Sites | None] = None
         self._nodes: Lazy[Nodes | None] = None
@@ -128,7 +130,8 @@ class LocalSolver(Solver):
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
         if self._learnt is None or not self._open or self._plan.stretch > 1:
             return super().learn(innovations, estimates)
-        inputs = self._gather(innovations, estimates), innovations, estimates
+        whole_values = self._run.call(getattr, estimates, "whole_values")
+        inputs = self._gather(innovations, estimates), innovations, whole_values
         known = self._run.constant(self._learnt), self._part, self._open
         return self._run.call(learn_radii, *inputs, *known)
 
@@ -157,15 +160,25 @@ class LocalSolver(Solver):
         for axes, field in {f.axes: f for f in plan.targets if any(f.axes)}.items():
             windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
             part = grid_points(field, plan.reference), windows, tile.core(field.lines)
-            known = self._place_nodes(estimates), estimates, self._locator, run.constant(part)
+            known = (
+                self._place_nodes(estimates),
+                self._select_local(estimates),
+                self._locator,
+                run.constant(part),
+            )
             spreadings[axes] = run.call(build_interpolation, *known)
         found = spreadings, run.call(list_used_nodes, list(spreadings.values()))
         return self._interpolations.setdefault(tile, found)
 
+    def _select_local(self, estimates: Lazy[Estimates]) -> Lazy[Filter[Local] | None]:
+        return self._run.call(Estimates.select_local, estimates)
+
     def _place_nodes(self, estimates: Lazy[Estimates]) -> Lazy[Nodes | None]:
         if self._nodes is None:
             regions = self._run.constant(own[:2] if (own := self._plan.regions) else None)
-            self._nodes = self._run.call(place_nodes, estimates, self._locator, self.coast, regions)
+            self._nodes = self._run.call(
+                place_nodes, self._select_local(estimates), self._locator, self.coast, regions
+            )
         return self._nodes
 
     def _sort(self, innovations: Sets) -> Lazy[Sites]:
@@ -175,7 +188,12 @@ class LocalSolver(Solver):
 
     def _gather(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[NodeInputs | None]:
         if self._inputs is None:
-            known = innovations, self._sort(innovations), estimates, self._locator
+            known = (
+                innovations,
+                self._sort(innovations),
+                self._select_local(estimates),
+                self._locator,
+            )
             self._inputs = self._run.call(gather_inputs, *known, self._place_nodes(estimates))
         return self._inputs
 

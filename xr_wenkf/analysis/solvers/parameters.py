@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.solvers.base import Sets, Solver, WeightsLookup
+from xr_wenkf.analysis.solvers.base import Solver, WeightsLookup
+from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.covariance.sample import Sample
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.filters import Filter
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.numerics.arrays import Array, PlaneStack, join
-from xr_wenkf.observations.innovations import Innovations, draw_perturbations, select_used
+from xr_wenkf.observations.innovations import Innovations, Sets, draw_perturbations, select_used
 
 
 class ParameterSolver(Solver):
@@ -46,22 +48,24 @@ class ParameterWeights:
         return None
 
 
-def solve_parameters(sets: list[Innovations], estimates: Estimates) -> ParameterWeights | None:
+def solve_parameters(
+    sets: list[Innovations], chosen: Filter[Method] | None
+) -> ParameterWeights | None:
     """The weights of the unlocalized EnKF, or None if no observation can move the forecast."""
-    if estimates.method is None:
+    if chosen is None:
         return None
-    sets, factor = select_used(sets), estimates.inflation.factor
+    sets, factor = select_used(sets), chosen.inflation.factor
     predicted = join([rows.predicted() for rows in sets]).astype(float)
     weighted = join([rows.correlation().divide(rows.predicted()) for rows in sets])
     innovation = join([rows.innovation() for rows in sets], 0)
-    if estimates.update == "stochastic":
-        innovation = innovation + draw_perturbations(sets, estimates.seed, weighted.dtype)
+    if chosen.update == "stochastic":
+        innovation = innovation + draw_perturbations(sets, chosen.seed, weighted.dtype)
     values, vectors = _decompose(factor**2 * predicted, weighted)
     shrink = {
         "stochastic": values / (values + 1),
         "denkf": values / (values + 1) / 2,
         "square_root": 1 - (values + 1) ** -0.5,
-    }[estimates.update]
+    }[chosen.update]
     mean = factor * innovation @ (weighted.T @ vectors) / (values + 1)
     return ParameterWeights(mean - np.sqrt(len(predicted) - 1) * vectors * shrink, vectors)
 

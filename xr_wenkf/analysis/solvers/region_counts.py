@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.report import Report, Statuses, report_statuses
 from xr_wenkf.calibration.corrections import Corrections
 from xr_wenkf.calibration.findings import Gross, Verdicts
@@ -33,12 +32,12 @@ class Counts(NamedTuple):
 
 
 def conclude(
-    estimates: Estimates, regions: list[list[Counts]], options: Options, key: Key
+    estimates: Estimates, regions: list[list[Counts]], is_cycled: bool, key: Key, warns: bool
 ) -> tuple[Estimates, Report]:
     """The `estimates` from a sample, and a Report with the counts of all observations."""
     sets = list(zip(*regions, strict=True))
     statuses = [Statuses.add_up([own.statuses for own in counts]) for counts in sets]
-    whole = report_statuses(statuses, is_cycled=options.carried is not None)
+    whole = report_statuses(statuses, is_cycled)
     fits = [
         replace(
             fit,
@@ -51,10 +50,10 @@ def conclude(
     report = replace(
         estimates.report,
         statuses=whole.statuses,
-        unused=whole.unused + estimates.calibrated.report.unused,
+        unused=whole.unused + estimates.calibrated.unused,
         fits=fits,
         verdicts=[each for counts in sets for own in counts for each in own.verdicts],
     )
-    if options.warn:
+    if warns:
         report.announce(part=key)
     return estimates, report

@@ -16,22 +16,21 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.calibrate import Land, apply_calibration, describe_land
+from xr_wenkf.analysis.calibrate import read_geography
 from xr_wenkf.analysis.estimate import Estimates
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import gather_observations, predict_groups
 from xr_wenkf.analysis.reading import read_in_chunks
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.screen import screen
-from xr_wenkf.analysis.solvers.base import Sets
 from xr_wenkf.analysis.solvers.halos import add_halo, cut_border, list_borders
 from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.region_counts import Counts, conclude
+from xr_wenkf.calibration.calibrated import Geography, apply_calibration
 from xr_wenkf.calibration.corrections import scale_errors
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.execution.cluster import list_workers, on_one_worker
-from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy, Task
@@ -43,7 +42,7 @@ from xr_wenkf.letkf.nodes import NodeWeights, gather_inputs, solve_layer
 from xr_wenkf.letkf.sites import Sites
 from xr_wenkf.letkf.thinning import Nodes
 from xr_wenkf.numerics.arrays import Indices
-from xr_wenkf.observations.innovations import Innovations, select_used
+from xr_wenkf.observations.innovations import Innovations, Sets, select_used
 from xr_wenkf.observations.locator import Locator
 from xr_wenkf.observations.windows import Window
 
@@ -54,9 +53,9 @@ class _Shared(NamedTuple):
     estimates: Estimates
     nodes: Nodes | None
     locator: Locator
-    land: Land
-    options: Options
-    key: Key
+    geography: Geography
+    settings: CalibrationSettings
+    with_influence: bool
     wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
 
 
@@ -83,8 +82,8 @@ class RegionalSolver(LocalSolver):
         assert plan.regions is not None
         self._regions, self._solved = plan.regions, list[_Region]()
         self._workers = list_workers() if plan.run.lazy else []
-        quiet = replace(plan.options, warn=False, departures=False)
-        self.sample = replace(plan, placements=plan.regions.sample, options=quiet)
+        quiet = replace(plan.needs, warns_in_tasks=False, departures=False)
+        self.sample = replace(plan, placements=plan.regions.sample, needs=quiet)
 
     def estimate_method(self, innovations: Sets) -> Lazy[Local]:
         return super().estimate_method(
@@ -94,7 +93,12 @@ class RegionalSolver(LocalSolver):
     def conclude(self, estimates: Lazy[Estimates]) -> tuple[Lazy[Estimates], Lazy[Report]]:
         run, counts = self._run, [region.counts for region in self._solve_all(estimates)]
         both = run.call(
-            conclude, estimates, counts, run.constant(self._plan.options), self._plan.key
+            conclude,
+            estimates,
+            counts,
+            self._plan.cycle is not None,
+            self._plan.key,
+            self._plan.warns,
         )
         return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
 
@@ -120,8 +124,20 @@ class RegionalSolver(LocalSolver):
         homes = [self._settle(region, nodes) for region in range(count)]
         pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
         wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in pieces]
-        land, options = describe_land(plan, lambda: self.coast), run.constant(plan.options)
-        shared = run.call(_Shared, estimates, nodes, self._locator, land, options, plan.key, wanted)
+        geography, settings = (
+            read_geography(plan, lambda: self.coast),
+            run.constant(plan.calibration),
+        )
+        shared = run.call(
+            _Shared,
+            estimates,
+            nodes,
+            self._locator,
+            geography,
+            settings,
+            plan.needs.influence,
+            wanted,
+        )
         mismatches = run.call(operator.attrgetter("report.mismatches"), estimates)
         progress.stage("solving", count * len(pieces))
         size, gate = max(len(self._workers), 1), estimates
@@ -179,15 +195,17 @@ def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list
 
     Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
     """
-    estimates, nodes, locator, land, options, key, wanted = shared
+    estimates, nodes, locator, geography, settings, with_influence, wanted = shared
     own, calibrated = len(sets) // 2, estimates.calibrated
-    corrected, corrections = apply_calibration(sets, calibrated, *land, options, key)
-    with_verdicts = options.departures and calibrated.factors is not None
+    corrected, corrections = apply_calibration(sets, calibrated, geography, settings)
+    with_verdicts = settings.with_verdicts and calibrated.factors is not None
     pairs = zip(sets[:own], corrections, strict=False)
     counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
-    inputs = gather_inputs(corrected, Sites.of(corrected, locator), estimates, locator, nodes)
+    inputs = gather_inputs(
+        corrected, Sites.of(corrected, locator), estimates.select_local(), locator, nodes
+    )
     influence = Counter[str]()
-    if options.influence and nodes:
+    if with_influence and nodes:
         sizes = len(select_used(corrected[:own])), len(nodes.edges) - 1
         influence = compute_influence(inputs, corrected, *sizes)
     ends = nodes.edges[region : region + 2] if nodes else (0, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.reading import read_window
-from xr_wenkf.analysis.solvers.base import Sets, Solver, WeightsLookup
+from xr_wenkf.analysis.solvers.base import Solver, WeightsLookup
 from xr_wenkf.covariance.auto import LagStatistics, choose_hybrid, measure_lags
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.covariance.influence import compute_influence
@@ -20,6 +20,7 @@ from xr_wenkf.execution.tasks import Lazy, T
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.numerics.arrays import Lines, join
+from xr_wenkf.observations.innovations import Sets
 
 
 class VariationalSolver(Solver):
@@ -55,14 +56,15 @@ class VariationalSolver(Solver):
     def _on_tiles(
         self, step: Callable[..., T], innovations: Sets, estimates: Lazy[Estimates]
     ) -> dict[Tile, Lazy[T]]:
+        run, chosen = self._run, self.select_filter(estimates)
         return {
-            tile: self._run.call(step, own, estimates, self._run.constant(tile.grid(self._grid)))
-            for tile, own in self._connect(innovations).items()
+            tile: run.call(step, network, chosen, run.constant(tile.grid(self._grid)))
+            for tile, network in self._connect(innovations).items()
         }
 
     def _connect(self, innovations: Sets) -> dict[Tile, Lazy[Network | None]]:
         """H and R for each tile, which are built once."""
-        keep_agreed = self._plan.options.method is None or self._plan.local is not None
+        keep_agreed = self._plan.method is None or self._plan.local is not None
         for tile, pairs in () if self._networks else self._tiles.items():
             windows, planes = map(list, zip(*pairs, strict=True))
             known = innovations, self._run.constant(windows), planes, keep_agreed

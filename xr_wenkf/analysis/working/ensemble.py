@@ -1,7 +1,7 @@
 """The ensemble that the filter works on, which the other steps take as if it were the forecast."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
@@ -26,18 +26,20 @@ class WorkingEnsemble:
     """The `forecast`, then `aligned`, `transformed`, and as `ensemble` with an archive's states.
 
     Without alignment, transforms or an archive, all are the same object. `placements` are the
-    observations, placed in `ensemble`. The step `constrain` undoes the last two.
+    observations, placed in `ensemble`. The step `back_transform` undoes the last two.
     """
 
     def __init__(
         self,
         forecast: Ensemble,
         placements: Sequence[Placement],
-        options: Options,
+        variables: Sequence[Hashable],
+        options: Options | None = None,
         motion: Motion | None = None,
     ) -> None:
+        options = options or Options()
         observed = [p.field.name for p in placements if p.field.ensemble is forecast]
-        self._names = list(dict.fromkeys([*sorted(observed, key=str), *options.variables]))
+        self._names = list(dict.fromkeys([*sorted(observed, key=str), *variables]))
         archive = None
         if options.archive is not None:
             archive = match_archive(options.archive, forecast, self._names, placements)
@@ -47,13 +49,14 @@ class WorkingEnsemble:
             )
             self._names = list(dict.fromkeys([*sorted(observed, key=str), *shared, *self._names]))
         datasets = [each.dataset for each in (forecast, archive) if each]
-        variables = [own.variables[n] for own in datasets for n in self._names if n in own]
+        read = [each.variables[n] for each in datasets for n in self._names if n in each]
         self.run = Runner(
-            any(variable.chunks for variable in variables)
+            any(variable.chunks for variable in read)
             or any(p.field.variable.chunks or is_lazy(p.predicted) for p in placements)
         )
         fitted_on = archive if archive and forecast.layout.members == 1 else forecast
-        self.transforms = fit_transforms(fitted_on, options.transforms, self.run)
+        kinds = {name: kind for name, kind in options.transforms.items() if name in variables}
+        self.transforms = fit_transforms(fitted_on, kinds, self.run)
         self.mixture: Lazy[Mixture] | None = None
         self._gate: tuple[Gate, str] | None = None
         self.motion = motion

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.calibration.fitting.groups import group_sets
 from xr_wenkf.calibration.fitting.likelihood import CLOSELY, ROUGHLY, Likelihood, Variable
 from xr_wenkf.calibration.fitting.selection import favours_static
@@ -18,6 +17,7 @@ from xr_wenkf.calibration.fitting.sizes import Sampled, Sizes, fit_sizes
 from xr_wenkf.calibration.landscape import Landscape
 from xr_wenkf.calibration.model import Model
 from xr_wenkf.calibration.neighbours import SUSPECTS_IN_A_FIT, check_neighbours
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.calibration.space import Space
 from xr_wenkf.calibration.values import BySet, Calibration, Static
 from xr_wenkf.observations.innovations import Innovations
@@ -33,7 +33,7 @@ def choose_calibration(
     sets: list[Innovations],
     obstacles: dict[int, str],
     landscape: Landscape,
-    options: Options,
+    settings: CalibrationSettings,
     learnt: dict[int, float],
 ) -> Calibration:
     """Keep the `given` errors and spread if they explain the innovations, and else fit them.
@@ -44,7 +44,7 @@ def choose_calibration(
     if learnt:
         squares = np.square([learnt.get(number, 1.0) for number in range(len(sets))])
         given = [own.with_errors(own.rows.variance * squares[own.rows.sets]) for own in given]
-    inflation, fitted, static = _fit(given, known, obstacles, landscape, options)
+    inflation, fitted, static = _fit(given, known, obstacles, landscape, settings)
     factors = {n: _round(learnt.get(n, 1) * fitted.get(n, 1)) for n in learnt | fitted}
     stated, unstated = (_by_variable(sets, factors, kind) for kind in (True, False))
     return Calibration(inflation, stated, unstated, static)
@@ -55,19 +55,19 @@ def _fit(
     sets: list[Innovations],
     obstacles: dict[int, str],
     landscape: Landscape,
-    options: Options,
+    settings: CalibrationSettings,
 ) -> tuple[float | None, dict[int, float], dict[str, Static]]:
     """The inflation, the factor on each set's errors and the static parts, where any are needed."""
-    grouped = ((own, group_sets(own.rows, sets, options)) for own in given if options.calibrate)
+    grouped = ((own, group_sets(own.rows, sets, settings)) for own in given if settings.is_on)
     samples = [Sampled.of(own, g) for own, g in grouped if g and g[0].numbers[0] not in obstacles]
     direct = [own for own in samples if own.model.rows.source is not None]
-    needs_static = options.members == 1  # a single state has no spread of its own
+    needs_static = settings.members == 1  # a single state has no spread of its own
     found = (Sizes(1, {}),) * 2 if needs_static and len(direct) == len(samples) else None
-    if not samples or not (found := found or fit_sizes(samples, options)):
+    if not samples or not (found := found or fit_sizes(samples, settings)):
         return None, {}, {}
     (sizes, best), static = found, {}
     if direct:
-        likelihood = _fit_static(direct, landscape, options)
+        likelihood = _fit_static(direct, landscape, settings)
         tests = (
             favours_static(best.rescale(own.model), likelihood.model(fit), fit.added, len(direct))
             for own, fit in zip(direct, likelihood.variables, strict=True)
@@ -77,11 +77,13 @@ def _fit(
             models = map(likelihood.model, likelihood.variables)
             static = {model.rows.name: _round_static(model, landscape.space) for model in models}
     inflation = max(math.sqrt(sizes.share), 0 if needs_static else _LEAST_INFLATION)
-    is_fitted = not options.has_fixed_inflation and not options.is_oi
+    is_fitted = not settings.has_fixed_inflation and not settings.is_oi
     return _round(inflation) if is_fitted else None, _floor_factors(sizes, samples), static
 
 
-def _fit_static(samples: list[Sampled], landscape: Landscape, options: Options) -> Likelihood:
+def _fit_static(
+    samples: list[Sampled], landscape: Landscape, settings: CalibrationSettings
+) -> Likelihood:
     """Maximize the likelihood, check the rows against their neighbours, and maximize it again."""
     variables = []
     for own in samples:
@@ -89,9 +91,9 @@ def _fit_static(samples: list[Sampled], landscape: Landscape, options: Options) 
         known = own.labels, own.expect_factors(), own.weigh_far_rows()
         variables.append(Variable(rows, own.model.lengths, *known))
     ratios = [own.size / own.rows.typical_variance for own in variables if own.rows.spread.any()]
-    is_free = bool(ratios) and not options.has_fixed_inflation
+    is_free = bool(ratios) and not settings.has_fixed_inflation
     share = samples[0].model.inflation ** 2
-    if is_free and options.members == 1:  # the spread of an archive is no forecast error
+    if is_free and settings.members == 1:  # the spread of an archive is no forecast error
         share = math.exp(np.mean(np.log(ratios))) / 3
     likelihood = Likelihood(variables, share, is_free)
     likelihood.maximize(ROUGHLY)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.calibration.neighbours import FEWEST_SITES, has_enough_sites
 from xr_wenkf.calibration.rows import Rows
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.numerics.arrays import PerObservation
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
@@ -23,7 +23,7 @@ class Group(NamedTuple):
     is_stated: bool  # whether they have errors, and no placeholders
 
 
-def group_sets(rows: Rows, sets: list[Innovations], options: Options) -> list[Group]:
+def group_sets(rows: Rows, sets: list[Innovations], settings: CalibrationSettings) -> list[Group]:
     """Make each large set a group, and pool the small ones. Leave out a pool that is too small."""
     counts = np.bincount(rows.sets)
     ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist()
@@ -31,7 +31,7 @@ def group_sets(rows: Rows, sets: list[Innovations], options: Options) -> list[Gr
     groups = [Group([number], sets[number].has_errors) for number in large]
     for kind in (True, False):
         pool = [number for number in ranked[len(large) :] if sets[number].has_errors == kind]
-        groups += [Group(pool, kind)] if counts[pool].sum() >= _fewest(kind, options) else []
+        groups += [Group(pool, kind)] if counts[pool].sum() >= _fewest(kind, settings) else []
     return groups
 
 
@@ -43,33 +43,33 @@ def label_rows(rows: Rows, groups: list[Group]) -> PerObservation:
     return labels
 
 
-def _fewest(is_stated: bool, options: Options) -> int:
-    return _FEWEST_FOR_A_SINGLE_STATE if is_stated and options.members == 1 else FEWEST_ROWS
+def _fewest(is_stated: bool, settings: CalibrationSettings) -> int:
+    return _FEWEST_FOR_A_SINGLE_STATE if is_stated and settings.members == 1 else FEWEST_ROWS
 
 
 def list_obstacles(
-    observed: list[Rows], sets: list[Innovations], options: Options
+    observed: list[Rows], sets: list[Innovations], settings: CalibrationSettings
 ) -> dict[int, str]:
     """Why nothing can be fitted to some of the sets, by their numbers."""
-    if not options.calibrate:
+    if not settings.is_on:
         return {}
     found = {
         number: "the rows have no positions" if own.matrix is None else "they are correlated"
         for number, own in enumerate(sets)
         if (own.status == Status.used).any()
     }
-    is_flat = not options.is_oi and not any(rows.spread.any() for rows in observed)
+    is_flat = not settings.is_oi and not any(rows.spread.any() for rows in observed)
     for rows in observed:
-        counts, groups = np.bincount(rows.sets), group_sets(rows, sets, options)
+        counts, groups = np.bincount(rows.sets), group_sets(rows, sets, settings)
         reason = "the members are identical" if is_flat else _find_obstacle(rows, sets)
         for number in np.flatnonzero(counts).tolist():
             del found[number]
             if not any(number in group.numbers for group in groups):
-                fewest = _fewest(sets[number].has_errors, options)
+                fewest = _fewest(sets[number].has_errors, settings)
                 found[number] = f"there are too few usable rows ({counts[number]} of {fewest})"
             elif reason:
                 found[number] = reason
-        if options.is_oi and options.calibration is None and (reason or not groups):
+        if settings.is_oi and settings.given is None and (reason or not groups):
             reason = found[int(rows.sets[0])]
             raise ValueError(f"method='oi' cannot fit a covariance to {rows.name!r}, as {reason}.")
     return found

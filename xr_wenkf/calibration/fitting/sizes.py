@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_wenkf.analysis.options import Options
 from xr_wenkf.calibration.fitting.bands import Bands, fit_bands
 from xr_wenkf.calibration.fitting.groups import Group, label_rows
 from xr_wenkf.calibration.fitting.likelihood import SAMPLE
@@ -16,6 +15,7 @@ from xr_wenkf.calibration.neighbours import (
     standard_departures,
 )
 from xr_wenkf.calibration.rows import list_neighbourhoods, typical_square
+from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.numerics.arrays import Array, Mask, PerObservation
 
 _MOST_ROWS = 6000
@@ -87,14 +87,14 @@ class Sizes:
         return replace(scaled, noise=model.rows.variance * factors[model.rows.sets])
 
 
-def fit_sizes(samples: list[Sampled], options: Options) -> tuple[Sizes, Sizes] | None:
+def fit_sizes(samples: list[Sampled], settings: CalibrationSettings) -> tuple[Sizes, Sizes] | None:
     """As few factors as explain the bands, and the best fit of all. None if the given values do."""
     groups = [group for own in samples for group in own.groups]
     errors = [factor for own in samples for factor in own.expect_factors()]
     centre = np.log([samples[0].model.inflation ** 2, *errors])
-    is_given = np.array([options.members > 1, *(group.is_stated for group in groups)])
+    is_given = np.array([settings.members > 1, *(group.is_stated for group in groups)])
     is_spread = np.arange(len(centre)) == 0
-    is_free = ~(is_spread & options.has_fixed_inflation)
+    is_free = ~(is_spread & settings.has_fixed_inflation)
 
     def measure(kept: list[Mask]) -> list[Bands]:
         return [b for own, rows in zip(samples, kept, strict=True) for b in own.measure_bands(rows)]

@@ -1,7 +1,7 @@
 """Measure how well the spread and the errors explain each observed variable's innovations."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +65,7 @@ def _measure(name: str, columns: Array, members: int, inflation: float, static: 
     return Misfit(name, len(weights), ratio, share, excess, variance, *sizes)
 
 
-def pool_misfits(misfits: list[Misfit]) -> dict[str, Misfit]:
+def pool_misfits(misfits: Sequence[Misfit]) -> dict[str, Misfit]:
     """One Misfit for each variable, out of those of the independent parts of an analysis."""
     pooled = {}
     for name in dict.fromkeys(own.name for own in misfits):

@@ -1,24 +1,22 @@
-"""One analysis in a cycle: from the Carry before it, through its Options, to the Carry after it.
+"""One analysis in a cycle: check its forecast against the Carry, and record its Result.
 
-`wk.cycle` and the command both take their analyses through a `Turn`, and so give the same results.
+`wk.cycle` and the command both do so through a `CycleStep`, and so give the same results.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.model_error.levels import learn_levels, list_scales
-from xr_wenkf.analysis.model_error.runaway import learn_spreads, list_runaways
-from xr_wenkf.analysis.options import ModelError, Options, check_seed
-from xr_wenkf.analysis.report import Report
-from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.analysis.options import Options
+from xr_wenkf.analysis.result import Result
+from xr_wenkf.analysis.state import Clock, adds_model_error
+from xr_wenkf.calibration.learning.floor import InnovationFloor
 from xr_wenkf.calibration.learning.misfits import pool_misfits
 from xr_wenkf.covariance.hybrid import local_part
-from xr_wenkf.cycling.carry import INCREMENTS, Carry, Clock, Memory
-from xr_wenkf.cycling.divergence import InnovationFloor, describe_divergence
+from xr_wenkf.cycling.carry import Carry
+from xr_wenkf.cycling.divergence import describe_divergence
 from xr_wenkf.cycling.history import Record, summarize_analysis, summarize_variables
 from xr_wenkf.cycling.recognition import take_checksums, take_fingerprint, take_signatures
 from xr_wenkf.grids.dating import valid_time
@@ -39,7 +37,7 @@ def read_time(ensemble: Ensemble) -> tuple[float | None, str | None]:
     return seconds(found[2], calendar := calendar_of(found[2])).item(), calendar
 
 
-class Turn:
+class CycleStep:
     """The analysis of one `forecast`, which goes on from `carry`.
 
     `file` is where the carry is kept, if anywhere. `is_resumed` says that it has just been read
@@ -52,25 +50,35 @@ class Turn:
         self._time, calendar = read_time(forecast)
         self._forecast, self._is_resumed = forecast, is_resumed
         self._fingerprint = take_fingerprint(forecast) if file else 0
-        self._footprints, self.is_repeated = take_signatures(forecast), False
+        self._signatures, self.is_repeated = take_signatures(forecast), False
         if is_resumed and carry.records:
             self._check_grid(carry, file)
             self.is_repeated = self._is_in(carry, file)
         carry = carry.rewind() if self.is_repeated else carry
         self._carry = replace(carry, calendar=calendar or carry.calendar)
-        self.clock, self.window = carry.memory.clock.advance(self._time)
-        self.number, self._learnt = carry.memory.cycles + 1, carry.memory.learnt.age()
+        self.clock, self.window = carry.state.clock.advance(self._time)
+        increments = {
+            name: by_cycle
+            for name, by_cycle in carry.state.increments.items()
+            if self._has_kept_its_grid(name)
+        }
+        self.state = replace(carry.state, increments=increments)  # for the analysis to start from
 
     def describe(self) -> str:
         """Which cycle this is, in words."""
-        return f"cycle {self.number}" + ", again: it replaces the last run" * self.is_repeated
+        words = f"cycle {self.state.cycles + 1}"
+        return f"{words}, again: it replaces the last run" if self.is_repeated else words
 
     def follow(self, clock: Clock) -> None:
         """Take the window from `clock`, which also knows of forecasts that were not analysed."""
         self.clock, self.window = clock.advance(self._time)
 
+    def _has_kept_its_grid(self, name: str) -> bool:
+        old, new = self._carry.signatures.get(name), self._signatures.get(name)
+        return old is not None and new is not None and not old.differs(new)
+
     def _check_grid(self, carry: Carry, file: Path | None) -> None:
-        old, new = carry.footprints, self._footprints
+        old, new = carry.signatures, self._signatures
         if (old or new) and not old.keys() & new.keys():
             raise ValueError(
                 f"The carry file {file} is from another model: it knows the fields {list(old)}, "
@@ -111,89 +119,53 @@ class Turn:
         last = self._forecast.dataset.isel({self._forecast.member: [-1]})
         return take_checksums(last, self._forecast)[0] in carry.analysis_checksums
 
-    def configure(self, options: Options, seed: int | None) -> Options:
-        """The options of this analysis: what has been learnt, and its own seed from `seed`."""
-        memory, seeds = self._carry.memory, np.random.default_rng(check_seed(seed))
-        own = int(seeds.integers(2**32, size=self.number)[-1])
-        options = replace(options, carried=self._learnt, departures=True, seed=own)
-        if not options.fits_calibration or options.has_inflation or options.members == 1:
-            return options
-        past = {name: self._list_increments(name) for name in options.variables}
-        model_error = ModelError(
-            {name: list(own.values()) for name, own in past.items()},
-            list_scales(memory.noise, (name for name, own in past.items() if own)),
-            self.number,
-            list_runaways(memory.spreads),
-        )
-        adaptive = Inflation.parse("adaptive")
-        return replace(options, inflation=adaptive, has_inflation=True, model_error=model_error)
-
-    def _list_increments(self, name: Hashable) -> dict[int, xr.Variable]:
-        """A variable's latest increments by cycle. There are none if its grid has changed since."""
-        carry, now = self._carry, self._footprints.get(str(name))
-        if (
-            now is None
-            or str(name) not in carry.footprints
-            or carry.footprints[str(name)].differs(now)
-        ):
-            return {}
-        sizes = dict(self._forecast.dataset.variables[name].sizes)
-        del sizes[self._forecast.member]
-        count = np.clip(self._forecast.layout.members, *INCREMENTS)  # with this analysis's own
-        latest = list(carry.increments.get(str(name), {}).items())[1 - count :]
-        return {cycle: values for cycle, values in latest if dict(values.sizes) == sizes}
-
-    def _add_increments(self, report: Report) -> dict[str, dict[int, xr.Variable]]:
-        new = report.increments if report.statuses["used"] else {}
-        return {
-            str(name): self._list_increments(name)
-            | ({self.number: new[name]} if name in new else {})
-            for name in self._forecast.layout.variables
-        }
-
     def conclude(
         self,
+        result: Result,
         options: Options,
         placements: list[Placement],
-        report: Report,
-        analysis: xr.Dataset | None,
+        stored: xr.Dataset | None,
     ) -> Carry:
-        """The Carry after this analysis, whose `options` came from `configure`.
+        """The Carry after the analysis, whose report and feedback must have been computed.
 
-        The `analysis`, as the user gets it, is needed only for a carry that goes to a file.
+        `stored` is the analysis as the user gets it. Only a carry that goes to a file needs it.
         """
-        carry, memory, misfits = self._carry, self._carry.memory, pool_misfits(report.misfits)
-        scales = options.model_error.scales if options.model_error else {}
+        forecast, report, feedback = self._forecast, result.report, result.feedback
+        has_model_error = adds_model_error(options, self.state, forecast.layout.members)
+        scales: Mapping[Hashable, float] = {}
+        if has_model_error:
+            scales = self.state.describe_model_error(forecast, options.variables).scales
         variables = summarize_variables(report, placements, scales)
-        baselines = dict(memory.baselines)
-        for name, misfit in misfits.items():
-            own = baselines[name] = baselines.get(name, InnovationFloor()).learn(
-                misfit, variables[name]
-            )
-            variables[name]["innovation_ratio"] = own.measure_ratio(misfit, variables[name])
-        overall = summarize_analysis(report)
-        record = Record(self.number, self._time, self._fingerprint, overall, variables)
-        increments, noise = {}, {}
-        if options.model_error:
-            increments = self._add_increments(report)
-            unobserved = len(report.spreads) / max(len(report.increments), 1)
-            noise = learn_levels(memory.noise, misfits, overall.get("inflation", 1), unobserved)
-        learnt = self._learnt + report.learnt
-        spreads = learn_spreads(memory.spreads, report.spreads)
+        floors = dict(self.state.floors)
+        for name, misfit in pool_misfits(feedback.misfits).items():
+            figures = variables[name]
+            floors[name] = floors.get(name, InnovationFloor()).learn(misfit, figures)
+            figures["innovation_ratio"] = floors[name].measure_ratio(misfit, figures)
+        is_observed = bool(report.statuses["used"])
+        state = self.state.advance(feedback, forecast, has_model_error, is_observed)
+        overall = summarize_analysis(report, feedback)
+        record = Record(state.cycles, self._time, self._fingerprint, overall, variables)
         methods = filter(None, map(local_part, report.methods.values()))
-        in_km = any(isinstance(own.radius, str) for own in methods)
+        in_km = any(isinstance(method.radius, str) for method in methods)
         return Carry(
-            Memory(self.number, self.clock, learnt, noise, baselines, spreads),
-            memory,
-            increments,
-            (*carry.records, record),
-            self._footprints,
-            carry.calendar,
-            "km" if in_km else carry.radius_units,
-            () if analysis is None else tuple(take_checksums(analysis, self._forecast)),
+            state=replace(state, clock=self.clock, floors=floors),
+            before=replace(self.state, increments={}),
+            records=(*self._carry.records, record),
+            signatures=self._signatures,
+            calendar=self._carry.calendar,
+            radius_units="km" if in_km else self._carry.radius_units,
+            analysis_checksums=() if stored is None else tuple(take_checksums(stored, forecast)),
         )
 
     def announce(self, carry: Carry, options: Options) -> None:
         """Warn if the cycle has diverged, given the Carry from `conclude`."""
-        if message := describe_divergence(carry.records, options, again=self._is_resumed):
+        members = self._forecast.layout.members
+        remedies = []
+        if members > 1 and not adds_model_error(options, self.state, members):
+            remedies.append(
+                "leave out method, inflation and calibrate, so that the cycle holds its own spread"
+            )
+            if options.inflation is None or options.inflation.variance is None:
+                remedies.append("or pass inflation='adaptive'")
+        if message := describe_divergence(carry.records, remedies, again=self._is_resumed):
             warn(message)

@@ -1,0 +1,76 @@
+"""The diagnostics take the options of `assimilate`, with the same meaning."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_wenkf as wk
+from tests.ensembles import gridded, plane, scattered
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transforms": {"u": "log"}},
+        {"method": "letkf", "inflation": 1.3, "update": "denkf"},
+        {"variables": ["u"], "calibrate": False},
+        {"archive": np.exp(plane(seed=5))},
+    ],
+)
+@pytest.mark.parametrize("chunks", [None, {"member": 3}])
+def test_the_estimated_method_gives_the_same_analysis_with_the_same_options(options, chunks):
+    forecast, options = np.exp(plane()), {"error_std": 0.2, "seed": 0, **options}
+    data = np.exp(scattered(plane(), "u", 60))
+    method = (forecast.chunk(chunks) if chunks else forecast).wenkf.estimate_method(data, **options)
+    assert getattr(method, "local", method).radius
+    again = forecast.wenkf.assimilate(data, **options | {"method": method})
+    xr.testing.assert_allclose(again, forecast.wenkf.assimilate(data, **options), atol=1e-6)
+
+
+def test_innovations_use_the_calibration_that_they_are_given():
+    forecast = plane()
+    data, calibration = scattered(forecast, "u", 60), {"error_std": {"u": 9.0}}
+    for options in {"calibrate": calibration}, {"method": wk.Local(8, calibration=calibration)}:
+        assert (forecast.wenkf.innovations(data, **options).final_error_std == 9).all()
+    assert "verdict" not in forecast.wenkf.innovations(data, calibrate=False)
+    assert "verdict" not in forecast.wenkf.innovations(data, error_std=1, method="letkf")
+
+
+def test_influence_is_the_trace_of_the_inflated_gain():
+    forecast = plane()[["u"]]
+    data = scattered(forecast, "u", 30)
+    predicted = forecast.wenkf.innovations(data).predicted_members.values
+    covariance = 1.5**2 * np.cov(predicted.T)
+    expected = np.trace(covariance @ np.linalg.inv(covariance + 0.5**2 * np.eye(30)))
+    found = forecast.wenkf.influence(data, error_std=0.5, method="sample", inflation=1.5)
+    np.testing.assert_allclose(found.dfs, expected, rtol=1e-5)
+
+
+def test_independent_entries_add_their_influence_and_have_no_common_method():
+    entries = [plane(seed=seed)[["u"]] for seed in range(2)]
+    forecast = xr.concat(entries, "basin").assign_coords(basin=[0, 1])
+    data, options = gridded(forecast, "u"), {"error_std": 0.5, "method": "sample"}
+    both = forecast.wenkf.influence(data, independent_dims="basin", **options)
+    each = [entries[n].wenkf.influence(data.isel(basin=n, drop=True), **options) for n in range(2)]
+    np.testing.assert_allclose(both.dfs, sum(each).dfs, rtol=0.05)
+    with pytest.raises(ValueError, match="each entry gets a method of its own"):
+        forecast.wenkf.estimate_method(data, error_std=0.5, independent_dims="basin")
+
+
+def test_cross_validation_applies_the_options_to_each_analysis():
+    forecast = plane()[["u"]]
+    data, options = scattered(forecast, "u", 5), {"error_std": 1e6, "methods": ["sample"]}
+    plain = forecast.wenkf.cross_validate(data, **options)
+    inflated = forecast.wenkf.cross_validate(data, inflation=2, **options)
+    np.testing.assert_allclose(inflated.spread, 2 * plain.spread, rtol=1e-4)
+    with pytest.raises(TypeError, match="methods="):
+        forecast.wenkf.cross_validate(data, error_std=1, method="letkf")
+
+
+@pytest.mark.parametrize("call", ["estimate_method", "innovations", "influence", "cross_validate"])
+def test_a_wrong_option_is_refused_as_by_assimilate(call):
+    forecast = plane()
+    with pytest.raises(ValueError, match="Unknown transform"):
+        getattr(forecast.wenkf, call)(
+            scattered(forecast, "u", 30), error_std=1, transforms={"u": "cube"}
+        )
