@@ -17,7 +17,6 @@ from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius
-_MOST_MEMBERS_FOR_BANDS = 100  # beyond, the covariance between bands is worth keeping
 _MEMBERS_FOR_SHARE = 4
 _LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band gains little for its time
 
@@ -73,7 +72,7 @@ def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: 
     freedom = _degrees_of_freedom(statistics.whole, members, grid.lines, _SUPPORT * distance)
     fine, whole = (lags.weight[:, 0].sum() for lags in (statistics.fine, statistics.whole))
     has_fine_waves = fine > _LEAST_FINE_SHARE * whole
-    if len(grid.lines) > 1 and members <= _MOST_MEMBERS_FOR_BANDS and has_fine_waves:
+    if len(grid.lines) > 1 and has_fine_waves:
         sample = Sample(radii(statistics.coarse), fine_radius=radii(statistics.fine))
     else:
         sample = Sample(radii(statistics.whole))

@@ -12,18 +12,16 @@ from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import has_perturbations
 
-_AUTO_LOCAL = Local(spacing=0.3, update="square_root")
+_SPACING = 0.3  # radii between the nodes. Closer ones gain too little for their time
+_AUTO_LOCAL = Local(spacing=_SPACING, update="square_root")
 _ANOMALIES_ONLY = replace(_AUTO_LOCAL, spacing=0.4)  # anomalies need fewer nodes than a mean
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
-_FEW_MEMBERS = 24
+_FEW_MEMBERS = 24  # with more, the LETKF alone is as accurate as with the wavelets, and quicker
+_MEMBERS_TO_SHIFT = range(4, 65)  # fewer cannot be cross-validated, and more gain too little
+_MANY_MEMBERS = 200  # beyond which sampling error calls for less and less localization
+_CLOSEST_NODES = 0.125  # radii. Long radii make the nodes few, so they can lie closer
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
 _MOST_OBSERVATIONS_FOR_WAVELETS = 3_000_000
-_MOST_MEMBERS_TO_SHIFT = 64
-_MOST_MEMBERS_TO_SHIFT_ANOMALIES = 16  # the cost grows with their square, and the gain falls
-_ANOMALY_POWER = 1.25  # which leaves about the spread that the shifted members would
-_MOST_MEMBERS_FOR_NODES = 200  # a node holds the square of the members
-_MOST_MEMBERS_FOR_WAVELETS = 500  # each member's solve with the hybrid takes all members
-_FOR_MANY_MEMBERS = replace(_AUTO_LOCAL, spacing=0.125)  # its radii are long, so nodes are few
 
 
 def adapt_method(method: Method | None, plan: Plan) -> Method | None:
@@ -38,7 +36,7 @@ def adapt_method(method: Method | None, plan: Plan) -> Method | None:
     if method == Sample():
         return Local(_EVERYWHERE)
     placeless = not any(p.positions for p in plan.placements)
-    if method is None and (placeless or plan.members > _MOST_MEMBERS_FOR_NODES):
+    if method is None and (placeless or plan.members > _MANY_MEMBERS):
         return Local(_EVERYWHERE, update="square_root")
     if method is not None and (not isinstance(method, Local) or method.shift):
         raise ValueError(
@@ -53,48 +51,56 @@ def plan_solver(plan: Plan) -> Plan:
     method = plan.method
     if not plan.grid.axes or plan.is_oi:
         return plan
-    if method is None and any(p.predicted is not None for p in plan.placements):
-        method = _AUTO_LOCAL
-    perturbed = has_perturbations(plan.placements)
-    if perturbed and local_part(method):
-        raise ValueError(
-            "A local analysis (LETKF) tapers the observation errors, and cannot use perturbations. "
-            "Give error_std or error_covariance, or use method='wavelet'."
-        )
+    is_precomputed = any(p.predicted is not None for p in plan.placements)
+    if has_perturbations(plan.placements):
+        if local_part(method) or (method is None and is_precomputed):
+            raise ValueError(
+                "A local analysis (LETKF) tapers the observation errors, and cannot use "
+                "perturbations. Give error_std or error_covariance, or use method='wavelet'."
+            )
+        return _with_covariance(plan)
     if isinstance(method, Local):
         return replace(plan, local=method)
     if isinstance(method, Hybrid):
         return _with_covariance(replace(plan, local=method.local, local_weight=method.local_weight))
-    if method is None and not perturbed and plan.members > _MOST_MEMBERS_FOR_WAVELETS:
-        stretch = math.sqrt(plan.members / _MOST_MEMBERS_FOR_NODES)
-        return replace(plan, local=_FOR_MANY_MEMBERS, stretch=stretch)
-    if method is not None or perturbed or plan.members > _MOST_MEMBERS_FOR_NODES:
+    if method is not None:
         return _with_covariance(plan)
-    shifts = 3 < plan.members <= _MOST_MEMBERS_TO_SHIFT
-    shifted = replace(plan, local=_AUTO_LOCAL, estimates_shift=shifts)
-    if shifts and plan.members > _MOST_MEMBERS_TO_SHIFT_ANOMALIES:
-        shifted = replace(shifted, anomaly_power=_ANOMALY_POWER)
-    if plan.grid.mesh or any(_is_deep(part) or _is_crowded(part) for part in plan.parts):
-        return shifted
-    if plan.working.forecast.layout.members > _FEW_MEMBERS:
-        return _with_covariance(replace(shifted, local_weight=0.6))
-    if shifts and any(len(part.state) > 1 for part in plan.parts):
-        return _with_covariance(replace(shifted, local_weight=0.5))
+    return replace(plan, local=_AUTO_LOCAL) if is_precomputed else _plan_auto(plan)
+
+
+def _plan_auto(plan: Plan) -> Plan:
+    """The LETKF with shifts, unless few members on a plane need the wavelets' rank for the mean."""
+    stretch = math.sqrt(max(plan.members / _MANY_MEMBERS, 1))
+    spacing = round(max(_SPACING / stretch**2, _CLOSEST_NODES), 3)
+    letkf = replace(
+        plan,
+        local=replace(_AUTO_LOCAL, spacing=spacing),
+        estimates_shift=plan.members in _MEMBERS_TO_SHIFT,
+        stretch=stretch,
+    )
+    if (
+        plan.forecast_members > _FEW_MEMBERS
+        or plan.grid.mesh
+        or not all(map(_suits_wavelets, plan.parts))
+    ):
+        return letkf
+    # Shifted members serve the variables that are not observed better than wavelets do.
+    if letkf.estimates_shift and any(len(part.state) > 1 for part in plan.parts):
+        return _with_covariance(replace(letkf, local_weight=0.5))
     local = _ANOMALIES_ONLY if len(plan.grid.axes) > 1 else _AUTO_LOCAL
     return _with_covariance(replace(plan, local=local))
 
 
-def _is_deep(plan: Plan) -> bool:
-    """Whether a field has levels, or so many planes are observed that B would be costly."""
-    layers = (
-        math.prod(
-            field.variable.sizes[dim]
-            for dim in field.extra
-            if dim not in dict(plan.key) and field.ensemble.role_of_dim(dim) != "time"
-        )
+def _suits_wavelets(plan: Plan) -> bool:
+    """Whether the fields are planes, and a solve with B is affordable."""
+    has_levels = any(
+        field.variable.sizes[dim] > 1
         for field in plan.state
+        for dim in field.extra
+        if dim not in dict(plan.key) and field.ensemble.role_of_dim(dim) != "time"
     )
-    return max(layers, default=1) > 1 or plan.planes > _MOST_PLANES_FOR_WAVELETS
+    is_costly = plan.planes > _MOST_PLANES_FOR_WAVELETS or _is_crowded(plan)
+    return not (has_levels or is_costly)
 
 
 def _is_crowded(plan: Plan) -> bool:

@@ -47,6 +47,9 @@ from xr_wenkf.observations.innovations import Sets
 
 _VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256
+# Shifted members serve the mean alone, which is several times quicker. This power of the taper
+# leaves the anomalies about the spread that they would have had with the shifts.
+_ANOMALY_POWER = 1.25
 # From the nodes to each grid within a tile, by its axes; and the nodes that those use.
 _Interpolations = tuple[dict[object, Lazy[WeightInterpolation | None]], Lazy[Indices]]
 
@@ -88,9 +91,7 @@ class LocalSolver(Solver):
             scales = self._scales
         else:  # the whole sample would keep most chunks waiting
             scales = run.call(Scales.of, read_sample(plan, brief=True), plan.effective_members)
-        return run.call(
-            _with_shift, self._method, scales, run.constant(plan.grid), plan.anomaly_power
-        )
+        return run.call(_with_shift, self._method, scales, run.constant(plan.grid))
 
     def estimate_shift(self) -> Lazy[Steps]:
         return self._run.call(Local._steps, self._shifted, self._run.constant(self._plan.grid))
@@ -102,7 +103,7 @@ class LocalSolver(Solver):
         probes = run.call(Probes.of, innovations, self._sample, *known, moves_mean)
         sites, recalled = self._sort(innovations), recall_radii(self._learnt, self._part)
         factors = tuple(factor * self._plan.stretch for factor in recalled)
-        may_widen = bool(self._plan.anomaly_power) and not self._plan.uses_covariance
+        may_widen = self._plan.estimates_shift and not self._plan.uses_covariance
         inputs = innovations, sites, probes, self._scales
         return run.call(estimate_radii, *inputs, *known, factors, may_widen)
 
@@ -198,9 +199,9 @@ class LocalSolver(Solver):
         return self._inputs
 
 
-def _with_shift(method: Local, scales: Scales, grid: Grid, power: float | None) -> Local:
+def _with_shift(method: Local, scales: Scales, grid: Grid) -> Local:
     steps = zip(grid.roles, scales.shift(grid.roles), grid.lines, strict=True)
     shift = {role: min(step, size // 4) for role, step, (size, _) in steps if step and size > 3}
     if not shift:
         return method
-    return replace(method, shift=shift.get("cell", shift), anomaly_power=power)
+    return replace(method, shift=shift.get("cell", shift), anomaly_power=_ANOMALY_POWER)
