@@ -1,9 +1,13 @@
+import contextlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import dask
 import netCDF4  # noqa: F401  (its oldest wheel cannot open HDF5 files if h5py is imported first)
 import pytest
+
+from xr_wenkf.execution.limits import get_limits, use_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which share the cores
@@ -73,3 +77,10 @@ def cluster():
         Client(local) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def shrink():
+    """A function that lowers some of the Limits, for the rest of the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **lower: stack.enter_context(use_limits(replace(get_limits(), **lower)))

@@ -11,7 +11,6 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import smooth
-from xr_wenkf.execution import reading
 
 SEEDS = range(8)
 DIMS = "member", "level", "lat", "lon"
@@ -204,10 +203,10 @@ CHANGES = (
 
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("seed", SEEDS)
-def test_an_analysis_does_not_depend_on_how_its_inputs_are_stored(seed, change, monkeypatch):
+def test_an_analysis_does_not_depend_on_how_its_inputs_are_stored(seed, change, shrink):
     mix, expected = draw(seed)
     if change is read_twice:  # as a large state is
-        monkeypatch.setattr(reading, "KEPT_BYTES", 0)
+        shrink(kept_bytes=0)
     if isinstance(expected, ValueError):
         with pytest.raises(ValueError, match=REFUSALS):
             change(mix).analyse()

@@ -8,7 +8,6 @@ from tests import rings
 from tests.ensembles import scattered, volume
 from xr_wenkf import progress
 from xr_wenkf.cli.main import main
-from xr_wenkf.execution import reading
 
 
 class Terminal(io.StringIO):
@@ -53,8 +52,8 @@ def test_a_terminal_gets_bars_that_count_to_their_end(at_once, monkeypatch):
 
 
 @pytest.mark.parametrize("more", [[], pytest.param(["--workers", "1"], marks=pytest.mark.slow)])
-def test_a_lazy_run_shows_the_bar_of_dask(sample, tmp_path, at_once, monkeypatch, more):
-    monkeypatch.setattr(reading, "KEPT_BYTES", 0)
+def test_a_lazy_run_shows_the_bar_of_dask(sample, tmp_path, at_once, monkeypatch, shrink, more):
+    shrink(kept_bytes=0)
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     words = [sample / "forecast/*.nc", "--obs", sample / "stations.csv", "-o", f"{tmp_path}/"]
     assert main(["assimilate", *map(str, words), *more]) == 0

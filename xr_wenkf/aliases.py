@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Error: TypeAlias = float | str | xr.DataArray | ArrayLike
 ErrorStd: TypeAlias = Error | Mapping[Hashable, Error] | Mapping[str, Error] | None
-Limits: TypeAlias = Sequence[float | None]
-Bounds: TypeAlias = Limits | Mapping[Hashable, Limits] | Mapping[str, Limits] | None
+BoundPair: TypeAlias = Sequence[float | None]
+Bounds: TypeAlias = BoundPair | Mapping[Hashable, BoundPair] | Mapping[str, BoundPair] | None
 Transforms: TypeAlias = str | Mapping[Hashable, str] | Mapping[str, str] | None
 Quality: TypeAlias = bool | Mapping[str, Sequence[float | str]]
 Duration: TypeAlias = str | timedelta | np.timedelta64

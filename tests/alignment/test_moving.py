@@ -20,7 +20,6 @@ from tests.storms import (
 )
 from xr_wenkf.analysis import align
 from xr_wenkf.cli.main import main
-from xr_wenkf.execution import chunks, reading
 
 QUICK = {"error_std": 0.02, "seed": 0, "method": "letkf", "align": True}
 GOAL, DIMS = np.array([37.0, 27.0]), ("member", "y", "x")
@@ -177,13 +176,12 @@ def test_the_way_that_a_file_is_stored_changes_nothing(atmosphere, seen, analysi
 
 @pytest.mark.parametrize("is_large", [False, True])
 def test_lazy_input_gives_the_same_from_one_alignment(
-    atmosphere, seen, analysis, is_large, no_compute, monkeypatch
+    atmosphere, seen, analysis, is_large, no_compute, monkeypatch, shrink
 ):
     calls, find = Counter(), align.find_alignment
     monkeypatch.setattr(align, "find_alignment", lambda *own: calls.update("a") or find(*own))
     if is_large:
-        monkeypatch.setattr(reading, "KEPT_BYTES", 0)
-        monkeypatch.setattr(chunks, "CHUNK_BYTES", atmosphere.h.nbytes)
+        shrink(kept_bytes=0, chunk_bytes=atmosphere.h.nbytes)
     with no_compute():
         lazy = atmosphere.chunk(member=5, level=1, x=40).wenkf.assimilate(seen, **QUICK)
         moves = atmosphere.chunk().wenkf.displacements(seen, error_std=0.02)

@@ -7,15 +7,12 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, plane, scattered, staggered, volume
-from xr_wenkf.analysis import departures
-from xr_wenkf.analysis.planning import regions
 from xr_wenkf.analysis.solvers import regional as solver
 from xr_wenkf.cli.main import main
-from xr_wenkf.execution import slabs, tiles
 
 
 @pytest.fixture
-def by_region(monkeypatch):
+def by_region(monkeypatch, shrink):
     """Lowers the limits when it is called, and lists how many rows each region then holds."""
     sizes, prepare = [], solver._solve_region
 
@@ -24,9 +21,7 @@ def by_region(monkeypatch):
         return prepare(sets, *others)
 
     def lower(region_bytes=40_000):
-        monkeypatch.setattr(regions, "WHOLE_BYTES", 0)
-        monkeypatch.setattr(regions, "REGION_BYTES", region_bytes)
-        monkeypatch.setattr(regions, "LEAST_SIDE", 3)
+        shrink(whole_bytes=0, region_bytes=region_bytes, least_side=3)
         monkeypatch.setattr(solver, "_solve_region", noted)
         return sizes
 
@@ -79,16 +74,14 @@ def test_regions_give_the_analysis_and_the_counts_of_the_whole(
     xr.testing.assert_allclose(lazy, whole, atol=1e-5)
 
 
-def test_tiles_slabs_and_precomputed_equivalents_work_by_region(by_region, monkeypatch):
+def test_tiles_slabs_and_precomputed_equivalents_work_by_region(by_region, shrink):
     state = volume(np.linspace(1000, 100, 20), 12, 300).astype("f4")
     seen = scattered(state, "t", 3000)
     own = state.t.interp({dim: seen[dim] for dim in seen.coords})
     data = [wk.Observations(seen[:1500], predicted=own[:, :1500]), seen[1500:]]
     options = {"error_std": 0.5, "method": wk.Local(5, vertical_radius=3, spacing=0.2), "seed": 0}
     whole, sizes = state.wenkf.assimilate(data, **options), by_region(80_000)
-    monkeypatch.setattr(slabs, "UNCUT_VALUES", 0)
-    monkeypatch.setattr(tiles, "TILE_VALUES", 8000)
-    monkeypatch.setattr(tiles, "LEAST_HALO", 32)
+    shrink(uncut_values=0, tile_values=8000, least_halo=32)
     xr.testing.assert_allclose(
         state.chunk(level=4).wenkf.assimilate(data, **options), whole, atol=1e-4
     )
@@ -156,7 +149,7 @@ def test_the_influence_of_the_regions_adds_up(by_region):
 
 
 @pytest.mark.parametrize("workers", [[], pytest.param(["--workers", "2"], marks=pytest.mark.slow)])
-def test_the_command_tabulates_every_observation(by_region, tmp_path, monkeypatch, workers):
+def test_the_command_tabulates_every_observation(by_region, tmp_path, monkeypatch, shrink, workers):
     monkeypatch.chdir(tmp_path)
     state, data = CASES["levels"]()
     state.to_netcdf("state.nc")
@@ -176,6 +169,6 @@ def test_the_command_tabulates_every_observation(by_region, tmp_path, monkeypatc
     words += ["--method", "Local(radius=5)", "--seed", "0", "--diagnostics"]
     assert main([*words, "whole.csv"]) == 0
     by_region()
-    monkeypatch.setattr(departures, "BATCH_VALUES", 2000)
+    shrink(batch_values=2000)
     assert main([*words, "cut.csv", *workers]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("cut.csv"), pd.read_csv("whole.csv"), atol=1e-6)

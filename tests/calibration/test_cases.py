@@ -8,7 +8,6 @@ import xr_wenkf as wk
 from tests import meshes
 from tests.ensembles import globe, line, plane, staggered, volume
 from tests.twins import observe, rmse, twin
-from xr_wenkf.execution import chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The stated errors", "ignore:.* far from both")
 LEVELS = np.linspace(1000, 300, 8)
@@ -68,7 +67,7 @@ def test_optimal_interpolation_improves_a_single_state(kind):
 
 @pytest.mark.parametrize("method", ["auto", "oi"])
 @pytest.mark.parametrize("kind", ["plane", "coasts", "z axis", "sphere"])
-def test_chunks_and_the_order_of_the_rows_change_nothing(kind, method, monkeypatch, no_compute):
+def test_chunks_and_the_order_of_the_rows_change_nothing(kind, method, shrink, no_compute):
     forecast, _, data = too_cold(kind)
     forecast = forecast.isel(member=0) if method == "oi" else forecast
     sets = [data[:180], wk.Observations(data[180:] + 1, bias=True)]
@@ -78,7 +77,7 @@ def test_chunks_and_the_order_of_the_rows_change_nothing(kind, method, monkeypat
         shuffled.assign_coords(shuffled.compute().coords),
         wk.Observations(data[:179:-1] + 1, bias=True),
     ]
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 1)
+    shrink(chunk_bytes=1)
     with no_compute():
         lazy = forecast.chunk({dim: 1 + size // 3 for dim, size in forecast.sizes.items()})
         lazy = lazy.assign_coords(forecast.coords).wenkf.assimilate(sets, method=method)

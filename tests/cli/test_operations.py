@@ -9,7 +9,6 @@ import xarray as xr
 import xr_wenkf as wk
 from tests.ensembles import scattered, volume
 from xr_wenkf.cli.main import main
-from xr_wenkf.execution import reading
 
 PACKED = {"dtype": "i2", "scale_factor": 0.002, "add_offset": 280.0, "_FillValue": -32768}
 
@@ -38,8 +37,8 @@ def load(pattern):
 
 
 @pytest.mark.parametrize("is_large", [False, True])
-def test_increments_are_the_analysis_less_the_forecast(run, monkeypatch, is_large):
-    monkeypatch.setattr(reading, "KEPT_BYTES", 0 if is_large else 2**28)
+def test_increments_are_the_analysis_less_the_forecast(run, shrink, is_large):
+    shrink(kept_bytes=0 if is_large else 2**28)
     assert run("-o out/ --increments inc/") == 0
     forecast, analysis, increments = load("mem*.nc"), load("out/*.nc"), load("inc/*.nc")
     assert abs(increments.t).max() > 1
@@ -64,8 +63,8 @@ def test_a_single_state_gets_its_increment(run):
 
 
 @pytest.mark.parametrize("is_large", [False, True])
-def test_recentring_moves_the_mean_and_keeps_the_anomalies_and_the_laws(run, monkeypatch, is_large):
-    monkeypatch.setattr(reading, "KEPT_BYTES", 0 if is_large else 2**28)
+def test_recentring_moves_the_mean_and_keeps_the_anomalies_and_the_laws(run, shrink, is_large):
+    shrink(kept_bytes=0 if is_large else 2**28)
     centre = xr.load_dataset("mem2.nc").drop_encoding()
     centre["t"] = (centre.t.where(centre.y != 5) - 273).assign_attrs(units="degC")
     centre.transpose().to_netcdf("centre.nc")

@@ -7,7 +7,6 @@ import xarray as xr
 import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import plane, scattered, volume
-from xr_wenkf.execution import tiles
 
 
 @pytest.mark.parametrize("count", [30, 500])
@@ -42,13 +41,12 @@ def test_it_is_how_far_auto_follows_each_observation(make):
     np.testing.assert_allclose(found, np.trace(response), rtol=0.05)
 
 
-def test_tiles_count_each_observation_once(monkeypatch):
+def test_tiles_count_each_observation_once(shrink):
     ensemble = plane(96, 96)
     options = {"error_std": 0.4, "method": wk.Sample(4)}
     data = scattered(ensemble, "u", 300)
     whole = ensemble.wenkf.influence(data, **options)
-    monkeypatch.setattr(tiles, "LEAST_HALO", 12)
-    monkeypatch.setattr(tiles, "TILE_VALUES", 8 * 40**2)
+    shrink(least_halo=12, tile_values=8 * 40**2)
     xr.testing.assert_allclose(ensemble.wenkf.influence(data, **options), whole, rtol=0.01)
 
 

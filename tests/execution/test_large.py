@@ -16,10 +16,8 @@ from tests.ensembles import plane, scattered, volume
 from xr_wenkf.analysis import update
 from xr_wenkf.analysis.solvers import local as solver
 from xr_wenkf.cli.main import main
-from xr_wenkf.execution import chunks, reading, slabs
-from xr_wenkf.execution import cluster as sending
 from xr_wenkf.io import netcdf
-from xr_wenkf.io.members import combining, patching, stacked
+from xr_wenkf.io.members import patching, stacked
 from xr_wenkf.io.members.views import Place
 from xr_wenkf.letkf import weights
 
@@ -33,12 +31,9 @@ def state():
 
 
 @pytest.fixture
-def as_large(monkeypatch, state):
+def as_large(shrink, state):
     def lower():
-        monkeypatch.setattr(reading, "KEPT_BYTES", 0)
-        monkeypatch.setattr(slabs, "UNCUT_VALUES", 0)
-        monkeypatch.setattr(combining, "_CHUNK_VALUES", 4 * state.ps.size)
-        monkeypatch.setattr(chunks, "CHUNK_BYTES", 4 * state.ps.nbytes)
+        shrink(kept_bytes=0, uncut_values=0, chunk_bytes=4 * state.ps.nbytes)
 
     return lower
 
@@ -157,10 +152,10 @@ def test_the_command_reads_each_value_once_in_each_pass_and_holds_a_few_slabs(
 
 @pytest.mark.slow
 def test_a_cluster_gets_the_observations_once_and_survives_a_lost_worker(
-    state, files, as_large, cluster, monkeypatch
+    state, files, as_large, cluster, shrink
 ):
     as_large()
-    monkeypatch.setattr(sending, "_PARCEL_BYTES", 2**16)
+    shrink(parcel_bytes=2**16)
     data = scattered(state, "t", 30_000)
     options = {"error_std": 3, "method": wk.Local(4, vertical_radius=4), "seed": 0}
     analysis = wk.open_ensemble("mem*.nc").wenkf.assimilate(data, **options)

@@ -9,7 +9,6 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, gridded, increment, plane, points, scattered, volume
-from xr_wenkf.execution import reading, tiles
 
 
 def masked_volume():
@@ -64,8 +63,8 @@ def test_a_lazy_analysis_warns_when_it_is_computed():
         xr.testing.assert_equal(lazy.compute(), plane())
 
 
-def test_a_large_state_is_not_read_before_the_solve_is_done(monkeypatch):
-    monkeypatch.setattr(reading, "KEPT_BYTES", 0)
+def test_a_large_state_is_not_read_before_the_solve_is_done(shrink):
+    shrink(kept_bytes=0)
     ensemble, reads = volume(), []
 
     def read(block, block_id=None):
@@ -94,11 +93,11 @@ def test_the_graph_holds_the_observations_once():
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
-    def shrink():
-        monkeypatch.setattr(tiles, "TILE_VALUES", 1)
+def small_tiles(shrink):
+    def lower():
+        shrink(tile_values=1)
 
-    return shrink
+    return lower
 
 
 def wide_cases():

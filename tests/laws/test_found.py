@@ -6,7 +6,6 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import points, smooth
-from xr_wenkf.execution import reading
 
 DIMS = "member", "depth", "y", "x"
 SEEDS = range(6)
@@ -241,8 +240,8 @@ def test_chunks_change_no_law(no_compute):
     xr.testing.assert_allclose(case.analyse(state.chunk(x=9, depth=1)), whole, atol=1e-5)
 
 
-def test_a_sum_that_a_large_lazy_analysis_cannot_keep_is_warned_of(monkeypatch):
-    monkeypatch.setattr(reading, "KEPT_BYTES", 0)
+def test_a_sum_that_a_large_lazy_analysis_cannot_keep_is_warned_of(shrink):
+    shrink(kept_bytes=0)
     case = Case(2)
     shear = case.wave()
     state = case.state(shear=shear - shear.mean(1, keepdims=True), rain=case.wave().clip(0))

@@ -20,9 +20,7 @@ from tests.ensembles import (
     staggered,
     volume,
 )
-from xr_wenkf.analysis.solvers import local as solver
 from xr_wenkf.cli.settings import parse_method
-from xr_wenkf.execution import chunks, tiles
 from xr_wenkf.letkf.kernels.holdout import holdout_errors
 
 UPDATES = ["stochastic", "square_root", "denkf"]
@@ -182,23 +180,22 @@ def test_a_zonal_mean_and_other_times_are_updated():
     "method", ["auto", "letkf", wk.Local(6, shift=1, vertical_radius=5)], ids=repr
 )
 @pytest.mark.filterwarnings("ignore:The stated errors")
-def test_chunks_groups_and_tasks_change_nothing(method, monkeypatch, no_compute):
+def test_chunks_groups_and_tasks_change_nothing(method, shrink, no_compute):
     ensemble = volume(np.arange(11.0, 0, -1))
     ensemble["t"] = ensemble.t.where(ensemble.x > ensemble.level / 3)
     data, options = scattered(ensemble, "t", 300), {"error_std": 0.3, "seed": 0, "method": method}
     expected = ensemble.wenkf.assimilate(data, **options)
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 1)
-    monkeypatch.setattr(solver, "_VALUES_IN_A_TASK", 300)
+    shrink(chunk_bytes=1, solve_values=300)
     with no_compute():
         lazy = ensemble.chunk(level=2, x=5, member=3).wenkf.assimilate(data[::-1], **options)
     xr.testing.assert_allclose(lazy.compute(), expected, rtol=0, atol=1e-10)
 
 
-def test_tiles_change_nothing(monkeypatch):
+def test_tiles_change_nothing(shrink):
     ensemble = plane(8, 1700, 5)
     data, method = scattered(ensemble, "u", 900), wk.Local(12, shift=2, update="denkf")
     whole = ensemble.wenkf.assimilate(data, error_std=0.5, method=method)
-    monkeypatch.setattr(tiles, "TILE_VALUES", 1)
+    shrink(tile_values=1)
     lazy = ensemble.chunk().wenkf.assimilate(data, error_std=0.5, method=method)
     assert lazy.u.data.numblocks[-1] == 4
     xr.testing.assert_allclose(lazy.compute(), whole, rtol=0, atol=1e-10)

@@ -10,20 +10,18 @@ import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import plane, scattered, volume
 from xr_wenkf.cli.main import main
-from xr_wenkf.letkf import nodes
 
 
 @pytest.mark.parametrize("count", [15, 200])  # fewer and more than the members and their copies
 @pytest.mark.parametrize("update", ["stochastic", "square_root", "denkf"])
 @pytest.mark.parametrize("shift", [{}, {"shift": 1}, {"shift": 1, "anomaly_power": 1.5}])
-def test_solving_in_the_update_gives_what_the_weights_do(monkeypatch, shift, update, count):
+def test_solving_in_the_update_gives_what_the_weights_do(shrink, shift, update, count):
     state = volume(np.linspace(1000, 500, 5), 8, 9, members=6)
     state = state.where((state.x != 4) | (state.y < 2))
     method = wk.Local(6, vertical_radius=6, spacing=0.24, update=update, **shift)
     options = {"error_std": 0.5, "method": method, "inflation": "adaptive", "seed": 0}
     held = state.wenkf.assimilate(data := scattered(state, "t", count), **options)
-    monkeypatch.setattr(nodes, "_FEW_MEMBERS", 0)
-    monkeypatch.setattr(nodes, "_MOST_BYTES", 0)
+    shrink(held_members=0, held_weight_bytes=0)
     for given in (state, state.chunk(level=2)):
         found = given.wenkf.assimilate(data, **options)
         xr.testing.assert_allclose(found, held, atol=0.03 if shift else 1e-7)

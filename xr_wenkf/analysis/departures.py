@@ -7,6 +7,7 @@ import numpy as np
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.screen import admit, judge, mark_outliers
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.numerics.arrays import Array, Indices
@@ -17,7 +18,6 @@ from xr_wenkf.observations.screening.mismatch import MOST_ROWS, Mismatches
 Columns = dict[str, Data]
 MEMBERS_COLUMN = "predicted_members"
 STATED = "value", "error_std"  # the columns that do not depend on the ensemble
-BATCH_VALUES = 2**23  # observations times members
 
 
 class Batches:
@@ -76,7 +76,7 @@ def _cut_batches(plan: Plan) -> list[list[Indices]]:
 
     A batch is of one field, and of as few of its planes as can be. Duplicates stay together.
     """
-    batches, size = [], max(BATCH_VALUES // plan.members, 1)
+    batches, size = [], max(get_limits().batch_values // plan.members, 1)
     if sum(len(p.status) for p in plan.placements) <= 2 * size:
         return [[]]
     for field in plan.observed:

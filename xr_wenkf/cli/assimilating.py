@@ -27,8 +27,8 @@ from xr_wenkf.diagnostics.innovations import build_table
 from xr_wenkf.diagnostics.plots import require_matplotlib
 from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.diagnostics.verification import score_rows, score_withheld
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.memory import estimate_peak_bytes
-from xr_wenkf.execution.reading import kept_bytes
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import expand_paths, natural_key
 from xr_wenkf.io.members.opening import FIRST_MEMBER, SOURCES, open_ensemble, reopen, with_originals
@@ -89,7 +89,7 @@ def _open_inputs(files: list[Path], settings: Settings, stack: contextlib.ExitSt
     # A Zarr store takes its chunks from dask's.
     is_to_zarr = any(Path(settings.get(name, "")).suffix == ".zarr" for name in STATES)
     stays_lazy = is_to_zarr or any(map(settings.get, _LAZY_WITH))
-    most_held = 0 if stays_lazy else kept_bytes()
+    most_held = 0 if stays_lazy else get_limits().kept_bytes
     forecast = stack.enter_context(open_forecast(files, settings, most_held))
     model = description_of(forecast)
     open_past = partial(reopen, model=model) if model.has_layout else open_ensemble

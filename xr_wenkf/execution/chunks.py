@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.numerics.arrays import Array, Indices
-
-CHUNK_BYTES = 2**25
 
 
 def chunk_by_planes(block: Data, axes: int) -> Data:
@@ -18,7 +17,7 @@ def chunk_by_planes(block: Data, axes: int) -> Data:
 
     stop = block.ndim - axes
     plane = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
-    room = max(CHUNK_BYTES // plane, 1)
+    room = max(get_limits().chunk_bytes // plane, 1)
     extra: list[tuple[int, ...]] = []
     for axis in range(stop - 1, 0, -1):
         sizes = block.chunks[axis] if is_lazy(block) else (block.shape[axis],)
@@ -46,7 +45,7 @@ def chunk_across(data: Data, axes: Sequence[int]) -> Data:
     if all(data.numblocks[axis] == 1 for axis in whole):
         return data
     chunks = {axis: -1 if axis in whole else "auto" for axis in range(data.ndim)}
-    return data.rechunk(chunks, block_size_limit=CHUNK_BYTES)
+    return data.rechunk(chunks, block_size_limit=get_limits().chunk_bytes)
 
 
 def chunk_as(data: Data, chunks: tuple[tuple[int, ...], ...]) -> Data:
@@ -70,7 +69,7 @@ def group_planes(
     picks: list[Indices], shape: Sequence[int], plane_bytes: int
 ) -> list[list[Indices]]:
     """Split the entries picked along each extra dimension into groups that each fit a chunk."""
-    room = CHUNK_BYTES // plane_bytes
+    room = get_limits().chunk_bytes // plane_bytes
     along: list[list[Array]] = []
     for entries, own in zip(shape[::-1], picks[::-1], strict=True):
         room //= (size := min(max(room, 1), entries))

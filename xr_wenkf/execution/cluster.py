@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.numerics.arrays import Array
 
-_PARCEL_BYTES = 2**22
 _turns = itertools.count()
 
 
@@ -29,7 +29,7 @@ def send_ahead(value: object) -> list[list[object]] | None:
         parts = pack(value)
     except (pickle.PicklingError, AttributeError, TypeError):  # dask has more means
         return None
-    if sum(part.nbytes for part in parts) < _PARCEL_BYTES:
+    if sum(part.nbytes for part in parts) < get_limits().parcel_bytes:
         return None
 
     # One worker gets all parcels, so that the value needs no copy of any.
@@ -42,7 +42,7 @@ def send_ahead(value: object) -> list[list[object]] | None:
             bytes, piece.tobytes(), key=key, **near
         )  # a known key is not sent again
 
-    step = _PARCEL_BYTES
+    step = get_limits().parcel_bytes
     return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
 
 

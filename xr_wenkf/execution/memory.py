@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xr_wenkf.execution.chunks import CHUNK_BYTES
+from xr_wenkf.execution.limits import get_limits
 
 _LIBRARIES = 3e8
 _BYTES_FOR_AN_OBSERVATION = 400  # its position, value and status, in analysis and diagnostics
@@ -34,7 +34,7 @@ def estimate_peak_bytes(sizes: ProblemSize) -> float:
     members, count, planes = sizes.members, sizes.observations, sizes.planes
     plane, tiles_at_once = sizes.points * sizes.itemsize, min(sizes.tiles, CPU_COUNT)
     total = _LIBRARIES + _BYTES_FOR_AN_OBSERVATION * count + sizes.is_kept * sizes.state_bytes
-    chunks = min(CPU_COUNT * max(CHUNK_BYTES, plane * members), sizes.state_bytes)
+    chunks = min(CPU_COUNT * max(get_limits().chunk_bytes, plane * members), sizes.state_bytes)
     total += chunks * (4 + sizes.bases * bool(planes))
     if planes:
         solve = plane * planes * (members * (5 + 2 * sizes.bases) + 2 * planes * sizes.bases)

@@ -16,14 +16,13 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import replace_variables
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.tasks import Task
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy, take
 from xr_wenkf.grids.levels import levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.numerics.arrays import Array, Indices
-
-KEPT_BYTES = 2**29  # a state of up to this is read once, and kept
 
 Gate = Callable[[Field, Array], list[Task]]  # the tasks that planes on some levels wait for
 
@@ -72,15 +71,10 @@ def crop(
     return arrays[0], arrays[1]
 
 
-def kept_bytes() -> int:
-    """The size up to which a state is read once, and kept in memory."""
-    return KEPT_BYTES
-
-
 def is_large(ensemble: Ensemble) -> bool:
-    """Whether the ensemble's lazy fields exceed `KEPT_BYTES`, and so must be read twice."""
+    """Whether the ensemble's lazy fields exceed `Limits.kept_bytes`, and so must be read twice."""
     arrays = (ensemble.dataset.variables[name] for name in ensemble.layout.variables)
-    return sum(array.nbytes for array in arrays if array.chunks) > KEPT_BYTES
+    return sum(array.nbytes for array in arrays if array.chunks) > get_limits().kept_bytes
 
 
 def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.numerics.arrays import Array
 
-UNCUT_VALUES = 2**23  # members times points times levels
 LEVELS_TOGETHER = 4  # slabs are multiples of this, and so are the runs that are updated alike
 _SLABS = 5
 # All slabs are solved together if weights at every point would have up to this many times
-# `UNCUT_VALUES`. With a node for 25 points, and 16 bits for a weight, that is about 250 MB.
+# `Limits.uncut_values`. With a node for 25 points, and 16 bits for a weight, that is about 250 MB.
 _HELD = 400
 
 Layer = tuple[int, int]  # (edge, edge) for that one level, or the levels between two edges
@@ -37,9 +37,9 @@ class Slabs:
         A node's weights have `rows` rows for each member.
         """
         thickness = LEVELS_TOGETHER * max(round(top / (_SLABS * LEVELS_TOGETHER)), 2)
-        if values_on_a_level * (top + 1) <= UNCUT_VALUES:
+        if values_on_a_level * (top + 1) <= get_limits().uncut_values:
             thickness = max(top, 1)
-        is_held = values_on_a_level * (top + 1) * rows <= _HELD * UNCUT_VALUES
+        is_held = values_on_a_level * (top + 1) * rows <= _HELD * get_limits().uncut_values
         return cls((*range(0, top, thickness), top), is_held)
 
     @property

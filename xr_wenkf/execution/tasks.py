@@ -10,14 +10,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xr_wenkf.execution.chunks import (
-    CHUNK_BYTES,
-    chunk_across,
-    chunk_as,
-    chunk_by_planes,
-    chunk_like,
-)
+from xr_wenkf.execution.chunks import chunk_across, chunk_as, chunk_by_planes, chunk_like
 from xr_wenkf.execution.cluster import open_parcels, send_ahead
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.numerics.arrays import Array, Shape
 from xr_wenkf.numerics.threads import run_together
@@ -174,10 +169,10 @@ def _map_batches(
     """Call `function` on slices along the longest free axis, to keep its temporaries small."""
     first = arrays[0]
     free = set(range(1, first.ndim)) - {axis % first.ndim for axis in whole}
-    if first.nbytes <= CHUNK_BYTES or not free:
+    if first.nbytes <= get_limits().chunk_bytes or not free:
         return function(*arrays, *shared)
     axis, result = max(free, key=lambda axis: first.shape[axis]), np.empty_like(first)
-    step = max(first.shape[axis] * CHUNK_BYTES // first.nbytes, 1)
+    step = max(first.shape[axis] * get_limits().chunk_bytes // first.nbytes, 1)
     for start in range(0, first.shape[axis], step):
         part = *[slice(None)] * axis, slice(start, start + step)
         result[part] = function(*(a[part] if a.shape[axis] > 1 else a for a in arrays), *shared)

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.axes import index_axis
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.numerics.arrays import Array, Indices, Line, Lines
 from xr_wenkf.numerics.geometry.mesh import mesh_of
 from xr_wenkf.numerics.geometry.transfer import Transfer
 
-TILE_VALUES = 2**25  # members times observed planes times points
-LEAST_HALO = 128
 _LONGEST_SIDE = 2**16
 
 
@@ -134,7 +133,7 @@ def whole_spans(lines: Lines) -> list[list[Span]]:
 def cut_spans(
     lines: Lines, values_at_a_point: int, reach: Reach, poles: bool = False
 ) -> list[list[Span]]:
-    """Cut each axis into spans, so that a tile holds about `TILE_VALUES` values.
+    """Cut each axis into spans, so that a tile holds about `Limits.tile_values` values.
 
     The x axis stays whole if there is a pole row, and so does a periodic axis on which the tiles
     could not stay aligned across the seam.
@@ -142,8 +141,8 @@ def cut_spans(
     whole = whole_spans(lines)
     if math.isinf(reach.distance) or mesh_of(lines):
         return whole
-    halo = _round_up(max(reach.distance, LEAST_HALO), reach.alignment)
-    room = TILE_VALUES / values_at_a_point
+    halo = _round_up(max(reach.distance, get_limits().least_halo), reach.alignment)
+    room = get_limits().tile_values / values_at_a_point
     free = [not (line.periodic and line.size % reach.alignment) for line in lines]
     free[-1] &= not poles
     for done, axis in enumerate(sorted(range(len(lines)), key=lambda i: (free[i], lines[i].size))):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf import progress
+from xr_wenkf.execution.limits import Limits
 from xr_wenkf.execution.slabs import Layer, levels_in
 from xr_wenkf.filters import Filter
 from xr_wenkf.grids.coast import Coast
@@ -29,8 +30,6 @@ from xr_wenkf.numerics.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.locator import Locator
 
-# No weights are held if the members are more than these, and all weights would take more than this.
-_FEW_MEMBERS, _MOST_BYTES = 200, 2**29
 _WORK_MATRICES = 32  # as large as a node's weights, that its solve needs
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
 _VALUES_AT_ONCE = 2**19  # of the weights
@@ -53,18 +52,14 @@ class NodeInputs:
     vertical_radius: float
     grid: GridPoints
     is_packed: bool  # whether weights are held in 16 bits, which loses 2e-5 of the largest
+    limits: Limits
 
     @property
     def is_deferred(self) -> bool:
         """Whether the members are so many that no weights are held, and the update solves."""
         count = max(len(self.nodes.points) * len(self.nodes.levels), _WORK_MATRICES)
         each = self.update.size * self.update.members * self.table.rows.itemsize
-        return count * each > limit_weights(self.update.members)
-
-
-def limit_weights(members: int) -> float:
-    """The most bytes of weights that one solve holds. Beyond them the update solves."""
-    return _MOST_BYTES if members > _FEW_MEMBERS else np.inf
+        return count * each > self.limits.limit_weights(self.update.members)
 
 
 class Deferred(NamedTuple):
@@ -118,6 +113,7 @@ def gather_inputs(
     letkf: Filter[Local] | None,
     locator: Locator,
     nodes: Nodes | None,
+    limits: Limits,
 ) -> NodeInputs | None:
     """Whiten and sort the innovations. None if no LETKF is to run."""
     if letkf is None or nodes is None:
@@ -168,6 +164,7 @@ def gather_inputs(
         float(letkf.vertical_radius or math.inf),
         locator.grids[0],
         locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
+        limits,
     )
 
 

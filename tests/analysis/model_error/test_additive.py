@@ -10,7 +10,6 @@ from xr_wenkf.analysis.model_error.additive import add_model_error
 from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.state import ModelError
 from xr_wenkf.calls import prepare
-from xr_wenkf.execution import reading
 from xr_wenkf.execution.computing import persist
 from xr_wenkf.laws.found import Laws
 
@@ -95,8 +94,8 @@ def test_a_parameter_and_a_field_that_runs_away_gain_no_spread():
 
 
 @pytest.mark.parametrize("kept_bytes", [0, 2**28])
-def test_lazy_and_reordered_members_get_the_same_noise(kept_bytes, monkeypatch):
-    monkeypatch.setattr(reading, "KEPT_BYTES", kept_bytes)
+def test_lazy_and_reordered_members_get_the_same_noise(kept_bytes, shrink):
+    shrink(kept_bytes=kept_bytes)
     ensemble = xr.concat([plane(seed=n) for n in range(3)], "level").transpose("member", ...)
     ensemble = ensemble.assign_coords(level=[1.0, 2, 3]).isel(y=slice(None, None, -1))
     data, scales = scattered(ensemble, "u", 30), {"u": 1.0, "v": 0.5}

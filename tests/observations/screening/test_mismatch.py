@@ -124,8 +124,8 @@ def test_a_single_state_a_cycle_a_score_and_an_iteration_are_guarded(tmp_path):
     assert not carry.exists()
 
 
-def test_a_table_in_batches_has_one_verdict_for_a_set(monkeypatch):
-    monkeypatch.setattr(departures, "BATCH_VALUES", 50)
+def test_a_table_in_batches_has_one_verdict_for_a_set(shrink):
+    shrink(batch_values=50)
     forecast, truth = weather(0, 5, 1)
     sets = [-observe(truth, 60), observe(truth, 60, seed=1)]
     placements = place_observations(forecast, sets, None)[1]

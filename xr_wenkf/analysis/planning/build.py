@@ -19,6 +19,7 @@ from xr_wenkf.calibration.values import StaticOnly
 from xr_wenkf.covariance.auto import TILED_REACH
 from xr_wenkf.covariance.hybrid import local_part
 from xr_wenkf.covariance.spectral import Spectral
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.memory import ProblemSize
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.execution.reading import is_large
@@ -28,7 +29,6 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
 from xr_wenkf.laws.selection import Selection, select_variables
 from xr_wenkf.letkf.method import LONGEST_SHIFT, Local
-from xr_wenkf.letkf.nodes import limit_weights
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.quantities.described import list_inputs
 from xr_wenkf.observations.status import Status
@@ -118,7 +118,7 @@ def measure_plan(plan: Plan) -> ProblemSize:
         slab_levels=max((part.slabs.thickness for part in plan.parts[:1] if plan.local), default=0),
         columns=plan.members * plan.copies,
         weight_rows=plan.weight_rows,
-        most_weight_bytes=limit_weights(plan.members),
+        most_weight_bytes=get_limits().limit_weights(plan.members),
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import is_missing
@@ -18,10 +19,7 @@ from xr_wenkf.numerics.statistics.noise import hash_into
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
 
-WHOLE_BYTES = 2**29  # of all observations with their H(x), up to which they stay together
-REGION_BYTES = 10**8  # the same for one region
 _SAMPLED_REGIONS = 3  # about one with its halo. A sparser sample would call for too long a radius
-LEAST_SIDE = 16  # grid steps. A narrower region would be mostly halo
 _MOST_REGIONS = 128  # each sends a border to every other
 _FEWEST_CELLS, _FEWEST_OF_A_VALUE = 1000, 200  # that the sample keeps, if there are as many
 _ROW_BYTES = 100  # beside H(x)
@@ -46,14 +44,15 @@ def cut_regions(
     placements: Sequence[Placement], sources: dict[Field, Field], reference: Field, columns: int
 ) -> Regions | None:
     """The Regions for observations with `columns` values of H(x). None if one would do."""
+    limits = get_limits()
     row_bytes = _ROW_BYTES + columns * max(reference.variable.dtype.itemsize, 4)
-    if sum(len(p.status) for p in placements) * row_bytes <= WHOLE_BYTES:
+    if sum(len(p.status) for p in placements) * row_bytes <= limits.whole_bytes:
         return None
     fields = [sources[placement.field] for placement in placements]
     if not all(map(_can_be_cut, placements, fields)):
         return None
     usable = list(map(find_usable, placements))
-    if (total := sum(map(np.count_nonzero, usable)) * row_bytes) <= WHOLE_BYTES:
+    if (total := sum(map(np.count_nonzero, usable)) * row_bytes) <= limits.whole_bytes:
         return None
     cells = list(map(_find_cells, placements, fields))
     grids = {field: _list_points(grid_points(field, reference)) for field in set(fields)}
@@ -63,14 +62,14 @@ def cut_regions(
     held = {field: np.flatnonzero(counts[field]) for field in dict.fromkeys(fields)}
     points = np.vstack([grids[field][own] for field, own in held.items()])
     weights = np.concatenate([counts[field][own] for field, own in held.items()])
-    side = LEAST_SIDE * Metric.of(reference.grid).steps[-2:][0]
-    wanted = min(math.ceil(total / REGION_BYTES), _MOST_REGIONS)
+    side = limits.least_side * Metric.of(reference.grid).steps[-2:][0]
+    wanted = min(math.ceil(total / limits.region_bytes), _MOST_REGIONS)
     cut, size = _halve(points, weights, wanted, side, 0)
     if isinstance(cut, int):
         return None
     of_cells = {field: find_regions(cut, own) for field, own in grids.items()}
     labels = [of_cells[field][own] for field, own in zip(fields, cells, strict=True)]
-    room = _SAMPLED_REGIONS * REGION_BYTES / row_bytes
+    room = _SAMPLED_REGIONS * limits.region_bytes / row_bytes
     shares = _share_out(list(map(np.count_nonzero, usable)), room)
     sample = list(map(_draw, placements, cells, usable, shares))
     shares = [
@@ -120,7 +119,7 @@ def _halve(
     total = np.cumsum(weights[order])
     middle = along[order[np.searchsorted(total, total[-1] * left / wanted)]]
     # Between two rows of points, so that rounding puts no cell on the other side.
-    at = np.clip(middle, along.min() + side / 2, along.max() - side / 2) + 1e-3 * side / LEAST_SIDE
+    at = np.clip(middle, along.min() + side / 2, along.max() - side / 2) + side / 16_000
     is_above = along > at
     below, second = _halve(points[~is_above], weights[~is_above], left, side, first)
     above, stop = _halve(points[is_above], weights[is_above], wanted - left, side, second)

@@ -14,6 +14,7 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.reading import read_sample
 from xr_wenkf.analysis.solvers.base import Solver, TileWeights, WeightsLookup
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile
@@ -45,7 +46,6 @@ from xr_wenkf.numerics.arrays import Indices
 from xr_wenkf.numerics.statistics.shifts import Steps
 from xr_wenkf.observations.innovations import Sets
 
-_VALUES_IN_A_TASK = 2**17  # of the observations, times the members
 _MOST_TASKS = 256
 # Shifted members serve the mean alone, which is several times quicker. This power of the taper
 # leaves the anomalies about the spread that they would have had with the shifts.
@@ -66,6 +66,7 @@ class LocalSolver(Solver):
         method._steps(plan.grid)
         super().__init__(plan)
         self._method, self._locator = plan.run.constant(method), plan.run.constant(locator)
+        self._limits = get_limits()
         self._part = name_part(plan.key)
         self._learnt = plan.calibration.carried if plan.calibration.fits else None
         self._open = [HORIZONTAL, *[VERTICAL] * (radius is None)] if method.radius is None else []
@@ -146,7 +147,7 @@ class LocalSolver(Solver):
         run, plan = self._run, self._plan
         work = plan.members * sum(len(p.status) for p in plan.placements)
         work //= len(plan.tiles) * len(plan.slabs.layers)
-        tasks = min(math.ceil(work / _VALUES_IN_A_TASK) + 1, _MOST_TASKS) if run.lazy else 1
+        tasks = min(math.ceil(work / self._limits.solve_values) + 1, _MOST_TASKS) if run.lazy else 1
         known = self._gather(innovations, estimates), self._interpolate(estimates, tile)[1], layer
         return [run.call(solve_layer, *known, part, tasks) for part in range(tasks)]
 
@@ -195,7 +196,9 @@ class LocalSolver(Solver):
                 self._select_local(estimates),
                 self._locator,
             )
-            self._inputs = self._run.call(gather_inputs, *known, self._place_nodes(estimates))
+            self._inputs = self._run.call(
+                gather_inputs, *known, self._place_nodes(estimates), self._limits
+            )
         return self._inputs
 
 

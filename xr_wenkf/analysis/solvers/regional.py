@@ -31,6 +31,7 @@ from xr_wenkf.calibration.corrections import scale_errors
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates
 from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.execution.cluster import list_workers, on_one_worker
+from xr_wenkf.execution.limits import Limits
 from xr_wenkf.execution.reading import Reader
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy, Task
@@ -56,6 +57,7 @@ class _Shared(NamedTuple):
     geography: Geography
     settings: CalibrationSettings
     with_influence: bool
+    limits: Limits
     wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
 
 
@@ -136,6 +138,7 @@ class RegionalSolver(LocalSolver):
             geography,
             settings,
             plan.needs.influence,
+            self._limits,
             wanted,
         )
         mismatches = run.call(operator.attrgetter("report.mismatches"), estimates)
@@ -195,14 +198,14 @@ def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list
 
     Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
     """
-    estimates, nodes, locator, geography, settings, with_influence, wanted = shared
+    estimates, nodes, locator, geography, settings, with_influence, limits, wanted = shared
     own, calibrated = len(sets) // 2, estimates.calibrated
     corrected, corrections = apply_calibration(sets, calibrated, geography, settings)
     with_verdicts = settings.with_verdicts and calibrated.factors is not None
     pairs = zip(sets[:own], corrections, strict=False)
     counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
     inputs = gather_inputs(
-        corrected, Sites.of(corrected, locator), estimates.select_local(), locator, nodes
+        corrected, Sites.of(corrected, locator), estimates.select_local(), locator, nodes, limits
     )
     influence = Counter[str]()
     if with_influence and nodes:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.containers import PACKING, unpack
+from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.formats import is_grib
 from xr_wenkf.io.members.agreement import all_equal, check_agreement, is_position
@@ -19,7 +20,6 @@ from xr_wenkf.metadata.roles import role_of
 
 FILE_COORDINATE = "member_file"
 AS_READ = "wenkf_as_read"  # in an encoding: `name_data` of a variable while it is unchanged
-_CHUNK_VALUES = 2**23
 
 
 def name_data(variable: xr.Variable) -> str:
@@ -31,7 +31,8 @@ def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
     """Chunk sizes of whole planes, such that a chunk of all members has tens of megabytes."""
     across = {dim for dim in variable.dims if dim == TILE or role_of(dim, {}) == "member"}
     whole = across | set(variable.dims[-2:])
-    room = _CHUNK_VALUES // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
+    values = get_limits().chunk_bytes // 4  # of single precision
+    room = values // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
     chunks: dict[Hashable, int] = {}
     for dim in reversed(variable.dims):
         if dim not in whole:
