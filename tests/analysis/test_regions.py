@@ -7,18 +7,21 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, plane, scattered, staggered, volume
+from xr_wenkf.analysis.driver import analyse
 from xr_wenkf.analysis.solvers import regional as solver
+from xr_wenkf.analysis.state import CycleState
+from xr_wenkf.calls import prepare
 from xr_wenkf.cli.main import main
 
 
 @pytest.fixture
 def by_region(monkeypatch, shrink):
     """Lowers the limits when it is called, and lists how many rows each region then holds."""
-    sizes, prepare = [], solver._solve_region
+    sizes, solve_region = [], solver._solve_region
 
     def noted(sets, *others):
         sizes.append(sum(map(len, sets)))
-        return prepare(sets, *others)
+        return solve_region(sets, *others)
 
     def lower(region_bytes=40_000):
         shrink(whole_bytes=0, region_bytes=region_bytes, least_side=3)
@@ -172,3 +175,11 @@ def test_the_command_tabulates_every_observation(by_region, tmp_path, monkeypatc
     shrink(batch_values=2000)
     assert main([*words, "cut.csv", *workers]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("cut.csv"), pd.read_csv("whole.csv"), atol=1e-6)
+
+
+def test_a_cycle_learns_its_radii_in_regions_too(by_region):
+    forecast = volume(ny=30, nx=40)
+    data, given = scattered(forecast, "t", 1500), {"error_std": 0.5, "seed": 0}
+    sizes = by_region(100_000)
+    result = analyse(*prepare(forecast, data, given), CycleState())
+    assert len(sizes) > 1 and ("", "horizontal") in result.feedback.learnt.radii

@@ -240,13 +240,19 @@ def test_chunks_change_no_law(no_compute):
     xr.testing.assert_allclose(case.analyse(state.chunk(x=9, depth=1)), whole, atol=1e-5)
 
 
-def test_a_sum_that_a_large_lazy_analysis_cannot_keep_is_warned_of(shrink):
+@pytest.mark.parametrize("where", ["threads", pytest.param("cluster", marks=pytest.mark.cluster)])
+def test_a_large_lazy_analysis_keeps_its_sums(where, shrink, no_compute, request):
     shrink(kept_bytes=0)
     case = Case(2)
     shear = case.wave()
     state = case.state(shear=shear - shear.mean(1, keepdims=True), rain=case.wave().clip(0))
-    with pytest.warns(UserWarning, match=r"All members keep sum\(shear, depth\) constant, but"):
-        assert case.analyse(state).rain.min() == 0
+    whole = case.analyse(state)
+    assert abs(whole.shear.sum("depth")).max() < 1e-5 < abs(whole.shear - state.shear).max()
+    with no_compute():
+        state.chunk(depth=1).wenkf.assimilate(points("t", 1.0, x=3, y=3, depth=0), error_std=1)
+    if where == "cluster":
+        request.getfixturevalue("cluster")
+    xr.testing.assert_allclose(case.analyse(state.chunk(depth=1)), whole, atol=1e-5)
 
 
 def test_the_users_bound_takes_the_place_of_a_found_one():

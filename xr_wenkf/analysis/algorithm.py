@@ -3,6 +3,7 @@
 from xr_wenkf.analysis.align import align, discount
 from xr_wenkf.analysis.back_transform import back_transform
 from xr_wenkf.analysis.calibrate import calibrate
+from xr_wenkf.analysis.coupled import analyse_coupled_fields
 from xr_wenkf.analysis.estimate import estimate
 from xr_wenkf.analysis.increments import compute_increments
 from xr_wenkf.analysis.model_error.additive import add_model_error
@@ -19,6 +20,7 @@ from xr_wenkf.analysis.update import update
 from xr_wenkf.execution.tasks import Task
 from xr_wenkf.laws.derivation import derive
 from xr_wenkf.laws.enforcement import enforce_laws
+from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import find_laws
 from xr_wenkf.observations.placement import Placement
 
@@ -35,16 +37,20 @@ def pose_problem(plan: Plan, after: Task = None) -> Problem:
     return Problem(plan, solver, innovations, plan.run.after(after, estimates))
 
 
-def take_steps(plan: Plan, observations: list[Placement]) -> Result:
-    """The analysis of a Plan. On dask arrays, each step only adds its tasks."""
-    laws = find_laws(plan.law_scope, at_once=plan.needs.computes_at_once)
+def take_steps(plan: Plan, observations: list[Placement], laws: Laws | None = None) -> Result:
+    """The analysis of a Plan, with any `laws` that are known. On dask arrays it only adds tasks."""
+    coupled = None
+    if laws is None:
+        laws = find_laws(plan.law_scope, at_once=plan.needs.computes_at_once)
+        coupled = analyse_coupled_fields(plan, observations, laws, take_steps)
     plan, moves = align(plan, observations, laws)
-    weights = {part.key: solve(pose_problem(part, after=laws)) for part in plan.parts}
+    gate = laws if coupled is None else coupled
+    weights = {part.key: solve(pose_problem(part, after=gate)) for part in plan.parts}
     updated, counts = update(plan, weights, laws)
     analysis, clipped = back_transform(plan, updated)
     analysis, feedback = add_model_error(plan, analysis, plan.model_error, laws)
     analysis = recentre(plan, analysis, laws)
-    analysis, sums = enforce_laws(plan.law_scope, analysis, laws)
+    analysis, sums = enforce_laws(plan.law_scope, analysis, laws, coupled)
     analysis, limits = derive(plan.law_scope, analysis)
 
     findings = [part.report for part in weights.values()]

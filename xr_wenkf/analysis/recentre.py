@@ -29,7 +29,7 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
     forecast, run, moved = plan.working.forecast, plan.run, {}
     for name in _list_shared(plan.variables, centre):
         field, new = Field.of(forecast, name), analysis.variables[name]
-        members = new.transpose(forecast.member, ...)
+        members = new.transpose(*field.ordered_dims)
         stored = centre.variables[name]
         scale = conversion(
             stored.attrs.get("units"), new.attrs.get("units"), f"the centre {name!r}"
@@ -40,7 +40,8 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
         arrays = [own.set_dims(members.dims).data for own in (members, values, active)]
         law = pick_law(run, laws, name)
         fills = *field.metadata().fills, *declared_fills(stored)
-        shifted = run.map_chunks(_shift, arrays, [law, run.constant((fills, scale))])
+        shared = law, len(field.grid.dims), run.constant(fills), run.constant(scale)
+        shifted = run.map_planes(_shift, arrays, shared, field.plane_shape)
         moved[name] = like(new, xr.Variable(members.dims, shifted))
     return replace_variables(analysis, moved)
 
@@ -81,11 +82,13 @@ def _shift(
     centre: Block,
     active: Mask,
     law: Law,
-    known: tuple[tuple[float, ...], tuple[float, float]],
+    axes: int,
+    fills: tuple[float, ...],
+    scale: tuple[float, float],
 ) -> Block:
-    (fills, (factor, offset)), centre = known, centre.astype(np.result_type(centre, np.float32))
-    gaps = is_any_fill(analysis, fills).any(0)
-    gaps = gaps | is_any_fill(centre, fills)[0] | ~active[0]
+    (factor, offset), centre = scale, centre.astype(np.result_type(centre, np.float32))
+    gaps = is_any_fill(analysis, fills, axes).any(0)
+    gaps = gaps | is_any_fill(centre, fills, axes)[0] | ~active[0]
     wanted = np.where(gaps, 0, centre[0]).astype(float) * factor + offset
     values = np.where(gaps, 0, analysis)
     if period := law.period:

@@ -75,3 +75,14 @@ def group_planes(
         room //= (size := min(max(room, 1), entries))
         along.insert(0, np.split(own, np.flatnonzero(np.diff(own // size)) + 1))
     return list(map(list, itertools.product(*along)))
+
+
+def cut_strips(block: Data, axes: int) -> list[Data]:
+    """Cut (member, *extra, *grid) along the longest axis of the grid, if a plane exceeds a tile."""
+    first = block.ndim - axes
+    count = math.ceil(len(block) * math.prod(block.shape[first:]) / get_limits().tile_values)
+    if count <= 1 or not axes:
+        return [block]
+    axis = max(range(first, block.ndim), key=lambda axis: block.shape[axis])
+    step, before = math.ceil(block.shape[axis] / count), [slice(None)] * axis
+    return [block[(*before, slice(at, at + step))] for at in range(0, block.shape[axis], step)]

@@ -2,7 +2,7 @@
 
 import operator
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias, TypeVar
@@ -10,7 +10,14 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xr_wenkf.execution.chunks import chunk_across, chunk_as, chunk_by_planes, chunk_like
+from xr_wenkf.aliases import Keywords
+from xr_wenkf.execution.chunks import (
+    chunk_across,
+    chunk_as,
+    chunk_by_planes,
+    chunk_like,
+    cut_strips,
+)
 from xr_wenkf.execution.cluster import open_parcels, send_ahead
 from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.fields import Data, is_lazy
@@ -142,13 +149,29 @@ class Runner:
         meta = np.empty((0,) * first.ndim, first.dtype)
         return da.map_blocks(function, first, *others, *shared, chunks=first.chunks, meta=meta)
 
-    def list_chunks(self, function: Callable[..., T], data: Data, *shared: object) -> list[Lazy[T]]:
-        """The result of `function(chunk, *shared)` for each chunk, which holds all of axis 0."""
-        if not (self.lazy and is_lazy(data)):
-            return [function(self.operand(data), *shared)]
-        return [
-            self.call(function, chunk, *shared) for chunk in _list_chunks(chunk_across(data, [0]))
-        ]
+    def list_planes(
+        self, function: Callable[..., T], block: Data, axes: int, *shared: object
+    ) -> list[Lazy[T]]:
+        """The result of `function(chunk, *shared)` for chunks of all members and whole planes.
+
+        `block` is (member, *extra, *grid), with `axes` axes of the grid. A plane that is too large
+        for a task is cut into strips, which are the same for NumPy and for any chunks.
+        """
+        results = []
+        for strip in cut_strips(block, axes):
+            if self.lazy and is_lazy(strip):
+                chunks = _list_chunks(chunk_by_planes(strip, axes))
+                results += [self.call(function, chunk, *shared) for chunk in chunks]
+            else:
+                results.append(function(self.operand(strip), *shared))
+        return results
+
+    def overlay(self, data: Data, whole: Lazy[Array | None]) -> Data:
+        """A lazy array with the chunks of `data`, and the values of `whole` unless that is None."""
+        import dask.array as da
+
+        meta = np.empty((0,) * data.ndim, data.dtype)
+        return da.map_blocks(_overlay, da.asarray(data), whole, meta=meta)
 
     def unzip(self, pairs: Data) -> tuple[Data, Task]:
         """Split a `map_planes` of (array, counts) into the whole array and the total counts."""
@@ -212,3 +235,9 @@ def map_whole(function: Callable[[Array], Array], data: Data, size: int) -> Data
     import dask.array
 
     return dask.array.from_delayed(dask.delayed(function, pure=False)(data), (size,), float)
+
+
+def _overlay(chunk: Array, whole: Array | None, block_info: Mapping[int, Keywords]) -> Array:
+    if whole is None:
+        return chunk
+    return whole[tuple(slice(*ends) for ends in block_info[0]["array-location"])]

@@ -128,6 +128,11 @@ class Field:
         """The stored dimensions, with the members first and the grid last."""
         return self.ensemble.member, *self.extra, *self.grid.dims
 
+    @property
+    def plane_shape(self) -> tuple[int, ...]:
+        """The stored sizes of the members and of the grid, without the extra dimensions."""
+        return tuple(self.variable.sizes[dim] for dim in (self.ensemble.member, *self.grid.dims))
+
     def active_cells(self) -> xr.Variable | None:
         """The cells that the field's mask variable marks for analysis; None without a mask."""
         if self.grid.mask is None:

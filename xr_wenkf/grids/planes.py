@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_wenkf.grids.agreement import find_agreed, find_dry, find_zero_land
-from xr_wenkf.grids.sentinels import find_sentinels
+from xr_wenkf.grids.sentinels import find_sentinels, is_customary_fill, mark_sentinels
 from xr_wenkf.numerics.arrays import Array, Block, Mask, PlaneStack, count_bytes
 from xr_wenkf.numerics.statistics.angles import unwrap
 from xr_wenkf.numerics.statistics.anomalies import differences_from_first, normalize
@@ -82,9 +82,11 @@ def is_missing(values: Array, fills: tuple[float, ...] = ()) -> Mask:
     return gaps
 
 
-def is_any_fill(values: Array, fills: tuple[float, ...] = ()) -> Mask:
-    """As `is_missing`, and also where `values` hold a fill value that is not declared."""
-    return is_missing(values, (*fills, *find_sentinels(values)))
+def is_any_fill(values: Array, fills: tuple[float, ...], axes: int) -> Mask:
+    """As `is_missing`, and also where whole planes of `axes` axes hold an undeclared fill value."""
+    gaps = is_missing(values, fills)
+    marked = mark_sentinels(np.where(gaps, np.nan, values) if gaps.any() else values, axes)
+    return gaps if marked is None else gaps | marked
 
 
 def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array, Array | None]:
@@ -112,10 +114,13 @@ def split_planes(
     anomalies, total = differences_from_first(block)
     with np.errstate(invalid="ignore", over="ignore"):
         gaps, offset = is_missing(block[0]) | is_missing(total), total / members
-    if fills := (*metadata.fills, *_find_undeclared(block, total, gaps)):
-        gaps |= is_missing(block, fills).any(0)
+    if metadata.fills:
+        gaps |= is_missing(block, metadata.fills).any(0)
+    if (undeclared := _mark_undeclared(block, total, gaps)) is not None:
+        block = np.where(undeclared, UNDECLARED_FILL, block)
+        gaps |= undeclared.any(0)
     excluded = False if active is None else _find_excluded(anomalies, gaps, active, metadata)
-    incomplete = _check_gaps(block, gaps & np.logical_not(excluded), metadata, fills)
+    incomplete = _check_gaps(block, gaps & np.logical_not(excluded), metadata)
     gaps |= excluded
     dry = land = None
     if (agreed := find_agreed(anomalies, gaps)) is not None:
@@ -139,23 +144,34 @@ def split_planes(
     return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry, land)
 
 
-def _find_undeclared(block: Array, total: Array, gaps: Mask) -> tuple[float, ...]:
-    """The fill values in the first member, and in the cell where the others differ most from it."""
+def _mark_undeclared(block: PlaneStack, total: Array, gaps: Mask) -> Mask | None:
+    """Where the members hold the undeclared fill values of their plane, or None if nowhere.
+
+    To spare a pass over all members, those are looked for in the first, and in the cell where the
+    others differ most from it.
+    """
     if not gaps.size:
-        return ()
-    has_gaps = gaps.any()
-    cell = np.unravel_index(
-        np.abs(np.where(gaps, 0, total) if has_gaps else total).argmax(), gaps.shape
-    )
-    first, others = block[0][~gaps] if has_gaps else block[0], np.moveaxis(block, 0, -1)[cell]
-    marks = find_sentinels(np.append(first, others) if find_sentinels(others) else first)
-    holders = ((block == mark).reshape(len(block), -1).any(1).sum() for mark in marks)
-    # In one member alone, a huge value more likely shows that its run blew up.
-    return tuple(
-        m
-        for m, count in zip(marks, holders, strict=True)
-        if abs(m) < 1e9 or count >= min(len(block), 2)
-    )
+        return None
+    members, count = block.shape[:2]
+    first, distance = block[0].reshape(count, -1), np.abs(total).reshape(count, -1)
+    if gaps.any():
+        first = np.where(gaps.reshape(count, -1), np.nan, first)
+        distance[gaps.reshape(count, -1)] = 0
+    furthest = np.arange(count) * first.shape[1] + distance.argmax(1)
+    others = np.moveaxis(block, 0, -1)[np.unravel_index(furthest, gaps.shape)].T
+    ends = np.vstack([np.fmin.reduce(first, 1), np.fmax.reduce(first, 1), others])
+    marked = None
+    for plane in np.flatnonzero(is_customary_fill(ends).any(0)):
+        seen = first[plane]
+        if find_sentinels(others[:, plane]):
+            seen = np.append(seen, others[:, plane])
+        for fill in find_sentinels(seen):
+            holds = block[:, plane] == fill
+            # In one member alone, a huge value more likely shows that its run blew up.
+            if abs(fill) < 1e9 or holds.reshape(members, -1).any(1).sum() >= min(members, 2):
+                marked = np.zeros(block.shape, bool) if marked is None else marked
+                marked[:, plane] |= holds
+    return marked
 
 
 def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
@@ -186,9 +202,7 @@ def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Met
     return np.where(active, off & ~on, on & ~off)
 
 
-def _check_gaps(
-    block: Array, gaps: Array, metadata: Metadata, fills: tuple[float, ...]
-) -> Array | None:
+def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
     """Refuse a member that is infinite or empty, and mask the cells with irregular gaps."""
     if not gaps.any():
         return None
@@ -196,9 +210,9 @@ def _check_gaps(
     if (infinite := np.isinf(values).any(1)).any():
         member = metadata.member(int(infinite.argmax()))
         raise ValueError(f"{metadata.name!r} holds inf in {member}. Drop or rerun that member.")
-    absent = is_missing(values, fills)
+    absent = is_missing(values, metadata.fills)
     for plane in np.flatnonzero(gaps.reshape(len(gaps), -1).any(1) & (absent != absent[0]).any()):
-        empty = is_missing(block[:, plane], fills).reshape(len(block), -1).all(1)
+        empty = is_missing(block[:, plane], metadata.fills).reshape(len(block), -1).all(1)
         if empty.any() and not empty.all():
             member = metadata.member(int(empty.argmax()))
             raise ValueError(

@@ -1,5 +1,6 @@
 """Make the analysis keep the laws that were found, and the description's sums."""
 
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -7,8 +8,7 @@ from functools import reduce
 import xarray as xr
 
 from xr_wenkf.containers import replace_variables, with_new_values
-from xr_wenkf.execution.reading import is_large
-from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.execution.tasks import Lazy, Runner, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.scope import Members, choose_formula, compute_change, follow_formula
@@ -36,9 +36,12 @@ class _Roles:
 
 
 def enforce_laws(
-    scope: LawScope | None, analysis: xr.Dataset, laws: Lazy[Laws]
+    scope: LawScope | None, analysis: xr.Dataset, laws: Lazy[Laws], coupled: Task = None
 ) -> tuple[xr.Dataset, list[str]]:
-    """The analysis under the laws, and words for those sums that the description adds."""
+    """The analysis under the laws, and words for those sums that the description adds.
+
+    `coupled` is any task that gives the final values of the variables with laws between them.
+    """
     if scope is None:
         return analysis, []
     forecast, run, is_known = scope.forecast, scope.run, isinstance(laws, Laws)
@@ -59,8 +62,13 @@ def enforce_laws(
     )
     if is_known:
         new |= _keep_coupled(new | derived, old, laws, roles)
-    elif not is_large(forecast):
-        new |= _keep_in_one_task(run, forecast, new | derived, laws, roles)
+    else:
+        if coupled is None:
+            coupled = _keep_in_one_task(scope, new | derived, laws, roles)
+        for name in list_couplable(scope):
+            if name in roles.targets:
+                whole = run.call(dict.get, coupled, name)
+                new[name] = new[name].copy(data=run.overlay(new[name].data, whole))
     words: list[str] = []
     for name, total in forecast.model.sums.items():
         law = describe_law(forecast.model, name, scope.bounds.get(name))
@@ -204,26 +212,26 @@ def _keep_described(
     return _adjust(new, old, [Term(name, dim)], change, [law], roles)[name], words
 
 
+def list_couplable(scope: LawScope) -> list[Hashable]:
+    """The fields between whose levels, or between which, a law might be found."""
+    forecast, names, has_levels = scope.forecast, [], False
+    for grid in forecast.layout.grids:
+        for name in grid.variables:
+            is_deep = math.prod(Field.of(forecast, name).extra_shape) > 1
+            if name in scope.selection.analysed or not is_deep:
+                names.append(name)
+                has_levels |= is_deep
+    return names if has_levels or len(names) > 1 else []
+
+
 def _keep_in_one_task(
-    run: Runner, forecast: Ensemble, new: Variables, laws: Lazy[Laws], roles: _Roles
-) -> Variables:
+    scope: LawScope, new: Variables, laws: Lazy[Laws], roles: _Roles
+) -> Lazy[dict[Hashable, Array]]:
     """Keep the laws between variables, which are not known yet, by one task that has all fields."""
-    old = forecast.dataset.variables
-    names = [name for grid in forecast.layout.grids for name in grid.variables]
-    extra = {n: set(forecast.dims_of(n)) - set(forecast.layout.grid_of(n).dims) for n in names}
-    deep = [n for n in names if any(old[n].sizes[dim] > 1 for dim in extra[n])]
-    names = [name for name in names if name in roles.targets or name not in deep]
-    if len(names) < 2 and not deep:
-        return {}
-    dims = {name: old[name].dims for name in names}
-    values = [{name: own[name].data for name in names} for own in (new, old)]
-    kept = run.call(_keep_whole, *values, run.constant(dims), laws, run.constant(roles))
-    arrays = {
-        name: run.array(run.call(dict.get, kept, name), old[name].shape, old[name].dtype)
-        for name in names
-        if name in roles.targets
-    }
-    return {name: like(new[name], xr.Variable(dims[name], own)) for name, own in arrays.items()}
+    run, old, names = scope.run, scope.forecast.dataset.variables, list_couplable(scope)
+    dims = run.constant({name: old[name].dims for name in names})
+    after, before = ({name: state[name].data for name in names} for state in (new, old))
+    return run.call(_keep_whole, after, before, dims, laws, run.constant(roles))
 
 
 def _keep_whole(
@@ -233,5 +241,5 @@ def _keep_whole(
     laws: Laws,
     roles: _Roles,
 ) -> dict[Hashable, Array]:
-    after, before = ({n: xr.Variable(dims[n], own[n]) for n in dims} for own in (new, old))
-    return {n: own.data for n, own in (after | _keep_coupled(after, before, laws, roles)).items()}
+    after, before = ({n: xr.Variable(dims[n], state[n]) for n in dims} for state in (new, old))
+    return {name: kept.data for name, kept in _keep_coupled(after, before, laws, roles).items()}

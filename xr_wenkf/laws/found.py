@@ -23,6 +23,12 @@ class Laws:
         """The law of each value of one variable."""
         return self.cellwise.get(name, Law())
 
+    def list_coupled(self) -> set[Hashable]:
+        """The variables in a law that involves other levels or other variables."""
+        names = {term.name for terms in self.sums for term in terms}
+        names |= {name for group in self.vanishing for name in group.sizes}
+        return names | {cap.name for cap in self.caps}
+
     def describe(self) -> list[str]:
         """Each law in a few words."""
         words = [law.describe(name) for name, law in self.cellwise.items()]

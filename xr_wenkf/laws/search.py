@@ -14,10 +14,9 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.laws.cellwise import Law, find_law, is_counter, is_measured
 from xr_wenkf.laws.found import Laws
@@ -39,7 +38,8 @@ class _Subject:
     """What is known of a variable before its values are read."""
 
     attrs: Attrs
-    dims: tuple[Hashable, ...]  # with the members first
+    dims: tuple[Hashable, ...]  # with the members first, and the grid last
+    axes: int  # of the grid
     along: tuple[Hashable, ...]  # the dimensions over which it may be summed
     fills: tuple[float, ...]
     given: Law  # by the user's bounds, or else by the description
@@ -63,16 +63,18 @@ def find_laws(scope: LawScope | None, at_once: bool) -> Lazy[Laws]:
     for name, subject in subjects.items():
         data = forecast.dataset.variables[name].transpose(*subject.dims).data
         if name in targets:
-            tallies[name] = run.list_chunks(take_tally, data, subject.fills)
+            tallies[name] = run.list_planes(
+                take_tally, data, subject.axes, subject.fills, subject.axes
+            )
         # A field without levels is cheap to read, and may be a term in the sum of an updated one.
         if name in gridded and (name in targets or not subject.along):
-            samples[name] = _take_sample(forecast, name, data)
+            samples[name] = _take_sample(data, subject.dims, forecast.layout.grid_of(name))
     if len(samples) == 1 and not any(subjects[name].along for name in samples):
         samples = {}
-    known, is_deferred = run.constant(subjects), run.lazy and not at_once
-    coupled = run.call(_find_coupled, known, targets, samples, is_deferred and is_large(forecast))
-    laws = run.call(_find_laws, known, tallies, coupled)
-    return laws if is_deferred else run.compute(laws)
+    described = run.constant(subjects)
+    coupled = run.call(_find_coupled, described, targets, samples)
+    laws = run.call(_find_laws, described, tallies, coupled)
+    return run.compute(laws) if at_once else laws
 
 
 def pick_law(run: Runner, laws: Lazy[Laws], name: Hashable) -> Lazy[Law]:
@@ -101,7 +103,8 @@ def _describe(scope: LawScope, name: Hashable) -> _Subject:
     is_a_guess = ATTRIBUTE not in forecast.dataset.attrs and name not in scope.bounds
     return _Subject(
         attrs=field.variable.attrs | {STEP: abs(field.variable.encoding.get("scale_factor", 0))},
-        dims=(forecast.member, *forecast.dims_of(name)),
+        dims=field.ordered_dims,
+        axes=len(field.grid.dims),
         along=tuple(dim for dim in along if dim not in scope.independent_dims),
         fills=field.metadata().fills,
         given=describe_law(model, name, scope.bounds.get(name)),
@@ -117,12 +120,11 @@ def _describe(scope: LawScope, name: Hashable) -> _Subject:
     )
 
 
-def _take_sample(forecast: Ensemble, name: Hashable, data: Data) -> Data:
+def _take_sample(data: Data, dims: tuple[Hashable, ...], grid: Grid) -> Data:
     """Evenly spaced columns of the first members, as a copy, which holds on to no chunk."""
-    grid, sizes = forecast.layout.grid_of(name), forecast.dataset.sizes
-    plane = grid.plane[-2:]
+    plane, sizes = grid.plane[-2:], dict(zip(dims, data.shape, strict=True))
     side = _SAMPLED_COLUMNS ** (1 / len(plane))
-    steps = (math.ceil(sizes[d] / side) if d in plane else 1 for d in forecast.dims_of(name))
+    steps = (math.ceil(sizes[dim] / side) if dim in plane else 1 for dim in dims[1:])
     return np.positive(data[(slice(_SAMPLED_MEMBERS), *(slice(None, None, n) for n in steps))])
 
 
@@ -140,13 +142,12 @@ def _find_coupled(
     subjects: Mapping[Hashable, _Subject],
     targets: Collection[Hashable],
     samples: Mapping[Hashable, Array],
-    only_warns: bool,
 ) -> Laws:
-    """The laws between variables. With `only_warns`, they cannot be kept, and give a warning."""
+    """The laws between variables."""
     sample = {}
     for name, values in samples.items():
         subject = subjects[name]
-        gaps = is_any_fill(values, subject.fills).any(0)
+        gaps = is_any_fill(values, subject.fills, subject.axes).any(0)
         is_code = subject.may_be_code and not (values[:, ~gaps] % 1).any()
         if len(values) > 1 and not (subject.is_described or is_code):
             sample[name] = xr.Variable(subject.dims, np.where(gaps, np.nan, values), subject.attrs)
@@ -157,13 +158,7 @@ def _find_coupled(
     updated = {name: own for name, own in sample.items() if name in targets}
     summed = {term.name for terms in sums for term in terms}
     caps = tuple(cap for cap in find_caps(updated, along) if cap.name not in summed)
-    laws = Laws({}, tuple(sums), tuple(find_vanishing(updated)), caps)
-    if only_warns and (words := laws.describe()):
-        warn(
-            f"All members keep {words[0]}, but a lazy analysis of this size cannot. State it in a "
-            "model description, or run the command, which looks for laws before it starts."
-        )
-    return Laws() if only_warns else laws
+    return Laws({}, tuple(sums), tuple(find_vanishing(updated)), caps)
 
 
 def _find_cellwise(name: Hashable, subject: _Subject, tally: Tally) -> Law:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.grids.planes import is_any_fill
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.grids.sentinels import is_customary_fill
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.numerics.arrays import Array, Block, clip_inward
 
@@ -159,7 +160,8 @@ def share_out(new: Block, old: Block, change: Block, fills: Fills, *laws: Law) -
     share the misfit in proportion to their height above it, and others to their spread.
     """
     floors, ceilings = np.array([(law.floor, law.ceiling) for law in laws]).T
-    present = ~is_any_fill(old, fills)
+    # These columns show no whole plane. But the update, which saw them, left the fills unchanged.
+    present = ~(is_missing(old, fills) | ((new == old) & is_customary_fill(old)))
     values, before = (np.where(present, each, 0).astype(float) for each in (new, old))
     wanted = before.sum(-1, keepdims=True) + change
     slack = 2 * np.finfo(new.dtype).eps * np.abs(before).sum(-1, keepdims=True)

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.grids.sentinels import find_sentinels
+from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.numerics.arrays import Array, Block, Mask
 
 MOST_CODES = 64
@@ -93,12 +92,11 @@ class Tally:
         )
 
 
-def take_tally(block: Block, fills: tuple[float, ...] = ()) -> Tally:
-    """Summarize a chunk that has all members along its first axis."""
+def take_tally(block: Block, fills: tuple[float, ...], axes: int) -> Tally:
+    """Summarize all members of some planes, whose grid has `axes` axes."""
     block = block if block.ndim > 1 else block[:, None]
     least, most = block.min(0), block.max(0)
-    fills = *fills, *find_sentinels(least), *find_sentinels(most)
-    present = ~(is_missing(least, fills) | is_missing(most, fills))
+    present = ~(is_any_fill(least[None], fills, axes) | is_any_fill(most[None], fills, axes))[0]
     differ = present & (least < most)
     agreed = least[present & ~differ]
     lows, highs = (least.ravel(), most.ravel()) if differ.all() else (least[differ], most[differ])

@@ -51,8 +51,8 @@ def make_plan(
     return _plan(working, selection, options, cycle, needs or Needs())
 
 
-def replan(plan: Plan, placements: list[Placement], motion: Motion) -> Plan:
-    """The Plan for the same analysis of members that `motion` moves."""
+def replan(plan: Plan, placements: list[Placement], motion: Motion | None = None) -> Plan:
+    """A new Plan for the same analysis, of which nothing is read yet, with any `motion`."""
     working = WorkingEnsemble(
         plan.working.forecast, placements, plan.variables, plan.options, motion
     )

@@ -69,7 +69,9 @@ class LocalSolver(Solver):
         self._limits = get_limits()
         self._part = name_part(plan.key)
         self._learnt = plan.calibration.carried if plan.calibration.fits else None
-        self._open = [HORIZONTAL, *[VERTICAL] * (radius is None)] if method.radius is None else []
+        self._open_radii: list[str] = []  # that a cycle learns
+        if self._learnt is not None and method.radius is None and plan.stretch == 1:
+            self._open_radii = [HORIZONTAL] if radius else [HORIZONTAL, VERTICAL]
         self._sites: Lazy[Sites | None] = None
         self._nodes: Lazy[Nodes | None] = None
         self._interpolations: dict[Tile, _Interpolations] = {}
@@ -130,11 +132,11 @@ class LocalSolver(Solver):
         return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
-        if self._learnt is None or not self._open or self._plan.stretch > 1:
+        if not self._open_radii:
             return super().learn(innovations, estimates)
         whole_values = self._run.call(getattr, estimates, "whole_values")
         inputs = self._gather(innovations, estimates), innovations, whole_values
-        known = self._run.constant(self._learnt), self._part, self._open
+        known = self._run.constant(self._learnt), self._part, self._open_radii
         return self._run.call(learn_radii, *inputs, *known)
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:

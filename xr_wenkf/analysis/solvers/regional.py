@@ -27,8 +27,8 @@ from xr_wenkf.analysis.solvers.halos import add_halo, cut_border, list_borders
 from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.region_counts import Counts, conclude
 from xr_wenkf.calibration.calibrated import Geography, apply_calibration
-from xr_wenkf.calibration.corrections import scale_errors
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.corrections import Corrections, scale_errors
+from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
 from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.execution.cluster import list_workers, on_one_worker
 from xr_wenkf.execution.limits import Limits
@@ -38,6 +38,7 @@ from xr_wenkf.execution.tasks import Lazy, Task
 from xr_wenkf.execution.tiles import Tile
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.letkf.influence import compute_influence
+from xr_wenkf.letkf.learning import learn_radii
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.nodes import NodeWeights, gather_inputs, solve_layer
 from xr_wenkf.letkf.sites import Sites
@@ -57,6 +58,7 @@ class _Shared(NamedTuple):
     geography: Geography
     settings: CalibrationSettings
     with_influence: bool
+    open_radii: list[str]  # that a cycle learns
     limits: Limits
     wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
 
@@ -71,9 +73,10 @@ class _Home(NamedTuple):
 class _Region(NamedTuple):
     """What is kept of a region's solve."""
 
-    weights: dict[tuple[Tile, Layer], Lazy[NodeWeights | None]]
+    weights: list[Lazy[NodeWeights | None]]  # for each tile and layer
     counts: Lazy[list[Counts]]
     influence: Lazy[Counter[str]]
+    learnt: Lazy[CarriedEstimates]
 
 
 class RegionalSolver(LocalSolver):
@@ -83,6 +86,7 @@ class RegionalSolver(LocalSolver):
         super().__init__(plan)
         assert plan.regions is not None
         self._regions, self._solved = plan.regions, list[_Region]()
+        self._pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
         self._workers = list_workers() if plan.run.lazy else []
         quiet = replace(plan.needs, warns_in_tasks=False, departures=False)
         self.sample = replace(plan, placements=plan.regions.sample, needs=quiet)
@@ -105,9 +109,8 @@ class RegionalSolver(LocalSolver):
         return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
-        return self._run.constant(
-            CarriedEstimates()
-        )  # a sample would teach the radii of a sparser network
+        # From one region, since the sample would teach the radii of a sparser network.
+        return self._solve_all(estimates)[0].learnt
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         found = [region.influence for region in self._solve_all(estimates)]
@@ -116,7 +119,8 @@ class RegionalSolver(LocalSolver):
     def _solve_layer(
         self, innovations: Sets, estimates: Lazy[Estimates], tile: Tile, layer: Layer
     ) -> list[Lazy[NodeWeights | None]]:
-        return [region.weights[tile, layer] for region in self._solve_all(estimates)]
+        piece = self._pieces.index((tile, layer))
+        return [region.weights[piece] for region in self._solve_all(estimates)]
 
     def _solve_all(self, estimates: Lazy[Estimates]) -> list[_Region]:
         if self._solved:
@@ -124,8 +128,7 @@ class RegionalSolver(LocalSolver):
         run, plan, count = self._run, self._plan, self._regions.size
         nodes, shift = self._place_nodes(estimates), self.estimate_shift()
         homes = [self._settle(region, nodes) for region in range(count)]
-        pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
-        wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in pieces]
+        wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in self._pieces]
         geography, settings = (
             read_geography(plan, lambda: self.coast),
             run.constant(plan.calibration),
@@ -138,11 +141,12 @@ class RegionalSolver(LocalSolver):
             geography,
             settings,
             plan.needs.influence,
+            self._open_radii,
             self._limits,
             wanted,
         )
         mismatches = run.call(operator.attrgetter("report.mismatches"), estimates)
-        progress.stage("solving", count * len(pieces))
+        progress.stage("solving", count * len(self._pieces))
         size, gate = max(len(self._workers), 1), estimates
         windows = None if run.lazy else list(read_in_chunks(plan))
         for wave in (range(count)[start : start + size] for start in range(0, count, size)):
@@ -151,12 +155,19 @@ class RegionalSolver(LocalSolver):
             for region, sets in zip(wave, predicted, strict=True):
                 # One task, or a cluster would copy the region's H(x) to share its solves.
                 solved = run.call(_solve_region, screen(plan, sets, mismatches), region, shared)
-                entries = [run.call(operator.getitem, solved, n) for n in range(len(pieces) + 2)]
-                self._solved.append(
-                    _Region(dict(zip(pieces, entries, strict=False)), *entries[-2:])
-                )
+                self._solved.append(self._take_apart(solved))
             gate = run.call(_wait, [own.influence for own in self._solved[wave.start :]])
         return self._solved
+
+    def _take_apart(self, solved: Lazy[_Region]) -> _Region:
+        """A task for each part of a region's solve, so that each is freed once it has been used."""
+        run = self._run
+        return _Region(
+            weights=[run.call(_pick_weights, solved, piece) for piece in range(len(self._pieces))],
+            counts=run.call(getattr, solved, "counts"),
+            influence=run.call(getattr, solved, "influence"),
+            learnt=run.call(getattr, solved, "learnt"),
+        )
 
     def _settle(self, region: int, nodes: Lazy[Nodes | None]) -> _Home:
         run, plan, regions = self._run, self._plan, self._regions
@@ -193,24 +204,31 @@ def _wait(tasks: object) -> None:
     """As a task, this ends after `tasks` and holds no data, so the next wave can wait for it."""
 
 
-def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> list[object]:
-    """Calibrate a region's sets and their halos, and solve its nodes.
+def _pick_weights(solved: _Region, piece: int) -> NodeWeights | None:
+    return solved.weights[piece]
 
-    Returns the weights for each of `shared.wanted`, and then the Counts and the influence.
-    """
-    estimates, nodes, locator, geography, settings, with_influence, limits, wanted = shared
-    own, calibrated = len(sets) // 2, estimates.calibrated
-    corrected, corrections = apply_calibration(sets, calibrated, geography, settings)
+
+def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> _Region:
+    """Calibrate a region's sets and their halos, which follow them, and solve its nodes."""
+    nodes, locator, settings = shared.nodes, shared.locator, shared.settings
+    inside, calibrated = len(sets) // 2, shared.estimates.calibrated
+    corrected, corrections = apply_calibration(sets, calibrated, shared.geography, settings)
     with_verdicts = settings.with_verdicts and calibrated.factors is not None
-    pairs = zip(sets[:own], corrections, strict=False)
-    counts = [Counts.of(*pair, with_verdicts) for pair in pairs]
-    inputs = gather_inputs(
-        corrected, Sites.of(corrected, locator), estimates.select_local(), locator, nodes, limits
-    )
-    influence = Counter[str]()
-    if with_influence and nodes:
-        sizes = len(select_used(corrected[:own])), len(nodes.edges) - 1
-        influence = compute_influence(inputs, corrected, *sizes)
-    ends = nodes.edges[region : region + 2] if nodes else (0, 0)
-    chosen = ((used[slice(*np.searchsorted(used, ends))], layer) for used, layer in wanted)
-    return [*(solve_layer(inputs, *piece, 0, 1) for piece in chosen), counts, influence]
+    counts = [Counts.of(sets[n], corrections[n], with_verdicts) for n in range(inside)]
+    sites, letkf = Sites.of(corrected, locator), shared.estimates.select_local()
+    inputs = gather_inputs(corrected, sites, letkf, locator, nodes, shared.limits)
+
+    influence, learnt = Counter[str](), CarriedEstimates()
+    if shared.with_influence and nodes:
+        first, parts = len(select_used(corrected[:inside])), len(nodes.edges) - 1
+        influence = compute_influence(inputs, corrected, first, parts)
+    if region == 0 and shared.open_radii and settings.carried is not None:
+        whole = [rows.values for rows in map(Corrections.apply_to_all, corrections, sets)]
+        part = name_part(settings.part)
+        learnt = learn_radii(inputs, corrected, whole, settings.carried, part, shared.open_radii)
+
+    ends, weights = nodes.edges[region : region + 2] if nodes else (0, 0), []
+    for used, layer in shared.wanted:
+        chosen = used[slice(*np.searchsorted(used, ends))]
+        weights.append(solve_layer(inputs, chosen, layer, part=0, parts=1))
+    return _Region(weights, counts, influence, learnt)

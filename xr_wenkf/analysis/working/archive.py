@@ -125,7 +125,7 @@ def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
     length scale. Averages over the planes show it well.
     """
     blocks = [b.reshape(len(b), -1, *b.shape[b.ndim - axes :]) for b in (own, archived)]
-    valid: Array = ~np.asarray(is_any_fill(blocks[0]).any(0) | is_any_fill(blocks[1]).any(0))
+    valid: Array = ~np.any([is_any_fill(block, (), axes).any(0) for block in blocks], axis=0)
     (a, wanted), (b, found) = (_standardize(block, valid) for block in blocks)
     varying = (wanted > 0) & (found > 0)
     scale = np.exp(np.log(wanted[varying] / found[varying]).sum() / max(varying.sum(), 1))
@@ -211,13 +211,13 @@ def _join_chunk(
     block: Array, members: int, axes: int, fills: tuple[float, ...], mixture: Mixture
 ) -> Array:
     own, archived = block[:members], block[members:]
-    valid = ~is_any_fill(own, fills).any(0)
+    valid = ~is_any_fill(own, fills, axes).any(0)
     values = np.where(valid, own, 0).astype(float)
     mean = values[0] + (values - values[0]).mean(0)
     anomalies, past = values - mean, np.zeros((mixture.states, *mean.shape))
     is_lacking = np.zeros(mean.shape, bool)
     if len(archived):
-        past, is_lacking = _centre_states(archived, valid & ~is_any_fill(archived, fills))
+        past, is_lacking = _centre_states(archived, valid & ~is_any_fill(archived, fills, axes))
     if members > 1 and not axes:
         past *= mixture.scale
     elif members > 1:

@@ -37,12 +37,12 @@ def fit_transforms(
         data, axes = field.canonical(), len(field.axes)
         step = math.ceil(max(data.size / _SAMPLE, 1) ** (1 / max(axes, 1)))
         sample = run.operand(data[(..., *[slice(None, None, step)] * axes)])
-        transforms[str(name)] = run.call(_fit, kind, sample, run.constant(field.metadata()))
+        transforms[str(name)] = run.call(_fit, kind, sample, axes, run.constant(field.metadata()))
     return transforms
 
 
-def _fit(kind: str, sample: Array, metadata: Metadata) -> Transform:
-    valid = ~is_any_fill(sample, metadata.fills)
+def _fit(kind: str, sample: Array, axes: int, metadata: Metadata) -> Transform:
+    valid = ~is_any_fill(sample, metadata.fills, axes)
     varying = valid & (sample != sample[:1]).any(0)  # land may hold anything
     taken = valid if metadata.is_intermittent or not varying.any() else varying
     return fit_transform(kind, sample[taken])
@@ -57,8 +57,8 @@ def transform_fields(
         field = Field.of(ensemble, name)
         stored, dims = field.variable, field.ordered_dims
         values, shared = stored.transpose(*dims).data, run.constant(field.metadata())
-        arguments = transforms[str(name)], shared
-        data = run.map_planes(_transform_chunk, [values], arguments, values.shape[:1])
+        arguments = transforms[str(name)], len(field.grid.dims), shared
+        data = run.map_planes(_transform_chunk, [values], arguments, field.plane_shape)
         attrs = {k: v for k, v in stored.attrs.items() if k not in ("_FillValue", "missing_value")}
         changed[name] = xr.Variable(dims, data, attrs, stored.encoding).transpose(*stored.dims)
     if not changed:
@@ -66,9 +66,9 @@ def transform_fields(
     return Ensemble(replace_variables(ensemble.dataset, changed), gridless=True)
 
 
-def _transform_chunk(values: Array, transform: Transform, metadata: Metadata) -> Array:
+def _transform_chunk(values: Array, transform: Transform, axes: int, metadata: Metadata) -> Array:
     kind, (low, high) = type(transform).__name__.lower(), transform.limits
-    gaps = is_any_fill(values, metadata.fills) & ~np.isinf(values)
+    gaps = is_any_fill(values, metadata.fills, axes) & ~np.isinf(values)
     beyond = ((values < low) | (values > high * (1 + _ROUNDING))) & ~gaps & (kind != "rank")
     land = (values == values[0]).all(0)
     if (wrong := beyond & ~land).any():

@@ -1,0 +1,60 @@
+"""Keep the laws between levels and variables in a large lazy state, whose graph cannot know them.
+
+Such a law needs whole columns. A graph that waited for them, in case a law is found, would hold the
+whole state in memory. So one task gets the laws, and mostly finds nothing to do. If there are such
+laws, it builds and computes a second graph, which knows them, for just their variables.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+from xr_wenkf import progress
+from xr_wenkf.analysis.options import Needs
+from xr_wenkf.analysis.planning.build import replan
+from xr_wenkf.analysis.planning.plan import Plan
+from xr_wenkf.analysis.result import Result
+from xr_wenkf.execution.limits import Limits, get_limits, use_limits
+from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.fields import is_lazy
+from xr_wenkf.laws.enforcement import list_couplable
+from xr_wenkf.laws.found import Laws
+from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.observations.placement import Placement
+
+TakeSteps = Callable[[Plan, list[Placement], Laws], Result]
+
+
+class _Job(NamedTuple):
+    """All that the second graph is built from. Its lazy arrays are no inputs of the task."""
+
+    take_steps: TakeSteps
+    plan: Plan
+    observations: list[Placement]
+    limits: Limits
+
+
+def analyse_coupled_fields(
+    plan: Plan, observations: list[Placement], laws: Lazy[Laws], take_steps: TakeSteps
+) -> Lazy[dict[Hashable, Array]] | None:
+    """The task that gives those variables. None where the graph can keep the laws itself."""
+    scope = plan.law_scope
+    if scope is None or not is_lazy(laws) or not is_large(scope.forecast):
+        return None
+    if not list_couplable(scope):
+        return None
+    unread = replan(replace(plan, needs=Needs()), observations)
+    job = _Job(take_steps, unread, observations, get_limits())
+    return plan.run.call(_analyse, plan.run.constant(job), laws)
+
+
+def _analyse(job: _Job, laws: Laws) -> dict[Hashable, Array]:
+    names = [name for name in job.plan.variables if name in laws.list_coupled()]
+    if not names:
+        return {}
+    with use_limits(job.limits), progress.hide():
+        analysis = job.take_steps(
+            replan(job.plan, job.observations), job.observations, laws
+        ).analysis
+        return {name: kept.values for name, kept in analysis[names].compute().data_vars.items()}
