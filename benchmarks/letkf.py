@@ -8,7 +8,7 @@ from NEDAS.assim_tools.assimilators.ETKF.core import (
 )
 from scipy.spatial import KDTree
 
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 
 BLOCK = 4096
 

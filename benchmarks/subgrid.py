@@ -14,7 +14,7 @@ import xarray as xr
 from NEDAS.assim_tools.assimilators.ETKF.core import ensemble_transform_weights
 from scipy.spatial import KDTree
 
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn, taper_at
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn, taper_at
 
 BLOCK, SLACK = 512, 1.02
 

@@ -9,7 +9,7 @@ import pytest
 from numba.experimental import jitclass
 
 import xr_wenkf
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 
 TAPER = """
 from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn

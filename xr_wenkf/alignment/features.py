@@ -12,6 +12,7 @@ from xr_wenkf.alignment.kernels.registration import register
 from xr_wenkf.alignment.water import label_parts
 from xr_wenkf.numerics.arrays import Array, Indices, Lines, Mask, ramp
 from xr_wenkf.numerics.geometry.neighbours import build_tree
+from xr_wenkf.numerics.statistics.lags import sum_lags
 
 _STRIDE = 4  # cells between the nodes at which offsets are measured
 _SMALL = 40  # cells along the longer axis, below which that is halved
@@ -90,22 +91,11 @@ class Features:
     def radius(self) -> float:
         """The localization radius in cells: long for a rigid storm, and short for a front."""
         directions = self.offsets / (np.sqrt((self.offsets**2).sum((0, 1))) + np.float32(1e-20))
-        axes = [axis for axis, size in enumerate(self.lattice.shape) if size > 2]
-        lag = np.mean([self._find_lag(directions, axis) for axis in axes])
+        inside = (directions * (self.distances == 0)).reshape(-1, *self.lattice.shape)
+        lengths = sum_lags(inside, self.lattice.lines).lengths(len(inside), _ALIKE**2)
+        length = np.mean((lengths * self.lattice.steps)[np.array(self.lattice.shape) > 2])
         least = max(_SPREADS * self.spread, _LEAST_NODES * self.lattice.steps.max())
-        return float(max(_REACH * lag, least))
-
-    def _find_lag(self, directions: Array, axis: int) -> float:
-        """The distance along an axis, within the regions, at which offsets stop being alike."""
-        (size, periodic), inside, lag = self.lattice.lines[axis], self.distances == 0, 1
-        while lag < size / 2:
-            both = inside & np.roll(inside, lag, axis)
-            both &= periodic | (np.indices(both.shape)[axis] >= lag)
-            alike = np.einsum("kayx,kayx->yx", directions, np.roll(directions, lag, axis + 2))
-            if not both.any() or alike[both].mean() < _ALIKE:
-                break
-            lag += 1 + lag // 4
-        return float(lag * self.lattice.steps[axis])
+        return float(max(_REACH * length, least))
 
 
 def find_nearest_node(among: Mask, lattice: Lattice) -> tuple[Array, Indices]:

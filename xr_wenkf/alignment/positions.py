@@ -7,7 +7,7 @@ their weight, and H(x) is looked up again after each (Emerick and Reynolds, 2013
 import numpy as np
 
 from xr_wenkf.alignment import search
-from xr_wenkf.alignment.kernels.gains import apply_gains, solve_gains
+from xr_wenkf.alignment.gains import apply_gains, solve_gains
 from xr_wenkf.alignment.scene import AlignmentProblem
 from xr_wenkf.numerics.arrays import Array, Mask, ObservationVectors, PerObservation
 
@@ -16,12 +16,12 @@ _STEPS, _SHARE = 4, 0.075
 
 def filter_positions(scene: AlignmentProblem, offsets: Array, seen: Mask) -> Array:
     """The `offsets` after all steps, which use the observations that are `seen`."""
-    numbers, taper = scene.taper
+    numbers, tapers = scene.tapers
     for _ in range(_STEPS):
         misses, mean = scene.predict(offsets, scene.sightings), offsets.mean(0)
         innovations, _, errors = scene.sightings.weigh(misses, seen)
         weights = np.sqrt(_SHARE) * seen / errors
-        gains = solve_gains(taper, (misses - misses.mean(0)) * weights, innovations * weights)
+        gains = solve_gains(tapers, (misses - misses.mean(0)) * weights, innovations * weights)
         anomalies = (offsets - mean).reshape(len(offsets), 2, -1)
         places = (scene.lattice.places + mean).reshape(2, -1)  # where the features now are
         increments = apply_gains(gains, numbers, scene.nodes, anomalies, places)

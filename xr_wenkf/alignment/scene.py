@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from xr_wenkf.alignment.features import Features
 from xr_wenkf.alignment.guides import GuideImage
@@ -13,12 +12,11 @@ from xr_wenkf.alignment.kernels.lattice import Lattice
 from xr_wenkf.alignment.sightings import NearbyObservations
 from xr_wenkf.grids.coast import Coast, WaterPaths
 from xr_wenkf.grids.distances import GridPoints, Metric
+from xr_wenkf.letkf.kernels.tables import Tapers
+from xr_wenkf.letkf.sites import SiteSearch
 from xr_wenkf.numerics.arrays import Array, Indices, Mask, ObservationVectors
-from xr_wenkf.numerics.geometry.neighbours import build_tree
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 _NODES, _PLACES = 4, 10  # to a radius: the nodes that are solved, and those that hold offsets
-_CUT = 0.8  # radii, beyond which the taper is under 1%
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +45,20 @@ class AlignmentProblem:
         return Lattice.of(self.lattice.grid, self.features.radius / _NODES)
 
     @cached_property
-    def taper(self) -> tuple[Indices, sparse.csr_array]:
-        """The row of each node, or -1 with nothing in reach; and the taper (row, observation)."""
-        radius, periods = self.features.radius, self.nodes.periods
-        metric = Metric(False, False, np.ones(2), (None, None), periods)
-        lengths = np.full(2, radius)
-        points = metric.scale(self.nodes.places.reshape(2, -1).T, lengths)
-        sites = metric.scale(self.sightings.places.T, lengths)
-        trees = [build_tree(own, periods / radius) for own in (points, sites)]
-        pairs = trees[0].sparse_distance_matrix(trees[1], _CUT, output_type="ndarray")
-        distances = pairs["v"]
+    def tapers(self) -> tuple[Indices, Tapers]:
+        """The row of each node, or -1 with nothing in reach; and the tapers (row, observation)."""
+        metric = Metric(False, False, np.ones(2), (None, None), self.nodes.periods)
+        lengths = np.full(2, self.features.radius)
         cells = GridPoints([np.arange(n + 1.0) for n in self.wet.shape], self.nodes.grid)
-        if waters := WaterPaths.of(Coast.of(self.wet, cells), metric, lengths):
-            ends = waters.cells(sites)[pairs["j"]]
-            distances = waters.distances(points, pairs["i"], ends, distances, _CUT)
-        solved, rows = np.unique(pairs["i"], return_inverse=True)
+        paths = WaterPaths.of(Coast.of(self.wet, cells), metric, lengths)
+        search = SiteSearch(self.sightings.places.T.astype(float), metric, lengths, paths)
+        points = self.nodes.places.reshape(2, -1).T.astype(float)
+        tapers = search.tapers(metric.scale(points, lengths))[0]
+        solved = np.flatnonzero(np.diff(tapers.starts))
         numbers = np.full(len(points), -1)
         numbers[solved] = np.arange(len(solved))
-        entries = gaspari_cohn(distances.clip(0, 1)).astype(np.float32), (rows, pairs["j"])
-        return numbers.reshape(self.nodes.shape), sparse.csr_array(
-            entries, (len(solved), len(sites))
-        )
+        starts = np.append(tapers.starts[solved], tapers.starts[-1])
+        return numbers.reshape(self.nodes.shape), tapers._replace(starts=starts)
 
     def find_shifts(self, offsets: Array, places: Array) -> Array:
         """The shifts at `places` that change the forecast's offsets into these `offsets`."""

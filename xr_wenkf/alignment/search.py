@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from xr_wenkf.alignment.kernels.lattice import Lattice
 from xr_wenkf.alignment.scene import AlignmentProblem
@@ -63,9 +64,12 @@ class Search:
 
     def run(self, seen: Mask) -> Array:
         """The offsets, with the mean and the spread of the shift given the observations `seen`."""
-        scene, (numbers, taper) = self.scene, self.scene.taper
+        scene, (numbers, tapers) = self.scene, self.scene.tapers
         misfits = np.zeros((numbers.size, self.trials.shape[1]), np.float32)
-        misfits[numbers.ravel() >= 0] = taper.multiply(seen).tocsr() @ self.misfits
+        values = (tapers.values * seen[tapers.sites]).astype(np.float32)
+        shape = len(tapers.starts) - 1, len(seen)
+        taper = sparse.csr_array((values, tapers.sites, tapers.starts), shape)
+        misfits[numbers.ravel() >= 0] = taper @ self.misfits
         shifts, prior, root = self._prior
         mean, posterior = self._take_moments(prior - SHARE * misfits)
         inverse = np.linalg.inv(root)

@@ -11,9 +11,9 @@ from xr_wenkf.covariance.spectral import Spectral
 from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.numerics.arrays import Array, Lines, Mask, PlaneStack
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 from xr_wenkf.numerics.statistics.lags import LagSums, sum_lags
 from xr_wenkf.numerics.wavelets.bases import most_levels
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius
@@ -56,12 +56,13 @@ def measure_lags(
 
 def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: bool) -> Hybrid:
     """Fit B to the correlations: shifted wavelets plus a localized sample covariance."""
-    distance = statistics.whole.noise_distance(members)
+    noise = min(1 / (members - 1), 0.9)  # the squared correlation that sampling alone gives
+    distance = statistics.whole.lengths(members, noise)
     deepest = most_levels(TILED_REACH.alignment) if tiled else 7
     widest = 0.75 * TILED_REACH.distance if tiled else math.inf
 
     def radii(lags: LagSums) -> dict[str, float]:
-        found = np.clip(_SUPPORT * lags.noise_distance(members), 1, widest)
+        found = np.clip(_SUPPORT * lags.lengths(members, noise), 1, widest)
         return {role: float(f"{r:.2g}") for role, r in zip(grid.roles, found, strict=True)}
 
     depths = np.clip(np.round(np.log2(np.maximum(distance, 1))) + 1, 3, deepest)

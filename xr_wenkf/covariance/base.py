@@ -10,7 +10,7 @@ from xr_wenkf.execution.tiles import Reach
 from xr_wenkf.filters import Choice
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.numerics.arrays import Array, PlaneStack
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 
 Features = Any  # whatever a Term keeps of some planes of the ensemble
 Spread = Callable[[list[Array]], Array]

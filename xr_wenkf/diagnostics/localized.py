@@ -14,8 +14,8 @@ from xr_wenkf.letkf.edges import share_by_land, share_by_seams
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.sites import SiteSearch
 from xr_wenkf.numerics.arrays import Array, Lines
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 from xr_wenkf.numerics.statistics.shifts import find_shifts, shift_factors
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 from xr_wenkf.letkf.kernels.etkf import node_products
 from xr_wenkf.letkf.nodes import NodeInputs
 from xr_wenkf.numerics.arrays import Array
+from xr_wenkf.numerics.gain import apply_covariance
 from xr_wenkf.numerics.geometry.neighbours import separation
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 from xr_wenkf.observations.innovations import Innovations, select_used
 
 _SAMPLED_ROWS, _SAMPLED_IN_A_PART = 400, 16  # of each set
@@ -45,8 +46,7 @@ def compute_influence(
         for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):
             tapers, y = search.tapers(points[part])[0], table[row[part], :size]
             products = node_products(inputs.table, tapers, levels[part], inputs.vertical_radius)
-            products = products[:, :size, :size]
-            solved = np.linalg.solve(products + np.eye(size), y[..., None])[..., 0]
+            solved = apply_covariance(products[:, :size, :size], y[..., None])[..., 0]
             total[rows.name] += shares[part] @ np.sum(y * solved, axis=1) * len(own) / count
     return total
 

@@ -15,6 +15,7 @@ from xr_wenkf.letkf.kernels.etkf import node_products
 from xr_wenkf.letkf.nodes import NodeInputs
 from xr_wenkf.letkf.radii import SITES_TO_VALIDATE
 from xr_wenkf.numerics.arrays import ANY_LEVEL, Array, Indices
+from xr_wenkf.numerics.gain import apply_covariance
 from xr_wenkf.observations.innovations import Innovations, select_used
 
 HORIZONTAL, VERTICAL = "horizontal", "vertical"
@@ -126,6 +127,7 @@ class _Withheld:
         tapers = sites.search(lengths).tapers(points)[0]
         tapers.values[tapers.sites == np.repeat(self._sites, np.diff(tapers.starts))] = 0
         products = node_products(inputs.table, tapers, self._levels, vertical_radius)
-        system = products[:, :size, :size] + np.eye(size)
-        weights = np.linalg.solve(system, products[:, :size, size, None])[..., 0]
+        weights = apply_covariance(products[:, :size, :size], products[:, :size, size, None])[
+            ..., 0
+        ]
         return np.sum(self._anomalies * weights[self._place], axis=1)

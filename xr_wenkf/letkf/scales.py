@@ -7,9 +7,10 @@ import numpy as np
 from xr_wenkf.grids.planes import Planes
 from xr_wenkf.letkf.method import LONGEST_SHIFT
 from xr_wenkf.numerics.arrays import Array
-from xr_wenkf.numerics.statistics.lags import LAGS, sum_lags
+from xr_wenkf.numerics.statistics.lags import LAGS, correlation_length, sum_lags
 from xr_wenkf.observations.windows import Window
 
+_HALF = 0.5  # the squared correlation at one length
 _COLUMNS = 1000
 _SHORT_LAGS = 6  # grid steps, which are mostly enough
 
@@ -47,9 +48,9 @@ def _measure_horizontal(window: Window, planes: Planes, members: float) -> Array
     for longest in (_SHORT_LAGS, LAGS[-1]):
         sums = sum_lags(planes.anomalies, window.lines, longest=longest)
         curves = [sums.squared_correlation(axis, members) for axis in range(len(window.lines))]
-        if all(squared.min() < 0.5 for _, squared in curves):
+        if all(squared.min() < _HALF for _, squared in curves):
             break
-    return np.array([_half_distance(*curve) for curve in curves])
+    return sums.lengths(members, _HALF)
 
 
 def _measure_vertical(window: Window, planes: Planes, members: float) -> float:
@@ -62,14 +63,5 @@ def _measure_vertical(window: Window, planes: Planes, members: float) -> float:
     lags, pairs = np.unique(np.abs(window.levels[:, None] - window.levels), return_inverse=True)
     squared, total = (np.bincount(pairs.ravel(), values.ravel()) for values in sums)
     seen = total > 0
-    return _half_distance(lags[seen], (squared[seen] / total[seen] - noise) / max(1 - noise, 0.5))
-
-
-def _half_distance(lags: Array, squared: Array) -> float:
-    """The lag at which `squared` first falls to 0.5, extrapolated as a Gaussian if need be."""
-    if not len(below := np.flatnonzero(squared[1:] < 0.5)):
-        last = np.clip(squared[-1], 0.5, 0.95)
-        return max(float(lags[-1] * np.sqrt(np.log(0.5) / np.log(last))), 0.5)
-    pair = [below[0], below[0] + 1]
-    depth = np.sqrt(-np.log(np.clip(squared[pair], 0.01, 1)))
-    return float(np.interp(np.sqrt(np.log(2)), depth, lags[pair]))
+    unbiased = (squared[seen] / total[seen] - noise) / max(1 - noise, 0.5)
+    return correlation_length(lags[seen], unbiased, _HALF)

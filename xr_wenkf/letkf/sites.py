@@ -13,8 +13,8 @@ from xr_wenkf.letkf.kernels.tables import Table, Tapers
 from xr_wenkf.numerics.arrays import Array, Indices, PerObservation, Points, join
 from xr_wenkf.numerics.dense import padded_size
 from xr_wenkf.numerics.geometry.neighbours import Boxes
+from xr_wenkf.numerics.geometry.taper import LEAST_SPHERE, gaspari_cohn, taper_chords
 from xr_wenkf.numerics.threads import CACHED_VALUES, run_slices
-from xr_wenkf.numerics.wavelets.smoothing import LEAST_SPHERE, gaspari_cohn, taper_chords
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.locator import Locator
 from xr_wenkf.observations.status import Status

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from tests.ensembles import smooth
 from tests.storms import bump, scatter_centres
-from xr_wenkf.alignment.kernels.gains import apply_gains, solve_gains
+from xr_wenkf.alignment.gains import apply_gains, solve_gains
 from xr_wenkf.alignment.kernels.kriging import Neighbourhoods
 from xr_wenkf.alignment.kernels.lattice import Lattice
 from xr_wenkf.alignment.kernels.registration import register
+from xr_wenkf.letkf.kernels.tables import Tapers
 from xr_wenkf.numerics.arrays import Line
 
 
@@ -35,7 +35,11 @@ def test_the_gains_are_those_of_the_denkf():
         random.random(15),
     )
     gain = state.T @ predicted @ np.linalg.inv(predicted.T @ predicted + 8 * np.diag(1 / taper))
-    gains = solve_gains(sparse.csr_array(taper[None].astype("f4")), predicted, innovations)
+    gains = solve_gains(
+        Tapers(np.array([0, len(taper)]), np.arange(len(taper), dtype=np.int32), taper),
+        predicted,
+        innovations,
+    )
     node = Lattice.of((Line(1, False),) * 2)
     found = apply_gains(gains, np.zeros((1, 1), int), node, state[..., None], np.zeros((2, 1)))
     np.testing.assert_allclose(found[..., 0], (innovations - predicted / 2) @ gain.T, atol=1e-5)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xr_wenkf.numerics.arrays import Array, Indices, ObservationVectors, PerObservation
 from xr_wenkf.numerics.geometry.neighbours import build_tree, separation
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 
 _NEIGHBOURS = 32
 _TAPER, _SMOOTH = 4.0, 2.5  # the reach of each part, over the distance to the furthest neighbour

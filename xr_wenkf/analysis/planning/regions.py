@@ -13,8 +13,8 @@ from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.grids.distances import GridPoints, Metric, grid_points
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.numerics.arrays import Array, Indices, Mask, Points
-from xr_wenkf.numerics.geometry.bisection import Cut, find_regions
+from xr_wenkf.numerics.arrays import Indices, Mask, Points
+from xr_wenkf.numerics.geometry.bisection import Cut, bisect, find_regions
 from xr_wenkf.numerics.statistics.noise import hash_into
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
@@ -64,7 +64,7 @@ def cut_regions(
     weights = np.concatenate([counts[field][own] for field, own in held.items()])
     side = limits.least_side * Metric.of(reference.grid).steps[-2:][0]
     wanted = min(math.ceil(total / limits.region_bytes), _MOST_REGIONS)
-    cut, size = _halve(points, weights, wanted, side, 0)
+    cut, size = bisect(points, weights, wanted, side, 0)
     if isinstance(cut, int):
         return None
     of_cells = {field: find_regions(cut, own) for field, own in grids.items()}
@@ -103,27 +103,6 @@ def _find_cells(placement: Placement, field: Field) -> Indices:
 def _list_points(grid: GridPoints) -> Points:
     points = grid.points()
     return np.nan_to_num(points.reshape(-1, points.shape[-1]))
-
-
-def _halve(
-    points: Points, weights: Array, wanted: int, side: float, first: int
-) -> tuple[Cut | int, int]:
-    """Cut weighted points across their longest extent, into regions that are numbered from `first`.
-
-    Also returns the number after that of the last region.
-    """
-    if wanted < 2 or (extents := np.ptp(points, axis=0)).max() < 2 * side:
-        return first, first + 1
-    along = points[:, component := int(extents.argmax())]
-    order, left = np.argsort(along, kind="stable"), wanted // 2
-    total = np.cumsum(weights[order])
-    middle = along[order[np.searchsorted(total, total[-1] * left / wanted)]]
-    # Between two rows of points, so that rounding puts no cell on the other side.
-    at = np.clip(middle, along.min() + side / 2, along.max() - side / 2) + side / 16_000
-    is_above = along > at
-    below, second = _halve(points[~is_above], weights[~is_above], left, side, first)
-    above, stop = _halve(points[is_above], weights[is_above], wanted - left, side, second)
-    return Cut(component, float(at), below, above), stop
 
 
 def _share_out(counts: list[int], room: float) -> list[float]:

@@ -17,6 +17,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.filters import Filter
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.numerics.arrays import Array, PlaneStack, join
+from xr_wenkf.numerics.gain import Gain
 from xr_wenkf.observations.innovations import Innovations, Sets, draw_perturbations, select_used
 
 
@@ -60,31 +61,18 @@ def solve_parameters(
     innovation = join([rows.innovation() for rows in sets], 0)
     if chosen.update == "stochastic":
         innovation = innovation + draw_perturbations(sets, chosen.seed, weighted.dtype)
-    values, vectors = _decompose(factor**2 * predicted, weighted)
-    shrink = {
-        "stochastic": values / (values + 1),
-        "denkf": values / (values + 1) / 2,
-        "square_root": 1 - (values + 1) ** -0.5,
-    }[chosen.update]
-    mean = factor * innovation @ (weighted.T @ vectors) / (values + 1)
-    return ParameterWeights(mean - np.sqrt(len(predicted) - 1) * vectors * shrink, vectors)
-
-
-def _decompose(predicted: Array, weighted: Array) -> tuple[Array, Array]:
-    """The eigenvalues and vectors of Y' R^-1 Y, from the smaller of its two spaces."""
-    if predicted.shape[1] >= len(predicted):
-        values, vectors = np.linalg.eigh(predicted @ weighted.T)
-        return values.clip(0), vectors
-    basis, triangle = np.linalg.qr(predicted)
-    values, vectors = np.linalg.eigh(triangle @ (weighted.T @ basis))
-    return values.clip(0), basis @ vectors
+    gain = Gain.of(factor**2 * predicted, weighted)
+    weights = gain.mean_weights(factor * weighted @ np.atleast_2d(innovation).T)
+    share = np.sqrt(len(predicted) - 1) * (0.5 if chosen.update == "denkf" else 1)
+    weights = weights + share * gain.anomaly_weights(chosen.update == "square_root")
+    return ParameterWeights(weights.T, gain.vectors)
 
 
 def _compute_influence(innovations: list[Innovations]) -> Counter[str]:
     total: Counter[str] = Counter()
     if sets := select_used(innovations):
         whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
-        values, vectors = _decompose(*[join(whitened)] * 2)
-        for rows, own in zip(sets, whitened, strict=True):
-            total[rows.name] += np.sum((vectors.T @ own) ** 2 / (values[:, None] + 1))
+        gain = Gain.of(joined := join(whitened), joined)
+        for rows, columns in zip(sets, whitened, strict=True):
+            total[rows.name] += np.sum(gain.vectors.T @ columns * gain.mean_weights(columns))
     return total

@@ -9,7 +9,8 @@ import numpy as np
 from xr_wenkf.letkf.kernels.etkf import Update
 from xr_wenkf.letkf.kernels.tables import Table, Tapers
 from xr_wenkf.numerics.arrays import ANY_LEVEL, Array, Indices
-from xr_wenkf.numerics.wavelets.smoothing import gaspari_cohn
+from xr_wenkf.numerics.gain import Gain
+from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 
 
 def list_rows(
@@ -28,19 +29,12 @@ def list_rows(
 
 def find_increments(anomalies: Array, rows: Array, tapers: Array, update: Update) -> Array:
     """The increments (point, member) for `anomalies` Z (point, M), from a node's Table rows."""
-    size, members, roots = update.size, update.members, np.sqrt(tapers)[:, None]
-    seen = rows[:, :size] * roots  # T^1/2 Y
-    # For any function f, Z f(C) Y'T^1/2 = left f(values) right, in either space.
-    if len(seen) <= size:
-        values, vectors = np.linalg.eigh(seen @ seen.T)
-        left, right = anomalies @ seen.T @ vectors, vectors.T
-    else:
-        values, vectors = np.linalg.eigh(seen.T @ seen)
-        left, right = anomalies @ vectors, (seen @ vectors).T
-    values = values.clip(0) + 1
-    mean = left / values @ (right @ (rows[:, size] * roots[:, 0]))
-    gains = left / (values + np.sqrt(values) if len(update.ladder) else values) @ right
-    increments = gains @ seen[:, :members] * -update.own + mean[:, None]
-    return (
-        increments + gains @ rows[:, size + 1 : size + 1 + members] if update.draws else increments
-    )
+    size, members, roots = update.size, update.members, np.sqrt(tapers)
+    predicted = rows[:, :size].T * roots  # Y'T^1/2
+    innovations = (rows[:, size] * roots)[:, None]
+    if update.draws:
+        innovations = innovations + rows[:, size + 1 : size + 1 + members]
+    gain = Gain.of(predicted, predicted)
+    about_the_mean = gain.anomaly_weights(is_square_root=bool(len(update.ladder)))[:, :members]
+    weights = gain.mean_weights(predicted @ innovations) + update.own * about_the_mean
+    return anomalies @ gain.vectors @ weights

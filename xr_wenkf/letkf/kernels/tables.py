@@ -6,7 +6,7 @@ import numpy as np
 
 from xr_wenkf.numerics.arrays import ANY_LEVEL, Array
 from xr_wenkf.numerics.compiled import inner
-from xr_wenkf.numerics.wavelets.smoothing import taper_at
+from xr_wenkf.numerics.geometry.taper import taper_at
 
 
 class Table(NamedTuple):

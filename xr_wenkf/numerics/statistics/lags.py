@@ -12,6 +12,8 @@ from xr_wenkf.numerics.geometry.mesh import Mesh, mesh_of
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
 _SAMPLED_VALUES = 50_000
 _AREA = 12  # pairs that start closer together than this many cells say much the same
+# Times the last lag: where a squared correlation of 0.95 there would fall to one half.
+_MOST_EXTRAPOLATED = math.sqrt(math.log(0.5) / math.log(0.95))
 _GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
 
@@ -42,17 +44,23 @@ class LagSums:
         sample = self.second[axis, seen] / self.weight[axis, seen]
         return np.append(0, LAGS[seen]), np.append(1, (sample - noise) / max(1 - noise, 0.5))
 
-    def noise_distance(self, members: float) -> Array:
-        """For each axis, where the squared correlation falls to its sampling error."""
-        noise, distances = 1 / (members - 1), []
-        for axis in range(len(self.weight)):
-            lags, squared = self.squared_correlation(axis, members)
-            if len(below := np.flatnonzero(squared[1:] < noise)):
-                pair = [below[0] + 1, below[0]]
-                distances.append(np.interp(noise, squared[pair], lags[pair]))
-            else:
-                distances.append(1.5 * lags[-1])
-        return np.array(distances)
+    def lengths(self, members: float, threshold: float) -> Array:
+        """The `correlation_length` along each axis, in grid steps."""
+        curves = (self.squared_correlation(axis, members) for axis in range(len(self.weight)))
+        return np.array([correlation_length(lags, squared, threshold) for lags, squared in curves])
+
+
+def correlation_length(lags: Array, squared: Array, threshold: float) -> float:
+    """The lag at which the `squared` correlation first falls to `threshold`.
+
+    It is taken to be Gaussian between the `lags`, which start at zero, and beyond the last.
+    """
+    if not len(below := np.flatnonzero(squared[1:] < threshold)):
+        last = np.clip(squared[-1], threshold, threshold ** (1 / _MOST_EXTRAPOLATED**2))
+        return max(float(lags[-1] * np.sqrt(np.log(threshold) / np.log(last))), 0.5)
+    pair = [below[0], below[0] + 1]
+    depth = np.sqrt(-np.log(np.clip(squared[pair], threshold / 50, 1)))
+    return float(np.interp(np.sqrt(-np.log(threshold)), depth, lags[pair]))
 
 
 def sum_lags(
