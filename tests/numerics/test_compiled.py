@@ -27,7 +27,7 @@ class Install:
         shutil.copytree(source, self.package, ignore=shutil.ignore_patterns("__pycache__"))
         self.caches = {
             "chosen": folder / "chosen",
-            "package": self.package / "numerics/wavelets/__pycache__",
+            "package": self.package / "numerics/geometry/__pycache__",
             "home": folder / "home",
         }
 

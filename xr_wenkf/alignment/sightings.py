@@ -38,7 +38,7 @@ class NearbyObservations:
             distances = np.array([_measure_distance(rows, guides[n]) for n in own])
             origin, near = guides[own[0]].origin, distances.min(0) <= 1
             indices = [np.zeros(len(rows)) if a is None else rows.positions[a] for a in origin.axes]
-            errors = rows.errors if rows.has_errors else np.full(len(rows), np.nan)
+            errors = rows.errors if rows.origin.has_errors else np.full(len(rows), np.nan)
             places = origin.frame.place(np.array(indices))
             nearest, misses = np.array(own)[distances.argmin(0)], rows.equivalents() - rows.values
             labels = nearest, np.full(len(rows), kind), rows.identity

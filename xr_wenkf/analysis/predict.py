@@ -1,6 +1,7 @@
 """Predict: compute H(x) for every member, chunk by chunk, and join the chunks' results."""
 
 from collections import ChainMap
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,13 +29,13 @@ from xr_wenkf.numerics.arrays import (
 from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.numerics.statistics.angles import shortest_turn
 from xr_wenkf.numerics.statistics.shifts import Steps, find_shifts
-from xr_wenkf.observations.innovations import Innovations, split_equivalents
+from xr_wenkf.observations.innovations import Innovations, Origin, Screening, split_equivalents
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.screening.repeats import find_site_width
 from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.windows import Window, scale_stencil
 
-_LAZY_COLUMNS = ("values", "errors", "matrix", "rejected", "anomalies")
+_LAZY_COLUMNS = ("values", "errors", "matrix", "anomalies")
 
 
 class _Piece(NamedTuple):
@@ -104,43 +105,51 @@ def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
     model = "independent" if placement.matrix is None else "covariance"
     given, known = placement.predicted is not None, placement.positions
     lines = (*(Line(size, False) for size in field.extra_shape), *field.lines)
-    return Innovations(
-        str(placement.observed.variable),
-        plan.observed.index(placement.field),
-        [known[dim] if dim in known else np.zeros(len(placement.status)) for dim in field.dims[1:]],
-        placement.status,
-        placement.rejected,
-        placement.identity,
-        placement.values,
-        np.ones(len(placement.status)) if placement.errors is None else placement.errors,
-        options.outlier_threshold,
-        model if options.perturbations is None else options.perturbation_covariance,
-        placement.matrix,
-        plan.members,
-        np.zeros(0),
-        np.zeros(0),
-        np.zeros(0) if placement.predicted is None else placement.predicted,
+    count = len(placement.status)
+    origin = Origin(
         column=str(placement.observed.values.name),
-        given=given,
+        error_model=model if options.perturbations is None else options.perturbation_covariance,
+        has_errors=placement.errors is not None,
+        is_precomputed=given,
         is_derived=given or placement.observed.operator is not None,
         has_place=not given or any(dim in known for dim in field.grid.dims),
         has_level=not given or vertical_dim(field) in known,
-        corners=placement.corners,
-        cells=lines if options.superobs else None,
-        channels=placement.channels,
-        has_errors=placement.errors is not None,
-        predictors=placement.predictors,
-        numbers=placement.numbers,
+        period=None if given else field.period,  # there the field only localizes
+    )
+    screening = Screening(
+        rejected=placement.rejected,
         lag=placement.lag,
+        channels=placement.channels,
         is_instant=placement.is_instant,
         site_width=find_site_width(field.grid) if placement.lattice is None else 0.0,
-        period=None if given else field.period,  # there the field only localizes
+        outlier_threshold=options.outlier_threshold,
+        cells=lines if options.superobs else None,
+    )
+    return Innovations(
+        name=str(placement.observed.variable),
+        source=plan.observed.index(placement.field),
+        positions=[known[dim] if dim in known else np.zeros(count) for dim in field.dims[1:]],
+        corners=placement.corners,
+        status=placement.status,
+        identity=placement.identity,
+        numbers=placement.numbers,
+        values=placement.values,
+        errors=np.ones(count) if placement.errors is None else placement.errors,
+        matrix=placement.matrix,
+        predictors=placement.predictors,
+        members=plan.members,
+        mean=np.zeros(0),
+        unit=np.zeros(0),
+        anomalies=np.zeros(0) if placement.predicted is None else placement.predicted,
+        origin=origin,
+        screening=screening,
     )
 
 
-def _map_arrays(rows: Innovations, change: Data) -> Innovations:
+def _map_arrays(rows: Innovations, change: Callable[[Data], Data]) -> Innovations:
     arrays = {name: change(getattr(rows, name)) for name in _LAZY_COLUMNS}
-    return replace(rows, positions=list(map(change, rows.positions)), **arrays)
+    screening = rows.screening._replace(rejected=change(rows.screening.rejected))
+    return replace(rows, positions=list(map(change, rows.positions)), screening=screening, **arrays)
 
 
 def _shorten_errors(rows: Innovations) -> Innovations:
@@ -158,7 +167,7 @@ def _gather(sets: list[Innovations], lazy: list[Array]) -> list[Innovations]:
         replace(rows, status=_mark_unplaced(rows), errors=np.broadcast_to(rows.errors, len(rows)))
         for rows in sets
     ]
-    return [average_early(_with_equivalents(r) if r.given else r) for r in sets]
+    return [average_early(_with_equivalents(r) if r.origin.is_precomputed else r) for r in sets]
 
 
 def _with_equivalents(rows: Innovations) -> Innovations:
@@ -183,7 +192,7 @@ def _predict_window(
     field = planes.mean if planes.valid is None else planes.mean[planes.valid]
     extent = (float(field.min()), float(field.max())) if field.size else ()
     for number, rows in enumerate(sets):
-        if rows.source == window.source and not rows.given:
+        if rows.source == window.source and not rows.origin.is_precomputed:
             at, positions = window.locate(rows)
             if len(planes.scale) > 1:  # in the order of their cells, observations reuse the cache
                 order = np.argsort(window.number_cells(positions))
@@ -191,9 +200,11 @@ def _predict_window(
             stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
             scaled, unit = scale_stencil(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
-            if rows.period:  # each corner takes the turn that lies nearest to the observed angle
+            if (
+                rows.origin.period
+            ):  # each corner takes the turn that lies nearest to the observed angle
                 values, corners = np.nan_to_num(rows.values[at, None]), planes.mean.ravel()
-                turns = shortest_turn(corners[stencil.columns] - values, rows.period)
+                turns = shortest_turn(corners[stencil.columns] - values, rows.origin.period)
                 mean = np.sum(stencil.weights * (values + turns), 1)
             stencils = _shift_stencil(scaled, window, planes, steps) if any(steps) else [scaled]
             anomalies = join([each.apply(planes.anomalies) for each in stencils], 0)
@@ -218,7 +229,9 @@ def _join_field(
 ) -> dict[int, Innovations]:
     pieces = [piece for window in windows for piece in window]
     return {
-        number: rows if rows.given else _sum_pieces(rows, [p for p in pieces if p.number == number])
+        number: rows
+        if rows.origin.is_precomputed
+        else _sum_pieces(rows, [p for p in pieces if p.number == number])
         for number, rows in enumerate(sets)
         if rows.source == source
     }
@@ -231,7 +244,8 @@ def _join_fields(fields: list[dict[int, Innovations]]) -> list[Innovations]:
 
 def _sum_pieces(rows: Innovations, pieces: list[_Piece]) -> Innovations:
     first, ends = pieces[0], [end for piece in pieces for end in piece.extent]
-    rows = replace(rows, extent=(min(ends), max(ends)) if ends else ())
+    extent = (min(ends), max(ends)) if ends else ()
+    rows = replace(rows, screening=rows.screening._replace(extent=extent))
     if len(pieces) == 1 and np.array_equal(first.rows, np.arange(len(rows))) and first.wet.all():
         return replace(rows, mean=first.mean, unit=first.unit, anomalies=first.anomalies)
     status, mean, unit = rows.status.copy(), np.zeros(len(rows)), np.zeros(len(rows))

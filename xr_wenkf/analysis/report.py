@@ -207,7 +207,7 @@ class Statuses(NamedTuple):
     def of(cls, rows: Innovations) -> "Statuses":
         """Count a screened set."""
         lacking = np.count_nonzero((rows.status == Status.missing) & ~is_missing(rows.values))
-        return cls(rows.name, rows.tally(), int(lacking), rows.mismatch)
+        return cls(rows.name, rows.tally(), int(lacking), rows.screening.mismatch)
 
     @classmethod
     def add_up(cls, parts: list["Statuses"]) -> "Statuses":

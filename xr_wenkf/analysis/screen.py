@@ -51,21 +51,21 @@ def admit(
 
 def average_early(rows: Innovations) -> Innovations:
     """Form superobs before H(x) is computed, which saves work, unless an outlier test needs it."""
-    if not rows.cells or rows.outlier_threshold:
+    if not rows.screening.cells or rows.screening.outlier_threshold:
         return rows
     checked = _check_values(rows)
     mark_other_times([checked])
     mark_duplicates([checked])
-    return average_in_cells(checked, rows.cells)
+    return average_in_cells(checked, rows.screening.cells)
 
 
 def mark_outliers(sets: list[Innovations]) -> list[Innovations]:
     """Mark the rows beyond their set's `outlier_threshold`."""
     marked = []
     for rows in sets:
-        if rows.outlier_threshold:
+        if rows.screening.outlier_threshold:
             expected = np.hypot(rows.spread(), rows.errors)
-            is_far = np.abs(rows.values - rows.mean) > rows.outlier_threshold * expected
+            is_far = np.abs(rows.values - rows.mean) > rows.screening.outlier_threshold * expected
             is_outlier = is_far & (rows.status == Status.used)
             rows = replace(rows, status=np.where(is_outlier, np.int8(Status.outlier), rows.status))
         marked.append(rows)
@@ -84,7 +84,8 @@ def _admit(sets: list[Innovations], labels: list[str], mismatches: Mismatches) -
     for rows, label in zip(map(_check_values, sets), itertools.cycle(labels)):
         if label in mismatches:
             rows.status[rows.status == Status.used] = Status.mismatch
-            rows = replace(rows, mismatch=(label, mismatches[label]))
+            mismatch = label, mismatches[label]
+            rows = replace(rows, screening=rows.screening._replace(mismatch=mismatch))
         checked.append(rows)
     mark_other_times(checked)
     mark_duplicates(checked)
@@ -96,8 +97,11 @@ def _screen(
     sets: list[Innovations], transforms: Mapping[str, Transform], mixture: Mixture | None
 ) -> list[Innovations]:
     sets = mark_outliers([transform_observations(rows, transforms.get(rows.name)) for rows in sets])
-    if any(rows.cells for rows in sets):
-        sets = [average_in_cells(rows, rows.cells) if rows.cells else rows for rows in sets]
+    if any(rows.screening.cells for rows in sets):
+        sets = [
+            average_in_cells(rows, rows.screening.cells) if rows.screening.cells else rows
+            for rows in sets
+        ]
         sets = list(map(_check_values, sets))
         mark_duplicates(sets)  # two sets may have superobs in one cell
     return [replace(rows, noise=mixture.own) for rows in sets] if mixture else sets
@@ -105,13 +109,23 @@ def _screen(
 
 def _check_values(rows: Innovations) -> Innovations:
     status, errors = rows.status.copy(), rows.errors
-    if rows.error_model in ("sample", "spectral") and rows.matrix is not None:
+    if rows.origin.error_model in ("sample", "spectral") and rows.matrix is not None:
         variance = rows.matrix.var(0, ddof=1)
         finite = np.isfinite(variance)
         errors = np.where(finite, np.sqrt(variance[finite].sum() / max(finite.sum(), 1)), np.nan)
-    if rows.rejected is not None:
-        comes_first = (status == Status.used) | (status > rows.rejected)
-        np.copyto(status, rows.rejected, where=comes_first & (rows.rejected != Status.used))
+    if rows.screening.rejected is not None:
+        comes_first = (status == Status.used) | (status > rows.screening.rejected)
+        np.copyto(
+            status,
+            rows.screening.rejected,
+            where=comes_first & (rows.screening.rejected != Status.used),
+        )
     status[(is_missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
     status[is_missing(rows.values)] = Status.missing
-    return replace(rows, status=status, rejected=None, errors=errors, identity=rows.identity.copy())
+    return replace(
+        rows,
+        status=status,
+        screening=rows.screening._replace(rejected=None),
+        errors=errors,
+        identity=rows.identity.copy(),
+    )

@@ -71,10 +71,10 @@ def list_factors(
     """
     factors = []
     for number, rows in enumerate(sets):
-        fitted = calibration.error_factor if rows.has_errors else calibration.error_std
+        fitted = calibration.error_factor if rows.origin.has_errors else calibration.error_std
         alike = [n for n, other in enumerate(sets) if other.name == rows.name]
         factor = _of_set(fitted.get(rows.name), alike.index(number), len(alike), rows.name)
-        if factor is None and not rows.has_errors and (rows.status == Status.used).any():
+        if factor is None and not rows.origin.has_errors and (rows.status == Status.used).any():
             reason = reasons.get(number, "the calibration that was passed holds none")
             raise ValueError(explain_no_error(rows.name, reason))
         factors.append(factor or 1.0)
@@ -96,7 +96,7 @@ def scale_errors(rows: Innovations, factor: float | PerObservation) -> Innovatio
     """Multiply a set's errors, and any covariance or perturbations with them."""
     if np.all(factor == 1):
         return rows
-    is_square = rows.error_model == "covariance"
+    is_square = rows.origin.error_model == "covariance"
     matrix = rows.matrix
     if matrix is not None:
         matrix = matrix * (np.multiply.outer(factor, factor) if is_square else factor)

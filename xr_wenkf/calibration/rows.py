@@ -100,7 +100,7 @@ def gather_rows(sets: list[Innovations], space: Space) -> list[Rows]:
     """
     groups: dict[object, list[int]] = {}
     for number, rows in enumerate(sets):
-        if rows.has_place and rows.matrix is None and (rows.status == Status.used).any():
+        if rows.origin.has_place and rows.matrix is None and (rows.status == Status.used).any():
             is_direct = space.is_direct(rows)
             groups.setdefault((rows.source,) if is_direct else number, []).append(number)
     return [
@@ -149,7 +149,7 @@ def _sort_set(rows: Innovations, number: int, start: int, space: Space, stored: 
         sites=sites[order],
         places=places[order],
         innovation=(own.values - own.mean)[order],
-        variance=(own.scale if rows.has_errors else own.errors)[order] ** 2,
+        variance=(own.scale if rows.origin.has_errors else own.errors)[order] ** 2,
         spread=spread[index],
         unit=rows.unit[index],
         columns=start + index,

@@ -89,12 +89,12 @@ class Space:
 
     def is_direct(self, rows: Innovations) -> bool:
         """Whether H only interpolates a field on the grid, which can then take a static part."""
-        return not rows.is_derived and self.is_whole[rows.source]
+        return not rows.origin.is_derived and self.is_whole[rows.source]
 
     def of_rows(self, rows: Innovations) -> Places:
         """The Places of observations that have a position."""
         along = self.along[rows.source].items()
-        known = {n: own for n, own in along if rows.has_level or n not in (LEVEL, HEIGHT)}
+        known = {n: own for n, own in along if rows.origin.has_level or n not in (LEVEL, HEIGHT)}
         covariates = {name: own.at(rows.positions) for name, own in known.items()}
         covariates |= {} if LEVEL in covariates else {FORECAST: rows.mean}
         return Places(self.horizontal(self.locator.sites(rows)[0]), covariates)

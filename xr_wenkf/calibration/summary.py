@@ -39,11 +39,11 @@ def summarize_sets(
         fit = SetFit(
             name=rows.name,
             rows=len(used),
-            stated=stated if rows.has_errors else None,
+            stated=stated if rows.origin.has_errors else None,
             error=stated * own.factor,
             inflation=calibration.inflation or 1.0,
             weighed_down=len(own.weighed_down),
-            static=None if rows.is_derived else calibration.static.get(rows.name),
+            static=None if rows.origin.is_derived else calibration.static.get(rows.name),
             bias=own.coefficients,
             obstacle=obstacles.get(number) if settings.given is None else None,
             doubts=(unanchored,) if unanchored else (),
@@ -68,7 +68,7 @@ def _doubt_anchor(rows: Innovations, sets: list[Innovations]) -> str | None:
     plain = [own for own in sets if not own.predictors]
     if not rows.predictors or rows.predictors.is_datum or not plain:
         return None  # if every set has a bias, the plan has warned
-    linked = (own for own in plain if rows.is_derived or own.name == rows.name)
+    linked = (own for own in plain if rows.origin.is_derived or own.name == rows.name)
     if any((own.status == Status.used).any() for own in linked):
         return None
     cause = f"No usable set without a bias observes {rows.name!r}, so no set anchors its fit."
@@ -109,7 +109,9 @@ def list_verdicts(rows: Innovations, own: Corrections) -> Verdicts:
     factor[own.weighed_down] *= own.raised
     verdict[own.weighed_down] = VERDICTS.index("weighed_down")
     assert rows.numbers is not None
-    if rows.superob is None:
+    if rows.superobs is None:
         return Verdicts(rows.numbers, factor, verdict, own.bias)
     columns = factor, verdict, np.broadcast_to(own.bias, len(rows))
-    return Verdicts(rows.numbers, *(np.append(c, c.dtype.type(0))[rows.superob] for c in columns))
+    return Verdicts(
+        rows.numbers, *(np.append(c, c.dtype.type(0))[rows.superobs.rows] for c in columns)
+    )

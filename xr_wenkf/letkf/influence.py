@@ -58,7 +58,7 @@ def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> li
     """
     sites, nodes, count = inputs.sites, inputs.nodes, len(sample)
     near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
-    if rows.has_place:
+    if rows.origin.has_place:
         site, metric = np.searchsorted(sites.starts, sample, "right") - 1, sites.metric
         stencil = nodes.stencil(points := metric.scale(sites.points[site], nodes.lengths), metric)
         near, periods = stencil.columns, metric.periods / nodes.lengths
@@ -66,7 +66,7 @@ def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> li
         distance = metric.arc(chords, nodes.lengths)
         across = stencil.weights * gaspari_cohn(distance)
     levels, upward = np.resize(nodes.levels, (count, 1)), np.ones((count, 1))
-    if rows.has_level:
+    if rows.origin.has_level:
         own = sites.levels[sample, None]
         height = np.interp(own, nodes.levels, np.arange(len(nodes.levels)))
         levels = nodes.levels[np.hstack([np.floor(height), np.ceil(height)]).astype(int)]

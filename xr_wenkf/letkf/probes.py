@@ -49,7 +49,9 @@ class Probes:
         less, and are tried at half as many probes.
         """
         chosen = mixture.larger_part if mixture else np.asarray
-        sets = [replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.has_place]
+        sets = [
+            replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.origin.has_place
+        ]
         members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.grid)
         if members not in _MEMBERS or not (sets := select_used(sets)):
             return None

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.aliases import Keywords
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.numerics.arrays import (
@@ -28,6 +30,46 @@ from xr_wenkf.observations.status import STATUS_NAMES, Status
 _LEAST_ERROR = 1e-5
 
 
+class Origin(NamedTuple):
+    """How a set's observations were given. It holds for all rows, at every step."""
+
+    column: str  # the name that the values have in their set
+    error_model: str  # independent, covariance, sample or spectral
+    has_errors: bool  # if not, the errors are ones until they are calibrated
+    is_precomputed: bool  # whether H(x) came with the observations
+    is_derived: bool  # whether H(x) is precomputed or from an operator
+    has_place: bool
+    has_level: bool
+    period: float | None  # a whole turn, if they are angles
+
+
+class Screening(NamedTuple):
+    """What only the screening step reads or sets."""
+
+    rejected: PerObservation | None  # the status from flags and terrain, until it is applied
+    lag: PerObservation | None  # seconds after the model's time
+    channels: Indices | None  # with precomputed H(x): superobs keep these numbers apart
+    is_instant: bool  # whether the model's time is no period, such as a day that is averaged
+    site_width: float  # cells by which rounding may move a position; none on a grid
+    outlier_threshold: float | None
+    cells: Lines | None  # the grid to form superobs on, until they are formed
+    extent: tuple[float, ...] = ()  # the range of the mean field on the observed planes
+    mismatch: tuple[str, str] | None = None  # the set's label, and why it is not used
+
+    def list_columns(self) -> Keywords:
+        """Its arrays that have an entry for each observation, by name."""
+        columns = {"rejected": self.rejected, "lag": self.lag, "channels": self.channels}
+        return {name: column for name, column in columns.items() if column is not None}
+
+
+class Superobs(NamedTuple):
+    """What became of the observations that a set's rows are averages of."""
+
+    counts: PerObservation  # how many each row averages
+    dropped: Array  # how many went into none, by status
+    rows: Indices | None  # the row that each of `Innovations.numbers` went into, or -1
+
+
 @dataclass(frozen=True)
 class Innovations:
     """One set's observations of one variable, with their errors, status and H(x).
@@ -38,53 +80,36 @@ class Innovations:
 
     name: str
     source: int  # the number of the observed field
-    positions: list[
-        PerObservation
-    ]  # fractional indices along each canonical dimension after the member's
+    # Fractional indices along each canonical dimension after the member's.
+    positions: list[PerObservation]
+    corners: Stencil | None  # on a mesh, where `positions` has only the nearest point
     status: PerObservation
-    rejected: PerObservation | None  # the status from flags and terrain, until screening
     identity: PerObservation  # a hash of variable, time and place, which keys the random draws
+    numbers: Indices | None  # of the observations as they were placed, among all sets'
     values: PerObservation
     errors: PerObservation
-    outlier_threshold: float | None
-    error_model: str  # independent, covariance, sample or spectral
     matrix: Array | None  # the error covariance, or the given perturbations
+    predictors: Predictors | None  # of the instrument's bias
     members: int
     mean: PerObservation
     unit: PerObservation  # the spread of the planes that each observation lies between
     anomalies: ObservationVectors  # of H(x), followed by those of any shifted members
-    column: str = ""  # the name that the values have in their set
-    given: bool = False  # whether H(x) was precomputed
-    is_derived: bool = False  # whether H(x) is precomputed or from an operator
-    has_place: bool = True
-    has_level: bool = True
-    cells: Lines | None = None  # the grid to form superobs on, until they are formed
-    channels: Indices | None = None  # with precomputed H(x): superobs keep these numbers apart
-    counts: PerObservation | None = None  # how many observations each superob averages
-    dropped: Array | None = None  # how many went into no superob, by status
-    corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
-    noise: float = 1.0  # the factor on the draws of the error
-    has_errors: bool = True  # if not, `errors` are ones until they are calibrated
+    origin: Origin
+    screening: Screening
+    superobs: Superobs | None = None
     transform: Transform | None = None  # that the values, the errors and H(x) are in
     # Whether many values lie at a limit of that transform, as reports of no rain do. Their
     # Gaussian errors then depend on the values, so the innovations say little about those errors.
     is_censored: bool = False
-    predictors: Predictors | None = None  # of the instrument's bias
+    noise: float = 1.0  # the factor on the draws of the error
     inflation: float = 1.0  # any that calibration chose, which the choice of radii allows for
-    numbers: Indices | None = None  # of the observations as they were placed, among all sets'
-    period: float | None = None  # a whole turn, if they are angles
-    superob: Indices | None = None  # the row that each of those went into, or -1
-    lag: PerObservation | None = None  # seconds after the model's time
-    is_instant: bool = True  # whether that time is no period, such as a day that is averaged
-    site_width: float = 0.0  # cells by which rounding may move a position; none on a grid
-    extent: tuple[float, ...] = ()  # the range of the mean field on the observed planes
-    mismatch: tuple[str, str] | None = None  # the set's label, and why it is not used
 
     def __len__(self) -> int:
         return len(self.status)
 
     def __sizeof__(self) -> int:
-        return count_bytes(*self.positions, *vars(self).values())
+        parts = *self.positions, *self.screening, *(self.superobs or ()), *vars(self).values()
+        return count_bytes(*parts)
 
     def __getitem__(self, rows: Indices) -> "Innovations":
         """Select observations by their indices, which must ascend."""
@@ -95,19 +120,23 @@ class Innovations:
         names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
         arrays = {n: getattr(self, n)[..., rows] for n in names if getattr(self, n).size}
         arrays["corners"] = self.corners and self.corners[rows]
-        optional = {n: getattr(self, n) for n in ("counts", "channels", "rejected", "lag")}
-        arrays |= {name: column[rows] for name, column in optional.items() if column is not None}
+        columns = {name: column[rows] for name, column in self.screening.list_columns().items()}
+        arrays["screening"] = self.screening._replace(**columns)
+        if self.superobs:
+            arrays["superobs"] = self.superobs._replace(counts=self.superobs.counts[rows])
         if self.predictors:
             arrays["predictors"] = self.predictors.select(rows)
         if self.matrix is not None:
-            square = self.error_model == "covariance"
+            square = self.origin.error_model == "covariance"
             arrays["matrix"] = self.matrix[np.ix_(rows, rows)] if square else self.matrix[:, rows]
         return replace(self, positions=[position[rows] for position in self.positions], **arrays)
 
     def tally(self) -> Array:
         """Count the observations by status. A superob counts as all that it averages."""
-        counts = np.bincount(self.status, self.counts, len(STATUS_NAMES)).astype(int)
-        return counts if self.dropped is None else counts + self.dropped
+        if self.superobs is None:
+            return np.bincount(self.status, minlength=len(STATUS_NAMES))
+        counts = np.bincount(self.status, self.superobs.counts, len(STATUS_NAMES))
+        return counts.astype(int) + self.superobs.dropped
 
     def spread(self) -> PerObservation:
         """The ensemble's standard deviation of H(x)."""
@@ -136,9 +165,9 @@ class Innovations:
         """The correlation of the errors, which is R after scaling, as an operator."""
         if self.matrix is None:
             return Errors()
-        if self.error_model == "covariance":
+        if self.origin.error_model == "covariance":
             return CorrelatedErrors(self.matrix / np.outer(self.errors, self.errors))
-        return SampledErrors(self.matrix / self.scale, self.error_model == "spectral")
+        return SampledErrors(self.matrix / self.scale, self.origin.error_model == "spectral")
 
 
 def select_used(sets: Sequence[Innovations]) -> list[Innovations]:

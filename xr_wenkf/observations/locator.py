@@ -35,5 +35,5 @@ class Locator:
         positions = rows.positions[-len(source.lines) :]
         points = mesh.at(corners) if mesh and corners else source.at(positions)
         levels = np.interp(rows.positions[axis], np.arange(len(levels)), levels)
-        points = points if rows.has_place else np.full_like(points, np.inf)
-        return points, levels if rows.has_level else np.full_like(levels, ANY_LEVEL)
+        points = points if rows.origin.has_place else np.full_like(points, np.inf)
+        return points, levels if rows.origin.has_level else np.full_like(levels, ANY_LEVEL)

@@ -15,7 +15,7 @@ from xr_wenkf.observations.locator import Locator
 from xr_wenkf.observations.status import Status
 
 Border = list[Innovations | None]  # of each set, the observations that one region sends to another
-_COLUMNS = "status", "rejected", "identity", "values", "errors", "counts", "channels", "lag"
+_COLUMNS = "status", "identity", "values", "errors"
 _GIVEN = "mean", "unit", "anomalies"  # which only precomputed H(x) has so far
 
 
@@ -32,7 +32,9 @@ def list_borders(
         points = locator.metric.scale(locator.sites(rows[used])[0], nodes.lengths)
         periods = locator.metric.periods / nodes.lengths
         # Superobs that are still to be formed need all the observations of their cells.
-        reach = 1 + 1.5 * locator.metric.steps.max() / nodes.lengths.min() * bool(rows.cells)
+        reach = 1 + 1.5 * locator.metric.steps.max() / nodes.lengths.min() * bool(
+            rows.screening.cells
+        )
         for other in set(range(count)) - {region}:
             theirs = nodes.points[nodes.of_region(other)]
             if len(near := _find_near(points, theirs, periods, reach)):
@@ -65,15 +67,27 @@ def add_halo(sets: list[Innovations], borders: list[Border]) -> list[Innovations
     for number, rows in enumerate(sets):
         parts = [part for border in borders if (part := border[number]) is not None]
         joined = _join(parts) if parts else rows[np.zeros(0, np.intp)]
-        halo.append(replace(joined, numbers=None, superob=None, dropped=None))
+        halo.append(replace(joined, numbers=None))
     return [*sets, *halo]
 
 
 def _join(parts: list[Innovations]) -> Innovations:
     first = parts[0]
-    names = [n for n in (*_COLUMNS, *_GIVEN * first.given) if getattr(first, n) is not None]
+    names = [
+        n
+        for n in (*_COLUMNS, *_GIVEN * first.origin.is_precomputed)
+        if getattr(first, n) is not None
+    ]
     joined: Keywords = {n: np.concatenate([getattr(p, n) for p in parts], -1) for n in names}
     joined["positions"] = list(map(np.concatenate, zip(*(p.positions for p in parts), strict=True)))
+    columns = [part.screening.list_columns() for part in parts]
+    screened: Keywords = {
+        name: np.concatenate([each[name] for each in columns]) for name in columns[0]
+    }
+    joined["screening"] = first.screening._replace(**screened)
+    if first.superobs:
+        counts = np.concatenate([part.superobs.counts for part in parts if part.superobs])
+        joined["superobs"] = first.superobs._replace(counts=counts)
     if corners := [part.corners for part in parts if part.corners]:
         both = ([own.columns for own in corners], [own.weights for own in corners])
         joined["corners"] = Stencil(*map(np.vstack, both))

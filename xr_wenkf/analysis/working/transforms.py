@@ -85,8 +85,11 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     """Bring observed values and errors into the transformed units, and any precomputed H(x)."""
     if transform is None:
         return rows
-    if rows.is_derived:
-        if not rows.given or (transformed := _transform_equivalents(rows, transform)) is None:
+    if rows.origin.is_derived:
+        if (
+            not rows.origin.is_precomputed
+            or (transformed := _transform_equivalents(rows, transform)) is None
+        ):
             return rows
         rows = transformed
     if rows.matrix is not None:
@@ -98,7 +101,7 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     values, errors = rows.values.copy(), rows.errors.copy()
     inside = values[at].clip(*transform.limits)
     beyond = np.abs(values[at] - inside) > _BEYOND * errors[at]
-    if not rows.has_errors:  # they will be fitted in the transformed units
+    if not rows.origin.has_errors:  # they will be fitted in the transformed units
         values[at] = _censor(transform.forward(inside), inside, transform, rows[at])
         return replace(rows, values=values)
     if beyond.any() and not isinstance(transform, Rank):

@@ -40,7 +40,10 @@ def choose_calibration(
 
     `learnt` holds the factors that earlier cycles put on some sets' errors. They count as given.
     """
-    known = [replace(own, has_errors=True) if n in learnt else own for n, own in enumerate(sets)]
+    known = [
+        replace(own, origin=own.origin._replace(has_errors=True)) if n in learnt else own
+        for n, own in enumerate(sets)
+    ]
     if learnt:
         squares = np.square([learnt.get(number, 1.0) for number in range(len(sets))])
         given = [own.with_errors(own.rows.variance * squares[own.rows.sets]) for own in given]
@@ -139,7 +142,9 @@ def _by_variable(
     unfitted = 1.0 if is_stated else None
     for name in dict.fromkeys(rows.name for rows in sets):
         numbers = [number for number, rows in enumerate(sets) if rows.name == name]
-        own = {n: factors.get(n, unfitted) for n in numbers if sets[n].has_errors == is_stated}
+        own = {
+            n: factors.get(n, unfitted) for n in numbers if sets[n].origin.has_errors == is_stated
+        }
         if len(distinct := set(own.values())) > 1:
             found[name] = [own.get(number) for number in numbers]
         elif distinct - {unfitted}:

@@ -28,9 +28,9 @@ def group_sets(rows: Rows, sets: list[Innovations], settings: CalibrationSetting
     counts = np.bincount(rows.sets)
     ranked = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist()
     large = [number for number in ranked[:_MOST_GROUPS] if counts[number] >= FEWEST_ROWS]
-    groups = [Group([number], sets[number].has_errors) for number in large]
+    groups = [Group([number], sets[number].origin.has_errors) for number in large]
     for kind in (True, False):
-        pool = [number for number in ranked[len(large) :] if sets[number].has_errors == kind]
+        pool = [number for number in ranked[len(large) :] if sets[number].origin.has_errors == kind]
         groups += [Group(pool, kind)] if counts[pool].sum() >= _fewest(kind, settings) else []
     return groups
 
@@ -65,7 +65,7 @@ def list_obstacles(
         for number in np.flatnonzero(counts).tolist():
             del found[number]
             if not any(number in group.numbers for group in groups):
-                fewest = _fewest(sets[number].has_errors, settings)
+                fewest = _fewest(sets[number].origin.has_errors, settings)
                 found[number] = f"there are too few usable rows ({counts[number]} of {fewest})"
             elif reason:
                 found[number] = reason

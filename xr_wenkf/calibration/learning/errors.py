@@ -46,7 +46,7 @@ def recall_errors(
             continue
         lasting = learnt.persistence[name].value if name in learnt.persistence else 0.0
         noise = own.value + math.log(np.clip(1 - lasting / _SHARE_THAT_LASTS, _LEAST_NOISE, 1))
-        if not rows.has_errors:
+        if not rows.origin.has_errors:
             factors[number] = math.exp(noise / 2)
             continue
         noise = max(noise, min(own.value, 0))  # persistence alone lowers no stated error
@@ -72,7 +72,7 @@ def learn_errors(
     found = CarriedEstimates()
     for model, number, index in _list_sound_rows(models, sets):
         name, used = names[number], 2 * math.log(factors[number])
-        first = Estimate(0.0 if sets[number].has_errors else used, PRIOR_WIDTH**2)
+        first = Estimate(0.0 if sets[number].origin.has_errors else used, PRIOR_WIDTH**2)
         measured = _measure(Bands.of(model, index), model.inflation, used)
         found.errors[name] = _update(learnt.errors.get(name, first), *measured)
         found.innovations[name] = now = _sample_innovations(model.rows[index[:_COMPARED]])

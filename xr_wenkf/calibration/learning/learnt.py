@@ -89,15 +89,15 @@ def name_sets(sets: list[Innovations], key: Key) -> list[Name]:
 
 
 def _describe(rows: Innovations) -> str:
-    words = [rows.name, *[f"from {rows.column}"] * (rows.column != rows.name)]
+    words = [rows.name, *[f"from {rows.origin.column}"] * (rows.origin.column != rows.name)]
     errors = rows.errors[rows.status == Status.used]
-    if not rows.has_errors:
+    if not rows.origin.has_errors:
         words.append("no stated error")
-    elif len(errors) and rows.counts is None and not rows.transform and not np.ptp(errors):
+    elif len(errors) and rows.superobs is None and not rows.transform and not np.ptp(errors):
         words.append(f"error {errors[0]:.3g}")
     kinds = {
-        "derived": rows.is_derived,
-        "superobs": rows.counts is not None,
+        "derived": rows.origin.is_derived,
+        "superobs": rows.superobs is not None,
         "transformed": rows.transform is not None,
         "with bias": rows.predictors is not None,
     }

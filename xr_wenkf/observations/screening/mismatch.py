@@ -86,12 +86,12 @@ class Comparison(NamedTuple):
         """Compare the usable rows of a set, whose H(x) may be of a transformed field."""
         usable = np.flatnonzero((rows.status == Status.used) & ~is_missing(rows.mean))
         rows = rows[usable[:: len(usable) // MOST_ROWS + 1]]
-        mean, spread, extent = rows.mean, rows.spread(), np.array(rows.extent)
-        if transform and not rows.is_derived:
+        mean, spread, extent = rows.mean, rows.spread(), np.array(rows.screening.extent)
+        if transform and not rows.origin.is_derived:
             spread = (transform.inverse(mean + spread) - transform.inverse(mean - spread)) / 2
             mean, extent = transform.inverse(mean), transform.inverse(extent)
         extent = np.append(extent, mean)
-        error = float(np.median(rows.errors)) if rows.has_errors and len(rows) else 0.0
+        error = float(np.median(rows.errors)) if rows.origin.has_errors and len(rows) else 0.0
         return cls(rows.values, mean, spread, error, np.sort(extent)[[0, -1] if len(rows) else []])
 
     def centred(self) -> "Comparison":

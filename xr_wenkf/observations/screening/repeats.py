@@ -59,7 +59,7 @@ def _describe_rows(rows: Innovations, at: Indices) -> Array:
     """
     keys = np.zeros((6, len(at)))
     keys[:2] = rows.values[at], rows.errors[at]
-    if rows.given and len(at):
+    if rows.origin.is_precomputed and len(at):
         keys[2:5] = rows.mean[at], rows.unit[at], rows.anomalies[0, at]
         order = np.lexsort((*keys[::-1], rows.identity[at]))
         is_new = np.diff(keys[:, order]).any(0) | (np.diff(rows.identity[at][order]) != 0)
@@ -70,14 +70,14 @@ def _describe_rows(rows: Innovations, at: Indices) -> Array:
 
 def mark_other_times(sets: Sequence[Innovations]) -> None:
     """Of a site's usable reports in one time window, keep those nearest to the model's time."""
-    timed = [rows for rows in sets if rows.lag is not None and rows.is_instant]
+    timed = [rows for rows in sets if rows.screening.lag is not None and rows.screening.is_instant]
     for rows in timed:
         _keep_one_of_a_series(rows)
     # A mooring's position wanders, and each hour may be a set. Two grids of boxes part no site.
     for group, shift in itertools.product(_by_variable(timed), (0, 0.5)):
         usable = [np.flatnonzero(rows.status == Status.used) for rows in group]
         parts = [rows[at] for rows, at in zip(group, usable, strict=True)]
-        distance = np.concatenate([np.abs(np.asarray(rows.lag)) for rows in parts])
+        distance = np.concatenate([np.abs(np.asarray(rows.screening.lag)) for rows in parts])
         if len(distance) and np.ptp(distance) > _ONE_TIME:
             boxes = _hash_places(parts, _BOXES_IN_A_CELL, shift)
             numbers, nearest = pd.factorize(boxes)[0], np.full(len(boxes), np.inf, distance.dtype)
@@ -87,7 +87,7 @@ def mark_other_times(sets: Sequence[Innovations]) -> None:
 
 def _keep_one_of_a_series(rows: Innovations) -> None:
     usable = np.flatnonzero(rows.status == Status.used)
-    lag = np.asarray(rows.lag, float)[usable]
+    lag = np.asarray(rows.screening.lag, float)[usable]
     if not len(lag) or not np.ptp(lag):
         return
     sites = _hash_places([rows[usable]], _PLACES_IN_A_CELL)
@@ -107,16 +107,16 @@ def mark_rounded_copies(sets: Sequence[Innovations]) -> None:
     """
     plain = [rows for rows in sets if _has_plain_rows(rows)]
     for group in _by_variable(plain):
-        if len(group) == 1 and not group[0].site_width:
+        if len(group) == 1 and not group[0].screening.site_width:
             continue
-        width = max(1 / _PLACES_IN_A_CELL, *(rows.site_width for rows in group))
+        width = max(1 / _PLACES_IN_A_CELL, *(rows.screening.site_width for rows in group))
         usable = [np.flatnonzero(rows.status == Status.used) for rows in group]
         parts = [rows[at] for rows, at in zip(group, usable, strict=True)]
         values = np.concatenate([rows.values for rows in parts])
-        errors = np.concatenate([rows.errors * rows.has_errors for rows in parts])
+        errors = np.concatenate([rows.errors * rows.origin.has_errors for rows in parts])
         pairs = _pair_by_site(_list_places(parts).T, width)
-        if all(rows.lag is not None for rows in parts):
-            lag = np.concatenate([np.asarray(rows.lag) for rows in parts])
+        if all(rows.screening.lag is not None for rows in parts):
+            lag = np.concatenate([np.asarray(rows.screening.lag) for rows in parts])
             pairs = pairs[:, np.abs(lag[pairs[0]] - lag[pairs[1]]) < _ONE_TIME]
         is_telling = values[pairs].any(0)  # two gauges agree when both are dry
         if not is_telling.any():
@@ -138,7 +138,7 @@ def find_site_width(grid: Grid) -> float:
 
 
 def _has_plain_rows(rows: Innovations) -> bool:
-    return not rows.given and rows.counts is None and rows.matrix is None
+    return not rows.origin.is_precomputed and rows.superobs is None and rows.matrix is None
 
 
 def _by_variable(sets: Sequence[Innovations]) -> Iterator[list[Innovations]]:

@@ -9,7 +9,7 @@ from xr_wenkf.grids.axes import snap
 from xr_wenkf.numerics.arrays import Array, Lines
 from xr_wenkf.numerics.geometry.mesh import mesh_of
 from xr_wenkf.numerics.statistics.noise import hash_into
-from xr_wenkf.observations.innovations import Innovations
+from xr_wenkf.observations.innovations import Innovations, Superobs
 from xr_wenkf.observations.status import Status
 
 CORRELATION = 0.2  # between the errors of any two rows in a cell
@@ -28,7 +28,10 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     nearest = [(position + 0.5).astype(np.intp) for position in rows.positions]
     sizes = [line.size for line in lines]
     flat = np.ravel_multi_index(nearest, sizes, mode="wrap")
-    channels, size = 0 if rows.channels is None else rows.channels, int(np.prod(sizes))
+    channels, size = (
+        0 if rows.screening.channels is None else rows.screening.channels,
+        int(np.prod(sizes)),
+    )
     cells, group = _group(flat + size * channels, size * (np.max(channels, initial=0) + 1))
     cells = cells % size
     weights = rows.errors**-2.0
@@ -38,33 +41,35 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     def mean(values: Array) -> Array:
         return np.bincount(group, weights * values, len(cells))
 
-    if rows.period:  # each angle takes the turn that lies nearest to their mean direction
-        angles = 2 * np.pi / rows.period * rows.values
-        middle = np.arctan2(mean(np.sin(angles)), mean(np.cos(angles))) * rows.period / (2 * np.pi)
-        turns = rows.period * np.round((middle[group] - rows.values) / rows.period)
+    if rows.origin.period:  # each angle takes the turn that lies nearest to their mean direction
+        angles = 2 * np.pi / rows.origin.period * rows.values
+        middle = (
+            np.arctan2(mean(np.sin(angles)), mean(np.cos(angles)))
+            * rows.origin.period
+            / (2 * np.pi)
+        )
+        turns = rows.origin.period * np.round((middle[group] - rows.values) / rows.origin.period)
         predicted = rows.mean + turns if len(rows.mean) else rows.mean
         rows = replace(rows, values=rows.values + turns, mean=predicted)
     centres = zip(np.unravel_index(cells, sizes), rows.positions, nearest, lines, strict=True)
     positions = [snap(c + mean(at - near), 1e-9) % size for c, at, near, (size, _) in centres]
     errors = np.sqrt((1 - CORRELATION) / total + CORRELATION * mean(rows.errors) ** 2)
+    row_of = None
+    if rows.numbers is not None:
+        row_of = np.full(len(usable), -1)
+        row_of[usable] = group
     result = replace(
         rows,
         positions=positions,
         status=np.zeros(len(cells), np.int8),
         identity=_identify(rows, group, len(cells)),
-        channels=None,
-        lag=None,
         values=mean(rows.values),
         errors=errors,
-        counts=np.bincount(group, minlength=len(cells)),
-        dropped=dropped,
-        outlier_threshold=None,
-        cells=None,
+        screening=rows.screening._replace(
+            channels=None, lag=None, outlier_threshold=None, cells=None
+        ),
+        superobs=Superobs(np.bincount(group, minlength=len(cells)), dropped, row_of),
     )
-    if rows.numbers is not None:
-        superob = np.full(len(usable), -1)
-        superob[usable] = group
-        result = replace(result, superob=superob)
     if rows.predictors:
         means = sparse.csr_array((weights, (group, np.arange(len(rows)))), (len(cells), len(rows)))
         predictors = rows.predictors._replace(matrix=means @ rows.predictors.matrix)
