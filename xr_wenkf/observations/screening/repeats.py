@@ -17,14 +17,14 @@ from xr_wenkf.observations.status import Status
 
 _PLACES_IN_A_CELL = 2**14
 _BOXES_IN_A_CELL = 8  # along each axis
-_ONE_TIME = 1800  # seconds, within which other instruments in a box are as timely as the nearest
-_CLOCKS_DIFFER = 120  # seconds: two reports so close, and no more, are of one time
-_MOST_SOURCES = 4  # of one report
-_SAME_SITE = 0.05  # of the distance to the next site
+_ONE_TIME = 1800  # seconds: in a box, reports this close to the timeliest one are kept too
+_CLOCKS_DIFFER = 120  # seconds: two times this close count as one, unless there is a third
+_MOST_SOURCES = 4  # that may each carry a copy of one report
+_SAME_SITE = 0.05  # rows within this share of the distance to the next site are at one site
 _ROUNDED_KM, _ROUNDED_CELLS = 1.6, 0.1  # a hundredth of a degree each way; or without degrees
 _ALIKE = 0.3  # of the stated error. Independent errors agree so well in a fifth of the pairs
 _BY_CHANCE, _FALSE_ALARM = 0.2, 0.01
-_ROUNDINGS = (  # each with its zero: powers of ten, and temperatures that were converted since
+_ROUNDINGS = (  # (step, zero): powers of ten, and temperatures that were converted after rounding
     *((10.0**power, 0.0) for power in range(-8, 3)),
     *itertools.product((0.1, 1.0), (273.15, -273.15)),
     *itertools.product((5 / 9,), (0.0, 273.15)),
@@ -37,14 +37,15 @@ def mark_duplicates(sets: Sequence[Innovations]) -> None:
     identity = np.concatenate([rows.identity[at] for rows, at in zip(sets, usable, strict=True)])
     if np.diff(np.sort(identity)).all():
         return
-    keys = np.hstack([_describe_rows(rows, at) for rows, at in zip(sets, usable, strict=True)])
+    keys = np.hstack([_make_row_keys(rows, at) for rows, at in zip(sets, usable, strict=True)])
     keys = keys[keys.any(1)]
     order = np.lexsort((*keys[::-1], identity))
     new_place = np.append(True, np.diff(identity[order]) != 0)
     new_row = new_place | np.append(True, np.diff(keys[:, order]).any(0))
     count = np.cumsum(new_row)
     rank, repeated = np.empty_like(order), np.empty_like(new_row)
-    rank[order], repeated[order] = count - np.maximum.accumulate(count * new_place), ~new_row
+    rank[order] = count - np.maximum.accumulate(count * new_place)
+    repeated[order] = ~new_row
     identity = np.where(rank > 0, hash_into(identity, rank), identity)
     ends = np.cumsum(list(map(len, usable)))[:-1]
     for rows, at, part in zip(sets, usable, np.split(identity, ends), strict=True):
@@ -52,7 +53,7 @@ def mark_duplicates(sets: Sequence[Innovations]) -> None:
     _mark(sets, usable, repeated)
 
 
-def _describe_rows(rows: Innovations, at: Indices) -> Array:
+def _make_row_keys(rows: Innovations, at: Indices) -> Array:
     """What tells rows at one place apart, as (key, row): value, error, and any given H(x).
 
     Rows of one set with given H(x) may be replicates of an experiment, so they are numbered too.
@@ -73,14 +74,16 @@ def mark_other_times(sets: Sequence[Innovations]) -> None:
     timed = [rows for rows in sets if rows.screening.lag is not None and rows.screening.is_instant]
     for rows in timed:
         _keep_one_of_a_series(rows)
-    # A mooring's position wanders, and each hour may be a set. Two grids of boxes part no site.
+    # A mooring's position wanders, and each hour may be a set of its own, so compare rows within
+    # small boxes. A second, shifted grid of boxes joins the sites that the first one splits.
     for group, shift in itertools.product(_by_variable(timed), (0, 0.5)):
         usable = [np.flatnonzero(rows.status == Status.used) for rows in group]
         parts = [rows[at] for rows, at in zip(group, usable, strict=True)]
         distance = np.concatenate([np.abs(np.asarray(rows.screening.lag)) for rows in parts])
         if len(distance) and np.ptp(distance) > _ONE_TIME:
             boxes = _hash_places(parts, _BOXES_IN_A_CELL, shift)
-            numbers, nearest = pd.factorize(boxes)[0], np.full(len(boxes), np.inf, distance.dtype)
+            numbers = pd.factorize(boxes)[0]
+            nearest = np.full(len(boxes), np.inf, distance.dtype)
             np.minimum.at(nearest, numbers, distance)
             _mark(group, usable, distance > nearest[numbers] + _ONE_TIME)
 
@@ -118,13 +121,13 @@ def mark_rounded_copies(sets: Sequence[Innovations]) -> None:
         if all(rows.screening.lag is not None for rows in parts):
             lag = np.concatenate([np.asarray(rows.screening.lag) for rows in parts])
             pairs = pairs[:, np.abs(lag[pairs[0]] - lag[pairs[1]]) < _ONE_TIME]
-        is_telling = values[pairs].any(0)  # two gauges agree when both are dry
-        if not is_telling.any():
+        is_nonzero = values[pairs].any(0)  # two gauges agree when both are dry
+        if not is_nonzero.any():
             continue
-        rounding = np.median(_find_last_digit(values[pairs[:, is_telling]]).max(0)) / 2
+        rounding = np.median(_find_rounding_step(values[pairs[:, is_nonzero]]).max(0)) / 2
         tolerance = np.maximum(rounding, _ALIKE * errors[pairs].min(0))
         is_alike = np.isclose(values[pairs[0]], values[pairs[1]], rtol=1e-6, atol=tolerance)
-        alike, count = np.sum(is_alike & is_telling), np.sum(is_telling)
+        alike, count = np.sum(is_alike & is_nonzero), np.sum(is_nonzero)
         chance = scipy.special.bdtrc(alike - 1, count, _BY_CHANCE)
         if 2 * alike > count and chance < _FALSE_ALARM:
             _mark(group, usable, np.isin(np.arange(len(values)), pairs[1, is_alike]))
@@ -147,7 +150,7 @@ def _by_variable(sets: Sequence[Innovations]) -> Iterator[list[Innovations]]:
 
 
 def _mark(sets: Sequence[Innovations], usable: list[Indices], is_repeat: Mask) -> None:
-    """`is_repeat` runs through the `usable` rows of all sets."""
+    """Mark duplicates. `is_repeat` has an entry for each `usable` row, through all sets."""
     parts = np.split(is_repeat, np.cumsum(list(map(len, usable)))[:-1])
     for rows, at, part in zip(sets, usable, parts, strict=True):
         rows.status[at[part]] = Status.duplicate
@@ -189,7 +192,7 @@ def _pair_by_site(points: Array, width: float) -> Indices:
     return np.array([first, rows])[:, first < rows]
 
 
-def _find_last_digit(values: Array) -> Array:
+def _find_rounding_step(values: Array) -> Array:
     """The largest step of rounding that each value lies on, or else zero."""
     steps = np.zeros(values.shape)
     for step, zero in _ROUNDINGS:

@@ -28,10 +28,8 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     nearest = [(position + 0.5).astype(np.intp) for position in rows.positions]
     sizes = [line.size for line in lines]
     flat = np.ravel_multi_index(nearest, sizes, mode="wrap")
-    channels, size = (
-        0 if rows.screening.channels is None else rows.screening.channels,
-        int(np.prod(sizes)),
-    )
+    channels = 0 if rows.screening.channels is None else rows.screening.channels
+    size = int(np.prod(sizes))
     cells, group = _group(flat + size * channels, size * (np.max(channels, initial=0) + 1))
     cells = cells % size
     weights = rows.errors**-2.0
@@ -41,14 +39,10 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     def mean(values: Array) -> Array:
         return np.bincount(group, weights * values, len(cells))
 
-    if rows.origin.period:  # each angle takes the turn that lies nearest to their mean direction
-        angles = 2 * np.pi / rows.origin.period * rows.values
-        middle = (
-            np.arctan2(mean(np.sin(angles)), mean(np.cos(angles)))
-            * rows.origin.period
-            / (2 * np.pi)
-        )
-        turns = rows.origin.period * np.round((middle[group] - rows.values) / rows.origin.period)
+    if period := rows.origin.period:  # unwrap the angles around their cell's circular mean
+        angles = 2 * np.pi / period * rows.values
+        middle = np.arctan2(mean(np.sin(angles)), mean(np.cos(angles))) * period / (2 * np.pi)
+        turns = period * np.round((middle[group] - rows.values) / period)
         predicted = rows.mean + turns if len(rows.mean) else rows.mean
         rows = replace(rows, values=rows.values + turns, mean=predicted)
     centres = zip(np.unravel_index(cells, sizes), rows.positions, nearest, lines, strict=True)
@@ -58,7 +52,7 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     if rows.numbers is not None:
         row_of = np.full(len(usable), -1)
         row_of[usable] = group
-    result = replace(
+    averaged = replace(
         rows,
         positions=positions,
         status=np.zeros(len(cells), np.int8),
@@ -73,16 +67,16 @@ def average_in_cells(rows: Innovations, lines: Lines) -> Innovations:
     if rows.predictors:
         means = sparse.csr_array((weights, (group, np.arange(len(rows)))), (len(cells), len(rows)))
         predictors = rows.predictors._replace(matrix=means @ rows.predictors.matrix)
-        result = replace(result, predictors=predictors)
+        averaged = replace(averaged, predictors=predictors)
     if rows.corners and (mesh := mesh_of(lines)):
         points = np.transpose([mean(component) for component in mesh.at(rows.corners).T])
-        result = replace(result, corners=mesh.locate(points)[0])
+        averaged = replace(averaged, corners=mesh.locate(points)[0])
     if rows.anomalies.ndim < 2:
-        return result
+        return averaged
     unit = mean(rows.unit)
-    anomalies = np.array([mean(rows.unit * own) for own in rows.anomalies])
+    anomalies = np.array([mean(rows.unit * member) for member in rows.anomalies])
     anomalies = (anomalies / np.where(unit > 0, unit, 1)).astype(rows.anomalies.dtype)
-    return replace(result, mean=mean(rows.mean), unit=unit, anomalies=anomalies)
+    return replace(averaged, mean=mean(rows.mean), unit=unit, anomalies=anomalies)
 
 
 def _identify(rows: Innovations, group: Array, count: int) -> Array:
