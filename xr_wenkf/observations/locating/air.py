@@ -25,8 +25,8 @@ class Air:
     """Reads the ensemble mean at each observation, or gives None if the model lacks the field."""
 
     coords: Coordinates
-    field: Field  # that is observed
-    columns: dict[Hashable, Array]  # the observations' indices in it, but for the level
+    field: Field  # the observed field
+    columns: dict[Hashable, Array]  # the observations' indices along all its dimensions but levels
 
     @cached_property
     def _offers(self) -> Offers:
@@ -44,20 +44,22 @@ class Air:
     def ground(self) -> Data | None:
         """The altitude of the model's ground."""
         terrain = find_terrain(self.field.ensemble)
-        return terrain and self._interpolate(terrain[1]())
+        return self._interpolate(terrain[1]()) if terrain else None
 
     def at_surface(self, standard_name: str, units: str) -> Data | None:
         """A quantity at the ground."""
-        values = self._find(standard_name, units, has_levels=False)
+        values = self._find_mean(standard_name, units, has_levels=False)
         return None if values is None else self._interpolate(values)
 
     def density(self, level: Data | None) -> Data | None:
         """The density at the ground, or at each observation's fractional `level`."""
         dim = None if level is None else vertical_dim(self.field)
-        if (density := self._find("air_density", "kg m-3", bool(dim))) is None:
-            temperature = self._find("air_temperature", "K", bool(dim))
+        if (density := self._find_mean("air_density", "kg m-3", bool(dim))) is None:
+            temperature = self._find_mean("air_temperature", "K", bool(dim))
             pressure = (
-                self._find_pressure() if dim else self._find("surface_air_pressure", "Pa", False)
+                self._find_pressure()
+                if dim
+                else self._find_mean("surface_air_pressure", "Pa", False)
             )
             if temperature is None or pressure is None:
                 return None
@@ -70,20 +72,19 @@ class Air:
             (weights[k] * self._interpolate(density.isel({dim: k})) for k in needed), 0 * level
         )
 
-    def _find(self, standard_name: str, units: str, has_levels: bool) -> xr.Variable | None:
+    def _find_mean(self, standard_name: str, units: str, has_levels: bool) -> xr.Variable | None:
         ensemble = self.field.ensemble
         for offer in self._offers.every:
-            is_it = str(offer.quantity.standard_name).removesuffix("_2m") == standard_name
-            is_placed = (
+            is_quantity = str(offer.quantity.standard_name).removesuffix("_2m") == standard_name
+            is_at_level = (
                 offer.has_levels if has_levels else not (offer.has_levels or offer.is_off_surface)
             )
-            if not (is_it and is_placed) or offer.quantity.statistic:
+            if not (is_quantity and is_at_level) or offer.quantity.statistic:
                 continue
-            values = (
-                offer.operator(ensemble.dataset)
-                if offer.operator
-                else ensemble.dataset[offer.variable]
-            )
+            if offer.operator:
+                values = offer.operator(ensemble.dataset)
+            else:
+                values = ensemble.dataset[offer.variable]
             fits = not has_levels or vertical_dim(self.field) in values.dims
             if fits and are_convertible(values.attrs.get("units"), units):
                 factor, offset = conversion(values.attrs["units"], units, standard_name)

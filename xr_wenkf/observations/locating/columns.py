@@ -29,22 +29,22 @@ def locate_in_columns(
     targets: Array,
     coords: Coordinates,
     field: Field,
-    known: dict[Hashable, Array],
+    indices: dict[Hashable, Array],
     nearest: bool = False,
 ) -> Data:
-    """Each height or pressure as a fractional level; NaN beyond the ends, or `nearest`."""
+    """Each height or pressure as a fractional level. Beyond the ends: NaN, or the `nearest`."""
     values = levels.values
     if values.ndim > 1:
         locate = partial(_in_columns, coords.flat(targets), levels.quantity, nearest)
-        return map_columns(values, levels.name, levels.dim, coords, field, known, locate)
+        return map_columns(values, levels.name, levels.dim, coords, field, indices, locate)
     column = values.values.reshape(1, -1)
     if column.size == 1:
         near = _is_near(levels, column.item(), targets) | nearest
         return coords.flat(np.where(near, 0.0, np.nan))
     if not (np.all(np.diff(column) > 0) or np.all(np.diff(column) < 0)):
         raise ValueError(f"The vertical coordinate {levels.name!r} is not monotonic.")
-    found = _fraction(column, targets.ravel(), levels.quantity, nearest)
-    return coords.flat(found.reshape(targets.shape))
+    fractions = _fractional_index(column, targets.ravel(), levels.quantity, nearest)
+    return coords.flat(fractions.reshape(targets.shape))
 
 
 def _is_near(levels: Levels, value: float, targets: Array) -> Array:
@@ -63,7 +63,7 @@ def map_columns(
     dim: Hashable | None,
     coords: Coordinates,
     field: Field,
-    known: dict[Hashable, Array],
+    indices: dict[Hashable, Array],
     finish: Callable[[Array], Array],
 ) -> Data:
     """Interpolate `values` to the observations, and call `finish` on (observation, level).
@@ -71,33 +71,34 @@ def map_columns(
     A column is NaN where no corner has a value. The result is lazy if `values` are. Their grid may
     be staggered against the field's.
     """
-    ensemble, key = field.ensemble, f"{name} (at the observations)"
+    ensemble = field.ensemble
+    key = f"{name} (at the observations)"
     values = xr.Variable(values.dims, values.data)
     if name in ensemble.dataset.variables:
         values.encoding = ensemble.dataset.variables[name].encoding
     horizontal = [role for role in field.grid.roles if role != "z"]
-    own = Field.of(Ensemble(ensemble.dataset.assign({key: values})), key, horizontal)
-    if absent := [d for d in own.extra if d != dim and d not in known and values.sizes[d] > 1]:
+    source = Field.of(Ensemble(ensemble.dataset.assign({key: values})), key, horizontal)
+    if absent := [d for d in source.extra if d != dim and d not in indices and values.sizes[d] > 1]:
         raise ValueError(f"{name!r} has the dimension {absent[0]!r}, which {field.name!r} lacks.")
-    positions = [known.get(d, np.zeros(())) for d in own.extra if d != dim]
+    positions = [indices.get(d, np.zeros(())) for d in source.extra if d != dim]
     corners = None
-    for axis in own.axes:
-        other = axis and field.grid.axis(axis.role)
+    for axis in source.axes:
+        field_axis = field.grid.axis(axis.role) if axis else None
         if axis and axis.mesh and field.grid.mesh:
-            index = np.nan_to_num(known[field.dims[-1]]).astype(np.intp)
+            index = np.nan_to_num(indices[field.dims[-1]]).astype(np.intp)
             same = axis.mesh is field.grid.mesh
             positions.append(index if same else axis.mesh.nearest(field.grid.mesh.points[index])[1])
             corners = coords.corners if same else None
-        elif not (axis and other):
+        elif not (axis and field_axis):
             positions.append(np.zeros(()))
-        elif axis.dim == other.dim:
-            positions.append(known[other.dim])
+        elif axis.dim == field_axis.dim:
+            positions.append(indices[field_axis.dim])
         else:
-            place = locate_axis(axis, other, share_cells(own.grid, field.grid))
-            positions.append(np.interp(known[other.dim], np.arange(other.size), place))
-    planes = own.canonical()
+            place = locate_axis(axis, field_axis, share_cells(source.grid, field.grid))
+            positions.append(np.interp(indices[field_axis.dim], np.arange(field_axis.size), place))
+    planes = source.canonical()
     if dim is not None:
-        planes = np.moveaxis(planes[0], own.extra.index(dim), 0)
+        planes = np.moveaxis(planes[0], source.extra.index(dim), 0)
     lines = [Line(size, False) for size in planes.shape[1:]]
     flat = [np.nan_to_num(coords.flat(at)) for at in positions]
     stencil = Stencil.at(flat, lines)
@@ -111,36 +112,45 @@ def _interpolate(stencil: Stencil, finish: Callable[[Array], Array], planes: Arr
     columns = np.full((len(planes), len(stencil.columns)), np.nan)
     for column, plane in zip(columns, planes, strict=True):
         if (gaps := is_missing(plane)).any():
-            wet, found = stencil.wet(~gaps)
-            column[found] = wet.apply(np.where(gaps, 0, plane).astype(float)[None])[0, found]
+            wet, has_wet_corner = stencil.wet(~gaps)
+            column[has_wet_corner] = wet.apply(np.where(gaps, 0, plane).astype(float)[None])[
+                0, has_wet_corner
+            ]
         else:
             column[:] = stencil.apply(plane.astype(float)[None])[0]
     return finish(columns.T)
 
 
 def _in_columns(targets: Array, quantity: str, nearest: bool, columns: Array) -> Array:
-    return np.where(np.isnan(columns).all(1), DRY, _fraction(columns, targets, quantity, nearest))
+    return np.where(
+        np.isnan(columns).all(1), DRY, _fractional_index(columns, targets, quantity, nearest)
+    )
 
 
-def _fraction(columns: Array, targets: Array, quantity: str, nearest: bool) -> Array:
+def _fractional_index(columns: Array, targets: Array, quantity: str, nearest: bool) -> Array:
     """Find each target's fractional index in its monotonic column; in log for a pressure."""
     columns, targets = columns.astype(float), targets.astype(float)
     if quantity in (DEPTH, ALTITUDE, HEIGHT) and np.nansum(columns) < 0:
         # An ocean that counts upward, or that stores its depths below zero.
-        columns, targets, quantity = -columns, targets if quantity == DEPTH else -targets, DEPTH
+        columns = -columns
+        if quantity != DEPTH:
+            targets = -targets
+        quantity = DEPTH
     if quantity in (DEPTH, SEA_PRESSURE):  # the top cell of an ocean reaches the surface
         top = np.fmin.reduce(columns, axis=1)
         targets = np.where((targets >= 0) & (targets < top), top, targets)
     with np.errstate(all="ignore"):
         if quantity == PRESSURE and not (columns <= 0).any():
             columns, targets = np.log(columns), np.log(targets)
-        found = np.full(len(targets), np.nan)
+        index = np.full(len(targets), np.nan)
         for level in range(columns.shape[1] - 1):
-            part = (targets - columns[:, level]) / (columns[:, level + 1] - columns[:, level])
-            found = np.where(np.abs(part - 0.5) <= 0.5 + 1e-5, level + part.clip(0, 1), found)
+            fraction = (targets - columns[:, level]) / (columns[:, level + 1] - columns[:, level])
+            index = np.where(
+                np.abs(fraction - 0.5) <= 0.5 + 1e-5, level + fraction.clip(0, 1), index
+            )
         if columns.shape[1] == 1:
-            found[np.isclose(targets, columns[:, 0], rtol=_NEAR_IN_PRESSURE, atol=0)] = 0
+            index[np.isclose(targets, columns[:, 0], rtol=_NEAR_IN_PRESSURE, atol=0)] = 0
     if nearest:
         ends = np.nan_to_num(np.abs(columns - targets[:, None]), nan=np.inf).argmin(1)
-        found = np.where(np.isnan(found) & ~np.isnan(targets), ends, found)
-    return snap(found, 1e-7)
+        index = np.where(np.isnan(index) & ~np.isnan(targets), ends, index)
+    return snap(index, 1e-7)

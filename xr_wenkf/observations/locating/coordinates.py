@@ -20,10 +20,11 @@ class Coordinates:
     def __init__(self, values: xr.DataArray) -> None:
         self.name, self.dims, self.sizes = values.name, values.dims, dict(values.sizes)
         self.count, self.attrs = values.size, values.attrs
-        coords, self._values = values.coords.variables.items(), values.variable
-        self.variables = {name: own for name, own in coords if not is_sea_floor(own.attrs)}
+        self._values = values.variable
+        coords = values.coords.variables.items()
+        self.variables = {name: coord for name, coord in coords if not is_sea_floor(coord.attrs)}
         listed = values.encoding.get("coordinates") or values.attrs.get("coordinates", "")
-        self._own = {*str(listed).split(), *values.dims}  # the coordinates that the file names
+        self._declared = {*str(listed).split(), *values.dims}  # the coordinates that the file names
         self.roles = {name: role_of(name, v.attrs) for name, v in self.variables.items()}
         self.used: list[Hashable] = []
         self.corners: Stencil | None = None  # of each value, once it is placed within a mesh
@@ -34,13 +35,17 @@ class Coordinates:
         if named := [name for name in names if name in self.variables]:
             return named[0]
         for role in roles:
-            found = [name for name in self.variables if self.roles[name] == role]
-            found = [name for name in found if stated_role(self.variables[name].attrs)] or found
-            found = [name for name in found if name in self._own] or found
-            if any(not self.variables[name].equals(self.variables[found[0]]) for name in found[1:]):
-                raise ValueError(f"Each of {found} could be the {role} of {self.name!r}. Drop one.")
-            if found:
-                return found[0]
+            choices = [name for name in self.variables if self.roles[name] == role]
+            choices = [n for n in choices if stated_role(self.variables[n].attrs)] or choices
+            choices = [name for name in choices if name in self._declared] or choices
+            if not choices:
+                continue
+            first = self.variables[choices[0]]
+            if any(not self.variables[name].equals(first) for name in choices[1:]):
+                raise ValueError(
+                    f"Each of {choices} could be the {role} of {self.name!r}. Drop one."
+                )
+            return choices[0]
         return None
 
     def shaped(self, dims: tuple[Hashable, ...], data: Data) -> Data:
@@ -58,13 +63,15 @@ class Coordinates:
         values = np.asarray(self.shaped(variable.dims, variable.values))
         values = values if values.dtype.kind == "f" else values.astype(float)
         gaps = is_missing(values, declared_fills(variable))
-        self.missing = self.missing | gaps if required else self.missing
-        own = variable.attrs.get("units")
+        if required:
+            self.missing = self.missing | gaps
+        stored_units = variable.attrs.get("units")
         if str(units).lower().startswith("deg"):
-            own = own or ("radian" if is_in_radians(name) else None)
-            factor = in_degrees(own) / in_degrees(units)
+            if not stored_units:
+                stored_units = "radian" if is_in_radians(name) else None
+            factor = in_degrees(stored_units) / in_degrees(units)
         else:
-            factor = conversion(own, units, f"the coordinate {name!r}")[0]
+            factor = conversion(stored_units, units, f"the coordinate {name!r}")[0]
         self.used.append(name)
         return np.where(gaps, np.nan, values * factor)
 

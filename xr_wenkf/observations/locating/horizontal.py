@@ -20,10 +20,10 @@ _TRIPOLAR_FROM, _NEAR_THE_POLE = 65, 80  # degrees north
 Positions = dict[Hashable, Array]
 
 
-def locate_horizontally(coords: Coordinates, field: Field, known: Positions) -> Positions:
+def locate_horizontally(coords: Coordinates, field: Field, indices: Positions) -> Positions:
     """Fractional indices along each horizontal dimension, NaN outside the grid.
 
-    `known` holds the indices along time, which a moving nest needs.
+    `indices` holds the indices along time, which a moving nest needs.
     """
     axes = [axis for axis in field.grid.axes if axis.role != "z"]
     if field.grid.mesh:
@@ -33,8 +33,8 @@ def locate_horizontally(coords: Coordinates, field: Field, known: Positions) -> 
         roles = ("longitude", "latitude") if surface.spherical else ("x", "y")
         x, y = (coords.find([n], [role]) for n, role in zip(surface.names, roles, strict=True))
         if x is not None and y is not None:
-            return _on_surface(coords, surface, axes, (x, y), known)
-    names = [_coordinate(coords, field, axis) for axis in axes]
+            return _on_surface(coords, surface, axes, (x, y), indices)
+    names = [_find_coordinate(coords, field, axis) for axis in axes]
     degrees = [coords.find([], [role]) for role in ("longitude", "latitude")]
     if names == [None, None] and None not in degrees and (projection := Projection.of(field)):
         east, north = np.broadcast_arrays(*(coords.numbers(name, "degree") for name in degrees))
@@ -47,9 +47,10 @@ def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array
     """Each observation's nearest mesh point. Its triangle's weights go to `coords.corners`."""
     roles = ("longitude", "latitude") if mesh.spherical else ("x", "y")
     names = [coords.find([name], [role]) for name, role in zip(axis.names, roles, strict=True)]
-    own = field.ensemble.dataset.variables
+    variables = field.ensemble.dataset.variables
     if all(coords.sizes.get(dim) == size for dim, size in axis.sizes.items()) and all(
-        name is None or (name in own and coords.variables[name].equals(own[name])) for name in names
+        name is None or (name in variables and coords.variables[name].equals(variables[name]))
+        for name in names
     ):
         index = axis.order.reshape(tuple(axis.sizes.values())) * 1.0
         return coords.shaped(tuple(axis.sizes), index)
@@ -74,14 +75,16 @@ def _on_mesh(coords: Coordinates, field: Field, mesh: Mesh, axis: Axis) -> Array
     return np.where(inside, nearest, np.nan).reshape(x.shape)
 
 
-def _coordinate(coords: Coordinates, field: Field, axis: Axis) -> Hashable | None:
+def _find_coordinate(coords: Coordinates, field: Field, axis: Axis) -> Hashable | None:
     geographic = _GEOGRAPHIC[axis.role]
     if axis.kind == geographic:
         name = coords.find([axis.coordinate], [geographic, axis.role])
         return name if name != axis.dim or name == axis.coordinate else None
     labelled = {axis.dim, axis.coordinate} & set(field.ensemble.labels.get(axis.role, ()))
-    open_to_any = labelled and axis.kind == "plain" and not axis.units and not field.grid.surface
-    roles = [axis.role, geographic] if open_to_any else [axis.role]
+    accepts_degrees = (
+        labelled and axis.kind == "plain" and not axis.units and not field.grid.surface
+    )
+    roles = [axis.role, geographic] if accepts_degrees else [axis.role]
     return coords.find([axis.coordinate, axis.dim], roles)
 
 
@@ -89,8 +92,8 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
     if name is not None:
         angular = axis.kind in ("longitude", "latitude")
         points = coords.numbers(name, "degree" if angular else axis.units)
-        own = field.ensemble.dataset.variables.get(axis.coordinate)
-        if own is not None and own.attrs.get("standard_name") == "grid_longitude":
+        model_coord = field.ensemble.dataset.variables.get(axis.coordinate)
+        if model_coord is not None and model_coord.attrs.get("standard_name") == "grid_longitude":
             points = wrap_to_axis(axis, points)
         position = axis.locate(points)
         x = field.grid.axis("x")
@@ -100,13 +103,13 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
                 edge = axis.values[row]
                 if abs(pole - edge) <= 1.001 * abs(edge - axis.values[inner]):
                     position = np.where((points - edge) * (pole - points) >= 0, row, position)
-        return _without_nominal(coords, field, axis, points, position)
-    located = any(role in ("longitude", "latitude") for role in coords.roles.values())
-    if coords.sizes.get(axis.dim) == len(axis.restore) and not (located and axis.coordinate):
+        return _exclude_nominal_arctic(coords, field, axis, points, position)
+    has_degrees = any(role in ("longitude", "latitude") for role in coords.roles.values())
+    if coords.sizes.get(axis.dim) == len(axis.restore) and not (has_degrees and axis.coordinate):
         return axis.restore[coords.counted(axis.dim)].astype(float)
     if axis.size == 1:
         return np.zeros(())
-    if located and not field.grid.surface and axis.kind == "index":
+    if has_degrees and not field.grid.surface and axis.kind == "index":
         raise ValueError(
             f"The observations of {coords.name!r} have no coordinate that matches the model's "
             f"{axis.dim!r}, which has no positions. Give a file of them, with grid= or --grid."
@@ -120,24 +123,24 @@ def _on_axis(coords: Coordinates, field: Field, axis: Axis, name: Hashable | Non
     )
 
 
-def _without_nominal(
+def _exclude_nominal_arctic(
     coords: Coordinates, field: Field, axis: Axis, points: Array, position: Array
 ) -> Array:
-    """Put the Arctic outside a global ocean grid whose axes only stand in for its positions.
+    """Mark Arctic observations as outside, if a global ocean grid has only nominal axes.
 
     A tripolar grid leaves the meridians and parallels north of about 65 degrees.
     """
     ensemble, x = field.ensemble, field.grid.axis("x")
     if axis.kind != "latitude" or not (x and x.period) or axis.values[-1] < _NEAR_THE_POLE:
         return position
-    name, words = (
-        axis.coordinate,
-        ensemble.dataset.variables[axis.coordinate].attrs.get("long_name"),
-    )
+    name = axis.coordinate
+    long_name = ensemble.dataset.variables[name].attrs.get("long_name")
     models = ensemble.model, *common()
-    is_nominal = "nominal" in str(words).lower() or any(is_named(name, m.nominal) for m in models)
-    is_own = axis.dim in coords.dims or name in ensemble.labels.get("y", ())
-    if is_own or not is_nominal or not (north := points > _TRIPOLAR_FROM).any():
+    is_nominal = "nominal" in str(long_name).lower() or any(
+        is_named(name, m.nominal) for m in models
+    )
+    is_trusted = axis.dim in coords.dims or name in ensemble.labels.get("y", ())
+    if is_trusted or not is_nominal or not (north := points > _TRIPOLAR_FROM).any():
         return position
     warn(
         f"{name!r} is a nominal axis, and no position north of {_TRIPOLAR_FROM} degrees on a "
@@ -153,10 +156,10 @@ def _on_surface(
     surface: Surface,
     axes: list[Axis],
     names: tuple[Hashable, Hashable],
-    known: Positions,
+    indices: Positions,
 ) -> Positions:
     units = "degree" if surface.spherical else surface.units
-    steps = np.nan_to_num(known.get(surface.moves_along, np.zeros(()))).astype(int)
+    steps = np.nan_to_num(indices.get(surface.moves_along, np.zeros(()))).astype(int)
     x, y, time = np.broadcast_arrays(*(coords.numbers(name, units) for name in names), steps)
     if all(coords.sizes.get(axis.dim) == len(axis.restore) for axis in axes):
         rows, columns = (axis.restore[coords.counted(axis.dim)] for axis in axes)
@@ -164,8 +167,10 @@ def _on_surface(
         apart = np.abs(surface.x[cells] - x) + np.abs(surface.y[cells] - y)
         if not (apart > 0).any():
             return {axes[0].dim: rows.astype(float), axes[1].dim: columns.astype(float)}
-    found = np.full((2, *x.shape), np.nan)
+    positions = np.full((2, *x.shape), np.nan)
     for step in np.unique(time):
-        now = time == step
-        found[:, now] = surface.locate(x[now], y[now], axes[1].period is not None, step)
-    return {axes[0].dim: found[0], axes[1].dim: found[1]}
+        is_at_step = time == step
+        positions[:, is_at_step] = surface.locate(
+            x[is_at_step], y[is_at_step], axes[1].period is not None, step
+        )
+    return {axes[0].dim: positions[0], axes[1].dim: positions[1]}

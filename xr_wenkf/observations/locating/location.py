@@ -39,7 +39,7 @@ from xr_wenkf.observations.status import Status
 from xr_wenkf.observations.tables import ObservedVariable
 from xr_wenkf.warning import warn
 
-_PLACES_IN_A_CELL = 2**14  # two positions closer than this resolves are one
+_PLACES_IN_A_CELL = 2**14  # the resolution at which two positions count as the same
 Cycle = tuple[float, float]  # the time of the last analysis and the end of its window, in seconds
 
 
@@ -73,40 +73,50 @@ def locate(
     timing = None
     if interpolated or observed.options.window is not None:
         timing = locate_in_time(coords, field, observed.options, cycle)
-    known, late = (dict(timing.indices), timing.late) if timing else ({}, np.zeros((), bool))
-    keys, matched = ([timing.seconds], [timing.description]) if timing else ([], [])
-    found = observed.counterpart
+    indices: dict[Hashable, Array] = {}
+    is_outside_window: Array = np.zeros((), bool)
+    keys: list[Array] = []  # what each observation's identity is hashed from
+    matched = []
+    if timing:
+        indices.update(timing.indices)
+        is_outside_window = timing.is_outside
+        keys.append(timing.seconds)
+        matched.append(timing.description)
+    counterpart = observed.counterpart
     if interpolated:
-        vertical = match_vertical(coords, field, found.observed, observed.modelled(field))
+        vertical = match_vertical(coords, field, counterpart.observed, observed.modelled(field))
     else:
         vertical = _match_levels(coords, field)
     z = field.grid.axis("z")
     for dim in [*field.extra, *([z.dim] if z else [])]:
         is_time = field.ensemble.role_of_dim(dim) == "time"
         labelled = interpolated or (dim in coords.variables and not is_time)
-        if labelled and dim not in known and not (vertical and dim == vertical.dim):
+        if labelled and dim not in indices and not (vertical and dim == vertical.dim):
             index = locate_label(coords, field, dim, observed.options.match_time)
             if is_time:
-                late, index = late | np.isnan(index), np.nan_to_num(index)
-            known[dim] = index
+                is_outside_window = is_outside_window | np.isnan(index)
+                index = np.nan_to_num(index)
+            indices[dim] = index
             keys.append(_from_surface(field, dim, index))
     coords.used.clear()
-    horizontal, lattice = {}, None
+    horizontal = {}
+    lattice = None
     if interpolated or has_place(coords, field.ensemble):
         projected = reproject(observed.values, coords, field)
-        if projected is not None and found.observed.kind in (ALONG_X, ALONG_Y):
+        if projected is not None and counterpart.observed.kind in (ALONG_X, ALONG_Y):
             raise ValueError(
                 f"{coords.name!r} lies along the axes of its own projection, and {field.name!r} "
                 "along the model's. Turn the observations to east and north first."
             )
-        horizontal = locate_horizontally(coords, field, known)
+        horizontal = locate_horizontally(coords, field, indices)
         words = f"{', '.join(map(str, coords.used)) or 'the order'} to ({field.grid.name})"
-        words = f"{projected}, and {words}" if projected else words
+        if projected:
+            words = f"{projected}, and {words}"
         lattice = None if field.grid.mesh else _lattice(coords, field, list(horizontal.values()))
     matched.insert(0, words if horizontal else "no position, so acting everywhere")
-    known |= horizontal
-    positions = {dim: coords.flat(index) for dim, index in known.items()}
-    status = coords.flat(late * Status.outside_window).astype(np.int8)
+    indices |= horizontal
+    positions = {dim: coords.flat(index) for dim, index in indices.items()}
+    status = coords.flat(is_outside_window * Status.outside_window).astype(np.int8)
     for position in positions.values():
         status[np.isnan(position)] = Status.outside
     if vertical:
@@ -114,7 +124,7 @@ def locate(
         matched += vertical.describe()
         # Without a place or a time, the levels are those in the middle of the field.
         middle = {d: np.array(field.variable.sizes[d] // 2.0) for d in field.dims[1:]}
-        columns = known if interpolated else middle | known
+        columns = indices if interpolated else middle | indices
         index = locate_vertically(vertical, coords, field, columns, nearest=not interpolated)
         if not is_lazy(index):
             status[np.isnan(index)] = Status.outside
@@ -123,37 +133,41 @@ def locate(
     if z and z.order[0] and z.dim in positions:
         positions[z.dim] = np.where(positions[z.dim] < 0, DRY, z.size - 1 - positions[z.dim])
     status[coords.flat(coords.missing)] = Status.missing
-    rejected, rise, air = None, None, Air(coords, field, known)
+    air = Air(coords, field, indices)
+    rejected, rise = None, None
     if interpolated and not vertical:
-        rejected, rise = _meet_the_ground(air, observed)
-        matched += [f"{rise.name} within {FARTHEST_METRES} m of the ground"] if rise else []
+        rejected, rise = _compare_with_ground(air, observed)
+        if rise:
+            matched.append(f"{rise.name} within {FARTHEST_METRES} m of the ground")
     identity = coords.flat(_identity(observed.variable, [*keys, *horizontal.values()], coords))
     if coords.corners:
         within = np.sum(coords.corners.weights * (coords.corners.columns % 97), 1)
         identity = hash_into(identity, np.round(within * _PLACES_IN_A_CELL).astype(np.int64))
-    by_column = (
-        vertical.dim if vertical and any(m.levels.varies for m in vertical.matches) else None
-    )
-    lag = coords.flat(timing.lag) if interpolated and timing else None
-    is_instant = not (timing and timing.is_period)
+    by_column = None
+    if vertical and any(match.levels.varies for match in vertical.matches):
+        by_column = vertical.dim
     return Location(
-        positions,
-        status,
-        identity,
-        lattice,
-        rejected,
-        matched,
-        by_column,
-        lag,
-        is_instant,
-        air,
-        rise,
+        positions=positions,
+        status=status,
+        identity=identity,
+        lattice=lattice,
+        rejected=rejected,
+        matched=matched,
+        by_column=by_column,
+        lag=coords.flat(timing.lag) if interpolated and timing else None,
+        is_instant=not (timing and timing.is_period),
+        air=air,
+        rise=rise,
     )
 
 
-def _meet_the_ground(air: Air, observed: ObservedVariable) -> tuple[Data | None, Rise | None]:
-    """The status of the rows that are far from a field without levels, and the stations' rise."""
-    rejected, modelled = None, observed.modelled(air.field)
+def _compare_with_ground(air: Air, observed: ObservedVariable) -> tuple[Data | None, Rise | None]:
+    """For a field without levels, reject the rows that are far from the model's ground.
+
+    Returns their status, and the stations' heights above that ground.
+    """
+    modelled = observed.modelled(air.field)
+    rejected = None
     if not vertical_coordinates(air.coords) or air.is_above_the_ground():
         return None, None
     if rise := measure_rise(air, modelled):
@@ -185,10 +199,10 @@ def _identity(variable: Hashable, keys: list[Array], coords: Coordinates) -> Arr
 def _lattice(coords: Coordinates, field: Field, indices: list[Array]) -> list[Array] | None:
     """For gridded observations, their indices along each model axis. None for scattered ones."""
     along = [[d for d, n in zip(coords.dims, i.shape, strict=False) if n > 1] for i in indices]
-    dims = {dim for found in along for dim in found}
-    # Points also follow one dimension each on a 1-D grid, but not a dimension of space.
+    dims = {dim for index_dims in along for dim in index_dims}
+    # On a 1-D grid, scattered points also vary along one dimension, but it is not a spatial one.
     spatial = len(dims) > 1 or all(coords.roles.get(dim) in AXIS_OF for dim in dims)
-    one_each = len(dims) == len(indices) and len({len(found) for found in along}) <= 1
+    one_each = len(dims) == len(indices) and len({len(index_dims) for index_dims in along}) <= 1
     if not (indices and spatial and one_each):
         return None
     if any(np.isnan(index).all() for index in indices):
@@ -204,8 +218,8 @@ def has_place(coords: Coordinates, ensemble: Ensemble) -> bool:
     dims = {dim for grid in ensemble.layout.grids for dim in grid.dims}
     named = {*dims, *ensemble.labels.get("x", ()), *ensemble.labels.get("y", ())}
     names = [name for name, role in coords.roles.items() if role in AXIS_OF or name in named]
-    found = any(_is_given(coords, name) for name in names)
-    return bool(dims) and (found or bool(dims & set(coords.dims)))
+    has_position = any(_is_given(coords, name) for name in names)
+    return bool(dims) and (has_position or bool(dims & set(coords.dims)))
 
 
 def _is_given(coords: Coordinates, name: Hashable) -> bool:
@@ -216,8 +230,8 @@ def _is_given(coords: Coordinates, name: Hashable) -> bool:
 def _match_levels(coords: Coordinates, field: Field) -> Vertical | None:
     """Match the levels of observations with precomputed H(x) to a field's, if possible."""
     has_levels = vertical_dim(field) and _levels(coords)
-    found = find_matches(coords, find_levels(field)) if has_levels else []
-    return choose_vertical(found, coords) if found else None
+    matches = find_matches(coords, find_levels(field)) if has_levels else []
+    return choose_vertical(matches, coords) if matches else None
 
 
 def _levels(coords: Coordinates) -> list[Hashable]:
@@ -229,9 +243,8 @@ def choose_field(name: Hashable, coords: Coordinates, ensemble: Ensemble) -> Fie
     """Choose the field whose grid and levels localize observations with precomputed H(x)."""
     layout = ensemble.layout
     grids = sorted(layout.grids, key=lambda grid: (-len(grid.variables), grid.name))
-    names = [own for grid in grids for own in sorted(grid.variables, key=str)]
-    names = names or list(layout.parameters)
-    fields = [Field.of(ensemble, own) for own in names]
+    variables = [variable for grid in grids for variable in sorted(grid.variables, key=str)]
+    fields = [Field.of(ensemble, variable) for variable in variables or layout.parameters]
     fields.sort(key=lambda field: (field.name != name, -len(field.axes)))
     levels = _levels(coords)
     if not levels or not (deep := [field for field in fields if vertical_dim(field)]):

@@ -23,8 +23,8 @@ from xr_wenkf.models.known import quantity_of
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 
-# For each quantity of the observations, those of the model that it can meet, the best first.
-_MEETS = {
+# For each quantity of the observations, those of the model that it can match, the best first.
+_COMPATIBLE = {
     PRESSURE: (PRESSURE,),
     SEA_PRESSURE: (SEA_PRESSURE, DEPTH, ALTITUDE, HEIGHT),
     DEPTH: (DEPTH, SEA_PRESSURE, ALTITUDE, HEIGHT),
@@ -35,7 +35,9 @@ _MEETS = {
     LEVEL: (),
 }
 _IN_THE_SEA = (DEPTH, SEA_PRESSURE)
-WEATHER = 400  # metres, by which a deep low raises the standard altitude of a station's pressure
+WEATHER_MARGIN = (
+    400  # metres, by which a deep low raises the standard altitude of a station's pressure
+)
 MIDDLE_LATITUDE = 35.0  # gravity differs from its value here by 0.3% at the most
 
 
@@ -82,11 +84,11 @@ def standard_altitude(pressure: Array) -> Array:
 
 def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
     """Pair each vertical coordinate of the observations with a model one, best pair first."""
-    own = vertical_coordinates(coords)
-    shared = (c for c in candidates if c.name in coords.variables and c.name not in own)
-    own |= {levels.name: levels.quantity for levels in shared}
+    quantities = vertical_coordinates(coords)
+    shared = (c for c in candidates if c.name in coords.variables and c.name not in quantities)
+    quantities |= {levels.name: levels.quantity for levels in shared}
     ranked = []
-    for name, quantity in own.items():
+    for name, quantity in quantities.items():
         ranks = [(_rank(name, quantity, coords, c), number) for number, c in enumerate(candidates)]
         if fitting := [(rank, number) for rank, number in ranks if rank is not None]:
             rank, number = min(fitting)
@@ -97,8 +99,11 @@ def find_matches(coords: Coordinates, candidates: list[Levels]) -> list[Match]:
     if any(not is_elevation for is_elevation, *_ in ranked):
         ranked = [entry for entry in ranked if not entry[0]]
     ranked.sort(key=lambda entry: entry[:-1])
-    best = [(name, own[name], candidates[number]) for *_, number, name in ranked]
-    return [Match(*match, _targets(coords, *match)) for match in best]
+    best = [(name, quantities[name], candidates[number]) for *_, number, name in ranked]
+    return [
+        Match(name, quantity, levels, _targets(coords, name, quantity, levels))
+        for name, quantity, levels in best
+    ]
 
 
 def _rank(name: Hashable, quantity: str, coords: Coordinates, levels: Levels) -> float | None:
@@ -121,11 +126,11 @@ def _rank(name: Hashable, quantity: str, coords: Coordinates, levels: Levels) ->
         return None if levels.varies or _are_level_numbers(name, coords, levels) else 10
     if quantity == PRESSURE and levels.quantity == SEA_PRESSURE:
         return 1 if units or name == levels.name else None
-    if levels.quantity not in _MEETS[quantity]:
+    if levels.quantity not in _COMPATIBLE[quantity]:
         return None
     if quantity == HEIGHT and name == levels.name:
         return 0.5
-    return 1 + _MEETS[quantity].index(levels.quantity) - 0.9 * levels.is_labelled
+    return 1 + _COMPATIBLE[quantity].index(levels.quantity) - 0.9 * levels.is_labelled
 
 
 def _are_level_numbers(name: Hashable, coords: Coordinates, levels: Levels) -> bool:
@@ -140,7 +145,9 @@ def _are_level_numbers(name: Hashable, coords: Coordinates, levels: Levels) -> b
 
 
 def _targets(coords: Coordinates, name: Hashable, quantity: str, levels: Levels) -> Array:
-    wanted, subject = levels.quantity, f"the coordinate {name!r}"
+    """Read a vertical coordinate of the observations in the quantity and units of `levels`."""
+    wanted = levels.quantity
+    subject = f"the coordinate {name!r}"
     if quantity == LEVEL and wanted == DEPTH and str(name).lower() == "z":
         return np.abs(coords.numbers(name, levels.units, required=False))
     in_the_sea = {quantity, wanted} & set(_IN_THE_SEA)
@@ -153,10 +160,15 @@ def _targets(coords: Coordinates, name: Hashable, quantity: str, levels: Levels)
     if (quantity == SEA_PRESSURE) != (wanted == SEA_PRESSURE):
         import gsw
 
-        found = coords.find([], ["latitude"])
-        north = MIDDLE_LATITUDE if found is None else coords.numbers(found, "degree").clip(-90, 90)
-        sound = np.where(values < -4, np.nan, values.astype(float))  # gsw refuses the air above
+        latitude = coords.find([], ["latitude"])
+        north = (
+            MIDDLE_LATITUDE
+            if latitude is None
+            else coords.numbers(latitude, "degree").clip(-90, 90)
+        )
+        # gsw raises an error for points well above the sea surface.
+        submerged = np.where(values < -4, np.nan, values.astype(float))
         to_depth = quantity == SEA_PRESSURE
-        values = -gsw.z_from_p(sound, north) if to_depth else gsw.p_from_z(-sound, north)
+        values = -gsw.z_from_p(submerged, north) if to_depth else gsw.p_from_z(-submerged, north)
     factor = conversion("decibar" if wanted == SEA_PRESSURE else "m", levels.units, subject)[0]
     return values * factor * (1 if wanted in _IN_THE_SEA else -1)

@@ -23,25 +23,26 @@ _DEGREES = {"longitude": "degrees_east", "latitude": "degrees_north"}
 
 def compute_degrees(values: xr.DataArray) -> dict[Hashable, xr.Variable]:
     """The longitude and latitude of values with x, y and a grid mapping; else nothing."""
-    coords, mapping = Coordinates(values), find_mapping(values)
+    coords = Coordinates(values)
+    mapping = find_mapping(values)
     names = [coords.find([], [role]) for role in "yx"]
     if mapping is None or None in names:
         return {}
     y, x = (coords.variables[name].to_base_variable() for name in names)
     units = x.attrs.get("units")
     y = y * conversion(y.attrs.get("units"), units, f"the coordinate {names[0]!r}")[0]
-    y, x = (own.astype(float).set_dims(dict(y.sizes) | dict(x.sizes)) for own in (y, x))
+    y, x = (coord.astype(float).set_dims(dict(y.sizes) | dict(x.sizes)) for coord in (y, x))
     projection = Projection(mapping, coords.variables[mapping].attrs, units)
-    found = projection.inverse(y.values, x.transpose(*y.dims).values)
+    lon_lat = projection.inverse(y.values, x.transpose(*y.dims).values)
     return {
-        role: xr.Variable(y.dims, np.where(np.isfinite(own), own, np.nan), {"units": degrees})
-        for (role, degrees), own in zip(_DEGREES.items(), found, strict=True)
+        role: xr.Variable(y.dims, np.where(np.isfinite(angles), angles, np.nan), {"units": degrees})
+        for (role, degrees), angles in zip(_DEGREES.items(), lon_lat, strict=True)
     }
 
 
 def in_degrees_alone(table: xr.Dataset) -> xr.Dataset:
     """A table on a map projection, with longitude and latitude in place of its x and y."""
-    mapped = (own for own in table.data_vars.values() if find_mapping(own) is not None)
+    mapped = (column for column in table.data_vars.values() if find_mapping(column) is not None)
     if (values := next(mapped, None)) is None or not (degrees := compute_degrees(values)):
         return table
     roles = Coordinates(values).roles
@@ -52,18 +53,25 @@ def in_degrees_alone(table: xr.Dataset) -> xr.Dataset:
 def reproject(values: xr.DataArray, coords: Coordinates, field: Field) -> str | None:
     """Replace the x and y in `coords` by degrees, unless they are on the projection of `field`.
 
-    Returns words on what was done, if anything was.
+    Returns None if x and y stay. Otherwise it returns a phrase for the report, which is empty if
+    the observations came with their degrees.
     """
-    own = [name for name, role in coords.roles.items() if role in ("x", "y")]
-    if len(own) < 2 or not field.grid.axes:
+    xy_names = [name for name, role in coords.roles.items() if role in ("x", "y")]
+    if len(xy_names) < 2 or not field.grid.axes:
         return None
-    variables, mapping = field.ensemble.dataset.variables, find_mapping(values)
-    theirs = variables.get(name_mapping_of(field))
+    mapping = find_mapping(values)
+    model_mapping = field.ensemble.dataset.variables.get(name_mapping_of(field))
     has_degrees = set(_DEGREES) <= set(coords.roles.values())
-    is_same = theirs is not None and mapping and are_the_same(theirs.attrs, values[mapping].attrs)
-    if is_same or _are_the_models(values, own, field, mapping is None or theirs is None):
+    is_same = (
+        model_mapping is not None
+        and mapping
+        and are_the_same(model_mapping.attrs, values[mapping].attrs)
+    )
+    if is_same or _are_model_coordinates(
+        values, xy_names, field, mapping is None or model_mapping is None
+    ):
         return None
-    if theirs is None and not _has_degrees(field):
+    if model_mapping is None and not _has_degrees(field):
         if mapping is not None:
             warn(
                 f"{values.name!r} is on the projection {mapping!r}, but {field.name!r} has no "
@@ -78,11 +86,13 @@ def reproject(values: xr.DataArray, coords: Coordinates, field: Field) -> str | 
             )
         return None
     degrees = {} if has_degrees else compute_degrees(values)
-    for name in own:
+    for name in xy_names:
         del coords.variables[name], coords.roles[name]
     coords.variables |= degrees
-    coords.roles |= {name: role_of(name, own.attrs) for name, own in degrees.items()}
-    return f"{', '.join(map(str, own))} to degrees, by the grid_mapping {mapping}" * bool(degrees)
+    coords.roles |= {name: role_of(name, coord.attrs) for name, coord in degrees.items()}
+    if not degrees:
+        return ""
+    return f"{', '.join(map(str, xy_names))} to degrees, by the grid_mapping {mapping}"
 
 
 def _has_degrees(field: Field) -> bool:
@@ -91,7 +101,7 @@ def _has_degrees(field: Field) -> bool:
     return positions.spherical if positions else grid.axes[-1].kind == "longitude"
 
 
-def _are_the_models(
+def _are_model_coordinates(
     values: xr.DataArray, names: list[Hashable], field: Field, is_unstated: bool
 ) -> bool:
     """Whether x and y were cut from the model's own, where one side states no projection."""
@@ -101,7 +111,7 @@ def _are_the_models(
     coords = values.coords.variables
     if not all(np.isin(coords[name].values, variables[name].values).all() for name in names):
         return False
-    degrees = [n for n, own in coords.items() if role_of(n, own.attrs) in _DEGREES]
+    degrees = [n for n, coord in coords.items() if role_of(n, coord.attrs) in _DEGREES]
     if _has_degrees(field) and (degrees or find_mapping(values)):
         shared = (name in variables and coords[name].equals(variables[name]) for name in degrees)
         return bool(degrees) and all(shared)

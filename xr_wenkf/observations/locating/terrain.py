@@ -1,4 +1,4 @@
-"""Bring a station to the model's ground, and keep the upper air away from a field on the ground."""
+"""Reduce station values to the model's ground, and reject upper-air rows for a surface field."""
 
 import re
 from collections.abc import Hashable
@@ -12,16 +12,16 @@ from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, ELEVATION, GRAVITY, HEIGHT, PRESSURE
 from xr_wenkf.observations.locating.air import GAS_CONSTANT, Air
 from xr_wenkf.observations.locating.matching import (
-    WEATHER,
+    WEATHER_MARGIN,
     read_air_pressure,
     standard_altitude,
     vertical_coordinates,
 )
 from xr_wenkf.warning import warn
 
-FARTHEST_METRES = 300  # 2 K of temperature, and 35 hPa
+FARTHEST_METRES = 300  # from the model's ground; this amounts to 2 K, or 35 hPa
 _HIGHEST_MAST = 100  # metres
-_LOWEST_LEVEL = 925  # hPa, of the standard levels: a station may well read 975 or 1000
+_LOWEST_LEVEL = 925  # hPa: the lowest level that is aloft, as a station may read 975 or 1000
 _LAPSE_RATE = 0.0065  # K/m, in ICAO's atmosphere
 _REDUCED = re.compile(r"sea_level|msl|^p?slp$|^psl$")
 
@@ -61,7 +61,10 @@ def _is_of_the_air(quantity: Quantity) -> bool:
 def reduce_to_ground(
     values: Data, units: object, rise: Rise, air: Air, modelled: Quantity
 ) -> tuple[Data, str] | None:
-    """A station's temperature or pressure at the model's ground, with words on that; else None."""
+    """Reduce a station's temperature or pressure to the model's ground, with a phrase to report.
+
+    Returns None for any other quantity.
+    """
     metres = np.nan_to_num(rise.metres)
     is_air = modelled.media[0] == AIR and modelled.standard_name != "surface_temperature"
     if modelled.what == TEMPERATURE and modelled.kind in (None, IN_SITU) and is_air:
@@ -78,25 +81,27 @@ def reduce_to_ground(
 
 def find_aloft(air: Air, observed: Quantity, modelled: Quantity) -> Data | None:
     """True for the rows whose vertical position puts them above a field without levels."""
-    coords, kinds = air.coords, vertical_coordinates(air.coords)
+    coords = air.coords
+    kinds = vertical_coordinates(coords)
     order = ABOVE_GROUND, ALTITUDE, HEIGHT, PRESSURE
     name = next((name for kind in order for name in kinds if kinds[name] == kind), None)
     if name is None or not _is_of_the_air(modelled):
         return None
     is_by_pressure = kinds[name] == PRESSURE
     if is_by_pressure:
-        places = coords.flat(read_air_pressure(coords, name))
+        levels = coords.flat(read_air_pressure(coords, name))
     else:
-        places = _read_metres(air, name)
-    if not modelled.at_surface and len(np.unique(places[np.isfinite(places)])) < 2:
+        levels = _read_metres(air, name)
+    if not modelled.at_surface and len(np.unique(levels[np.isfinite(levels)])) < 2:
         return None  # the field does not state its level, which may be the one of all rows
     ceiling = _HIGHEST_MAST if kinds[name] == ABOVE_GROUND else _find_ceiling(air, is_by_pressure)
     if ceiling is None:  # the ground is not known, so only a name can tell that a row is on it
         is_a_station = observed.at_surface or not modelled.at_surface
-        ceiling = np.inf if is_a_station else FARTHEST_METRES + WEATHER
-    aloft = (standard_altitude(places) if is_by_pressure else places) > ceiling
-    if is_by_pressure and not (places[np.isfinite(places)] % 25).any():  # levels, and no station's
-        aloft = aloft | (places <= _LOWEST_LEVEL)
+        ceiling = np.inf if is_a_station else FARTHEST_METRES + WEATHER_MARGIN
+    aloft = (standard_altitude(levels) if is_by_pressure else levels) > ceiling
+    # Pressures that are all multiples of 25 hPa are standard levels, and not a station's readings.
+    if is_by_pressure and not (levels[np.isfinite(levels)] % 25).any():
+        aloft = aloft | (levels <= _LOWEST_LEVEL)
     if not is_lazy(aloft) and aloft.any():
         warn(
             f"{aloft.sum()} observations of {coords.name!r} are aloft by their {name!r} "
@@ -115,5 +120,7 @@ def _find_ceiling(air: Air, is_by_pressure: bool) -> Data | None:
         pressure = air.at_surface("surface_air_pressure", "hPa")
         if pressure is None:
             return None
-        return standard_altitude(pressure) + FARTHEST_METRES + WEATHER * (not is_by_pressure)
-    return ground + FARTHEST_METRES + WEATHER * is_by_pressure
+        margin = 0 if is_by_pressure else WEATHER_MARGIN
+        return standard_altitude(pressure) + FARTHEST_METRES + margin
+    margin = WEATHER_MARGIN if is_by_pressure else 0
+    return ground + FARTHEST_METRES + margin

@@ -25,14 +25,14 @@ class UnplacedError(ValueError):
 
 
 class Timing(NamedTuple):
-    """Each observation's index along the time dimensions; `late` marks those in no window."""
+    """Each observation's index along the time dimensions."""
 
     indices: dict[Hashable, Array]
-    late: Array
+    is_outside: Array  # of every time window
     seconds: Array
     description: str
     lag: Array  # seconds after the model's time
-    is_period: bool  # whether that time stands for one
+    is_period: bool  # whether the model's time has bounds, and so stands for a period
 
 
 def locate_in_time(
@@ -42,10 +42,10 @@ def locate_in_time(
     names = list_times(coords.variables) if options.match_time else []
     dated = [n for n, v in coords.variables.items() if n in names or looks_like_dates(v)]
     model = valid_time(field) if dated and options.match_time else None
-    found = ((n, dates) for n in names if (dates := dates_of(coords.variables[n])) is not None)
-    name, dates = next(found, (None, None)) if model else (None, None)
+    readable = ((n, dates) for n in names if (dates := dates_of(coords.variables[n])) is not None)
+    name, dates = next(readable, (None, None)) if model else (None, None)
     if model is None or dates is None:
-        _check_unused(coords, field, options, names, dated, model and model[0])
+        _check_unused(coords, field, options, names, dated, model[0] if model else None)
         return None
     if role_of(name, coords.variables[name].attrs) != "time" and len(names) > 1:
         raise ValueError(f"Each of {names} could be the time of {coords.name!r}. Call it 'time'.")
@@ -59,7 +59,8 @@ def locate_in_time(
     times = np.asarray(coords.shaped(coords.variables[name].dims, seconds(dates, calendar)))
     coords.missing = coords.missing | np.isnan(times)
     centres = seconds(model_dates, calendar).reshape(-1)
-    width, edges = window_seconds(options.window), None
+    width = window_seconds(options.window)
+    edges = None
     bounds = variable.attrs.get("bounds") or variable.encoding.get("bounds")
     is_period = bounds in field.ensemble.dataset.variables
     if width is None and is_period:
@@ -69,15 +70,21 @@ def locate_in_time(
     if width is None and edges is None and len(centres) == 1:
         edges = _lone_window(times, centres[0], cycle, coords.name)
     entries = np.arange(len(centres))
-    if variable.ndim > 1:  # of the forecasts for one time, the last to start
+    if variable.ndim > 1:  # of several forecasts for one time, take the one that started last
         entries = entries[::-1][np.unique(centres[::-1], return_index=True)[1]]
     index = _window_of(times, centres[entries], width, None if edges is None else edges[entries])
-    late = np.isnan(index)
     entry = entries[np.nan_to_num(index).astype(int)]
     along = np.unravel_index(entry, variable.shape or (1,))
     indices = {dim: at.astype(float) for dim, at in zip(variable.dims, along, strict=False)}
     lag = (times - centres[entry]).astype(np.float32)
-    return Timing(indices, late, times, f"{name} to {model_name}", lag, is_period)
+    return Timing(
+        indices=indices,
+        is_outside=np.isnan(index),
+        seconds=times,
+        description=f"{name} to {model_name}",
+        lag=lag,
+        is_period=is_period,
+    )
 
 
 def _holds_text(variable: xr.Variable) -> bool:
@@ -88,14 +95,14 @@ def _lone_window(
     times: Array, centre: float, cycle: tuple[float, float] | None, subject: Hashable
 ) -> Array | None:
     """The window for one model time in a cycle, such that each observation is used once."""
-    known = times[np.isfinite(times)]
-    if not len(known):
+    finite = times[np.isfinite(times)]
+    if not len(finite):
         return None
     if cycle and centre > cycle[0]:
         interval = centre - cycle[0]
-        return np.array([[cycle[1], centre + interval / 2]]) if np.ptp(known) > interval else None
-    near = np.abs(known - centre) <= _LONE_WINDOW / 2
-    if not near.all() and near.any() and np.ptp(known[near]) > _LONE_WINDOW / 4:
+        return np.array([[cycle[1], centre + interval / 2]]) if np.ptp(finite) > interval else None
+    near = np.abs(finite - centre) <= _LONE_WINDOW / 2
+    if not near.all() and near.any() and np.ptp(finite[near]) > _LONE_WINDOW / 4:
         warn(
             f"The observations of {subject!r} span more than a day, and those within 12 hours of "
             "the ensemble's time are used. If your cycle is shorter, pass its length as window."
@@ -111,6 +118,7 @@ def _check_unused(
     dated: list[Hashable],
     model: Hashable | None,
 ) -> None:
+    """Raise or warn where times cannot be matched. `model` names the ensemble's time, if any."""
     variables = field.ensemble.dataset.variables
     if model and names and all(name not in variables or name == model for name in names):
         raise ValueError(
@@ -124,7 +132,8 @@ def _check_unused(
             f"The dates in {dated[0]!r} of {coords.name!r} are not taken for its valid time. If "
             "they are the valid time, call them 'time'. If not, pass match_time=False."
         )
-    for name in () if model or not options.match_time else names[:1]:
+    if names and options.match_time and not model:
+        name = names[0]
         dates = None if name in field.extra else dates_of(coords.variables[name])
         times = np.zeros(0) if dates is None else seconds(dates, calendar_of(dates))
         if np.isfinite(times).any() and np.ptp(times[np.isfinite(times)]) > _LONE_WINDOW:
@@ -157,19 +166,22 @@ def _window_of(times: Array, centres: Array, width: float | None, edges: Array |
 
 def locate_label(coords: Coordinates, field: Field, dim: Hashable, match_time: bool) -> Array:
     """The index along a dimension that is neither vertical nor dated; NaN for no such label."""
-    variables, size = field.ensemble.dataset.variables, field.variable.sizes[dim]
+    variables = field.ensemble.dataset.variables
+    size = field.variable.sizes[dim]
     is_time = field.ensemble.role_of_dim(dim) == "time"
     if dim in coords.variables and (match_time or not is_time):
-        own = coords.variables[dim]
+        coord = coords.variables[dim]
         labels = variables[dim].values if dim in variables else np.arange(size)
-        if is_time and labels.dtype.kind in "iuf" and own.dtype.kind in "iuf":
+        if is_time and labels.dtype.kind in "iuf" and coord.dtype.kind in "iuf":
             if size == 1:
                 return np.zeros(())
             units = variables[dim].attrs.get("units") if dim in variables else None
             return _window_of(coords.numbers(dim, units), labels.astype(float), None, None)
         if size > 1 or not is_time:
-            index = pd.Index(labels).get_indexer(pd.Index(own.values.ravel())).reshape(own.shape)
-            return coords.shaped(own.dims, np.where(index < 0, np.nan, index))
+            index = (
+                pd.Index(labels).get_indexer(pd.Index(coord.values.ravel())).reshape(coord.shape)
+            )
+            return coords.shaped(coord.dims, np.where(index < 0, np.nan, index))
     if size == 1:
         return np.zeros(())
     if coords.sizes.get(dim) == size:

@@ -52,30 +52,34 @@ def match_vertical(
     coords: Coordinates, field: Field, observed: Quantity, modelled: Quantity
 ) -> Vertical | None:
     """Decide how observations get their level. An unused coordinate warns or raises."""
-    own, dim = vertical_coordinates(coords), vertical_dim(field) or _z_axis_dim(field)
-    if _is_at_sea_surface(coords.name, coords.attrs, observed):  # a buoy's barometer is no level
-        air = [name for name, kind in own.items() if kind == PRESSURE and name != dim]
-        own = {name: kind for name, kind in own.items() if name not in air}
-        coords.roles |= dict.fromkeys(air)
-    several = dim is not None and field.variable.sizes[dim] > 1
-    named = own or set(coords.variables) & set(field.ensemble.labels.get("z", ()))
+    quantities = vertical_coordinates(coords)
+    dim = vertical_dim(field) or _z_axis_dim(field)
+    if _is_at_sea_surface(coords.name, coords.attrs, observed):
+        # The air pressure that a buoy measures is not its vertical position.
+        air_pressures = [
+            name for name, kind in quantities.items() if kind == PRESSURE and name != dim
+        ]
+        quantities = {name: kind for name, kind in quantities.items() if name not in air_pressures}
+        coords.roles |= dict.fromkeys(air_pressures)
+    has_levels = dim is not None and field.variable.sizes[dim] > 1
+    named = quantities or set(coords.variables) & set(field.ensemble.labels.get("z", ()))
     candidates = find_levels(field) if named else []
-    if not several and is_near_the_ground(modelled):
+    if not has_levels and is_near_the_ground(modelled):
         return None  # each row's height above the ground then decides
-    if not several and _is_screen_level(candidates):  # a station's height is then its ground's
-        _check_unused(coords, field, own)
+    if not has_levels and _is_screen_level(candidates):  # a station's height is then its ground's
+        _check_unused(coords, field, quantities)
         return None
     if (
         not candidates
-        and not several
+        and not has_levels
         and _is_at_sea_surface(field.name, field.variable.attrs, modelled)
     ):
-        candidates = [_SEA_SURFACE] if {DEPTH, SEA_PRESSURE} & set(own.values()) else []
-    if found := find_matches(coords, candidates):
-        return choose_vertical(found, coords)
-    positions = {name: quantity for name, quantity in own.items() if quantity != ELEVATION}
-    if not several:
-        _check_unused(coords, field, own)
+        candidates = [_SEA_SURFACE] if {DEPTH, SEA_PRESSURE} & set(quantities.values()) else []
+    if matches := find_matches(coords, candidates):
+        return choose_vertical(matches, coords)
+    positions = {name: quantity for name, quantity in quantities.items() if quantity != ELEVATION}
+    if not has_levels:
+        _check_unused(coords, field, quantities)
     elif positions or not (dim in coords.variables or dim in coords.sizes):
         if dim in coords.variables and positions.get(dim, LEVEL) == LEVEL:
             return None  # the model's own coordinate places them, by its labels
@@ -89,13 +93,13 @@ def match_vertical(
     return None
 
 
-def choose_vertical(found: list[Match], coords: Coordinates) -> Vertical:
+def choose_vertical(matches: list[Match], coords: Coordinates) -> Vertical:
     """Keep the matches on the best one's dimension. An observation with none is missing."""
-    found = [match for match in found if match.levels.dim == found[0].levels.dim]
-    gaps = np.broadcast_arrays(*(np.isnan(match.targets) for match in found))
+    matches = [match for match in matches if match.levels.dim == matches[0].levels.dim]
+    gaps = np.broadcast_arrays(*(np.isnan(match.targets) for match in matches))
     coords.missing = coords.missing | np.all(gaps, 0)
-    _check_left_over(coords, vertical_coordinates(coords), found)
-    return Vertical(found[0].levels.dim, found)
+    _check_left_over(coords, vertical_coordinates(coords), matches)
+    return Vertical(matches[0].levels.dim, matches)
 
 
 def _z_axis_dim(field: Field) -> Hashable | None:
@@ -103,8 +107,9 @@ def _z_axis_dim(field: Field) -> Hashable | None:
 
 
 def _is_at_sea_surface(name: Hashable, attrs: Attrs, quantity: Quantity) -> bool:
-    known = quantity if quantity.what else identify(name, attrs)
-    return known.at_surface and known.media == (SEA,)
+    if not quantity.what:
+        quantity = identify(name, attrs)
+    return quantity.at_surface and quantity.media == (SEA,)
 
 
 def _is_screen_level(candidates: list[Levels]) -> bool:
@@ -114,40 +119,46 @@ def _is_screen_level(candidates: list[Levels]) -> bool:
 
 
 def _explain_unmatched(
-    coords: Coordinates, field: Field, own: dict[Hashable, str], candidates: list[Levels]
+    coords: Coordinates, field: Field, quantities: dict[Hashable, str], candidates: list[Levels]
 ) -> str:
-    kinds = ("level number" if c.is_numbering else c.quantity for c in candidates)
-    pairs = zip(candidates, kinds, strict=True)
-    theirs = ", ".join(f"{c.name} ({'nominal ' * c.is_nominal}{kind})" for c, kind in pairs)
-    ours = ", ".join(f"{name} ({quantity})" for name, quantity in own.items())
+    descriptions = []
+    for levels in candidates:
+        kind = "level number" if levels.is_numbering else levels.quantity
+        if levels.is_nominal:
+            kind = f"nominal {kind}"
+        descriptions.append(f"{levels.name} ({kind})")
+    modelled = ", ".join(descriptions)
+    observed = ", ".join(f"{name} ({quantity})" for name, quantity in quantities.items())
     return (
-        f"The observations of {coords.name!r} are placed by {ours}, but the levels of "
-        f"{field.name!r} are known only by {theirs or 'their number'}, and nothing in the files "
+        f"The observations of {coords.name!r} are placed by {observed}, but the levels of "
+        f"{field.name!r} are known only by {modelled or 'their number'}, and nothing in the files "
         "converts the one to the other. Keep the terms of the levels or the terrain in the "
         "ensemble, state the units, or name a field of the same quantity with label(z=...) or --z."
     )
 
 
-def _check_left_over(coords: Coordinates, own: dict[Hashable, str], found: list[Match]) -> None:
+def _check_left_over(
+    coords: Coordinates, quantities: dict[Hashable, str], matches: list[Match]
+) -> None:
     """Warn of observations whose only vertical position is a quantity that the model lacks."""
-    unplaced = np.all(np.broadcast_arrays(*(np.isnan(match.targets) for match in found)), 0)
-    for name in own.keys() - {match.name for match in found}:
+    unplaced = np.all(np.broadcast_arrays(*(np.isnan(match.targets) for match in matches)), 0)
+    for name in quantities.keys() - {match.name for match in matches}:
         lost = coords.flat(unplaced & np.isfinite(coords.numbers(name, required=False)))
-        if own[name] != ELEVATION and lost.any():
+        if quantities[name] != ELEVATION and lost.any():
             warn(
                 f"{lost.sum()} observations of {coords.name!r} are placed only by {name!r} "
-                f"({own[name]}), which the model lacks, and count as missing. Name a field of that "
-                "quantity with label(z=...) or --z."
+                f"({quantities[name]}), which the model lacks, and count as missing. Name a field "
+                "of that quantity with label(z=...) or --z."
             )
 
 
-def _check_unused(coords: Coordinates, field: Field, own: dict[Hashable, str]) -> None:
+def _check_unused(coords: Coordinates, field: Field, quantities: dict[Hashable, str]) -> None:
     """Refuse or warn if observations at several heights meet a field without levels."""
-    for name, quantity in own.items():
+    for name, quantity in quantities.items():
         values = coords.flat(coords.numbers(name, required=False))
         values = np.where(coords.are_given(), values, np.nan)
-        known = values[np.isfinite(values)]
-        if quantity == ELEVATION or not len(known) or known.min() == known.max():
+        finite = values[np.isfinite(values)]
+        if quantity == ELEVATION or not len(finite) or finite.min() == finite.max():
             continue
         advice = (
             f"Select the rows at the field's level, or give the field its {quantity} as a scalar "
@@ -169,7 +180,7 @@ def _has_profiles(coords: Coordinates, values: Array) -> bool:
 
     roles = "longitude", "latitude", "x", "y", "time"
     variables = (coords.variables[name] for name, role in coords.roles.items() if role in roles)
-    places = [coords.by_row(own) for own in variables]
+    places = [coords.by_row(variable) for variable in variables]
     if not places:
         return False
     levels = pd.Series(values).groupby(places).transform("nunique")
@@ -180,13 +191,13 @@ def locate_vertically(
     vertical: Vertical,
     coords: Coordinates,
     field: Field,
-    known: dict[Hashable, Array],
+    indices: dict[Hashable, Array],
     nearest: bool = False,
 ) -> Data:
     """The stored fractional index of each observation: NaN outside, and lazy if the levels are."""
     index: Data = np.full(coords.count, np.nan if vertical.surface is None else vertical.surface)
     for match in reversed(vertical.matches):
-        found = locate_in_columns(match.levels, match.targets, coords, field, known, nearest)
-        lone = match is vertical.matches[-1]
-        index = found if lone else np.where(coords.flat(np.isnan(match.targets)), index, found)
+        level = locate_in_columns(match.levels, match.targets, coords, field, indices, nearest)
+        is_last = match is vertical.matches[-1]
+        index = level if is_last else np.where(coords.flat(np.isnan(match.targets)), index, level)
     return index

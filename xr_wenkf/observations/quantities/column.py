@@ -28,7 +28,7 @@ from xr_wenkf.models.base import (
 from xr_wenkf.models.known import quantity_of
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.matching import (
-    WEATHER,
+    WEATHER_MARGIN,
     read_air_pressure,
     standard_altitude,
     vertical_coordinates,
@@ -54,14 +54,19 @@ class Column:
     @classmethod
     def of(cls, values: xr.DataArray, table: Columns, quality: Quality = True) -> "Column":
         """The Column of `values`. `table` is their Dataset, or their own coordinates."""
-        variables = (
-            table.variables if isinstance(table, xr.Dataset) else values.coords.variables
-        ).items()
+        variables = table.variables if isinstance(table, xr.Dataset) else values.coords.variables
         others = {
-            n: v for n, v in variables if set(v.dims) <= set(values.dims) and n != values.name
+            name: other
+            for name, other in variables.items()
+            if set(other.dims) <= set(values.dims) and name != values.name
         }
         return cls(
-            values.name, values.variable, dict(values.coords.variables), others, table, quality
+            name=values.name,
+            values=values.variable,
+            positions=dict(values.coords.variables),
+            others=others,
+            table=table,
+            quality=quality,
         )
 
     def read_other(self, name: Hashable) -> xr.Variable:
@@ -73,9 +78,12 @@ class Column:
 
     @cached_property
     def levels(self) -> dict[Hashable, str]:
-        """What each vertical coordinate measures. The elevation of a station is none."""
-        own = {n: v.attrs for n, v in self.positions.items() if role_of(n, v.attrs) in VERTICAL}
-        kinds = {name: quantity_of(name, attrs) for name, attrs in own.items()}
+        """What each vertical coordinate measures. A station's elevation does not count."""
+        kinds = {
+            name: quantity_of(name, coord.attrs)
+            for name, coord in self.positions.items()
+            if role_of(name, coord.attrs) in VERTICAL
+        }
         bare = (dim for dim, size in self.values.sizes.items() if size > 1 and dim not in kinds)
         kinds |= {dim: LEVEL for dim in bare if role_of_name(dim) in VERTICAL}
         return {name: kind for name, kind in kinds.items() if kind != ELEVATION}
@@ -98,7 +106,7 @@ class Column:
                 is_low = not ((heights < 0) | (heights > _HIGHEST_MAST)).any()
             elif kind == PRESSURE and grounds:
                 heights = standard_altitude(read_air_pressure(coords, name))
-                is_low = not (heights - coords.numbers(grounds[0], "m") > WEATHER).any()
+                is_low = not (heights - coords.numbers(grounds[0], "m") > WEATHER_MARGIN).any()
             else:
                 is_low = False
             if not is_low:
@@ -112,21 +120,22 @@ class Column:
 
     @cached_property
     def quantity(self) -> Quantity:
-        """What the column is. A depth, or a salinity beside it, places a bare `temperature`."""
+        """What it measures. A depth or a salinity tells the medium of a bare `temperature`."""
         kinds = set(self.levels.values())
         media = BELOW_THE_SURFACE if DEPTH in kinds else ANY_MEDIUM
-        found = identify(self.name, self.values.attrs, media)
-        if found.what and len(found.media) > 1:
-            beside = (identify(name, own.attrs).what for name, own in self.others.items())
+        quantity = identify(self.name, self.values.attrs, media)
+        if quantity.what and len(quantity.media) > 1:
+            beside = (identify(name, other.attrs).what for name, other in self.others.items())
             if SEA_PRESSURE in kinds or SALINITY in beside:
-                found = identify(self.name, self.values.attrs, (SEA,))
-        if found.what or found.standard_name:
-            return found
+                quantity = identify(self.name, self.values.attrs, (SEA,))
+        if quantity.what or quantity.standard_name:
+            return quantity
         return Quantity(str(self.name))  # it may be called by its standard name
 
     def find_level(self, kinds: tuple[str, ...]) -> Hashable | None:
         """The vertical coordinate that is of the earliest of `kinds`."""
-        return next((n for kind in kinds for n, own in self.levels.items() if own == kind), None)
+        names = (name for kind in kinds for name in self.levels if self.levels[name] == kind)
+        return next(names, None)
 
 
 def list_names(values: xr.DataArray, variable: Hashable) -> tuple[Hashable, ...]:

@@ -25,7 +25,7 @@ from xr_wenkf.observations.quantities.column import DERIVED_FROM, OPTIONAL
 from xr_wenkf.observations.quantities.copies import name_auxiliary
 from xr_wenkf.observations.quantities.offers import Offers
 
-_WORDS: dict[str | None, str] = {
+_CONVENTION_WORDS: dict[str | None, str] = {
     FROM: r"meteorological (convention|direction)|(blow|com|flow)\w* from|from which|\(from\)",
     TOWARD: r"oceanographic (convention|direction)|toward|(blow|flow|go)\w* to\b|to which|\(to\)",
 }
@@ -41,16 +41,17 @@ def with_components(table: xr.Dataset, offers: Offers) -> xr.Dataset:
     for media in sorted({q.media for q in columns.values() if q.what == DIRECTION}):
         in_medium = {name: q for name, q in columns.items() if q.media == media}
         speeds = [name for name, q in in_medium.items() if q.kind == SPEED]
-        ways = [name for name, q in in_medium.items() if q.what == DIRECTION]
+        directions = [name for name, q in in_medium.items() if q.what == DIRECTION]
         flow = "wind" if media == (AIR,) else "sea_water_velocity"
         has_components = any(q.kind == EASTWARD for q in in_medium.values())
-        if has_components or f"eastward_{flow}" in table or not len(speeds) == len(ways) == 1:
+        if has_components or f"eastward_{flow}" in table or not len(speeds) == len(directions) == 1:
             continue
-        direction, modelled = columns[ways[0]], (offer.quantity for offer in offers.every)
+        direction = columns[directions[0]]
+        modelled = (offer.quantity for offer in offers.every)
         if any(q.what == VELOCITY and media[0] in q.media for q in modelled):
-            _check_convention(table, ways[0], direction)
+            _check_convention(table, directions[0], direction)
         sign = -1 if direction.kind == FROM else 1
-        table = table.assign(_split(table, speeds[0], ways[0], sign, flow))
+        table = table.assign(_split(table, speeds[0], directions[0], sign, flow))
     return table
 
 
@@ -64,8 +65,8 @@ def _check_convention(table: xr.Dataset, name: Hashable, direction: Quantity) ->
     words = " ".join(map(str, [*table[name].attrs.values(), table.attrs.get("comment")])).lower()
     places = (v for n, v in table.variables.items() if role_of(n, v.attrs) in AXIS_OF)
     is_a_field = len({dim for place in places for dim in place.dims}) > 1
-    is_confirmed = re.search(_WORDS[direction.kind], words)
-    if re.search(_WORDS[TOWARD if direction.kind == FROM else FROM], words) or (
+    is_confirmed = re.search(_CONVENTION_WORDS[direction.kind], words)
+    if re.search(_CONVENTION_WORDS[TOWARD if direction.kind == FROM else FROM], words) or (
         is_a_field and not is_confirmed
     ):
         raise ValueError(
@@ -79,16 +80,19 @@ def _split(
     table: xr.Dataset, speed: Hashable, direction: Hashable, sign: int, flow: str
 ) -> dict[str, xr.Variable]:
     """The components, which are flagged if the speed or the direction is."""
-    size, way = (xr.Variable(table[n].dims, without_invalid(table[n])) for n in (speed, direction))
-    turn = period_of_units(table[direction].attrs) or 360.0
-    angle = way.where((way >= -turn / 2) & (way <= turn)) * (2 * np.pi / turn)
-    size, angle = size.where(size >= 0), angle.where(size != 0, 0)  # a calm has no direction
+    magnitude, bearing = (
+        xr.Variable(table[n].dims, without_invalid(table[n])) for n in (speed, direction)
+    )
+    period = period_of_units(table[direction].attrs) or 360.0
+    angle = bearing.where((bearing >= -period / 2) & (bearing <= period)) * (2 * np.pi / period)
+    angle = angle.where(magnitude != 0, 0)  # a calm has no direction
+    magnitude = magnitude.where(magnitude >= 0)
     flags = [flag for name in (speed, direction) for flag in find_flags(table, table[name], True)]
     kept = {k: v for k, v in table[speed].attrs.items() if k in ("units", "long_name", AT_SURFACE)}
     attrs = kept | {DERIVED_FROM: f"{speed} {direction}", OPTIONAL: 1}
     attrs["ancillary_variables"] = " ".join(map(str, dict.fromkeys(flags)))
     parts = {f"eastward_{flow}": np.sin(angle), f"northward_{flow}": np.cos(angle)}
-    components = {name: sign * size * part for name, part in parts.items()}
+    components = {name: sign * magnitude * part for name, part in parts.items()}
     return {
         n: xr.Variable(v.dims, v.data, attrs | {"standard_name": n}) for n, v in components.items()
     }

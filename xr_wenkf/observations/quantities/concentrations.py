@@ -18,9 +18,9 @@ from xr_wenkf.observations.locating.location import Location
 
 
 def convert_in_air(values: xr.DataArray, field: Field, where: Location) -> tuple[Data, str] | None:
-    """The factor from the values' units to the field's, and words on it; None if none is needed."""
+    """The factor to the field's units and a phrase to report, or None if none is needed."""
     sides = (values.name, values.attrs), (field.name, field.variable.attrs)
-    substances = {find_pollutant(*side) for side in sides} - {None}
+    substances = {find_pollutant(name, attrs) for name, attrs in sides} - {None}
     if len(substances) != 1 or AIR not in field.ensemble.media:
         return None
     measures = [find_measure(attrs) for _, attrs in sides]
@@ -28,11 +28,9 @@ def convert_in_air(values: xr.DataArray, field: Field, where: Location) -> tuple
     if None in measures or measures[0] == measures[1] or (BY_MOLES in measures and not molar_mass):
         return None
     old, new = (attrs["units"] for _, attrs in sides)
-    density = (
-        where.air.density(where.positions.get(vertical_dim(field)))
-        if BY_VOLUME in measures
-        else 1.0
-    )
+    density: Data | None = 1.0
+    if BY_VOLUME in measures:
+        density = where.air.density(where.positions.get(vertical_dim(field)))
     if density is None:
         raise ValueError(
             f"Cannot convert the observations of {values.name!r} from {old!r} to {new!r} without "

@@ -54,73 +54,89 @@ _FREEZING = 273.15
 
 
 class Converted(NamedTuple):
-    """Values of the model's kind, the factor on their errors, and words on what was done."""
+    """Values of the model's kind, the factor on their errors, and a phrase for the report."""
 
     values: Data
     slope: Array | None = None
     words: str | None = None
 
 
-def _find_medium(own: Quantity, theirs: Quantity) -> str | None:
-    return next((medium for medium in own.media if medium in theirs.media), None)
+def _find_medium(observed: Quantity, modelled: Quantity) -> str | None:
+    return next((medium for medium in observed.media if medium in modelled.media), None)
 
 
-def can_convert(own: Quantity, theirs: Quantity, column: Column) -> bool:
+def can_convert(observed: Quantity, modelled: Quantity, column: Column) -> bool:
     """Whether two kinds differ, and the column has the positions that their conversion needs."""
-    medium = _find_medium(own, theirs)
-    kinds = _KINDS.get((str(own.what), str(medium)), set())
-    if own.what != theirs.what or own.kind == theirs.kind or not {own.kind, theirs.kind} <= kinds:
+    medium = _find_medium(observed, modelled)
+    kinds = _KINDS.get((str(observed.what), str(medium)), set())
+    if (
+        observed.what != modelled.what
+        or observed.kind == modelled.kind
+        or not {observed.kind, modelled.kind} <= kinds
+    ):
         return False
-    if own.what == HUMIDITY:
+    if observed.what == HUMIDITY:
         return is_stated(column.values.attrs.get("units"))
-    if own.what == TEMPERATURE and medium == AIR:
+    if observed.what == TEMPERATURE and medium == AIR:
         return column.find_level((PRESSURE,)) is not None
-    needs_depth = own.what == TEMPERATURE and IN_SITU in (own.kind, theirs.kind)
-    is_known = own.at_surface or not column.has_level or column.find_level(_IN_THE_SEA) is not None
-    return is_known or not needs_depth
+    needs_depth = observed.what == TEMPERATURE and IN_SITU in (observed.kind, modelled.kind)
+    has_depth = (
+        observed.at_surface or not column.has_level or column.find_level(_IN_THE_SEA) is not None
+    )
+    return has_depth or not needs_depth
 
 
-def is_air_potential(own: Quantity, theirs: Quantity, column: Column) -> bool:
+def is_air_potential(observed: Quantity, modelled: Quantity, column: Column) -> bool:
     """Whether a column is converted to the air's potential temperature, which is in kelvins."""
-    is_air = _find_medium(own, theirs) == AIR
-    return is_air and theirs.kind == POTENTIAL and can_convert(own, theirs, column)
+    is_air = _find_medium(observed, modelled) == AIR
+    return is_air and modelled.kind == POTENTIAL and can_convert(observed, modelled, column)
 
 
 def convert(
-    data: Data, units: object, own: Quantity, theirs: Quantity, column: Column, coords: Coordinates
+    data: Data,
+    units: object,
+    observed: Quantity,
+    modelled: Quantity,
+    column: Column,
+    coords: Coordinates,
 ) -> Converted:
     """Convert flat observed values in `units` to the model's kind, in the same units."""
-    if not can_convert(own, theirs, column):
-        is_unsure = own.what == theirs.what == TEMPERATURE and not (own.kind and theirs.kind)
-        is_deep = column.has_level and _find_medium(own, theirs) == SEA
+    if not can_convert(observed, modelled, column):
+        is_unsure = observed.what == modelled.what == TEMPERATURE and not (
+            observed.kind and modelled.kind
+        )
+        is_deep = column.has_level and _find_medium(observed, modelled) == SEA
         words = "compared as it is, since one side does not say which kind of temperature it is"
         return Converted(data, None, words if is_unsure and is_deep else None)
-    words = f"from {own.kind} to {theirs.kind} {own.what}"
-    if own.what == HUMIDITY:
+    words = f"from {observed.kind} to {modelled.kind} {observed.what}"
+    if observed.what == HUMIDITY:
         scale = conversion(units, "1", repr(column.name))[0]
         return Converted(
-            data / (1 + scale * data * (1 if theirs.kind == SPECIFIC else -1)), None, words
+            data / (1 + scale * data * (1 if modelled.kind == SPECIFIC else -1)), None, words
         )
-    if _find_medium(own, theirs) == AIR:
+    if _find_medium(observed, modelled) == AIR:
         level = column.find_level((PRESSURE,))
         pressure = coords.flat(read_air_pressure(coords, level))
         slope = (1000 / np.where(pressure > 0, pressure, np.nan)) ** (2 / 7)
-        slope = slope if theirs.kind == POTENTIAL else 1 / slope
+        slope = slope if modelled.kind == POTENTIAL else 1 / slope
         values = _in_celsius(lambda t: (t + _FREEZING) * slope - _FREEZING, data, units)
         if not is_stated(units):  # a model's potential temperature is in kelvins
-            values = values + _FREEZING * ((data <= COLDEST_KELVIN) & (theirs.kind == POTENTIAL))
+            values = values + _FREEZING * ((data <= COLDEST_KELVIN) & (modelled.kind == POTENTIAL))
         return Converted(values, slope, f"{words}, at {level}")
-    sea, level = _read_sea(column, coords, own.at_surface)
-    if own.what == SALINITY:
+    pressure, east, north, level = _read_sea(column, coords, observed.at_surface)
+    if observed.what == SALINITY:
         scale = conversion(units, "g/kg", repr(column.name), "salt")[0]
-        change = partial(_convert_salinity, own.kind, theirs.kind)
-        return Converted(_apply(change, data * scale, *sea) / scale, None, f"{words}, by TEOS-10")
-    if {own.kind, theirs.kind} == {IN_SITU, POTENTIAL} and level is None:
+        change = partial(_convert_salinity, observed.kind, modelled.kind)
+        values = _apply(change, data * scale, pressure, east, north) / scale
+        return Converted(values, None, f"{words}, by TEOS-10")
+    if {observed.kind, modelled.kind} == {IN_SITU, POTENTIAL} and level is None:
         return Converted(data)  # at the surface these are the same
-    salinity, salt = _read_salinity(column, coords)
-    change = partial(_convert_sea_temperature, own.kind, theirs.kind)
-    values = _in_celsius(lambda t: _apply(change, t, salinity, sea[0]), data, units)
-    where = f"at {level or 'the surface'} and {salt or f'a salinity of {USUAL_SALINITY:g}'}"
+    salinity, salinity_name = _read_salinity(column, coords)
+    change = partial(_convert_sea_temperature, observed.kind, modelled.kind)
+    values = _in_celsius(lambda t: _apply(change, t, salinity, pressure), data, units)
+    where = (
+        f"at {level or 'the surface'} and {salinity_name or f'a salinity of {USUAL_SALINITY:g}'}"
+    )
     return Converted(values, None, f"{words}, by TEOS-10 {where}")
 
 
@@ -139,7 +155,7 @@ def _in_celsius(function: Callable[[Data], Data], data: Data, units: object) -> 
 
 def _read_sea(
     column: Column, coords: Coordinates, at_surface: bool
-) -> tuple[list[Array], Hashable | None]:
+) -> tuple[Array, Array, Array, Hashable | None]:
     """The sea pressure, longitude and latitude of each value, and the name of its level."""
     import gsw
 
@@ -151,19 +167,19 @@ def _read_sea(
     east = np.where(is_longitude(east), east, np.nan)
     north = np.where(np.abs(north) <= 90, north, np.nan)
     if at_surface or (level := column.find_level(_IN_THE_SEA)) is None:
-        return [np.zeros(coords.count), east, north], None
+        return np.zeros(coords.count), east, north, None
     is_pressure = column.levels[level] in (SEA_PRESSURE, PRESSURE)
     values = coords.flat(np.abs(coords.numbers(level, "decibar" if is_pressure else "m", False)))
     if not is_pressure:
         values = gsw.p_from_z(-values, np.nan_to_num(north, nan=MIDDLE_LATITUDE))
-    return [values, east, north], level
+    return values, east, north, level
 
 
 def _read_salinity(column: Column, coords: Coordinates) -> tuple[Data, Hashable | None]:
     """The salinity beside a temperature, and its name. A gap or a bad value counts as 35."""
-    for name, own in column.others.items():
-        if own.dtype.kind in "iuf" and identify(name, own.attrs).what == SALINITY:
-            scale = conversion(own.attrs.get("units"), "g/kg", repr(name), "salt")[0]
+    for name, other in column.others.items():
+        if other.dtype.kind in "iuf" and identify(name, other.attrs).what == SALINITY:
+            scale = conversion(other.attrs.get("units"), "g/kg", repr(name), "salt")[0]
             good = column.read_other(name)
             values = coords.flat(coords.shaped(good.dims, good.data)) * scale
             return np.where((values >= 0) & (values <= 42), values, USUAL_SALINITY), name
@@ -192,15 +208,15 @@ def _convert_salinity(
     """Without a position, or off TEOS-10's atlas, absolute salinity is reference salinity."""
     import gsw
 
-    place = pressure, np.nan_to_num(east), np.nan_to_num(north)
     is_placed = np.isfinite(east + north)
+    east, north = np.nan_to_num(east), np.nan_to_num(north)
     with np.errstate(invalid="ignore", over="ignore"):
         if old != PRACTICAL:
-            exact = gsw.SP_from_SA(values, *place)
-            is_known = is_placed & np.isfinite(exact) & (old == ABSOLUTE)
-            values = np.where(is_known, exact, gsw.SP_from_SR(values))
+            exact = gsw.SP_from_SA(values, pressure, east, north)
+            use_atlas = is_placed & np.isfinite(exact) & (old == ABSOLUTE)
+            values = np.where(use_atlas, exact, gsw.SP_from_SR(values))
         if new == PRACTICAL:
             return values
-        exact = gsw.SA_from_SP(values, *place)
-        is_known = is_placed & np.isfinite(exact) & (new == ABSOLUTE)
-        return np.where(is_known, exact, gsw.SR_from_SP(values))
+        exact = gsw.SA_from_SP(values, pressure, east, north)
+        use_atlas = is_placed & np.isfinite(exact) & (new == ABSOLUTE)
+        return np.where(use_atlas, exact, gsw.SR_from_SP(values))

@@ -36,7 +36,7 @@ class _Rank(NamedTuple):
 
 
 def name_auxiliary(name: Hashable, attrs: Attrs) -> str | None:
-    """Words for what a column is, if it says that it was not measured."""
+    """What a column is, such as "a correction", if its metadata say that it is no measurement."""
     standard, kind = str(attrs.get("standard_name", "")), attrs.get("coverage_content_type")
     if SET_ASIDE in attrs or kind == "auxiliaryInformation":
         return "auxiliary"
@@ -44,8 +44,8 @@ def name_auxiliary(name: Hashable, attrs: Attrs) -> str | None:
         return CORRECTION if standard.endswith("correction") else "a channel"
     texts = str(name).lower().replace("_", " "), str(attrs.get("long_name", "")).lower().strip()
     for words, pattern in _NOT_MEASURED.items():
-        is_so = any(re.search(pattern, text) and not _DONE_TO_IT.search(text) for text in texts)
-        if is_so and not (words == CORRECTION and standard):  # sst_corr may be the corrected SST
+        matches = any(re.search(pattern, text) and not _DONE_TO_IT.search(text) for text in texts)
+        if matches and not (words == CORRECTION and standard):  # sst_corr may be the corrected SST
             return words
     if re.search(r"(within|over) years", str(attrs.get("cell_methods"))):
         return CLIMATOLOGY
@@ -64,11 +64,13 @@ def drop_copies(
     copies throughout, each with the one that is used in its place.
     """
     copies = _choose_forms(table, matched, named)
-    found = {name: own for name, own in matched.items() if own and name not in copies}
-    ranks = {name: _rank(table, name, own, model) for name, own in found.items()}
+    counterparts = {name: match for name, match in matched.items() if match and name not in copies}
+    ranks = {name: _rank(table, name, match, model) for name, match in counterparts.items()}
     kept: list[Hashable] = []
-    for name in sorted(found, key=lambda name: (ranks[name], len(str(name)), str(name))):
-        for other in (own for own in kept if found[own].variable == found[name].variable):
+    for name in sorted(counterparts, key=lambda name: (ranks[name], len(str(name)), str(name))):
+        for other in kept:
+            if counterparts[other].variable != counterparts[name].variable:
+                continue
             shares_rows = name not in named and _share_positions(table[name], table[other])
             if ranks[other].mismatch < ranks[name].mismatch or (shares_rows and ranks[name].is_raw):
                 copies[name] = other
@@ -76,21 +78,23 @@ def drop_copies(
                 table = _mask_repeats(table, name, other, ranks[name] == ranks[other])
                 if not table[name].chunks and not table[name].count():
                     copies[name] = other
-        kept += [name] * (name not in copies)
+        if name not in copies:
+            kept.append(name)
     return table, copies
 
 
 def _choose_forms(
     table: xr.Dataset, matched: Mapping[Hashable, Counterpart | None], named: Collection[Hashable]
 ) -> dict[Hashable, Hashable]:
-    """Of a computed column and those that it is computed from, keep what meets the model best.
+    """Choose between a computed column and its sources, by which matches the model best.
 
-    Gives those that are not kept, each with the one that is.
+    Maps each column that is dropped to the one that is kept in its place.
     """
-    found, copies = {name: own for name, own in matched.items() if own}, dict[Hashable, Hashable]()
+    counterparts = {name: match for name, match in matched.items() if match}
+    copies: dict[Hashable, Hashable] = {}
     for name in matched:
         sources = [n for n in str(table[name].attrs.get(DERIVED_FROM)).split() if n in matched]
-        forms = {n: found[n] for n in (*sources, name) if n in found}
+        forms = {n: counterparts[n] for n in (*sources, name) if n in counterparts}
         are_stored = (n == form.variable and not form.operator for n, form in forms.items())
         are_both_modelled = len(forms) > 1 and all(are_stored)
         if sources and forms and not are_both_modelled:
@@ -100,23 +104,28 @@ def _choose_forms(
     return copies
 
 
-def _rank(table: xr.Dataset, name: Hashable, found: Counterpart, model: xr.Dataset) -> _Rank:
-    theirs, text = (
-        {} if found.operator else model.variables[found.variable].attrs,
-        str(name).lower(),
+def _rank(table: xr.Dataset, name: Hashable, counterpart: Counterpart, model: xr.Dataset) -> _Rank:
+    model_attrs = {} if counterpart.operator else model.variables[counterpart.variable].attrs
+    text = str(name).lower()
+    has_standard_name = model_attrs.get("standard_name", "") == table[name].attrs.get(
+        "standard_name"
     )
-    is_stated = theirs.get("standard_name", "") == table[name].attrs.get("standard_name")
-    mismatch = not is_stated, text != str(found.variable).lower()
-    return _Rank(mismatch, found.cost, bool(_RAW.search(text)), not _REFINED.search(text))
+    mismatch = not has_standard_name, text != str(counterpart.variable).lower()
+    return _Rank(
+        mismatch=mismatch,
+        cost=counterpart.cost,
+        is_raw=bool(_RAW.search(text)),
+        is_unadjusted=not _REFINED.search(text),
+    )
 
 
 def _share_positions(one: xr.DataArray, other: xr.DataArray) -> bool:
-    own = [{*str(column.encoding.get("coordinates", "")).split()} for column in (one, other)]
-    return set(one.dims) == set(other.dims) and not (all(own) and own[0] != own[1])
+    coords = [{*str(column.encoding.get("coordinates", "")).split()} for column in (one, other)]
+    return set(one.dims) == set(other.dims) and not (all(coords) and coords[0] != coords[1])
 
 
 def _mask_repeats(table: xr.Dataset, name: Hashable, better: Hashable, is_tie: bool) -> xr.Dataset:
-    """Make NaN of a column where a `better` one has a value. A tie gives a warning."""
+    """Mask a column with NaN where a `better` one has a value. A tie gives a warning."""
     values, other = (xr.Variable(table[n].dims, without_invalid(table[n])) for n in (name, better))
     if not (values.chunks or other.chunks or (values.notnull() & other.notnull()).any()):
         return table

@@ -29,7 +29,9 @@ class _Operator:
         values = values.transpose(*like.dims, ..., missing_dims="ignore")
         values = values.astype(np.promote_types(like.dtype, np.float32))
         attrs = {} if self.units is None else {"units": self.units}
-        coords = {n: own for n, own in state.coords.items() if set(own.dims) <= set(values.dims)}
+        coords = {
+            n: coord for n, coord in state.coords.items() if set(coord.dims) <= set(values.dims)
+        }
         return xr.DataArray(values.data, coords, values.dims, attrs=attrs)
 
 
@@ -45,8 +47,8 @@ def described_quantities(
 ) -> Iterator[tuple[str, str, Operator | None, str]]:
     """Each entry of the description's `[observed]` that applies to an ensemble.
 
-    Yields its standard name, the variable that it is or is first computed from, the operator
-    that computes it if one must, and its formula.
+    Yields its standard name, its variable or the first one that it is computed from, the operator
+    that computes it (None if it is stored), and the text of its formula.
     """
     model, variables = ensemble.model, ensemble.dataset.variables
     for quantity, choices in model.observed.items():

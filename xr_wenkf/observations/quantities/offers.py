@@ -74,8 +74,9 @@ class Offers:
         for pair in self.along_grid:
             media = self._media_of_pair(pair)
             for name, kind in zip(pair, (ALONG_X, ALONG_Y), strict=True):
-                if (own := offers[name].quantity).kind != kind:
-                    quantity = own._replace(
+                quantity = offers[name].quantity
+                if quantity.kind != kind:
+                    quantity = quantity._replace(
                         standard_name=None, what=VELOCITY, kind=kind, media=media, is_stated=False
                     )
                     offers[name] = offers[name]._replace(quantity=quantity)
@@ -84,9 +85,10 @@ class Offers:
     @cached_property
     def along_grid(self) -> list[Pair]:
         """The pairs of variables that are, or may well be, components along x and y."""
-        named, pairs = self._as_named, self._find_pairs(self._as_named, ALONG_X, ALONG_Y)
+        named = self._as_named
+        pairs = self._find_pairs(named, ALONG_X, ALONG_Y)
         for pair in (pair for model in (self.ensemble.model, *common()) for pair in model.vectors):
-            if set(pair) <= set(named) - {name for known in pairs for name in known}:
+            if set(pair) <= set(named) - {name for paired in pairs for name in paired}:
                 first = named[pair[0]].quantity
                 if not (first.is_stated and first.kind):
                     pairs.append(pair)
@@ -96,25 +98,27 @@ class Offers:
     def _described(self) -> list[Offer]:
         offers = []
         for standard, variable, operator, text in described_quantities(self.ensemble):
-            quantity, has_levels = from_standard_name(standard), self._has_levels(variable)
-            has_levels &= not text.startswith("sum(")
+            quantity = from_standard_name(standard)
+            has_levels = self._has_levels(variable) and not text.startswith("sum(")
             offers.append(Offer(variable, quantity, DESCRIBED, has_levels, operator, text))
         return offers
 
     @cached_property
     def _as_named(self) -> dict[Hashable, Offer]:
-        """Each stored field as the description, its attributes or its name make it out to be."""
+        """Each stored field, identified by the description, or else by its attributes or name."""
         described = {o.variable: o for o in reversed(self._described) if o.operator is None}
         return {n: described.get(n) or self._identify(n) for n in fields_of(self.dataset)}
 
     def _identify(self, name: Hashable) -> Offer:
-        dim, attrs = self._vertical_dim(name), self.dataset.variables[name].attrs
+        dim = self._vertical_dim(name)
+        attrs = self.dataset.variables[name].attrs
         quantity = identify(name, attrs)
         # A name such as `temp` takes the medium of its levels or of the model. An unknown 2-D
         # field does not, since an ocean model's files may hold the air's forcing.
         if not quantity.is_stated or (quantity.media == ANY_MEDIUM and not quantity.standard_name):
             is_plain_plane = dim is None and not (quantity.what or quantity.standard_name)
-            quantity = quantity if is_plain_plane else identify(name, attrs, self._media(name))
+            if not is_plain_plane:
+                quantity = identify(name, attrs, self._media(name))
         if has_levels := self._has_levels(name):
             quantity = quantity._replace(at_surface=False)
         rank = STATED if quantity.is_stated else USUAL
@@ -123,19 +127,23 @@ class Offers:
 
     def _is_off_surface(self, name: Hashable) -> bool:
         """Whether a field's name, its GRIB keys or its levels put it far from the surface."""
-        variable, dim = self.dataset.variables[name], self._vertical_dim(name)
+        variable = self.dataset.variables[name]
+        dim = self._vertical_dim(name)
         kind = variable.attrs.get("GRIB_typeOfLevel", "surface")
         if not dim and (_AT_A_LEVEL.search(str(name)) or not _GRIB_SURFACES.match(str(kind))):
             return True
         listed = str(variable.encoding.get("coordinates", "")).split()
-        for own in self._levels:
-            values, quantity = self.dataset.variables[own], self.ensemble.quantity(own)
-            is_its = values.dims == (dim,) or not (
-                values.ndim or dim or (listed and own not in listed)
+        for coord_name in self._levels:
+            values, quantity = (
+                self.dataset.variables[coord_name],
+                self.ensemble.quantity(coord_name),
             )
-            if is_its and quantity == PRESSURE and values.size == 1:
+            applies = values.dims == (dim,) or not (
+                values.ndim or dim or (listed and coord_name not in listed)
+            )
+            if applies and quantity == PRESSURE and values.size == 1:
                 return True
-            if is_its and quantity in _NEAR_SURFACE and values.attrs.get("units", "m") in _METRES:
+            if applies and quantity in _NEAR_SURFACE and values.attrs.get("units", "m") in _METRES:
                 return bool(abs(values).min() > _NEAR_SURFACE[quantity])
         return False
 
@@ -151,18 +159,20 @@ class Offers:
         return self.ensemble.media if dim is None else self.ensemble.media_along(dim)
 
     def _media_of_pair(self, pair: Pair) -> tuple[str, ...]:
-        if len(own := self._as_named[pair[0]].quantity.media) == 1:
-            return own
+        if len(media := self._as_named[pair[0]].quantity.media) == 1:
+            return media
         listing = (m for m in (self.ensemble.model, *common()) if pair in m.vectors and m.medium)
         model = next(listing, None)
         is_distinct = len(str(pair[0])) > 1  # a bare u is a wind as often as a current
         return model.medium[:1] if model and is_distinct else self._media(pair[0])
 
     def _vertical_dim(self, name: Hashable) -> Hashable | None:
-        return next((dim for dim in self.ensemble.dims_of(name) if dim in self._upright), None)
+        return next(
+            (dim for dim in self.ensemble.dims_of(name) if dim in self._vertical_dims), None
+        )
 
     @cached_property
-    def _upright(self) -> set[Hashable]:
+    def _vertical_dims(self) -> set[Hashable]:
         vertical = (dim for dim in self.dataset.dims if self.ensemble.role_of_dim(dim) in VERTICAL)
         return {*vertical, *self.ensemble.labels.get("z", ())}
 
@@ -174,9 +184,9 @@ class Offers:
         """Pair components of two kinds that share a medium and levels, in the order of names."""
         groups: dict[object, dict[str | None, list[Hashable]]] = {}
         for name in sorted(offers, key=str):
-            own = offers[name].quantity
-            key = own.media, own.at_surface, own.statistic, self._vertical_dim(name)
-            groups.setdefault(key, {}).setdefault(own.kind, []).append(name)
+            quantity = offers[name].quantity
+            key = quantity.media, quantity.at_surface, quantity.statistic, self._vertical_dim(name)
+            groups.setdefault(key, {}).setdefault(quantity.kind, []).append(name)
         sides = ((group.get(first, []), group.get(second, [])) for group in groups.values())
         return [pair for xs, ys in sides if len(xs) == len(ys) for pair in zip(xs, ys, strict=True)]
 
@@ -185,18 +195,26 @@ class Offers:
         for pair in (*self.along_grid, *self._find_pairs(self.stored, EASTWARD, NORTHWARD)):
             first = self.stored[pair[0]]
             like = first.quantity._replace(standard_name=None)
-            both = "{} and {}".format(*pair)
-            for number, way in enumerate((EASTWARD, NORTHWARD) if like.kind == ALONG_X else ()):
-                turn = partial(rotate, pair, number, like.is_stated)
-                known = like._replace(kind=way), ROTATED, first.has_levels, turn
-                yield Offer(pair[number], *known, f"{both}, turned {way}", first.is_off_surface)
-            speed = like._replace(kind=SPEED), MAGNITUDE, first.has_levels
+            both = f"{pair[0]} and {pair[1]}"
+            if like.kind == ALONG_X:
+                for number, direction in enumerate((EASTWARD, NORTHWARD)):
+                    yield Offer(
+                        variable=pair[number],
+                        quantity=like._replace(kind=direction),
+                        rank=ROTATED,
+                        has_levels=first.has_levels,
+                        operator=partial(rotate, pair, number, like.is_stated),
+                        words=f"{both}, turned {direction}",
+                        is_off_surface=first.is_off_surface,
+                    )
             yield Offer(
-                pair[0],
-                *speed,
-                partial(compute_speed, pair),
-                f"the speed of {both}",
-                first.is_off_surface,
+                variable=pair[0],
+                quantity=like._replace(kind=SPEED),
+                rank=MAGNITUDE,
+                has_levels=first.has_levels,
+                operator=partial(compute_speed, pair),
+                words=f"the speed of {both}",
+                is_off_surface=first.is_off_surface,
             )
 
     def _from_stacks(self) -> Iterator[Offer]:
@@ -210,4 +228,12 @@ class Offers:
                 quantities.append(Quantity(stem))
             words = f"the levels {', '.join(map(str, stack.names))}"
             for quantity in quantities:
-                yield Offer(stem, quantity, USUAL, True, stack, words, is_off_surface=True)
+                yield Offer(
+                    variable=stem,
+                    quantity=quantity,
+                    rank=USUAL,
+                    has_levels=True,
+                    operator=stack,
+                    words=words,
+                    is_off_surface=True,
+                )

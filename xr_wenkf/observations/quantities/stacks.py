@@ -19,16 +19,18 @@ class Stack:
     pressures: tuple[int, ...]  # in hPa
 
     def __call__(self, state: xr.Dataset) -> xr.DataArray:
-        first, planes = state[self.names[0]], []
+        first = state[self.names[0]]
+        units = first.attrs.get("units")
+        planes = []
         for name in self.names:
-            plane, units = state.variables[name], first.attrs.get("units")
+            plane = state.variables[name]
             factor, offset = conversion(plane.attrs.get("units"), units, repr(name))
             planes.append((plane * factor + offset).transpose(*first.dims))
         values = xr.Variable.concat(planes, STACKED)
         attrs = {key: first.attrs[key] for key in ("units", "grid_mapping") if key in first.attrs}
         stacked = xr.DataArray(values.data, first.coords, values.dims, attrs=attrs)
-        about = {"units": "hPa", "standard_name": "air_pressure"}
-        return stacked.assign_coords({STACKED: (STACKED, list(self.pressures), about)})
+        level_attrs = {"units": "hPa", "standard_name": "air_pressure"}
+        return stacked.assign_coords({STACKED: (STACKED, list(self.pressures), level_attrs)})
 
 
 def list_stacks(ensemble: Ensemble) -> Iterator[Stack]:

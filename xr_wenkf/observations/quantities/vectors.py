@@ -1,4 +1,4 @@
-"""Rotate winds and currents from a grid's x and y to east and north, to meet observations."""
+"""Rotate winds and currents from a grid's x and y to east and north, as they are observed."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -24,31 +24,33 @@ def rotate(pair: Pair, number: int, is_stated: bool, state: xr.Dataset) -> xr.Da
 
     `is_stated` means that the pair is known to lie along the grid, and is not only named so.
     """
-    own, across = _read_pair(pair, number, state)
-    if is_stated and own.grid.mesh and own.grid.mesh.spherical:
+    component, across = _read_pair(pair, number, state)
+    if is_stated and component.grid.mesh and component.grid.mesh.spherical:
         warn(
             f"{pair} lie along the axes of a mesh, and are taken to point east and north. If the "
             "mesh is rotated, pass an operator that turns them."
         )
-    angle = grid_angle(own)
-    return _like(own, own.variable * np.cos(angle) + across * (np.sin(angle) * (2 * number - 1)))
+    angle = grid_angle(component)
+    return _label_like(
+        component, component.variable * np.cos(angle) + across * (np.sin(angle) * (2 * number - 1))
+    )
 
 
 def compute_speed(pair: Pair, state: xr.Dataset) -> xr.DataArray:
     """The length of a vector, on the grid points of its first component."""
-    own, across = _read_pair(pair, 0, state)
-    return _like(own, (own.variable**2 + across**2) ** 0.5)
+    component, across = _read_pair(pair, 0, state)
+    return _label_like(component, (component.variable**2 + across**2) ** 0.5)
 
 
 def _read_pair(pair: Pair, number: int, state: xr.Dataset) -> tuple[Field, xr.Variable]:
     """One component, and the values of the other on its points."""
     ensemble = Ensemble(state)
-    own, other = (Field.of(ensemble, name) for name in (pair[number], pair[1 - number]))
-    if lie_on_sides(own, other):
+    component, other = (Field.of(ensemble, name) for name in (pair[number], pair[1 - number]))
+    if lie_on_sides(component, other):
         raise ValueError(
             f"{pair} lie on the sides of cells, and cannot be turned. Pass an operator."
         )
-    return own, _onto(other.variable.fillna(0), other, own)
+    return component, _interpolate_onto(other.variable.fillna(0), other, component)
 
 
 def lie_on_sides(one: Field, other: Field) -> bool:
@@ -56,7 +58,7 @@ def lie_on_sides(one: Field, other: Field) -> bool:
     return bool(one.grid.mesh) and one.lines != other.lines
 
 
-def _like(field: Field, values: xr.Variable) -> xr.DataArray:
+def _label_like(field: Field, values: xr.Variable) -> xr.DataArray:
     """Computed values with the units and on the grid points of a field."""
     array = field.ensemble.dataset[field.name]
     attrs = {key: value for key, value in array.attrs.items() if key in ("units", "grid_mapping")}
@@ -75,13 +77,14 @@ def grid_angle(field: Field) -> xr.Variable:
     for name in (*_ANGLES, *_SINES):
         if name in variables and _SINES.get(name, name) in variables and ensemble.grid(name):
             angle: Any = ensemble.single(name).to_base_variable()
-            functions: tuple[Any, ...] = np.sin, np.cos
             if name in _SINES:
                 angle = np.arctan2(angle, ensemble.single(_SINES[name]))
             elif str(variables[name].attrs.get("units")).startswith("deg"):
                 angle = angle * (np.pi / 180)
-            parts: list[Any] = [_onto(f(angle), Field.of(ensemble, name), field) for f in functions]
-            return np.arctan2(*parts)
+            source = Field.of(ensemble, name)
+            sine: Any = _interpolate_onto(np.sin(angle), source, field)
+            cosine: Any = _interpolate_onto(np.cos(angle), source, field)
+            return np.arctan2(sine, cosine)
     if (degrees := _degrees(field)) is None:
         return xr.Variable((), 0.0)
     y, x = field.grid.axes[-2:]
@@ -103,18 +106,19 @@ def _degrees(field: Field) -> tuple[Array, Array] | None:
     return None
 
 
-def _onto(values: xr.Variable, source: Field, target: Field) -> xr.Variable:
+def _interpolate_onto(values: xr.Variable, source: Field, target: Field) -> xr.Variable:
     """Values on the grid of `source`, interpolated along each axis to a staggered one."""
     for old, new in zip(source.grid.axes[-2:], target.grid.axes[-2:], strict=True):
         if old.dim != new.dim:
             by_index = share_cells(source.grid, target.grid) and old.size != new.size
             place = np.nan_to_num(locate_axis(old, new, by_index, margin=1))[new.restore]
-            below, part = place.astype(int), xr.Variable(new.dim, place % 1)
+            below = place.astype(int)
+            fraction = xr.Variable(new.dim, place % 1)
             first, second = (
                 values.isel({old.dim: xr.Variable(new.dim, old.order[index % old.size])})
                 for index in (below, below + (place % 1 > 0))
             )
-            values = first + part * (second - first)
+            values = first + fraction * (second - first)
     for dim, steps in _find_offsets(source, target).items():
         index = np.arange(values.sizes[dim])
         values = (values + values.isel({dim: (index + steps).clip(0, index[-1])})) / 2
@@ -136,5 +140,9 @@ def _find_offsets(source: Field, target: Field) -> dict[Hashable, int]:
     east, north = (values[0, middle[0], middle[1]].reshape(1) for values in (new.x, new.y))
     apart = np.ravel(old.locate(east, north, False, 0)) - middle
     signs = (int(axis.order[-1] > axis.order[0]) * 2 - 1 for axis in source.grid.axes[-2:])
-    found = zip(source.grid.plane, apart, signs, strict=True)
-    return {dim: int(np.sign(d)) * sign for dim, d, sign in found if 0.25 < abs(d) < 0.75}
+    offsets = zip(source.grid.plane, apart, signs, strict=True)
+    return {
+        dim: int(np.sign(offset)) * sign
+        for dim, offset, sign in offsets
+        if 0.25 < abs(offset) < 0.75
+    }
