@@ -1,1 +1,1 @@
-"""Observations on their way to the solve: sets, variables, placements and innovations."""
+"""Observations from the user's tables to innovations: matching, locating and screening."""

@@ -1,4 +1,4 @@
-"""Make a table's flags and errors coordinates, which stay with a variable that is taken out."""
+"""Make a table's flags and errors coordinates, so that a selected variable keeps them."""
 
 import contextlib
 from collections.abc import Hashable
@@ -13,7 +13,8 @@ from xr_wenkf.observations.sets import OWNERS, PREDICTS, SET_ASIDE
 def attach_ancillaries(table: xr.Dataset) -> xr.Dataset:
     """Make the flags and errors coordinates, and link each column to those that apply to it.
 
-    A coordinate goes with every column, so one that applies to only some names those in `OWNERS`.
+    xarray attaches a coordinate to every column. One that applies to only some columns therefore
+    lists them in its `OWNERS` attribute.
     """
     measured = [name for name, column in table.data_vars.items() if _is_measured(column)]
     owners: dict[Hashable, list[Hashable]] = {}
@@ -21,7 +22,8 @@ def attach_ancillaries(table: xr.Dataset) -> xr.Dataset:
         ancillaries = find_flags(table, table[name], True)
         with contextlib.suppress(ValueError):  # error_std must then choose among several
             error = linked_error(table, table[name])
-            ancillaries += [] if error is None else [error.name]
+            if error is not None:
+                ancillaries.append(error.name)
         for ancillary in ancillaries:
             owners.setdefault(ancillary, []).append(name)
     table = table.set_coords(list(owners)).copy()
@@ -30,13 +32,15 @@ def attach_ancillaries(table: xr.Dataset) -> xr.Dataset:
             table.variables[ancillary].attrs[OWNERS] = " ".join(map(str, names))
         for name in measured:
             attrs = table.variables[name].attrs
-            links = list_links(attrs) + ([str(ancillary)] if name in names else [])
+            links = list_links(attrs)
+            if name in names:
+                links.append(str(ancillary))
             attrs["ancillary_variables"] = " ".join(dict.fromkeys(links))
     return table
 
 
 def _is_measured(column: xr.DataArray) -> bool:
-    is_helper = is_flag(column.name, column.attrs) or is_error(column.name, column.attrs)
+    is_ancillary = is_flag(column.name, column.attrs) or is_error(column.name, column.attrs)
     return column.dtype.kind in "iuf" and not (
-        is_helper or {PREDICTS, SET_ASIDE} & set(column.attrs)
+        is_ancillary or {PREDICTS, SET_ASIDE} & set(column.attrs)
     )

@@ -35,30 +35,35 @@ def number_channels(coords: Coordinates, columns: Mapping[Hashable, xr.Variable]
     Channels differ along a dimension on which the position does not change, or in a column that
     is named as a channel, or in any other of the table's `columns` that labels the rows of a pixel.
     """
-    places = [own for name, own in coords.variables.items() if coords.roles[name] in AXIS_OF]
-    placing = {dim for own in places for dim in own.dims} or set(coords.dims)
-    keys = [coords.flat(coords.counted(dim)) for dim in coords.dims if dim not in placing]
-    times = [own for name, own in coords.variables.items() if coords.roles[name] == "time"]
-    pixels = _number([*keys, *(coords.by_row(own) for own in (*places, *times))], coords.count)
+    places = [coord for name, coord in coords.variables.items() if coords.roles[name] in AXIS_OF]
+    spatial_dims = {dim for coord in places for dim in coord.dims} or set(coords.dims)
+    keys = [coords.flat(coords.counted(dim)) for dim in coords.dims if dim not in spatial_dims]
+    times = [coord for name, coord in coords.variables.items() if coords.roles[name] == "time"]
+    pixels = _number_combinations(
+        [*keys, *(coords.by_row(coord) for coord in (*places, *times))], coords.count
+    )
     shares_pixels = pixels.max(initial=0) + 1 < coords.count
-    for name, own in {**columns, **coords.variables}.items():
-        if own.chunks or name == coords.name or is_flag(name, own.attrs):
+    for name, column in {**columns, **coords.variables}.items():
+        attrs = column.attrs
+        if column.chunks or name == coords.name or is_flag(name, attrs):
             continue
-        is_level = coords.roles.get(name) in VERTICAL and quantity_of(name, own.attrs) != ELEVATION
-        if names_a_channel(name, own.attrs):
-            keys.append(coords.by_row(own))
-        elif shares_pixels and (is_level or own.dtype.kind in "iuSUO"):
-            labels = _number([coords.by_row(own)], coords.count)
-            splits = _number([pixels, labels], coords.count).max() > pixels.max()
-            if splits and labels.max() < min(_MOST_CHANNELS, max(coords.count // 2, 2)):
+        is_level = coords.roles.get(name) in VERTICAL and quantity_of(name, attrs) != ELEVATION
+        if names_a_channel(name, attrs):
+            keys.append(coords.by_row(column))
+        elif shares_pixels and (is_level or column.dtype.kind in "iuSUO"):
+            labels = _number_combinations([coords.by_row(column)], coords.count)
+            splits_pixels = (
+                _number_combinations([pixels, labels], coords.count).max() > pixels.max()
+            )
+            if splits_pixels and labels.max() < min(_MOST_CHANNELS, max(coords.count // 2, 2)):
                 keys.append(labels)
-    return _number(keys, coords.count)
+    return _number_combinations(keys, coords.count)
 
 
-def _number(keys: list[Array], count: int) -> Indices:
+def _number_combinations(keys: list[Array], count: int) -> Indices:
     """Number the distinct combinations of `keys` from 0, in their sorted order."""
     numbers = np.zeros(count, np.intp)
     for key in keys:
-        own = pd.factorize(key, sort=key.dtype.kind != "O", use_na_sentinel=False)[0]
-        numbers = pd.factorize(numbers * (own.max(initial=0) + 1) + own, sort=True)[0]
+        codes = pd.factorize(key, sort=key.dtype.kind != "O", use_na_sentinel=False)[0]
+        numbers = pd.factorize(numbers * (codes.max(initial=0) + 1) + codes, sort=True)[0]
     return numbers

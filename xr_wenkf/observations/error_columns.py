@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any
 
 import xarray as xr
 
-from xr_wenkf.aliases import Attrs
+from xr_wenkf.aliases import Attrs, Error, ErrorStd
 from xr_wenkf.observations.quality import Columns, list_links
 from xr_wenkf.observations.quantities.column import OPTIONAL
 from xr_wenkf.observations.sets import check_error_std
@@ -20,10 +19,13 @@ def is_error(name: Hashable, attrs: Attrs, fields: Collection[Hashable] = ()) ->
     return bool(named) or str(attrs.get("standard_name", "")).endswith("standard_error")
 
 
-def find_error(given: Any, table: Columns, values: xr.DataArray, names: Sequence[Hashable]) -> Any:
+def find_error(
+    given: ErrorStd, table: Columns, values: xr.DataArray, names: Sequence[Hashable]
+) -> Error | None:
     """The error given for `values` under one of their `names`, or else the one in their table."""
     if isinstance(given, Mapping):
-        given = next((given[name] for name in names if name in given), None)
+        by_name: dict[Hashable, Error] = dict(given.items())
+        given = next((by_name[name] for name in names if name in by_name), None)
     if isinstance(given, str):
         if given not in table:
             raise ValueError(f"error_std={given!r} is not among the columns {list(table)}.")
@@ -41,21 +43,21 @@ def linked_error(table: Columns, values: xr.DataArray) -> xr.DataArray | None:
     variables = getattr(table, "variables", table)
     standard = {name: str(v.attrs.get("standard_name", "")) for name, v in variables.items()}
     linked = list_links(values.attrs)
-    own = re.escape(str(values.name).lower())
+    prefix = re.escape(str(values.name).lower())
+    standard_error = f"{values.attrs.get('standard_name')} standard_error"
     choices = (
         [name for name in linked if standard.get(name, "").endswith("standard_error")],
-        [
-            n
-            for n in standard
-            if standard[n] == f"{values.attrs.get('standard_name')} standard_error"
-        ],
-        [name for name in standard if re.fullmatch(rf"{own}[_ ]{_ERROR}", str(name).lower())],
+        [name for name in standard if standard[name] == standard_error],
+        [name for name in standard if re.fullmatch(rf"{prefix}[_ ]{_ERROR}", str(name).lower())],
         [name for name in linked if name in standard and is_error(name, {})],
         [name for name in standard if re.fullmatch(_ERROR, str(name).lower()) and name != "sigma"],
     )
-    found = next(filter(None, choices), [])
-    found = [name for name in found if str(name).startswith("total_")] or found
-    if len(found) > 1:
-        raise ValueError(f"Each of {found} could be the error of {values.name!r}. Set error_std.")
-    is_empty = found and not table[found[0]].chunks and table[found[0]].isnull().all()
-    return table[found[0]] if found and not is_empty else None
+    names = next(filter(None, choices), [])
+    names = [name for name in names if str(name).startswith("total_")] or names
+    if len(names) > 1:
+        raise ValueError(f"Each of {names} could be the error of {values.name!r}. Set error_std.")
+    if not names:
+        return None
+    error = table[names[0]]
+    is_empty = not error.chunks and error.isnull().all()
+    return None if is_empty else error

@@ -1,5 +1,6 @@
 """Read the observation errors, and apply their correlation matrix R as an operator."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,11 +36,12 @@ def read_errors(
         return None, None
     if isinstance(error, xr.DataArray):
         if "units" in error.attrs:
-            both = error.attrs["units"], units or values.attrs.get("units")
+            error_units = error.attrs["units"]
+            target_units = units or values.attrs.get("units")
             subject = f"the error of {values.name!r}"
-            if both[0] in _PERCENT and values.attrs.get("units", "1") not in (*_PERCENT, "1"):
+            if error_units in _PERCENT and values.attrs.get("units", "1") not in (*_PERCENT, "1"):
                 raise ValueError(f"Give {subject} in the units of its values, and not in percent.")
-            factor = conversion(*both, subject, observed.substance(field))[0]
+            factor = conversion(error_units, target_units, subject, observed.substance(field))[0]
         error = align_with(error, values, "error_std")
         error = coords.shaped(error.dims, error.data)
     elif (error := np.asarray(error, float)).ndim and error.shape != values.shape:
@@ -50,7 +52,7 @@ def read_errors(
 def scale_errors(
     errors: Data | None, matrix: Data | None, slope: Array, options: Observations
 ) -> tuple[Data | None, Data | None]:
-    """Multiply each observation's error by its `slope`, in the results of `read_errors`."""
+    """Scale what `read_errors` returns by the `slope` of a conversion at each observation."""
     slope = np.where(np.isnan(slope), 1.0, slope)
     if matrix is not None:
         matrix = matrix * (np.outer(slope, slope) if options.perturbations is None else slope)
@@ -58,10 +60,13 @@ def scale_errors(
 
 
 def align_with(
-    array: xr.DataArray, values: xr.DataArray, option: str, *others: object
+    array: xr.DataArray, values: xr.DataArray, option: str, *extra_dims: Hashable
 ) -> xr.DataArray:
-    """Check an option's array against the observed `values`, and put it in their order."""
-    if any(values.sizes.get(d) != n for d, n in array.sizes.items() if d not in others):
+    """Check an option's array against the observed `values`, and put it in their order.
+
+    It may also have the `extra_dims`, which the values lack.
+    """
+    if any(values.sizes.get(d) != n for d, n in array.sizes.items() if d not in extra_dims):
         raise ValueError(
             f"{option} has dimensions {dict(array.sizes)}, but the values {dict(values.sizes)}."
         )

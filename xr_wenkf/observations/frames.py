@@ -37,28 +37,32 @@ def unpack_ragged(table: xr.Dataset) -> xr.Dataset:
     for attribute in ("instance_dimension", "sample_dimension"):
         unpacked: set[Hashable] = set()
         for name in [n for n, v in table.variables.items() if attribute in v.attrs]:
-            link, other = table.variables[name], table.variables[name].attrs[attribute]
+            link = table.variables[name]
+            linked_dim = link.attrs[attribute]
             if link.dims[0] in unpacked:
                 raise ValueError(
                     f"The ragged array {name!r} has a second dimension of samples, which is not "
                     "read. Keep the variables on one such dimension, and pass that Dataset."
                 )
             numbers = np.nan_to_num(link.values, nan=-1).astype(int)
-            size = table.sizes.get(other, 0)
+            size = table.sizes.get(linked_dim, 0)
             if attribute == "sample_dimension":
-                instances, samples = link.dims[0], other
+                instances, samples = link.dims[0], linked_dim
                 index = np.repeat(np.arange(link.size), numbers.clip(0))
-                kept, fits = np.arange(len(index)), len(index) <= size
+                kept = np.arange(len(index))
+                fits = len(index) <= size
             else:
-                instances, samples = other, link.dims[0]
+                instances, samples = linked_dim, link.dims[0]
                 kept = np.flatnonzero(numbers >= 0)
-                index, fits = numbers[kept], numbers.max(initial=0) < size
+                index = numbers[kept]
+                fits = numbers.max(initial=0) < size
             if not fits:
                 raise ValueError(
-                    f"The ragged array {name!r} points beyond the dimension {other!r}."
+                    f"The ragged array {name!r} points beyond the dimension {linked_dim!r}."
                 )
             table = table.drop_vars([name]).isel({samples: kept})
             if instances in table.dims:
                 table = table.isel({instances: xr.Variable(samples, index)})
-            unpacked |= {samples} if attribute == "sample_dimension" else set()
+            if attribute == "sample_dimension":
+                unpacked.add(samples)
     return table

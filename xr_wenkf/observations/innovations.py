@@ -31,7 +31,7 @@ _LEAST_ERROR = 1e-5
 
 
 class Origin(NamedTuple):
-    """How a set's observations were given. It holds for all rows, at every step."""
+    """How a set's observations were given. This is the same for all rows, and never changes."""
 
     column: str  # the name that the values have in their set
     error_model: str  # independent, covariance, sample or spectral
@@ -40,7 +40,7 @@ class Origin(NamedTuple):
     is_derived: bool  # whether H(x) is precomputed or from an operator
     has_place: bool
     has_level: bool
-    period: float | None  # a whole turn, if they are angles
+    period: float | None  # such as 360, if the values are angles
 
 
 class Screening(NamedTuple):
@@ -49,7 +49,7 @@ class Screening(NamedTuple):
     rejected: PerObservation | None  # the status from flags and terrain, until it is applied
     lag: PerObservation | None  # seconds after the model's time
     channels: Indices | None  # with precomputed H(x): superobs keep these numbers apart
-    is_instant: bool  # whether the model's time is no period, such as a day that is averaged
+    is_instant: bool  # False if the model's time stands for a period, as that of a daily mean does
     site_width: float  # cells by which rounding may move a position; none on a grid
     outlier_threshold: float | None
     cells: Lines | None  # the grid to form superobs on, until they are formed
@@ -63,11 +63,11 @@ class Screening(NamedTuple):
 
 
 class Superobs(NamedTuple):
-    """What became of the observations that a set's rows are averages of."""
+    """How a set's original observations were averaged into its rows, which are superobs."""
 
-    counts: PerObservation  # how many each row averages
-    dropped: Array  # how many went into none, by status
-    rows: Indices | None  # the row that each of `Innovations.numbers` went into, or -1
+    counts: PerObservation  # the number of observations in each superob
+    dropped: Array  # the number of observations that are in no superob, by status
+    rows: Indices | None  # the superob that each of `Innovations.numbers` went into, or -1
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Innovations:
     corners: Stencil | None  # on a mesh, where `positions` has only the nearest point
     status: PerObservation
     identity: PerObservation  # a hash of variable, time and place, which keys the random draws
-    numbers: Indices | None  # of the observations as they were placed, among all sets'
+    numbers: Indices | None  # of the original observations, counted through all sets
     values: PerObservation
     errors: PerObservation
     matrix: Array | None  # the error covariance, or the given perturbations
@@ -102,7 +102,9 @@ class Innovations:
     # Gaussian errors then depend on the values, so the innovations say little about those errors.
     is_censored: bool = False
     noise: float = 1.0  # the factor on the draws of the error
-    inflation: float = 1.0  # any that calibration chose, which the choice of radii allows for
+    inflation: float = (
+        1.0  # as chosen by calibration; the choice of localization radii allows for it
+    )
 
     def __len__(self) -> int:
         return len(self.status)
@@ -119,7 +121,8 @@ class Innovations:
             rows = slice(rows[0], rows[-1] + 1)  # type: ignore[assignment]
         names = ("status", "identity", "values", "errors", "mean", "unit", "anomalies")
         arrays = {n: getattr(self, n)[..., rows] for n in names if getattr(self, n).size}
-        arrays["corners"] = self.corners and self.corners[rows]
+        if self.corners:
+            arrays["corners"] = self.corners[rows]
         columns = {name: column[rows] for name, column in self.screening.list_columns().items()}
         arrays["screening"] = self.screening._replace(**columns)
         if self.superobs:
@@ -127,8 +130,10 @@ class Innovations:
         if self.predictors:
             arrays["predictors"] = self.predictors.select(rows)
         if self.matrix is not None:
-            square = self.origin.error_model == "covariance"
-            arrays["matrix"] = self.matrix[np.ix_(rows, rows)] if square else self.matrix[:, rows]
+            is_covariance = self.origin.error_model == "covariance"
+            arrays["matrix"] = (
+                self.matrix[np.ix_(rows, rows)] if is_covariance else self.matrix[:, rows]
+            )
         return replace(self, positions=[position[rows] for position in self.positions], **arrays)
 
     def tally(self) -> Array:
@@ -140,8 +145,8 @@ class Innovations:
 
     def spread(self) -> PerObservation:
         """The ensemble's standard deviation of H(x)."""
-        own = self.anomalies[: self.members]
-        return self.unit * np.sqrt(np.einsum("kp,kp->p", own, own))
+        anomalies = self.anomalies[: self.members]
+        return self.unit * np.sqrt(np.einsum("kp,kp->p", anomalies, anomalies))
 
     def equivalents(self) -> ObservationVectors:
         """Each member's H(x), as (member, observation)."""
@@ -172,9 +177,9 @@ class Innovations:
 
 def select_used(sets: Sequence[Innovations]) -> list[Innovations]:
     """Keep the observations that passed screening. Drop empty sets and shifted members."""
-    own = (replace(rows, anomalies=rows.anomalies[: rows.members]) for rows in sets)
-    parts = (rows[np.flatnonzero(rows.status == Status.used)] for rows in own)
-    return [rows for rows in parts if len(rows)]
+    unshifted = (replace(rows, anomalies=rows.anomalies[: rows.members]) for rows in sets)
+    used = (rows[np.flatnonzero(rows.status == Status.used)] for rows in unshifted)
+    return [rows for rows in used if len(rows)]
 
 
 def draw_perturbations(
@@ -192,13 +197,13 @@ def draw_perturbations(
 
 def split_equivalents(predicted: Array) -> tuple[Array, Array, Array]:
     """Split precomputed H(x) into mean, unit and anomalies. A gap gives a NaN mean."""
-    whole = ~is_missing(predicted.astype(float)).any(0)
-    values = np.where(whole, predicted, 0).astype(float)
+    is_complete = ~is_missing(predicted.astype(float)).any(0)
+    values = np.where(is_complete, predicted, 0).astype(float)
     mean = values.mean(0)
     unit = values.std(0, ddof=1) * (values != values[0]).any(0)
     anomalies = (values - mean) / np.where(unit > 0, unit * np.sqrt(len(values) - 1), np.inf)
     dtype = np.promote_types(predicted.dtype, np.float32)
-    return np.where(whole, mean, np.nan), unit, anomalies.astype(dtype)
+    return np.where(is_complete, mean, np.nan), unit, anomalies.astype(dtype)
 
 
 Sets = Lazy[list[Innovations]]  # one item for each observed variable of each set of observations

@@ -30,10 +30,14 @@ class Locator:
 
     def sites(self, rows: Innovations) -> tuple[Array, Array]:
         """The position and level of each observation. One without a position is at infinity."""
-        source, (axis, levels) = self.sources[rows.source], self.source_levels[rows.source]
-        mesh, corners = mesh_of(source.lines), rows.corners
+        source = self.sources[rows.source]
+        axis, levels = self.source_levels[rows.source]
+        mesh = mesh_of(source.lines)
         positions = rows.positions[-len(source.lines) :]
-        points = mesh.at(corners) if mesh and corners else source.at(positions)
+        points = mesh.at(rows.corners) if mesh and rows.corners else source.at(positions)
         levels = np.interp(rows.positions[axis], np.arange(len(levels)), levels)
-        points = points if rows.origin.has_place else np.full_like(points, np.inf)
-        return points, levels if rows.origin.has_level else np.full_like(levels, ANY_LEVEL)
+        if not rows.origin.has_place:
+            points = np.full_like(points, np.inf)
+        if not rows.origin.has_level:
+            levels = np.full_like(levels, ANY_LEVEL)
+        return points, levels

@@ -1,5 +1,7 @@
 """Observation operators that the user supplies: as a function, or as precomputed H(x)."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
@@ -19,35 +21,42 @@ def as_rows(predicted: object, values: xr.DataArray, ensemble: Ensemble) -> Data
     member, dataset = ensemble.member, ensemble.dataset
     if not isinstance(predicted, xr.DataArray):
         raise ValueError(f"predicted must be a DataArray, not {type(predicted).__name__}.")
-    units = predicted.attrs.get("units"), values.attrs.get("units")
-    factor, offset = conversion(*units, f"the equivalents of {values.name!r}")
-    own = member if member in predicted.dims else member_dimension(predicted.to_dataset(name="p"))
-    if own is None or predicted.sizes[own] != dataset.sizes[member]:
+    subject = f"the equivalents of {values.name!r}"
+    factor, offset = conversion(predicted.attrs.get("units"), values.attrs.get("units"), subject)
+    member_dim: Hashable | None = member
+    if member not in predicted.dims:
+        member_dim = member_dimension(predicted.to_dataset(name="p"))
+    if member_dim is None or predicted.sizes[member_dim] != dataset.sizes[member]:
         raise ValueError(
             f"The equivalents of {values.name!r} have {dict(predicted.sizes)}, but need the "
             f"ensemble's {dataset.sizes[member]} members along {member!r}."
         )
-    if own in predicted.indexes and member in dataset.indexes:
-        labels, wanted = predicted.indexes[own], dataset.indexes[member]
+    if member_dim in predicted.indexes and member in dataset.indexes:
+        labels, wanted = predicted.indexes[member_dim], dataset.indexes[member]
         if not labels.equals(wanted):
             if not labels.is_unique or set(labels) != set(wanted):
                 raise ValueError(
                     f"The equivalents of {values.name!r} are those of the members {list(labels)}, "
                     f"but the ensemble has {list(wanted)}."
                 )
-            predicted = predicted.sel({own: wanted.values})
-    others = [dim for dim in predicted.dims if dim != own]
-    if len(others) == values.ndim == 1 and others[0] != values.dims[0]:  # a table's has no name
-        predicted = xr.DataArray(predicted.transpose(own, ...).data, dims=(own, *values.dims))
-    if predicted.size != predicted.sizes[own] * values.size:
+            predicted = predicted.sel({member_dim: wanted.values})
+    other_dims = [dim for dim in predicted.dims if dim != member_dim]
+    # A DataFrame does not name its dimension, so a single dimension matches under any name.
+    if len(other_dims) == values.ndim == 1 and other_dims[0] != values.dims[0]:
+        predicted = xr.DataArray(
+            predicted.transpose(member_dim, ...).data, dims=(member_dim, *values.dims)
+        )
+    if predicted.size != predicted.sizes[member_dim] * values.size:
         raise ValueError(
             f"The equivalents of {values.name!r} have {dict(predicted.sizes)}, but need one for "
             f"each member and each of the values, which have {dict(values.sizes)}."
         )
     if values.size > 1:
-        predicted = align_with(predicted, values, "predicted", own).transpose(own, *values.dims)
+        predicted = align_with(predicted, values, "predicted", member_dim).transpose(
+            member_dim, *values.dims
+        )
     else:
-        predicted = predicted.transpose(own, ...)
+        predicted = predicted.transpose(member_dim, ...)
     rows = predicted.data.reshape(dataset.sizes[member], -1)
     return rows if (factor, offset) == (1, 0) else rows * factor + offset
 
@@ -56,22 +65,26 @@ def are_equivalents(result: object, values: xr.DataArray, ensemble: Ensemble) ->
     """Whether an operator returned H(x) itself, and not a field to interpolate."""
     if not isinstance(result, xr.DataArray) or ensemble.member not in result.dims:
         return False
-    own = {dim for dim in result.dims if dim != ensemble.member}
-    gridded = {dim for grid in ensemble.layout.grids for dim in grid.dims}
-    if own & gridded or any(ensemble.role_of_dim(dim) in AXIS_OF for dim in own):
+    dims = {dim for dim in result.dims if dim != ensemble.member}
+    grid_dims = {dim for grid in ensemble.layout.grids for dim in grid.dims}
+    if dims & grid_dims or any(ensemble.role_of_dim(dim) in AXIS_OF for dim in dims):
         return False
-    return own <= set(values.dims) or len(own) == values.ndim == 1 or values.size == 1
+    return dims <= set(values.dims) or len(dims) == values.ndim == 1 or values.size == 1
 
 
 def find_sources(ensemble: Ensemble, arrays: list[ObservedVariable]) -> list[Field | xr.DataArray]:
     """For each observed variable, the Field to interpolate, or its H(x). Operators run once."""
-    known: dict[object, Field | xr.DataArray] = {}
-    for array in arrays:
-        key = array.variable, array.operator
-        if array.predicted is None and key not in known:
-            known[key] = _find_source(ensemble, array)
-    keys = ((array.predicted, (array.variable, array.operator)) for array in arrays)
-    return [known[key] if given is None else given for given, key in keys]
+    by_key: dict[object, Field | xr.DataArray] = {}
+    sources: list[Field | xr.DataArray] = []
+    for observed in arrays:
+        if observed.predicted is not None:
+            sources.append(observed.predicted)
+            continue
+        key = observed.variable, observed.operator
+        if key not in by_key:
+            by_key[key] = _find_source(ensemble, observed)
+        sources.append(by_key[key])
+    return sources
 
 
 def _find_source(ensemble: Ensemble, observed: ObservedVariable) -> Field | xr.DataArray:

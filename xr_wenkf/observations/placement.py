@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -52,13 +51,13 @@ class Placement:
     errors: Data  # None where no error was stated
     matrix: Data | None  # the error covariance, or the perturbations as (member, row)
     lattice: list[Array] | None  # the positions along each axis, if they form a grid
-    rejected: Data | None = None  # the status by flags and terrain, which still get predictions
+    rejected: Data | None = None  # the status by flags and terrain; such rows still get H(x)
     matched: tuple[str, ...] = ()  # phrases that say what was matched to what
     predicted: Data | None = None  # precomputed H(x), as (member, observation)
     corners: Stencil | None = None  # on a mesh, where `positions` has only the nearest
     predictors: Predictors | None = None  # of the instrument's bias
     channels: Indices | None = None  # which rows may share a superob, if H(x) is precomputed
-    numbers: Indices | None = None  # among the observations of all sets, where a report needs them
+    numbers: Indices | None = None  # counted through all sets, if a report needs them
     by_column: Hashable | None = None  # a vertical dimension whose levels differ between columns
     lag: PerObservation | None = None  # seconds after the model's time
     is_instant: bool = True
@@ -76,13 +75,14 @@ class Placement:
         columns = "status", "identity", "values", "errors", "rejected", "channels", "numbers", "lag"
         arrays = {n: getattr(self, n)[rows] for n in columns if getattr(self, n) is not None}
         if self.matrix is not None:
-            square = self.observed.options.perturbations is None
-            arrays["matrix"] = (self.matrix[rows] if square else self.matrix)[:, rows]
+            is_covariance = self.observed.options.perturbations is None
+            arrays["matrix"] = (self.matrix[rows] if is_covariance else self.matrix)[:, rows]
         if self.predictors:
             arrays["predictors"] = self.predictors.select(rows)
         if self.predicted is not None:
             arrays["predicted"] = self.predicted[:, rows]
-        arrays["corners"] = self.corners and self.corners[rows]
+        if self.corners:
+            arrays["corners"] = self.corners[rows]
         positions = {dim: position[rows] for dim, position in self.positions.items()}
         return replace(self, positions=positions, lattice=None, **arrays)
 
@@ -111,9 +111,11 @@ def explain_no_error(variable: Hashable, reason: str | None) -> str:
 def number_rows(placements: Sequence[Placement]) -> list[Placement]:
     """Number the observations through all sets, so that a part of a set can be traced back."""
     ends = np.cumsum([len(placement.status) for placement in placements])
-    pairs = zip(placements, ends, strict=True)
-    kind = np.int32 if ends.max(initial=0) < 2**31 else np.intp
-    return [replace(p, numbers=np.arange(end - len(p.status), end, dtype=kind)) for p, end in pairs]
+    dtype = np.int32 if ends.max(initial=0) < 2**31 else np.intp
+    return [
+        replace(placement, numbers=np.arange(end - len(placement.status), end, dtype=dtype))
+        for placement, end in zip(placements, ends, strict=True)
+    ]
 
 
 def place_all(
@@ -125,53 +127,59 @@ def place_all(
 ) -> list[Placement]:
     """Split the sets by variable, and place each. `as_array`: the ensemble was a DataArray."""
     check_error_std(error_std)
-    if error_std is not None and sets and all(item._has_errors for item in sets):
+    if error_std is not None and sets and all(options._has_errors for options in sets):
         raise ValueError("error_std has no effect: every set of observations has its own error.")
     offers = Offers(ensemble)
     arrays = [
-        replace(array, label=_label(array, number if len(sets) > 1 else None))
-        for number, item in enumerate(sets, 1)
-        for array in split_set(item, offers, error_std)
+        replace(observed, label=_label(observed, number if len(sets) > 1 else None))
+        for number, options in enumerate(sets, 1)
+        for observed in split_set(options, offers, error_std)
     ]
     if isinstance(error_std, Mapping):
-        names = {name for array in arrays for name in array.names}
+        names = {name for observed in arrays for name in observed.names}
         if unused := [name for name in error_std if name not in names]:
             raise ValueError(f"error_std has no effect on {unused}, which is not observed.")
-    if (count := sum(array.values.size for array in arrays)) > MOST_OBSERVATIONS:
+    if (count := sum(observed.values.size for observed in arrays)) > MOST_OBSERVATIONS:
         raise ValueError(
             f"{count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}."
         )
     if as_array:
-        given = filter(None, (array.options.operator for array in arrays))
-        wrapped: dict[object, Operator] = {own: partial(_on_array, own) for own in given}
+        operators = filter(None, (observed.options.operator for observed in arrays))
+        wrapped: dict[object, Operator] = {
+            operator: partial(_on_array, operator) for operator in operators
+        }
         arrays = [replace(a, operator=wrapped.get(a.operator, a.operator)) for a in arrays]
     pairs = list(zip(arrays, find_sources(ensemble, arrays), strict=True))
-    for array, source in pairs:
+    for observed, source in pairs:
         if isinstance(source, Field):
-            if array.operator is None:
-                warn_of_the_frame(array.values, source, offers)
-            warn_of_staggering(array.counterpart.source or array.variable, offers)
+            if observed.operator is None:
+                warn_of_the_frame(observed.values, source, offers)
+            warn_of_staggering(observed.counterpart.source or observed.variable, offers)
     fields: dict[Hashable, Field] = {}
-    placements, unplaced = [], {}
-    for array, source in pairs:
+    placements = []
+    unplaced = {}
+    for observed, source in pairs:
         if not isinstance(source, Field):
-            placements.append(_with_equivalents(array, source, ensemble, fields, cycle))
+            placements.append(_with_equivalents(observed, source, ensemble, fields, cycle))
             continue
         try:
-            placements.append(place(array, source, cycle))
+            placements.append(place(observed, source, cycle))
         except UnplacedError as problem:
-            unplaced[array] = problem
-    for array, reason in unplaced.items():  # as with a column that matches nothing
+            unplaced[observed] = problem
+    # Like an unmatched column, an unplaced one only warns if its set has another that is placed.
+    for observed, reason in unplaced.items():
         others = (placement.observed.options for placement in placements)
-        if array.counterpart.is_by_name or not any(array.options is other for other in others):
+        if observed.counterpart.is_by_name or not any(
+            observed.options is other for other in others
+        ):
             raise reason
-        warn(f"Ignoring the observations of {array.label}. {reason}")
+        warn(f"Ignoring the observations of {observed.label}. {reason}")
     return placements
 
 
 def _label(observed: ObservedVariable, number: int | None) -> str:
     source = getattr(observed.options.values, "encoding", {}).get("source")
-    notes = observed.values.attrs.get("units"), number and f"set {number}", source
+    notes = observed.values.attrs.get("units"), f"set {number}" if number else None, source
     words = ", ".join(map(str, filter(None, notes)))
     return repr(observed.values.name or observed.variable) + (f" ({words})" if words else "")
 
@@ -183,8 +191,8 @@ def _on_array(operator: Operator, ensemble: xr.Dataset) -> xr.DataArray:
 
 def rebind(placements: Sequence[Placement], old: Ensemble, new: Ensemble) -> list[Placement]:
     """Point the placements in the fields of `old` to those of `new`, and run no operator again."""
-    own = (p.field for p in placements if p.field.ensemble is old is not new)
-    fields = {field: replace(field, ensemble=new) for field in own}
+    old_fields = (p.field for p in placements if p.field.ensemble is old is not new)
+    fields = {field: replace(field, ensemble=new) for field in old_fields}
     return [replace(p, field=fields[p.field]) if p.field in fields else p for p in placements]
 
 
@@ -196,12 +204,13 @@ def move_to(placements: list[Placement], ensemble: Ensemble) -> list[Placement]:
     sources = find_sources(ensemble, [placement.observed for placement in placements])
     moved = []
     for placement, source in zip(placements, sources, strict=True):
-        observed, shape = placement.observed, (ensemble.layout.members, len(placement.status))
         if isinstance(source, Field):
             moved.append(replace(placement, field=source))
             continue
-        known = observed.predicted is None
-        rows = as_rows(source, observed.values, ensemble) if known else np.full(shape, np.nan)
+        if placement.observed.predicted is None:
+            rows = as_rows(source, placement.observed.values, ensemble)
+        else:
+            rows = np.full((ensemble.layout.members, len(placement.status)), np.nan)
         field = Field.of(ensemble, placement.field.name)
         moved.append(replace(placement, field=field, predicted=rows))
     return moved
@@ -240,7 +249,8 @@ def place(
     if observed.options.superobs and not set(field.grid.dims) & set(where.positions):
         raise ValueError(f"superobs has no effect: {values.name!r} has no positions.")
     data, errors, matrix, words = _convert(observed, field, where, coords, predicted is None)
-    matched, rejected = [*words, *where.matched, _describe_error(observed)], where.rejected
+    matched = [*words, *where.matched, _describe_error(observed)]
+    rejected = where.rejected
     if (bad := apply_flags(observed.flags, observed.options.quality)) is not None:
         others = np.int8(Status.used) if rejected is None else rejected
         is_flagged = coords.flat(coords.shaped(bad.dims, bad.data))
@@ -251,15 +261,25 @@ def place(
         predictors, lacking = build_predictors(observed.bias_columns, coords)
         predictors = predictors._replace(is_datum=observed.options.bias is None)
         where.status[lacking] = Status.missing
-    arrays = where.positions, where.status, where.identity, data, errors, matrix, where.lattice
-    is_averaged = observed.options.superobs and predicted is not None
-    channels = number_channels(coords, observed.column.others) if is_averaged else None
-    extras = rejected, tuple(matched), predicted, coords.corners, predictors, channels
+    channels = None
+    if observed.options.superobs and predicted is not None:
+        channels = number_channels(coords, observed.column.others)
     return Placement(
-        observed,
-        field,
-        *arrays,
-        *extras,
+        observed=observed,
+        field=field,
+        positions=where.positions,
+        status=where.status,
+        identity=where.identity,
+        values=data,
+        errors=errors,
+        matrix=matrix,
+        lattice=where.lattice,
+        rejected=rejected,
+        matched=tuple(matched),
+        predicted=predicted,
+        corners=coords.corners,
+        predictors=predictors,
+        channels=channels,
         by_column=where.by_column,
         lag=where.lag,
         is_instant=where.is_instant,
@@ -269,56 +289,84 @@ def place(
 def _convert(
     observed: ObservedVariable, field: Field, where: Location, coords: Coordinates, is_direct: bool
 ) -> tuple[Data, Data | None, Data | None, list[str]]:
-    """The values, errors and any matrix as the model has them, and words on what was done."""
-    values = observed.values
+    """Convert the values, errors and any matrix to the model's units and quantity.
+
+    Also returns phrases for the report. `is_direct` means that H(x) is interpolated from `field`.
+    """
+    values, counterpart, column = observed.values, observed.counterpart, observed.column
     model = field.variable if is_direct else values
-    units = values.attrs.get("units"), model.attrs.get("units")
-    found, column = observed.counterpart, observed.column
-    if is_air_potential(found.observed, found.modelled, column):
-        units = (units[0], units[1] or "K") if units[0] else (None, None)  # `convert` gives kelvins
+    given_units, model_units = values.attrs.get("units"), model.attrs.get("units")
+    if is_air_potential(counterpart.observed, counterpart.modelled, column):
+        if given_units:
+            model_units = model_units or "K"
+        else:
+            given_units = model_units = None  # `convert` gives kelvins
     subject = f"the observations of {values.name!r}"
-    if not is_stated(units[1]) and is_customary(units[0]):
+    if not is_stated(model_units) and is_customary(given_units):
         raise ValueError(
-            f"Cannot convert {subject} from {units[0]!r}: state the units of {field.name!r}."
+            f"Cannot convert {subject} from {given_units!r}: state the units of {field.name!r}."
         )
     in_air = convert_in_air(values, field, where) if is_direct else None
-    units = (units[0], units[0]) if in_air else units
-    factor, offset = conversion(*units, subject, observed.substance(field))
+    if in_air:
+        model_units = given_units  # its factor converts the units too
+    factor, offset = conversion(given_units, model_units, subject, observed.substance(field))
     data = without_invalid(values).reshape(-1)
     for fill in declared_fills(values):
         data = np.where(data == np.asarray(fill, data.dtype), np.nan, data)
-    errors, matrix = read_errors(observed, coords, field, units[1], factor)
-    known = units[1] or units[0], found.observed, found.modelled, column, coords
-    data, slope, kind = convert(data.astype(float) * factor + offset, *known)
+    errors, matrix = read_errors(observed, coords, field, model_units, factor)
+    units = model_units or given_units
+    data = data.astype(float) * factor + offset
+    data, slope, note = convert(
+        data, units, counterpart.observed, counterpart.modelled, column, coords
+    )
     if in_air:
-        data, (slope, kind) = data * in_air[0], in_air
+        slope, note = in_air
+        data = data * slope
     if where.rise:
-        reduced = reduce_to_ground(
-            data, units[1] or units[0], where.rise, where.air, observed.modelled(field)
-        )
-        data, kind = reduced or (data, kind)
+        reduced = reduce_to_ground(data, units, where.rise, where.air, observed.modelled(field))
+        if reduced:
+            data, note = reduced
     if slope is not None:
         errors, matrix = scale_errors(errors, matrix, slope, observed.options)
-    words = [f"{values.name} to each member's equivalents"]
     if is_direct:
-        words = _describe_values(observed, field, units, factor, offset)
-    return data, errors, matrix, [*words, kind] if kind else words
+        phrases = _describe_values(observed, field, given_units, model_units, factor, offset)
+    else:
+        phrases = [f"{values.name} to each member's equivalents"]
+    if note:
+        phrases.append(note)
+    return data, errors, matrix, phrases
 
 
 def _describe_values(
-    observed: ObservedVariable, field: Field, units: tuple[Any, Any], factor: float, offset: float
+    observed: ObservedVariable,
+    field: Field,
+    given_units: str | None,
+    model_units: str | None,
+    factor: float,
+    offset: float,
 ) -> list[str]:
     """Phrases on what the values are compared with, and on how their units are converted."""
-    values, found = observed.values, observed.counterpart
-    words = f"{values.name} to {field.name}, in {units[0] or 'unstated units'}"
-    words += f" taken as {units[1] or 'the same'}" if None in units else f" to {units[1]}"
-    steps = [f"times {factor:.6g}"] * (factor != 1) + [f"plus {offset:.6g}"] * (offset != 0)
-    phrases = [words + f" ({', '.join(steps)})" * bool(steps)]
-    if not found.is_by_name:
-        phrases.append(f"matched as {found.observed}")
+    values, counterpart = observed.values, observed.counterpart
+    words = f"{values.name} to {field.name}, in {given_units or 'unstated units'}"
+    if given_units is None or model_units is None:
+        words += f" taken as {model_units or 'the same'}"
+    else:
+        words += f" to {model_units}"
+    steps = []
+    if factor != 1:
+        steps.append(f"times {factor:.6g}")
+    if offset != 0:
+        steps.append(f"plus {offset:.6g}")
+    if steps:
+        words += f" ({', '.join(steps)})"
+    phrases = [words]
+    if not counterpart.is_by_name:
+        phrases.append(f"matched as {counterpart.observed}")
     if sources := values.attrs.get(DERIVED_FROM):
         phrases.append(f"{values.name} is computed from {' and '.join(sources.split())}")
-    return phrases + [f"{field.name} is {found.words}"] * bool(found.words)
+    if counterpart.words:
+        phrases.append(f"{field.name} is {counterpart.words}")
+    return phrases
 
 
 def _describe_error(observed: ObservedVariable) -> str:

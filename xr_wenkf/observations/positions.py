@@ -1,4 +1,4 @@
-"""Tell the columns of a table that place or label its rows from those that are observed."""
+"""Separate a table's position, time and label columns from its observed values."""
 
 from collections import Counter
 from collections.abc import Collection, Hashable
@@ -25,23 +25,32 @@ def align_positions(table: xr.Dataset) -> xr.Dataset:
     OceanSITES and Copernicus files have LATITUDE(LATITUDE) beside TIME, with one entry for each
     time or one for all. A dimension that an observed variable has is a grid's, and stays.
     """
-    roles = {name: role_of(name, own.attrs) for name, own in table.variables.items()}
+    roles = {name: role_of(name, column.attrs) for name, column in table.variables.items()}
     is_place = {name: role in ("longitude", "latitude") for name, role in roles.items()}
-    if not any(is_place[name] and own.ndim == 1 for name, own in table.variables.items()):
+    if not any(is_place[name] and column.ndim == 1 for name, column in table.variables.items()):
         return table
-    data = table.data_vars.variables.items()
-    used = {d for n, v in data if not (roles[n] or is_flag(n, v.attrs)) for d in v.dims}
-    lines = {name: own for name, own in table.variables.items() if own.ndim == 1}
-    times = Counter(v.dims[0] for n, v in lines.items() if roles[n] == "time" and v.dims[0] in used)
-    if not times:
+    observed_dims = {
+        dim
+        for name, column in table.data_vars.variables.items()
+        if not (roles[name] or is_flag(name, column.attrs))
+        for dim in column.dims
+    }
+    columns_1d = {name: column for name, column in table.variables.items() if column.ndim == 1}
+    time_dims = Counter(
+        column.dims[0]
+        for name, column in columns_1d.items()
+        if roles[name] == "time" and column.dims[0] in observed_dims
+    )
+    if not time_dims:
         return table
-    along, moved = times.most_common(1)[0][0], {}
-    for name, own in lines.items():
-        if own.dims[0] not in used and (is_place[name] or is_flag(name, own.attrs)):
-            if own.size == 1:
-                moved[name] = xr.Variable((), own.values[0], own.attrs)
-            elif own.size == table.sizes[along]:
-                moved[name] = xr.Variable(along, own.data, own.attrs)
+    time_dim = time_dims.most_common(1)[0][0]
+    moved = {}
+    for name, column in columns_1d.items():
+        if column.dims[0] not in observed_dims and (is_place[name] or is_flag(name, column.attrs)):
+            if column.size == 1:
+                moved[name] = xr.Variable((), column.values[0], column.attrs)
+            elif column.size == table.sizes[time_dim]:
+                moved[name] = xr.Variable(time_dim, column.data, column.attrs)
     return table.drop_vars(list(moved)).assign_coords(moved) if moved else table
 
 
@@ -66,10 +75,10 @@ def with_positions(
     an axis, only the `model`, or the names of what is `observed`, can settle that.
     """
     roles = {name: role_of(name, v.attrs) for name, v in table.variables.items()}
-    fields = (
-        {} if model is None else {n: model[n] for n in fields_of(model) if n in table.data_vars}
-    )
-    if model is not None and (member := member_dimension(model)):  # a bathymetry is no state
+    fields = {}
+    if model is not None:
+        fields = {name: model[name] for name in fields_of(model) if name in table.data_vars}
+    if model is not None and (member := member_dimension(model)):  # a bathymetry is not observed
         fields = {
             name: field
             for name, field in fields.items()
@@ -81,10 +90,10 @@ def with_positions(
         if name in observed or SET_ASIDE in attrs:
             is_position = False
         elif role not in VERTICAL:
-            placing = role not in (None, "member") or str(name).lower() in _LABELS
+            locates_rows = role not in (None, "member") or str(name).lower() in _LABELS
             may_be_observed = model is None and name == "eta"
-            placing = (placing or looks_like_dates(variable)) and not may_be_observed
-            is_position = "cf_role" in attrs or (placing and name not in fields)
+            locates_rows = (locates_rows or looks_like_dates(variable)) and not may_be_observed
+            is_position = "cf_role" in attrs or (locates_rows and name not in fields)
             is_position |= role in ("longitude", "latitude")
             is_position |= model is not None and (name in model.dims or name in model.coords)
         elif name not in fields:
@@ -92,14 +101,19 @@ def with_positions(
             named = role_of_name(name) in VERTICAL or "axis" in attrs
             stated = "axis" in attrs or (named and "positive" in attrs)
             measured = named or quantity_of(name, attrs) != LEVEL
-            is_surface = "height" in _kind(attrs)
+            is_surface = _is_sea_surface_height(attrs)
             is_position = stated or (model is not None and measured and not is_surface)
         else:
-            alone = sum(role in VERTICAL for role in roles.values()) == 1
-            levels = any(role_of_name(dim) in VERTICAL for dim in fields[name].dims)
+            is_only_vertical = sum(role in VERTICAL for role in roles.values()) == 1
+            field_has_levels = any(role_of_name(dim) in VERTICAL for dim in fields[name].dims)
             others = (n for n, v in table.data_vars.items() if not roles[n] and v.dtype.kind == "f")
-            is_beside = len(fields) > 1 or any(not is_error(other, {}) for other in others)
-            is_position = alone and levels and is_beside and role_of_name(name) in VERTICAL
+            has_other_values = len(fields) > 1 or any(not is_error(other, {}) for other in others)
+            is_position = (
+                is_only_vertical
+                and field_has_levels
+                and has_other_values
+                and role_of_name(name) in VERTICAL
+            )
         if is_position:
             names.append(name)
     return table.set_coords(names)
@@ -110,7 +124,6 @@ def names_a_site(name: Hashable, attrs: Attrs) -> bool:
     return str(name).lower() in _LABELS or attrs.get("cf_role") in ("timeseries_id", "profile_id")
 
 
-def _kind(attrs: Attrs) -> str:
-    """A variable's standard name if it begins with "sea_surface", and else an empty string."""
+def _is_sea_surface_height(attrs: Attrs) -> bool:
     standard = str(attrs.get("standard_name"))
-    return standard if standard.startswith("sea_surface") else ""
+    return standard.startswith("sea_surface") and "height" in standard

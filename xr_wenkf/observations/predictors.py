@@ -30,7 +30,8 @@ class Predictors(NamedTuple):
 
     matrix: sparse.csr_array
     terms: list[Term]
-    is_datum: bool = False  # whether the offset is the product's own zero, which needs no anchor
+    # Whether the offset is a product's datum, as altimetry has. It needs no unbiased set as anchor.
+    is_datum: bool = False
 
     @property
     def is_value(self) -> list[bool]:
@@ -42,18 +43,20 @@ class Predictors(NamedTuple):
         return self._replace(matrix=self.matrix[rows])
 
     def describe(self, coefficients: Array) -> dict[str, float]:
-        """The coefficients by label, for the columns as they were given."""
-        pairs = list(zip(self.terms, coefficients.tolist(), strict=True))
-        found = {term.label: value / (term.scale or 1) for term, value in pairs}
-        found[self.terms[0].label] -= sum(t.centre * found[t.label] for t, _ in pairs if t.scale)
-        return found
+        """The coefficients by label, with the centring and scaling of the columns undone."""
+        pairs = zip(self.terms, coefficients.tolist(), strict=True)
+        by_label = {term.label: value / (term.scale or 1) for term, value in pairs}
+        centring = sum(term.centre * by_label[term.label] for term in self.terms if term.scale)
+        by_label[self.terms[0].label] -= centring
+        return by_label
 
 
 def build_predictors(
     columns: Mapping[Hashable, xr.DataArray], coords: Coordinates
 ) -> tuple[Predictors, Mask]:
     """The predictors of each observation, and which observations lack a number in a column."""
-    matrices, terms = [sparse.csr_array(np.ones((coords.count, 1)))], [Term("offset")]
+    matrices = [sparse.csr_array(np.ones((coords.count, 1)))]
+    terms = [Term("offset")]
     lacking = np.zeros(coords.count, bool)
     for name, column in columns.items():
         if not set(column.dims) <= set(coords.dims):
@@ -63,11 +66,12 @@ def build_predictors(
         values = coords.flat(coords.shaped(column.dims, column.values))
         if values.dtype.kind in "iufMm":
             numbers = _as_numbers(values, column)
-            lacking |= (gaps := np.isnan(numbers))
-            known = np.sort(numbers[~gaps]) if not gaps.all() else np.zeros(1)
-            centre, scale = float(known.mean()), float(known.std()) or 1.0
+            gaps = np.isnan(numbers)
+            lacking |= gaps
+            present = np.sort(numbers[~gaps]) if not gaps.all() else np.zeros(1)
+            centre, scale = float(present.mean()), float(present.std()) or 1.0
             matrices.append(sparse.csr_array(np.nan_to_num((numbers - centre) / scale)[:, None]))
-            terms.append(Term(f"slope on {name}", False, centre, scale))
+            terms.append(Term(f"slope on {name}", centre=centre, scale=scale))
             continue
         texts = pd.Series(values, dtype=object).map(_as_text)
         codes, labels = pd.factorize(texts, sort=True)
@@ -78,7 +82,7 @@ def build_predictors(
             )
         ones = np.ones(len(codes)), (np.arange(len(codes)), codes)
         matrices.append(sparse.csr_array(ones, (len(codes), len(labels))))
-        terms += [Term(f"{name} {label!r}", True) for label in labels]
+        terms += [Term(f"{name} {label!r}", is_value=True) for label in labels]
     return Predictors(sparse.csr_array(sparse.hstack(matrices)), terms), lacking
 
 

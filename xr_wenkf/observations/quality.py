@@ -30,7 +30,7 @@ _FLAG = re.compile(rf"((?P<before>.+?)[_ ])??({_WORDS})([_ ](?P<after>.+))?")
 _DESCRIBED_AS_A_FLAG = re.compile(r"(?<!air)(?<!water) (quality|quality code|flags?)$")
 _AFFIRMING = {"valid", "validity", "good", "passed", "ok"}
 _DENYING = {"not", "no", "non", "never", "in", "un"}
-_MOST_MEANINGS = 100  # of a flag: more cannot all be known
+_MOST_MEANINGS = 100  # that are listed for a flag: with more, some are bound to be unknown
 _PLACES = "position", "juld", "deph"  # beside the usual names of positions
 # The attributes by which a product's description states a flag's rule, and which rows each accepts.
 RULES: dict[str, Callable[[xr.Variable, Any], xr.Variable]] = {
@@ -58,7 +58,7 @@ def _is_called_a_flag(name: Hashable, attrs: Attrs) -> bool:
 
 
 def _judges_quality(name: Hashable, column: xr.Variable, values: xr.DataArray) -> bool:
-    """Whether a column says which rows are good. A flag of land cover, say, only sorts them."""
+    """Whether a column is a quality flag, and not a classification such as land cover."""
     attrs = column.attrs
     if column.dtype.kind == "M" or SET_ASIDE in attrs:
         return False
@@ -98,14 +98,14 @@ def find_flags(table: Columns, values: xr.DataArray, rule: Quality) -> list[Hash
         raise ValueError(f"quality names {absent[0]!r}, which is not among {list(variables)}.")
     linked = list_links(values.attrs)
     measured = {n: v for n, v in variables.items() if not _is_a_position(n, v.attrs)}
-    taken = {name for variable in measured.values() for name in list_links(variable.attrs)}
-    others = {str(name).lower() for name in measured} - {str(values.name).lower()}
+    linked_to_any = {name for variable in measured.values() for name in list_links(variable.attrs)}
+    other_names = {str(name).lower() for name in measured} - {str(values.name).lower()}
     owners = {
         name: str(v.attrs[OWNERS]).split() for name, v in variables.items() if OWNERS in v.attrs
     }
     # Arithmetic may drop a variable's name and links. Every flag among its coordinates then counts.
-    is_known = "ancillary_variables" in values.attrs or isinstance(table, xr.Dataset)
-    is_known |= any(values.name in names for names in owners.values())
+    has_links = "ancillary_variables" in values.attrs or isinstance(table, xr.Dataset)
+    has_links |= any(values.name in names for names in owners.values())
     flags = []
     for name, variable in variables.items():
         if name == values.name or not set(variable.dims) <= set(values.dims):
@@ -113,9 +113,11 @@ def find_flags(table: Columns, values: xr.DataArray, rule: Quality) -> list[Hash
         if name not in stated and not _judges_quality(name, variable, values):
             continue
         named = _FLAG.fullmatch(str(name).lower())
-        is_foreign = name in taken or bool(named and (named["before"] or named["after"]) in others)
+        is_foreign = name in linked_to_any or bool(
+            named and (named["before"] or named["after"]) in other_names
+        )
         if name in owners:
-            is_foreign = is_known and values.name not in owners[name]
+            is_foreign = has_links and values.name not in owners[name]
         if name in linked or not is_foreign:
             flags.append(name)
     return flags
@@ -127,12 +129,12 @@ def read_flags(table: Columns, values: xr.DataArray, rule: Quality) -> dict[Hash
 
 
 def _is_a_position(name: Hashable, attrs: Attrs) -> bool:
-    """Whether a column places its row, so that its flag judges every value there."""
+    """Whether a column is a position or a time, whose flag applies to every value in the row."""
     return bool(role_of_name(name)) or str(name).lower() in _PLACES or "axis" in attrs
 
 
 def refuse_absent_flags(table: Columns, values: xr.DataArray, rule: Quality) -> None:
-    """Refuse values that were taken out of their table, and left their flags behind."""
+    """Refuse values that were selected from their table without the flags that they link to."""
     flags = [name for name in list_links(values.attrs) if is_flag(name, {})]
     if rule is True and flags and not any(name in table for name in flags):
         raise ValueError(explain_absent(values.name, flags))
@@ -149,8 +151,10 @@ def explain_absent(name: Hashable, lost: Iterable[Hashable]) -> str:
 
 def apply_flags(flags: Mapping[Hashable, xr.Variable], rule: Quality) -> xr.Variable | None:
     """True for each observation that the `flags` reject, by `rule` or their own metadata."""
+    if not rule:
+        return None
     rejected = None
-    for name, variable in flags.items() if rule else ():
+    for name, variable in flags.items():
         flag = variable.to_base_variable()
         if not (isinstance(rule, Mapping) and name in rule):
             is_bad = _apply_metadata(flag, name)
@@ -168,8 +172,9 @@ def _apply_metadata(flag: xr.Variable, name: Hashable) -> xr.Variable:
         attrs = {"accepted_values": " ".join(ARGO_GOOD)} | attrs
     if rules := [test(flag, attrs[key]) for key, test in RULES.items() if key in attrs]:
         return ~xr.Variable.concat(rules, "rule").all("rule")
-    flag = flag.compute()  # what it means is judged by the values that it has
-    is_bad, meanings = xr.zeros_like(flag, bool), _list_meanings(flag, str(name).lower())
+    flag = flag.compute()  # its meaning depends on which values occur
+    is_bad = xr.zeros_like(flag, bool)
+    meanings = _list_meanings(flag, str(name).lower())
     is_a_score = re.search("level|value|score", str(name).lower())  # whose 0 is the worst
     if [text for text, _ in meanings] == ["0"] and not is_a_score:
         return is_bad
@@ -178,7 +183,7 @@ def _apply_metadata(flag: xr.Variable, name: Hashable) -> xr.Variable:
         if verdict == "bad":
             is_bad = is_bad | applies
         # A bit that is set for a good value leaves open what 0 means.
-        if (verdict is None and applies.any()) or (verdict == "good" and _is_of_bits(attrs)):
+        if (verdict is None and applies.any()) or (verdict == "good" and _is_bit_field(attrs)):
             listed = ", ".join(text for text, _ in meanings[:20])
             raise ValueError(
                 f"The flag {name!r} does not say for certain which of its values are good: it has "
@@ -189,12 +194,12 @@ def _apply_metadata(flag: xr.Variable, name: Hashable) -> xr.Variable:
     return is_bad
 
 
-def _is_of_bits(attrs: Attrs) -> bool:
+def _is_bit_field(attrs: Attrs) -> bool:
     return "flag_masks" in attrs and "flag_values" not in attrs
 
 
 def _list_meanings(flag: xr.Variable, name: str) -> list[tuple[str, xr.Variable]]:
-    """Each meaning of a flag, with the rows that have it. An undeclared value stands as it is."""
+    """Each meaning of a flag, with a mask of its rows. An undeclared value is listed as text."""
     meanings = str(flag.attrs.get("flag_meanings", "")).split()
     codes, masks = (_numbers(flag.attrs.get(key, ())) for key in ("flag_values", "flag_masks"))
     if meanings and len(masks) == len(meanings) and flag.dtype.kind in "iuf":
@@ -213,7 +218,7 @@ def _list_meanings(flag: xr.Variable, name: str) -> list[tuple[str, xr.Variable]
 
 
 def _asks_if_good(name: str) -> bool:
-    """Whether a flag's name makes 1 good, as is_valid does, and not_valid and overpass do not."""
+    """Whether a flag's name says that 1 is good: true of is_valid, not of not_valid or overpass."""
     words = {word.removeprefix("is") for word in re.split(r"[\W_]", name)}
     return bool(words & _AFFIRMING) and not words & _DENYING
 

@@ -15,10 +15,10 @@ from xr_wenkf.grids.layout import as_html, as_text
 from xr_wenkf.metadata.labels import as_names
 
 # The attributes by which a reader says what a column is.
-PREDICTS = "equivalent_of"  # one member's H(x): the observed column
+PREDICTS = "equivalent_of"  # on a column of H(x): the name of the observed column
 OWNERS = "ancillary_of"  # on a flag or an error: the columns that it applies to, unless all
-SET_ASIDE = "wenkf_auxiliary"  # it is no observation, and is used only if asked for
-HAS_OWN_ZERO = "wenkf_own_zero"  # it gets an offset, as with bias=True
+SET_ASIDE = "wenkf_auxiliary"  # on an auxiliary column, which is assimilated only if asked for
+HAS_OWN_ZERO = "wenkf_own_zero"  # on values with their own datum: fit an offset, as bias=True does
 PRODUCT = "wenkf_product"  # of a table, and a scalar coordinate: the product that it was read as
 
 
@@ -159,7 +159,7 @@ class Observations:
 
     @property
     def _is_unmapped(self) -> bool:
-        """Whether no option says what is observed, so that the columns themselves must."""
+        """Whether no option says what is observed, so that names and attributes must tell."""
         return self.variable is None and self.operator is None and self.predicted is None
 
     @property
@@ -217,13 +217,13 @@ def describe(value: Any) -> str:
 def check_error_std(error_std: ErrorStd) -> None:
     """Refuse a scalar error that is not positive. In an array, screening rejects the entry."""
     if isinstance(error_std, Mapping):
-        for item in error_std.values():
-            check_error_std(item)
+        for error in error_std.values():
+            check_error_std(error)
     elif error_std is not None and not isinstance(error_std, str) and np.ndim(error_std) == 0:
         check_number("error_std", np.asarray(error_std).item())
 
 
-def window_seconds(window: Any) -> float | None:
+def window_seconds(window: Duration | None) -> float | None:
     """Convert the `window` option, such as "6h", to seconds."""
     if window is None:
         return None
@@ -240,5 +240,5 @@ def window_seconds(window: Any) -> float | None:
 def as_sets(observations: ObservationSets) -> list[Observations]:
     """Convert the `observations` argument, in each accepted form, to a list of sets."""
     if isinstance(observations, list | tuple):
-        return [item for part in observations for item in as_sets(part)]
+        return [one_set for part in observations for one_set in as_sets(part)]
     return [observations if isinstance(observations, Observations) else Observations(observations)]

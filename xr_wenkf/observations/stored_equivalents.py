@@ -21,9 +21,9 @@ def take_equivalents(
             linked.setdefault(column.attrs[PREDICTS], []).append(name)
     if isinstance(options.predicted, str):
         linked[None] = _find_columns(table, options.predicted)
-    found = {key: _stack(table, names) for key, names in linked.items()}
+    equivalents = {key: _stack(table, names) for key, names in linked.items()}
     rest = table.drop_vars([name for names in linked.values() for name in names])
-    return rest, found
+    return rest, equivalents
 
 
 def _find_columns(table: xr.Dataset, prefix: str) -> list[Hashable]:
@@ -32,12 +32,13 @@ def _find_columns(table: xr.Dataset, prefix: str) -> list[Hashable]:
     numbered = (
         re.fullmatch(rf"{re.escape(prefix)}[_ ]?(\d+)", str(name)) for name in table.data_vars
     )
-    if not (found := sorted((int(match[1]), match[0]) for match in numbered if match)):
+    columns = sorted((int(match[1]), match[0]) for match in numbered if match)
+    if not columns:
         raise ValueError(f"predicted={prefix!r} is not among the columns {list(table.data_vars)}.")
-    return [name for _, name in found]
+    return [name for _, name in columns]
 
 
 def _stack(table: xr.Dataset, names: list[Hashable]) -> xr.DataArray:
     """Stack one column for each member along "member", in the order given."""
-    first, *others = columns = [table.variables[name].to_base_variable() for name in names]
-    return xr.DataArray(xr.Variable.concat(columns, "member") if others else first)
+    columns = [table.variables[name].to_base_variable() for name in names]
+    return xr.DataArray(xr.Variable.concat(columns, "member") if len(columns) > 1 else columns[0])

@@ -51,43 +51,47 @@ class Window:
 
     def locate(self, rows: Innovations, halo: bool = False) -> tuple[Array, list[Array]]:
         """The indices and positions of the usable observations in the tile, or also its `halo`."""
-        chosen, positions = rows.status == Status.used, list(rows.positions)
+        chosen = rows.status == Status.used
+        positions = list(rows.positions)
         for position, picks in zip(positions, self.picks, strict=False):
             chosen &= (position > picks[0] - 1) & (position < picks[-1] + 1)
         spans = zip(self.tile.spans, self.grid, strict=True)
         for axis, (span, line) in enumerate(spans, len(self.picks)):
             if not span.is_whole:
-                positions[axis], seen, own = span.local(positions[axis], line.size)
-                chosen &= seen if halo else seen & own
+                positions[axis], in_window, in_core = span.local(positions[axis], line.size)
+                chosen &= in_window if halo else in_window & in_core
         at = np.flatnonzero(chosen)
         return at, positions if len(at) == len(rows) else [position[at] for position in positions]
 
     def number_cells(self, positions: list[Array]) -> Array:
-        """A number for each position that grows as its cell's place in memory does."""
+        """The flat index of each position's cell, by which to sort them in memory order."""
         sizes = [picks[-1] + 2 for picks in self.picks] + [line.size for line in self.lines]
-        return np.ravel_multi_index([own.astype(np.intp) for own in positions], sizes, "clip")
+        return np.ravel_multi_index(
+            [position.astype(np.intp) for position in positions], sizes, "clip"
+        )
 
     def stencil(
         self, positions: list[Array], planes: Planes, corners: Stencil | None
     ) -> tuple[Stencil, Array]:
         """The interpolation weights of H from wet cells, and which observations have such cells."""
-        extra, whole = len(self.picks), np.ones(len(positions[0]), bool)
+        extra = len(self.picks)
+        all_wet = np.ones(len(positions[0]), bool)
         split = extra + max(len(self.lines) - 2, 0)
         lines = self.lines[split - extra :]
-        flat = corners or Stencil.at(positions[split:], lines)
-        if len(planes.scale) == 1 and split == extra and self._holds(positions):
-            return (flat, whole) if planes.valid is None else flat.wet(planes.valid)
-        levels = Stencil(np.zeros((len(whole), 1), np.intp), np.ones((len(whole), 1)))
+        horizontal = corners or Stencil.at(positions[split:], lines)
+        if len(planes.scale) == 1 and split == extra and self._are_all_on_first_plane(positions):
+            return (horizontal, all_wet) if planes.valid is None else horizontal.wet(planes.valid)
+        levels = Stencil(np.zeros((len(all_wet), 1), np.intp), np.ones((len(all_wet), 1)))
         for position, picks in zip(positions, self.picks, strict=False):
             levels = levels.then(_stencil_among(picks, position), len(picks))
         for position, line in zip(positions[extra:split], self.lines, strict=False):
             levels = levels.then(Stencil.at([position], [line]), line.size)
         cells = math.prod(line.size for line in lines)
         if planes.valid is None:
-            return levels.then(flat, cells), whole
-        return _wet_stencil(levels, flat, cells, planes.valid)
+            return levels.then(horizontal, cells), all_wet
+        return _wet_stencil(levels, horizontal, cells, planes.valid)
 
-    def _holds(self, positions: list[Array]) -> bool:
+    def _are_all_on_first_plane(self, positions: list[Array]) -> bool:
         return all((at == picks[0]).all() for at, picks in zip(positions, self.picks, strict=False))
 
 
@@ -118,12 +122,17 @@ def _resample(planes: Planes, transfer: Transfer) -> Planes:
     return replace(planes, mean=mean / weight, anomalies=anomalies, valid=valid)
 
 
-def _wet_stencil(levels: Stencil, flat: Stencil, cells: int, valid: Array) -> tuple[Stencil, Array]:
+def _wet_stencil(
+    levels: Stencil, horizontal: Stencil, cells: int, valid: Array
+) -> tuple[Stencil, Array]:
     """Interpolate from the wet corners on each level. Also say where every level had one."""
-    columns, weights, complete = [], [], np.ones(len(flat.columns), bool)
+    columns, weights = [], []
+    complete = np.ones(len(horizontal.columns), bool)
     for level, share in zip(levels.columns.T, levels.weights.T, strict=True):
-        wet, found = Stencil(flat.columns + cells * level[:, None], flat.weights).wet(valid)
+        wet, has_wet_corner = Stencil(
+            horizontal.columns + cells * level[:, None], horizontal.weights
+        ).wet(valid)
         columns.append(wet.columns)
         weights.append(wet.weights * share[:, None])
-        complete &= found | (share == 0)
+        complete &= has_wet_corner | (share == 0)
     return Stencil(np.hstack(columns), np.hstack(weights)), complete

@@ -11,14 +11,16 @@ from xr_wenkf.observations.quality import as_texts
 from xr_wenkf.observations.sets import Observations
 
 _KIND = re.compile(r"(variable|parameter|element|pollutant)([_ ]?name)?|units?[_ ]of[_ ].+")
-_KIND_OF_A_VALUE = re.compile(rf"{_KIND.pattern}|species([_ ]?name)?")  # else a tagged animal's
+# "species" names the quantity only beside a plain column of values. Elsewhere it may be the species
+# of a tagged animal.
+_KIND_OF_A_VALUE = re.compile(rf"{_KIND.pattern}|species([_ ]?name)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?")
 _TIMED = re.compile("(?i)time|clock|hour|hh|utc|gmt")
 _DIGITS_OF_A_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?")
 
 
 def refuse_mixed_quantities(table: xr.Dataset, options: Observations) -> None:
-    """A column of values that is taken for one variable must not hold several."""
+    """Refuse a table whose rows are of several quantities, but would be read as one variable."""
     if options.predicted is not None:
         return
     pattern = _KIND if options.variable is None and "value" not in table else _KIND_OF_A_VALUE
@@ -33,7 +35,7 @@ def refuse_mixed_quantities(table: xr.Dataset, options: Observations) -> None:
 
 
 def refuse_unread_times(table: xr.Dataset) -> None:
-    """A time of day must belong to a date, and a date in digits must be known as the time."""
+    """Refuse a time of day that is apart from its date, and unread dates such as 20210601."""
     times = list_times(table.coords.variables)
     for name, column in table.data_vars.variables.items():
         if column.ndim != 1 or column.chunks or column.dtype.kind not in "iuSUO":
