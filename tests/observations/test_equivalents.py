@@ -10,6 +10,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import increment, plane, points, scattered, volume
+from tests.results import result_of
 from xr_wenkf.cli.main import main
 
 LOCAL = wk.Local(7, update="square_root")
@@ -23,10 +24,12 @@ def at(field, data):
 
 
 def kalman(field, predicted, values, error):
-    own, seen = dense.anomalies(field), dense.anomalies(predicted)
+    anomalies, seen = dense.anomalies(field), dense.anomalies(predicted)
     total = seen.T @ seen + error**2 * np.eye(seen.shape[1])
     innovation = np.ravel(values) - np.asarray(predicted).mean(0)
-    return (own.T @ seen @ np.linalg.solve(total, np.ravel(innovation))).reshape(field.shape[1:])
+    return (anomalies.T @ seen @ np.linalg.solve(total, np.ravel(innovation))).reshape(
+        field.shape[1:]
+    )
 
 
 @pytest.mark.parametrize("form", ["array", "transposed", "shuffled", "operator", "columns", "lazy"])
@@ -177,21 +180,22 @@ def test_superobs_are_the_means_of_each_cell_with_the_stated_error(method, lazy)
     analysis = (ensemble.chunk() if lazy else ensemble).wenkf.assimilate(given, **options)
     expected = ensemble.wenkf.assimilate(by_hand(data[4:], 0.5), **options)
     xr.testing.assert_allclose(analysis, expected, atol=1e-3)
-    assert lazy or "3996 used, 3 missing, 1 outside" in analysis.history
+    statuses = result_of(ensemble, given, **options).report.statuses
+    assert +statuses == {"used": 3996, "missing": 3, "outside": 1}
     assert ensemble.wenkf.innovations(given).sizes["observation"] == 4000
 
 
 def test_outliers_and_repeated_pixels_are_left_out_of_a_superob():
     ensemble, data = plane(), swath(600)
     spoiled = xr.concat([data, data[:50], data[:1].copy(data=[90.0])], "obs")
-    clean, found = (
-        ensemble.wenkf.assimilate(
-            wk.Observations(each, 0.5, superobs=True, outlier_threshold=9), method=LOCAL
+    clean, screened = (
+        result_of(
+            ensemble, wk.Observations(values, 0.5, superobs=True, outlier_threshold=9), method=LOCAL
         )
-        for each in (data, spoiled)
+        for values in (data, spoiled)
     )
-    xr.testing.assert_allclose(found, clean)
-    assert "600 used, 50 duplicate, 1 outlier" in found.history
+    xr.testing.assert_allclose(screened.analysis, clean.analysis)
+    assert +screened.report.statuses == {"used": 600, "duplicate": 50, "outlier": 1}
 
 
 def test_superobs_keep_levels_apart_and_average_equivalents():

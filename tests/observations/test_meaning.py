@@ -77,7 +77,8 @@ def test_one_table_for_every_cycle_uses_each_row_once(steps):
     analyses = wk.cycle(
         region().assign_coords(time=NOON), advance, [table] * 4, error_std=1, method="sample"
     )
-    used = [int(analysis.history.split("observations: ")[1].split()[0]) for analysis in analyses]
+    list(analyses)
+    used = analyses.history.used.sel(variable="t").values
     assert sum(used) == 23
     assert used[0] == 6
 
@@ -218,8 +219,8 @@ def test_flags_reject_rows_of_their_own_variable_and_stay_in_the_table(flags, at
     assert result.status.values.tolist() == ["used", "flagged", "used"] + ["used"] * 3
     assert seen(region(), table.drop_vars("s")).verdict.values.tolist() == flags
     assert set(statuses(ensemble, wk.Observations(table, quality=False))) == {"used"}
-    own = wk.Observations(table, quality={"verdict": [flags[1]]})
-    assert statuses(ensemble, own)[:3] == ["flagged", "used", "flagged"]
+    with_rule = wk.Observations(table, quality={"verdict": [flags[1]]})
+    assert statuses(ensemble, with_rule)[:3] == ["flagged", "used", "flagged"]
     options = {"error_std": 1, "method": "sample", "update": "denkf"}
     kept, t = table.drop_vars("s").isel(index=[0, 2]), table.drop_vars("s")
     xr.testing.assert_allclose(*(region().wenkf.assimilate(d, **options) for d in (t, kept)))

@@ -224,7 +224,7 @@ def test_the_level_of_a_wind_chooses_between_the_surface_and_the_air_above():
 
 
 def test_a_wind_normal_to_edges_is_not_taken_for_zonal_in_silence():
-    east, north = (np.ravel(own) for own in np.meshgrid(LON, LAT))
+    east, north = (np.ravel(degrees) for degrees in np.meshgrid(LON, LAT))
     normal = ("member", "edge"), region().t.values.reshape(6, -1), {"long_name": "normal velocity"}
     state = xr.Dataset({"u": normal}, {"lon": ("edge", east), "lat": ("edge", north)})
     with pytest.warns(UserWarning, match="normal to each edge"):

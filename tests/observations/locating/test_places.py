@@ -183,8 +183,8 @@ def test_level_numbers_are_never_taken_for_metres(state, seen):
 
 def test_a_vector_along_another_projection_is_refused():
     model, drift = with_members(polar(45.0, AXIS)[0]), polar(-45.0, AXIS[7:18:2])[0]
-    for own in (model, drift):
-        own.ice.attrs["standard_name"] = "sea_ice_x_velocity"
+    for dataset in (model, drift):
+        dataset.ice.attrs["standard_name"] = "sea_ice_x_velocity"
     with pytest.raises(ValueError, match="along the axes of its own projection"):
         model.wenkf.innovations(drift)
 

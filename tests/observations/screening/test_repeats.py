@@ -69,7 +69,7 @@ def test_rounded_copies_are_duplicates(form, error_std):
 def test_a_second_instrument_at_each_site_is_no_copy(seed):
     table = network(30, seed)
     noise = np.random.default_rng(seed + 99).normal(0, 0.5, (2, 30))
-    both = [table.assign(**{"t (K)": (table["t (K)"] + own).round(1)}) for own in noise]
+    both = [table.assign(**{"t (K)": (table["t (K)"] + draw).round(1)}) for draw in noise]
     is_used = used(region(290, units="K"), both, error_std=0.5)
     np.testing.assert_array_equal(is_used[30:], both[0]["t (K)"] != both[1]["t (K)"])
 
