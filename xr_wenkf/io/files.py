@@ -13,7 +13,7 @@ import xarray as xr
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.io.formats import is_grib, is_zarr
 from xr_wenkf.io.grib import open_grib
-from xr_wenkf.io.netcdf import group_names, list_unfit, open_netcdf
+from xr_wenkf.io.netcdf import group_names, list_unsupported, open_netcdf
 from xr_wenkf.io.truncation import check_complete
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -26,16 +26,16 @@ def natural_key(path: Path) -> list[str | int]:
 
 def expand_paths(paths: Paths) -> list[Path]:
     """The files of paths and glob patterns. Each pattern gives its files in natural order."""
-    found: list[Path] = []
-    for item in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = Path(item).expanduser()
+    files: list[Path] = []
+    for pattern in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = Path(pattern).expanduser()
         matches = [path] if path.exists() else list(map(Path, glob.glob(str(path))))  # noqa: PTH207
         if not matches:
-            raise FileNotFoundError(f"No file matches {item}.")
-        found += sorted(matches, key=natural_key)
-    if not found:
+            raise FileNotFoundError(f"No file matches {pattern}.")
+        files += sorted(matches, key=natural_key)
+    if not files:
         raise ValueError("No files were given.")
-    return found
+    return files
 
 
 def require_zarr() -> None:
@@ -75,7 +75,7 @@ def open_file(path: Path, group: str | None = None) -> xr.Dataset:
 
 
 def is_system_error(problem: Exception) -> bool:
-    """Whether the system refused, as for a lack of handles or rights, and no file is at fault.
+    """Whether an error comes from the system, such as a lack of handles or rights, not the file.
 
     The NetCDF library's own codes are negative, but it gives EINVAL for a damaged header.
     """
@@ -90,9 +90,13 @@ def close_all(datasets: Iterable[xr.Dataset]) -> None:
 
 
 def _decode(path: Path, group: str | None, decode_times: bool) -> xr.Dataset:
-    # A wave period in seconds is a field, and no span of time.
-    spans = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    options: Keywords = {"group": group, "decode_times": decode_times, "decode_timedelta": spans}
+    # A wave period in seconds is a field, and must not be decoded as a timedelta.
+    timedeltas = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    options: Keywords = {
+        "group": group,
+        "decode_times": decode_times,
+        "decode_timedelta": timedeltas,
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate dimension names")
         warnings.filterwarnings("ignore", "variable .* has _Unsigned attribute but is not")
@@ -100,4 +104,5 @@ def _decode(path: Path, group: str | None, decode_times: bool) -> xr.Dataset:
         if not path.is_dir():
             return open_netcdf(path, **options)
         store = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, **options)
-        return store.drop_vars(list_unfit({name: v.dims for name, v in store.variables.items()}))
+        dims = {name: variable.dims for name, variable in store.variables.items()}
+        return store.drop_vars(list_unsupported(dims))

@@ -23,7 +23,8 @@ def open_grib(path: Path) -> xr.Dataset:
     except (EOFError, KeyError, cfgrib.messages.eccodes.GribInternalError) as problem:
         raise ValueError(f"Cannot read {path}: it is truncated or damaged ({problem}).") from None
     parts = [
-        p.expand_dims("number") if p.get("number", np.zeros(1)).ndim == 0 else p for p in parts
+        part.expand_dims("number") if part.get("number", np.zeros(1)).ndim == 0 else part
+        for part in parts
     ]
     try:
         return xr.merge(parts, compat="no_conflicts", join="outer", combine_attrs="override")
@@ -42,15 +43,17 @@ def _without_gaps(dataset: xr.Dataset) -> xr.Dataset:
     if not set(_LAGGED) <= set(dataset.dims):
         return dataset
     first = next(iter(dataset.data_vars.values()))
-    lowest = {dim: 0 for dim in first.dims[:-2] if dim not in _LAGGED}
-    has_values = first.isel(lowest).chunk(number=1).notnull().any(first.dims[-2:])
+    first_level = {dim: 0 for dim in first.dims[:-2] if dim not in _LAGGED}
+    has_values = first.isel(first_level).chunk(number=1).notnull().any(first.dims[-2:])
     present = has_values.transpose(*_LAGGED).values
     starts, steps = present.any(2).sum(1), present.sum(2)
     if present.all() or np.ptp(starts) or np.ptp(steps[steps > 0]):
         return dataset
-    where = (index.reshape(len(present), starts[0], -1) for index in np.nonzero(present))
+    indices = (index.reshape(len(present), starts[0], -1) for index in np.nonzero(present))
     dims = "number", "start", "lead"
-    indexers = {dim: xr.Variable(dims, at) for dim, at in zip(_LAGGED, where, strict=True)}
+    indexers = {
+        dim: xr.Variable(dims, positions) for dim, positions in zip(_LAGGED, indices, strict=True)
+    }
     packed = dataset.chunk(number=1).isel(indexers)
     valid = packed["valid_time"].variable.compute()
     if (valid != valid[0]).any():

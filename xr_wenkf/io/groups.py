@@ -21,15 +21,20 @@ def copy_groups(
         parts = [open_netcdf(file, name, **_AS_STORED).load() for file in files]
         group = parts[0]
         if len(parts) > 1:
-            spread = "minimal" if member in group.dims else "all"
-            group = xr.concat(parts, member, spread, "minimal", "override", join="override")
+            data_vars = "minimal" if member in group.dims else "all"
+            group = xr.concat(
+                parts, member, data_vars, coords="minimal", compat="override", join="override"
+            )
         for number, output in enumerate(outputs):
-            own = {member: number} if len(outputs) > 1 else {}
-            part = group.isel(own, missing_dims="ignore")
+            selection = {member: number} if len(outputs) > 1 else {}
+            part = group.isel(selection, missing_dims="ignore")
             part = part.drop_encoding()
             if zarr:
                 part.to_zarr(output, group=name, mode="a", consolidated=False, zarr_format=2)
             else:
-                bare = (n for n, v in part.variables.items() if "_FillValue" not in v.attrs)
-                unfilled = {n: {"_FillValue": None} for n in bare}
+                unfilled = {
+                    key: {"_FillValue": None}
+                    for key, variable in part.variables.items()
+                    if "_FillValue" not in variable.attrs
+                }
                 part.to_netcdf(output, "a", group=name, engine="netcdf4", encoding=unfilled)

@@ -1,5 +1,6 @@
 """Open NetCDF files for reading: each only once in a process, and with small chunk caches."""
 
+import contextlib
 import inspect
 import math
 import mmap
@@ -7,7 +8,7 @@ import weakref
 from collections.abc import Hashable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import netCDF4
 import numpy as np
@@ -18,6 +19,8 @@ from xr_wenkf.io.formats import is_hdf5
 from xr_wenkf.io.lazy import Index, lazy_array
 from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.numerics.arrays import Array
+
+Lock = contextlib.AbstractContextManager[object]
 
 # The NetCDF library is not thread-safe, so we call it under the lock that xarray's stores take.
 LOCK = inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock"].default
@@ -38,10 +41,12 @@ def open_netcdf(path: Path, group: str | None, **decoding: Any) -> xr.Dataset:
         store = _Store(manager, group, "r")
         with manager.acquire_context() as root, LOCK:
             variables = (root[group] if group else root).variables
-            unfit = list_unfit({name: variable.dimensions for name, variable in variables.items()})
+            unsupported = list_unsupported(
+                {name: variable.dimensions for name, variable in variables.items()}
+            )
         engine = xr.backends.StoreBackendEntrypoint
         dataset = xr.open_dataset(
-            store, engine=engine, cache=False, drop_variables=unfit, **decoding
+            store, engine=engine, cache=False, drop_variables=unsupported, **decoding
         )
     except BaseException:
         manager.close()
@@ -60,7 +65,7 @@ class _Store(xr.backends.NetCDF4DataStore):
         return variable
 
 
-def _read_strings(path: Path, name: str, lock: Any, index: Index) -> Array:
+def _read_strings(path: Path, name: str, lock: Lock, index: Index) -> Array:
     """Read from the file as an image in memory, which HDF5 shares with no other handle."""
     with (
         path.open("rb") as file,
@@ -71,7 +76,7 @@ def _read_strings(path: Path, name: str, lock: Any, index: Index) -> Array:
         return np.asarray(root[name][index or ...], object)
 
 
-def list_unfit(dims: Mapping[Any, tuple[Hashable, ...]]) -> list[Any]:
+def list_unsupported(dims: Mapping[Any, tuple[Hashable, ...]]) -> list[Any]:
     """The variables with a dimension twice, and the scalars that are named like a dimension."""
     in_use = set().union(*dims.values())
     repeating = [name for name in dims if len(set(dims[name])) < len(dims[name])]
@@ -108,19 +113,19 @@ def cached_bytes(encoding: Attrs) -> int:
         return 0
     shape = encoding["original_shape"]
     counts = [math.ceil(size / chunk) for size, chunk in zip(shape, chunks, strict=True)]
-    kept = min(2 * math.prod(counts[-2:]), math.prod(counts))
-    one = math.prod(chunks) * np.dtype(encoding["dtype"]).itemsize
-    return min(kept * one, _MOST_CACHED)
+    cached_chunks = min(2 * math.prod(counts[-2:]), math.prod(counts))
+    chunk_bytes = math.prod(chunks) * np.dtype(encoding["dtype"]).itemsize
+    return min(cached_chunks * chunk_bytes, _MOST_CACHED)
 
 
 def _share_manager(path: Path) -> xr.backends.CachingFileManager:
     """The manager that opens a file whenever it is needed and not open, on any worker."""
     path = path.resolve()
-    new = xr.backends.CachingFileManager(_open, str(path), mode="r", lock=LOCK)
-    return _managers.setdefault(Stamp.of(path), new)
+    manager = xr.backends.CachingFileManager(_open, str(path), mode="r", lock=LOCK)
+    return _managers.setdefault(Stamp.of(path), manager)
 
 
-def _open(path: str, mode: Any) -> Any:
+def _open(path: str, mode: Literal["r"]) -> Any:
     file = netCDF4.Dataset(path, mode)
     for variable in file.variables.values():
         if variable.ndim > 1 and isinstance(chunks := variable.chunking(), list):

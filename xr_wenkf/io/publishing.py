@@ -1,7 +1,7 @@
-"""Rename complete files to their final names, such that no reader takes a mixture for an ensemble.
+"""Rename complete outputs to their final names, so that no reader mixes old and new members.
 
-Several renames cannot be one step. So each final name has a hidden mark from before the first
-rename until after the last, and the signals that can wait do so.
+Several renames cannot be atomic. So a hidden marker file stands beside each output from before the
+first rename until after the last, and SIGINT and SIGTERM are deferred meanwhile.
 """
 
 import contextlib
@@ -15,33 +15,33 @@ def publish(drafts: Sequence[Path], finals: Sequence[Path], run_name: str) -> No
     """Rename each draft. A store that it replaces is moved beside it."""
     with _defer_signals():
         for final in finals:
-            _mark_of(final).write_text(run_name)
+            _marker_of(final).write_text(run_name)
         for draft, final in zip(drafts, finals, strict=True):
             if final.is_dir():
                 final.rename(draft.with_suffix(".old"))
             draft.replace(final)
         for final in finals:
-            _mark_of(final).unlink()
+            _marker_of(final).unlink()
 
 
 def was_interrupted(finals: Sequence[Path], run_name: str) -> bool:
     """Whether a run of this name was killed while it renamed these files."""
-    marks = map(_mark_of, finals)
-    return any(mark.exists() and mark.read_text() in (run_name, "") for mark in marks)
+    markers = map(_marker_of, finals)
+    return any(marker.exists() and marker.read_text() in (run_name, "") for marker in markers)
 
 
 def check_published(path: Path) -> None:
     """Refuse a file of a run that has not renamed all of its outputs."""
-    for mark in map(_mark_of, {path.absolute(), path.resolve()}):
-        if mark.exists():
+    for marker in map(_marker_of, {path.absolute(), path.resolve()}):
+        if marker.exists():
             raise ValueError(
                 f"{path} is from a run that was killed before all its outputs were in place, so "
                 "members may be old or absent. Run that command again. If you have replaced the "
-                f"files yourself, delete {mark.with_name('.*.incomplete')}."
+                f"files yourself, delete {marker.with_name('.*.incomplete')}."
             )
 
 
-def _mark_of(final: Path) -> Path:
+def _marker_of(final: Path) -> Path:
     return final.parent / f".{final.name}.incomplete"
 
 

@@ -26,17 +26,20 @@ class Target(NamedTuple):
 
     @property
     def files(self) -> Sequence[Path]:
-        """All that is written."""
+        """The paths of all files that are written."""
         return self.members or [self.path]
 
 
 def check_outputs(
     targets: Sequence[Target], inputs: Iterable[Path], overwrite: bool, renewed: Path | None = None
 ) -> None:
-    """Refuse to replace an input at all, and anything else unless asked or it is `renewed`."""
+    """Refuse an output that is an input, or that exists and may not be replaced.
+
+    One may be replaced with `overwrite`, if it is the file `renewed`, or after an interrupted run.
+    """
     finals = _list_files(targets)
     if len({final.resolve() for final in finals}) < len(finals):
-        raise ValueError(f"Two outputs have the same path, among {[str(f) for f in finals]}.")
+        raise ValueError(f"Two outputs have the same path, among {list(map(str, finals))}.")
     inputs = {path.resolve() for path in inputs}
     holding_inputs = {folder for path in inputs for folder in path.parents}
     may_replace = overwrite or was_interrupted(finals, _name_run(finals))
@@ -70,9 +73,9 @@ def stage_outputs(
             stack.enter_context(_lock(target))
         check_outputs(targets, inputs, overwrite, renewed)  # another run may just have ended
         run_name = _name_run(finals)
-        stage = stack.enter_context(_make_stages(folders, run_name))
+        stage = stack.enter_context(_make_staging_folders(folders, run_name))
         drafts = [final.parent / stage / f"{final.name}.partial" for final in finals]
-        with _name_full_disk(folders):
+        with _explain_full_disk(folders):
             yield list(drafts)
             for draft in drafts:
                 _flush(draft)
@@ -84,7 +87,7 @@ def _list_files(targets: Sequence[Target]) -> list[Path]:
 
 
 def _name_run(finals: Sequence[Path]) -> str:
-    """A name that a repeated run has again, from whatever directory it is started."""
+    """A hash of the outputs' paths, which is the same if the run is repeated from any directory."""
     paths = sorted(os.fsencode(final.parent.resolve() / final.name) for final in finals)
     return f"{zlib.crc32(b':'.join(paths)):08x}"
 
@@ -124,15 +127,15 @@ def _lock(target: Target) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _make_stages(folders: Sequence[Path], run_name: str) -> Iterator[str]:
+def _make_staging_folders(folders: Sequence[Path], run_name: str) -> Iterator[str]:
     """Make a hidden folder for drafts in each folder, in place of any that a killed run has left.
 
-    Its name is new, so that the tasks which such a run left on a cluster cannot write in it.
+    Its name is unique, so that the tasks which such a run left on a cluster cannot write in it.
     """
     stage = f".xr-wenkf-{run_name}-{uuid.uuid4().hex[:8]}"
     try:
         for folder in folders:
-            _remove_stages(folder, run_name)
+            _remove_staging_folders(folder, run_name)
             (folder / stage).mkdir()
         yield stage
     finally:
@@ -140,16 +143,16 @@ def _make_stages(folders: Sequence[Path], run_name: str) -> Iterator[str]:
             # After one task has failed, others run on. They must not find the folder to refill it.
             with contextlib.suppress(OSError):
                 (folder / stage).rename(folder / f"{stage}-ended")
-            _remove_stages(folder, run_name)
+            _remove_staging_folders(folder, run_name)
 
 
-def _remove_stages(folder: Path, run_name: str) -> None:
+def _remove_staging_folders(folder: Path, run_name: str) -> None:
     for stage in folder.glob(f".xr-wenkf-{run_name}-*"):
         shutil.rmtree(stage, ignore_errors=True)
 
 
 @contextlib.contextmanager
-def _name_full_disk(folders: Sequence[Path]) -> Iterator[None]:
+def _explain_full_disk(folders: Sequence[Path]) -> Iterator[None]:
     """Say so if a failure came from a full disk, which HDF5 reports only as "HDF error"."""
     try:
         yield

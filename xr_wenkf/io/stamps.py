@@ -10,7 +10,7 @@ from xr_wenkf.io.formats import is_zarr
 
 
 class Stamp(NamedTuple):
-    """The sizes and the times of change that a path had.
+    """A hash of the sizes and the modification times of a file, or of the files in a Zarr store.
 
     Inode numbers are left out, since not every shared file system shows the same on all hosts.
     """

@@ -13,7 +13,7 @@ from xr_wenkf.spelling import suggest
 T = TypeVar("T")
 _LARGEST_DESCRIPTION = 2**20
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-# Almost any bytes are valid as UTF-16 without a mark, so it needs a zero in its first character.
+# Almost any bytes are valid as UTF-16 without a BOM, so its first character must hold a zero byte.
 _WIDE_ENCODINGS = ["utf_32", "utf_16_le", "utf_16_be"]
 
 

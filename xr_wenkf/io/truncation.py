@@ -61,12 +61,14 @@ def _pad(size: int) -> int:
 
 def _find_end(header: _Header) -> int:
     """The offset just past the last value."""
-    records, lengths = header.read_count(), []
+    records = header.read_count()
+    lengths = []
     for _ in header.read_list():
         header.skip_values()
         lengths.append(header.read_count())
     header.skip_attributes()
-    ends, first_record_ends, slab_sizes = [0], [], []
+    ends = [0]
+    first_record_ends, slab_sizes = [], []
     for _ in header.read_list():
         header.skip_values()
         shape = [lengths[header.read_count()] for _ in range(header.read_count())]

@@ -30,10 +30,14 @@ def is_position(
 
 
 def check_agreement(members: list[xr.Dataset], files: list[Path]) -> None:
+    """Refuse a member that differs from the first in its variables, shapes, units or positions."""
     first = members[0]
     roles = Ensemble(first).roles
-    names = [name for name, v in first.variables.items() if is_position(name, v, roles, first)]
-    positions = {name: first.variables[name].values for name in names}
+    positions = {
+        name: variable.values
+        for name, variable in first.variables.items()
+        if is_position(name, variable, roles, first)
+    }
     for member, file in zip(members[1:], files[1:], strict=True):
         for problem in _differences(first, member, positions):
             is_numbered = file.parent == files[0].parent and re.search(r"\D0000", files[0].name)
@@ -47,13 +51,14 @@ def _differences(
     for name in set(first.variables) ^ set(other.variables):
         yield f"only one of them has the variable {name!r}"
     for name, variable in first.variables.items():
-        twin = other.variables[name]
-        if dict(twin.sizes) != dict(variable.sizes):
-            yield f"{name!r} has the shape {dict(twin.sizes)}, not {dict(variable.sizes)}"
-        if twin.attrs.get("units") != variable.attrs.get("units"):
-            yield f"{name!r} is in {twin.attrs.get('units')!r}, not {variable.attrs.get('units')!r}"
+        theirs = other.variables[name]
+        if dict(theirs.sizes) != dict(variable.sizes):
+            yield f"{name!r} has the shape {dict(theirs.sizes)}, not {dict(variable.sizes)}"
+        units, their_units = variable.attrs.get("units"), theirs.attrs.get("units")
+        if their_units != units:
+            yield f"{name!r} is in {their_units!r}, not {units!r}"
         if name in positions and not same_positions(
-            positions[name], twin.transpose(*variable.dims).values
+            positions[name], theirs.transpose(*variable.dims).values
         ):
             yield f"the coordinate {name!r} differs"
 
@@ -71,7 +76,7 @@ def all_equal(members: list[xr.Dataset], name: Hashable) -> bool:
 
 
 def _list_parts(variable: xr.Variable) -> Iterator[dict[Hashable, int]]:
-    """The first plane, which settles it for most fields, and then all values in large parts."""
+    """Indexers for the first plane, where most fields differ, and then for all values in blocks."""
     if variable.ndim > 2 and variable.size:
         yield dict.fromkeys(variable.dims[:-2], 0)
     sizes = (math.prod(variable.shape[axis:]) for axis in range(variable.ndim - 2))

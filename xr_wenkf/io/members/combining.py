@@ -19,7 +19,8 @@ from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import role_of
 
 FILE_COORDINATE = "member_file"
-AS_READ = "wenkf_as_read"  # in an encoding: `name_data` of a variable while it is unchanged
+# In a variable's encoding: its `name_data` when it was read. If they still agree, it is unchanged.
+AS_READ = "wenkf_as_read"
 
 
 def name_data(variable: xr.Variable) -> str:
@@ -27,26 +28,26 @@ def name_data(variable: xr.Variable) -> str:
     return variable.data.name if variable.chunks else f"held-{id(variable.data)}"
 
 
-def _chunks(variable: xr.Variable, files: int) -> dict[Hashable, int]:
+def _chunks(variable: xr.Variable, file_count: int) -> dict[Hashable, int]:
     """Chunk sizes of whole planes, such that a chunk of all members has tens of megabytes."""
-    across = {dim for dim in variable.dims if dim == TILE or role_of(dim, {}) == "member"}
-    whole = across | set(variable.dims[-2:])
+    stacked = {dim for dim in variable.dims if dim == TILE or role_of(dim, {}) == "member"}
+    whole = stacked | set(variable.dims[-2:])
     values = get_limits().chunk_bytes // 4  # of single precision
-    room = values // (files * max(math.prod(variable.sizes[dim] for dim in whole), 1))
+    planes_left = values // (file_count * max(math.prod(variable.sizes[dim] for dim in whole), 1))
     chunks: dict[Hashable, int] = {}
     for dim in reversed(variable.dims):
         if dim not in whole:
-            chunks[dim] = int(np.clip(room, 1, max(variable.sizes[dim], 1)))
-            room //= chunks[dim]
+            chunks[dim] = int(np.clip(planes_left, 1, max(variable.sizes[dim], 1)))
+            planes_left //= chunks[dim]
     return {dim: chunks.get(dim, -1) for dim in variable.dims}
 
 
-def _read(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
+def _read(dataset: xr.Dataset, name: Hashable, file_count: int) -> xr.Variable:
     return dataset.variables[name].compute()
 
 
-def _chunk(dataset: xr.Dataset, name: Hashable, files: int) -> xr.Variable:
-    sizes = _chunks(dataset.variables[name], files)
+def _chunk(dataset: xr.Dataset, name: Hashable, file_count: int) -> xr.Variable:
+    sizes = _chunks(dataset.variables[name], file_count)
     # A name from the path alone would let a cluster reuse the chunks of an earlier cycle.
     alone = dataset[[name]].reset_coords(drop=True) if name in dataset.data_vars else dataset
     return alone.chunk(sizes, token=uuid.uuid4().hex).variables[name]
@@ -58,7 +59,7 @@ def combine(members: list[xr.Dataset], files: list[Path], lazy: bool = True) -> 
     if len(members) == 1:
         ensemble = members[0].drop_vars(FILE_COORDINATE, errors="ignore").copy()
         for name in ensemble.data_vars:
-            ensemble[name] = take(members[0], name, 1)
+            ensemble[name] = take(members[0], name, file_count=1)
         return ensemble
     dim = member_dimension(members[0])
     if dim is not None and any(member.sizes.get(dim) != 1 for member in members):
@@ -71,9 +72,16 @@ def combine(members: list[xr.Dataset], files: list[Path], lazy: bool = True) -> 
     dim = dim or next(iter(labels), "member")
     check_agreement(members, files)
     roles = Ensemble(first).roles
-    same = {name: all_equal(members, name) for name in first.variables}
-    fields = [n for n, v in first.data_vars.items() if v.dtype.kind == "f" and n not in roles]
-    shared = {n for n, v in first.variables.items() if same[n] or is_position(n, v, roles, first)}
+    fields = [
+        name
+        for name, field in first.data_vars.items()
+        if field.dtype.kind == "f" and name not in roles
+    ]
+    shared = {
+        name
+        for name, variable in first.variables.items()
+        if all_equal(members, name) or is_position(name, variable, roles, first)
+    }
     varying = [name for name in first.variables if name == dim or name not in shared]
     if not set(varying) & set(fields):  # identical members are still members
         varying += fields
@@ -82,13 +90,18 @@ def combine(members: list[xr.Dataset], files: list[Path], lazy: bool = True) -> 
         if name in varying:
             variables[name] = _stack(members, name, dim, lazy)
         else:
-            variables[name] = take(first, name, 1) if name in first.data_vars else variable
+            variables[name] = (
+                take(first, name, file_count=1) if name in first.data_vars else variable
+            )
     ensemble = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
-    ensemble.encoding = {k: v for k, v in first.encoding.items() if k == "unlimited_dims"}
-    paths = np.array([str(file.absolute()) for file in files], object)
-    labelled = {} if dim in ensemble.coords else {dim: np.arange(len(files))}
-    copied = {} if is_grib(files[0]) else {FILE_COORDINATE: (dim, paths)}
-    return ensemble.assign_coords(labelled | copied)
+    if "unlimited_dims" in first.encoding:
+        ensemble.encoding = {"unlimited_dims": first.encoding["unlimited_dims"]}
+    coords: dict[Hashable, object] = {}
+    if dim not in ensemble.coords:
+        coords[dim] = np.arange(len(files))
+    if not is_grib(files[0]):
+        coords[FILE_COORDINATE] = dim, np.array([str(file.absolute()) for file in files], object)
+    return ensemble.assign_coords(coords)
 
 
 def _concatenate(
@@ -98,10 +111,13 @@ def _concatenate(
     if absent := [file for file, part in zip(files, parts, strict=True) if dim not in part.dims]:
         raise ValueError(f"{absent[0]} has no dimension {dim!r}, but {files[0]} has.")
     check_agreement([part.isel({dim: 0}) for part in parts], files)
-    parts = [p.assign({n: take(p, n, len(parts)) for n in p.data_vars}) for p in parts]
-    options = dict.fromkeys(("data_vars", "coords"), "minimal")
-    options |= dict.fromkeys(("compat", "join"), "override")
-    joined = xr.concat(parts, dim, **options)  # type: ignore[call-overload]
+    parts = [
+        part.assign({name: take(part, name, len(parts)) for name in part.data_vars})
+        for part in parts
+    ]
+    joined = xr.concat(
+        parts, dim, data_vars="minimal", coords="minimal", compat="override", join="override"
+    )
     for name, variable in joined.variables.items():
         _keep_shared_encoding(variable, [part.variables[name] for part in parts])
     return joined
@@ -113,7 +129,8 @@ def _stack(members: list[xr.Dataset], name: Hashable, dim: Hashable, lazy: bool)
     if first.ndim > 1 and first.size and first.dtype.kind == "f" and not first.chunks:
         joined = stack_members(parts, dim, _chunks(first, len(members)) if lazy else None)
     else:
-        parts = [_chunk(m, name, len(members)) for m in members] if first.ndim and lazy else parts
+        if first.ndim and lazy:
+            parts = [_chunk(member, name, len(members)) for member in members]
         joined = xr.Variable.concat([part.transpose(*first.dims) for part in parts], dim)
     _keep_shared_encoding(joined, parts)
     if joined.chunks or not lazy:

@@ -1,4 +1,4 @@
-"""Make the copy of a member's file that gets the analysis, open it, and finish its header."""
+"""Copy a member's file to receive the analysis, open the copy, and append to its history."""
 
 import contextlib
 import os
@@ -9,24 +9,24 @@ from typing import Any
 
 import netCDF4
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xr_wenkf.containers import with_history
 from xr_wenkf.io.formats import is_hdf5
-from xr_wenkf.io.netcdf import LOCK, walk_groups
+from xr_wenkf.io.netcdf import LOCK, Lock, walk_groups
 from xr_wenkf.io.stamps import Stamp
 
-OpenFile = Any  # a netCDF4 Dataset, an h5py File or a Zarr group
-Lock = contextlib.AbstractContextManager[object]
-_MOST_KEPT = 64  # with xarray's 128 for reading, under the 256 handles that macOS allows
+OpenFile = Any  # a netCDF4 Dataset, an h5py File or a Zarr group, which share no base class
+_MOST_OPEN = 64  # with xarray's 128 for reading, under the 256 handles that macOS allows
 _CANNOT_WRITE = -103  # NetCDF's error for an HDF5 file that it did not make
-_kept: dict[tuple[int, Path], OpenFile] = {}
+_open_files: dict[tuple[int, Path], OpenFile] = {}  # by process id and path
 
 
 def copy_file(original: Stamp, copy: Path) -> None:
     """Copy a file or a store, if it is still the one that was opened."""
     try:
         _copy_contents(original.path, copy)
-    finally:  # another file may also be why the copy failed
+    finally:  # a changed original may also be why the copy failed
         original.check()
 
 
@@ -67,13 +67,13 @@ def open_copy(path: Path, lock: Lock = LOCK) -> Iterator[OpenFile]:
         return
     key = os.getpid(), path
     with lock:
-        if key not in _kept:
+        if key not in _open_files:
             with _open_file(path) as file:
                 yield file
             return
-        if _kept[key] is None:
-            _kept[key] = _open_file(path)
-        yield _kept[key]
+        if _open_files[key] is None:
+            _open_files[key] = _open_file(path)
+        yield _open_files[key]
 
 
 def _open_file(path: Path) -> OpenFile:
@@ -97,9 +97,12 @@ def _open_netcdf(path: Path) -> netCDF4.Dataset | None:
         if any(dim.startswith("phony_dim_") for group in groups for dim in group.dimensions):
             file.close()
             return None
-        for variable in (v for group in groups for v in group.variables.values()):
-            if isinstance(variable.chunking(), list):  # or it would hold all that is written
-                variable.set_var_chunk_cache(0)
+        for group in groups:
+            for variable in group.variables.values():
+                if isinstance(
+                    variable.chunking(), list
+                ):  # its cache would keep all that is written
+                    variable.set_var_chunk_cache(0)
     file.set_auto_maskandscale(False)
     return file
 
@@ -107,13 +110,13 @@ def _open_netcdf(path: Path) -> netCDF4.Dataset | None:
 @contextlib.contextmanager
 def keep_open(paths: Sequence[Path]) -> Iterator[None]:
     """Keep these files open between this process's writes, as each opening reads megabytes."""
-    keys = [(os.getpid(), path.absolute()) for path in paths[:_MOST_KEPT]]
-    _kept.update(dict.fromkeys(keys))
+    keys = [(os.getpid(), path.absolute()) for path in paths[:_MOST_OPEN]]
+    _open_files.update(dict.fromkeys(keys))
     try:
         yield
     finally:
         with LOCK, contextlib.ExitStack() as stack:
-            for file in map(_kept.pop, keys):
+            for file in map(_open_files.pop, keys):
                 if file is not None:
                     stack.callback(file.close)
 
@@ -135,7 +138,7 @@ def append_history(path: Path, lines: str) -> None:
         zarr.consolidate_metadata(path)
 
 
-def _append(earlier: Any, decoded_as: str, lines: str) -> bytes:
+def _append(earlier: ArrayLike, decoded_as: str, lines: str) -> bytes:
     """The bytes of a history of one or several texts, with more `lines`."""
     texts = [
         text if isinstance(text, bytes) else str(text).encode(decoded_as, "surrogateescape")

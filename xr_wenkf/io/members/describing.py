@@ -1,4 +1,4 @@
-"""Choose the description of some files, check a user's own, and add what it supplies."""
+"""Choose the model description for some files, check a user's one, and add what it supplies."""
 
 import os
 import re
@@ -46,14 +46,15 @@ def choose_description(member: Sequence[Tiles], given: Description | None) -> De
     if ATTRIBUTE in member[0][0].attrs:
         return UNKNOWN
     names = frozenset().union(*(tiles[0].names() for tiles in member))
-    model, path = given or recognize(names), member[0][0].path
+    model = given or recognize(names)
+    path = member[0][0].path
     if model is UNKNOWN or model in shipped().values():  # which may be chosen for any files
         return model
     if model.groups and not any(tiles[0].groups(model.groups).keys() - {""} for tiles in member):
         raise ValueError(f"The description has groups = {list(model.groups)}, which {path} lacks.")
-    names |= frozenset().union(
-        *(names_in(g) for t in member for g in t[0].groups(model.groups).values())
-    )
+    for tiles in member:
+        for group in tiles[0].groups(model.groups).values():
+            names = names.union(names_in(group))
     if model.recognize and not count_signs(model.recognize, names):
         signs = list(map(list, model.recognize))
         raise ValueError(f"The description has recognize = {signs}, which does not fit {path}.")
@@ -66,17 +67,17 @@ def check_description(ensemble: Ensemble) -> None:
     if model is UNKNOWN or model.optional:
         return
     for key, name in _find_absent(ensemble):
-        known = [
-            str(own) for own in (*dataset.variables, *dataset.dims) if "member_file" not in str(own)
-        ]
+        names = map(str, (*dataset.variables, *dataset.dims))
+        candidates = [candidate for candidate in names if "member_file" not in candidate]
         raise ValueError(
             f"The description's {key} names {name!r}, which the files lack. "
-            f"{suggest(name, dict.fromkeys(known))} To skip such entries, add optional = true."
+            f"{suggest(name, dict.fromkeys(candidates))} To skip such entries, add "
+            "optional = true."
         )
     for name, total in model.sums.items():
-        if (total.along or Members(ensemble).vertical_dim(name)) not in (
-            dims := ensemble.dims_of(name)
-        ):
+        along = total.along or Members(ensemble).vertical_dim(name)
+        dims = ensemble.dims_of(name)
+        if along not in dims:
             wanted = repr(total.along) if total.along else "levels"
             raise ValueError(
                 f"The description's sums.{name}.along must be among {dims}: {name!r} has no "
@@ -88,18 +89,29 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
     """Each key of the description that names something absent, with that name."""
     model, dataset = ensemble.model, ensemble.dataset
     variables, dims = list(dataset.variables), list(dataset.dims)
-    tables = {"state": model.state, "fixed": model.fixed, "bounds": model.bounds}
-    tables |= {"angles": model.angles, "sums": model.sums, "derived": model.derived}
-    for key, patterns in (tables | {"where": model.where, "halos": model.halos}).items():
+    tables: dict[str, Iterable[str]] = {
+        "state": model.state,
+        "fixed": model.fixed,
+        "bounds": model.bounds,
+        "angles": model.angles,
+        "sums": model.sums,
+        "derived": model.derived,
+        "where": model.where,
+        "halos": model.halos,
+    }
+    for key, patterns in tables.items():
         present = dims if key == "halos" else variables
-        for own in _split_choices(patterns):
-            yield from [] if any(matches(name, [own]) for name in present) else [(key, own)]
+        for alternative in _split_alternatives(patterns):
+            if not any(matches(name, [alternative]) for name in present):
+                yield key, alternative
     for key, pattern in {**model.names, "surface_last": model.surface_last}.items():
-        for own in _split_choices([pattern] if pattern else []):
-            if not any(is_named(name, own) for name in (*variables, *dims)):
-                yield f"grid.{key}", own
+        if not pattern:
+            continue
+        for alternative in _split_alternatives([pattern]):
+            if not any(is_named(name, alternative) for name in (*variables, *dims)):
+                yield f"grid.{key}", alternative
     limits = (limit for pair in model.bounds.values() for limit in pair)
-    every: list[Choices] = [
+    all_choices: list[Choices] = [
         *(*model.derived.values(), *model.observed.values(), model.day, model.seconds),
         *((levels.present,) for dim, levels in model.time_levels.items() if dim in dims),
         *(total.follows for total in model.sums.values()),
@@ -110,8 +122,12 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
             if isinstance(formula, Formula)
         ),
     ]
-    for choices in filter(None, every):
-        if all(absent := [[n for n in f.names if not Members(ensemble).has(n)] for f in choices]):
+    for choices in filter(None, all_choices):
+        absent = [
+            [name for name in formula.names if not Members(ensemble).has(name)]
+            for formula in choices
+        ]
+        if all(absent):
             yield choices[0].key, absent[0][0]
         elif choose_formula(choices, ensemble) is None and "only_if" not in choices[0].text:
             raise ValueError(
@@ -120,7 +136,7 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
             )
 
 
-def _split_choices(patterns: Iterable[str]) -> Iterator[str]:
+def _split_alternatives(patterns: Iterable[str]) -> Iterator[str]:
     """Each name of a pattern such as "u|v" on its own, so that a slip in one of them shows."""
     for pattern in patterns:
         yield from pattern.split("|") if re.fullmatch(r"[\w|]+", pattern) else [pattern]
@@ -129,26 +145,30 @@ def _split_choices(patterns: Iterable[str]) -> Iterator[str]:
 def add_described(dataset: xr.Dataset) -> xr.Dataset:
     """The ensemble with the units, the date and the positions that its description supplies."""
     ensemble = Ensemble(with_described_units(dataset))
-    return ensemble.dataset.assign_coords(find_date(ensemble) | _find_cube(ensemble))
+    return ensemble.dataset.assign_coords(find_date(ensemble) | _find_cube_positions(ensemble))
 
 
-def _find_cube(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
+def _find_cube_positions(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
     sizes = ensemble.dataset.sizes
-    is_placed = "longitude" in ensemble.roles.values()
-    if not ensemble.model.cube or sizes.get(TILE) != FACES or is_placed:
+    has_positions = "longitude" in ensemble.roles.values()
+    if not ensemble.model.cube or sizes.get(TILE) != FACES or has_positions:
         return {}
-    tiled = (v for v in ensemble.dataset.data_vars.variables.values() if TILE in v.dims)
-    planes = {own.dims[-2:] for own in tiled if own.shape[-1] == own.shape[-2]}
-    axes = ([AXIS_OF.get(ensemble.role_of_dim(dim) or "") for dim in plane] for plane in planes)
-    if not (cells := [p for p, own in zip(planes, axes, strict=True) if own == ["y", "x"]]):
+    tiled = (field for field in ensemble.dataset.data_vars.variables.values() if TILE in field.dims)
+    squares = {field.dims[-2:] for field in tiled if field.shape[-1] == field.shape[-2]}
+    horizontal = [
+        dims
+        for dims in squares
+        if [AXIS_OF.get(ensemble.role_of_dim(dim) or "") for dim in dims] == ["y", "x"]
+    ]
+    if not horizontal:
         return {}
-    plane = min(cells, key=lambda dims: sizes[dims[0]])
+    plane = min(horizontal, key=lambda dims: sizes[dims[0]])
     warn(
         f"The tiles have no positions, so those of the standard C{sizes[plane[0]]} cube are used. "
         "If the grid is stretched or turned, give its grid_spec files with grid= or --grid."
     )
-    east, north = gnomonic_centres(sizes[plane[0]])
+    longitude, latitude = gnomonic_centres(sizes[plane[0]])
     return {
-        "longitude": xr.Variable((TILE, *plane), east, {"units": "degrees_east"}),
-        "latitude": xr.Variable((TILE, *plane), north, {"units": "degrees_north"}),
+        "longitude": xr.Variable((TILE, *plane), longitude, {"units": "degrees_east"}),
+        "latitude": xr.Variable((TILE, *plane), latitude, {"units": "degrees_north"}),
     }

@@ -34,7 +34,7 @@ def open_sources(paths: Sequence[Path]) -> Iterator[Source]:
 
 
 def open_folder(folder: Path) -> Iterator[Source]:
-    """Open the NetCDF and HDF5 files in one member's folder. Its other files are companions."""
+    """Open the NetCDF and HDF5 files in one member's folder. Other files are only copied."""
     files = [file for file in folder.iterdir() if file.is_file() and file.name[0] != "."]
     if not any(map(is_netcdf, files)):
         raise ValueError(f"{folder} is no Zarr store, and holds no NetCDF or HDF5 file.")
@@ -49,81 +49,85 @@ def group_members(sources: Sequence[Source], by_folder: bool = False) -> list[li
     """
     kinds: dict[frozenset[Hashable], list[Tiles]] = {}
     for tiles in group_tiles([source for source in sources if source.groups()]):
-        own = tiles[0].contents()
-        alike = (kind for kind in kinds if _are_alike(kind, own))
-        kinds.setdefault(own if own in kinds else next(alike, own), []).append(tiles)
+        contents = tiles[0].contents()
+        if contents not in kinds:
+            contents = next((kind for kind in kinds if _are_alike(kind, contents)), contents)
+        kinds.setdefault(contents, []).append(tiles)
     for files in kinds.values():
         _refuse_subdomains([tiles[0] for tiles in files])
-    columns = sorted(kinds.values(), key=lambda files: len(files[0]) == 1)  # tiled ones first
+    by_kind = sorted(kinds.values(), key=lambda files: len(files[0]) == 1)  # tiled ones first
     folders = list(dict.fromkeys(source.path.parent for source in sources))
-    if by_folder or (len(columns) > 1 and len(folders) == max(map(len, columns)) > 1):
-        members = [[_only_in(folder, files) for files in columns] for folder in folders]
+    if by_folder or (len(by_kind) > 1 and len(folders) == max(map(len, by_kind)) > 1):
+        members = [[_only_in(folder, files) for files in by_kind] for folder in folders]
     else:
-        members = _pair_by_name(columns)
-    for member in members if by_folder else ():
-        folder = member[0][0].path.parent
-        member += [[s] for s in sources if s.path.parent == folder and not s.groups()]
+        members = _pair_by_name(by_kind)
+    if by_folder:
+        companions = [source for source in sources if not source.groups()]
+        for member in members:
+            folder = member[0][0].path.parent
+            member += [[source] for source in companions if source.path.parent == folder]
     return members
 
 
 def group_tiles(sources: Sequence[Source]) -> list[Tiles]:
     """Gather the files whose names differ only in the number of a tile."""
     numbers = [_TILE_NUMBER.search(source.path.name) for source in sources]
-    every = {int(match[1]) for match in numbers if match}
-    if len(every) < 2:
+    all_numbers = {int(match[1]) for match in numbers if match}
+    if len(all_numbers) < 2:
         return [[source] for source in sources]
-    states: dict[Path, dict[int, Source]] = {}
+    by_pattern: dict[Path, dict[int, Source]] = {}
     for source, match in zip(sources, numbers, strict=True):
         pattern = source.path.with_name(_TILE_NUMBER.sub("N", source.path.name))
-        states.setdefault(pattern, {})[int(match[1]) if match else -1] = source
-    for pattern, tiles in states.items():
-        if -1 not in tiles and (absent := every - set(tiles)):
+        by_pattern.setdefault(pattern, {})[int(match[1]) if match else -1] = source
+    for pattern, tiles in by_pattern.items():
+        if -1 not in tiles and (absent := all_numbers - set(tiles)):
             raise ValueError(f"{pattern} lacks tile {min(absent)}, which other members have.")
-    return [[tiles[number] for number in sorted(tiles)] for tiles in states.values()]
+    return [[tiles[number] for number in sorted(tiles)] for tiles in by_pattern.values()]
 
 
 def _are_alike(one: frozenset[Hashable], other: frozenset[Hashable]) -> bool:
     """Whether two files are meant to hold the same, though one may lack a few variables."""
-    shared, fewer, more = len(one & other), *sorted(map(len, (one, other)))
+    shared = len(one & other)
+    fewer, more = sorted([len(one), len(other)])
     return 0 < shared == fewer or 2 * shared > more
 
 
 def _only_in(folder: Path, files: list[Tiles]) -> Tiles:
-    own = [tiles for tiles in files if tiles[0].path.parent == folder]
-    if not own:
+    inside = [tiles for tiles in files if tiles[0].path.parent == folder]
+    if not inside:
         raise ValueError(f"{folder} lacks a file with the variables of {files[0][0].path}.")
-    if len(own) > 1:
+    if len(inside) > 1:
         raise ValueError(
-            f"{own[0][0].path} and {own[1][0].path} hold the same variables, and so cannot be one "
-            f"member. Name the files of one date by a pattern. If each processor wrote one: "
+            f"{inside[0][0].path} and {inside[1][0].path} hold the same variables, and so cannot "
+            "be one member. Name the files of one date by a pattern. If each processor wrote one: "
             f"{REBUILD}"
         )
-    return own[0]
+    return inside[0]
 
 
-def _pair_by_name(columns: list[list[Tiles]]) -> list[list[Tiles]]:
+def _pair_by_name(by_kind: list[list[Tiles]]) -> list[list[Tiles]]:
     """Take the n-th file of each kind as one member, if the names bear that out."""
-    if len(columns) > 1:
-        few, many = (choose(columns, key=len) for choose in (min, max))
-        if len(few) != len(many) or len({_distinctions(files) for files in columns}) > 1:
-            other = few if few is not many else columns[1]
+    if len(by_kind) > 1:
+        few, many = min(by_kind, key=len), max(by_kind, key=len)
+        if len(few) != len(many) or len({_distinctions(files) for files in by_kind}) > 1:
+            other = few if few is not many else by_kind[1]
             name = min(map(str, many[0][0].contents() ^ other[0][0].contents()))
             raise ValueError(
                 f"{other[0][0].path} does not match {many[0][0].path}: only one of them has the "
                 f"variable {name!r}. If a member has several files, give each member the same "
                 "ones, in a folder of its own."
             )
-    return [list(member) for member in zip(*columns, strict=True)]
+    return [list(member) for member in zip(*by_kind, strict=True)]
 
 
 def _distinctions(files: list[Tiles]) -> tuple[tuple[str, ...], ...]:
-    """For each file of one kind, the words and numbers of its path that not all of them share."""
-    words = [re.findall(r"\d+|[^\W\d_]+", str(tiles[0].path)) for tiles in files]
-    if len(set(map(len, words))) == 1:
-        columns = [column for column in zip(*words, strict=True) if len(set(column)) > 1]
-        return tuple(dict.fromkeys(tuple(word.lstrip("0") for word in own) for own in columns))
-    shared = set.intersection(*map(set, words))
-    return tuple(tuple(word for word in own if word not in shared) for own in words)
+    """The words and numbers by which the paths of the files of one kind differ."""
+    paths = [re.findall(r"\d+|[^\W\d_]+", str(tiles[0].path)) for tiles in files]
+    if len(set(map(len, paths))) == 1:
+        varying = [words for words in zip(*paths, strict=True) if len(set(words)) > 1]
+        return tuple(dict.fromkeys(tuple(word.lstrip("0") for word in words) for words in varying))
+    shared = set.intersection(*map(set, paths))
+    return tuple(tuple(word for word in words if word not in shared) for words in paths)
 
 
 def _refuse_subdomains(sources: Sequence[Source]) -> None:
@@ -145,9 +149,9 @@ def _refuse_subdomains(sources: Sequence[Source]) -> None:
 
 def _subdomain_of(source: Source) -> dict[str, list[object]]:
     root = source.groups()[""]
-    every = root.attrs, *(root.variables[dim].attrs for dim in root.indexes)
     marks: dict[str, list[object]] = {}
-    for key, value in (item for attrs in every for item in attrs.items()):
-        if _SUBDOMAIN.fullmatch(str(key)) and not isinstance(value, str):
-            marks.setdefault(str(key), []).extend(np.ravel(value).tolist())
+    for attrs in (root.attrs, *(root.variables[dim].attrs for dim in root.indexes)):
+        for key, value in attrs.items():
+            if _SUBDOMAIN.fullmatch(str(key)) and not isinstance(value, str):
+                marks.setdefault(str(key), []).extend(np.ravel(value).tolist())
     return marks

@@ -28,14 +28,18 @@ class Halo(NamedTuple):
 
 
 def find_modes(stored: xr.Dataset, model: Description) -> dict[Hashable, str]:
-    """How the halos of each dimension repeat other cells, by the first field to show it.
+    """The padding mode of each dimension's halos, from the first field that reveals it.
 
-    A field that is uniform there fits several modes, and so shows nothing.
+    A field that is uniform there fits several modes, and so is passed over.
     """
     modes = {}
     for dim in stored.dims:
-        fields = (v for v in stored.data_vars.variables.values() if dim in v.dims and v.ndim > 1)
-        for variable in fields if (width := look_up(dim, model.halos) or 0) else ():
+        width = look_up(dim, model.halos)
+        if not width:
+            continue
+        for variable in stored.data_vars.variables.values():
+            if dim not in variable.dims or variable.ndim <= 1:
+                continue
             halos = (Halo(variable.get_axis_num(dim), width, mode) for mode in _MODES)
             fitting = [halo.mode for halo in halos if _repeats(variable, halo)]
             if fitting and not {WRAP, "edge"} <= set(fitting):
@@ -52,7 +56,8 @@ def find_halos(
     for axis, dim in enumerate(level.dims):
         if dim in modes:
             halo = Halo(axis, look_up(dim, model.halos) or 0, modes[dim])
-            yield from [halo] if _repeats(level, halo) else ()
+            if _repeats(level, halo):
+                yield halo
 
 
 def at_level(window: Window) -> Window:
@@ -61,10 +66,14 @@ def at_level(window: Window) -> Window:
 
 
 def _repeats(variable: xr.Variable, halo: Halo) -> bool:
-    """Whether each halo holds what `halo` says. The corners, which may be stale, are left out."""
+    """Whether the halo cells equal their sources. The corners, which may be stale, are left out."""
     dim, size = variable.dims[halo.axis], variable.shape[halo.axis]
     sources = halo.sources(size)
-    inner = {d: slice(halo.width, -halo.width) for d, n in variable.sizes.items() if n > 8}
+    inner = {
+        other: slice(halo.width, -halo.width)
+        for other, length in variable.sizes.items()
+        if length > 8
+    }
     return all(
         variable.isel(inner | {dim: int(cell)})
         .compute()

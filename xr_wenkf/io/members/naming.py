@@ -34,8 +34,8 @@ def _find_stale(names: list[Path], directory: Path) -> set[Path]:
     replaced = (name for name in names if (directory / name).exists())
     stale = set()
     for pattern in {_without_numbers(name) for name in replaced}:
-        found = directory.glob("*".join(map(glob.escape, pattern)))
-        alike = (path.relative_to(directory) for path in found)
+        candidates = directory.glob("*".join(map(glob.escape, pattern)))
+        alike = (path.relative_to(directory) for path in candidates)
         stale |= {name for name in alike if _without_numbers(name) == pattern}
     return stale - set(names)
 

@@ -22,7 +22,7 @@ from xr_wenkf.io.members.describing import (
 )
 from xr_wenkf.io.members.grouping import Tiles, group_members, open_folder, open_sources
 from xr_wenkf.io.members.halos import WRAP, find_modes
-from xr_wenkf.io.members.joining import TILE, Share, join_member, plan_shares, view_share
+from xr_wenkf.io.members.joining import TILE, FileGroup, join_member, plan_groups, view_file_group
 from xr_wenkf.io.members.static import with_grid_file
 from xr_wenkf.io.netcdf import CACHED, cached_bytes
 from xr_wenkf.io.stamps import Stamp
@@ -35,13 +35,13 @@ from xr_wenkf.models.library import (
     from_attribute,
 )
 
-ALL_FILES = (
-    "member_files"  # a coordinate: each member's files as JSON, if they are of several kinds
-)
+# A coordinate: each member's files as JSON, if they are of several kinds.
+ALL_FILES = "member_files"
 FILE_COORDINATES = FILE_COORDINATE, ALL_FILES
-# In the encoding of an ensemble: the Stamp of each file that it was read from, by its path; the
-# files of its first member; and the groups that were read.
-SOURCES, FIRST_MEMBER, GROUPS = "wenkf_sources", "wenkf_first_member", "wenkf_groups"
+# Keys in the encoding of an ensemble:
+SOURCES = "wenkf_sources"  # the Stamp of each file that it was read from, by its path
+FIRST_MEMBER = "wenkf_first_member"  # the files of its first member, as JSON
+GROUPS = "wenkf_groups"  # the groups that were read
 MemberFiles = list[list[Path]]  # for each kind of file, its tiles
 
 
@@ -85,14 +85,18 @@ def open_ensemble(
 
 
 def open_members(
-    paths: Paths, grid: str | os.PathLike[str] | None, model: Model, most_held: int = 0
+    paths: Paths, grid: str | os.PathLike[str] | None, model: Model, eager_bytes: int = 0
 ) -> xr.Dataset:
-    """`open_ensemble`. Files that hold under `most_held` bytes are read at once, without dask."""
-    files, given = _list_files(paths), read_description(model)
+    """`open_ensemble`, but an ensemble under `eager_bytes` is read at once, without dask."""
+    files = _list_files(paths)
+    given = read_description(model)
     with contextlib.ExitStack() as opened:
-        sources = [opened.enter_context(contextlib.closing(own)) for own in open_sources(files)]
+        sources = [
+            opened.enter_context(contextlib.closing(source)) for source in open_sources(files)
+        ]
         by_folder = any(file.is_dir() and not is_zarr(file) for file in files)
-        ensemble = _read_members(members := group_members(sources, by_folder), given, most_held)
+        members = group_members(sources, by_folder)
+        ensemble = _read_members(members, given, eager_bytes)
         if grid is not None:
             ensemble = with_grid_file(ensemble, grid)
         check_description(Ensemble(ensemble))
@@ -106,8 +110,8 @@ def reopen(files: Sequence[Path], model: Description) -> xr.Dataset:
     """Open more files of a model whose ensemble is already open. A single folder is one state."""
     with contextlib.ExitStack() as opened:
         is_folder = len(files) == 1 and files[0].is_dir() and not is_zarr(files[0])
-        found = open_folder(files[0]) if is_folder else open_sources(files)
-        sources = [opened.enter_context(contextlib.closing(own)) for own in found]
+        opening = open_folder(files[0]) if is_folder else open_sources(files)
+        sources = [opened.enter_context(contextlib.closing(source)) for source in opening]
         dataset = _read_members(group_members(sources, is_folder), model)
         dataset.set_close(opened.pop_all().close)
     return dataset
@@ -126,41 +130,45 @@ def _list_files(paths: Paths) -> list[Path]:
 
 
 def _read_members(
-    members: list[list[Tiles]], given: Description | None, most_held: int = 0
+    members: list[list[Tiles]], given: Description | None, eager_bytes: int = 0
 ) -> xr.Dataset:
     """The ensemble as its description shows it, with the names of each member's files."""
     first = members[0]
     model = stored_as = choose_description(first, given)
     if ATTRIBUTE in first[0][0].attrs:
         model = given or from_attribute(str(first[0][0].attrs[ATTRIBUTE]))
-    shares = plan_shares(first, stored_as)
-    states = [join_member(member, shares, stored_as) for member in members]
+    file_groups = plan_groups(first, stored_as)
+    states = [join_member(member, file_groups, stored_as) for member in members]
     if given or model.has_layout or description_of(states[0]) is not model:
         for state in states:
             state.attrs = state.attrs | {ATTRIBUTE: as_attribute(model)}
-    is_lazy = sum(state.nbytes for state in states) >= most_held
+    is_lazy = sum(state.nbytes for state in states) >= eager_bytes
     ensemble = combine(states, [member[0][0].path for member in members], is_lazy)
     sources = [source for member in members for tiles in member for source in tiles]
     stamps = {source.stamp.path: source.stamp for source in sources}
     if FILE_COORDINATE in ensemble.coords:
         dim = ensemble[FILE_COORDINATE].dims[0]
         ensemble = with_originals(ensemble, dim, list(map(_as_json, members)), stamps)
-    if periodic := _find_periodic(first, shares, stored_as) & set(ensemble.dims):
+    if periodic := _find_periodic(first, file_groups, stored_as) & set(ensemble.dims):
         ensemble = add_labels(ensemble, {"periodic": sorted(map(str, periodic))})
-    stored = (v for state in states for v in state.data_vars.variables.values())
-    ensemble.encoding[CACHED] = sum(cached_bytes(v.encoding) for v in stored)
+    fields = (field for state in states for field in state.data_vars.variables.values())
+    ensemble.encoding[CACHED] = sum(cached_bytes(field.encoding) for field in fields)
     ensemble.encoding[SOURCES] = stamps
-    ensemble.encoding[GROUPS] = [share.group for share in shares if share.group]
+    ensemble.encoding[GROUPS] = [file_group.group for file_group in file_groups if file_group.group]
     return ensemble
 
 
 def _find_periodic(
-    member: Sequence[Tiles], shares: list[Share], model: Description
+    member: Sequence[Tiles], file_groups: list[FileGroup], model: Description
 ) -> set[Hashable]:
     """The dimensions whose halos repeat the far side."""
-    views = (view_share(member, share, model) for share in shares if model.halos)
-    modes = (item for view in views for item in find_modes(view.stored, model).items())
-    return {dim for dim, mode in modes if mode == WRAP}
+    if not model.halos:
+        return set()
+    periodic: set[Hashable] = set()
+    for file_group in file_groups:
+        modes = find_modes(view_file_group(member, file_group, model).stored, model)
+        periodic.update(dim for dim, mode in modes.items() if mode == WRAP)
+    return periodic
 
 
 def _as_json(member: Sequence[Tiles]) -> str:
@@ -172,7 +180,7 @@ def with_originals(
 ) -> xr.Dataset:
     """Add the coordinates that name each member's files, which are given as JSON.
 
-    The `stamps` go with those names, which outlast the Dataset's own encoding.
+    The `stamps` go in a coordinate's encoding, which survives operations that drop the Dataset's.
     """
     listed = list(map(json.loads, members))
     firsts = xr.Variable((dim, TILE), np.array([files[0] for files in listed], object))

@@ -11,10 +11,10 @@ import xarray as xr
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES, STALE_ATTRIBUTES
-from xr_wenkf.io.members.copies import Lock, open_copy
+from xr_wenkf.io.members.copies import open_copy
 from xr_wenkf.io.members.halos import Halo, at_level
 from xr_wenkf.io.members.views import Place, Window
-from xr_wenkf.io.netcdf import LOCK, is_filtered
+from xr_wenkf.io.netcdf import LOCK, Lock, is_filtered
 from xr_wenkf.metadata.masking import VALIDITY
 from xr_wenkf.metadata.validity import Validity, stored_type
 from xr_wenkf.numerics.arrays import Array
@@ -35,8 +35,8 @@ class Slot:
     dims: tuple[Hashable, ...]
     encoding: Attrs
     validity: Validity
-    stale: tuple[str, ...]  # the attributes that a changed value outdates
-    # xarray's readers take the lock of the process that opened them along to a worker.
+    stale: tuple[str, ...]  # the attributes that become wrong if a value changes
+    # Sent along to a worker, where xarray's readers use the lock of the process that opened them.
     lock: Lock = LOCK
     halos: tuple[Halo, ...] = ()
     gap: float = np.nan  # what is written for a missing float, if no fill value is declared
@@ -56,7 +56,7 @@ class Slot:
         )
 
     def cleared(self) -> "Slot":
-        """The slot after `clear`."""
+        """The slot as it is after `clear` has zeroed its variable for increments."""
         encoding = {key: value for key, value in self.encoding.items() if key != "add_offset"}
         return replace(self, encoding=encoding, validity=Validity.of({}, encoding), stale=(), gap=0)
 
@@ -129,7 +129,7 @@ def refill_halos(slot: Slot) -> None:
 
 
 def clear(slots: Sequence[Slot]) -> None:
-    """Set whole variables of one file to zero, and drop what would shift or refuse an increment."""
+    """Zero whole variables of one file for increments, and drop their offsets and valid ranges."""
     with open_copy(slots[0].copy, slots[0].lock) as file:
         for name in {slot.name for slot in slots}:
             _drop_attributes(file[name], ("add_offset", *RANGE_ATTRIBUTES, *STALE_ATTRIBUTES))
@@ -143,8 +143,9 @@ def _mark_writing(slot: Slot) -> Iterator[None]:
     if slot.copy.is_dir() or not (filtered or slot.stale or slot.copy == slot.original.absolute()):
         yield
         return
+    marker = slot.copy.with_name(f"{slot.copy.name}.writing")
     try:
-        (mark := slot.copy.with_name(f"{slot.copy.name}.writing")).touch(exist_ok=False)
+        marker.touch(exist_ok=False)
     except FileExistsError:
         raise RuntimeError(
             f"A worker was lost while it wrote {slot.name!r} of {slot.original.name}, which may "
@@ -153,7 +154,7 @@ def _mark_writing(slot: Slot) -> Iterator[None]:
     try:
         yield
     finally:
-        mark.unlink(missing_ok=True)
+        marker.unlink(missing_ok=True)
 
 
 def _check_readable(values: Array, stored: Array, slot: Slot) -> None:
@@ -176,12 +177,17 @@ def _decode(stored: Array, slot: Slot) -> Array:
 def _encode(values: Array, dtype: np.dtype, slot: Slot) -> Array:
     encoding = slot.encoding
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-    fills = [f for key in ("_FillValue", "missing_value") for f in np.ravel(encoding.get(key, ()))]
-    packed, gaps = (values.astype(float) - offset) / scale, np.isnan(values)
+    fills = [
+        *np.ravel(encoding.get("_FillValue", ())),
+        *np.ravel(encoding.get("missing_value", ())),
+    ]
+    packed = (values.astype(float) - offset) / scale
+    gaps = np.isnan(values)
     if dtype.kind == "f":
         return np.where(gaps, fills[0] if fills else slot.gap, packed).astype(dtype)
     kind = stored_type({**encoding, "dtype": dtype})
-    limits, packed = np.iinfo(kind), np.round(np.where(gaps, 0, packed))
+    limits = np.iinfo(kind)
+    packed = np.round(np.where(gaps, 0, packed))
     stored = packed.clip(limits.min, limits.max).astype(kind).astype(dtype)
     beyond = (packed < limits.min) | (packed > limits.max) | np.isin(stored, fills)
     if (unfit := np.where(gaps, not fills, beyond)).any():

@@ -14,7 +14,7 @@ from xr_wenkf.io.members.combining import AS_READ, name_data
 from xr_wenkf.io.members.describing import choose_description
 from xr_wenkf.io.members.grouping import Tiles
 from xr_wenkf.io.members.halos import find_halos, find_modes
-from xr_wenkf.io.members.joining import TILE, Share, plan_shares, view_share
+from xr_wenkf.io.members.joining import TILE, FileGroup, plan_groups, view_file_group
 from xr_wenkf.io.members.opening import list_originals
 from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.io.members.sources import Source
@@ -28,17 +28,18 @@ from xr_wenkf.warning import warn
 ByName = dict[Hashable, list[Slot]]  # for each variable, a Slot for each member
 
 
-class Found(NamedTuple):
-    """The result of `find_slots`."""
+class Destinations(NamedTuple):
+    """Where the variables of an ensemble are written."""
 
-    slots: list[tuple[xr.Dataset, ByName]]  # for each group of each file: its tile of the ensemble
+    # For each group of each tile's file: that tile of the ensemble, and the slots of its variables.
+    slots: list[tuple[xr.Dataset, ByName]]
     paths: list[Path]  # of the copies that hold variables
     histories: set[str]  # of the originals
 
 
 def find_slots(
     dataset: xr.Dataset, member: Hashable, copies: Mapping[Path, Path], increments: bool
-) -> Found:
+) -> Destinations:
     """Where each variable that may have changed goes. `copies` gives the copy of each original."""
     names = [
         name
@@ -46,34 +47,40 @@ def find_slots(
         if variable.dtype.kind == "f"
         and (IS_INCREMENT in variable.encoding if increments else _may_differ(variable, member))
     ]
-    found: dict[tuple[int, int], tuple[xr.Dataset, ByName]] = {}
-    paths, histories, shares = [], {""}, list[Share]()
+    by_group_and_tile: dict[tuple[int, int], tuple[xr.Dataset, ByName]] = {}
+    paths = []
+    histories = {""}
+    file_groups: list[FileGroup] = []
     given = description_of(dataset) if ATTRIBUTE in dataset.attrs else None
     for files in list_originals(dataset):
         with contextlib.ExitStack() as opened:
             sources = [[_reopen(file, opened) for file in tiles] for tiles in files]
-            if not shares:
+            if not file_groups:
                 model = choose_description(sources, given)
-                shares = plan_shares(sources, model)
+                file_groups = plan_groups(sources, model)
             for source in (source for tiles in sources for source in tiles if source.groups()):
                 paths.append(copies[source.path])
                 histories.add(str(source.attrs.get("history", "")).rstrip("\n"))
-            for number, share in enumerate(shares):
-                tiles: Tiles = sources[share.kind]
+            for number, file_group in enumerate(file_groups):
+                tiles: Tiles = sources[file_group.kind]
                 for tile, source in enumerate(tiles):
-                    if (number, tile) not in found:
+                    if (number, tile) not in by_group_and_tile:
                         is_tiled = len(tiles) > 1 and dataset.sizes.get(TILE) == len(tiles)
-                        found[number, tile] = dataset.isel({TILE: tile} if is_tiled else {}), {}
-                    part, by_name = found[number, tile]
-                    view = view_share(sources, share, model, tile)
+                        part = dataset.isel({TILE: tile} if is_tiled else {})
+                        by_group_and_tile[number, tile] = part, {}
+                    part, by_name = by_group_and_tile[number, tile]
+                    view = view_file_group(sources, file_group, model, tile)
                     compared: set[Hashable] = set()
                     for name, slot in _make_slots(view, names, source.path, copies, model).items():
                         _check_fit(part, view.dataset, name, member, source.path, compared)
                         by_name.setdefault(name, []).append(slot.cleared() if increments else slot)
-    placed = {name for _, by_name in found.values() for name in by_name}
-    if absent := [n for n in names if n not in placed and member in dataset.variables[n].dims]:
+    placed = {name for _, by_name in by_group_and_tile.values() for name in by_name}
+    absent = [
+        name for name in names if name not in placed and member in dataset.variables[name].dims
+    ]
+    if absent:
         warn(f"The members' files have no {absent}, so it is not written.")
-    return Found(list(found.values()), paths, histories)
+    return Destinations(list(by_group_and_tile.values()), paths, histories)
 
 
 def _may_differ(variable: xr.Variable, member: Hashable) -> bool:
@@ -90,7 +97,8 @@ def _reopen(file: Path, opened: contextlib.ExitStack) -> Source:
 def _make_slots(
     view: View, names: list[Hashable], file: Path, copies: Mapping[Path, Path], model: Description
 ) -> dict[Hashable, Slot]:
-    slots, modes = {}, find_modes(view.stored, model)
+    modes = find_modes(view.stored, model)
+    slots = {}
     for name in filter(view.places.__contains__, names):
         place = view.places[name]
         slot = Slot.of(view.dataset.variables[name], place, file, copies[file])
@@ -111,13 +119,19 @@ def _check_fit(
     """Refuse a variable that no longer fits its file. Add its coordinates to those `compared`."""
     variable, stored = dataset.variables[name], original.variables[name]
     have = {dim: size for dim, size in variable.sizes.items() if dim != member}
-    want = {dim: n for dim, n in stored.sizes.items() if dim != member and (n > 1 or dim in have)}
-    coords = {n: own for n, own in original[name].coords.variables.items() if n not in compared}
+    want = {
+        dim: size
+        for dim, size in stored.sizes.items()
+        if dim != member and (size > 1 or dim in have)
+    }
+    coords = {
+        key: coord for key, coord in original[name].coords.variables.items() if key not in compared
+    }
     compared.update(coords)
     moved = have == want and any(
-        not same_positions(original[coord].values, dataset[coord].transpose(*c.dims).values)
-        for coord, c in coords.items()
-        if c.ndim and coord in dataset.coords and dict(dataset[coord].sizes) == dict(c.sizes)
+        not same_positions(original[key].values, dataset[key].transpose(*coord.dims).values)
+        for key, coord in coords.items()
+        if coord.ndim and key in dataset.coords and dict(dataset[key].sizes) == dict(coord.sizes)
     )
     if have != want or moved:
         raise ValueError(

@@ -22,7 +22,8 @@ class Source:
     """One file of a member. A `companion`, such as a text file in its folder, is only copied."""
 
     def __init__(self, path: Path, companion: bool = False) -> None:
-        self.path, self.stamp = path, Stamp.of(path)
+        self.path = path
+        self.stamp = Stamp.of(path)
         check_published(path)
         self._opened = {} if companion else {"": self._open(None)}
         self._groups = [] if companion else [name.strip("/") for name in group_names(path)]
@@ -32,7 +33,8 @@ class Source:
         if not self._opened:
             return {}
         if wanted:
-            names = [name for name in self._groups if name in [w.strip("/") for w in wanted]]
+            stripped = {name.strip("/") for name in wanted}
+            names = [name for name in self._groups if name in stripped]
         else:
             names = self._groups if self._groups and not _fields_of(self._opened[""]) else []
         for name in names:
@@ -66,7 +68,7 @@ class Source:
         return frozenset().union(*map(names_in, self.groups().values()))
 
     def contents(self) -> frozenset[Hashable]:
-        """The names of the fields, or without any of the variables: what kind of file this is."""
+        """What tells this kind of file: the names of its fields, or if none, of its variables."""
         groups = self.groups().values()
         fields = [name for group in groups for name in _fields_of(group)]
         return frozenset(fields or [name for group in groups for name in group.variables])
@@ -79,7 +81,7 @@ class Source:
 def _read(variable: xr.Variable, validity: Validity, stamp: Stamp, index: Index) -> Array:
     try:
         return validity.mask(variable[index].values)
-    finally:  # another file may also be why the read failed
+    finally:  # a changed file may also be why the read failed
         stamp.check(every_chunk=False)
 
 

@@ -17,12 +17,14 @@ class _Members:
     def __init__(self, parts: Sequence[xr.Variable], dims: tuple[Hashable, ...]) -> None:
         self._parts, self._dims = parts, dims
         self.shape = len(parts), *(parts[0].sizes[dim] for dim in dims)
-        self.dtype, self.ndim = np.result_type(*(part.dtype for part in parts)), len(self.shape)
+        self.ndim = len(self.shape)
+        self.dtype = np.result_type(*(part.dtype for part in parts))
 
     def __getitem__(self, index: Index) -> Array:
         index = *index, *[slice(None)] * (self.ndim - len(index))
-        where, numbers = dict(zip(self._dims, index[1:], strict=True)), np.arange(len(self._parts))
-        chosen, shape = numbers[index[0]], np.broadcast_to(0, self.shape[1:])[index[1:]].shape
+        where = dict(zip(self._dims, index[1:], strict=True))
+        chosen = np.arange(len(self._parts))[index[0]]
+        shape = np.broadcast_to(0, self.shape[1:])[index[1:]].shape
         out = np.empty((chosen.size, *shape), self.dtype)
         for position, number in enumerate(chosen.reshape(-1).tolist()):
             part = self._parts[number].isel(where).compute()
@@ -45,7 +47,7 @@ def stack_members(
 
     data = dask.array.from_array(
         members,
-        (-1, *(chunks[own] for own in first.dims)),
+        (-1, *(chunks[stored_dim] for stored_dim in first.dims)),
         # A name from the paths would let a cluster reuse the chunks of an earlier cycle.
         name=f"read-{uuid.uuid4().hex}",
         fancy=False,

@@ -7,20 +7,27 @@ import uuid
 import zlib
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import xarray as xr
 
 from xr_wenkf.execution.cluster import client_in_use
-from xr_wenkf.execution.tasks import Runner, Task
-from xr_wenkf.io.members import copies, parking, patching
-from xr_wenkf.io.members.parking import Region
+from xr_wenkf.execution.tasks import Lazy, Runner, Task
+from xr_wenkf.io.members import buffering, copies, patching
+from xr_wenkf.io.members.buffering import Region
 from xr_wenkf.io.members.patching import Slot
 from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.numerics.arrays import Array
 
-FileLock = Any  # a lock, or on a cluster the name of one
 _LOCKS_FOR_A_THREAD = 2
+
+
+class _Lock(Protocol):
+    def acquire(self, blocking: bool, /) -> bool: ...
+    def release(self) -> None: ...
+
+
+FileLock = _Lock | str  # a lock, or on a cluster the name of one
 
 
 def copy_all(
@@ -35,8 +42,10 @@ def copy_all(
     by_file: dict[Path, list[Slot]] = {path.absolute(): [] for path in paths}
     for slot in slots:
         by_file[slot.copy].append(slot)
-    pairs = zip(originals, by_file, strict=True)
-    copied = [run.call(_copy, old, new, run.constant(by_file[new]), zeroed) for old, new in pairs]
+    copied = [
+        run.call(_copy, original, copy, run.constant(by_file[copy]), zeroed)
+        for original, copy in zip(originals, by_file, strict=True)
+    ]
     run.compute(run.call(len, copied))
 
 
@@ -57,14 +66,14 @@ def plan_writes(
 
     A variable has one slot for each entry of `member`, or a single one where that is None.
     """
-    lazy = {name: own for name, own in slots.items() if dataset.variables[name].chunks}
-    held = {name: own for name, own in slots.items() if name not in lazy}
-    for number in range(max(map(len, held.values()), default=0)):
-        with copies.keep_open(list({own[number].copy for own in held.values() if own[number:]})):
-            for name, own in held.items():
-                if number < len(own):
-                    part = dataset.variables[name].isel({member: number}, missing_dims="ignore")
-                    patching.write_block(own[number], part, {})
+    lazy = {name: slots[name] for name in slots if dataset.variables[name].chunks}
+    eager = {name: slots[name] for name in slots if name not in lazy}
+    for number in range(max(map(len, eager.values()), default=0)):
+        member_slots = {name: eager[name][number] for name in eager if number < len(eager[name])}
+        with copies.keep_open(list({slot.copy for slot in member_slots.values()})):
+            for name, slot in member_slots.items():
+                part = dataset.variables[name].isel({member: number}, missing_dims="ignore")
+                patching.write_block(slot, part, {})
     return _plan_lazy_writes(dataset, member, lazy) if lazy else []
 
 
@@ -75,51 +84,73 @@ def _plan_lazy_writes(
     from dask.array.core import slices_from_chunks
 
     tasks: list[Task] = []
-    locks = _locks(max(map(len, slots.values())))
-    for name, own in slots.items():
+    locks = _make_locks(max(map(len, slots.values())))
+    for name, variable_slots in slots.items():
         variable = dataset.variables[name]
-        shared = variable.dims, member, Runner(lazy=True).constant(own), locks
+        lazy_slots = Runner(lazy=True).constant(variable_slots)
         # The keys are kept, so that all variables and the report share one solve.
         blocks = variable.data.to_delayed(optimize_graph=False).ravel()
         regions = slices_from_chunks(variable.chunks)
         with dask.annotate(priority=1):  # else a cluster may keep every chunk until the end
-            if parking.must_wait(variable, own[0]):
-                tasks += _plan_parked_writes(variable, blocks, regions, member, own, shared)
+            if buffering.needs_buffering(variable, variable_slots[0]):
+                tasks += _plan_buffered_writes(
+                    variable, blocks, regions, member, variable_slots, lazy_slots, locks
+                )
             else:
-                pairs = zip(blocks, regions, strict=True)
-                tasks += [dask.delayed(_write_chunk)(*pair, *shared) for pair in pairs]
+                tasks += [
+                    dask.delayed(_write_chunk)(
+                        block, region, variable.dims, member, lazy_slots, locks
+                    )
+                    for block, region in zip(blocks, regions, strict=True)
+                ]
     return tasks
 
 
-def _plan_parked_writes(
+def _plan_buffered_writes(
     variable: xr.Variable,
     blocks: Sequence[Task],
     regions: list[Region],
     member: Hashable,
     slots: list[Slot],
-    shared: tuple[object, ...],
+    lazy_slots: Lazy[list[Slot]],
+    locks: list[FileLock],
 ) -> list[Task]:
-    run, tasks = Runner(lazy=True), []
-    paths = (slots[0].copy.with_name(f"{uuid.uuid4().hex}.npy") for _ in blocks)
-    parked = [run.call(parking.park, *pair) for pair in zip(blocks, paths, strict=True)]
+    run = Runner(lazy=True)
+    saved = [
+        run.call(buffering.save_chunk, block, slots[0].copy.with_name(f"{uuid.uuid4().hex}.npy"))
+        for block in blocks
+    ]
+    tasks = []
     for number, slot in enumerate(slots):
-        for wanted in parking.stored_regions(variable, slot, member, number):
-            needed = [i for i, region in enumerate(regions) if parking.overlap(region, wanted)]
-            sources = [parked[i] for i in needed], [regions[i] for i in needed]
-            tasks.append(run.call(_write_parked, *sources, wanted, *shared))
+        for wanted in buffering.stored_regions(variable, slot, member, number):
+            needed = [i for i, region in enumerate(regions) if buffering.overlap(region, wanted)]
+            paths = [saved[i] for i in needed]
+            covered = [regions[i] for i in needed]
+            task = run.call(
+                _write_buffered, paths, covered, wanted, variable.dims, member, lazy_slots, locks
+            )
+            tasks.append(task)
     return tasks
 
 
-def _write_parked(paths: list[Path], regions: list[Region], wanted: Region, *shared: Any) -> None:
-    _write_chunk(parking.gather(paths, regions, wanted), wanted, *shared)
+def _write_buffered(
+    paths: list[Path],
+    regions: list[Region],
+    wanted: Region,
+    dims: tuple[Hashable, ...],
+    member: Hashable,
+    slots: list[Slot],
+    locks: list[FileLock],
+) -> None:
+    _write_chunk(buffering.gather(paths, regions, wanted), wanted, dims, member, slots, locks)
 
 
-def _locks(files: int) -> list[FileLock]:
+def _make_locks(file_count: int) -> list[FileLock]:
     """Locks for writing, each shared by several files. On a cluster they are given by name."""
     import dask
 
     if client := client_in_use():
-        count = min(files, _LOCKS_FOR_A_THREAD * max(sum(client.nthreads().values()), 4))
+        count = min(file_count, _LOCKS_FOR_A_THREAD * max(sum(client.nthreads().values()), 4))
         return [f"xr-wenkf-{uuid.uuid4().hex}" for _ in range(count)]
     return [dask.utils.get_scheduler_lock()]
 
@@ -132,32 +163,35 @@ def _write_chunk(
     slots: list[Slot],
     locks: list[FileLock],
 ) -> None:
-    block, where = xr.Variable(dims, values), dict(zip(dims, region, strict=True))
+    block = xr.Variable(dims, values)
+    where = dict(zip(dims, region, strict=True))
     numbers = range(len(slots))[where.pop(member, slice(1))]
     start = zlib.crc32(repr((slots[0].name, region)).encode())
-    guards = {number % len(locks) for number in numbers}
-    needed = sorted(guards, key=lambda i: (i - start) % len(locks))
+    lock_numbers = {number % len(locks) for number in numbers}
+    needed = sorted(lock_numbers, key=lambda i: (i - start) % len(locks))
 
-    def write(held: int) -> None:
+    def write(held_lock: int) -> None:
         for position, number in enumerate(numbers):
-            if number % len(locks) == held:
+            if number % len(locks) == held_lock:
                 part = block if member is None else block.isel({member: position})
                 patching.write_block(slots[number], part, where)
 
-    _take_turns(write, locks, needed)
+    _call_under_locks(write, locks, needed)
 
 
-def _take_turns(work: Callable[[int], None], locks: list[FileLock], needed: list[int]) -> None:
+def _call_under_locks(
+    work: Callable[[int], None], locks: list[FileLock], needed: list[int]
+) -> None:
     """Call `work` under each needed lock. A busy lock is put off to the end, and waited for."""
-    turns = [(number, len(needed) == 1) for number in needed]
-    for number, wait in turns:
+    queue = [(number, len(needed) == 1) for number in needed]
+    for number, wait in queue:
         lock = locks[number]
         if isinstance(lock, str):
             from distributed import Lock
 
             lock = Lock(lock)
         if not lock.acquire(wait):
-            turns.append((number, True))
+            queue.append((number, True))
             continue
         try:
             work(number)

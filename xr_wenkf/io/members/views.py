@@ -1,4 +1,4 @@
-"""See one group of a file as a description says: named dimensions, no halos, one time level."""
+"""View one group of a file by a model description: named dimensions, no halos, one time level."""
 
 from collections.abc import Hashable
 from pathlib import Path
@@ -35,33 +35,39 @@ def view_group(raw: xr.Dataset, group: str | None, model: Description, file: Pat
     stored = name_dimensions(raw, model, file)
     prefix = f"{group.strip('/')}/" if group else ""
     cuts: dict[Hashable, int | slice] = dict(_find_interiors(stored, model, file))
-    earlier = {}
+    earlier: dict[Hashable, int | slice] = {}
     for dim, (present, previous) in model.time_levels.items():
         if dim in stored.dims and (index := _find_level(present, stored, dim, file)) is not None:
             cuts[dim] = index
-            if previous and (before := _find_level(previous, stored, dim, file)) not in (
-                None,
-                index,
-            ):
+            before = _find_level(previous, stored, dim, file) if previous else None
+            if before is not None and before != index:
                 earlier[dim] = before
     if not cuts:
         return View(stored, {name: Place(f"{prefix}{name}") for name in stored.variables}, stored)
     variables, places = {}, {}
     for name, variable in stored.variables.items():
+        if name in model.time_levels:
+            continue
         picks = {name: cuts}
         if name in stored.data_vars and earlier.keys() & set(variable.dims):
             picks[PREVIOUS.format(name)] = cuts | earlier
-        for own, pick in picks.items() if name not in model.time_levels else ():
-            window = tuple(pick.get(dim, slice(0, n)) for dim, n in variable.sizes.items())
-            variables[own], places[own] = variable[window], Place(f"{prefix}{name}", window)
+        for shown_name, pick in picks.items():
+            window = tuple(pick.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
+            variables[shown_name], places[shown_name] = (
+                variable[window],
+                Place(f"{prefix}{name}", window),
+            )
     coords = [name for name in stored.coords if name in variables]
     return View(xr.Dataset(variables, attrs=stored.attrs).set_coords(coords), places, stored)
 
 
 def name_dimensions(raw: xr.Dataset, model: Description, file: Path) -> xr.Dataset:
     """Give each variable the dimensions that `model` lists for its name and its rank."""
-    variables, sizes = dict(raw.variables), dict[Hashable, tuple[int, Hashable]]()
-    for name, variable in raw.variables.items() if model.dimensions else ():
+    if not model.dimensions:
+        return raw
+    variables = dict(raw.variables)
+    sizes: dict[Hashable, tuple[int, Hashable]] = {}  # with the first variable that has each
+    for name, variable in raw.variables.items():
         fitting = (
             (pattern, dims)
             for pattern, dims in model.dimensions
@@ -71,28 +77,31 @@ def name_dimensions(raw: xr.Dataset, model: Description, file: Path) -> xr.Datas
         names = {old: new for old, new in zip(variable.dims, dims, strict=True) if new}
         variables[name] = with_dims(variable, names)
         for dim, size in variables[name].sizes.items():
-            known, other = sizes.setdefault(dim, (size, name))
-            if known != size:
+            first_size, first_name = sizes.setdefault(dim, (size, name))
+            if first_size != size:
                 raise ValueError(
                     f"dimensions.{pattern} does not fit {file}: {dim!r} would have {size} entries "
-                    f"in {name!r}, but {known} in {other!r}."
+                    f"in {name!r}, but {first_size} in {first_name!r}."
                 )
     if all(variables[name].dims == variable.dims for name, variable in raw.variables.items()):
         return raw
-    used = {dim for name, own in variables.items() if name not in raw.indexes for dim in own.dims}
-    kept = {name: own for name, own in variables.items() if name not in raw.indexes or name in used}
-    return xr.Dataset(kept, attrs=raw.attrs).set_coords([n for n in raw.coords if n in kept])
+    used = {dim for name in variables if name not in raw.indexes for dim in variables[name].dims}
+    kept = {name: variables[name] for name in variables if name not in raw.indexes or name in used}
+    coords = [name for name in raw.coords if name in kept]
+    return xr.Dataset(kept, attrs=raw.attrs).set_coords(coords)
 
 
 def with_dims(variable: xr.Variable, names: dict[Hashable, str]) -> xr.Variable:
     """An unread variable with some of its dimensions renamed."""
     if not names.keys() & set(variable.dims):
         return variable
-    result = variable.to_base_variable().copy(deep=False)
-    result.dims = tuple(names.get(dim, dim) for dim in variable.dims)
-    chunks = result.encoding.get("preferred_chunks", {})
-    result.encoding["preferred_chunks"] = {names.get(dim, dim): n for dim, n in chunks.items()}
-    return result
+    renamed = variable.to_base_variable().copy(deep=False)
+    renamed.dims = tuple(names.get(dim, dim) for dim in variable.dims)
+    chunks = renamed.encoding.get("preferred_chunks", {})
+    renamed.encoding["preferred_chunks"] = {
+        names.get(dim, dim): size for dim, size in chunks.items()
+    }
+    return renamed
 
 
 def _find_interiors(stored: xr.Dataset, model: Description, file: Path) -> dict[Hashable, slice]:
@@ -110,12 +119,14 @@ def _find_interiors(stored: xr.Dataset, model: Description, file: Path) -> dict[
 
 def _find_level(formula: Formula, stored: xr.Dataset, dim: str, file: Path) -> int | None:
     """The index that a formula gives along a dimension of time levels, if it applies."""
-    if not choose_formula([formula], ensemble := Ensemble(stored)):
+    ensemble = Ensemble(stored)
+    if not choose_formula([formula], ensemble):
         return None
-    found = np.unique(formula.evaluate(Members(ensemble)).values)
-    if len(found) != 1 or found[0] not in range(stored.sizes[dim]):
+    levels = np.unique(formula.evaluate(Members(ensemble)).values)
+    if len(levels) != 1 or levels[0] not in range(stored.sizes[dim]):
+        shown = ", ".join(f"{level:g}" for level in levels[:3])
         raise ValueError(
-            f"{formula.key} = {formula.text!r} is {', '.join(f'{x:g}' for x in found[:3])} in "
-            f"{file}, but must be one whole number from 0 to {stored.sizes[dim] - 1}."
+            f"{formula.key} = {formula.text!r} is {shown} in {file}, but must be one whole number "
+            f"from 0 to {stored.sizes[dim] - 1}."
         )
-    return int(found[0])
+    return int(levels[0])

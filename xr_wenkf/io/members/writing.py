@@ -7,7 +7,7 @@ Writing has two halves, so that several outputs can share one computation: `plan
 import contextlib
 from collections.abc import Callable, Collection, Hashable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -40,6 +40,10 @@ from xr_wenkf.io.members.views import Place
 from xr_wenkf.io.netcdf import LOCK, group_names
 from xr_wenkf.io.staging import Target, stage_outputs
 from xr_wenkf.io.stamps import Stamp
+from xr_wenkf.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 
 class Pending(NamedTuple):
@@ -67,31 +71,35 @@ def store(
 ) -> T:
     """Fill the files of `outputs` in one computation, which also gives the value of `also`.
 
-    `describe` makes one more line for each history of that value.
+    `describe` turns that value into one more line for the history of each file.
     """
-    result, tasks = also, [task for output in outputs for task in output.tasks]
+    computed = also
+    tasks = [task for output in outputs for task in output.tasks]
     with keep_open([path for output in outputs for path in output.paths]):
         if is_lazy(also):
-            result = unpack(compute(tasks, Runner(lazy=True).call(pack, also))[1])
+            computed = unpack(compute(tasks, Runner(lazy=True).call(pack, also))[1])
         elif tasks:
             compute(tasks)
         for slot in (slot for output in outputs for slot in output.slots if slot.halos):
             refill_halos(slot)
-    last = describe(result) if describe else ""
+    last_line = describe(computed) if describe else ""
     for output in outputs:
         for stamp in output.stores:
             stamp.check()
         for array in output.zarr_arrays:
             _check_all_chunks(array)
         switch_rounding(output.slots, on=True)
-        if lines := "\n".join(filter(None, (output.history, last))):
+        if lines := "\n".join(filter(None, (output.history, last_line))):
             for path in output.paths:
                 append_history(path, lines)
-    return result
+    return computed
 
 
 def _check_all_chunks(path: Path) -> None:
-    """A worker that cannot see a Zarr store makes its own, and absent chunks are read as gaps."""
+    """Refuse a Zarr array that lacks chunks, which would be read as missing values.
+
+    That happens when a worker cannot see the store, and so makes one of its own.
+    """
     import zarr
 
     array = zarr.open_array(path, mode="r")
@@ -107,7 +115,8 @@ def _originals(dataset: xr.Dataset) -> list[Path]:
 
 
 def _sources(dataset: xr.Dataset) -> list[Path]:
-    return [Path(p) for p in dataset.encoding.get(SOURCES, [dataset.encoding.get("source")]) if p]
+    sources = dataset.encoding.get(SOURCES, [dataset.encoding.get("source")])
+    return [Path(source) for source in sources if source]
 
 
 def _stamp_stores(dataset: xr.Dataset) -> list[Stamp]:
@@ -116,7 +125,7 @@ def _stamp_stores(dataset: xr.Dataset) -> list[Stamp]:
     return [find_stamp(dataset, file) for file in files if is_zarr(file)]
 
 
-def _copy_spare_groups(
+def _copy_unanalysed_groups(
     dataset: xr.Dataset, member: Hashable, outputs: Sequence[Path], zarr: bool = False
 ) -> None:
     """Add the groups of the ensemble's files to new outputs, unless it was made of groups."""
@@ -137,44 +146,65 @@ def list_outputs(dataset: xr.Dataset, directory: Path) -> list[Path]:
 
 def plan_members(dataset: xr.Dataset, paths: Sequence[Path], increments: bool = False) -> Pending:
     """Prepare the files at `paths`, from `list_outputs`. With `increments`, they start as zeros."""
-    member, files = Ensemble(dataset).require_member(), _originals(dataset)
+    member = Ensemble(dataset).require_member()
+    files = _originals(dataset)
     if not files:
         pending = _plan_new(_make_portable(dataset), member, paths)
-        _copy_spare_groups(dataset, member, paths)
+        _copy_unanalysed_groups(dataset, member, paths)
         return pending._replace(stores=_stamp_stores(dataset))
     stamps = [find_stamp(dataset, file) for file in files]
     for stamp in stamps:
         stamp.check(every_chunk=False)
-    found = find_slots(dataset, member, dict(zip(files, paths, strict=True)), increments)
-    slots = [slot for _, by_name in found.slots for own in by_name.values() for slot in own]
+    destinations = find_slots(dataset, member, dict(zip(files, paths, strict=True)), increments)
+    slots = [
+        slot for _, by_name in destinations.slots for name in by_name for slot in by_name[name]
+    ]
     history = str(dataset.attrs.get("history", ""))
-    lines = history.removeprefix(max(filter(history.startswith, found.histories), key=len))
+    new_lines = history.removeprefix(
+        max(filter(history.startswith, destinations.histories), key=len)
+    )
     is_lazy_dataset = any(variable.chunks for variable in dataset.variables.values())
     copy_all(stamps, paths, slots, Runner(is_lazy_dataset), zeroed=increments)
-    zeros = [n for n, v in dataset.variables.items() if v.encoding.get(IS_INCREMENT) is False]
+    zeros = [
+        name
+        for name, variable in dataset.variables.items()
+        if variable.encoding.get(IS_INCREMENT) is False
+    ]
     tasks = []
-    for part, by_name in found.slots:
-        tasks += plan_writes(part, member, {n: own for n, own in by_name.items() if n not in zeros})
-    return Pending(tasks, found.paths, slots, lines.strip("\n"), stores=_stamp_stores(dataset))
+    for part, by_name in destinations.slots:
+        changed = {name: by_name[name] for name in by_name if name not in zeros}
+        tasks += plan_writes(part, member, changed)
+    return Pending(
+        tasks=tasks,
+        paths=destinations.paths,
+        slots=slots,
+        history=new_lines.strip("\n"),
+        stores=_stamp_stores(dataset),
+    )
 
 
 def plan_whole(dataset: xr.Dataset, path: Path, zarr: bool) -> Pending:
     """Prepare one NetCDF file or Zarr store for the whole ensemble."""
-    member, portable = Ensemble(dataset).member, _make_portable(dataset)
+    member = Ensemble(dataset).member
+    portable = _make_portable(dataset)
     if zarr:
         require_zarr()
         for variable in portable.variables.values():
             kept = (*PACKING, "units", "calendar") if variable.dtype.kind in "fM" else ()
-            variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+            variable.encoding = {
+                key: value for key, value in variable.encoding.items() if key in kept
+            }
             if variable.chunks:
                 variable.data = variable.data.rechunk(variable.data.chunksize)
         options: Keywords = {"compute": False, "consolidated": False, "zarr_format": 2}
         writing = portable.to_zarr(path.absolute(), write_empty_chunks=True, **options)
-        lazy = [path / str(name) for name, v in portable.variables.items() if v.chunks]
+        lazy = [
+            path / str(name) for name, variable in portable.variables.items() if variable.chunks
+        ]
         pending = Pending([writing], [path], zarr_arrays=lazy)
     else:
         pending = _plan_new(portable, None, [path])
-    _copy_spare_groups(dataset, member, [path], zarr)
+    _copy_unanalysed_groups(dataset, member, [path], zarr)
     return pending._replace(stores=_stamp_stores(dataset))
 
 
@@ -185,7 +215,9 @@ def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
     dataset.encoding = {"unlimited_dims": set(dataset.encoding.get("unlimited_dims") or ())}
     for name, variable in dataset.variables.items():
         dropped = "coordinates", "least_significant_digit"
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in dropped}
+        variable.encoding = {
+            key: value for key, value in variable.encoding.items() if key not in dropped
+        }
         if "_FillValue" in variable.encoding:  # xarray writes only one mark for gaps
             variable.encoding.pop("missing_value", None)
         elif "missing_value" in variable.encoding:
@@ -193,7 +225,9 @@ def _make_portable(dataset: xr.Dataset) -> xr.Dataset:
         if variable.encoding.get("_Unsigned") and "_FillValue" not in variable.encoding:
             unpack_variable(variable)  # xarray would write the integers as signed
         if name in layout.variables:
-            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRIBUTES}
+            variable.attrs = {
+                key: value for key, value in variable.attrs.items() if key not in RANGE_ATTRIBUTES
+            }
     return dataset
 
 
@@ -203,7 +237,9 @@ class _HeaderWriter:
     def __init__(self, later: Collection[Hashable]) -> None:
         self._later = later
 
-    def add(self, source: Any, target: Any, region: Any = None) -> None:
+    def add(
+        self, source: Array, target: "NetCDF4ArrayWrapper", region: tuple[slice, ...] | None = None
+    ) -> None:
         if target.variable_name not in self._later:
             target[region or ...] = source
         elif source.ndim and source.size:  # gives an unlimited dimension its length
