@@ -29,11 +29,11 @@ def argo(path, mode, latitude=25.0, levels=3):
             {"units": "degree_Celsius", "standard_name": "sea_water_temperature"},
         ),
     ):
-        for suffix, offset, own in (("", 0, flags), ("_ADJUSTED", 0.5, np.roll(flags, 1))):
+        for suffix, offset, codes in (("", 0, flags), ("_ADJUSTED", 0.5, np.roll(flags, 1))):
             variables[name + suffix] = along, [np.add(values[:levels], offset)], attrs
             variables[f"{name}{suffix}_QC"] = (
                 along,
-                own if name == "TEMP" else np.full_like(own, b"1"),
+                codes if name == "TEMP" else np.full_like(codes, b"1"),
             )
     xr.Dataset(variables).to_netcdf(path)
     return path

@@ -231,7 +231,7 @@ def test_an_argo_b_file_has_adjusted_values_but_no_adjusted_pressure(reopen):
 
 def test_ghrsst_levels_3_and_4(reopen):
     def pixels(**values):
-        return {name: (("lat", "lon"), [[own]]) for name, own in values.items()}
+        return {name: (("lat", "lon"), [[number]]) for name, number in values.items()}
 
     grid = {"lat": [25.0], "lon": [15.0]}
     both = pixels(

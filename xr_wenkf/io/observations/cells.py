@@ -39,7 +39,8 @@ def read_rows(
     `as_text` has an entry for each column. One that is not marked holds numbers if all its cells
     are plain numbers. Any other holds text, with "" where a row is short.
     """
-    text, width = text.split("\n", header_line - 1)[-1].rstrip("\n "), len(as_text)
+    text = text.split("\n", header_line - 1)[-1].rstrip("\n ")
+    width = len(as_text)
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
     parse = functools.partial(
@@ -76,20 +77,24 @@ def read_rows(
 
 
 def _is_certain(cells: pd.Series) -> bool:
-    """Whether pandas's reading can stand. A comma anywhere may make 1.250 a thousand and more."""
+    """Whether pandas's parsing of a column can be trusted.
+
+    A comma in any column may be a decimal mark, and then 1.250 elsewhere means 1250.
+    """
     if pd.api.types.is_string_dtype(cells):
         return "," not in "".join(cells.to_numpy())
     return cells.dtype.kind in "if" and np.isfinite(cells).all()
 
 
 def _count_fields(text: str, separator: str, width: int) -> tuple[Array, Array]:
-    """For each row, its fields but for empty ones beyond `width`, and its lines below the header.
+    """Each row's number of fields, without empty ones past `width`, and its line below the header.
 
-    pandas fills up a short row and cuts a long one without a word, and counts no lines.
+    pandas silently pads a short row and cuts a long one, and gives no line numbers.
     """
     lines = text.split("\n")
     split = functools.partial(csv.reader, lines, delimiter=separator, skipinitialspace=True)
-    widths, starts = np.fromiter(map(len, split()), int), np.arange(len(lines))
+    widths = np.fromiter(map(len, split()), int)
+    starts = np.arange(len(lines))
     if len(widths) < len(lines):  # a quoted cell holds a line break
         reader = split()
         starts = np.array([0, *(reader.line_num for _ in reader)])[:-1]
@@ -100,11 +105,12 @@ def _count_fields(text: str, separator: str, width: int) -> tuple[Array, Array]:
 
 
 def _check_line_breaks(text: str, separator: str, width: int, header_line: int) -> None:
-    """Refuse a quoted cell that hides a row, as two ditto marks or stray quotes make one.
+    """Refuse a quoted cell that swallows a row, as between two ditto marks or stray quotes.
 
     Such a cell holds a row's separators, and runs on into a line with a row's fields and a number.
     """
-    lines, start = text.split("\n"), 0
+    lines = text.split("\n")
+    start = 0
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in reader:
         for number in range(start + 1, reader.line_num):
@@ -125,13 +131,13 @@ def check_widths(widths: pd.Series, width: int) -> None:
 
 
 def refuse(cells: pd.Series, reason: str) -> None:
-    """Name the first of the `cells` of a column in an error, if there are any."""
+    """If there are any `cells`, raise an error that names the first, with its line and column."""
     for line, cell in cells.items():
         raise ValueError(f"line {line} has {cell!r} in the column {cells.name!r}, which {reason}.")
 
 
 def distinct_texts(cells: pd.Series) -> pd.Series:
-    """Each text of a column that is no gap, with the line where it first stands."""
+    """The distinct texts of a column, without missing values, indexed by their first lines."""
     texts = cells.drop_duplicates()
     return texts[~texts.str.lower().isin(_GAPS)]
 

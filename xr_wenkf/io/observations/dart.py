@@ -12,9 +12,13 @@ from xr_wenkf.observations.sets import PREDICTS
 from xr_wenkf.warning import warn
 
 _MISSING = -888888.0
-_VERTICAL = {"pressure (Pa)": ("pressure", "Pa"), "height (m)": ("height", "m")}
-_VERTICAL |= {"surface (m)": ("elevation", "m")}
-_GOOD_BELOW = 4  # filter's default for the input, and its own codes for a row that it could use
+_VERTICAL = {
+    "pressure (Pa)": ("pressure", "Pa"),
+    "height (m)": ("height", "m"),
+    "surface (m)": ("elevation", "m"),
+}
+# The default limit of DART's filter on incoming QC values. Its own codes for usable rows are lower.
+_GOOD_BELOW = 4
 
 
 def recognises(start: bytes) -> bool:
@@ -31,8 +35,10 @@ def read(path: Path) -> xr.Dataset:
     try:
         sequence = ObsSequence(str(path))
         frame = sequence.df
-        copy = next(name for name in frame if "observation" in name.lower())  # as filter does
-        values, variance = (frame[name].to_numpy(float) for name in (copy, "obs_err_var"))
+        value_column = next(
+            name for name in frame if "observation" in name.lower()
+        )  # as filter does
+        values, variance = (frame[name].to_numpy(float) for name in (value_column, "obs_err_var"))
     except Exception as problem:  # its parser raises errors of many kinds
         raise ValueError(f"Cannot read {path}: it is truncated or damaged ({problem!r}).") from None
     stated = re.search(r"num_obs:\s*(\d+)", " ".join(sequence.header))
@@ -53,8 +59,8 @@ def read(path: Path) -> xr.Dataset:
             if (rows := (frame["vert_unit"] == kind).to_numpy()).any():
                 vertical = np.where(rows, frame["vertical"].to_numpy(float), np.nan)
                 columns[name] = vertical, {"units": units}
-    if other := set(frame.get("vert_unit", ())) & {"model level", "scale height"}:
-        warn(f"{path} has rows placed by {min(other)}, which is not read.")
+    if unread := set(frame.get("vert_unit", ())) & {"model level", "scale height"}:
+        warn(f"{path} has rows placed by {min(unread)}, which is not read.")
     data: Keywords = {
         "value": ("observation", np.where(values == _MISSING, np.nan, values)),
         "error_std": ("observation", np.sqrt(np.where(variance > 0, variance, np.nan))),

@@ -64,11 +64,11 @@ def _parse_heading(cell: str, renames: Renames) -> tuple[str, str | None]:
     if name == "vertCoord" and units:  # THREDDS
         name = "pressure" if units.lower().endswith(("pa", "bar")) else "z"
     name = re.sub(r"[\s-]+", "_", name)
-    fits = ((re.fullmatch(old, name), new) for old, new in renames.items())
-    name = next((fit.expand(new) for fit, new in fits if fit), name)
+    matches = ((re.fullmatch(old, name), new) for old, new in renames.items())
+    name = next((match.expand(new) for match, new in matches if match), name)
     is_position = len(name) > 1 and role_of_name(name)
-    known = name.lower() in (*_KEYWORDS, *_DATE_PARTS, "x", "y") or is_position
-    return name.lower() if known else name, units
+    is_standard = name.lower() in (*_KEYWORDS, *_DATE_PARTS, "x", "y") or is_position
+    return name.lower() if is_standard else name, units
 
 
 def _has_numbers(cells: Iterable[object]) -> bool:
@@ -76,12 +76,13 @@ def _has_numbers(cells: Iterable[object]) -> bool:
 
 
 def _find_header(text: str, renames: Renames) -> _Header:
-    """The header is the row with most positions, under any separator."""
+    """The header: the row that names the most coordinates, under any separator."""
     head = [line.strip(" ") + "\n" for line in text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]]
     best, best_score = None, (0, False, 0)
     for separator in _SEPARATORS:
         reader = csv.reader(head, delimiter=separator, skipinitialspace=True)
-        rows, line = [], 1
+        rows = []
+        line = 1
         for cells in reader:
             if any(cells):
                 rows.append((line, [cell.strip() for cell in cells]))
@@ -108,7 +109,7 @@ def _split_columns(
     """The named columns and their units, without comments or the header given again."""
     width = max(number for number, cell in enumerate(header.cells) if cell) + 1
     headings = [_parse_heading(cell, renames) for cell in header.cells[:width]]
-    as_text = [decimal == "," or _may_be_words(name) for name, _ in headings]
+    as_text = [decimal == "," or _may_be_text(name) for name, _ in headings]
     rows, widths = read_rows(text, header.separator, header.line, as_text)
     rows = rows[(rows != header.cells[:width]).any(axis=1)]
     # "#12" names a station, and so does any "#" that begins every row.
@@ -119,17 +120,21 @@ def _split_columns(
     check_widths(widths[rows.index], width)
     for line, cell in rows[0][_begins_with(rows, _SUMMARY)].items():
         raise ValueError(f"line {line} is a {cell!r} row, not an observation. Remove it.")
-    below = [""] * width
+    units_row = [""] * width
     if len(rows) > 1 and not _has_numbers(rows.iloc[0]):
-        below, rows = [cell.strip("[]()") for cell in rows.iloc[0]], rows.iloc[1:]
-    units = {name: inside or cell for (name, inside), cell in zip(headings, below, strict=True)}
+        units_row = [cell.strip("[]()") for cell in rows.iloc[0]]
+        rows = rows.iloc[1:]
+    units = {
+        name: in_heading or cell
+        for (name, in_heading), cell in zip(headings, units_row, strict=True)
+    }
     rows = rows.set_axis([name for name, _ in headings], axis=1).drop(columns="", errors="ignore")
     for name in rows.columns[rows.columns.duplicated()]:
         raise ValueError(f"two columns are named {name!r}.")
     return rows, units
 
 
-def _may_be_words(name: str) -> bool:
+def _may_be_text(name: str) -> bool:
     """Whether digits in a column can be a label or a part of a date, such as 007 or 0630."""
     is_timed = role_of_name(name) == "time" or _TIMED.search(name) or name in _DATE_PARTS
     return bool(is_timed or _LABEL.fullmatch(name))
@@ -214,11 +219,11 @@ def _are_compact_dates(texts: pd.Series) -> bool:
 
 
 def _holds_numbers(cells: pd.Series, units: str) -> bool:
-    """A position holds numbers, and so does any column but a label if most of its texts do."""
+    """Whether a column is numeric: a position, or any column but a label with mostly numbers."""
     if _LABEL.fullmatch(cells.name):
         return False
     role, texts = role_of_name(cells.name), distinct_texts(cells).head(_SAMPLE)
-    if _may_be_words(cells.name) and _are_compact_dates(texts) and " since " not in units:
+    if _may_be_text(cells.name) and _are_compact_dates(texts) and " since " not in units:
         return False
     is_number = texts.str.fullmatch(ANY_NUMBER)
     if role == "time":
@@ -231,14 +236,14 @@ def _find_decimal(columns: list[pd.Series]) -> str:
     with_commas = [texts for texts in columns if "," in "".join(texts.to_numpy())]
     if not with_commas:
         return "."
-    every = pd.concat(columns)
-    counts = {mark: every.str.fullmatch(pattern).sum() for mark, pattern in NUMBER.items()}
-    if min(counts.values()) < len(every):
+    all_texts = pd.concat(columns)
+    counts = {mark: all_texts.str.fullmatch(pattern).sum() for mark, pattern in NUMBER.items()}
+    if min(counts.values()) < len(all_texts):
         return "," if counts[","] > counts["."] else "."
     if not any(role_of_name(texts.name) in ("latitude", "longitude") for texts in with_commas):
         unclear = with_commas[0][with_commas[0].str.contains(",")]
         refuse(unclear, "is ambiguous. Name the decimal mark with the option decimal")
-    return ","  # no angle runs into thousands
+    return ","  # in a latitude or a longitude, a comma cannot separate thousands
 
 
 def _without_fills(name: str, values: Array) -> Array:

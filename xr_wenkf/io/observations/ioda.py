@@ -30,14 +30,16 @@ def read(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
         name = f"observed_{stored}" if stored in table or role_of_name(stored) else str(stored)
         for group in ("ObsError", *_FLAGS):
             if stored in groups.get(group, ()):
-                column, suffix = groups[group][stored].variable, group.replace("ObsError", "error")
+                column = groups[group][stored].variable
+                suffix = group.replace("ObsError", "error")
                 table[f"{name}_{suffix}"] = column.dims, _mask(column.data), column.attrs
         floats = _mask(values.data.astype(np.promote_types(values.dtype, "f4")))
         table[name] = values.dims, floats, _guess_units(name, floats) | values.attrs
-        members = [group for group in _members(groups) if stored in groups[group]]
-        for group in members if len(members) > 1 else ():
-            column = groups[group][stored].variable
-            table[f"{name}_{group}"] = column.dims, _mask(column.data), {PREDICTS: name}
+        members = [group for group in _list_member_groups(groups) if stored in groups[group]]
+        if len(members) > 1:
+            for group in members:
+                column = groups[group][stored].variable
+                table[f"{name}_{group}"] = column.dims, _mask(column.data), {PREDICTS: name}
     return table
 
 
@@ -47,13 +49,13 @@ def _mask(values: Array) -> Array:
 
 def _guess_units(name: str, values: Array) -> dict[str, object]:
     """The conventions ask for kelvins, but marine converters write Celsius, some without units."""
-    known = values[np.isfinite(values)]
-    if not re.fullmatch(r"(?i)(air|water|sea|ocean)\w*temperature", name) or not len(known):
+    finite = values[np.isfinite(values)]
+    if not re.fullmatch(r"(?i)(air|water|sea|ocean)\w*temperature", name) or not len(finite):
         return {}
-    return {"units": "K" if np.median(known) > COLDEST_KELVIN else "degC"}
+    return {"units": "K" if np.median(finite) > COLDEST_KELVIN else "degC"}
 
 
-def _members(groups: Mapping[str, xr.Dataset]) -> list[str]:
+def _list_member_groups(groups: Mapping[str, xr.Dataset]) -> list[str]:
     """The names of the groups with each member's prior H(x), in member order."""
-    found = (re.fullmatch(r"hofx0?_(\d+)", group, re.IGNORECASE) for group in groups)
-    return [match[0] for match in sorted(filter(None, found), key=lambda match: int(match[1]))]
+    matches = (re.fullmatch(r"hofx0?_(\d+)", group, re.IGNORECASE) for group in groups)
+    return [match[0] for match in sorted(filter(None, matches), key=lambda match: int(match[1]))]

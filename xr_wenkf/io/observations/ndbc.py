@@ -8,9 +8,16 @@ import xarray as xr
 from xr_wenkf.io.observations.cells import check_widths, read_rows, to_numbers
 
 _HEADER = re.compile(r"#?(STN .*)?#?YY(YY)? +MM +DD +hh(mm)?\b")
-_CLOCK = {"YY": "year", "YYYY": "year", "MM": "month", "DD": "day", "hh": "hour"}
-_CLOCK |= {"mm": "minute", "ss": "second"}
-_WORDS = ("STN", "SwD", "WWD", "STEEPNESS")
+_CLOCK = {
+    "YY": "year",
+    "YYYY": "year",
+    "MM": "month",
+    "DD": "day",
+    "hh": "hour",
+    "mm": "minute",
+    "ss": "second",
+}
+_TEXT_COLUMNS = ("STN", "SwD", "WWD", "STEEPNESS")
 
 
 def recognises(text: str) -> bool:
@@ -24,16 +31,17 @@ def read(text: str) -> xr.Dataset:
     names = [name.lstrip("#") for name in header.split()]
     line = text.count("\n", 0, text.index(header)) + 1
     rows, widths = read_rows(text.replace("\t", " "), " ", line, [True] * len(names))
-    rows.columns, is_comment = names, rows[0].str.startswith("#")
+    is_comment = rows[0].str.startswith("#")
+    rows.columns = names
     units = rows.iloc[0] if is_comment.head(1).any() else {}
-    if names[-1] == "TIDE":  # which came in during the year 2000
+    if names[-1] == "TIDE":  # added during the year 2000, so earlier rows lack it
         widths = widths.replace(len(names) - 1, len(names))
     rows = rows[~is_comment]
     check_widths(widths[rows.index], len(names))
     numbers = {
         name: to_numbers(cells.mask(cells == "MM", "")).astype(float)
         for name, cells in rows.items()
-        if name not in _WORDS
+        if name not in _TEXT_COLUMNS
     }
     if "hhmm" in names:
         numbers["hh"], numbers["mm"] = divmod(numbers.pop("hhmm"), 100)
@@ -41,12 +49,9 @@ def read(text: str) -> xr.Dataset:
     clock["year"] += 1900 * (clock["year"] < 100)
     table = xr.Dataset(coords={"time": ("observation", pd.to_datetime(clock).to_numpy())})
     for name in names:
-        if name in _WORDS:
+        if name in _TEXT_COLUMNS:
             table[name] = "observation", rows[name].to_numpy(str)
         elif name in numbers:
-            table[name] = (
-                "observation",
-                numbers[name],
-                {"units": units[name]} if name in units else {},
-            )
+            attrs = {"units": units[name]} if name in units else {}
+            table[name] = "observation", numbers[name], attrs
     return table

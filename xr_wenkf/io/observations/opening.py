@@ -16,7 +16,7 @@ from xr_wenkf.grids.projections import is_grid_mapping
 from xr_wenkf.io.files import Paths, expand_paths, open_file
 from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.observations import dart, delimited, ioda, ndbc
-from xr_wenkf.io.observations.groups import choose_groups, with_places
+from xr_wenkf.io.observations.groups import choose_groups, with_inherited_coordinates
 from xr_wenkf.io.products.description import Choice, Product, read_product, recognize, shipped
 from xr_wenkf.io.products.reading import read_as
 from xr_wenkf.io.text import read_text
@@ -35,7 +35,7 @@ _MEANINGS = "units", "standard_name", "flag_meanings", "flag_values", "flag_mask
 _MOST_UNZIPPED_BYTES = 2**32
 
 
-class _Options(NamedTuple):
+class _ReadOptions(NamedTuple):
     encoding: str | None
     decimal: str | None
     dayfirst: bool | None
@@ -83,12 +83,18 @@ def open_observations(
     600
     """
     files = expand_paths(path)
-    options = _Options(encoding, decimal, dayfirst, group, read_product(product))
+    options = _ReadOptions(
+        encoding=encoding,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        group=group,
+        product=read_product(product),
+    )
     tables = [attach_ancillaries(_unzip_and_read(file, options)) for file in files]
     return tables[0] if len(tables) == 1 else join_tables(tables, files)
 
 
-def _start(path: Path) -> bytes:
+def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(64)
 
@@ -96,11 +102,11 @@ def _start(path: Path) -> bytes:
 def is_binary(path: Path) -> bool:
     """Whether a path holds NetCDF, Zarr or GRIB, or is named as if it did."""
     named = path.is_dir() or path.suffix in (".nc", ".nc4")
-    return named or _start(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
+    return named or _first_bytes(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
 
 
-def _unzip_and_read(path: Path, options: _Options) -> xr.Dataset:
-    if path.is_dir() or not _start(path).startswith(b"\x1f\x8b"):
+def _unzip_and_read(path: Path, options: _ReadOptions) -> xr.Dataset:
+    if path.is_dir() or not _first_bytes(path).startswith(b"\x1f\x8b"):
         return _read(path, options)
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / path.name.removesuffix(".gz")
@@ -118,13 +124,14 @@ def _unzip_and_read(path: Path, options: _Options) -> xr.Dataset:
             raise ValueError(str(problem).replace(str(plain), str(path))) from None
 
 
-def _read(path: Path, options: _Options) -> xr.Dataset:
-    binary, (encoding, decimal, dayfirst, group, product) = is_binary(path), options
+def _read(path: Path, options: _ReadOptions) -> xr.Dataset:
+    encoding, decimal, dayfirst, group, product = options
+    binary = is_binary(path)
     if not binary and group is not None:
         raise ValueError(f"group has no effect on {path}, which is not NetCDF-4 or HDF5.")
-    if not binary and not dart.recognises(_start(path)):
+    if not binary and not dart.recognises(_first_bytes(path)):
         text = read_text(path, encoding)
-        with _naming(path):
+        with _name_file_in_errors(path):
             if ndbc.recognises(text):
                 return read_as(ndbc.read(text), product or shipped()["ndbc"])
             table = delimited.read(text, decimal, dayfirst, product.rename if product else {})
@@ -133,7 +140,8 @@ def _read(path: Path, options: _Options) -> xr.Dataset:
         raise ValueError(f"encoding, decimal and dayfirst have no effect on {path}, only on CSV.")
     if not binary:
         return read_as(dart.read(path), product or Product("DART"))
-    if ioda.recognises(names := group_names(path)) and group is None:
+    names = group_names(path)
+    if ioda.recognises(names) and group is None:
         table = ioda.read({name[1:]: _mask_invalid(_load(path, name)) for name in names})
         return read_as(table, product or shipped()["ioda"])
     chosen = [group] if path.is_dir() else choose_groups(path, names, group, product)
@@ -142,7 +150,7 @@ def _read(path: Path, options: _Options) -> xr.Dataset:
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _name_file_in_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (ValueError, csv.Error) as problem:
@@ -150,7 +158,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _describe(table: xr.Dataset, given: Product | None) -> xr.Dataset:
-    """Read a table by the `given` description, or by the one that fits unless it has been."""
+    """Apply the `given` description; or else the one that fits, unless one was applied already."""
     product = given or (None if PRODUCT in table.attrs else recognize(table))
     return read_as(table, product) if product else table
 
@@ -159,12 +167,16 @@ def _read_group(
     path: Path, group: str | None, names: list[str], product: Product | None
 ) -> xr.Dataset:
     table = _load(path, group)
-    table = table if group is None else with_places(table, path, group, names)
-    with _naming(path):
+    if group is not None:
+        table = with_inherited_coordinates(table, path, group, names)
+    with _name_file_in_errors(path):
         table = _describe(with_true_times(table), product)
     table = with_positions(align_positions(unpack_ragged(_mask_invalid(table))))
     # As a coordinate, a projection stays with a variable that is taken out of the table.
-    return table.set_coords([n for n, own in table.variables.items() if is_grid_mapping(own.attrs)])
+    projections = [
+        name for name, variable in table.variables.items() if is_grid_mapping(variable.attrs)
+    ]
+    return table.set_coords(projections)
 
 
 def _load(path: Path, group: str | None = None) -> xr.Dataset:
@@ -174,7 +186,7 @@ def _load(path: Path, group: str | None = None) -> xr.Dataset:
             raise ValueError(
                 f"{path} holds {count:,} values, past the limit of {MOST_OBSERVATIONS:,}."
             )
-        # What may be an error covariance past its limit is not read for the sake of its refusal.
+        # A square array may be an error covariance. Past its limit it is refused, so it stays lazy.
         for variable in table.variables.values():
             is_square = variable.ndim == 2 and variable.shape[0] == variable.shape[1]
             if is_square and len(variable) > MOST_DENSE_OBSERVATIONS:
@@ -204,15 +216,15 @@ def join_tables(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Datas
     seen: dict[object, tuple[object, Path]] = {}
     for table, file in zip(tables, files, strict=True):
         for (name, variable), key in itertools.product(table.variables.items(), _MEANINGS):
-            own = None if key not in variable.attrs else str(variable.attrs[key])
-            if own is None and key != "units":
+            meaning = None if key not in variable.attrs else str(variable.attrs[key])
+            if meaning is None and key != "units":
                 continue
-            first, origin = seen.setdefault((name, key), (own, file))
-            if first != own:
+            first, origin = seen.setdefault((name, key), (meaning, file))
+            if first != meaning:
                 verb = "is in" if key == "units" else f"has the {key}"
                 raise ValueError(
-                    f"{name!r} {verb} {own!r} in {file}, but {first!r} in {origin}. Open them one "
-                    "by one, as separate sets."
+                    f"{name!r} {verb} {meaning!r} in {file}, but {first!r} in {origin}. Open them "
+                    "one by one, as separate sets."
                 )
     rows = [_flatten(in_degrees_alone(table)) for table in tables]
     coords = {name for table in rows for name in table.coords}
@@ -223,12 +235,16 @@ def join_tables(tables: Sequence[xr.Dataset], files: Sequence[Path]) -> xr.Datas
 
 def _flatten(table: xr.Dataset) -> xr.Dataset:
     columns = table.data_vars.values()  # of which an auxiliary one may be the largest
-    sizes = max(columns, key=lambda own: (not name_auxiliary(own.name, own.attrs), own.size)).sizes
+    sizes = max(
+        columns, key=lambda column: (not name_auxiliary(column.name, column.attrs), column.size)
+    ).sizes
     flat = {
-        name: xr.Variable(_ROWS, v.to_base_variable().set_dims(sizes).values.ravel(), v.attrs)
-        for name, v in table.variables.items()
-        if set(v.dims) <= set(sizes)
+        name: xr.Variable(
+            _ROWS, variable.to_base_variable().set_dims(sizes).values.ravel(), variable.attrs
+        )
+        for name, variable in table.variables.items()
+        if set(variable.dims) <= set(sizes)
         and name not in (_ROWS, PRODUCT)
-        and not is_grid_mapping(v.attrs)
+        and not is_grid_mapping(variable.attrs)
     }
     return xr.Dataset(flat, attrs=table.attrs).set_coords(list(set(table.coords) & set(flat)))

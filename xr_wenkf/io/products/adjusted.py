@@ -18,17 +18,19 @@ def read(table: xr.Dataset) -> xr.Dataset:
             name: xr.Variable(adjusted.dims, adjusted.where(is_adjusted, raw).data, raw.attrs)
         }
         if {f"{name}_QC", f"{name}_ADJUSTED_QC"} <= set(table.variables):
-            old, new = (table.variables[f"{name}{end}"] for end in ("_QC", "_ADJUSTED_QC"))
-            merged[f"{name}_QC"] = new.where(is_adjusted, old)
-        spent = [f"{name}_ADJUSTED{end}" for end in ("", "_QC", "_DM")]
-        table = table.drop_vars(spent, errors="ignore").assign(merged)
+            raw_flags, adjusted_flags = (
+                table.variables[f"{name}{suffix}"] for suffix in ("_QC", "_ADJUSTED_QC")
+            )
+            merged[f"{name}_QC"] = adjusted_flags.where(is_adjusted, raw_flags)
+        merged_away = [f"{name}_ADJUSTED{suffix}" for suffix in ("", "_QC", "_DM")]
+        table = table.drop_vars(merged_away, errors="ignore").assign(merged)
     if "N_PROF" in table.dims and {"TEMP", "PSAL", "PSAL_QC", "PRES"} <= set(table.variables):
         table = table.assign(THETA=_potential_temperature(table))
     return table
 
 
 def _is_adjusted(table: xr.Dataset, name: str, adjusted: xr.Variable) -> xr.Variable:
-    """For each profile, whether its data mode says so, or else whether it has adjusted values."""
+    """Whether each profile is adjusted: by its data mode, or else by having adjusted values."""
     variables = table.variables
     if "PARAMETER_DATA_MODE" in variables:
         modes = variables["PARAMETER_DATA_MODE"]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -60,7 +60,9 @@ def parse_product(text: str) -> Product:
 @cache
 def shipped() -> dict[str, Product]:
     """The shipped descriptions, by the names of their files."""
-    files = sorted((resources.files(__package__) / "descriptions").iterdir(), key=lambda f: f.name)
+    files = sorted(
+        (resources.files(__package__) / "descriptions").iterdir(), key=lambda file: file.name
+    )
     return {file.name[:-5]: parse_product(file.read_text("utf-8")) for file in files}
 
 
@@ -74,8 +76,9 @@ def recognize(table: xr.Dataset, given: Product | None = None) -> Product | None
     signs = {*map(str, table.dims), ",".join(map(str, table.variables))}
     for name, variable in (*table.variables.items(), ("", xr.Variable((), 0, table.attrs))):
         signs |= {str(name), f"{name}({','.join(map(str, variable.dims))})"}
-        texts = (item for item in variable.attrs.items() if isinstance(item[1], str))
-        signs |= {f"{name}:{key}={' '.join(text.split())}" for key, text in texts}
+        for key, text in variable.attrs.items():
+            if isinstance(text, str):
+                signs.add(f"{name}:{key}={' '.join(text.split())}")
     return _find_best(frozenset(signs), (given,) if given else tuple(shipped().values()))
 
 
@@ -85,18 +88,18 @@ def _find_best(signs: frozenset[str], products: tuple[Product, ...]) -> Product 
     return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
-def _formulas(value: Any, key: str) -> tuple[str, ...]:
+def _as_formulas(value: object, key: str) -> tuple[str, ...]:
     """Texts that are formulas once a column's name stands for {name}."""
     texts = several(lambda item, _: str(item))(value, key)
     schema.as_choices([text.replace("{name}", "name") for text in texts], key)
     return tuple(texts)
 
 
-def _codes(value: Any, key: str) -> str:
+def _as_codes(value: object, key: str) -> str:
     return " ".join(several(lambda item, _: str(item))(value, key))
 
 
-def _bits(value: Any, key: str) -> int:
+def _as_bit_mask(value: object, key: str) -> int:
     if max(bits := several(schema.as_count)(value, key), default=0) > 62:
         raise ValueError(
             f"{key} = {value!r} must be the numbers of bits, from 0, and not their values."
@@ -104,37 +107,37 @@ def _bits(value: Any, key: str) -> int:
     return sum(2**bit for bit in set(bits))
 
 
-def _word(value: Any, key: str) -> str:
+def _as_word(value: object, key: str) -> str:
     if not re.fullmatch(r"\w+", as_text(value, key)):
         raise ValueError(f"{key} = {value!r} must be one word.")
     return str(value)
 
 
 _COLUMN: dict[str, Reader] = {
-    "value": _formulas,
+    "value": _as_formulas,
     "units": as_text,
     "default_units": as_text,
-    "standard_name": _word,
+    "standard_name": _as_word,
     "fill": several(as_number),
 }
 _OBSERVED = _COLUMN | {
-    "error": _formulas,
+    "error": _as_formulas,
     "at_surface": as_switch,
     "own_zero": as_switch,
     "derived_from": several(as_text),
 }
 _RULES: dict[str, Reader] = {
-    "accepted_values": _codes,
+    "accepted_values": _as_codes,
     "accepted_pattern": as_pattern,
     "accepted_from": as_number,
     "accepted_below": as_number,
-    "rejecting_bits": _bits,
+    "rejecting_bits": _as_bit_mask,
 }
 _TABLES: dict[str, Mapping[str, Reader]] = {
     "positions": _COLUMN,
     "observed": _OBSERVED,
     "auxiliary": _OBSERVED,
-    "flags": _RULES | {"value": _formulas, "of": as_pattern},
+    "flags": _RULES | {"value": _as_formulas, "of": as_pattern},
 }
 _KEYS: dict[str, Reader] = {
     "name": as_text,

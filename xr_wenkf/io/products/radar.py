@@ -16,10 +16,14 @@ def read(table: xr.Dataset) -> xr.Dataset:
     """Give each gate its own longitude, latitude and altitude."""
     if "ray_n_gates" in table.variables:
         table = _select_gates(table)
-    places = _locate_gates(table)
-    dims = set(places["altitude"].dims)
-    fields = [n for n, v in table.items() if set(v.dims) == dims and n not in (*_BEAM, *places)]
-    plain = xr.Dataset({name: valid_values(table[name]) for name in fields}, places, table.attrs)
+    positions = _locate_gates(table)
+    dims = set(positions["altitude"].dims)
+    fields = [
+        name
+        for name, field in table.items()
+        if set(field.dims) == dims and name not in (*_BEAM, *positions)
+    ]
+    plain = xr.Dataset({name: valid_values(table[name]) for name in fields}, positions, table.attrs)
     kept = {"time": "time", "range": "range", "azimuth": "azimuth", "elevation": "beam_elevation"}
     for name in kept.keys() & table.variables.keys():
         if set(table[name].dims) <= dims:
@@ -31,43 +35,50 @@ def read(table: xr.Dataset) -> xr.Dataset:
 
 
 def _select_gates(table: xr.Dataset) -> xr.Dataset:
-    """Put the rays and ranges along the gates, where rays have different numbers of those."""
-    counts, starts = (table[name].values.astype(int) for name in ("ray_n_gates", "ray_start_index"))
+    """Index the rays and ranges by gate, for a ragged sweep whose rays differ in length."""
+    counts = table["ray_n_gates"].values.astype(int)
+    starts = table["ray_start_index"].values.astype(int)
     rays = np.repeat(np.arange(len(counts)), counts)
     gates = np.arange(len(rays)) - np.repeat(np.cumsum(counts) - counts, counts)
-    along = table["ray_n_gates"].dims[0], table["range"].dims[-1], "n_points"
-    indices = (xr.Variable("n_points", own) for own in (rays, gates, starts[rays] + gates))
-    return table.isel(dict(zip(along, indices, strict=True))).drop_vars(
-        ["ray_n_gates", "ray_start_index"]
-    )
+    indexers = {
+        table["ray_n_gates"].dims[0]: xr.Variable("n_points", rays),
+        table["range"].dims[-1]: xr.Variable("n_points", gates),
+        "n_points": xr.Variable("n_points", starts[rays] + gates),
+    }
+    return table.isel(indexers).drop_vars(["ray_n_gates", "ray_start_index"])
 
 
 def _locate_gates(table: xr.Dataset) -> dict[str, xr.Variable]:
     """The gates' positions, by the four-thirds model of the Earth (Doviak and Zrnic, 1993)."""
 
     def metres(name: str) -> xr.Variable:
-        own = table[name].variable.to_base_variable()
-        return own.astype(float) * conversion(own.attrs.get("units"), "m", repr(name))[0]
+        length = table[name].variable.to_base_variable()
+        return length.astype(float) * conversion(length.attrs.get("units"), "m", repr(name))[0]
 
     def radians(name: str) -> xr.Variable:
-        own = table[name].variable.to_base_variable()
-        return own.astype(float) * (in_degrees(own.attrs.get("units")) * np.pi / 180)
+        angle = table[name].variable.to_base_variable()
+        return angle.astype(float) * (in_degrees(angle.attrs.get("units")) * np.pi / 180)
 
     if "altitude" not in table.variables:
         raise ValueError("The radar has no altitude, so its gates have none. Add that variable.")
-    reach, antenna = metres("range"), _EFFECTIVE_RADIUS + metres("altitude")
-    azimuth, tilt, north, east = map(radians, ("azimuth", "elevation", "latitude", "longitude"))
-    out, up = np.cos(tilt) * reach, np.sin(tilt) * reach + antenna
-    arc = np.arctan2(out, up) * (_EFFECTIVE_RADIUS / _RADIUS)
-    sine = np.cos(arc) * np.sin(north) + np.sin(arc) * np.cos(north) * np.cos(azimuth)
-    turn = np.arctan2(
-        np.sin(arc) * np.sin(azimuth) * np.cos(north), np.cos(arc) - sine * np.sin(north)
+    slant_range = metres("range")
+    antenna_radius = _EFFECTIVE_RADIUS + metres("altitude")
+    azimuth, tilt, latitude, longitude = map(
+        radians, ("azimuth", "elevation", "latitude", "longitude")
     )
-    found = {
-        "longitude": (np.degrees(turn + east), "degrees_east"),
-        "latitude": (np.degrees(np.arcsin(sine)), "degrees_north"),
+    out, up = np.cos(tilt) * slant_range, np.sin(tilt) * slant_range + antenna_radius
+    arc = np.arctan2(out, up) * (_EFFECTIVE_RADIUS / _RADIUS)
+    sin_latitude = np.cos(arc) * np.sin(latitude) + np.sin(arc) * np.cos(latitude) * np.cos(azimuth)
+    longitude_offset = np.arctan2(
+        np.sin(arc) * np.sin(azimuth) * np.cos(latitude),
+        np.cos(arc) - sin_latitude * np.sin(latitude),
+    )
+    positions = {
+        "longitude": (np.degrees(longitude_offset + longitude), "degrees_east"),
+        "latitude": (np.degrees(np.arcsin(sin_latitude)), "degrees_north"),
         "altitude": (np.hypot(out, up) - _EFFECTIVE_RADIUS, "m"),
     }
     return {
-        n: xr.Variable(own.dims, own.data, {"units": units}) for n, (own, units) in found.items()
+        coord: xr.Variable(position.dims, position.data, {"units": units})
+        for coord, (position, units) in positions.items()
     }

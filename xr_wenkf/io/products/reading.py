@@ -26,7 +26,7 @@ _STRUCTURES = {"adjusted": adjusted.read, "radar": radar.read, "soundings": soun
 
 @dataclass(frozen=True)
 class _Scope:
-    """In a formula, a column is its valid numbers. Dates are seconds since 1970."""
+    """The columns of a table as a formula sees them: valid numbers, or seconds since 1970."""
 
     table: xr.Dataset
 
@@ -70,8 +70,8 @@ def list_formulas(choices: Iterable[str], name: Hashable) -> list[Formula]:
     return [Formula.parse(text, str(name)) for text in texts]
 
 
-def fit_entry(entry: Entry, name: Hashable, variable: xr.Variable) -> re.Match[str] | None:
-    """Match an entry with a column's name or standard name. A flag's {name} is its owner."""
+def match_entry(entry: Entry, name: Hashable, variable: xr.Variable) -> re.Match[str] | None:
+    """Match an entry with a column's name or standard name. {name} is the flagged column."""
     pattern = re.compile(entry.pattern.replace("{name}", "(?P<owner>.+)"))
     return pattern.fullmatch(str(name)) or pattern.fullmatch(
         variable.attrs.get("standard_name", ":")
@@ -84,7 +84,8 @@ def read_as(table: xr.Dataset, product: Product) -> xr.Dataset:
         raise ValueError(f"This is {product.name}, which is not read: {product.refusal}")
     if product is not NO_PRODUCT:
         table = _rename(align_positions(with_true_times(table)), product)
-        table = _STRUCTURES[product.structure](table) if product.structure else table
+        if product.structure:
+            table = _STRUCTURES[product.structure](table)
         table = _describe_columns(table, product)
     # A coordinate outlasts arithmetic and selection, so that no table is corrected twice.
     return table.assign_coords({PRODUCT: product.name}).assign_attrs({PRODUCT: product.name})
@@ -102,69 +103,78 @@ def restore_attributes(table: xr.Dataset, product: Product) -> xr.Dataset:
 def _rename(table: xr.Dataset, product: Product) -> xr.Dataset:
     for pattern, replacement in product.rename.items():
         for name in list(table.variables):
-            fit = re.fullmatch(pattern, str(name))
-            if fit and fit.expand(replacement) not in table.variables:
-                table = table.rename_vars({name: fit.expand(replacement)})
+            match = re.fullmatch(pattern, str(name))
+            if match and match.expand(replacement) not in table.variables:
+                table = table.rename_vars({name: match.expand(replacement)})
     return table
 
 
 def _describe_columns(table: xr.Dataset, product: Product) -> xr.Dataset:
-    scope, result = _Scope(table), table.copy()
-    described: dict[Hashable, Entry] = {}
+    scope = _Scope(table)
+    cf_table = table.copy()
+    entry_of: dict[Hashable, Entry] = {}
     for entry in product.entries:
         for name in _list_fitting(entry, table) or [entry.pattern]:
-            if name not in described and (column := _read_column(scope, entry, name)) is not None:
-                result[name], described[name] = column, entry
+            if name not in entry_of and (column := _read_column(scope, entry, name)) is not None:
+                cf_table[name] = column
+                entry_of[name] = entry
     if not product.optional:
-        _check_fit(product, described, scope)
-    positions = [name for name, entry in described.items() if entry.table == "positions"]
-    flags = [name for name, entry in described.items() if entry.table == "flags"]
-    result = result.set_coords(positions)
-    for name, entry in described.items():
+        _check_fit(product, entry_of, scope)
+    positions = [name for name, entry in entry_of.items() if entry.table == "positions"]
+    flags = [name for name, entry in entry_of.items() if entry.table == "flags"]
+    cf_table = cf_table.set_coords(positions)
+    for name, entry in entry_of.items():
         if (error := scope.compute(entry.keys.get("error", ()), str(name))) is not None:
-            attrs = _pick(result[name].attrs, "units") | {"standard_name": f"{name} standard_error"}
-            result[f"{name}_error"] = error.dims, error.data, attrs
-            _link(result, [name], f"{name}_error")
+            attrs = _pick(cf_table[name].attrs, "units") | {
+                "standard_name": f"{name} standard_error"
+            }
+            cf_table[f"{name}_error"] = error.dims, error.data, attrs
+            _link(cf_table, [name], f"{name}_error")
     for name in flags:
-        owner = _find_owner(described[name], name, result)
-        pattern = re.escape(owner) if owner else described[name].keys.get("of", ".*")
-        owners = [other for other in result.variables if matches(other, [pattern])]
+        owner = _find_owner(entry_of[name], name, cf_table)
+        pattern = re.escape(owner) if owner else entry_of[name].keys.get("of", ".*")
+        owners = [other for other in cf_table.variables if matches(other, [pattern])]
         if not (owners or product.optional):
-            raise ValueError(f"The flag {name!r} is of none of {list(result.variables)}.")
+            raise ValueError(f"The flag {name!r} is of none of {list(cf_table.variables)}.")
         if not owners:
-            result.variables[name].attrs[SET_ASIDE] = 1
-        _link(result, [other for other in owners if other in result.data_vars.keys() - flags], name)
-    return result.drop_vars([name for name in table.variables if matches(name, product.drop)])
+            cf_table.variables[name].attrs[SET_ASIDE] = 1
+        _link(
+            cf_table,
+            [other for other in owners if other in cf_table.data_vars.keys() - flags],
+            name,
+        )
+    return cf_table.drop_vars([name for name in table.variables if matches(name, product.drop)])
 
 
 def _list_fitting(entry: Entry, table: xr.Dataset) -> list[Hashable]:
     """The columns that an entry fits. A {name} in its pattern must stand for another column."""
     may_be_coordinates = entry.table in ("positions", "flags")
     columns = table.variables if may_be_coordinates else table.data_vars.variables
-    names = (name for name, column in columns.items() if fit_entry(entry, name, column))
+    names = (name for name, column in columns.items() if match_entry(entry, name, column))
     return [name for name in names if _find_owner(entry, name, table) in (None, *table.variables)]
 
 
-def _check_fit(product: Product, described: dict[Hashable, Entry], scope: _Scope) -> None:
+def _check_fit(product: Product, entry_of: dict[Hashable, Entry], scope: _Scope) -> None:
     """Refuse a description that names what the table lacks, which is most likely a slip."""
     columns = list(scope.table.variables)
     for entry in product.entries:
-        if entry not in described.values():
+        if entry not in entry_of.values():
             raise ValueError(f"{entry.table}.{entry.pattern} fits none of {columns}.")
-    for (name, entry), key in itertools.product(described.items(), ("value", "error")):
+    for (name, entry), key in itertools.product(entry_of.items(), ("value", "error")):
         if key in entry.keys and scope.compute(entry.keys[key], str(name)) is None:
             raise ValueError(f"{entry.table}.{entry.pattern}.{key} needs more than {columns}.")
 
 
 def _find_owner(entry: Entry, name: Hashable, table: xr.Dataset) -> str | None:
     """The column that a flag is named for."""
-    fit = fit_entry(entry, name, table.variables[name])
-    return fit.groupdict().get("owner") if fit else None
+    match = match_entry(entry, name, table.variables[name])
+    return match.groupdict().get("owner") if match else None
 
 
 def _read_column(scope: _Scope, entry: Entry, name: Hashable) -> xr.Variable | None:
     """A column as an entry describes it; None if it is not there and cannot be computed."""
-    keys, stored = entry.keys, scope.table.variables.get(name)
+    keys = entry.keys
+    stored = scope.table.variables.get(name)
     column = scope.compute(keys.get("value", ()), str(name))
     if column is not None and stored is not None:
         column.attrs = valid_values(scope.table[name]).attrs | column.attrs

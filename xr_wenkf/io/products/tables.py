@@ -11,7 +11,7 @@ from xr_wenkf.containers import as_dataset, as_type_of
 from xr_wenkf.io.files import open_file
 from xr_wenkf.io.formats import is_netcdf
 from xr_wenkf.io.products.description import NO_PRODUCT, Product, recognize, shipped
-from xr_wenkf.io.products.reading import fit_entry, list_formulas, read_as, restore_attributes
+from xr_wenkf.io.products.reading import list_formulas, match_entry, read_as, restore_attributes
 from xr_wenkf.observations.frames import from_frame
 from xr_wenkf.observations.quality import explain_absent, find_flags
 from xr_wenkf.observations.sets import PRODUCT, Observations
@@ -32,10 +32,9 @@ def as_cf_set(observations: Observations) -> Observations:
         if product is None and observations.quality is True:
             product = _find_origin(table, is_alone=isinstance(values, xr.DataArray))
         table = read_as(table, product) if product else table
-    return replace(
-        observations,
-        values=as_type_of(values, table) if isinstance(values, xr.DataArray) else table,
-    )
+    if isinstance(values, xr.DataArray):
+        return replace(observations, values=as_type_of(values, table))
+    return replace(observations, values=table)
 
 
 def _from_frame(frame: pd.DataFrame, needs_flags: bool) -> xr.Dataset:
@@ -44,7 +43,9 @@ def _from_frame(frame: pd.DataFrame, needs_flags: bool) -> xr.Dataset:
     if PRODUCT not in frame or frame.empty:
         return table
     name = str(frame[PRODUCT].iloc[0])
-    if product := next((known for known in shipped().values() if known.name == name), None):
+    if product := next(
+        (candidate for candidate in shipped().values() if candidate.name == name), None
+    ):
         return restore_attributes(table, product)
     if needs_flags and name != NO_PRODUCT.name:
         raise ValueError(
@@ -56,10 +57,11 @@ def _from_frame(frame: pd.DataFrame, needs_flags: bool) -> xr.Dataset:
 
 def _unpack(table: xr.Dataset) -> xr.Dataset:
     """Decode the integers of a table that was opened with mask_and_scale=False."""
-    variables = table.variables.values()
-    if not any(
-        v.dtype.kind in "iu" and {"scale_factor", "add_offset"} & set(v.attrs) for v in variables
-    ):
+    is_packed = any(
+        variable.dtype.kind in "iu" and {"scale_factor", "add_offset"} & set(variable.attrs)
+        for variable in table.variables.values()
+    )
+    if not is_packed:
         return table
     return xr.decode_cf(table, decode_times=False, decode_timedelta=False)
 
@@ -68,15 +70,17 @@ def _find_origin(table: xr.Dataset, is_alone: bool) -> Product | None:
     """The product in the file that a table was cut from. A table without its flags is refused."""
     sources = (variable.encoding.get("source") for variable in table.data_vars.variables.values())
     try:
-        if not is_netcdf(path := Path(next(filter(None, sources), ""))):
+        path = Path(next(filter(None, sources), ""))
+        if not is_netcdf(path):
             return None
-        (header := open_file(path)).close()
+        header = open_file(path)
+        header.close()
     except (OSError, ValueError):  # the file may be gone by now
         return None
     product = recognize(header)
     for name, values in table.data_vars.items():
         if product:
-            needed = _list_needs(product, header, name)
+            needed = _list_required(product, header, name)
         else:
             needed = find_flags(header, values, True) if is_alone else []
         if lost := [other for other in needed if other not in table.variables]:
@@ -84,13 +88,17 @@ def _find_origin(table: xr.Dataset, is_alone: bool) -> Product | None:
     return product
 
 
-def _list_needs(product: Product, header: xr.Dataset, name: Hashable) -> list[Hashable]:
+def _list_required(product: Product, header: xr.Dataset, name: Hashable) -> list[Hashable]:
     """The variables of a file that its description takes for flags, or computes `name` from."""
     needed: list[Hashable] = []
     for entry in product.entries:
         if entry.table == "flags":
-            needed += [other for other, v in header.variables.items() if fit_entry(entry, other, v)]
-        elif name in header and fit_entry(entry, name, header.variables[name]):
+            needed += [
+                other
+                for other, variable in header.variables.items()
+                if match_entry(entry, other, variable)
+            ]
+        elif name in header and match_entry(entry, name, header.variables[name]):
             formulas = list_formulas(entry.keys.get("value", ()), name)
             needed += [other for formula in formulas for other in formula.names if other in header]
     return list(dict.fromkeys(needed))
