@@ -57,7 +57,7 @@ def test_a_single_state_gets_its_increment(run):
         "assimilate mem0.nc --obs obs.nc --error-std 0.3 -q --method oi -o out/ --increments inc/"
     )
     assert main(words.split()) == 0
-    old, new, change = (xr.load_dataset(f"{own}mem0.nc").t for own in ("", "out/", "inc/"))
+    old, new, change = (xr.load_dataset(f"{folder}mem0.nc").t for folder in ("", "out/", "inc/"))
     assert abs(change).max() > 0.1
     xr.testing.assert_allclose(old + change, new, atol=0.0021)
 

@@ -17,7 +17,7 @@ from xr_wenkf.analysis.stages import list_stages
 from xr_wenkf.analysis.state import CycleState
 from xr_wenkf.calls import as_ensemble, prepare, restore
 from xr_wenkf.cli.inputs import list_member_files, open_forecast, read_sets
-from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, names_members, path_of, read_back
+from xr_wenkf.cli.outputs import EXTRAS, STATES, Outputs, has_member_layout, path_of, read_back
 from xr_wenkf.cli.review import Review, Table, format_table
 from xr_wenkf.cli.scheduling import set_progress, use_cluster
 from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
@@ -39,6 +39,7 @@ from xr_wenkf.models.library import description_of
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.sets import Observations
 
+# With any of these settings, even a small ensemble is opened lazily.
 _LAZY_WITH = "scheduler", "workers", "dry_run", "archive", "recentre"
 
 
@@ -47,7 +48,7 @@ class _Inputs(NamedTuple):
 
     forecast: xr.Dataset
     observations: list[Observations]
-    files: list[Settings]  # each file of observations, with its options
+    observation_files: list[Settings]  # each with its options
     given: Keywords  # the arguments of `assimilate`
     stamps: list[Stamp]  # of the archive and the centre, which must not change during the run
     paths: list[Path]  # of all that is read
@@ -69,10 +70,12 @@ def _check_settings(settings: Settings) -> None:
     writes = bool(set(STATES) & set(settings))
     if not (writes or settings.get("dry_run") or settings.get("verify")):
         raise ValueError("No output was given. Name a file or a directory/ with -o.")
-    for name in () if settings.get("dry_run") else (*EXTRAS, "recentre"):
-        if name in settings and not ("output" in settings if name == "report" else writes):
-            verb = "needs" if name == "recentre" else "is written with"
-            raise ValueError(f"--{name} {verb} an analysis. Name its file with -o.")
+    if not settings.get("dry_run"):
+        for name in (*EXTRAS, "recentre"):
+            has_analysis = "output" in settings if name == "report" else writes
+            if name in settings and not has_analysis:
+                verb = "needs" if name == "recentre" else "is written with"
+                raise ValueError(f"--{name} {verb} an analysis. Name its file with -o.")
     if "folds" in settings and not settings.get("verify"):
         raise ValueError("--folds has no effect without --verify.")
     if "report" in settings:
@@ -83,29 +86,38 @@ def _open_inputs(files: list[Path], settings: Settings, stack: contextlib.ExitSt
     given = {name: settings[name] for name in ANALYSIS if name in settings}
     if "method" in given:
         given["method"] = parse_method(given["method"])
-    sets, observations = read_sets(settings)
-    past = sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
+    observation_files, observations = read_sets(settings)
+    archive_files = (
+        sorted(expand_paths(given["archive"]), key=natural_key) if given.get("archive") else []
+    )
     # Building dask's graph would take longer than the analysis of a small state.
-    # A Zarr store takes its chunks from dask's.
+    # But a Zarr output takes its chunks from dask's, so it needs a lazy one.
     is_to_zarr = any(Path(settings.get(name, "")).suffix == ".zarr" for name in STATES)
     stays_lazy = is_to_zarr or any(map(settings.get, _LAZY_WITH))
-    most_held = 0 if stays_lazy else get_limits().kept_bytes
-    forecast = stack.enter_context(open_forecast(files, settings, most_held))
+    eager_bytes = 0 if stays_lazy else get_limits().kept_bytes
+    forecast = stack.enter_context(open_forecast(files, settings, eager_bytes))
     model = description_of(forecast)
-    open_past = partial(reopen, model=model) if model.has_layout else open_ensemble
-    given["archive"] = stack.enter_context(open_past(past)) if past else None
+    open_archive = partial(reopen, model=model) if model.has_layout else open_ensemble
+    given["archive"] = stack.enter_context(open_archive(archive_files)) if archive_files else None
     if "recentre" in settings:
         given["recentre"] = stack.enter_context(reopen(expand_paths(settings["recentre"]), model))
     others = [given[name] for name in ("archive", "recentre") if given.get(name) is not None]
     stamps = [stamp for state in others for stamp in state.encoding[SOURCES].values()]
     paths = [*forecast.encoding[SOURCES], *(stamp.path for stamp in stamps)]
-    paths += _list_other_inputs(sets, settings)
-    return _Inputs(forecast, observations, sets, given, stamps, paths)
+    paths += _list_other_inputs(observation_files, settings)
+    return _Inputs(
+        forecast=forecast,
+        observations=observations,
+        observation_files=observation_files,
+        given=given,
+        stamps=stamps,
+        paths=paths,
+    )
 
 
 def _with_member_files(opened: xr.Dataset, ensemble: Ensemble, settings: Settings) -> xr.Dataset:
     """The forecast. A single state becomes one member, if it is to be written in its own layout."""
-    is_by_member = any(names_members(name, settings) for name in STATES if name in settings)
+    is_by_member = any(has_member_layout(name, settings) for name in STATES if name in settings)
     if ensemble.member in opened.dims or not is_by_member:
         return opened
     first, stamps = opened.encoding[FIRST_MEMBER], opened.encoding[SOURCES]
@@ -113,13 +125,15 @@ def _with_member_files(opened: xr.Dataset, ensemble: Ensemble, settings: Setting
 
 
 def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitStack) -> list[str]:
-    """Do the command's work, and sum it up. The `stack` then publishes the outputs."""
+    """Do the command's work, and return its summary. Closing `stack` publishes the outputs."""
     inputs = _open_inputs(files, settings, stack)
     ensemble = as_ensemble(inputs.forecast, takes_a_single_state(inputs.given))
     check_options(ensemble.layout, **inputs.given)  # before any output is locked
     data = _with_member_files(inputs.forecast, ensemble, settings)
-    outputs, carry_file = Outputs.of(data, settings), path_of("carry", settings)
-    targets, overwrite = list(outputs.targets.values()), settings.get("overwrite", False)
+    outputs = Outputs.of(data, settings)
+    targets = list(outputs.targets.values())
+    carry_file = path_of("carry", settings)
+    overwrite = settings.get("overwrite", False)
     if settings.get("dry_run"):
         check_outputs(targets, inputs.paths, overwrite, renewed=carry_file)
     else:  # the carry is locked before it is read
@@ -148,7 +162,7 @@ def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitSta
     stack.enter_context(progress.show(at_once=True))
     result = analyse(forecast, placements, options, state, needs)
     analysis = restore(data, result)
-    analysis.attrs["history"] += _provenance(inputs.files, settings)
+    analysis.attrs["history"] += _provenance(inputs.observation_files, settings)
     result, written = drafts.write(analysis, result, settings)
     for stamp in inputs.stamps:
         stamp.check()
@@ -156,14 +170,16 @@ def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitSta
     if not needs.departures:
         return []
 
-    stored, cycles, lines = None, None, []
+    stored, cycles = None, None
+    lines = []
     if "output" in written and (step or "report" in settings):
         stored = stack.enter_context(read_back(written["output"], forecast))
     if step:
         carry = step.conclude(result, options, placements, stored)
         write_carry(carry, drafts.paths["carry"][0])
         step.announce(carry, options)
-        cycles, lines = carry.history, [step.describe()]
+        cycles = carry.history
+        lines.append(step.describe())
     review = Review(placements, result.report, scores, cycles)
     for path in drafts.paths.get("diagnostics", ()):
         review.write_table(path, Path(settings["diagnostics"]).suffix)
@@ -173,10 +189,10 @@ def _assimilate(files: list[Path], settings: Settings, stack: contextlib.ExitSta
     return lines + [f"wrote {settings[name]}" for name in written]
 
 
-def _list_other_inputs(sets: list[Settings], settings: Settings) -> list[Path]:
+def _list_other_inputs(observation_files: list[Settings], settings: Settings) -> list[Path]:
     """The files that are read beside the states."""
     named = [settings.get("config"), settings.get("model")]
-    named += [item.get(key) for item in sets for key in ("file", "product")]
+    named += [obs_file.get(key) for obs_file in observation_files for key in ("file", "product")]
     grids = expand_paths(settings["grid"]) if "grid" in settings else []
     return [Path(name).expanduser() for name in named if name] + grids
 
@@ -191,32 +207,38 @@ def _verify(
     """Print the scores at withheld sites, if asked to, and return them for the report."""
     if not settings.get("verify"):
         return []
-    folds, needs = settings.get("folds", 5), Needs(computes_at_once=True)
+    folds = settings.get("folds", 5)
+    needs = Needs(computes_at_once=True)
     options = replace(options, recentre=None)  # that state may have seen the withheld sites
     with progress.hide():
         scores = score_withheld(forecast, placements, options, folds, state, needs).compute()
-    print(format_table(rows := score_rows(scores)))
+    rows = score_rows(scores)
+    print(format_table(rows))
     return rows
 
 
-def _provenance(sets: list[Settings], settings: Settings) -> str:
-    words = ([str(s["file"]), *(f"{k}={s[k]!r}" for k in READING if k in s)] for s in sets)
-    files = map(" ".join, words)
+def _provenance(observation_files: list[Settings], settings: Settings) -> str:
+    """What the history says of the files that were read, and of how they were read."""
+    files = []
+    for obs_file in observation_files:
+        options = [f"{key}={obs_file[key]!r}" for key in READING if key in obs_file]
+        files.append(" ".join([str(obs_file["file"]), *options]))
     others = {"labels": settings["label"]}
     others |= {name: settings.get(name) for name in ("archive", "model", "recentre")}
-    return f"; read {', '.join(files)}" + "".join(f"; {k} {v}" for k, v in others.items() if v)
+    stated = "".join(f"; {name} {setting}" for name, setting in others.items() if setting)
+    return f"; read {', '.join(files)}{stated}"
 
 
 def _print_plan(
-    ensemble: Ensemble, placements: list[Placement], options: Options, cached: int
+    ensemble: Ensemble, placements: list[Placement], options: Options, cached_bytes: int
 ) -> None:
     table = build_table(placements, members=False)
     plans = (
         make_plan(ensemble, stage.observations, stage.options)
         for stage in list_stages(ensemble, placements, options)
     )
-    peak = cached + max(estimate_peak_bytes(measure_plan(plan)) for plan in plans)
+    peak = cached_bytes + max(estimate_peak_bytes(measure_plan(plan)) for plan in plans)
     print(ensemble.layout)
     print(*describe_matches(placements, table.compute()), sep="\n")
-    state = sum(ensemble.dataset[name].nbytes for name in options.variables)
-    print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {state / 1e9:.3g} GB")
+    size = sum(ensemble.dataset[name].nbytes for name in options.variables)
+    print(f"memory: about {peak / 1e9:.2f} GB at the peak, for a state of {size / 1e9:.3g} GB")

@@ -45,7 +45,7 @@ def describe_model(ensemble: Ensemble) -> str:
         "observable": [name for name, *_ in described_quantities(ensemble)],
     }
     rows = [("model", f"{model.name or 'described'}; --draft prints its description")]
-    rows += [(label, ", ".join(map(str, own))) for label, own in lists.items() if own]
+    rows += [(label, ", ".join(map(str, listed))) for label, listed in lists.items() if listed]
     return as_text("Description", rows)
 
 
@@ -60,11 +60,13 @@ def draft_description(dataset: xr.Dataset, first_file: Path) -> str:
         lines = ["# A draft, to check line by line. See the manual's page 'Describe your model'."]
         lines += [f"version = {VERSION}", 'name = "My model"']
         others = ", ".join(_quote(name) for name in groups if name not in ("", group))
-        hint = f"  # add any that holds positions or state, of {others}" * bool(others)
-        lines += [f"groups = [{_quote(group)}]{hint}"] * bool(group)
+        if group:
+            hint = f"  # add any that holds positions or state, of {others}" if others else ""
+            lines.append(f"groups = [{_quote(group)}]{hint}")
         ensemble = Ensemble(raw.rename_dims(dims) if group or dims else dataset)
         lines += _draft_state(ensemble, dataset)
-        lines += _draft_dimensions(ensemble.dataset) if dims else ()
+        if dims:
+            lines += _draft_dimensions(ensemble.dataset)
         lines += ["", "[grid]", *_draft_grid(ensemble)]
     return "\n".join([*lines, _EXAMPLES])
 
@@ -91,7 +93,9 @@ def _list_fields(ensemble: Ensemble) -> list[Hashable]:
 
 def _draft_state(ensemble: Ensemble, dataset: xr.Dataset) -> Iterator[str]:
     member = Ensemble(dataset).member
-    static = [name for name, own in dataset.variables.items() if member not in (None, *own.dims)]
+    static = [
+        name for name, variable in dataset.variables.items() if member not in (None, *variable.dims)
+    ]
     if fields := [name for name in _list_fields(ensemble) if name not in static]:
         yield "# What the model starts from. Take out tendencies and what it derives."
         yield f"state = [{', '.join(_pattern([name]) for name in fields)}]"
@@ -108,15 +112,18 @@ def _draft_dimensions(dataset: xr.Dataset) -> Iterator[str]:
 
 def _draft_grid(ensemble: Ensemble) -> Iterator[str]:
     """The roles that were detected, and guesses for the others, as comments."""
-    dataset, fields = ensemble.dataset, _list_fields(ensemble)
+    dataset = ensemble.dataset
+    fields = _list_fields(ensemble)
     for key in ("longitude", "latitude"):
-        found = [name for name, role in ensemble.roles.items() if role == key]
-        yield f"{key} = {_pattern(found)}" if found else f'# {key} = "the variable that holds it"'
+        if names := [name for name, role in ensemble.roles.items() if role == key]:
+            yield f"{key} = {_pattern(names)}"
+        else:
+            yield f'# {key} = "the variable that holds it"'
     dims = list(dict.fromkeys(dim for name in fields for dim in ensemble.dims_of(name)))
     roles = {dim: ensemble.role_of_dim(dim) for dim in dims}
     unknown = [dim for dim in dims if not roles[dim] and dataset.sizes[dim] > 1]
     for key, kinds in {"x": {"x"}, "y": {"y"}, "level": VERTICAL}.items():
-        if found := [dim for dim in dims if roles[dim] in kinds]:
-            yield f"{key} = {_pattern(found)}"
+        if axis_dims := [dim for dim in dims if roles[dim] in kinds]:
+            yield f"{key} = {_pattern(axis_dims)}"
         elif unknown:
             yield f"# {key} = one of {', '.join(map(_quote, unknown))}"

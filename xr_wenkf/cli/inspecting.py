@@ -16,10 +16,7 @@ from xr_wenkf.diagnostics.cycles import history_rows
 from xr_wenkf.diagnostics.innovations import build_table
 from xr_wenkf.diagnostics.understanding import describe_matches, describe_table, name_set
 from xr_wenkf.io.formats import is_zarr
-from xr_wenkf.io.members.opening import (
-    FIRST_MEMBER,
-    GROUPS,
-)
+from xr_wenkf.io.members.opening import FIRST_MEMBER, GROUPS
 from xr_wenkf.io.members.sources import Source
 from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.observations import ioda
@@ -31,7 +28,10 @@ from xr_wenkf.observations.sets import Observations
 
 
 def inspect(settings: Settings) -> None:
-    """Print the layout and how observations meet it, or what observations or a carry file hold."""
+    """Print an ensemble's layout and how observations match it, or describe another file.
+
+    That may be a file of observations or a carry file.
+    """
     files = list_member_files(settings)
     if is_carry_file(files[0]):
         with open_carry(files[0]) as carry:
@@ -40,7 +40,8 @@ def inspect(settings: Settings) -> None:
         return
     if not settings["observations"] and _are_observations(files, settings):
         print("No ensemble dimension was found, so this is read as observations.")
-        print(describe_table(open_observations(files, **{n: settings.get(n) for n in READING})))
+        reading = {name: settings.get(name) for name in READING}
+        print(describe_table(open_observations(files, **reading)))
         return
     with open_forecast(files, settings) as ensemble:
         model = description_of(ensemble)
@@ -58,7 +59,8 @@ def inspect(settings: Settings) -> None:
 
 def _print_layout(dataset: xr.Dataset, first: Path, settings: Settings) -> None:
     is_described = description_of(dataset) is not UNKNOWN  # and so even one file is a state
-    print((ensemble := as_ensemble(dataset, is_described, gridless=False)).layout)
+    ensemble = as_ensemble(dataset, single=is_described, gridless=False)
+    print(ensemble.layout)
     if is_described:
         print(describe_model(ensemble))
     read = dataset.encoding[GROUPS]
@@ -69,13 +71,13 @@ def _print_layout(dataset: xr.Dataset, first: Path, settings: Settings) -> None:
 
 
 def _print_matches(dataset: xr.Dataset, sets: list[Observations], single: bool) -> None:
-    """Print how each set meets the model. A set that is refused does not hide the others."""
+    """Print how each set matches the model. A set that is refused does not hide the others."""
     placements, refusals = [], []
-    for item in sets:
+    for observations in sets:
         try:
-            placements += place_observations(dataset, item, None, single=single)[1]
+            placements += place_observations(dataset, observations, None, single=single)[1]
         except ValueError as problem:
-            refusals.append(f"{name_set(item)}: {problem}")
+            refusals.append(f"{name_set(observations)}: {problem}")
     if placements:
         table = build_table(placements, members=False).compute()
         print(*describe_matches(placements, table), sep="\n")

@@ -37,17 +37,18 @@ def path_of(name: str, settings: Settings) -> Path | None:
     return Path(settings[name]).resolve() if name == "carry" else Path(settings[name])
 
 
-def names_members(name: str, settings: Settings) -> bool:
+def has_member_layout(name: str, settings: Settings) -> bool:
     """Whether one of `STATES` is written in the members' layout.
 
-    So are increments under a name with no suffix, with or without a slash after it.
+    A directory is. For increments, any name without a suffix counts as one.
     """
     is_bare = name == "increments" and not Path(settings[name]).suffix
     return is_bare or is_directory(settings[name])
 
 
 def _describe(summary: tuple[Report, Feedback]) -> str:
-    return f"xr-wenkf: {'; '.join(summary[0].notes())}"
+    report, _ = summary
+    return f"xr-wenkf: {'; '.join(report.notes())}"
 
 
 class Outputs(NamedTuple):
@@ -61,7 +62,7 @@ class Outputs(NamedTuple):
         targets = {}
         for name in filter(settings.__contains__, STATES):
             path = Path(settings[name])
-            members = list_outputs(forecast, path) if names_members(name, settings) else ()
+            members = list_outputs(forecast, path) if has_member_layout(name, settings) else ()
             targets[name] = Target(path, members)
         if targets:
             targets |= {name: Target(file) for name in EXTRAS if (file := path_of(name, settings))}
@@ -69,8 +70,10 @@ class Outputs(NamedTuple):
 
     def name_drafts(self, drafts: Sequence[Path]) -> "Drafts":
         """Share out the paths that `stage_outputs` gave for all targets."""
-        rest = iter(drafts)
-        return Drafts({name: [next(rest) for _ in t.files] for name, t in self.targets.items()})
+        remaining = iter(drafts)
+        return Drafts(
+            {name: [next(remaining) for _ in target.files] for name, target in self.targets.items()}
+        )
 
 
 class Drafts(NamedTuple):
@@ -85,10 +88,11 @@ class Drafts(NamedTuple):
         pending = {}
         for name in (name for name in STATES if name in settings):
             state = analysis if name == "output" else as_increments(analysis, result.increments)
-            paths, is_zarr = self.paths[name], Path(settings[name]).suffix == ".zarr"
-            if names_members(name, settings):
-                pending[name] = plan_members(state, paths, name == "increments")
+            paths = self.paths[name]
+            if has_member_layout(name, settings):
+                pending[name] = plan_members(state, paths, increments=name == "increments")
             else:
+                is_zarr = Path(settings[name]).suffix == ".zarr"
                 pending[name] = plan_whole(state, paths[0], is_zarr)
         report, feedback = store(list(pending.values()), result.summarize(), _describe)
         report.announce()

@@ -38,7 +38,9 @@ class Review:
         cycles: xr.Dataset | None,
     ) -> None:
         self._cycles = cycles  # the history over the cycles so far, if there is a carry file
-        self._placements, self._report, self._verified = placements, report, verified
+        self._placements = placements
+        self._report = report
+        self._verified = verified
         before, after = report.tabulate_departures()
         if report.verdicts:
             before = before | verdict_columns(report.verdicts, before["error_std"])
@@ -46,7 +48,7 @@ class Review:
         self._after = label_columns(placements, after, positions=False)
 
     @cached_property
-    def _moves(self) -> xr.Dataset | None:
+    def _displacements(self) -> xr.Dataset | None:
         """The displacements, if alignment was asked for."""
         if not self._report.alignments or not (reference := choose_reference(self._placements)):
             return None
@@ -61,11 +63,19 @@ class Review:
         self, path: Path, forecast: Ensemble, written: xr.Dataset, variables: Sequence[Hashable]
     ) -> None:
         """Write the HTML report, with one plane of each variable read from the written files."""
-        tables, history = (self._before, self._after), str(written.attrs.get("history", ""))
-        matched = describe_matches(self._placements, self._before)
-        states = forecast.dataset, written
-        known = *states, *tables, variables, history, matched
-        text = render_page(*known, self._report, self._verified, self._cycles, self._moves)
+        text = render_page(
+            forecast=forecast.dataset,
+            analysis=written,
+            before=self._before,
+            after=self._after,
+            variables=variables,
+            history=str(written.attrs.get("history", "")),
+            matched=describe_matches(self._placements, self._before),
+            report=self._report,
+            verified=self._verified,
+            cycles=self._cycles,
+            moves=self._displacements,
+        )
         path.write_text(text, encoding="utf-8")
 
     def write_table(self, path: Path, suffix: str) -> None:
@@ -81,14 +91,16 @@ class Review:
             analysis_spread=after.spread,
         )
         if self._report.verdicts:
-            table = table.assign({n: before[n] for n in ("final_error_std", "verdict", "bias")})
+            table = table.assign(
+                {name: before[name] for name in ("final_error_std", "verdict", "bias")}
+            )
         if suffix.lower() == ".csv":
             frame = table.to_dataframe()[[*table.coords, *table.data_vars]]
             frame.map(_as_text).rename(columns=_as_text).to_csv(path, index=False)
         else:
             table.to_netcdf(path, engine="netcdf4")
-            if self._moves is not None:
-                self._moves.to_netcdf(path, "a", engine="netcdf4", group="displacements")
+            if self._displacements is not None:
+                self._displacements.to_netcdf(path, "a", engine="netcdf4", group="displacements")
 
 
 def _as_text(cell: object) -> object:

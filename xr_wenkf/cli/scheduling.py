@@ -10,7 +10,7 @@ from xr_wenkf.checks import check_number
 
 # dask's warning gives advice that a user of the command cannot follow.
 _LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
-_NO_DASHBOARD = {  # what only a dashboard would show competes with the workers
+_NO_DASHBOARD = {  # monitoring that only a dashboard would show takes time from the workers
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
@@ -26,7 +26,8 @@ def set_progress(quiet: bool) -> Iterator[None]:
         yield
     finally:
         os.environ.pop(progress.SWITCH)
-        os.environ.update({} if before is None else {progress.SWITCH: before})
+        if before is not None:
+            os.environ[progress.SWITCH] = before
 
 
 @contextlib.contextmanager

@@ -147,7 +147,7 @@ _TOP = {
 }
 
 
-def parse_flag(name: str, key: Key, value: Any) -> Any:
+def parse_flag(name: str, key: Key, value: Any) -> object:
     """Convert a flag's words to the value that the same key would have in the TOML file."""
     if not key.many:
         return value
@@ -155,13 +155,17 @@ def parse_flag(name: str, key: Key, value: Any) -> Any:
         return value
     if name == "quality":
         return _parse_quality(value)
-    words = [word for item in value for word in item.split(",") if word]
+    words = [word for argument in value for word in argument.split(",") if word]
     if words and all("=" in word for word in words):
         pairs = dict(word.rsplit("=", 1) for word in words)
         if name == "bounds":
-            ends = {name: text.split(":") for name, text in pairs.items()}
-            return {k: [number_or_text(b) if b else None for b in v] for k, v in ends.items()}
-        return {k: number_or_text(v) for k, v in pairs.items()} if name == "error_std" else pairs
+            return {
+                variable: [number_or_text(limit) if limit else None for limit in text.split(":")]
+                for variable, text in pairs.items()
+            }
+        if name == "error_std":
+            return {variable: number_or_text(text) for variable, text in pairs.items()}
+        return pairs
     if list in key.types:
         return words
     if len(words) != 1 or key.types == (dict,):
@@ -169,18 +173,23 @@ def parse_flag(name: str, key: Key, value: Any) -> Any:
     return number_or_text(words[0]) if name == "error_std" else words[0]
 
 
-def parse_bias(items: list[str]) -> bool | list[str]:
+def parse_bias(arguments: list[str]) -> bool | list[str]:
     """Convert the words after --bias to the value that the key would have in the TOML file."""
-    columns = [word for item in items for word in item.split(",") if word and word != "true"]
-    return columns != ["false"] and (columns or True)
+    columns = [
+        word for argument in arguments for word in argument.split(",") if word and word != "true"
+    ]
+    if columns == ["false"]:
+        return False
+    return columns or True
 
 
-def _parse_quality(items: list[str]) -> bool | dict[str, list[str]]:
-    if [item.lower() for item in items] in (["off"], ["false"], ["on"], ["true"]):
-        return items[0].lower() in ("on", "true")
-    if not all("=" in item for item in items):
-        raise ValueError(f"--quality takes FLAG=VALUE,VALUE or off, not {' '.join(items)!r}.")
-    return {flag: re.split("[,:]", codes) for flag, codes in (i.rsplit("=", 1) for i in items)}
+def _parse_quality(rules: list[str]) -> bool | dict[str, list[str]]:
+    if [rule.lower() for rule in rules] in (["off"], ["false"], ["on"], ["true"]):
+        return rules[0].lower() in ("on", "true")
+    if not all("=" in rule for rule in rules):
+        raise ValueError(f"--quality takes FLAG=VALUE,VALUE or off, not {' '.join(rules)!r}.")
+    pairs = (rule.rsplit("=", 1) for rule in rules)
+    return {flag: re.split("[,:]", codes) for flag, codes in pairs}
 
 
 def read_config(path: Path) -> Settings:
@@ -192,9 +201,11 @@ def read_config(path: Path) -> Settings:
             raise ValueError(f"this release reads only version = {VERSION}.")
         settings["label"] = _check_keys(settings.get("label", {}), LABEL)
         listed = _as_list(settings.get("observations"))
-        sets = [item if isinstance(item, dict) else {"file": item} for item in listed]
-        settings["observations"] = [_check_keys(item, {"file": _FILE, **SET}) for item in sets]
-        if not all("file" in item for item in settings["observations"]):
+        sets = [obs_set if isinstance(obs_set, dict) else {"file": obs_set} for obs_set in listed]
+        settings["observations"] = [
+            _check_keys(obs_set, {"file": _FILE, **SET}) for obs_set in sets
+        ]
+        if not all("file" in obs_set for obs_set in settings["observations"]):
             raise ValueError("each [[observations]] needs a file.")
     except tomllib.TOMLDecodeError as problem:
         raise ValueError(f"{path} is not valid TOML: {problem}.") from None
@@ -202,24 +213,27 @@ def read_config(path: Path) -> Settings:
         raise ValueError(f"{path}: {problem}") from None
 
     def located(name: object) -> str:
-        return str(path.parent / Path(str(name)).expanduser()) + "/" * str(name).endswith("/")
+        resolved = str(path.parent / Path(str(name)).expanduser())
+        return f"{resolved}/" if str(name).endswith("/") else resolved
 
-    for item in settings["observations"]:
-        item["file"] = located(item["file"])
-    files = "output", "diagnostics", "report", "carry", "grid", "increments", "recentre"
+    for obs_set in settings["observations"]:
+        obs_set["file"] = located(obs_set["file"])
+    path_keys = "output", "diagnostics", "report", "carry", "grid", "increments", "recentre"
     for table, key in itertools.product(
         (settings, *settings["observations"]), ("model", "product")
     ):
         if re.search(r"[./\\]", table.get(key, "")):  # a path, and not a name
             table[key] = located(table[key])
-    paths = {name: located(settings[name]) for name in files if name in settings}
-    several = [name for name in ("files", "archive") if name in settings]
-    lists = {name: list(map(located, _as_list(settings[name]))) for name in several}
+    paths = {name: located(settings[name]) for name in path_keys if name in settings}
+    list_keys = [name for name in ("files", "archive") if name in settings]
+    lists = {name: list(map(located, _as_list(settings[name]))) for name in list_keys}
     return {"files": []} | settings | paths | lists
 
 
-def _as_list(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
+def _as_list(value: object) -> list[object]:
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def _check_keys(table: Settings, keys: Mapping[str, Key]) -> Settings:
@@ -249,7 +263,7 @@ def parse_method(text: str) -> object:
 
     def built(node: ast.expr) -> Any:
         if isinstance(node, ast.List):
-            return [built(item) for item in node.elts]
+            return [built(element) for element in node.elts]
         if (
             isinstance(node, ast.Call)
             and isinstance(node.func, ast.Name)
