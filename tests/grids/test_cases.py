@@ -189,9 +189,9 @@ def test_units_do_not_matter_in_single_precision(method, small):
     analysis = analyse(
         scaled, [small * sets[0], 1e5 + 100 * sets[1]], method, {"u": 0.3 * small, "v": 30}
     )
-    found = analysis.u.mean("member") / small, (analysis.v.mean("member") - 1e5) / 100
+    unscaled = analysis.u.mean("member") / small, (analysis.v.mean("member") - 1e5) / 100
     tolerance = 1e-2 if method == "auto" else 3e-3  # where its solver stops, in float32
-    np.testing.assert_allclose(found, expected.mean("member").to_dataarray(), atol=tolerance)
+    np.testing.assert_allclose(unscaled, expected.mean("member").to_dataarray(), atol=tolerance)
 
 
 def test_everything_else_passes_through():

@@ -66,12 +66,12 @@ def test_the_local_analysis_matches_dense_algebra_on_the_whole_sphere(make):
         cartesian(d.lon.values.ravel(), d.lat.values.ravel(), True) / 6371 for d in (forecast, data)
     )
     tapers = dense.taper(6371 * np.arccos((cells @ sites.T).clip(-1, 1)), 5000)
-    own, seen, innovation = (
-        dense.anomalies(forecast.t),
-        dense.anomalies(predicted),
-        data.values - predicted.mean(0),
+    anomalies = dense.anomalies(forecast.t)
+    predicted_anomalies = dense.anomalies(predicted)
+    innovation = data.values - predicted.mean(0)
+    expected = dense.local_increments(
+        anomalies, predicted_anomalies / 0.3, innovation / 0.3, tapers, 10, "square_root"
     )
-    expected = dense.local_increments(own, seen / 0.3, innovation / 0.3, tapers, 10, "square_root")
     np.testing.assert_allclose((analysis - forecast).t.values.reshape(10, -1), expected, atol=1e-7)
 
 
@@ -105,10 +105,10 @@ def test_the_options_and_the_diagnostics_work(make):
         forecast.wenkf.spectrum().t.sum(), forecast.t.var("member", ddof=1).mean(), rtol=0.02
     )
     for method in ("auto", "wavelet"):
-        found = forecast.wenkf.covariance(
+        correlation = forecast.wenkf.covariance(
             at={"lon": 44.0, "lat": 35.0}, method=method, correlation=True
         )
-        peak = found.isel(found.argmax(...))
+        peak = correlation.isel(correlation.argmax(...))
         assert peak > 0.9 and np.hypot(peak.lon - 44, peak.lat - 35) < 8
 
 
@@ -148,8 +148,8 @@ def test_cells_and_corners_are_grids_of_one_model():
     data = points("h", 3.0, x=10.0, y=10.0)
     for method in ("auto", "wavelet"):
         analysis = mesh.wenkf.assimilate(data, error_std=0.05, method=method)
-        found = [analysis.wenkf.innovations(data.rename(name)).predicted.item() for name in "hw"]
-        np.testing.assert_allclose(found, 3, atol=0.3)
+        at_site = [analysis.wenkf.innovations(data.rename(name)).predicted.item() for name in "hw"]
+        np.testing.assert_allclose(at_site, 3, atol=0.3)
 
 
 def test_levels_come_from_the_layers_of_mpas():
@@ -170,10 +170,10 @@ def test_a_labelled_section_stays_a_line():
 def test_a_mesh_with_land_gives_the_same_on_a_cluster(cluster):
     forecast = twin(meshes.sphere)[0]
     forecast = forecast.where((abs(forecast.lon - 100) > 15) | (abs(forecast.lat) > 60))
-    found, expected = (
+    lazy, expected = (
         e.wenkf.assimilate(stations(), error_std=0.1) for e in (forecast.chunk(), forecast)
     )
-    xr.testing.assert_allclose(found.compute(), expected)
+    xr.testing.assert_allclose(lazy.compute(), expected)
 
 
 def test_radians_in_a_file_of_their_own_give_the_same(tmp_path):
@@ -185,8 +185,10 @@ def test_radians_in_a_file_of_their_own_give_the_same(tmp_path):
     }
     xr.Dataset(grid).to_netcdf(tmp_path / "grid.nc")
     opened = wk.open_ensemble(tmp_path / "members.nc", grid=tmp_path / "grid.nc")
-    found, expected = (e.wenkf.assimilate(stations(), error_std=0.1).t for e in (opened, forecast))
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    analysis, expected = (
+        e.wenkf.assimilate(stations(), error_std=0.1).t for e in (opened, forecast)
+    )
+    np.testing.assert_allclose(analysis, expected, atol=1e-6)
 
 
 def test_a_file_for_each_tile_goes_through_the_command(tmp_path):
@@ -257,7 +259,7 @@ def test_real_meshes_go_through_the_command_to_restart_files(real_data, tmp_path
 
 
 def test_long_cells_fit_their_mesh_until_its_points_are_shuffled():
-    x, y = (own.ravel() for own in np.meshgrid(np.arange(12) * 500.0, np.arange(15) * 10.0))
+    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(12) * 500.0, np.arange(15) * 10.0))
     first = np.array([12 * j + i for j in range(14) for i in range(11)])
     faces = ("face", "four"), first[:, None] + [0, 1, 13, 12], {"cf_role": "face_node_connectivity"}
     level = ("member", "node"), x + np.array([[-1], [1]])

@@ -36,7 +36,7 @@ class Axis:
     single: bool = False  # stored in single precision
     mesh: Mesh | None = None
     sizes: dict[Hashable, int] = field(default_factory=dict)  # of the dimensions that store a mesh
-    names: tuple[Hashable, ...] = ()  # of its positions
+    names: tuple[Hashable, ...] = ()  # of the variables that hold a mesh's positions
 
     @property
     def stored_sizes(self) -> dict[Hashable, int]:
@@ -64,8 +64,13 @@ class Axis:
 
     def reversed(self) -> "Axis":
         """The same axis, read from its other end."""
-        values, order, restore = -self.values[::-1], self.order[::-1], self.size - 1 - self.restore
-        return replace(self, values=values, order=order, restore=restore, sign=-self.sign)
+        return replace(
+            self,
+            values=-self.values[::-1],
+            order=self.order[::-1],
+            restore=self.size - 1 - self.restore,
+            sign=-self.sign,
+        )
 
     def locate(self, points: Array, margin: float = 0.0) -> Array:
         """The fractional index of each coordinate value; NaN if more than `margin` cells out."""
@@ -109,17 +114,20 @@ def is_longitude(degrees: Array) -> Array:
 def index_axis(dim: Hashable, role: str, size: int) -> Axis:
     """An axis without a coordinate."""
     index = np.arange(size)
-    return Axis(dim, role, "index", index.astype(float), index, index)
+    return Axis(dim, role, kind="index", values=index.astype(float), order=index, restore=index)
 
 
 def coordinate_axis(name: Hashable, coordinate: xr.Variable, role: str, kind: str) -> Axis:
     """The Axis of a 1-D coordinate, or an index axis if its values are not distinct numbers."""
-    dim, stored, units = coordinate.dims[0], coordinate.values, coordinate.attrs.get("units")
+    dim = coordinate.dims[0]
+    stored = coordinate.values
+    units = coordinate.attrs.get("units")
     if stored.dtype.kind not in "iuf":
         return index_axis(dim, role, len(stored))
     units = None if units is None else str(units)
     if kind != "plain" and (factor := in_degrees(units)) != 1:
-        stored, units = stored * factor, "degrees"
+        stored = stored * factor
+        units = "degrees"
     return _numeric_axis(name, dim, stored.tobytes(), stored.dtype, units, role, kind)
 
 
@@ -136,7 +144,8 @@ def _numeric_axis(
     stored = np.frombuffer(contents, dtype)
     if not np.isfinite(stored).all():
         return index_axis(dim, role, len(stored))
-    values, period = stored.astype(float), None
+    values = stored.astype(float)
+    period = None
     if kind == "longitude" and len(values) > 1:
         if np.ptp(values) > 360 + 2.5 * np.median(np.abs(np.diff(values))):
             kind = "plain"
@@ -148,8 +157,19 @@ def _numeric_axis(
         return index_axis(dim, role, len(stored))
     restore = np.empty_like(order)
     restore[order] = np.cumsum(distinct) - 1
-    order, single = order[distinct], stored.dtype == "f4"
-    return Axis(dim, role, kind, values[order], order, restore, name, units, period, 1, single)
+    order = order[distinct]
+    return Axis(
+        dim=dim,
+        role=role,
+        kind=kind,
+        values=values[order],
+        order=order,
+        restore=restore,
+        coordinate=name,
+        units=units,
+        period=period,
+        single=stored.dtype == "f4",
+    )
 
 
 def _unwrap(longitudes: Array) -> tuple[Array, float | None]:

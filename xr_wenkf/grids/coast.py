@@ -11,8 +11,8 @@ from xr_wenkf.numerics.geometry.mesh import mesh_of
 from xr_wenkf.numerics.geometry.neighbours import build_tree, separation
 from xr_wenkf.numerics.geometry.paths import path_lengths, thin_by_paths
 
-# A path by water is divided by the stretch, and shortened by this share of the reach, before it
-# counts. So neither its zigzag from cell to cell nor a small island lengthens a distance.
+# The distance by water is path length / _STRETCH - _SLACK * reach, or the straight one if that is
+# longer. So neither a path's zigzag from cell to cell nor a small island lengthens a distance.
 _STRETCH, _SLACK = 1.25, 0.05
 
 
@@ -37,14 +37,17 @@ class Coast:
             links, shore = link_wet_cells(wet, grid.lines, grid.seams)
         points = grid.points().reshape(wet.size, -1)
         kept = np.flatnonzero(wet.ravel() & np.isfinite(points).all(1))
-        return cls(points[kept], links[kept][:, kept], shore[kept]) if shore[kept].any() else None
+        if not shore[kept].any():
+            return None
+        return cls(points=points[kept], links=links[kept][:, kept], shore=shore[kept])
 
 
 class WaterPaths:
     """Shortest paths through the wet cells of a Coast, in units of the localization radius."""
 
     def __init__(self, coast: Coast, metric: Metric, lengths: Array) -> None:
-        self._points, periods = metric.scale(coast.points, lengths), metric.periods / lengths
+        self._points = metric.scale(coast.points, lengths)
+        periods = metric.periods / lengths
         self._cells = build_tree(self._points, periods)
         self._shore = build_tree(self._points[coast.shore], periods)
         starts, links = coast.links.indptr.astype(np.intp), coast.links.indices.astype(np.int32)
@@ -53,7 +56,7 @@ class WaterPaths:
         for part in np.array_split(np.arange(len(links)), len(links) // 2**20 + 1):
             here, there = self._points[origins[part]], self._points[links[part]]
             steps[part] = separation(here, there, periods)
-        self._graph = starts, links, steps
+        self._starts, self._links, self._steps = starts, links, steps  # the graph, in CSR form
         self._step = float(np.median(steps[:: len(steps) // 1000 + 1])) if len(steps) else 0.0
 
     @classmethod
@@ -63,7 +66,7 @@ class WaterPaths:
 
     def nodes(self, spacing: float) -> Points:
         """Choose LETKF nodes `spacing` apart by water, so that each sea has nodes of its own."""
-        return self._points[thin_by_paths(*self._graph, 1.05 * spacing)]
+        return self._points[thin_by_paths(self._starts, self._links, self._steps, 1.05 * spacing)]
 
     def cells(self, points: Points) -> Indices:
         """The nearest wet cell to each point."""
@@ -79,10 +82,13 @@ class WaterPaths:
         """Path lengths by water from `points[origins]` to cells `ends`; inf far past `reach`."""
         pairs = np.flatnonzero(self.inshore(points, reach)[origins])
         pairs = pairs[np.argsort(origins[pairs], kind="stable")]
-        cells, slack = self.cells(points), _SLACK * reach
+        origin_cells = self.cells(points)[origins[pairs]]
+        slack = _SLACK * reach
         limit = _STRETCH * (reach + slack)
-        ways = path_lengths(*self._graph, cells[origins[pairs]], ends[pairs], limit + self._step)
+        paths = path_lengths(
+            self._starts, self._links, self._steps, origin_cells, ends[pairs], limit + self._step
+        )
         # Paths join cell centres, up to a step away from the points themselves.
-        found = straight.copy()
-        found[pairs] = np.maximum(straight[pairs], (ways - self._step) / _STRETCH - slack)
-        return found
+        by_water = straight.copy()
+        by_water[pairs] = np.maximum(straight[pairs], (paths - self._step) / _STRETCH - slack)
+        return by_water

@@ -37,9 +37,9 @@ class Surface:
 
     def spacing(self, axis: int) -> float:
         """The typical distance between neighbours along y (0) or x (1)."""
-        across = np.s_[0, :, :: max(self.x.shape[2] // _SAMPLED_LINES, 1)]
-        some = np.s_[0, :: max(self.x.shape[1] // _SAMPLED_LINES, 1)] if axis else across
-        points = cartesian(self.x[some], self.y[some], self.spherical)
+        columns = np.s_[0, :, :: max(self.x.shape[2] // _SAMPLED_LINES, 1)]
+        sampled = np.s_[0, :: max(self.x.shape[1] // _SAMPLED_LINES, 1)] if axis else columns
+        points = cartesian(self.x[sampled], self.y[sampled], self.spherical)
         steps = np.linalg.norm(np.diff(points, axis=axis), axis=-1)
         return float(np.nanmedian(steps)) if steps.size else 1.0
 
@@ -68,10 +68,10 @@ class Surface:
             if size != x.shape[axis]:
                 place = np.arange(size) + (x.shape[axis] - size) / 2
                 below = np.clip(place.astype(int), 0, x.shape[axis] - 2)
-                part = (place - below).reshape(-1, *[1] * (2 - axis))
+                fraction = (place - below).reshape(-1, *[1] * (2 - axis))
                 dx, dy = (np.diff(values, axis=axis).take(below, axis) for values in (x, y))
-                x = x.take(below, axis) + part * (wrap_degrees(dx) if self.spherical else dx)
-                y = y.take(below, axis) + part * dy
+                x = x.take(below, axis) + fraction * (wrap_degrees(dx) if self.spherical else dx)
+                y = y.take(below, axis) + fraction * dy
         return replace(self, x=x, y=y)
 
     def locate(self, x: Array, y: Array, periodic: bool, time: int = 0) -> tuple[Array, Array]:
@@ -79,21 +79,24 @@ class Surface:
         from scipy.spatial import KDTree
 
         rows, columns = self.x.shape[1:]
-        found = np.full((2, len(x)), np.nan)
-        real = np.isfinite(x) & np.isfinite(y)
+        indices = np.full((2, len(x)), np.nan)
+        is_valid = np.isfinite(x) & np.isfinite(y)
         if self.spherical:
-            real &= is_longitude(x) & (np.abs(y) <= 90)
+            is_valid &= is_longitude(x) & (np.abs(y) <= 90)
         nodes = self.points(time).reshape(rows * columns, -1)
-        known = np.flatnonzero(np.isfinite(nodes).all(1))
-        pending, x, y = np.flatnonzero(real), x.astype(float), y.astype(float)
+        finite_nodes = np.flatnonzero(np.isfinite(nodes).all(1))
+        pending = np.flatnonzero(is_valid)
+        x, y = x.astype(float), y.astype(float)
         sites = cartesian(x[pending], y[pending], self.spherical)
-        ranks = range(1, min(_NEAREST_NODES, len(known)) + 1)
-        distance, near = KDTree(nodes[known], balanced_tree=False).query(sites, ranks)
-        near = known[near]
+        ranks = range(1, min(_NEAREST_NODES, len(finite_nodes)) + 1)
+        distance, near = KDTree(nodes[finite_nodes], balanced_tree=False).query(sites, ranks)
+        near = finite_nodes[near]
         on_node = distance[:, 0] <= 1e-6 * distance[:, -1]
-        found[:, pending[on_node]] = np.divmod(near[on_node, 0], columns)
+        indices[:, pending[on_node]] = np.divmod(near[on_node, 0], columns)
         pending, near = pending[~on_node], near[~on_node]
-        for rank in range(len(ranks) if min(rows, columns) > 1 else 0):
+        if min(rows, columns) <= 1:  # there are nodes, but no cells between them
+            return indices[0], indices[1] % columns
+        for rank in range(len(ranks)):
             for down, left in ((0, 0), (0, 1), (1, 0), (1, 1)):
                 row, column = np.divmod(near[:, rank], columns)
                 row = np.clip(row - down, 0, rows - 2)
@@ -104,10 +107,10 @@ class Surface:
                 offsets = self._offsets(self.x[corners], self.y[corners], x[pending], y[pending])
                 within = _inverse_bilinear(offsets)
                 inside = np.isfinite(within[0])
-                found[:, pending[inside]] = (within + np.stack([row, column]))[:, inside]
+                indices[:, pending[inside]] = (within + np.stack([row, column]))[:, inside]
                 pending, near = pending[~inside], near[~inside]
-        found = snap(found, 1e-9)
-        return found[0], found[1] % columns
+        indices = snap(indices, 1e-9)
+        return indices[0], indices[1] % columns
 
     def _offsets(self, corner_x: Array, corner_y: Array, x: Array, y: Array) -> Array:
         """Corners relative to their point, as complex numbers on a local plane."""
@@ -146,12 +149,13 @@ def _inverse_bilinear(corners: Array) -> Array:
     u, v = np.full((2, len(base)), 0.5)
     with np.errstate(all="ignore"):
         for _ in range(8):
-            miss = base + u * along + v * across + u * v * twist
+            residual = base + u * along + v * across + u * v * twist
             by_u, by_v = along + v * twist, across + u * twist
             area = (by_u.conj() * by_v).imag
-            u, v = u - (miss.conj() * by_v).imag / area, v - (by_u.conj() * miss).imag / area
-        settled = np.abs(miss) <= 1e-6 * (np.abs(along) + np.abs(across))
-        inside = settled & (np.abs(u - 0.5) <= 0.5001) & (np.abs(v - 0.5) <= 0.5001)
+            u = u - (residual.conj() * by_v).imag / area
+            v = v - (by_u.conj() * residual).imag / area
+        has_converged = np.abs(residual) <= 1e-6 * (np.abs(along) + np.abs(across))
+        inside = has_converged & (np.abs(u - 0.5) <= 0.5001) & (np.abs(v - 0.5) <= 0.5001)
     return np.where(inside, np.clip([v, u], 0, 1), np.nan)
 
 
@@ -161,16 +165,16 @@ def with_seam(surface: Surface, x: Axis) -> Axis:
     columns = points.shape[1]
     if not surface.spherical or columns < 6:
         return x
-    turn = np.abs(wrap_degrees(np.diff(surface.x[0], axis=1)).sum(1))
-    if not (turn > 270).any():
+    longitude_span = np.abs(wrap_degrees(np.diff(surface.x[0], axis=1)).sum(1))
+    if not (longitude_span > 270).any():
         return x
 
-    def apart(a: int, b: int) -> float:
+    def separation(a: int, b: int) -> float:
         return float(np.nanmedian(np.linalg.norm(points[:, a] - points[:, b], axis=-1)))
 
-    step = max(apart(0, 1), apart(-1, -2))
-    repeated = next((count for count in (1, 2) if apart(0, -count) < 0.01 * step), 0)
-    if not repeated and apart(0, -1) > 1.5 * step:
+    step = max(separation(0, 1), separation(-1, -2))
+    repeated = next((count for count in (1, 2) if separation(0, -count) < 0.01 * step), 0)
+    if not repeated and separation(0, -1) > 1.5 * step:
         return x
     size, first = columns - repeated, repeated // 2  # NEMO has one spare column at each end
     order = first + np.arange(size)

@@ -1,4 +1,4 @@
-"""The date of an ensemble, from its coordinates, a start and a lead, or its description."""
+"""The date of an ensemble, from its coordinates, a start and a lead time, or its description."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -9,14 +9,14 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.scope import Members, choose_formula, outline
+from xr_wenkf.grids.scope import Members, choose_formula, probe_formula
 from xr_wenkf.metadata.dates import dates_of, looks_like_dates
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.units import conversion, is_stated
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.warning import warn
 
-_FIRST_YEAR = 1800  # an earlier one counts the years of a spin-up
+_FIRST_YEAR = 1800  # an earlier year is taken to count the years of a spin-up
 _NOT_VALID = re.compile(r"ref|init|start|creat|updat|process|receiv|modif|launch|_bnds|_bounds")
 _START = re.compile(
     r"(forecast_)?(init(ial(i[sz]ation)?)?|ref(erence)?|start|base)(_?(time|date))?"
@@ -62,7 +62,8 @@ def valid_time(field: Field) -> tuple[Hashable, xr.Variable, Array] | None:
         for name in names
     }
     for name in sorted(names, key=lambda name: (is_start[name], name not in dataset.coords)):
-        variable, dates = variables[name], dates_of(variables[name])
+        variable = variables[name]
+        dates = dates_of(variable)
         if dates is None or pd.isna(dates.ravel()).all():
             continue
         if is_start[name] and lead is not None:
@@ -113,29 +114,32 @@ def _add_lead(start: xr.Variable, name: Hashable, lead: xr.Variable) -> xr.Varia
         spans = np.round(spans * conversion(units, "s", repr(name))[0]).astype("m8[s]")
     sizes = dict(start.sizes) | dict(lead.sizes)
     spans = xr.Variable(lead.dims, spans).set_dims(sizes).values
-    if start.dtype == object:  # cftime's dates add only Python's own spans
+    if start.dtype == object:  # only Python's timedelta can be added to a cftime date
         spans = spans.astype("m8[us]").astype(object)
     return xr.Variable(tuple(sizes), start.set_dims(sizes).values + spans)
 
 
 def find_date(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
     """The coordinate `valid_time`, or nothing if there is a date already or none can be found."""
-    model, variables = ensemble.model, ensemble.dataset.variables
-    formulas = [choose_formula(choices, ensemble) for choices in (model.day, model.seconds)]
-    if not formulas[0] or any(v.size == 1 and looks_like_dates(v) for v in variables.values()):
+    model = ensemble.model
+    day_formula = choose_formula(model.day, ensemble)
+    seconds_formula = choose_formula(model.seconds, ensemble)
+    variables = ensemble.dataset.variables.values()
+    if not day_formula or any(v.size == 1 and looks_like_dates(v) for v in variables):
         return {}
-    values = (np.unique(f.evaluate(Members(ensemble))) if f else np.zeros(1) for f in formulas)
-    day, seconds = values
+    scope = Members(ensemble)
+    day = np.unique(day_formula.evaluate(scope))
+    seconds = np.unique(seconds_formula.evaluate(scope)) if seconds_formula else np.zeros(1)
     if len(day) > 1 or len(seconds) > 1:
-        if ensemble.member in getattr(outline(formulas[0], ensemble), "dims", ()):
-            raise ValueError(f"The members differ in their date: {formulas[0].text} is {day}.")
+        if ensemble.member in getattr(probe_formula(day_formula, ensemble), "dims", ()):
+            raise ValueError(f"The members differ in their date: {day_formula.text} is {day}.")
         return {}  # a file of several times
     is_spin_up = 101 <= day[0] < _FIRST_YEAR * 10000
     if is_spin_up or not np.isfinite(seconds[0]) or (model.optional and not day[0] > 100):
         return {}
     midnight = pd.to_datetime(f"{day[0]:08.0f}", format="%Y%m%d", errors="coerce")
     if pd.isna(midnight):
-        warn(f"{formulas[0].text} is {day[0]:.0f}, which is no YYYYMMDD. The ensemble has no date.")
+        warn(f"{day_formula.text} is {day[0]:.0f}, which is no YYYYMMDD. The ensemble has no date.")
         return {}
     date = midnight.to_datetime64().astype("M8[s]") + np.timedelta64(round(seconds[0]), "s")
     return {"valid_time": xr.Variable((), date, {"standard_name": "time"})}

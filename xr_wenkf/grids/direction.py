@@ -26,7 +26,8 @@ _LIKE_PRESSURE = re.compile(r"atmosphere_(hybrid_)?sigma_(pressure_)?coordinate|
 _PRESSURE_NAMES = re.compile(r"sigma|eta|pfull|phalf")
 _FROM_THE_TOP = re.compile(r"generalized.height|model_level_number")  # of ICON and of ECMWF
 _HIGHEST_PRESSURE = 1.2e5  # of the air, in Pa. A higher one is the sea's
-# Away from the surface, a field grows in size, or falls, or does so unless it is too high for air.
+# How a field changes away from the surface. "grows" is in absolute value. "falls in air" is for a
+# pressure, which falls unless its values are too high for the atmosphere, and then grows.
 Rule = Literal["grows", "falls", "falls in air"]
 DIRECTIONS = "wenkf_surface_is_last"  # in the encoding of a Dataset, by dimension
 
@@ -36,38 +37,44 @@ def note_directions(ensemble: Ensemble) -> None:
 
     The answer goes into the encoding of `ensemble.dataset`, which is replaced by a copy. Later
     steps cannot read it themselves, since their lazy fields may depend on the whole analysis.
-    A lazy field that may be costly is not read, and `list_assumed` gives it for a later check.
+    A lazy field that may be costly is not read: its direction is assumed, and `list_assumed`
+    provides for a later check.
     """
-    dataset, found = ensemble.dataset, {}
-    is_stored = any("source" in str(key) for key in dataset.encoding)
-    for dim, name in _list_lazy_clues(ensemble).items():
-        if is_stored or ensemble.member not in dataset.variables[name].dims:
-            found[dim] = _read_direction(ensemble, name, dim)
-    if found or DIRECTIONS in dataset.encoding:
+    dataset = ensemble.dataset
+    directions = {}
+    is_from_files = any("source" in str(key) for key in dataset.encoding)
+    for dim, name in _list_lazy_height_fields(ensemble).items():
+        if is_from_files or ensemble.member not in dataset.variables[name].dims:
+            directions[dim] = _read_direction(ensemble, name, dim)
+    if directions or DIRECTIONS in dataset.encoding:
         ensemble.dataset = dataset.copy()
-        ensemble.dataset.encoding[DIRECTIONS] = found
+        ensemble.dataset.encoding[DIRECTIONS] = directions
 
 
-def _list_lazy_clues(ensemble: Ensemble) -> dict[Hashable, Hashable]:
-    """For each vertical dimension whose direction only a lazy field tells: that field."""
+def _list_lazy_height_fields(ensemble: Ensemble) -> dict[Hashable, Hashable]:
+    """By vertical dimension, the lazy field of pressure or height that alone shows its order."""
     dims = (dim for dim in ensemble.dataset.dims if ensemble.role_of_dim(dim) in VERTICAL)
-    fields = {dim: _find_telling(ensemble, dim) for dim in dims if not _is_stated(ensemble, dim)}
+    fields = {
+        dim: _find_height_field(ensemble, dim) for dim in dims if not _is_stated(ensemble, dim)
+    }
     variables = ensemble.dataset.variables
     return {dim: name for dim, name in fields.items() if name and variables[name].chunks}
 
 
 def list_assumed(ensemble: Ensemble) -> Iterator[tuple[Callable[[Array], None], Data]]:
     """For each direction of levels that was only assumed: a check, and the lazy data it needs."""
-    for dim, name in _list_lazy_clues(ensemble).items():
+    for dim, name in _list_lazy_height_fields(ensemble).items():
         if dim not in ensemble.dataset.encoding.get(DIRECTIONS, ()):
-            known = name, dim, _choose_rule(ensemble, name, dim), surface_is_last(ensemble, dim)
-            yield partial(_check_direction, *known), _pick_columns(ensemble, name, dim)
+            rule = _choose_rule(ensemble, name, dim)
+            assumed = surface_is_last(ensemble, dim)
+            check = partial(_check_direction, name, dim, rule, assumed)
+            yield check, _pick_columns(ensemble, name, dim)
 
 
 def _check_direction(
     name: Hashable, dim: Hashable, rule: Rule, assumed: bool, columns: Array
 ) -> None:
-    if _end_at_the_surface(columns, rule) not in (None, assumed):
+    if _ends_at_surface(columns, rule) not in (None, assumed):
         warn(
             f"By {name!r}, the levels along {dim!r} run the other way than was assumed while that "
             "field was lazy. So fields without levels were put at the wrong end of the columns. "
@@ -78,8 +85,10 @@ def _check_direction(
 def surface_is_last(ensemble: Ensemble, dim: Hashable) -> bool:
     """Whether a dimension's last level is at the surface."""
     if dim not in ensemble.surface_is_last:
-        found = None if _is_stated(ensemble, dim) else _by_fields(ensemble, dim)
-        ensemble.surface_is_last[dim] = _by_coordinates(ensemble, dim) if found is None else found
+        is_last = None if _is_stated(ensemble, dim) else _direction_from_fields(ensemble, dim)
+        if is_last is None:
+            is_last = _direction_from_coordinates(ensemble, dim)
+        ensemble.surface_is_last[dim] = is_last
     return ensemble.surface_is_last[dim]
 
 
@@ -94,7 +103,8 @@ def _list_coordinates(ensemble: Ensemble, dim: Hashable) -> tuple[list[Hashable]
 
 def _is_stated(ensemble: Ensemble, dim: Hashable) -> bool:
     """Whether the model's description or a coordinate says which way the levels run."""
-    model, variable = ensemble.model, ensemble.dataset.variables.get(dim)
+    model = ensemble.model
+    variable = ensemble.dataset.variables.get(dim)
     is_described = is_named(dim, model.surface_last) or model.meaning(dim)
     is_nominal = variable is not None and (
         variable.ndim > 1 or not _is_consecutive(variable.values)
@@ -102,7 +112,7 @@ def _is_stated(ensemble: Ensemble, dim: Hashable) -> bool:
     return bool(is_described or is_nominal or _list_coordinates(ensemble, dim)[1])
 
 
-def _find_telling(ensemble: Ensemble, dim: Hashable) -> Hashable | None:
+def _find_height_field(ensemble: Ensemble, dim: Hashable) -> Hashable | None:
     """A field of pressure, height or depth on the levels of `dim`."""
     for name, variable in ensemble.dataset.variables.items():
         if dim in variable.dims and variable.ndim > 1 and variable.dtype.kind == "f":
@@ -112,8 +122,8 @@ def _find_telling(ensemble: Ensemble, dim: Hashable) -> Hashable | None:
     return None
 
 
-def _by_fields(ensemble: Ensemble, dim: Hashable) -> bool | None:
-    if (name := _find_telling(ensemble, dim)) is None:
+def _direction_from_fields(ensemble: Ensemble, dim: Hashable) -> bool | None:
+    if (name := _find_height_field(ensemble, dim)) is None:
         return None
     if ensemble.dataset.variables[name].chunks:
         return ensemble.dataset.encoding.get(DIRECTIONS, {}).get(dim)
@@ -122,19 +132,22 @@ def _by_fields(ensemble: Ensemble, dim: Hashable) -> bool | None:
 
 def _read_direction(ensemble: Ensemble, name: Hashable, dim: Hashable) -> bool | None:
     columns = np.asarray(_pick_columns(ensemble, name, dim))
-    return _end_at_the_surface(columns, _choose_rule(ensemble, name, dim))
+    return _ends_at_surface(columns, _choose_rule(ensemble, name, dim))
 
 
 def _pick_columns(ensemble: Ensemble, name: Hashable, dim: Hashable) -> Data:
     """Evenly spread columns of a field's first member, with the levels along the first axis."""
     variable = ensemble.single(name)
-    some = {own: slice(None, None, max(size // 8, 1)) for own, size in variable.sizes.items()}
-    return variable.isel(some | {dim: slice(None)}).transpose(dim, ...).data
+    strides = {
+        other: slice(None, None, max(size // 8, 1)) for other, size in variable.sizes.items()
+    }
+    return variable.isel(strides | {dim: slice(None)}).transpose(dim, ...).data
 
 
 def _choose_rule(ensemble: Ensemble, name: Hashable, dim: Hashable) -> Rule:
     """How a pressure, height or depth changes away from the surface, in the medium of `dim`."""
-    quantity, media = ensemble.quantity(name), ensemble.media_along(dim)
+    quantity = ensemble.quantity(name)
+    media = ensemble.media_along(dim)
     attrs = ensemble.dataset.variables[name].attrs
     if quantity in (DEPTH, SEA_PRESSURE):
         return "grows"
@@ -144,7 +157,7 @@ def _choose_rule(ensemble: Ensemble, name: Hashable, dim: Hashable) -> Rule:
     return "falls in air" if is_air else "grows"
 
 
-def _end_at_the_surface(columns: Array, rule: Rule) -> bool | None:
+def _ends_at_surface(columns: Array, rule: Rule) -> bool | None:
     """Whether columns of a pressure or a height end at the surface. None if they disagree."""
     values = np.where((columns != 0) & ~is_missing(columns), columns, np.nan)
     steps = np.sign(np.diff(values if rule == "falls" else np.abs(values), axis=0))
@@ -154,20 +167,25 @@ def _end_at_the_surface(columns: Array, rule: Rule) -> bool | None:
     return bool(rising > 0) == bool(falls)
 
 
-def _by_coordinates(ensemble: Ensemble, dim: Hashable) -> bool:
-    variables, (along, physical) = ensemble.dataset.variables, _list_coordinates(ensemble, dim)
+def _direction_from_coordinates(ensemble: Ensemble, dim: Hashable) -> bool:
+    variables = ensemble.dataset.variables
+    along, physical = _list_coordinates(ensemble, dim)
     if not physical and dim not in along:
         return _counts_toward_surface(ensemble, dim, {})
     name = next(iter(physical), dim)
-    attrs, values = variables[name].attrs, np.abs(variables[name].values)
+    attrs = variables[name].attrs
+    values = np.abs(variables[name].values)
     if physical:
         falls = ensemble.quantity(name) == PRESSURE
     else:
         text = f"{attrs.get('standard_name', attrs.get('units', ''))}".lower()
-        named = _PRESSURE_NAMES.fullmatch(str(name).lower()) and "ocean" not in text
         words = f"{name} {attrs.get('long_name')}".lower()
-        named = named or "hybrid" in words.replace("hybrid height", "")
-        falls = bool(_LIKE_PRESSURE.fullmatch(text) or named) and variables[name].values.min() >= 0
+        is_like_pressure = bool(
+            _LIKE_PRESSURE.fullmatch(text)
+            or (_PRESSURE_NAMES.fullmatch(str(name).lower()) and "ocean" not in text)
+            or "hybrid" in words.replace("hybrid height", "")
+        )
+        falls = is_like_pressure and variables[name].values.min() >= 0
         if not falls and _is_consecutive(values):
             return bool(values[0] > values[-1]) != _counts_toward_surface(ensemble, dim, attrs)
         falls |= ensemble.quantity(name) == PRESSURE
@@ -178,8 +196,9 @@ def _counts_toward_surface(ensemble: Ensemble, dim: Hashable, attrs: Attrs) -> b
     """Whether the numbers of the levels rise toward the surface. `attrs` are those of `dim`."""
     if is_named(dim, ensemble.model.surface_last):
         return True
-    variables, media = ensemble.dataset.data_vars.variables, ensemble.media_along(dim)
-    on_levels = [str(name).lower() for name, own in variables.items() if dim in own.dims]
+    variables = ensemble.dataset.data_vars.variables
+    media = ensemble.media_along(dim)
+    on_levels = [str(name).lower() for name, variable in variables.items() if dim in variable.dims]
     positive = str(attrs.get("positive", "")).lower()
     if AIR not in media:
         return positive == "up"

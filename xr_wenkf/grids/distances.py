@@ -19,8 +19,8 @@ from xr_wenkf.numerics.arrays import Array, Lines, Points
 from xr_wenkf.numerics.geometry.mesh import mesh_of
 from xr_wenkf.numerics.geometry.stencil import Stencil
 
-_COPIES = 8  # of a field, along an axis that it lacks
-_NEAR = 3.5  # rows, within which the two sides of a seam meet
+_COPIES = 8  # a field is repeated at this many positions along an axis that it lacks
+_SEAM_WIDTH = 3.5  # in rows: cells this close across the edge of a grid are neighbours
 
 
 def parse_length(option: str, text: str) -> tuple[float, str]:
@@ -52,7 +52,7 @@ class GridPoints:
         if self.indices:
             positions = list(map(_interpolate, positions, self.indices))
         pairs = zip(positions, self.coordinates, strict=True)
-        along = [_interpolate(*pair) for pair in pairs]
+        along = [_interpolate(position, coordinate) for position, coordinate in pairs]
         if self.surface is not None:
             points = self.surface.at(Stencil.at(positions[-2:], self.lines[-2:]))
         elif self.spherical:
@@ -64,9 +64,11 @@ class GridPoints:
     def points(self, windows: list[Array] | None = None) -> Array:
         """The points (*grid, component) of the whole grid, or of some indices along each axis."""
         indices = windows or [np.arange(line.size) for line in self.lines]
-        if self.indices:  # along an axis that it lacks, a field is everywhere
-            pairs = zip(indices, self.indices, strict=True)
-            indices = [np.arange(len(all_)) if len(own) == 1 else own for own, all_ in pairs]
+        if self.indices:  # a field is repeated along an axis that it lacks
+            indices = [
+                np.arange(len(copies)) if len(window) == 1 else window
+                for window, copies in zip(indices, self.indices, strict=True)
+            ]
         if not (self.indices or self.surface or self.spherical or mesh_of(self.lines)):
             along = (values[index] for values, index in zip(self.coordinates, indices, strict=True))
             return np.stack(np.meshgrid(*along, indexing="ij", copy=False), -1, dtype=float)
@@ -108,21 +110,37 @@ class Metric:
         """The Metric that fits a grid's coordinates."""
         steps, units = zip(*map(grid.spacing, grid.axes), strict=True)
         if mesh := grid.mesh:
-            return cls(mesh.spherical, True, np.array(steps), units, np.zeros(2 + mesh.spherical))
+            return cls(
+                spherical=mesh.spherical,
+                joint=True,
+                steps=np.array(steps),
+                units=units,
+                periods=np.zeros(3 if mesh.spherical else 2),
+            )
         spherical = _is_spherical(grid)
         joint = spherical or grid.surface is not None
-        periods = [a.size * step * bool(a.period) for a, step in zip(grid.axes, steps, strict=True)]
+        periods = [
+            axis.size * step * bool(axis.period)
+            for axis, step in zip(grid.axes, steps, strict=True)
+        ]
         if joint and (surface := surface_of(grid)):
             chords = np.array([surface.spacing(0), surface.spacing(1)])
             steps = (*steps[:-2], *(_arc(chords, EARTH_RADIUS_KM) if spherical else chords))
-            units = (*units[:-2], *["km" if spherical else surface.units] * 2)
-            periods[-2:] = [0] * (2 + spherical)
-        return cls(spherical, joint, np.array(steps), units, np.array(periods, float))
+            horizontal_units = "km" if spherical else surface.units
+            units = (*units[:-2], horizontal_units, horizontal_units)
+            periods[-2:] = [0, 0, 0] if spherical else [0, 0]
+        return cls(
+            spherical=spherical,
+            joint=joint,
+            steps=np.array(steps),
+            units=units,
+            periods=np.array(periods, float),
+        )
 
     @property
     def rank(self) -> int:
         """The number of spatial dimensions: 1 on a line, 2 on a plane, sphere or mesh."""
-        return max(len(self.steps), 2 * self.joint)
+        return max(len(self.steps), 2) if self.joint else len(self.steps)
 
     def lengths(self, radii: list[float | str]) -> Array:
         """Convert radii by axis, in grid steps or as text, to lengths by Cartesian component."""
@@ -133,7 +151,7 @@ class Metric:
             )
         lengths = [self._length(radius, axis) for axis, radius in enumerate(radii)]
         if self.joint:
-            lengths[-2:] = lengths[-2:][:1] * (2 + self.spherical)
+            lengths[-2:] = lengths[-2:][:1] * (3 if self.spherical else 2)
         return np.array(lengths)
 
     def _length(self, radius: float | str, axis: int) -> float:
@@ -151,10 +169,11 @@ class Metric:
         """Divide points by `lengths`, and wrap their periodic components to start at zero."""
         scaled = np.empty(points.shape)
         for component, period in enumerate(self.periods / lengths):  # NumPy is slow on short rows
-            own = np.divide(points[..., component], lengths[component], out=scaled[..., component])
+            column = scaled[..., component]
+            np.divide(points[..., component], lengths[component], out=column)
             if period:
-                own %= period
-                own %= period  # a tiny negative one rounds up to it
+                column %= period
+                column %= period  # the first rounds a tiny negative value up to the period itself
         return scaled
 
     def arc(self, chords: Array, lengths: Array) -> Array:
@@ -162,7 +181,7 @@ class Metric:
         return chords if (radius := self.sphere(lengths)) == np.inf else _arc(chords, radius)
 
     def sphere(self, lengths: Array) -> float:
-        """The radius of the Earth among scaled points. Infinite if distances are straight."""
+        """The Earth's radius in the units of scaled points. Infinite if distances are straight."""
         return EARTH_RADIUS_KM / lengths[-1] if self.spherical and len(lengths) <= 3 else np.inf
 
 
@@ -181,49 +200,68 @@ def grid_points(field: Field, reference: Field) -> GridPoints:
     if field.grid.mesh:
         return GridPoints([], field.lines)
     pairs = list(zip(field.axes, reference.grid.axes, strict=True))
-    grid, space = field.grid, reference.grid
-    joint, spherical = space.surface or _is_spherical(space), _is_spherical(space)
-    alike = _is_spherical(grid) if spherical else grid.surface and not grid.surface.spherical
-    if not all(field.axes) or (joint and not alike):
-        indices = [_indices(own, axis, field, reference) for own, axis in pairs]
+    grid = field.grid
+    spherical = _is_spherical(reference.grid)
+    joint = spherical or reference.grid.surface is not None
+    if spherical:
+        is_same_kind = _is_spherical(grid)
+    else:
+        is_same_kind = grid.surface is not None and not grid.surface.spherical
+    if not all(field.axes) or (joint and not is_same_kind):
+        indices = [
+            _indices(axis, reference_axis, field, reference) for axis, reference_axis in pairs
+        ]
         return replace(grid_points(reference, reference), indices=indices)
-    along = [_coordinates(own, axis, space) for own, axis in pairs[: -2 if joint else None] if own]
+    separate = pairs[:-2] if joint else pairs
+    along = [
+        _coordinates(axis, reference_axis, reference.grid)
+        for axis, reference_axis in separate
+        if axis
+    ]
     if not joint:
         return GridPoints(along, field.lines)
     if grid.surface:
-        return GridPoints([*along, *[np.zeros(1)] * 2], field.lines, spherical, grid.surface)
+        return GridPoints([*along, np.zeros(1), np.zeros(1)], field.lines, spherical, grid.surface)
     degrees = [_close_ring(axis, axis.sign * axis.values, axis.period) for axis in grid.axes[-2:]]
-    return GridPoints([*along, *degrees], field.lines, True)
+    return GridPoints([*along, *degrees], field.lines, spherical=True)
 
 
-def _indices(own: Axis | None, axis: Axis, field: Field, reference: Field) -> Array:
-    """The fractional index of each point of a field's axis along the reference grid's `axis`."""
-    if own is None:
-        return np.linspace(0, axis.size - 1, min(axis.size, _COPIES))
-    if own.kind != axis.kind and "index" not in (own.kind, axis.kind):
+def _indices(axis: Axis | None, reference_axis: Axis, field: Field, reference: Field) -> Array:
+    """The fractional index of each point of a field's `axis` along `reference_axis`."""
+    if axis is None:
+        return np.linspace(0, reference_axis.size - 1, min(reference_axis.size, _COPIES))
+    if axis.kind != reference_axis.kind and "index" not in (axis.kind, reference_axis.kind):
         raise ValueError(
             f"The grids of {field.name!r} and {reference.name!r} have no kind of coordinate in "
             "common. Give both longitude and latitude, or both x and y."
         )
-    return np.nan_to_num(locate_axis(axis, own, margin=1e9))
+    return np.nan_to_num(locate_axis(reference_axis, axis, margin=1e9))
 
 
-def _coordinates(own: Axis, axis: Axis, grid: Grid) -> Array:
-    """The coordinates of a field's axis, in the units of the reference `grid`'s `axis`."""
-    if own is axis:
-        values = axis.values
-    elif "index" in (own.kind, axis.kind) or (
-        is_counted(own) and is_counted(axis) and abs(own.size - axis.size) == 1
+def _coordinates(axis: Axis, reference_axis: Axis, grid: Grid) -> Array:
+    """The coordinates of a field's `axis`, in the units of `reference_axis`, an axis of `grid`."""
+    if axis is reference_axis:
+        values = reference_axis.values
+    elif "index" in (axis.kind, reference_axis.kind) or (
+        is_counted(axis)
+        and is_counted(reference_axis)
+        and abs(axis.size - reference_axis.size) == 1
     ):
-        values = np.interp(locate_axis(axis, own, margin=1e9), np.arange(axis.size), axis.values)
+        indices = locate_axis(reference_axis, axis, margin=1e9)
+        values = np.interp(indices, np.arange(reference_axis.size), reference_axis.values)
     else:
-        factor = conversion(own.units, axis.units, repr(own.dim))[0] if own.kind == "plain" else 1
-        values = axis.sign * own.sign * own.values * factor
-    step = grid.spacing(axis)[0]
-    period = axis.size * step if axis.period else None
+        factor = 1.0
+        if axis.kind == "plain":
+            factor = conversion(axis.units, reference_axis.units, repr(axis.dim))[0]
+        values = reference_axis.sign * axis.sign * axis.values * factor
+    step = grid.spacing(reference_axis)[0]
+    period = reference_axis.size * step if reference_axis.period else None
     # Uneven steps keep their share of the period.
-    stretch = period / axis.period if period and axis.period else step / axis.step
-    return _close_ring(own, (values - axis.values[0]) * stretch, period)
+    if period and reference_axis.period:
+        stretch = period / reference_axis.period
+    else:
+        stretch = step / reference_axis.step
+    return _close_ring(axis, (values - reference_axis.values[0]) * stretch, period)
 
 
 def _close_ring(axis: Axis, values: Array, period: float | None) -> Array:
@@ -236,34 +274,41 @@ def find_seams(points: Array, lines: Lines) -> Array:
     `points` (row, x, component) are the positions of the first two rows and the last two.
     """
     (rows, _), (size, periodic) = lines
-    found, column = [np.zeros((2, 0), int)], np.arange(size)
-    for row, inner in ((0, 1), (-1, -2)) if periodic else ():
+    if not periodic:
+        return np.zeros((2, 0), int)
+    pairs = [np.zeros((2, 0), int)]
+    column = np.arange(size)
+    for row, inner in ((0, 1), (-1, -2)):
         step = np.nanmedian(np.linalg.norm(points[row] - points[inner], axis=-1))
         for partner in ((column + size // 2) % size, column[::-1]):
             apart = np.linalg.norm(points[row] - points[row, partner], axis=-1)
-            if np.nanmedian(apart) < _NEAR * step:
-                found.append(row % rows * size + np.stack([column, partner]))
+            if np.nanmedian(apart) < _SEAM_WIDTH * step:
+                pairs.append(row % rows * size + np.stack([column, partner]))
                 break
-    return np.hstack(found)
+    return np.hstack(pairs)
 
 
 def link_wet_cells(wet: Array, lines: Lines, across: Array) -> tuple[sparse.csr_array, Array]:
     """The links between wet cells and their eight neighbours, and which cells lie beside land.
 
-    A diagonal link needs a wet cell beside it, so that a thin wall holds.
+    A diagonal link needs a wet cell beside it, so that it cannot cross a wall one cell thick.
+    `across` are the pairs of cells that meet at a seam.
     """
     index = np.arange(wet.size).reshape(wet.shape)
     for axis, line in enumerate(lines):
         widths = [(1, 1) if other == axis else (0, 0) for other in range(2)]
         index = np.pad(index, widths, "wrap" if line.periodic else "edge")
-    here, flat = index[1:-1, 1:-1], wet.ravel()
-    pairs, shore = [across[:, flat[across].all(0)]], np.zeros(wet.shape, bool)
+    here = index[1:-1, 1:-1]
+    is_wet = wet.ravel()
+    pairs = [across[:, is_wet[across].all(0)]]
+    shore = np.zeros(wet.shape, bool)
     for down, right in ((1, 2), (2, 1), (2, 2), (2, 0), (1, 0), (0, 1)):
         rows, columns = slice(down, down + wet.shape[0]), slice(right, right + wet.shape[1])
         there = index[rows, columns]
-        shore |= wet & ~flat[there]
-        free = wet & flat[there] & (flat[index[rows, 1:-1]] | flat[index[1:-1, columns]])
-        pairs += [np.stack([here[free], there[free]])] if 2 in (down, right) else []
+        shore |= wet & ~is_wet[there]
+        is_linked = wet & is_wet[there] & (is_wet[index[rows, 1:-1]] | is_wet[index[1:-1, columns]])
+        if 2 in (down, right):  # the opposite links come from the transpose
+            pairs.append(np.stack([here[is_linked], there[is_linked]]))
     first, second = np.hstack(pairs)
     links = sparse.csr_array((np.ones(len(first), bool), (first, second)), (wet.size, wet.size))
     return links + links.T, shore.ravel()

@@ -35,7 +35,7 @@ class Ensemble(Dimensions):
         self._gridless = gridless
         self._grids: dict[tuple[object, ...], Grid] = {}
         self._grid_of: dict[Hashable, Grid | None] = {}
-        self.surface_is_last: dict[Hashable, bool] = {}  # by dimension, as `direction` finds out
+        self.surface_is_last: dict[Hashable, bool] = {}  # a cache for grids.direction, by dimension
 
     def grid(self, name: Hashable) -> Grid | None:
         """The grid of a variable, or None where it has no horizontal dimension."""
@@ -78,7 +78,8 @@ class Ensemble(Dimensions):
     def layout(self) -> Layout:
         """Sort the data variables into gridded fields, parameters, and those left untouched."""
         grids: dict[tuple[object, ...], Grid] = {}
-        parameters, passthrough, refused = [], [], {}
+        parameters, passthrough = [], []
+        refused = {}
         for name in self.dataset.data_vars:
             if not self._is_state(name):
                 passthrough.append(name)
@@ -90,20 +91,19 @@ class Ensemble(Dimensions):
                 continue
             dims = self.dims_of(name)
             if grid:
-                key = grid.dims, grid.mask, grid.surface and grid.surface.names
-                known = grids.get(key, grid)
-                grids[key] = replace(known, variables=(*known.variables, name))
+                key = grid.dims, grid.mask, grid.surface.names if grid.surface else None
+                shared = grids.get(key, grid)
+                grids[key] = replace(shared, variables=(*shared.variables, name))
             elif math.prod(self.dataset.sizes[dim] for dim in dims) <= _MOST_PARAMETER_VALUES:
                 parameters.append(name)
             else:
                 refused[name] = _explain_unlabelled(dims)
-        if (
-            self.model.state
-        ):  # a variable without a grid is no error unless the model starts from it
-            passthrough += (spare := [n for n in refused if not matches(n, self.model.state)])
-            refused = {
-                name: words for name, words in refused.items() if not grids or name not in spare
-            }
+        if self.model.state:
+            # A variable without a grid is no error unless the model restarts from it.
+            not_state = [name for name in refused if not matches(name, self.model.state)]
+            passthrough += not_state
+            if grids:
+                refused = {name: why for name, why in refused.items() if name not in not_state}
         if not grids and not (self._gridless and parameters):
             gridless = [dims for name in parameters if (dims := self.dims_of(name))]
             raise ValueError(
@@ -111,9 +111,14 @@ class Ensemble(Dimensions):
                 or (_explain_unlabelled(gridless[0]) if gridless else None)
                 or f"None of {list(self.dataset.data_vars)} is a floating-point field on a grid."
             )
-        members = self.dataset.sizes.get(self.member, 1)
-        found = tuple(grids.values()), tuple(parameters), tuple(passthrough)
-        return Layout(self.member, members, *found, refused)
+        return Layout(
+            member_dim=self.member,
+            members=self.dataset.sizes.get(self.member, 1),
+            grids=tuple(grids.values()),
+            parameters=tuple(parameters),
+            passthrough=tuple(passthrough),
+            refused=refused,
+        )
 
     def require_ensemble(self, least: int = 2) -> Layout:
         """Raise an error unless there are from `least` to `MOST_MEMBERS` members."""
@@ -150,30 +155,32 @@ class Ensemble(Dimensions):
         return dims
 
     def _surface_names(self, name: Hashable) -> tuple[Hashable, Hashable] | None:
-        """The 2-D x and y coordinates of a variable: labelled ones first, then its own."""
+        """The 2-D x and y coordinates of a variable: labelled ones first, then those it lists."""
         variable = self.dataset.variables[name]
-        own = str(variable.encoding.get("coordinates") or variable.attrs.get("coordinates")).split()
-        own += look_up(name, self.model.staggering) or ()
-        found: dict[str, Hashable] = {}
+        attribute = variable.encoding.get("coordinates") or variable.attrs.get("coordinates")
+        listed = str(attribute).split()
+        listed += look_up(name, self.model.staggering) or ()
+        names: dict[str, Hashable] = {}
         labelled = [*self.labels.get("x", ()), *self.labels.get("y", ())]
-        for other in sorted(self.roles, key=lambda n: (n not in labelled, n not in own)):
-            dims, axis = self._surface_dims(other), AXIS_OF.get(self.roles[other])
+        for other in sorted(self.roles, key=lambda n: (n not in labelled, n not in listed)):
+            dims = self._surface_dims(other)
+            axis = AXIS_OF.get(self.roles[other])
             fits = len(dims) == 2 and set(dims) <= set(variable.dims)
             if axis and fits and all(self.role_of_dim(dim) != "time" for dim in dims):
-                found.setdefault(axis, other)
-        if len(found) < 2 or set(self.dims_of(found["x"])) != set(self.dims_of(found["y"])):
+                names.setdefault(axis, other)
+        if len(names) < 2 or set(self.dims_of(names["x"])) != set(self.dims_of(names["y"])):
             return None
-        return found["x"], found["y"]
+        return names["x"], names["y"]
 
     def _axis_dims(self, dims: tuple[Hashable, ...]) -> dict[str, Hashable]:
-        found: dict[str, Hashable] = {}
+        dim_of: dict[str, Hashable] = {}
         for key in "xyz":
             for name in self.labels.get(key, ()):
                 along = self.dims_of(name) if name in self.dataset.variables else (name,)
                 if len(along) == 1 and along[0] in dims and (key != "z" or name == along[0]):
-                    found.setdefault(key, along[0])
+                    dim_of.setdefault(key, along[0])
         for dim in dims:
-            if dim in found.values():
+            if dim in dim_of.values():
                 continue
             roles = {role for name, role in self.roles.items() if self.dims_of(name) == (dim,)}
             is_a_line = role_of_name(dim) in AXIS_OF and len(dims) == 1
@@ -183,17 +190,17 @@ class Ensemble(Dimensions):
                     "both longitude and latitude, or both x and y."
                 )
             if axis := AXIS_OF.get(self.role_of_dim(dim) or ""):
-                found.setdefault(axis, dim)
-        return found
+                dim_of.setdefault(axis, dim)
+        return dim_of
 
     def _build(self, dims: tuple[Hashable, ...], pair: tuple[Hashable, Hashable] | None) -> Grid:
-        found = self._axis_dims(dims)
-        if pair and {found.get("y"), found.get("x")} != set(self._surface_dims(pair[0])):
-            found["y"], found["x"] = self._unnamed_axes(pair[0])
-        axes = {key: self._axis(found[key], key) for key in "zyx" if key in found}
+        dim_of = self._axis_dims(dims)
+        if pair and {dim_of.get("y"), dim_of.get("x")} != set(self._surface_dims(pair[0])):
+            dim_of["y"], dim_of["x"] = self._unnamed_axes(pair[0])
+        axes = {key: self._axis(dim_of[key], key) for key in "zyx" if key in dim_of}
         surface = None
         if "y" in axes and "x" in axes:
-            surface = self._surface(pair, found) if pair else self._staggered(axes["y"], axes["x"])
+            surface = self._surface(pair, dim_of) if pair else self._staggered(axes["y"], axes["x"])
         if surface:
             if axes["x"].kind != "longitude" and self.labels.get("periodic") != []:
                 axes["x"] = with_seam(surface, axes["x"])
@@ -221,7 +228,8 @@ class Ensemble(Dimensions):
         names = [name for name in along if name in self.labels.get(key, ())]
         fitting = [name for name in along if AXIS_OF.get(self.roles.get(name, "")) == key]
         names += sorted(fitting, key=lambda name: self.roles[name] == key)
-        names += [dim] if dim in along else []
+        if dim in along:
+            names.append(dim)
         if names:
             role = self.roles.get(names[0], "")
             kind = role if role in ("longitude", "latitude") else "plain"
@@ -233,16 +241,17 @@ class Ensemble(Dimensions):
             return replace(axis, period=None)
         return axis.as_periodic() if {dim, *along} & set(periodic or ()) else axis
 
-    def _surface(self, pair: tuple[Hashable, Hashable], found: dict[str, Hashable]) -> Surface:
-        moving = [dim for dim in self.dims_of(pair[0]) if dim not in (found["y"], found["x"])]
-        stored = (self.single(name).transpose(*moving, found["y"], found["x"]) for name in pair)
+    def _surface(self, pair: tuple[Hashable, Hashable], dim_of: dict[str, Hashable]) -> Surface:
+        moving = [dim for dim in self.dims_of(pair[0]) if dim not in (dim_of["y"], dim_of["x"])]
+        stored = (self.single(name).transpose(*moving, dim_of["y"], dim_of["x"]) for name in pair)
         x, y = (v.values.astype(float).reshape(-1, *v.shape[-2:]) for v in stored)
         units = self.dataset.variables[pair[0]].attrs.get("units")
         spherical = self.roles[pair[0]] == "longitude"
         if spherical:
             factors = [in_degrees(self.dataset[name].attrs.get("units")) for name in pair]
             x, y = x * factors[0], y * factors[1]
-        return Surface(x, y, pair, spherical, moving[0] if len(x) > 1 else None, units)
+        moves_along = moving[0] if len(x) > 1 else None
+        return Surface(x, y, names=pair, spherical=spherical, moves_along=moves_along, units=units)
 
     def _staggered(self, y: Axis, x: Axis) -> Surface | None:
         """2-D coordinates for a staggered grid without any, from a grid half a cell away."""
@@ -250,10 +259,10 @@ class Ensemble(Dimensions):
             return None
         for name in self.roles:
             if len(self._surface_dims(name)) == 2 and (pair := self._surface_names(name)):
-                found = self._axis_dims(self.dims_of(name))
-                sizes = [self.dataset.sizes.get(found.get(key), -9) for key in "yx"]
+                dim_of = self._axis_dims(self.dims_of(name))
+                sizes = [self.dataset.sizes.get(dim_of.get(key), -9) for key in "yx"]
                 if abs(sizes[0] - y.size) <= 1 and abs(sizes[1] - x.size) <= 1:
-                    return self._surface(pair, found).resize((y.size, x.size))
+                    return self._surface(pair, dim_of).resize((y.size, x.size))
         return None
 
 

@@ -23,7 +23,7 @@ Data = Any  # a NumPy or a dask array
 
 def is_lazy(data: Data) -> bool:
     """Whether `data` is a dask array."""
-    return hasattr(type(data), "dask") or hasattr(data, "dask")  # the first builds no graph
+    return hasattr(type(data), "dask") or hasattr(data, "dask")  # asking the type builds no graph
 
 
 def declared_fills(variable: xr.Variable | xr.DataArray) -> tuple[float, ...]:
@@ -85,7 +85,8 @@ class Field:
     @cached_property
     def dims(self) -> tuple[Hashable, ...]:
         """The canonical dimensions, with None for one that the variable lacks."""
-        return self.ensemble.member, *self.extra, *(axis and axis.dim for axis in self.axes)
+        grid_dims = (axis.dim if axis else None for axis in self.axes)
+        return self.ensemble.member, *self.extra, *grid_dims
 
     def canonical(self, variable: xr.Variable | None = None) -> Data:
         """The data in canonical order: of this variable, or of one that broadcasts against it."""
@@ -114,7 +115,8 @@ class Field:
             data = data[tuple(slice(None) if dim in dims else 0 for dim in self.dims)]
         present = [dim for dim in self.dims if dim in dims]
         if faces := self._faces:
-            data, present[-1:] = data.reshape(*data.shape[:-1], *faces.values()), faces
+            data = data.reshape(*data.shape[:-1], *faces.values())
+            present[-1:] = faces
         return data.transpose([present.index(dim) for dim in dims])
 
     @property
@@ -150,7 +152,8 @@ class Field:
 
     def metadata(self) -> Metadata:
         """The name, fill values and other facts that a task needs to interpret this field."""
-        member, variables = self.ensemble.member, self.ensemble.dataset.variables
+        member = self.ensemble.member
+        variables = self.ensemble.dataset.variables
         labels = variables[member].values if member in variables else None
         return Metadata(
             name=str(self.name),
@@ -164,9 +167,9 @@ class Field:
 
     @cached_property
     def period(self) -> float | None:
-        """A whole turn, if the description or the name and the units say that this is an angle."""
-        if circle := look_up(self.name, self.ensemble.model.angles):
-            return circle[1] - circle[0]
+        """The period of an angle, by the description or by the name and units; else None."""
+        if ends := look_up(self.name, self.ensemble.model.angles):
+            return ends[1] - ends[0]
         attrs = self.variable.attrs
         return period_of_units(attrs) if is_direction(self.name, attrs) else None
 

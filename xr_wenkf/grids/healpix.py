@@ -64,16 +64,20 @@ def _read_mapping(name: Hashable, attrs: Attrs) -> tuple[int, bool]:
 def _find_cells(dimensions: Dimensions, count: int) -> tuple[Hashable, Indices]:
     """The dimension of the cells, and the index of each among the `count` of the whole sphere."""
     dataset = dimensions.dataset
-    lines = {name: v for name, v in dataset.variables.items() if v.ndim == 1}
-    stated = [name for name, v in lines.items() if v.attrs.get("standard_name") == "healpix_index"]
-    if names := stated or [name for name in _CELL_NAMES if name in lines]:
-        indices = lines[names[0]].values
+    one_dimensional = {name: v for name, v in dataset.variables.items() if v.ndim == 1}
+    stated = [
+        name
+        for name, v in one_dimensional.items()
+        if v.attrs.get("standard_name") == "healpix_index"
+    ]
+    if names := stated or [name for name in _CELL_NAMES if name in one_dimensional]:
+        indices = one_dimensional[names[0]].values
         if indices.dtype.kind not in "iuf" or not np.all((indices >= 0) & (indices < count)):
             raise ValueError(
                 f"{names[0]!r} must hold the indices of HEALPix cells, from 0 to {count - 1}. "
                 "Correct it, or the resolution in the grid mapping."
             )
-        return lines[names[0]].dims[0], indices.astype(np.int64)
+        return one_dimensional[names[0]].dims[0], indices.astype(np.int64)
     dims: list[Hashable] = [dim for dim in dataset.dims if dim in _CELL_NAMES]
     dims = dims or [dim for dim in dataset.dims if not dimensions.role_of_dim(dim)]
     whole = [dim for dim in dims if dataset.sizes[dim] == count and dim != dimensions.member]

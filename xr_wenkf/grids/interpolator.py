@@ -62,8 +62,9 @@ class Interpolator:
 
         It is zero beyond the target grid, and NaN on the masked cells of the source.
         """
-        lines = self._source.lines, self._target.lines
-        solve = partial(_pinv, self._transfer, *lines, self._regularization)
+        solve = partial(
+            _pinv, self._transfer, self._source.lines, self._target.lines, self._regularization
+        )
         return self._map(solve, field, self._target, self._source)
 
     def _wet(self, like: xr.DataArray) -> xr.Variable:
@@ -76,17 +77,22 @@ class Interpolator:
         return wet.any([dim for dim in wet.dims if dim not in (*source.grid.dims, *shared)])
 
     def _map(
-        self, act: Callable[[Array, Array], Array], field: xr.DataArray, start: Field, end: Field
+        self,
+        operator: Callable[[Array, Array], Array],
+        field: xr.DataArray,
+        start: Field,
+        end: Field,
     ) -> xr.DataArray:
         field = _align(field, start)
         dtype = np.promote_types(field.dtype, np.float32)
-        wet, old, new = self._wet(field), start.grid.dims, end.grid.dims
+        wet = self._wet(field)
+        old, new = start.grid.dims, end.grid.dims
         if field.chunks is None:
             wet = wet.compute()
         core = {dim: f"{dim} of the source" for dim in self._source.grid.dims}
         wet = xr.Variable([core.get(dim, dim) for dim in wet.dims], wet.data)
         result = xr.apply_ufunc(
-            partial(_in_stored_order, act, [start.grid, self._source.grid], end.grid),
+            partial(_in_stored_order, operator, [start.grid, self._source.grid], end.grid),
             field.variable.astype(dtype),
             wet,
             input_core_dims=[old, list(core.values())],
@@ -102,11 +108,15 @@ class Interpolator:
         renamed = [[dim] for dim in new] if len(new) == len(old) else [new, *[()] * (len(old) - 1)]
         order = dict(zip(old, renamed, strict=True))
         result = result.transpose(*(n for dim in field.dims for n in order.get(dim, [dim])))
-        coords = {n: c.variable for n, c in field.coords.items() if not set(c.dims) & set(old)}
-        for name, c in end.ensemble.dataset.coords.items():
-            fits = all(result.sizes.get(dim) == size for dim, size in c.sizes.items())
-            if fits and set(c.dims) & set(new):
-                coords[name] = c.variable
+        coords = {
+            name: coord.variable
+            for name, coord in field.coords.items()
+            if not set(coord.dims) & set(old)
+        }
+        for name, coord in end.ensemble.dataset.coords.items():
+            fits = all(result.sizes.get(dim) == size for dim, size in coord.sizes.items())
+            if fits and set(coord.dims) & set(new):
+                coords[name] = coord.variable
         coords |= _mesh_positions(end)
         return xr.DataArray(result.data, coords, result.dims, field.name, field.attrs)
 
@@ -116,12 +126,15 @@ def _mesh_positions(field: Field) -> dict[Hashable, xr.Variable]:
     if not field.grid.mesh or (surface := surface_of(field.grid)) is None:
         return {}
     sizes, units = field.grid.axes[0].sizes, field.grid.axes[0].units
-    kinds = [{"units": f"degrees_{way}"} for way in ("east", "north")]
-    if not surface.spherical:
-        kinds = [{"axis": axis, **({"units": units} if units else {})} for axis in "XY"]
+    if surface.spherical:
+        xy_attrs = [{"units": "degrees_east"}, {"units": "degrees_north"}]
+    elif units:
+        xy_attrs = [{"axis": "X", "units": units}, {"axis": "Y", "units": units}]
+    else:
+        xy_attrs = [{"axis": "X"}, {"axis": "Y"}]
     return {
         name: xr.Variable(tuple(sizes), values.reshape(tuple(sizes.values())), attrs)
-        for name, values, attrs in zip(surface.names, (surface.x, surface.y), kinds, strict=True)
+        for name, values, attrs in zip(surface.names, (surface.x, surface.y), xy_attrs, strict=True)
         if name not in field.ensemble.dataset.coords
     }
 
@@ -130,7 +143,8 @@ def field_on_grid(ensemble: Ensemble, what: Hashable | xr.DataArray) -> Field:
     """The Field of a variable given by name, or of a DataArray on a grid of its own."""
     if isinstance(what, xr.DataArray):
         name = "array" if what.name is None or what.name in what.coords else what.name
-        ensemble, what = Ensemble(what.to_dataset(name=name)), name
+        ensemble = Ensemble(what.to_dataset(name=name))
+        what = name
     elif what not in ensemble.dataset.data_vars:
         raise ValueError(f"{what!r} is not among the variables {list(ensemble.dataset.data_vars)}.")
     field = Field.of(ensemble, what)
@@ -158,7 +172,7 @@ def _align(field: xr.DataArray, grid_of: Field) -> xr.DataArray:
 
 
 def _in_stored_order(
-    act: Callable[[Array, Array], Array], grids: list[Grid], end: Grid, *arrays: Array
+    operator: Callable[[Array, Array], Array], grids: list[Grid], end: Grid, *arrays: Array
 ) -> Array:
     def canonical(data: Array, grid: Grid) -> Array:
         if grid.mesh:
@@ -167,7 +181,7 @@ def _in_stored_order(
             data = take(data, axis.order, number)
         return data
 
-    result = act(*map(canonical, arrays, grids))
+    result = operator(*map(canonical, arrays, grids))
     if end.mesh:
         return result.reshape(*result.shape[:-1], *end.axes[0].sizes.values())
     for number, axis in enumerate(end.axes, result.ndim - len(end.axes)):
@@ -201,19 +215,22 @@ def _pinv(
     wet: Array,
 ) -> Array:
     weight = _reciprocal_weight(transfer, wet, np.dtype(float))
-    known = ~is_missing(values) & np.isfinite(weight)
-    values = np.where(known, values, 0)
+    has_value = ~is_missing(values) & np.isfinite(weight)
+    values = np.where(has_value, values, 0)
     reached = transfer.apply(np.ones([line.size for line in source])) > 0
-    if wet.all() and (known == reached).all():
+    if wet.all() and (has_value == reached).all():
         return transfer.pinv(values)
     if regularization:
-        return np.where(wet, transfer.pinv(fill_gaps(values, known, target)), np.nan)
-    matrix, before = transfer.flattened(source), values.shape[: -len(target)]
-    out = np.empty((*before, *wet.shape[-len(source) :]), values.dtype)
-    wet, weight = np.broadcast_to(wet, out.shape), np.where(known, weight, 0)
-    for plane in np.ndindex(before):
-        rows, columns = (sparse.diags_array(x[plane].ravel() * 1.0) for x in (weight, wet))
+        return np.where(wet, transfer.pinv(fill_gaps(values, has_value, target)), np.nan)
+    matrix = transfer.flattened(source)
+    extra_shape = values.shape[: -len(target)]
+    out = np.empty((*extra_shape, *wet.shape[-len(source) :]), values.dtype)
+    wet = np.broadcast_to(wet, out.shape)
+    weight = np.where(has_value, weight, 0)
+    for plane in np.ndindex(extra_shape):
+        rows = sparse.diags_array(weight[plane].ravel() * 1.0)
+        columns = sparse.diags_array(wet[plane].ravel() * 1.0)
         shape = values.shape[-len(target) :]
-        masked = Factor(rows @ matrix @ columns, source, shape, wet[plane], 0)
+        masked = Factor(rows @ matrix @ columns, source, shape, wet[plane], regularization=0)
         out[plane] = Transfer([masked]).pinv(values[plane])
     return np.where(wet, out, np.nan)

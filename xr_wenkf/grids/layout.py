@@ -62,16 +62,17 @@ class Grid:
         """The axis with `role`, if there is one."""
         return next((axis for axis in self.axes if axis.role == role), None)
 
-    def per_axis(self, option: str, value: Any, default: float | None = None) -> list[Any]:
+    def per_axis(self, option: str, value: object, default: float | None = None) -> list[Any]:
         """One value of `option` for each axis: from a single one, a sequence, or a mapping."""
         dims = tuple(axis.dim for axis in self.axes)
-        unknown = isinstance(value, Mapping) and not set(value) <= {*dims, *self.roles}
+        has_unknown_keys = isinstance(value, Mapping) and not set(value) <= {*dims, *self.roles}
         if isinstance(value, Mapping):
             values = [value.get(axis.dim, value.get(axis.role, default)) for axis in self.axes]
+        elif isinstance(value, Sequence) and not isinstance(value, str):
+            values = list(value)
         else:
-            several = isinstance(value, Sequence) and not isinstance(value, str)
-            values = list(value) if several else [value] * len(dims)
-        if unknown or None in values or len(values) != len(dims):
+            values = [value] * len(dims)
+        if has_unknown_keys or None in values or len(values) != len(dims):
             raise ValueError(f"{option}={value!r} does not fit the grid's dimensions {dims}.")
         return values
 
@@ -84,10 +85,11 @@ class Grid:
             return self.surface.spacing(int(axis.role == "x")), units
         if axis.kind not in ("longitude", "latitude"):
             return axis.step, axis.units
-        y, shrink = self.axis("y"), 1.0
+        y = self.axis("y")
+        cos_latitude = 1.0
         if axis.kind == "longitude" and y and y.kind == "latitude":
-            shrink = max(math.cos(math.radians(y.values.mean())), 0.01)
-        return EARTH_RADIUS_KM * math.radians(axis.step) * shrink, "km"
+            cos_latitude = max(math.cos(math.radians(y.values.mean())), 0.01)
+        return EARTH_RADIUS_KM * math.radians(axis.step) * cos_latitude, "km"
 
     def __repr__(self) -> str:
         notes = [f"periodic in {dim}" for dim in self.periodic]

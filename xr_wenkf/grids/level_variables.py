@@ -42,7 +42,8 @@ def find_level_variables(dimensions: Dimensions) -> dict[Hashable, LevelVariable
     Only the usual stems show that a number is a pressure, since aod550 and pm25 have none. Where
     the air has a vertical dimension, such variables are diagnostics, and none is returned.
     """
-    numbered, pressures = {}, set()
+    numbered = {}
+    pressures = set()
     for name, variable in dimensions.dataset.data_vars.variables.items():
         parts = _NAME.fullmatch(str(name).lower())
         if not parts or variable.dtype.kind != "f" or int(parts[2]) not in _PRESSURES:

@@ -24,14 +24,16 @@ def levels_along(ensemble: Ensemble, dim: Hashable) -> Array:
     sizes = ensemble.dataset.sizes
     steps = np.arange(sizes[dim], dtype=float)
     others = (size for other, size in sizes.items() if ensemble.role_of_dim(other) in VERTICAL)
-    interfaces = sizes[dim] - 1 in others and sizes[dim] > 2  # they begin half a level lower
-    return (steps[::-1] if surface_is_last(ensemble, dim) else steps) - 0.5 * interfaces
+    are_interfaces = sizes[dim] - 1 in others and sizes[dim] > 2
+    if surface_is_last(ensemble, dim):
+        steps = steps[::-1]
+    return steps - (0.5 if are_interfaces else 0.0)  # interfaces begin half a level lower
 
 
 def _levels_of_pressures(ensemble: Ensemble, pressures: Array) -> Array:
     """For each pressure, how many levels of variables such as t500 lie beneath it."""
-    every = np.unique([parts.pressure for parts in ensemble.level_variables.values()])
-    return np.sum(every > pressures[:, None], axis=1, dtype=float)
+    all_pressures = np.unique([parts.pressure for parts in ensemble.level_variables.values()])
+    return np.sum(all_pressures > pressures[:, None], axis=1, dtype=float)
 
 
 def levels_from_surface(field: Field) -> Array:
@@ -45,15 +47,17 @@ def levels_from_surface(field: Field) -> Array:
         return levels
     if (dim := vertical_dim(field)) is None:
         return levels
-    later = len(field.extra) - 1 - field.extra.index(dim)
-    return levels + levels_along(field.ensemble, dim).reshape(-1, *[1] * later)
+    trailing_dims = len(field.extra) - 1 - field.extra.index(dim)
+    return levels + levels_along(field.ensemble, dim).reshape(-1, *[1] * trailing_dims)
 
 
 def level_of_slice(field: Field, ensemble: Ensemble) -> float | None:
     """The level of `ensemble` from which an operator selected a 2-D field, or None."""
     for dim, index in ensemble.dataset.indexes.items():
-        own = field.ensemble.dataset.variables.get(dim)
-        if ensemble.role_of_dim(dim) in VERTICAL and own is not None and own.size == 1 < len(index):
-            apart = np.abs(index.values - own.values.item())
+        selected = field.ensemble.dataset.variables.get(dim)
+        if selected is None or ensemble.role_of_dim(dim) not in VERTICAL:
+            continue
+        if selected.size == 1 and len(index) > 1:
+            apart = np.abs(index.values - selected.values.item())
             return float(levels_along(ensemble, dim)[apart.argmin()])
     return None

@@ -23,12 +23,12 @@ class Metadata:
     member_labels: Array | None = None
     fills: tuple[float, ...] = ()
     mask_is_certain: bool = False
-    is_intermittent: bool = False  # by its name, as rain is
+    is_intermittent: bool = False  # whether it is named as a kind of precipitation
     is_never_zero: bool = False
     period: float | None = None  # of an angle
 
     def member(self, position: int) -> str:
-        """Words for the member at `position`, for an error message."""
+        """How an error message names the member at `position`."""
         if self.member_labels is None:
             return f"member {position}"
         return f"member {self.member_labels[position]} (at position {position})"
@@ -113,7 +113,8 @@ def split_planes(
     block = unwrap(block, metadata.period) if metadata.period else block
     anomalies, total = differences_from_first(block)
     with np.errstate(invalid="ignore", over="ignore"):
-        gaps, offset = is_missing(block[0]) | is_missing(total), total / members
+        gaps = is_missing(block[0]) | is_missing(total)
+        offset = total / members
     if metadata.fills:
         gaps |= is_missing(block, metadata.fills).any(0)
     if (undeclared := _mark_undeclared(block, total, gaps)) is not None:
@@ -135,42 +136,52 @@ def split_planes(
     cells = np.maximum(np.count_nonzero(~gaps.reshape(count, -1), axis=1), 1)
     flat = anomalies.reshape(members, count, -1)
     peak, size = normalize(flat, offset.reshape(count, -1), cells)
-    ends = np.where(gaps, 0, np.abs(block[[0, -1]])) if masked else np.abs(block[[0, -1]])
-    for plane in np.flatnonzero(peak > 10 * ends.reshape(2, count, -1).max(2).min(0)):
+    outer_members = np.where(gaps, 0, np.abs(block[[0, -1]])) if masked else np.abs(block[[0, -1]])
+    for plane in np.flatnonzero(peak > 10 * outer_members.reshape(2, count, -1).max(2).min(0)):
         _refuse_blown_up(block[:, plane], gaps[plane], metadata)
     scale = size / np.sqrt(max(members - 1, 1))
     valid = ~gaps if masked else None
     anomalies = anomalies.astype(dtype, copy=False)
-    return Planes(mean + offset, anomalies, scale, valid, incomplete, agreed, dry, land)
+    return Planes(
+        mean=mean + offset,
+        anomalies=anomalies,
+        scale=scale,
+        valid=valid,
+        incomplete=incomplete,
+        agreed=agreed,
+        dry=dry,
+        land=land,
+    )
 
 
 def _mark_undeclared(block: PlaneStack, total: Array, gaps: Mask) -> Mask | None:
     """Where the members hold the undeclared fill values of their plane, or None if nowhere.
 
-    To spare a pass over all members, those are looked for in the first, and in the cell where the
-    others differ most from it.
+    To save a pass over all members, fill values are sought only in the first member, and in the
+    cell where the others differ most from it.
     """
     if not gaps.size:
         return None
     members, count = block.shape[:2]
-    first, distance = block[0].reshape(count, -1), np.abs(total).reshape(count, -1)
+    first = block[0].reshape(count, -1)
+    distance = np.abs(total).reshape(count, -1)
     if gaps.any():
         first = np.where(gaps.reshape(count, -1), np.nan, first)
         distance[gaps.reshape(count, -1)] = 0
     furthest = np.arange(count) * first.shape[1] + distance.argmax(1)
     others = np.moveaxis(block, 0, -1)[np.unravel_index(furthest, gaps.shape)].T
-    ends = np.vstack([np.fmin.reduce(first, 1), np.fmax.reduce(first, 1), others])
+    extremes = np.vstack([np.fmin.reduce(first, 1), np.fmax.reduce(first, 1), others])
     marked = None
-    for plane in np.flatnonzero(is_customary_fill(ends).any(0)):
-        seen = first[plane]
+    for plane in np.flatnonzero(is_customary_fill(extremes).any(0)):
+        searched = first[plane]
         if find_sentinels(others[:, plane]):
-            seen = np.append(seen, others[:, plane])
-        for fill in find_sentinels(seen):
-            holds = block[:, plane] == fill
+            searched = np.append(searched, others[:, plane])
+        for fill in find_sentinels(searched):
+            is_fill = block[:, plane] == fill
             # In one member alone, a huge value more likely shows that its run blew up.
-            if abs(fill) < 1e9 or holds.reshape(members, -1).any(1).sum() >= min(members, 2):
+            if abs(fill) < 1e9 or is_fill.reshape(members, -1).any(1).sum() >= min(members, 2):
                 marked = np.zeros(block.shape, bool) if marked is None else marked
-                marked[:, plane] |= holds
+                marked[:, plane] |= is_fill
     return marked
 
 
@@ -178,10 +189,11 @@ def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
     """Raise an error if one member is orders of magnitude above the others in a plane."""
     values = np.abs(block[:, ~gaps])
     largest = values.max(1)
-    worst, usual = int(largest.argmax()), np.sort(largest)[(len(largest) - 1) // 2]
+    worst = int(largest.argmax())
+    usual = np.sort(largest)[(len(largest) - 1) // 2]
     # A field that nears zero, as rain does, may well be far larger in one member.
-    steady = np.median(values.min(1)) > usual / _BLOWN_UP**0.5 or largest[worst] > _ABSURD
-    if steady and largest[worst] > _BLOWN_UP * usual:
+    stays_above_zero = np.median(values.min(1)) > usual / _BLOWN_UP**0.5
+    if (stays_above_zero or largest[worst] > _ABSURD) and largest[worst] > _BLOWN_UP * usual:
         raise ValueError(
             f"{metadata.name!r} reaches {largest[worst]:.3g} in {metadata.member(worst)}, against "
             f"{usual:.3g} in the others. Drop or rerun that member."
@@ -192,7 +204,7 @@ def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Met
     """The cells that a mask variable takes out.
 
     A mask that was only detected may belong to another component, as a land mask does beside air
-    temperature. It counts for a plane only if all members agree on one whole side of it.
+    temperature. It applies to a plane only if all cells on one side of it have no spread.
     """
     if metadata.mask_is_certain:
         return ~active

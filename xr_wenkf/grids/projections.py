@@ -1,8 +1,8 @@
 """Longitudes and latitudes on a CF grid mapping, through pyproj."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,9 @@ from xr_wenkf.grids.axes import Axis, is_longitude
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.metadata.units import conversion, period_of_units
 from xr_wenkf.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import pyproj
 
 _WKT = {"crs_wkt", "spatial_ref"}
 _OTHER_TEXTS = "proj4_string", "proj4text", "proj4", "epsg_code"  # which are not CF's
@@ -32,8 +35,9 @@ def find_mapping(values: xr.DataArray) -> Hashable | None:
     """The coordinate that holds the map projection of some values."""
     if (name := name_grid_mapping(values)) is not None:
         return name if name in values.coords else None
-    found = [n for n, own in values.coords.variables.items() if is_grid_mapping(own.attrs)]
-    return found[0] if len(found) == 1 else None
+    coords = values.coords.variables
+    mappings = [name for name, coord in coords.items() if is_grid_mapping(coord.attrs)]
+    return mappings[0] if len(mappings) == 1 else None
 
 
 def name_mapping_of(field: Field) -> Hashable | None:
@@ -41,11 +45,14 @@ def name_mapping_of(field: Field) -> Hashable | None:
     return name_grid_mapping(field.variable) or find_mapping(field.ensemble.dataset[field.name])
 
 
-def are_the_same(one: Mapping[Any, Any], other: Mapping[Any, Any]) -> bool:
+def are_the_same(one: Attrs, other: Attrs) -> bool:
     """Whether the attributes of two grid mappings are equal."""
     keys = (one.keys() | other.keys()) - {"long_name", "comment", "GeoTransform", "coordinates"}
-    pairs = ([xr.Variable("i", np.ravel(own.get(key, ()))) for own in (one, other)] for key in keys)
-    return all(first.equals(second) for first, second in pairs)
+    for key in keys:
+        first, second = (xr.Variable("i", np.ravel(attrs.get(key, ()))) for attrs in (one, other))
+        if not first.equals(second):
+            return False
+    return True
 
 
 class Projection:
@@ -56,19 +63,20 @@ class Projection:
     ) -> None:
         import pyproj
 
-        self.name, self._x = name, axis
+        self.name = name
+        self._x = axis
         crs = _parse(name, given := dict(attrs))
         self._factor = 1.0
         if "perspective_point_height" in attrs and period_of_units({"units": units}):
             height = float(attrs["perspective_point_height"])  # x and y are angles of a scan
             self._factor = conversion("radian", units, "the projection")[0] / height
         elif crs.is_projected:
-            own = crs.axis_info[0].unit_name.replace("US survey foot", "survey_foot")
-            self._factor = conversion(own, units, "the projection")[0]
+            crs_units = crs.axis_info[0].unit_name.replace("US survey foot", "survey_foot")
+            self._factor = conversion(crs_units, units, "the projection")[0]
             if not _WKT & set(attrs):  # CF states these in the axes' units
                 offsets = {"false_easting", "false_northing"} & set(attrs)
                 crs = _parse(name, given | {key: given[key] / self._factor for key in offsets})
-        # A datum with a shift to WGS 84 is one that observations are not on.
+        # Where the mapping states a datum shift to WGS 84, observations are taken to be on WGS 84.
         origin = crs.target_crs if crs.is_bound else crs.source_crs or crs
         self._transformer = pyproj.Transformer.from_crs(origin, crs, always_xy=True)
         self._is_angular = not crs.is_projected
@@ -76,7 +84,8 @@ class Projection:
     @classmethod
     def of(cls, field: Field) -> "Projection | None":
         """The Projection of a field with a CF grid mapping and y and x axes, or None."""
-        name, variables = name_mapping_of(field), field.ensemble.dataset.variables
+        name = name_mapping_of(field)
+        variables = field.ensemble.dataset.variables
         if name not in variables or field.grid.roles[-2:] != ("y", "x"):
             return None
         x = field.grid.axes[-1]
@@ -94,14 +103,14 @@ class Projection:
         return self._transformer.transform(x / self._factor, y / self._factor, direction="INVERSE")
 
 
-def _parse(name: Hashable, attrs: Keywords) -> Any:
+def _parse(name: Hashable, attrs: Keywords) -> "pyproj.CRS":
     values = (np.asarray(value).tolist() for value in attrs.values())
     frozen = (tuple(value) if isinstance(value, list) else value for value in values)
     return _parse_once(name, tuple(zip(attrs, frozen, strict=True)))
 
 
 @lru_cache(maxsize=16)  # PROJ takes half a second to look up a datum
-def _parse_once(name: Hashable, items: tuple[tuple[str, Any], ...]) -> Any:
+def _parse_once(name: Hashable, items: tuple[tuple[str, object], ...]) -> "pyproj.CRS":
     import pyproj
 
     attrs = dict(items)

@@ -16,7 +16,7 @@ from xr_wenkf.numerics.arrays import Array, Line
 from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.numerics.geometry.transfer import DEFAULT_REGULARIZATION, Factor, Transfer
 
-_MOST_CELLS = 4  # for each point of a mesh that fills little of its box
+_MOST_CELLS = 4  # of a raster per mesh point, where a mesh fills little of its bounding box
 
 
 def build_transfer(
@@ -29,10 +29,13 @@ def build_transfer(
         return _check_overlap(Transfer([factor]), source, target)
     pairs = list(zip(source.axes, target.axes, strict=True))
     by_index = share_cells(source.grid, target.grid)
-    flat = not by_index and not _separable(source, target)
-    separate = pairs[:-2] if flat else pairs
-    factors = [_axis_factor(*pair, by_index, regularization) for pair in separate]
-    if flat:
+    needs_surface = not by_index and not _separable(source, target)
+    separate = pairs[:-2] if needs_surface else pairs
+    factors = [
+        _axis_factor(source_axis, target_axis, by_index, regularization)
+        for source_axis, target_axis in separate
+    ]
+    if needs_surface:
         factors.append(_surface_factor(source.grid, target.grid, regularization))
     return _check_overlap(Transfer(factors), source, target)
 
@@ -99,9 +102,11 @@ def _axis_factor(
     if source is target or not target:
         return None
     if source:
-        line, place = source.line, locate_axis(source, target, by_index)
+        line = source.line
+        place = locate_axis(source, target, by_index)
     else:
-        line, place = Line(1, False), np.zeros(target.size)
+        line = Line(1, False)
+        place = np.zeros(target.size)
     if len(place) == line.size and np.array_equal(place, np.arange(line.size)):
         return None
     matrix = _weights([place], (line,)).matrix(line.size)
@@ -164,24 +169,34 @@ def extent(grid: Grid) -> str:
 
 
 def build_raster(field: Field) -> Field:
-    """An empty field on a regular grid over a mesh: as fine, up to 4 cells a mesh point."""
+    """An empty field on a regular grid that covers a mesh.
+
+    The grid is as fine as the mesh, but has at most about `_MOST_CELLS` cells per mesh point.
+    """
     mesh = field.grid.mesh
     assert mesh is not None
-    (x, y), step, is_ring = mesh.points.T[:2], mesh.step, False
-    names, attrs = ("y", "x"), {"units": units} if (units := field.grid.axes[0].units) else {}
     if mesh.spherical:
-        (x, y), step = degrees_of(mesh.points), math.degrees(step / EARTH_RADIUS_KM)
-        names, attrs = ("latitude", "longitude"), {"units": "degrees"}
+        x, y = degrees_of(mesh.points)
+        step = math.degrees(mesh.step / EARTH_RADIUS_KM)
+        names = "latitude", "longitude"
+        attrs = {"units": "degrees"}
         ring = np.sort(x)
         gaps = np.diff(ring, append=ring[0] + 360)
-        west, is_ring = ring[(gaps.argmax() + 1) % len(ring)], gaps.max() < 3 * step
+        circles_globe = gaps.max() < 3 * step
+        west = ring[(gaps.argmax() + 1) % len(ring)]
         x = (x - west) % 360 + west
-    nearest = np.clip(0, y.min(), y.max())
-    stretch = 1 / max(math.cos(math.radians(nearest)), 0.05) if mesh.spherical else 1
+    else:
+        x, y = mesh.points.T[:2]
+        step = mesh.step
+        names = "y", "x"
+        attrs = {"units": units} if (units := field.grid.axes[0].units) else {}
+        circles_globe = False
+    lowest_latitude = np.clip(0, y.min(), y.max())
+    stretch = 1 / max(math.cos(math.radians(lowest_latitude)), 0.05) if mesh.spherical else 1
     cells = np.ptp(x) * np.ptp(y) / (stretch * step**2)
     step *= math.sqrt(max(cells / (_MOST_CELLS * len(x)), 1))
     along = _span(y, step), _span(x, stretch * step)
-    if is_ring:
+    if circles_globe:
         count = 16 * math.ceil(360 / (16 * stretch * step))
         along = along[0], np.arange(count) * 360 / count
     coords = {name: (name, values, attrs) for name, values in zip(names, along, strict=True)}
@@ -197,10 +212,17 @@ def _span(values: Array, step: float) -> Array:
 
 def raster_transfer(field: Field, raster: Field) -> Transfer:
     """The interpolation P from a mesh to its raster. Its pseudoinverse reaches every point."""
-    own, cells = surface_of(field.grid), surface_of(raster.grid)
-    assert own is not None and cells is not None
-    matrix = weights_at(field.grid, cells).matrix(own.x.size)
-    pairs = zip(raster.grid.axes, (own.y[0], own.x[0]), strict=True)
+    points, cells = surface_of(field.grid), surface_of(raster.grid)
+    assert points is not None and cells is not None
+    matrix = weights_at(field.grid, cells).matrix(points.x.size)
+    pairs = zip(raster.grid.axes, (points.y[0], points.x[0]), strict=True)
     places = np.array([np.nan_to_num(axis.locate(at, 1e9)) / axis.size for axis, at in pairs])
-    every, shape = np.ones(own.x.size, bool), cells.x.shape[1:]
-    return Transfer([Factor(matrix, field.lines, shape, every, DEFAULT_REGULARIZATION, places)])
+    factor = Factor(
+        matrix=matrix,
+        source=field.lines,
+        target=cells.x.shape[1:],
+        covered=np.ones(points.x.size, bool),
+        regularization=DEFAULT_REGULARIZATION,
+        places=places,
+    )
+    return Transfer([factor])

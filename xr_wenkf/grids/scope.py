@@ -16,12 +16,12 @@ from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula, InapplicableError
 
-_SMALL = 2**14  # values
+_SMALL = 2**14  # the most values of a variable that are read to test a formula's `only_if`
 
 
 @dataclass(frozen=True)
 class Members:
-    """Each name is all members of a variable in float64, with NaN for fill values."""
+    """A formula's scope in which a name is all members in float64, with NaN for fill values."""
 
     ensemble: Ensemble
     others: Mapping[Hashable, xr.Variable] | None = None  # in place of the ensemble's variables
@@ -53,7 +53,8 @@ class Members:
 
     def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
         """The ensemble mean of a variable, in `units`."""
-        values, member = self.variables[name].to_base_variable(), self.ensemble.member
+        values = self.variables[name].to_base_variable()
+        member = self.ensemble.member
         factor = conversion(values.attrs.get("units"), units, repr(name))[0]
         if member in values.dims:
             values = values.mean([member], skipna=False, dtype=float)
@@ -76,17 +77,18 @@ class Members:
 
 
 class Mean(Members):
-    """Each name is the ensemble mean of a variable, in the units that the description gives."""
+    """A scope in which a name is the ensemble mean, in the units that the description gives."""
 
     def _read(self, name: str) -> xr.Variable:
         return self.mean(name, look_up(name, self.ensemble.model.units))
 
 
-class _Outline(Members):
-    """Each name is one column, of ones if it is lazy, to find a formula's dimensions cheaply."""
+class _OneColumn(Members):
+    """A cheap scope to find a formula's dimensions: a name is one column, or ones if it is lazy."""
 
     def _read(self, name: str) -> xr.Variable:
-        variable, role_of_dim = self.variables[name], self.ensemble.role_of_dim
+        variable = self.variables[name]
+        role_of_dim = self.ensemble.role_of_dim
         cut = {dim: slice(1) for dim in variable.dims if role_of_dim(dim) not in VERTICAL}
         column = variable.to_base_variable().isel(cut)
         if not variable.chunks:
@@ -94,14 +96,15 @@ class _Outline(Members):
         return xr.Variable(column.dims, np.ones(column.shape))
 
 
-def outline(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
+def probe_formula(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
     """An array with the dimensions of a formula's result; None if it does not apply here."""
-    scope, variables = Members(ensemble), ensemble.dataset.variables
+    scope = Members(ensemble)
+    variables = ensemble.dataset.variables
     if not all(map(scope.has, formula.names)):
         return None
     sizes = (variables[name].size for name in formula.names if name in variables)
     if "only_if" not in formula.text or max(sizes, default=0) > _SMALL:  # a condition needs values
-        scope = _Outline(ensemble)
+        scope = _OneColumn(ensemble)
     try:
         return formula.evaluate(scope)
     except InapplicableError:
@@ -110,13 +113,14 @@ def outline(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
 
 def choose_formula(choices: Iterable[Formula], ensemble: Ensemble) -> Formula | None:
     """The first of several formulas that applies to an ensemble."""
-    return next((own for own in choices if outline(own, ensemble) is not None), None)
+    applicable = (formula for formula in choices if probe_formula(formula, ensemble) is not None)
+    return next(applicable, None)
 
 
 def compute_change(
     formula: Formula, forecast: Ensemble, analysis: Mapping[Hashable, xr.Variable]
 ) -> xr.Variable:
-    """A formula of the analysis less that of the forecast; 0 where it has no value."""
+    """A formula's value for the analysis minus that for the forecast; 0 where not finite."""
     change = formula.evaluate(Members(forecast, analysis)) - formula.evaluate(Members(forecast))
     return change.where(np.isfinite(change), 0)
 
@@ -126,10 +130,11 @@ def follow_formula(
 ) -> xr.Variable:
     """A derived variable after an analysis: its stored values plus the change of its formula.
 
-    Where the stored values were the formula's but for rounding, the result is the formula's too.
+    Where the forecast equals its formula to within rounding, the formula's new value is taken.
     """
     stored = forecast.dataset.variables[name].to_base_variable()
-    old, new = (formula.evaluate(Members(forecast, own)) for own in (None, analysis))
+    old = formula.evaluate(Members(forecast))
+    new = formula.evaluate(Members(forecast, analysis))
     check_dims(forecast, name, new, formula)
     is_exact = abs(stored - old) <= 4 * np.finfo(stored.dtype).eps * abs(old)
     is_present = Members(forecast).value(str(name)).notnull()
@@ -139,8 +144,8 @@ def follow_formula(
 
 def check_dims(forecast: Ensemble, name: Hashable, values: xr.Variable, formula: Formula) -> None:
     """Refuse a formula for a variable, if its `values` have a dimension that the variable lacks."""
-    own = forecast.dataset.variables[name].dims
-    if strays := [dim for dim in values.dims if dim not in (*own, forecast.member)]:
+    dims = forecast.dataset.variables[name].dims
+    if strays := [dim for dim in values.dims if dim not in (*dims, forecast.member)]:
         raise ValueError(
             f"{formula.key} = {formula.text!r} has the dimension {strays[0]!r}, which "
             f"{name!r} lacks."

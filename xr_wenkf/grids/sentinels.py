@@ -1,6 +1,6 @@
 """Find fill values that a file does not declare, such as -9999 or -1e33.
 
-Each plane is judged on its own, since a task may hold no other. That is also the better test: 9999
+Each plane is judged separately, since a task may hold only one. That is also the better test: 9999
 stands out among the heights of 1000 hPa, and not among those of all levels.
 """
 
@@ -26,26 +26,26 @@ _LEAST = np.abs(_CUSTOMARY).min()
 
 def is_customary_fill(values: Array) -> Mask:
     """Where floats hold a customary fill value, as it is or rounded to single precision."""
-    found = np.asarray(np.abs(values) >= _LEAST)
-    found[found] = np.isin(values[found], _CUSTOMARY)
-    return found
+    is_fill = np.asarray(np.abs(values) >= _LEAST)
+    is_fill[is_fill] = np.isin(values[is_fill], _CUSTOMARY)
+    return is_fill
 
 
 def find_sentinels(values: Array) -> tuple[float, ...]:
     """The extremes of `values` that are customary fills, and over twice as far out as any other."""
-    found: list[float] = []
+    sentinels: list[float] = []
     for reduce, outward in ((np.fmin.reduce, -1), (np.fmax.reduce, 1)):
         rest = values.ravel()
         while (
             rest.size
-            and is_customary_fill(end := reduce(rest, keepdims=True))
-            and outward * end > 0
+            and is_customary_fill(extreme := reduce(rest, keepdims=True))
+            and outward * extreme > 0
         ):
-            rest = rest[rest != end]
-            if rest.size and outward * reduce(rest) > abs(end) / 2:
+            rest = rest[rest != extreme]
+            if rest.size and outward * reduce(rest) > abs(extreme) / 2:
                 break
-            found.append(end.item())
-    return tuple(found)
+            sentinels.append(extreme.item())
+    return tuple(sentinels)
 
 
 def mark_sentinels(values: Array, axes: int) -> Mask | None:
@@ -56,8 +56,8 @@ def mark_sentinels(values: Array, axes: int) -> Mask | None:
     if not values.size:
         return None
     across = 0, *range(values.ndim - axes, values.ndim)
-    ends = np.array([np.fmin.reduce(values, across), np.fmax.reduce(values, across)])
-    if not (is_suspect := is_customary_fill(ends).any(0)).any():
+    extremes = np.array([np.fmin.reduce(values, across), np.fmax.reduce(values, across)])
+    if not (is_suspect := is_customary_fill(extremes).any(0)).any():
         return None
     marked = np.zeros(values.shape, bool)
     for index in np.argwhere(is_suspect):

@@ -21,7 +21,7 @@ class Stack:
     transfer: Transfer
     levels: Array
     observed: bool = True
-    dry: Mask | None = None  # cells without spread that may move all the same
+    dry: Mask | None = None  # cells without spread that the analysis may still change
 
     def is_like(self, other: "Stack") -> bool:
         """Whether both have the same grid, levels, mask and anomalies, and so the same B."""
@@ -33,10 +33,13 @@ class Stack:
     @cached_property
     def on_analysis_grid(self) -> PlaneStack:
         """The anomalies interpolated to the analysis grid, with masked cells filled first."""
-        own, valid = self.anomalies, self.valid
-        own = own if valid is None else fill_gaps(own, valid, self.lines)
-        moved = self.transfer.apply(own)
-        if mesh_of(self.lines) and not self.transfer.is_identity:  # its raster reaches beyond it
+        anomalies = self.anomalies
+        if self.valid is not None:
+            anomalies = fill_gaps(anomalies, self.valid, self.lines)
+        interpolated = self.transfer.apply(anomalies)
+        if mesh_of(self.lines) and not self.transfer.is_identity:  # the raster exceeds the mesh
             inside = self.transfer.apply(np.ones(self.lines[0].size)) > 0.5
-            return fill_gaps(moved, inside, tuple(Line(size, False) for size in inside.shape))
-        return moved
+            return fill_gaps(
+                interpolated, inside, tuple(Line(size, False) for size in inside.shape)
+            )
+        return interpolated

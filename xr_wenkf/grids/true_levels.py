@@ -11,7 +11,7 @@ import xarray as xr
 from xr_wenkf.grids.direction import is_numbering
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.scope import Mean, Members, outline
+from xr_wenkf.grids.scope import Mean, Members, probe_formula
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models import cf
@@ -32,7 +32,7 @@ class Levels:
     units: str | None
     compute: Callable[[], xr.Variable]
     varies: bool  # from column to column
-    is_nominal: bool = False
+    is_nominal: bool = False  # whether it is parametric, as sigma and hybrid levels are
     is_labelled: bool = False
     is_numbering: bool = False  # whether it only counts the levels, whatever its name says
 
@@ -42,32 +42,37 @@ class Levels:
         return self.compute()
 
 
-def upright_dims(field: Field) -> list[Hashable]:
+def _possible_vertical_dims(field: Field) -> list[Hashable]:
     """The dimensions of a field that could be vertical."""
-    z, role_of_dim = field.grid.axis("z"), field.ensemble.role_of_dim
-    return [dim for dim in field.extra if role_of_dim(dim) != "time"] + ([z.dim] if z else [])
+    dims = [dim for dim in field.extra if field.ensemble.role_of_dim(dim) != "time"]
+    if z := field.grid.axis("z"):
+        dims.append(z.dim)
+    return dims
 
 
 def find_levels(field: Field) -> list[Levels]:
     """A field's vertical coordinates, best first: labelled ones, then those varying by column."""
-    state, upright = Members(field.ensemble), upright_dims(field)
-    found = list(_find_stored(field, state, upright))
-    computed = [*cf.true_levels(state), *_described_levels(field.ensemble)] if upright else []
-    for origin, quantity, dim, compute in computed:
-        if dim in upright:
-            units = "Pa" if quantity == PRESSURE else "m"
-            found.append(Levels(origin, quantity, dim, units, compute, True))
-    found.sort(key=lambda levels: (not levels.is_labelled, not levels.varies))
-    if ground := find_terrain(field.ensemble):
-        found += _over_terrain(found, *ground)
-    return found
+    state = Members(field.ensemble)
+    vertical_dims = _possible_vertical_dims(field)
+    coordinates = list(_find_stored(field, state, vertical_dims))
+    if vertical_dims:
+        computed = [*cf.true_levels(state), *_described_levels(field.ensemble)]
+        for origin, quantity, dim, compute in computed:
+            if dim in vertical_dims:
+                units = "Pa" if quantity == PRESSURE else "m"
+                coordinates.append(Levels(origin, quantity, dim, units, compute, varies=True))
+    coordinates.sort(key=lambda levels: (not levels.is_labelled, not levels.varies))
+    if terrain := find_terrain(field.ensemble):
+        terrain_name, ground = terrain
+        coordinates += _over_terrain(coordinates, terrain_name, ground)
+    return coordinates
 
 
 def _described_levels(ensemble: Ensemble) -> Iterator[TrueLevels]:
     """The vertical coordinates from the `[levels]` and `[formula_terms]` of the description."""
     state = Mean(ensemble)
     for quantity, formula in ensemble.model.levels:
-        column = outline(formula, ensemble)
+        column = probe_formula(formula, ensemble)
         if column is None or (dim := state.vertical(column)) is None:
             continue
         if column.sizes[dim] == ensemble.dataset.sizes.get(dim):  # `midway` may name any dimension
@@ -80,28 +85,38 @@ def _described_levels(ensemble: Ensemble) -> Iterator[TrueLevels]:
             yield from cf.parametric(state, kind, dim, cf.parse_terms(terms))
 
 
-def _find_stored(field: Field, state: Members, upright: list[Hashable]) -> Iterator[Levels]:
+def _find_stored(field: Field, state: Members, vertical_dims: list[Hashable]) -> Iterator[Levels]:
     ensemble = field.ensemble
     labelled = ensemble.labels.get("z", ())
-    own = str(field.variable.encoding.get("coordinates", "")).split()
+    listed = str(field.variable.encoding.get("coordinates", "")).split()
     for name, variable in state.variables.items():
         if name == field.name or variable.dtype.kind not in "iuf":
             continue
         role, quantity = ensemble.role(name), ensemble.quantity(name)
         if (name not in labelled and role not in VERTICAL) or quantity == ELEVATION:
             continue
-        dims = [dim for dim in ensemble.dims_of(name) if dim in upright]
+        dims = [dim for dim in ensemble.dims_of(name) if dim in vertical_dims]
         dims = [dim for dim in dims if ensemble.role_of_dim(dim) in VERTICAL] or dims
-        varies, is_coordinate = len(ensemble.dims_of(name)) > 1, name in ensemble.roles
+        varies = len(ensemble.dims_of(name)) > 1
+        is_coordinate = name in ensemble.roles
         if varies and quantity == LEVEL and not (name in labelled or is_coordinate):
             continue  # a field called "z" is seldom a height
-        flat = not any(ensemble.role_of_dim(dim) in VERTICAL for dim in upright)
-        single = not variable.ndim and is_coordinate and flat and (name in own or not own)
-        if len(dims) == 1 or (single and quantity != LEVEL):
-            known = name, quantity, next(iter(dims), None), variable.attrs.get("units")
-            nominal = quantity == LEVEL and _is_nominal(name, variable)
-            marks = nominal, name in labelled, is_numbering(variable)
-            yield Levels(*known, partial(state.mean, name), varies, *marks)
+        has_no_levels = not any(ensemble.role_of_dim(dim) in VERTICAL for dim in vertical_dims)
+        is_scalar_coordinate = (
+            not variable.ndim and is_coordinate and (name in listed or not listed)
+        )
+        if len(dims) == 1 or (has_no_levels and is_scalar_coordinate and quantity != LEVEL):
+            yield Levels(
+                name=name,
+                quantity=quantity,
+                dim=next(iter(dims), None),
+                units=variable.attrs.get("units"),
+                compute=partial(state.mean, name),
+                varies=varies,
+                is_nominal=quantity == LEVEL and _is_nominal(name, variable),
+                is_labelled=name in labelled,
+                is_numbering=is_numbering(variable),
+            )
 
 
 def _is_nominal(name: Hashable, variable: xr.Variable) -> bool:
@@ -139,7 +154,7 @@ def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]
 
 
 def _in_metres(state: Members, name: Hashable) -> xr.Variable:
-    """A height in metres, or as it is stored if its units are no length that is known."""
+    """A height in metres, or as it is stored if its units do not convert to metres."""
     try:
         return state.mean(name, "m")
     except ValueError:
@@ -149,7 +164,7 @@ def _in_metres(state: Members, name: Hashable) -> xr.Variable:
 def level_heights(field: Field, dim: Hashable) -> Array | None:
     """The height or depth of each level in metres, if a coordinate along `dim` alone gives it.
 
-    A pressure counts by the height that it has in an atmosphere of 250 K.
+    A pressure is converted to its height in an isothermal atmosphere at 250 K.
     """
     state = Members(field.ensemble)
     for levels in _find_stored(field, state, [dim]):
@@ -164,17 +179,26 @@ def level_heights(field: Field, dim: Hashable) -> Array | None:
 
 
 def _over_terrain(
-    found: list[Levels], name: Hashable, ground: Callable[[], xr.Variable]
+    coordinates: list[Levels], name: Hashable, ground: Callable[[], xr.Variable]
 ) -> list[Levels]:
     """Derive altitude from height above ground, and the reverse, by the terrain height."""
 
-    def moved(levels: Levels, sign: int) -> xr.Variable:
+    def shifted(levels: Levels, sign: int) -> xr.Variable:
         return levels.values * conversion(levels.units, "m", repr(levels.name))[0] + sign * ground()
 
-    ways = {ALTITUDE: (ABOVE_GROUND, "-", -1), ABOVE_GROUND: (ALTITUDE, "+", 1)}
-    return [
-        Levels(f"{own.name} {word} {name}", other, own.dim, "m", partial(moved, own, sign), True)
-        for own in found
-        if own.quantity in ways and own.dim is not None
-        for other, word, sign in [ways[own.quantity]]
-    ]
+    conversions = {ALTITUDE: (ABOVE_GROUND, "-", -1), ABOVE_GROUND: (ALTITUDE, "+", 1)}
+    derived = []
+    for levels in coordinates:
+        if levels.quantity in conversions and levels.dim is not None:
+            quantity, symbol, sign = conversions[levels.quantity]
+            derived.append(
+                Levels(
+                    name=f"{levels.name} {symbol} {name}",
+                    quantity=quantity,
+                    dim=levels.dim,
+                    units="m",
+                    compute=partial(shifted, levels, sign),
+                    varies=True,
+                )
+            )
+    return derived
