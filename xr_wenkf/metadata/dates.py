@@ -27,7 +27,7 @@ _SHORTEST_ISO = len("2024-01-01")
 
 
 def parse_dates(cells: Array, dayfirst: bool | None = None) -> Array:
-    """Text as UTC datetime64, with NaT for what is no date. A date open to doubt is an error."""
+    """Text as UTC datetime64, with NaT for what is no date. An ambiguous date is an error."""
     codes, distinct = pd.factorize(cells)
     texts = pd.Series(distinct, dtype=object)
     dates = _in_utc(texts[texts.str.len() >= _SHORTEST_ISO], "ISO8601").reindex(texts.index)
@@ -50,7 +50,7 @@ def _in_utc(texts: pd.Series, form: str) -> pd.Series:
 
 
 def _year_first(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
-    """Respell dates such as 13/02/2024. pandas would choose the order for each one apart."""
+    """Respell dates such as 13/02/2024. pandas would guess the order date by date."""
     parts = texts.str.extract(_YEAR_LAST).dropna()
     first, second, year = (parts[name].astype(int) for name in ("first", "second", "year"))
     is_short = parts.year.str.len() == 2
@@ -71,7 +71,8 @@ def _year_first(texts: pd.Series, dayfirst: bool | None) -> pd.Series:
 def dates_of(variable: xr.Variable, attrs: Attrs | None = None) -> Array | None:
     """The values as datetime64 or cftime objects, or None where they are not dates."""
     attrs = variable.attrs if attrs is None else attrs
-    values, units = variable.values, str(attrs.get("units"))
+    values = variable.values
+    units = str(attrs.get("units"))
     if values.dtype.kind == "M":
         return np.asarray(values + find_misreading(variable))
     if values.dtype.kind in "iuf" and " since " in units:
@@ -99,7 +100,7 @@ def find_misreading(variable: xr.Variable) -> np.timedelta64:
 
 
 def _respell_origin(units: str) -> str:
-    """CF units of time without brackets, and with a sign on the zone. Doubt is an error."""
+    """CF time units without brackets, and with a signed zone. An ambiguous origin is an error."""
     units = re.sub(r"since\s*\((.*)\)", r"since \1", units.strip())
     origin = units.partition(" since ")[2].strip()
     year_last = _YEAR_LAST.match(origin)
@@ -116,7 +117,9 @@ def _may_be_either_order(date: re.Match[str]) -> bool:
 
 
 def _decode(numbers: Array, units: str, calendar: object) -> Array:
-    attrs = {"units": units} | ({"calendar": calendar} if calendar else {})
+    attrs: dict[str, object] = {"units": units}
+    if calendar:
+        attrs["calendar"] = calendar
     try:
         decoded = xr.decode_cf(xr.Dataset({"time": ("row", numbers.ravel(), attrs)}))
         return decoded["time"].values.reshape(numbers.shape)
@@ -149,8 +152,8 @@ def _as_texts(cells: Iterable[object]) -> list[str]:
 
 def calendar_of(dates: Array) -> str:
     """The calendar of datetime64 or cftime values."""
-    found = (date.calendar for date in dates.flat if hasattr(date, "calendar"))
-    return next(found, "standard") if dates.dtype == object else "proleptic_gregorian"
+    calendars = (date.calendar for date in dates.flat if hasattr(date, "calendar"))
+    return next(calendars, "standard") if dates.dtype == object else "proleptic_gregorian"
 
 
 def seconds(dates: Array, calendar: str) -> Array:
@@ -170,5 +173,5 @@ def seconds(dates: Array, calendar: str) -> Array:
             return np.inf
 
     codes, unique = pd.factorize(dates.ravel())
-    known = [converted(date) for date in pd.Index(unique)]
-    return np.array([*known, np.nan])[codes].reshape(dates.shape)
+    unique_seconds = [converted(date) for date in pd.Index(unique)]
+    return np.array([*unique_seconds, np.nan])[codes].reshape(dates.shape)

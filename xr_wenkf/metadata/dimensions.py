@@ -25,24 +25,29 @@ def member_dimension(dataset: xr.Dataset) -> Hashable | None:
             return name
         if name in variables and variables[name].ndim == 1:
             return variables[name].dims[0]
-    lines = [variable for variable in variables.values() if variable.ndim == 1]
-    marked = [line.dims[0] for line in lines if stated_role(line.attrs) == "member"]
+    one_dimensional = [variable for variable in variables.values() if variable.ndim == 1]
+    marked = [
+        coordinate.dims[0]
+        for coordinate in one_dimensional
+        if stated_role(coordinate.attrs) == "member"
+    ]
     meaning = description_of(dataset).meaning
     named = [dim for dim in dataset.dims if role_of_name(dim, meaning(dim)) == "member"]
-    found = list(dict.fromkeys(marked or named))
-    if len(found) > 1:
-        found = [dim for dim in found if dataset.sizes[dim] > 1] or found[:1]
-    if len(found) > 1:
+    candidates = list(dict.fromkeys(marked or named))
+    if len(candidates) > 1:
+        candidates = [dim for dim in candidates if dataset.sizes[dim] > 1] or candidates[:1]
+    if len(candidates) > 1:
         raise ValueError(
-            f"Each of {tuple(found)} could be the ensemble dimension. "
-            f'Name one with ds.wenkf.label(member="{found[0]}").'
+            f"Each of {tuple(candidates)} could be the ensemble dimension. "
+            f'Name one with ds.wenkf.label(member="{candidates[0]}").'
         )
-    return found[0] if found else None
+    return candidates[0] if candidates else None
 
 
 def find_described_units(dataset: xr.Dataset) -> dict[Hashable, str]:
     """The units that the model's description gives to the variables that state none."""
-    table, described = description_of(dataset).units, {}
+    table = description_of(dataset).units
+    described = {}
     for name, variable in dataset.variables.items():
         if (units := look_up(name, table)) and not is_stated(variable.attrs.get("units")):
             described[name] = units
@@ -63,7 +68,8 @@ class Dimensions:
     """A Dataset with its `member` dimension, its `model`, the user's `labels` and the roles."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.dataset, self.labels = dataset, read_labels(dataset)
+        self.dataset = dataset
+        self.labels = read_labels(dataset)
         self.member = member_dimension(dataset)
         self.model = description_of(dataset)
         self._media_along: dict[Hashable, Media] = {}
@@ -124,10 +130,11 @@ class Dimensions:
         variables = self.dataset.data_vars.variables
         possible = shared_medium((n, v.attrs) for n, v in variables.items() if dim in v.dims)
         along = [name for name in self.roles if self.dims_of(name) == (dim,)]
-        # A pressure without units may be in decibars.
-        has_units = any("units" in self.dataset.variables[name].attrs for name in along)
-        measures = {self.quantity(name) for name in along} - (set() if has_units else {PRESSURE})
-        clues = [*(_MEDIA_OF[own] for own in _MEDIA_OF if own in measures), self.media]
+        quantities = {self.quantity(name) for name in along}
+        if not any("units" in self.dataset.variables[name].attrs for name in along):
+            quantities.discard(PRESSURE)  # without units, it may be a sea pressure in decibars
+        clues = [media for quantity, media in _MEDIA_OF.items() if quantity in quantities]
+        clues.append(self.media)
         for clue in clues:  # each narrows the choice, unless it contradicts the earlier ones
             possible = tuple(medium for medium in possible if medium in clue) or possible
         return possible

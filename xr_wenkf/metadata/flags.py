@@ -26,10 +26,10 @@ def judge_meaning(meaning: str) -> str | None:
     """Whether a meaning is "good", "bad" or "neutral"; None if that is not certain."""
     phrase = meaning.lower().replace(" ", "_")
     return next(
-        (verdict for verdict, known in _PHRASES.items() if re.fullmatch(known, phrase)), None
+        (verdict for verdict, pattern in _PHRASES.items() if re.fullmatch(pattern, phrase)), None
     )
 
 
 def speaks_of_quality(meanings: object) -> bool:
-    """Whether meanings may judge the values, and do not only sort them, as a land cover does."""
+    """Whether flag meanings may rate the quality of values, unlike classes such as land cover."""
     return bool(_ABOUT_QUALITY.search(str(meanings).lower()))

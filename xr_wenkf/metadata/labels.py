@@ -23,12 +23,12 @@ def parse_attribute(text: object, attribute: str, version: int) -> Keywords:
     """Parse a JSON attribute that this package wrote, and check its format version."""
     try:
         contents = json.loads(str(text))
-        found = contents.pop("version")
+        stated_version = contents.pop("version")
     except (ValueError, KeyError, AttributeError, TypeError):
         raise ValueError(f"The attribute {attribute} is damaged: {text!r}.") from None
-    if found != version:
+    if stated_version != version:
         raise ValueError(
-            f"The attribute {attribute} has format {found}, and this release reads format "
+            f"The attribute {attribute} has format {stated_version}, and this release reads format "
             f"{version}. Upgrade xr-wenkf."
         )
     return contents
@@ -36,14 +36,16 @@ def parse_attribute(text: object, attribute: str, version: int) -> Keywords:
 
 def read_labels(dataset: xr.Dataset) -> Labels:
     """The labels on all variables together. Those of the first variable come first."""
-    every = (variable.attrs for variable in dataset.variables.values())
-    texts = dict.fromkeys(attrs[ATTRIBUTE] for attrs in every if ATTRIBUTE in attrs)
+    all_attrs = (variable.attrs for variable in dataset.variables.values())
+    texts = dict.fromkeys(attrs[ATTRIBUTE] for attrs in all_attrs if ATTRIBUTE in attrs)
     labels: Labels = {}
     for text in texts:
         for key, value in parse_attribute(text, ATTRIBUTE, VERSION).items():
-            known = labels.get(key, type(value)())
-            is_mapping = isinstance(value, dict)
-            labels[key] = value | known if is_mapping else [*dict.fromkeys(known + value)]
+            earlier = labels.get(key, type(value)())
+            if isinstance(value, dict):
+                labels[key] = value | earlier
+            else:
+                labels[key] = [*dict.fromkeys(earlier + value)]
     return labels
 
 
@@ -66,17 +68,18 @@ def add_labels(dataset: xr.Dataset, given: Keywords) -> xr.Dataset:
 
 def with_labels(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     """A shallow copy with exactly these labels."""
-    result, text = dataset.copy(), json.dumps({"version": VERSION} | labels)
-    for name in result.data_vars:
-        result.variables[name].attrs[ATTRIBUTE] = text
-    return result
+    labelled = dataset.copy()
+    text = json.dumps({"version": VERSION} | labels)
+    for name in labelled.data_vars:
+        labelled.variables[name].attrs[ATTRIBUTE] = text
+    return labelled
 
 
 def _check_names(dataset: xr.Dataset, key: str, names: list[str]) -> None:
-    known = list(dataset.variables) if key == "mask" else [*dataset.dims, *dataset.variables]
+    allowed = list(dataset.variables) if key == "mask" else [*dataset.dims, *dataset.variables]
     for name in names:
-        if name not in known:
-            raise ValueError(f"{key}={name!r} names nothing among {tuple(dict.fromkeys(known))}.")
+        if name not in allowed:
+            raise ValueError(f"{key}={name!r} names nothing among {tuple(dict.fromkeys(allowed))}.")
         if key in ("member", "periodic") and name not in dataset.dims and dataset[name].ndim != 1:
             raise ValueError(
                 f"{key}={name!r} must name one of the dimensions {tuple(dataset.dims)}."

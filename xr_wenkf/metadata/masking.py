@@ -17,19 +17,23 @@ from xr_wenkf.metadata.validity import Validity, stored_type, undo_sign
 from xr_wenkf.numerics.arrays import Array
 
 VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
-# A mark is a number that stands for no data, such as 254 for land in a field of sea ice.
-_MOST_MARKS = 8  # in one variable
-_CELLS_OF_A_MARK = 4  # the median mark fills this many; a storm's highest values fill one each
+# A code is a number that stands for no data, such as 254 for land in a field of sea ice.
+_MOST_CODES = 8  # in one variable
+_CELLS_PER_CODE = 4  # the median code fills this many or more; a storm's extremes fill one each
 _BLOCK_SIZE = 2**18
 
 
 def read_validity(variable: xr.Variable) -> Validity:
-    """A variable's Validity. Float limits are stored numbers if they then mask just the marks."""
+    """A variable's Validity.
+
+    Float limits on packed integers are read as packed numbers, as netCDF4 reads them, if they then
+    mask the variable's flags or only its no-data codes.
+    """
     validity = Validity.of(variable.attrs, variable.encoding)
     as_netcdf4 = Validity.of(variable.attrs, variable.encoding, as_netcdf4=True)
     if as_netcdf4 == validity:
         return validity
-    if _sets_flags_apart(as_netcdf4, validity, variable) or _masks_only_marks(as_netcdf4, variable):
+    if _sets_flags_apart(as_netcdf4, validity, variable) or _masks_only_codes(as_netcdf4, variable):
         return as_netcdf4
     return validity
 
@@ -43,7 +47,7 @@ def _sets_flags_apart(validity: Validity, other: Validity, variable: xr.Variable
     return bool(validity.is_invalid(values).all() and not other.is_invalid(values).all())
 
 
-def _masks_only_marks(validity: Validity, variable: xr.Variable) -> bool:
+def _masks_only_codes(validity: Validity, variable: xr.Variable) -> bool:
     """Whether the valid values vary, and the others are a few numbers that recur, as for land."""
     cells: Counter[float] = Counter()
     varies = False
@@ -51,10 +55,10 @@ def _masks_only_marks(validity: Validity, variable: xr.Variable) -> bool:
         numbers, counts = np.unique(values, return_counts=True)
         invalid = validity.is_invalid(numbers)
         cells.update(dict(zip(numbers[invalid], counts[invalid], strict=True)))
-        if len(cells) > _MOST_MARKS:
+        if len(cells) > _MOST_CODES:
             return False
-        varies = varies or bool(np.sum(~invalid) > _MOST_MARKS)
-    return varies and (not cells or statistics.median(cells.values()) >= _CELLS_OF_A_MARK)
+        varies = varies or bool(np.sum(~invalid) > _MOST_CODES)
+    return varies and (not cells or statistics.median(cells.values()) >= _CELLS_PER_CODE)
 
 
 def check_range(validity: Validity, variable: xr.Variable, label: str) -> None:
@@ -69,9 +73,9 @@ def check_range(validity: Validity, variable: xr.Variable, label: str) -> None:
         numbers = np.unique(values)
         masked = numbers[validity.is_invalid(numbers)]
         kept = len(numbers) - len(masked)
-        if len(masked) > max(kept, _MOST_MARKS):
+        if len(masked) > max(kept, _MOST_CODES):
             example = masked[-1]
-        elif kept > _MOST_MARKS:
+        elif kept > _MOST_CODES:
             return
     if example is not None:
         ends = validity.low, validity.high
@@ -95,7 +99,7 @@ def _read_blocks(variable: xr.Variable) -> Iterator[Array]:
 
 
 def list_maskable(dataset: xr.Dataset) -> list[Hashable]:
-    """The variables that can hold NaN, but for positions, whose stated ranges are often wrong."""
+    """The variables that can hold NaN, except positions, whose stated ranges are often wrong."""
     return [
         name
         for name, variable in dataset.data_vars.variables.items()
@@ -106,15 +110,18 @@ def list_maskable(dataset: xr.Dataset) -> list[Hashable]:
 def mark_masked(variable: xr.Variable, validity: Validity) -> None:
     """Move the valid range of a masked variable to its encoding, as xarray does a fill value.
 
-    Integers that declare no fill value get one that is no data, so that they can be written again.
+    Integers that declare no fill value are given an invalid number as one, so that they can be
+    written again.
     """
     ranges = {key: variable.attrs[key] for key in RANGE_ATTRIBUTES if key in variable.attrs}
     variable.attrs = {key: value for key, value in variable.attrs.items() if key not in ranges}
     encoding: dict[Hashable, Any] = variable.encoding | ranges | {VALIDITY: validity}
     is_declared = any(encoding.get(key) is not None for key in ("_FillValue", "missing_value"))
     if validity.is_whole and not is_declared:
-        holds = np.iinfo(stored_type(encoding))
-        beyond = [end for end in (holds.min, holds.max) if not validity.low <= end <= validity.high]
+        limits = np.iinfo(stored_type(encoding))
+        beyond = [
+            end for end in (limits.min, limits.max) if not validity.low <= end <= validity.high
+        ]
         if fills := [*validity.fills, *beyond]:
             encoding["_FillValue"] = np.array(fills[0]).astype(encoding["dtype"])[()]
     variable.encoding = encoding
@@ -134,7 +141,8 @@ def mask_invalid(dataset: xr.Dataset) -> xr.Dataset:
             validities[name] = validity
     if not validities:
         return dataset
-    masked, member = dataset.copy(), member_dimension(dataset)
+    masked = dataset.copy()
+    member = member_dimension(dataset)
     for name, validity in validities.items():
         variable = masked.variables[name]
         mask = partial(_mask_members, variable.dims, variable.attrs, variable.encoding, member)
@@ -157,7 +165,8 @@ def _mask_members(
 ) -> Array:
     """Mask the members that have the packing in `encoding`.
 
-    Each may have had its own, and xarray keeps only the first when it joins them.
+    Each member's file may be packed differently, and xarray keeps only the first file's encoding
+    when it concatenates them.
     """
     variable = xr.Variable(dims, values, attrs, encoding)
     validity = read_validity(variable)

@@ -39,7 +39,8 @@ def mask_name(
     point = str(name)[0].lower() if str(name)[0].lower() in "uv" else "t"
 
     def fit(mask: Hashable) -> tuple[int, ...]:
-        dims, words = set(dataset.variables[mask].dims), str(mask).lower().split("_")
+        dims = set(dataset.variables[mask].dims)
+        words = str(mask).lower().split("_")
         paired = str(name).lower() in words or words == [f"{point}mask"]
         shared = len(dims & set(variable.dims))
         return mask in linked, paired, shared, shared - len(dims)

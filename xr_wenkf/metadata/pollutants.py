@@ -39,11 +39,12 @@ def find_pollutant(name: Hashable, attrs: Attrs) -> str | None:
         substance = stated[2].removesuffix("_in_air")
         return substance if substance in POLLUTANTS else None
     text = re.sub(r"(?<=pm2)_(?=5)", "", str(name).lower()).rpartition("_")[2]
-    return next((key for key, known in POLLUTANTS.items() if re.fullmatch(known.names, text)), None)
+    fitting = (key for key, pollutant in POLLUTANTS.items() if re.fullmatch(pollutant.names, text))
+    return next(fitting, None)
 
 
 def find_measure(attrs: Attrs) -> str | None:
-    """Whether an amount is a mass in a volume, a share of the moles, or a share of the mass."""
+    """Whether an amount is a mass concentration, a mole fraction or a mass fraction."""
     units, standard = attrs.get("units"), str(attrs.get("standard_name"))
     if are_convertible(units, BY_VOLUME):
         return BY_VOLUME

@@ -10,7 +10,7 @@ from xr_wenkf.metadata.pollutants import POLLUTANTS
 from xr_wenkf.models.known import fold_name, standard_name_of, stated_standard_name
 
 AIR, SEA, SOIL, ICE = "air", "sea", "soil", "ice"
-AT_SURFACE = "wenkf_at_surface"  # the attribute by which a description says so, as 1 or 0
+AT_SURFACE = "wenkf_at_surface"  # an attribute from a description: 1 at the surface, 0 aloft
 Media = tuple[str, ...]  # that a variable may lie in, the likeliest first
 ANY_MEDIUM: Media = AIR, SEA, SOIL, ICE
 BELOW_THE_SURFACE: Media = SEA, SOIL, ICE
@@ -113,29 +113,39 @@ def from_standard_name(standard: str) -> Quantity:
     fitting = (kind for pattern, *kind in _KINDS if re.fullmatch(pattern, standard))
     what, kind = next(fitting, (None, None))
     at_surface = bool(_AT_THE_SURFACE.search(standard))
-    return Quantity(standard, what, kind, tuple(media[:1]) or ANY_MEDIUM, at_surface, True)
+    return Quantity(
+        standard_name=standard,
+        what=what,
+        kind=kind,
+        media=tuple(media[:1]) or ANY_MEDIUM,
+        at_surface=at_surface,
+        is_stated=True,
+    )
 
 
 def identify(name: Hashable, attrs: Attrs, media: Media = ANY_MEDIUM) -> Quantity:
     """What a variable is. `media` are those of its surroundings, for a name such as `temp`."""
-    words = str(attrs.get("long_name", "")).lower()
+    long_name = str(attrs.get("long_name", "")).lower()
     if standard := stated_standard_name(name, attrs):
-        found = from_standard_name(standard)
+        quantity = from_standard_name(standard)
     else:
-        by_name, by_words = _guess(name, media), _from_long_name(words, media)
-        is_better = by_words.kind and by_name.what in (None, by_words.what)
-        found = by_words if is_better or not (by_name.what or by_name.standard_name) else by_name
+        by_name, by_long_name = _guess(name, media), _from_long_name(long_name, media)
+        is_better = by_long_name.kind and by_name.what in (None, by_long_name.what)
+        is_name_unknown = not (by_name.what or by_name.standard_name)
+        quantity = by_long_name if is_better or is_name_unknown else by_name
     units = str(attrs.get("units", "")).strip().lower()
-    if found.what == SALINITY and not found.kind and "g" not in units:  # g/kg may be either
-        found = found._replace(kind=PRACTICAL)
-    text = f"{name} {words} {attrs.get('cell_methods', '')}".lower()
+    if quantity.what == SALINITY and not quantity.kind and "g" not in units:  # g/kg may be either
+        quantity = quantity._replace(kind=PRACTICAL)
+    text = f"{name} {long_name} {attrs.get('cell_methods', '')}".lower()
     statistics = (kind for kind, pattern in _STATISTICS.items() if re.search(pattern, text))
-    found = found._replace(statistic=next(statistics, None))
+    quantity = quantity._replace(statistic=next(statistics, None))
     if AT_SURFACE in attrs:
-        return found._replace(at_surface=bool(attrs[AT_SURFACE]), is_aloft=not attrs[AT_SURFACE])
+        return quantity._replace(at_surface=bool(attrs[AT_SURFACE]), is_aloft=not attrs[AT_SURFACE])
     usual = standard_name_of(name, {}) or ""
-    is_low = _NEAR_THE_GROUND.search(words) or _AT_THE_SURFACE.search(usual)
-    return found._replace(at_surface=True) if is_low and found.media in ((AIR,), (SOIL,)) else found
+    is_low = _NEAR_THE_GROUND.search(long_name) or _AT_THE_SURFACE.search(usual)
+    if is_low and quantity.media in ((AIR,), (SOIL,)):
+        return quantity._replace(at_surface=True)
+    return quantity
 
 
 def _guess(name: Hashable, media: Media) -> Quantity:
@@ -143,10 +153,10 @@ def _guess(name: Hashable, media: Media) -> Quantity:
     text = fold_name(name)
     for pattern, kind in _OF_ANY_MEDIUM.items():
         if re.fullmatch(pattern, text):
-            return Quantity(None, TEMPERATURE, kind, media)
+            return Quantity(what=TEMPERATURE, kind=kind, media=media)
     for key, pollutant in POLLUTANTS.items():
         if AIR in media and re.fullmatch(pollutant.names, text):
-            return Quantity(None, key, "amount", (AIR,))
+            return Quantity(what=key, kind="amount", media=(AIR,))
     standard = standard_name_of(text, {})
     if standard is None and from_standard_name(str(name)).what:
         standard = str(name)
@@ -155,13 +165,13 @@ def _guess(name: Hashable, media: Media) -> Quantity:
     return from_standard_name(standard)._replace(is_stated=False)
 
 
-def _from_long_name(words: str, media: Media) -> Quantity:
-    if re.search(r"normal (velocity|wind)|(velocity|wind).* normal to", words):
-        return Quantity(None, VELOCITY, NORMAL, media, is_stated=True)
-    found = _guess(re.sub(r"^time-averaged |\s*[(\[].*", "", words), media)
-    if found.what == TEMPERATURE and found.kind == IN_SITU and found.media == (SEA,):
-        found = found._replace(kind=None)  # models call their potential temperature so too
-    return found._replace(is_stated=found.kind not in (None, IN_SITU))
+def _from_long_name(long_name: str, media: Media) -> Quantity:
+    if re.search(r"normal (velocity|wind)|(velocity|wind).* normal to", long_name):
+        return Quantity(what=VELOCITY, kind=NORMAL, media=media, is_stated=True)
+    quantity = _guess(re.sub(r"^time-averaged |\s*[(\[].*", "", long_name), media)
+    if quantity.what == TEMPERATURE and quantity.kind == IN_SITU and quantity.media == (SEA,):
+        quantity = quantity._replace(kind=None)  # it may be a potential temperature
+    return quantity._replace(is_stated=quantity.kind not in (None, IN_SITU))
 
 
 def shared_medium(variables: Iterable[tuple[Hashable, Attrs]]) -> Media:
@@ -169,7 +179,11 @@ def shared_medium(variables: Iterable[tuple[Hashable, Attrs]]) -> Media:
 
     Fields at the sea surface or of ice do not count, as a model of the air has those too.
     """
-    known = (identify(name, attrs) for name, attrs in variables)
-    telling = (q for q in known if len(q.media) == 1 and (q.media == (AIR,) or not q.at_surface))
-    found = {quantity.media[0] for quantity in telling} - {ICE}
-    return tuple(medium for medium in ANY_MEDIUM if medium in found) or ANY_MEDIUM
+    quantities = (identify(name, attrs) for name, attrs in variables)
+    media = {
+        quantity.media[0]
+        for quantity in quantities
+        if len(quantity.media) == 1 and (quantity.media == (AIR,) or not quantity.at_surface)
+    }
+    media.discard(ICE)
+    return tuple(medium for medium in ANY_MEDIUM if medium in media) or ANY_MEDIUM

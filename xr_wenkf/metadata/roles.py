@@ -109,7 +109,7 @@ def is_direction(name: Hashable, attrs: Attrs) -> bool:
 
 
 def substance_of(name: Hashable, attrs: Attrs) -> str | None:
-    """What a variable says that it is of: "salt", "ice", liquid "water", or "solute" in the sea."""
+    """The substance that a variable measures: "salt", "ice", liquid "water" or a sea "solute"."""
     text = f"{standard_name_of(name, attrs)} {name}".lower()
     if "salinity" in text:
         return "salt"
@@ -127,7 +127,7 @@ def is_never_zero(name: Hashable, attrs: Attrs) -> bool:
 
 
 def marks_land(name: Hashable, attrs: Attrs) -> bool:
-    """Whether a mask is nonzero on the cells to leave out. What it says of its zeros decides."""
+    """Whether a mask is nonzero on the cells to leave out, by its flags or else its name."""
     zero = _meaning_of_zero(attrs)
     if zero in ("land", "water", "sea", "ocean"):
         return zero != "land"

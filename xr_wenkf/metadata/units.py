@@ -5,9 +5,13 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
+
+from xr_wenkf.aliases import Attrs
+
+if TYPE_CHECKING:
+    import pint
 
 _DEGREE = r"(deg(rees?)?|°|o)?[ _.]*"
 _SPELLINGS = {
@@ -29,12 +33,10 @@ _SPELLINGS = {
     r"pptv": "1e-12",
 }
 _PRACTICAL = re.compile(r"psu|pss(-?78)?|ppt|practical.salinity.units?")
-_MOLAR, _BY_MASS = (
-    re.compile(r"mol.*mol|pp[mb]v?|pptv"),
-    re.compile(r"[knuµμm]?g(ram)?\b.*\b(k|kilo)?g"),
-)
+_MOLAR = re.compile(r"mol.*mol|pp[mb]v?|pptv")
+_BY_MASS = re.compile(r"[knuµμm]?g(ram)?\b.*\b(k|kilo)?g")
 # Lengths, speeds and ratios of masses, as a header in capitals has them.
-_SHOUTED = re.compile(r"([KCM]?M|FT|FEET|MET(ER|RE)S?|KNOTS?|K?G)((/| )([SH]|KG|M[23]?)(-\d)?)?")
+_UPPER_CASE = re.compile(r"([KCM]?M|FT|FEET|MET(ER|RE)S?|KNOTS?|K?G)((/| )([SH]|KG|M[23]?)(-\d)?)?")
 _UNSTATED = {"", "none", "unknown", "-"}
 _DENSITIES = {"water": 1000.0, "solute": 1025.0}  # kg/m3, of fresh water and of sea water
 COLDEST_KELVIN = 150  # no air or water is colder, so a lower number is in other units
@@ -42,14 +44,14 @@ UNNAMED_SUBSTANCE = "unnamed"  # of a variable that says nothing of what it is
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry":
     import pint
 
-    theirs = pint.get_application_registry().get()
+    users_registry = pint.get_application_registry().get()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it says so when matplotlib is absent
+        warnings.simplefilter("ignore")  # cf-xarray warns if matplotlib is absent
         from cf_xarray.units import units
-    pint.set_application_registry(theirs)
+    pint.set_application_registry(users_registry)
     return units
 
 
@@ -92,11 +94,11 @@ def conversion(
     try:
         if any(map(is_mole_ratio, (source, target))) and any(map(is_mass_ratio, (source, target))):
             raise ValueError("a ratio of moles is not a ratio of masses")
-        lowered = [text.lower() if _SHOUTED.fullmatch(text) else text for text in (old, new)]
+        lowered = [text.lower() if _UPPER_CASE.fullmatch(text) else text for text in (old, new)]
         if lowered != [old, new]:
             with contextlib.suppress(Exception):  # M may be molar after all
-                return _ask_pint(lowered[0], lowered[1], substance)
-        return _ask_pint(old, new, substance)
+                return _convert_with_pint(lowered[0], lowered[1], substance)
+        return _convert_with_pint(old, new, substance)
     except Exception as problem:  # pint's parser raises errors of many kinds
         raise ValueError(
             f"Cannot convert {subject} from {source!r} to {target!r}. "
@@ -130,8 +132,9 @@ def is_mass_ratio(units: object) -> bool:
     return bool(_BY_MASS.match(str(units).lower()))
 
 
-def _ask_pint(old: str, new: str, substance: str | None) -> tuple[float, float]:
-    registry, scales, units = _registry(), [], []
+def _convert_with_pint(old: str, new: str, substance: str | None) -> tuple[float, float]:
+    registry = _registry()
+    scales, units = [], []
     for text in (old, new):
         number = re.match(r"(-?\d+\.?\d*(e[+-]?\d+)?)($|\s+)", text.lower())
         scales.append(float(number[1]) if number else 1.0)
@@ -159,8 +162,8 @@ def in_degrees(units: object) -> float:
     return {"radian": 57.29577951308232, "-1 degree": -1.0}.get(_respell(units), 1.0)
 
 
-def period_of_units(attrs: Mapping[Any, Any]) -> float | None:
-    """A whole turn, if a variable is in degrees or in radians."""
+def period_of_units(attrs: Attrs) -> float | None:
+    """360 for a variable in degrees, 2 pi for one in radians, and otherwise None."""
     return {"degree": 360.0, "radian": 2 * math.pi}.get(_respell(attrs.get("units")))
 
 

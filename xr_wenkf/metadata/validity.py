@@ -40,7 +40,9 @@ class Validity(NamedTuple):
         limits = _read_range(attrs, encoding)
         as_stored = cls(scale, offset, stored.kind != "f", *limits, _list_fills(encoding))
         floats = [end for end in limits if isinstance(end, float) and math.isfinite(end)]
-        if stored.kind == "f" or all(as_netcdf4 and _holds(stored, end) for end in floats):
+        if stored.kind == "f" or all(
+            as_netcdf4 and _is_representable(stored, end) for end in floats
+        ):
             return as_stored
         low, high = as_stored.pack(np.array(limits if scale > 0 else limits[::-1], float))
         return as_stored._replace(low=low, high=high)
@@ -66,7 +68,7 @@ class Validity(NamedTuple):
         """Which decoded values are no data."""
         numbers = self.low, self.high, *self.fills
         with np.errstate(over="ignore"):
-            # Decoding may round by more than a step of the integers, so the limits go the same way.
+            # Decoding may round by more than one integer, so the limits are decoded and packed too.
             limits = np.array(numbers, np.result_type(values.dtype, np.float32))
             low, high, *fills = self.pack(limits * self.scale + self.offset)
             packed = self.pack(values)
@@ -91,7 +93,7 @@ class Validity(NamedTuple):
         return np.isnan(values) | (self.pack(values) * self.scale + self.offset == values)
 
 
-def _holds(integers: np.dtype, number: float) -> bool:
+def _is_representable(integers: np.dtype, number: float) -> bool:
     return number.is_integer() and np.iinfo(integers).min <= number <= np.iinfo(integers).max
 
 
@@ -119,7 +121,7 @@ def _list_fills(encoding: Attrs) -> tuple[float, ...]:
     if stored != encoding["dtype"]:
         declared = np.ravel(encoding.get("missing_value", ())).tolist()
         return tuple(undo_sign(number, encoding) for number in declared)
-    is_count = stored.itemsize == 1 and "scale_factor" not in encoding  # it needs all 256
+    is_count = stored.itemsize == 1 and "scale_factor" not in encoding  # may use all 256 values
     default = netCDF4.default_fillvals.get(stored.str[1:])
     if is_count or default is None or encoding.get("_FillValue") is not None:
         return ()
