@@ -58,9 +58,9 @@ def write_lake(path, seed):
 def read(path):
     with h5py.File(path) as file:
         return {
-            f"{name}" if group == "state" else f"{group}/{name}": own[()]
+            f"{name}" if group == "state" else f"{group}/{name}": dataset[()]
             for group in file
-            for name, own in file[group].items()
+            for name, dataset in file[group].items()
         }
 
 

@@ -34,9 +34,9 @@ def row(lon=5.0, lat=45.0, **columns):
 
 
 def predict(ensemble, table):
-    found = ensemble.wenkf.innovations(table, error_std=1).compute()
-    assert (found.status == "used").all()
-    return found.predicted.values
+    innovations = ensemble.wenkf.innovations(table, error_std=1).compute()
+    assert (innovations.status == "used").all()
+    return innovations.predicted.values
 
 
 def opened(state, name="restart.nc", **options):
@@ -147,7 +147,10 @@ def test_nemo_has_a_date_staggered_currents_and_two_time_levels():
 
 def nodes(dim, at=slice(None), prefix=""):
     pairs = ("lon", LON, "degrees_east"), ("lat", LAT, "degrees_north")
-    return {prefix + name: (dim, own.ravel()[at], {"units": units}) for name, own, units in pairs}
+    return {
+        prefix + name: (dim, degrees.ravel()[at], {"units": units})
+        for name, degrees, units in pairs
+    }
 
 
 def test_fesom_levels_are_depths_only_if_they_are_negative():
@@ -211,14 +214,15 @@ def test_veros_gets_its_present_time_level_its_density_and_its_halos():
                 file[f"core/{name}"] = np.pad(walled, [(2, 2), *[(0, 0)] * 3], "wrap")
             file["core/taum1"], file["core/tau"], file["core/taup1"] = 0, 1, 2
     axes = ("xt", LON[0], "degrees_east"), ("yt", LAT[:, 0], "degrees_north"), ("zt", z, "m")
-    xr.Dataset(coords={n: (n, own, {"units": units}) for n, own, units in axes}).to_netcdf(
-        "grid.nc"
-    )
+    coords = {name: (name, values, {"units": units}) for name, values, units in axes}
+    xr.Dataset(coords=coords).to_netcdf("grid.nc")
     row(0.0, depth=10.0, sea_water_temperature=12.0).to_csv("obs.csv", index=False)
     words = "assimilate mem*.h5 --grid grid.nc --obs obs.csv --error-std 0.1 -o out/"
     assert main(words.split()) == 0
     with h5py.File("mem3.h5") as before, h5py.File("out/mem3.h5") as after:
-        old, new = ({name: own[()] for name, own in f["core"].items()} for f in (before, after))
+        old, new = (
+            {name: stored[()] for name, stored in f["core"].items()} for f in (before, after)
+        )
     assert new["temp"][2, 7, 2, 1] == pytest.approx(12, abs=0.3)
     temp, salt, rho = (new[name][:, 2:-2, :, 1] for name in ("temp", "salt", "rho"))
     np.testing.assert_allclose(rho, density(temp, salt, z), atol=1e-11)
@@ -283,7 +287,7 @@ def test_the_standard_cube_has_the_continents_of_a_real_restart(real_data):
 def test_a_real_fv3_restart_of_nineteen_files(real_data, capsys):
     sizes = {"T": 0.004, "u": 0.1, "delp": 0.002, "sphum": 0.1, "liq_wat": 0.2, "tsea": 0.003}
     make_members(sorted(real_data("fv3_c12").iterdir()), sizes)
-    lon, lat = (own[3, 4, 7] for own in gnomonic_centres(12))
+    lon, lat = (degrees[3, 4, 7] for degrees in gnomonic_centres(12))
     layers = mean_of("delp", "fv_core.res.tile4.nc")[0, :, 4, 7]
     pressure = mean_of("ak", "fv_core.res.nc")[0, 0] + layers[:30].sum() + layers[30] / 2
     value = mean_of("T", "fv_core.res.tile4.nc")[0, 30, 4, 7] + 1
@@ -319,6 +323,6 @@ def test_a_real_noahmp_restart(real_data, capsys):
     assert departures.o_minus_b[0] == pytest.approx(-0.05, abs=1e-4)
     assert changed == {"SMC", "SH2O", "SOIL_T"}
     assert not said
-    old, new = (xr.load_dataset(f"{own}mem0/noahmp_restart.nc") for own in ("", "out/"))
+    old, new = (xr.load_dataset(f"{folder}mem0/noahmp_restart.nc") for folder in ("", "out/"))
     assert ((new.SMC < -1e30) == (old.SMC < -1e30)).all()
     assert (new.SH2O <= new.SMC).all()

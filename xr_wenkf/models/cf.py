@@ -27,7 +27,7 @@ from xr_wenkf.models.base import (
     TrueLevels,
 )
 
-Term = Any  # of a formula: a number or an xarray Variable
+Operand = Any  # a number or an xarray Variable
 STAGGER = r"(_?(stag|rho|psi|face|edge|cent(er|re)|left|right|half|[tuvwcfghq]))?"
 PRESSURE_UNITS = re.compile(r"[hk]?pa|(hecto|kilo)?pascals?|mb|(m|milli)?bars?", re.IGNORECASE)
 QUANTITIES = {
@@ -47,24 +47,26 @@ QUANTITIES = {
 }
 
 
-def _stretched(s: Term, eta: Term, depth: Term, a: Term, b: Term, depth_c: Term) -> Term:
+def _stretched(
+    s: Operand, eta: Operand, depth: Operand, a: Operand, b: Operand, depth_c: Operand
+) -> Operand:
     bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5
     curve = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * bottom
     return eta * (1 + s) + depth_c * s + (depth - depth_c) * curve
 
 
-def _generic_1(s: Term, c: Term, eta: Term, depth: Term, depth_c: Term) -> Term:
+def _generic_1(s: Operand, c: Operand, eta: Operand, depth: Operand, depth_c: Operand) -> Operand:
     at_rest = depth_c * s + (depth - depth_c) * c
     return at_rest + eta * (1 + at_rest / depth)
 
 
-def _generic_2(s: Term, c: Term, eta: Term, depth: Term, depth_c: Term) -> Term:
+def _generic_2(s: Operand, c: Operand, eta: Operand, depth: Operand, depth_c: Operand) -> Operand:
     return eta + (eta + depth) * (depth_c * s + depth * c) / (depth_c + depth)
 
 
-# The quantity, the terms with "*" on those that have its units and "?" on those that may be left
-# out as zero, and the formula.
-FORMULAS: dict[str, tuple[str, str, Callable[..., Term]]] = {
+# By standard name: the quantity, the terms, and the formula. A term with "*" has the units of the
+# quantity, and one with "?" may be absent: it is then zero, or for p0 the reference pressure.
+FORMULAS: dict[str, tuple[str, str, Callable[..., Operand]]] = {
     "atmosphere_ln_pressure_coordinate": (PRESSURE, "p0* lev", lambda p0, lev: p0 * np.exp(-lev)),
     "atmosphere_sigma_coordinate": (
         PRESSURE,
@@ -120,11 +122,13 @@ def parametric(
         if (name := present.get(word.rstrip("*?"))) is None:
             return _REFERENCE_PRESSURE if word.startswith("p0") else 0.0
         values = state.mean(name, units if "*" in word else None)
-        apart = values.ndim == 1 and values.dims != (dim,)  # as CDO writes them
+        has_other_dim = values.ndim == 1 and values.dims != (dim,)  # as CDO writes them
         fits = dim in state.variables and values.shape == state.variables[dim].shape
-        return xr.Variable(dim, values.data) if apart and fits and word[0] in "ab" else values
+        return (
+            xr.Variable(dim, values.data) if has_other_dim and fits and word[0] in "ab" else values
+        )
 
-    def levels() -> Term:
+    def levels() -> Operand:
         return formula(*map(term, words.split()))
 
     origin = ", ".join(dict.fromkeys(map(str, present.values())))
@@ -141,7 +145,8 @@ def parse_terms(text: str) -> dict[str, str]:
 def true_levels(state: State) -> Iterator[TrueLevels]:
     """The vertical coordinates that follow from the attributes and usual names in a file."""
     for name, variable in state.variables.items():
-        kind, attrs = variable.attrs.get("standard_name"), variable.attrs
+        attrs = variable.attrs
+        kind = attrs.get("standard_name")
         text = attrs.get("formula_terms") or variable.encoding.get("formula_terms")
         is_line = variable.ndim == 1
         if kind in FORMULAS and text:
@@ -149,7 +154,9 @@ def true_levels(state: State) -> Iterator[TrueLevels]:
                 yield from parametric(state, kind, dim, parse_terms(text))
         elif "A_var" in attrs and is_line:  # NCAR's conventions, from before CF
             usual = {"a": "hyam", "b": "hybm", "ps": "PS", "p0": "P0"}
-            terms = {term: attrs.get(f"{term.upper()}_var", own) for term, own in usual.items()}
+            terms = {
+                term: attrs.get(f"{term.upper()}_var", default) for term, default in usual.items()
+            }
             yield from parametric(state, _HYBRID, variable.dims[0], terms)
         elif kind == "geopotential" and (dim := state.vertical_dim(name)):
             yield TrueLevels(f"{name} / g", ALTITUDE, dim, partial(_altitude, state, name))

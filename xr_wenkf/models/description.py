@@ -1,4 +1,4 @@
-"""A Description holds what is known of one model. docs/models.md gives its TOML form."""
+"""A Description holds what is known of one model. docs/describing.md gives its TOML form."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -18,27 +18,27 @@ class Connectivity(NamedTuple):
 
     name: str
     start: int = 1  # the number of the first corner
-    counts: str | None = None  # the variable that says how many of each row count
+    counts: str | None = None  # the variable that holds each cell's number of corners
 
 
 class TimeLevels(NamedTuple):
-    """Which entry of a dimension of time levels is analysed, and which one follows it."""
+    """Which entry of a dimension of time levels is analysed, and which gets the same increment."""
 
     present: Formula
     previous: Formula | None = None
 
 
 class Total(NamedTuple):
-    """What the sum of a variable along a dimension may do in an analysis."""
+    """A constraint on the sum of a variable along a dimension."""
 
     along: str | None = None  # None is the vertical
-    follows: Choices = ()  # the sum changes by as much as this does, and without it not at all
-    at_most: float | None = None  # in place of that: the sum is free below this
+    follows: Choices = ()  # the sum changes by as much as this formula; without one it is conserved
+    at_most: float | None = None  # in place of `follows`: an upper bound on a sum that is free
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """One model: its files, its grid, what it starts from, and the laws of its state.
+    """One model: its files, its grid, its state variables, and the constraints on them.
 
     A key or a value that is called a pattern is a regular expression for a whole name.
     """
@@ -62,7 +62,7 @@ class Description:
     names: Mapping[str, str] = field(default_factory=dict)  # a pattern for each role or quantity
     surface_last: str | None = None
     positive_down: str | None = None
-    nominal: str | None = None  # axes that are no positions near the North Pole
+    nominal: str | None = None  # 1-D axes of a tripolar grid, which are no positions in the Arctic
     radians: str | None = None
     terrain: Choices = ()
     vectors: tuple[tuple[str, str], ...] = ()  # components along the grid's x and y

@@ -135,7 +135,7 @@ class Formula:
 
     @property
     def named(self) -> str | None:
-        """The variable whose values the formula gives as they are, if need be under `only_if`."""
+        """The variable, if the formula is just its name or `only_if(condition, name)`."""
         match node := _tree(self.text):
             case ast.Call(ast.Name("only_if"), [_, value]):
                 return _name_in(value)
@@ -176,11 +176,12 @@ def _split(node: ast.expr) -> tuple[Callable[..., Value], list[ast.expr]]:
         case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
             return _OPERATORS[type(unary)], [operand]
         case ast.BoolOp(logical, values):
-            return lambda *each: reduce(_OPERATORS[type(logical)], each), values
+            return lambda *operands: reduce(_OPERATORS[type(logical)], operands), values
         case ast.Call(ast.Name(name), arguments, []) if name in _OF_VALUES:
             count, function = _OF_VALUES[name]
             if len(arguments) != count:
-                raise SyntaxError(f"{name} takes {count} argument{'s' * (count > 1)}")
+                noun = "arguments" if count > 1 else "argument"
+                raise SyntaxError(f"{name} takes {count} {noun}")
             return function, arguments
         case ast.Call(ast.Name(name)) if name not in FUNCTIONS:
             raise SyntaxError(f"{name} is not among the functions {', '.join(FUNCTIONS)}")
@@ -200,7 +201,8 @@ def _check(node: ast.expr) -> Iterator[str]:
             yield name
         case ast.Call(ast.Name(function), arguments, []) if function in _ALONG:
             dims = [_name_in(argument) for argument in arguments[1:]]
-            if not arguments or None in dims or not (function == "midway") <= len(dims) <= 1:
+            fewest_dims = 1 if function == "midway" else 0
+            if not arguments or None in dims or not fewest_dims <= len(dims) <= 1:
                 raise SyntaxError(f"{function} takes a value and the name of a dimension")
             yield from _check(arguments[0])
         case _:

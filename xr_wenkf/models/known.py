@@ -70,10 +70,8 @@ def meaning_of_name(name: Hashable) -> str | None:
 def quantity_of(name: Hashable, attrs: Attrs, meaning: str | None = None) -> str:
     """What a vertical coordinate measures: by attributes, a described `meaning`, or its name."""
     units, standard = str(attrs.get("units", "")).strip().lower(), attrs.get("standard_name")
-    positive, usual = (
-        str(attrs.get("positive", "")).lower(),
-        meaning or meaning_of_name(name) or LEVEL,
-    )
+    positive = str(attrs.get("positive", "")).lower()
+    usual = meaning or meaning_of_name(name) or LEVEL
     if cf.is_parametric(attrs) and not _LENGTH_UNITS.fullmatch(units):
         return LEVEL
     if "formula_terms" in attrs or standard in cf.FORMULAS:
@@ -99,8 +97,10 @@ def stated_standard_name(name: Hashable, attrs: Attrs) -> str | None:
     # cfgrib calls every u eastward, also where GRIB says that it lies along the grid.
     if attrs.get("GRIB_uvRelativeToGrid") == 1:
         usual = standard_name_of(attrs.get("GRIB_shortName", name), {}) or ""
-        turned = (_ALONG_THE_GRID.get(own.removesuffix("_10m")) for own in (stated, usual))
-        stated = next(filter(None, turned), stated)
+        along_grid = (
+            _ALONG_THE_GRID.get(standard.removesuffix("_10m")) for standard in (stated, usual)
+        )
+        stated = next(filter(None, along_grid), stated)
     return None if stated in ("unknown", "") else stated
 
 
@@ -110,11 +110,12 @@ def standard_name_of(name: Hashable, attrs: Attrs) -> str | None:
 
 
 def fold_name(name: Hashable) -> str:
-    """A name as usual ones are compared. In a short one, such as SwH, mixed case is a meaning."""
+    """A name in lower case and without separators. A short one such as SwH keeps its mixed case."""
     text = re.sub(r"[\s_-]", "", str(name))
     return text if re.fullmatch("[A-Za-z][a-z][A-Z]", text) else text.lower()
 
 
 @lru_cache(maxsize=4096)
 def _usual_standard_name(text: str) -> str | None:
-    return next((known for known, names in _OBSERVED.items() if re.fullmatch(names, text)), None)
+    fitting = (standard for standard, names in _OBSERVED.items() if re.fullmatch(names, text))
+    return next(fitting, None)

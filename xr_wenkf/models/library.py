@@ -32,7 +32,7 @@ def common() -> tuple[Description, ...]:
 
 def as_attribute(model: Description) -> str:
     """The value of `ATTRIBUTE` that stands for a description."""
-    names = (name for name, known in shipped().items() if known is model)
+    names = (name for name, description in shipped().items() if description is model)
     return NONE if model is UNKNOWN else next(names, model.text)
 
 
@@ -59,13 +59,13 @@ def names_in(dataset: xr.Dataset) -> frozenset[Hashable]:
 
 @lru_cache(maxsize=256)
 def recognize(names: frozenset[Hashable]) -> Description:
-    """The shipped description that most of `names` speak for, or `UNKNOWN`."""
+    """The shipped description with the most `recognize` patterns met by `names`, or `UNKNOWN`."""
     best = max(shipped().values(), key=lambda model: count_signs(model.recognize, names))
     return best if count_signs(best.recognize, names) else UNKNOWN
 
 
 def count_signs(lists: Iterable[tuple[str, ...]], names: Iterable[Hashable]) -> int:
-    """The length of the longest of the `lists` of patterns of which `names` hold every entry."""
+    """The length of the longest of `lists` whose patterns each match one of `names`, or 0."""
     return max(
         (
             len(patterns)

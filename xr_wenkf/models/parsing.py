@@ -3,7 +3,6 @@
 import graphlib
 import math
 import re
-from typing import Any
 
 from xr_wenkf.models import cf
 from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, DEPTH, LEVEL, PRESSURE
@@ -48,30 +47,31 @@ _MEANINGS = _ROLES | _QUANTITIES | {"level": LEVEL}
 
 def parse_description(text: str) -> Description:
     """The Description in `text`, or a ValueError that names the key at fault."""
-    found = read_document(text, _KEYS, VERSION)
-    grid, others = found.pop("grid", {}), found.pop("others", None)
-    if others == "leave" and not found.get("state"):
+    entries = read_document(text, _KEYS, VERSION)
+    grid = entries.pop("grid", {})
+    others = entries.pop("others", None)
+    if others == "leave" and not entries.get("state"):
         raise ValueError('others = "leave" needs the key state, or nothing would be analysed.')
     names = {_MEANINGS[key]: grid.pop(key) for key in list(grid) if key in _MEANINGS}
-    levels = found.pop("levels", {}).items()
+    levels = entries.pop("levels", {}).items()
     return Description(
         text=text,
         names=names,
-        levels=tuple((_QUANTITIES[key], formula) for key, each in levels for formula in each),
-        analyses_others=others == "analyse" or not found.get("state"),
+        levels=tuple((_QUANTITIES[key], formula) for key, choices in levels for formula in choices),
+        analyses_others=others == "analyse" or not entries.get("state"),
         connectivity=grid.pop("corners", ()),
-        **found.pop("date", {}),
+        **entries.pop("date", {}),
         **grid,
-        **found,
+        **entries,
     )
 
 
-def _any_pattern(value: Any, key: str) -> str:
+def _any_pattern(value: object, key: str) -> str:
     patterns = several(as_pattern)(value, key)
     return "|".join(pattern.replace("{stagger}", cf.STAGGER) for pattern in patterns)
 
 
-def _dimensions(value: Any, key: str) -> tuple[tuple[str, tuple[str, ...]], ...]:
+def _dimensions(value: object, key: str) -> tuple[tuple[str, tuple[str, ...]], ...]:
     table = by_name(several(as_text))(value, key)
     for pattern, dims in table.items():
         if len(set(named := list(filter(None, dims)))) < len(named):
@@ -79,7 +79,7 @@ def _dimensions(value: Any, key: str) -> tuple[tuple[str, tuple[str, ...]], ...]
     return tuple(table.items())
 
 
-def _derived(value: Any, key: str) -> dict[str, Choices]:
+def _derived(value: object, key: str) -> dict[str, Choices]:
     """The entries, with each after those that its formulas read."""
     table = by_name(as_choices, are_patterns=False)(value, key)
     reads = {
@@ -95,14 +95,14 @@ def _derived(value: Any, key: str) -> dict[str, Choices]:
         ) from None
 
 
-def _limit(value: Any, key: str) -> Limit:
-    if value in ("inf", "+inf", "-inf"):
-        return float(value)
-    return as_formula(value, key) if isinstance(value, str) else float(as_number(value, key))
+def _limit(value: object, key: str) -> Limit:
+    if not isinstance(value, str):
+        return float(as_number(value, key))
+    return float(value) if value in ("inf", "+inf", "-inf") else as_formula(value, key)
 
 
 def _interval(read: Reader, is_finite: bool = False) -> Reader:
-    def read_both(value: Any, key: str) -> tuple[Limit, ...]:
+    def read_both(value: object, key: str) -> tuple[Limit, ...]:
         ends = several(read, 2)(value, key)
         numbers = [end for end in ends if not isinstance(end, Formula)]
         if len(numbers) == 2 and not (ends[0] < ends[1] or (ends[0] == ends[1] and not is_finite)):
@@ -114,32 +114,31 @@ def _interval(read: Reader, is_finite: bool = False) -> Reader:
     return read_both
 
 
-def _total(value: Any, key: str) -> Total:
-    found = record({"along": as_text, "follows": as_choices, "at_most": as_number})(value, key)
-    if {"follows", "at_most"} <= set(found):
+def _total(value: object, key: str) -> Total:
+    entries = record({"along": as_text, "follows": as_choices, "at_most": as_number})(value, key)
+    if {"follows", "at_most"} <= set(entries):
         raise ValueError(f"{key} has both follows and at_most. Keep one.")
-    return Total(**found)
+    return Total(**entries)
 
 
-def _time_levels(value: Any, key: str) -> TimeLevels:
-    return TimeLevels(
-        **record({"present": as_formula, "previous": as_formula}, "present")(value, key)
-    )
+def _time_levels(value: object, key: str) -> TimeLevels:
+    read = record({"present": as_formula, "previous": as_formula}, required="present")
+    return TimeLevels(**read(value, key))
 
 
-def _corners(value: Any, key: str) -> Connectivity:
+def _corners(value: object, key: str) -> Connectivity:
     readers: dict[str, Reader] = {"name": as_text, "start": as_count, "counts": as_text}
-    return Connectivity(**record(readers, "name")(value, key))
+    return Connectivity(**record(readers, required="name")(value, key))
 
 
-def _formula_terms(value: Any, key: str) -> str:
+def _formula_terms(value: object, key: str) -> str:
     kind = re.sub(r"\{\w+\}", "1", as_text(value, key).partition(" ")[0])
     if kind not in cf.FORMULAS:
         raise ValueError(f"{key} must begin with a CF standard name. {suggest(kind, cf.FORMULAS)}")
     return str(value)
 
 
-def _terrain(value: Any, key: str) -> Choices:
+def _terrain(value: object, key: str) -> Choices:
     if any(not formula.names for formula in as_choices(value, key)):
         raise ValueError(f"{key} = {value!r} must name a variable.")
     return as_choices(value, key)
@@ -168,7 +167,7 @@ _KEYS: dict[str, Reader] = {
     "halos": by_name(as_count),
     "time_levels": by_name(_time_levels, are_patterns=False),
     "units": by_name(as_text),
-    "date": record({"day": as_choices, "seconds": as_choices}, "day"),
+    "date": record({"day": as_choices, "seconds": as_choices}, required="day"),
     "grid": record(_GRID),
     "staggering": by_name(several(as_text, 2)),
     "levels": record(dict.fromkeys(_QUANTITIES, as_choices)),

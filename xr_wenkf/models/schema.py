@@ -10,7 +10,7 @@ from xr_wenkf.models.description import Choices
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.spelling import suggest
 
-Reader = Callable[[Any, str], Any]  # checks and converts a value, given its key
+Reader = Callable[[object, str], Any]  # checks and converts a value, given its key
 # Keys that TOML puts into a table if they are written below its heading.
 _NO_VARIABLES = "version", "recognize", "state", "others", "fixed", "groups", "optional"
 _ABOVE_THE_TABLES = *_NO_VARIABLES, "name", "medium", "fill", "zero_is_land", "drop", "structure"
@@ -30,7 +30,7 @@ def read_document(text: str, readers: Mapping[str, Reader], version: int) -> Key
 
 
 def _of_type(kinds: tuple[type, ...], words: str) -> Reader:
-    def read(value: Any, key: str) -> Any:
+    def read(value: object, key: str) -> object:
         if type(value) not in kinds or value != value:
             raise ValueError(f"{key} = {value!r} must be {words}.")
         return value
@@ -38,11 +38,13 @@ def _of_type(kinds: tuple[type, ...], words: str) -> Reader:
     return read
 
 
-as_text, as_switch = _of_type((str,), "text in quotes"), _of_type((bool,), "true or false")
-_table, as_number = _of_type((dict,), "a table"), _of_type((int, float), "a number")
+as_text = _of_type((str,), "text in quotes")
+as_switch = _of_type((bool,), "true or false")
+as_number = _of_type((int, float), "a number")
+_table = _of_type((dict,), "a table")
 
 
-def as_count(value: Any, key: str) -> int:
+def as_count(value: object, key: str) -> int:
     """A whole number, 0 or more."""
     if type(value) is not int or value < 0:
         raise ValueError(f"{key} = {value!r} must be a whole number, 0 or more.")
@@ -52,7 +54,7 @@ def as_count(value: Any, key: str) -> int:
 def one_of(*choices: str) -> Reader:
     """One of a few words."""
 
-    def read(value: Any, key: str) -> Any:
+    def read(value: object, key: str) -> object:
         if value not in choices:
             raise ValueError(f"{key} = {value!r} must be {' or '.join(map(repr, choices))}.")
         return value
@@ -63,7 +65,7 @@ def one_of(*choices: str) -> Reader:
 def several(read: Reader, length: int | None = None) -> Reader:
     """A list, or a single item in place of one."""
 
-    def read_all(value: Any, key: str) -> tuple[Any, ...]:
+    def read_all(value: object, key: str) -> tuple[object, ...]:
         items = value if isinstance(value, list) else [value]
         if length not in (None, len(items)):
             raise ValueError(f"{key} = {value!r} must be a list of {length}.")
@@ -75,15 +77,16 @@ def several(read: Reader, length: int | None = None) -> Reader:
 def record(readers: Mapping[str, Reader], required: str | None = None) -> Reader:
     """A table with fixed keys."""
 
-    def read(value: Any, key: str) -> Keywords:
-        prefix = f"{key}." * bool(key)
-        for name in _table(value, key).keys() - readers.keys():
-            is_misplaced = key and name in _ABOVE_THE_TABLES and not isinstance(value[name], dict)
+    def read(value: object, key: str) -> Keywords:
+        prefix = f"{key}." if key else ""
+        table = _table(value, key)
+        for name in table.keys() - readers.keys():
+            is_misplaced = key and name in _ABOVE_THE_TABLES and not isinstance(table[name], dict)
             hint = "It belongs above the first [table]." if is_misplaced else suggest(name, readers)
             raise ValueError(f"unknown key {prefix}{name}. {hint}")
-        if required and required not in value:
+        if required and required not in table:
             raise ValueError(f"the key {prefix}{required} is missing.")
-        return {name: readers[name](item, prefix + name) for name, item in value.items()}
+        return {name: readers[name](item, prefix + name) for name, item in table.items()}
 
     return read
 
@@ -91,38 +94,40 @@ def record(readers: Mapping[str, Reader], required: str | None = None) -> Reader
 def by_name(read: Reader, are_patterns: bool = True) -> Reader:
     """A table whose keys are the names in the files."""
 
-    def read_all(value: Any, key: str) -> Keywords:
-        for name, item in _table(value, key).items():
+    def read_all(value: object, key: str) -> Keywords:
+        table = _table(value, key)
+        for name, item in table.items():
             if name in _NO_VARIABLES and not isinstance(item, dict):
                 raise ValueError(f"{key}.{name} = {item!r} belongs above the first [table].")
             if are_patterns:
                 as_pattern(name, f"{key}.{name}")
-        return {name: read(item, f"{key}.{name}") for name, item in value.items()}
+        return {name: read(item, f"{key}.{name}") for name, item in table.items()}
 
     return read_all
 
 
-def as_pattern(value: Any, key: str) -> str:
+def as_pattern(value: object, key: str) -> str:
     """A regular expression."""
+    pattern = as_text(value, key)
     try:
-        re.compile(as_text(value, key))
+        re.compile(pattern)
     except re.error as problem:
-        hint = " Any text is written .* and not *." * ("*" in value)
+        hint = " Any text is written .* and not *." if "*" in pattern else ""
         raise ValueError(f"{key}: {value!r} is no regular expression ({problem}).{hint}") from None
     return str(value)
 
 
-def as_signs(value: Any, key: str) -> tuple[tuple[str, ...], ...]:
+def as_signs(value: object, key: str) -> tuple[tuple[str, ...], ...]:
     """Patterns that must all fit, or several such lists."""
     is_nested = isinstance(value, list) and any(isinstance(item, list) for item in value)
     return tuple(filter(None, several(several(as_pattern))(value if is_nested else [value], key)))
 
 
-def as_formula(value: Any, key: str) -> Formula:
+def as_formula(value: object, key: str) -> Formula:
     """A formula, or a number."""
     return Formula.parse(str(value) if type(value) in (int, float) else as_text(value, key), key)
 
 
-def as_choices(value: Any, key: str) -> Choices:
+def as_choices(value: object, key: str) -> Choices:
     """Formulas, of which the first that applies is used."""
     return tuple(several(as_formula)(value, key))
