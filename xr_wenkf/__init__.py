@@ -1,7 +1,7 @@
 """The wavelet ensemble Kalman filter for xarray. Importing it registers ``.wenkf``."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from xr_wenkf import accessor  # noqa: F401
 from xr_wenkf.version import __version__ as __version__
@@ -43,7 +43,7 @@ _MODULES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

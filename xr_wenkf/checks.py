@@ -17,14 +17,20 @@ def check_update(update: str | None) -> str | None:
     return update
 
 
-def check_number(option: str, value: Any, least: float = 0, whole: bool = False) -> Any:
-    """Return `value` if finite and above `least`, or if `whole` an integer of at least that."""
+def check_number(option: str, value: object, least: float = 0, whole: bool = False) -> Any:
+    """Return a finite `value` above `least` as a float, or raise a ValueError.
+
+    With `whole`, it must be an integer of at least `least`, and is returned as an int.
+    """
     if whole:
         if isinstance(value, numbers.Integral) and not isinstance(value, bool) and value >= least:  # type: ignore[operator]
             return int(value)
         raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_real and least < float(value) < math.inf:
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and least < float(value) < math.inf
+    ):
         return float(value)
     raise ValueError(f"{option} must be a finite number above {least}, not {value!r}.")
 

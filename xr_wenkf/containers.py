@@ -13,7 +13,7 @@ UNNAMED = "values"
 STALE_ATTRIBUTES = ("actual_range", "checksum")
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-IS_INCREMENT = "wenkf_is_increment"  # in an encoding: true, or false for one of zeros
+IS_INCREMENT = "wenkf_is_increment"  # in an increment's encoding: False if it is just zeros
 Container = TypeVar("Container", xr.Dataset, xr.DataArray)
 
 
@@ -54,8 +54,8 @@ def replace_variables(dataset: xr.Dataset, variables: Mapping[Hashable, xr.Varia
     """`dataset.assign(variables)` for variables of unchanged shape, without its slow alignment."""
     result = dataset.copy()
     for name, new in variables.items():
-        own = result.variables[name]
-        own.data, own.attrs, own.encoding = new.data, new.attrs, new.encoding
+        variable = result.variables[name]
+        variable.data, variable.attrs, variable.encoding = new.data, new.attrs, new.encoding
     return result
 
 

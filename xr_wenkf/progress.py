@@ -12,7 +12,10 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 SWITCH = "XR_WENKF_PROGRESS"
 DELAY = 2.0  # seconds: a short analysis shows nothing
@@ -24,8 +27,9 @@ class _Display:
     """The current stage. Without a `delay` it shows nothing."""
 
     def __init__(self, delay: float | None) -> None:
-        self.bar: Any = None
-        self._delay, self._begun = delay, time.monotonic()
+        self.bar: tqdm | None = None
+        self._delay = delay
+        self._begun = time.monotonic()
         self._logged: set[str] = set()
 
     def begin(self, name: str, total: float) -> None:
@@ -43,7 +47,7 @@ class _Display:
             bar_format=_WITH_TOTAL if total else _WITHOUT_TOTAL,
             delay=max(self._delay - elapsed, 0),
             leave=False,
-            disable=None,  # where nobody is watching
+            disable=None,  # tqdm disables itself if standard error is no terminal
         )
         if self.bar.disable and elapsed >= self._delay and name not in self._logged:
             self._logged.add(name)
