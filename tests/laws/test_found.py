@@ -106,7 +106,7 @@ def test_sums_hold(case):
         new = new.astype(float)
         floor = new.layers.sum("depth") - new.level - bottom
         total = new.sand + new.silt + new.clay - 1
-        return [float(abs(own).max()) for own in (floor / 900, new.shear.sum("depth"), total)]
+        return [float(abs(miss).max()) for miss in (floor / 900, new.shear.sum("depth"), total)]
 
     assert max(misses(kept)) < 1e-5
     assert min(misses(plain)[:2]) > 1e-4
@@ -198,10 +198,10 @@ def test_an_undeclared_fill_in_an_archive_is_no_value(fill):
     state = case.state()
     archive = case.state(t=case.wave())
     archive.t[:3, :, 4:9, 4:9] = fill
-    found = (
-        case.analyse(state, archive=own) for own in (archive, archive.where(abs(archive) < 99))
+    analyses = (
+        case.analyse(state, archive=given) for given in (archive, archive.where(abs(archive) < 99))
     )
-    xr.testing.assert_allclose(*found)
+    xr.testing.assert_allclose(*analyses)
 
 
 def test_no_law_is_found_in_random_members(case):

@@ -1,1 +1,1 @@
-"""The laws that all members obey: how each kind is found, and how it is kept."""
+"""Laws: constraints that all members satisfy. How each kind is detected, and then enforced."""

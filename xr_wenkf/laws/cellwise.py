@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.laws.tally import CIRCLES, VANISHED, Circle, End, Lowest, Tally, lies_on
+from xr_wenkf.laws.tally import CIRCLES, VANISHED, Circle, LowEnd, LowestValues, Tally, lies_on
 from xr_wenkf.metadata.roles import is_direction, is_never_zero
 from xr_wenkf.metadata.units import is_stated, period_of_units
 from xr_wenkf.numerics.arrays import Block, clip_inward
 
 _MANY = 5  # cells
-_PILED_UP, _COMMON = 3, 0.02  # a floor has 3 times the cells of the next value, or 2% of all
+_PILED_UP, _COMMON = 3, 0.02  # a floor holds 3 times the cells of the next value, or 2% of all
 _REPEATS = 8  # how often a code must occur, on average
 _NEAR = 0.01  # of the range: how near other cells must come to a value that all members share
 _NOISE = 1e-9  # of the largest value: negative values this small are rounding errors
@@ -55,7 +55,9 @@ class Law:
             return "{} on a circle from {:.4g} to {:.4g}".format(name, *self.circle)
         if math.isinf(self.ceiling):
             return f"{name} >= {self.floor:.6g}"
-        return f"{self.floor:.6g} <= " * math.isfinite(self.floor) + f"{name} <= {self.ceiling:.6g}"
+        if math.isfinite(self.floor):
+            return f"{self.floor:.6g} <= {name} <= {self.ceiling:.6g}"
+        return f"{name} <= {self.ceiling:.6g}"
 
 
 def is_counter(name: Hashable) -> bool:
@@ -64,12 +66,12 @@ def is_counter(name: Hashable) -> bool:
 
 
 def is_measured(attrs: Attrs) -> bool:
-    """Whether a variable has the units of a quantity, whose whole numbers are only rounded."""
+    """Whether a variable has physical units, so that whole numbers are rounded data, not codes."""
     return is_stated(units := attrs.get("units")) and not _NO_MEASURE.search(str(units).lower())
 
 
 def find_law(tally: Tally, name: Hashable, attrs: Attrs, may_be_code: bool) -> Law:
-    """The law of one variable. Without one, the result is false."""
+    """The law of one variable. If it has none, the result is an empty Law, which is false."""
     if not tally.cells or (tally.members > 1 and not tally.low.differing.cells):
         return Law()
     if may_be_code and _holds_codes(tally, name):
@@ -97,23 +99,24 @@ def _holds_codes(tally: Tally, name: Hashable) -> bool:
     return is_counter(name) or len(codes) < tally.members or len(set(np.diff(codes))) > 1
 
 
-def _find_floor(end: End, span: float, tally: Tally, no_zero: bool) -> float:
+def _find_floor(end: LowEnd, span: float, tally: Tally, no_zero: bool) -> float:
     """The value at which many cells pile up, or minus infinity.
 
     A value that all members share may be land or a wall. It counts only if other cells come near.
     """
-    is_touched = len(end.differing.members) >= min(tally.members, 3)
-    if is_touched and _is_piled_up(end.differing, tally.cells):
+    is_reached = len(end.differing.members) >= min(tally.members, 3)
+    if is_reached and _is_piled_up(end.differing, tally.cells):
         return end.differing.value
-    shared, every = end.agreed.value, end.agreed + end.differing
-    if shared != every.value or len(every.cells) < 2 or (no_zero and shared == 0):
+    shared = end.agreed.value
+    combined = end.agreed + end.differing
+    if shared != combined.value or len(combined.cells) < 2 or (no_zero and shared == 0):
         return -math.inf
-    nearest = end.differing.value if tally.members > 1 else max(every.cells)
-    is_neared = nearest - shared <= _NEAR * span and end.agreed.cells[shared] >= _MANY
-    return shared if is_neared and _is_piled_up(every, tally.cells) else -math.inf
+    nearest = end.differing.value if tally.members > 1 else max(combined.cells)
+    is_approached = nearest - shared <= _NEAR * span and end.agreed.cells[shared] >= _MANY
+    return shared if is_approached and _is_piled_up(combined, tally.cells) else -math.inf
 
 
-def _is_piled_up(lowest: Lowest, cells: int) -> bool:
+def _is_piled_up(lowest: LowestValues, cells: int) -> bool:
     """Whether the lowest value is a floor, and not merely the least of data that were rounded."""
     first, second = [*lowest.cells.values(), 0, 0][:2]
     return first >= max(_MANY, min(_PILED_UP * second, _COMMON * cells))
@@ -121,7 +124,8 @@ def _is_piled_up(lowest: Lowest, cells: int) -> bool:
 
 def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -> Circle | None:
     """The circle of an angle: by its name and units, or by members on both sides of a seam."""
-    period, is_named = period_of_units(attrs), is_direction(name, attrs)
+    period = period_of_units(attrs)
+    is_named = is_direction(name, attrs)
     if period is None and is_stated(attrs.get("units")):
         return None
     is_angular = period is not None
@@ -130,7 +134,8 @@ def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -
             continue
         if not lies_on(circle, tally.low.value, -tally.high.value):
             continue
-        straddling, near = tally.straddling[circle], 0.02 * (circle[1] - circle[0])
+        straddling = tally.straddling[circle]
+        near = 0.02 * (circle[1] - circle[0])
         at_both_ends = tally.low.value < circle[0] + near and -tally.high.value > circle[1] - near
         is_seen = at_both_ends and straddling >= max(_MANY, 0.8 * tally.wide[circle])
         is_likely = is_seen or (is_named and straddling > 0)
@@ -139,8 +144,8 @@ def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -
     return None
 
 
-def keep_law(analysis: Block, forecast: Block, law: Law) -> Block:
-    """The analysis of one chunk under the law. Values that did not move stay bit for bit."""
+def enforce_cellwise(analysis: Block, forecast: Block, law: Law) -> Block:
+    """Enforce the law on one chunk of the analysis. Values that did not move stay bit for bit."""
     if not law:
         return analysis
     if law.is_code:
@@ -156,5 +161,6 @@ def keep_law(analysis: Block, forecast: Block, law: Law) -> Block:
         stays = analysis == forecast
         if len(forecast) > 1:  # land, where it is stored as a value beyond the bounds
             beyond = (forecast[0] < law.floor) | (forecast[0] > law.ceiling)
-            stays |= beyond & (forecast == forecast[0]).all(0) if beyond.any() else False
+            if beyond.any():
+                stays |= beyond & (forecast == forecast[0]).all(0)
     return np.where(stays, forecast, kept)

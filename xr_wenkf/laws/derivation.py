@@ -1,4 +1,4 @@
-"""Make the variables that depend on analysed ones follow, as the description says."""
+"""Recompute the variables that the model's description derives from analysed ones."""
 
 from collections.abc import Hashable
 
@@ -15,11 +15,16 @@ from xr_wenkf.numerics.arrays import round_inward
 
 
 def derive(scope: LawScope | None, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """The analysis with its derived variables and its bounds by formulas, and words for those."""
+    """Recompute the derived variables, and apply the bounds that are formulas.
+
+    Also returns a phrase for each such bound that was applied.
+    """
     if scope is None or not (scope.selection.derived or scope.forecast.model.bounds):
         return analysis, []
-    forecast, words = scope.forecast, list[str]()
-    new, moved = dict(analysis.variables), set(scope.selection.analysed)
+    forecast = scope.forecast
+    words: list[str] = []
+    new = dict(analysis.variables)
+    moved = set(scope.selection.analysed)
     derived = dict(scope.selection.derived)
     others = [n for n in forecast.layout.variables if n not in derived]
     for name in [*others, *derived]:
@@ -45,7 +50,8 @@ def _bound(
     forecast: Ensemble, new: Variables, name: Hashable, formula: Formula, sign: int
 ) -> xr.Variable:
     """Clip a variable from below (`sign` -1) or above, where it or its limit has moved."""
-    values, old = new[name].to_base_variable(), Members(forecast).value(str(name))
+    values = new[name].to_base_variable()
+    old = Members(forecast).value(str(name))
     limit = formula.evaluate(Members(forecast, new))
     check_dims(forecast, name, limit, formula)
     has_moved = (values != old) | (limit != formula.evaluate(Members(forecast)))

@@ -1,4 +1,4 @@
-"""Make the analysis keep the laws that were found, and the description's sums."""
+"""Enforce on the analysis the laws found in the forecast, and the sums in the description."""
 
 import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -12,11 +12,11 @@ from xr_wenkf.execution.tasks import Lazy, Runner, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.scope import Members, choose_formula, compute_change, follow_formula
-from xr_wenkf.laws.cellwise import Law, keep_law
+from xr_wenkf.laws.cellwise import Law, enforce_cellwise
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.search import describe_law, pick_law
-from xr_wenkf.laws.sums import Cap, Fills, Sum, Term, limit_sum, list_parts, share_out
+from xr_wenkf.laws.sums import Cap, Fills, Sum, SumTerm, limit_sum, list_parts, share_out
 from xr_wenkf.laws.vanishing import Vanishing, follow_leader
 from xr_wenkf.models.description import Total, look_up
 from xr_wenkf.numerics.arrays import Array, Block
@@ -27,7 +27,7 @@ _HOLDS = 0.1  # a sum's spread over that of its parts, below which a cell is tak
 
 @dataclass(frozen=True)
 class _Roles:
-    """What decides which terms of a law give way, and which of their values are fills."""
+    """What decides which terms of a law are adjusted, and which of their values are fills."""
 
     member: Hashable
     targets: Collection[Hashable]
@@ -38,33 +38,40 @@ class _Roles:
 def enforce_laws(
     scope: LawScope | None, analysis: xr.Dataset, laws: Lazy[Laws], coupled: Task = None
 ) -> tuple[xr.Dataset, list[str]]:
-    """The analysis under the laws, and words for those sums that the description adds.
+    """The analysis with the laws enforced, and a phrase for each sum that the description adds.
 
     `coupled` is any task that gives the final values of the variables with laws between them.
     """
     if scope is None:
         return analysis, []
-    forecast, run, is_known = scope.forecast, scope.run, isinstance(laws, Laws)
+    forecast, run = scope.forecast, scope.run
+    is_computed = isinstance(laws, Laws)
     old, new = dict(forecast.dataset.variables), dict(analysis.variables)
     for name in scope.selection.analysed:
-        if not is_known or laws.of(name):
+        if not is_computed or laws.of(name):
             law = pick_law(run, laws, name)
-            pair = [own[name].transpose(forecast.member, ...) for own in (new, old)]
-            kept = run.map_chunks(keep_law, [own.data for own in pair], [law])
-            new[name] = like(new[name], xr.Variable(pair[0].dims, kept))
+            after = new[name].transpose(forecast.member, ...)
+            before = old[name].transpose(forecast.member, ...)
+            kept = run.map_chunks(enforce_cellwise, [after.data, before.data], [law])
+            new[name] = like(new[name], xr.Variable(after.dims, kept))
         if (formula := look_up(name, forecast.model.where)) and choose_formula([formula], forecast):
             holds = (formula.evaluate(Members(forecast)) != 0).set_dims(old[name].sizes)
             new[name] = like(new[name], new[name].where(holds.all([forecast.member]), old[name]))
     fills = {n: Field.of(forecast, n).metadata().fills for n in forecast.layout.variables}
-    roles = _Roles(forecast.member, scope.selection.analysed, scope.observed, fills)
-    derived = (
-        _preview_derived(scope, new) if not is_known or laws.sums or forecast.model.sums else {}
+    roles = _Roles(
+        member=forecast.member,
+        targets=scope.selection.analysed,
+        observed=scope.observed,
+        fills=fills,
     )
-    if is_known:
-        new |= _keep_coupled(new | derived, old, laws, roles)
+    derived: Variables = {}
+    if not is_computed or laws.sums or forecast.model.sums:
+        derived = _preview_derived(scope, new)
+    if is_computed:
+        new |= _enforce_coupled(new | derived, old, laws, roles)
     else:
         if coupled is None:
-            coupled = _keep_in_one_task(scope, new | derived, laws, roles)
+            coupled = _enforce_in_one_task(scope, new | derived, laws, roles)
         for name in list_couplable(scope):
             if name in roles.targets:
                 whole = run.call(dict.get, coupled, name)
@@ -72,26 +79,31 @@ def enforce_laws(
     words: list[str] = []
     for name, total in forecast.model.sums.items():
         law = describe_law(forecast.model, name, scope.bounds.get(name))
-        law = pick_law(run, laws, name) if name in roles.targets else law
-        if found := _keep_described(forecast, new | derived, roles, name, total, law):
-            new[name], words = found[0], [*words, found[1]]
+        if name in roles.targets:
+            law = pick_law(run, laws, name)
+        if enforced := _enforce_described_sum(forecast, new | derived, roles, name, total, law):
+            new[name], phrase = enforced
+            words.append(phrase)
     return with_changed(analysis, new), words
 
 
 def _preview_derived(scope: LawScope, new: Variables) -> Variables:
-    """What the next step will make of the derived fields without levels, which a sum may follow."""
-    forecast, derived = scope.forecast, Variables()
+    """The derived fields without levels, as `derive` will give them. A sum may depend on them."""
+    forecast = scope.forecast
+    derived: Variables = {}
     for name, formula in scope.selection.derived:
         if name in forecast.layout.variables and not Members(forecast).vertical_dim(name):
             derived[name] = like(new[name], follow_formula(name, formula, forecast, new | derived))
     return derived
 
 
-def with_changed(dataset: xr.Dataset, every: Variables) -> xr.Dataset:
-    """`dataset` with those of `every` variable that are new. Some may have gained the members."""
-    variables = {name: own for name, own in every.items() if own is not dataset.variables[name]}
-    grown = {n: own for n, own in variables.items() if own.dims != dataset.variables[n].dims}
-    dataset = replace_variables(dataset, {n: v for n, v in variables.items() if n not in grown})
+def with_changed(dataset: xr.Dataset, variables: Variables) -> xr.Dataset:
+    """`dataset` with those `variables` that changed. Some may have gained the member dimension."""
+    old = dataset.variables
+    changed = {name: new for name, new in variables.items() if new is not old[name]}
+    grown = {name: new for name, new in changed.items() if new.dims != old[name].dims}
+    same_dims = {name: new for name, new in changed.items() if name not in grown}
+    dataset = replace_variables(dataset, same_dims)
     return dataset.assign(grown) if grown else dataset
 
 
@@ -103,46 +115,48 @@ def like(variable: xr.Variable, values: xr.Variable) -> xr.Variable:
     return with_new_values(variable, values.data, values.dims)
 
 
-def _keep_coupled(new: Variables, old: Variables, laws: Laws, roles: _Roles) -> Variables:
-    """The variables that change, to keep the laws that were found between them."""
+def _enforce_coupled(new: Variables, old: Variables, laws: Laws, roles: _Roles) -> Variables:
+    """Enforce the laws between variables or levels. Returns the variables that changed."""
     changed: Variables = {}
     for group in laws.vanishing:
-        changed |= _keep_vanishing(new | changed, old, group, laws, roles)
+        changed |= _enforce_vanishing(new | changed, old, group, laws, roles)
     for name, dim, most in laws.caps:
         shares = changed.get(name, new[name])
         before = old[name].to_base_variable().astype(float).sum([dim]).max([roles.member])
-        limit = (0 * before + most).where(before <= most * (1 + 1e-6))  # else the cell is free
+        limit = (0 * before + most).where(before <= most * (1 + 1e-6))  # NaN where it never held
         changed[name] = like(shares, limit_sum(shares, old[name], dim, limit))
     for terms in laws.sums:
-        changed |= _keep_found_sum(new | changed, old, terms, laws, roles)
+        changed |= _enforce_found_sum(new | changed, old, terms, laws, roles)
     return changed
 
 
-def _keep_vanishing(
+def _enforce_vanishing(
     new: Variables, old: Variables, group: Vanishing, laws: Laws, roles: _Roles
 ) -> Variables:
-    """Make the others follow the observed variable, or else the first."""
-    leader, changed = min(group.sizes, key=lambda name: name not in roles.observed), {}
+    """Give a group the zeros of its leader: its first observed variable, or else its first."""
+    leader = min(group.sizes, key=lambda name: name not in roles.observed)
+    changed = {}
     dims = old[leader].transpose(roles.member, ...).dims
     for name in group.sizes.keys() - {leader}:
-        arrays = [own[n].transpose(*dims).data for n in (name, leader) for own in (new, old)]
-        shared = group.sizes[name] / group.sizes[leader], laws.of(name)
-        kept = Runner(any(map(is_lazy, arrays))).map_chunks(follow_leader, arrays, shared)
+        arrays = [state[n].transpose(*dims).data for n in (name, leader) for state in (new, old)]
+        usual_ratio = group.sizes[name] / group.sizes[leader]
+        run = Runner(any(map(is_lazy, arrays)))
+        kept = run.map_chunks(follow_leader, arrays, [usual_ratio, laws.of(name)])
         changed[name] = like(new[name], xr.Variable(dims, kept))
     return changed
 
 
-def _keep_found_sum(
+def _enforce_found_sum(
     new: Variables, old: Variables, terms: Sum, laws: Laws, roles: _Roles
 ) -> Variables:
     """Keep a sum by adjusting the terms of one sign. In a + b - c, those are a and b, or c.
 
-    Terms that are not observed give way first, and then the fewer.
+    A side with no observed term is preferred, and then the side with fewer terms.
     """
     free = [term for term in list_parts(terms) if term.name in roles.targets]
     sides = [[term for term in free if term.sign == sign] for sign in (1, -1)]
-    seen = [term for term in free if term.name in roles.observed]
-    parts = min(filter(None, sides), key=lambda side: (bool(set(side) & set(seen)), len(side)))
+    observed = [term for term in free if term.name in roles.observed]
+    parts = min(filter(None, sides), key=lambda side: (bool(set(side) & set(observed)), len(side)))
     total = reduce(xr.Variable.__add__, (term.of(old) for term in terms))
     spreads = (_spread(old[term.name], roles.member, term.dim) for term in terms)
     holds = _spread(total, roles.member) <= _HOLDS * reduce(xr.Variable.__add__, spreads)
@@ -163,7 +177,7 @@ def _spread(values: xr.Variable, member: Hashable, dim: Hashable | None = None) 
 def _adjust(
     new: Variables,
     old: Variables,
-    parts: Sequence[Term],
+    parts: Sequence[SumTerm],
     change: xr.Variable,
     limits: Sequence[Lazy[Law]],
     roles: _Roles,
@@ -172,8 +186,8 @@ def _adjust(
     along = parts[0].dim or "part of the sum"
     names = [term.name for term in parts]
     stacks = [
-        own[names[0]] if parts[0].dim else xr.Variable.concat([own[n] for n in names], along)
-        for own in (new, old)
+        state[names[0]] if parts[0].dim else xr.Variable.concat([state[n] for n in names], along)
+        for state in (new, old)
     ]
     stacks = [stack.to_base_variable().transpose(roles.member, ..., along) for stack in stacks]
     dims = stacks[0].dims
@@ -187,16 +201,17 @@ def _adjust(
     return {n: like(new[n], kept.isel({along: number})) for number, n in enumerate(names)}
 
 
-def _keep_described(
+def _enforce_described_sum(
     forecast: Ensemble, new: Variables, roles: _Roles, name: str, total: Total, law: Lazy[Law]
 ) -> tuple[xr.Variable, str] | None:
-    """One variable under its entry in `[sums]`, with words for that; None if it does not apply."""
-    old, formula = dict(forecast.dataset.variables), choose_formula(total.follows, forecast)
+    """Enforce one entry of `[sums]`, if it applies. Returns the variable and a phrase for it."""
+    old = dict(forecast.dataset.variables)
+    formula = choose_formula(total.follows, forecast)
     if name not in forecast.layout.variables or (total.follows and not formula):
         return None
     dim = total.along or Members(forecast).vertical_dim(name)
     inputs = {name, *(formula.names if formula else ())} & old.keys()
-    if dim not in old[name].dims or all(new[own].data is old[own].data for own in inputs):
+    if dim not in old[name].dims or all(new[key].data is old[key].data for key in inputs):
         return None
     words = f"sum({name}, {dim})"
     if total.at_most is not None:
@@ -209,12 +224,14 @@ def _keep_described(
             f"sums.{name}.follows has the dimension {strays.pop()!r}, which the sum of "
             f"{name!r} lacks."
         )
-    return _adjust(new, old, [Term(name, dim)], change, [law], roles)[name], words
+    return _adjust(new, old, [SumTerm(name, dim)], change, [law], roles)[name], words
 
 
 def list_couplable(scope: LawScope) -> list[Hashable]:
     """The fields between whose levels, or between which, a law might be found."""
-    forecast, names, has_levels = scope.forecast, [], False
+    forecast = scope.forecast
+    names = []
+    has_levels = False
     for grid in forecast.layout.grids:
         for name in grid.variables:
             is_deep = math.prod(Field.of(forecast, name).extra_shape) > 1
@@ -224,17 +241,19 @@ def list_couplable(scope: LawScope) -> list[Hashable]:
     return names if has_levels or len(names) > 1 else []
 
 
-def _keep_in_one_task(
+def _enforce_in_one_task(
     scope: LawScope, new: Variables, laws: Lazy[Laws], roles: _Roles
 ) -> Lazy[dict[Hashable, Array]]:
-    """Keep the laws between variables, which are not known yet, by one task that has all fields."""
-    run, old, names = scope.run, scope.forecast.dataset.variables, list_couplable(scope)
+    """Enforce the laws between variables in one task over all fields, as `laws` is still lazy."""
+    run = scope.run
+    old = scope.forecast.dataset.variables
+    names = list_couplable(scope)
     dims = run.constant({name: old[name].dims for name in names})
     after, before = ({name: state[name].data for name in names} for state in (new, old))
-    return run.call(_keep_whole, after, before, dims, laws, run.constant(roles))
+    return run.call(_enforce_on_arrays, after, before, dims, laws, run.constant(roles))
 
 
-def _keep_whole(
+def _enforce_on_arrays(
     new: Mapping[Hashable, Block],
     old: Mapping[Hashable, Block],
     dims: Mapping[Hashable, tuple[Hashable, ...]],
@@ -242,4 +261,4 @@ def _keep_whole(
     roles: _Roles,
 ) -> dict[Hashable, Array]:
     after, before = ({n: xr.Variable(dims[n], state[n]) for n in dims} for state in (new, old))
-    return {name: kept.data for name, kept in _keep_coupled(after, before, laws, roles).items()}
+    return {name: kept.data for name, kept in _enforce_coupled(after, before, laws, roles).items()}

@@ -36,6 +36,10 @@ class Laws:
 
 
 def list_briefly(verb: str, items: list[str]) -> list[str]:
-    """A phrase of `verb` and the first few `items`, in a list that is empty without any."""
-    more = [f"and {len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
-    return [f"{verb} {', '.join([*items[:_MOST_LISTED], *more])}"] * bool(items)
+    """A list of one phrase, made of `verb` and the first few `items`; or empty without items."""
+    if not items:
+        return []
+    listed = items[:_MOST_LISTED]
+    if len(items) > _MOST_LISTED:
+        listed.append(f"and {len(items) - _MOST_LISTED} more")
+    return [f"{verb} {', '.join(listed)}"]

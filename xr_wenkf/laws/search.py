@@ -1,7 +1,7 @@
 """Find the laws that all members of the forecast obey.
 
 Floors, ceilings, codes and angles come from a tally of every chunk. Laws between variables come
-from a sample of columns, and a sum is checked again in each cell when it is kept.
+from a sample of columns, and a sum is checked again in each cell when it is enforced.
 """
 
 import math
@@ -34,7 +34,7 @@ _SAMPLED_MEMBERS, _SAMPLED_COLUMNS = 4, 900
 
 
 @dataclass(frozen=True)
-class _Subject:
+class _VariableInfo:
     """What is known of a variable before its values are read."""
 
     attrs: Attrs
@@ -56,22 +56,21 @@ def find_laws(scope: LawScope | None, at_once: bool) -> Lazy[Laws]:
     """The laws of the variables to update. Unless `at_once`, lazy data give a task."""
     if scope is None:
         return Laws()
-    forecast, run, targets = scope.forecast, scope.run, scope.selection.analysed
+    forecast, run = scope.forecast, scope.run
+    targets = scope.selection.analysed
     gridded = [name for grid in forecast.layout.grids for name in grid.variables]
-    subjects = {name: _describe(scope, name) for name in dict.fromkeys((*targets, *gridded))}
+    infos = {name: _describe(scope, name) for name in dict.fromkeys((*targets, *gridded))}
     tallies, samples = {}, {}
-    for name, subject in subjects.items():
-        data = forecast.dataset.variables[name].transpose(*subject.dims).data
+    for name, info in infos.items():
+        data = forecast.dataset.variables[name].transpose(*info.dims).data
         if name in targets:
-            tallies[name] = run.list_planes(
-                take_tally, data, subject.axes, subject.fills, subject.axes
-            )
+            tallies[name] = run.list_planes(take_tally, data, info.axes, info.fills, info.axes)
         # A field without levels is cheap to read, and may be a term in the sum of an updated one.
-        if name in gridded and (name in targets or not subject.along):
-            samples[name] = _take_sample(data, subject.dims, forecast.layout.grid_of(name))
-    if len(samples) == 1 and not any(subjects[name].along for name in samples):
+        if name in gridded and (name in targets or not info.along):
+            samples[name] = _take_sample(data, info.dims, forecast.layout.grid_of(name))
+    if len(samples) == 1 and not any(infos[name].along for name in samples):
         samples = {}
-    described = run.constant(subjects)
+    described = run.constant(infos)
     coupled = run.call(_find_coupled, described, targets, samples)
     laws = run.call(_find_laws, described, tallies, coupled)
     return run.compute(laws) if at_once else laws
@@ -92,16 +91,18 @@ def describe_law(model: Description, name: Hashable, bounds: Interval | None) ->
     return Law(floor, ceiling, circle=look_up(name, model.angles))
 
 
-def _describe(scope: LawScope, name: Hashable) -> _Subject:
+def _describe(scope: LawScope, name: Hashable) -> _VariableInfo:
     forecast = scope.forecast
-    field, model = Field.of(forecast, name), forecast.model
+    field = Field.of(forecast, name)
+    model = forecast.model
     is_parameter = name in forecast.layout.parameters
     sizes = field.variable.sizes
     along = [dim for dim in field.extra if sizes[dim] > 1 and forecast.role_of_dim(dim) != "time"]
-    is_free = name in scope.observed or name in scope.transformed
-    limits, is_named = look_up(name, model.bounds) or (), name in scope.named
+    is_continuous = name in scope.observed or name in scope.transformed
+    limits = look_up(name, model.bounds) or ()
+    is_named = name in scope.named
     is_a_guess = ATTRIBUTE not in forecast.dataset.attrs and name not in scope.bounds
-    return _Subject(
+    return _VariableInfo(
         attrs=field.variable.attrs | {STEP: abs(field.variable.encoding.get("scale_factor", 0))},
         dims=field.ordered_dims,
         axes=len(field.grid.dims),
@@ -111,89 +112,91 @@ def _describe(scope: LawScope, name: Hashable) -> _Subject:
         stated=describe_law(model, name, None) if is_a_guess else Law(),
         model=model.name or "the model",
         may_be_code=not (
-            is_free or (is_parameter and is_named) or is_measured(field.variable.attrs)
+            is_continuous or (is_parameter and is_named) or is_measured(field.variable.attrs)
         ),
         is_named=is_named,
         is_parameter=is_parameter,
         is_observed_as_plain=name in scope.observed and not field.period,
-        is_described=name in model.sums or any(isinstance(own, Formula) for own in limits),
+        is_described=name in model.sums or any(isinstance(limit, Formula) for limit in limits),
     )
 
 
 def _take_sample(data: Data, dims: tuple[Hashable, ...], grid: Grid) -> Data:
-    """Evenly spaced columns of the first members, as a copy, which holds on to no chunk."""
-    plane, sizes = grid.plane[-2:], dict(zip(dims, data.shape, strict=True))
+    """Evenly spaced columns of the first members, copied so that the chunks can be freed."""
+    plane = grid.plane[-2:]
+    sizes = dict(zip(dims, data.shape, strict=True))
     side = _SAMPLED_COLUMNS ** (1 / len(plane))
     steps = (math.ceil(sizes[dim] / side) if dim in plane else 1 for dim in dims[1:])
     return np.positive(data[(slice(_SAMPLED_MEMBERS), *(slice(None, None, n) for n in steps))])
 
 
 def _find_laws(
-    subjects: Mapping[Hashable, _Subject],
+    infos: Mapping[Hashable, _VariableInfo],
     tallies: Mapping[Hashable, Sequence[Tally]],
     coupled: Laws,
 ) -> Laws:
     totals = {name: reduce(operator.add, chunks) for name, chunks in tallies.items()}
-    found = {name: _find_cellwise(name, subjects[name], own) for name, own in totals.items()}
-    return replace(coupled, cellwise={name: law for name, law in found.items() if law})
+    cellwise = {name: _find_cellwise(name, infos[name], tally) for name, tally in totals.items()}
+    return replace(coupled, cellwise={name: law for name, law in cellwise.items() if law})
 
 
 def _find_coupled(
-    subjects: Mapping[Hashable, _Subject],
+    infos: Mapping[Hashable, _VariableInfo],
     targets: Collection[Hashable],
     samples: Mapping[Hashable, Array],
 ) -> Laws:
     """The laws between variables."""
     sample = {}
     for name, values in samples.items():
-        subject = subjects[name]
-        gaps = is_any_fill(values, subject.fills, subject.axes).any(0)
-        is_code = subject.may_be_code and not (values[:, ~gaps] % 1).any()
-        if len(values) > 1 and not (subject.is_described or is_code):
-            sample[name] = xr.Variable(subject.dims, np.where(gaps, np.nan, values), subject.attrs)
-    along = {name: subjects[name].along for name in sample}
+        info = infos[name]
+        gaps = is_any_fill(values, info.fills, info.axes).any(0)
+        is_code = info.may_be_code and not (values[:, ~gaps] % 1).any()
+        if len(values) > 1 and not (info.is_described or is_code):
+            sample[name] = xr.Variable(info.dims, np.where(gaps, np.nan, values), info.attrs)
+    along = {name: infos[name].along for name in sample}
     sums = [
-        own for own in find_sums(sample, along) if any(t.name in targets for t in list_parts(own))
+        terms
+        for terms in find_sums(sample, along)
+        if any(term.name in targets for term in list_parts(terms))
     ]
-    updated = {name: own for name, own in sample.items() if name in targets}
+    updated = {name: variable for name, variable in sample.items() if name in targets}
     summed = {term.name for terms in sums for term in terms}
     caps = tuple(cap for cap in find_caps(updated, along) if cap.name not in summed)
-    return Laws({}, tuple(sums), tuple(find_vanishing(updated)), caps)
+    return Laws(sums=tuple(sums), vanishing=tuple(find_vanishing(updated)), caps=caps)
 
 
-def _find_cellwise(name: Hashable, subject: _Subject, tally: Tally) -> Law:
-    found, given = find_law(tally, name, subject.attrs, subject.may_be_code), subject.given
-    if found.is_code:
-        if subject.is_named:
+def _find_cellwise(name: Hashable, info: _VariableInfo, tally: Tally) -> Law:
+    """Combine the law that the members show with the one that the user or description gives."""
+    detected = find_law(tally, name, info.attrs, info.may_be_code)
+    given = info.given
+    if detected.is_code:
+        if info.is_named:
             warn(
                 f"{name!r} holds a few whole numbers, and so is left alone as codes. If it is a "
                 "measured quantity, give it units."
             )
-        elif subject.is_parameter and not is_counter(name):
+        elif info.is_parameter and not is_counter(name):
             warn(
                 f"{name!r} is a whole number in every member, and so is left alone as a counter. "
                 "To estimate it, name it in variables=."
             )
-        return found
+        return detected
     lowest, highest = tally.low.differing.value, -tally.high.differing.value
-    if (
-        max(subject.stated.floor - lowest, highest - subject.stated.ceiling)
-        > (highest - lowest) / 4
-        > 0
-    ):
+    overshoot = max(info.stated.floor - lowest, highest - info.stated.ceiling)
+    if overshoot > (highest - lowest) / 4 > 0:
         warn(
             f"{name!r} runs from {lowest:.4g} to {highest:.4g}, far beyond its bounds in the "
-            f"description of {subject.model}, which are therefore not applied. If this is another "
+            f"description of {info.model}, which are therefore not applied. If this is another "
             "model, pass model='none' or --model none."
         )
-        return found
-    if found.circle and subject.is_observed_as_plain:
+        return detected
+    if detected.circle and info.is_observed_as_plain:
         warn(
             f"{name!r} wraps round as an angle, but is compared with its observations as a plain "
             "number. Give it units of degrees and a standard_name of a direction."
         )
-    if given.circle or (found.circle and not given):
-        return Law(circle=given.circle or found.circle)
-    floor = given.floor if math.isfinite(given.floor) else found.floor
-    ceiling = given.ceiling if math.isfinite(given.ceiling) else found.ceiling
+    if given.circle or (detected.circle and not given):
+        return Law(circle=given.circle or detected.circle)
+    floor = given.floor if math.isfinite(given.floor) else detected.floor
+    ceiling = given.ceiling if math.isfinite(given.ceiling) else detected.ceiling
     return replace(given, floor=floor, ceiling=ceiling) if floor < ceiling else given

@@ -36,17 +36,20 @@ def select_variables(
 
     `observed` gives, for each observed quantity, the variables that it is or is computed from.
     """
-    seen = {name for inputs in observed.values() for name in inputs}
-    left = [n for n in candidates if n not in named and is_left_alone(ensemble, n, seen)]
+    observed_inputs = {name for inputs in observed.values() for name in inputs}
+    left = [n for n in candidates if n not in named and is_left_alone(ensemble, n, observed_inputs)]
     for inputs in observed.values():
-        if (held := [name for name in inputs if name in candidates]) and set(held) <= set(left):
+        if (updatable := [name for name in inputs if name in candidates]) and set(updatable) <= set(
+            left
+        ):
             warn(
-                f"{held[0]!r} is observed, but the model's description has it as fixed, and so it "
-                "is left alone. To analyse it, name it in variables=."
+                f"{updatable[0]!r} is observed, but the model's description has it as fixed, and "
+                "so it is left alone. To analyse it, name it in variables=."
             )
     left += [n for n in candidates if n not in (*named, *left) and _is_unplaced(ensemble, n)]
     formulas = list_derived(ensemble)
-    moving, derived = [name for name in candidates if name not in left], dict[Hashable, Formula]()
+    moving = [name for name in candidates if name not in left]
+    derived: dict[Hashable, Formula] = {}
     for name, formula in formulas.items():
         inputs = set(formula.names) - {name}
         if inputs & {*moving, *derived} and (
@@ -64,14 +67,16 @@ def select_variables(
 
 def list_derived(ensemble: Ensemble) -> dict[Hashable, Formula]:
     """The formula of each derived variable that is present, and of each earlier time level."""
-    variables, formulas = ensemble.dataset.variables, dict[Hashable, Formula]()
+    variables = ensemble.dataset.variables
+    formulas: dict[Hashable, Formula] = {}
     for name, choices in ensemble.model.derived.items():
         is_float = name in variables and variables[name].dtype.kind == "f"
         if is_float and (formula := choose_formula(choices, ensemble)):
             formulas[name] = formula
-    for present in variables if ensemble.model.time_levels else ():
-        if (earlier := PREVIOUS.format(present)) in variables:
-            formulas[earlier] = Formula.parse(f"variable({present!r})", "time_levels")
+    if ensemble.model.time_levels:
+        for present in variables:
+            if (earlier := PREVIOUS.format(present)) in variables:
+                formulas[earlier] = Formula.parse(f"variable({present!r})", "time_levels")
     return formulas
 
 
@@ -79,11 +84,11 @@ def is_left_alone(ensemble: Ensemble, name: Hashable, observed: Collection[Hasha
     """Whether a variable is fixed, is a time step or a clock, or is outside the model's state."""
     model, layout = ensemble.model, ensemble.layout
     is_earlier = model.time_levels and any(name == PREVIOUS.format(n) for n in layout.variables)
-    if is_earlier or matches(name, model.fixed):  # an earlier time level can only follow
+    if is_earlier or matches(name, model.fixed):  # an earlier time level is only ever derived
         return True
     if name in observed or matches(name, model.state):
         return False
-    if not model.analyses_others and any(matches(own, model.state) for own in layout.variables):
+    if not model.analyses_others and any(matches(other, model.state) for other in layout.variables):
         return True
     if name not in layout.parameters or ensemble.dataset.variables[name].size > 4 * layout.members:
         return False
@@ -93,8 +98,12 @@ def is_left_alone(ensemble: Ensemble, name: Hashable, observed: Collection[Hasha
 
 
 def _is_time_step(name: Hashable, attrs: Attrs) -> bool:
-    """By its name, unless that is of mixed case, as in dT, or its units are no time."""
-    text, units = str(name), attrs.get("units")
+    """Whether a variable is named as a time step, and any units are of time.
+
+    A name of mixed case, such as dT, does not count.
+    """
+    text = str(name)
+    units = attrs.get("units")
     if is_stated(units) and not _TIME_UNITS.fullmatch(str(units).strip().lower()):
         return False
     is_named = text in (text.lower(), text.upper()) and _TIME_STEP.fullmatch(text.lower())

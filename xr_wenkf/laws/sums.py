@@ -24,7 +24,7 @@ _SHRINKS_TO = 0.01  # a positive part with no floor keeps this share of its leas
 _PASSES = 10
 
 
-class Term(NamedTuple):
+class SumTerm(NamedTuple):
     """A variable, or with `dim` its sum along that dimension, and its sign."""
 
     name: Hashable
@@ -37,11 +37,11 @@ class Term(NamedTuple):
         return self.sign * (values if self.dim is None else values.sum([self.dim]))
 
     def __str__(self) -> str:
-        own = self.name if self.dim is None else f"sum({self.name}, {self.dim})"
-        return f"{'+-'[self.sign < 0]} {own}"
+        text = self.name if self.dim is None else f"sum({self.name}, {self.dim})"
+        return f"- {text}" if self.sign < 0 else f"+ {text}"
 
 
-Sum = tuple[Term, ...]
+Sum = tuple[SumTerm, ...]
 Fills = tuple[float, ...]
 
 
@@ -58,19 +58,19 @@ def find_sums(
     `along` gives the dimensions over which each variable may be summed. The terms of one sum have
     the same units, and the same dimensions after summing.
     """
-    groups: dict[frozenset[Hashable], list[Term]] = {}
+    groups: dict[frozenset[Hashable], list[SumTerm]] = {}
     for name in sorted(sample, key=str):
         for dim in (*along[name], None):
-            groups.setdefault(frozenset(sample[name].dims) - {dim}, []).append(Term(name, dim))
-    found: list[Sum] = []
-    for _, terms in sorted(groups.items(), key=lambda item: -len(item[0])):
+            groups.setdefault(frozenset(sample[name].dims) - {dim}, []).append(SumTerm(name, dim))
+    sums: list[Sum] = []
+    for _, terms in sorted(groups.items(), key=lambda group: -len(group[0])):
         if len(terms) > 1 or terms[0].dim is not None:
-            for new in _find_in_group(sample, terms):
-                adjusted = {term.name for old in found for term in list_parts(old)}
-                if not adjusted & {term.name for term in new}:
-                    found.append(new)
+            for candidate in _find_in_group(sample, terms):
+                adjusted = {term.name for accepted in sums for term in list_parts(accepted)}
+                if not adjusted & {term.name for term in candidate}:
+                    sums.append(candidate)
     # A sum along a dimension is kept last, since it takes its other terms as they then are.
-    return sorted(found, key=lambda terms: terms[0].dim is not None)
+    return sorted(sums, key=lambda terms: terms[0].dim is not None)
 
 
 def list_parts(terms: Sum) -> Sum:
@@ -78,28 +78,28 @@ def list_parts(terms: Sum) -> Sum:
     return terms[:1] if terms[0].dim is not None else terms
 
 
-def _find_in_group(sample: Mapping[Hashable, xr.Variable], terms: list[Term]) -> Iterator[Sum]:
+def _find_in_group(sample: Mapping[Hashable, xr.Variable], terms: list[SumTerm]) -> Iterator[Sum]:
     """Explain each term's anomalies by those of the others, adding one at a time."""
     dims = [dim for dim in sample[terms[0].name].dims if dim != terms[0].dim]
     rows, scales, noises = zip(*(_measure(sample, term, dims) for term in terms), strict=True)
-    anomalies, units = np.array(rows), [sample[term.name].attrs.get("units") for term in terms]
+    anomalies = np.array(rows)
+    units = [sample[term.name].attrs.get("units") for term in terms]
     gram = anomalies @ anomalies.T
     for base in sorted(range(len(terms)), key=lambda number: terms[number].dim is None):
-        alike = [unit is None or units[base] in (None, unit) for unit in units]
-        free = (
-            np.array(alike)
-            & [own.name != terms[base].name for own in terms]
-            & (gram.diagonal() > 0)
-        )
-        for signs in _propose(gram, base, free) if scales[base] else ():
+        if not scales[base]:
+            continue
+        same_units = [unit is None or units[base] in (None, unit) for unit in units]
+        other_name = [term.name != terms[base].name for term in terms]
+        free = np.array(same_units) & other_name & (gram.diagonal() > 0)
+        for signs in _propose(gram, base, free):
             used = np.flatnonzero(signs)
-            scale, noise = (np.take(each, used) for each in (scales, noises))
+            scale, noise = np.take(scales, used), np.take(noises, used)
             misfit = np.linalg.norm(signs[used] @ anomalies[used])
             allowed = min(max(_EXACT * scale.max(), 4 * noise.sum()), 0.1 * scale.min())
             order = sorted(used, key=lambda number: number != base)
-            found = tuple(terms[number]._replace(sign=int(signs[number])) for number in order)
-            if misfit <= allowed and _is_plausible(found, sample):
-                yield found
+            candidate = tuple(terms[number]._replace(sign=int(signs[number])) for number in order)
+            if misfit <= allowed and _is_plausible(candidate, sample):
+                yield candidate
                 break
 
 
@@ -109,7 +109,8 @@ def _propose(gram: Array, base: int, free: Array) -> Iterator[Array]:
     Layers may seem to have a constant sum, when a far smaller sea level explains the rest.
     """
     chosen: list[int] = []
-    proposals, rest, free = [np.eye(len(gram))[base]], gram.copy(), free.copy()
+    proposals = [np.eye(len(gram))[base]]
+    rest, free = gram.copy(), free.copy()
     for _ in range(_MOST_TERMS - 1):
         free &= rest.diagonal() > 1e-12 * gram.diagonal()
         if not free.any() or rest[base, base] <= 1e-14 * gram[base, base]:
@@ -125,16 +126,17 @@ def _propose(gram: Array, base: int, free: Array) -> Iterator[Array]:
 
 
 def _measure(
-    sample: Mapping[Hashable, xr.Variable], term: Term, dims: list[Hashable]
+    sample: Mapping[Hashable, xr.Variable], term: SumTerm, dims: list[Hashable]
 ) -> tuple[Array, float, float]:
     """A term's anomalies as a row, the size of its parts' anomalies, and that of their rounding."""
     variable = sample[term.name]
-    own = variable.transpose(*dims, ...).values
-    parts = np.nan_to_num(own.astype(float)).reshape(len(own), -1, variable.sizes.get(term.dim, 1))
+    values = variable.transpose(*dims, ...).values
+    parts = np.nan_to_num(values.astype(float))
+    parts = parts.reshape(len(values), -1, variable.sizes.get(term.dim, 1))
     parts = parts[:, :: max(parts.shape[1] * len(parts) // _MOST_ROWS, 1)]
     anomalies = parts[1:] - parts[0]
     differ = anomalies.any((0, 2))
-    noise = np.finfo(own.dtype).eps * np.linalg.norm(np.abs(parts[1:, differ]).sum(2))
+    noise = np.finfo(values.dtype).eps * np.linalg.norm(np.abs(parts[1:, differ]).sum(2))
     noise += variable.attrs.get(STEP, 0) * np.sqrt(anomalies[:, differ].size / 6)
     scale = np.linalg.norm(anomalies) if differ.sum() >= _LEAST_CELLS else 0
     return anomalies.sum(2).ravel(), float(scale), float(noise)
@@ -160,12 +162,14 @@ def share_out(new: Block, old: Block, change: Block, fills: Fills, *laws: Law) -
     share the misfit in proportion to their height above it, and others to their spread.
     """
     floors, ceilings = np.array([(law.floor, law.ceiling) for law in laws]).T
-    # These columns show no whole plane. But the update, which saw them, left the fills unchanged.
+    # Undeclared fills are detected on whole planes, which these columns are not. But the update,
+    # which had the planes, left the fills unchanged.
     present = ~(is_missing(old, fills) | ((new == old) & is_customary_fill(old)))
-    values, before = (np.where(present, each, 0).astype(float) for each in (new, old))
+    values, before = (np.where(present, parts, 0).astype(float) for parts in (new, old))
     wanted = before.sum(-1, keepdims=True) + change
     slack = 2 * np.finfo(new.dtype).eps * np.abs(before).sum(-1, keepdims=True)
-    spread, is_positive = np.ptp(before, axis=0), (before >= 0).all((0, -1), keepdims=True)
+    spread = np.ptp(before, axis=0)
+    is_positive = (before >= 0).all((0, -1), keepdims=True)
     low = np.where(np.isinf(floors) & is_positive, _SHRINKS_TO * before.min(0), floors)
     is_free = present & ((spread > 0) | (values != before) | ~spread.any(-1, keepdims=True))
     is_off = (np.abs(wanted - values.sum(-1, keepdims=True)) > slack) | (
@@ -187,7 +191,7 @@ def share_out(new: Block, old: Block, change: Block, fills: Fills, *laws: Law) -
 
 
 class Cap(NamedTuple):
-    """The most that a variable's shares add up to along a dimension, as ice covers a cell."""
+    """An upper bound on a sum of shares along a dimension, such as the ice cover of a cell."""
 
     name: Hashable
     dim: Hashable
@@ -200,10 +204,12 @@ class Cap(NamedTuple):
 def find_caps(
     sample: Mapping[Hashable, xr.Variable], along: Mapping[Hashable, Sequence[Hashable]]
 ) -> Iterator[Cap]:
-    """The sums of shares that many cells reach in some members and not in others."""
+    """Find the caps: largest sums that many cells reach in some members and not in others."""
     for name, variable in sample.items():
-        for dim in along[name] if not (variable.values < 0).any() else ():
-            totals = Term(name, dim).of(sample).values
+        if (variable.values < 0).any():
+            continue
+        for dim in along[name]:
+            totals = SumTerm(name, dim).of(sample).values
             is_full = totals >= totals.max() * (1 - 4 * np.finfo(variable.dtype).eps)
             reaching = is_full.any(0) & ~is_full.all(0)
             is_implied = totals.max() >= (1 - 1e-6) * variable.sizes[dim] * float(variable.max())

@@ -1,4 +1,4 @@
-"""Summarize one chunk of a variable, such that the summaries of any chunks add up to the same."""
+"""Summarize one chunk of a variable. The summaries add up to the same for any chunking."""
 
 import math
 from collections import Counter
@@ -17,15 +17,15 @@ ROUNDING = 1e-6  # by which a stored angle may pass the end of its circle
 
 
 @dataclass(frozen=True)
-class Lowest:
-    """The two lowest values that are the least of some cell, and in how many cells each is."""
+class LowestValues:
+    """The two lowest of the cells' minima over the members, with the count of cells at each."""
 
     cells: dict[float, int] = field(default_factory=dict)
     members: frozenset[int] = frozenset()  # that hold the lower of the two
 
     @classmethod
-    def of(cls, least: Array) -> "Lowest":
-        """From the least member of each cell."""
+    def of(cls, least: Array) -> "LowestValues":
+        """Summarize `least`, which is each cell's minimum over the members."""
         if not least.size:
             return cls()
         first = least.min()
@@ -39,26 +39,27 @@ class Lowest:
         """The lowest value, or infinity without any."""
         return min(self.cells, default=math.inf)
 
-    def __add__(self, other: "Lowest") -> "Lowest":
+    def __add__(self, other: "LowestValues") -> "LowestValues":
         cells = dict(sorted((Counter(self.cells) + Counter(other.cells)).items())[:2])
-        holding = (own.members for own in (self, other) if own.value == min(cells, default=None))
-        return Lowest(cells, frozenset().union(*holding))
+        lowest = min(cells, default=None)
+        holding = (part.members for part in (self, other) if part.value == lowest)
+        return LowestValues(cells, frozenset().union(*holding))
 
 
 @dataclass(frozen=True)
-class End:
+class LowEnd:
     """The low end of a variable, in the cells where the members differ and where they agree."""
 
-    differing: Lowest = Lowest()
-    agreed: Lowest = Lowest()
+    differing: LowestValues = LowestValues()
+    agreed: LowestValues = LowestValues()
 
     @property
     def value(self) -> float:
         """The lowest value of all."""
         return min(self.differing.value, self.agreed.value)
 
-    def __add__(self, other: "End") -> "End":
-        return End(self.differing + other.differing, self.agreed + other.agreed)
+    def __add__(self, other: "LowEnd") -> "LowEnd":
+        return LowEnd(self.differing + other.differing, self.agreed + other.agreed)
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,11 @@ class Tally:
 
     members: int
     cells: int = 0
-    low: End = End()
-    low_from_zero: End = End()  # with negative values taken for 0, as they may be rounding errors
-    high: End = End()  # the low end of the negated values
+    low: LowEnd = LowEnd()
+    low_from_zero: LowEnd = (
+        LowEnd()
+    )  # with negative values taken for 0, as they may be rounding errors
+    high: LowEnd = LowEnd()  # the low end of the negated values
     # Each member's number with each of its values, if those are few and whole.
     codes: frozenset[tuple[int, float]] | None = frozenset()
     # Counts of cells whose members span over half a circle, and of those close across its seam.
@@ -79,16 +82,18 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         codes = None if self.codes is None or other.codes is None else self.codes | other.codes
+        if codes is not None and len({code for _, code in codes}) > MOST_CODES:
+            codes = None
         return Tally(
-            self.members,
-            self.cells + other.cells,
-            self.low + other.low,
-            self.low_from_zero + other.low_from_zero,
-            self.high + other.high,
-            codes if codes is None or len({code for _, code in codes}) <= MOST_CODES else None,
-            self.wide + other.wide,
-            self.straddling + other.straddling,
-            self.vanishing + other.vanishing,
+            members=self.members,
+            cells=self.cells + other.cells,
+            low=self.low + other.low,
+            low_from_zero=self.low_from_zero + other.low_from_zero,
+            high=self.high + other.high,
+            codes=codes,
+            wide=self.wide + other.wide,
+            straddling=self.straddling + other.straddling,
+            vanishing=self.vanishing + other.vanishing,
         )
 
 
@@ -100,13 +105,17 @@ def take_tally(block: Block, fills: tuple[float, ...], axes: int) -> Tally:
     differ = present & (least < most)
     agreed = least[present & ~differ]
     lows, highs = (least.ravel(), most.ravel()) if differ.all() else (least[differ], most[differ])
-    low = End(_with_members(Lowest.of(lows), block, least, differ, 1), Lowest.of(agreed))
-    high = End(_with_members(Lowest.of(-highs), block, most, differ, -1), Lowest.of(-agreed))
+    low = LowEnd(
+        _with_members(LowestValues.of(lows), block, least, differ, 1), LowestValues.of(agreed)
+    )
+    high = LowEnd(
+        _with_members(LowestValues.of(-highs), block, most, differ, -1), LowestValues.of(-agreed)
+    )
     from_zero = low
     if low.value < 0:
-        clipped = Lowest.of(lows.clip(0))
+        clipped = LowestValues.of(lows.clip(0))
         everyone = frozenset(range(len(block)) if clipped.value == 0 else ())
-        from_zero = End(Lowest(clipped.cells, everyone), Lowest.of(agreed.clip(0)))
+        from_zero = LowEnd(LowestValues(clipped.cells, everyone), LowestValues.of(agreed.clip(0)))
     wide, straddling = Counter[Circle](), Counter[Circle]()
     for circle in CIRCLES:
         if lies_on(circle, low.differing.value, -high.differing.value):
@@ -115,9 +124,17 @@ def take_tally(block: Block, fills: tuple[float, ...], axes: int) -> Tally:
             opened = (values - circle[0] + period / 2) % period
             wide[circle] = values.shape[1]
             straddling[circle] = int(np.count_nonzero(np.ptp(opened, axis=0) < period / 2))
-    ends, codes = (low, from_zero, high), _list_codes(block, least, present)
-    vanishing = int(np.count_nonzero(lows < VANISHED * highs))
-    return Tally(len(block), int(present.sum()), *ends, codes, wide, straddling, vanishing)
+    return Tally(
+        members=len(block),
+        cells=int(present.sum()),
+        low=low,
+        low_from_zero=from_zero,
+        high=high,
+        codes=_list_codes(block, least, present),
+        wide=wide,
+        straddling=straddling,
+        vanishing=int(np.count_nonzero(lows < VANISHED * highs)),
+    )
 
 
 def lies_on(circle: Circle, lowest: float, highest: float) -> bool:
@@ -126,21 +143,24 @@ def lies_on(circle: Circle, lowest: float, highest: float) -> bool:
     return circle[0] - slack <= lowest and highest <= circle[1] + slack
 
 
-def _with_members(lowest: Lowest, block: Block, ends: Array, differ: Mask, sign: int) -> Lowest:
+def _with_members(
+    lowest: LowestValues, block: Block, ends: Array, differ: Mask, sign: int
+) -> LowestValues:
     value = sign * lowest.value
     holding = (block[:, differ & (ends == value)] == value).any(1)
-    return Lowest(lowest.cells, frozenset(np.flatnonzero(holding).tolist()))
+    return LowestValues(lowest.cells, frozenset(np.flatnonzero(holding).tolist()))
 
 
 def _list_codes(block: Block, least: Array, present: Mask) -> frozenset[tuple[int, float]] | None:
-    some = least.reshape(-1)[:: max(least.size // 1000, 1)]
-    if (some[np.isfinite(some)] % 1).any():  # which settles it for nearly every field
+    sample = least.reshape(-1)[:: max(least.size // 1000, 1)]
+    if (sample[np.isfinite(sample)] % 1).any():  # which settles it for nearly every field
         return None
     codes: set[float] = set()
     pairs: list[tuple[int, float]] = []
     for number, member in enumerate(block):
-        codes.update(own := np.unique(member[present]).tolist())
-        if len(codes) > MOST_CODES or any(code % 1 for code in own):
+        distinct = np.unique(member[present]).tolist()
+        codes.update(distinct)
+        if len(codes) > MOST_CODES or any(code % 1 for code in distinct):
             return None
-        pairs += [(number, code) for code in own]
+        pairs += [(number, code) for code in distinct]
     return frozenset(pairs)

@@ -9,8 +9,9 @@ import xarray as xr
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.numerics.arrays import Block, clip_inward
 
-_MANY = 5  # cells in which only some members have any
-_SMALL = 0.25  # of the usual size. An amount dwindles to this; a temperature beside zeros does not
+_MANY = 5  # cells in which some members are zero and others are not
+# A true amount comes down to this share of its median. A temperature with zeros as fill does not.
+_SMALL = 0.25
 
 
 class Vanishing(NamedTuple):
