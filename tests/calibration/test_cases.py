@@ -6,6 +6,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests import meshes
+from tests.calibration.reports import analyse
 from tests.ensembles import globe, line, plane, staggered, volume
 from tests.twins import observe, rmse, twin
 
@@ -93,17 +94,17 @@ def test_a_cluster_gives_the_numpy_result(cluster):
 @pytest.mark.parametrize("error_std", [None, 0.5])
 @pytest.mark.parametrize("method", ["auto", "oi"])
 def test_a_transformed_variable_is_calibrated_and_stays_positive(error_std, method):
-    forecast, truth = (np.exp((own - 280) / 3 + 2) for own in twin(static=2.0, length=15))
+    forecast, truth = (np.exp((state - 280) / 3 + 2) for state in twin(static=2.0, length=15))
     forecast = forecast.mean("member") if method == "oi" else forecast
     options = {"transforms": {"t": "log"}, "error_std": error_std, "method": method}
-    analysis = forecast.wenkf.assimilate(observe(truth, 400, 0.5).clip(0.1), **options)
-    assert "'static'" in analysis.history and analysis.t.min() > 0
+    analysis, calibration = analyse(forecast, observe(truth, 400, 0.5).clip(0.1), **options)
+    assert "static" in calibration and analysis.t.min() > 0
     assert rmse(analysis, truth) < 0.45 * rmse(forecast, truth)
 
 
 @pytest.mark.parametrize("kind", ["log", "rank"])
 def test_mostly_dry_gauges_keep_their_stated_errors_but_a_gross_one_is_caught(kind):
-    forecast, truth = ((own - 280.5).clip(0) ** 2 for own in twin())
+    forecast, truth = ((state - 280.5).clip(0) ** 2 for state in twin())
     data, options = observe(truth, 400, 0.2).clip(0), {"transforms": {"t": kind}, "error_std": 0.2}
     as_given = forecast.wenkf.assimilate(data, calibrate=False, **options)
     analysis = forecast.wenkf.assimilate(data, **options)
@@ -118,7 +119,7 @@ def test_mostly_dry_gauges_keep_their_stated_errors_but_a_gross_one_is_caught(ki
 
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_that_passes_zero_does_not_spoil_a_logarithm_whose_error_is_fitted(seed):
-    forecast, truth = (np.exp(1.5 * (own - 280)) for own in twin(seed=seed))
+    forecast, truth = (np.exp(1.5 * (state - 280)) for state in twin(seed=seed))
     data = observe(truth, 400, 0.7)
     assert (data < 0).mean() > 0.05
     analysis = forecast.wenkf.assimilate(data, transforms={"t": "log"})

@@ -1,13 +1,12 @@
 """The fit recovers known values from simulated data, and keeps the given ones where it should."""
 
-import ast
-
 import numpy as np
 import pytest
 import xarray as xr
 from scipy.optimize import approx_fprime
 
 import xr_wenkf as wk
+from tests.calibration.reports import analyse
 from tests.ensembles import points
 from tests.twins import fitted, observe, rmse, twin
 from xr_wenkf.calibration.fitting.likelihood import Likelihood
@@ -15,10 +14,6 @@ from xr_wenkf.cli.settings import parse_method
 
 SEEDS = range(3)
 pytestmark = pytest.mark.filterwarnings("ignore:The stated errors")
-
-
-def calibration_in(analysis):
-    return ast.literal_eval(analysis.history.split("calibrated ")[1].split("; ")[0])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -43,28 +38,30 @@ def test_the_error_is_recovered(seed, stated):
 @pytest.mark.parametrize("inflation", [0.4, 2.5])
 def test_the_inflation_is_recovered(inflation):
     cases = (twin(inflation=inflation, seed=seed) for seed in SEEDS)
-    found = [fitted(forecast, observe(truth, 600, 0.2), 0.2) for forecast, truth in cases]
-    assert np.median([own["inflation"] for own in found]) == pytest.approx(inflation, rel=0.15)
+    fits = [fitted(forecast, observe(truth, 600, 0.2), 0.2) for forecast, truth in cases]
+    assert np.median([fit["inflation"] for fit in fits]) == pytest.approx(inflation, rel=0.15)
 
 
 def test_the_static_covariance_is_recovered_beside_the_members():
-    found = []
+    recovered = []
     for seed in SEEDS:
         forecast, truth = twin(static=2.0, length=6.0, seed=seed)
-        own = fitted(forecast, observe(truth, 600, 0.3, seed), 0.3)
-        found.append([own["inflation"], own["static"]["t"]["std"], own["static"]["t"]["length"]])
-    np.testing.assert_allclose(np.mean(found, 0), [1, 2, 6], rtol=0.3)
+        fit = fitted(forecast, observe(truth, 600, 0.3, seed), 0.3)
+        recovered.append(
+            [fit["inflation"], fit["static"]["t"]["std"], fit["static"]["t"]["length"]]
+        )
+    np.testing.assert_allclose(np.mean(recovered, 0), [1, 2, 6], rtol=0.3)
 
 
 @pytest.mark.parametrize("length", [2.0, 6.0])
 def test_optimal_interpolation_recovers_the_error_and_the_length(length):
-    found = []
+    recovered = []
     for seed in SEEDS:
         truth = twin(inflation=0, static=2.0, length=length, seed=seed)[1]
         state, data = (0 * truth + 280).to_dataset(), observe(truth, 900, 1.0, seed)
-        own = calibration_in(state.wenkf.assimilate(data, method="oi"))
-        found.append([own["error_std"]["t"], *map(own["static"]["t"].get, ("std", "length"))])
-    np.testing.assert_allclose(np.mean(found, 0), [1, 2, length], rtol=0.2)
+        fit = analyse(state, data, method="oi")[1]
+        recovered.append([fit["error_std"]["t"], *map(fit["static"]["t"].get, ("std", "length"))])
+    np.testing.assert_allclose(np.mean(recovered, 0), [1, 2, length], rtol=0.2)
 
 
 def test_each_set_gets_its_own_error():
@@ -120,8 +117,8 @@ def test_what_was_fitted_can_be_passed_back_as_a_method_a_text_or_a_mapping():
 
 def test_a_given_inflation_is_not_fitted():
     forecast, truth = twin(inflation=2.5)
-    analysis = forecast.wenkf.assimilate(observe(truth), error_std=0.3, inflation=1.1)
-    assert "inflation" not in parse_method(analysis.history.split("chose ")[1]).calibration
+    _, calibration = analyse(forecast, observe(truth), error_std=0.3, inflation=1.1)
+    assert "inflation" not in calibration
 
 
 @pytest.mark.parametrize("method", ["letkf", "wavelet", wk.Sample(radius=8)], ids=repr)
@@ -203,9 +200,9 @@ def test_reports_at_one_place_with_next_to_no_error_are_followed():
 def test_a_static_part_in_single_precision_is_the_same_in_huge_units():
     forecast, truth = twin()
     data, unit = observe(truth), 1e25
-    plain, huge = (
-        ((forecast + 2) * own).astype("f4").wenkf.assimilate(data * own, error_std=0.3 * own)
-        for own in (1, unit)
+    (plain, _), (huge, calibration) = (
+        analyse(((forecast + 2) * scale).astype("f4"), data * scale, error_std=0.3 * scale)
+        for scale in (1, unit)
     )
-    assert "'static'" in huge.history
+    assert "static" in calibration
     np.testing.assert_allclose(huge.t / unit, plain.t, atol=1e-2)

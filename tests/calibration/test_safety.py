@@ -6,6 +6,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests import storms
+from tests.calibration.reports import analyse
 from tests.twins import observe, rmse, twin
 from xr_wenkf.calibration.rows import find_gap
 
@@ -28,9 +29,9 @@ def stacked(dim, labels):
 )
 def test_a_bias_on_one_plane_is_not_carried_to_unrelated_ones(dim, labels, options):
     forecast, data = stacked(dim, labels), observe(TRUTH).assign_coords({dim: labels[0]})
-    analysis = forecast.wenkf.assimilate(data, error_std=0.3, **options)
+    analysis, calibration = analyse(forecast, data, error_std=0.3, **options)
     shifts = (analysis - forecast).t.mean(["member", "y", "x"]).values
-    assert "'static'" in analysis.history
+    assert "static" in calibration
     assert shifts[0] == pytest.approx(-3, abs=0.5)
     assert abs(shifts[-1]) < 0.3
 

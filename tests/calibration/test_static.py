@@ -66,7 +66,7 @@ def test_the_static_part_adds_to_the_members_covariance():
 
 def test_the_static_part_adds_to_a_tapered_covariance(monkeypatch):
     monkeypatch.setattr(
-        "xr_wenkf.calibration.model.Lengths.taper",
+        "xr_wenkf.calibration.model.CorrelationLengths.taper",
         lambda _, distance, rise: dense.taper(distance, 6),
     )
     field = line(members=12).u

@@ -8,17 +8,17 @@ the members' covariance and the static one.
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from xr_wenkf.calibration.bias import Design
+from xr_wenkf.calibration.bias import BiasDesign
 from xr_wenkf.calibration.corrections import Corrections, list_factors, scale_errors
 from xr_wenkf.calibration.findings import SetFit, Verdicts
 from xr_wenkf.calibration.fitting.choice import choose_calibration
-from xr_wenkf.calibration.fitting.groups import list_obstacles
+from xr_wenkf.calibration.fitting.groups import list_skip_reasons
 from xr_wenkf.calibration.increments import StaticField
 from xr_wenkf.calibration.inflation import Inflation
 from xr_wenkf.calibration.landscape import Ground, Landscape
 from xr_wenkf.calibration.learning.errors import learn_errors, recall_errors
 from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_sets
-from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.neighbours import check_neighbours
 from xr_wenkf.calibration.rows import gather_rows
 from xr_wenkf.calibration.settings import CalibrationSettings
@@ -42,11 +42,11 @@ class Calibrated:
     biases: dict[int, Array] = field(default_factory=dict)  # the coefficients, by set
     fitted: float | None = None  # the inflation that the innovations suggest
     fits: list[SetFit] = field(default_factory=list)
-    unused: list[str] = field(default_factory=list)  # warnings on given values that had no use
+    unused: list[str] = field(default_factory=list)  # warnings about given values that went unused
     verdicts: list[Verdicts] = field(default_factory=list)
     learnt: CarriedEstimates = field(default_factory=CarriedEstimates)  # for the next cycle
-    # In a cycle, what the spread is judged by: the sets with their static part still in them,
-    # and for a single state the variance of that part.
+    # In a cycle, the spread is checked against these: the sets with their static part still in
+    # them, and for a single state the variance of that part.
     innovations: list[Innovations] = field(default_factory=list)
     static_variances: dict[str, float] = field(default_factory=dict)
 
@@ -65,18 +65,22 @@ def fit_calibration(
     """Fit the errors, the spread, the biases and a static covariance, and correct the `sets`."""
     landscape = Landscape(geography.space, geography.ground, geography.coast)
     raw = gather_rows(sets, geography.space) if geography.space else []
-    names, carried = name_sets(sets, settings.part), settings.carried or CarriedEstimates()
+    names = name_sets(sets, settings.part)
+    carried = settings.carried or CarriedEstimates()
     is_cycled = settings.carried is not None
 
-    design = Design.of(raw, sets, names, carried)
-    given = [Model.as_given(rows, settings.inflation.factor) for rows in design.remove_roughly(raw)]
-    obstacles = list_obstacles(raw, sets, settings)
+    design = BiasDesign.of(raw, sets, names, carried)
+    given = [
+        CovarianceModel.as_given(rows, settings.inflation.factor)
+        for rows in design.remove_roughly(raw)
+    ]
+    skip_reasons = list_skip_reasons(raw, sets, settings)
     recalled = recall_errors(sets, names, carried) if settings.fits else {}
     calibration = settings.given or choose_calibration(
-        given, sets, obstacles, landscape, settings, recalled
+        given, sets, skip_reasons, landscape, settings, recalled
     )
     fitted = None if settings.has_fixed_inflation else calibration.inflation
-    factors = list_factors(calibration, sets, obstacles)
+    factors = list_factors(calibration, sets, skip_reasons)
     models = [model.calibrate(calibration, factors, fitted, landscape) for model in given]
     if settings.is_on:
         models = _apply_buddy_check(models)
@@ -87,13 +91,18 @@ def fit_calibration(
     learnt = CarriedEstimates(biases=coefficients)
     if is_cycled and settings.fits and settings.members > 1:
         learnt += learn_errors(models, sets, factors, names, carried)
-    inflation = choose_inflation(fitted, models, corrected, settings, obstacles) if fitted else None
+    inflation = (
+        choose_inflation(fitted, models, corrected, settings, skip_reasons) if fitted else None
+    )
     static = {
         model.rows.name: StaticField.of(model, landscape, inflation.factor if inflation else 0)
         for model in models
         if model.is_static
     }
-    unfitted = {number: reason for number, reason in obstacles.items() if number not in recalled}
+    unfitted = {number: reason for number, reason in skip_reasons.items() if number not in recalled}
+    static_variances = {}
+    if settings.members == 1:
+        static_variances = {model.rows.name: model.static_variance for model in models}
     calibrated = Calibrated(
         calibration=calibration if settings.is_on else None,
         inflation=inflation,
@@ -106,7 +115,7 @@ def fit_calibration(
         verdicts=list(map(list_verdicts, sets, corrections)) if settings.with_verdicts else [],
         learnt=learnt,
         innovations=list(map(Corrections.apply_to_all, corrections, sets)) if is_cycled else [],
-        static_variances={m.rows.name: m.static_variance for m in models if settings.members == 1},
+        static_variances=static_variances,
     )
     return _remove_static_part(corrected, calibrated), calibrated
 
@@ -117,9 +126,9 @@ def apply_calibration(
     geography: Geography,
     settings: CalibrationSettings,
 ) -> tuple[list[Innovations], list[Corrections]]:
-    """Correct more observations of the sets that were `calibrated`, with a buddy check of them.
+    """Apply a fitted calibration to more observations of the same sets, and buddy-check them.
 
-    `sets` may hold several parts of each, all in the order of the calibrated ones.
+    `sets` may hold several batches, each with the calibrated sets in their original order.
     """
     if calibrated.factors is None:
         return sets, [Corrections(1.0) for _ in sets]
@@ -131,7 +140,7 @@ def apply_calibration(
         landscape = Landscape(geography.space, geography.ground, geography.coast)
         unbiased = map(Corrections.apply, Corrections.of(sets, [1.0] * len(sets), [], biases), sets)
         for rows in gather_rows(list(unbiased), geography.space):
-            given = Model.as_given(rows, settings.inflation.factor)
+            given = CovarianceModel.as_given(rows, settings.inflation.factor)
             models.append(
                 given.calibrate(calibrated.calibration, factors, calibrated.fitted, landscape)
             )
@@ -141,15 +150,15 @@ def apply_calibration(
     return _remove_static_part(corrected, calibrated), corrections
 
 
-def _apply_buddy_check(models: list[Model]) -> list[Model]:
+def _apply_buddy_check(models: list[CovarianceModel]) -> list[CovarianceModel]:
     pairs = zip(models, check_neighbours(models), strict=True)
-    return [replace(model, added=added) for model, added in pairs]
+    return [replace(model, qc_variance=qc_variance) for model, qc_variance in pairs]
 
 
 def _remove_static_part(sets: list[Innovations], calibrated: Calibrated) -> list[Innovations]:
     """The innovations that the members are left to explain, with errors to match the inflation."""
     for static in calibrated.static.values():
-        sets = list(map(static.take_off, sets))
+        sets = list(map(static.subtract_from, sets))
     if not (calibrated.inflation and calibrated.fitted):
         return sets
     # If the members get more inflation than was fitted, the errors in the solve grow by the same

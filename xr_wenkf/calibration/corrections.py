@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.values import BySet, Calibration
 from xr_wenkf.numerics.arrays import Array, Indices, PerObservation
 from xr_wenkf.observations.innovations import Innovations
@@ -28,24 +28,27 @@ class Corrections:
         cls,
         sets: list[Innovations],
         factors: list[float],
-        models: list[Model],
+        models: list[CovarianceModel],
         biases: dict[int, Array],
     ) -> list["Corrections"]:
         """The corrections of each set, from the `models` and the coefficients of the biases."""
-        found = list(map(cls, factors))
+        by_set = list(map(cls, factors))
         for model in models:
-            doubted = np.flatnonzero(model.added)
-            rows, variance = model.rows[doubted], model.variance()[doubted]
-            raised = np.sqrt(1 + model.added / model.noise)[doubted]
+            flagged = np.flatnonzero(model.qc_variance)
+            rows = model.rows[flagged]
+            variance = model.variance()[flagged]
+            raised = np.sqrt(1 + model.qc_variance / model.noise)[flagged]
             for number in np.unique(rows.sets):
-                own, corrections = rows.sets == number, found[number]
-                corrections.weighed_down, corrections.raised = rows.index[own], raised[own]
-                corrections.departures = np.abs(rows.innovation[own]) / np.sqrt(variance[own])
+                in_set = rows.sets == number
+                corrections = by_set[number]
+                corrections.weighed_down = rows.index[in_set]
+                corrections.raised = raised[in_set]
+                corrections.departures = np.abs(rows.innovation[in_set]) / np.sqrt(variance[in_set])
         for number, coefficients in biases.items():
             if predictors := sets[number].predictors:
-                found[number].bias = predictors.matrix @ coefficients
-                found[number].coefficients = predictors.describe(coefficients)
-        return found
+                by_set[number].bias = predictors.matrix @ coefficients
+                by_set[number].coefficients = predictors.describe(coefficients)
+        return by_set
 
     def apply_to_all(self, rows: Innovations) -> Innovations:
         """The set with its fitted errors and without its bias, but with no row weighed down."""
@@ -53,7 +56,7 @@ class Corrections:
         return replace(rows, values=rows.values - self.bias) if self.coefficients else rows
 
     def apply(self, rows: Innovations) -> Innovations:
-        """The same, with the raised errors of the rows that were weighed down."""
+        """As `apply_to_all`, and with raised errors at the rows that failed the buddy check."""
         rows = self.apply_to_all(rows)
         if not len(self.weighed_down):
             return rows
@@ -72,8 +75,8 @@ def list_factors(
     factors = []
     for number, rows in enumerate(sets):
         fitted = calibration.error_factor if rows.origin.has_errors else calibration.error_std
-        alike = [n for n, other in enumerate(sets) if other.name == rows.name]
-        factor = _of_set(fitted.get(rows.name), alike.index(number), len(alike), rows.name)
+        same_name = [n for n, other in enumerate(sets) if other.name == rows.name]
+        factor = _of_set(fitted.get(rows.name), same_name.index(number), len(same_name), rows.name)
         if factor is None and not rows.origin.has_errors and (rows.status == Status.used).any():
             reason = reasons.get(number, "the calibration that was passed holds none")
             raise ValueError(explain_no_error(rows.name, reason))
@@ -96,8 +99,8 @@ def scale_errors(rows: Innovations, factor: float | PerObservation) -> Innovatio
     """Multiply a set's errors, and any covariance or perturbations with them."""
     if np.all(factor == 1):
         return rows
-    is_square = rows.origin.error_model == "covariance"
+    is_covariance = rows.origin.error_model == "covariance"
     matrix = rows.matrix
     if matrix is not None:
-        matrix = matrix * (np.multiply.outer(factor, factor) if is_square else factor)
+        matrix = matrix * (np.multiply.outer(factor, factor) if is_covariance else factor)
     return replace(rows, errors=rows.errors * factor, matrix=matrix)

@@ -27,8 +27,10 @@ def verdict_columns(verdicts: list[Verdicts], errors: Array) -> dict[str, Array]
     """Each observation's final error, verdict and bias. `errors` are the stated ones, or ones."""
     factor, bias = np.full((2, len(errors)), np.nan)
     verdict = np.zeros(len(errors), np.int8)
-    for own in verdicts:
-        factor[own.numbers], verdict[own.numbers], bias[own.numbers] = own[1:]
+    for of_set in verdicts:
+        factor[of_set.numbers] = of_set.factor
+        verdict[of_set.numbers] = of_set.verdict
+        bias[of_set.numbers] = of_set.bias
     factor[verdict == 0] = bias[verdict == 0] = np.nan
     return {"final_error_std": factor * errors, "verdict": verdict, "bias": bias}
 
@@ -43,8 +45,9 @@ class Gross(NamedTuple):
 
     @classmethod
     def add_up(cls, parts: list["Gross"]) -> "Gross":
-        """The same for several parts of a set together."""
-        return max(parts, key=lambda own: own.departure)._replace(rows=sum(p.rows for p in parts))
+        """Combine the parts of a set: the total count, and the worst row of all."""
+        worst = max(parts, key=lambda part: part.departure)
+        return worst._replace(rows=sum(part.rows for part in parts))
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,8 @@ class SetFit:
     weighed_down: int = 0
     static: Static | None = None
     bias: dict[str, float] = field(default_factory=dict)
-    obstacle: str | None = None  # why nothing could be fitted
-    doubts: tuple[str, ...] = ()  # warnings about its values
+    skip_reason: str | None = None  # why nothing could be fitted
+    cautions: tuple[str, ...] = ()  # warnings about its values
     is_transformed: bool = False  # whether the errors and the bias are in transformed units
     gross: Gross = field(default_factory=Gross)
     number: int = 0  # of the set
@@ -72,18 +75,24 @@ class SetFit:
         return is_kept and not self.weighed_down and self.static is None
 
     def notes(self) -> list[str]:
-        """Phrases for `history`, on what the text of the calibration does not hold."""
-        notes = [self.describe_obstacle()] if self.obstacle else []
-        notes += [f"weighed down {self.weighed_down} of {self.name}"] if self.weighed_down else []
-        return notes + ([f"bias of {self.name}: {self.describe_bias()}"] if self.bias else [])
+        """Phrases for `history`, on what the printed calibration does not show."""
+        notes = []
+        if self.skip_reason:
+            notes.append(self.describe_skip_reason())
+        if self.weighed_down:
+            notes.append(f"weighed down {self.weighed_down} of {self.name}")
+        if self.bias:
+            notes.append(f"bias of {self.name}: {self.describe_bias()}")
+        return notes
 
     def warnings(self) -> list[str]:
-        """Plain words on where the data are far from what the user stated."""
-        found, factor = list(self.doubts), self.error / self.stated if self.stated else 1
+        """Warnings about data that are far from what the user stated."""
+        messages = list(self.cautions)
+        factor = self.error / self.stated if self.stated else 1
         if count := self.gross.rows:
-            value, forecast = self.gross[2:]
+            value, forecast = self.gross.value, self.gross.forecast
             worst = f"The worst is {value:.6g}, where the forecast is {forecast:.6g}"
-            found.append(
+            messages.append(
                 f"{count} of the observations of {self.name!r} {'is' if count == 1 else 'are'} far "
                 "from both the forecast and the neighbours, and got almost no weight. "
                 f"{'The diagnostics give each verdict' if self.is_transformed else worst}."
@@ -91,22 +100,22 @@ class SetFit:
         if factor > _TOO_SMALL:
             times = float(f"{factor:.2g}")
             sizes = f": the data show {self.error:.2g}, not {self.stated:.2g}"
-            found.append(
+            messages.append(
                 f"The stated errors of {self.name!r} are about {times:g} times too small"
                 f"{'' if self.is_transformed else sizes}. The fitted errors were used. "
                 "Check their units, and that they include what the grid cannot resolve."
             )
         if 2 * self.weighed_down > self.rows:
-            found.append(
+            messages.append(
                 f"{self.weighed_down} of {self.rows} observations in a set of {self.name!r} are "
                 "mostly rejected, as the forecast and their neighbours contradict them. Check "
                 "their units and positions. If the instrument is biased, give the set bias=True."
             )
-        return found
+        return messages
 
-    def describe_obstacle(self) -> str:
-        """Words on why the given values were kept."""
-        return f"kept the given errors of {self.name}, which cannot be fitted as {self.obstacle}"
+    def describe_skip_reason(self) -> str:
+        """Say why the given values were kept."""
+        return f"kept the given errors of {self.name}, which cannot be fitted as {self.skip_reason}"
 
     def describe_bias(self) -> str:
         """The coefficients of the bias. Of many, only the offset and the largest are named."""

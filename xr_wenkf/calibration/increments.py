@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 
 from xr_wenkf.calibration.landscape import Landscape
-from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.rows import is_an_index
 from xr_wenkf.calibration.space import FORECAST, LEVEL, Places
 from xr_wenkf.calibration.static import StaticSolution
@@ -17,7 +18,7 @@ from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
 _VERTICAL_RADIUS = 4.0  # in levels, for a method that has none
-_MOST_WIDENING = 10  # the factor on a member's anomaly, where the members nearly agree
+_MOST_WIDENING = 10  # the largest factor on the anomalies, reached where the members nearly agree
 _MOST_OVER_THE_PLANE = 3  # the factor by which the profile may exceed a level's own spread
 
 
@@ -25,8 +26,8 @@ class StaticIncrements(NamedTuple):
     """The static part on some planes, as (plane, *grid)."""
 
     mean: Array
-    std: Array  # the uncertainty that is left
-    spread: Array | None  # (plane,): the members' spread that the observed levels suggest
+    std: Array  # its uncertainty after the analysis
+    spread: Array | None  # (plane,): the members' spread, as the profile of the rows predicts it
 
     def add(
         self, changes: PlaneStack, part: slice, planes: Planes, core: tuple[slice, ...]
@@ -37,26 +38,30 @@ class StaticIncrements(NamedTuple):
         keeps their shapes, which random noise would not.
         """
         mean, std = self.mean[part], self.std[part]
-        at: Any = (..., *core)
+        in_core: tuple[EllipsisType | slice, ...] = (..., *core)
         if self.spread is not None:  # humidity, say, is far smaller above the highest observation
-            cut = np.minimum(_MOST_OVER_THE_PLANE * planes.scale / self.spread[part], 1)
-            mean, std = (np.einsum("p,p...->p...", cut, own) for own in (mean, std))
+            reduction = np.minimum(_MOST_OVER_THE_PLANE * planes.scale / self.spread[part], 1)
+            mean = np.einsum("p,p...->p...", reduction, mean)
+            std = np.einsum("p,p...->p...", reduction, std)
         if planes.valid is not None:
-            mean, std = (np.where(planes.valid[at], own, 0) for own in (mean, std))
+            is_valid = planes.valid[in_core]
+            mean, std = np.where(is_valid, mean, 0), np.where(is_valid, std, 0)
         if len(changes) > 1 and std.any():
             scale = planes.scale_like(changes.dtype) * math.sqrt(len(changes) - 1)
-            after = planes.anomalies[at] * scale + changes - changes.mean(0)
-            variance = np.einsum("k...,k...->...", after, after, dtype=float) / (len(after) - 1)
-            added = np.square(std, dtype=float)
-            variance += added / _MOST_WIDENING**2
-            factor = np.sqrt(1 + added / np.where(variance > 0, variance, 1))
-            changes += (factor - 1).astype(changes.dtype) * after
+            anomalies = planes.anomalies[in_core] * scale + changes - changes.mean(0)
+            variance = np.einsum("k...,k...->...", anomalies, anomalies, dtype=float) / (
+                len(anomalies) - 1
+            )
+            static_variance = np.square(std, dtype=float)
+            variance += static_variance / _MOST_WIDENING**2
+            factor = np.sqrt(1 + static_variance / np.where(variance > 0, variance, 1))
+            changes += (factor - 1).astype(changes.dtype) * anomalies
         changes += mean.astype(changes.dtype)
 
 
 @dataclass(frozen=True)
 class StaticField:
-    """The static part of one observed field's error, with the means to find it on its grid."""
+    """The static part of one observed field's error, which can be evaluated on the field's grid."""
 
     solution: StaticSolution
     landscape: Landscape
@@ -66,19 +71,31 @@ class StaticField:
     spans: dict[str, tuple[int, int]]  # the first and last observed level, time and so on
 
     @classmethod
-    def of(cls, model: Model, landscape: Landscape, inflation: float) -> "StaticField":
-        """Solve for the static part. The members get an `inflation`, or 0 for the model's own."""
-        rows, solution = model.rows, StaticSolution.of(model)
+    def of(cls, model: CovarianceModel, landscape: Landscape, inflation: float) -> "StaticField":
+        """Solve for the static part. `inflation` is that of the members, or 0 for the model's."""
+        rows = model.rows
+        solution = StaticSolution.of(model)
         assert rows.source is not None
-        carried = max(inflation**2 - model.share, 0) * rows.typical_variance
-        std = math.sqrt(max(model.static_variance - carried, 0))
-        indices = {n: own for n, own in rows.places.covariates.items() if is_an_index(n)}
-        spans = {n: (math.floor(own.min()), math.ceil(own.max())) for n, own in indices.items()}
-        return cls(solution, landscape, rows.source, std, math.sqrt(rows.typical_variance), spans)
+        in_members = max(inflation**2 - model.p_factor, 0) * rows.typical_variance
+        std = math.sqrt(max(model.static_variance - in_members, 0))
+        spans = {
+            name: (math.floor(values.min()), math.ceil(values.max()))
+            for name, values in rows.places.covariates.items()
+            if is_an_index(name)
+        }
+        return cls(
+            solution=solution,
+            landscape=landscape,
+            source=rows.source,
+            std=std,
+            spread=math.sqrt(rows.typical_variance),
+            spans=spans,
+        )
 
-    def take_off(self, rows: Innovations) -> Innovations:
+    def subtract_from(self, rows: Innovations) -> Innovations:
         """Subtract the static part from the values of a set, if that observes this field."""
-        space, used = self.landscape.space, np.flatnonzero(rows.status == Status.used)
+        space = self.landscape.space
+        used = np.flatnonzero(rows.status == Status.used)
         if rows.source != self.source or not space.is_direct(rows) or not len(used):
             return rows
         places = space.of_rows(replace(rows, anomalies=np.zeros(0))[used])
@@ -97,29 +114,37 @@ class StaticField:
 
         `windows` are the indices of its cells along each axis of the grid.
         """
-        shape, solution, space = forecast.shape[1:], self.solution, self.landscape.space
+        shape = forecast.shape[1:]
+        solution, space = self.solution, self.landscape.space
         if len(windows) == 3:  # each level of a z axis is a plane of its own
             levels = len(windows[0])
             entries = [*(np.repeat(e, levels) for e in entries), np.tile(windows[0], shape[0])]
             forecast = forecast.reshape(len(forecast), -1, *shape[2:])
-        along = {name: own.at(entries) for name, own in space.along[self.source].items()}
-        count, points = forecast.shape[1], space.of_cells(self.source, windows)
+        along = {
+            name: covariate.at(entries) for name, covariate in space.along[self.source].items()
+        }
+        count = forecast.shape[1]
+        points = space.of_cells(self.source, windows)
         planes = Places(np.zeros((count, 0)), along)
         cells = np.flatnonzero(np.isfinite(points).all(1) & ~is_missing(forecast[0]).all(0).ravel())
         places = self.landscape.situate(Places(points[cells]))
-        found = np.zeros((2, count, len(points)), np.promote_types(forecast.dtype, np.float32))
-        if FORECAST not in solution.scales:
-            found[..., cells] = solution.on_planes(places, planes)
-        for plane in range(count) if FORECAST in solution.scales else ():
-            with np.errstate(invalid="ignore", over="ignore"):
-                mean = np.nan_to_num(forecast[:, plane].mean(0, dtype=float).ravel()[cells])
-            own = Places(places.points, places.covariates | {FORECAST: mean})
-            found[:, plane, cells] = np.vstack(solution.on_planes(own, planes[plane : plane + 1]))
-        found *= self._fade(along, count, vertical_radius or _VERTICAL_RADIUS)[:, None]
+        moments = np.zeros((2, count, len(points)), np.promote_types(forecast.dtype, np.float32))
+        if FORECAST in solution.scales:  # a covariate that differs from plane to plane
+            for plane in range(count):
+                with np.errstate(invalid="ignore", over="ignore"):
+                    mean = np.nan_to_num(forecast[:, plane].mean(0, dtype=float).ravel()[cells])
+                with_mean = Places(places.points, places.covariates | {FORECAST: mean})
+                on_plane = solution.on_planes(with_mean, planes[plane : plane + 1])
+                moments[:, plane, cells] = np.vstack(on_plane)
+        else:
+            moments[..., cells] = solution.on_planes(places, planes)
+        moments *= self._fade(along, count, vertical_radius or _VERTICAL_RADIUS)[:, None]
         spread = None
         if LEVEL in along and self.spread and len(windows) < 3:
             spread = self.spread * solution.profile.at(along, count)
-        return StaticIncrements(found[0].reshape(shape), self.std * found[1].reshape(shape), spread)
+        return StaticIncrements(
+            mean=moments[0].reshape(shape), std=self.std * moments[1].reshape(shape), spread=spread
+        )
 
     def _fade(self, along: dict[str, Array], count: int, vertical_radius: float) -> Array:
         """A factor for each plane, which falls to zero outside the observed levels and times.

@@ -11,9 +11,9 @@ from xr_wenkf.numerics.arrays import Array, PlaneStack
 _LARGEST_ADAPTIVE_FACTOR = 10.0
 _CARRIED_VARIANCE = 0.01  # the variance of a squared factor that comes from earlier cycles
 _MEMORY = 0.95  # the share of the factor's excess over its floor that one cycle passes on
-_FULL_COVERAGE = 0.1  # the taper of the nearest observation, from which a fitted factor holds whole
-_MOST_UNOBSERVED = 2.0  # a variable with sound spread would get noise from a larger factor
-_DRIFT = 1e-5  # how much that variance grows from one cycle to the next
+_FULL_COVERAGE = 0.1  # the nearest observation's taper, above which a fitted factor applies in full
+_MOST_UNOBSERVED = 2.0  # the cap on the factor of an unobserved variable, whose spread may be sound
+_DRIFT = 1e-5  # how much the variance of the squared factor grows from one cycle to the next
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,11 @@ class Inflation:
         """
         if self.variance is None or not trace > 0:
             return self
-        known, signal = self.factor**2, trace / count
-        noise = 2 / count * (known + 1 / signal) ** 2
+        prior = self.factor**2
+        signal = trace / count
+        noise = 2 / count * (prior + 1 / signal) ** 2
         gain = self.variance / (self.variance + noise)
-        squared = known + gain * ((misfit - count) / trace - known)
+        squared = prior + gain * ((misfit - count) / trace - prior)
         factor = math.sqrt(np.clip(squared, least**2, _LARGEST_ADAPTIVE_FACTOR**2))
         variance = (1 - gain) * self.variance + _DRIFT * factor**4
         return replace(self, factor=factor, variance=variance)
@@ -104,8 +105,10 @@ class Inflation:
         from 0 to 1, each cell keeps only that share of the inflation.
         """
         if self.factor != 1 and coverage is not None:
-            coverage = np.minimum(coverage / _FULL_COVERAGE, 1) if self.is_fitted else coverage
-            factor, mean = 1 + (self.factor - 1) * coverage, increments.mean(0)
+            if self.is_fitted:
+                coverage = np.minimum(coverage / _FULL_COVERAGE, 1)
+            factor = 1 + (self.factor - 1) * coverage
+            mean = increments.mean(0)
             increments = mean + factor / self.factor * (increments - mean)
             increments = increments + (factor - 1) * anomalies
         elif self.factor != 1:
@@ -113,7 +116,8 @@ class Inflation:
         if self.to_perturbations:
             increments -= self.to_perturbations * (increments - increments.mean(0))
         if self.to_spread:
-            after = anomalies + increments - increments.mean(0)
-            old, new = anomalies.std(0), after.std(0)
-            increments += self.to_spread * (old - new) / np.where(new > 0, new, np.inf) * after
+            posterior = anomalies + increments - increments.mean(0)
+            prior_std, posterior_std = anomalies.std(0), posterior.std(0)
+            divisor = np.where(posterior_std > 0, posterior_std, np.inf)
+            increments += self.to_spread * (prior_std - posterior_std) / divisor * posterior
         return increments

@@ -1,8 +1,9 @@
-"""The height of the ground and the way round land, which the static covariance follows.
+"""Terrain height and distances round land, on which the static covariance depends.
 
 Path lengths by water need not give a valid covariance. So each wet cell gets more coordinates
-instead: its detours to a few landmarks. Two cells across a peninsula differ in those, two in open
-water hardly do, and the distance stays Euclidean.
+instead: its detours to a few landmark cells, a detour being the excess of the path by water over
+the straight line. Two cells across a peninsula differ in those, two in open water hardly do, and
+the distance stays Euclidean.
 """
 
 from functools import cached_property
@@ -30,7 +31,7 @@ class Ground(NamedTuple):
     heights: Array
 
 
-class _Table(NamedTuple):
+class _CellLookup(NamedTuple):
     """Values at grid cells. Any other point takes those of the nearest cell."""
 
     tree: "scipy.spatial.KDTree"
@@ -48,12 +49,12 @@ class Landscape:
 
     @property
     def space(self) -> Space:
-        """The geometry of the grid, which there is wherever a static part is."""
+        """The geometry of the grid, which exists whenever a static part does."""
         assert self._space is not None
         return self._space
 
     @cached_property
-    def _tables(self) -> tuple[_Table | None, _Table | None]:
+    def _tables(self) -> tuple[_CellLookup | None, _CellLookup | None]:
         ground, coast = self._ground, self._coast
         self._ground = self._coast = None  # the tasks of the update need only the tables
         heights = _tabulate_ground(self.space, ground) if ground else None
@@ -61,43 +62,51 @@ class Landscape:
 
     def situate(self, places: Places) -> Places:
         """Add the ground as a covariate, and the detours as further components of the points."""
-        (heights, detours), points = self._tables, places.points
-        covariates = places.covariates | ({GROUND: heights.at(points)} if heights else {})
-        return Places(np.hstack([points, detours.at(points)]) if detours else points, covariates)
+        heights, detours = self._tables
+        points, covariates = places.points, dict(places.covariates)
+        if heights:
+            covariates[GROUND] = heights.at(points)
+        if detours:
+            points = np.hstack([points, detours.at(points)])
+        return Places(points, covariates)
 
 
-def _tabulate_ground(space: Space, ground: Ground) -> _Table | None:
-    heights, points = ground.heights.ravel().astype(float), ground.grid.points()
+def _tabulate_ground(space: Space, ground: Ground) -> _CellLookup | None:
+    heights = ground.heights.ravel().astype(float)
+    points = ground.grid.points()
     points = space.horizontal(points.reshape(-1, points.shape[-1])[: len(heights)])
-    known = ~is_missing(heights) & np.isfinite(points).all(1)
-    if not known.any() or not np.ptp(heights[known]):
+    is_valid = ~is_missing(heights) & np.isfinite(points).all(1)
+    if not is_valid.any() or not np.ptp(heights[is_valid]):
         return None
-    return _Table(scipy.spatial.KDTree(points[known], balanced_tree=False), heights[known])
+    return _CellLookup(
+        scipy.spatial.KDTree(points[is_valid], balanced_tree=False), heights[is_valid]
+    )
 
 
-def _find_detours(space: Space, coast: Coast) -> _Table | None:
+def _find_detours(space: Space, coast: Coast) -> _CellLookup | None:
     """Each wet cell's detours, and a last component that sets unconnected seas far apart."""
     from scipy.sparse import csgraph
 
-    points, links = space.horizontal(coast.points), coast.links.tocoo()
+    points = space.horizontal(coast.points)
+    links = coast.links.tocoo()
     lengths = np.linalg.norm(points[links.row] - points[links.col], axis=1) + 1e-9
     ends = links.row.astype(np.int32), links.col.astype(np.int32)
     graph = sparse.csr_array((lengths, ends), links.shape)
     seas = csgraph.connected_components(graph, directed=False)[1]
-    sizes, columns = np.bincount(seas), []
+    sizes = np.bincount(seas)
+    columns = []
     # Each landmark is the cell furthest by water from the earlier ones, in a sea of some size.
-    remote = np.where(sizes[seas] * _LANDMARKS >= sizes.max(), np.inf, 0)
+    remoteness = np.where(sizes[seas] * _LANDMARKS >= sizes.max(), np.inf, 0)
     for _ in range(_LANDMARKS):
-        ways = csgraph.dijkstra(graph, indices=(landmark := int(remote.argmax())))
+        landmark = int(remoteness.argmax())
+        by_water = csgraph.dijkstra(graph, indices=landmark)
         straight = np.linalg.norm(points - points[landmark], axis=1)
         if space.metric.spherical:
             straight = space.metric.arc(straight, space.steps[-3:])
-        detour = np.where(np.isfinite(ways), ways - _ZIGZAG * straight - 1, 0).clip(0)
+        detour = np.where(np.isfinite(by_water), by_water - _ZIGZAG * straight - 1, 0).clip(0)
         columns.append(detour * np.sqrt(2 / _LANDMARKS))
-        remote = np.minimum(remote, ways)
+        remoteness = np.minimum(remoteness, by_water)
     columns = [column for column in (*columns, seas * _BETWEEN_SEAS) if column.any()]
-    return (
-        _Table(scipy.spatial.KDTree(points, balanced_tree=False), np.transpose(columns))
-        if columns
-        else None
-    )
+    if not columns:
+        return None
+    return _CellLookup(scipy.spatial.KDTree(points, balanced_tree=False), np.transpose(columns))

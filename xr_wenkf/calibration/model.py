@@ -11,25 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_wenkf.calibration.landscape import Landscape
-from xr_wenkf.calibration.rows import Rows, list_neighbourhoods
+from xr_wenkf.calibration.rows import PooledRows, list_neighbourhoods
 from xr_wenkf.calibration.space import LEVEL, Places
 from xr_wenkf.calibration.values import Calibration
 from xr_wenkf.numerics.arrays import Array, Indices, PerObservation, Points
 
-_ROWS_FOR_LENGTHS = 48, 6  # in a neighbourhood, and the neighbourhoods
+_NEIGHBOURHOOD_ROWS, _NEIGHBOURHOODS = 48, 6  # the sample that correlation lengths are fitted to
 _TRIED_LEVELS = np.geomspace(0.5, 64, 8)
-_SAMPLED_SHARE = 0.7  # of the given spread, which a check takes from the members' own patterns
+_SAMPLED_SHARE = 0.7  # the weight of the members' sample covariance in `as_given`
 
 
-class Lengths(NamedTuple):
+class CorrelationLengths(NamedTuple):
     """The distances over which the members' squared correlation falls by a factor of e."""
 
     horizontal: float  # in grid steps
     levels: float
-    to_noise: float  # how many of those it takes to fall to its sampling error
+    to_noise: float  # the number of these lengths over which it falls to its sampling noise
 
     @classmethod
-    def of(cls, rows: Rows) -> "Lengths":
+    def of(cls, rows: PooledRows) -> "CorrelationLengths":
         """Fit an exponential to the squared correlations among a sample of the rows."""
         distance, rise, squared = _pair_up(rows)
         if not (apart := distance[distance > 0]).size:
@@ -39,9 +39,12 @@ class Lengths(NamedTuple):
             return cls(math.sqrt(near * far), 2.0, 1.0)
         lengths = np.geomspace(near / 2, 4 * far, 20, dtype="f4")
         across = np.exp(-distance / lengths[:, None])
-        upward = np.exp(-rise / _TRIED_LEVELS.astype("f4")[: None if rise.any() else 1, None])
-        # Least squares for the height of each curve, which one pair at no distance keeps near 1.
-        products, norms = across * squared @ upward.T + 1, across**2 @ upward.T**2 + 1
+        levels = _TRIED_LEVELS if rise.any() else _TRIED_LEVELS[:1]
+        upward = np.exp(-rise / levels.astype("f4")[:, None])
+        # Fit the height of each curve by least squares. The added ones are a pseudo-pair with a
+        # correlation of 1 at distance 0, which keeps the height near 1.
+        products = across * squared @ upward.T + 1
+        norms = across**2 @ upward.T**2 + 1
         heights = (products / norms).clip(0, 1)
         best = np.unravel_index(np.argmax(heights * (2 * products - heights * norms)), norms.shape)
         to_noise = math.log(max(heights[best] * (rows.members - 1), 2))
@@ -53,16 +56,18 @@ class Lengths(NamedTuple):
         return np.exp(-math.log(2) / self.to_noise**2 * squares)
 
 
-def _pair_up(rows: Rows) -> tuple[Array, Array, Array]:
+def _pair_up(rows: PooledRows) -> tuple[Array, Array, Array]:
     """The distance, difference in level and unbiased squared correlation of many pairs of rows."""
-    pairs, noise = [np.zeros((3, 0))], 1 / max(rows.members - 1, 2)
+    pairs = [np.zeros((3, 0))]
+    noise = 1 / max(rows.members - 1, 2)
     varying = rows if rows.members < 3 or rows.spread.all() else rows[np.flatnonzero(rows.spread)]
-    for index in list_neighbourhoods(varying.places.points, *_ROWS_FOR_LENGTHS):
-        places, upper = varying.places[index], np.triu_indices(len(index), 1)
+    for index in list_neighbourhoods(varying.places.points, _NEIGHBOURHOOD_ROWS, _NEIGHBOURHOODS):
+        places = varying.places[index]
+        upper = np.triu_indices(len(index), 1)
         scaled = varying.anomalies(index) / np.maximum(varying.spread[index, None], 1e-300)
-        squared, distance = ((scaled @ scaled.T) ** 2 - noise) / (1 - noise), places.distances()
-        each = np.broadcast_arrays(distance, rise_of(places), squared)
-        pairs.append(np.array([own[upper] for own in each]))
+        squared = ((scaled @ scaled.T) ** 2 - noise) / (1 - noise)
+        matrices = np.broadcast_arrays(places.distances(), rise_of(places), squared)
+        pairs.append(np.array([matrix[upper] for matrix in matrices]))
     distance, rise, squared = np.hstack(pairs).astype("f4")
     return distance, rise, squared
 
@@ -73,32 +78,42 @@ def rise_of(places: Places) -> Array | float:
 
 
 @dataclass(frozen=True)
-class Model:
-    """The covariance of the innovations of some Rows, with all its parameters."""
+class CovarianceModel:
+    """The covariance of the innovations of one variable, with all its parameters."""
 
-    rows: Rows
-    lengths: Lengths
-    share: float  # a: the factor on the members' covariance
+    rows: PooledRows
+    lengths: CorrelationLengths
+    p_factor: float  # a: the factor on the members' covariance P
     std: PerObservation  # of the static part at each row
     length: float  # of the static part, in grid steps
     scales: dict[str, float]  # and along each covariate
     noise: PerObservation  # R
-    added: PerObservation | float = 0.0  # to R, by quality control
+    qc_variance: PerObservation | float = 0.0  # added to R by quality control
     static_variance: float = 0.0  # where the profile is 1; zero unless a static part was fitted
 
     @classmethod
-    def as_given(cls, rows: Rows, inflation: float, lengths: Lengths | None = None) -> "Model":
-        """The given errors and spread, for a check of the observations.
+    def as_given(
+        cls, rows: PooledRows, inflation: float, lengths: CorrelationLengths | None = None
+    ) -> "CovarianceModel":
+        """The covariance that the given errors and spread imply, before anything is fitted.
 
-        A few members are too sure of their own patterns, and of a spread that happens to be small.
-        So a smooth covariance stands in for a part of theirs.
+        A small ensemble has too low a rank, and by chance too little spread in places. So a smooth
+        covariance replaces a part of the sample covariance.
         """
-        lengths = lengths or Lengths.of(rows)
+        lengths = lengths or CorrelationLengths.of(rows)
         std = np.sqrt(_cautious_variance(rows) - _SAMPLED_SHARE * rows.spread**2) * inflation
         scales = dict.fromkeys(rows.profile.tables, 1.0)
-        scales |= {LEVEL: 2 * lengths.levels} if LEVEL in scales else {}
-        share, length = _SAMPLED_SHARE * inflation**2, 2 * lengths.horizontal
-        return cls(rows, lengths, share, std, length, scales, rows.variance)
+        if LEVEL in scales:
+            scales[LEVEL] = 2 * lengths.levels
+        return cls(
+            rows=rows,
+            lengths=lengths,
+            p_factor=_SAMPLED_SHARE * inflation**2,
+            std=std,
+            length=2 * lengths.horizontal,
+            scales=scales,
+            noise=rows.variance,
+        )
 
     def calibrate(
         self,
@@ -106,35 +121,42 @@ class Model:
         factors: list[float],
         inflation: float | None,
         landscape: Landscape,
-    ) -> "Model":
-        """Turn a model `as_given` into a calibration's, with the `factors` on each set's errors."""
+    ) -> "CovarianceModel":
+        """Apply a calibration to a model from `as_given`. `factors` multiply each set's errors."""
         rows, lengths = self.rows, self.lengths
         noise = rows.variance * np.square(factors)[rows.sets]
         if rows.source is None or not (static := calibration.static.get(rows.name)):
-            model = Model.as_given(rows, inflation, lengths) if inflation else self
+            model = CovarianceModel.as_given(rows, inflation, lengths) if inflation else self
             return replace(model, noise=noise)
         rows = replace(rows, places=landscape.situate(rows.places))
-        scales = {name: v for name, v in static.scales.items() if name in rows.places.covariates}
-        share = (inflation or self.inflation) ** 2
-        std, length = static.std * rows.amplitude, landscape.space.in_steps(static.length)
-        return Model(rows, lengths, share, std, length, scales, noise, 0.0, static.std**2)
+        covariates = rows.places.covariates
+        return CovarianceModel(
+            rows=rows,
+            lengths=lengths,
+            p_factor=(inflation or self.inflation) ** 2,
+            std=static.std * rows.amplitude,
+            length=landscape.space.in_steps(static.length),
+            scales={name: scale for name, scale in static.scales.items() if name in covariates},
+            noise=noise,
+            static_variance=static.std**2,
+        )
 
-    def with_errors(self, variance: PerObservation) -> "Model":
+    def with_errors(self, variance: PerObservation) -> "CovarianceModel":
         """The same model, as if the rows had come with another error `variance`."""
         return replace(self, rows=replace(self.rows, variance=variance), noise=variance)
 
-    def select(self, index: Indices | slice) -> "Model":
+    def select(self, index: Indices | slice) -> "CovarianceModel":
         """The same model of some of the rows."""
         return replace(self, rows=self.rows[index], std=self.std[index], noise=self.noise[index])
 
     @property
     def inflation(self) -> float:
         """The factor on the members' spread."""
-        return math.sqrt(self.share / (1 if self.is_static else _SAMPLED_SHARE))
+        return math.sqrt(self.p_factor / (1 if self.is_static else _SAMPLED_SHARE))
 
     @property
     def is_static(self) -> bool:
-        """Whether `std` is that of a fitted static part, and no stand-in."""
+        """Whether `std` is that of a fitted static part, and not the stand-in of `as_given`."""
         return self.static_variance > 0
 
     def coordinates(self) -> Points:
@@ -143,7 +165,7 @@ class Model:
 
     def variance(self) -> PerObservation:
         """The variance of each innovation, before quality control."""
-        return self.share * self.rows.spread**2 + self.std**2 + self.noise
+        return self.p_factor * self.rows.spread**2 + self.std**2 + self.noise
 
     def covariance(self, index: Indices) -> Array:
         """a (T o P) + S: the covariance (..., row, row) of the forecast's errors at some rows."""
@@ -156,7 +178,7 @@ class Model:
         places, std = self.rows.places[index], self.std[index]
         total = correlation * std[..., :, None] * std[..., None, :]
         if self.rows.members > 1:
-            total += self.share * tapered(self.rows, index, self.lengths, places, distance)
+            total += self.p_factor * tapered(self.rows, index, self.lengths, places, distance)
         return total
 
     def correlation(self, places: Places, distance: Array) -> Array:
@@ -167,13 +189,15 @@ class Model:
         return np.exp(exponent)
 
 
-def tapered(rows: Rows, index: Indices, lengths: Lengths, places: Places, distance: Array) -> Array:
+def tapered(
+    rows: PooledRows, index: Indices, lengths: CorrelationLengths, places: Places, distance: Array
+) -> Array:
     """T o P among some rows, whose `places` and `distance` are known."""
     anomalies = rows.anomalies(index)
     return anomalies @ anomalies.mT * lengths.taper(distance, rise_of(places))
 
 
-def _cautious_variance(rows: Rows) -> PerObservation:
+def _cautious_variance(rows: PooledRows) -> PerObservation:
     """The members' variance, raised half of the way to its typical value where it is lower."""
-    own = rows.spread**2
-    return np.maximum(own, (own + rows.typical_variance * rows.amplitude**2) / 2)
+    variance = rows.spread**2
+    return np.maximum(variance, (variance + rows.typical_variance * rows.amplitude**2) / 2)

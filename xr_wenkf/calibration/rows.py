@@ -1,7 +1,7 @@
 """Gather the usable observations of each variable, in an order that does not depend on the input.
 
-The order is that of a hash of the places, with the sets taking turns. So the first rows of any
-number are a fair sample of every set.
+The rows are sorted by a hash of their places, and the sets are interleaved. So the first n rows,
+for any n, are a fair sample of every set.
 """
 
 from collections.abc import Iterator
@@ -19,8 +19,8 @@ from xr_wenkf.numerics.statistics.noise import hash_into
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
 
-_PLACES_IN_A_STEP = 2**10  # two positions closer than this resolves are one site
-_GAP = 5.0  # the ratio of two successive sizes
+_PLACES_IN_A_STEP = 2**10  # positions that are equal at this resolution are one site
+_GAP = 5.0  # the ratio of two successive sorted sizes that counts as a gap
 _PROFILE_ROWS = 20_000
 _BY_ROW = ("sets", "index", "sites", "innovation", "variance", "spread", "unit", "columns")
 
@@ -38,7 +38,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Rows:
+class PooledRows:
     """One variable's usable observations from all sets, in the model's units."""
 
     name: str
@@ -59,7 +59,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.sets)
 
-    def __getitem__(self, index: Indices | slice) -> "Rows":
+    def __getitem__(self, index: Indices | slice) -> "PooledRows":
         return replace(self, **{name: getattr(self, name)[index] for name in (*_BY_ROW, "places")})
 
     @property
@@ -82,18 +82,21 @@ class Rows:
         return float(np.mean((self.spread / self.amplitude) ** 2))
 
     def coordinates(self, length: float, levels: float) -> Points:
-        """Points in which near rows are alike: in units of `length`, and of so many `levels`."""
-        others = self.places.covariates.items()
-        planes = [v / (levels if n == LEVEL else 1) for n, v in others if is_an_index(n)]
+        """The rows as points, scaled by a horizontal `length` and a vertical one in `levels`."""
+        planes = [
+            values / (levels if name == LEVEL else 1)
+            for name, values in self.places.covariates.items()
+            if is_an_index(name)
+        ]
         return np.column_stack([self.places.points / length, *planes])
 
 
 def is_an_index(covariate: str) -> bool:
-    """Whether a covariate counts the planes of a field, as the level and the time do."""
+    """Whether a covariate indexes the planes of a field, as the level and the time do."""
     return covariate not in (HEIGHT, GROUND, FORECAST)
 
 
-def gather_rows(sets: list[Innovations], space: Space) -> list[Rows]:
+def gather_rows(sets: list[Innovations], space: Space) -> list[PooledRows]:
     """Join the sets that observe one field. A set with derived H(x) stays on its own.
 
     Sets without positions, or with correlated errors, are left out.
@@ -109,18 +112,27 @@ def gather_rows(sets: list[Innovations], space: Space) -> list[Rows]:
     ]
 
 
-def _join(sets: list[Innovations], numbers: list[int], space: Space, source: int | None) -> Rows:
-    first, start, parts = sets[numbers[0]], 0, []
+def _join(
+    sets: list[Innovations], numbers: list[int], space: Space, source: int | None
+) -> PooledRows:
+    first = sets[numbers[0]]
     stored = join([sets[number].anomalies[: first.members] for number in numbers])
+    parts = []
+    start = 0
     for number in numbers:
         parts.append(_sort_set(sets[number], number, start, space, stored))
         start += len(sets[number])
     rows = parts[0]
     if len(parts) > 1:
         arrays: Keywords = {name: join([getattr(p, name) for p in parts], 0) for name in _BY_ROW}
-        turns = np.lexsort((arrays["sites"], join([np.arange(len(part)) for part in parts], 0)))
-        rows = replace(rows, places=join_places([part.places for part in parts]), **arrays)[turns]
-    profile, is_ranked = _fit_profile(rows[:_PROFILE_ROWS]), isinstance(first.transform, Rank)
+        interleaved = np.lexsort(
+            (arrays["sites"], join([np.arange(len(part)) for part in parts], 0))
+        )
+        rows = replace(rows, places=join_places([part.places for part in parts]), **arrays)[
+            interleaved
+        ]
+    profile = _fit_profile(rows[:_PROFILE_ROWS])
+    is_ranked = isinstance(first.transform, Rank)
     return replace(rows, source=source, profile=profile, is_ranked=is_ranked)
 
 
@@ -131,25 +143,28 @@ def join_places(parts: list[Places]) -> Places:
     return Places(join([part.points for part in parts], 0), covariates)
 
 
-def _sort_set(rows: Innovations, number: int, start: int, space: Space, stored: Array) -> Rows:
+def _sort_set(
+    rows: Innovations, number: int, start: int, space: Space, stored: Array
+) -> PooledRows:
     used = np.flatnonzero(rows.status == Status.used)
-    spread, own = rows.spread(), replace(rows, anomalies=np.zeros(0))[used]
-    places = space.of_rows(own)
+    spread = rows.spread()
+    usable = replace(rows, anomalies=np.zeros(0))[used]
+    places = space.of_rows(usable)
     sites = hash_points(places.points)
     keys = hash_places(sites, places)
     order = np.argsort(keys)
     if not np.diff(keys[order]).all():
-        order = np.lexsort((own.errors, own.mean, own.values, keys))
+        order = np.lexsort((usable.errors, usable.mean, usable.values, keys))
     index = used[order]
-    return Rows(
+    return PooledRows(
         name=rows.name,
         source=None,
         sets=np.full(len(index), number),
         index=index,
         sites=sites[order],
         places=places[order],
-        innovation=(own.values - own.mean)[order],
-        variance=(own.scale if rows.origin.has_errors else own.errors)[order] ** 2,
+        innovation=(usable.values - usable.mean)[order],
+        variance=(usable.scale if rows.origin.has_errors else usable.errors)[order] ** 2,
         spread=spread[index],
         unit=rows.unit[index],
         columns=start + index,
@@ -172,10 +187,11 @@ def _round(values: Array) -> Array:
     return np.round(values * _PLACES_IN_A_STEP).astype(np.int64)
 
 
-def _fit_profile(rows: Rows) -> Profile:
+def _fit_profile(rows: PooledRows) -> Profile:
     """Smooth the size of the spread along each index. A single state has only its innovations."""
     sizes = rows.spread**2 if rows.members > 1 else np.abs(rows.innovation)
-    power, tables = 0.5 if rows.members > 1 else 1.0, {}
+    power = 0.5 if rows.members > 1 else 1.0
+    tables = {}
     for name, values in rows.places.covariates.items():
         if not is_an_index(name) or not sizes.any():
             continue
@@ -187,28 +203,31 @@ def _fit_profile(rows: Rows) -> Profile:
             middles = np.cumsum(counts) - (counts + 1) // 2
             means = sizes[np.lexsort((sizes, at))][middles]
         logs = np.log(np.maximum(means, 1e-12 * sizes.max()))
-        # An entry with few rows leans on its neighbours.
+        # Smooth over adjacent entries, which matters most for an entry with few rows.
         beside = np.minimum(counts, 10)
-        sums, weights = (_add_neighbours(counts * own, beside * own) for own in (logs, 1.0))
+        sums = _add_neighbours(counts * logs, beside * logs)
+        weights = _add_neighbours(counts, beside)
         logs = sums / weights - np.mean((sums / weights)[at])
-        tables[name], sizes = (entries, power * logs), sizes / np.exp(logs[at])
+        tables[name] = entries, power * logs
+        sizes = sizes / np.exp(logs[at])
     return Profile(tables)
 
 
-def _add_neighbours(own: Array, beside: Array) -> Array:
+def _add_neighbours(centre: Array, beside: Array) -> Array:
     padded = np.pad(beside, 1)
-    return own + (padded[:-2] + padded[2:]) / 2
+    return centre + (padded[:-2] + padded[2:]) / 2
 
 
 def list_neighbourhoods(points: Points, size: int, most: int) -> list[Indices]:
     """Up to `most` compact groups of about `size` rows.
 
-    Few rows are all dealt out. Of many, each group is taken from a thinner sample than the one
-    before, so that the groups span every scale from the spacing of the rows to the whole network.
+    If the rows are few, the groups partition them. Otherwise each group comes from a thinner sample
+    than the last, so that they span every scale from the spacing of the rows to the whole network.
     """
     if len(points) <= size * most:
         return list(_halve(np.arange(len(points)), points, size))
-    groups, along = [], np.ascontiguousarray(points.T)
+    groups = []
+    along = np.ascontiguousarray(points.T)
     counts = np.geomspace(2 * len(points), size, most).clip(max=len(points)).astype(int)
     for centre, count in enumerate(counts):
         apart = along[:, :count] - along[:, centre, None]
@@ -222,8 +241,8 @@ def _halve(index: Indices, points: Points, size: int) -> Iterator[Indices]:
     if (groups := -(-len(index) // size)) <= 1:
         yield index
         return
-    own = points[index].astype(np.float32)
-    order = index[np.argsort(own[:, own.std(0).argmax()], kind="stable")]
+    positions = points[index].astype(np.float32)
+    order = index[np.argsort(positions[:, positions.std(0).argmax()], kind="stable")]
     for part in np.split(order, [len(index) * (groups // 2) // groups]):
         yield from _halve(part, points, size)
 

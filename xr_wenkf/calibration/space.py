@@ -34,7 +34,7 @@ class Places:
 
     def __getitem__(self, index: Indices | slice) -> "Places":
         points = self.points[index] if isinstance(index, slice) else self.points.take(index, 0)
-        return Places(points, {n: v[index] for n, v in self.covariates.items()})
+        return Places(points, {name: values[index] for name, values in self.covariates.items()})
 
     def distances(self) -> Array:
         """The distances (..., place, place) among places, which may come in batches."""
@@ -83,8 +83,11 @@ class Space:
         columns = []
         for values, period in zip(points.T[first:], periods[first:], strict=True):
             radius = period / (2 * np.pi)
-            angles = values / (radius or 1)
-            columns += [radius * np.cos(angles), radius * np.sin(angles)] if period else [values]
+            if period:
+                angles = values / radius
+                columns += [radius * np.cos(angles), radius * np.sin(angles)]
+            else:
+                columns.append(values)
         return np.column_stack(columns)
 
     def is_direct(self, rows: Innovations) -> bool:
@@ -93,10 +96,13 @@ class Space:
 
     def of_rows(self, rows: Innovations) -> Places:
         """The Places of observations that have a position."""
-        along = self.along[rows.source].items()
-        known = {n: own for n, own in along if rows.origin.has_level or n not in (LEVEL, HEIGHT)}
-        covariates = {name: own.at(rows.positions) for name, own in known.items()}
-        covariates |= {} if LEVEL in covariates else {FORECAST: rows.mean}
+        covariates = {
+            name: covariate.at(rows.positions)
+            for name, covariate in self.along[rows.source].items()
+            if rows.origin.has_level or name not in (LEVEL, HEIGHT)
+        }
+        if LEVEL not in covariates:
+            covariates[FORECAST] = rows.mean
         return Places(self.horizontal(self.locator.sites(rows)[0]), covariates)
 
     def of_cells(self, source: int, windows: list[Indices]) -> Points:
@@ -125,17 +131,20 @@ class Space:
         return self.metric.units[-1]
 
 
-def list_covariates(own: Field, levels: Array, key: dict[object, int]) -> dict[str, Along]:
-    found = {}
-    for axis, (dim, size) in enumerate(zip(own.extra, own.extra_shape, strict=True)):
+def list_covariates(observed: Field, levels: Array, key: dict[object, int]) -> dict[str, Along]:
+    """The covariates along an observed field's extra dimensions, but for those that `key` fixes."""
+    covariates = {}
+    for axis, (dim, size) in enumerate(zip(observed.extra, observed.extra_shape, strict=True)):
         if size == 1 or dim in key:
             continue
-        if dim != vertical_dim(own):
-            found[str(dim)] = Along(axis, np.arange(size, dtype=float))
+        if dim != vertical_dim(observed):
+            covariates[str(dim)] = Along(axis, np.arange(size, dtype=float))
             continue
-        found[LEVEL] = Along(axis, levels)
-        if (heights := level_heights(own, dim)) is not None:
-            found[HEIGHT] = Along(axis, heights)
-    if len(own.axes) == 3:
-        found[LEVEL] = Along(len(own.extra), np.arange(own.lines[0].size, dtype=float))
-    return found
+        covariates[LEVEL] = Along(axis, levels)
+        if (heights := level_heights(observed, dim)) is not None:
+            covariates[HEIGHT] = Along(axis, heights)
+    if len(observed.axes) == 3:
+        covariates[LEVEL] = Along(
+            len(observed.extra), np.arange(observed.lines[0].size, dtype=float)
+        )
+    return covariates

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its parts load at their first use
 
-from xr_wenkf.calibration.model import Model
+from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.neighbours import has_enough_sites
 from xr_wenkf.calibration.rows import Profile, order_by_place
 from xr_wenkf.calibration.space import Places
@@ -20,10 +20,13 @@ from xr_wenkf.numerics.statistics.exponential import correlate
 from xr_wenkf.numerics.threads import run_slices
 
 _WHOLE = 1500
-_ROWS_A_CENTRE, _PATCHES_A_ROW, _BLENDED = 32, 5, 2
-_UNAVERAGED, _MOST_AVERAGED = 7500, 16  # the rows that are kept, and how many may make one
+_ROWS_A_CENTRE, _PATCHES_A_ROW = 32, 5  # rows per patch centre; the patches that each row is in
+_BLENDED = 2  # the patches that are blended at a point
+_UNAVERAGED, _MOST_AVERAGED = 7500, 16  # the fewest rows left by averaging; the largest superob
 _PAIRS_AT_ONCE = 2**18
-_FAINT = 2e-3  # the explained share at about three lengths from the last observation
+_EXPLAINED_CUTOFF = (
+    2e-3  # the explained share of variance at about three lengths from the last observation
+)
 _FADING = 2, 4  # radii of the network from its middle, between which the static part fades out
 _ONE_PLANE = Places(np.zeros((1, 0)))
 
@@ -48,9 +51,9 @@ class StaticSolution:
     radius: float
 
     @classmethod
-    def of(cls, model: Model) -> "StaticSolution":
+    def of(cls, model: CovarianceModel) -> "StaticSolution":
         """Solve for the static part of the innovations in a model's rows."""
-        model = _average(replace(model, noise=model.noise + model.added, added=0.0))
+        model = _average(replace(model, noise=model.noise + model.qc_variance, qc_variance=0.0))
         places = model.rows.places
         centres, groups = _cut_patches(places.points)
         patches: dict[int, _Patch] = {}
@@ -60,10 +63,19 @@ class StaticSolution:
 
         run_slices(work, len(groups), 16)
         solved = [patches[number] for number in range(len(groups))]
-        middle, radius = places.points.mean(0), np.inf
+        middle = places.points.mean(0)
+        radius = np.inf
         if has_enough_sites(model.rows):
             radius = np.linalg.norm(places.points - middle, axis=1).max()
-        return cls(model.length, model.scales, model.rows.profile, centres, solved, middle, radius)
+        return cls(
+            length=model.length,
+            scales=model.scales,
+            profile=model.rows.profile,
+            centres=centres,
+            patches=solved,
+            middle=middle,
+            radius=radius,
+        )
 
     def at(self, places: Places) -> Array:
         """The static part at places that have every covariate."""
@@ -71,15 +83,17 @@ class StaticSolution:
         return values * self._fade(places) * self.profile.at(places.covariates, len(places))
 
     def on_planes(self, places: Places, planes: Places) -> tuple[Array, Array]:
-        """The static part (plane, place), and the standard deviation left of it over the fitted.
+        """The static part (plane, place), and its posterior std as a share of the fitted std.
 
         `planes` have the covariates that `places` lack, and no position. Far from all observations
         both results fall to zero, as nothing is known of the error there.
         """
         values, explained = self._interpolate(places, planes, with_share=True)
         amplitude = np.outer(self.profile.at(planes.covariates, len(planes)), self._fade(places))
-        left = np.sqrt((1 - explained).clip(0) * explained / (explained + _FAINT))
-        return values.T * amplitude, left.T * amplitude
+        posterior_std = np.sqrt(
+            (1 - explained).clip(0) * explained / (explained + _EXPLAINED_CUTOFF)
+        )
+        return values.T * amplitude, posterior_std.T * amplitude
 
     def _fade(self, places: Places) -> Array:
         """Zero far outside the network, which says nothing of such long distances, and else 1."""
@@ -89,25 +103,27 @@ class StaticSolution:
     def _interpolate(self, places: Places, planes: Places, with_share: bool) -> Array:
         """The static part (1, place, plane), and if asked for the share that is explained."""
         nearest, shares = _blend(self.centres, places.points)
-        found = np.zeros((1 + with_share, nearest.size, len(planes)), self._dtype)
+        by_patch = np.zeros((1 + with_share, nearest.size, len(planes)), self._dtype)
         order = np.argsort(nearest.ravel(), kind="stable")
         ends = np.searchsorted(nearest.ravel()[order], range(1, len(self.patches)))
         parts = np.split(order, ends)
 
         def work(run: slice) -> None:
-            for patch, own in zip(self.patches[run], parts[run], strict=True):
+            for patch, served in zip(self.patches[run], parts[run], strict=True):
                 between = self._correlate(patch.places, planes)
                 weights = (patch.weights[:, None] * between).astype(self._dtype)
                 explained = (patch.explained[:, None] * between**2).astype(self._dtype)
-                for at in np.array_split(own, len(own) * len(between) // _PAIRS_AT_ONCE + 1):
+                for at in np.array_split(served, len(served) * len(between) // _PAIRS_AT_ONCE + 1):
                     near = self._correlate(places[at // nearest.shape[1]], patch.places)
-                    found[0, at] = near @ weights
+                    by_patch[0, at] = near @ weights
                     if with_share:
-                        found[1, at] = np.minimum(np.square(near, out=near) @ explained, patch.most)
+                        by_patch[1, at] = np.minimum(
+                            np.square(near, out=near) @ explained, patch.most
+                        )
 
         run_slices(work, len(self.patches), 16)
-        each = found.reshape(len(found), *nearest.shape, len(planes))
-        return np.einsum("fpnl,pn->fpl", each, shares.astype(self._dtype))
+        by_place = by_patch.reshape(len(by_patch), *nearest.shape, len(planes))
+        return np.einsum("fpnl,pn->fpl", by_place, shares.astype(self._dtype))
 
     @property
     def _dtype(self) -> str:
@@ -120,14 +136,16 @@ class StaticSolution:
         shared = min(first.points.shape[1], second.points.shape[1])
         scales = np.array([self.length] * shared + [self.scales[name] for name in names])[:, None]
         one, other = (
-            np.vstack([own.points.T[:shared], *(own.covariates[name] for name in names)])
-            for own in (first, second)
+            np.vstack([places.points.T[:shared], *(places.covariates[name] for name in names)])
+            for places in (first, second)
         )
-        one, other = (((own - other[:, :1]) / scales).astype(self._dtype) for own in (one, other))
+        origin = other[:, :1]
+        one = ((one - origin) / scales).astype(self._dtype)
+        other = ((other - origin) / scales).astype(self._dtype)
         return correlate(one, other, shared)
 
 
-def _solve_patch(model: Model, index: Indices) -> _Patch:
+def _solve_patch(model: CovarianceModel, index: Indices) -> _Patch:
     places, noise, std = model.rows.places[index], model.noise[index], model.std[index]
     distance = places.distances()
     correlation = model.correlation(places, distance)
@@ -136,13 +154,14 @@ def _solve_patch(model: Model, index: Indices) -> _Patch:
     np.einsum("ii->i", covariance)[:] += noise
     inverse = invert(covariance)
     weights = std**2 / model.rows.amplitude[index] * (inverse @ model.rows.innovation[index])
-    # The explained share is known at each row, with that row and without it. An isolated row
-    # counts with the first. Among many, a point between them is like a row that was left out.
+    # The posterior variance is known at each row, both with that row and with it left out. The
+    # first holds near an isolated row. In a dense network, a point between rows is like the second.
     without = (1 / inverse.diagonal() - noise).clip(0, prior)
     with_it = without * noise / (without + noise)
-    crowd = np.einsum("ij,ij->i", correlation, correlation)
-    share = 1 - (with_it + (crowd - 1) * without) / crowd / prior
-    return _Patch(places, weights, share / crowd, float(np.max(1 - with_it / prior)))
+    density = np.einsum("ij,ij->i", correlation, correlation)
+    share = 1 - (with_it + (density - 1) * without) / density / prior
+    most = float(np.max(1 - with_it / prior))
+    return _Patch(places=places, weights=weights, explained=share / density, most=most)
 
 
 def _cut_patches(points: Points) -> tuple[Points, list[Indices]]:
@@ -157,7 +176,7 @@ def _cut_patches(points: Points) -> tuple[Points, list[Indices]]:
     )[1]
     order = np.argsort(nearest.ravel(), kind="stable")
     ends = np.cumsum(np.bincount(nearest.ravel(), minlength=len(centres)))[:-1]
-    return centres, [own[:_WHOLE] for own in np.split(order // nearest.shape[1], ends)]
+    return centres, [rows[:_WHOLE] for rows in np.split(order // nearest.shape[1], ends)]
 
 
 def _blend(centres: Points, points: Points) -> tuple[Indices, Array]:
@@ -170,8 +189,8 @@ def _blend(centres: Points, points: Points) -> tuple[Indices, Array]:
     return nearest[:, :-1], shares / shares.sum(1, keepdims=True)
 
 
-def _average(model: Model) -> Model:
-    """Average near rows in groups if there are very many, so that the cost stays small."""
+def _average(model: CovarianceModel) -> CovarianceModel:
+    """Average near rows into superobs if there are very many, so that the cost stays small."""
     rows = model.rows
     size = 2 ** int(np.log2(np.clip(len(rows) / _UNAVERAGED, 1, _MOST_AVERAGED)))
     if size == 1:
@@ -181,12 +200,13 @@ def _average(model: Model) -> Model:
     return _merge(model, order, size)
 
 
-def _merge(model: Model, order: Indices, size: int) -> Model:
+def _merge(model: CovarianceModel, order: Indices, size: int) -> CovarianceModel:
     """Average the runs that a balanced KD-tree's leaves make of `order`, weighted by precision."""
-    rows, starts = model.rows, np.array([0, len(order)])
+    rows = model.rows
+    starts = np.array([0, len(order)])
     while len(order) / (len(starts) - 1) > size:
         starts = np.sort(np.append(starts, starts[:-1] + np.diff(starts) // 2))
-    # A precise row does not outweigh its group by more than the static part varies within that.
+    # The static part varies within a superob, which limits the weight of a very precise row.
     weights = 1 / (model.noise + 0.05 * model.std**2)[order]
     weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), np.diff(starts))
 

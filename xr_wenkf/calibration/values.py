@@ -44,11 +44,12 @@ class Calibration:
         if unknown := [key for key in given if key not in _KEYS]:
             raise ValueError(f"A calibration has the keys {_KEYS}, not {unknown[0]!r}.")
         factors, errors, static = (_check_mapping(key, given.get(key, {})) for key in _KEYS[1:])
+        inflation = check_number("inflation", given["inflation"]) if "inflation" in given else None
         return cls(
-            check_number("inflation", given["inflation"]) if "inflation" in given else None,
-            {name: _check_by_set("error_factor", value) for name, value in factors.items()},
-            {name: _check_by_set("error_std", value) for name, value in errors.items()},
-            {name: _check_static(name, value) for name, value in static.items()},
+            inflation=inflation,
+            error_factor={name: _check_by_set("error_factor", factors[name]) for name in factors},
+            error_std={name: _check_by_set("error_std", errors[name]) for name in errors},
+            static={name: _check_static(name, static[name]) for name in static},
         )
 
     def as_mapping(self) -> Fitted:
@@ -63,7 +64,7 @@ def check_calibration(fitted: object) -> Fitted | None:
     return None if fitted is None else Calibration.parse(fitted).as_mapping()
 
 
-def _check_mapping(what: str, value: object) -> dict[str, Any]:
+def _check_mapping(what: str, value: object) -> dict[str, object]:
     if not isinstance(value, Mapping):
         raise ValueError(f"{what} must be a mapping, as estimate_method gives, not {value!r}.")
     return {str(key): item for key, item in value.items()}
@@ -79,7 +80,8 @@ def _check_static(name: str, value: object) -> Static:
     scales = _check_mapping(f"The static covariance of {name!r}", value)
     if not {"std", "length"} <= set(scales):
         raise ValueError(f"The static covariance of {name!r} needs 'std' and 'length': {value!r}.")
-    std, length = check_number("std", scales.pop("std")), scales.pop("length")
+    std = check_number("std", scales.pop("std"))
+    length = scales.pop("length")
     if isinstance(length, str):
         parse_length("length", length)
     else:

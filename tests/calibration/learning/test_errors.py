@@ -14,12 +14,12 @@ def learn(errors, stated, rows=12, lasting=0.0, copied=False):
     states = [0.2 * line(64, 11, seed=n, periodic=True)[["u"]] for n in range(len(errors))]
     unseen = random.normal(0, lasting, rows)  # an error of the forecast that no member shows
     data = [
-        points("u", own.u[0].sel(x=x).values + unseen + random.normal(0, error, rows), x=x)
-        for own, error in zip(states, errors, strict=True)
+        points("u", state.u[0].sel(x=x).values + unseen + random.normal(0, error, rows), x=x)
+        for state, error in zip(states, errors, strict=True)
     ]
     if copied:
-        data = [xr.concat([own, own.round(3)], own.dims[0]) for own in data]
-    forecasts = (own.isel(member=slice(1, None)) for own in states)
+        data = [xr.concat([reports, reports.round(3)], reports.dims[0]) for reports in data]
+    forecasts = (state.isel(member=slice(1, None)) for state in states)
     options = {"error_std": stated, "inflation": 1.0}
     cycles = wk.cycle(states[0], lambda _: next(forecasts), data, **options)
     list(cycles)

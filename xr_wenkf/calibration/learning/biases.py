@@ -13,11 +13,11 @@ from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.predictors import Term
 
 _ANCHORED = "anchored"  # stored beside the coefficients of a set whose fit has had an anchor
-_SURPRISE = 5.0  # standard deviations, beyond which the bias is taken to have jumped
+_JUMP_LIMIT = 5.0  # standard deviations, beyond which the bias is taken to have jumped
 
 
 class BiasPrior(NamedTuple):
-    """What earlier cycles say of one set's coefficients. A new one has precision zero."""
+    """What earlier cycles say of one set's coefficients. A new term has precision zero."""
 
     values: Array
     precision: Array
@@ -26,24 +26,27 @@ class BiasPrior(NamedTuple):
     @classmethod
     def recall(cls, terms: list[Term], name: Name, learnt: CarriedEstimates) -> "BiasPrior | None":
         """The prior of the set `name`, or None if its offset has never been fitted."""
-        known = [learnt.biases.get((*name, term.label)) for term in terms]
-        if known[0] is None:
+        estimates = [learnt.biases.get((*name, term.label)) for term in terms]
+        if estimates[0] is None:
             return None
-        values, variance = np.zeros(len(terms)), np.full(len(terms), np.inf)
-        for at, (term, own) in enumerate(zip(terms, known, strict=True)):
-            if own is None:
+        values = np.zeros(len(terms))
+        variance = np.full(len(terms), np.inf)
+        for at, (term, estimate) in enumerate(zip(terms, estimates, strict=True)):
+            if estimate is None:
                 continue
             scale = term.scale or 1
-            values[at], variance[at] = own.value * scale, own.variance * scale**2
+            values[at] = estimate.value * scale
+            variance[at] = estimate.variance * scale**2
             if term.scale:  # the offset now holds at another value of this predictor
-                values[0] += own.value * (term.centre - own.centre)
-                variance[0] += own.variance * (term.centre - own.centre) ** 2
+                values[0] += estimate.value * (term.centre - estimate.centre)
+                variance[0] += estimate.variance * (term.centre - estimate.centre) ** 2
         return cls(values, 1 / variance, (*name, _ANCHORED) in learnt.biases)
 
     def has_jumped(self, values: Array, covariance: Array) -> bool:
         """Whether this cycle's own fit contradicts the offset, as after a change of instrument."""
-        miss, variance = values[0] - self.values[0], covariance[0, 0] + 1 / self.precision[0]
-        return bool(miss**2 > _SURPRISE**2 * variance)
+        miss = values[0] - self.values[0]
+        variance = covariance[0, 0] + 1 / self.precision[0]
+        return bool(miss**2 > _JUMP_LIMIT**2 * variance)
 
 
 def has_anchor(learnt: CarriedEstimates) -> bool:
@@ -59,9 +62,11 @@ def store_bias(
     The offsets for the values of a text column trade off against the common offset. So each gets
     its variance given the others, and the common offset keeps what they share.
     """
-    found = {(*name, _ANCHORED): Estimate(0.0, 1.0)} if is_anchored else {}
+    estimates = {(*name, _ANCHORED): Estimate(0.0, 1.0)} if is_anchored else {}
     for at, term in enumerate(terms):
-        own, scale = 1 / normal[at, at] if term.is_value else variance[at], term.scale or 1
-        estimate = Estimate(float(values[at] / scale), float(own / scale**2), centre=term.centre)
-        found[*name, term.label] = estimate
-    return found
+        term_variance = 1 / normal[at, at] if term.is_value else variance[at]
+        scale = term.scale or 1
+        estimates[*name, term.label] = Estimate(
+            float(values[at] / scale), float(term_variance / scale**2), centre=term.centre
+        )
+    return estimates

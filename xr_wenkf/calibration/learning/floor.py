@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xr_wenkf.calibration.learning.misfits import Misfit
 
 _MOST_ON_THE_ERRORS = 2.5  # times the stated ones
-_ROWS_FOR_A_BASELINE = 400
+_ROWS_FOR_A_FLOOR = 400
 
 
 class InnovationFloor(NamedTuple):
@@ -18,16 +18,17 @@ class InnovationFloor(NamedTuple):
     """
 
     lowest: float | None = None
-    rows: int = 0  # that are gathered for the next value
-    squares: float = 0.0
+    rows: int = 0  # gathered so far, toward the next candidate for `lowest`
+    squares: float = 0.0  # the sum of their squared innovations
 
     def learn(self, misfit: Misfit, figures: Mapping[str, float]) -> "InnovationFloor":
-        """The baseline after one more analysis."""
+        """The floor after one more analysis."""
         squared = (misfit.ratio * _error_factor(figures)) ** 2 / max(1 - misfit.spread_share, 1e-9)
         if math.isnan(squared):
             return self
-        rows, squares = self.rows + misfit.rows, self.squares + misfit.rows * squared
-        if rows < _ROWS_FOR_A_BASELINE:
+        rows = self.rows + misfit.rows
+        squares = self.squares + misfit.rows * squared
+        if rows < _ROWS_FOR_A_FLOOR:
             return InnovationFloor(self.lowest, rows, squares)
         return InnovationFloor(min(math.sqrt(squares / rows), self.lowest or math.inf))
 

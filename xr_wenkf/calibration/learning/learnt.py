@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
 
     value: float
     variance: float
-    idle: int = 0  # the cycles since it last met data
+    idle: int = 0  # the cycles since its last update
     centre: float = 0.0  # for the slope of a bias: the predictor's value at which the offset holds
 
     def combine(self, value: float, variance: float) -> "Estimate":
@@ -31,7 +31,9 @@ class Estimate(NamedTuple):
         return Estimate(self.value + gain * (value - self.value), gain * variance)
 
 
-Name = tuple[str, ...]  # a part from `name_part`; then a set from `name_sets`, or a radius; a term
+# The key of an estimate: a part from `name_part`, then a set from `name_sets` or the name of a
+# radius, and for a bias the label of a term.
+Name = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class CarriedEstimates:
 
     def __add__(self, newer: "CarriedEstimates") -> "CarriedEstimates":
         return CarriedEstimates(
-            **{kind: own | getattr(newer, kind) for kind, own in vars(self).items()}
+            **{kind: older | getattr(newer, kind) for kind, older in vars(self).items()}
         )
 
     def age(self) -> "CarriedEstimates":
@@ -59,15 +61,22 @@ class CarriedEstimates:
             estimates: dict[Name, Estimate], kept: float, drift: float
         ) -> dict[Name, Estimate]:
             return {
-                name: own._replace(variance=own.variance / kept + drift, idle=own.idle + 1)
-                for name, own in estimates.items()
-                if own.idle < _MOST_IDLE_CYCLES
+                name: estimate._replace(
+                    variance=estimate.variance / kept + drift, idle=estimate.idle + 1
+                )
+                for name, estimate in estimates.items()
+                if estimate.idle < _MOST_IDLE_CYCLES
             }
 
-        radii, biases = (older(own, _MEMORY, 0) for own in (self.radii, self.biases))
-        errors, persistence = (older(own, 1, _DRIFT) for own in (self.errors, self.persistence))
-        innovations = {name: own for name, own in self.innovations.items() if name in errors}
-        return CarriedEstimates(self.inflations, radii, errors, biases, persistence, innovations)
+        errors = older(self.errors, kept=1, drift=_DRIFT)
+        return CarriedEstimates(
+            inflations=self.inflations,
+            radii=older(self.radii, kept=_MEMORY, drift=0),
+            errors=errors,
+            biases=older(self.biases, kept=_MEMORY, drift=0),
+            persistence=older(self.persistence, kept=1, drift=_DRIFT),
+            innovations={name: last for name, last in self.innovations.items() if name in errors},
+        )
 
 
 def name_part(key: Key) -> str:
@@ -81,15 +90,17 @@ def name_sets(sets: list[Innovations], key: Key) -> list[Name]:
     Sets that look alike are told apart by their order. Their count is in the name, so that none
     inherits from another when one of them is absent.
     """
-    looks = list(map(_describe, sets))
+    labels = list(map(_describe, sets))
     return [
-        (name_part(key), f"{own}, {looks[:number].count(own) + 1} of {looks.count(own)}")
-        for number, own in enumerate(looks)
+        (name_part(key), f"{label}, {labels[:number].count(label) + 1} of {labels.count(label)}")
+        for number, label in enumerate(labels)
     ]
 
 
 def _describe(rows: Innovations) -> str:
-    words = [rows.name, *[f"from {rows.origin.column}"] * (rows.origin.column != rows.name)]
+    words = [rows.name]
+    if rows.origin.column != rows.name:
+        words.append(f"from {rows.origin.column}")
     errors = rows.errors[rows.status == Status.used]
     if not rows.origin.has_errors:
         words.append("no stated error")

@@ -23,7 +23,7 @@ class Misfit(NamedTuple):
     name: str
     rows: int
     ratio: float  # the innovations' robust size, over what the inflated spread and errors give
-    spread_share: float  # of that expected variance, which is the forecast's and not the errors'
+    spread_share: float  # the forecast's share of that expected variance; the rest is the errors'
     excess: float  # the squared innovations, less the errors and the spread before inflation
     excess_variance: float
     spread: float  # the members' variance, before inflation
@@ -40,13 +40,13 @@ def measure_misfits(
     columns: dict[str, list[Array]] = {}
     for rows in sets:
         counted = (rows.status == Status.used) | (rows.status == Status.outlier)
-        own = np.array([rows.values - rows.mean, rows.spread() ** 2, rows.scale**2])[:, counted]
-        columns.setdefault(rows.name, []).append(own)
+        table = np.array([rows.values - rows.mean, rows.spread() ** 2, rows.scale**2])[:, counted]
+        columns.setdefault(rows.name, []).append(table)
     joined = {name: join(parts, 1) for name, parts in columns.items()}
     return [
-        _measure(name, own, sets[0].members, inflation, static.get(name, 0.0))
-        for name, own in joined.items()
-        if own.size
+        _measure(name, table, sets[0].members, inflation, static.get(name, 0.0))
+        for name, table in joined.items()
+        if table.size
     ]
 
 
@@ -58,18 +58,32 @@ def _measure(name: str, columns: Array, members: int, inflation: float, static: 
     ratio = float(np.median(np.abs(innovations) / np.sqrt(expected))) / _MEDIAN_DEVIATION
     is_sound = innovations**2 < (_GROSS * max(ratio, 1)) ** 2 * (expected + forecast.mean())
     weights = is_sound / (errors + spread.mean())
-    each = innovations**2 - spread - errors, spread, errors
-    excess, *sizes = (float(weights @ values) for values in each)
-    variance = 2 * float(np.sum((weights * (spread + errors)) ** 2))
-    share = float(np.mean(forecast / expected))
-    return Misfit(name, len(weights), ratio, share, excess, variance, *sizes)
+    return Misfit(
+        name=name,
+        rows=len(weights),
+        ratio=ratio,
+        spread_share=float(np.mean(forecast / expected)),
+        excess=float(weights @ (innovations**2 - spread - errors)),
+        excess_variance=2 * float(np.sum((weights * (spread + errors)) ** 2)),
+        spread=float(weights @ spread),
+        errors=float(weights @ errors),
+    )
 
 
 def pool_misfits(misfits: Sequence[Misfit]) -> dict[str, Misfit]:
     """One Misfit for each variable, out of those of the independent parts of an analysis."""
     pooled = {}
-    for name in dict.fromkeys(own.name for own in misfits):
-        rows, ratio, share, *sums = np.transpose([own[1:] for own in misfits if own.name == name])
-        means = (float(np.average(values, weights=rows)) for values in (ratio, share))
-        pooled[name] = Misfit(name, int(rows.sum()), *means, *map(math.fsum, sums))
+    for name in dict.fromkeys(misfit.name for misfit in misfits):
+        parts = [misfit for misfit in misfits if misfit.name == name]
+        rows = [part.rows for part in parts]
+        pooled[name] = Misfit(
+            name=name,
+            rows=sum(rows),
+            ratio=float(np.average([part.ratio for part in parts], weights=rows)),
+            spread_share=float(np.average([part.spread_share for part in parts], weights=rows)),
+            excess=math.fsum(part.excess for part in parts),
+            excess_variance=math.fsum(part.excess_variance for part in parts),
+            spread=math.fsum(part.spread for part in parts),
+            errors=math.fsum(part.errors for part in parts),
+        )
     return pooled
