@@ -54,12 +54,12 @@ def interpolation(field, observations):
     return RegularGridInterpolator([field[dim].values for dim in dims], identity)(where)
 
 
-def mean_increment(cross, own, operator, errors, innovation):
+def mean_increment(cross, prior, operator, errors, innovation):
     """B H' (H B H' + R)^-1 d."""
     return (
         cross
         @ operator.T
-        @ np.linalg.solve(operator @ own @ operator.T + errors, np.asarray(innovation))
+        @ np.linalg.solve(operator @ prior @ operator.T + errors, np.asarray(innovation))
     )
 
 

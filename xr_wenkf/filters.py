@@ -12,9 +12,12 @@ class Choice:
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        values = ((field, getattr(self, field.name)) for field in fields)
-        given = [(field.name, value) for field, value in values if value != field.default]
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given)})"
+        given = [
+            f"{field.name}={setting!r}"
+            for field in fields
+            if (setting := getattr(self, field.name)) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 Kind = TypeVar("Kind", covariant=True)

@@ -56,8 +56,10 @@ def test_an_increment_passes_a_strait_and_ignores_small_islands():
         islands.wenkf.innovations(data).predicted.values
         == whole.wenkf.innovations(data).predicted.values
     ]
-    free, found = (increment(e, e.wenkf.assimilate(data, **options)).h for e in (whole, islands))
-    assert (found - free).std() < 0.05 * free.std()
+    free, with_islands = (
+        increment(e, e.wenkf.assimilate(data, **options)).h for e in (whole, islands)
+    )
+    assert (with_islands - free).std() < 0.05 * free.std()
 
 
 def test_land_under_one_variable_is_no_barrier_where_another_has_values():

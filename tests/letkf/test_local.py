@@ -35,9 +35,9 @@ def letkf(field, observed, data, error, tapers, update="square_root"):
     """`tapers` is (point of the field, observation)."""
     predicted = observed.values.reshape(len(observed), -1) @ dense.interpolation(observed, data).T
     innovation = (data.values - predicted.mean(0)) / error
-    own = dense.anomalies(field)
+    anomalies = dense.anomalies(field)
     return field.values + dense.local_increments(
-        own, dense.anomalies(predicted) / error, innovation, tapers, len(own), update
+        anomalies, dense.anomalies(predicted) / error, innovation, tapers, len(anomalies), update
     ).reshape(field.shape)
 
 
@@ -80,10 +80,13 @@ def test_levels_are_tapered_from_each_observation():
 def test_shifted_members_match_dense_algebra(update, limit):
     ensemble = line(24, 6, periodic=True)[["u"]]
     ensemble = ensemble.copy(data={"u": (ensemble.u / ensemble.u.std("member")).values})
-    data, own = scattered(ensemble, "u", 40), dense.anomalies(ensemble.u)
+    data = scattered(ensemble, "u", 40)
+    anomalies = dense.anomalies(ensemble.u)
     method = wk.Local(7, shift=2, weight=0.4)
     analysis = ensemble.wenkf.assimilate(data, error_std=0.5, method=method, update=update)
-    expanded = np.vstack([0.4**0.5 * own, *(0.3**0.5 * np.roll(own, s, 1) for s in (2, -2))])
+    expanded = np.vstack(
+        [0.4**0.5 * anomalies, *(0.3**0.5 * np.roll(anomalies, s, 1) for s in (2, -2))]
+    )
     operator = dense.interpolation(ensemble.u, data) / 0.5
     apart = (np.arange(24)[:, None] - data.x.values + 12) % 24 - 12
     innovation = data.values / 0.5 - operator @ ensemble.u.values.mean(0)
@@ -220,9 +223,9 @@ def test_the_holdout_errors_are_those_of_leaving_each_member_out(shifts):
         noise = np.mean((gain @ draws.T) ** 2, 1)
         expected += (members - 1) * (gain @ y_true - x_true) ** 2 + noise
     columns = np.vstack([seen.reshape(-1, 20), draws]) * np.sqrt(taper)
-    found = holdout_errors((columns @ columns.T)[None], 4, target.reshape(1, -1, 2), factors)[0]
+    errors = holdout_errors((columns @ columns.T)[None], 4, target.reshape(1, -1, 2), factors)[0]
     # A member lies N / (N - 1) times as far from the others' mean as from the mean of all.
-    np.testing.assert_allclose(found * members / (members - 1), expected / members)
+    np.testing.assert_allclose(errors * members / (members - 1), expected / members)
 
 
 def deep(members, widths, seed=0):
@@ -323,10 +326,11 @@ def test_adaptive_inflation_leaves_a_region_that_is_never_observed(method, make)
     ensemble = 0.2 * make(nx=90)
     name = next(iter(ensemble))
     data = [gridded(ensemble, name, seed)[..., :15] for seed in range(4)]
-    *_, last = wk.cycle(
+    cycles = wk.cycle(
         ensemble, lambda e: e, data, error_std=1.0, inflation="adaptive", method=method, seed=0
     )
-    assert float(last.history.split("adaptive:")[1]) > 1.01
+    *_, last = cycles
+    assert cycles.history.inflation[-1] > 1.01
     growth = (last.std("member") / ensemble.std("member"))[name]
     np.testing.assert_allclose(growth[..., 60:], 1, atol=1e-9)
     options = {"error_std": 1.0, "method": method, "seed": 0, "calibrate": False}
@@ -429,8 +433,8 @@ def test_auto_shifts_only_the_mean_of_a_large_ensemble_and_loses_nothing_by_it()
     assert method.anomaly_power
     assert parse_method(repr(method)) == method
     quick, full = (
-        state.wenkf.assimilate(data, error_std=0.4, method=own).t
-        for own in (method, replace(method, anomaly_power=None))
+        state.wenkf.assimilate(data, error_std=0.4, method=variant).t
+        for variant in (method, replace(method, anomaly_power=None))
     )
     assert (quick - full).mean("member").std() < 0.01 * (full - state.t).mean("member").std()
     np.testing.assert_allclose(quick.std("member").mean(), full.std("member").mean(), 0.1)

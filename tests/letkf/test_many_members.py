@@ -23,20 +23,20 @@ def test_solving_in_the_update_gives_what_the_weights_do(shrink, shift, update, 
     held = state.wenkf.assimilate(data := scattered(state, "t", count), **options)
     shrink(held_members=0, held_weight_bytes=0)
     for given in (state, state.chunk(level=2)):
-        found = given.wenkf.assimilate(data, **options)
-        xr.testing.assert_allclose(found, held, atol=0.03 if shift else 1e-7)
+        deferred = given.wenkf.assimilate(data, **options)
+        xr.testing.assert_allclose(deferred, held, atol=0.03 if shift else 1e-7)
 
 
 def test_three_thousand_members_come_near_the_plain_filter_in_little_memory():
-    state = plane(10, 12, members=3000).assign(rate=lambda own: own.u.mean(["y", "x"]))
+    state = plane(10, 12, members=3000).assign(rate=lambda dataset: dataset.u.mean(["y", "x"]))
     data = scattered(state, "u", 30)
     tracemalloc.start()
     analysis = state.wenkf.assimilate(data, error_std=1, calibrate=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3000**2 * 8  # less than one matrix of the members
-    operator, own = dense.interpolation(state.u, data), dense.anomalies(state.u)
-    prior = own.T @ own
+    operator, anomalies = dense.interpolation(state.u, data), dense.anomalies(state.u)
+    prior = anomalies.T @ anomalies
     gain = np.linalg.solve(operator @ prior @ operator.T + np.eye(30), operator @ prior).T
     mean = state.u.values.mean(0).ravel()
     change = gain @ (data.values - operator @ mean)

@@ -10,7 +10,7 @@ from xr_wenkf.numerics.arrays import Array, Points
 from xr_wenkf.numerics.geometry.neighbours import build_tree
 
 _NEAR, _FAR = 0.3, 0.6  # radii from a seam, between which the share falls from all to none
-_HARMLESS, _HARMFUL = 0.02, 0.1  # shares of the taper that land takes
+_HARMLESS, _HARMFUL = 0.02, 0.1  # parts of the taper cut off by land, for a share of 0 and of 1
 
 
 def share_by_seams(points: Points, grid: GridPoints, metric: Metric, lengths: Array) -> Array:

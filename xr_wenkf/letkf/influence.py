@@ -34,20 +34,21 @@ def compute_influence(
         return total
     sites, size, table = inputs.sites, inputs.update.size, inputs.table.rows
     search = sites.search(inputs.nodes.lengths, inputs.nodes.waters)
-    sets, places = select_used(innovations), sites.places
+    sets = select_used(innovations)
     signal = np.einsum("pk,pk->p", table[:, :size], table[:, :size])
     starts = np.cumsum([len(rows) for rows in sets])[:-1]
-    for rows, own in zip(sets[:first], np.split(places, starts), strict=False):
-        # Evenly through the rows in the order of their signal, which sets most of their influence.
-        own = own[np.argsort(signal[own], kind="stable")]
-        count = min(len(own), max(_SAMPLED_ROWS // parts, _SAMPLED_IN_A_PART))
-        sample = own[((np.arange(count) + 0.5) * len(own) / count).astype(int)]
+    for rows, places in zip(sets[:first], np.split(sites.places, starts), strict=False):
+        # Sample evenly in the order of the signal, which sets most of an observation's influence.
+        ranked = places[np.argsort(signal[places], kind="stable")]
+        count = min(len(ranked), max(_SAMPLED_ROWS // parts, _SAMPLED_IN_A_PART))
+        sample = ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
         row, points, levels, shares = _pair_with_nodes(inputs, rows, sample)
         for part in np.array_split(np.arange(len(row)), len(row) * size**2 // _VALUES_AT_ONCE + 1):
-            tapers, y = search.tapers(points[part])[0], table[row[part], :size]
+            tapers = search.tapers(points[part])[0]
+            y = table[row[part], :size]
             products = node_products(inputs.table, tapers, levels[part], inputs.vertical_radius)
             solved = apply_covariance(products[:, :size, :size], y[..., None])[..., 0]
-            total[rows.name] += shares[part] @ np.sum(y * solved, axis=1) * len(own) / count
+            total[rows.name] += shares[part] @ np.sum(y * solved, axis=1) * len(ranked) / count
     return total
 
 
@@ -56,22 +57,27 @@ def _pair_with_nodes(inputs: NodeInputs, rows: Innovations, sample: Array) -> li
 
     Observations without a position or a level are paired with the nodes in rotation.
     """
-    sites, nodes, count = inputs.sites, inputs.nodes, len(sample)
-    near, across = np.resize(np.arange(len(nodes.points)), (count, 1)), np.ones((count, 1))
+    sites, nodes, metric = inputs.sites, inputs.nodes, inputs.sites.metric
+    count = len(sample)
+    near = np.resize(np.arange(len(nodes.points)), (count, 1))
+    across = np.ones((count, 1))
     if rows.origin.has_place:
-        site, metric = np.searchsorted(sites.starts, sample, "right") - 1, sites.metric
-        stencil = nodes.stencil(points := metric.scale(sites.points[site], nodes.lengths), metric)
-        near, periods = stencil.columns, metric.periods / nodes.lengths
+        site = np.searchsorted(sites.starts, sample, "right") - 1
+        points = metric.scale(sites.points[site], nodes.lengths)
+        stencil = nodes.stencil(points, metric)
+        near = stencil.columns
+        periods = metric.periods / nodes.lengths
         chords = separation(points[:, None], nodes.points[near], periods)
         distance = metric.arc(chords, nodes.lengths)
         across = stencil.weights * gaspari_cohn(distance)
-    levels, upward = np.resize(nodes.levels, (count, 1)), np.ones((count, 1))
+    levels = np.resize(nodes.levels, (count, 1))
+    upward = np.ones((count, 1))
     if rows.origin.has_level:
-        own = sites.levels[sample, None]
-        height = np.interp(own, nodes.levels, np.arange(len(nodes.levels)))
+        observed_levels = sites.levels[sample, None]
+        height = np.interp(observed_levels, nodes.levels, np.arange(len(nodes.levels)))
         levels = nodes.levels[np.hstack([np.floor(height), np.ceil(height)]).astype(int)]
         upward = np.hstack([1 - height % 1, height % 1])
-        upward *= gaspari_cohn(np.abs(levels - own) / inputs.vertical_radius)
+        upward *= gaspari_cohn(np.abs(levels - observed_levels) / inputs.vertical_radius)
     shares = across[:, :, None] * upward[:, None]
     row, node, level = np.nonzero(shares)
     places = nodes.points[near[row, node]]

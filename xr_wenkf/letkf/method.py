@@ -101,7 +101,7 @@ class Local(Choice):
 
 def _check_radius(radius: object) -> object:
     if isinstance(radius, Mapping):
-        return {key: _check_radius(item) for key, item in radius.items()}
+        return {axis: _check_radius(length) for axis, length in radius.items()}
     if isinstance(radius, str):
         parse_length("radius", radius)
     elif np.ndim(radius) == 1:  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ from xr_wenkf.letkf.kernels.etkf import Update, solve_nodes
 from xr_wenkf.letkf.kernels.mean import Split, solve_split_nodes
 from xr_wenkf.letkf.kernels.reduced import find_increments, list_rows
 from xr_wenkf.letkf.kernels.tables import Table, Tapers
-from xr_wenkf.letkf.kernels.zolotarev import square_root_ladder
+from xr_wenkf.letkf.kernels.zolotarev import square_root_fractions
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.sites import WIDE_SPACING, Sites, SiteSearch
 from xr_wenkf.letkf.thinning import Nodes, thin_to_nodes
@@ -34,9 +34,10 @@ _WORK_MATRICES = 32  # as large as a node's weights, that its solve needs
 _PAIRS_AT_ONCE = 2**16  # of a node and a site, if the sites lie evenly
 _VALUES_AT_ONCE = 2**19  # of the weights
 _SQUARE_ROOT_TOLERANCE = 2e-2  # of the analysis spread, unless all else is exact in float64
-# For a mean that is solved by iteration: its `Split.tolerance` and `Table.faint`. Nodes that are
+# For a mean that is solved by iteration: its `Split.tolerance` and `Table.cutoff`. Nodes that are
 # further apart than `_FINE_SPACING` lose more by their interpolation than by the coarse values.
-_FINE, _COARSE, _FINE_SPACING = (2e-5, 0.01), (1e-3, 0.04), 0.3
+_FINE, _COARSE = (2e-5, 0.01), (1e-3, 0.04)
+_FINE_SPACING = 0.3
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,10 @@ class NodeInputs:
 
     @property
     def is_deferred(self) -> bool:
-        """Whether the members are so many that no weights are held, and the update solves."""
+        """Whether the weights are too large to store, so that nodes are solved in the update."""
         count = max(len(self.nodes.points) * len(self.nodes.levels), _WORK_MATRICES)
-        each = self.update.size * self.update.members * self.table.rows.itemsize
-        return count * each > self.limits.limit_weights(self.update.members)
+        node_bytes = self.update.size * self.update.members * self.table.rows.itemsize
+        return count * node_bytes > self.limits.limit_weights(self.update.members)
 
 
 class Deferred(NamedTuple):
@@ -76,11 +77,15 @@ class Deferred(NamedTuple):
             return 0.0
         if not split:
             return find_increments(anomalies, table.rows[rows], tapers, update)
-        only_mean = update._replace(own=0.0, draws=False)
-        narrow = split.table.rows[rows] * (np.arange(split.table.rows.shape[1]) != update.members)
-        known = narrow, tapers ** (split.quarters / 4), split.update
-        about = find_increments(split.factor * anomalies[:, : update.members], *known)
-        return about + find_increments(anomalies, table.rows[rows], tapers, only_mean)
+        only_mean = update._replace(anomaly_factor=0.0, draws=False)
+        is_innovation = np.arange(split.table.rows.shape[1]) == update.members
+        about_the_mean = find_increments(
+            anomalies=split.factor * anomalies[:, : update.members],
+            rows=split.table.rows[rows] * ~is_innovation,
+            tapers=tapers ** (split.power_in_quarters / 4),
+            update=split.update,
+        )
+        return about_the_mean + find_increments(anomalies, table.rows[rows], tapers, only_mean)
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,10 @@ def place_nodes(
     if letkf is None:
         return None
     nodes = thin_to_nodes(locator, letkf.method, letkf.vertical_radius, coast)
-    return nodes.by_region(*regions) if regions else nodes
+    if not regions:
+        return nodes
+    cut, count = regions
+    return nodes.by_region(cut, count)
 
 
 def gather_inputs(
@@ -121,50 +129,61 @@ def gather_inputs(
     method = letkf.method
     update, members = letkf.update, innovations[0].members
     size = max(len(rows.anomalies) for rows in innovations)
-    factors, draws = shift_factors(size // members, method._weight), update == "stochastic"
+    factors = shift_factors(size // members, method._weight)
+    draws = update == "stochastic"
     dtype = np.result_type(*(rows.anomalies for rows in innovations))
     on_columns = (letkf.inflation.factor * np.repeat(factors, members))[:, None].astype(dtype)
 
     def columns(rows: Innovations, shifted: bool, draws: bool) -> list[Array]:
-        whiten, factor = rows.correlation().whiten, letkf.inflation.factor
-        predicted = whiten(rows.predicted(shifted)) * (
-            on_columns if shifted else dtype.type(factor)
-        )
-        found = [predicted, whiten(rows.innovation()[None])]
+        whiten = rows.correlation().whiten
+        factor = on_columns if shifted else dtype.type(letkf.inflation.factor)
+        blocks = [whiten(rows.predicted(shifted)) * factor, whiten(rows.innovation()[None])]
         if draws:
             normal = draw_normal(letkf.seed, rows.identity, members)
-            found.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
-        return found
+            blocks.append(rows.noise * (normal - normal.mean(0, dtype=dtype)))
+        return blocks
 
     def tabulate(size: int, draws: bool) -> Table:
-        own = partial(columns, shifted=size > members, draws=draws)
-        table = sites.table(innovations, own, size + 1 + draws * members, dtype, method.spacing)
+        make_columns = partial(columns, shifted=size > members, draws=draws)
+        width = size + 1 + (members if draws else 0)
+        table = sites.table(innovations, make_columns, width, dtype, method.spacing)
         return table._replace(tapered=size + 1) if draws else table
 
     is_split = bool(method.anomaly_power) and size > members
     exact = dtype.itemsize == 8 and size == members
-    ladder = square_root_ladder(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
-    own = math.sqrt(members - 1) * (0.5 if update == "denkf" else 1)
-    kind = Update(members, members, draws, own, ladder if update == "square_root" else ladder[:0])
-    split, table = None, tabulate(size, draws and not is_split)
+    fractions = square_root_fractions(1e-9 if exact else _SQUARE_ROOT_TOLERANCE)
+    anomaly_factor = math.sqrt(members - 1) * (0.5 if update == "denkf" else 1)
+    unshifted = Update(
+        members=members,
+        size=members,
+        draws=draws,
+        anomaly_factor=anomaly_factor,
+        fractions=fractions if update == "square_root" else fractions[:0],
+    )
+    table = tabulate(size, draws and not is_split)
+    split = None
     if is_split and method.anomaly_power:
-        quarters, narrow = round(4 * method.anomaly_power), tabulate(members, draws)
-        tolerance, faint = _COARSE if (method.spacing or 0) > _FINE_SPACING else _FINE
+        tolerance, cutoff = _COARSE if (method.spacing or 0) > _FINE_SPACING else _FINE
         split = Split(
-            size, narrow, kind._replace(has_mean=False), quarters, 1 / factors[0], tolerance
+            size=size,
+            table=tabulate(members, draws),
+            update=unshifted._replace(has_mean=False),
+            power_in_quarters=round(4 * method.anomaly_power),
+            factor=1 / factors[0],
+            tolerance=tolerance,
         )
-        table = table._replace(faint=faint)
+        table = table._replace(cutoff=cutoff)
     return NodeInputs(
-        nodes,
-        sites,
-        sites.search(nodes.lengths, nodes.waters),
-        table,
-        kind._replace(size=size, own=own / factors[0]),
-        split,
-        float(letkf.vertical_radius or math.inf),
-        locator.grids[0],
-        locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
-        limits,
+        nodes=nodes,
+        sites=sites,
+        search=sites.search(nodes.lengths, nodes.waters),
+        table=table,
+        update=unshifted._replace(size=size, anomaly_factor=anomaly_factor / factors[0]),
+        split=split,
+        vertical_radius=float(letkf.vertical_radius or math.inf),
+        grid=locator.grids[0],
+        is_packed=locator.slabs.is_cut and dtype.itemsize == 4 and nodes.spacing >= WIDE_SPACING,
+        limits=limits,
     )
 
 
@@ -175,47 +194,51 @@ def solve_layer(
     if inputs is None:
         return None
     nodes, search, update = inputs.nodes, inputs.search, inputs.update
+    table, vertical_radius = inputs.table, inputs.vertical_radius
     points = nodes.points[np.array_split(chosen, parts)[part]]
     levels = levels_in(layer, nodes.levels)
     shape = len(points), len(levels)
-    dtype = inputs.table.rows.dtype
+    dtype = table.rows.dtype
     scales, coverage = np.ones(shape, dtype), np.zeros(shape)
     share = share_by_seams(points, inputs.grid, inputs.sites.metric, nodes.lengths)
 
     def find_tapers(run: slice) -> Tapers:
         tapers = search.tapers(points[run])
         if nodes.waters:
-            sums = [search.matrix(taper).sum(1) for taper in tapers]
+            by_water, straight = (search.matrix(taper).sum(1) for taper in tapers)
             inshore = nodes.waters.inshore(points[run])
-            share[run] = np.maximum(share[run], share_by_land(sums[0], sums[1], inshore))
+            share[run] = np.maximum(share[run], share_by_land(by_water, straight, inshore))
         return tapers[0]
 
     if inputs.is_deferred:
         deferred = Deferred(inputs, find_tapers(slice(None)))
         for node, height in np.ndindex(shape):
-            known = deferred.tapers, node, float(levels[height]), inputs.vertical_radius
-            coverage[node, height] = list_rows(inputs.table, *known)[1].max(initial=0)
+            level = float(levels[height])
+            _, row_tapers = list_rows(table, deferred.tapers, node, level, vertical_radius)
+            coverage[node, height] = row_tapers.max(initial=0)
         progress.advance(1)
         return NodeWeights(levels, deferred, scales, coverage, share)
     size = update.members + update.size // update.members - 1 if inputs.split else update.size
     weights = np.zeros((*shape, size, update.members), "i2" if inputs.is_packed else dtype)
 
     def work(run: slice) -> None:
-        known = inputs.table, find_tapers(run), levels, inputs.vertical_radius
-        found = np.zeros(weights[run].shape, dtype) if inputs.is_packed else weights[run]
+        tapers = find_tapers(run)
+        solved = np.zeros(weights[run].shape, dtype) if inputs.is_packed else weights[run]
         if inputs.split:
-            solve_split_nodes(*known, inputs.split, found, coverage[run])
+            solve_split_nodes(
+                table, tapers, levels, vertical_radius, inputs.split, solved, coverage[run]
+            )
         else:
-            solve_nodes(*known, update, found, coverage[run])
+            solve_nodes(table, tapers, levels, vertical_radius, update, solved, coverage[run])
         if inputs.is_packed:
-            scales[run] = np.maximum(np.abs(found).max((2, 3)) / np.iinfo("i2").max, 1e-30)
-            weights[run] = np.rint(found / scales[run, :, None, None])
+            scales[run] = np.maximum(np.abs(solved).max((2, 3)) / np.iinfo("i2").max, 1e-30)
+            weights[run] = np.rint(solved / scales[run, :, None, None])
 
     if all(shape) and len(inputs.sites.points):
-        among = len(chosen if nodes.edges else nodes.points)
-        seen = len(inputs.sites.points) / among / max(nodes.spacing, 0.1) ** 2 * np.pi
-        room = min(_PAIRS_AT_ONCE / seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))
-        longest = max(int(room), 4)
+        node_count = len(chosen if nodes.edges else nodes.points)
+        sites_seen = len(inputs.sites.points) / node_count / max(nodes.spacing, 0.1) ** 2 * np.pi
+        at_once = min(_PAIRS_AT_ONCE / sites_seen, _VALUES_AT_ONCE / math.prod(weights.shape[1:]))
+        longest = max(int(at_once), 4)
         run_slices(work, len(points), longest, lambda count: progress.advance(count / len(points)))
     else:
         progress.advance(1)

@@ -18,7 +18,7 @@ from xr_wenkf.observations.innovations import Innovations, select_used
 from xr_wenkf.observations.locator import Locator
 from xr_wenkf.observations.windows import Window
 
-_TRIALS = 1600  # points times members, and half as many again without shifts
+_TRIALS = 1600  # probes times members. Without shifts there are 1.5 times as many
 _MEMBERS = range(4, 101)  # with fewer none can be held out; with more the first guess serves
 
 
@@ -48,19 +48,22 @@ class Probes:
         `moves_mean` is false where the LETKF updates only the anomalies. Its radii then matter
         less, and are tried at half as many probes.
         """
-        chosen = mixture.larger_part if mixture else np.asarray
+        select = mixture.larger_part if mixture else np.asarray
         sets = [
             replace(rows, anomalies=np.zeros(0)) for rows in innovations if rows.origin.has_place
         ]
-        members, steps = len(chosen(np.zeros(innovations[0].members))), method._steps(locator.grid)
+        members = len(select(np.zeros(innovations[0].members)))
+        steps = method._steps(locator.grid)
         if members not in _MEMBERS or not (sets := select_used(sets)):
             return None
         cells = math.prod(line.size for line in locator.grid.lines) * (locator.top + 1)
         trials = _TRIALS * (1 if any(steps) else 1.5) * (1 if moves_mean else 0.5)
         count = math.ceil(min(trials / members, cells))
         points = _scatter(sets, sample, locator, count)
-        sample = [(w, replace(planes, anomalies=chosen(planes.anomalies))) for w, planes in sample]
-        by_variable = [_read_targets(points, *pair, steps, locator.top) for pair in sample]
+        by_variable = []
+        for window, planes in sample:
+            selected = replace(planes, anomalies=select(planes.anomalies))
+            by_variable.append(_read_targets(points, window, selected, steps, locator.top))
         targets = np.stack(by_variable, -1)
         where = locator.grids[0].at([index * 1.0 for index in points.indices])
         kept = targets.any((1, 2)) & np.isfinite(where).all(1)
@@ -79,16 +82,17 @@ def _scatter(
 ) -> _Points:
     """Draw points near observations, up to one observation spacing away, cycling the levels."""
     lines, window = locator.grid.lines, sample[0][0]
-    levels = np.resize(np.sort(max((own.levels for own, _ in sample), key=len)), count).clip(0)
+    sampled_levels = max((sampled.levels for sampled, _ in sample), key=len)
+    levels = np.resize(np.sort(sampled_levels), count).clip(0)
     if mesh := mesh_of(lines):
         return _scatter_on_mesh(mesh, [locator.sites(rows)[0] for rows in sets], levels)
     sizes = np.array([line.size for line in lines])
-    found = []
+    positions = []
     for rows in sets:
-        own = np.array([line.size for line in locator.sources[rows.source].lines])
-        found.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / own)
+        source_sizes = np.array([line.size for line in locator.sources[rows.source].lines])
+        positions.append(np.stack(rows.positions[-len(lines) :], -1) * sizes / source_sizes)
     observed = np.zeros(sizes, bool)
-    observed[tuple(join(found, 0).astype(int).clip(0, sizes - 1).T)] = True
+    observed[tuple(join(positions, 0).astype(int).clip(0, sizes - 1).T)] = True
     sites = np.argwhere(observed)
     inside = np.ones(len(sites), bool)
     for axis, span in enumerate(window.tile.spans):
@@ -101,7 +105,8 @@ def _scatter(
     apart, near = (array[:, -1:] for array in neighbours)
     steps = np.abs(sites[near[:, 0]] - chosen)
     reach = np.where([line.periodic for line in lines], np.minimum(steps, sizes - steps), steps)
-    reach, area = reach.max(1, keepdims=True), apart[:, 0] ** min(len(lines), 2)
+    reach = reach.max(1, keepdims=True)
+    area = apart[:, 0] ** min(len(lines), 2)
     bits = hash_into(np.arange(chosen.size, dtype=np.uint64), 0).reshape(chosen.shape)
     moved = np.round(chosen + 0.5 + reach * (bits / 2.0**63 - 1)).astype(int)
     indices = [
@@ -112,7 +117,8 @@ def _scatter(
 
 
 def _scatter_on_mesh(mesh: Mesh, places: list[Array], levels: Array) -> _Points:
-    count, sites = len(levels), np.unique(mesh.nearest(join(places, 0))[1])
+    count = len(levels)
+    sites = np.unique(mesh.nearest(join(places, 0))[1])
     chosen = sites[((np.arange(count) + 0.5) * len(sites) / count).astype(int)]
     tree = build_tree(mesh.points[sites], np.zeros(1))
     apart = tree.query(mesh.points[chosen], [min(5, len(sites))])[0][:, 0]
@@ -130,7 +136,8 @@ def _read_targets(
 ) -> Array:
     """The anomalies (probe, shifted member) of one variable; zero on levels that it lacks."""
     apart = np.abs(points.levels[:, None] - window.levels)
-    near, local = apart.min(1) <= max(top / 10, 0.5), [apart.argmin(1)]
+    near = apart.min(1) <= max(top / 10, 0.5)
+    local = [apart.argmin(1)]
     for index, span, line in zip(points.indices, window.tile.spans, window.grid, strict=True):
         if not span.is_whole:
             index, inside, _ = span.local(index, line.size)

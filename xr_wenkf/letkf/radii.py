@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from xr_wenkf.aliases import Lengths
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.probes import Probes
 from xr_wenkf.letkf.scales import Scales
@@ -63,29 +64,47 @@ def _count_nodes(locator: Locator, radii: Array, vertical: float, spacing: float
 def _search(
     validation: CrossValidation, locator: Locator, given: Local, radii: Array, vertical: float
 ) -> tuple[float, float, float]:
-    """SiteSearch in turn for the best factor on the radii, vertical radius and shift weight.
+    """Search in turn for the best factor on the radii, vertical radius and shift weight.
 
-    Members that were cycled together predict each other from further off than they predict the
-    truth, above all where each analysis reduces the error little. So the smaller that reduction,
-    the tighter the upper limits on the radii and on the weight of the unshifted members.
+    Members that were cycled together are correlated with each other over longer distances than with
+    the truth, above all where each analysis reduces the error little. So the smaller that
+    reduction, the tighter the upper limits on the radii and on the weight of the unshifted members.
     """
     lengths, lines = locator.metric.lengths(radii.tolist()), locator.grid.lines
-    error = cache(lambda factor, *others: validation.error(factor * lengths, *others))
+
+    @cache
+    def error(factor: float, vertical_radius: float, weight: float) -> float:
+        return validation.error(factor * lengths, vertical_radius, weight)
+
     weight = given.weight or (_FIRST_WEIGHT if given.shift else 1.0)
     reduction = max(1 - math.exp(error(1, vertical, weight)), 0)
     is_a_line = locator.metric.rank == 1
     longest = max(lines[0].size / radii[0], 1) if is_a_line else 0.8 + 1.25 * reduction
-    limits = min(1 / radii.max(), longest), longest
-    factor, near = _minimize(lambda f: error(f, vertical, weight), 1, _RADIUS_STEP, *limits)
-    level = vertical
+    # Each search starts from values that the last one tried, whose products are cached.
+    factor, tried_factor = _minimize(
+        lambda trial: error(trial, vertical, weight),
+        start=1,
+        step=_RADIUS_STEP,
+        low=min(1 / radii.max(), longest),
+        high=longest,
+    )
+    tried_vertical = vertical
     if math.isfinite(vertical) and not given.vertical_radius:
-        limits = min(1.5, vertical), (1 + 2 * reduction) * vertical
-        vertical, level = _minimize(
-            lambda v: error(near, v, weight), vertical, _VERTICAL_STEP, *limits
+        vertical, tried_vertical = _minimize(
+            lambda trial: error(tried_factor, trial, weight),
+            start=vertical,
+            step=_VERTICAL_STEP,
+            low=min(1.5, vertical),
+            high=(1 + 2 * reduction) * vertical,
         )
     if given.shift and not given.weight:
-        limits = 0.3, 1 / max(0.75 - reduction, 0.1) - 1
-        odds = _minimize(lambda x: error(near, level, x / (1 + x)), 1, _ODDS_STEP, *limits)[0]
+        odds, _ = _minimize(
+            lambda trial: error(tried_factor, tried_vertical, trial / (1 + trial)),
+            start=1,
+            step=_ODDS_STEP,
+            low=0.3,
+            high=1 / max(0.75 - reduction, 0.1) - 1,
+        )
         weight = odds / (1 + odds)
     return min(factor * 1.05, longest), vertical, weight  # a little more, for the member held out
 
@@ -96,7 +115,8 @@ def guess_radii(scales: Scales, locator: Locator) -> tuple[Array, float]:
     The best taper is one half where the squared correlation falls to its sampling error, and
     Gaspari-Cohn is one half at a third of its radius. This is that rule for a Gaussian correlation.
     """
-    factor, steps = 3 * math.sqrt(math.log2(max(scales.members - 1, 2))), locator.metric.steps
+    factor = 3 * math.sqrt(math.log2(max(scales.members - 1, 2)))
+    steps = locator.metric.steps
     radii = factor * scales.horizontal
     if locator.metric.joint and len(radii) > 1:
         radii[-2:] = math.sqrt(np.prod(radii[-2:] * steps[-2:])) / steps[-2]
@@ -107,20 +127,24 @@ def _round_choice(
     given: Local, locator: Locator, radii: Array, vertical: float, weight: float
 ) -> Local:
     """Round the radii and the weight to two digits, so that `history` holds them exactly."""
-    metric, radius = locator.metric, {}
-    for role, steps in zip(locator.grid.roles, radii, strict=True):
-        radius[role] = float(f"{steps:.2g}")
-    lone = radius[locator.grid.roles[-1]] if len(set(radius.values())) == 1 else radius
-    kilometres = (
-        f"{float(f'{radii[-1] * metric.steps[-2:][0]:.2g}'):g} km" if metric.spherical else None
-    )
+    metric, roles = locator.metric, locator.grid.roles
+    by_role = {role: _two_digits(steps) for role, steps in zip(roles, radii, strict=True)}
+    radius: Lengths = by_role
+    if metric.spherical and len(radii) <= 2:
+        radius = f"{_two_digits(radii[-1] * metric.steps[-2:][0]):g} km"
+    elif len(set(by_role.values())) == 1:
+        radius = by_role[roles[-1]]
+    vertical_radius = _two_digits(vertical) if math.isfinite(vertical) else None
     return replace(
         given,
-        radius=kilometres if kilometres and len(radii) <= 2 else lone,
-        vertical_radius=given.vertical_radius
-        or (float(f"{vertical:.2g}") if math.isfinite(vertical) else None),
+        radius=radius,
+        vertical_radius=given.vertical_radius or vertical_radius,
         weight=given.weight or (round(weight, 2) if given.shift else None),
     )
+
+
+def _two_digits(number: float) -> float:
+    return float(f"{number:.2g}")
 
 
 def _minimize(
@@ -131,21 +155,23 @@ def _minimize(
     Returns the vertex of a parabola through the last three trials, and the nearest value tried.
     """
 
-    def at(rung: int) -> float:
-        return error(start * step**rung)
+    def at(power: int) -> float:
+        return error(start * step**power)
 
-    rung = 0
-    for way in (-1, 1):
-        while low < start * step**rung if way < 0 else start * step**rung < high:
-            if not at(rung + way) < at(rung):
+    power = 0
+    for direction in (-1, 1):
+        while low < start * step**power if direction < 0 else start * step**power < high:
+            if not at(power + direction) < at(power):
                 break
-            rung += way
-        if rung:
+            power += direction
+        if power:
             break
-    near = start * step**rung
-    if (rung > 0 and near > high * math.sqrt(step)) or (rung < 0 and near < low / math.sqrt(step)):
+    near = start * step**power
+    if (power > 0 and near > high * math.sqrt(step)) or (
+        power < 0 and near < low / math.sqrt(step)
+    ):
         return min(max(near, low), high), near
-    vertex = np.clip(_vertex(at(rung - 1), at(rung), at(rung + 1)), -1, 1)
+    vertex = np.clip(_vertex(at(power - 1), at(power), at(power + 1)), -1, 1)
     return float(np.clip(near * step**vertex, low, high)), near
 
 

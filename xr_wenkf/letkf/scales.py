@@ -12,7 +12,7 @@ from xr_wenkf.observations.windows import Window
 
 _HALF = 0.5  # the squared correlation at one length
 _COLUMNS = 1000
-_SHORT_LAGS = 6  # grid steps, which are mostly enough
+_SHORT_LAGS = 6  # grid steps. Longer lags are measured only if these do not reach one length
 
 SampledPlanes = list[tuple[Window, Planes]]
 
@@ -31,10 +31,13 @@ class Scales:
         varying = [(window, planes) for window, planes in sample if planes.scale.any()]
         if not varying:
             return cls(np.ones(len(sample[0][0].lines)), None, members)
-        logs = [np.log(_measure_horizontal(*pair, members)) for pair in varying]
+        logs = [np.log(_measure_horizontal(window, planes, members)) for window, planes in varying]
         horizontal = np.exp(np.mean(logs, axis=0))
-        deep = [pair for pair in varying if np.count_nonzero(pair[1].scale) > 1]
-        vertical = [_measure_vertical(*pair, members) for pair in deep]
+        vertical = [
+            _measure_vertical(window, planes, members)
+            for window, planes in varying
+            if np.count_nonzero(planes.scale) > 1
+        ]
         mean = float(np.exp(np.mean(np.log(vertical)))) if vertical else None
         return cls(horizontal, mean, members)
 
@@ -56,7 +59,8 @@ def _measure_horizontal(window: Window, planes: Planes, members: float) -> Array
 def _measure_vertical(window: Window, planes: Planes, members: float) -> float:
     flat = planes.anomalies.reshape(*planes.anomalies.shape[:2], -1)
     columns = flat[..., :: max(flat.shape[2] // _COLUMNS, 1)].astype(float).transpose(2, 1, 0)
-    products, noise = columns @ columns.mT, 1 / (members - 1)
+    products = columns @ columns.mT
+    noise = 1 / (members - 1)
     spread = np.sqrt(np.einsum("pll->pl", products))
     weight = spread[:, :, None] * spread[:, None]
     sums = (products**2 / np.maximum(weight, 1e-20)).sum(0), weight.sum(0)

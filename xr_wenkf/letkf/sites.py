@@ -29,9 +29,7 @@ class Sites:
 
     metric: Metric
     points: Points
-    starts: (
-        Indices  # where the rows of each site begin in the sorted table, and where the last ends
-    )
+    starts: Indices  # where each site's rows begin in the sorted table, and where the last ends
     places: Indices  # the table row of each usable observation, set after set
     levels: PerObservation
 
@@ -41,7 +39,8 @@ class Sites:
         sets = [replace(rows, anomalies=np.zeros(0))[_usable(rows)] for rows in sets]
         points, levels = (join(parts, 0) for parts in zip(*map(locator.sites, sets), strict=True))
         order = _sort_by([*points.T, levels, join([rows.identity for rows in sets], 0)])
-        points, places = points.take(order, 0), np.empty_like(order)
+        points = points.take(order, 0)
+        places = np.empty_like(order)
         places[order] = np.arange(len(order))
         new = np.any([along[1:] != along[:-1] for along in points.T], axis=0)
         starts = np.flatnonzero(np.append(len(order) > 0, new))
@@ -61,16 +60,19 @@ class Sites:
         At a wide node `spacing` the table lets a node skip faintly tapered observations, because
         the interpolation between nodes errs by more than those weigh.
         """
-        table, start, blocks = np.empty((len(self.places), padded_size(width)), dtype), 0, []
+        table = np.empty((len(self.places), padded_size(width)), dtype)
+        blocks = []
+        start = 0
         for rows in sets:
             usable = _usable(rows)
-            step = (
-                max(2 * CACHED_VALUES // width, _FEWEST_AT_ONCE)
-                if rows.matrix is None
-                else len(rows) + 1
-            )
-            for numbers in (usable[i : i + step] for i in range(0, len(usable), step)):
-                blocks.append((rows, numbers, self.places[start : (start := start + len(numbers))]))
+            if rows.matrix is None:
+                step = max(2 * CACHED_VALUES // width, _FEWEST_AT_ONCE)
+            else:  # correlated errors are whitened together
+                step = len(rows) + 1
+            for first in range(0, len(usable), step):
+                numbers = usable[first : first + step]
+                blocks.append((rows, numbers, self.places[start : start + len(numbers)]))
+                start += len(numbers)
 
         def work(run: slice) -> None:
             for rows, numbers, places in blocks[run]:
@@ -79,7 +81,7 @@ class Sites:
 
         run_slices(work, len(blocks), 8)
         plenty = 2 * width if (spacing or 0) >= WIDE_SPACING else len(table)
-        return Table(table, self.levels, self.starts, table.shape[1], plenty)
+        return Table(table, self.levels, self.starts, tapered=table.shape[1], plenty=plenty)
 
     def search(self, lengths: Array, waters: WaterPaths | None = None) -> "SiteSearch":
         """Index the sites for neighbour searches within the radii `lengths`."""
@@ -92,7 +94,8 @@ def _usable(rows: Innovations) -> Array:
 
 def _sort_by(keys: list[Array]) -> Array:
     """A lexicographic argsort, which sorts by each later key only where the earlier ones tie."""
-    order, tied = np.arange(len(keys[0])), np.ones(max(len(keys[0]) - 1, 0), bool)
+    order = np.arange(len(keys[0]))
+    tied = np.ones(max(len(order) - 1, 0), bool)
     for key in keys:
         ranked = key[order]
         if (tied & (ranked[1:] < ranked[:-1])).any():
@@ -119,24 +122,26 @@ class SiteSearch:
     def tapers(self, nodes: Points) -> tuple[Tapers, Tapers]:
         """The Gaspari-Cohn taper from each node to its sites: by water, and ignoring land."""
         sphere = self._metric.sphere(self._lengths)
-        reach = (
-            1.0 if sphere == np.inf or sphere < LEAST_SPHERE else 2 * sphere * np.sin(0.5 / sphere)
-        )
+        if sphere == np.inf or sphere < LEAST_SPHERE:
+            reach = 1.0
+        else:
+            reach = 2 * sphere * np.sin(0.5 / sphere)
         starts, sites, squares = self._boxes.within(nodes, reach)
         if self._waters is None and sphere >= LEAST_SPHERE:
-            return (self._taper(starts, sites, taper_chords(squares, sphere)),) * 2
+            straight = self._taper(starts, sites, taper_chords(squares, sphere))
+            return straight, straight
         distance = self._metric.arc(np.sqrt(squares, out=squares), self._lengths)
         straight = self._taper(starts, sites, gaspari_cohn(distance))
         if self._waters is None:
             return straight, straight
         origins = np.repeat(np.arange(len(nodes)), np.diff(starts))
-        ways = self._waters.distances(nodes, origins, self._cells[sites], distance, 1)
-        return self._taper(starts, sites, gaspari_cohn(ways)), straight
+        by_water = self._waters.distances(nodes, origins, self._cells[sites], distance, 1)
+        return self._taper(starts, sites, gaspari_cohn(by_water)), straight
 
     def matrix(self, tapers: Tapers) -> sparse.csr_array:
         """The tapers as a sparse matrix (node, site)."""
         shape = len(tapers.starts) - 1, len(self._boxes.order) + self._everywhere
-        return sparse.csr_array(tapers[::-1], shape)
+        return sparse.csr_array((tapers.values, tapers.sites, tapers.starts), shape)
 
     def _taper(self, starts: Array, sites: Array, values: Array) -> Tapers:
         if not values.all():
@@ -144,5 +149,6 @@ class SiteSearch:
             starts, sites, values = np.searchsorted(kept, starts), sites[kept], values[kept]
         if self._everywhere:
             sites = np.insert(sites, starts[1:], len(self._boxes.order))
-            starts, values = starts + np.arange(len(starts)), np.insert(values, starts[1:], 1)
+            values = np.insert(values, starts[1:], 1)
+            starts = starts + np.arange(len(starts))
         return Tapers(starts, sites, values)

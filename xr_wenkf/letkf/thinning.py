@@ -44,16 +44,22 @@ class Nodes:
 
     def stencil(self, points: Points, metric: Metric) -> Stencil:
         """Weights that interpolate from the nodes to `points`, without crossing land."""
-        count, periods = min(2**metric.rank, len(self.points)), metric.periods / self.lengths
-        more = 2 * count if self.waters and self.spacing and count < len(self.points) else count
-        distance, near = find_nearest(self.points, points, periods, more + 1)
-        if self.waters and more > count:
-            ends, reach = np.repeat(self.waters.cells(points), more + 1), _NODE_REACH * self.spacing
-            ways = self.waters.distances(self.points, near.ravel(), ends, distance.ravel(), reach)
-            ways = ways.reshape(near.shape)
-            ways = np.where(np.isfinite(ways).any(1, keepdims=True), ways, distance)
-            order = np.argsort(ways, axis=1, kind="stable")[:, : count + 1]
-            distance, near = (np.take_along_axis(array, order, 1) for array in (ways, near))
+        count = min(2**metric.rank, len(self.points))
+        periods = metric.periods / self.lengths
+        candidates = count
+        if self.waters and self.spacing and count < len(self.points):
+            candidates = 2 * count
+        distance, near = find_nearest(self.points, points, periods, candidates + 1)
+        if self.waters and candidates > count:
+            ends = np.repeat(self.waters.cells(points), candidates + 1)
+            reach = _NODE_REACH * self.spacing
+            by_water = self.waters.distances(
+                self.points, near.ravel(), ends, distance.ravel(), reach
+            )
+            by_water = by_water.reshape(near.shape)
+            by_water = np.where(np.isfinite(by_water).any(1, keepdims=True), by_water, distance)
+            order = np.argsort(by_water, axis=1, kind="stable")[:, : count + 1]
+            distance, near = (np.take_along_axis(array, order, 1) for array in (by_water, near))
         return fit_stencil(self.points, points, periods, distance, near)
 
 
@@ -67,7 +73,8 @@ def thin_to_nodes(
     locator: Locator, method: Local, vertical_radius: float | None, coast: Coast | None
 ) -> Nodes:
     """Thin the grid points of the updated fields to nodes, `method.spacing` radii apart."""
-    lengths, spacing = measure_radii(locator, method), method.spacing
+    lengths = measure_radii(locator, method)
+    spacing = method.spacing
     if spacing is None:
         few = math.prod(n for n, _ in locator.grid.lines) * (locator.top + 1) <= _FEW_POINTS
         spacing = 0 if few else _SPACING

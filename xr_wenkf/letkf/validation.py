@@ -1,6 +1,6 @@
 """Leave-one-member-out cross-validation of the LETKF, in closed form.
 
-Each member in turn stands for the truth, and is observed at the real places with the real errors.
+Each member in turn is the truth, with synthetic observations at the real places and errors.
 The score is how well the other members recover it at the probes, in all variables.
 """
 
@@ -21,8 +21,8 @@ from xr_wenkf.numerics.threads import run_slices
 from xr_wenkf.observations.innovations import Innovations
 
 _DRAWS = 6
-_FAINT = 0.04  # of the largest taper; it spares a third of the rows
-_MOST_SIGNAL = 30.0  # spread over error: more exact observations call for no other radius
+_CUTOFF = 0.04  # relative to the largest taper; it leaves out a third of the rows
+_MOST_SIGNAL = 30.0  # spread over error is capped here, as more precision changes no radius
 
 
 class CrossValidation:
@@ -41,32 +41,36 @@ class CrossValidation:
                 tried = mixture.larger_part(rows.anomalies)
                 rows = replace(rows, members=probes.members, anomalies=tried)
             signal = rows.inflation * rows.spread() / rows.scale
-            softer = rows.inflation / np.maximum(signal / _MOST_SIGNAL, 1)
-            predicted = rows.predicted(shifted=True) * softer.astype("f4")
+            capped_inflation = rows.inflation / np.maximum(signal / _MOST_SIGNAL, 1)
+            predicted = rows.predicted(shifted=True) * capped_inflation.astype("f4")
             draws = math.sqrt(_DRAWS / (_DRAWS - 1)) * draw_normal(0, rows.identity, _DRAWS)
             return [rows.correlation().whiten(predicted), draws]
 
-        targets, width = probes.targets, probes.targets.shape[1] + _DRAWS
+        targets = probes.targets
+        width = targets.shape[1] + _DRAWS
         table = sites.table(innovations, columns, width, np.dtype("f4"), spacing)
-        self._table = table._replace(faint=_FAINT)
+        self._table = table._replace(cutoff=_CUTOFF)
         self._sites, self._probes = sites, probes
         votes = np.sqrt(np.count_nonzero(targets.any(1), axis=0))
         # A few points of great spread would otherwise decide alone.
         variance = np.sum(targets**2, axis=1)
         typical = variance.sum(0) / np.maximum(votes**2, 1)
         self._shares = probes.areas[:, None] / np.sqrt(variance + typical + 1e-30)
-        own = np.sum(targets[:, : probes.members] ** 2, axis=1)
-        self._prior = np.sum(self._shares * own, 0) + 1e-30
+        unshifted_variance = np.sum(targets[:, : probes.members] ** 2, axis=1)
+        self._prior = np.sum(self._shares * unshifted_variance, 0) + 1e-30
         self._votes = votes / max(votes.sum(), 1)
         self._products: dict[object, list[Array]] = {}  # of the last three radii, by run
 
     def error(self, lengths: Array, vertical_radius: float, weight: float) -> float:
         """log(analysis error / forecast error), both squared, averaged over the variables."""
-        if not len((probes := self._probes).where):
+        probes = self._probes
+        count = len(probes.where)
+        if not count:
             return 0.0
-        key, count = (*lengths, vertical_radius), len(probes.where)
+        key = (*lengths, vertical_radius)
         factors = shift_factors(probes.targets.shape[1] // probes.members, weight)
-        errors, products = np.empty(probes.targets.shape[::2]), self._products.pop(key, None)
+        errors = np.empty(probes.targets.shape[::2])
+        products = self._products.pop(key, None)
         if is_new := products is None:
             products = [np.zeros(0)] * count
             search = self._sites.search(lengths)
@@ -74,8 +78,10 @@ class CrossValidation:
 
         def work(run: slice) -> None:
             if is_new:
-                where = search.tapers(points[run])[0], probes.levels[run], float(vertical_radius)
-                products[run.start] = node_products(self._table, *where)
+                tapers = search.tapers(points[run])[0]
+                products[run.start] = node_products(
+                    self._table, tapers, probes.levels[run], float(vertical_radius)
+                )
             errors[run] = holdout_errors(products[run.start], _DRAWS, probes.targets[run], factors)
 
         run_slices(work, count, 128)

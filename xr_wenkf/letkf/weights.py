@@ -10,7 +10,13 @@ from scipy import sparse
 from xr_wenkf.filters import Filter
 from xr_wenkf.grids.distances import GridPoints, is_placed
 from xr_wenkf.grids.stack import Stack
-from xr_wenkf.letkf.kernels.increments import Level, Served, add_increments, by_member, by_point
+from xr_wenkf.letkf.kernels.increments import (
+    NodesToPoints,
+    WeightLevel,
+    add_increments,
+    by_member,
+    by_point,
+)
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.letkf.nodes import Deferred, NodeWeights
 from xr_wenkf.letkf.thinning import Nodes
@@ -40,13 +46,15 @@ def build_interpolation(
         return None
     method = letkf.method
     grid, windows, core = part
-    cells = np.arange(np.prod(shape := tuple(map(len, windows)))).reshape(shape)[core]
-    points = grid.points([window[own] for window, own in zip(windows, core, strict=True)])
+    shape = tuple(map(len, windows))
+    cells = np.arange(np.prod(shape)).reshape(shape)[core]
+    points = grid.points([window[inner] for window, inner in zip(windows, core, strict=True)])
     # A field that lacks an axis has copies along it, and takes their mean.
     rows = np.broadcast_to(cells, points.shape[:-1]).ravel()
-    known = is_placed(points := points.reshape(len(rows), -1))
-    stencil = nodes.stencil(locator.metric.scale(points[known], nodes.lengths), locator.metric)
-    where = np.repeat(rows[known], stencil.columns.shape[1]), stencil.columns.ravel()
+    points = points.reshape(len(rows), -1)
+    placed = is_placed(points)
+    stencil = nodes.stencil(locator.metric.scale(points[placed], nodes.lengths), locator.metric)
+    where = np.repeat(rows[placed], stencil.columns.shape[1]), stencil.columns.ravel()
     shares = stencil.weights.ravel() * (cells.size / len(rows))
     matrix = sparse.csc_array((shares, where), (np.prod(shape), len(nodes.points)))
     matrix.eliminate_zeros()
@@ -55,9 +63,11 @@ def build_interpolation(
     return WeightInterpolation(matrix, steps, shift_factors(copies, method._weight))
 
 
-def list_used_nodes(spreadings: list[WeightInterpolation | None]) -> Indices:
+def list_used_nodes(interpolations: list[WeightInterpolation | None]) -> Indices:
     """The indices of the nodes that at least one of the interpolations uses."""
-    counts = [np.diff(each.matrix.indptr) for each in spreadings if each]
+    counts = [
+        np.diff(interpolation.matrix.indptr) for interpolation in interpolations if interpolation
+    ]
     return np.flatnonzero(np.sum(counts, axis=0))
 
 
@@ -65,39 +75,45 @@ def list_used_nodes(spreadings: list[WeightInterpolation | None]) -> Indices:
 class LocalWeights:
     """The LETKF's TileWeights: the weights at some nodes, with their interpolation to a grid."""
 
-    spreading: WeightInterpolation
+    interpolation: WeightInterpolation
     matrix: sparse.csc_array  # (point, node), for these nodes
     levels: Array
-    held: list[tuple[list[NodeWeights], int]]  # by level: the runs of nodes, and its index in them
+    # For each of `levels`: the batches of nodes of its layer, and its index in that layer.
+    by_level: list[tuple[list[NodeWeights], int]]
     sources = 1
 
     @classmethod
     def of(
-        cls, spreading: WeightInterpolation | None, chosen: Array, layers: list[list[NodeWeights]]
+        cls,
+        interpolation: WeightInterpolation | None,
+        chosen: Array,
+        layers: list[list[NodeWeights]],
     ) -> "LocalWeights | None":
         """Join the solved batches of the `chosen` nodes. None if no LETKF ran."""
-        if spreading is None:
+        if interpolation is None:
             return None
         levels, first = np.unique(join([runs[0].levels for runs in layers], 0), return_index=True)
-        held = [(runs, height) for runs in layers for height in range(len(runs[0].levels))]
-        whole = spreading.matrix
+        by_level = [(runs, height) for runs in layers for height in range(len(runs[0].levels))]
+        whole = interpolation.matrix
         starts = np.append(whole.indptr[chosen], whole.nnz)
         shape = whole.shape[0], len(chosen)
         matrix = sparse.csc_array((whole.data, whole.indices, starts), shape)
-        return cls(spreading, matrix, levels, [held[number] for number in first])
+        return cls(interpolation, matrix, levels, [by_level[number] for number in first])
 
     @property
     def dtype(self) -> np.dtype:
-        return self.held[0][0][0].scales.dtype
+        return self.by_level[0][0][0].scales.dtype
 
     def increments(self, stack: Stack) -> PlaneStack:
-        if isinstance(self.held[0][0][0].weights, Deferred):
+        if isinstance(self.by_level[0][0][0].weights, Deferred):
             return self._solve_for_increments(stack)
         members, count = stack.anomalies.shape[:2]
-        matrix, out = self.matrix, np.empty(stack.anomalies.shape, self.dtype)
+        matrix = self.matrix
+        out = np.empty(stack.anomalies.shape, self.dtype)
         starts, points = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
-        shares, heights = matrix.data.astype(self.dtype), self._heights(stack)
-        edges = np.cumsum([0, *(len(run.share) for run in self.held[0][0])])
+        shares = matrix.data.astype(self.dtype)
+        heights = self._heights(stack)
+        edges = np.cumsum([0, *(len(run.share) for run in self.by_level[0][0])])
 
         # Threads share the planes, or else the points of the only one.
         bands = thread_count() if count == 1 and out.size > CACHED_VALUES else 1
@@ -111,75 +127,87 @@ class LocalWeights:
             band: tuple[int, int],
         ) -> None:
             height, fraction = divmod(heights[plane], 1)
-            (lower, low), (upper, high) = (self.held[int(height) + up] for up in (0, fraction > 0))
-            for below, above, ends in zip(lower, upper, itertools.pairwise(edges), strict=True):
-                if ends[0] == ends[1]:
+            lower, low = self.by_level[int(height)]
+            upper, high = self.by_level[int(height) + 1 if fraction > 0 else int(height)]
+            batches = zip(lower, upper, itertools.pairwise(edges), strict=True)
+            for below, above, (first, stop) in batches:
+                if first == stop:
                     continue
-                assert not isinstance(below.weights, Deferred) and not isinstance(
-                    above.weights, Deferred
+                assert not isinstance(below.weights, Deferred)
+                assert not isinstance(above.weights, Deferred)
+                add_increments(
+                    anomalies,
+                    shifts,
+                    below=WeightLevel(
+                        below.weights, low, below.scales[:, low] * float(1 - fraction)
+                    ),
+                    above=WeightLevel(above.weights, high, above.scales[:, high] * float(fraction)),
+                    to_points=NodesToPoints(starts[first : stop + 1], points, shares, band),
+                    out=total,
                 )
-                served = Served(starts[ends[0] : ends[1] + 1], points, shares, band)
-                levels = (
-                    Level(below.weights, low, below.scales[:, low] * float(1 - fraction)),
-                    Level(above.weights, high, above.scales[:, high] * float(fraction)),
-                )
-                add_increments(anomalies, shifts, *levels, served, total)
             by_member(total, slice(*band), out, plane)
 
         def work(run: slice) -> None:
             for plane in range(count)[run]:
                 anomalies = by_point(stack.anomalies[:, plane].reshape(members, -1), self.dtype)
                 shifts = self._shifts(anomalies, stack, plane)
-                known = plane, anomalies, shifts, np.zeros(anomalies.shape, self.dtype)
-                run_together([partial(add, *known, band) for band in itertools.pairwise(bounds)])
+                total = np.zeros(anomalies.shape, self.dtype)
+                add_band = partial(add, plane, anomalies, shifts, total)
+                run_together([partial(add_band, band) for band in itertools.pairwise(bounds)])
 
         run_slices(work, count, 4)
         return out
 
     def _solve_for_increments(self, stack: Stack) -> PlaneStack:
-        """Solve each node now, for all the points and planes that it serves."""
+        """Solve each deferred node, for all the points and planes that interpolate from it."""
         members, count = stack.anomalies.shape[:2]
         anomalies = np.ascontiguousarray(np.moveaxis(stack.anomalies, 0, -1), self.dtype)
         anomalies = anomalies.reshape(count, -1, members)
-        shifts = [self._shifts(own, stack, plane) for plane, own in enumerate(anomalies)]
+        shifts = [self._shifts(anomalies[plane], stack, plane) for plane in range(count)]
         sources, factors = map(np.array, zip(*shifts, strict=True))
-        out, matrix, heights = np.zeros_like(anomalies), self.matrix, self._heights(stack)
-        for number, (runs, height) in enumerate(self.held):
+        out = np.zeros_like(anomalies)
+        matrix = self.matrix
+        heights = self._heights(stack)
+        for number, (runs, height) in enumerate(self.by_level):
             between = (1 - np.abs(heights - number)).clip(0)
             planes = np.flatnonzero(between)[:, None]
-            nodes = [(run, node) for run in runs if len(planes) for node in range(len(run.share))]
+            if not len(planes):
+                continue
+            nodes = [(run, node) for run in runs for node in range(len(run.share))]
             for column, (run, node) in enumerate(nodes):
                 assert isinstance(run.weights, Deferred)
                 entries = slice(*matrix.indptr[column : column + 2])
                 at = planes, matrix.indices[entries]
                 copies = anomalies[planes[..., None], sources[at]] * factors[at][..., None]
                 flat = copies.reshape(-1, copies.shape[2] * members)
-                found = run.weights.increments(flat, node, run.levels[height]) if len(flat) else 0
-                shares = (between[planes] * matrix.data[entries]).reshape(-1, 1)
-                out[at] += (
-                    np.reshape(shares * found, (*copies.shape[:2], -1)) if np.ndim(found) else 0
-                )
+                if not len(flat):
+                    continue
+                increments = run.weights.increments(flat, node, run.levels[height])
+                if np.ndim(increments):
+                    shares = (between[planes] * matrix.data[entries]).reshape(-1, 1)
+                    out[at] += np.reshape(shares * increments, (*copies.shape[:2], -1))
         return np.moveaxis(out, -1, 0).reshape(stack.anomalies.shape)
 
     def coverage(self, stack: Stack) -> Array:
-        nodes = [join([run.coverage[:, i] for run in runs], 0) for runs, i in self.held]
+        nodes = [join([run.coverage[:, i] for run in runs], 0) for runs, i in self.by_level]
         between = (1 - np.abs(np.arange(len(nodes))[:, None] - self._heights(stack))).clip(0)
         planes = (self.matrix @ (np.transpose(nodes) @ between)).T.clip(0, 1)
         return planes.reshape(stack.anomalies.shape[1:]).astype(self.dtype)
 
     def share(self, stack: Stack) -> Array:
         """The LETKF's least share of a hybrid's mean in each cell: 1 at poles, seams, coasts."""
-        nodes = join([run.share for run in self.held[0][0]], 0)
+        nodes = join([run.share for run in self.by_level[0][0]], 0)
         return (self.matrix @ nodes).clip(0, 1).reshape(stack.anomalies.shape[2:])
 
     def _shifts(self, anomalies: Array, stack: Stack, plane: int) -> tuple[Array, Array]:
-        steps, cells = self.spreading.steps, np.arange(len(anomalies))
+        steps = self.interpolation.steps
+        cells = np.arange(len(anomalies))
         if not any(steps):
             return cells[:, None].copy(), np.ones((len(cells), 1), self.dtype)
         variance = np.einsum("pk,pk->p", anomalies, anomalies)
         dry = None if stack.dry is None else stack.dry[plane]
         sources, factors = find_shifts(variance, stack.lines, steps, cells, dry)
-        return sources, factors * self.spreading.factors.astype(self.dtype)
+        return sources, factors * self.interpolation.factors.astype(self.dtype)
 
     def _heights(self, stack: Stack) -> Array:
         """The fractional index of each plane among the levels of the nodes."""

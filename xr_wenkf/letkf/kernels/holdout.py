@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xr_wenkf.numerics.arrays import Array, Shape
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.compiled import inner, jit
 from xr_wenkf.numerics.dense import (
     ROWS,
@@ -28,18 +28,33 @@ def holdout_errors(products: Array, draws: int, targets: Array, factors: Array) 
     g[0] / factors[0] with g = P[b, b]^-1 q[b], and lets through the noise (q - P[:, b] g)' Y'T e.
     """
     count, size, variables = targets.shape
-    members, shifts, out = size // len(factors), len(factors), np.empty((count, variables))
+    shifts = len(factors)
+    members = size // shifts
     order, extra = padded_size(size), padded_size(variables + draws)
-    shapes: tuple[Shape, ...] = (
-        (order, 2 * order + extra),
-        (order, extra),
-        (extra, extra),
-        (order, ROWS),
-    )
-    shapes += (order + extra,), (shifts * shifts, members), (shifts, shifts + variables)
-    room = (aligned_zeros(shape, float) for shape in shapes)
+    out = np.empty((count, variables))
+    system = aligned_zeros((order, 2 * order + extra), float)
+    sides = aligned_zeros((order, extra), float)
+    inner_products = aligned_zeros((extra, extra), float)
+    pivots = aligned_zeros((order, ROWS), float)
+    means = aligned_zeros((order + extra,), float)
+    pairs = aligned_zeros((shifts * shifts, members), float)
+    block = aligned_zeros((shifts, shifts + variables), float)
     targets = np.ascontiguousarray(targets, float)
-    _errors(products, draws, targets, np.repeat(factors, members), members, *room, out)
+    _errors(
+        products,
+        draws,
+        targets,
+        np.repeat(factors, members),
+        members,
+        system,
+        sides,
+        inner_products,
+        pivots,
+        means,
+        pairs,
+        block,
+        out,
+    )
     return out * ((members - 1) / members) ** 2
 
 

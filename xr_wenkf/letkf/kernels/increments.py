@@ -27,7 +27,7 @@ from xr_wenkf.numerics.vectors import copy_transposed
 _BLOCK = 64  # points that are multiplied at once
 
 
-class Served(NamedTuple):
+class NodesToPoints(NamedTuple):
     """The interpolation from nodes to grid points, as a sorted CSR matrix (node, point)."""
 
     starts: Array
@@ -36,7 +36,7 @@ class Served(NamedTuple):
     within: tuple[int, int]  # the points to work on
 
 
-class Level(NamedTuple):
+class WeightLevel(NamedTuple):
     """One level of weights (node, level, M, N), and each node's factor on it."""
 
     weights: Array
@@ -53,7 +53,7 @@ def by_point(plane: Array, dtype: DTypeLike) -> Array:
 
     def work(run: slice) -> None:
         shape = members, run.stop - run.start
-        _turn(source, run.start, count, target, run.start * width, width, shape)
+        _transpose(source, run.start, count, target, run.start * width, width, shape)
 
     run_batches(work, count, members)
     return out
@@ -61,13 +61,16 @@ def by_point(plane: Array, dtype: DTypeLike) -> Array:
 
 def by_member(rows: Array, run: slice, out: Array, plane: int) -> None:
     """Transpose a `run` of `rows` (point, member) into a plane of `out` (member, plane, *grid)."""
-    (count, width), shape = rows.shape, (run.stop - run.start, len(out))
-    target = out.reshape(-1), plane * count + run.start, out[0].size
-    _turn(rows.reshape(-1), run.start * width, width, *target, shape)
+    count, width = rows.shape
+    source, target = rows.reshape(-1), out.reshape(-1)
+    shape = run.stop - run.start, len(out)
+    _transpose(
+        source, run.start * width, width, target, plane * count + run.start, out[0].size, shape
+    )
 
 
 @jit
-def _turn(
+def _transpose(
     source: Array, start: int, stride: int, target: Array, to: int, to_stride: int, shape: Shape
 ) -> None:
     copy_transposed(source, start, stride, target, to, to_stride, shape)
@@ -76,9 +79,9 @@ def _turn(
 def add_increments(
     anomalies: Array,
     shifts: tuple[Array, Array],
-    below: Level,
-    above: Level,
-    served: Served,
+    below: WeightLevel,
+    above: WeightLevel,
+    to_points: NodesToPoints,
     out: Array,
 ) -> None:
     """Add the increments from a batch of nodes to `out`. Arrays are (point, member).
@@ -88,9 +91,11 @@ def add_increments(
     for each shifted copy, that row holds the weights of the mean.
     """
     size, width = below.weights.shape[2], out.shape[1]
-    shapes = (size + 4, width), (_BLOCK, size + COLUMNS), (_BLOCK, width)
-    room = (aligned_zeros(shape, out.dtype) for shape in shapes)
-    _add(anomalies, *shifts, below, above, served, *room, out)
+    sources, factors = shifts
+    blend = aligned_zeros((size + 4, width), out.dtype)
+    expanded = aligned_zeros((_BLOCK, size + COLUMNS), out.dtype)
+    changes = aligned_zeros((_BLOCK, width), out.dtype)
+    _add(anomalies, sources, factors, below, above, to_points, blend, expanded, changes, out)
 
 
 @jit
@@ -98,9 +103,9 @@ def _add(
     anomalies: Array,
     sources: Array,
     factors: Array,
-    below: Level,
-    above: Level,
-    served: Served,
+    below: WeightLevel,
+    above: WeightLevel,
+    to_points: NodesToPoints,
     blend: Array,
     expanded: Array,
     changes: Array,
@@ -110,10 +115,10 @@ def _add(
     copies = sources.shape[1] if size == members * sources.shape[1] else 1
     left, right = (at(expanded, 0), stride, np.intp(1)), (at(blend, 0), width)
     for node in range(len(below.weights)):
-        start, stop = served.starts[node], served.starts[node + 1]
-        while start < stop and served.points[start] < served.within[0]:
+        start, stop = to_points.starts[node], to_points.starts[node + 1]
+        while start < stop and to_points.points[start] < to_points.within[0]:
             start += 1
-        while start < stop and served.points[stop - 1] >= served.within[1]:
+        while start < stop and to_points.points[stop - 1] >= to_points.within[1]:
             stop -= 1
         lower = at(below.weights, (node * below.weights.shape[1] + below.height) * size * members)
         upper = at(above.weights, (node * above.weights.shape[1] + above.height) * size * members)
@@ -124,7 +129,7 @@ def _add(
         for first in range(start, stop, _BLOCK):
             count = min(_BLOCK, stop - first)
             for j in range(count):
-                point = np.uintp(served.points[first + j])
+                point = np.uintp(to_points.points[first + j])
                 for shift in range(copies):  # each overwrites the padding of the last
                     source = at(anomalies, sources[point, shift] * width)
                     target = at(expanded, j * stride + shift * members)
@@ -132,7 +137,7 @@ def _add(
             sizes = round_up(count, ROWS), width, copies * members
             product(sizes, (1.0, 0.0), left, right, (at(changes, 0), width))
             for j in range(count):
-                point, share = np.uintp(served.points[first + j]), served.shares[first + j]
+                point, share = np.uintp(to_points.points[first + j]), to_points.shares[first + j]
                 target, change, mean = at(out, point * width), at(changes, j * width), kind(0)
                 if copies < sources.shape[1]:
                     mean = _move_mean(

@@ -11,36 +11,36 @@ from numpy.typing import DTypeLike
 
 from xr_wenkf.letkf.kernels.etkf import (
     BLOCK,
-    Room,
     Update,
+    Workspace,
     in_rising_precision,
     solve_node,
     sum_rows,
 )
-from xr_wenkf.letkf.kernels.tables import Listing, Table, Tapers, list_column, list_node
+from xr_wenkf.letkf.kernels.tables import RowList, Table, Tapers, list_column, list_node
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.compiled import inner, jit
 from xr_wenkf.numerics.dense import Pointer, add_four, aligned_zeros, at, dot_four
 
-_FAINT_FOR_ANOMALIES = 0.05  # of a node's largest taper
+_ANOMALY_CUTOFF = 0.05  # relative to a node's largest taper
 # The squared error that the iteration may leave for each column of Y, over the analysis variance.
 _ERROR_A_DIRECTION = 0.003
-_MANY_ROWS = 1200  # which overflow the cache and take many steps, so that forming Y'T Y is quicker
+_MANY_ROWS = 1200  # more rows overflow the cache and take many steps, so forming Y'T Y is quicker
 _SOLUTION, _RESIDUALS = 2, 3  # rows of the work vectors, after those of the step and its image
 
 
 class Split(NamedTuple):
-    """An LETKF whose anomalies have a Table of their own, without shifted copies."""
+    """Settings to update the mean with the shifted copies, and the anomalies without them."""
 
     size: int  # the members and their copies, which the mean uses
-    table: Table
-    update: Update
-    quarters: int  # four times the power of the taper, for the anomalies
+    table: Table  # for the anomalies, so without the copies
+    update: Update  # for the anomalies
+    power_in_quarters: int  # the anomalies use the taper to the power of a quarter of this
     factor: float  # on the anomalies' weights, to undo the factor on the unshifted members
     tolerance: float  # the squared error of the mean's weights, over their squared size
 
 
-class _Work(NamedTuple):
+class _MeanWorkspace(NamedTuple):
     vectors: Array
     block: Array
     products: Array  # Y'T Y, where a node has many rows
@@ -59,14 +59,27 @@ def solve_split_nodes(
 
     That row holds the mean's weights on the copy. The first N rows are those of the members.
     """
-    listing, width = Listing.of(table), table.rows.shape[1]
+    row_list, width = RowList.of(table), table.rows.shape[1]
 
-    def attempt(dtype: DTypeLike, most_signal: float, left: Array) -> None:
+    def attempt(dtype: DTypeLike, most_signal: float, unsolved: Array) -> None:
         vectors = aligned_zeros((_RESIDUALS + split.size + 1, width), dtype)
-        work = _Work(vectors, *aligned_zeros((2, max(width, BLOCK), width), dtype))
-        rooms = listing, Room.of(split.table, split.update.members, dtype), work
-        where = levels, vertical_radius
-        _solve(table, tapers, *where, split, most_signal, *rooms, left, out, coverage)
+        block, products = aligned_zeros((2, max(width, BLOCK), width), dtype)
+        work = _MeanWorkspace(vectors, block, products)
+        workspace = Workspace.of(split.table, split.update.members, dtype)
+        _solve(
+            table,
+            tapers,
+            levels,
+            vertical_radius,
+            split,
+            most_signal,
+            row_list,
+            workspace,
+            work,
+            unsolved,
+            out,
+            coverage,
+        )
 
     in_rising_precision(attempt, table.rows.dtype, out)
 
@@ -79,47 +92,49 @@ def _solve(
     radius: float,
     split: Split,
     most_signal: float,
-    listing: Listing,
-    room: Room,
-    work: _Work,
-    left: Array,
+    row_list: RowList,
+    workspace: Workspace,
+    work: _MeanWorkspace,
+    unsolved: Array,
     out: Array,
     coverage: Array,
 ) -> None:
     members, low, high = split.update.members, levels[0] - radius, levels[len(levels) - 1] + radius
     vectors = work.vectors
     for node in range(len(out)):
-        listed = list_column(table, tapers, node, low, high, listing)
+        listed = list_column(table, tapers, node, low, high, row_list)
         for height in range(len(levels)):
-            if not left[node, height]:
+            if not unsolved[node, height]:
                 continue
-            count, peak = list_node(listed, levels[height], radius, table, listing)
+            count, peak = list_node(listed, levels[height], radius, table, row_list)
             if count:
-                _solve_mean(table, split, count, listing, work)
-                count = _narrow(count, peak, split, listing)
-                if not solve_node(split.table, count, split.update, most_signal, listing, room):
+                _solve_mean(table, split, count, row_list, work)
+                count = _narrow_tapers(count, peak, split, row_list)
+                if not solve_node(
+                    split.table, count, split.update, most_signal, row_list, workspace
+                ):
                     continue
                 for i in range(members):
                     for k in range(members):
-                        own = split.factor * room.weights[i, k]
-                        out[node, height, i, k] = own + vectors[_SOLUTION, i]
+                        weight = split.factor * workspace.weights[i, k]
+                        out[node, height, i, k] = weight + vectors[_SOLUTION, i]
                 for copy in range(1, split.size // members):
                     for k in range(members):
-                        own = vectors[_SOLUTION, np.uintp(copy * members + k)]
-                        out[node, height, members + copy - 1, k] = own
-            left[node, height], coverage[node, height] = False, peak
+                        weight = vectors[_SOLUTION, np.uintp(copy * members + k)]
+                        out[node, height, members + copy - 1, k] = weight
+            unsolved[node, height], coverage[node, height] = False, peak
 
 
 @inner
-def _narrow(count: int, peak: float, split: Split, listing: Listing) -> int:
-    """Raise a node's tapers to the anomalies' power, and count those that are then not faint."""
-    (rows, values), kept = listing, np.uintp(0)
-    least = _FAINT_FOR_ANOMALIES * peak ** (split.quarters / 4)
+def _narrow_tapers(count: int, peak: float, split: Split, row_list: RowList) -> int:
+    """Raise a node's tapers to the anomalies' power, and keep and count those above the cutoff."""
+    (rows, values), kept = row_list, np.uintp(0)
+    least = _ANOMALY_CUTOFF * peak ** (split.power_in_quarters / 4)
     least = least if count > split.table.plenty else -1.0
     for i in range(np.uintp(count)):
         taper = values[2, i]
         root = np.sqrt(np.sqrt(np.float32(taper)))
-        for _ in range(4, split.quarters):
+        for _ in range(4, split.power_in_quarters):
             taper *= root
         rows[1, kept], values[2, kept] = rows[1, i], taper
         kept += np.uintp(taper > least)
@@ -127,7 +142,9 @@ def _narrow(count: int, peak: float, split: Split, listing: Listing) -> int:
 
 
 @inner
-def _solve_mean(table: Table, split: Split, count: int, listing: Listing, work: _Work) -> None:
+def _solve_mean(
+    table: Table, split: Split, count: int, row_list: RowList, work: _MeanWorkspace
+) -> None:
     """Put the weights in the row `_SOLUTION` of `vectors`.
 
     Errors are measured in the norm of Y'T Y + I. Each residual is made orthogonal to all before
@@ -138,27 +155,27 @@ def _solve_mean(table: Table, split: Split, count: int, listing: Listing, work: 
     vectors, products = work.vectors, work.products
     size, width, kind = split.size, vectors.shape[1], vectors.dtype.type
     if count > _MANY_ROWS:
-        sum_rows(table, count, listing, work.block, products)
+        sum_rows(table, count, row_list, work.block, products)
         for i in range(width):
             for j in range(i):
                 products[i, j] = products[j, i]
     step, image, solution = at(vectors, 0), at(vectors, width), at(vectors, _SOLUTION * width)
     for i in range(width):
         step[i], solution[i] = i == size, 0  # the column of the innovations
-    _multiply(table, size, count, listing, products, step, image)
+    _multiply(table, size, count, row_list, products, step, image)
     squares = _dot(image, image, width)
     for i in range(width):
         step[i] = image[i]
     bound, gained, residual = 1.0, 0.0, at(vectors, _RESIDUALS * width)
     for i in range(width):
         residual[i] = image[i]
-    for turn in range(size if squares > 0 else 0):
-        _multiply(table, size, count, listing, products, step, image)
+    for iteration in range(size if squares > 0 else 0):
+        _multiply(table, size, count, row_list, products, step, image)
         length = squares / (_dot(step, image, width) + _dot(step, step, width))
         before, residual = residual, at(residual, width)
         for i in range(width):
             residual[i] = before[i] - kind(length) * (image[i] + step[i])
-        for earlier in range(turn + 1):
+        for earlier in range(iteration + 1):
             other = at(vectors, (_RESIDUALS + earlier) * width)
             share = kind(_dot(other, residual, width) / _dot(other, other, width))
             for i in range(width):
@@ -187,19 +204,21 @@ def _multiply(
     table: Table,
     size: int,
     count: int,
-    listing: Listing,
+    row_list: RowList,
     products: Array,
     vector: Pointer,
     out: Pointer,
 ) -> None:
     """out = A'T A vector in its first `size` entries and zero beyond, for a node's rows A."""
-    (rows, values), width, last = listing, table.rows.shape[1], np.uintp(count - 1)
+    (rows, values), width, last = row_list, table.rows.shape[1], np.uintp(count - 1)
     for column in range(width):
         out[column] = 0
     for top in range(0, width if count > _MANY_ROWS else 0, 4):
-        row, own = at(products, top * width), at(out, top)
+        row, sums = at(products, top * width), at(out, top)
         lines = row, at(row, width), at(row, 2 * width), at(row, 3 * width)
-        own[0], own[1], own[2], own[3] = dot_four(lines, (vector, vector, vector, vector), width)
+        sums[0], sums[1], sums[2], sums[3] = dot_four(
+            lines, (vector, vector, vector, vector), width
+        )
     for first in range(0, 0 if count > _MANY_ROWS else count, 4):
         i, j = np.uintp(first), min(np.uintp(first + 1), last)
         k, m = min(np.uintp(first + 2), last), min(np.uintp(first + 3), last)

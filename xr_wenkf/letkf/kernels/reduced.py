@@ -18,23 +18,27 @@ def list_rows(
 ) -> tuple[Indices, Array]:
     """The rows of `table` that one node sees, and their tapers."""
     entries = slice(*tapers.starts[node : node + 2])
-    first, counts = table.starts[sites := tapers.sites[entries]], np.diff(table.starts)[sites]
+    sites = tapers.sites[entries]
+    first, counts = table.starts[sites], np.diff(table.starts)[sites]
     rows = np.repeat(first + counts - np.cumsum(counts), counts)
     rows += np.arange(len(rows))
     apart = np.where(table.levels[rows] == ANY_LEVEL, 0, table.levels[rows] - level)
     values = np.repeat(tapers.values[entries], counts) * gaspari_cohn(apart / vertical_radius)
-    faint = table.faint * values.max(initial=0) * (np.count_nonzero(values) > table.plenty)
-    return rows[values > faint], values[values > faint]
+    least = 0.0
+    if np.count_nonzero(values) > table.plenty:
+        least = table.cutoff * values.max(initial=0)
+    return rows[values > least], values[values > least]
 
 
 def find_increments(anomalies: Array, rows: Array, tapers: Array, update: Update) -> Array:
     """The increments (point, member) for `anomalies` Z (point, M), from a node's Table rows."""
-    size, members, roots = update.size, update.members, np.sqrt(tapers)
+    size, members = update.size, update.members
+    roots = np.sqrt(tapers)
     predicted = rows[:, :size].T * roots  # Y'T^1/2
     innovations = (rows[:, size] * roots)[:, None]
     if update.draws:
         innovations = innovations + rows[:, size + 1 : size + 1 + members]
     gain = Gain.of(predicted, predicted)
-    about_the_mean = gain.anomaly_weights(is_square_root=bool(len(update.ladder)))[:, :members]
-    weights = gain.mean_weights(predicted @ innovations) + update.own * about_the_mean
+    about_the_mean = gain.anomaly_weights(is_square_root=bool(len(update.fractions)))[:, :members]
+    weights = gain.mean_weights(predicted @ innovations) + update.anomaly_factor * about_the_mean
     return anomalies @ gain.vectors @ weights

@@ -6,23 +6,23 @@ import numpy as np
 
 from xr_wenkf.numerics.arrays import Array
 
-_RUNGS, _MOST_TERMS = 24, 48
+_EXPONENTS, _MOST_TERMS = 24, 48
 
 
 @cache
-def square_root_ladder(tolerance: float) -> Array:
+def square_root_fractions(tolerance: float) -> Array:
     """Weights w and shifts c with sum_j w_j / (s + c_j) = 1 / (s + 1 + sqrt(s + 1)).
 
-    The array is (rung, w or c, term), and a rung holds up to s = 4^rung. The analysis anomalies are
-    then right to a relative `tolerance`. Spare terms have zero weight.
+    The array is (exponent, w or c, term), and each sum holds up to s = 4^exponent. The analysis
+    anomalies are then right to a relative `tolerance`. Spare terms have zero weight.
     """
-    ladder = np.zeros((_RUNGS, 2, _MOST_TERMS))
-    for rung, terms in enumerate(ladder):
-        ratio = 1 + 4.0**rung
+    fractions = np.zeros((_EXPONENTS, 2, _MOST_TERMS))
+    for exponent, terms in enumerate(fractions):
+        ratio = 1 + 4.0**exponent
         order = np.log(8 / tolerance) * np.log(16 * ratio) / np.pi**2
         count = int(np.clip(np.ceil((order - 1) / 2), 1, _MOST_TERMS))
         terms[:, :count] = _partial_fractions(ratio, count)
-    return ladder
+    return fractions
 
 
 def _partial_fractions(ratio: float, count: int) -> tuple[Array, Array]:
