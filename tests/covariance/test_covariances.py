@@ -75,14 +75,16 @@ def test_maps_matrices_and_correlations_agree(method):
     np.testing.assert_allclose(
         ensemble.wenkf.covariance("u", "v", at=at, method=method), matrix.sel(at), atol=1e-12
     )
-    own = ensemble.wenkf.covariance("u", method=method).values.reshape(126, 126)
+    covariance = ensemble.wenkf.covariance("u", method=method).values.reshape(126, 126)
     correlation = ensemble.wenkf.covariance("u", method=method, correlation=True).values.reshape(
         126, 126
     )
     np.testing.assert_allclose(
-        correlation, own / np.sqrt(np.outer(np.diag(own), np.diag(own))), atol=1e-10
+        correlation,
+        covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance))),
+        atol=1e-10,
     )
-    assert np.linalg.eigvalsh(own).min() > -1e-10
+    assert np.linalg.eigvalsh(covariance).min() > -1e-10
 
 
 def test_shifts_average_the_translated_bases():

@@ -38,16 +38,14 @@ def test_points_match_dense_algebra(route, method):
         basis = np.kron(*[dense.basis_matrix(method, 16)] * 2)
     elif method != "sample":
         taper = np.kron(*[dense.taper(np.subtract.outer(np.arange(16), np.arange(16)), 5)] * 2)
-    operator, own = (
-        dense.interpolation(ensemble.u, data),
-        dense.covariance(ensemble.u, ensemble.u, basis),
-    )
+    operator = dense.interpolation(ensemble.u, data)
+    prior = dense.covariance(ensemble.u, ensemble.u, basis)
     innovation = data.values - operator @ ensemble.u.mean("member").values.ravel()
     change = increment(ensemble, ensemble.wenkf.assimilate(data, error_std=errors, method=method))
     for name in "uv":
         cross = taper * dense.covariance(ensemble[name], ensemble.u, basis)
         expected = dense.mean_increment(
-            cross, taper * own, operator, np.diag(errors**2), innovation
+            cross, taper * prior, operator, np.diag(errors**2), innovation
         )
         np.testing.assert_allclose(change[name].values.ravel(), expected, atol=1e-6)
 
@@ -201,8 +199,8 @@ def test_large_ensembles_converge_to_the_kalman_filter(update, method):
         analysis = ensemble.wenkf.assimilate(
             data, error_std=0.5, method=method, update=update, seed=0
         )
-        found = analysis.mean("member"), analysis.std("member", ddof=1)
-        misses.append([np.abs(a.values - b).mean() for a, b in zip(found, exact, strict=True)])
+        moments = analysis.mean("member"), analysis.std("member", ddof=1)
+        misses.append([np.abs(a.values - b).mean() for a, b in zip(moments, exact, strict=True)])
     assert (np.array(misses[1]) < np.minimum(np.array(misses[0]) / 2.5, 0.05)).all()
 
 

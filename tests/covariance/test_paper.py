@@ -25,8 +25,8 @@ def test_case_i_white_errors(method):
     ensemble, basis = line(128, periodic=True), basis_of(method, 128)
     data = gridded(ensemble, "u")
     analysis = ensemble.wenkf.assimilate(data, error_std=0.3, method=method, seed=1)
-    own = dense.covariance(ensemble.u, ensemble.u, basis)
-    weights = np.linalg.solve(own + 0.09 * np.eye(128), (data - ensemble.u.mean("member")).values)
+    prior = dense.covariance(ensemble.u, ensemble.u, basis)
+    weights = np.linalg.solve(prior + 0.09 * np.eye(128), (data - ensemble.u.mean("member")).values)
     for name in "uv":
         expected = dense.covariance(ensemble[name], ensemble.u, basis) @ weights
         np.testing.assert_allclose(increment(ensemble, analysis)[name], expected, atol=1e-8)
@@ -36,8 +36,8 @@ def test_each_member_gets_the_gain_on_its_own_perturbed_data():
     ensemble = line(128, 200, periodic=True)
     data = gridded(ensemble, "u")
     analysis = ensemble.wenkf.assimilate(data, error_std=0.3, method="wavelet", seed=1)
-    own = dense.covariance(ensemble.u, ensemble.u, dense.basis_matrix("coif2", 128))
-    gain = own @ np.linalg.inv(own + 0.09 * np.eye(128))
+    prior = dense.covariance(ensemble.u, ensemble.u, dense.basis_matrix("coif2", 128))
+    gain = prior @ np.linalg.inv(prior + 0.09 * np.eye(128))
     noise = np.linalg.solve(gain, (analysis.u - ensemble.u).values.T).T - (
         data.values - ensemble.u.values
     )
@@ -64,11 +64,11 @@ def test_case_ii_survives_zeros_in_the_diagonal():
     data, noise = gridded(ensemble, "u"), draws(ensemble)
     method = wk.Spectral("haar", levels=2)
     analysis = ensemble.wenkf.assimilate(wk.Observations(data, perturbations=noise), method=method)
-    own = dense.covariance(ensemble.u, ensemble.u, basis)
+    prior = dense.covariance(ensemble.u, ensemble.u, basis)
     weights = np.linalg.solve(
-        own + dense.covariance(noise, noise), (data + noise - ensemble.u).values
+        prior + dense.covariance(noise, noise), (data + noise - ensemble.u).values
     )
-    np.testing.assert_allclose(analysis.u - ensemble.u, weights.T @ own, atol=1e-6)
+    np.testing.assert_allclose(analysis.u - ensemble.u, weights.T @ prior, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS[:-1])
@@ -77,11 +77,11 @@ def test_case_iii_spectral_diagonal_of_the_perturbations(method):
     data, noise = gridded(ensemble, "u"), draws(ensemble)
     observations = wk.Observations(data, perturbations=noise, perturbation_covariance="spectral")
     analysis = ensemble.wenkf.assimilate(observations, method=method)
-    own = dense.covariance(ensemble.u, ensemble.u, basis)
+    prior = dense.covariance(ensemble.u, ensemble.u, basis)
     weights = np.linalg.solve(
-        own + dense.covariance(noise, noise, basis), (data + noise - ensemble.u).values
+        prior + dense.covariance(noise, noise, basis), (data + noise - ensemble.u).values
     )
-    np.testing.assert_allclose(analysis.u - ensemble.u, weights.T @ own, atol=1e-8)
+    np.testing.assert_allclose(analysis.u - ensemble.u, weights.T @ prior, atol=1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -104,10 +104,10 @@ def test_unobserved_variables_can_use_the_sample_cross_covariance():
     ensemble = line(64, periodic=True)
     data = gridded(ensemble, "u")
     analysis = ensemble.wenkf.assimilate(data, error_std=0.3, method=wk.Spectral(cross="sample"))
-    own = dense.covariance(ensemble.u, ensemble.u, dense.basis_matrix("coif2", 64))
-    weights = np.linalg.solve(own + 0.09 * np.eye(64), (data - ensemble.u.mean("member")).values)
+    prior = dense.covariance(ensemble.u, ensemble.u, dense.basis_matrix("coif2", 64))
+    weights = np.linalg.solve(prior + 0.09 * np.eye(64), (data - ensemble.u.mean("member")).values)
     change = increment(ensemble, analysis)
-    np.testing.assert_allclose(change.u, own @ weights, atol=1e-8)
+    np.testing.assert_allclose(change.u, prior @ weights, atol=1e-8)
     np.testing.assert_allclose(
         change.v, dense.covariance(ensemble.v, ensemble.u) @ weights, atol=1e-8
     )

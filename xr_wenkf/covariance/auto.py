@@ -17,7 +17,7 @@ from xr_wenkf.numerics.wavelets.bases import most_levels
 
 TILED_REACH = Reach(128, 32)
 _SUPPORT = 3  # the Gaspari-Cohn taper is one half at a third of its radius
-_MEMBERS_FOR_SHARE = 4
+_MEMBERS_FOR_SHARE = 4  # from which the fine band's share of the variance is first estimated
 _LEAST_FINE_SHARE = 0.01  # of the variance, below which a second band gains little for its time
 
 
@@ -44,7 +44,8 @@ def measure_lags(
     def sums(band: Array) -> LagSums:
         return sum_lags(band if wet is None else band * wet, lines)
 
-    whole, few = sums(anomalies), anomalies[:_MEMBERS_FOR_SHARE]
+    whole = sums(anomalies)
+    few = anomalies[:_MEMBERS_FOR_SHARE]
     fine_share = np.sum(split_bands(few, lines)[1] ** 2) / (np.sum(few**2) or 1)
     if fine_share < _LEAST_FINE_SHARE / 1.5 and wet is None and not tiled:  # plainly one band
         coarse, fine = whole, LagSums(*np.zeros((3, *whole.weight.shape)))
@@ -62,8 +63,8 @@ def choose_hybrid(statistics: LagStatistics, members: float, grid: Grid, tiled: 
     widest = 0.75 * TILED_REACH.distance if tiled else math.inf
 
     def radii(lags: LagSums) -> dict[str, float]:
-        found = np.clip(_SUPPORT * lags.lengths(members, noise), 1, widest)
-        return {role: float(f"{r:.2g}") for role, r in zip(grid.roles, found, strict=True)}
+        by_axis = np.clip(_SUPPORT * lags.lengths(members, noise), 1, widest)
+        return {role: float(f"{r:.2g}") for role, r in zip(grid.roles, by_axis, strict=True)}
 
     depths = np.clip(np.round(np.log2(np.maximum(distance, 1))) + 1, 3, deepest)
     axes = zip(grid.roles, depths, grid.lines, strict=True)

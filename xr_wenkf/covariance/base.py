@@ -13,7 +13,7 @@ from xr_wenkf.numerics.arrays import Array, PlaneStack
 from xr_wenkf.numerics.geometry.taper import gaspari_cohn
 
 Features = Any  # whatever a Term keeps of some planes of the ensemble
-Spread = Callable[[list[Array]], Array]
+Spread = Callable[[list[Array]], Array]  # the second half of B z, from the first
 
 
 class Coupling(NamedTuple):

@@ -42,9 +42,12 @@ def split_calibration(method: Method | None) -> tuple[Method | None, Fitted | No
         return replace(method, calibration=None), method.calibration
     if not isinstance(method, Hybrid):
         return method, None
-    local, held = method.local and replace(method.local, calibration=None), method.calibration
-    held = method.local.calibration if held is None and method.local else held
-    return replace(method, local=local, calibration=None), held
+    local, calibration = method.local, method.calibration
+    if local:
+        if calibration is None:
+            calibration = local.calibration
+        local = replace(local, calibration=None)
+    return replace(method, local=local, calibration=None), calibration
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,5 +118,6 @@ class Hybrid(Covariance):
         ]
 
     def _reach(self, grid: Grid) -> Reach:
-        distances, alignments = zip(*(c._reach(grid) for _, c in self._weighted()), strict=True)
+        reaches = [covariance._reach(grid) for _, covariance in self._weighted()]
+        distances, alignments = zip(*reaches, strict=True)
         return Reach(max(distances), max(alignments))

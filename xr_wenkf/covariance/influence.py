@@ -21,19 +21,20 @@ _STANDARD_ERROR = 0.012  # of each set's trace, as a share of it
 def compute_influence(
     network: Network | None, chosen: Filter[Method] | None, grid: Grid
 ) -> Counter[str]:
-    """Sum the diagonal of H K = I - R (H B H' + R)^-1 over one tile's own observations."""
+    """Sum the diagonal of H K = I - R (H B H' + R)^-1 over a tile, without its halo."""
     total: Counter[str] = Counter()
     if network is None or chosen is None or not isinstance(chosen.method, Covariance):
         return total
     network, _, inverse, _ = prepare_solve(network, chosen, grid, exact=True)
     for rows, block in zip(network.sets, network.blocks, strict=True):
-        if len(own := block.rows.start + np.flatnonzero(network.own[block.rows])):
-            total.update({rows.name: _estimate_trace(network, inverse, own)})
+        in_tile = block.rows.start + np.flatnonzero(network.in_tile[block.rows])
+        if len(in_tile):
+            total.update({rows.name: _estimate_trace(network, inverse, in_tile)})
     return total
 
 
 def _estimate_trace(network: Network, inverse: Inverse, rows: Array) -> float:
-    def forms(vectors: Array) -> Array:
+    def quadratic_forms(vectors: Array) -> Array:
         probes = np.zeros((len(vectors), len(network.innovation)))
         probes[:, rows] = vectors
         kept = network.errors_times(inverse(probes, 1, np.full(len(probes), 1e-5)))
@@ -41,11 +42,11 @@ def _estimate_trace(network: Network, inverse: Inverse, rows: Array) -> float:
 
     if len(rows) <= _EXACT_ROWS:
         parts = np.array_split(np.eye(len(rows)), len(rows) // _PROBES + 1)
-        return sum(forms(part).sum() for part in parts)
+        return sum(quadratic_forms(part).sum() for part in parts)
     samples = np.zeros(0)
     while len(samples) < _MOST_PROBES:
         normal = draw_normal(len(samples), network.identity[rows], 2 * _PROBES)
-        samples = np.append(samples, forms(np.sign(normal[:_PROBES])))
+        samples = np.append(samples, quadratic_forms(np.sign(normal[:_PROBES])))
         if samples.std() <= _STANDARD_ERROR * samples.mean() * np.sqrt(len(samples)):
             break
     return samples.mean()

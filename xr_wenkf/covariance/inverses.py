@@ -38,7 +38,7 @@ class NoConvergenceError(RuntimeError):
 def choose_route(network: Network, method: Covariance, vertical_radius: float | None) -> str:
     """The cheapest of "term_by_term", "ensemble", "direct" and "iterative" that is exact."""
     members, count = network.predicted.shape
-    sampled = [b.errors for b in network.blocks if isinstance(b.errors, SampledErrors)]
+    sampled = [block.errors for block in network.blocks if isinstance(block.errors, SampledErrors)]
     if isinstance(method, Spectral) and method._is_diagonal and is_exact(network):
         return "term_by_term"
     if any(errors.spectral for errors in sampled):
@@ -71,15 +71,15 @@ def observed_covariance(network: Network, prior: Prior) -> Operator:
 
 
 def make_inverse(
-    name: str, network: Network, prior: Prior, method: Covariance, grid: Grid
+    route: str, network: Network, prior: Prior, method: Covariance, grid: Grid
 ) -> Inverse:
     """Build the function (v, c, tolerance) -> z for the route that `choose_route` named."""
-    if name == "term_by_term":
+    if route == "term_by_term":
         return TermByTerm(network, prior)
-    if name == "ensemble":
+    if route == "ensemble":
         return partial(_solve_woodbury, network.predicted)
     covariance = observed_covariance(network, prior)
-    if name == "direct":
+    if route == "direct":
         return _form_directly(network, covariance)
     preconditioner = _precondition(network, prior, covariance, method, grid)
     iterative = partial(_solve_iteratively, network, covariance, preconditioner)
@@ -163,9 +163,8 @@ def _precondition(
             even = _is_homogeneous(network.stacks[0])
             basis = Spectral("cosine", smoothing=2) if even else Spectral(smoothing=0.5)
             # `imitate` overwrites the diagonal, so only one member is transformed to make it.
-            solver = term_by_term(
-                basis, [replace(s, anomalies=s.anomalies[:1]) for s in near.stacks]
-            )
+            one_member = [replace(stack, anomalies=stack.anomalies[:1]) for stack in near.stacks]
+            solver = term_by_term(basis, one_member)
             noise = draw_normal(0, network.identity, 8)[: 2 if even else 6]
             solver.imitate(covariance(np.sign(noise).astype(network.predicted.dtype)))
             return solver.inverse
@@ -175,10 +174,18 @@ def _precondition(
     lags = sum_lags(anomalies, grid.lines, _PAIRS)
     places = network.places * [line.size for line in grid.lines]
     order = np.argsort(network.identity)
-    # One vector in single precision takes too few steps to repay a closer inverse.
-    brief = local_part(method) and network.predicted.dtype.itemsize == 4
-    known = network.predicted, places, network.planes(), order, grid.lines, lags
-    return Vecchia(*known, _FEW_NEIGHBOURS if brief else _NEIGHBOURS).inverse
+    # Beside an LETKF only the mean is solved for. In float32 that takes too few steps to repay a
+    # more accurate preconditioner.
+    is_brief = local_part(method) is not None and network.predicted.dtype.itemsize == 4
+    return Vecchia(
+        predicted=network.predicted,
+        places=places,
+        planes=network.planes(),
+        order=order,
+        lines=grid.lines,
+        lags=lags,
+        neighbours=_FEW_NEIGHBOURS if is_brief else _NEIGHBOURS,
+    ).inverse
 
 
 def _is_homogeneous(stack: Stack) -> bool:

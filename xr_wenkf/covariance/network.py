@@ -21,7 +21,7 @@ from xr_wenkf.observations.errors import Errors
 from xr_wenkf.observations.innovations import Innovations, draw_perturbations
 from xr_wenkf.observations.windows import Window, scale_stencil
 
-_ON_A_NODE = 0.75  # the mean share of H in one corner
+_ON_A_NODE = 0.75  # the least mean weight of H on the nearest grid point
 
 
 class Block(NamedTuple):
@@ -44,7 +44,7 @@ class Network:
     identity: PerObservation
     sets: list[Innovations]
     places: Array  # (observation, axis): fractions of the way along each axis
-    own: Mask  # whether each observation lies in the tile itself, and not in its halo
+    in_tile: Mask  # whether each observation lies in the tile itself, and not in its halo
 
     @property
     def is_white(self) -> bool:
@@ -78,12 +78,12 @@ class Network:
         if len(self.stacks) == len(self.stacks[0].levels) == 1:
             return np.zeros(len(self.innovation), int)
         parts = plane_slices(self.stacks)
-        found = []
+        plane_numbers = []
         for stack, _, stencil, _ in self.blocks:
             nearest = np.take_along_axis(stencil.columns, stencil.weights.argmax(1)[:, None], 1)
             cells = self.stacks[stack].anomalies[0, 0].size
-            found.append(parts[stack].start + nearest[:, 0] // cells)
-        return join(found, 0)
+            plane_numbers.append(parts[stack].start + nearest[:, 0] // cells)
+        return join(plane_numbers, 0)
 
     def with_weights(self, weights: list[Array]) -> "Network":
         """A copy whose H reads the same cells with other interpolation weights."""
@@ -110,8 +110,10 @@ class Network:
         if factor == 1 and all(stack.anomalies.dtype == dtype for stack in self.stacks):
             return self
         stacks = [
-            s if s.anomalies.dtype == dtype else replace(s, anomalies=s.anomalies.astype(dtype))
-            for s in self.stacks
+            stack
+            if stack.anomalies.dtype == dtype
+            else replace(stack, anomalies=stack.anomalies.astype(dtype))
+            for stack in self.stacks
         ]
         network = self.with_weights([factor * block.stencil.weights for block in self.blocks])
         predicted = network.observe([stack.anomalies for stack in stacks])
@@ -126,12 +128,14 @@ def build_network(
     With `keep_agreed`, B is zero in the cells where all members have the same value.
     """
     free = [source.without_agreed() for source in planes] if keep_agreed else planes
-    blocks, sets, places, own, start = [], [], [], [], 0
+    blocks, sets, places, in_tile = [], [], [], []
+    start = 0
     tiled = not all(span.is_whole for span in windows[0].tile.spans)
     for rows in innovations:
         window, source = windows[rows.source], planes[rows.source]
         at, positions = window.locate(rows, halo=True)
-        stencil = window.stencil(positions, source, rows.corners and rows.corners[at])[0]
+        corners = rows.corners[at] if rows.corners else None
+        stencil = window.stencil(positions, source, corners)[0]
         stencil, unit = scale_stencil(stencil, source)
         if (valid := free[rows.source].valid) is not source.valid and valid is not None:
             stencil = Stencil(stencil.columns, stencil.weights * valid.reshape(-1)[stencil.columns])
@@ -140,20 +144,27 @@ def build_network(
             positions = [position[kept] for position in positions]
         if not len(at):
             continue
-        own.append(np.isin(at, window.locate(rows)[0]) if tiled else np.ones(len(at), bool))
-        sets.append(rows := rows[at])
+        in_tile.append(np.isin(at, window.locate(rows)[0]) if tiled else np.ones(len(at), bool))
+        rows = rows[at]
+        sets.append(rows)
         stencil = Stencil(stencil.columns, stencil.weights * (unit / rows.scale)[:, None])
-        part = slice(start, start := start + len(at))
+        part = slice(start, start + len(at))
+        start = part.stop
         blocks.append(Block(rows.source, part, stencil, rows.correlation()))
         places.append(_places(positions[len(window.picks) :], window))
     if not blocks:
         return None
-    predicted = join([rows.predicted() for rows in sets])
-    innovation = join([rows.innovation() for rows in sets], 0)
-    identity = join([rows.identity for rows in sets], 0)
     stacks, blocks = _drop_untouched(windows, free, blocks)
-    where = join(places).T, join(own, 0)
-    return Network(stacks, blocks, predicted, innovation, identity, sets, *where)
+    return Network(
+        stacks=stacks,
+        blocks=blocks,
+        predicted=join([rows.predicted() for rows in sets]),
+        innovation=join([rows.innovation() for rows in sets], 0),
+        identity=join([rows.identity for rows in sets], 0),
+        sets=sets,
+        places=join(places).T,
+        in_tile=join(in_tile, 0),
+    )
 
 
 def _places(positions: list[Array], window: Window) -> Array:
@@ -170,14 +181,15 @@ def _drop_untouched(
     stacks: list[Stack] = []
     renumbered = list(blocks)
     for number, (window, planes) in enumerate(zip(windows, sources, strict=True)):
-        own = [i for i, block in enumerate(blocks) if block.stack == number]
-        if not own:
+        block_numbers = [i for i, block in enumerate(blocks) if block.stack == number]
+        if not block_numbers:
             continue
-        cells, touched = planes.mean[0].size, np.zeros(len(planes.mean), bool)
-        for i in own:
+        cells = planes.mean[0].size
+        touched = np.zeros(len(planes.mean), bool)
+        for i in block_numbers:
             touched[blocks[i].stencil.columns // cells if len(touched) > 1 else 0] = True
         keep = slice(None) if touched.all() else np.flatnonzero(touched)
-        for i in own:
+        for i in block_numbers:
             stencil = blocks[i].stencil
             if not touched.all():
                 dropped = np.cumsum(~touched)[stencil.columns // cells]

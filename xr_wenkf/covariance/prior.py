@@ -17,10 +17,10 @@ from xr_wenkf.numerics.threads import CACHED_VALUES, run_batches, run_together
 def plane_slices(stacks: Sequence[Stack]) -> list[slice]:
     """Where the planes of each stack lie once the stacks are joined."""
     edges = itertools.accumulate((len(stack.levels) for stack in stacks), initial=0)
-    return [slice(*pair) for pair in itertools.pairwise(edges)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-class Projection(NamedTuple):
+class HalfProduct(NamedTuple):
     """The first half of B z, which is the same for every variable that is updated."""
 
     local: list[list[Array]]  # one for each term
@@ -29,20 +29,20 @@ class Projection(NamedTuple):
     @property
     def is_one_large_field(self) -> bool:
         """Whether z is a single large field, so that threads divide the terms instead."""
-        return any(len(a[0]) == 1 and 2 * a[0].size >= CACHED_VALUES for a in self.local)
+        return any(len(first) == 1 and 2 * first.size >= CACHED_VALUES for first, *_ in self.local)
 
-    def rows(self, batch: slice) -> "Projection":
+    def rows(self, batch: slice) -> "HalfProduct":
         """The projection of only a batch of the vectors z."""
         local = [[array[batch] for array in arrays] for arrays in self.local]
-        return Projection(local, None if self.members is None else self.members[batch])
+        return HalfProduct(local, None if self.members is None else self.members[batch])
 
 
 class Prior:
     """The forecast covariance B, from the observed planes s to any target planes t.
 
     B[t, s] = P[t]+ (sum of the terms) P[s]+', plus any plain sample covariance, where P
-    interpolates to the analysis grid. Fields are lists of one array (field, plane, *own grid) for
-    each stack.
+    interpolates to the analysis grid. Fields are lists of one array (field, plane, *grid) for
+    each stack, on that stack's grid.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class Prior:
         return {name: value for name, value in vars(self).items() if name != "toward_sources"}
 
     @cached_property
-    def toward_sources(self) -> Callable[[Projection], list[Array]]:
+    def toward_sources(self) -> Callable[[HalfProduct], list[Array]]:
         """The function that finishes B z on the observed planes, which the solver reuses."""
         return self.toward(self.sources)
 
@@ -74,22 +74,26 @@ class Prior:
         levels = join([target.levels for target in targets], 0)
         return Coupling(levels, self.levels, self.vertical_radius)
 
-    def project(self, fields: list[PlaneStack]) -> Projection:
+    def project(self, fields: list[PlaneStack]) -> HalfProduct:
         """The first half of B z for `fields` z on the observed planes. `toward` finishes it."""
         pairs = list(zip(self.sources, fields, strict=True))
-        local, members = [], None
+        local = []
+        members = None
         if self.terms:
             moved = join([source.transfer.pinv_adjoint(field) for source, field in pairs])
             terms = zip(self.terms, self.features, strict=True)
             local = [term.project(features, moved) for (_, term), features in terms]
         if self.is_global:
-            products = [_flat(field) @ _flat(s.anomalies).swapaxes(1, 2) for s, field in pairs]
+            products = [
+                _flat(field) @ _flat(source.anomalies).swapaxes(1, 2) for source, field in pairs
+            ]
             members = join(products, 0).transpose(1, 2, 0)
-        return Projection(local, members)
+        return HalfProduct(local, members)
 
-    def toward(self, targets: list[Stack]) -> Callable[[Projection], list[Array]]:
+    def toward(self, targets: list[Stack]) -> Callable[[HalfProduct], list[Array]]:
         """The function that finishes B z on `targets`."""
-        coupling, observed = self.coupling(targets), all(target.observed for target in targets)
+        coupling = self.coupling(targets)
+        observed = all(target.observed for target in targets)
         plain = self.plain_weight + (0 if observed else self._cross_weight)
         used = [i for i, (part, _) in enumerate(self.terms) if observed or not part.sample_cross]
         features = self.features if targets is self.sources or not used else self._features(targets)
@@ -101,7 +105,7 @@ class Prior:
         parts = plane_slices(targets)
         mixing = plain * coupling.matrix()
 
-        def finish(projection: Projection) -> list[Array]:
+        def finish(projection: HalfProduct) -> list[Array]:
             steps = [partial(spread, projection.local[i]) for i, spread in spreads.items()]
             threaded = projection.is_one_large_field
             terms = iter(run_together(steps) if threaded else (step() for step in steps))
@@ -120,7 +124,7 @@ class Prior:
 
         return finish
 
-    def times(self, projection: Projection, count: int, target: Stack) -> PlaneStack:
+    def times(self, projection: HalfProduct, count: int, target: Stack) -> PlaneStack:
         """Finish the product B z on the `target` planes, for `count` vectors z.
 
         `projection` is the first half of that product, which all variables share.

@@ -50,7 +50,11 @@ class Sample(Covariance):
 
     def _radii(self, grid: Grid) -> list[tuple[float, ...]]:
         given = {"radius": self.radius, "fine_radius": self.fine_radius}
-        return [tuple(grid.per_axis(k, value)) for k, value in given.items() if value is not None]
+        return [
+            tuple(grid.per_axis(option, radius))
+            for option, radius in given.items()
+            if radius is not None
+        ]
 
     def _parts(self, grid: Grid) -> list[Part]:
         tapers = [Taper(grid.lines, radii) for radii in self._radii(grid)]
@@ -85,19 +89,22 @@ class LocalizedTerm(Term):
     def spread(
         self, target: list[Array], source: list[Array], coupling: Coupling, weight: float
     ) -> Spread:
-        outputs, inputs = (_by_level(levels * bool(coupling.radius)) for levels in coupling[:2])
-        mixing = coupling.matrix()[np.ix_([g[0] for g in outputs], [g[0] for g in inputs])]
+        outputs = _by_level(coupling.targets, coupling.radius)
+        inputs = _by_level(coupling.sources, coupling.radius)
+        mixing = coupling.matrix()[
+            np.ix_([group[0] for group in outputs], [group[0] for group in inputs])
+        ]
 
         def apply(projected: list[Array]) -> Array:
             fields = projected[0]
             out = np.zeros((len(fields), *target[0].shape[1:]), fields.dtype)
-            for taper, to, of in zip(self.tapers, target, source, strict=True):
-                for field, result in zip(fields, out, strict=True):
-                    local = [taper.correlate(of, field, planes) for planes in inputs]
+            for taper, target_band, source_band in zip(self.tapers, target, source, strict=True):
+                for field, total in zip(fields, out, strict=True):
+                    local = [taper.correlate(source_band, field, planes) for planes in inputs]
                     if coupling.radius:
                         local = list(np.tensordot(mixing.astype(out.dtype), local, 1))
                     for planes, weights in zip(outputs, local, strict=True):
-                        taper.spread(to, weights, planes, result)
+                        taper.spread(target_band, weights, planes, total)
             out *= weight
             return out
 
@@ -107,6 +114,8 @@ class LocalizedTerm(Term):
         return np.sum([np.sum(band**2, axis=0) for band in features], axis=0)
 
 
-def _by_level(levels: Array) -> list[Array]:
+def _by_level(levels: Array, vertical_radius: float | None) -> list[Array]:
     """Group the planes by level. Those in a group share one horizontal smoothing."""
+    if not vertical_radius:
+        return [np.arange(len(levels))]
     return [np.flatnonzero(levels == level) for level in np.unique(levels)]

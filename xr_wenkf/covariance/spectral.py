@@ -92,17 +92,20 @@ class Spectral(Covariance):
             return (0,) * len(grid.lines)
         levels = DEFAULT_LEVELS if self.levels is None else self.levels
         asked = grid.per_axis("levels", levels, DEFAULT_LEVELS)
-        room = [most_levels(line.size) for line in grid.lines]
-        if self.levels is not None and max(asked) > max(*room, DEFAULT_LEVELS):
+        deepest = [most_levels(line.size) for line in grid.lines]
+        if self.levels is not None and max(asked) > max(*deepest, DEFAULT_LEVELS):
             sizes = tuple(line.size for line in grid.lines)
             raise ValueError(
-                f"levels={levels} is too deep for {sizes} points: at most {max(room)}."
+                f"levels={levels} is too deep for {sizes} points: at most {max(deepest)}."
             )
-        return tuple(map(min, asked, room))
+        return tuple(map(min, asked, deepest))
 
     def _term(self, grid: Grid) -> "SpectralTerm":
         depths = self._depths(grid)
-        bases = [Basis(self.basis, grid.lines, depths, _SHIFT_STEP * s) for s in range(self.shifts)]
+        bases = [
+            Basis(self.basis, grid.lines, depths, _SHIFT_STEP * shift)
+            for shift in range(self.shifts)
+        ]
         return SpectralTerm(bases, grid.lines, self.smoothing, self.normalize)
 
     def _parts(self, grid: Grid) -> list[Part]:
@@ -141,8 +144,8 @@ class SpectralTerm(Term):
 
     def diagonal(self, target: Coefficients, source: Coefficients, shift: int = 0) -> Array:
         """The covariance of each coefficient, as (target plane, source plane, *grid)."""
-        pair = target.shifted[shift], source.shifted[shift]
-        return self.smooth(np.einsum("kt...,ks...->ts...", *pair), shift)
+        products = np.einsum("kt...,ks...->ts...", target.shifted[shift], source.shifted[shift])
+        return self.smooth(products, shift)
 
     def project(self, source: Coefficients, fields: Array) -> list[Array]:
         fields = fields if source.spread is None else fields * source.spread
@@ -155,12 +158,17 @@ class SpectralTerm(Term):
     ) -> Spread:
         factor = coupling.matrix()[(..., *[np.newaxis] * len(self.lines))]
         factor = (factor * weight / len(self.bases)).astype(source.shifted[0].dtype)
-        shifts = [partial(self.diagonal, target, source, s) for s in range(len(self.bases))]
-        diagonals = [np.multiply(d, factor, out=d) for d in run_together(shifts)]
+        shifts = [partial(self.diagonal, target, source, shift) for shift in range(len(self.bases))]
+        diagonals = [
+            np.multiply(diagonal, factor, out=diagonal) for diagonal in run_together(shifts)
+        ]
 
         def apply(projected: list[Array]) -> Array:
             shifts = zip(self.bases, diagonals, projected, strict=True)
-            terms = (F.inverse(blockwise_product(d, c), overwrite=True) for F, d, c in shifts)
+            terms = (
+                basis.inverse(blockwise_product(diagonal, coefficients), overwrite=True)
+                for basis, diagonal, coefficients in shifts
+            )
             total = next(terms)
             for term in terms:
                 total += term
@@ -184,7 +192,7 @@ class SpectralTerm(Term):
             return diagonal
         maps = []
         for axis in self.bases[shift].axes:
-            rings = axis.line.periodic and axis.levels is not None
-            bands = tuple(Line(size, rings) for size in axis.bands if size)
+            is_periodic = axis.line.periodic and axis.levels is not None
+            bands = tuple(Line(size, is_periodic) for size in axis.bands if size)
             maps.append(gaussian_map(bands, self.smoothing))
         return apply_in_batches(maps, diagonal)

@@ -21,7 +21,8 @@ def measure_coverage(network: Network) -> tuple[float, float]:
     on_nodes = all(block.stencil.columns.shape[1] == 1 for block in network.blocks)
     if not on_nodes or not all(stack.transfer.is_identity for stack in network.stacks):
         return 0.0, np.inf
-    wet, ratio = 0, 1.0
+    wet = 0
+    ratio = 1.0
     for number, stack in enumerate(network.stacks):
         stencils = [block.stencil for block in network.blocks if block.stack == number]
         weights = np.full(stack.anomalies[0].size, np.nan)
@@ -44,11 +45,11 @@ def is_exact(network: Network) -> bool:
     if any(isinstance(e, CorrelatedErrors) for e in errors) or (low_rank and not alone):
         return False
     share, ratio = measure_coverage(network)
-    return share == 1 and ratio < 1 + 1e-12 and all(s.valid is None for s in network.stacks)
+    return share == 1 and ratio < 1 + 1e-12 and all(stack.valid is None for stack in network.stacks)
 
 
 class TermByTerm:
-    """Inverts D + c R, with D the diagonal of B in its basis: a small block a coefficient.
+    """Inverts D + c R, with D the diagonal of B in its basis: one small block per coefficient.
 
     Where the observations do not quite fill the grid, it serves as a preconditioner.
     """
@@ -56,7 +57,8 @@ class TermByTerm:
     def __init__(self, network: Network, prior: Prior) -> None:
         term = prior.terms[0][1]
         assert isinstance(term, SpectralTerm)
-        self._term, self._basis, self._errors = term, term.bases[0], network.blocks[0].errors
+        self._term, self._basis = term, term.bases[0]
+        self._errors = network.blocks[0].errors
         ones = [np.ones_like(block.stencil.weights) for block in network.blocks]
         self._selection = network.with_weights(ones)
         self._parts = plane_slices(network.stacks)
@@ -74,8 +76,10 @@ class TermByTerm:
                 draws = np.zeros(network.predicted.shape)
                 draws[:, block.rows] = block.errors.root
                 self._root = self._forward(draws)
-                own = np.unique(planes[block.rows])
-                self._variance[own] = np.maximum(np.sum(self._root[:, own] ** 2, axis=0), 1e-30)
+                observed = np.unique(planes[block.rows])
+                self._variance[observed] = np.maximum(
+                    np.sum(self._root[:, observed] ** 2, axis=0), 1e-30
+                )
 
     def imitate(self, responses: Array) -> None:
         """Replace D by the row norms of another H B H', estimated from its `responses` to noise."""

@@ -17,7 +17,7 @@ from xr_wenkf.covariance.inverses import (
 )
 from xr_wenkf.covariance.kernels.krylov import largest_eigenvalue, square_root_quadrature
 from xr_wenkf.covariance.network import Network
-from xr_wenkf.covariance.prior import Prior, Projection
+from xr_wenkf.covariance.prior import HalfProduct, Prior
 from xr_wenkf.covariance.term_by_term import TermByTerm
 from xr_wenkf.filters import Filter
 from xr_wenkf.grids.layout import Grid
@@ -36,7 +36,7 @@ class VariationalWeights:
     """The TileWeights of a solve with B: the half of B H' z that all variables share."""
 
     prior: Prior
-    projection: Projection
+    projection: HalfProduct
     dtype: np.dtype
     count: int  # of the vectors z: one for each member, or one for the mean
 
@@ -58,7 +58,7 @@ def solve_tile(
     if network is None or chosen is None or not isinstance(chosen.method, Covariance):
         return None
     tolerances = TOLERANCES[network.predicted.dtype]
-    network, prior, inverse, name = prepare_solve(network, chosen, grid)
+    network, prior, inverse, route = prepare_solve(network, chosen, grid)
     dtype = network.stacks[0].anomalies.dtype
     if local_part(chosen.method):  # the LETKF updates the anomalies, so solve for the mean alone
         tolerance = np.array([_MEAN_ALONE * tolerances[0]])
@@ -75,11 +75,11 @@ def solve_tile(
     is_one_solve = chosen.update != "square_root" and not prior.is_global
     if is_one_solve and isinstance(inverse, TermByTerm) and inverse.is_diagonal:
         vectors[1:] += vectors[0] - vectors[1:].mean(0)
-        projection = Projection([[inverse.project(vectors[1:])]], None)
+        projection = HalfProduct([[inverse.project(vectors[1:])]], None)
         return VariationalWeights(prior, projection, dtype, members)
     if chosen.update == "square_root":
         mean = inverse(vectors[:1], 1, tolerance[:1])
-        accuracy = tolerances[1] if name == "iterative" else 100 * np.finfo(dtype).eps
+        accuracy = tolerances[1] if route == "iterative" else 100 * np.finfo(dtype).eps
         weights = _solve_square_root(inverse, network, prior, vectors[1:], float(accuracy))
     else:
         solved = inverse(vectors, 1, tolerance)
@@ -106,21 +106,21 @@ def prepare_solve(
     """Inflate the network, bind B to its planes, and give the inverse and its route's name."""
     method = chosen.method
     assert isinstance(method, Covariance)
-    name = choose_route(network, method, chosen.vertical_radius)
-    dtype = np.dtype(float) if exact else _choose_precision(network, chosen, name, grid)
+    route = choose_route(network, method, chosen.vertical_radius)
+    dtype = np.dtype(float) if exact else _choose_precision(network, chosen, route, grid)
     network = network.inflate(chosen.inflation.factor, dtype)
     prior = Prior(method, grid, network.stacks, chosen.vertical_radius)
-    return network, prior, make_inverse(name, network, prior, method, grid), name
+    return network, prior, make_inverse(route, network, prior, method, grid), route
 
 
-def _choose_precision(network: Network, chosen: Filter[Method], name: str, grid: Grid) -> np.dtype:
+def _choose_precision(network: Network, chosen: Filter[Method], route: str, grid: Grid) -> np.dtype:
     """The dtype of the solve: float32 for float32 data, unless cancellation would spoil it."""
     method, predicted = chosen.method, network.predicted
     if predicted.dtype == float:
         return predicted.dtype
     # A covariance that reaches everywhere has eigenvalues that grow with the grid.
     everywhere = isinstance(method, Covariance) and math.isinf(method._reach(grid).distance)
-    quick = name == "term_by_term" or (name == "iterative" and not everywhere)
+    quick = route == "term_by_term" or (route == "iterative" and not everywhere)
     signal = np.linalg.norm(predicted) * chosen.inflation.factor / math.sqrt(predicted.shape[1])
     safe = quick and network.is_white and signal <= _MOST_SIGNAL_IN_SINGLE
     return predicted.dtype if safe else np.dtype(float)

@@ -17,9 +17,11 @@ def conjugate_gradients(
     A row stops as soon as its RMS residual is within its `tolerance`, so its solution does not
     depend on the other rows.
     """
-    solution, misfit = np.zeros_like(targets), np.empty(len(targets))
-    active, residual = np.arange(len(targets)), targets.copy()
-    direction, energy = np.zeros_like(targets), np.ones((len(targets), 1), targets.dtype)
+    solution, direction = np.zeros_like(targets), np.zeros_like(targets)
+    residual = targets.copy()
+    misfit = np.empty(len(targets))
+    active = np.arange(len(targets))
+    energy = np.ones((len(targets), 1), targets.dtype)
     for steps_left in range(most_steps, -1, -1):
         misfit[active] = np.sqrt(_dot(residual, residual)[:, 0] / targets.shape[1])
         going = misfit[active] > tolerance[active]
@@ -46,11 +48,11 @@ def _dot(left: Array, right: Array) -> Array:
 
 def largest_eigenvalue(operator: Operator, start: Array) -> float:
     """A lower bound on an operator's largest eigenvalue, by the power method."""
-    value = 0.0
+    eigenvalue = 0.0
     for _ in range(6):
         start = operator(start / max(float(np.linalg.norm(start)), 1e-30))
-        value = float(np.linalg.norm(start))
-    return value
+        eigenvalue = float(np.linalg.norm(start))
+    return eigenvalue
 
 
 def square_root_quadrature(largest: float, tolerance: float) -> tuple[Array, Array]:

@@ -41,26 +41,37 @@ class Vecchia:
         self._places, self._planes = np.ascontiguousarray(places.T, float), planes
         self._periods = np.array([line.size if line.periodic else np.inf for line in lines])
         steps = np.arange((max(line.size for line in lines) + 2) * _TABLE_STEPS) / _TABLE_STEPS
-        fits = [_fit_correlation(steps, line, *lags.correlation(i)) for i, line in enumerate(lines)]
+        fits = []
+        for axis, line in enumerate(lines):
+            measured_lags, correlations = lags.correlation(axis)
+            fits.append(_fit_correlation(steps, line, measured_lags, correlations))
         self._tables = np.array(fits)
         lengths = np.maximum((self._tables > 0.5).argmin(1) / _TABLE_STEPS, 0.5)
         lengths = np.where(self._tables.min(1) > 0.5, steps[-1], lengths)
-        where = places, planes, order, lengths, self._periods
-        self._neighbours = _find_predecessors(*where, neighbours)
+        self._neighbours = _find_predecessors(
+            places, planes, order, lengths, self._periods, neighbours
+        )
 
     def inverse(self, error_variance: float) -> Operator:
         """An operator G' G, with G sparse, near the inverse of H B H' + error_variance I."""
-        weights, width = np.zeros(self._neighbours.shape), self._neighbours.shape[1]
-        columns, members = np.maximum(self._neighbours, 0), self._predicted.shape[1]
+        weights = np.zeros(self._neighbours.shape)
+        columns = np.maximum(self._neighbours, 0)
+        width, members = self._neighbours.shape[1], self._predicted.shape[1]
+        padded, dtype = padded_size(width), self._predicted.dtype
 
         def work(batch: slice) -> None:
-            near, room, dtype = columns[batch].T, padded_size(width), self._predicted.dtype
-            blocks, block = np.empty((width, *near.shape)), aligned_zeros((members, room), dtype)
-            gram = aligned_zeros((room, room), dtype)
+            near = columns[batch].T
+            blocks = np.empty((width, *near.shape))
+            block, gram = (
+                aligned_zeros((members, padded), dtype),
+                aligned_zeros((padded, padded), dtype),
+            )
             _sample_blocks(self._predicted, self._neighbours[batch], block, gram, blocks)
-            model = self._places.take(near, 1), self._planes.take(near), self._periods, self._tables
-            _model_blocks(*model, *np.empty((3, near.shape[1])), blocks)
-            _regress(blocks, error_variance, solved := np.zeros(near.shape))
+            places, planes = self._places.take(near, 1), self._planes.take(near)
+            lags, narrow, wide = np.empty((3, near.shape[1]))
+            _model_blocks(places, planes, self._periods, self._tables, lags, narrow, wide, blocks)
+            solved = np.zeros(near.shape)
+            _regress(blocks, error_variance, solved)
             weights[batch] = solved.T * (self._neighbours[batch] >= 0)
 
         run_batches(work, len(weights), 2 * width**2)
@@ -76,8 +87,8 @@ def _fit_correlation(steps: Array, line: Line, lags: Array, observed: Array) -> 
         return np.exp(-0.5 * (chord(lag, line)[:, None] / 1.5 ** np.arange(-2, 14)) ** 2)
 
     lags, values = np.append(0, lags), np.append(1, observed)
-    stress = 1 / (1 + lags) ** 2  # the first lags decide the spectrum's tail
-    design, target = gaussians(lags) * stress[:, None], values * stress
+    fit_weights = 1 / (1 + lags) ** 2  # the first lags decide the spectrum's tail
+    design, target = gaussians(lags) * fit_weights[:, None], values * fit_weights
     # Not `nnls`: the wide Gaussians are so alike that its active set can go in circles.
     mixture = optimize.lsq_linear(design, target, (0, np.inf), method="bvls").x
     return gaussians(steps) @ (mixture / mixture.sum())
@@ -92,16 +103,16 @@ def _find_predecessors(
     points[:, box > 0] %= box[box > 0]
     if not np.ptp(planes):
         points, box = points[:, :-1], box[:-1]
-    found = np.full((len(order), count + 1), -1)
-    found[order, -1] = order
+    predecessors = np.full((len(order), count + 1), -1)
+    predecessors[order, -1] = order
     start = 0
     while start < len(order):
         stop = min(max(2 * count, int((1.3 if count > 12 else 2) * start)), len(order))
         distance, near = find_nearest(points[:stop], points[start:stop], box, count)
         earlier = (near < np.arange(start, stop)[:, None]) & np.isfinite(distance)
-        found[order[start:stop], :-1] = np.where(earlier, order[near * earlier], -1)
+        predecessors[order[start:stop], :-1] = np.where(earlier, order[near * earlier], -1)
         start = stop
-    return found
+    return predecessors
 
 
 # The last axis of `blocks` runs over observations, so that many are solved in one vector.
@@ -112,15 +123,15 @@ def _sample_blocks(
     predicted: Array, neighbours: Array, block: Array, gram: Array, blocks: Array
 ) -> None:
     """The lower triangle of the sample covariance among the neighbours."""
-    width, (members, room) = len(blocks), block.shape
-    left, right = (at(block, 0), np.intp(1), room), (at(block, 0), room)
+    width, (members, padded) = len(blocks), block.shape
+    left, right = (at(block, 0), np.intp(1), padded), (at(block, 0), padded)
     for row in range(len(neighbours)):
         for i in range(width):
             other = neighbours[row, i]
             for k in range(members):
                 block[k, i] = predicted[np.uintp(other), k] if other >= 0 else 0
-        sizes = round_up(width, ROWS), room, members
-        product(sizes, (1.0, 0.0), left, right, (at(gram, 0), room))
+        sizes = round_up(width, ROWS), padded, members
+        product(sizes, (1.0, 0.0), left, right, (at(gram, 0), padded))
         for i in range(width):
             for j in range(i + 1):
                 blocks[i, j, row] = gram[i, j]
@@ -133,25 +144,25 @@ def _model_blocks(
     periods: Array,
     tables: Array,
     lags: Array,
-    near: Array,
+    narrow: Array,
     wide: Array,
     blocks: Array,
 ) -> None:
     """Make each neighbourhood's covariance half stationary and half tapered sample."""
     for i in range(len(blocks)):
         for j in range(i):
-            near[:] = wide[:] = 1
+            narrow[:] = wide[:] = 1
             for axis in range(len(periods)):
                 for row in range(len(lags)):
                     lag = abs(places[axis, i, row] - places[axis, j, row])
                     lags[row] = abs(min(lag, periods[axis] - lag)) * _TABLE_STEPS
                 for row in range(len(lags)):
-                    near[row] *= _look_up(tables, axis, lags[row])
+                    narrow[row] *= _look_up(tables, axis, lags[row])
                     wide[row] *= _look_up(tables, axis, lags[row] / 2)
             for row in range(len(lags)):
                 both = np.sqrt(blocks[i, i, row] * blocks[j, j, row])
                 stationary = both * (planes[i, row] == planes[j, row])
-                blocks[i, j, row] = 0.5 * (near[row] * stationary + wide[row] * blocks[i, j, row])
+                blocks[i, j, row] = 0.5 * (narrow[row] * stationary + wide[row] * blocks[i, j, row])
 
 
 @jit
@@ -162,13 +173,13 @@ def _regress(blocks: Array, error_variance: float, out: Array) -> None:
         for row in range(count):
             blocks[i, i, row] = 1.001 * blocks[i, i, row] + error_variance
         for j in range(i + 1):
-            own = blocks[i, j]
+            entry = blocks[i, j]
             for k in range(j):
                 left, right = blocks[i, k], blocks[j, k]
                 for row in range(count):
-                    own[row] -= left[row] * right[row]
+                    entry[row] -= left[row] * right[row]
             for row in range(count if j < i else 0):
-                own[row] *= blocks[j, j, row]
+                entry[row] *= blocks[j, j, row]
         for row in range(count):
             blocks[i, i, row] = 1 / np.sqrt(max(blocks[i, i, row], error_variance))
     out[-1] = 1
