@@ -70,14 +70,15 @@ def test_more_tasks_than_nodes_give_the_numpy_result(state):
 
 
 def test_threads_that_share_one_plane_give_the_same_bits(monkeypatch):
-    ensemble, found = plane(130, 140).astype("f4"), []
+    ensemble = plane(130, 140).astype("f4")
+    analyses = []
     for threads in (1, 3):
         monkeypatch.setattr(weights, "thread_count", lambda count=threads: count)
         data = scattered(ensemble, "u", 300)
-        found.append(ensemble.wenkf.assimilate(data, error_std=0.5, method=wk.Local(12), seed=0))
+        analyses.append(ensemble.wenkf.assimilate(data, error_std=0.5, method=wk.Local(12), seed=0))
     assert ensemble.u.size > weights.CACHED_VALUES
-    xr.testing.assert_equal(*found)
-    assert not found[0].u.equals(ensemble.u)
+    xr.testing.assert_equal(*analyses)
+    assert not analyses[0].u.equals(ensemble.u)
 
 
 def test_weights_in_sixteen_bits_lose_little(state, as_large):

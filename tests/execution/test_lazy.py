@@ -9,6 +9,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import globe, gridded, increment, plane, points, scattered, volume
+from tests.results import result_of
 
 
 def masked_volume():
@@ -141,9 +142,9 @@ def test_auto_chooses_once_for_all_tiles(small_tiles):
     data = scattered(ensemble, "u", 1500)
     whole = increment(ensemble, ensemble.wenkf.assimilate(data, error_std=0.5))
     small_tiles()
-    analysis = ensemble.wenkf.assimilate(data, error_std=0.5)
-    tiled = increment(ensemble, analysis)
-    assert analysis.history.count("Hybrid(") == 1
+    result = result_of(ensemble, data, error_std=0.5)
+    tiled = increment(ensemble, result.analysis)
+    assert [type(method) for method in result.report.methods.values()] == [wk.Hybrid]
     assert (tiled.u - whole.u).std() < 0.06 * whole.u.std()  # one tile's shift may round apart
     assert tiled.rate == pytest.approx(float(whole.rate))
 

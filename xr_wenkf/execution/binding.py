@@ -2,7 +2,6 @@
 
 from collections.abc import Container, Hashable
 from functools import partial
-from typing import Any
 
 import dask.array
 from dask import graph_manipulation
@@ -10,24 +9,27 @@ from dask.blockwise import Blockwise
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import GraphNode, TaskRef
+from dask.typing import Key
 
 from xr_wenkf.execution.tasks import Task, pinned
 from xr_wenkf.grids.fields import Data
 
 
 def bind(data: Data, tasks: Task | list[Task], seed: Hashable = None) -> Data:
-    """A copy of `data` that waits for `tasks`. Copies with one `seed` share their own tasks."""
-    layers, keys = dict(data.dask.layers), data.dask.get_all_external_keys()
+    """A copy of `data` that waits for `tasks`. Copies with the same `seed` share their tasks."""
+    layers = dict(data.dask.layers)
+    keys = data.dask.get_all_external_keys()
     for name, layer in layers.items():
         if not isinstance(layer, Blockwise):
-            layers[name] = MaterializedLayer({k: _as_tuple(v, keys) for k, v in layer.items()})
+            tuples = {key: _as_tuple(task, keys) for key, task in layer.items()}
+            layers[name] = MaterializedLayer(tuples)
     graph = HighLevelGraph(layers, data.dask.dependencies)
     copyable = dask.array.Array(graph, data.name, data.chunks, meta=data)
     kept = [Delayed(name, graph) for name in layers if name.startswith(f"{pinned.__name__}-")]
     return graph_manipulation.bind(copyable, tasks, omit=kept, seed=seed)
 
 
-def _as_tuple(task: Any, keys_in_graph: Container[Hashable]) -> Any:
+def _as_tuple(task: object, keys_in_graph: Container[Hashable]) -> object:
     """A task in the form whose inputs dask's `bind` renames.
 
     It does not look into the Task objects that come from rechunking and slicing, so their copies
@@ -40,5 +42,5 @@ def _as_tuple(task: Any, keys_in_graph: Container[Hashable]) -> Any:
     return partial(_run, task, keys), *inputs
 
 
-def _run(task: GraphNode, keys: list[Any], *values: object) -> object:
+def _run(task: GraphNode, keys: list[Key], *values: object) -> object:
     return task(dict(zip(keys, values, strict=True)))

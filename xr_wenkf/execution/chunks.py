@@ -16,14 +16,18 @@ def chunk_by_planes(block: Data, axes: int) -> Data:
     import dask.array as da
 
     stop = block.ndim - axes
-    plane = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
-    room = max(get_limits().chunk_bytes // plane, 1)
+    plane_bytes = block.shape[0] * math.prod(block.shape[stop:]) * block.dtype.itemsize
+    most_planes = max(get_limits().chunk_bytes // plane_bytes, 1)
     extra: list[tuple[int, ...]] = []
     for axis in range(stop - 1, 0, -1):
         sizes = block.chunks[axis] if is_lazy(block) else (block.shape[axis],)
-        pieces = [min(room, size - start) for size in sizes for start in range(0, size, room)]
+        pieces = [
+            min(most_planes, size - start)
+            for size in sizes
+            for start in range(0, size, most_planes)
+        ]
         extra.insert(0, tuple(pieces))
-        room = max(room // max(pieces), 1)
+        most_planes = max(most_planes // max(pieces), 1)
     chunks = (-1, *extra, *[-1] * axes)
     return block.rechunk(chunks) if is_lazy(block) else da.from_array(block, chunks, name=False)
 
@@ -52,8 +56,8 @@ def chunk_as(data: Data, chunks: tuple[tuple[int, ...], ...]) -> Data:
     """Give `chunks` to an array, along the axes where it does not broadcast."""
     import dask.array as da
 
-    own = tuple(sizes if n > 1 else -1 for sizes, n in zip(chunks, data.shape, strict=True))
-    return data.rechunk(own) if is_lazy(data) else da.from_array(data, own, name=False)
+    wanted = tuple(sizes if n > 1 else -1 for sizes, n in zip(chunks, data.shape, strict=True))
+    return data.rechunk(wanted) if is_lazy(data) else da.from_array(data, wanted, name=False)
 
 
 def assemble(pieces: list[Data], counts: Sequence[int]) -> Data:
@@ -69,11 +73,12 @@ def group_planes(
     picks: list[Indices], shape: Sequence[int], plane_bytes: int
 ) -> list[list[Indices]]:
     """Split the entries picked along each extra dimension into groups that each fit a chunk."""
-    room = get_limits().chunk_bytes // plane_bytes
+    most_planes = get_limits().chunk_bytes // plane_bytes
     along: list[list[Array]] = []
-    for entries, own in zip(shape[::-1], picks[::-1], strict=True):
-        room //= (size := min(max(room, 1), entries))
-        along.insert(0, np.split(own, np.flatnonzero(np.diff(own // size)) + 1))
+    for entries, picked in zip(shape[::-1], picks[::-1], strict=True):
+        size = min(max(most_planes, 1), entries)
+        most_planes //= size
+        along.insert(0, np.split(picked, np.flatnonzero(np.diff(picked // size)) + 1))
     return list(map(list, itertools.product(*along)))
 
 
@@ -84,5 +89,6 @@ def cut_strips(block: Data, axes: int) -> list[Data]:
     if count <= 1 or not axes:
         return [block]
     axis = max(range(first, block.ndim), key=lambda axis: block.shape[axis])
-    step, before = math.ceil(block.shape[axis] / count), [slice(None)] * axis
+    step = math.ceil(block.shape[axis] / count)
+    before = [slice(None)] * axis
     return [block[(*before, slice(at, at + step))] for at in range(0, block.shape[axis], step)]

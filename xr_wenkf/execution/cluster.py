@@ -1,7 +1,7 @@
 """Send large values to a dask cluster and back, without the copies that dask would make.
 
-Constants go once, in parcels, ahead of the graph that uses them. The scheduler keeps each parcel as
-a small task, so none is lost with a worker.
+A large constant is pickled and cut into "parcels" of a few megabytes, which are sent once, ahead of
+the graph that uses them. The scheduler keeps each as a small task, so none is lost with a worker.
 """
 
 import contextlib
@@ -9,14 +9,17 @@ import hashlib
 import itertools
 import pickle
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.numerics.arrays import Array
 
-_turns = itertools.count()
+if TYPE_CHECKING:
+    from distributed import Client
+
+_turns = itertools.count()  # to give values to the workers in rotation
 
 
 def send_ahead(value: object) -> list[list[object]] | None:
@@ -27,23 +30,22 @@ def send_ahead(value: object) -> list[list[object]] | None:
 
     try:
         parts = pack(value)
-    except (pickle.PicklingError, AttributeError, TypeError):  # dask has more means
+    except (pickle.PicklingError, AttributeError, TypeError):  # dask has other serializers
         return None
     if sum(part.nbytes for part in parts) < get_limits().parcel_bytes:
         return None
 
     # One worker gets all parcels, so that the value needs no copy of any.
     asked = dask.get_annotations().get("workers")
-    near = _prefer(asked if isinstance(asked, list) else list_workers(), next(_turns))
+    placement = _prefer(asked if isinstance(asked, list) else list_workers(), next(_turns))
 
-    def sent(piece: Array) -> object:
+    def send(piece: Array) -> object:
         key = f"parcel-{hashlib.sha1(piece.data, usedforsecurity=False).hexdigest()}"
-        return client.submit(
-            bytes, piece.tobytes(), key=key, **near
-        )  # a known key is not sent again
+        # Dask does not send a key again that the cluster already has.
+        return client.submit(bytes, piece.tobytes(), key=key, **placement)
 
     step = get_limits().parcel_bytes
-    return [[sent(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
+    return [[send(part[i : i + step]) for i in range(0, len(part), step)] for part in parts]
 
 
 def on_one_worker(workers: list[str], turn: int) -> contextlib.AbstractContextManager[None]:
@@ -59,15 +61,17 @@ def on_one_worker(workers: list[str], turn: int) -> contextlib.AbstractContextMa
 
 
 def _prefer(workers: list[str], turn: int) -> dict[str, Any]:
-    return (
-        {"workers": [workers[turn % len(workers)]], "allow_other_workers": True} if workers else {}
-    )
+    if not workers:
+        return {}
+    return {"workers": [workers[turn % len(workers)]], "allow_other_workers": True}
 
 
 def open_parcels(parcels: list[list[bytes]]) -> object:
     """Rebuild the value that `send_ahead` sent, from its parcels."""
     # An array that came in one parcel stays in it, and is then read-only.
-    head, *buffers = (own[0] if len(own) == 1 else bytearray().join(own) for own in parcels)
+    head, *buffers = (
+        pieces[0] if len(pieces) == 1 else bytearray().join(pieces) for pieces in parcels
+    )
     return pickle.loads(head, buffers=buffers)
 
 
@@ -93,7 +97,7 @@ def list_workers() -> list[str]:
     return sorted(client.nthreads()) if (client := client_in_use()) else []
 
 
-def client_in_use() -> Any:
+def client_in_use() -> "Client | None":
     """The client of the cluster that dask computes on, if there is one."""
     if "distributed" not in sys.modules:
         return None

@@ -14,7 +14,7 @@ from xr_wenkf.grids.fields import is_lazy
 
 
 def compute(*tasks: Task) -> Sequence[Any]:
-    """`dask.compute`, on whatever scheduler is in use, with dask's own bar if someone watches."""
+    """`dask.compute`, on whatever scheduler is in use, with dask's bar if progress is shown."""
     import dask
     from dask.diagnostics import ProgressBar
 

@@ -21,13 +21,13 @@ class Limits:
     least_side: int = 16  # grid steps. A narrower region would be mostly halo
     batch_values: int = 2**23  # observations times members, in a table of departures
     solve_values: int = 2**17  # observations times members, for one task of the LETKF
-    # An LETKF holds no weights if it has more members than these, and they would take more bytes.
+    # An LETKF stores no weights if both of these are exceeded: its members, and the weights' bytes.
     held_members: int = 200
     held_weight_bytes: int = 2**29
     parcel_bytes: int = 2**22  # a larger constant is sent to a cluster ahead of the graph
 
     def limit_weights(self, members: int) -> float:
-        """The most bytes of weights that one solve holds. Beyond them the update solves."""
+        """The most bytes of weights that a solve stores. Beyond it, nodes are solved on demand."""
         return self.held_weight_bytes if members > self.held_members else math.inf
 
 

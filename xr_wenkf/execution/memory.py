@@ -28,14 +28,17 @@ class ProblemSize(NamedTuple):
 
 
 def estimate_peak_bytes(sizes: ProblemSize) -> float:
-    """The peak in one process: the observations, the solves in hand, and a chunk on each thread."""
+    """The peak in one process: the observations, the running solves, and a chunk on each thread."""
     from dask.system import CPU_COUNT
 
     members, count, planes = sizes.members, sizes.observations, sizes.planes
-    plane, tiles_at_once = sizes.points * sizes.itemsize, min(sizes.tiles, CPU_COUNT)
-    total = _LIBRARIES + _BYTES_FOR_AN_OBSERVATION * count + sizes.is_kept * sizes.state_bytes
+    plane = sizes.points * sizes.itemsize
+    tiles_at_once = min(sizes.tiles, CPU_COUNT)
+    total = _LIBRARIES + _BYTES_FOR_AN_OBSERVATION * count
+    if sizes.is_kept:
+        total += sizes.state_bytes
     chunks = min(CPU_COUNT * max(get_limits().chunk_bytes, plane * members), sizes.state_bytes)
-    total += chunks * (4 + sizes.bases * bool(planes))
+    total += chunks * (4 + sizes.bases if planes else 4)
     if planes:
         solve = plane * planes * (members * (5 + 2 * sizes.bases) + 2 * planes * sizes.bases)
         total += (solve + count * (40 * members + 1000) / sizes.tiles) * tiles_at_once

@@ -20,7 +20,7 @@ from xr_wenkf.numerics.arrays import Array
 
 Counts = TypeVar("Counts")
 Key = tuple[tuple[Hashable, int], ...]  # an index along each of the independent dimensions
-# The last arguments of the task for some levels of a tile. The first of them is waited for.
+# Gives the last arguments of the task for some levels of a tile. Reading waits for the first one.
 TaskArguments = Callable[[Key, Tile, Array], tuple[Task, ...]]
 
 
@@ -39,7 +39,8 @@ def map_pieces(
     that are not among `keys` stay as they are.
     """
     levels = levels_from_surface(field)[(None, ..., *[None] * len(field.axes))]
-    numbers, canonical = np.arange(levels.size).reshape(levels.shape), field.canonical()
+    numbers = np.arange(levels.size).reshape(levels.shape)
+    canonical = field.canonical()
     axis = 1 + field.extra.index(dim) if (dim := vertical_dim(field)) in field.extra else 0
     pieces, counts = [], []
     for key, tile in itertools.product(_list_keys(field, apart), list_tiles(spans)):
@@ -51,11 +52,13 @@ def map_pieces(
         if key not in keys:
             pieces.append(core)
             continue
-        shape, slabs = (len(core), *core.shape[1 + len(field.extra) :]), []
+        shape = (len(core), *core.shape[1 + len(field.extra) :])
+        slabs = []
         runs = _find_runs(partial(arguments, key, tile), arrays[2], axis, run.lazy)
         for part, shared in runs:
             chunk = [_cut(data, axis, part) for data in arrays]
-            chunk[1] = read_after(chunk[1], shared[0]) if len(runs) > 1 else chunk[1]
+            if len(runs) > 1:
+                chunk[1] = read_after(chunk[1], shared[0])
             values, count = run.unzip(run.map_planes(function, chunk, shared, shape))
             slabs.append(values)
             counts.append(count)
@@ -80,7 +83,8 @@ def _find_runs(
         return [(slice(None), arguments(levels))]
     runs: list[tuple[slice, tuple[Task, ...]]] = []
     for start in range(0, levels.shape[axis], LEVELS_TOGETHER):
-        shared = arguments(_cut(levels, axis, slice(start, stop := start + LEVELS_TOGETHER)))
+        stop = start + LEVELS_TOGETHER
+        shared = arguments(_cut(levels, axis, slice(start, stop)))
         if runs and runs[-1][1][0] is shared[0]:
             start = runs.pop()[0].start
         runs.append((slice(start, stop), shared))
@@ -95,7 +99,7 @@ def as_stored(field: Field, data: Data) -> xr.Variable:
     """Put canonical `data` back in the stored order of the field, with its metadata."""
     variable, data = field.variable, field.stored(data)
     if any(axis and len(axis.restore) > axis.size for axis in field.axes):
-        # A repeated column follows its twin only if it held the same values, but for rounding.
+        # A repeated column is updated only if it equalled the one that it repeats, up to rounding.
         twin = field.stored(field.canonical())
         with np.errstate(invalid="ignore"):
             twins = abs(twin - variable.data) <= 1e-6 * (abs(twin) + abs(data - twin))

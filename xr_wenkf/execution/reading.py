@@ -1,8 +1,8 @@
 """Read a large lazy state twice, to predict and to update, so as not to keep it in between.
 
 Dask would keep a chunk that two tasks need, and its idle threads would read every other chunk
-during a solve. So each pass has its own reading tasks, and a gate delays each of those until the
-chunk can be used.
+during a solve. So each pass has its own reading tasks, and each of those waits until its chunk can
+be used. A "gate" is the function that names the tasks to wait for.
 
 Dask's threads run the newest ready task first, so a task that is ready before the solves would wait
 for them all, and hold its chunks. Every task of the second pass therefore depends on some weights.
@@ -38,7 +38,10 @@ class Reader:
     def canonical(self, field: Field) -> Data:
         """All the data of a field, in canonical order."""
         if (key := (id(field.variable), field.axes)) not in self._data:
-            data = apply_gate(field, *self._gate) if self._gate else field.variable.data
+            data = field.variable.data
+            if self._gate:
+                gate, seed = self._gate
+                data = apply_gate(field, gate, seed)
             self._data[key] = field, field.canonical(xr.Variable(field.variable.dims, data))
         return self._data[key][1]
 
@@ -48,20 +51,22 @@ class Reader:
         return crop(field, dict(zip(field.extra, picks, strict=True)), tile, self.canonical(field))
 
     def wait_for(self, tasks: list[Task]) -> None:
-        """From now on, read no chunk before `tasks` are done, unless it has been asked for."""
+        """Delay later reads until `tasks` are done, except of levels that were already read."""
         early = dict(self._levels_read)
 
         def gate(field: Field, levels: Array) -> list[Task]:
             return [] if np.isin(levels, early.get(field.name, ())).any() else tasks
 
-        self._data, self._gate = {}, (gate, uuid.uuid4().hex)
+        self._data = {}
+        self._gate = gate, uuid.uuid4().hex
 
 
 def crop(
     field: Field, picks: Mapping[Hashable, Indices], tile: Tile, canonical: Data
 ) -> tuple[Data, Data | None]:
     """Cut a field's `canonical` data and its mask to some planes, within a tile and its halo."""
-    indices, arrays = [picks.get(dim) for dim in field.extra], [canonical, field.active()]
+    indices = [picks.get(dim) for dim in field.extra]
+    arrays = [canonical, field.active()]
     for span, axis in zip(tile.spans, field.axes, strict=True):
         indices.append(None if span.is_whole or not axis else span.window(axis.size))
     for number, index in enumerate(indices, 1):
@@ -82,7 +87,7 @@ def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
     fields = (Field.of(ensemble, name) for name in names)
     lazy = (field for field in fields if field.variable.chunks)
-    gated = {f.name: f.variable.copy(data=apply_gate(f, gate, seed)) for f in lazy}
+    gated = {field.name: field.variable.copy(data=apply_gate(field, gate, seed)) for field in lazy}
     return Ensemble(replace_variables(ensemble.dataset, gated), gridless=True)
 
 
@@ -100,19 +105,22 @@ def apply_gate(field: Field, gate: Gate, seed: str, data: Data = None) -> Data:
     """
     from xr_wenkf.execution.binding import bind
 
-    data, dim = field.variable.data if data is None else data, vertical_dim(field)
+    if data is None:
+        data = field.variable.data
+    dim = vertical_dim(field)
     if not is_lazy(data):
         return data
 
     def waiting(tasks: list[Task]) -> Data:
-        own = seed, *(task.key for task in tasks)
-        return bind(data, tasks, own) if tasks else data
+        copy_seed = seed, *(task.key for task in tasks)
+        return bind(data, tasks, copy_seed) if tasks else data
 
     if dim is None:
         return waiting(gate(field, np.unique(levels_from_surface(field))))
     axis = field.variable.dims.index(dim)
     chunks = np.split(levels_along(field.ensemble, dim), np.cumsum(data.chunks[axis])[:-1])
-    gates, runs = [gate(field, levels) for levels in chunks], []
+    gates = [gate(field, levels) for levels in chunks]
+    runs = []
     for _, run in itertools.groupby(range(len(gates)), lambda i: [task.key for task in gates[i]]):
         first, *others = run
         blocks = (*[slice(None)] * axis, slice(first, first + len(others) + 1))

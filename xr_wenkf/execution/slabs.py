@@ -14,7 +14,7 @@ import numpy as np
 from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.numerics.arrays import Array
 
-LEVELS_TOGETHER = 4  # slabs are multiples of this, and so are the runs that are updated alike
+LEVELS_TOGETHER = 4  # slabs, and the runs of levels in the update, are multiples of this
 _SLABS = 5
 # All slabs are solved together if weights at every point would have up to this many times
 # `Limits.uncut_values`. With a node for 25 points, and 16 bits for a weight, that is about 250 MB.

@@ -82,11 +82,11 @@ class Runner:
         return Delayed(key, HighLevelGraph.from_collections(key, {key: task}, list(needs.values())))
 
     def after(self, task: object, value: Lazy[T]) -> Lazy[T]:
-        """`value`, delayed until `task` has run. If `task` is no dask task, there is no delay."""
+        """Delay `value` until `task` has run. If `task` is no dask task, there is no delay."""
         return self.call(operator.getitem, [task, value], 1) if is_lazy(task) else value
 
     def pin(self, value: Lazy[T]) -> Lazy[T]:
-        """`value`, as a task that runs once even where the arrays made with it are read again."""
+        """Wrap `value` in a task that runs once, even if arrays made with it are read again."""
         return self.call(pinned, value if is_lazy(value) else self.constant(value))
 
     def together(self, *steps: Callable[[], T]) -> list[T]:
@@ -194,16 +194,18 @@ def _map_batches(
     free = set(range(1, first.ndim)) - {axis % first.ndim for axis in whole}
     if first.nbytes <= get_limits().chunk_bytes or not free:
         return function(*arrays, *shared)
-    axis, result = max(free, key=lambda axis: first.shape[axis]), np.empty_like(first)
+    axis = max(free, key=lambda axis: first.shape[axis])
+    result = np.empty_like(first)
     step = max(first.shape[axis] * get_limits().chunk_bytes // first.nbytes, 1)
     for start in range(0, first.shape[axis], step):
         part = *[slice(None)] * axis, slice(start, start + step)
-        result[part] = function(*(a[part] if a.shape[axis] > 1 else a for a in arrays), *shared)
+        slices = [array[part] if array.shape[axis] > 1 else array for array in arrays]
+        result[part] = function(*slices, *shared)
     return result
 
 
 def pinned(value: T) -> T:
-    """`value`. The name of this task tells `bind` not to copy it."""
+    """The identity. `bind` knows a task of this function by its name, and does not copy it."""
     return value
 
 
@@ -240,4 +242,4 @@ def map_whole(function: Callable[[Array], Array], data: Data, size: int) -> Data
 def _overlay(chunk: Array, whole: Array | None, block_info: Mapping[int, Keywords]) -> Array:
     if whole is None:
         return chunk
-    return whole[tuple(slice(*ends) for ends in block_info[0]["array-location"])]
+    return whole[tuple(slice(start, stop) for start, stop in block_info[0]["array-location"])]

@@ -86,7 +86,10 @@ class Tile:
         if all(span.is_whole for span in self.spans):
             return grid
         parts = zip(self.spans, grid.axes, self.lines(grid.lines), strict=True)
-        axes = (a if span.is_whole else index_axis(a.dim, a.role, n) for span, a, (n, _) in parts)
+        axes = (
+            axis if span.is_whole else index_axis(axis.dim, axis.role, line.size)
+            for span, axis, line in parts
+        )
         return Grid(tuple(axes))
 
     def core(self, lines: Lines) -> tuple[slice, ...]:
@@ -96,27 +99,30 @@ class Tile:
 
     def cells(self, lines: Lines) -> list[Indices]:
         """The indices along each axis of a grid that lie in the tile itself."""
-        each = zip(self.spans, lines, self.core(lines), strict=True)
-        return [span.window(size)[core] for span, (size, _), core in each]
+        axes = zip(self.spans, lines, self.core(lines), strict=True)
+        return [span.window(size)[core] for span, (size, _), core in axes]
 
     def transfer(self, transfer: Transfer) -> Transfer:
         """The tile's part of an interpolation to the analysis grid."""
         if transfer.is_identity or all(span.is_whole for span in self.spans):
             return transfer
-        pairs = zip(self.spans, transfer.factors, strict=True)
-        return Transfer(
-            [f and f.crop(s.window(s.line.size), s.window(f.source[0].size)) for s, f in pairs]
-        )
+        factors = list(transfer.factors)
+        for axis, (span, factor) in enumerate(zip(self.spans, transfer.factors, strict=True)):
+            if factor:
+                factors[axis] = factor.crop(
+                    span.window(span.line.size), span.window(factor.source[0].size)
+                )
+        return Transfer(factors)
 
 
-def can_be_tiled(own: Lines, transfer: Transfer, lines: Lines) -> bool:
-    """Whether a grid is the analysis grid, or is staggered against it."""
-    if mesh_of(own) or mesh_of(lines):
-        return own == lines
+def can_be_tiled(source: Lines, transfer: Transfer, lines: Lines) -> bool:
+    """Whether the grid `source` is the analysis grid `lines`, or is staggered against it."""
+    if mesh_of(source) or mesh_of(lines):
+        return source == lines
     if len(transfer.factors) != len(lines):
         return False
-    for (size, _), factor, line in zip(own, transfer.factors, lines, strict=True):
-        if abs(size - line.size) > (not line.periodic):
+    for (size, _), factor, line in zip(source, transfer.factors, lines, strict=True):
+        if abs(size - line.size) > (0 if line.periodic else 1):
             return False
         if factor:
             rows, columns = factor.matrix.nonzero()
@@ -142,18 +148,21 @@ def cut_spans(
     if math.isinf(reach.distance) or mesh_of(lines):
         return whole
     halo = _round_up(max(reach.distance, get_limits().least_halo), reach.alignment)
-    room = get_limits().tile_values / values_at_a_point
+    points_left = get_limits().tile_values / values_at_a_point
     free = [not (line.periodic and line.size % reach.alignment) for line in lines]
-    free[-1] &= not poles
+    if poles:
+        free[-1] = False
     for done, axis in enumerate(sorted(range(len(lines)), key=lambda i: (free[i], lines[i].size))):
         line = lines[axis]
-        side = max(min(room ** (1 / (len(lines) - done)), _LONGEST_SIDE), 4 * halo)
+        side = max(min(points_left ** (1 / (len(lines) - done)), _LONGEST_SIDE), 4 * halo)
         if free[axis] and line.size > side + 2 * halo:
             step = _round_up(line.size / math.ceil(line.size / side), reach.alignment)
             starts = range(0, line.size - 1, step)
             stops = [*starts[1:], line.size]
-            whole[axis] = [Span(line, *ends, halo) for ends in zip(starts, stops, strict=True)]
-        room /= whole[axis][0].stop
+            whole[axis] = [
+                Span(line, start, stop, halo) for start, stop in zip(starts, stops, strict=True)
+            ]
+        points_left /= whole[axis][0].stop
     return whole
 
 
