@@ -28,8 +28,8 @@ Lines = tuple[Line, ...]
 
 
 def count_bytes(*values: object) -> int:
-    """The bytes of the arrays among `values`. By `__sizeof__`, dask sees what is costly to move."""
-    return sum(own.nbytes for own in values if isinstance(own, np.ndarray))
+    """The bytes of the arrays among `values`, for a `__sizeof__` that tells dask their cost."""
+    return sum(array.nbytes for array in values if isinstance(array, np.ndarray))
 
 
 def join(arrays: Sequence[Array], axis: int = 1) -> Array:
@@ -57,7 +57,7 @@ def ramp(values: Array, start: Array | float, end: Array | float) -> Array:
     return share * share * (3 - 2 * share)
 
 
-ANY_LEVEL = -1e9  # of a row that acts on all levels alike
+ANY_LEVEL = -1e9  # the level of an observation that is not localized vertically
 
 
 Interval = tuple[float, float]  # a lower and an upper bound

@@ -25,7 +25,7 @@ def jit(function: Kernel) -> Kernel:
     """Make a kernel of a function in Numba's subset of Python. It runs without the GIL."""
 
     @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         result = dispatcher(*arguments)
         if dispatcher.stats.cache_misses:
             progress.say_compiling()

@@ -1,8 +1,8 @@
 """Products and Cholesky solves of small matrices, for compiled loops over many of them.
 
 At orders of 10 to 200, a call of LAPACK spends most of its time on anything but arithmetic. Here
-all is built on one product that stays in the vector registers. Matrices are in C order and are
-passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `padded_size`.
+everything is built on one product that stays in the vector registers. Matrices are in C order and
+are passed as in BLAS, by a pointer and a stride. Callers pad them with zeros: see `padded_size`.
 """
 
 import math
@@ -30,7 +30,7 @@ from xr_wenkf.numerics.vectors import (
     vector_of,
 )
 
-ROWS, COLUMNS = 4, 8  # what the sizes of a product are multiples of
+ROWS, COLUMNS = 4, 8  # a product's rows and columns are multiples of these
 Pointer = Any  # into an array, inside a kernel
 Matrix = tuple[Pointer, int]  # with the stride of a row
 
@@ -43,8 +43,8 @@ def padded_size(size: int) -> int:
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.zeros(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+    buffer = np.zeros(size + 64, np.uint8)
+    return buffer[-buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _has_avx512() -> bool:
@@ -81,24 +81,28 @@ def round_up(typing: Context, size: Type, multiple: Type) -> Intrinsic:
 @intrinsic
 def _tile(typing: Context, sizes: Type, factors: Type, a: Type, b: Type, c: Type) -> Intrinsic:
     """Do `product` on `ROWS` rows and as many columns as fit the registers. Return that count."""
-    kind, index = c[0].dtype, numba.intp
-    most = 4 if _has_avx512() else 3 if kind.bitwidth == 32 else 1
+    dtype = c[0].dtype
+    most_vectors = 4 if _has_avx512() else 3 if dtype.bitwidth == 32 else 1
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
-        (columns, depth), *rest = (unpack(builder, value) for value in values)
-        widest = columns.type(most * COLUMNS)
+        (columns, depth), scales, left, right, out = (unpack(builder, value) for value in values)
+        widest = columns.type(most_vectors * COLUMNS)
         width = builder.select(builder.icmp_signed("<", columns, widest), columns, widest)
-        if most > 2:  # a last tile of one vector would have too few sums to hide their latency
-            is_uneven = builder.icmp_signed("==", columns, columns.type((most + 1) * COLUMNS))
-            width = builder.select(is_uneven, columns.type((most - 1) * COLUMNS), width)
-        for count in range(COLUMNS, most * COLUMNS + 1, COLUMNS):
-            lanes = 512 // kind.bitwidth
+        if (
+            most_vectors > 2
+        ):  # a last tile of one vector would have too few sums to hide their latency
+            is_uneven = builder.icmp_signed(
+                "==", columns, columns.type((most_vectors + 1) * COLUMNS)
+            )
+            width = builder.select(is_uneven, columns.type((most_vectors - 1) * COLUMNS), width)
+        for count in range(COLUMNS, most_vectors * COLUMNS + 1, COLUMNS):
+            lanes = 512 // dtype.bitwidth
             parts = [(start, min(lanes, count - start)) for start in range(0, count, lanes)]
             with builder.if_then(builder.icmp_signed("==", width, width.type(count))):
-                _emit_tile(builder, parts, depth, *rest)
+                _emit_tile(builder, parts, depth, scales, left, right, out)
         return width
 
-    return index(sizes, numba.types.UniTuple(kind, 2), a, b, c), generate
+    return numba.intp(sizes, numba.types.UniTuple(dtype, 2), a, b, c), generate
 
 
 def _emit_tile(
@@ -110,9 +114,12 @@ def _emit_tile(
     b: Value,
     c: Value,
 ) -> None:
-    index, fused = depth.type, ["contract"]
+    """Emit one tile of `product`. `parts` are the first column and the lanes of each vector."""
+    index = depth.type
+    fused = ["contract"]
 
-    def vector(matrix: Value, row: Value, start: int, lanes: int) -> Value:
+    def vector(matrix: Value, row: Value, part: tuple[int, int]) -> Value:
+        start, lanes = part
         offset = builder.add(builder.mul(row, matrix[1]), index(start))
         return vector_at(builder, matrix[0], offset, lanes)[0]
 
@@ -120,7 +127,7 @@ def _emit_tile(
     cells = [(row, part) for row in range(ROWS) for part in parts]
     totals = {cell: variable(builder, zeros[cell[1]]) for cell in cells}
     with loop(builder, index(0), depth) as k:
-        right = {part: builder.load(vector(b, k, *part), align=4) for part in parts}
+        right = {part: builder.load(vector(b, k, part), align=4) for part in parts}
         for (row, part), total in totals.items():
             offset = builder.add(builder.mul(index(row), a[1]), builder.mul(k, a[2]))
             left = vector_of(builder, builder.load(builder.gep(a[0], [offset])), part[1])
@@ -128,16 +135,22 @@ def _emit_tile(
             builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
     keeps = builder.fcmp_ordered("!=", factors[1], factors[1].type(0))
     for (row, part), total in totals.items():
-        target, scale = vector(c, index(row), *part), vector_of(builder, factors[0], part[1])
+        target = vector(c, index(row), part)
+        scale = vector_of(builder, factors[0], part[1])
         old = builder.select(keeps, builder.load(target, align=4), scale.type(None))
         new = builder.fmul(scale, builder.load(total), flags=fused)
         builder.store(builder.fadd(old, new, flags=fused), target, align=4)
 
 
 @intrinsic
-def _eight(typing: Context, out: Type, factor: Type, source: Type, adds: Type) -> Intrinsic | None:
+def _scale_eight(
+    typing: Context, out: Type, factor: Type, source: Type, adds: Type
+) -> Intrinsic | None:
+    """out = factor * source, or += if the literal `adds` is true, for `COLUMNS` values."""
+
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
-        target, kind = vector_at(builder, values[0], first := ir.IntType(64)(0), COLUMNS)
+        first = ir.IntType(64)(0)
+        target, kind = vector_at(builder, values[0], first, COLUMNS)
         new = _load_eight(builder, values[2], first, kind)
         new = builder.fmul(vector_of(builder, values[1], COLUMNS), new, flags=["contract"])
         if adds.literal_value:
@@ -163,23 +176,29 @@ def dot_four(typing: Context, lefts: Type, rights: Type, count: Type) -> Intrins
     result = numba.types.UniTuple(rights[0].dtype, 4)
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> Value:
-        kind, index = ir.VectorType(context.get_value_type(result.dtype), COLUMNS), values[2].type
-        pairs = list(zip(*(unpack(builder, own) for own in values[:2]), strict=True))
+        kind = ir.VectorType(context.get_value_type(result.dtype), COLUMNS)
+        index = values[2].type
+        pairs = list(zip(unpack(builder, values[0]), unpack(builder, values[1]), strict=True))
         totals = [variable(builder, kind(None)) for _ in pairs]
         with loop(builder, index(0), values[2], COLUMNS) as offset:
             for pair, total in zip(pairs, totals, strict=True):
-                both = (_load_eight(builder, own, offset, kind) for own in pair)
-                term = builder.fmul(*both, flags=["contract"])
+                left, right = (_load_eight(builder, pointer, offset, kind) for pointer in pair)
+                term = builder.fmul(left, right, flags=["contract"])
                 builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
 
-        def add_pairs(first: Value, second: Value, *picks: list[int]) -> Value:
-            masks = (ir.VectorType(ir.IntType(32), len(own))(own) for own in picks)
-            return builder.fadd(*(builder.shuffle_vector(first, second, own) for own in masks))
+        def shuffle(first: Value, second: Value, lanes: list[int]) -> Value:
+            mask = ir.VectorType(ir.IntType(32), len(lanes))(lanes)
+            return builder.shuffle_vector(first, second, mask)
+
+        def add_neighbours(first: Value, second: Value) -> Value:
+            even = shuffle(first, second, [0, 2, 8, 10, 4, 6, 12, 14])
+            odd = shuffle(first, second, [1, 3, 9, 11, 5, 7, 13, 15])
+            return builder.fadd(even, odd)
 
         a, b, c, d = map(builder.load, totals)
-        beside = [0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15]
-        halves = add_pairs(add_pairs(a, b, *beside), add_pairs(c, d, *beside), *beside)
-        sums = add_pairs(halves, halves, [0, 1, 2, 3], [4, 5, 6, 7])
+        halves = add_neighbours(add_neighbours(a, b), add_neighbours(c, d))
+        lower, upper = shuffle(halves, halves, [0, 1, 2, 3]), shuffle(halves, halves, [4, 5, 6, 7])
+        sums = builder.fadd(lower, upper)
         lanes = [builder.extract_element(sums, index(lane)) for lane in range(4)]
         return context.make_tuple(builder, result, lanes)
 
@@ -192,15 +211,15 @@ def add_four(typing: Context, out: Type, factors: Type, sources: Type, count: Ty
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         scales = [vector_of(builder, v, COLUMNS) for v in unpack(builder, values[1])]
-        pointers, index = unpack(builder, values[2]), values[3].type
+        pointers = unpack(builder, values[2])
+        index = values[3].type
         with loop(builder, index(0), values[3], COLUMNS) as offset:
             target, kind = vector_at(builder, values[0], offset, COLUMNS)
             total = builder.load(target, align=4)
             for scale, pointer in zip(scales, pointers, strict=True):
-                own = _load_eight(builder, pointer, offset, kind)
-                total = builder.fadd(
-                    total, builder.fmul(scale, own, flags=["contract"]), flags=["contract"]
-                )
+                source = _load_eight(builder, pointer, offset, kind)
+                term = builder.fmul(scale, source, flags=["contract"])
+                total = builder.fadd(total, term, flags=["contract"])
             builder.store(total, target, align=4)
 
     return numba.void(out, numba.types.UniTuple(out.dtype, 4), sources, numba.intp), generate
@@ -210,14 +229,14 @@ def add_four(typing: Context, out: Type, factors: Type, sources: Type, count: Ty
 def set_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
     """out = factor * source, with `count` rounded up to `COLUMNS`, so pad both buffers."""
     for i in range(0, count, COLUMNS):
-        _eight(at(out, i), factor, at(source, i), False)
+        _scale_eight(at(out, i), factor, at(source, i), False)
 
 
 @inner
 def add_scaled(out: Pointer, factor: float, source: Pointer, count: int) -> None:
     """out += factor * source, with `count` rounded up to `COLUMNS`, so pad both buffers."""
     for i in range(0, count, COLUMNS):
-        _eight(at(out, i), factor, at(source, i), True)
+        _scale_eight(at(out, i), factor, at(source, i), True)
 
 
 @intrinsic
@@ -227,14 +246,13 @@ def add_moved(
     """out += factor * (source + offset). `count` is a multiple of `COLUMNS`."""
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
-        (scale, moved), index = (
-            (vector_of(builder, v, COLUMNS) for v in values[1::2]),
-            values[4].type,
-        )
+        scale = vector_of(builder, values[1], COLUMNS)
+        offsets = vector_of(builder, values[3], COLUMNS)
+        index = values[4].type
         with loop(builder, index(0), values[4], COLUMNS) as first:
             target, kind = vector_at(builder, values[0], first, COLUMNS)
-            own = builder.fadd(_load_eight(builder, values[2], first, kind), moved)
-            term = builder.fmul(scale, own, flags=["contract"])
+            shifted = builder.fadd(_load_eight(builder, values[2], first, kind), offsets)
+            term = builder.fmul(scale, shifted, flags=["contract"])
             total = builder.fadd(builder.load(target, align=4), term, flags=["contract"])
             builder.store(total, target, align=4)
 
@@ -250,8 +268,8 @@ def blend_two(
         out[i] = factors[0] * sources[0][i] + factors[1] * sources[1][i]
     for start in range(0, 0 if count < COLUMNS else count, COLUMNS):
         i = min(start, count - COLUMNS)  # the last vector overlaps the one before
-        _eight(at(out, i), factors[0], at(sources[0], i), False)
-        _eight(at(out, i), factors[1], at(sources[1], i), True)
+        _scale_eight(at(out, i), factors[0], at(sources[0], i), False)
+        _scale_eight(at(out, i), factors[1], at(sources[1], i), True)
 
 
 @inner

@@ -95,8 +95,12 @@ def run_together(steps: Sequence[Callable[[], T]]) -> list[T]:
 def _on_threads(
     work: Callable[[slice], None], count: int, step: int, done: Callable[[int], None] | None = None
 ) -> None:
-    """Share slices among threads. The caller works too and awaits no idle one, so calls nest."""
-    starts, counted = iter(range(0, count, step)), 0
+    """Share slices among threads.
+
+    The caller works too, and waits only for threads that have begun, so nested calls do not block.
+    """
+    starts = iter(range(0, count, step))
+    counted = 0
 
     def take(is_caller: bool) -> None:
         nonlocal counted
@@ -104,15 +108,15 @@ def _on_threads(
             try:
                 work(slice(start, stop := min(start + step, count)))
             except BaseException:
-                deque(starts, 0)
+                deque(starts, maxlen=0)  # leave no slice for the other threads to start
                 raise
             if done and is_caller:
                 done(stop - counted)
                 counted = stop
 
     threads = thread_count() if count > step else 1
-    more = range(min(threads, -(-count // step)) - 1)
-    helpers = [_pool(threads, os.getpid()).submit(take, False) for _ in more]
+    helper_count = min(threads, -(-count // step)) - 1
+    helpers = [_pool(threads, os.getpid()).submit(take, False) for _ in range(helper_count)]
     try:
         take(True)
     finally:

@@ -1,4 +1,4 @@
-"""What intrinsics are written with, and the vector operations that several kernels share.
+"""Helpers for writing Numba intrinsics, and the vector operations that several kernels share.
 
 An intrinsic gets the Type of each argument. It returns a signature, and a function that emits LLVM
 instructions on the arguments' Values. It runs only while a kernel is compiled.
@@ -15,10 +15,10 @@ from xr_wenkf.numerics.arrays import Array, Shape
 from xr_wenkf.numerics.compiled import inner, intrinsic
 
 _TILE = 8
-Type: TypeAlias = Any
-Value: TypeAlias = Any
-Context: TypeAlias = Any
-Builder: TypeAlias = Any
+Type: TypeAlias = Any  # any of Numba's types, whose attributes differ
+Value: TypeAlias = ir.Value
+Context: TypeAlias = Any  # Numba's typing context, or its target context
+Builder: TypeAlias = ir.IRBuilder
 Signature: TypeAlias = Any
 Values: TypeAlias = Sequence[Value]
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., Value | None]]
@@ -53,7 +53,7 @@ def loop(builder: Builder, start: Value, stop: Value, step: int = 1) -> Iterator
     builder.position_at_end(after)
 
 
-def vector_at(builder: Builder, data: Value, offset: Value, width: int) -> Value:
+def vector_at(builder: Builder, data: Value, offset: Value, width: int) -> tuple[Value, Type]:
     """For an intrinsic: a pointer to a vector at `offset` in `data`, and the vector's type."""
     vector = ir.VectorType(builder.load(data).type, width)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer()), vector
@@ -84,7 +84,8 @@ def _transpose(
             step = builder.mul(values[side + 2], values[side + 2].type(number))
             return vector_at(builder, data, builder.add(values[side + 1], step), _TILE)[0]
 
-        half, picks = _TILE // 2, ir.VectorType(ir.IntType(32), _TILE)
+        half = _TILE // 2
+        picks = ir.VectorType(ir.IntType(32), _TILE)
         zipped = [i + side for i in range(_TILE) for side in (0, _TILE)]
         rows = [builder.load(row(0, number), align=4) for number in range(_TILE)]
         for _ in range(_TILE.bit_length() - 1):

@@ -18,8 +18,8 @@ def test_neighbours_are_those_of_a_search_tree(seed):
     np.testing.assert_allclose(distance, tree.query(points, 5)[0], rtol=1e-8)
     apart = neighbours.separation(points[:, None], among[near], periods)
     np.testing.assert_allclose(apart[:, :3], distance[:, :3], atol=1e-12)
-    starts, found, _ = neighbours.Boxes.of(among, periods, 1.0).within(points, 1.0)
-    lists = [sorted(part) for part in np.split(found, starts[1:-1])]
+    starts, indices, _ = neighbours.Boxes.of(among, periods, 1.0).within(points, 1.0)
+    lists = [sorted(part) for part in np.split(indices, starts[1:-1])]
     assert lists == tree.query_ball_point(points, 1.0).tolist()
     kept = KDTree(neighbours.thin_points(among, periods, 0.7), boxsize=periods)
     assert not kept.query_pairs(0.699)

@@ -12,9 +12,11 @@ from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.numerics.geometry.triangles import barycentric, delaunay, dual, fans, tangents
 from xr_wenkf.numerics.threads import thread_count
 
-_CANDIDATES = (1, 3, 12, 48)  # triangles to try for a point, by the distance of their middles
-_ROUNDING, _FARTHEST = 1e-6, 2.0  # how far a weight may be below zero: inside, and beside a coast
-_SAMPLED_POINTS, _POINTS_AT_ONCE = 2000, 2**15
+_CANDIDATES = (1, 3, 12, 48)  # triangles to try for a point, by the distance of their centroids
+# How far a barycentric weight may be below zero: inside the mesh, and beside a coast.
+_ROUNDING, _FARTHEST = 1e-6, 2.0
+_SAMPLED_POINTS = 2000
+_POINTS_AT_ONCE = 2**15
 
 
 class Mesh:
@@ -52,15 +54,15 @@ class Mesh:
     def step(self) -> float:
         """The side of a square with the typical area of a cell."""
         rank = min(12, len(self.points) - 1)
-        some = self.points[:: max(len(self.points) // _SAMPLED_POINTS, 1)]
-        return float(np.median(self.tree.query(some, [rank + 1])[0]) * np.sqrt(np.pi / rank))
+        sample = self.points[:: max(len(self.points) // _SAMPLED_POINTS, 1)]
+        return float(np.median(self.tree.query(sample, [rank + 1])[0]) * np.sqrt(np.pi / rank))
 
     @cached_property
     def is_a_line(self) -> bool:
         """Whether the points lie along one line, and so span no surface."""
-        some = self.points[:: max(len(self.points) // _SAMPLED_POINTS, 1)]
-        some = some if self.spherical else some - some.mean(0)
-        return len(some) < 4 or np.linalg.matrix_rank(some, rtol=1e-9) < some.shape[1]
+        sample = self.points[:: max(len(self.points) // _SAMPLED_POINTS, 1)]
+        sample = sample if self.spherical else sample - sample.mean(0)
+        return len(sample) < 4 or np.linalg.matrix_rank(sample, rtol=1e-9) < sample.shape[1]
 
     @cached_property
     def repeats(self) -> int:
@@ -81,13 +83,13 @@ class Mesh:
             first, second, third = self.points, *outline.points[outline.polygons[:, :2].T]
         else:
             return self._outline is None or self._outline.fits
-        one, other = second - first, third - first
-        if np.median(np.linalg.norm(one, axis=1)) < 2.5 * self.step:
+        edge, other_edge = second - first, third - first
+        if np.median(np.linalg.norm(edge, axis=1)) < 2.5 * self.step:
             return True
         if self.spherical:
-            turns = np.einsum("ij,ij->i", np.cross(one, other), first)
+            turns = np.einsum("ij,ij->i", np.cross(edge, other_edge), first)
         else:
-            turns = one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
+            turns = edge[:, 0] * other_edge[:, 1] - edge[:, 1] * other_edge[:, 0]
         return bool(abs(np.sign(turns).mean()) > 0.98)
 
     @cached_property
@@ -104,16 +106,17 @@ class Mesh:
     def links(self) -> sparse.csr_array:
         """A sparse matrix (point, point) that counts the triangles sharing each edge."""
         first, second = self.triangles.ravel(), np.roll(self.triangles, 1, 1).ravel()
-        counts, size = (first != second).astype(np.int8), len(self.points)
+        counts = (first != second).astype(np.int8)
+        size = len(self.points)
         matrix = sparse.csr_array((counts, (first, second)), (size, size))
         return matrix + matrix.T
 
     @property
     def is_outermost(self) -> Array:
         """True for the points on the mesh's boundary: on an edge with fewer than two triangles."""
-        flat = self.triangles[self.triangles[:, 1] == self.triangles[:, 2]]
+        degenerate = self.triangles[self.triangles[:, 1] == self.triangles[:, 2]]
         rows = np.repeat(np.arange(len(self.points)), np.diff(self.links.indptr))
-        outer = np.append(rows[self.links.data == 1], flat)
+        outer = np.append(rows[self.links.data == 1], degenerate)
         return np.bincount(outer, minlength=len(self.points)) > 0
 
     @cached_property
@@ -125,15 +128,16 @@ class Mesh:
         self, cells: Array, distance: Array | float, bearing: Array | float
     ) -> tuple[Array, Array]:
         """Go `distance` from the points `cells` at `bearing`, and find the `nearest` there."""
-        points, bearing = self.points[cells], np.asarray(bearing)[..., None]
+        points = self.points[cells]
+        bearing = np.asarray(bearing)[..., None]
         distance = np.asarray(distance)[..., None]
         east, north = tangents(points)
-        way = np.cos(bearing) * east + np.sin(bearing) * north
+        direction = np.cos(bearing) * east + np.sin(bearing) * north
         if not self.spherical:
-            return self.nearest(points + distance * way)
+            return self.nearest(points + distance * direction)
         radius = np.linalg.norm(self.points[0])
         angle = distance / radius
-        return self.nearest(np.cos(angle) * points + np.sin(angle) * radius * way)
+        return self.nearest(np.cos(angle) * points + np.sin(angle) * radius * direction)
 
     def at(self, stencil: Stencil) -> Array:
         """The Cartesian positions that a stencil interpolates to: the inverse of `locate`."""
@@ -145,19 +149,23 @@ class Mesh:
     def locate(self, points: Array) -> tuple[Stencil, Array]:
         """Linear interpolation to any points, and which of them lie within the mesh.
 
-        Between the outermost points and an outline, the nearest triangle is continued.
+        Between the outermost points and an outline, the nearest triangle is extrapolated.
         """
         columns, weights = np.zeros((len(points), 3), np.intp), np.zeros((len(points), 3))
-        real = np.flatnonzero(np.isfinite(points).all(1))
-        distance, columns[real, 0] = self.nearest(points[real])
-        columns[:, 1:], weights[:, 0], inside = columns[:, :1], 1, np.zeros(len(points), bool)
-        inside[real] = distance <= _ROUNDING * self.step
-        if len(between := real[~inside[real]]):
-            triangles, shares = self._best(points[between])
-            least, allowed = shares.min(1), _ROUNDING
+        finite = np.flatnonzero(np.isfinite(points).all(1))
+        distance, columns[finite, 0] = self.nearest(points[finite])
+        columns[:, 1:] = columns[:, :1]
+        weights[:, 0] = 1
+        inside = np.zeros(len(points), bool)
+        inside[finite] = distance <= _ROUNDING * self.step
+        if len(between := finite[~inside[finite]]):
+            triangles, shares = self._find_triangles(points[between])
+            least = shares.min(1)
+            allowed = _ROUNDING
             inside[between] = least >= -_ROUNDING
             if self._outline and not self.is_closed:
-                inside[between], allowed = self._outline.locate(points[between])[1], _FARTHEST
+                inside[between] = self._outline.locate(points[between])[1]
+                allowed = _FARTHEST
             good = least >= -allowed
             columns[between[good]], weights[between[good]] = triangles[good], shares[good]
         return Stencil(columns, weights), inside
@@ -167,22 +175,24 @@ class Mesh:
         triangles = self.triangles[self.triangles[:, 1] != self.triangles[:, 2]]
         return triangles, scipy.spatial.KDTree(self.points[triangles].mean(1), balanced_tree=False)
 
-    def _best(self, points: Array) -> tuple[Array, Array]:
+    def _find_triangles(self, points: Array) -> tuple[Array, Array]:
         """The triangle that holds each point, or comes nearest to that, and its weights."""
         triangles, tree = self._search
-        found, weights = np.zeros((len(points), 3), np.intp), np.full((len(points), 3), -np.inf)
-        for count in _CANDIDATES if len(triangles) else ():
+        corners, weights = np.zeros((len(points), 3), np.intp), np.full((len(points), 3), -np.inf)
+        if not len(triangles):
+            return corners, weights
+        for count in _CANDIDATES:
             pending = np.flatnonzero(weights.min(1) < -_ROUNDING)
             for rows in np.array_split(pending, len(pending) * count // (8 * _POINTS_AT_ONCE) + 1):
                 near = triangles[tree.query(points[rows], range(1, min(count, tree.n) + 1))[1]]
                 shares = barycentric(self.points[near], points[rows, None])
                 best = np.arange(len(rows)), shares.min(2).argmax(1)
-                found[rows], weights[rows] = near[best], shares[best]
-        return found, weights
+                corners[rows], weights[rows] = near[best], shares[best]
+        return corners, weights
 
 
 class MeshLine(Line):
-    """The one axis of a mesh. Kernels that look for neighbours ask the mesh."""
+    """The one axis of a mesh. Kernels that look for neighbours use its `mesh`."""
 
     mesh: Mesh
 

@@ -11,10 +11,10 @@ import scipy  # its parts load at their first use
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.compiled import inner, jit
 from xr_wenkf.numerics.dense import aligned_zeros, at
-from xr_wenkf.numerics.geometry.ranking import NUMBER, TOGETHER, add_square, offer
+from xr_wenkf.numerics.geometry.ranking import INDEX_BITS, POINT_LANES, add_square, insert_candidate
 from xr_wenkf.numerics.threads import run_slices
 
-_PROBES, _MARGIN = 5, 1.3
+_PROBES, _MARGIN = 5, 1.3  # the points sampled for a first search radius, and the factor on it
 _MOST_CROWDED = 512  # points in a box, beyond which a tree is quicker
 
 
@@ -22,7 +22,7 @@ class Boxes(NamedTuple):
     """Points sorted by their box. Boxes in a row along the last axis follow each other."""
 
     places: Array  # (axis, point)
-    order: Array  # the number that each point came with
+    order: Array  # each point's index before sorting
     keys: Array  # of each point's box
     origin: Array
     widths: Array
@@ -37,8 +37,15 @@ class Boxes(NamedTuple):
         origin = np.where(bounded, places.min(1, initial=np.inf), 0)
         extent = np.where(bounded, places.max(1, initial=-np.inf) - origin, periods)
         counts = np.clip(extent / reach, 1, 2 ** (52 // len(periods))).astype(np.intp)
-        widths, none = np.maximum(extent / counts, reach), np.zeros(0, np.intp)
-        empty = cls(places, none, none, origin, widths, counts, periods * 1.0)
+        empty = cls(
+            places=places,
+            order=np.zeros(0, np.intp),
+            keys=np.zeros(0, np.intp),
+            origin=origin,
+            widths=np.maximum(extent / counts, reach),
+            counts=counts,
+            periods=periods * 1.0,
+        )
         order, keys = empty.sort(places.T)
         return empty._replace(places=places.take(order, 1), order=order, keys=keys)
 
@@ -55,14 +62,17 @@ class Boxes(NamedTuple):
 
     def within(self, points: Array, reach: float) -> tuple[Array, Array, Array]:
         """The boxed points within `reach` of each of `points`, as CSR squared distances."""
-        points, starts = np.ascontiguousarray(points, float), np.zeros(len(points) + 1, np.intp)
-        runs, room = self._runs(), np.empty(len(self.order) + 1)
+        points = np.ascontiguousarray(points, float)
+        starts = np.zeros(len(points) + 1, np.intp)
+        runs = self._runs()
+        workspace = np.empty(len(self.order) + 1)
         most = _count(self, points, runs) + 1
-        found, squares = np.empty(most, np.intp), np.empty(most)
-        _within(self, points, reach**2, runs, room, starts, found, squares)
-        return starts, found[: starts[-1]], squares[: starts[-1]]
+        indices, squares = np.empty(most, np.intp), np.empty(most)
+        _within(self, points, reach**2, runs, workspace, starts, indices, squares)
+        return starts, indices[: starts[-1]], squares[: starts[-1]]
 
     def _runs(self) -> Array:
+        """A workspace for the (start, stop) ranges that `_runs_about` lists."""
         return np.empty((2 * 3 ** (len(self.counts) - 1), 2), np.intp)
 
 
@@ -75,10 +85,12 @@ def build_tree(points: Array, periods: Array) -> "scipy.spatial.KDTree":
 
 def thin_points(points: Array, periods: Array, spacing: float) -> Array:
     """Select points at least `spacing` apart, leaving none further than that from one."""
-    boxes, free = Boxes.of(points, periods, spacing), np.ones(len(points), bool)
-    points, reach = np.ascontiguousarray(points, float), spacing * (1 - 1e-6)
-    _thin(boxes, points, reach**2, boxes._runs(), np.empty(len(points)), free)
-    return points[free]
+    boxes = Boxes.of(points, periods, spacing)
+    is_kept = np.ones(len(points), bool)
+    points = np.ascontiguousarray(points, float)
+    reach = spacing * (1 - 1e-6)
+    _thin(boxes, points, reach**2, boxes._runs(), np.empty(len(points)), is_kept)
+    return points[is_kept]
 
 
 def find_nearest(among: Array, points: Array, periods: Array, count: int) -> tuple[Array, Array]:
@@ -87,18 +99,21 @@ def find_nearest(among: Array, points: Array, periods: Array, count: int) -> tup
     If there are fewer, the remaining distances are infinite.
     """
     squares = np.full((len(points), count), np.inf)
-    found, last = np.zeros(squares.shape, np.intp), min(count, len(among)) - 1
+    indices = np.zeros(squares.shape, np.intp)
+    last_rank = min(count, len(among)) - 1
     points = np.ascontiguousarray(points, float)
-    reach, left = _guess_reach(among, periods, count), np.arange(len(points))
-    while len(left):
-        keys = (boxes := Boxes.of(among, periods, reach)).keys
-        if (keys[_MOST_CROWDED:] == keys[:-_MOST_CROWDED]).any():
-            distance, near = build_tree(among, periods).query(points[left], range(1, count + 1))
-            squares[left], found[left] = distance**2, near % len(among)
+    reach = _guess_reach(among, periods, count)
+    pending = np.arange(len(points))
+    while len(pending):
+        boxes = Boxes.of(among, periods, reach)
+        if (boxes.keys[_MOST_CROWDED:] == boxes.keys[:-_MOST_CROWDED]).any():
+            distance, near = build_tree(among, periods).query(points[pending], range(1, count + 1))
+            squares[pending], indices[pending] = distance**2, near % len(among)
             break
-        _search(boxes, points, left, reach, squares, found)
-        left, reach = left[np.isinf(squares[left, last])], 2 * reach
-    return np.sqrt(squares, out=squares), found
+        _search(boxes, points, pending, reach, squares, indices)
+        pending = pending[np.isinf(squares[pending, last_rank])]
+        reach = 2 * reach
+    return np.sqrt(squares, out=squares), indices
 
 
 def _guess_reach(among: Array, periods: Array, count: int) -> float:
@@ -113,18 +128,31 @@ def _guess_reach(among: Array, periods: Array, count: int) -> float:
 
 
 def _search(
-    boxes: Boxes, points: Array, rows: Array, reach: float, squares: Array, found: Array
+    boxes: Boxes, points: Array, rows: Array, reach: float, squares: Array, indices: Array
 ) -> None:
     most = min(len(boxes.order), _MOST_CROWDED * 3 ** len(boxes.counts))
     order, keys = boxes.sort(points if len(rows) == len(points) else points.take(rows, 0))
     rows = rows[order]
-    limit = int(np.float64(reach**2).view(np.int64)) | NUMBER
+    limit = int(np.float64(reach**2).view(np.int64)) | INDEX_BITS
 
-    def work(run: slice) -> None:
-        places, near = (aligned_zeros((n, TOGETHER), float) for n in (len(boxes.counts), most))
-        ranks = aligned_zeros((found.shape[1], TOGETHER), np.int64)
-        room = places, near, np.empty(most, np.intp), ranks
-        _nearest(boxes, points, rows[run], keys[run], limit, boxes._runs(), *room, squares, found)
+    def work(batch: slice) -> None:
+        places, near = (aligned_zeros((n, POINT_LANES), float) for n in (len(boxes.counts), most))
+        ranks = aligned_zeros((indices.shape[1], POINT_LANES), np.int64)
+        candidates = np.empty(most, np.intp)
+        _nearest(
+            boxes,
+            points,
+            rows[batch],
+            keys[batch],
+            limit,
+            boxes._runs(),
+            places,
+            near,
+            candidates,
+            ranks,
+            squares,
+            indices,
+        )
 
     run_slices(work, len(rows), 2**16)
 
@@ -134,7 +162,9 @@ def separation(points: Array, others: Array, periods: Array) -> Array:
     total = np.zeros(())
     for axis, period in enumerate(periods):
         step = others[..., axis] - points[..., axis]
-        total = total + (step - period * np.round(step / period) if period else step) ** 2
+        if period:
+            step = step - period * np.round(step / period)
+        total = total + step**2
     return np.sqrt(total)
 
 
@@ -200,32 +230,34 @@ def _within(
     points: Array,
     limit: float,
     runs: Array,
-    room: Array,
+    workspace: Array,
     starts: Array,
-    found: Array,
+    indices: Array,
     squares: Array,
 ) -> None:
     count = np.uintp(0)
     for point in range(len(points)):
         for run in range(_runs_about(boxes, points, point, runs)):
             start, stop = runs[run, 0], runs[run, 1]
-            _measure(boxes, points, point, start, stop, room)
+            _measure(boxes, points, point, start, stop, workspace)
             for i in range(np.uintp(stop - start)):
-                found[count], squares[count] = boxes.order[np.uintp(start) + i], room[i]
-                count += np.uintp(room[i] < limit)
+                indices[count], squares[count] = boxes.order[np.uintp(start) + i], workspace[i]
+                count += np.uintp(workspace[i] < limit)
         starts[point + 1] = count
 
 
 @jit
-def _thin(boxes: Boxes, points: Array, limit: float, runs: Array, room: Array, free: Array) -> None:
+def _thin(
+    boxes: Boxes, points: Array, limit: float, runs: Array, workspace: Array, is_kept: Array
+) -> None:
     for point in range(len(points)):
-        if free[point]:
+        if is_kept[point]:
             for run in range(_runs_about(boxes, points, point, runs)):
                 start, stop = runs[run, 0], runs[run, 1]
-                _measure(boxes, points, point, start, stop, room)
+                _measure(boxes, points, point, start, stop, workspace)
                 for i in range(np.uintp(stop - start)):
-                    free[np.uintp(boxes.order[np.uintp(start) + i])] &= room[i] > limit
-            free[point] = True
+                    is_kept[np.uintp(boxes.order[np.uintp(start) + i])] &= workspace[i] > limit
+            is_kept[point] = True
 
 
 @jit
@@ -238,10 +270,10 @@ def _nearest(
     runs: Array,
     places: Array,
     near: Array,
-    numbers: Array,
+    candidates: Array,
     ranks: Array,
     squares: Array,
-    found: Array,
+    indices: Array,
 ) -> None:
     """Find the nearest neighbours. Points in one box share candidates, and are ranked together."""
     first, count = 0, 0
@@ -249,24 +281,26 @@ def _nearest(
         if first == 0 or keys[first] != keys[first - 1]:
             count = _runs_about(boxes, points, rows[first], runs)
         size, listed = 1, 0
-        while size < TOGETHER and first + size < len(rows) and keys[first + size] == keys[first]:
+        while size < POINT_LANES and first + size < len(rows) and keys[first + size] == keys[first]:
             size += 1
-        for lane in range(TOGETHER):
+        for lane in range(POINT_LANES):
             for axis in range(len(places)):
                 places[axis, lane] = points[rows[first + min(lane, size - 1)], axis]
         ranks[:] = limit
         for run in range(count):
             for i in range(np.uintp(runs[run, 0]), np.uintp(runs[run, 1])):
-                own = at(near, listed * TOGETHER)
+                candidate_squares = at(near, listed * POINT_LANES)
                 for axis in range(len(places)):
                     other, period = boxes.places[axis, i], boxes.periods[axis] or np.inf
-                    add_square(own, at(places, axis * TOGETHER), other, period, axis > 0)
-                offer(at(ranks, 0), len(ranks), own, listed)
-                numbers[listed], listed = boxes.order[i], listed + 1
+                    add_square(
+                        candidate_squares, at(places, axis * POINT_LANES), other, period, axis > 0
+                    )
+                insert_candidate(at(ranks, 0), len(ranks), candidate_squares, listed)
+                candidates[listed], listed = boxes.order[i], listed + 1
         for lane in range(size):
             point = np.uintp(rows[first + lane])
             for rank in range(len(ranks)):
                 if ranks[rank, lane] < limit:
-                    slot = np.uintp(ranks[rank, lane] & NUMBER)
-                    squares[point, rank], found[point, rank] = near[slot, lane], numbers[slot]
+                    slot = np.uintp(ranks[rank, lane] & INDEX_BITS)
+                    squares[point, rank], indices[point, rank] = near[slot, lane], candidates[slot]
         first += size

@@ -11,7 +11,7 @@ from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.numerics.threads import run_slices
 
-_RIDGE = 0.01  # of the squared distance to the neighbours, where they lie in a line or a plane
+_RIDGE = 0.01  # times the squared radius; for neighbours that lie in a line or a plane
 _POINTS_AT_ONCE = 2**12  # whose work arrays stay in the cache
 
 
@@ -23,16 +23,17 @@ def fit_stencil(
     They are continuous, and exact at a node and for a linear field. `near` are the nearest nodes
     (point, rank), at `distance`. The last rank only sets the radius of the others' weights.
     """
-    columns, along = np.ascontiguousarray(near[:, :-1]), np.ascontiguousarray(nodes.T)
+    columns = np.ascontiguousarray(near[:, :-1])
+    nodes_by_axis = np.ascontiguousarray(nodes.T)
     weights = np.empty(columns.shape)
 
-    def work(run: slice) -> None:
-        offsets = along.take(columns[run].T, axis=1)
-        offsets -= np.ascontiguousarray(points[run].T)[:, None]
-        for own, period in zip(offsets, periods, strict=True):
+    def work(batch: slice) -> None:
+        offsets = nodes_by_axis.take(columns[batch].T, axis=1)
+        offsets -= np.ascontiguousarray(points[batch].T)[:, None]
+        for component, period in zip(offsets, periods, strict=True):
             if period:
-                own -= period * np.rint(own / period)
-        weights[run] = _fit(offsets, np.ascontiguousarray(distance[run].T)).T
+                component -= period * np.rint(component / period)
+        weights[batch] = _fit(offsets, np.ascontiguousarray(distance[batch].T)).T
 
     run_slices(work, len(points), _POINTS_AT_ONCE)
     return Stencil(columns, weights)
@@ -55,10 +56,10 @@ def _fit(offsets: Array, distance: Array) -> Array:
     return weights - np.einsum("akp,ap->kp", weighted, _solve(moments, centre))
 
 
-def _solve(matrices: Array, sides: Array) -> Array:
+def _solve(matrices: Array, right_sides: Array) -> Array:
     """Solve small definite systems (row, column, point) in place, by Gauss-Jordan elimination."""
-    for pivot, row in itertools.permutations(range(len(sides)), 2):
+    for pivot, row in itertools.permutations(range(len(right_sides)), 2):
         factor = matrices[row, pivot] / matrices[pivot, pivot]
         matrices[row, pivot + 1 :] -= factor * matrices[pivot, pivot + 1 :]
-        sides[row] -= factor * sides[pivot]
-    return sides / np.einsum("aap->ap", matrices)
+        right_sides[row] -= factor * right_sides[pivot]
+    return right_sides / np.einsum("aap->ap", matrices)

@@ -1,7 +1,7 @@
 """Keep the nearest few of many candidates, for several points at once in a vector.
 
-A rank is the bits of a squared distance, which sort as the distances do, with the candidate's
-number in the last of them.
+A rank is a squared distance read as an integer, which sorts as the distances do, with the
+candidate's index in its lowest bits.
 """
 
 import numba
@@ -22,8 +22,8 @@ from xr_wenkf.numerics.vectors import (
     vector_of,
 )
 
-TOGETHER = 8  # points
-NUMBER = 2**20 - 1  # the bits of a rank that hold the candidate's number
+POINT_LANES = 8  # points in one vector
+INDEX_BITS = 2**20 - 1  # the bits of a rank that hold the candidate's index
 
 
 @intrinsic
@@ -37,11 +37,12 @@ def add_square(
             return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
         first = ir.IntType(64)(0)
-        (out, kind), (own, _) = (vector_at(builder, v, first, TOGETHER) for v in values[:2])
-        there, ring = (vector_of(builder, value, TOGETHER) for value in values[2:4])
-        step = builder.fsub(builder.load(own, align=8), there)
+        out, kind = vector_at(builder, values[0], first, POINT_LANES)
+        here = vector_at(builder, values[1], first, POINT_LANES)[0]
+        there, periods = (vector_of(builder, value, POINT_LANES) for value in values[2:4])
+        step = builder.fsub(builder.load(here, align=8), there)
         back = least(step, builder.fneg(step))
-        back = least(builder.fneg(back), builder.fadd(ring, back))
+        back = least(builder.fneg(back), builder.fadd(periods, back))
         before = builder.select(values[4], builder.load(out, align=8), kind(None))
         builder.store(builder.fadd(before, builder.fmul(back, back)), out, align=8)
 
@@ -49,26 +50,31 @@ def add_square(
 
 
 @intrinsic
-def offer(typing: Context, ranks: Type, count: Type, squares: Type, number: Type) -> Intrinsic:
-    """Sort a candidate into the `count` rows of `ranks`, for the points that it is near."""
+def insert_candidate(
+    typing: Context, ranks: Type, count: Type, squares: Type, number: Type
+) -> Intrinsic:
+    """Insert a candidate into each point's `count` sorted `ranks`, if it beats the last one."""
 
     def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
-        index, flags = ir.IntType(64), ir.IntType(TOGETHER)
+        index, flags = ir.IntType(64), ir.IntType(POINT_LANES)
 
-        def row(position: Value) -> Value:
-            return vector_at(builder, values[0], builder.mul(position, index(TOGETHER)), TOGETHER)
+        def row(position: Value) -> tuple[Value, Type]:
+            return vector_at(
+                builder, values[0], builder.mul(position, index(POINT_LANES)), POINT_LANES
+            )
 
         last, kind = row(builder.sub(values[1], index(1)))
         bits = builder.load(builder.bitcast(values[2], kind.as_pointer()), align=8)
-        bits = builder.and_(bits, vector_of(builder, index(~NUMBER), TOGETHER))
-        rank = builder.or_(bits, vector_of(builder, values[3], TOGETHER))
+        bits = builder.and_(bits, vector_of(builder, index(~INDEX_BITS), POINT_LANES))
+        rank = builder.or_(bits, vector_of(builder, values[3], POINT_LANES))
         nearer = builder.icmp_signed("<", rank, builder.load(last, align=8))
         passing = variable(builder, rank)
         with (
             builder.if_then(builder.icmp_unsigned("!=", builder.bitcast(nearer, flags), flags(0))),
             loop(builder, index(0), values[1]) as position,
         ):
-            place, new = row(position)[0], builder.load(passing)
+            place = row(position)[0]
+            new = builder.load(passing)
             old = builder.load(place, align=8)
             before = builder.icmp_signed("<", new, old)
             builder.store(builder.select(before, new, old), place, align=8)

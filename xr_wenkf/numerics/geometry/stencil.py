@@ -52,11 +52,13 @@ class Stencil:
     def wet(self, valid: Array) -> tuple["Stencil", Array]:
         """The weights of the `valid` corners scaled to sum to one, and which rows have any."""
         kept = valid.reshape(-1)[self.columns]
-        # A continued triangle has weights below zero, which only all its corners balance.
+        # An extrapolated triangle has weights below zero, which only all its corners balance.
         weights = np.where(kept.all(1, keepdims=True), self.weights, self.weights.clip(0) * kept)
         total = weights.sum(1, keepdims=True)
-        found = total > LEAST_WET_WEIGHT
-        return Stencil(self.columns, weights / np.where(found, total, np.inf)), found[:, 0]
+        has_weight = total > LEAST_WET_WEIGHT
+        return Stencil(self.columns, weights / np.where(has_weight, total, np.inf)), has_weight[
+            :, 0
+        ]
 
     def matrix(self, size: int) -> sparse.csr_array:
         """The weights as a sparse matrix with `size` columns."""
@@ -80,7 +82,8 @@ class Stencil:
 
     def add_adjoint(self, values: Array, fields: Array) -> None:
         """Scatter `values` (field, point) onto the contiguous `fields`, by the transpose."""
-        flat, values = fields.reshape(len(fields), -1), np.ascontiguousarray(values, fields.dtype)
+        flat = fields.reshape(len(fields), -1)
+        values = np.ascontiguousarray(values, fields.dtype)
 
         def work(batch: slice) -> None:
             _scatter(self.columns, self.weights, values[batch], flat[batch])

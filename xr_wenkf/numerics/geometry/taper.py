@@ -5,7 +5,7 @@ import numpy as np
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.compiled import for_kernel, inner, jit
 
-LEAST_SPHERE = 1.25  # radii of the taper, for which the series of the arc holds to 1e-12
+LEAST_SPHERE = 1.25  # the least radius, in cutoffs, for which the arcsine's series holds to 1e-12
 
 
 def gaspari_cohn(distance: Array) -> Array:
@@ -16,7 +16,7 @@ def gaspari_cohn(distance: Array) -> Array:
 
 
 def taper_chords(squares: Array, sphere: float) -> Array:
-    """In place, the taper at some squared chords of up to 1, by their arcs on a sphere.
+    """Replace squared chords of up to 1 by the taper at their great-circle distances.
 
     The radius of the `sphere` is at least `LEAST_SPHERE`, and is infinite for a plane.
     """

@@ -36,8 +36,14 @@ class Factor:
         self.places = places
 
     def __reduce__(self) -> tuple[object, ...]:
-        own = self.matrix, self.source, self.target, self.covered
-        return Factor, (*own, self.regularization, self.places)
+        return Factor, (
+            self.matrix,
+            self.source,
+            self.target,
+            self.covered,
+            self.regularization,
+            self.places,
+        )
 
     def crop(self, rows: Array, columns: Array) -> "Factor":
         """Restrict a one-axis factor to the target points `rows` and source points `columns`."""
@@ -65,7 +71,7 @@ class Factor:
     def _factorized(self) -> Callable[[Array], Array]:
         from scipy.sparse.linalg import splu
 
-        # The faint lower orders settle what a single row or column of data leaves open.
+        # Tiny lower-order penalties fix what a single row or column of data leaves undetermined.
         penalty = sum(
             weight * _roughness(self.source, self.covered, order)
             for order, weight in ((2, 1), (1, 1e-8), (0, 1e-13))
@@ -105,9 +111,10 @@ def _least_squares(matrix: sparse.csr_array, columns: Array) -> Array:
     out = np.empty((matrix.shape[1], columns.shape[1]))
     steps = 20 * min(matrix.shape)
     for index, column in enumerate(columns.T.astype(float)):
-        found = lsmr(matrix, column, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps)
-        out[:, index], stop = found[:2]
-        if stop == 7:
+        out[:, index], stop, *_ = lsmr(
+            matrix, column, atol=1e-14, btol=1e-14, conlim=0, maxiter=steps
+        )
+        if stop == 7:  # the limit on iterations
             raise RuntimeError("The exact pseudoinverse did not converge. Use regularization > 0.")
     return out
 
@@ -125,30 +132,37 @@ class Transfer:
 
     def apply(self, field: Array) -> Array:
         """Interpolate from the source grid to the target grid."""
-        return self._each(field, lambda factor, columns: factor.matrix @ columns, True)
+        return self._apply_by_factor(
+            field, lambda factor, columns: factor.matrix @ columns, forward=True
+        )
 
     def adjoint(self, field: Array) -> Array:
         """Apply the transpose of P, from the target grid to the source grid."""
-        return self._each(field, lambda factor, columns: factor.matrix.T @ columns, False)
+        return self._apply_by_factor(
+            field, lambda factor, columns: factor.matrix.T @ columns, forward=False
+        )
 
     def pinv(self, field: Array) -> Array:
         """Apply the pseudoinverse of P, from the target grid to the source grid."""
-        return self._each(field, Factor.pinv, False)
+        return self._apply_by_factor(field, Factor.pinv, forward=False)
 
     def pinv_adjoint(self, field: Array) -> Array:
         """Apply the transposed pseudoinverse, from the source grid to the target grid."""
-        return self._each(field, Factor.pinv_adjoint, True)
+        return self._apply_by_factor(field, Factor.pinv_adjoint, forward=True)
 
     def flattened(self, source: Lines) -> sparse.csr_array:
         """P as one matrix on the flattened grids."""
-        matrix, axis = sparse.eye_array(1), 0
+        matrix = sparse.eye_array(1)
+        axis = 0
         for factor in self.factors:
             part = factor.matrix if factor else sparse.eye_array(source[axis].size)
             matrix = sparse.kron(matrix, part, format="csr")
             axis += len(factor.source) if factor else 1
         return matrix
 
-    def _each(self, field: Array, act: Callable[[Factor, Array], Array], forward: bool) -> Array:
+    def _apply_by_factor(
+        self, field: Array, act: Callable[[Factor, Array], Array], forward: bool
+    ) -> Array:
         stop = field.ndim
         for factor in reversed(self.factors):
             start = stop - (len(factor.source if forward else factor.target) if factor else 1)

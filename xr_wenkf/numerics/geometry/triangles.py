@@ -9,7 +9,7 @@ from xr_wenkf.numerics.arrays import Array
 
 _WIDEST_CAP = np.radians(120)  # beyond this, a projection of the sphere stretches too much
 _LEAST_GAP = 1.9  # how much longer than its neighbours a side is across a hole, on an even mesh
-_UNEVENNESS = 35  # which lets points at random have no hole
+_UNEVENNESS = 35  # widens that limit on an uneven mesh, so that random points show no hole
 
 
 def tangents(points: Array) -> tuple[Array, Array]:
@@ -36,18 +36,20 @@ def dual(polygons: Array, corners: Array, centres: Array) -> Array:
     cell, place = np.nonzero(polygons >= 0)
     corner = polygons[cell, place]
     offsets = centres[cell] - corners[corner]
-    angle = np.arctan2(*(np.sum(offsets * way[corner], 1) for way in tangents(corners)))
+    east, north = (np.sum(offsets * tangent[corner], 1) for tangent in tangents(corners))
+    angle = np.arctan2(east, north)
     order = np.lexsort((angle, corner))
     cell, angle = cell[order], angle[order]
     counts = np.bincount(corner, minlength=len(corners))
-    starts, found = np.cumsum(counts) - counts, [np.zeros((0, 3), cell.dtype)]
+    starts = np.cumsum(counts) - counts
+    triangles = [np.zeros((0, 3), cell.dtype)]
     for count in np.unique(counts[counts > 1]):
         ring = starts[counts == count, None] + np.arange(count)
         # On a boundary the fan must begin after the gap, and not span it.
         gap = np.diff(angle[ring], append=angle[ring[:, :1]] + 2 * np.pi).argmax(1)
         ring = np.take_along_axis(cell[ring], (gap[:, None] + 1 + np.arange(count)) % count, 1)
-        found.append(fans(ring) if count > 2 else ring[:, [0, 1, 1]])
-    return np.concatenate(found)
+        triangles.append(fans(ring) if count > 2 else ring[:, [0, 1, 1]])
+    return np.concatenate(triangles)
 
 
 def delaunay(points: Array) -> Array:

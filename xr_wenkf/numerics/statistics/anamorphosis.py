@@ -9,8 +9,8 @@ from xr_wenkf.numerics.arrays import Array
 
 KINDS = ("log", "logit", "rank")
 _QUANTILES = 201
-_ATOM = 0.005  # the share of the values at an end, from which that end is a bound
-_DEVIATIONS = np.linspace(-4.5, 4.5, 31)
+_ATOM = 0.005  # an extreme value is a bound if more than this share of the sample equals it
+_DEVIATIONS = np.linspace(-4.5, 4.5, 31)  # quadrature points, in standard deviations
 _WEAK = 0.05  # the prior's variance over the error's, below which a likelihood is nearly linear
 
 
@@ -61,8 +61,8 @@ class Logit:
 class Rank:
     """The normal score of a value among all those of its field: Gaussian anamorphosis.
 
-    Values that rest on a bound, as a dry day does on zero, all get the middle score of their
-    share, and any score within that share comes back as the bound.
+    Values on a bound, such as zero rain, are tied. All get the score of their middle rank, and the
+    score of any of their ranks maps back to the bound.
     """
 
     values: Array
@@ -92,11 +92,11 @@ def fit_transform(kind: str, sample: Array) -> Transform:
     sample = np.sort(sample.astype(float))
     if kind == "rank":
         return _fit_ranks(sample)
-    nearness = sample if kind == "log" else np.minimum(sample, 1 - sample)
-    inside = nearness[nearness > 0]
+    to_bound = sample if kind == "log" else np.minimum(sample, 1 - sample)
+    inside = to_bound[to_bound > 0]
     if not len(inside):
         offset = 0.01
-    elif (nearness == 0).any():
+    elif (to_bound == 0).any():
         offset = max(np.quantile(inside, 0.05), 0.02 * np.median(inside))
     else:
         offset = max(0.01 * inside.min(), 1e-12 * np.median(inside))
@@ -108,7 +108,8 @@ def _fit_ranks(sample: Array) -> Rank:
 
     if not len(sample) or sample[0] == sample[-1]:
         return Rank(np.array([0.0, 1]), np.array([0.0, 1]), (0, 0), (-np.inf, np.inf))
-    count, ends = len(sample), sample[[0, -1]]
+    count = len(sample)
+    ends = sample[[0, -1]]
     shares = np.array([np.mean(sample == end) for end in ends])
     bounded = (shares > _ATOM) & (shares * count > 1)
     edge = -ndtri(0.5 / count)
@@ -124,7 +125,9 @@ def _fit_ranks(sample: Array) -> Rank:
     resting = np.where(bounded, resting, at_limits)
     at_zero = _extrapolate(np.zeros(1), values, scores)[0] * (ends[0] < 0 < ends[1])
     origin = resting[0] if limits[0] == 0 else at_zero
-    return Rank(values, scores - origin, tuple(resting - origin), tuple(limits))
+    return Rank(
+        values=values, scores=scores - origin, resting=tuple(resting - origin), limits=tuple(limits)
+    )
 
 
 def as_gaussian(
@@ -139,14 +142,14 @@ def as_gaussian(
     nearby = values[:, None] + errors[:, None] * _DEVIATIONS
     likely = transform.forward(nearby.clip(*transform.limits))
     scores = np.sort(np.hstack([likely, mean[:, None] + spread[:, None] * _DEVIATIONS]), axis=1)
-    misses = (transform.inverse(scores) - values[:, None]) / errors[:, None]
+    residuals = (transform.inverse(scores) - values[:, None]) / errors[:, None]
     standard = (scores - mean[:, None]) / spread[:, None]
-    logs = -(misses**2 + standard**2) / 2
+    logs = -(residuals**2 + standard**2) / 2
     weights = np.exp(logs - logs.max(1, keepdims=True)) * (np.gradient(standard, axis=1) + 1e-300)
     weights /= weights.sum(1, keepdims=True)
     shift = np.sum(weights * standard, axis=1)
     variance = np.sum(weights * (standard - shift[:, None]) ** 2, axis=1)
-    # Far from the prior, the posterior falls between the points; the likelihood's width serves.
+    # Far from the prior the quadrature misses the posterior, so the likelihood's width bounds it.
     width = (likely[:, 18] - likely[:, 12]) / (_DEVIATIONS[18] - _DEVIATIONS[12]) / spread
     variance = np.maximum(variance, np.minimum(width**2, 1) / 4 + 1e-14)
     precision = np.maximum(1 / variance - 1, 0.02)
@@ -167,9 +170,9 @@ def _linearize(
     weights = np.exp(-(_DEVIATIONS**2) / 2)
     weights /= weights.sum()
     physical = transform.inverse(mean[:, None] + spread[:, None] * _DEVIATIONS)
-    misses = (physical - values[:, None]) / errors[:, None]
-    expected = misses @ weights
-    variance = (misses - expected[:, None]) ** 2 @ weights
-    slope = np.maximum(misses @ (weights * _DEVIATIONS), 1e-6)
+    residuals = (physical - values[:, None]) / errors[:, None]
+    expected = residuals @ weights
+    variance = (residuals - expected[:, None]) ** 2 @ weights
+    slope = np.maximum(residuals @ (weights * _DEVIATIONS), 1e-6)
     precision = slope**2 / (1 + np.maximum(variance - slope**2, 0))
     return (variance > 0) & (variance < _WEAK), -expected / slope, precision

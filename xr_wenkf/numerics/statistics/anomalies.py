@@ -20,8 +20,13 @@ def differences_from_first(block: Array) -> tuple[Array, Array]:
     flat = block.reshape(members, size)  # for some planes of a larger array, a view
     flat = flat if flat[0].flags.c_contiguous and flat.flags.aligned else flat.copy()
     # One kernel serves all strides: it gets the first member, and steps on from there.
-    known = flat[0], flat.strides[0] // flat.itemsize, out.reshape(members, size), total.reshape(-1)
-    run_batches(lambda cells: _subtract_first(*known, cells.start, cells.stop), size, members // 8)
+    first, stride = flat[0], flat.strides[0] // flat.itemsize
+    flat_out, flat_total = out.reshape(members, size), total.reshape(-1)
+
+    def work(cells: slice) -> None:
+        _subtract_first(first, stride, flat_out, flat_total, cells.start, cells.stop)
+
+    run_batches(work, size, members // 8)
     return out, total
 
 
@@ -36,8 +41,8 @@ def _subtract_first(
         for k in range(len(out)):
             member, difference = at(first, k * stride), at(out, k * out.shape[1])
             for x in range(cells[0], cells[1]):
-                difference[x] = own = member[x] - first[x]
-                total[x] += own
+                difference[x] = from_first = member[x] - first[x]
+                total[x] += from_first
 
 
 def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, Array]:
@@ -47,11 +52,13 @@ def normalize(differences: Array, offset: Array, cells: Array) -> tuple[Array, A
     divisor, which is zero where there is no spread. No square overflows, whatever the units.
     """
     peak, size = np.empty((2, len(offset)))
-    least, cells = np.finfo(offset.dtype).tiny, cells.astype(float)
+    least = np.finfo(offset.dtype).tiny
+    cells = cells.astype(float)
 
     def work(batch: slice) -> None:
-        planes, room = (batch.start, batch.stop), np.empty_like(offset[0])
-        _normalize(differences, planes, offset, cells, least, room, peak, size)
+        planes = batch.start, batch.stop
+        workspace = np.empty_like(offset[0])
+        _normalize(differences, planes, offset, cells, least, workspace, peak, size)
 
     run_batches(work, len(offset), differences[:, 0].size)
     return peak, size
@@ -64,30 +71,30 @@ def _normalize(
     offset: Array,
     cells: Array,
     least: float,
-    room: Array,
+    workspace: Array,
     peak: Array,
     size: Array,
 ) -> None:
     members, _, count = values.shape
     for plane in range(planes[0], planes[1]):
         for x in range(count):
-            room[x] = 0
+            workspace[x] = 0
         for k in range(members):
             for x in range(count):
                 values[k, plane, x] = anomaly = values[k, plane, x] - offset[plane, x]
-                room[x] = max(room[x], abs(anomaly))
+                workspace[x] = max(workspace[x], abs(anomaly))
         largest, total = 0.0, 0.0
         for x in range(count):
-            largest, room[x] = max(largest, room[x]), 0
+            largest, workspace[x] = max(largest, workspace[x]), 0
         factor = values.dtype.type(1 / largest if largest >= least else 0)
         for k in range(members):
             for x in range(count):
                 scaled = factor * values[k, plane, x]
-                room[x] += scaled * scaled
+                workspace[x] += scaled * scaled
         for x in range(count):
-            total += room[x]
+            total += workspace[x]
         peak[plane], size[plane] = largest, largest * np.sqrt(total / cells[plane])
-        second = values.dtype.type(np.sqrt(cells[plane] / total) if total else 0)
+        second_factor = values.dtype.type(np.sqrt(cells[plane] / total) if total else 0)
         for k in range(members):
             for x in range(count):
-                values[k, plane, x] = values[k, plane, x] * factor * second
+                values[k, plane, x] = values[k, plane, x] * factor * second_factor

@@ -20,12 +20,14 @@ def correlate(first: Array, second: Array, euclidean: int) -> Array:
 def _fill_exponents(first: Array, second: Array, euclidean: int, out: Array) -> None:
     for i in range(len(out)):
         for component in range(euclidean):
-            own = first[component, i]
+            coordinate = first[component, i]
             for j in range(out.shape[1]):
-                out[i, j] += (second[component, j] - own) * (second[component, j] - own)
+                out[i, j] += (second[component, j] - coordinate) * (
+                    second[component, j] - coordinate
+                )
         for j in range(out.shape[1]):
             out[i, j] = -np.sqrt(out[i, j])
         for component in range(euclidean, len(first)):
-            own = first[component, i]
+            coordinate = first[component, i]
             for j in range(out.shape[1]):
-                out[i, j] -= abs(second[component, j] - own)
+                out[i, j] -= abs(second[component, j] - coordinate)

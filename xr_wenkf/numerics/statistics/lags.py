@@ -11,8 +11,9 @@ from xr_wenkf.numerics.geometry.mesh import Mesh, mesh_of
 
 LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
 _SAMPLED_VALUES = 50_000
-_AREA = 12  # pairs that start closer together than this many cells say much the same
-# Times the last lag: where a squared correlation of 0.95 there would fall to one half.
+_AREA = 12  # cells for each sampled pair; a denser sample would be redundant
+# The longest length, as a multiple of the last lag: that at which a Gaussian squared correlation
+# of 0.95 at the last lag would fall to one half.
 _MOST_EXTRAPOLATED = math.sqrt(math.log(0.5) / math.log(0.95))
 _GOLDEN_FRACTION = (5**0.5 - 1) / 2
 
@@ -30,19 +31,23 @@ class LagSums:
     second: Array
 
     def __add__(self, other: "LagSums") -> "LagSums":
-        sums = self.weight + other.weight, self.first + other.first, self.second + other.second
-        return LagSums(*sums)
+        return LagSums(
+            weight=self.weight + other.weight,
+            first=self.first + other.first,
+            second=self.second + other.second,
+        )
 
     def correlation(self, axis: int) -> tuple[Array, Array]:
         """The lags that were sampled, and the mean correlation at each."""
-        seen = self.weight[axis] > 0
-        return LAGS[seen], self.first[axis, seen] / self.weight[axis, seen]
+        is_sampled = self.weight[axis] > 0
+        return LAGS[is_sampled], self.first[axis, is_sampled] / self.weight[axis, is_sampled]
 
     def squared_correlation(self, axis: int, members: float) -> tuple[Array, Array]:
         """The lags from zero, and the mean squared correlation minus its sampling bias."""
-        seen, noise = self.weight[axis] > 0, 1 / (members - 1)
-        sample = self.second[axis, seen] / self.weight[axis, seen]
-        return np.append(0, LAGS[seen]), np.append(1, (sample - noise) / max(1 - noise, 0.5))
+        is_sampled = self.weight[axis] > 0
+        noise = 1 / (members - 1)
+        sample = self.second[axis, is_sampled] / self.weight[axis, is_sampled]
+        return np.append(0, LAGS[is_sampled]), np.append(1, (sample - noise) / max(1 - noise, 0.5))
 
     def lengths(self, members: float, threshold: float) -> Array:
         """The `correlation_length` along each axis, in grid steps."""
@@ -78,13 +83,14 @@ def sum_lags(
     for axis in range(len(lines)):
         mesh = mesh_of(lines)
         others, inside = _on_mesh(mesh, points) if mesh else _along(axis, lines, points)
-        others, inside = (a[: np.searchsorted(LAGS, longest, "right")] for a in (others, inside))
+        lag_count = np.searchsorted(LAGS, longest, "right")
+        others, inside = others[:lag_count], inside[:lag_count]
         product, squares = np.zeros((2, *others.shape), flat.dtype)
         _sum_pairs(flat, here, others, product, squares)
         weight, product = inside * spread * np.sqrt(squares), inside * product
         squared = product**2 / np.maximum(weight, 1e-20)
         sums[:, axis, : len(others)] = np.sum([weight, product, squared], axis=2)
-    return LagSums(*sums)
+    return LagSums(weight=sums[0], first=sums[1], second=sums[2])
 
 
 @jit
@@ -93,18 +99,19 @@ def _sum_pairs(flat: Array, here: Array, others: Array, product: Array, squares:
         for lag in range(len(others)):
             for pair in range(others.shape[1]):
                 other = np.uintp(others[lag, pair])
-                both, own = product[lag, pair], squares[lag, pair]
+                product_sum, square_sum = product[lag, pair], squares[lag, pair]
                 for k in range(4):
                     if first + k < len(flat):
                         there = flat[np.uintp(first + k), other]
-                        both += here[np.uintp(first + k), pair] * there
-                        own += there * there
-                product[lag, pair], squares[lag, pair] = both, own
+                        product_sum += here[np.uintp(first + k), pair] * there
+                        square_sum += there * there
+                product[lag, pair], squares[lag, pair] = product_sum, square_sum
 
 
 def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
     """The index (lag, point) of the point at each lag along `axis`, and whether it exists."""
-    line, stride = lines[axis], math.prod(later.size for later in lines[axis + 1 :])
+    line = lines[axis]
+    stride = math.prod(later.size for later in lines[axis + 1 :])
     lags = LAGS[line.size * (0.5 if line.periodic else 0.6) >= LAGS]
     index = points // stride % line.size
     moved = index + lags[:, None]
@@ -114,6 +121,7 @@ def _along(axis: int, lines: Lines, points: Array) -> tuple[Array, Array]:
 
 def _on_mesh(mesh: Mesh, points: Array) -> tuple[Array, Array]:
     """The mesh point about each lag away, in a direction that turns from point to point."""
-    lags, cells = LAGS[0.5 * math.sqrt(len(mesh.points)) >= LAGS, None], points % len(mesh.points)
+    lags = LAGS[0.5 * math.sqrt(len(mesh.points)) >= LAGS, None]
+    cells = points % len(mesh.points)
     miss, others = mesh.find_offset(cells, lags * mesh.step, 2.4 * np.arange(len(cells)))
     return points - cells + others, (others != cells) & (miss < np.maximum(lags / 3, 1) * mesh.step)

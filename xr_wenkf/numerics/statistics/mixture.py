@@ -39,5 +39,5 @@ class Mixture:
     @property
     def effective_members(self) -> float:
         """How many equally weighted members would have the same sampling error."""
-        own = (1 - self.weight) ** 2 / max(self.members - 1, 1)
-        return 1 + 1 / (own + self.weight**2 / (self.states - 1))
+        of_members = (1 - self.weight) ** 2 / max(self.members - 1, 1)
+        return 1 + 1 / (of_members + self.weight**2 / (self.states - 1))

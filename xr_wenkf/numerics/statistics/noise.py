@@ -7,7 +7,8 @@ import numpy as np
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.threads import run_batches
 
-_GOLDEN, _FACTORS = 0x9E3779B97F4A7C15, (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+_GOLDEN = 0x9E3779B97F4A7C15
+_FACTORS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 _STEPS = 2**24  # of a uniform number, all of which float32 holds exactly
 
 

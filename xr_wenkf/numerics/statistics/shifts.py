@@ -10,8 +10,8 @@ from xr_wenkf.numerics.arrays import Array, Lines
 from xr_wenkf.numerics.compiled import for_kernel, jit
 from xr_wenkf.numerics.geometry.mesh import mesh_of
 
-Steps = tuple[Any, ...]  # the shift along each axis
-_MOST_CONTRAST = 2.0  # of spread, that a shift may carry: as from land to sea
+Steps = tuple[Any, ...]  # the shift along each axis: whole cells, or a distance on a mesh
+_MOST_CONTRAST = 2.0  # the largest ratio of spreads that a shift may import, as from land to sea
 
 
 def shift_factors(count: int, weight: float) -> Array:
@@ -35,11 +35,12 @@ def _neighbours(lines: Lines, steps: Steps) -> Array:
         sides = np.arange(4 if steps[0] else 0) * np.pi / 2
         others = (mesh.find_offset(index, steps[0], side)[1] for side in sides)
         return np.stack([index, *others], -1)
-    moved = [
-        index.take(np.arange(line.size) + way, axis, mode="wrap" if line.periodic else "clip")
-        for axis, (line, step) in enumerate(zip(lines, steps, strict=True))
-        for way in ((step, -step) if step else ())
-    ]
+    moved = []
+    for axis, (line, step) in enumerate(zip(lines, steps, strict=True)):
+        if step:
+            for shift in (step, -step):
+                sources = np.arange(line.size) + shift
+                moved.append(index.take(sources, axis, mode="wrap" if line.periodic else "clip"))
     return np.stack([index, *moved], -1).reshape(index.size, -1)
 
 
@@ -55,9 +56,9 @@ def find_shifts(
     neighbours = _neighbours(lines, steps)
     sources = np.empty((len(cells), neighbours.shape[1]), np.intp)
     factors = np.empty(sources.shape, variance.dtype)
-    free = np.zeros(variance.size, bool) if dry is None else for_kernel(dry).reshape(-1)
+    flat_dry = np.zeros(variance.size, bool) if dry is None else for_kernel(dry).reshape(-1)
     roots = np.sqrt(np.sqrt(np.sqrt(variance))).reshape(-1)
-    _shift(roots, free, neighbours, for_kernel(cells), sources, factors)
+    _shift(roots, flat_dry, neighbours, for_kernel(cells), sources, factors)
     return sources, factors
 
 
@@ -71,14 +72,14 @@ def _shift(
         cell = cells[row]
         if not first <= cell < first + len(neighbours):
             first = cell - cell % len(neighbours)
-        own, is_dry = roots[np.uintp(cell)], dry[np.uintp(cell)]
+        local_root, is_dry = roots[np.uintp(cell)], dry[np.uintp(cell)]
         for shift in range(neighbours.shape[1]):
             source = first + neighbours[np.uintp(cell - first), shift]
-            other = roots[np.uintp(source)]
-            factor = own / other
+            source_root = roots[np.uintp(source)]
+            factor = local_root / source_root
             ratio = (factor * factor) * (factor * factor)  # of the spreads
             factor = min(
                 max(factor, ratio * kind(1 / _MOST_CONTRAST)), ratio * kind(_MOST_CONTRAST)
             )
-            sources[row, shift] = cell if other == 0 else source
-            factors[row, shift] = kind(1) if is_dry or other == 0 else factor
+            sources[row, shift] = cell if source_root == 0 else source
+            factors[row, shift] = kind(1) if is_dry or source_root == 0 else factor

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.numerics.arrays import Array, Line, Lines
-from xr_wenkf.numerics.wavelets.filters import Level, cascade, orthonormal_families
+from xr_wenkf.numerics.wavelets.filters import WaveletLevel, cascade, orthonormal_families
 from xr_wenkf.numerics.wavelets.linear import AlongAxis, LineMap, apply_in_batches, apply_maps
 
 TRIGONOMETRIC = ("sine", "cosine", "fourier")
@@ -26,7 +26,9 @@ def check_basis(name: object) -> str:
         problem = f"The wavelet {name!r} is not orthonormal."
     else:
         near = difflib.get_close_matches(str(name), [*TRIGONOMETRIC, *orthonormal_families()], 1)
-        problem = f"Unknown basis {name!r}." + (f" Did you mean {near[0]!r}?" if near else "")
+        problem = f"Unknown basis {name!r}."
+        if near:
+            problem += f" Did you mean {near[0]!r}?"
     raise ValueError(f"{problem} Use haar, dbN, symN, coifN, sine, cosine or fourier.")
 
 
@@ -44,13 +46,14 @@ class AxisBasis:
     inverse: AlongAxis | None
     wavelength: Array  # of each function, in grid steps
     bands: tuple[int, ...]  # lengths of the runs of coefficients that are neighbours
-    levels: tuple[Level, ...] | None = None
+    levels: tuple[WaveletLevel, ...] | None = None
 
     def matrix(self) -> sparse.csr_array | Array:
         """The basis as a matrix, with one basis function in each row."""
         if self.levels is None:
             return apply_maps([self.forward], np.eye(self.line.size)).T
-        smooth, details = sparse.eye_array(self.line.size, format="csr"), []
+        smooth = sparse.eye_array(self.line.size, format="csr")
+        details = []
         for level in self.levels:
             details.append(level.detail @ smooth)
             smooth = level.smooth @ smooth
@@ -75,48 +78,70 @@ def axis_basis(name: str, line: Line, levels: int, shift: int = 0) -> AxisBasis:
         return _trigonometric(name, line)
     steps = cascade(name, line.size, line.periodic, levels, shift)
     if not steps:
-        return AxisBasis(line, None, None, np.full(line.size, 2.0), (line.size,), steps)
+        return AxisBasis(
+            line=line,
+            forward=None,
+            inverse=None,
+            wavelength=np.full(line.size, 2.0),
+            bands=(line.size,),
+            levels=steps,
+        )
     bands = (steps[-1].smooth.shape[0], *(step.detail.shape[0] for step in reversed(steps)))
     wavelength = np.repeat(2.0 ** np.arange(levels + 1, 0, -1), bands)
-    return AxisBasis(line, _analysis(steps), _synthesis(steps), wavelength, bands, steps)
+    return AxisBasis(
+        line=line,
+        forward=_analysis(steps),
+        inverse=_synthesis(steps),
+        wavelength=wavelength,
+        bands=bands,
+        levels=steps,
+    )
 
 
-def _analysis(steps: tuple[Level, ...]) -> LineMap:
+def _analysis(steps: tuple[WaveletLevel, ...]) -> LineMap:
     size = steps[0].smooth.shape[1]
-    result = size + sum(step.smooth.shape[0] for step in steps[:-1])
-    stages, read = [], np.arange(size)
+    output_start = size + sum(step.smooth.shape[0] for step in steps[:-1])
+    stages = []
+    read = np.arange(size)
     for step in steps:
         smooth, length = step.smooth.shape
-        written = (result if step is steps[-1] else read[-1] + 1) + np.arange(smooth)
-        details = result + np.arange(smooth, length)
+        written = (output_start if step is steps[-1] else read[-1] + 1) + np.arange(smooth)
+        details = output_start + np.arange(smooth, length)
         matrix = sparse.vstack([step.smooth, step.detail], format="csr")
         stages.append((matrix, read, np.concatenate([written, details])))
         read = written
     return LineMap(stages, size)
 
 
-def _synthesis(steps: tuple[Level, ...]) -> LineMap:
-    size = free = steps[0].smooth.shape[1]
-    stages, read = [], np.arange(steps[-1].smooth.shape[0])
+def _synthesis(steps: tuple[WaveletLevel, ...]) -> LineMap:
+    size = next_row = steps[0].smooth.shape[1]
+    stages = []
+    read = np.arange(steps[-1].smooth.shape[0])
     for step in reversed(steps):
         smooth, length = step.smooth.shape
         matrix = sparse.vstack([step.smooth, step.detail]).T.tocsr()
-        written = free + np.arange(length)
+        written = next_row + np.arange(length)
         stages.append((matrix, np.concatenate([read, np.arange(smooth, length)]), written))
-        read, free = written, free + length
+        read, next_row = written, next_row + length
     return LineMap(stages, size)
 
 
 def _trigonometric(name: str, line: Line) -> AxisBasis:
-    size, number = line.size, np.arange(line.size)
+    size = line.size
+    number = np.arange(size)
     half_waves = {"sine": number + 1, "cosine": number, "fourier": 2 * ((number + 1) // 2)}[name]
     wavelength = 2 * size / np.maximum(half_waves, 0.5)
     if name == "fourier":
-        return AxisBasis(line, _fourier, _inverse_fourier, wavelength, (size,))
+        return AxisBasis(line, _fourier, _inverse_fourier, wavelength, bands=(size,))
     forward, inverse = ("dst", "idst") if name == "sine" else ("dct", "idct")
     kind = 1 if name == "sine" else 2
-    maps = partial(_real_fft, forward, kind), partial(_real_fft, inverse, kind)
-    return AxisBasis(line, *maps, wavelength, (size,))
+    return AxisBasis(
+        line=line,
+        forward=partial(_real_fft, forward, kind),
+        inverse=partial(_real_fft, inverse, kind),
+        wavelength=wavelength,
+        bands=(size,),
+    )
 
 
 def _real_fft(function: str, kind: int, field: Array, axis: int) -> Array:

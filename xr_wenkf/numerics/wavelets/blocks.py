@@ -13,9 +13,13 @@ def blockwise_product(blocks: Array, coefficients: Array) -> Array:
     if blocks.shape[1] == 1:
         return blocks[:, 0] * coefficients
     out = np.zeros((len(coefficients), *blocks[:, 0].shape), coefficients.dtype)
-    arrays = for_kernel(blocks.astype(out.dtype, copy=False)), for_kernel(coefficients), out
-    _accumulate(*(array.reshape(*array.shape[:2], -1) for array in arrays))
+    blocks = for_kernel(blocks.astype(out.dtype, copy=False))
+    _accumulate(_flatten_grid(blocks), _flatten_grid(for_kernel(coefficients)), _flatten_grid(out))
     return out
+
+
+def _flatten_grid(array: Array) -> Array:
+    return array.reshape(*array.shape[:2], -1)
 
 
 @jit

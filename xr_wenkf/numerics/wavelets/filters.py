@@ -16,7 +16,7 @@ from xr_wenkf.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
-class Level:
+class WaveletLevel:
     """One split of a signal into its smooth half and its details. Rows run in order of place."""
 
     smooth: sparse.csr_array
@@ -41,30 +41,34 @@ def filters(name: str) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=256)
-def cascade(name: str, size: int, periodic: bool, levels: int, shift: int = 0) -> tuple[Level, ...]:
+def cascade(
+    name: str, size: int, periodic: bool, levels: int, shift: int = 0
+) -> tuple[WaveletLevel, ...]:
     """The levels of a transform, finest first, with the basis moved along by `shift` samples."""
     low, high = filters(name)
     functions = sparse.eye_array(size, format="csr")  # each current sample, on the original axis
     regular = range(size)  # the samples that are translates of one function
     origin = 0  # where sample 0 of an endless axis would be: it fixes the phase of the next level
     wraps = periodic
-    result = []
+    steps = []
     for depth in range(levels):
         length = functions.shape[0]
         first = origin + 1 - len(low) // 2 + (shift >> depth & 1)
         wraps = wraps and length % 2 == 0
         if wraps:
             starts = first + 2 * np.arange(length // 2)
-            level = Level(_filter_rows(low, starts, length), _filter_rows(high, starts, length))
+            level = WaveletLevel(
+                _filter_rows(low, starts, length), _filter_rows(high, starts, length)
+            )
             regular = range(length // 2)
         else:
             starts = np.arange(regular.start, regular.stop - len(low) + 1)
             starts = starts[(starts - first) % 2 == 0]
             level, regular = _complete(low, high, starts, functions, periodic)
             origin = regular.start - int(starts[0] - first) // 2 if len(starts) else 0
-        result.append(level)
+        steps.append(level)
         functions = level.smooth @ functions
-    return tuple(result)
+    return tuple(steps)
 
 
 def _filter_rows(taps: Array, starts: Array, length: int) -> sparse.csr_array:
@@ -75,11 +79,12 @@ def _filter_rows(taps: Array, starts: Array, length: int) -> sparse.csr_array:
 
 def _complete(
     low: Array, high: Array, starts: Array, functions: sparse.csr_array, periodic: bool
-) -> tuple[Level, range]:
+) -> tuple[WaveletLevel, range]:
     """The filter rows at `starts` plus edge functions, and which smooth rows are regular."""
     length = functions.shape[0]
     if not len(starts):
-        return Level(*_split(np.eye(length), functions, periodic)), range(0)
+        smooth, detail = _split(np.eye(length), functions, periodic)
+        return WaveletLevel(smooth, detail), range(0)
     inner = _filter_rows(low, starts, length), _filter_rows(high, starts, length)
     taken = sparse.vstack(inner, format="csc")
     left, right = np.arange(starts[0] + len(low) - 2), np.arange(starts[-1] + 2, length)
@@ -96,8 +101,8 @@ def _complete(
             ends = np.split(_by_place(both, both, np.arange(length)), [on_left])
         pieces = [_split(ends[0], functions, False), inner, _split(ends[1], functions, False)]
     before = 0 if periodic else pieces[0][0].shape[0]
-    level = Level(*(sparse.vstack(rows, format="csr") for rows in zip(*pieces, strict=True)))
-    return level, range(before, before + len(starts))
+    smooth, detail = (sparse.vstack(rows, format="csr") for rows in zip(*pieces, strict=True))
+    return WaveletLevel(smooth, detail), range(before, before + len(starts))
 
 
 def _complement(taken: sparse.csc_array, columns: Array, count: int) -> Array:

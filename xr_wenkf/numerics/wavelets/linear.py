@@ -31,7 +31,10 @@ def _storage(size: int, dtype: np.dtype) -> Array:
 
 
 def _pair_rows(stage: Stage) -> tuple[sparse.csr_array, Array, Array]:
-    """Pair nearby rows of a stage as complex numbers. Also give the buffer rows each uses."""
+    """Pair nearby rows of a stage, as the real and imaginary parts of one sparse matrix.
+
+    Also returns the buffer row that each entry reads, and the two rows that each pair writes.
+    """
     matrix, read, written = stage
     lengths = np.diff(matrix.indptr)
     rows = np.repeat(np.arange(len(lengths)), lengths)
@@ -65,7 +68,8 @@ class LineMap:
     @classmethod
     def of(cls, *matrices: sparse.sparray) -> "LineMap":
         """The product of `matrices`: the last acts first."""
-        stages, read = [], np.arange(matrices[-1].shape[1])
+        stages = []
+        read = np.arange(matrices[-1].shape[1])
         for matrix in reversed(matrices):
             written = read[-1] + 1 + np.arange(matrix.shape[0])
             stages.append((sparse.csr_array(matrix), read, written))
@@ -80,10 +84,19 @@ class LineMap:
         if out is None:
             out = np.empty((*before, self.count, *after), field.dtype)
         outer, inner = math.prod(before), math.prod(after)
-        program = self._starts, self._sources, self._weights[field.dtype], self._targets
+        weights = self._weights[field.dtype]
         storage = _storage(self._height * LANES, field.dtype)
-        sizes, flat = (outer, self._size, self.count, inner), for_kernel(field).reshape(-1)
-        run_program(*program, self._height, storage, sizes, flat, out.reshape(-1))
+        run_program(
+            self._starts,
+            self._sources,
+            weights,
+            self._targets,
+            self._height,
+            storage,
+            (outer, self._size, self.count, inner),
+            for_kernel(field).reshape(-1),
+            out.reshape(-1),
+        )
         return out
 
 

@@ -13,6 +13,8 @@ from xr_wenkf.numerics.wavelets.smoothing import taper_factors
 
 
 class _AxisTaper(NamedTuple):
+    """The taper along one axis, as S K S' from `taper_factors`."""
+
     nodes: Array  # (point, tap): the splines that touch each point
     weights: Array
     core: LineMap  # K
@@ -24,11 +26,19 @@ class _AxisTaper(NamedTuple):
 def _axis_taper(line: Line, radius: float) -> _AxisTaper:
     basis, core = taper_factors(line, radius)
     smooth = LineMap.of(core)
-    maps = (smooth, None) if basis is None else (LineMap.of(core, basis.T), LineMap.of(basis))
     if basis is None:
+        onto_nodes, onto_points = smooth, None
         basis = sparse.eye_array(line.size, format="csr")
+    else:
+        onto_nodes, onto_points = LineMap.of(core, basis.T), LineMap.of(basis)
     nodes = basis.indices.reshape(line.size, -1).astype(np.intp)
-    return _AxisTaper(nodes, basis.data.reshape(nodes.shape), smooth, *maps)
+    return _AxisTaper(
+        nodes=nodes,
+        weights=basis.data.reshape(nodes.shape),
+        core=smooth,
+        onto_nodes=onto_nodes,
+        onto_points=onto_points,
+    )
 
 
 class Taper:
@@ -49,18 +59,28 @@ class Taper:
         """Each member's local weight: its anomalies times `field`, summed and smoothed by L."""
         members, count, size, *rest = anomalies.shape
         total = np.zeros((members, self._first.core.count, *rest), field.dtype)
-        fields = anomalies.reshape(members, count, size, -1), field.reshape(count, size, -1)
-        splines = self._first.nodes, self._first.weights.astype(field.dtype)
-        _contract(*fields, planes, *splines, total.reshape(*total.shape[:2], -1))
+        _contract(
+            anomalies.reshape(members, count, size, -1),
+            field.reshape(count, size, -1),
+            planes,
+            self._first.nodes,
+            self._first.weights.astype(field.dtype),
+            total.reshape(*total.shape[:2], -1),
+        )
         return self._first.core(apply_maps([axis.onto_nodes for axis in self._rest], total), 1)
 
     def spread(self, anomalies: Array, local: Array, planes: Array, out: Array) -> None:
         """Add the anomalies, weighted by `local` from `correlate`, to `planes` of `out`."""
         members, count, size = anomalies.shape[:3]
         local = apply_maps([axis.onto_points for axis in self._rest], local)
-        fields = anomalies.reshape(members, count, size, -1), local.reshape(*local.shape[:2], -1)
-        splines = self._first.nodes, self._first.weights.astype(out.dtype)
-        _expand(*fields, planes, *splines, out.reshape(count, size, -1))
+        _expand(
+            anomalies.reshape(members, count, size, -1),
+            local.reshape(*local.shape[:2], -1),
+            planes,
+            self._first.nodes,
+            self._first.weights.astype(out.dtype),
+            out.reshape(count, size, -1),
+        )
 
 
 @jit

@@ -48,7 +48,8 @@ def _combine(
             for i in (0, 2, 3)
         )
         targets, (start, stop) = (unpack(builder, values[i]) for i in (1, 4))
-        index, fused = start.type, ["contract"]
+        index = start.type
+        fused = ["contract"]
 
         def lanes(row: Value, first: int) -> Value:
             offset = builder.add(builder.mul(row, index(LANES)), index(first))
@@ -115,7 +116,7 @@ def run_program(
     `buffer` has `height` rows, and the last are the output.
     """
     outer, size, count, later = sizes
-    result = (height - count) * LANES
+    output_start = (height - count) * LANES
     lines = outer if later == 1 else later
     for block in range(1 if later == 1 else outer):
         for line in range(0, lines, LANES):
@@ -129,7 +130,9 @@ def run_program(
                 rows, taps = (targets[step, 0], targets[step, 1]), (starts[step], starts[step + 1])
                 _combine(buffer, rows, sources, weights, taps)
             if later == 1:
-                copy_transposed(buffer, result, LANES, target, line * count, count, (count, width))
+                copy_transposed(
+                    buffer, output_start, LANES, target, line * count, count, (count, width)
+                )
             else:
                 to = block * count * later + line
-                _copy_rows(buffer, result, LANES, target, to, later, (count, width))
+                _copy_rows(buffer, output_start, LANES, target, to, later, (count, width))

@@ -113,7 +113,8 @@ def _fill_from_nearest(field: Array, valid: Array, points: Array) -> Array:
     from scipy.spatial import KDTree
 
     shape = field.shape[-valid.ndim :]
-    field, valid = field.copy(), np.broadcast_to(valid, shape)
+    field = field.copy()
+    valid = np.broadcast_to(valid, shape)
     for plane in np.ndindex(shape[:-1]):
         wet, gaps = np.flatnonzero(valid[plane]), np.flatnonzero(~valid[plane])
         if len(wet) and len(gaps):
