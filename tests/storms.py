@@ -36,7 +36,8 @@ def bumps(centre=(32, 32), spread=3.0, seed=0, noise=0.01, **shape):
 
 def observe(like, values, count=400, error=0.02, seed=0):
     """Simulated observations of `values`, a member like those of `like`, at some cells or all."""
-    random, truth = np.random.default_rng(seed), like.isel(member=0, drop=True).copy(data=values)
+    random = np.random.default_rng(seed)
+    truth = like.isel(member=0, drop=True).copy(data=values)
     if count:
         truth = truth.isel(
             {d: ("obs", random.integers(n, size=count)) for d, n in truth.sizes.items()}

@@ -6,6 +6,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import plane, scattered
+from tests.results import result_of
 from tests.storms import MEMBERS, as_ensemble, bump, bumps, find_centres, observe, scatter_centres
 from xr_wenkf.analysis.driver import pose_problems
 from xr_wenkf.calls import prepare
@@ -62,8 +63,10 @@ def test_a_front_on_a_line_stays_sharp():
 def test_faulty_observations_still_place_the_storm(fault):
     forecast = bumps()
     seen, error_std = observe(forecast.h, bump(37, 27)), {"gross": 0.02, "small errors": 0.004}
-    seen[::20] += 50 * (fault == "gross")
-    seen += 2 * (fault == "bias")
+    if fault == "gross":
+        seen[::20] += 50
+    if fault == "bias":
+        seen += 2
     moves = forecast.wenkf.displacements(seen, error_std=error_std.get(fault)).sel(y=37, x=27)
     np.testing.assert_allclose(np.c_[moves.dy, moves.dx], (37, 27) - scatter_centres(), atol=0.8)
 
@@ -152,9 +155,9 @@ def test_an_operator_sees_the_moved_members():
     seen = wk.Observations(
         observe(forecast.h, 2 * bump(37, 27)).rename("twice"), operator=lambda e: 2 * e.h
     )
-    analysis = forecast.wenkf.assimilate(seen, align=True, **QUICK)
-    np.testing.assert_allclose(analysis.h.sel(y=37, x=27), 1, atol=0.05)
-    assert "moved features" in analysis.history
+    result = result_of(forecast, seen, align=True, **QUICK)
+    np.testing.assert_allclose(result.analysis.h.sel(y=37, x=27), 1, atol=0.05)
+    assert result.report.alignments[0].displacement is not None
 
 
 def test_transforms_and_archives_work_on_the_moved_members():

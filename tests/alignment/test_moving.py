@@ -8,6 +8,7 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import smooth
+from tests.results import result_of
 from tests.storms import (
     MEMBERS,
     SIZE,
@@ -85,8 +86,8 @@ def test_the_storm_moves_over_a_background_that_stays(kind):
     )
     forecast["p"], seen = forecast.h + ground, observe(forecast.h, bump(*GOAL))
     ours, plain = (
-        forecast.wenkf.assimilate(seen, **QUICK | {"align": own}).p - ground
-        for own in (True, False)
+        forecast.wenkf.assimilate(seen, **QUICK | {"align": is_aligned}).p - ground
+        for is_aligned in (True, False)
     )
     assert np.abs(find_centres(ours) - GOAL).max() < 0.6
     assert (ours - bump(*GOAL)).std() < 0.6 * (plain - bump(*GOAL)).std()
@@ -131,9 +132,10 @@ def test_a_nest_does_not_move_its_parent_far_away():
     forecast = forecast.assign_coords(coords).assign(
         parent=(("member", "yp", "xp"), smooth((MEMBERS, 100, 100)))
     )
-    analysis = forecast.wenkf.assimilate(observe(forecast.h, bump(35, 52)), **QUICK)
-    assert "moved features" in analysis.history
-    xr.testing.assert_equal(*(own.parent.sel(xp=slice(200, None)) for own in (analysis, forecast)))
+    result = result_of(forecast, observe(forecast.h, bump(35, 52)), **QUICK)
+    assert result.report.alignments[0].displacement is not None
+    far = {"xp": slice(200, None)}
+    xr.testing.assert_equal(result.analysis.parent.sel(far), forecast.parent.sel(far))
 
 
 def test_the_guides_depend_neither_on_chunks_nor_on_the_order_of_the_levels():
@@ -148,8 +150,8 @@ def test_the_guides_depend_neither_on_chunks_nor_on_the_order_of_the_levels():
     seen = observe(bumps().h, column(*GOAL)[2]).rename("t")
     seen = seen.assign_coords(altitude=("obs", np.full(400, 200.0), metres))
     first, *others = (
-        own.wenkf.displacements(seen, error_std=0.02)
-        for own in (forecast, forecast.chunk(), forecast.isel(lev=slice(None, None, -1)))
+        stored.wenkf.displacements(seen, error_std=0.02)
+        for stored in (forecast, forecast.chunk(), forecast.isel(lev=slice(None, None, -1)))
     )
     assert first.dx.any()
     for other in others:
@@ -179,7 +181,9 @@ def test_lazy_input_gives_the_same_from_one_alignment(
     atmosphere, seen, analysis, is_large, no_compute, monkeypatch, shrink
 ):
     calls, find = Counter(), align.find_alignment
-    monkeypatch.setattr(align, "find_alignment", lambda *own: calls.update("a") or find(*own))
+    monkeypatch.setattr(
+        align, "find_alignment", lambda *arguments: calls.update("a") or find(*arguments)
+    )
     if is_large:
         shrink(kept_bytes=0, chunk_bytes=atmosphere.h.nbytes)
     with no_compute():
@@ -208,8 +212,9 @@ def test_nothing_is_carried_across_a_coast():
     forecast["salt"] = xr.where(forecast.x < 44, 30, 40) + 0.1 * forecast.h
     forecast = forecast.transpose(*DIMS).where(forecast.x != 44)
     seen = observe(forecast.h, bump(34, 21), 0).sel(x=slice(43))
-    analysis = forecast.wenkf.assimilate(seen, **QUICK)
-    assert "moved features" in analysis.history
+    result = result_of(forecast, seen, **QUICK)
+    assert result.report.alignments[0].displacement is not None
+    analysis = result.analysis
     assert np.abs(find_centres(analysis.h) - (34, 21)).max() < 0.5
     xr.testing.assert_equal(analysis.sel(x=slice(44, None)), forecast.sel(x=slice(44, None)))
     assert (

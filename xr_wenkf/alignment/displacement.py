@@ -1,4 +1,4 @@
-"""What alignment found: one displacement for each member, or the reason why there is none.
+"""The result of alignment: one displacement for each member, or the reason why there is none.
 
 Three kinds of vector are used, all in cells of the reference plane. A member's offset leads from a
 feature in the members' common template to that feature in the member. A shift leads from a cell
@@ -11,7 +11,7 @@ import numpy as np
 
 from xr_wenkf.alignment.features import Features
 from xr_wenkf.alignment.frames import Frame
-from xr_wenkf.alignment.kernels.folds import measure_room, unfold
+from xr_wenkf.alignment.kernels.folds import measure_clearance, unfold
 from xr_wenkf.alignment.kernels.lattice import Lattice
 from xr_wenkf.numerics.arrays import Array, Mask, PerObservation, ramp
 
@@ -25,11 +25,11 @@ class Displacement:
     features: Features
     shifts: Array  # (member, 2, *nodes), on the features' lattice
     land: Mask  # (y, x)
-    locked: Mask  # (y, x): the rows at a pole, and the seas without observations
+    locked: Mask  # (y, x): cells that must not move, at a pole or in a sea without observations
 
     @property
     def lattice(self) -> Lattice:
-        """Where the shifts are held."""
+        """The nodes on which the shifts are given."""
         return self.features.lattice
 
     def on(self, frame: Frame, passable: Mask) -> Array:
@@ -42,8 +42,8 @@ class Displacement:
                 shifts *= fading.reshape(-1, *[1] * (1 - axis))
         shifts /= frame.ratio[:, None, None]
         free = passable & ~self.look_up(self.locked, frame)
-        room = None if free.all() else measure_room(free, frame.lines)
-        return unfold(shifts, Lattice.of(frame.lines), room)
+        clearance = None if free.all() else measure_clearance(free, frame.lines)
+        return unfold(shifts, Lattice.of(frame.lines), clearance)
 
     def look_up(self, cells: Mask, frame: Frame) -> Mask:
         """Carry a mask from the reference's cells to those of `frame`."""
@@ -56,12 +56,14 @@ class Alignment:
 
     words: str  # for the history
     displacement: Displacement | None = None
-    used: Array = field(default_factory=lambda: np.zeros(0))  # observations, by ascending identity
-    left: Array = field(default_factory=lambda: np.zeros(0))  # the share of each one's weight
+    # The identities of the observations that it used, in ascending order.
+    used: Array = field(default_factory=lambda: np.zeros(0))
+    # The share of each one's weight that is left for the analysis.
+    weight_left: Array = field(default_factory=lambda: np.zeros(0))
 
     def find_factors(self, identities: PerObservation) -> PerObservation:
-        """The factors on these observations' errors that leave them the weight not yet used."""
+        """Factors that inflate these observations' errors for the weight that alignment used."""
         if not len(self.used):
             return np.ones(len(identities))
         at = np.searchsorted(self.used, identities).clip(max=len(self.used) - 1)
-        return np.where(self.used[at] == identities, self.left[at] ** -0.5, 1)
+        return np.where(self.used[at] == identities, self.weight_left[at] ** -0.5, 1)

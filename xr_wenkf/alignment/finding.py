@@ -1,66 +1,72 @@
-"""Find the members' displacements, from the guides and the observations."""
+"""Find the members' displacements, from the guide images and the observations."""
 
 import numpy as np
 
 from xr_wenkf.alignment.displacement import FADE, Alignment, Displacement
 from xr_wenkf.alignment.features import Features, find_nearest_node
 from xr_wenkf.alignment.guides import GuideImage
-from xr_wenkf.alignment.holdout import judge_regions
+from xr_wenkf.alignment.holdout import validate_regions
 from xr_wenkf.alignment.kernels.folds import unfold
 from xr_wenkf.alignment.kernels.lattice import Lattice
+from xr_wenkf.alignment.nearby import NearbyObservations
 from xr_wenkf.alignment.positions import filter_positions, find_share_left
-from xr_wenkf.alignment.scene import AlignmentProblem
-from xr_wenkf.alignment.search import Search
-from xr_wenkf.alignment.sightings import NearbyObservations
+from xr_wenkf.alignment.problem import AlignmentProblem
+from xr_wenkf.alignment.search import ShiftSearch
 from xr_wenkf.alignment.water import flood_islets, label_parts
 from xr_wenkf.numerics.arrays import Array, Lines, Mask, ramp
 from xr_wenkf.observations.innovations import Innovations
 
-# The observations that take part in a square half a radius wide: one in 10 cells, within limits.
+# Observations are thinned in squares half a radius wide: to one in 10 cells, within these counts.
 _DENSITY, _IN_A_SQUARE = 0.1, (24, 150)
 _FEWEST_SITES = 6
 
 
 def find_alignment(
-    sets: list[Innovations], read: list[GuideImage | None], grid: Lines, has_poles: bool
+    sets: list[Innovations], images: list[GuideImage | None], grid: Lines, has_poles: bool
 ) -> Alignment:
     """Register the members, filter their positions, and keep what passes the holdout test."""
-    guides = [guide for guide in read if guide]
-    if not (sightings := NearbyObservations.of(sets, guides)):
+    guides = [guide for guide in images if guide]
+    if not (observations := NearbyObservations.of(sets, guides)):
         return Alignment("moved nothing, as no observation is usable for that")
     planes = [(guide.values, guide.wet, guide.origin.frame) for guide in guides]
     if not (features := Features.of(planes, grid)):
         return Alignment("moved nothing, as no displaced feature stands out in the members")
-    guides = [own.without_background(features.make_splitter(own.origin.frame)) for own in guides]
-    sightings = sightings.attach(guides)
-    distances = features.lattice.nearest(features.distances, sightings.places)
-    nearby = sightings[distances <= 3 * features.spread + features.radius / 4]
+    guides = [
+        guide.without_background(features.make_splitter(guide.origin.frame)) for guide in guides
+    ]
+    observations = observations.attach(guides)
+    distances = features.lattice.nearest(features.distances, observations.places)
+    nearby = observations[distances <= 3 * features.spread + features.radius / 4]
     squares = np.floor(nearby.places * 2 / features.radius + 1e-6).astype(int)
     most = int(np.clip(_DENSITY * (features.radius / 2) ** 2, *_IN_A_SQUARE))
-    sightings = nearby[chosen := nearby.sample(squares, most)]
-    if sightings.sites.max(initial=0) + 1 < _FEWEST_SITES:
+    chosen = nearby.sample(squares, most)
+    observations = nearby[chosen]
+    if observations.sites.max(initial=0) + 1 < _FEWEST_SITES:
         return Alignment("moved nothing, as too few observations lie near the displaced features")
     wet = _find_wet_cells(guides, grid)
-    scene = AlignmentProblem(features, guides, sightings, flood_islets(wet, grid))
-    search = Search.of(scene)
-    if not (helped := judge_regions(scene, search, nearby, chosen)).any():
+    problem = AlignmentProblem(features, guides, observations, flood_islets(wet, grid))
+    search = ShiftSearch.of(problem)
+    helped = validate_regions(problem, search, nearby, chosen)
+    if not helped.any():
         return Alignment("moved nothing, as that did not help at withheld observations")
-    every = np.ones(len(sightings), bool)
-    offsets = filter_positions(scene, search.run(every), every)
-    shifts, weight = _fade(scene, offsets, helped)
-    used = sightings[features.lattice.nearest(weight, sightings.places) > 0.5]
+    everything = np.ones(len(observations), bool)
+    offsets = filter_positions(problem, search.run(everything), everything)
+    shifts, taper = _fade(problem, offsets, helped)
+    used = observations[features.lattice.nearest(taper, observations.places) > 0.5]
     used = used[used.identity.argsort()]
-    displacement = Displacement(features, shifts, ~wet, _lock(scene.wet, used, grid, has_poles))
+    locked = _find_locked_cells(problem.wet, used, grid, has_poles)
+    displacement = Displacement(features, shifts, land=~wet, locked=locked)
     longest = np.hypot(shifts[:, 0], shifts[:, 1]).max()
     regions = f"{helped.sum()} of {len(helped)}"
     words = f"moved features by up to {longest:.1f} cells, in {regions} regions"
-    left = find_share_left(used.misses, scene.predict(offsets, used))
-    return Alignment(words, displacement, used.identity, left)
+    weight_left = find_share_left(used.residuals, problem.predict(offsets, used))
+    return Alignment(words, displacement, used=used.identity, weight_left=weight_left)
 
 
 def _find_wet_cells(guides: list[GuideImage], grid: Lines) -> Mask:
     """The reference's cells in which any guide has a value."""
-    places, wet = Lattice.of(grid).places, []
+    places = Lattice.of(grid).places
+    wet = []
     for guide in guides:
         frame = guide.origin.frame
         at = frame.locate(places.reshape(2, -1)).reshape(places.shape)
@@ -70,19 +76,19 @@ def _find_wet_cells(guides: list[GuideImage], grid: Lines) -> Mask:
     return np.any(wet, 0)
 
 
-def _fade(scene: AlignmentProblem, offsets: Array, helped: Mask) -> tuple[Array, Array]:
-    """The shifts to these `offsets`, fading away from the regions `helped`; and that fading."""
-    features, lattice = scene.features, scene.features.lattice
-    shifts = scene.find_shifts(offsets, lattice.places)
+def _fade(problem: AlignmentProblem, offsets: Array, helped: Mask) -> tuple[Array, Array]:
+    """The shifts to these `offsets`, tapered away from the regions `helped`; and that taper."""
+    features, lattice = problem.features, problem.features.lattice
+    shifts = problem.find_shifts(offsets, lattice.places)
     inside = helped[features.regions] & (features.distances == 0)
     longest = np.hypot(shifts[:, 0], shifts[:, 1])[:, inside].max()
     moved = np.hypot(*offsets.mean(0)).max()  # the features have gone this far from their regions
     end = moved + FADE * longest + 2 * lattice.steps.max()
-    weight = 1 - ramp(find_nearest_node(inside, lattice)[0], moved, end)
-    return unfold(np.ascontiguousarray(shifts * weight, np.float32), lattice), weight
+    taper = 1 - ramp(find_nearest_node(inside, lattice)[0], moved, end)
+    return unfold(np.ascontiguousarray(shifts * taper, np.float32), lattice), taper
 
 
-def _lock(wet: Mask, used: NearbyObservations, grid: Lines, has_poles: bool) -> Mask:
+def _find_locked_cells(wet: Mask, used: NearbyObservations, grid: Lines, has_poles: bool) -> Mask:
     """The wet cells that must not move: at a pole, and in a sea where nothing was observed."""
     locked = np.zeros_like(wet)
     if not wet.all():

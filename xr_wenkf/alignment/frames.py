@@ -24,16 +24,21 @@ class Frame(NamedTuple):
     def of(cls, field: Field, reference: Field) -> "Frame":
         """The Frame of `field`. Both fields must come from `as_planar`."""
         by_index = share_cells(field.grid, reference.grid)
-        pairs = list(zip(field.axes[-2:], reference.axes[-2:], strict=True))
-        are_apart = bool(field.grid.surface and reference.grid.surface and not by_index)
-        fits = [None if are_apart else _fit_axis(*pair, by_index) for pair in pairs]
+        are_different_surfaces = bool(
+            field.grid.surface and reference.grid.surface and not by_index
+        )
+        fits = [
+            None if are_different_surfaces else _fit_axis(axis, reference_axis, by_index)
+            for axis, reference_axis in zip(field.axes[-2:], reference.axes[-2:], strict=True)
+        ]
         if None in fits:
             raise ValueError(
                 f"align=True moves all variables together, but the grid of {field.name!r} is "
                 f"neither that of {reference.name!r}, nor staggered against it, nor an even "
                 "refinement of it. Leave one out with variables=, or do not align."
             )
-        return cls(field.lines[-2:], *np.array(fits, np.float32).T)
+        origin, ratio = np.array(fits, np.float32).T
+        return cls(field.lines[-2:], origin, ratio)
 
     @property
     def axes(self) -> tuple[Array, ...]:
@@ -57,13 +62,14 @@ class Frame(NamedTuple):
 
 def as_planar(field: Field) -> Field:
     """The field with the axes y and x last. On a line, one of them has length one."""
-    return Field.of(field.ensemble, field.name, [*"z" * ("z" in field.grid.roles), "y", "x"])
+    roles = ["z", "y", "x"] if "z" in field.grid.roles else ["y", "x"]
+    return Field.of(field.ensemble, field.name, roles)
 
 
 def spans_the_plane(field: Field, reference: Field) -> bool:
     """Whether a field has the reference's horizontal axes. A zonal mean or a profile has not."""
-    own, wanted = (set(each.grid.roles) - {"z"} for each in (field, reference))
-    return bool(field.grid.mesh) or own == wanted
+    horizontal = set(field.grid.roles) - {"z"}
+    return bool(field.grid.mesh) or horizontal == set(reference.grid.roles) - {"z"}
 
 
 def check_grid(field: Field, least: int = 1) -> None:
@@ -86,22 +92,29 @@ def check_grid(field: Field, least: int = 1) -> None:
         )
 
 
-def _fit_axis(own: Axis | None, axis: Axis | None, by_index: bool) -> tuple[float, float] | None:
-    """The origin and the ratio of one axis, or None if they do not describe it."""
-    if own is None or axis is None or own is axis:
+def _fit_axis(
+    axis: Axis | None, reference: Axis | None, by_index: bool
+) -> tuple[float, float] | None:
+    """The origin and the ratio of an axis along the reference's, or None if no such pair fits."""
+    if axis is None or reference is None or axis is reference:
         return 0, 1
-    if own.line.periodic != axis.line.periodic:
+    if axis.line.periodic != reference.line.periodic:
         return None
-    if by_index or "index" in (own.kind, axis.kind):
-        return ((axis.size - own.size) / 2, 1) if abs(axis.size - own.size) <= 1 else None
-    if own.kind != axis.kind:
+    if by_index or "index" in (axis.kind, reference.kind):
+        return (
+            ((reference.size - axis.size) / 2, 1) if abs(reference.size - axis.size) <= 1 else None
+        )
+    if axis.kind != reference.kind:
         return None
-    places, index = locate_axis(axis, own, margin=0), np.arange(own.size)
-    if axis.period:
-        places = np.unwrap(places, period=axis.size)
-    inside = np.isfinite(places) & (bool(axis.period) | ((places > 0) & (places < axis.size - 1)))
+    places = locate_axis(reference, axis, margin=0)
+    index = np.arange(axis.size)
+    if reference.period:
+        places = np.unwrap(places, period=reference.size)
+    inside = np.isfinite(places) & (
+        bool(reference.period) | ((places > 0) & (places < reference.size - 1))
+    )
     if inside.sum() < 2:
-        return (0, 1) if own.size == axis.size <= 3 else None
+        return (0, 1) if axis.size == reference.size <= 3 else None
     ratio, origin = np.polyfit(index[inside], places[inside], 1)
     is_even = np.abs(origin + ratio * index - places)[inside].max() <= _EVEN
     return (origin, ratio) if is_even and ratio > 0 else None

@@ -23,7 +23,8 @@ def solve_gains(tapers: Tapers, predicted: Array, innovations: Array) -> Array:
     """
     members, count = predicted.shape
     rows = np.zeros((count, padded_size(members + 1)), np.float32)
-    rows[:, :members], rows[:, members] = predicted.T / np.sqrt(members - 1), innovations
+    rows[:, :members] = predicted.T / np.sqrt(members - 1)
+    rows[:, members] = innovations
     table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty=count)
     products = node_products(table, tapers, np.zeros(len(tapers.starts) - 1), math.inf)
     identity = np.eye(members)
@@ -33,18 +34,18 @@ def solve_gains(tapers: Tapers, predicted: Array, innovations: Array) -> Array:
 
 
 def apply_gains(
-    gains: Array, numbers: Indices, nodes: Lattice, anomalies: Array, places: Array
+    gains: Array, gain_indices: Indices, nodes: Lattice, anomalies: Array, places: Array
 ) -> Array:
     """The increments (member, value, place) of `anomalies`, by gains interpolated to `places`.
 
-    `numbers` (*nodes) is each node's index among the gains, or -1 where it has none.
+    `gain_indices` (*nodes) is each node's index among the gains, or -1 where it has none.
     """
     positions = [
         index % size % size if periodic else index.clip(0, size - 1)
         for index, (size, periodic) in zip(places / nodes.steps[:, None], nodes.lines, strict=True)
     ]
     stencil = Stencil.at(positions, nodes.lines)
-    corners = numbers.ravel()[stencil.columns]
+    corners = gain_indices.ravel()[stencil.columns]
     solved = Stencil(corners.clip(0), np.where(corners < 0, 0, stencil.weights))
     interpolation = solved.matrix(max(len(gains), 1)).astype(np.float32)
     by_place = np.ascontiguousarray(anomalies.transpose(2, 0, 1), np.float32)

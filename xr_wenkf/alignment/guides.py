@@ -1,4 +1,4 @@
-"""Guides: the few observed planes in which alignment looks for features."""
+"""Guide images: the few planes of observed fields on which the members are registered."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -23,22 +23,22 @@ from xr_wenkf.observations.status import Status
 _MOST_GUIDES = 12
 
 
-class Origin(NamedTuple):
+class GuideOrigin(NamedTuple):
     """Which plane of which field a guide is."""
 
     source: int  # the number of the observed field
     frame: Frame
     axes: tuple[int | None, ...]  # which of the observations' positions run along y and x
-    entry: dict[int, int]  # its index along each of their other positions
-    sizes: dict[int, int]  # and the lengths of those
+    entry: dict[int, int]  # the plane's index along each other axis of those positions
+    sizes: dict[int, int]  # the length of each such axis
     metadata: Metadata
 
 
 @dataclass(frozen=True)
 class GuideImage:
-    """One plane of all members, less its average and over its spread, and filled in on land."""
+    """One plane of all members, centred, divided by its spread `scale`, and filled in on land."""
 
-    origin: Origin
+    origin: GuideOrigin
     values: Array  # (member, 1, y, x)
     scale: float
     wet: Mask  # (y, x)
@@ -54,33 +54,41 @@ class GuideImage:
 def read_guides(
     placements: Sequence[Placement], sources: Mapping[Field, Field], reference: Field, run: Runner
 ) -> list[Lazy[GuideImage | None]]:
-    """Read some planes of each observed field, spread out as its observations are.
+    """Read a few planes of each observed field, distributed like its observations.
 
     `sources` gives each observed field with the axes of the analysis grid.
     """
     observed = list(dict.fromkeys(placement.field for placement in placements))
-    room = MOST_VALUES // (
+    planes_that_fit = MOST_VALUES // (
         reference.ensemble.layout.members * math.prod(line.size for line in reference.lines[-2:])
     )
     fields = sorted(observed, key=lambda field: str(field.name))
-    total, guides = min(max(room, 1), _MOST_GUIDES), []
+    total = min(max(planes_that_fit, 1), _MOST_GUIDES)
+    guides = []
     for field in fields[:total]:
-        planar, dims = as_planar(field), sources[field].dims[1:]
-        frame, others = Frame.of(planar, reference), planar.dims[1:-2]
+        planar = as_planar(field)
+        dims = sources[field].dims[1:]
+        frame = Frame.of(planar, reference)
         axes = tuple(dims.index(dim) if dim else None for dim in planar.dims[-2:])
-        sizes = {dims.index(dim): field.variable.sizes[dim] for dim in others}
-        own = [p for p in placements if p.field is field]
-        for entry in _choose_entries(own, planar, max(total // len(fields), 1)):
-            indices = dict(zip(sizes, entry, strict=True))
-            origin = Origin(observed.index(field), frame, axes, indices, sizes, field.metadata())
-            arrays = (_take_plane(data, entry) for data in (planar.canonical(), planar.active()))
-            known = *map(run.operand, arrays), run.constant(origin)
-            guides.append(run.call(_make_guide, *known))
+        sizes = {dims.index(dim): field.variable.sizes[dim] for dim in planar.dims[1:-2]}
+        of_field = [placement for placement in placements if placement.field is field]
+        for entry in _choose_entries(of_field, planar, max(total // len(fields), 1)):
+            origin = GuideOrigin(
+                source=observed.index(field),
+                frame=frame,
+                axes=axes,
+                entry=dict(zip(sizes, entry, strict=True)),
+                sizes=sizes,
+                metadata=field.metadata(),
+            )
+            block = run.operand(_take_plane(planar.canonical(), entry))
+            active = run.operand(_take_plane(planar.active(), entry))
+            guides.append(run.call(_make_guide, block, active, run.constant(origin)))
     return guides
 
 
 def can_guide(placement: Placement) -> bool:
-    """Whether observations are interpolated from a horizontal field, which is no angle."""
+    """Whether observations are interpolated from a horizontal field, and not from an angle."""
     field = placement.field
     return placement.predicted is None and bool(set(field.grid.roles) - {"z"}) and not field.period
 
@@ -88,8 +96,8 @@ def can_guide(placement: Placement) -> bool:
 def _choose_entries(placements: list[Placement], field: Field, count: int) -> list[tuple[int, ...]]:
     """Up to `count` planes, at even quantiles of those that the observations are nearest to.
 
-    Levels are counted from the surface. One that follows from a field of pressure or height is not
-    known while that is lazy, so it is always taken to be any of them.
+    Levels are counted from the surface. An observation's level that depends on a field of pressure
+    or height is unknown while that field is lazy, so it always counts evenly towards all levels.
     """
     if not (dims := field.dims[1:-2]):
         return [()]
@@ -97,17 +105,19 @@ def _choose_entries(placements: list[Placement], field: Field, count: int) -> li
     is_reversed = np.array([_ends_at_the_surface(field, dim) for dim in dims])
     weights = np.zeros(shape)
     for placement in placements:
-        rows = np.zeros((len(dims), len(placement.status)))
+        positions = np.zeros((len(dims), len(placement.status)))
         is_known = [dim != placement.by_column for dim in dims]
         for axis in np.flatnonzero(is_known):
-            rows[axis] = placement.positions.get(dims[axis], 0)
+            positions[axis] = placement.positions.get(dims[axis], 0)
         if placement.by_column is None:
-            rows = rows[:, (placement.status == Status.used) & (rows >= 0).all(0)]
-        rows = np.nan_to_num(rows).clip(0)
-        rows = np.where((is_reversed & is_known)[:, None], shape[:, None] - 1 - rows, rows)
-        own = np.zeros(np.where(is_known, shape, 1))
-        np.add.at(own, tuple((rows + 0.5).astype(int)), 1)
-        weights += own * own.size / weights.size
+            positions = positions[:, (placement.status == Status.used) & (positions >= 0).all(0)]
+        positions = np.nan_to_num(positions).clip(0)
+        positions = np.where(
+            (is_reversed & is_known)[:, None], shape[:, None] - 1 - positions, positions
+        )
+        counts = np.zeros(np.where(is_known, shape, 1))
+        np.add.at(counts, tuple((positions + 0.5).astype(int)), 1)
+        weights += counts * counts.size / weights.size
     flat = np.flatnonzero(weights)
     if len(flat) > count:
         shares = np.cumsum(weights) / weights.sum()
@@ -128,7 +138,7 @@ def _take_plane(data: Data | None, entry: tuple[int, ...]) -> Data | None:
     return data
 
 
-def _make_guide(block: Block, active: Mask | None, origin: Origin) -> GuideImage | None:
+def _make_guide(block: Block, active: Mask | None, origin: GuideOrigin) -> GuideImage | None:
     planes = as_planes(block, active, origin.metadata, 2, np.dtype(np.float32))
     wet = np.ones(planes.mean.shape[1:], bool) if planes.valid is None else planes.valid[0]
     if not (scale := float(planes.scale[0])) or not wet.any():

@@ -1,4 +1,4 @@
-"""Where a variable's values may be carried: within its coast, which holds for all its levels."""
+"""The cells among which a variable's values may move. One coast serves for all its levels."""
 
 from typing import NamedTuple
 
@@ -11,41 +11,45 @@ from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
 from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask
 
 _ISLET = 9  # cells, up to which land is passed over
-_RESTING = 0.02  # of the cells with spread: those in which some member has a background's value
+_RESTING = 0.02  # the least share of cells with spread in which some member has the calm value
 
 
-class Water(NamedTuple):
-    """Two masks (y, x) of a variable, from its top and its bottom."""
+class WaterMasks(NamedTuple):
+    """Two masks (y, x) of a variable, each true where it holds at the top or the bottom level."""
 
     wet: Mask
     varying: Mask  # where the members differ
 
 
-def read_water(field: Field, run: Runner) -> Lazy[Water]:
-    """The Water of a field whose last axes are y and x."""
-    ends = [run.operand(_take_ends(data, field)) for data in (field.canonical(), field.active())]
-    return run.call(_find_water, *ends, run.constant(field.metadata()))
+def read_water(field: Field, run: Runner) -> Lazy[WaterMasks]:
+    """The WaterMasks of a field whose last axes are y and x."""
+    block = run.operand(_take_ends(field.canonical(), field))
+    active = run.operand(_take_ends(field.active(), field))
+    return run.call(_find_water, block, active, run.constant(field.metadata()))
 
 
 def find_free_cells(members: Array, planes: Planes) -> Mask:
     """The cells of one plane that may be written: not land, and not a wall.
 
-    Where all `members` (member, y, x) agree there is a wall, unless the value is a calm background
-    from which the features stand out. Elsewhere some of the members then have that value too.
+    A wall is a cell in which all `members` (member, y, x) agree, unless their value is a calm
+    background to the features. Such a value is recognized by also occurring in cells with spread.
     """
     free = np.ones(members.shape[1:], bool) if planes.valid is None else planes.valid[0]
     if planes.agreed is None:
         return free
-    walls = planes.agreed[0] & (True if planes.dry is None else ~planes.dry[0])
+    walls = planes.agreed[0]
+    if planes.dry is not None:
+        walls = walls & ~planes.dry[0]
     if walls.any():
-        calm, varying = np.median(members[0, walls]), members[:, free & ~planes.agreed[0]]
+        calm = np.median(members[0, walls])
+        varying = members[:, free & ~planes.agreed[0]]
         if np.count_nonzero((varying == calm).any(0)) > _RESTING * varying.shape[1]:
-            walls &= members[0] != calm
+            walls = walls & (members[0] != calm)
     return np.asarray(free & ~walls)
 
 
 def scale_mean(planes: Planes, wet: Mask) -> Array:
-    """The mean (1, y, x) of one plane, less its average and over its spread; zero where not wet."""
+    """The mean (1, y, x) of one plane, centred and divided by its spread; zero where not wet."""
     centred = np.where(wet, planes.mean - planes.mean[0, wet].mean(), 0)
     return np.asarray(centred / planes.scale[0], np.float32)
 
@@ -67,22 +71,23 @@ def label_parts(cells: Mask, lines: Lines) -> Indices:
 
 
 def _take_ends(data: Data | None, field: Field) -> Data | None:
+    """The first and the last plane along each extra dimension, but only the first time."""
     for axis, dim in enumerate(field.dims[1:-2], 1):
         if data is not None:
-            last = (data.shape[axis] - 1) * (field.ensemble.role_of_dim(dim) != "time")
+            last = 0 if field.ensemble.role_of_dim(dim) == "time" else data.shape[axis] - 1
             data = take(data, np.unique([0, last]), axis)
     return data
 
 
-def _find_water(block: Block, active: Mask | None, metadata: Metadata) -> Water:
+def _find_water(block: Block, active: Mask | None, metadata: Metadata) -> WaterMasks:
     values, active = flatten_planes(block, active, 2)
     wet, varying, valid = np.zeros((3, *values.shape[2:]), bool)
     for number in range(values.shape[1]):
         part = slice(number, number + 1)
-        known = None if active is None else active[part], metadata, np.dtype(np.float32)
-        planes = split_planes(values[:, part], *known)
+        mask = None if active is None else active[part]
+        planes = split_planes(values[:, part], mask, metadata, np.dtype(np.float32))
         valid |= True if planes.valid is None else planes.valid[0]
         if planes.scale[0]:
             wet |= find_free_cells(values[:, number], planes)
             varying |= planes.variance[0] > 0
-    return Water(wet, varying) if wet.any() else Water(valid, valid)
+    return WaterMasks(wet, varying) if wet.any() else WaterMasks(valid, valid)

@@ -20,20 +20,17 @@ def test_registration_finds_a_storm_among_unrelated_weather(weather, width):
     planes += weather * smooth(planes.shape, width=width)
     lattice = Lattice.of(grid, 4)
     images = lattice.average(planes[:, None].astype("f4"), Lattice.of(grid).axes)
-    found = register(images, np.ones(images.shape[1:], "f4"), lattice)
-    np.testing.assert_allclose(found.offsets[..., 20, 20], centres - 80, atol=0.8)
-    assert found.explained[20, 20] > 0.85
-    assert found.smeared[20, 20] > 0.3
+    registration = register(images, np.ones(images.shape[1:], "f4"), lattice)
+    np.testing.assert_allclose(registration.offsets[..., 20, 20], centres - 80, atol=0.8)
+    assert registration.explained[20, 20] > 0.85
+    assert registration.smeared[20, 20] > 0.3
 
 
 def test_the_gains_are_those_of_the_denkf():
     random = np.random.default_rng(0)
     predicted, state, innovations = (random.standard_normal(s) for s in ((9, 15), (9, 2), 15))
-    predicted, state, taper = (
-        predicted - predicted.mean(0),
-        state - state.mean(0),
-        random.random(15),
-    )
+    predicted, state = predicted - predicted.mean(0), state - state.mean(0)
+    taper = random.random(15)
     gain = state.T @ predicted @ np.linalg.inv(predicted.T @ predicted + 8 * np.diag(1 / taper))
     gains = solve_gains(
         Tapers(np.array([0, len(taper)]), np.arange(len(taper), dtype=np.int32), taper),
@@ -41,8 +38,10 @@ def test_the_gains_are_those_of_the_denkf():
         innovations,
     )
     node = Lattice.of((Line(1, False),) * 2)
-    found = apply_gains(gains, np.zeros((1, 1), int), node, state[..., None], np.zeros((2, 1)))
-    np.testing.assert_allclose(found[..., 0], (innovations - predicted / 2) @ gain.T, atol=1e-5)
+    increments = apply_gains(gains, np.zeros((1, 1), int), node, state[..., None], np.zeros((2, 1)))
+    np.testing.assert_allclose(
+        increments[..., 0], (innovations - predicted / 2) @ gain.T, atol=1e-5
+    )
 
 
 def test_kriging_at_one_place_is_the_weighted_mean():
@@ -53,5 +52,5 @@ def test_kriging_at_one_place_is_the_weighted_mean():
     )
     variance = 1 / (1 / 4 + (errors[1:] ** -2).sum())
     mean = variance * (innovations / errors**2)[1:].sum()
-    found = around.krige(anomalies, innovations, errors)[:, 0]
-    np.testing.assert_allclose(found, [3 - mean, np.sqrt(variance)])
+    kriged = around.krige(anomalies, innovations, errors)[:, 0]
+    np.testing.assert_allclose(kriged, [3 - mean, np.sqrt(variance)])

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from tests.ensembles import smooth
-from xr_wenkf.alignment.kernels.folds import measure_room, unfold
+from xr_wenkf.alignment.kernels.folds import measure_clearance, unfold
 from xr_wenkf.alignment.kernels.lattice import Lattice
 from xr_wenkf.alignment.kernels.warping import warp
 from xr_wenkf.numerics.arrays import Line
@@ -46,7 +46,7 @@ def test_a_wild_displacement_is_made_to_neither_fold_nor_cross_land(seed):
     wet = smooth(SHAPE, width=4, seed=seed) < (1 if seed % 2 else 9)
     wet[14] = False
     shifts = 8 * smooth((2, 2, *SHAPE), width=3, seed=seed).astype("f4")
-    unfold(shifts, Lattice.of(CHANNEL), measure_room(wet, CHANNEL))
+    unfold(shifts, Lattice.of(CHANNEL), measure_clearance(wet, CHANNEL))
     assert np.abs(shifts).max() > 1
     for shift in shifts:
         y, x = np.indices(SHAPE) + shift

@@ -10,11 +10,11 @@ from xr_wenkf.numerics.arrays import Array, Lines, Mask
 from xr_wenkf.numerics.compiled import jit
 
 LEAST_AREA = 0.02  # the smallest Jacobian determinant
-_TO_EDGE, _TO_LAND = 0.75, 0.6  # the share of the way to either that a shift may reach
-_SMOOTHINGS, _WIDTH = 12, 1.5
+_TO_EDGE, _TO_LAND = 0.75, 0.6  # a shift's limit, as a share of the distance to each
+_SMOOTHINGS, _WIDTH = 12, 1.5  # how often a fold is smoothed at most, and over how many nodes
 
 
-def measure_room(wet: Mask, lines: Lines) -> Array:
+def measure_clearance(wet: Mask, lines: Lines) -> Array:
     """How long a shift may be in each cell, so that no land lies on its way. Zero beside land."""
     from scipy.ndimage import distance_transform_edt
 
@@ -24,31 +24,33 @@ def measure_room(wet: Mask, lines: Lines) -> Array:
     return (_TO_LAND * (distance[core] - 1).clip(0)).astype(np.float32)
 
 
-def unfold(shifts: Array, lattice: Lattice, room: Array | None = None) -> Array:
-    """Shorten `shifts` in place to fit the edges and the `room`, and smooth out any folds."""
+def unfold(shifts: Array, lattice: Lattice, clearance: Array | None = None) -> Array:
+    """Shorten `shifts` in place to fit the edges and the `clearance`, and smooth out any folds."""
     areas = np.empty(lattice.shape, np.float32)
-    known = *lattice.steps, *(line.periodic for line in lattice.lines)
+    step_y, step_x = lattice.steps
+    wraps_y, wraps_x = (line.periodic for line in lattice.lines)
     for shift in shifts:
         attempt = 0
-        _shorten(shift, lattice, room)
-        while _measure_areas(shift, *known, areas) < LEAST_AREA:
-            if (attempt := attempt + 1) > _SMOOTHINGS:
-                shift *= 0.8  # which ends the loop, as no shift at all has no fold
+        _shorten(shift, lattice, clearance)
+        while _measure_areas(shift, step_y, step_x, wraps_y, wraps_x, areas) < LEAST_AREA:
+            attempt += 1
+            if attempt > _SMOOTHINGS:
+                shift *= 0.8  # this ends the loop in time, since a zero shift has no fold
                 continue
             near = lattice.blur((areas < 2 * LEAST_AREA).astype(np.float32), _WIDTH)
             shift += (5 * near).clip(0, 1) * (lattice.blur(shift, _WIDTH) - shift)
-            if room is not None:  # smoothing cannot flatten what the coast has made steep
+            if clearance is not None:  # smoothing cannot flatten what the coast has made steep
                 shift *= 1 - 0.3 * (2 * lattice.blur(near, 2 * _WIDTH)).clip(0, 1)
-            _shorten(shift, lattice, room)
+            _shorten(shift, lattice, clearance)
     return shifts
 
 
-def _shorten(shift: Array, lattice: Lattice, room: Array | None) -> None:
+def _shorten(shift: Array, lattice: Lattice, clearance: Array | None) -> None:
     for along, places, (size, periodic) in zip(shift, lattice.places, lattice.grid, strict=True):
         if not periodic:
             np.clip(along, -_TO_EDGE * places, _TO_EDGE * (size - 1 - places).clip(0), out=along)
-    if room is not None:
-        shift *= np.minimum(room / (np.hypot(*shift) + np.float32(1e-6)), 1)
+    if clearance is not None:
+        shift *= np.minimum(clearance / (np.hypot(*shift) + np.float32(1e-6)), 1)
 
 
 @jit

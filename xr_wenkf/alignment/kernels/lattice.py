@@ -28,8 +28,11 @@ class Lattice:
     @classmethod
     def of(cls, grid: Lines, stride: float = 1) -> "Lattice":
         """The nodes about `stride` cells apart. By default they are the cells themselves."""
-        counts = (math.ceil((n - (not ring)) / stride) + (not ring) for n, ring in grid)
-        return cls(grid, tuple(Line(n, own.periodic) for n, own in zip(counts, grid, strict=True)))
+        lines = []
+        for size, periodic in grid:
+            end = 0 if periodic else 1  # a bounded axis has one node more than it has steps
+            lines.append(Line(math.ceil((size - end) / stride) + end, periodic))
+        return cls(grid, tuple(lines))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,15 +42,16 @@ class Lattice:
     @cached_property
     def steps(self) -> Array:
         """The distance between nodes along each axis, in cells."""
-        pairs = zip(self.grid, self.lines, strict=True)
-        return np.array(
-            [max(n - (not ring), 1) / max(m - (not ring), 1) for (n, ring), (m, _) in pairs]
-        )
+        steps = []
+        for cells, nodes in zip(self.grid, self.lines, strict=True):
+            end = 0 if cells.periodic else 1
+            steps.append(max(cells.size - end, 1) / max(nodes.size - end, 1))
+        return np.array(steps)
 
     @cached_property
     def periods(self) -> Array:
         """The length of each periodic axis in cells, and zero for a bounded one."""
-        return np.array([size * periodic for size, periodic in self.grid], float)
+        return np.array([size if periodic else 0 for size, periodic in self.grid], float)
 
     @cached_property
     def places(self) -> Array:
@@ -57,21 +61,23 @@ class Lattice:
     def at(self, fields: Array, places: Array) -> Array:
         """Interpolate `fields` (member, field, *shape) bilinearly to `places` (member, 2, ...).
 
-        Either may have one member, which then serves for all. Beyond an edge, its values go on.
+        Either may have one member, which is broadcast. Places beyond an edge get the edge's values.
         """
         flat = for_kernel(places.astype(np.float32, copy=False)).reshape(len(places), 2, -1)
         count = max(len(fields), len(places))
         out = np.empty((count, fields.shape[1], flat.shape[2]), np.float32)
-        known = *(1 / self.steps), *(line.periodic for line in self.lines)
-        _interpolate(for_kernel(fields.astype(np.float32, copy=False)), flat, *known, out)
+        per_row, per_column = 1 / self.steps
+        wraps_y, wraps_x = (line.periodic for line in self.lines)
+        fields = for_kernel(fields.astype(np.float32, copy=False))
+        _interpolate(fields, flat, per_row, per_column, wraps_y, wraps_x, out)
         return out.reshape(*out.shape[:2], *places.shape[2:])
 
     def nearest(self, values: Array, places: Array) -> Array:
         """The `values` (*shape) at the node that is nearest to each of `places` (2, ...)."""
         index = []
         for along, step, (size, periodic) in zip(places, self.steps, self.lines, strict=True):
-            own = np.floor(along / step + 0.5).astype(np.intp)
-            index.append(own % size if periodic else own.clip(0, size - 1))
+            node = np.floor(along / step + 0.5).astype(np.intp)
+            index.append(node % size if periodic else node.clip(0, size - 1))
         return values[tuple(index)]
 
     def onto(self, other: "Lattice", fields: Array) -> Array:
@@ -84,8 +90,10 @@ class Lattice:
 
     def average(self, fields: Array, places: tuple[Array, ...]) -> Array:
         """Average fine `fields` about each node. `places` has their rows' and columns' places."""
-        known = zip(places, self.lines, self.steps, strict=True)
-        maps = [_averaging(own.astype(float).tobytes(), line, step) for own, line, step in known]
+        maps = [
+            _averaging(along.astype(float).tobytes(), line, step)
+            for along, line, step in zip(places, self.lines, self.steps, strict=True)
+        ]
         return apply_maps(maps, fields)
 
     @property
@@ -116,7 +124,7 @@ def bracket(index: float, size: int, periodic: bool) -> tuple[np.uintp, np.uintp
     """
     if periodic and not 0 <= index < size:
         index -= size * np.floor(index / size)
-    index = min(index, size - 1 + periodic) if index > 0 else 0.0  # so NaN reads no foreign memory
+    index = min(index, size - 1 + periodic) if index > 0 else 0.0  # NaN too stays within bounds
     below = min(int(index), size - 1)
     above = below + 1 if below < size - 1 else (0 if periodic else below)
     return np.uintp(below), np.uintp(above), index - below
@@ -133,11 +141,11 @@ def _interpolate(
     out: Array,
 ) -> None:
     for member in range(len(out)):
-        own, at = fields[member % len(fields)], places[member % len(places)]
+        planes, at = fields[member % len(fields)], places[member % len(places)]
         for point in range(out.shape[2]):
-            i, k, up = bracket(at[0, point] * per_row, own.shape[1], wraps_y)
-            j, m, right = bracket(at[1, point] * per_column, own.shape[2], wraps_x)
-            for f in range(len(own)):
-                lower = own[f, i, j] + right * (own[f, i, m] - own[f, i, j])
-                upper = own[f, k, j] + right * (own[f, k, m] - own[f, k, j])
+            i, k, up = bracket(at[0, point] * per_row, planes.shape[1], wraps_y)
+            j, m, right = bracket(at[1, point] * per_column, planes.shape[2], wraps_x)
+            for f in range(len(planes)):
+                lower = planes[f, i, j] + right * (planes[f, i, m] - planes[f, i, j])
+                upper = planes[f, k, j] + right * (planes[f, k, m] - planes[f, k, j])
                 out[member, f, point] = lower + up * (upper - lower)

@@ -1,7 +1,7 @@
 """Find where each member has the features that all members share: Lucas-Kanade on a pyramid.
 
 Each level of the pyramid matches one band of scales. Unrelated waves can be matched too, by chance.
-So the offsets from one band are kept only where they also fit the next, which they have not seen.
+So the offsets from one band are kept only where they also fit the next, as an independent check.
 """
 
 from typing import NamedTuple
@@ -43,32 +43,35 @@ def register(images: Array, wet: Array, lattice: Lattice) -> Registration:
     while max(pyramid[-1][0].shape) >= 2 * _FEWEST_NODES:
         finer, images, wet = pyramid[-1]
         coarser = Lattice.of(lattice.grid, 2 * finer.steps.max())
-        images, wet = (coarser.average(own, finer.axes) for own in (images, wet))
+        images, wet = coarser.average(images, finer.axes), coarser.average(wet, finer.axes)
         pyramid.append((coarser, images, wet))
-    before = pyramid[-1][0]
-    offsets = np.zeros((len(images), 2, *before.shape), np.float32)
-    trust = np.zeros((1, 1, *before.shape), np.float32)
-    shares = np.zeros((1, 2, *before.shape), np.float32)
+    previous = pyramid[-1][0]
+    offsets = np.zeros((len(images), 2, *previous.shape), np.float32)
+    trust = np.zeros((1, 1, *previous.shape), np.float32)
+    shares = np.zeros((1, 2, *previous.shape), np.float32)
     for level, images, wet in reversed(pyramid):
         band = images - level.blur(images, _BAND)
         wet = wet * _weigh_by_spread(band, level)
-        offsets, trust = before.onto(level, offsets), before.onto(level, trust)
+        offsets, trust = previous.onto(level, offsets), previous.onto(level, trust)
         confirmed = _compare(band, offsets, wet, level)[0]
         trust = np.maximum(trust, ramp(confirmed, *_TO_TRUST))
         offsets = start = offsets * np.maximum(trust, ramp(confirmed, *_TO_KEEP))
         for _ in range(_LAST_ROUNDS if level is lattice else _ROUNDS):
             offsets = _refine(offsets, start, band, wet, level, _WINDOW)
-        shares = np.maximum(trust * before.onto(level, shares), _compare(band, offsets, wet, level))
-        before = level
+        shares = np.maximum(
+            trust * previous.onto(level, shares), _compare(band, offsets, wet, level)
+        )
+        previous = level
     for _ in range(_NARROW_ROUNDS):
         offsets = _refine(offsets, start, band, wet, lattice, _NARROW_WINDOW)
     explained, smeared = _compare(band, offsets, wet, lattice)
     explained = (explained - _BY_CHANCE) / (1 - _BY_CHANCE)
-    return Registration(offsets, *np.maximum(shares[0], [explained, smeared]))
+    explained, smeared = np.maximum(shares[0], [explained, smeared])
+    return Registration(offsets, explained, smeared)
 
 
 def _weigh_by_spread(band: Array, lattice: Lattice) -> Array:
-    """Less weight where the members share a far stronger pattern than they differ by: terrain."""
+    """Weights that fall where the mean's pattern far exceeds the spread, as over terrain."""
     variance, shared = lattice.blur(np.array([band.var(0), band.mean(0) ** 2]), _BAND)
     return np.minimum(_TO_SHARED * variance / (shared + np.float32(1e-20)), 1)
 
@@ -76,8 +79,10 @@ def _weigh_by_spread(band: Array, lattice: Lattice) -> Array:
 def _compare(images: Array, offsets: Array, wet: Array, lattice: Lattice) -> Array:
     """The shares that `Registration` calls explained and smeared, in one band."""
     moved = lattice.at(images, lattice.places + offsets)
-    variances = [own.var(0) for own in (moved, images)]
-    sharpness = [(_differentiate(own.mean(0), lattice) ** 2).sum(0) for own in (images, moved)]
+    variances = [moved.var(0), images.var(0)]
+    sharpness = [
+        (_differentiate(members.mean(0), lattice) ** 2).sum(0) for members in (images, moved)
+    ]
     sums = lattice.blur((wet * np.array([variances, sharpness])).sum(2), _WINDOW)
     # Where the members are flat, a ratio would be one of rounding errors.
     floor = 1e-4 * sums[:, 1].max((1, 2), keepdims=True) + np.float32(1e-30)
@@ -101,22 +106,24 @@ def _refine(
     """One damped Gauss-Newton step, for the offset that fits best in a window about each node."""
     moved = lattice.at(images, lattice.places + offsets)
     template = moved.mean(0)
-    misfit, slopes = template - moved, _differentiate(template, lattice)
+    misfit = template - moved
+    slopes = _differentiate(template, lattice)
     steps = lattice.steps.astype(np.float32)[:, None, None]
-    now, weighted = offsets / steps, wet * slopes
+    current = offsets / steps
+    weighted = wet * slopes
     tensor = np.einsum("apyx,bpyx->abyx", weighted, slopes)
-    pull = np.einsum("apyx,kpyx->kayx", weighted, misfit)
-    pull += np.einsum("abyx,kbyx->kayx", tensor, now)
+    right_side = np.einsum("apyx,kpyx->kayx", weighted, misfit)
+    right_side += np.einsum("abyx,kbyx->kayx", tensor, current)
     squares = np.einsum("pyx,kpyx,kpyx->yx", wet, misfit, misfit) / len(images)
-    tensor, pull, squares = (lattice.blur(own, window) for own in (tensor, pull, squares))
-    damping, restraint = (
-        _DAMPING * np.trace(tensor).mean() + np.float32(1e-12),
-        _RESTRAINT * squares,
+    tensor, right_side, squares = (
+        lattice.blur(sums, window) for sums in (tensor, right_side, squares)
     )
-    pull += damping * now + restraint * start / steps
+    damping = _DAMPING * np.trace(tensor).mean() + np.float32(1e-12)
+    restraint = _RESTRAINT * squares
+    right_side += damping * current + restraint * start / steps
     (yy, yx), (_, xx) = (
         tensor + (damping + restraint) * np.eye(2, dtype=np.float32)[..., None, None]
     )
     inverse = np.array([[xx, -yx], [-yx, yy]]) / (yy * xx - yx * yx)
-    found = np.einsum("abyx,kbyx->kayx", inverse * steps[:, None], pull)
-    return found - found.mean(0)
+    refined = np.einsum("abyx,kbyx->kayx", inverse * steps[:, None], right_side)
+    return refined - refined.mean(0)

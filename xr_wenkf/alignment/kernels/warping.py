@@ -7,7 +7,7 @@ from xr_wenkf.numerics.arrays import Array, Lines, Mask
 from xr_wenkf.numerics.compiled import for_kernel, inner, jit
 from xr_wenkf.numerics.threads import run_batches
 
-_ALL = np.ones((0, 0), bool)
+_ALL = np.ones((0, 0), bool)  # the kernel takes an empty mask for all cells
 
 
 def warp(
@@ -15,17 +15,20 @@ def warp(
 ) -> Array:
     """The values (member, y, x) of `planes` at x + shifts(x). One plane may serve for all members.
 
-    No value leaves the range of the 16 that it is made from, so a front does not ring and a bound
-    holds. Beside land the interpolation is linear, from the `wet` cells alone. If `where` is given,
+    Each value is clipped to the range of its 16 source cells, so fronts do not ring and bounds
+    hold. Beside land the interpolation is linear, from the `wet` cells alone. If `where` is given,
     the other cells keep their values.
     """
-    planes, out = for_kernel(planes), np.empty((len(shifts), *planes.shape[1:]), planes.dtype)
-    masks = (_ALL if own is None else for_kernel(own) for own in (wet, where))
-    known = *masks, *(line.periodic for line in lines)
+    planes = for_kernel(planes)
+    out = np.empty((len(shifts), *planes.shape[1:]), planes.dtype)
+    sources = _ALL if wet is None else for_kernel(wet)
+    targets = _ALL if where is None else for_kernel(where)
+    wraps_y, wraps_x = (line.periodic for line in lines)
 
     def work(batch: slice) -> None:
         for member in range(len(out))[batch]:
-            _warp(planes[member % len(planes)], shifts[member], *known, out[member])
+            plane = planes[member % len(planes)]
+            _warp(plane, shifts[member], sources, targets, wraps_y, wraps_x, out[member])
 
     run_batches(work, len(out), 16 * out[0].size)
     return out
@@ -39,7 +42,7 @@ def _widen(below: np.uintp, above: np.uintp, size: int, periodic: bool) -> tuple
 
 
 @inner
-def _weigh(t: float) -> tuple[float, float, float]:
+def _cubic_weights(t: float) -> tuple[float, float, float]:
     """The Catmull-Rom weights of points 0, 2 and 3, at the share t of the way from 1 to 2."""
     return -0.5 * t * (1 - t) ** 2, t * (0.5 + t * (2 - 1.5 * t)), 0.5 * t * t * (t - 1)
 
@@ -57,10 +60,10 @@ def _warp(
             j, m, right = bracket(x + np.float64(shift[1, y, x]), plane.shape[1], wraps_x)
             rows = _widen(i, k, plane.shape[0], wraps_y)
             p, _, _, q = _widen(j, m, plane.shape[1], wraps_x)
-            if wet.size and not _is_open(wet, rows, (p, j, m, q)):
+            if wet.size and not _is_all_wet(wet, rows, (p, j, m, q)):
                 out[y, x] = _from_wet(plane, wet, (i, k), (j, m), up, right, plane[y, x])
                 continue
-            across, along = _weigh(right), _weigh(up)
+            across, along = _cubic_weights(right), _cubic_weights(up)
             a, a_low, a_high = _across(plane, rows[0], (p, j, m, q), across)
             b, b_low, b_high = _across(plane, i, (p, j, m, q), across)
             c, c_low, c_high = _across(plane, k, (p, j, m, q), across)
@@ -82,7 +85,7 @@ def _across(
 
 
 @inner
-def _is_open(wet: Mask, rows: tuple[np.uintp, ...], columns: tuple[np.uintp, ...]) -> bool:
+def _is_all_wet(wet: Mask, rows: tuple[np.uintp, ...], columns: tuple[np.uintp, ...]) -> bool:
     count = 0
     for a in range(4):
         for b in range(4):
