@@ -31,7 +31,7 @@ REFUSALS = "needs to apply H itself|independent_dims|vertical_radius has no effe
 
 def states(count, seed, scene):
     """Members with levels in hPa, with levels that are only numbered, with land, or flat."""
-    a, b = (smooth((count, 5, 10, 12), 3, 1.5, seed + own) for own in (0, 1))
+    a, b = (smooth((count, 5, 10, 12), 3, 1.5, seed + offset) for offset in (0, 1))
     variables = {
         "t": (DIMS, 270 + a, {"units": "K"}),
         "q": (DIMS, 4 * np.exp(0.3 * (a + b)), {"units": "g/kg"}),
@@ -63,7 +63,9 @@ class Mix:
         return replace(self, forecast=change(self.forecast), archive=archive)
 
     def analyse(self):
-        sets = [wk.Observations(values, predicted=hx, **own) for values, hx, own in self.sets]
+        sets = [
+            wk.Observations(values, predicted=hx, **settings) for values, hx, settings in self.sets
+        ]
         given = self.with_states(with_numbered_levels) if self.scene == "numbered" else self
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # calibration comments on made-up data
@@ -107,9 +109,9 @@ def draw(seed):
 
     sets = []
     for name in ("t", "q")[: 1 + perhaps(0.7)]:
-        own = {"error_std": 0.3, "superobs": perhaps(), "bias": name == "q" and perhaps(0.3)}
-        own |= {"outlier_threshold": 3} if perhaps(0.3) else {}
-        sets.append((observe(random, truth, name, 45)[0], None, own))
+        settings = {"error_std": 0.3, "superobs": perhaps(), "bias": name == "q" and perhaps(0.3)}
+        settings |= {"outlier_threshold": 3} if perhaps(0.3) else {}
+        sets.append((observe(random, truth, name, 45)[0], None, settings))
     if perhaps():
         table, points = observe(random, truth, "u", 30)
         members = xr.DataArray(sample(forecast.u, points), dims=("member", "row"))
@@ -141,11 +143,11 @@ def upside_down(mix):
 
 def shuffled_rows(mix):
     sets = []
-    for table, members, own in reversed(mix.sets):
+    for table, members, settings in reversed(mix.sets):
         order = np.random.default_rng(0).permutation(len(table))
         is_field = isinstance(table, xr.DataArray)
         rows = table[order].T if is_field else table.iloc[order, ::-1].reset_index(drop=True)
-        sets.append((rows, None if members is None else members.isel(row=order), own))
+        sets.append((rows, None if members is None else members.isel(row=order), settings))
     return replace(mix, sets=sets)
 
 
@@ -172,12 +174,12 @@ def chunked(mix):
 
 
 def observed_in_other_units(mix):
-    table, members, own = mix.sets[0]
+    table, members, settings = mix.sets[0]
     table = table.assign(
         **{"t (degF)": 1.8 * table["t (K)"] - 459.67, "p": 100 * table["pressure (hPa)"]}
     )
     table = table.drop(columns=["t (K)", "pressure (hPa)"]).rename(columns={"p": "pressure (Pa)"})
-    return replace(mix, sets=[(table, members, own | {"error_std": 0.54}), *mix.sets[1:]])
+    return replace(mix, sets=[(table, members, settings | {"error_std": 0.54}), *mix.sets[1:]])
 
 
 def read_twice(mix):

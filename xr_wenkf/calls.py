@@ -51,10 +51,11 @@ def as_ensemble(data: Container, single: bool, gridless: bool = True) -> Ensembl
     dataset = with_described_units(mask_invalid(as_dataset(data)))
     ensemble = Ensemble(dataset, gridless)
     if single and ensemble.member is None:
-        member, members = next(iter(read_labels(dataset).get("member", ())), "member"), {}
+        member = next(iter(read_labels(dataset).get("member", ())), "member")
+        members = {}
         for name in ensemble.layout.variables:
-            own: xr.Variable = dataset.variables[name]
-            members[name] = (member, *own.dims), own.data[None], own.attrs, own.encoding
+            state: xr.Variable = dataset.variables[name]
+            members[name] = (member, *state.dims), state.data[None], state.attrs, state.encoding
         ensemble = Ensemble(dataset.drop_vars([member], errors="ignore").assign(members), gridless)
     ensemble.require_ensemble(1 if single else 2)
     note_directions(ensemble)
@@ -79,15 +80,15 @@ def restore(data: xr.Dataset | xr.DataArray, result: Result) -> xr.Dataset:
 
 
 def _with_units_of(original: xr.Dataset, analysis: xr.Dataset) -> xr.Dataset:
-    """The analysis without the units that `as_ensemble` took from the description."""
-    result = analysis.copy()
+    """The analysis without the units that `as_ensemble` took from the model's description."""
+    restored = analysis.copy()
     for name in find_described_units(original):
-        attrs, original_attrs = result.variables[name].attrs, original.variables[name].attrs
+        attrs, original_attrs = restored.variables[name].attrs, original.variables[name].attrs
         if "units" in original_attrs:
             attrs["units"] = original_attrs["units"]
         else:
             attrs.pop("units", None)
-    return result
+    return restored
 
 
 def present(data: Container, result: Result, told: set[str] | None = None) -> Container:

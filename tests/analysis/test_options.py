@@ -6,6 +6,7 @@ import xarray as xr
 import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import gridded, increment, line, plane, points, scattered, volume
+from tests.results import result_of
 
 
 def analyse(ensemble, **options):
@@ -92,10 +93,8 @@ def test_adaptive_inflation_finds_the_missing_spread(shortfall):
     members = plane(90, 90, 21)
     noise = 0.3 * np.random.default_rng(0).standard_normal((90, 90))
     data, ensemble = shortfall * members.u[0] + noise, members.isel(member=slice(1, None))
-    analysis = ensemble.wenkf.assimilate(
-        data, error_std=0.3, inflation="adaptive", method="wavelet"
-    )
-    assert float(analysis.history.split("adaptive:")[1]) == pytest.approx(shortfall, rel=0.12)
+    result = result_of(ensemble, data, error_std=0.3, inflation="adaptive", method="wavelet")
+    assert result.report.inflations[()] == pytest.approx(shortfall, rel=0.12)
 
 
 def test_humidity_never_falls_below_its_bound_and_the_count_is_reported():
@@ -116,12 +115,15 @@ def test_a_parameter_is_updated_through_sample_covariances(update, method):
     ensemble["rate"] = 3 * ensemble.u.isel(x=5, drop=True) + np.arange(8)
     data = scattered(ensemble, "u", 12)
     analysis = analyse(ensemble, method=method, update=update)
-    operator, own = dense.interpolation(ensemble.u, data), dense.covariance(ensemble.u, ensemble.u)
+    operator, covariance = (
+        dense.interpolation(ensemble.u, data),
+        dense.covariance(ensemble.u, ensemble.u),
+    )
     cross, innovation = (
         dense.covariance(ensemble.rate, ensemble.u),
         data - operator @ ensemble.u.values.mean(0),
     )
-    expected = dense.mean_increment(cross, own, operator, 0.09 * np.eye(12), innovation)
+    expected = dense.mean_increment(cross, covariance, operator, 0.09 * np.eye(12), innovation)
     np.testing.assert_allclose(increment(ensemble, analysis).rate, expected[0], atol=1e-9)
     as_field = ensemble.assign(rate=ensemble.rate.broadcast_like(ensemble.u))
     np.testing.assert_allclose(

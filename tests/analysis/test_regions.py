@@ -64,14 +64,14 @@ def test_regions_give_the_analysis_and_the_counts_of_the_whole(
     state, data = CASES[case]()
     method = wk.Local(4, shift=1, spacing=0.3, update="square_root")
     whole = state.wenkf.assimilate(data, error_std=0.5, method=method, seed=0)
-    said, sizes = [str(own.message) for own in recwarn], by_region()
+    said, sizes = [str(warning.message) for warning in recwarn], by_region()
     recwarn.clear()
     cut = state.wenkf.assimilate(data, error_std=0.5, method=method, seed=0)
     assert len(sizes) > 3
-    assert [str(own.message) for own in recwarn] == said
+    assert [str(warning.message) for warning in recwarn] == said
     xr.testing.assert_allclose(cut, whole, atol=1e-5)
     assert cut.history.partition("; ")[2] == whole.history.partition("; ")[2]
-    state = state.assign({name: own.variable.chunk() for name, own in state.items()})
+    state = state.assign({name: array.variable.chunk() for name, array in state.items()})
     with no_compute():
         lazy = state.wenkf.assimilate(data, error_std=0.5, method=method, seed=0)
     xr.testing.assert_allclose(lazy, whole, atol=1e-5)
@@ -80,8 +80,8 @@ def test_regions_give_the_analysis_and_the_counts_of_the_whole(
 def test_tiles_slabs_and_precomputed_equivalents_work_by_region(by_region, shrink):
     state = volume(np.linspace(1000, 100, 20), 12, 300).astype("f4")
     seen = scattered(state, "t", 3000)
-    own = state.t.interp({dim: seen[dim] for dim in seen.coords})
-    data = [wk.Observations(seen[:1500], predicted=own[:, :1500]), seen[1500:]]
+    predicted = state.t.interp({dim: seen[dim] for dim in seen.coords})
+    data = [wk.Observations(seen[:1500], predicted=predicted[:, :1500]), seen[1500:]]
     options = {"error_std": 0.5, "method": wk.Local(5, vertical_radius=3, spacing=0.2), "seed": 0}
     whole, sizes = state.wenkf.assimilate(data, **options), by_region(80_000)
     shrink(uncut_values=0, tile_values=8000, least_halo=32)

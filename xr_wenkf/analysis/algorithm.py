@@ -38,7 +38,7 @@ def pose_problem(plan: Plan, after: Task = None) -> Problem:
 
 
 def take_steps(plan: Plan, observations: list[Placement], laws: Laws | None = None) -> Result:
-    """The analysis of a Plan, with any `laws` that are known. On dask arrays it only adds tasks."""
+    """Analyse a Plan, finding the `laws` unless they are given. On dask arrays it adds tasks."""
     coupled = None
     if laws is None:
         laws = find_laws(plan.law_scope, at_once=plan.needs.computes_at_once)

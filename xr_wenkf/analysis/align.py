@@ -1,7 +1,7 @@
 """Align: move the members' features towards the observed ones, before their amplitude is corrected.
 
-The parts are in `alignment/`. The working ensemble applies the result, so that the later steps take
-the moved members for the forecast, while the laws are still those of the forecast as it came.
+The algorithm is in `xr_wenkf.alignment`. The working ensemble applies the displacements, so later
+steps take the moved members for the forecast. The laws remain those of the unmoved forecast.
 """
 
 import math
@@ -30,7 +30,8 @@ from xr_wenkf.laws.selection import is_left_alone
 from xr_wenkf.observations.innovations import Innovations, Sets
 from xr_wenkf.observations.placement import Placement
 
-_FEWEST_CELLS, _MEMBERS = 16, (4, 200)
+_FEWEST_CELLS = 16
+_FEWEST_MEMBERS, _MOST_MEMBERS = 4, 200
 UNGUIDED = Alignment("moved nothing, as it needs observations of a horizontal field, not an angle")
 
 
@@ -43,26 +44,28 @@ def align(
     progress.stage("aligning")
     if not (reference := choose_reference(placements)):
         return plan, [Report(alignments=[UNGUIDED])]
-    run, frames = plan.run, _list_frames(plan, placements, reference)
-    alignment = find(placements, reference)
+    run = plan.run
+    frames = _list_frames(plan, placements, reference)
+    alignment = estimate_alignment(placements, reference)
     if plan.needs.computes_at_once and not isinstance(alignment, Alignment):
         alignment = run.compute(alignment)
     findings = [run.call(_report, alignment)]
     if isinstance(alignment, Alignment) and not alignment.displacement:
         return plan, findings
-    own = {name: run.pin(pick_law(run, laws, name)) for name in frames}
+    field_laws = {name: run.pin(pick_law(run, laws, name)) for name in frames}
     fields = (as_planar(Field.of(plan.working.forecast, name)) for name in frames)
     waters = {field.name: run.pin(read_water(field, run)) for field in fields}
-    motion = Motion(run.pin(alignment), frames, own, waters)
+    motion = Motion(run.pin(alignment), frames, field_laws, waters)
     return replan(plan, placements, motion), findings
 
 
 def choose_reference(placements: list[Placement]) -> Field | None:
     """The observed field in whose cells displacements are found. Refuse what cannot be aligned."""
-    if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
+    if precomputed := [p.observed.variable for p in placements if p.observed.predicted is not None]:
         raise ValueError(
-            f"align=True needs H(x) of the moved members, but {given[0]!r} comes as equivalents "
-            "(precomputed H(x)). Assimilate that set first, without align, or give an operator."
+            f"align=True needs H(x) of the moved members, but {precomputed[0]!r} comes as "
+            "equivalents (precomputed H(x)). Assimilate that set first, without align, or give an "
+            "operator."
         )
     if not (fields := [p.field for p in placements if can_guide(p)]):
         return None
@@ -70,10 +73,11 @@ def choose_reference(placements: list[Placement]) -> Field | None:
         check_grid(field)
     reference = max(map(as_planar, fields), key=_rank)
     check_grid(reference, _FEWEST_CELLS)
-    if not _MEMBERS[0] <= (members := reference.ensemble.layout.members) <= _MEMBERS[1]:
+    members = reference.ensemble.layout.members
+    if not _FEWEST_MEMBERS <= members <= _MOST_MEMBERS:
         raise ValueError(
             "align=True learns from the members how far features may be misplaced, and takes "
-            f"{_MEMBERS[0]} to {_MEMBERS[1]} of them, not {members}."
+            f"{_FEWEST_MEMBERS} to {_MOST_MEMBERS} of them, not {members}."
         )
     return reference
 
@@ -83,11 +87,13 @@ def _list_frames(
 ) -> dict[Hashable, Frame]:
     """The Frame of each variable that moves: those analysed or observed, or read by an operator."""
     forecast = plan.working.forecast
-    names, frames = {*plan.variables, *plan.observed_names}, {}
+    names = {*plan.variables, *plan.observed_names}
     terrain = (find_terrain(forecast) or [None])[0]
     has_operator = any(p.observed.operator for p in placements)
+    frames = {}
     for name in (name for grid in forecast.layout.grids for name in grid.variables):
-        field, is_input = Field.of(forecast, name), not is_left_alone(forecast, name, ())
+        field = Field.of(forecast, name)
+        is_input = not is_left_alone(forecast, name, ())
         moves = name != terrain and (name in names or (has_operator and is_input))
         if moves and spans_the_plane(field, reference):
             check_grid(field)
@@ -95,7 +101,7 @@ def _list_frames(
     return frames
 
 
-def find(placements: list[Placement], reference: Field) -> Lazy[Alignment]:
+def estimate_alignment(placements: list[Placement], reference: Field) -> Lazy[Alignment]:
     """Compare the forecast with the observations, and find the displacements."""
     plan = Plan.of([p for p in placements if can_guide(p) and spans_the_plane(p.field, reference)])
     sets = screen(plan, predict(plan))
@@ -114,8 +120,8 @@ def _rank(field: Field) -> tuple[int, str]:
 
 
 def _has_poles(field: Field) -> bool:
-    own = Field.of(field.ensemble, field.name)
-    return bool(own.poles().any() or grid_points(own, own).seams.size)
+    whole = Field.of(field.ensemble, field.name)
+    return bool(whole.poles().any() or grid_points(whole, whole).seams.size)
 
 
 def _discount(sets: list[Innovations], alignment: Alignment) -> list[Innovations]:

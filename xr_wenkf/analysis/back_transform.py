@@ -1,7 +1,7 @@
 """Back-transform: return the analysis to the forecast's members and units, and apply the bounds.
 
-Bounds apply to physical values. Where the filter worked on the forecast itself, `update` has those
-and calls `clip` itself, which saves a pass over the state.
+Bounds apply to physical values. Without a transform or an archive, `update` already has those and
+calls `clip` itself, which saves a pass over the state.
 """
 
 from collections.abc import Hashable, Mapping
@@ -27,20 +27,25 @@ def back_transform(
 ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
     """The forecast with the `updated` variables put in, and counts of the values clipped."""
     working, options, run = plan.working, plan.options, plan.run
-    variables, counts = dict(updated), []
-    for name in () if working.is_the_forecast else updated:
+    variables = dict(updated)
+    if working.is_the_forecast:
+        return replace_variables(working.forecast.dataset, variables), []
+    counts = []
+    for name in updated:
         field = Field.of(working.forecast, name)
-        dims, stages = field.ordered_dims, (working.ensemble, working.transformed, working.aligned)
+        dims = field.ordered_dims
+        stages = working.ensemble, working.transformed, working.aligned
         inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)
         arrays = [variable.transpose(*dims).data for variable in inputs]
-        limits = run.constant((str(name), options.bounds.get(name), plan.warns))
-        shared = working.transforms.get(str(name)), working.mixture, limits
+        clipping = run.constant((str(name), options.bounds.get(name), plan.warns))
+        shared = working.transforms.get(str(name)), working.mixture, clipping
         shape = plan.forecast_members, *(field.variable.sizes[dim] for dim in field.grid.dims)
         data, clipped = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
-        result = xr.Variable(dims, data).transpose(*field.variable.dims)
-        if dim := options.transforms.get(name, ("", None))[1]:
-            result = limit_sum(result, field.variable, dim)
-        variables[name] = with_new_values(field.variable, result.data, result.dims)
+        restored = xr.Variable(dims, data).transpose(*field.variable.dims)
+        _, share_dim = options.transforms.get(name, ("", None))
+        if share_dim:
+            restored = limit_sum(restored, field.variable, share_dim)
+        variables[name] = with_new_values(field.variable, restored.data, restored.dims)
         counts.append(clipped)
     return replace_variables(working.forecast.dataset, variables), counts
 
@@ -60,13 +65,14 @@ def _restore_chunk(
     forecast: Block,
     transform: Transform | None,
     mixture: Mixture | None,
-    limits: tuple[str, Interval | None, bool],
+    clipping: tuple[str, Interval | None, bool],
 ) -> tuple[Block, Report]:
     """Drop the archive's states, undo the transform, and clip.
 
     A value that did not move comes back bit for bit, and is not clipped where all members agree.
     """
-    (name, bounds, warn), report = limits, Report()
+    name, bounds, warn = clipping
+    report = Report()
     if mixture:
         report.archive = f"the {mixture.states} archived states have weight {mixture.weight:g}"
         analysis = remove_archive(analysis, enlarged, transformed, mixture)
@@ -75,7 +81,8 @@ def _restore_chunk(
     values = np.where(moved, values, forecast).astype(forecast.dtype)
     if bounds:
         valid = ~is_missing(transformed).any(0) & (moved | (transformed != transformed[0])).any(0)
-        report.clipped[name] = clip(bounded := values.copy(), valid, bounds)
+        bounded = values.copy()
+        report.clipped[name] = clip(bounded, valid, bounds)
         np.copyto(values, bounded, where=valid)
     if warn:
         report.announce()

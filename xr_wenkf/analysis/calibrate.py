@@ -1,4 +1,4 @@
-"""Calibrate: fit the errors, the spread and a static covariance, and weigh down gross errors."""
+"""Calibrate: estimate R, the inflation and a static B, and give gross errors less weight."""
 
 import operator
 from collections.abc import Callable
@@ -15,14 +15,14 @@ from xr_wenkf.observations.innovations import Sets
 def calibrate(
     plan: Plan, innovations: Sets, find_coast: Callable[[], Lazy[Coast | None]]
 ) -> tuple[Sets, Lazy[Calibrated]]:
-    """The innovations for the solve, and what was fitted. They pass unchanged if nothing is."""
+    """The corrected innovations, and the fitted values. Without calibration, nothing changes."""
     run = plan.run
     if not _has_effect(plan):
         return innovations, run.constant(Calibrated())
     progress.stage("calibrating")
     geography = read_geography(plan, find_coast)
-    both = run.call(fit_calibration, innovations, geography, run.constant(plan.calibration))
-    return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
+    outputs = run.call(fit_calibration, innovations, geography, run.constant(plan.calibration))
+    return run.call(operator.getitem, outputs, 0), run.call(operator.getitem, outputs, 1)
 
 
 def _has_effect(plan: Plan) -> bool:
@@ -30,7 +30,7 @@ def _has_effect(plan: Plan) -> bool:
 
 
 def read_geography(plan: Plan, find_coast: Callable[[], Lazy[Coast | None]]) -> Lazy[Geography]:
-    """The space, the ground and the coast, as far as calibration needs them."""
+    """The geometry, the terrain and the coast, as far as calibration needs them."""
     run = plan.run
     if not (plan.grid.axes and _has_effect(plan)):
         return run.constant(Geography())

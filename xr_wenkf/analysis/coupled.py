@@ -1,8 +1,9 @@
-"""Keep the laws between levels and variables in a large lazy state, whose graph cannot know them.
+"""Enforce the laws that couple levels or variables, in a large lazy state.
 
-Such a law needs whole columns. A graph that waited for them, in case a law is found, would hold the
-whole state in memory. So one task gets the laws, and mostly finds nothing to do. If there are such
-laws, it builds and computes a second graph, which knows them, for just their variables.
+Such a law needs whole columns, and is not known when the graph is built. A graph that gathered the
+columns in case one is found would hold the whole state in memory. So one task receives the laws,
+and usually has nothing to do. If any couples fields, that task builds and computes a second graph
+for just those variables.
 """
 
 from collections.abc import Callable, Hashable
@@ -27,7 +28,7 @@ TakeSteps = Callable[[Plan, list[Placement], Laws], Result]
 
 
 class _Job(NamedTuple):
-    """All that the second graph is built from. Its lazy arrays are no inputs of the task."""
+    """The inputs of the second graph, wrapped so that the task does not wait for their arrays."""
 
     take_steps: TakeSteps
     plan: Plan
@@ -38,14 +39,14 @@ class _Job(NamedTuple):
 def analyse_coupled_fields(
     plan: Plan, observations: list[Placement], laws: Lazy[Laws], take_steps: TakeSteps
 ) -> Lazy[dict[Hashable, Array]] | None:
-    """The task that gives those variables. None where the graph can keep the laws itself."""
+    """A task that gives the coupled variables. None if the main graph can enforce the laws."""
     scope = plan.law_scope
     if scope is None or not is_lazy(laws) or not is_large(scope.forecast):
         return None
     if not list_couplable(scope):
         return None
     unread = replan(replace(plan, needs=Needs()), observations)
-    job = _Job(take_steps, unread, observations, get_limits())
+    job = _Job(take_steps=take_steps, plan=unread, observations=observations, limits=get_limits())
     return plan.run.call(_analyse, plan.run.constant(job), laws)
 
 
@@ -54,7 +55,6 @@ def _analyse(job: _Job, laws: Laws) -> dict[Hashable, Array]:
     if not names:
         return {}
     with use_limits(job.limits), progress.hide():
-        analysis = job.take_steps(
-            replan(job.plan, job.observations), job.observations, laws
-        ).analysis
-        return {name: kept.values for name, kept in analysis[names].compute().data_vars.items()}
+        plan = replan(job.plan, job.observations)
+        analysis = job.take_steps(plan, job.observations, laws).analysis
+        return {name: array.values for name, array in analysis[names].compute().data_vars.items()}

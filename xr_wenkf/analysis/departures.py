@@ -6,7 +6,7 @@ import numpy as np
 
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.screen import admit, judge, mark_outliers
+from xr_wenkf.analysis.screen import detect_mismatches, mark_outliers, mark_unusable
 from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, is_lazy
@@ -21,7 +21,7 @@ STATED = "value", "error_std"  # the columns that do not depend on the ensemble
 
 
 class Batches:
-    """A table in the parts that it was computed in. `order` gives the place of each of their rows.
+    """A table in the batches that it was computed in. `order` gives each row's final position.
 
     A worker that merged the parts would hold the whole table twice, so that is left to the client.
     """
@@ -37,23 +37,24 @@ class Batches:
 
 
 def tabulate(placements: list[Placement], members: bool) -> Lazy[Columns]:
-    """One row for each observation: mean H(x), spread, status, the `STATED`, and any `members`."""
+    """A row for each observation: mean H(x), spread, status, `STATED`, and if asked each H(x)."""
     batches = tabulate_in_batches(placements, members, stated=True)
     return Runner(is_lazy(batches)).call(Batches.merge, batches)
 
 
 def tabulate_in_batches(placements: list[Placement], members: bool, stated: bool) -> Lazy[Batches]:
-    """As `tabulate`, with H(x) for only some observations at a time, and the `STATED` if asked."""
+    """As `tabulate`, computing H(x) in batches, and with the `STATED` columns only if asked."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold])
-    placements = [replace(_without_superobs(own), numbers=None) for own in placements]
+    placements = [replace(_without_superobs(placement), numbers=None) for placement in placements]
     plan = Plan.of(placements)
     if members or len(batches := _cut_batches(plan)) == 1:
         return plan.run.call(Batches, [_tabulate(plan, members, stated)], None)
     sample = replace(plan, placements=list(map(_thin, placements)))
-    tables, mismatches = [], judge(sample, predict(sample))
-    for rows in batches:
+    mismatches = detect_mismatches(sample, predict(sample))
+    tables = []
+    for batch in batches:
         chosen = [
-            placement[own] for placement, own in zip(placements, rows, strict=True) if len(own)
+            placement[rows] for placement, rows in zip(placements, batch, strict=True) if len(rows)
         ]
         tables.append(_tabulate(replace(plan, placements=chosen), members, stated, mismatches))
     return plan.run.call(Batches, tables, plan.run.constant(_order(batches, placements)))
@@ -67,7 +68,7 @@ def _thin(placement: Placement) -> Placement:
 def _tabulate(
     plan: Plan, members: bool, stated: bool, mismatches: Lazy[Mismatches] | None = None
 ) -> Lazy[Columns]:
-    screened = plan.run.call(mark_outliers, admit(plan, predict(plan), mismatches))
+    screened = plan.run.call(mark_outliers, mark_unusable(plan, predict(plan), mismatches))
     return plan.run.call(_collect_columns, screened, members, stated)
 
 
@@ -76,20 +77,23 @@ def _cut_batches(plan: Plan) -> list[list[Indices]]:
 
     A batch is of one field, and of as few of its planes as can be. Duplicates stay together.
     """
-    batches, size = [], max(get_limits().batch_values // plan.members, 1)
+    size = max(get_limits().batch_values // plan.members, 1)
     if sum(len(p.status) for p in plan.placements) <= 2 * size:
         return [[]]
+    batches = []
     for field in plan.observed:
         keys = [_find_keys(p, field) if p.field is field else np.zeros(0) for p in plan.placements]
         ends = np.unique(np.sort(np.concatenate(keys))[size::size])
-        labels = [np.searchsorted(ends, own, "right").astype(np.int32) for own in keys]
-        found = ([np.flatnonzero(own == n) for own in labels] for n in range(len(ends) + 1))
-        batches += [rows for rows in found if any(map(len, rows))]
+        labels = [np.searchsorted(ends, set_keys, "right").astype(np.int32) for set_keys in keys]
+        for number in range(len(ends) + 1):
+            batch = [np.flatnonzero(set_labels == number) for set_labels in labels]
+            if any(map(len, batch)):
+                batches.append(batch)
     return batches
 
 
 def _find_keys(placement: Placement, field: Field) -> Array:
-    """A number for each observation that grows with its plane, and is the same at one place."""
+    """A sort key that orders the observations by plane, and is equal for duplicates."""
     keys = placement.identity / 2.0**64
     for dim in reversed(field.extra):
         if (position := placement.positions.get(dim)) is not None and not is_lazy(position):
@@ -100,17 +104,20 @@ def _find_keys(placement: Placement, field: Field) -> Array:
 def _order(batches: list[list[Indices]], placements: list[Placement]) -> Indices:
     """Where the rows of the batches, one after another, lie among those of all sets."""
     starts = np.cumsum([0, *(len(placement.status) for placement in placements)])
-    rows = (own + start for batch in batches for own, start in zip(batch, starts, strict=False))
-    return np.concatenate(list(rows), dtype=np.min_scalar_type(starts[-1]), casting="unsafe")
+    indices = [
+        rows + start for batch in batches for rows, start in zip(batch, starts, strict=False)
+    ]
+    return np.concatenate(indices, dtype=np.min_scalar_type(starts[-1]), casting="unsafe")
 
 
 def _merge(tables: list[Columns], order: Indices) -> Columns:
     merged = {name: np.empty(len(order), column.dtype) for name, column in tables[0].items()}
     start = 0
     for table in tables:
-        rows = order[start : (start := start + len(table["status"]))]
+        stop = start + len(table["status"])
         for name, column in table.items():
-            merged[name][rows] = column
+            merged[name][order[start:stop]] = column
+        start = stop
     return merged
 
 
@@ -133,7 +140,8 @@ def _collect_columns(departures: list[Innovations], members: bool, stated: bool)
         }
         for rows in departures
     ]
-    for table, rows in zip(tables, departures if members else (), strict=False):
-        table[MEMBERS_COLUMN] = rows.equivalents()
+    if members:
+        for table, rows in zip(tables, departures, strict=True):
+            table[MEMBERS_COLUMN] = rows.equivalents()
     names = (name for name in tables[0] if stated or name not in STATED)
     return {name: np.concatenate([table[name] for table in tables], -1) for name in names}

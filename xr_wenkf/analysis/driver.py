@@ -25,7 +25,7 @@ def analyse(
     state: CycleState | None = None,
     needs: Needs | None = None,
 ) -> Result:
-    """Analyse a forecast with the observations that were placed in it, in a cycle from `state`."""
+    """Analyse a forecast with the observations placed in it. A cycle also gives its `state`."""
     needs = needs or Needs()
     call = _describe_call(observations, options, state)
     if not observations:
@@ -37,9 +37,8 @@ def analyse(
         if len(list_stages(forecast, observations, options)) > 1:
             result = analyse_in_stages(forecast, observations, options, state, needs)
         else:
-            result = take_steps(
-                make_plan(forecast, observations, options, state, needs), observations
-            )
+            plan = make_plan(forecast, observations, options, state, needs)
+            result = take_steps(plan, observations)
     return replace(result, call=call)
 
 

@@ -24,7 +24,7 @@ from xr_wenkf.observations.innovations import Innovations, Sets, select_used
 
 @dataclass(frozen=True)
 class Estimates:
-    """What the data settle for one part: its filter, and its calibration."""
+    """What is estimated from the data for one part: its filter, and its calibration."""
 
     filter: Filter[Method] | None  # None if no observation can move the forecast
     calibrated: Calibrated  # without its innovations and verdicts
@@ -40,7 +40,7 @@ class Estimates:
 
 
 class _Request(NamedTuple):
-    """What the options say of the filter. Unlike them, it holds no array for a task to carry."""
+    """The options that concern the filter. Unlike `Options`, it is light enough for a task."""
 
     method: Method | None
     update: str | None
@@ -57,11 +57,18 @@ def estimate(
 ) -> Lazy[Estimates]:
     """Fill in what the options leave open. `estimate_method` comes from the solver."""
     progress.stage("choosing the method")
-    run, options, local = plan.run, plan.options, local_part(plan.method)
+    run, options = plan.run, plan.options
+    local = local_part(plan.method)
     is_open = plan.method is None or (local is not None and local.radius is None)
     method = estimate_method(innovations) if is_open else run.constant(plan.method)
     seed = plan.cycle.draw_seed(options.seed) if plan.cycle else options.seed
-    request = _Request(plan.method, options.update, options.vertical_radius, seed, plan.warns)
+    request = _Request(
+        method=plan.method,
+        update=options.update,
+        vertical_radius=options.vertical_radius,
+        seed=seed,
+        warns=plan.warns,
+    )
     settings = run.constant(plan.calibration)
     return run.call(_estimate, innovations, calibrated, method, run.constant(request), settings)
 
@@ -73,15 +80,18 @@ def _estimate(
     request: _Request,
     settings: CalibrationSettings,
 ) -> Estimates:
-    part, is_cycled = settings.part, settings.carried is not None
+    part = settings.part
+    is_cycled = settings.carried is not None
     report = report_statuses(list(map(Statuses.of, innovations)), is_cycled)
     if not part:  # here, since a lazy analysis may never compute its report
         report.require_a_match()
     report += Report(unused=calibrated.unused, fits=calibrated.fits, verdicts=calibrated.verdicts)
-    sets, learnt = select_used(innovations), calibrated.learnt
+    sets = select_used(innovations)
+    learnt = calibrated.learnt
     inflation = calibrated.inflation or settings.inflation
     if not calibrated.static and not any(rows.unit.any() for rows in sets):
-        method, report.identical = None, int(bool(sets))
+        method = None
+        report.identical = int(bool(sets))
 
     chosen = None
     if method is not None:
@@ -125,8 +135,9 @@ def _report_choice(
     calibration: Calibration | None,
     settings: CalibrationSettings,
 ) -> Report:
-    """What the data settled, in the form that can be passed back."""
-    report, fitted = Report(), calibration.as_mapping() if calibration else None
+    """Report the estimated method and calibration, in a form that the user can pass back."""
+    report = Report()
+    fitted = calibration.as_mapping() if calibration else None
     if method != requested and isinstance(method, Local | Hybrid):
         report.methods[settings.part] = replace(method, calibration=fitted)
         return report

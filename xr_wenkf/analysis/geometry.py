@@ -27,11 +27,14 @@ def find_wet_cells(plan: Plan) -> Lazy[Mask | None]:
     if not mesh_of(lines) and (len(lines) != 2 or not all(map(plan.shares_cells, gridded))):
         return None
     fields = [field for field in plan.state if field.axes == plan.reference.axes]
-    fields, key = fields or [plan.reference], dict(plan.key)
-    arrays = ((field, plan.reader.canonical(field), field.active()) for field in fields)
-    blocks = [[run.operand(_take_ends(a, field, key)) for a in pair] for field, *pair in arrays]
-    known = run.constant([field.metadata() for field in fields])
-    return run.call(_find_wet, blocks, known, len(lines))
+    fields = fields or [plan.reference]
+    key = dict(plan.key)
+    blocks = []
+    for field in fields:
+        arrays = plan.reader.canonical(field), field.active()
+        blocks.append([run.operand(_take_ends(array, field, key)) for array in arrays])
+    metadata = run.constant([field.metadata() for field in fields])
+    return run.call(_find_wet, blocks, metadata, len(lines))
 
 
 def _take_ends(data: Data | None, field: Field, key: dict[object, int]) -> Data | None:
@@ -45,13 +48,13 @@ def _take_ends(data: Data | None, field: Field, key: dict[object, int]) -> Data 
     return data
 
 
-def _find_wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Array:
+def _find_wet(blocks: list[list[Array]], field_metadata: list[Metadata], axes: int) -> Array:
     wet = np.zeros(blocks[0][0].shape[-axes:], bool)
-    for (block, active), metadata in zip(blocks, known, strict=True):
+    for (block, active), metadata in zip(blocks, field_metadata, strict=True):
         try:
             dtype = np.promote_types(block.dtype, "f4")
             valid = as_planes(block, active, metadata, axes, dtype).valid
-        except ValueError:  # its own update refuses it, and names the member
+        except ValueError:  # the update of this field raises the error, and names the member
             continue
         if valid is None:
             return ~np.zeros_like(wet)
@@ -61,9 +64,10 @@ def _find_wet(blocks: list[list[Array]], known: list[Metadata], axes: int) -> Ar
 
 def read_ground(plan: Plan) -> Lazy[Ground | None]:
     """The model's terrain, if the ensemble holds one on the grid of a field."""
-    if not (found := find_ground(plan.working.ensemble)):
+    if not (ground := find_ground(plan.working.ensemble)):
         return None
-    values = found[1]()
+    _, read_heights = ground
+    values = read_heights()
     for field in (*plan.sources.values(), *plan.state):
         if all(field.axes) and set(field.grid.plane) <= set(values.dims):
             others = {dim: 0 for dim in values.dims if dim not in field.grid.plane}
@@ -75,7 +79,8 @@ def read_ground(plan: Plan) -> Lazy[Ground | None]:
 
 def make_locator(plan: Plan) -> Locator:
     """Collect the grids and levels of a Plan."""
-    reference, sources = plan.reference, [plan.sources[field] for field in plan.observed]
+    reference = plan.reference
+    sources = [plan.sources[field] for field in plan.observed]
     targets = {field.axes: field for field in (reference, *plan.targets) if all(field.axes)}
     grids = [grid_points(field, reference) for field in targets.values()]
     grids = [grid for grid in grids if grid.indices is None]
@@ -92,10 +97,11 @@ def _levels(field: Field, ensemble: Ensemble) -> tuple[int, Array]:
 
 def make_space(plan: Plan) -> Space:
     """Collect the geometry of a Plan that has a grid."""
-    locator, sources = make_locator(plan), [plan.sources[own] for own in plan.observed]
+    locator = make_locator(plan)
+    sources = [plan.sources[field] for field in plan.observed]
     steps = locator.metric.lengths([1.0] * len(plan.grid.axes))
     if "z" not in plan.grid.roles and len(set(locator.metric.units)) == 1:
         steps[:] = steps[0]  # true distance, also where cells are not square
     pairs = zip(sources, locator.source_levels, strict=True)
-    along = [list_covariates(own, levels, dict(plan.key)) for own, (_, levels) in pairs]
-    return Space(locator, steps, along, [all(own.axes) for own in sources])
+    covariates = [list_covariates(field, levels, dict(plan.key)) for field, (_, levels) in pairs]
+    return Space(locator, steps, covariates, [all(field.axes) for field in sources])

@@ -28,7 +28,8 @@ def compute_increments(
     """
     if not plan.needs.increments:
         return {}
-    forecast, run, increments = plan.working.forecast, plan.run, {}
+    forecast, run = plan.working.forecast, plan.run
+    increments = {}
     for name, new in analysis.data_vars.variables.items():
         old = forecast.dataset.variables[name]
         if forecast.member in new.dims and new.dtype.kind == "f" and new.data is not old.data:
@@ -47,11 +48,12 @@ def _subtract(analysis: Block, forecast: Block, law: Law) -> Block:
 def as_increments(analysis: xr.Dataset, increments: Mapping[Hashable, xr.Variable]) -> xr.Dataset:
     """The analysis with each field replaced by its increment: zero, if it was not changed."""
     ensemble = Ensemble(analysis, gridless=True)
-    masks, variables = mask_names(analysis, ensemble.labels), {}
+    masks = mask_names(analysis, ensemble.labels)
+    variables = {}
     for name, variable in analysis.data_vars.variables.items():
         if name in increments:
-            alone = [dim for dim in increments[name].dims if dim not in variable.dims]
-            data = increments[name].squeeze(alone).transpose(*variable.dims).data
+            extra_dims = [dim for dim in increments[name].dims if dim not in variable.dims]
+            data = increments[name].squeeze(extra_dims).transpose(*variable.dims).data
         elif name not in masks and _is_a_field(ensemble, name):
             data = np.zeros_like(variable.data)
         else:
@@ -74,7 +76,7 @@ def _is_a_field(ensemble: Ensemble, name: object) -> bool:
     if variable.dtype.kind != "f" or is_count or ensemble.role(name):
         return False
     try:
-        grid = ensemble.grid(name)
+        has_grid = bool(ensemble.grid(name))
     except NoGridError:
         return False
-    return any(grid and set(own.plane) <= set(variable.dims) for own in layout.grids)
+    return has_grid and any(set(grid.plane) <= set(variable.dims) for grid in layout.grids)

@@ -50,7 +50,7 @@ class Options:
     update: str | None = None
     inflation: Inflation | None = None
     variables: tuple[Hashable, ...] = ()
-    named: frozenset[Hashable] = frozenset()  # those of them that some argument names
+    named: frozenset[Hashable] = frozenset()  # the variables that some argument names
     bounds: dict[Hashable, Interval] = field(default_factory=dict)
     independent_dims: tuple[Hashable, ...] = ()
     vertical_radius: float | None = None
@@ -106,7 +106,7 @@ def check_options(
     names = _check_variables(layout, variables)
     past_states = _check_state("archive", archive, layout, names)
     centre = _check_state("recentre", recentre, layout, names)
-    chosen, held_calibration = split_calibration(resolve_method(method))
+    chosen, method_calibration = split_calibration(resolve_method(method))
     if is_oi := isinstance(chosen, StaticOnly):
         others = {"update": update, "inflation": inflation, "vertical_radius": vertical_radius}
         _check_oi(layout, calibrate, others | {"archive": archive})
@@ -118,21 +118,22 @@ def check_options(
             "align=True gives each member one displacement, and so cannot keep independent_dims "
             "apart. Analyse each entry on its own."
         )
-    limits, spaces = _check_bounds(bounds, names), _check_transforms(transforms, names)
-    is_on, calibration = _check_calibrate(calibrate, held_calibration, chosen is None or is_oi)
+    intervals = _check_bounds(bounds, names)
+    kinds = _check_transforms(transforms, names)
+    is_on, calibration = _check_calibrate(calibrate, method_calibration, chosen is None or is_oi)
     keeps_laws = laws is None or bool(laws)
     return Options(
         method=chosen,
         update=check_update(update),
         inflation=None if inflation is None else Inflation.parse(inflation),
         variables=names,
-        named=frozenset([*limits, *spaces] if variables is None else names),
-        bounds=limits,
+        named=frozenset([*intervals, *kinds] if variables is None else names),
+        bounds=intervals,
         independent_dims=tuple(dict.fromkeys(as_names(independent_dims))),
         vertical_radius=(
             None if vertical_radius is None else check_number("vertical_radius", vertical_radius)
         ),
-        transforms=spaces,
+        transforms=kinds,
         archive=past_states,
         calibrate=is_on,
         calibration=calibration,
@@ -173,7 +174,7 @@ def _describe_arguments(**arguments: object) -> tuple[str, ...]:
 def _check_state(
     option: str, state: object, layout: Layout, names: tuple[Hashable, ...]
 ) -> xr.Dataset | None:
-    """An option that holds model states, as a Dataset. A lone array is of the only variable."""
+    """An option that holds model states, as a Dataset. A DataArray stands for the only variable."""
     if state is None or isinstance(state, xr.Dataset):
         return state
     if not isinstance(state, xr.DataArray):
@@ -189,7 +190,7 @@ def takes_a_single_state(given: Mapping[str, object]) -> bool:
 
 
 def _check_calibrate(
-    calibrate: object, held: Fitted | None, by_default: bool
+    calibrate: object, method_calibration: Fitted | None, by_default: bool
 ) -> tuple[bool, Calibration | None]:
     """Whether calibration is on, and its values if they are given and not to be fitted."""
     if isinstance(calibrate, bool | np.bool_):
@@ -198,7 +199,7 @@ def _check_calibrate(
         raise ValueError(
             f"calibrate must be True, False, None or a fitted calibration, not {calibrate!r}."
         )
-    given = held if calibrate is None else calibrate
+    given = method_calibration if calibrate is None else calibrate
     return (by_default, None) if given is None else (True, Calibration.parse(given))
 
 

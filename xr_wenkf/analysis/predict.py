@@ -39,7 +39,7 @@ _LAZY_COLUMNS = ("values", "errors", "matrix", "anomalies")
 
 
 class _Piece(NamedTuple):
-    number: int  # of the set
+    number: int  # the index of the observation set
     rows: Indices
     wet: Mask
     mean: PerObservation
@@ -73,23 +73,23 @@ def predict_groups(
     run = plan.run
     pieces: list[list[list[Lazy[list[_Piece]]]]] = [[[] for _ in plan.observed] for _ in groups]
     for window, planes in windows:
-        known = run.constant(window), planes, shift
-        for sets, own in zip(groups, pieces, strict=True):
-            own[window.source].append(run.call(_predict_window, sets, *known))
-    # Each field's pieces are joined and dropped on their own, so that none is held twice for long.
-    return [
-        run.call(
-            _join_fields, [run.call(_join_field, sets, n, own.pop(0)) for n in range(len(own))]
-        )
-        for sets, own in zip(groups, pieces, strict=True)
-    ]
+        constant = run.constant(window)
+        for sets, by_field in zip(groups, pieces, strict=True):
+            by_field[window.source].append(run.call(_predict_window, sets, constant, planes, shift))
+    # Each field's pieces are joined and freed separately, so that none is held twice for long.
+    predicted = []
+    for sets, by_field in zip(groups, pieces, strict=True):
+        fields = [run.call(_join_field, sets, n, by_field.pop(0)) for n in range(len(by_field))]
+        predicted.append(run.call(_join_fields, fields))
+    return predicted
 
 
 def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
     """The observations as plain arrays, with H(x) only where it was precomputed."""
     lazy: list[Data] = []
 
-    def set_aside(data: Data) -> Data:  # the graph holds the rest once, as a constant
+    def set_aside(data: Data) -> Data:
+        """Replace a lazy array by its index in `lazy`, so that the sets can be one constant."""
         if not is_lazy(data):
             return data
         lazy.append(plan.run.operand(data))
@@ -103,18 +103,19 @@ def gather_observations(plan: Plan) -> Lazy[list[Innovations]]:
 def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
     field, options = plan.sources[placement.field], placement.observed.options
     model = "independent" if placement.matrix is None else "covariance"
-    given, known = placement.predicted is not None, placement.positions
+    is_precomputed = placement.predicted is not None
+    positions = placement.positions
     lines = (*(Line(size, False) for size in field.extra_shape), *field.lines)
     count = len(placement.status)
     origin = Origin(
         column=str(placement.observed.values.name),
         error_model=model if options.perturbations is None else options.perturbation_covariance,
         has_errors=placement.errors is not None,
-        is_precomputed=given,
-        is_derived=given or placement.observed.operator is not None,
-        has_place=not given or any(dim in known for dim in field.grid.dims),
-        has_level=not given or vertical_dim(field) in known,
-        period=None if given else field.period,  # there the field only localizes
+        is_precomputed=is_precomputed,
+        is_derived=is_precomputed or placement.observed.operator is not None,
+        has_place=not is_precomputed or any(dim in positions for dim in field.grid.dims),
+        has_level=not is_precomputed or vertical_dim(field) in positions,
+        period=None if is_precomputed else field.period,  # the field then only localizes
     )
     screening = Screening(
         rejected=placement.rejected,
@@ -128,7 +129,9 @@ def _as_innovations(plan: Plan, placement: Placement) -> Innovations:
     return Innovations(
         name=str(placement.observed.variable),
         source=plan.observed.index(placement.field),
-        positions=[known[dim] if dim in known else np.zeros(count) for dim in field.dims[1:]],
+        positions=[
+            positions[dim] if dim in positions else np.zeros(count) for dim in field.dims[1:]
+        ],
         corners=placement.corners,
         status=placement.status,
         identity=placement.identity,
@@ -153,7 +156,7 @@ def _map_arrays(rows: Innovations, change: Callable[[Data], Data]) -> Innovation
 
 
 def _shorten_errors(rows: Innovations) -> Innovations:
-    """Keep one of the errors if all are the same, since a cluster holds the sets to the end."""
+    """Store one error if all are equal, since a cluster holds the sets until the end."""
     errors = rows.errors
     is_uniform = not isinstance(errors, int) and len(errors) and (errors == errors[0]).all()
     return replace(rows, errors=errors[:1].copy()) if is_uniform else rows
@@ -200,15 +203,23 @@ def _predict_window(
             stencil, wet = window.stencil(positions, planes, rows.corners and rows.corners[at])
             scaled, unit = scale_stencil(stencil, planes)
             mean = stencil.apply(planes.mean[None])[0]
-            if (
-                rows.origin.period
-            ):  # each corner takes the turn that lies nearest to the observed angle
-                values, corners = np.nan_to_num(rows.values[at, None]), planes.mean.ravel()
+            if rows.origin.period:  # unwrap each corner's angle to lie nearest to the observed one
+                values = np.nan_to_num(rows.values[at, None])
+                corners = planes.mean.ravel()
                 turns = shortest_turn(corners[stencil.columns] - values, rows.origin.period)
                 mean = np.sum(stencil.weights * (values + turns), 1)
             stencils = _shift_stencil(scaled, window, planes, steps) if any(steps) else [scaled]
-            anomalies = join([each.apply(planes.anomalies) for each in stencils], 0)
-            pieces.append(_Piece(number, at, wet, mean, unit, anomalies, extent))
+            anomalies = join([shifted.apply(planes.anomalies) for shifted in stencils], 0)
+            piece = _Piece(
+                number=number,
+                rows=at,
+                wet=wet,
+                mean=mean,
+                unit=unit,
+                anomalies=anomalies,
+                extent=extent,
+            )
+            pieces.append(piece)
     return pieces
 
 
@@ -228,13 +239,15 @@ def _join_field(
     sets: list[Innovations], source: int, windows: list[list[_Piece]]
 ) -> dict[int, Innovations]:
     pieces = [piece for window in windows for piece in window]
-    return {
-        number: rows
-        if rows.origin.is_precomputed
-        else _sum_pieces(rows, [p for p in pieces if p.number == number])
-        for number, rows in enumerate(sets)
-        if rows.source == source
-    }
+    joined = {}
+    for number, rows in enumerate(sets):
+        if rows.source != source:
+            continue
+        if rows.origin.is_precomputed:
+            joined[number] = rows
+        else:
+            joined[number] = _sum_pieces(rows, [p for p in pieces if p.number == number])
+    return joined
 
 
 def _join_fields(fields: list[dict[int, Innovations]]) -> list[Innovations]:
@@ -243,12 +256,14 @@ def _join_fields(fields: list[dict[int, Innovations]]) -> list[Innovations]:
 
 
 def _sum_pieces(rows: Innovations, pieces: list[_Piece]) -> Innovations:
-    first, ends = pieces[0], [end for piece in pieces for end in piece.extent]
+    first = pieces[0]
+    ends = [end for piece in pieces for end in piece.extent]
     extent = (min(ends), max(ends)) if ends else ()
     rows = replace(rows, screening=rows.screening._replace(extent=extent))
     if len(pieces) == 1 and np.array_equal(first.rows, np.arange(len(rows))) and first.wet.all():
         return replace(rows, mean=first.mean, unit=first.unit, anomalies=first.anomalies)
-    status, mean, unit = rows.status.copy(), np.zeros(len(rows)), np.zeros(len(rows))
+    status = rows.status.copy()
+    mean, unit = np.zeros(len(rows)), np.zeros(len(rows))
     for piece in pieces:
         status[piece.rows[~piece.wet]] = Status.masked
         mean[piece.rows] += piece.mean

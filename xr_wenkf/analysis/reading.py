@@ -31,29 +31,41 @@ def read_window(
     for_sample: bool = False,
     reader: Reader | None = None,
 ) -> tuple[Window, Lazy[Planes]]:
-    """Read some planes of an observed field; or, `for_sample`, of any on the analysis grid."""
-    number, field = (-1, field) if for_sample else (plan.observed.index(field), plan.sources[field])
+    """Read some planes of an observed field, or with `for_sample` of any field on the grid."""
+    number = -1
+    if not for_sample:
+        number = plan.observed.index(field)
+        field = plan.sources[field]
     identity = Transfer([None] * len(field.lines))
     transfer = identity if for_sample else tile.transfer(plan.transfer(field))
-    levels = levels_from_surface(field)[np.ix_(*picks)].reshape(-1)
-    window = Window(number, field.metadata(), picks, tile, field.lines, levels, transfer)
+    window = Window(
+        source=number,
+        metadata=field.metadata(),
+        picks=picks,
+        tile=tile,
+        grid=field.lines,
+        levels=levels_from_surface(field)[np.ix_(*picks)].reshape(-1),
+        transfer=transfer,
+    )
     if plan.reference not in plan.sources:  # the analysis grid is that of the observations
         window = replace(window, grid=plan.grid.lines, transfer=identity, resampling=transfer)
-    run, read = plan.run, Window.read_if_sound if for_sample else Window.read
-    arrays = map(run.operand, (reader or plan.reader).read(field, picks, tile))
-    return window, run.call(read, run.constant(window), *arrays)
+    run = plan.run
+    read = Window.read_if_sound if for_sample else Window.read
+    block, active = map(run.operand, (reader or plan.reader).read(field, picks, tile))
+    return window, run.call(read, run.constant(window), block, active)
 
 
 def read_in_chunks(plan: Plan, reader: Reader | None = None) -> Windows:
-    """The observed planes, a few at a time, from the plan's own reading or from another."""
+    """The observed planes, a few at a time, read by the plan's Reader unless another is given."""
     needed = {p.field for p in plan.placements if p.predicted is None}
     for tile, field in itertools.product(plan.observed_tiles, plan.observed):
         source = plan.sources[field]
         size = plan.members * math.prod(n for n, _ in tile.lines(source.lines))
         plane_bytes = size * source.variable.dtype.itemsize
         groups = group_planes(plan.picks[field], source.extra_shape, plane_bytes)
-        for picks in groups if field in needed else ():
-            yield read_window(plan, field, tile, picks, reader=reader)
+        if field in needed:
+            for picks in groups:
+                yield read_window(plan, field, tile, picks, reader=reader)
 
 
 def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Lazy[Planes]]]:
@@ -72,8 +84,8 @@ def read_sample(plan: Plan, brief: bool = False) -> list[tuple[Lazy[Window], Laz
     fields = [field for field in (*observed, *others) if plan.shares_cells(field)]
     fields = fields[:_MOST_VARIABLES] or [plan.reference]
     tile = max(plan.tiles, key=plan.count_in)
-    plane = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.grid.lines))
-    count = int(np.clip(_MOST_BYTES // (plane * len(fields)), 2, _MOST_LEVELS))
+    plane_bytes = 4 * plan.members * math.prod(line.size for line in tile.lines(plan.grid.lines))
+    count = int(np.clip(_MOST_BYTES // (plane_bytes * len(fields)), 2, _MOST_LEVELS))
     picks = {field: _pick_planes(plan, field, 0 if brief else count) for field in fields}
     pairs = (read_window(plan, field, tile, picks[field], for_sample=True) for field in fields)
     return [(run.constant(window), planes) for window, planes in pairs]

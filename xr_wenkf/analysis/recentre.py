@@ -26,7 +26,8 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
     """Shift each updated variable that the given state holds, except where either has no value."""
     if (centre := plan.options.recentre) is None:
         return analysis
-    forecast, run, moved = plan.working.forecast, plan.run, {}
+    forecast, run = plan.working.forecast, plan.run
+    moved = {}
     for name in _list_shared(plan.variables, centre):
         field, new = Field.of(forecast, name), analysis.variables[name]
         members = new.transpose(*field.ordered_dims)
@@ -34,10 +35,10 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
         scale = conversion(
             stored.attrs.get("units"), new.attrs.get("units"), f"the centre {name!r}"
         )
-        values = _fit(forecast, name, centre).set_dims(members.dims)
+        values = _match_grid(forecast, name, centre).set_dims(members.dims)
         active = field.active_cells() if field.metadata().mask_is_certain else None
         active = xr.Variable((), True) if active is None else active
-        arrays = [own.set_dims(members.dims).data for own in (members, values, active)]
+        arrays = [variable.set_dims(members.dims).data for variable in (members, values, active)]
         law = pick_law(run, laws, name)
         fills = *field.metadata().fills, *declared_fills(stored)
         shared = law, len(field.grid.dims), run.constant(fills), run.constant(scale)
@@ -55,10 +56,10 @@ def _list_shared(updated: tuple[Hashable, ...], centre: xr.Dataset) -> list[Hash
     return shared
 
 
-def _fit(forecast: Ensemble, name: Hashable, centre: xr.Dataset) -> xr.Variable:
+def _match_grid(forecast: Ensemble, name: Hashable, centre: xr.Dataset) -> xr.Variable:
     """The centre's variable on the dimensions of one member, or an error if its grid differs."""
-    array, own = centre[name], forecast.dataset[name]
-    wanted = {dim: size for dim, size in own.sizes.items() if dim != forecast.member}
+    array, members = centre[name], forecast.dataset[name]
+    wanted = {dim: size for dim, size in members.sizes.items() if dim != forecast.member}
     array = array.squeeze([d for d, n in array.sizes.items() if n == 1 and d not in wanted])
     if {d: n for d, n in wanted.items() if n > 1 or d in array.dims} != dict(array.sizes):
         raise ValueError(
@@ -66,7 +67,7 @@ def _fit(forecast: Ensemble, name: Hashable, centre: xr.Dataset) -> xr.Variable:
             f"on {wanted}. Give one state on the members' grid."
         )
     for coord, theirs in array.coords.items():
-        ours = own.coords.get(coord)
+        ours = members.coords.get(coord)
         if ours is None or set(ours.dims) != set(theirs.dims) or ours.dtype.kind not in "fM":
             continue
         if same_positions(ours.values, theirs.transpose(*ours.dims).values):
@@ -86,7 +87,8 @@ def _shift(
     fills: tuple[float, ...],
     scale: tuple[float, float],
 ) -> Block:
-    (factor, offset), centre = scale, centre.astype(np.result_type(centre, np.float32))
+    factor, offset = scale
+    centre = centre.astype(np.result_type(centre, np.float32))
     gaps = is_any_fill(analysis, fills, axes).any(0)
     gaps = gaps | is_any_fill(centre, fills, axes)[0] | ~active[0]
     wanted = np.where(gaps, 0, centre[0]).astype(float) * factor + offset

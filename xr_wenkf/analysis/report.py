@@ -41,17 +41,18 @@ class Report:
     clipped: Counter[str] = field(default_factory=Counter)
     incomplete: Counter[str] = field(default_factory=Counter)
     land: Counter[str] = field(default_factory=Counter)  # cells of observed fields, stored as 0
-    unused: list[str] = field(default_factory=list)  # words on rows and values that were not used
+    unused: list[str] = field(default_factory=list)  # warnings on rows and values not used
     identical: int = 0  # parts whose observed fields are the same in all members
     mismatches: Mismatches = field(default_factory=dict)
     methods: dict[Key, Method] = field(default_factory=dict)
-    calibrations: dict[Key, Fitted] = field(default_factory=dict)  # that no method here holds
+    calibrations: dict[Key, Fitted] = field(default_factory=dict)  # if not within `methods`
     fits: list[SetFit] = field(default_factory=list)  # of each calibrated set
     verdicts: list[Verdicts] = field(default_factory=list)  # beside `departures`
     inflations: dict[Key, float] = field(default_factory=dict)  # the adaptive factor of each part
     influence: Counter[str] = field(default_factory=Counter)  # trace(H K), where it was asked for
-    archive: str = ""  # words for the weight that an archive got
-    strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)  # change, and its plane
+    archive: str = ""  # a phrase on the weight of an archive
+    # For each variable, the largest change of the members' sum, and the plane where it lies.
+    strongest: dict[str, tuple[float, Key]] = field(default_factory=dict)
     laws: list[str] = field(default_factory=list)  # phrases on what was kept, derived or left alone
     alignments: list[Alignment] = field(default_factory=list)
     departures: list[Batches] = field(default_factory=list)  # O-B and O-A, if asked for
@@ -65,7 +66,7 @@ class Report:
         return {name: after[name] for name in STATED} | before, after
 
     def require_a_match(self) -> None:
-        """Raise an error if some sets mismatch, and nothing else is usable."""
+        """Raise an error if some sets do not match the model, and no observation is usable."""
         if self.mismatches and not self.statuses["used"]:
             raise ValueError(" ".join(["No observation is usable.", *self.mismatches.values()]))
 
@@ -96,13 +97,14 @@ class Report:
             "them yourself, name a mask with label(mask=...) or --mask."
             for name, count in self.land.items()
         ]
-        on_fits = (text for fit in self.fits for text in fit.warnings())
+        fit_warnings = (text for fit in self.fits for text in fit.warnings())
         messages += self.mismatches.values()
-        for text in dict.fromkeys(on_fits):
-            words = re.sub(r"(?<![\w'])-?\d[\d.e+-]*", "", text)
-            messages += [text] * (told is None or words not in told)
+        for text in dict.fromkeys(fit_warnings):
+            without_figures = re.sub(r"(?<![\w'])-?\d[\d.e+-]*", "", text)
+            if told is None or without_figures not in told:
+                messages.append(text)
             if told is not None:
-                told.add(words)
+                told.add(without_figures)
         if self.identical:
             messages.append(
                 "All members are identical in the observed fields: with no spread there is no "
@@ -116,16 +118,17 @@ class Report:
     def notes(self) -> list[str]:
         """Phrases for `history`: observation counts, the method and inflation chosen, clipping."""
         notes = [f"observations: {format_counts(self.statuses)}"] if +self.statuses else []
-        notes += [f"alignment {own.words}" for own in self.alignments]
-        on_sets = dict.fromkeys(text for fit in self.fits for text in fit.notes())
-        notes += list(on_sets)[:_MOST_NOTES]
+        notes += [f"alignment {alignment.words}" for alignment in self.alignments]
+        fit_notes = dict.fromkeys(text for fit in self.fits for text in fit.notes())
+        notes += list(fit_notes)[:_MOST_NOTES]
         if len(self.calibrations) == 1:
             notes += [f"calibrated {fitted!r}" for fitted in self.calibrations.values()]
         if len(self.methods) == 1:
             notes += [f"chose {method!r}" for method in self.methods.values()]
         if len(self.inflations) == 1:
             notes += [f"inflated by adaptive:{factor:.4f}" for factor in self.inflations.values()]
-        notes += [self.archive] if self.archive else []
+        if self.archive:
+            notes.append(self.archive)
         notes += dict.fromkeys(self.laws)
         notes += [f"took {n} cells of {name} for land" for name, n in self.land.items()]
         return notes + [f"clipped {n} values of {name}" for name, n in self.clipped.items()]
@@ -134,18 +137,21 @@ class Report:
 def add_up(reports: list[Report]) -> Report:
     """Combine reports in one pass: add counts and lists, and unite sets and mappings."""
     total = Report()
-    for each in reports:
-        for name, value in vars(each).items():
-            own = getattr(total, name)
+    for part in reports:
+        for name, value in vars(part).items():
+            so_far = getattr(total, name)
             if name == "strongest":
-                for variable, found in value.items():
-                    own[variable] = max(own.get(variable, found), found, key=lambda pair: pair[0])
-            elif isinstance(own, set | dict):
-                own.update(value)  # a Counter adds, and keeps its zeros
-            elif isinstance(own, list):
-                own.extend(value)
+                for variable, change in value.items():
+                    largest = so_far.get(variable, change)
+                    so_far[variable] = max(largest, change, key=lambda pair: pair[0])
+            elif isinstance(so_far, set | dict):
+                so_far.update(value)  # a Counter adds, and keeps its zeros
+            elif isinstance(so_far, list):
+                so_far.extend(value)
+            elif isinstance(so_far, str):
+                setattr(total, name, so_far or value)
             else:
-                setattr(total, name, (own or value) if isinstance(own, str) else own + value)
+                setattr(total, name, so_far + value)
     return total
 
 
@@ -159,16 +165,16 @@ def report(
 
 
 def _conclude(findings: list[Report]) -> Report:
-    (total := add_up(findings)).require_a_match()
+    total = add_up(findings)
+    total.require_a_match()
     return total
 
 
 def report_laws(plan: Plan, laws: Lazy[Laws], described: list[str]) -> Lazy[Report]:
     """Say which laws were kept, with the `described` ones, and what was derived or left alone."""
     derived = [str(name) for name, _ in plan.selection.derived]
-    others = list_briefly("derived", derived) + list_briefly(
-        "left alone", [*map(str, plan.selection.left)]
-    )
+    left_alone = [str(name) for name in plan.selection.left]
+    others = list_briefly("derived", derived) + list_briefly("left alone", left_alone)
     if (model := plan.working.forecast.model).name and plan.options.laws:
         others.append(f"followed the description of {model.name}")
     return plan.run.call(_with_laws, laws, described, others)
@@ -187,7 +193,10 @@ def report_departures(
     after = move_to(placements, Ensemble(analysis, gridless=True))
     with progress.hide():  # the stage "predicting" is long past
         # The `STATED` columns come with O-A, so that no worker holds them during the solve.
-        tables = [tabulate_in_batches(own, False, stated=own is after) for own in (before, after)]
+        tables = [
+            tabulate_in_batches(before, members=False, stated=False),
+            tabulate_in_batches(after, members=False, stated=True),
+        ]
     return Runner(any(map(is_lazy, tables))).call(_with_departures, tables)
 
 
@@ -212,8 +221,8 @@ class Statuses(NamedTuple):
     @classmethod
     def add_up(cls, parts: list["Statuses"]) -> "Statuses":
         """The same for several parts of a set together."""
-        counts = np.sum([own.counts for own in parts], axis=0)
-        return cls(parts[0].name, counts, sum(own.lacking for own in parts))
+        counts = np.sum([part.counts for part in parts], axis=0)
+        return cls(parts[0].name, counts, sum(part.lacking for part in parts))
 
 
 def report_statuses(sets: list[Statuses], is_cycled: bool) -> Report:

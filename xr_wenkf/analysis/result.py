@@ -23,7 +23,7 @@ class Result:
     call: str = ""  # the observations and the arguments, as `history` records them
 
     def persist(self) -> "Result":
-        """The same with the analysis kept in memory, and the report and feedback computed."""
+        """A copy with the analysis persisted in memory, and the report and feedback computed."""
         analysis, (report, feedback) = persist(self.analysis, self.summarize())
         return replace(self, analysis=analysis, report=report, feedback=feedback)
 

@@ -27,26 +27,26 @@ def screen(
     plan: Plan, predicted: Lazy[list[Innovations]], mismatches: Lazy[Mismatches] | None = None
 ) -> Lazy[list[Innovations]]:
     """The innovations as the solve takes them: checked, transformed, and averaged if asked."""
-    admitted = admit(plan, predicted, mismatches)
-    return plan.run.call(_screen, admitted, plan.working.transforms, plan.working.mixture)
+    marked = mark_unusable(plan, predicted, mismatches)
+    return plan.run.call(_screen, marked, plan.working.transforms, plan.working.mixture)
 
 
-def judge(plan: Plan, predicted: Lazy[list[Innovations]]) -> Lazy[Mismatches]:
-    """Find the sets that cannot be of what the model holds."""
+def detect_mismatches(plan: Plan, predicted: Lazy[list[Innovations]]) -> Lazy[Mismatches]:
+    """Find the sets whose values cannot be of the model's quantity, as with wrong units."""
     subjects = plan.run.constant(list(map(Subject.of, plan.placements)))
-    return plan.run.call(_judge, predicted, subjects, plan.working.transforms)
+    return plan.run.call(_detect_mismatches, predicted, subjects, plan.working.transforms)
 
 
-def admit(
+def mark_unusable(
     plan: Plan, predicted: Lazy[list[Innovations]], mismatches: Lazy[Mismatches] | None
 ) -> Lazy[list[Innovations]]:
-    """Mark the rows that are missing, flagged, of a set that mismatches, or repeats.
+    """Mark the rows that are missing, flagged or repeated, or whose set does not match the model.
 
-    Where `predicted` is only a part of the rows, give the `mismatches` that the whole has.
+    If `predicted` holds only some of the rows, pass the `mismatches` that all of them give.
     """
-    mismatches = judge(plan, predicted) if mismatches is None else mismatches
+    mismatches = detect_mismatches(plan, predicted) if mismatches is None else mismatches
     labels = plan.run.constant([placement.observed.label for placement in plan.placements])
-    return plan.run.call(_admit, predicted, labels, mismatches)
+    return plan.run.call(_mark_unusable, predicted, labels, mismatches)
 
 
 def average_early(rows: Innovations) -> Innovations:
@@ -72,13 +72,15 @@ def mark_outliers(sets: list[Innovations]) -> list[Innovations]:
     return marked
 
 
-def _judge(
+def _detect_mismatches(
     sets: list[Innovations], subjects: list[Subject], transforms: Mapping[str, Transform]
 ) -> Mismatches:
     return find_mismatches(list(map(_check_values, sets)), subjects, transforms)
 
 
-def _admit(sets: list[Innovations], labels: list[str], mismatches: Mismatches) -> list[Innovations]:
+def _mark_unusable(
+    sets: list[Innovations], labels: list[str], mismatches: Mismatches
+) -> list[Innovations]:
     checked = []
     # A region's list has each set twice: its rows inside the region, and later those in the halo.
     for rows, label in zip(map(_check_values, sets), itertools.cycle(labels)):
@@ -108,18 +110,15 @@ def _screen(
 
 
 def _check_values(rows: Innovations) -> Innovations:
-    status, errors = rows.status.copy(), rows.errors
+    status = rows.status.copy()
+    errors = rows.errors
     if rows.origin.error_model in ("sample", "spectral") and rows.matrix is not None:
         variance = rows.matrix.var(0, ddof=1)
         finite = np.isfinite(variance)
         errors = np.where(finite, np.sqrt(variance[finite].sum() / max(finite.sum(), 1)), np.nan)
-    if rows.screening.rejected is not None:
-        comes_first = (status == Status.used) | (status > rows.screening.rejected)
-        np.copyto(
-            status,
-            rows.screening.rejected,
-            where=comes_first & (rows.screening.rejected != Status.used),
-        )
+    if (rejected := rows.screening.rejected) is not None:
+        takes_precedence = (status == Status.used) | (status > rejected)
+        np.copyto(status, rejected, where=takes_precedence & (rejected != Status.used))
     status[(is_missing(errors) | ~(errors > 0)) & (status != Status.missing)] = Status.invalid_error
     status[is_missing(rows.values)] = Status.missing
     return replace(

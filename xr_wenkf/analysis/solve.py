@@ -31,15 +31,18 @@ def solve(problem: Problem) -> Weights:
     """The solver's weights for the gridded fields, and the plain EnKF's for any parameters."""
     progress.stage("solving")
     plan, solver, innovations, estimates = problem
-    run, parameters = plan.run, None
+    run = plan.run
     on_grids = solver.solve(innovations, estimates)
+    parameters = None
     if set(plan.variables) & set(plan.working.forecast.layout.parameters) and not plan.is_oi:
         parameters = run.call(solve_parameters, innovations, solver.select_filter(estimates))
     influence = solver.influence(innovations, estimates) if plan.needs.influence else Counter()
     learnt = solver.learn(innovations, estimates)
     estimates, report = solver.conclude(estimates)
     return Weights(
-        lookup=lambda field, *piece: on_grids(field, *piece) if any(field.axes) else parameters,
+        lookup=lambda field, tile, levels: (
+            on_grids(field, tile, levels) if any(field.axes) else parameters
+        ),
         estimates=estimates,
         report=run.call(_with_influence, report, influence),
         feedback=run.call(_with_radii, estimates, learnt),

@@ -31,7 +31,7 @@ class Stage(NamedTuple):
 
 
 def list_stages(forecast: Ensemble, observations: list[Placement], options: Options) -> list[Stage]:
-    """The analyses to run in turn, of which there is mostly one."""
+    """The analyses to run in turn. Usually there is only one."""
     precomputed = [p for p in observations if p.observed.predicted is not None]
     rest = [p for p in observations if p.observed.predicted is None]
     if options.archive is None or forecast.layout.members == 1 or not (precomputed and rest):
@@ -59,7 +59,8 @@ def analyse_in_stages(
     )
     plan = make_plan(forecast, first.observations, widened, state, stage_needs)
     early = take_steps(plan, first.observations)
-    moved = move_to(second.observations, prior := Ensemble(early.analysis))
+    prior = Ensemble(early.analysis)
+    moved = move_to(second.observations, prior)
     late = take_steps(make_plan(prior, moved, second.options, state, stage_needs), moved)
 
     analysis = late.analysis

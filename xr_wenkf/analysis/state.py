@@ -17,7 +17,7 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.locating.location import Cycle
 
 # Noise is drawn from as many increments as there are members, within these limits. With fewer, the
-# members would soon span less than their number, on which the choice of the radii relies.
+# ensemble's rank would soon fall below its size, on which the choice of the radii relies.
 _FEWEST_INCREMENTS, _MOST_INCREMENTS = 10, 50
 
 
@@ -28,7 +28,10 @@ class Clock(NamedTuple):
     edge: float | None = None
 
     def advance(self, time: float | None) -> tuple["Clock", Cycle | None]:
-        """The clock at a new valid time, and what sets the window there: None without two times."""
+        """The clock at a new valid time, and the previous time with the start of the new window.
+
+        The latter is None unless both times are known.
+        """
         if time is None or self.time is None:
             return Clock(time, self.edge), None
         start = (self.time + time) / 2 if self.edge is None else self.edge
@@ -39,7 +42,7 @@ class ModelError(NamedTuple):
     """What an analysis in a cycle draws its additive noise from."""
 
     increments: Mapping[Hashable, list[xr.Variable]]  # of the mean, in earlier cycles
-    scales: Mapping[Hashable, float]  # the size of each variable's noise, over the increments'
+    scales: Mapping[Hashable, float]  # each variable's noise, relative to its increments
     cycle: int
     runaways: frozenset[str] = frozenset()  # fields that may gain no more spread
 
@@ -87,7 +90,7 @@ class CycleState:
         return int(np.random.default_rng(seed).integers(2**32, size=self.cycles + 1)[-1])
 
     def list_increments(self, forecast: Ensemble, name: Hashable) -> dict[int, xr.Variable]:
-        """A variable's latest increments by cycle, as far as they have its present shape."""
+        """A variable's latest increments by cycle, without any of another shape."""
         sizes = dict(forecast.dataset.variables[name].sizes)
         del sizes[forecast.member]
         count = np.clip(forecast.layout.members, _FEWEST_INCREMENTS, _MOST_INCREMENTS)
@@ -131,6 +134,6 @@ class CycleState:
 
 
 def adds_model_error(options: Options, state: CycleState | None, members: int) -> bool:
-    """Whether an analysis holds its own spread, as in a cycle with the default options."""
+    """Whether an analysis adds model error, as it does in a cycle with the default options."""
     is_default = options.fits_calibration and options.inflation is None
     return state is not None and is_default and members > 1

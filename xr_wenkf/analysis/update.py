@@ -5,7 +5,7 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 import xarray as xr
@@ -47,7 +47,7 @@ class _Target:
     cells: list[Indices]  # the indices of the core along each axis
     poles: Mask
     observed: bool
-    tells_of_land: bool  # whether to warn of cells that are taken for land
+    reports_land: bool  # whether to warn of cells that are taken for land
     bounds: Interval | None
     warn: bool
 
@@ -62,10 +62,9 @@ def update(
     updated, counts = {}, []
     for target in plan.targets:
         field = replace(target, ensemble=plan.working.ensemble)  # which may be a second reading
-        updated[field.name], own = _update_field(
-            field, plan, weights, pick_law(plan.run, laws, field.name)
-        )
-        counts += own
+        law = pick_law(plan.run, laws, field.name)
+        updated[field.name], field_counts = _update_field(field, plan, weights, law)
+        counts += field_counts
     return updated, counts
 
 
@@ -74,9 +73,9 @@ def _list_needed_weights(
 ) -> list[Task]:
     """The tasks that must be done before these levels of a field are read again."""
     gridded = [target for target in plan.targets if any(target.axes)]
-    own = [target for target in gridded if target.name == field.name] or gridded[:1]
-    every = itertools.product(weights.values(), plan.tiles, own)
-    tasks = [part.lookup(target, tile, levels) for part, tile, target in every]
+    matching = [target for target in gridded if target.name == field.name] or gridded[:1]
+    combinations = itertools.product(weights.values(), plan.tiles, matching)
+    tasks = [part.lookup(target, tile, levels) for part, tile, target in combinations]
     needed = [task for task in tasks if task is not None]
     return needed or [part.estimates for part in weights.values()]
 
@@ -84,7 +83,8 @@ def _list_needed_weights(
 def _update_field(
     field: Field, plan: Plan, weights: Mapping[Key, Weights], law: Lazy[Law]
 ) -> tuple[xr.Variable, list[Lazy[Report]]]:
-    options, poles = plan.options, field.poles()
+    poles = field.poles()
+    is_observed = field.name in plan.observed_names
     spans = plan.spans if any(field.axes) else whole_spans(field.lines)
     clips = plan.working.is_the_forecast  # else `back_transform` does, in physical units
 
@@ -98,9 +98,9 @@ def _update_field(
             core=tile.core(field.lines),
             cells=tile.cells(field.lines),
             poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
-            observed=(observed := field.name in plan.observed_names),
-            tells_of_land=observed and not field.ensemble.model.zero_is_land,
-            bounds=options.bounds.get(field.name) if clips else None,
+            observed=is_observed,
+            reports_land=is_observed and not field.ensemble.model.zero_is_land,
+            bounds=plan.options.bounds.get(field.name) if clips else None,
             warn=plan.warns,
         )
         return plan.run.constant(target)
@@ -108,8 +108,9 @@ def _update_field(
     def arguments(key: Key, tile: Tile, levels: Array) -> tuple[Task, ...]:
         return weights[key].lookup(field, tile, levels), weights[key].estimates, describe(tile), law
 
-    apart = plan.independent_dims
-    return map_pieces(plan.run, _update_chunk, field, spans, apart, weights, arguments)
+    return map_pieces(
+        plan.run, _update_chunk, field, spans, plan.independent_dims, weights, arguments
+    )
 
 
 def _update_chunk(
@@ -126,26 +127,31 @@ def _update_chunk(
 
     `levels` and `numbers` give each plane's level, and its index among all planes of the variable.
     """
-    report, name, metadata = Report(), target.metadata.name, target.metadata
+    report = Report()
+    metadata = target.metadata
+    name = metadata.name
     if law.period:
         metadata = replace(metadata, period=law.period)
-    core: Any = (..., *target.core)
+    core: tuple[EllipsisType | slice, ...] = (..., *target.core)
     if (chosen := estimates.filter) is None:
         return block[core].copy(), report
     forecast, active = flatten_planes(block, active, len(target.lines))
     members, _, *grid = forecast.shape
-    levels, sizes = levels.reshape(-1), np.zeros(levels.size)
+    levels = levels.reshape(-1)
+    largest_changes = np.zeros(levels.size)
     dtype = (weights and weights.dtype) or np.promote_types(block.dtype, np.float32)
     analysis = np.empty(forecast[core].shape, block.dtype)
     sources = weights.sources if weights else 1
     step = max(_BATCH_VALUES // (max(members, sources) * math.prod(grid)), 1) * thread_count()
-    step = len(levels) if members > _MANY_MEMBERS else step  # an LETKF then solves at each step
+    if members > _MANY_MEMBERS:  # one batch, since an LETKF then solves anew for each
+        step = len(levels)
     static = None
     if name in estimates.calibrated.static:
         sizes_along = [*target.extra_sizes.values()]
         entries = list(np.unravel_index(numbers.ravel(), sizes_along)) if sizes_along else []
-        where = entries, target.cells, chosen.vertical_radius
-        static = estimates.calibrated.static[name].on(forecast[core], *where)
+        static = estimates.calibrated.static[name].on(
+            forecast[core], entries, target.cells, chosen.vertical_radius
+        )
     for start in range(0, len(levels), step):
         part = slice(start, start + step)
         old, new = forecast[:, part], analysis[:, part]
@@ -157,7 +163,8 @@ def _update_chunk(
             static.add(changes[core], part, planes, target.core)
         np.add(old[core], changes[core], out=new, casting="same_kind")
         if target.extra_sizes:
-            sizes[part] = np.abs(np.add.reduce(changes[core])).reshape(len(planes.scale), -1).max(1)
+            summed = np.abs(np.add.reduce(changes[core]))
+            largest_changes[part] = summed.reshape(len(planes.scale), -1).max(1)
         valid = True if planes.valid is None else planes.valid[core]
         if target.bounds:
             report.clipped[name] += clip(new, valid, target.bounds)
@@ -165,13 +172,15 @@ def _update_chunk(
             np.copyto(new, old[core], where=~planes.valid[core])
         if planes.incomplete is not None:
             report.incomplete[name] += int(planes.incomplete[core].sum())
-        if planes.land is not None and target.tells_of_land:
+        if planes.land is not None and target.reports_land:
             report.land[name] += int(planes.land[core].sum())
         progress.advance(new.size)
-    if target.extra_sizes and sizes.size:
-        index = np.unravel_index(numbers.flat[sizes.argmax()], [*target.extra_sizes.values()])
+    if target.extra_sizes and largest_changes.size:
+        index = np.unravel_index(
+            numbers.flat[largest_changes.argmax()], [*target.extra_sizes.values()]
+        )
         plane = tuple(zip(target.extra_sizes, map(int, index), strict=True))
-        report.strongest[name] = sizes.max(), plane
+        report.strongest[name] = largest_changes.max(), plane
     if target.warn:
         report.announce()
     return analysis.reshape(block[core].shape), report
@@ -186,18 +195,26 @@ def _compute_changes(
     target: _Target,
 ) -> PlaneStack:
     """Analysis minus forecast for some planes, in the variable's units, with any inflation."""
-    anomalies, coverage = planes.anomalies, None
+    anomalies = planes.anomalies
+    coverage = None
     inflation = inflation.for_variable(target.metadata.name)
     if weights:
-        grid = target.lines, target.transfer
-        stack = Stack(anomalies, planes.valid, *grid, levels, target.observed, planes.dry)
+        stack = Stack(
+            anomalies=anomalies,
+            valid=planes.valid,
+            lines=target.lines,
+            transfer=target.transfer,
+            levels=levels,
+            observed=target.observed,
+            dry=planes.dry,
+        )
         increments = weights.increments(stack)
         if inflation.needs_observations:
             coverage = weights.coverage(stack)
     else:
         increments = np.zeros_like(anomalies)
     for row in np.flatnonzero(target.poles):
-        _level_pole(old[..., row, :], increments[..., row, :])
+        _average_at_pole(old[..., row, :], increments[..., row, :])
     scale = planes.scale_like(np.promote_types(old.dtype, increments.dtype))
     if not inflation.is_off:
         increments *= inflation.factor
@@ -207,9 +224,9 @@ def _compute_changes(
     return np.multiply(increments, scale, out=out)
 
 
-def _level_pole(forecast: Array, increments: Array) -> None:
+def _average_at_pole(forecast: Array, increments: Array) -> None:
     """Give all longitudes at a pole one increment, unless the forecast differs there (winds)."""
     with np.errstate(invalid="ignore"):
         spread = np.ptp(forecast, axis=0).max(-1, keepdims=True)
-        level = (np.ptp(forecast, axis=-1, keepdims=True) <= 1e-3 * spread).all(0)
-    np.copyto(increments, increments.mean(-1, keepdims=True), where=level)
+        is_uniform = (np.ptp(forecast, axis=-1, keepdims=True) <= 1e-3 * spread).all(0)
+    np.copyto(increments, increments.mean(-1, keepdims=True), where=is_uniform)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Generic, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from xr_wenkf.analysis.driver import analyse
 from xr_wenkf.analysis.options import Arguments, Needs, check_options, check_seed
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
-from xr_wenkf.analysis.screen import judge
+from xr_wenkf.analysis.screen import detect_mismatches
 from xr_wenkf.calls import as_ensemble, place_observations, present
 from xr_wenkf.checks import check_number
 from xr_wenkf.containers import Container, with_history
@@ -67,14 +67,16 @@ def iterate(
     >>> round(float(fitted.rate.mean()), 1)
     0.7
     """
-    steps, sets = check_number("steps", steps, 1, whole=True), as_sets(observations)
+    steps = check_number("steps", steps, 1, whole=True)
+    sets = as_sets(observations)
     if not callable(forward):
         raise TypeError(f"forward must be a function of the ensemble, not {forward!r}.")
     if any(s.operator or s.predicted is not None or s.perturbations is not None for s in sets):
         raise ValueError(
             "forward gives H(x), so the sets may have no operator, predicted or perturbations."
         )
-    error_std, seed = options.get("error_std"), check_seed(options.pop("seed", None))
+    error_std = options.get("error_std")
+    seed = check_seed(options.pop("seed", None))
     given = check_options(as_ensemble(ensemble, single=False).layout, **options)
     if given.align:
         raise ValueError(
@@ -82,19 +84,20 @@ def iterate(
         )
     if given.insists_on_calibration:
         raise ValueError("iterate inflates the errors on purpose, and so cannot calibrate them.")
-    seeds, call = np.random.default_rng(seed), f"iterate(steps={steps}, seed={seed})"
+    seeds = np.random.default_rng(seed)
+    call = f"iterate(steps={steps}, seed={seed})"
 
-    def run_model(members: Container) -> _Point:
+    def run_model(members: Container) -> _Iterate[Container]:
         compared = _with_equivalents(sets, forward(members))
         if members is ensemble:
             _refuse_mismatches(place_observations(members, compared, error_std)[1])
         # A step may overshoot by any amount, and is then taken back.
-        compared = [replace(item, allow_mismatch=True) for item in compared]
+        compared = [replace(observed, allow_mismatch=True) for observed in compared]
         prior, placements = place_observations(members, compared, error_std)
         require_errors(placements)
-        return _Point(members, prior, Comparison.of(placements))
+        return _Iterate(members, prior, Comparison.of(placements))
 
-    def take_step(start: _Point, damping: float) -> Container:
+    def take_step(start: _Iterate[Container], damping: float) -> Container:
         options["seed"] = check_seed(seeds)
         checked = check_options(start.prior.layout, **options)
         uncalibrated = replace(checked, calibrate=False, calibration=None)
@@ -111,14 +114,14 @@ def iterate(
 
 def _refuse_mismatches(placements: list[Placement]) -> None:
     plan = Plan.of(placements)
-    if mismatches := plan.run.compute(judge(plan, predict(plan))):
+    if mismatches := plan.run.compute(detect_mismatches(plan, predict(plan))):
         raise ValueError(" ".join(mismatches.values()))
 
 
-class _Point(NamedTuple):
-    """An ensemble that the model has been run on."""
+class _Iterate(NamedTuple, Generic[Container]):
+    """An ensemble that the model has been run on, and how it fits the observations."""
 
-    members: Any
+    members: Container
     prior: Ensemble
     comparison: Comparison
 
@@ -126,20 +129,23 @@ class _Point(NamedTuple):
 def _take_steps(
     ensemble: Container,
     steps: int,
-    run_model: Callable[[Container], _Point],
-    take_step: Callable[[_Point, float], Container],
+    run_model: Callable[[Container], _Iterate[Container]],
+    take_step: Callable[[_Iterate[Container], float], Container],
 ) -> Container:
     """Run ES-MDA. A step after which the misfit grew is taken again, with more damping."""
     best = first = run_model(ensemble)
-    dampings, taken = iter(_DAMPINGS), 0
+    dampings = iter(_DAMPINGS)
     damping = next(dampings)
+    taken = 0
     while taken < steps:
         ensemble = take_step(best, damping)
         is_sound = steps == 1 or not (damping or best.comparison.is_unexplained(steps))
         if taken == steps - 1 and is_sound:  # no run is spent on checking its last step
             break
-        if not (point := run_model(ensemble)).comparison.is_worse_than(best.comparison, steps):
-            best, taken = point, taken + 1
+        trial = run_model(ensemble)
+        if not trial.comparison.is_worse_than(best.comparison, steps):
+            best = trial
+            taken += 1
         elif math.isinf(damping := next(dampings)):
             ensemble = best.members
             break
@@ -167,7 +173,9 @@ def _with_equivalents(sets: list[Observations], equivalents: Equivalents) -> lis
             f"forward gave {len(equivalents)} sets of equivalents for {len(sets)} observation sets."
         )
     pairs = zip(sets, equivalents, strict=True)
-    return [replace(item, predicted=_as_array(own, item)) for item, own in pairs]
+    return [
+        replace(observed, predicted=_as_array(predicted, observed)) for observed, predicted in pairs
+    ]
 
 
 def _as_array(equivalents: Any, observations: Observations) -> Any:

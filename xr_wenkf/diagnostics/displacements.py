@@ -11,7 +11,7 @@ from xr_wenkf.aliases import ErrorStd, Keywords
 from xr_wenkf.alignment.displacement import Alignment
 from xr_wenkf.alignment.frames import Frame
 from xr_wenkf.alignment.water import flood_islets
-from xr_wenkf.analysis.align import UNGUIDED, choose_reference, find
+from xr_wenkf.analysis.align import UNGUIDED, choose_reference, estimate_alignment
 from xr_wenkf.calls import place_observations
 from xr_wenkf.containers import Container
 from xr_wenkf.execution.tasks import Lazy, Runner
@@ -22,6 +22,8 @@ from xr_wenkf.observations.sets import ObservationSets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from matplotlib.quiver import Quiver
 
 _CELLS = "cells"
 _ARROWS = 20  # along the longer axis
@@ -34,23 +36,27 @@ def displacements(
     placements = place_observations(data, observations, error_std)[1]
     if not (reference := choose_reference(placements)):
         raise ValueError(f"There are no displacements: alignment {UNGUIDED.words}.")
-    return tabulate_displacements(find(placements, reference), reference)
+    return tabulate_displacements(estimate_alignment(placements, reference), reference)
 
 
 def tabulate_displacements(alignment: Lazy[Alignment], reference: Field) -> xr.Dataset:
     """`dx` and `dy` on the plane of the `reference` field: how far each cell's value has come."""
-    ensemble, frame = reference.ensemble, Frame.of(reference, reference)
-    run, members = Runner(not isinstance(alignment, Alignment)), ensemble.layout.members
+    ensemble = reference.ensemble
+    frame = Frame.of(reference, reference)
+    run = Runner(not isinstance(alignment, Alignment))
+    members = ensemble.layout.members
     shape = members, 2, *(line.size for line in frame.lines)
     moves = run.array(run.call(_measure_moves, alignment, frame, shape), shape, np.float32)
     plane = Field(ensemble, reference.name, reference.grid, reference.axes[-2:], ())
-    dims, variables = [dim for dim in plane.dims if dim is not None], {}
+    dims = [dim for dim in plane.dims if dim is not None]
+    variables = {}
     for number, axis in enumerate(plane.axes):
         if axis:
             steps, units = _measure_steps(axis, is_curved=bool(reference.grid.surface))
             lengths = moves[:, number] * steps.astype(np.float32).reshape(-1, *[1] * (1 - number))
             attrs = {"long_name": f"displacement along {axis.dim}"}
-            attrs |= {"units": units} if units else {}
+            if units:
+                attrs["units"] = units
             variables[f"d{axis.role}"] = dims, plane.stored(lengths, dims), attrs
     coords = {
         n: c for n, c in ensemble.dataset.coords.items() if c.dims and set(c.dims) <= set(dims)
@@ -59,19 +65,22 @@ def tabulate_displacements(alignment: Lazy[Alignment], reference: Field) -> xr.D
     return xr.Dataset(variables, coords, attrs)
 
 
-def draw_displacements(table: xr.Dataset, ax: Axes, **options: Any) -> Any:
+def draw_displacements(table: xr.Dataset, ax: Axes, **options: Any) -> Quiver | list[Line2D]:
     """Draw the members' mean displacement as arrows, over their root-mean-square distance."""
-    table, first = table.compute(), next(iter(table.data_vars.values()))
+    first = next(iter(table.data_vars.values()))
+    table = table.compute()
     member, *plane = first.dims
     if len(plane) == 1:
         return first.plot.line(x=plane[0], ax=ax, **{"add_legend": False, "lw": 0.8, **options})
-    units = {str(own.attrs.get("units", "")) for own in table.values()}
+    units = {str(component.attrs.get("units", "")) for component in table.values()}
     distance = np.sqrt((table.dx**2 + table.dy**2).mean(member))
     distance.attrs = {"long_name": "RMS distance moved"}
-    distance.attrs |= {"units": name} if len(units) == 1 and (name := units.pop()) else {}
+    if len(units) == 1 and (name := units.pop()):
+        distance.attrs["units"] = name
     distance = distance.sortby([dim for dim in plane if dim in table.indexes])
     if first.attrs.get("units") == _CELLS:
-        distance, table = (own.drop_vars(plane, errors="ignore") for own in (distance, table))
+        distance = distance.drop_vars(plane, errors="ignore")
+        table = table.drop_vars(plane, errors="ignore")
     distance.plot.pcolormesh(
         ax=ax,
         y=plane[0],

@@ -18,11 +18,11 @@ def past_of(ensemble, count=4):
     like = ensemble.isel(member=0, drop=True)
     return {
         name: [
-            xr.Variable(own.dims, 0.3 * smooth(own.shape, seed=n).astype("f4"))
+            xr.Variable(array.dims, 0.3 * smooth(array.shape, seed=n).astype("f4"))
             for n in range(count)
         ]
-        for name, own in like.items()
-        if own.ndim
+        for name, array in like.items()
+        if array.ndim
     }
 
 
@@ -45,7 +45,9 @@ def test_the_noise_keeps_the_mean_and_has_the_covariance_of_the_increments():
     noise, change = held - plain, (plain - ensemble).mean("member")
     np.testing.assert_allclose(feedback.increments["u"], change.u, atol=1e-6)
     assert abs(noise.mean("member")).to_array().max() < 1e-6
-    sample = {n: np.array([*own, change[n]]).reshape(5, -1) for n, own in past_of(ensemble).items()}
+    sample = {
+        n: np.array([*past, change[n]]).reshape(5, -1) for n, past in past_of(ensemble).items()
+    }
     h, u = (noise[name].values.reshape(10, -1) for name in "hu")
     np.testing.assert_allclose(h.T @ u / 9, 0.5 * sample["h"].T @ sample["u"] / 5, atol=1e-5)
 
@@ -99,7 +101,9 @@ def test_lazy_and_reordered_members_get_the_same_noise(kept_bytes, shrink):
     ensemble = xr.concat([plane(seed=n) for n in range(3)], "level").transpose("member", ...)
     ensemble = ensemble.assign_coords(level=[1.0, 2, 3]).isel(y=slice(None, None, -1))
     data, scales = scattered(ensemble, "u", 30), {"u": 1.0, "v": 0.5}
-    eager, lazy = (analyse(own, data, scales) for own in (ensemble, ensemble.chunk(level=1)))
+    eager, lazy = (
+        analyse(forecast, data, scales) for forecast in (ensemble, ensemble.chunk(level=1))
+    )
     assert lazy[0].u.chunks
     xr.testing.assert_allclose(lazy[0].compute(), eager[0], atol=1e-5)
     np.testing.assert_allclose(lazy[1].increments["v"], eager[1].increments["v"], atol=1e-5)

@@ -9,11 +9,12 @@ import xarray as xr
 import xr_wenkf as wk
 from tests import dense
 from tests.ensembles import increment, plane, scattered, smooth
+from tests.results import result_of
 from xr_wenkf.cli.main import main
 
 
-def weight_of(analysis):
-    return float(re.search(r"archived states have weight ([\d.]+)", analysis.history)[1])
+def weight_of(result):
+    return float(re.search(r"archived states have weight ([\d.]+)", result.report.archive)[1])
 
 
 def twin(members=4, states=30):
@@ -28,10 +29,11 @@ def twin(members=4, states=30):
 def test_the_mean_is_that_of_the_weighted_sum_of_covariances(update):
     forecast, archive, _, data = twin()
     options = {"error_std": 0.2, "method": "sample", "update": update}
-    analysis = forecast.wenkf.assimilate(data, archive=5 + 3 * archive, **options)
-    own, past = (dense.covariance(e.u, e.u) for e in (forecast, archive))
-    weight, operator = weight_of(analysis), dense.interpolation(forecast.u, data)
-    mixed = (1 - weight) * own + weight * past * np.trace(own) / np.trace(past)
+    result = result_of(forecast, data, archive=5 + 3 * archive, **options)
+    analysis = result.analysis
+    present, past = (dense.covariance(e.u, e.u) for e in (forecast, archive))
+    weight, operator = weight_of(result), dense.interpolation(forecast.u, data)
+    mixed = (1 - weight) * present + weight * past * np.trace(present) / np.trace(past)
     innovation = data.values - operator @ forecast.u.mean("member").values.ravel()
     expected = dense.mean_increment(mixed, mixed, operator, 0.04 * np.eye(90), innovation)
     np.testing.assert_allclose(increment(forecast, analysis).u.values.ravel(), expected, atol=1e-5)
@@ -52,7 +54,7 @@ def test_the_members_keep_the_spread_of_a_kalman_update():
 def test_an_archive_of_other_scales_gets_no_weight():
     forecast, archive, _, data = twin()
     wrong = archive.map(lambda field: field.copy(data=smooth(field.shape, width=0.5)))
-    assert weight_of(forecast.wenkf.assimilate(data, error_std=0.2, archive=wrong)) < 0.05
+    assert weight_of(result_of(forecast, data, error_std=0.2, archive=wrong)) < 0.05
 
 
 def test_a_lazy_archive_gives_the_same(no_compute):
@@ -129,13 +131,13 @@ def test_an_unfit_archive_is_refused(change, message):
 def test_a_gap_in_the_archive_keeps_the_variance_of_its_cell(lacking):
     forecast, past = plane(members=5)[["u"]], plane(members=20, seed=4)[["u"]]
     here, options = {"y": 8, "x": 9}, {"method": wk.Local(6), "update": "square_root"}
-    own = forecast.u.sel(here)
-    seen = xr.DataArray(float(own.mean()) + 1, here, name="u")
+    members = forecast.u.sel(here)
+    seen = xr.DataArray(float(members.mean()) + 1, here, name="u")
 
     def gain(archive):
-        error = float(own.std(ddof=1))
+        error = float(members.std(ddof=1))
         analysis = forecast.wenkf.assimilate(seen, error_std=error, archive=archive, **options)
-        return float((analysis.u.sel(here) - own).mean())
+        return float((analysis.u.sel(here) - members).mean())
 
     gappy = past.where((past.member >= lacking) | (past.y != 8) | (past.x != 9))
     # With no archived variance to take, it is the members' own, and the gain is one half.

@@ -135,10 +135,10 @@ def test_equivalents_of_a_transformed_variable_give_its_own_analysis(kind):
     states = np.exp(plane(members=9).u)
     forecast, data = states[1:], abs(seen(states[0], 0.1, 40))
     members = forecast.sel(y=data.y, x=data.x)
-    own, given = (
+    computed, given = (
         forecast.wenkf.assimilate(
             wk.Observations(data, 0.1, predicted=hx), transforms=kind, **EXACT
         )
         for hx in (None, members)
     )
-    xr.testing.assert_allclose(own, given, atol=1e-6)
+    xr.testing.assert_allclose(computed, given, atol=1e-6)

@@ -1,11 +1,12 @@
 """Add model error as additive inflation, and cap the growth of the spread. The mean is kept.
 
-A wrong model adds errors that no member shows. Past increments are a sample of those errors, with
-the model's balance and its coasts. So each member gets a random mix of them.
+An imperfect model adds errors that the ensemble does not represent. Past analysis increments are a
+sample of those errors that respects the model's balance and its coasts. So each member gets a
+random combination of them.
 
-The inflation is fitted at the observations, and would blow up the spread between them. So it may
-raise no cell's spread by much. A parameter, or a field that the cycle has found to run away, may
-gain no spread at all, from the inflation or from the noise.
+The inflation is fitted at the observations, and would blow up the spread between them. So its
+effect on each cell's spread is capped. A parameter, or a field whose spread the cycle has found to
+run away, may gain no spread at all, from the inflation or from the noise.
 """
 
 import math
@@ -53,33 +54,45 @@ def add_model_error(
     run, options, forecast = plan.run, plan.options, plan.working.aligned
     observed = plan.observed_names
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
-    held, increments, watched = {}, {}, []
+    perturbed, increments = {}, {}
+    unobserved = []
     for name in (name for name in plan.variables if name not in options.transforms):
         field, new = Field.of(forecast, name), analysis.variables[name]
         is_capped = name not in observed and not field.axes
         if field.axes:
             increments[name] = _mean_increment(field, new)
             if name not in observed and is_direct:  # else any field may be observed
-                watched.append(field)
+                unobserved.append(field)
                 is_capped = str(name) in model_error.runaways
         past = model_error.increments.get(name, []) if model_error.scales.get(name) else []
-        mixing, sample = None, None
+        mixing = sample = None
         if past:
             mixing = _draw_mixing(plan.forecast_members, len(past) + 1, model_error.cycle)
             mixing *= model_error.scales[name]
             sample = field.canonical(_stack(plan, field, past, increments[name]))
         arrays = [field.canonical(new), field.canonical(), field.active(), sample]
         shape = plan.forecast_members, *(line.size for line in field.lines)
-        bounds = options.bounds.get(name)
-        target = run.constant(_Target(field.metadata(), len(field.axes), mixing, is_capped, bounds))
-        values = run.map_planes(_hold_chunk, arrays, [target, pick_law(run, laws, name)], shape)
-        held[name] = as_stored(field, values)
-    analysis = replace_variables(analysis, held)
+        target = run.constant(
+            _Target(
+                metadata=field.metadata(),
+                axes=len(field.axes),
+                mixing=mixing,
+                is_capped=is_capped,
+                bounds=options.bounds.get(name),
+            )
+        )
+        law = pick_law(run, laws, name)
+        values = run.map_planes(_perturb_chunk, arrays, [target, law], shape)
+        perturbed[name] = as_stored(field, values)
+    analysis = replace_variables(analysis, perturbed)
     variances = {
-        own.name: [_mean_variance(own, v) for v in (own.variable, analysis.variables[own.name])]
-        for own in watched
+        field.name: [
+            _mean_variance(field, field.variable),
+            _mean_variance(field, analysis.variables[field.name]),
+        ]
+        for field in unobserved
     }
-    arrays_and_dims = {name: (own.dims, own.data) for name, own in increments.items()}
+    arrays_and_dims = {name: (change.dims, change.data) for name, change in increments.items()}
     return analysis, run.call(_give_feedback, arrays_and_dims, variances)
 
 
@@ -99,7 +112,7 @@ def _give_feedback(
     variances: Mapping[Hashable, list[Array]],
 ) -> Feedback:
     return Feedback(
-        increments={name: xr.Variable(*own) for name, own in increments.items()},
+        increments={name: xr.Variable(dims, data) for name, (dims, data) in increments.items()},
         spreads={name: (math.sqrt(old), math.sqrt(new)) for name, (old, new) in variances.items()},
     )
 
@@ -108,9 +121,10 @@ def _stack(plan: Plan, field: Field, past: list[xr.Variable], latest: xr.Variabl
     """The increments along the member dimension. Lazy ones are read when the forecast is."""
     member, like = field.ensemble.member, field.variable
     if not plan.run.lazy:
-        return xr.Variable.concat([own.compute() for own in (*past, latest)], member)
+        return xr.Variable.concat([change.compute() for change in (*past, latest)], member)
     chunks = {dim: like.chunksizes.get(dim, -1) for dim in latest.dims}
-    parts = [own.chunk(chunks, name=uuid.uuid4().hex) for own in past]  # no hash of the values
+    # A random name saves dask from hashing the values.
+    parts = [change.chunk(chunks, name=uuid.uuid4().hex) for change in past]
     stored = xr.Variable.concat(parts, member)
     stored = plan.working.read_beside(field, stored.transpose(*like.dims))
     return xr.Variable.concat([stored, latest.set_dims(stored.dims)], member)
@@ -128,7 +142,7 @@ def _draw_mixing(members: int, increments: int, cycle: int) -> Array:
     return left[:, :rank] @ right[:rank] * math.sqrt((members - 1) / rank)
 
 
-def _hold_chunk(
+def _perturb_chunk(
     analysis: Block,
     forecast: Block,
     active: Mask | None,
@@ -152,15 +166,16 @@ def _hold_chunk(
     if sample is not None and target.mixing is not None:
         noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
         bounds = law.bounds or target.bounds
-        noise *= _find_room(mean + anomalies, noise, bounds) if bounds else 1
+        if bounds:
+            noise *= _share_within_bounds(mean + anomalies, noise, bounds)
         anomalies += noise
         is_changed |= noise.any(0)
     if target.is_capped:
         is_changed |= _cap_spread(anomalies, before)
-    result = (mean + anomalies).astype(analysis.dtype)
+    perturbed = (mean + anomalies).astype(analysis.dtype)
     if target.bounds:
-        clip(result, True, target.bounds)  # only rounding can have crossed them
-    return np.where(valid & is_changed, result, analysis)
+        clip(perturbed, True, target.bounds)  # only rounding can have crossed them
+    return np.where(valid & is_changed, perturbed, analysis)
 
 
 def _cap_spread(anomalies: Block, most: Array) -> Mask:
@@ -170,11 +185,12 @@ def _cap_spread(anomalies: Block, most: Array) -> Mask:
     return np.asarray(spread > most * (1 + 1e-4))
 
 
-def _find_room(values: Block, noise: Block, bounds: Interval) -> Array:
+def _share_within_bounds(values: Block, noise: Block, bounds: Interval) -> Array:
     """The share of the noise that keeps every member of a cell within the bounds.
 
     Clipping the members one by one would move the mean away from a bound, in every cycle.
     """
-    room = np.where(noise < 0, values - bounds[0], bounds[1] - values).clip(0)
-    shares = np.divide(room, np.abs(noise), out=np.ones(room.shape), where=np.abs(noise) > room)
+    margin = np.where(noise < 0, values - bounds[0], bounds[1] - values).clip(0)
+    size = np.abs(noise)
+    shares = np.divide(margin, size, out=np.ones(margin.shape), where=size > margin)
     return shares.min(0)

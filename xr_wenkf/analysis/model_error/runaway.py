@@ -1,4 +1,4 @@
-"""Find the fields whose spread inflation is blowing up, as nothing observes or damps them.
+"""Find the fields whose spread inflation is blowing up, because nothing observes or damps them.
 
 Most fields that are not observed need the inflation and the noise, to stay in balance with those
 that are. So a field is capped only once its spread is far above what the model itself has given it.
@@ -18,18 +18,20 @@ class Spread(NamedTuple):
 
     def learn(self, forecast: float, analysis: float) -> "Spread":
         """The spreads after one more cycle."""
-        grown = (
-            self.natural * forecast / self.analysis if self.natural and self.analysis else forecast
-        )
+        grown = forecast
+        if self.natural and self.analysis:
+            grown = self.natural * forecast / self.analysis
         return Spread(max(self.natural, min(grown, forecast)), analysis)
 
 
 def learn_spreads(
     spreads: Mapping[str, Spread], measured: Mapping[Hashable, tuple[float, float]]
 ) -> dict[str, Spread]:
-    """Take in the `measured` spreads of a forecast and its analysis."""
-    new = {str(n): spreads.get(str(n), Spread(0, 0)).learn(*own) for n, own in measured.items()}
-    return dict(spreads) | new
+    """Update the `spreads` with those `measured` in a forecast and its analysis."""
+    updated = dict(spreads)
+    for name, (forecast, analysis) in measured.items():
+        updated[str(name)] = spreads.get(str(name), Spread(0, 0)).learn(forecast, analysis)
+    return updated
 
 
 def list_runaways(spreads: Mapping[str, Spread]) -> frozenset[str]:

@@ -1,1 +1,1 @@
-"""What coordinates and sizes settle before the steps run: grids, tiles, and the kind of solver."""
+"""The choices made from coordinates and sizes before the steps run: grids, tiles and solver."""

@@ -9,7 +9,7 @@ import numpy as np
 from xr_wenkf.alignment.moving import Motion
 from xr_wenkf.analysis.options import Needs, Options
 from xr_wenkf.analysis.planning.choice import adapt_method, plan_solver
-from xr_wenkf.analysis.planning.own_grid import find_own_grid
+from xr_wenkf.analysis.planning.observation_grid import find_observation_grid
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.state import CycleState
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
@@ -44,7 +44,7 @@ def make_plan(
     cycle: CycleState | None = None,
     needs: Needs | None = None,
 ) -> Plan:
-    """Settle all that coordinates and sizes decide. No field of a lazy forecast is read."""
+    """Decide all that depends only on coordinates and sizes. No lazy field is read."""
     _check_observations(placements, options, cycle)
     selection = _select(forecast, placements, options)
     working = WorkingEnsemble(forecast, placements, selection.analysed, options)
@@ -52,7 +52,7 @@ def make_plan(
 
 
 def replan(plan: Plan, placements: list[Placement], motion: Motion | None = None) -> Plan:
-    """A new Plan for the same analysis, of which nothing is read yet, with any `motion`."""
+    """A fresh Plan for the same analysis, with nothing read yet, and with any `motion`."""
     working = WorkingEnsemble(
         plan.working.forecast, placements, plan.variables, plan.options, motion
     )
@@ -66,10 +66,12 @@ def _plan(
     cycle: CycleState | None,
     needs: Needs,
 ) -> Plan:
-    placements, reference, method = working.placements, None, options.method
+    placements = working.placements
+    method = options.method
+    reference = None
     is_calibrated = options.calibrate or any(placement.predictors for placement in placements)
     if isinstance(method, Spectral) and method._is_diagonal and not is_calibrated:
-        reference, placements = find_own_grid(placements) or (None, placements)
+        reference, placements = find_observation_grid(placements) or (None, placements)
     targets = [Field.of(working.ensemble, name) for name in selection.analysed]
     plan = Plan.of(placements, targets, working, reference)
     faces = plan.grid.dims[:-2] if plan.grid.mesh else ()  # the faces of a cube are one surface
@@ -125,7 +127,7 @@ def measure_plan(plan: Plan) -> ProblemSize:
 def _check_observations(
     placements: list[Placement], options: Options, cycle: CycleState | None
 ) -> None:
-    """Refuse what calibration cannot supply: errors for too few rows, or a bias without places."""
+    """Refuse observations that lack the errors, positions or direct H that the options need."""
     require_errors([p for p in placements if p.observed.options.outlier_threshold], _OUTLIERS)
     if not options.calibrate:
         require_errors(
@@ -169,10 +171,13 @@ def _check_effect(plan: Plan) -> None:
 
 def _cut_tiles(plan: Plan) -> Plan:
     """Use tiles if a plane is too large for one task, and the errors and the grids allow them."""
-    on_own_grid = plan.reference not in plan.sources
-    if not plan.grid.axes or on_own_grid or any(p.matrix is not None for p in plan.placements):
+    on_observation_grid = plan.reference not in plan.sources
+    has_error_matrix = any(p.matrix is not None for p in plan.placements)
+    if not plan.grid.axes or on_observation_grid or has_error_matrix:
         return plan
-    method, reach, planes = plan.method, Reach(LONGEST_SHIFT), 1
+    method = plan.method
+    reach = Reach(LONGEST_SHIFT)
+    planes = 1
     if plan.uses_covariance and not isinstance(method, Local | StaticOnly):
         reach = method._reach(plan.raster or plan.grid) if method else TILED_REACH
         planes = max((part.planes for part in plan.parts), default=1)
@@ -191,7 +196,8 @@ def _split_by_key(
     if not dims:
         yield (), placement
         return
-    usable, indices = placement.status == Status.used, []
+    usable = placement.status == Status.used
+    indices = []
     for dim in dims:
         if (position := placement.positions.get(dim)) is None:
             raise ValueError(

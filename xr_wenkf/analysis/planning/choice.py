@@ -26,8 +26,8 @@ _MOST_OBSERVATIONS_FOR_WAVELETS = 3_000_000
 
 def adapt_method(method: Method | None, plan: Plan) -> Method | None:
     """Where H(x) is precomputed, H cannot be applied, so replace the method by its LETKF form."""
-    given = [p for p in plan.placements if p.predicted is not None]
-    if not given:
+    precomputed = [p for p in plan.placements if p.predicted is not None]
+    if not precomputed:
         return method
     if not plan.grid.axes:
         if method not in (None, Sample()):
@@ -40,8 +40,9 @@ def adapt_method(method: Method | None, plan: Plan) -> Method | None:
         return Local(_EVERYWHERE, update="square_root")
     if method is not None and (not isinstance(method, Local) or method.shift):
         raise ValueError(
-            f"{method!r} needs to apply H itself, but {given[0].observed.variable!r} comes as "
-            "equivalents (precomputed H(x)). Use 'auto', 'letkf', 'sample' or an unshifted Local."
+            f"{method!r} needs to apply H itself, but {precomputed[0].observed.variable!r} comes "
+            "as equivalents (precomputed H(x)). Use 'auto', 'letkf', 'sample' or an unshifted "
+            "Local."
         )
     return method
 
@@ -104,7 +105,7 @@ def _suits_wavelets(plan: Plan) -> bool:
 
 
 def _is_crowded(plan: Plan) -> bool:
-    """Whether the observations are so many that they should be solved by region, as B cannot."""
+    """Whether the observations are so many that they call for regions, which only the LETKF has."""
     plain = [p for p in plan.placements if not p.observed.options.superobs]
     if sum(len(p.status) for p in plain) <= _MOST_OBSERVATIONS_FOR_WAVELETS:
         return False

@@ -36,7 +36,7 @@ from xr_wenkf.observations.status import Status
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What coordinates and sizes settle: the analysis grid, its tiles, the solver, what to read.
+    """The choices made from coordinates and sizes: analysis grid, tiles, solver, what to read.
 
     With `independent_dims`, each entry along them is solved on its own. `parts` then holds one
     Plan for each entry, with that entry's `key` and only its observations.
@@ -57,7 +57,7 @@ class Plan:
     independent_dims: tuple[Hashable, ...] = ()
     groups: dict[Key, list[Placement]] = dataclasses.field(default_factory=dict)  # of the parts
     key: Key = ()
-    local: Local | None = None  # the LETKF, if one runs. Its radii may still be open
+    local: Local | None = None  # the LETKF, if one runs. Its radii may be left to estimate
     estimates_shift: bool = False  # whether the LETKF's shift is left to the data too
     stretch: float = 1.0  # the factor on that LETKF's estimated radii, for very many members
     uses_covariance: bool = False  # whether a solve with B gives the mean, or everything
@@ -87,16 +87,24 @@ class Plan:
                 f"{crossed[0]!r} and {reference.name!r} lie along different axes, and "
                 "cannot be observed together. Assimilate one after the other."
             )
-        ensemble, names = (targets or observed)[0].ensemble, [field.name for field in targets]
+        ensemble = (targets or observed)[0].ensemble
+        names = [field.name for field in targets]
         working = working or WorkingEnsemble(ensemble, placements, names)
-        updated = [_with_axes_of(reference, field) for field in targets]
-        spans = whole_spans(reference.grid.lines)
-        return cls(Options(), working, placements, reference, sources, updated, spans, Reader())
+        return cls(
+            options=Options(),
+            working=working,
+            placements=placements,
+            reference=reference,
+            sources=sources,
+            targets=[_with_axes_of(reference, field) for field in targets],
+            spans=whole_spans(reference.grid.lines),
+            reader=Reader(),
+        )
 
     @cached_property
     def parts(self) -> list["Plan"]:
         """The problems to solve: one, unless there are `independent_dims`."""
-        return [replace(self, placements=own, key=key) for key, own in self.groups.items()]
+        return [replace(self, placements=group, key=key) for key, group in self.groups.items()]
 
     @property
     def run(self) -> Runner:
@@ -125,12 +133,12 @@ class Plan:
 
     @property
     def has_model_error(self) -> bool:
-        """Whether the analysis is one of a cycle that holds its own spread."""
+        """Whether the analysis is part of a cycle that adds model error."""
         return adds_model_error(self.options, self.cycle, self.forecast_members)
 
     @property
     def model_error(self) -> ModelError | None:
-        """What such an analysis draws its noise from."""
+        """What that model error is drawn from, or None if none is added."""
         if self.cycle is None or not self.has_model_error:
             return None
         return self.cycle.describe_model_error(self.working.forecast, self.options.variables)
@@ -166,7 +174,7 @@ class Plan:
 
     @property
     def law_scope(self) -> LawScope | None:
-        """What the laws are found in and kept for, or None if the options turn them off."""
+        """The scope in which laws are found and enforced, or None if the options turn them off."""
         if not self.options.laws:
             return None
         return LawScope(
@@ -202,8 +210,8 @@ class Plan:
     @cached_property
     def regions(self) -> Regions | None:
         """The regions that an LETKF solves one by one, if its observations are very many."""
-        is_alone = self.local and not self.uses_covariance and not self.options.align
-        if not is_alone or not all(any(field.axes) for field in self.targets):
+        is_only_letkf = self.local and not self.uses_covariance and not self.options.align
+        if not is_only_letkf or not all(any(field.axes) for field in self.targets):
             return None
         return cut_regions(
             self.placements, self.sources, self.reference, self.members * self.copies
@@ -211,7 +219,7 @@ class Plan:
 
     @property
     def copies(self) -> int:
-        """How many times the LETKF has each member: as it is, and shifted."""
+        """How many copies of each member the LETKF uses: the member itself, and any shifts."""
         return 5 if self.estimates_shift or (self.local and self.local.shift) else 1
 
     @property
@@ -244,12 +252,12 @@ class Plan:
     @cached_property
     def state(self) -> list[Field]:
         """Every gridded field in this part of the analysis, whether it is updated or not."""
-        ensemble, apart = self.working.ensemble, set(self.independent_dims)
+        ensemble = self.working.ensemble
+        apart = set(self.independent_dims)
         names = [name for grid in ensemble.layout.grids for name in grid.variables]
         if self.options.laws:  # tendencies and codes say nothing of the state's correlations
-            names = [
-                n for n in names if not is_left_alone(ensemble, n, self.observed_names)
-            ] or names
+            physical = [n for n in names if not is_left_alone(ensemble, n, self.observed_names)]
+            names = physical or names
         every = (Field.of(ensemble, name) for name in names)
         alike = (field for field in every if _are_comparable(field, self.reference))
         fields = (_with_axes_of(self.reference, field) for field in alike)
@@ -301,10 +309,11 @@ class Plan:
         return all(field.axes) and can_be_tiled(field.lines, identity, self.grid.lines)
 
     def _find_picks(self, field: Field) -> list[Indices]:
-        own, picks = [p for p in self.placements if p.field is field and p.predicted is None], []
+        placements = [p for p in self.placements if p.field is field and p.predicted is None]
+        picks = []
         for dim in self.sources[field].extra:
             touched = np.zeros(field.variable.sizes[dim], bool)
-            for placement in own:
+            for placement in placements:
                 if is_lazy(position := placement.positions[dim]):
                     touched[:] = True
                     continue

@@ -37,13 +37,13 @@ class Regions(NamedTuple):
     def select(self, placements: Sequence[Placement], region: int) -> list[Placement]:
         """The observations of each set that lie in one region."""
         pairs = zip(placements, self.labels, strict=True)
-        return [placement[np.flatnonzero(own == region)] for placement, own in pairs]
+        return [placement[np.flatnonzero(labels == region)] for placement, labels in pairs]
 
 
 def cut_regions(
     placements: Sequence[Placement], sources: dict[Field, Field], reference: Field, columns: int
 ) -> Regions | None:
-    """The Regions for observations with `columns` values of H(x). None if one would do."""
+    """The Regions for observations with `columns` values of H(x) each. None if one suffices."""
     limits = get_limits()
     row_bytes = _ROW_BYTES + columns * max(reference.variable.dtype.itemsize, 4)
     if sum(len(p.status) for p in placements) * row_bytes <= limits.whole_bytes:
@@ -56,27 +56,29 @@ def cut_regions(
         return None
     cells = list(map(_find_cells, placements, fields))
     grids = {field: _list_points(grid_points(field, reference)) for field in set(fields)}
-    counts = {field: np.zeros(len(own), int) for field, own in grids.items()}
-    for field, own, is_usable in zip(fields, cells, usable, strict=True):
-        counts[field] += np.bincount(own[is_usable], minlength=len(grids[field]))
-    held = {field: np.flatnonzero(counts[field]) for field in dict.fromkeys(fields)}
-    points = np.vstack([grids[field][own] for field, own in held.items()])
-    weights = np.concatenate([counts[field][own] for field, own in held.items()])
+    counts = {field: np.zeros(len(grid), int) for field, grid in grids.items()}
+    for field, set_cells, is_usable in zip(fields, cells, usable, strict=True):
+        counts[field] += np.bincount(set_cells[is_usable], minlength=len(grids[field]))
+    occupied = {field: np.flatnonzero(counts[field]) for field in dict.fromkeys(fields)}
+    points = np.vstack([grids[field][indices] for field, indices in occupied.items()])
+    weights = np.concatenate([counts[field][indices] for field, indices in occupied.items()])
     side = limits.least_side * Metric.of(reference.grid).steps[-2:][0]
     wanted = min(math.ceil(total / limits.region_bytes), _MOST_REGIONS)
     cut, size = bisect(points, weights, wanted, side, 0)
     if isinstance(cut, int):
         return None
-    of_cells = {field: find_regions(cut, own) for field, own in grids.items()}
-    labels = [of_cells[field][own] for field, own in zip(fields, cells, strict=True)]
-    room = _SAMPLED_REGIONS * limits.region_bytes / row_bytes
-    shares = _share_out(list(map(np.count_nonzero, usable)), room)
+    cell_regions = {field: find_regions(cut, grid) for field, grid in grids.items()}
+    labels = [
+        cell_regions[field][set_cells] for field, set_cells in zip(fields, cells, strict=True)
+    ]
+    capacity = _SAMPLED_REGIONS * limits.region_bytes / row_bytes
+    shares = _share_out(list(map(np.count_nonzero, usable)), capacity)
     sample = list(map(_draw, placements, cells, usable, shares))
     shares = [
-        len(own.status) / max(rows.sum(), 1) or 1.0
-        for own, rows in zip(sample, usable, strict=True)
+        len(drawn.status) / max(is_usable.sum(), 1) or 1.0
+        for drawn, is_usable in zip(sample, usable, strict=True)
     ]
-    return Regions(cut, size, labels, sample, shares)
+    return Regions(cut=cut, size=size, labels=labels, sample=sample, shares=shares)
 
 
 def find_usable(placement: Placement) -> Mask:
@@ -88,7 +90,7 @@ def find_usable(placement: Placement) -> Mask:
 
 
 def _can_be_cut(placement: Placement, field: Field) -> bool:
-    """Whether each observation has a place that is known now, and an error of its own."""
+    """Whether the positions are in memory, and the errors are independent."""
     positions = [placement.positions.get(axis.dim) if axis else None for axis in field.axes]
     return placement.matrix is None and not any(at is None or is_lazy(at) for at in positions)
 
@@ -105,30 +107,30 @@ def _list_points(grid: GridPoints) -> Points:
     return np.nan_to_num(points.reshape(-1, points.shape[-1]))
 
 
-def _share_out(counts: list[int], room: float) -> list[float]:
-    """The share of each set that fits into `room` rows. Small sets stay whole."""
+def _share_out(counts: list[int], capacity: float) -> list[float]:
+    """The share of each set that fits into `capacity` rows. Small sets stay whole."""
     most = math.inf
     for left, count in zip(range(len(counts), 0, -1), sorted(counts), strict=True):
-        if count > room / left:
-            most = room / left
+        if count > capacity / left:
+            most = capacity / left
             break
-        room -= count
+        capacity -= count
     return [min(most / max(count, 1), 1.0) for count in counts]
 
 
 def _draw(placement: Placement, cells: Indices, usable: Mask, share: float) -> Placement:
     """A `share` of the usable observations, whatever their order, or more if a fit needs more.
 
-    Superobs are drawn by whole cells. Each value of a bias's text column keeps some rows.
+    Superobs are drawn by whole cells. Each category of a bias predictor keeps some rows.
     """
-    keys, shares = placement.identity, np.array(share)
+    keys = placement.identity
+    shares = np.array(share)
     if placement.observed.options.superobs:
         keys = cells.astype(np.uint64)
         shares = np.maximum(shares, _FEWEST_CELLS / max(len(np.unique(cells[usable])), 1))
     if placement.predictors and any(placement.predictors.is_value):
-        has_value = (
-            placement.predictors.matrix[:, np.flatnonzero(placement.predictors.is_value)] != 0
-        )
+        categories = np.flatnonzero(placement.predictors.is_value)
+        has_value = placement.predictors.matrix[:, categories] != 0
         counts = has_value.T @ usable.astype(float)
         shares = np.maximum(shares, has_value @ (_FEWEST_OF_A_VALUE / counts.clip(1)))
     return placement[np.flatnonzero(usable & (hash_into(keys, 1) / 2.0**64 <= shares))]

@@ -67,7 +67,7 @@ class Solver(ABC):
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._run = plan, plan.run
-        self.sample = plan  # with the observations that the estimates are made from
+        self.sample = plan  # the Plan whose observations the estimates are made from
 
     @cached_property
     def coast(self) -> Lazy[Coast | None]:
@@ -81,7 +81,7 @@ class Solver(ABC):
         return self._run.call(getattr, estimates, "filter")
 
     def estimate_shift(self) -> Lazy[Steps]:
-        """How far along each axis lie the copies of the members for which it also needs H(x)."""
+        """The shift along each axis of the members' copies, for which H(x) is also needed."""
         return ()
 
     @abstractmethod
@@ -97,7 +97,7 @@ class Solver(ABC):
         return estimates, self._run.call(getattr, estimates, "report")
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
-        """What the innovations teach of the radii, for the next cycle."""
+        """What the innovations show about the radii, to carry to the next cycle."""
         return self._run.constant(CarriedEstimates())
 
     @abstractmethod

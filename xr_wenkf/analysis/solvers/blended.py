@@ -30,9 +30,12 @@ class BlendedSolver(Solver):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._given, self._weight = plan.method, plan.local_weight
-        self._local, self._mean = LocalSolver(plan), VariationalSolver(plan)
-        self.windows, self.coast = self._mean.windows, self._local.coast
+        self._given = plan.method
+        self._weight = plan.local_weight
+        self._local = LocalSolver(plan)
+        self._mean = VariationalSolver(plan)
+        self.windows = self._mean.windows
+        self.coast = self._local.coast
 
     def estimate_shift(self) -> Lazy[Steps]:
         return self._local.estimate_shift()
@@ -48,13 +51,16 @@ class BlendedSolver(Solver):
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         steps = [partial(part.solve, innovations, estimates) for part in (self._mean, self._local)]
         mean, local = self._run.together(*steps)
-        made: dict[object, tuple[object, ...]] = {}
+        # By the identity of both parts, which the entry keeps alive so that no id is reused.
+        blends: dict[object, tuple[object, ...]] = {}
 
         def lookup(field: Field, tile: Tile, levels: Array) -> Lazy[TileWeights | None]:
-            parts = mean(field, tile, levels), local(field, tile, levels)
-            if (key := tuple(map(id, parts))) not in made:
-                made[key] = self._run.call(_blend, *parts, self._weight), parts
-            return made[key][0]
+            of_mean, of_local = mean(field, tile, levels), local(field, tile, levels)
+            key = id(of_mean), id(of_local)
+            if key not in blends:
+                blend = self._run.call(_blend, of_mean, of_local, self._weight)
+                blends[key] = blend, of_mean, of_local
+            return blends[key][0]
 
         return lookup
 
@@ -70,7 +76,7 @@ class BlendedSolver(Solver):
 def _blend(
     mean: TileWeights | None, local: LocalWeights | None, weight: float
 ) -> TileWeights | None:
-    return local and _BlendedWeights(mean, local, weight)
+    return _BlendedWeights(mean, local, weight) if local else None
 
 
 def _blend_influence(mean: Counter[str], local: Counter[str], weight: float) -> Counter[str]:
@@ -78,7 +84,7 @@ def _blend_influence(mean: Counter[str], local: Counter[str], weight: float) -> 
 
 
 def _with_local(hybrid: Hybrid | None, local: Local, weight: float) -> Hybrid | None:
-    return hybrid and replace(hybrid, local=local, local_weight=weight)
+    return replace(hybrid, local=local, local_weight=weight) if hybrid else None
 
 
 @dataclass(frozen=True)
@@ -97,7 +103,8 @@ class _BlendedWeights:
 
     def increments(self, stack: Stack) -> PlaneStack:
         steps = [partial(part.increments, stack) for part in (self.local, self.mean) if part]
-        local, mean, *_ = *run_together(steps), 0
+        local, *others = run_together(steps)
+        mean = others[0] if others else 0
         increments = local.astype(stack.anomalies.dtype, copy=False)
         rest = (1 - self.local_weight) * (1 - self.local.share(stack))
         increments += rest.astype(increments.dtype) * (mean - increments.mean(0))

@@ -1,4 +1,4 @@
-"""Give each region the observations of other regions that its nodes see: its halo."""
+"""Give each region its halo: the observations of other regions within reach of its nodes."""
 
 from dataclasses import replace
 
@@ -16,13 +16,13 @@ from xr_wenkf.observations.status import Status
 
 Border = list[Innovations | None]  # of each set, the observations that one region sends to another
 _COLUMNS = "status", "identity", "values", "errors"
-_GIVEN = "mean", "unit", "anomalies"  # which only precomputed H(x) has so far
+_PREDICTED = "mean", "unit", "anomalies"  # at this stage, filled only for precomputed H(x)
 
 
 def list_borders(
     sets: list[Innovations], region: int, nodes: Nodes | None, locator: Locator, count: int
 ) -> list[dict[int, Indices]]:
-    """For each of `count` regions, the rows of this `region` that its nodes see, by their set."""
+    """For each of `count` regions, the rows of this `region` within its reach, by their set."""
     borders: list[dict[int, Indices]] = [{} for _ in range(count)]
     if nodes is None:
         return borders
@@ -31,10 +31,9 @@ def list_borders(
             continue
         points = locator.metric.scale(locator.sites(rows[used])[0], nodes.lengths)
         periods = locator.metric.periods / nodes.lengths
-        # Superobs that are still to be formed need all the observations of their cells.
-        reach = 1 + 1.5 * locator.metric.steps.max() / nodes.lengths.min() * bool(
-            rows.screening.cells
-        )
+        reach = 1.0
+        if rows.screening.cells:  # superobs still to be formed need all the rows of their cells
+            reach += 1.5 * locator.metric.steps.max() / nodes.lengths.min()
         for other in set(range(count)) - {region}:
             theirs = nodes.points[nodes.of_region(other)]
             if len(near := _find_near(points, theirs, periods, reach)):
@@ -51,8 +50,10 @@ def cut_border(
 
 def _find_near(points: Points, nodes: Points, periods: Array, reach: float) -> Indices:
     """The points that lie within `reach` of any node."""
-    near = np.arange(len(points) if len(nodes) else 0)
-    for component in np.flatnonzero(periods == 0) if len(near) else ():
+    if not len(points) or not len(nodes):
+        return np.arange(0)
+    near = np.arange(len(points))
+    for component in np.flatnonzero(periods == 0):
         along, ends = points[near, component], nodes[:, component]
         near = near[(along > ends.min() - reach) & (along < ends.max() + reach)]
     if not len(near):
@@ -73,24 +74,23 @@ def add_halo(sets: list[Innovations], borders: list[Border]) -> list[Innovations
 
 def _join(parts: list[Innovations]) -> Innovations:
     first = parts[0]
-    names = [
-        n
-        for n in (*_COLUMNS, *_GIVEN * first.origin.is_precomputed)
-        if getattr(first, n) is not None
-    ]
+    candidates = _COLUMNS + _PREDICTED if first.origin.is_precomputed else _COLUMNS
+    names = [name for name in candidates if getattr(first, name) is not None]
     joined: Keywords = {n: np.concatenate([getattr(p, n) for p in parts], -1) for n in names}
     joined["positions"] = list(map(np.concatenate, zip(*(p.positions for p in parts), strict=True)))
     columns = [part.screening.list_columns() for part in parts]
     screened: Keywords = {
-        name: np.concatenate([each[name] for each in columns]) for name in columns[0]
+        name: np.concatenate([of_part[name] for of_part in columns]) for name in columns[0]
     }
     joined["screening"] = first.screening._replace(**screened)
     if first.superobs:
         counts = np.concatenate([part.superobs.counts for part in parts if part.superobs])
         joined["superobs"] = first.superobs._replace(counts=counts)
     if corners := [part.corners for part in parts if part.corners]:
-        both = ([own.columns for own in corners], [own.weights for own in corners])
-        joined["corners"] = Stencil(*map(np.vstack, both))
+        joined["corners"] = Stencil(
+            np.vstack([stencil.columns for stencil in corners]),
+            np.vstack([stencil.weights for stencil in corners]),
+        )
     if first.predictors:
         matrix = sparse.vstack([p.predictors.matrix for p in parts if p.predictors], "csr")
         joined["predictors"] = first.predictors._replace(matrix=matrix)

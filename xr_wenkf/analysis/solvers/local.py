@@ -60,16 +60,17 @@ class LocalSolver(Solver):
     def __init__(self, plan: Plan) -> None:
         assert plan.local is not None
         radius = plan.options.vertical_radius or plan.local.vertical_radius
-        method, locator = replace(plan.local, vertical_radius=radius), make_locator(plan)
+        method = replace(plan.local, vertical_radius=radius)
+        locator = make_locator(plan)
         if method.radius is not None:
             measure_radii(locator, method)  # a radius that does not fit is refused before any work
-        method._steps(plan.grid)
+        method._steps(plan.grid)  # and so is a shift
         super().__init__(plan)
         self._method, self._locator = plan.run.constant(method), plan.run.constant(locator)
         self._limits = get_limits()
         self._part = name_part(plan.key)
         self._learnt = plan.calibration.carried if plan.calibration.fits else None
-        self._open_radii: list[str] = []  # that a cycle learns
+        self._open_radii: list[str] = []  # the radii that the user left for a cycle to learn
         if self._learnt is not None and method.radius is None and plan.stretch == 1:
             self._open_radii = [HORIZONTAL] if radius else [HORIZONTAL, VERTICAL]
         self._sites: Lazy[Sites | None] = None
@@ -100,15 +101,28 @@ class LocalSolver(Solver):
         return self._run.call(Local._steps, self._shifted, self._run.constant(self._plan.grid))
 
     def estimate_method(self, innovations: Sets) -> Lazy[Local]:
-        run, known = self._run, (self._locator, self._shifted, self._plan.working.mixture)
-        moves_mean = not self._plan.uses_covariance or self._plan.local_weight > 0
-        # A task of its own, after which the sample can go.
-        probes = run.call(Probes.of, innovations, self._sample, *known, moves_mean)
-        sites, recalled = self._sort(innovations), recall_radii(self._learnt, self._part)
-        factors = tuple(factor * self._plan.stretch for factor in recalled)
-        may_widen = self._plan.estimates_shift and not self._plan.uses_covariance
-        inputs = innovations, sites, probes, self._scales
-        return run.call(estimate_radii, *inputs, *known, factors, may_widen)
+        run, plan = self._run, self._plan
+        locator, method, mixture = self._locator, self._shifted, plan.working.mixture
+        moves_mean = not plan.uses_covariance or plan.local_weight > 0
+        # A separate task, so that the sample can be freed after it.
+        probes = run.call(
+            Probes.of, innovations, self._sample, locator, method, mixture, moves_mean
+        )
+        sites = self._find_sites(innovations)
+        factors = tuple(factor * plan.stretch for factor in recall_radii(self._learnt, self._part))
+        may_widen = plan.estimates_shift and not plan.uses_covariance
+        return run.call(
+            estimate_radii,
+            innovations,
+            sites,
+            probes,
+            self._scales,
+            locator,
+            method,
+            mixture,
+            factors,
+            may_widen,
+        )
 
     def solve(self, innovations: Sets, estimates: Lazy[Estimates]) -> WeightsLookup:
         run, plan = self._run, self._plan
@@ -117,27 +131,33 @@ class LocalSolver(Solver):
             partial(self._solve_layer, innovations, estimates)
         )
         interpolate: Callable[[Tile], _Interpolations] = partial(self._interpolate, estimates)
-        if not run.lazy:  # only the weights are then kept; a graph gets only the tasks it needs
+        # In memory, solve at once, so that only the weights are kept. A graph gets only the tasks
+        # that the update asks for.
+        if not run.lazy:
             progress.stage("solving", len(pieces))
-            solved = {piece: solve(*piece) for piece in pieces}
+            solved = {(tile, layer): solve(tile, layer) for tile, layer in pieces}
             solve, interpolate = lambda *piece: solved[piece], self._interpolations.__getitem__
 
         @cache
         def collect(
             axes: object, tile: Tile, layers: tuple[Layer, ...]
         ) -> Lazy[TileWeights | None]:
-            (spreadings, nodes), runs = interpolate(tile), [solve(tile, layer) for layer in layers]
-            return run.call(LocalWeights.of, spreadings[axes], nodes, runs)
+            interpolations, nodes = interpolate(tile)
+            batches = [solve(tile, layer) for layer in layers]
+            return run.call(LocalWeights.of, interpolations[axes], nodes, batches)
 
         return lambda field, tile, levels: collect(field.axes, tile, plan.slabs.about(levels))
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
         if not self._open_radii:
             return super().learn(innovations, estimates)
-        whole_values = self._run.call(getattr, estimates, "whole_values")
-        inputs = self._gather(innovations, estimates), innovations, whole_values
-        known = self._run.constant(self._learnt), self._part, self._open_radii
-        return self._run.call(learn_radii, *inputs, *known)
+        run = self._run
+        whole_values = run.call(getattr, estimates, "whole_values")
+        inputs = self._gather(innovations, estimates)
+        learnt = run.constant(self._learnt)
+        return run.call(
+            learn_radii, inputs, innovations, whole_values, learnt, self._part, self._open_radii
+        )
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
         return self._run.call(compute_influence, self._gather(innovations, estimates), innovations)
@@ -150,56 +170,55 @@ class LocalSolver(Solver):
         work = plan.members * sum(len(p.status) for p in plan.placements)
         work //= len(plan.tiles) * len(plan.slabs.layers)
         tasks = min(math.ceil(work / self._limits.solve_values) + 1, _MOST_TASKS) if run.lazy else 1
-        known = self._gather(innovations, estimates), self._interpolate(estimates, tile)[1], layer
-        return [run.call(solve_layer, *known, part, tasks) for part in range(tasks)]
+        inputs = self._gather(innovations, estimates)
+        _, nodes = self._interpolate(estimates, tile)
+        return [run.call(solve_layer, inputs, nodes, layer, part, tasks) for part in range(tasks)]
 
     def _interpolate(self, estimates: Lazy[Estimates], tile: Tile) -> _Interpolations:
         if tile in self._interpolations:
             return self._interpolations[tile]
-        run, plan, spreadings = (
-            self._run,
-            self._plan,
-            dict[object, Lazy[WeightInterpolation | None]](),
-        )
+        run, plan = self._run, self._plan
+        interpolations: dict[object, Lazy[WeightInterpolation | None]] = {}
         for axes, field in {f.axes: f for f in plan.targets if any(f.axes)}.items():
             windows = [s.window(n) for s, (n, _) in zip(tile.spans, field.lines, strict=True)]
             part = grid_points(field, plan.reference), windows, tile.core(field.lines)
-            known = (
+            interpolations[axes] = run.call(
+                build_interpolation,
                 self._place_nodes(estimates),
                 self._select_local(estimates),
                 self._locator,
                 run.constant(part),
             )
-            spreadings[axes] = run.call(build_interpolation, *known)
-        found = spreadings, run.call(list_used_nodes, list(spreadings.values()))
-        return self._interpolations.setdefault(tile, found)
+        used_nodes = run.call(list_used_nodes, list(interpolations.values()))
+        return self._interpolations.setdefault(tile, (interpolations, used_nodes))
 
     def _select_local(self, estimates: Lazy[Estimates]) -> Lazy[Filter[Local] | None]:
         return self._run.call(Estimates.select_local, estimates)
 
     def _place_nodes(self, estimates: Lazy[Estimates]) -> Lazy[Nodes | None]:
         if self._nodes is None:
-            regions = self._run.constant(own[:2] if (own := self._plan.regions) else None)
+            regions = self._plan.regions
+            cut = self._run.constant((regions.cut, regions.size) if regions else None)
             self._nodes = self._run.call(
-                place_nodes, self._select_local(estimates), self._locator, self.coast, regions
+                place_nodes, self._select_local(estimates), self._locator, self.coast, cut
             )
         return self._nodes
 
-    def _sort(self, innovations: Sets) -> Lazy[Sites]:
+    def _find_sites(self, innovations: Sets) -> Lazy[Sites]:
         if self._sites is None:
             self._sites = self._run.call(Sites.of, innovations, self._locator)
         return self._sites
 
     def _gather(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[NodeInputs | None]:
         if self._inputs is None:
-            known = (
+            self._inputs = self._run.call(
+                gather_inputs,
                 innovations,
-                self._sort(innovations),
+                self._find_sites(innovations),
                 self._select_local(estimates),
                 self._locator,
-            )
-            self._inputs = self._run.call(
-                gather_inputs, *known, self._place_nodes(estimates), self._limits
+                self._place_nodes(estimates),
+                self._limits,
             )
         return self._inputs
 

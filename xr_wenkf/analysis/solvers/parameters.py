@@ -40,7 +40,8 @@ class ParameterWeights:
 
     left: Array
     right: Array
-    dtype, sources = None, 1
+    dtype = None
+    sources = 1
 
     def increments(self, stack: Stack) -> PlaneStack:
         return np.tensordot(self.left, np.tensordot(self.right.T, stack.anomalies, 1), 1)
@@ -55,7 +56,8 @@ def solve_parameters(
     """The weights of the unlocalized EnKF, or None if no observation can move the forecast."""
     if chosen is None:
         return None
-    sets, factor = select_used(sets), chosen.inflation.factor
+    sets = select_used(sets)
+    factor = chosen.inflation.factor
     predicted = join([rows.predicted() for rows in sets]).astype(float)
     weighted = join([rows.correlation().divide(rows.predicted()) for rows in sets])
     innovation = join([rows.innovation() for rows in sets], 0)
@@ -72,7 +74,8 @@ def _compute_influence(innovations: list[Innovations]) -> Counter[str]:
     total: Counter[str] = Counter()
     if sets := select_used(innovations):
         whitened = [rows.correlation().whiten(rows.predicted().astype(float)) for rows in sets]
-        gain = Gain.of(joined := join(whitened), joined)
+        joined = join(whitened)
+        gain = Gain.of(joined, joined)
         for rows, columns in zip(sets, whitened, strict=True):
             total[rows.name] += np.sum(gain.vectors.T @ columns * gain.mean_weights(columns))
     return total

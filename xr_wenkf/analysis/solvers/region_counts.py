@@ -27,8 +27,13 @@ class Counts(NamedTuple):
         """Count a screened set, to which calibration made `corrections`."""
         used = int((rows.status == Status.used).sum())
         verdicts = [list_verdicts(rows, corrections)] if with_verdicts else []
-        found = len(corrections.weighed_down), find_gross(rows, corrections), verdicts
-        return cls(Statuses.of(rows), used, *found)
+        return cls(
+            statuses=Statuses.of(rows),
+            rows=used,
+            weighed_down=len(corrections.weighed_down),
+            gross=find_gross(rows, corrections),
+            verdicts=verdicts,
+        )
 
 
 def conclude(
@@ -36,14 +41,14 @@ def conclude(
 ) -> tuple[Estimates, Report]:
     """The `estimates` from a sample, and a Report with the counts of all observations."""
     sets = list(zip(*regions, strict=True))
-    statuses = [Statuses.add_up([own.statuses for own in counts]) for counts in sets]
+    statuses = [Statuses.add_up([region.statuses for region in counts]) for counts in sets]
     whole = report_statuses(statuses, is_cycled)
     fits = [
         replace(
             fit,
-            rows=sum(own.rows for own in sets[fit.number]),
-            weighed_down=sum(own.weighed_down for own in sets[fit.number]),
-            gross=Gross.add_up([own.gross for own in sets[fit.number]]),
+            rows=sum(region.rows for region in sets[fit.number]),
+            weighed_down=sum(region.weighed_down for region in sets[fit.number]),
+            gross=Gross.add_up([region.gross for region in sets[fit.number]]),
         )
         for fit in estimates.report.fits
     ]
@@ -52,7 +57,7 @@ def conclude(
         statuses=whole.statuses,
         unused=whole.unused + estimates.calibrated.unused,
         fits=fits,
-        verdicts=[each for counts in sets for own in counts for each in own.verdicts],
+        verdicts=[verdicts for counts in sets for region in counts for verdicts in region.verdicts],
     )
     if warns:
         report.announce(part=key)

@@ -1,8 +1,8 @@
 """The LETKF as a Solver that estimates from a sample, and then solves region by region.
 
 A region takes the steps from `predict` to `solve` with its own observations and those of its halo.
-One region for each worker makes a wave, which shares one reading of the forecast. The next wave
-waits for its solves, so H(x) is never held for all observations.
+The regions run in batches of one for each worker, and a batch shares one reading of the forecast.
+The next batch waits for its solves, so H(x) is never held for all observations.
 """
 
 import itertools
@@ -58,13 +58,13 @@ class _Shared(NamedTuple):
     geography: Geography
     settings: CalibrationSettings
     with_influence: bool
-    open_radii: list[str]  # that a cycle learns
+    open_radii: list[str]  # the radii that the user left for a cycle to learn
     limits: Limits
-    wanted: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
+    pieces: list[tuple[Indices, Layer]]  # for each tile and layer, the nodes that the tile uses
 
 
-class _Home(NamedTuple):
-    """A region's own observations, and which of them each other region sees."""
+class _Interior(NamedTuple):
+    """The observations inside a region, and which of them lie in each other region's halo."""
 
     sets: Sets
     borders: Lazy[list[dict[int, Indices]]]
@@ -85,36 +85,31 @@ class RegionalSolver(LocalSolver):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         assert plan.regions is not None
-        self._regions, self._solved = plan.regions, list[_Region]()
+        self._regions = plan.regions
+        self._solved: list[_Region] = []
         self._pieces = list(itertools.product(plan.tiles, plan.slabs.layers))
         self._workers = list_workers() if plan.run.lazy else []
         quiet = replace(plan.needs, warns_in_tasks=False, departures=False)
         self.sample = replace(plan, placements=plan.regions.sample, needs=quiet)
 
     def estimate_method(self, innovations: Sets) -> Lazy[Local]:
-        return super().estimate_method(
-            self._run.call(_stand_for_all, innovations, self._regions.shares)
-        )
+        weighted = self._run.call(_weigh_sample, innovations, self._regions.shares)
+        return super().estimate_method(weighted)
 
     def conclude(self, estimates: Lazy[Estimates]) -> tuple[Lazy[Estimates], Lazy[Report]]:
-        run, counts = self._run, [region.counts for region in self._solve_all(estimates)]
-        both = run.call(
-            conclude,
-            estimates,
-            counts,
-            self._plan.cycle is not None,
-            self._plan.key,
-            self._plan.warns,
-        )
-        return run.call(operator.getitem, both, 0), run.call(operator.getitem, both, 1)
+        run, plan = self._run, self._plan
+        counts = [region.counts for region in self._solve_all(estimates)]
+        is_cycled = plan.cycle is not None
+        outputs = run.call(conclude, estimates, counts, is_cycled, plan.key, plan.warns)
+        return run.call(operator.getitem, outputs, 0), run.call(operator.getitem, outputs, 1)
 
     def learn(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[CarriedEstimates]:
-        # From one region, since the sample would teach the radii of a sparser network.
+        # From one region, since the sample would give the radii of a sparser network.
         return self._solve_all(estimates)[0].learnt
 
     def influence(self, innovations: Sets, estimates: Lazy[Estimates]) -> Lazy[Counter[str]]:
-        found = [region.influence for region in self._solve_all(estimates)]
-        return self._run.call(reduce, operator.add, found)
+        influences = [region.influence for region in self._solve_all(estimates)]
+        return self._run.call(reduce, operator.add, influences)
 
     def _solve_layer(
         self, innovations: Sets, estimates: Lazy[Estimates], tile: Tile, layer: Layer
@@ -126,13 +121,12 @@ class RegionalSolver(LocalSolver):
         if self._solved:
             return self._solved
         run, plan, count = self._run, self._plan, self._regions.size
-        nodes, shift = self._place_nodes(estimates), self.estimate_shift()
-        homes = [self._settle(region, nodes) for region in range(count)]
-        wanted = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in self._pieces]
-        geography, settings = (
-            read_geography(plan, lambda: self.coast),
-            run.constant(plan.calibration),
-        )
+        nodes = self._place_nodes(estimates)
+        shift = self.estimate_shift()
+        interiors = [self._gather_interior(region, nodes) for region in range(count)]
+        pieces = [(self._interpolate(estimates, tile)[1], layer) for tile, layer in self._pieces]
+        geography = read_geography(plan, lambda: self.coast)
+        settings = run.constant(plan.calibration)
         shared = run.call(
             _Shared,
             estimates,
@@ -143,20 +137,22 @@ class RegionalSolver(LocalSolver):
             plan.needs.influence,
             self._open_radii,
             self._limits,
-            wanted,
+            pieces,
         )
         mismatches = run.call(operator.attrgetter("report.mismatches"), estimates)
         progress.stage("solving", count * len(self._pieces))
-        size, gate = max(len(self._workers), 1), estimates
+        size = max(len(self._workers), 1)
+        gate = estimates
         windows = None if run.lazy else list(read_in_chunks(plan))
-        for wave in (range(count)[start : start + size] for start in range(0, count, size)):
-            groups = self._add_halos(homes, wave, gate)
+        for start in range(0, count, size):
+            batch = range(start, min(start + size, count))
+            groups = self._add_halos(interiors, batch, gate)
             predicted = predict_groups(plan, groups, shift, windows or self._read_after(gate))
-            for region, sets in zip(wave, predicted, strict=True):
+            for region, sets in zip(batch, predicted, strict=True):
                 # One task, or a cluster would copy the region's H(x) to share its solves.
                 solved = run.call(_solve_region, screen(plan, sets, mismatches), region, shared)
                 self._solved.append(self._take_apart(solved))
-            gate = run.call(_wait, [own.influence for own in self._solved[wave.start :]])
+            gate = run.call(_wait, [region.influence for region in self._solved[start:]])
         return self._solved
 
     def _take_apart(self, solved: Lazy[_Region]) -> _Region:
@@ -169,39 +165,41 @@ class RegionalSolver(LocalSolver):
             learnt=run.call(getattr, solved, "learnt"),
         )
 
-    def _settle(self, region: int, nodes: Lazy[Nodes | None]) -> _Home:
+    def _gather_interior(self, region: int, nodes: Lazy[Nodes | None]) -> _Interior:
         run, plan, regions = self._run, self._plan, self._regions
-        own = replace(plan, placements=regions.select(plan.placements, region))
+        region_plan = replace(plan, placements=regions.select(plan.placements, region))
         with on_one_worker(self._workers, region):
-            sets = gather_observations(own)
-            return _Home(
-                sets, run.call(list_borders, sets, region, nodes, self._locator, regions.size)
-            )
+            sets = gather_observations(region_plan)
+            borders = run.call(list_borders, sets, region, nodes, self._locator, regions.size)
+        return _Interior(sets, borders)
 
-    def _add_halos(self, homes: list[_Home], wave: range, gate: Task) -> list[Sets]:
-        """The observations of each region of a wave with those of its halo, once `gate` is done."""
+    def _add_halos(self, interiors: list[_Interior], batch: range, gate: Task) -> list[Sets]:
+        """The observations of each region in a batch, and of its halo, once `gate` is done."""
         sent, groups = [], []
-        for number, home in enumerate(homes):
+        for number, (sets, borders) in enumerate(interiors):
             with on_one_worker(self._workers, number):
-                sent.append([self._run.call(cut_border, *home, region, gate) for region in wave])
-        for region, borders in zip(wave, zip(*sent, strict=True), strict=True):
+                sent.append([self._run.call(cut_border, sets, borders, to, gate) for to in batch])
+        for region, received in zip(batch, zip(*sent, strict=True), strict=True):
             with on_one_worker(self._workers, region):
-                groups.append(self._run.call(add_halo, homes[region].sets, list(borders)))
+                groups.append(self._run.call(add_halo, interiors[region].sets, list(received)))
         return groups
 
     def _read_after(self, gate: Task) -> list[tuple[Window, Lazy[Planes]]]:
-        """The observed planes from a reading of their own, which waits for `gate`."""
-        (reader := Reader()).wait_for([gate])
+        """The observed planes from a separate reading, which waits for `gate`."""
+        reader = Reader()
+        reader.wait_for([gate])
         return list(read_in_chunks(self._plan, reader))
 
 
-def _stand_for_all(sample: list[Innovations], shares: list[float]) -> list[Innovations]:
-    """A sample with errors so much smaller that it holds as much information as all would."""
-    return [scale_errors(rows, math.sqrt(own)) for rows, own in zip(sample, shares, strict=True)]
+def _weigh_sample(sample: list[Innovations], shares: list[float]) -> list[Innovations]:
+    """Shrink a sample's errors, so that it holds as much information as all observations."""
+    return [
+        scale_errors(rows, math.sqrt(share)) for rows, share in zip(sample, shares, strict=True)
+    ]
 
 
 def _wait(tasks: object) -> None:
-    """As a task, this ends after `tasks` and holds no data, so the next wave can wait for it."""
+    """As a task, this ends after `tasks` and holds no data, so the next batch can wait for it."""
 
 
 def _pick_weights(solved: _Region, piece: int) -> NodeWeights | None:
@@ -211,24 +209,29 @@ def _pick_weights(solved: _Region, piece: int) -> NodeWeights | None:
 def _solve_region(sets: list[Innovations], region: int, shared: _Shared) -> _Region:
     """Calibrate a region's sets and their halos, which follow them, and solve its nodes."""
     nodes, locator, settings = shared.nodes, shared.locator, shared.settings
-    inside, calibrated = len(sets) // 2, shared.estimates.calibrated
+    inside = len(sets) // 2
+    calibrated = shared.estimates.calibrated
     corrected, corrections = apply_calibration(sets, calibrated, shared.geography, settings)
     with_verdicts = settings.with_verdicts and calibrated.factors is not None
     counts = [Counts.of(sets[n], corrections[n], with_verdicts) for n in range(inside)]
-    sites, letkf = Sites.of(corrected, locator), shared.estimates.select_local()
+    sites = Sites.of(corrected, locator)
+    letkf = shared.estimates.select_local()
     inputs = gather_inputs(corrected, sites, letkf, locator, nodes, shared.limits)
 
-    influence, learnt = Counter[str](), CarriedEstimates()
+    influence: Counter[str] = Counter()
+    learnt = CarriedEstimates()
     if shared.with_influence and nodes:
-        first, parts = len(select_used(corrected[:inside])), len(nodes.edges) - 1
+        first = len(select_used(corrected[:inside]))
+        parts = len(nodes.edges) - 1
         influence = compute_influence(inputs, corrected, first, parts)
     if region == 0 and shared.open_radii and settings.carried is not None:
         whole = [rows.values for rows in map(Corrections.apply_to_all, corrections, sets)]
         part = name_part(settings.part)
         learnt = learn_radii(inputs, corrected, whole, settings.carried, part, shared.open_radii)
 
-    ends, weights = nodes.edges[region : region + 2] if nodes else (0, 0), []
-    for used, layer in shared.wanted:
+    ends = nodes.edges[region : region + 2] if nodes else (0, 0)
+    weights = []
+    for used, layer in shared.pieces:
         chosen = used[slice(*np.searchsorted(used, ends))]
         weights.append(solve_layer(inputs, chosen, layer, part=0, parts=1))
     return _Region(weights, counts, influence, learnt)

@@ -37,7 +37,8 @@ class VariationalSolver(Solver):
         self._networks: dict[Tile, Lazy[Network | None]] = {}
 
     def estimate_method(self, innovations: Sets) -> Lazy[Hybrid | None]:
-        run, tiled = self._run, len(self._plan.tiles) > 1
+        run = self._run
+        tiled = len(self._plan.tiles) > 1
         parts = [
             run.call(_measure_lags, network, run.constant(tile.lines(self._grid.lines)), tiled)
             for tile, network in self._connect(innovations).items()
@@ -56,7 +57,8 @@ class VariationalSolver(Solver):
     def _on_tiles(
         self, step: Callable[..., T], innovations: Sets, estimates: Lazy[Estimates]
     ) -> dict[Tile, Lazy[T]]:
-        run, chosen = self._run, self.select_filter(estimates)
+        run = self._run
+        chosen = self.select_filter(estimates)
         return {
             tile: run.call(step, network, chosen, run.constant(tile.grid(self._grid)))
             for tile, network in self._connect(innovations).items()
@@ -64,18 +66,23 @@ class VariationalSolver(Solver):
 
     def _connect(self, innovations: Sets) -> dict[Tile, Lazy[Network | None]]:
         """H and R for each tile, which are built once."""
+        if self._networks:
+            return self._networks
+        run = self._run
         keep_agreed = self._plan.method is None or self._plan.local is not None
-        for tile, pairs in () if self._networks else self._tiles.items():
+        for tile, pairs in self._tiles.items():
             windows, planes = map(list, zip(*pairs, strict=True))
-            known = innovations, self._run.constant(windows), planes, keep_agreed
-            self._networks[tile] = self._run.call(build_network, *known)
+            self._networks[tile] = run.call(
+                build_network, innovations, run.constant(windows), planes, keep_agreed
+            )
         return self._networks
 
 
 def _measure_lags(network: Network | None, lines: Lines, tiled: bool) -> LagStatistics | None:
     if network is None:
         return None
-    stacks, wet = network.stacks, None
+    stacks = network.stacks
+    wet = None
     if any(stack.valid is not None for stack in stacks):
         valid = (np.ones(s.anomalies.shape[1:]) if s.valid is None else s.valid for s in stacks)
         wet = join([s.transfer.apply(v * 1.0) > 0.5 for s, v in zip(stacks, valid, strict=True)], 0)
@@ -86,5 +93,5 @@ def _measure_lags(network: Network | None, lines: Lines, tiled: bool) -> LagStat
 def _choose_for_all(
     parts: list[LagStatistics | None], members: float, grid: Grid, tiled: bool
 ) -> Hybrid | None:
-    found = [part for part in parts if part]
-    return choose_hybrid(reduce(operator.add, found), members, grid, tiled) if found else None
+    measured = [part for part in parts if part]
+    return choose_hybrid(reduce(operator.add, measured), members, grid, tiled) if measured else None

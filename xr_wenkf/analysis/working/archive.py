@@ -37,10 +37,10 @@ def match_archive(
         raise ValueError(
             "perturbations are given for the members only, not for an archive's states."
         )
-    if given := [p.observed.variable for p in placements if p.observed.predicted is not None]:
+    if precomputed := [p.observed.variable for p in placements if p.observed.predicted is not None]:
         raise ValueError(
-            f"The equivalents of {given[0]!r} are not known for the states of an archive, so the "
-            "archive has no effect. Give an operator instead."
+            f"The equivalents of {precomputed[0]!r} are not known for the states of an archive, so "
+            "the archive has no effect. Give an operator instead."
         )
     needed = [name for name in names if name not in forecast.layout.parameters]
     shared = [name for name in forecast.layout.variables if name in archive.data_vars]
@@ -49,8 +49,8 @@ def match_archive(
         raise ValueError(
             f"The archive has no {absent[0]!r}. Add it, or leave it out with variables=."
         )
-    own = member_dimension(archive)
-    variables = {name: _as_members(archive[name], own, forecast) for name in names}
+    archive_member = member_dimension(archive)
+    variables = {name: _as_members(archive[name], archive_member, forecast) for name in names}
     if len(counts := {v.sizes[forecast.member] for v in variables.values()}) > 1 or min(counts) < 2:
         raise ValueError(
             f"An archive needs at least 2 states of every variable, but has {sorted(counts)}."
@@ -58,14 +58,14 @@ def match_archive(
     return Ensemble(_without_members(forecast).assign(variables), gridless=True)
 
 
-def _as_members(array: xr.DataArray, own_member: Hashable, forecast: Ensemble) -> xr.Variable:
+def _as_members(array: xr.DataArray, archive_member: Hashable, forecast: Ensemble) -> xr.Variable:
     """An archived variable with all its states along the member dimension, in forecast units."""
     name, member, variable = array.name, forecast.member, array.variable.to_base_variable()
     like = forecast.dataset.variables[name]
     along = [
         dim
         for dim, size in variable.sizes.items()
-        if dim in (member, own_member) or dim not in like.dims or like.sizes[dim] == 1 < size
+        if dim in (member, archive_member) or dim not in like.dims or like.sizes[dim] == 1 < size
     ]
     sizes = {dim: size for dim, size in like.sizes.items() if dim != member}
     rest = {dim: size for dim, size in variable.sizes.items() if dim not in along}
@@ -93,11 +93,12 @@ def _without_members(ensemble: Ensemble) -> xr.Dataset:
 
 
 def _check_coordinates(array: xr.DataArray, dataset: xr.Dataset, along: list[Hashable]) -> None:
-    for name, own in array.coords.variables.items():
-        other, numeric = dataset.variables.get(name), own.dtype.kind in "iuf"
-        if other is None or own.size < 2 or not numeric or set(own.dims) & set(along):
+    for name, archived in array.coords.variables.items():
+        other = dataset.variables.get(name)
+        is_numeric = archived.dtype.kind in "iuf"
+        if other is None or archived.size < 2 or not is_numeric or set(archived.dims) & set(along):
             continue
-        values = (own.transpose(*other.dims) if own.ndim == other.ndim else other).values
+        values = (archived.transpose(*other.dims) if archived.ndim == other.ndim else other).values
         if not np.allclose(values, other.values, 1e-6, 1e-9, equal_nan=True):
             raise ValueError(
                 f"The archive is on another grid: its {name!r} differs from the forecast's."
@@ -109,27 +110,31 @@ def weigh_archive(
 ) -> Lazy[Mixture]:
     """Estimate the archive's share of the covariance, from a few planes of one variable."""
     name = next(name for name in names if name in archive.dataset)
-    own, archived = (Field.of(each, name) for each in (forecast, archive))
+    field, archived = Field.of(forecast, name), Field.of(archive, name)
     if forecast.layout.members == 1:
         return run.constant(Mixture(1, archive.layout.members, 1.0))
-    steps = [*own.extra_shape[:-1], *(max(size // _PLANES, 1) for size in own.extra_shape[-1:])]
-    some = (slice(None), *(slice(None, None, step) for step in steps))
-    blocks = (run.operand(field.canonical()[some]) for field in (own, archived))
-    return run.call(_fit_mixture, *blocks, len(own.axes))
+    steps = [*field.extra_shape[:-1], *(max(size // _PLANES, 1) for size in field.extra_shape[-1:])]
+    planes = (slice(None), *(slice(None, None, step) for step in steps))
+    members = run.operand(field.canonical()[planes])
+    states = run.operand(archived.canonical()[planes])
+    return run.call(_fit_mixture, members, states, len(field.axes))
 
 
-def _fit_mixture(own: Array, archived: Array, axes: int) -> Mixture:
+def _fit_mixture(forecast: Array, archived: Array, axes: int) -> Mixture:
     """Weigh the archive by Ledoit-Wolf shrinkage, reduced if its length scales are wrong.
 
     Shrinkage compares covariances entry by entry, where the noise of a few members hides a wrong
     length scale. Averages over the planes show it well.
     """
-    blocks = [b.reshape(len(b), -1, *b.shape[b.ndim - axes :]) for b in (own, archived)]
+    blocks = [b.reshape(len(b), -1, *b.shape[b.ndim - axes :]) for b in (forecast, archived)]
     valid: Array = ~np.any([is_any_fill(block, (), axes).any(0) for block in blocks], axis=0)
-    (a, wanted), (b, found) = (_standardize(block, valid) for block in blocks)
-    varying = (wanted > 0) & (found > 0)
-    scale = np.exp(np.log(wanted[varying] / found[varying]).sum() / max(varying.sum(), 1))
-    degrees, noise, misfit, ratios = len(a) - 1, 0.0, 0.0, []
+    (a, forecast_size), (b, archive_size) = (_standardize(block, valid) for block in blocks)
+    varying = (forecast_size > 0) & (archive_size > 0)
+    log_ratios = np.log(forecast_size[varying] / archive_size[varying])
+    scale = np.exp(log_ratios.sum() / max(varying.sum(), 1))
+    degrees = len(a) - 1
+    noise = misfit = 0.0
+    ratios = []
     for axis in range(2, a.ndim):
         for lag in (lag for lag in _LAGS if 2 * lag < a.shape[axis]):
             before = (slice(None),) * axis
@@ -171,9 +176,11 @@ def append_archive(
     for name in names:
         field = Field.of(forecast, name)
         dims, stored = field.ordered_dims, field.variable
-        both = (each.dataset.variables for each in (forecast, archive) if name in each.dataset)
-        block = np.concatenate([own[name].transpose(*dims).data for own in both])
-        members, grid = forecast.layout.members, [stored.sizes[dim] for dim in field.grid.dims]
+        holders = [ensemble for ensemble in (forecast, archive) if name in ensemble.dataset]
+        parts = [ensemble.dataset.variables[name].transpose(*dims).data for ensemble in holders]
+        block = np.concatenate(parts)
+        members = forecast.layout.members
+        grid = [stored.sizes[dim] for dim in field.grid.dims]
         shared = members, len(grid), field.metadata().fills, mixture
         shape = members + archive.layout.members, *grid
         data = run.map_planes(_join_chunk, [block], shared, shape)
@@ -190,31 +197,33 @@ def append_to_operators(
     run: Runner,
 ) -> list[Placement]:
     """Extend what each operator gave, a derived field or H(x), to the archive's states."""
-    result, derived = [], {}
-    for own, archived in zip(placements, move_to(placements, archive), strict=True):
-        if (field := own.field).ensemble is not joint:
+    appended, derived = [], {}
+    for placement, archived in zip(placements, move_to(placements, archive), strict=True):
+        if (field := placement.field).ensemble is not joint:
             if field not in derived:
-                both = field.ensemble, archived.field.ensemble
-                extended = append_archive(*both, [field.name], mixture, run)
+                extended = append_archive(
+                    field.ensemble, archived.field.ensemble, [field.name], mixture, run
+                )
                 derived[field] = Field.of(extended, field.name)
-            own = replace(own, field=derived[field])
-        elif own.predicted is not None:
-            block = np.concatenate([own.predicted, archived.predicted])
-            shared = len(own.predicted), 0, (), mixture
+            placement = replace(placement, field=derived[field])
+        elif placement.predicted is not None:
+            block = np.concatenate([placement.predicted, archived.predicted])
+            shared = len(placement.predicted), 0, (), mixture
             predicted = run.map_planes(_join_chunk, [block], shared, block.shape[:1])
-            own = replace(own, predicted=predicted)
-        result.append(own)
-    return result
+            placement = replace(placement, predicted=predicted)
+        appended.append(placement)
+    return appended
 
 
 def _join_chunk(
     block: Array, members: int, axes: int, fills: tuple[float, ...], mixture: Mixture
 ) -> Array:
-    own, archived = block[:members], block[members:]
-    valid = ~is_any_fill(own, fills, axes).any(0)
-    values = np.where(valid, own, 0).astype(float)
+    forecast, archived = block[:members], block[members:]
+    valid = ~is_any_fill(forecast, fills, axes).any(0)
+    values = np.where(valid, forecast, 0).astype(float)
     mean = values[0] + (values - values[0]).mean(0)
-    anomalies, past = values - mean, np.zeros((mixture.states, *mean.shape))
+    anomalies = values - mean
+    past = np.zeros((mixture.states, *mean.shape))
     is_lacking = np.zeros(mean.shape, bool)
     if len(archived):
         past, is_lacking = _centre_states(archived, valid & ~is_any_fill(archived, fills, axes))
@@ -223,13 +232,13 @@ def _join_chunk(
     elif members > 1:
         past *= anomalies.any(0)  # a cell where the members agree gets no spread from the archive
         planes = (0, *range(block.ndim - axes, block.ndim))
-        wanted = np.sum((anomalies * ~is_lacking) ** 2, planes, keepdims=True) / (members - 1)
-        found = np.sum(past**2, planes, keepdims=True) / (len(past) - 1)
-        past *= np.sqrt(wanted / np.where(found > 0, found, np.inf))
+        variance = np.sum((anomalies * ~is_lacking) ** 2, planes, keepdims=True) / (members - 1)
+        past_variance = np.sum(past**2, planes, keepdims=True) / (len(past) - 1)
+        past *= np.sqrt(variance / np.where(past_variance > 0, past_variance, np.inf))
     if members > 1 and (is_lacking := is_lacking & valid).any():
         past[:, is_lacking] = _imitate(anomalies[:, is_lacking], len(past))
     joint = mean + np.concatenate([mixture.own * anomalies, mixture.archived * past])
-    gaps = np.concatenate([own, np.broadcast_to(own[:1], past.shape)])
+    gaps = np.concatenate([forecast, np.broadcast_to(forecast[:1], past.shape)])
     return np.where(valid, joint, gaps).astype(block.dtype)
 
 
@@ -252,14 +261,14 @@ def _imitate(anomalies: Array, states: int) -> Array:
     left, _, right = np.linalg.svd(draws - draws.mean(1, keepdims=True), full_matrices=False)
     rank = min(draws.shape) - 1
     mixed = left[:, :rank] @ right[:rank] @ anomalies
-    wanted, found = anomalies.std(0, ddof=1), mixed.std(0, ddof=1)
-    return mixed * (wanted / np.where(found > 0, found, np.inf))
+    spread, mixed_spread = anomalies.std(0, ddof=1), mixed.std(0, ddof=1)
+    return mixed * (spread / np.where(mixed_spread > 0, mixed_spread, np.inf))
 
 
 def remove_archive(analysis: Block, joint: Block, forecast: Block, mixture: Mixture) -> Block:
     """Add the joint ensemble's increments to the forecast's members, and drop the archive."""
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(analysis.astype(float) - joint)
-    own = changes[: mixture.members]
-    about = (own - own.mean(0)) / mixture.own if mixture.members > 1 else 0
-    return (forecast + (changes.mean(0) + about)).astype(forecast.dtype)
+    of_members = changes[: mixture.members]
+    about_mean = (of_members - of_members.mean(0)) / mixture.own if mixture.members > 1 else 0
+    return (forecast + (changes.mean(0) + about_mean)).astype(forecast.dtype)

@@ -23,10 +23,11 @@ from xr_wenkf.observations.placement import Placement, move_to, rebind
 
 
 class WorkingEnsemble:
-    """The `forecast`, then `aligned`, `transformed`, and as `ensemble` with an archive's states.
+    """The ensemble at each stage of preparation: `forecast`, `aligned`, `transformed`, `ensemble`.
 
-    Without alignment, transforms or an archive, all are the same object. `placements` are the
-    observations, placed in `ensemble`. The step `back_transform` undoes the last two.
+    The last also has an archive's states. Without alignment, transforms or an archive, all are the
+    same object. `placements` are the observations, placed in `ensemble`. The step `back_transform`
+    removes the archive and undoes the transforms.
     """
 
     def __init__(
@@ -48,8 +49,8 @@ class WorkingEnsemble:
                 set(archive.layout.variables) - set(forecast.layout.parameters), key=str
             )
             self._names = list(dict.fromkeys([*sorted(observed, key=str), *shared, *self._names]))
-        datasets = [each.dataset for each in (forecast, archive) if each]
-        read = [each.variables[n] for each in datasets for n in self._names if n in each]
+        datasets = [ensemble.dataset for ensemble in (forecast, archive) if ensemble]
+        read = [dataset.variables[n] for dataset in datasets for n in self._names if n in dataset]
         self.run = Runner(
             any(variable.chunks for variable in read)
             or any(p.field.variable.chunks or is_lazy(p.predicted) for p in placements)
@@ -74,7 +75,7 @@ class WorkingEnsemble:
         return self.ensemble is self.aligned
 
     def read_again(self, gate: Gate) -> None:
-        """From now on, take the same values from a second reading, which waits for `gate`."""
+        """Replace the lazy arrays by a second reading of the same values, which awaits `gate`."""
         self._gate = gate, uuid.uuid4().hex
         archive = self._archive and hold_back(self._archive, *self._gate)
         self._convert(hold_back(self.forecast, *self._gate), archive)
@@ -90,7 +91,9 @@ class WorkingEnsemble:
             self.aligned = self.motion.apply(forecast, self.run, is_first=self._gate is None)
         self.ensemble = self.transformed = transform_fields(self.aligned, self.transforms, self.run)
         if archive:
-            both = self.transformed, transform_fields(archive, self.transforms, self.run)
+            archive = transform_fields(archive, self.transforms, self.run)
             if self.mixture is None:
-                self.mixture = weigh_archive(*both, self._names, self.run)
-            self.ensemble = append_archive(*both, self._names, self.mixture, self.run)
+                self.mixture = weigh_archive(self.transformed, archive, self._names, self.run)
+            self.ensemble = append_archive(
+                self.transformed, archive, self._names, self.mixture, self.run
+            )

@@ -56,8 +56,8 @@ def transform_fields(
     for name in (name for name in ensemble.dataset.data_vars if str(name) in transforms):
         field = Field.of(ensemble, name)
         stored, dims = field.variable, field.ordered_dims
-        values, shared = stored.transpose(*dims).data, run.constant(field.metadata())
-        arguments = transforms[str(name)], len(field.grid.dims), shared
+        values = stored.transpose(*dims).data
+        arguments = transforms[str(name)], len(field.grid.dims), run.constant(field.metadata())
         data = run.map_planes(_transform_chunk, [values], arguments, field.plane_shape)
         attrs = {k: v for k, v in stored.attrs.items() if k not in ("_FillValue", "missing_value")}
         changed[name] = xr.Variable(dims, data, attrs, stored.encoding).transpose(*stored.dims)
@@ -67,7 +67,8 @@ def transform_fields(
 
 
 def _transform_chunk(values: Array, transform: Transform, axes: int, metadata: Metadata) -> Array:
-    kind, (low, high) = type(transform).__name__.lower(), transform.limits
+    kind = type(transform).__name__.lower()
+    low, high = transform.limits
     gaps = is_any_fill(values, metadata.fills, axes) & ~np.isinf(values)
     beyond = ((values < low) | (values > high * (1 + _ROUNDING))) & ~gaps & (kind != "rank")
     land = (values == values[0]).all(0)
@@ -86,10 +87,9 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     if transform is None:
         return rows
     if rows.origin.is_derived:
-        if (
-            not rows.origin.is_precomputed
-            or (transformed := _transform_equivalents(rows, transform)) is None
-        ):
+        if not rows.origin.is_precomputed:
+            return rows
+        if (transformed := _transform_equivalents(rows, transform)) is None:
             return rows
         rows = transformed
     if rows.matrix is not None:
@@ -117,10 +117,11 @@ def transform_observations(rows: Innovations, transform: Transform | None) -> In
     # Where all members are dry, the spread of the plane stands in for theirs.
     spread = np.maximum(rows.spread(), np.maximum(0.3 * rows.unit, 1e-9))
     for part in np.array_split(at, len(at) // _ROWS_AT_ONCE + 1):
-        prior = rows.mean[part], spread[part]
-        values[part], errors[part] = as_gaussian(transform, values[part], errors[part], *prior)
-    room = np.minimum(inside - transform.limits[0], transform.limits[1] - inside)
-    is_censored = np.sum(room < _NEAR_A_LIMIT * rows.errors[at]) > _CENSORED_SHARE * len(at)
+        values[part], errors[part] = as_gaussian(
+            transform, values[part], errors[part], rows.mean[part], spread[part]
+        )
+    margin = np.minimum(inside - transform.limits[0], transform.limits[1] - inside)
+    is_censored = np.sum(margin < _NEAR_A_LIMIT * rows.errors[at]) > _CENSORED_SHARE * len(at)
     return replace(rows, values=values, errors=errors, is_censored=bool(is_censored))
 
 
@@ -130,7 +131,8 @@ def _transform_equivalents(rows: Innovations, transform: Transform) -> Innovatio
     Gives None if the set lies beyond the transform's range, or has correlated errors.
     """
     members = rows.equivalents()
-    used, (low, high) = rows.status == Status.used, transform.limits
+    used = rows.status == Status.used
+    low, high = transform.limits
     slack = _ROUNDING * np.abs(members)
     beyond = np.abs(rows.values - rows.values.clip(low, high)) > _BEYOND * rows.errors
     beyond |= ((members + slack < low) | (members - slack > high)).any(0)
@@ -148,9 +150,9 @@ def _censor(scores: Array, values: Array, transform: Transform, rows: Innovation
     of the values is at the limit, the floor is the s-quantile of the other scores, or the members'
     lowest H(x) if that is lower. An upper limit gives a ceiling in the same way.
     """
-    own = rows.equivalents()
+    members = rows.equivalents()
     for limit, sign in zip(transform.limits, (1, -1), strict=True):
         if 0 < (share := np.mean(values == limit) if len(values) else 0) < 1:
-            floor = min(np.quantile(sign * scores[values != limit], share), np.min(sign * own))
+            floor = min(np.quantile(sign * scores[values != limit], share), np.min(sign * members))
             scores = sign * np.maximum(sign * scores, floor)
     return scores

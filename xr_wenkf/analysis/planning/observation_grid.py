@@ -11,7 +11,7 @@ from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.placement import Placement
 
 
-def find_own_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
+def find_observation_grid(placements: list[Placement]) -> tuple[Field, list[Placement]] | None:
     """A field on the observations' grid, and their indices in it. None if they share none."""
     lattice, field = placements[0].lattice, placements[0].field
     if lattice is None or field.grid.surface or len(lattice) != len(field.axes):
