@@ -21,8 +21,8 @@ def observations(count):
     """An anchor, and an instrument with understated errors and a bias for each of its stations."""
     random, items = np.random.default_rng(0), []
     for truth in rings.nature(count):
-        own = rings.observe(truth + 0.5, 0.45, random, slice(1, None, 8))
-        table = pd.DataFrame({"x": own.x, "u": own, "station": list("abc") * 4})
+        biased = rings.observe(truth + 0.5, 0.45, random, slice(1, None, 8))
+        table = pd.DataFrame({"x": biased.x, "u": biased, "station": list("abc") * 4})
         items.append([rings.observe(truth, 0.3, random), wk.Observations(table, bias="station")])
     return items
 
@@ -161,8 +161,8 @@ def test_the_frozen_file_of_version_1_opens_whole_and_is_resumed(tmp_path):
     assert history.used.values.ravel().tolist() == [60] * 4 and history.model_error[-1, 0] > 0
     assert ("", "u, error 0.3, with bias, 1 of 1", "offset") in {
         name
-        for name, own in carry_file.load_carry(path).state.learnt.biases.items()
-        if not own.idle
+        for name, estimate in carry_file.load_carry(path).state.learnt.biases.items()
+        if not estimate.idle
     }
 
 

@@ -33,10 +33,11 @@ def test_each_cycle_has_fresh_noise_from_one_seed():
 def test_the_adaptive_estimate_is_carried_along():
     ensemble = 0.3 * line(8)
     data = [ensemble.u.mean("member") + 1.2] * 30
-    analyses = wk.cycle(
+    cycles = wk.cycle(
         ensemble, lambda _: ensemble, data, error_std=1.0, inflation="adaptive", method="wavelet"
     )
-    factors = [float(analysis.history.split("adaptive:")[1]) for analysis in analyses]
+    list(cycles)
+    factors = cycles.history.inflation.values
     assert (np.diff(factors) > 0).all()
 
 
@@ -45,8 +46,9 @@ def test_a_local_analysis_follows_the_factor_that_many_observations_call_for():
     members = plane(60, 60, 13)[["u"]]
     ensemble, noise = members.isel(member=slice(1, None)), np.random.default_rng(0)
     data = [k * members.u[0] + noise.normal(0, 0.3, (60, 60)) for k in [2] * 3 + [0.5] * 4]
-    analyses = wk.cycle(ensemble, lambda _: ensemble, data, error_std=0.3, inflation="adaptive")
-    factors = [float(analysis.history.split("adaptive:")[1]) for analysis in analyses]
+    cycles = wk.cycle(ensemble, lambda _: ensemble, data, error_std=0.3, inflation="adaptive")
+    list(cycles)
+    factors = cycles.history.inflation.values
     assert factors[2] == pytest.approx(2, rel=0.15)
     assert factors[-1] < 1.4
 

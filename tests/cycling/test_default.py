@@ -35,7 +35,7 @@ def test_a_large_ensemble_does_not_blow_up_between_sparse_sites():
     random, ensemble = np.random.default_rng(0), rings.start(30)[["u"]]
     data = [rings.observe(2 * t, 0.2, random, slice(0, None, 8)) for t in rings.nature(10)]
     cycles = wk.cycle(ensemble, lambda state: state, data, error_std=0.2)
-    between = [float(own.u.std("member")[4::8].mean()) for own in cycles]
+    between = [float(analysis.u.std("member")[4::8].mean()) for analysis in cycles]
     assert cycles.history.inflation.prod() > 10 and max(between) < 3
 
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The stated errors", "ignore:.* a
 def test_a_collapsed_spread_is_reported_with_any_options(options):
     with pytest.warns(UserWarning, match="diverging.*'u' have outgrown.*leave out method") as found:
         rings.run(16, **options)
-    assert sum("diverging" in str(own.message) for own in found) <= 2
+    assert sum("diverging" in str(warning.message) for warning in found) <= 2
 
 
 @pytest.mark.parametrize("stated", [0.5, None])
@@ -34,7 +34,7 @@ def test_calibration_does_not_hide_a_divergence_in_the_errors(stated):
     assert len([next(cycles) for _ in range(12)]) == 12  # a warning would fail
     with pytest.warns(UserWarning) as found:
         list(cycles)
-    assert any("diverging at cycle 17" in str(own.message) for own in found)
+    assert any("diverging at cycle 17" in str(warning.message) for warning in found)
 
 
 def test_rows_that_an_outlier_test_rejects_still_count():
@@ -43,7 +43,7 @@ def test_rows_that_an_outlier_test_rejects_still_count():
     sets = [wk.Observations(item, 0.3, outlier_threshold=3) for item in data]
     with pytest.warns(UserWarning) as found:
         list(wk.cycle(rings.start(), rings.model, sets))
-    assert any("diverging" in str(own.message) for own in found)
+    assert any("diverging" in str(warning.message) for warning in found)
 
 
 def test_gross_errors_and_understated_errors_are_no_divergence(recwarn):
@@ -52,6 +52,6 @@ def test_gross_errors_and_understated_errors_are_no_divergence(recwarn):
     for item in data:
         item[random.integers(len(item))] += 8
     list(cycles := wk.cycle(rings.start(), rings.model, data, error_std=0.42))
-    assert not any("diverging" in str(own.message) for own in recwarn)
+    assert not any("diverging" in str(warning.message) for warning in recwarn)
     assert (cycles.history.error_std > 0.84).sum() > 5
-    assert sum("errors of 'u' are about" in str(own.message) for own in recwarn) == 1
+    assert sum("errors of 'u' are about" in str(warning.message) for warning in recwarn) == 1

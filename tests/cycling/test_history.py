@@ -26,18 +26,18 @@ def twin():
 
 def test_the_figures_are_those_of_the_members(twin):
     analyses, u, history = twin
-    own = history.sel(variable="u", cycle=3)
+    figures = history.sel(variable="u", cycle=3)
     states = {"b": dated_model(analyses[2]), "a": analyses[3]}
     for (letter, state), kind in zip(states.items(), ("forecast", "analysis"), strict=True):
         at = state.u.sel(x=u[3].x.values)
         departures = u[3].values - at.mean("member").values
         expected = departures.mean(), np.sqrt(np.mean(departures**2))
-        found = own[f"o_minus_{letter}_mean"], own[f"o_minus_{letter}_rms"]
+        found = figures[f"o_minus_{letter}_mean"], figures[f"o_minus_{letter}_rms"]
         np.testing.assert_allclose(found, expected, atol=1e-5)
         spread = np.sqrt(at.var("member", ddof=1).mean())
-        np.testing.assert_allclose(own[f"{kind}_spread"], spread, rtol=1e-4)
-    assert f"adaptive:{float(own.inflation):.4f}" in analyses[3].history
-    assert f"radius={float(own.radius):.1f}" in analyses[3].history
+        np.testing.assert_allclose(figures[f"{kind}_spread"], spread, rtol=1e-4)
+    assert f"adaptive:{float(figures.inflation):.4f}" in analyses[3].history
+    assert f"radius={float(figures.radius):.1f}" in analyses[3].history
 
 
 def test_only_analyses_are_listed_with_their_times_and_rows(twin):

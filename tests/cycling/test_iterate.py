@@ -15,9 +15,9 @@ def test_on_a_linear_model_the_steps_add_up_to_one_analysis(update, tolerance):
     data = scattered(prior, "u", 6)
     options = {"error_std": 0.5, "update": update, "seed": 0}
     found = wk.iterate(prior, lambda e: e.u.interp(x=data.x).values, data, **options)
-    own, operator = dense.covariance(prior.u, prior.u), dense.interpolation(prior.u, data)
+    covariance, operator = dense.covariance(prior.u, prior.u), dense.interpolation(prior.u, data)
     innovation = data.values - operator @ prior.u.mean("member").values
-    expected = dense.mean_increment(own, own, operator, 0.25 * np.eye(6), innovation)
+    expected = dense.mean_increment(covariance, covariance, operator, 0.25 * np.eye(6), innovation)
     np.testing.assert_allclose(increment(prior, found).u, expected, atol=tolerance)
     assert found.history.count("\n") == 0 and "iterate(steps=4, seed=0)" in found.history
 
@@ -67,7 +67,7 @@ def flows(height, seed=0):
 def test_steps_that_overshoot_are_damped_and_end_near_the_truth(seed):
     prior, truth, forward = flows(4, seed)
     found = wk.iterate(prior, forward, forward(truth), steps=6, error_std=0.05, seed=0)
-    misses = [np.sqrt(((own.mean("member") - truth) ** 2).mean()) for own in (prior, found)]
+    misses = [np.sqrt(((members.mean("member") - truth) ** 2).mean()) for members in (prior, found)]
     assert misses[1] < 0.5 * misses[0] and "damped" in found.history
 
 
@@ -98,4 +98,4 @@ def test_data_that_the_model_cannot_reach_give_a_warning():
     prior = xr.Dataset({"rate": ("member", np.random.default_rng(0).normal(0, 1, 30))})
     with pytest.warns(UserWarning) as found:
         wk.iterate(prior, lambda e: np.sin(e.rate), xr.DataArray(3.0, name="y"), error_std=0.1)
-    assert any("did not converge in 4 steps" in str(own.message) for own in found)
+    assert any("did not converge in 4 steps" in str(warning.message) for warning in found)

@@ -16,7 +16,7 @@ class Carry:
     state: CycleState = field(default_factory=CycleState)
     before: CycleState = field(default_factory=CycleState)  # without its increments
     records: tuple[Record, ...] = ()
-    signatures: dict[str, GridSignature] = field(default_factory=dict)
+    signatures: dict[str, GridSignature] = field(default_factory=dict)  # of each field's grid
     calendar: str = "proleptic_gregorian"  # of the times
     radius_units: str = "grid steps"
     analysis_checksums: tuple[int, ...] = ()  # of each member of the last analysis, if taken

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,9 @@ from xr_wenkf.cycling.history import VARIABLE, list_records
 from xr_wenkf.cycling.recognition import GridSignature
 from xr_wenkf.io.files import open_file
 from xr_wenkf.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import netCDF4
 
 ATTRIBUTE, VERSION = "wenkf_carry_version", 1
 MOST_RECORDS = 1000
@@ -49,22 +52,27 @@ def write_carry(carry: Carry, path: Path) -> None:
         group = file.createGroup(_GROUP)
         listed: list[Json] = []
 
-        def create(name: str, dtype: str, shape: tuple[int, ...]) -> Any:
+        def create(name: str, dtype: str, shape: tuple[int, ...]) -> "netCDF4.Variable":
             dims = [group.createDimension(f"{name}_{n}", size) for n, size in enumerate(shape)]
             return group.createVariable(name, dtype, dims, fill_value=False)
 
-        for name, own in ((name, own) for name, own in carry.state.increments.items() if own):
-            like, sums = next(iter(own.values())), []
-            stored = create(f"increments{len(listed)}", "f4", (len(own), *like.shape))
-            for slot, increment in enumerate(own.values()):
+        for name, by_cycle in carry.state.increments.items():
+            if not by_cycle:
+                continue
+            like = next(iter(by_cycle.values()))
+            stored = create(f"increments{len(listed)}", "f4", (len(by_cycle), *like.shape))
+            sums = []
+            for slot, increment in enumerate(by_cycle.values()):
                 stored[slot] = values = increment.transpose(*like.dims).values
                 sums.append(_checksum(values))
             dims = list(map(str, like.dims))
-            listed.append({"name": name, "dims": dims, "cycles": list(own), "checksums": sums})
+            listed.append({"name": name, "dims": dims, "cycles": list(by_cycle), "checksums": sums})
         state = {
             "memory": _describe_state(carry.state),
             "before": _describe_state(carry.before),
-            "footprints": {name: own._asdict() for name, own in carry.signatures.items()},
+            "footprints": {
+                name: signature._asdict() for name, signature in carry.signatures.items()
+            },
             "calendar": carry.calendar,
             "radius_units": carry.radius_units,
             "increments": listed,
@@ -107,8 +115,8 @@ def load_carry(path: Path) -> Carry:
     """The Carry of `open_carry`, with its increments in memory."""
     with open_carry(path) as carry:
         loaded = {
-            name: {cycle: values.compute() for cycle, values in own.items()}
-            for name, own in carry.state.increments.items()
+            name: {cycle: values.compute() for cycle, values in by_cycle.items()}
+            for name, by_cycle in carry.state.increments.items()
         }
     return replace(carry, state=replace(carry.state, increments=loaded))
 
@@ -146,22 +154,23 @@ def _read_group(history: xr.Dataset, group: xr.Dataset) -> Carry:
     text, fingerprints = group["json"].values, group["fingerprints"].values
     if group.attrs["checksum"] != str(_checksum(text, fingerprints, *_list_columns(history))):
         raise ValueError("the checksum of its history and its estimates does not match")
-    state, increments = json.loads(text.tobytes()), {}
-    for number, own in enumerate(state["increments"]):
+    state = json.loads(text.tobytes())
+    increments = {}
+    for number, entry in enumerate(state["increments"]):
         array = group[f"increments{number}"]
-        stored = array.rename(dict(zip(array.dims[1:], own["dims"], strict=True))).variable
-        slots = [stored[slot] for slot in range(len(own["cycles"]))]
-        if [_checksum(slot.values) for slot in slots] != own["checksums"]:
-            raise ValueError(f"the checksum of the increments of {own['name']!r} does not match")
-        increments[own["name"]] = dict(zip(own["cycles"], slots, strict=True))
+        stored = array.rename(dict(zip(array.dims[1:], entry["dims"], strict=True))).variable
+        slots = [stored[slot] for slot in range(len(entry["cycles"]))]
+        if [_checksum(slot.values) for slot in slots] != entry["checksums"]:
+            raise ValueError(f"the checksum of the increments of {entry['name']!r} does not match")
+        increments[entry["name"]] = dict(zip(entry["cycles"], slots, strict=True))
     return Carry(
-        replace(_read_state(state["memory"]), increments=increments),
-        _read_state(state["before"]),
-        tuple(list_records(history, fingerprints)),
-        {name: GridSignature(**own) for name, own in state["footprints"].items()},
-        state["calendar"],
-        state["radius_units"],
-        tuple(state.get("analysis_checksums", ())),
+        state=replace(_read_state(state["memory"]), increments=increments),
+        before=_read_state(state["before"]),
+        records=tuple(list_records(history, fingerprints)),
+        signatures={name: GridSignature(**fields) for name, fields in state["footprints"].items()},
+        calendar=state["calendar"],
+        radius_units=state["radius_units"],
+        analysis_checksums=tuple(state.get("analysis_checksums", ())),
     )
 
 
@@ -173,21 +182,36 @@ def _describe_state(state: CycleState) -> Json:
         "noise": state.noise,
         "baselines": state.floors,
         "spreads": state.spreads,
-        "inflations": {part: (own.factor, own.variance) for part, own in learnt.inflations.items()},
-        "innovations": [(name, list(own.items())) for name, own in learnt.innovations.items()],
+        "inflations": {
+            part: (inflation.factor, inflation.variance)
+            for part, inflation in learnt.inflations.items()
+        },
+        "innovations": [
+            (name, list(by_place.items())) for name, by_place in learnt.innovations.items()
+        ],
         **{kind: list(getattr(learnt, kind).items()) for kind in _ESTIMATES},
     }
 
 
 def _read_state(stored: Json) -> CycleState:
-    inflations = {part: Inflation(*own) for part, own in stored["inflations"].items()}
-    estimates = {k: {tuple(name): Estimate(*own) for name, own in stored[k]} for k in _ESTIMATES}
+    inflations = {part: Inflation(*fields) for part, fields in stored["inflations"].items()}
+    estimates = {
+        kind: {tuple(name): Estimate(*fields) for name, fields in stored[kind]}
+        for kind in _ESTIMATES
+    }
     innovations = {tuple(name): dict(pairs) for name, pairs in stored["innovations"]}
-    noise = {name: NoiseLevel(*own) for name, own in stored["noise"].items()}
-    baselines = {name: InnovationFloor(*own) for name, own in stored["baselines"].items()}
-    spreads = {name: Spread(*own) for name, own in stored["spreads"].items()}
+    noise = {name: NoiseLevel(*fields) for name, fields in stored["noise"].items()}
+    floors = {name: InnovationFloor(*fields) for name, fields in stored["baselines"].items()}
+    spreads = {name: Spread(*fields) for name, fields in stored["spreads"].items()}
     learnt = CarriedEstimates(inflations, **estimates, innovations=innovations)
-    return CycleState(stored["cycles"], Clock(*stored["clock"]), learnt, noise, baselines, spreads)
+    return CycleState(
+        cycles=stored["cycles"],
+        clock=Clock(*stored["clock"]),
+        learnt=learnt,
+        noise=noise,
+        floors=floors,
+        spreads=spreads,
+    )
 
 
 def _list_columns(history: xr.Dataset) -> Iterator[Array]:

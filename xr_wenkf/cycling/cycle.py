@@ -39,9 +39,9 @@ def cycle(
 ) -> "Cycles[Container]":
     """For each item of `observations`, advance the ensemble, assimilate and yield the analysis.
 
-    With no options, the cycle holds its spread by adaptive inflation and additive model error, and
-    learns the errors, the radii and any biases from its innovations. With any options, it warns if
-    the filter diverges.
+    With no options, the cycle maintains its spread by adaptive inflation and additive model error,
+    and learns the errors, the radii and any biases from its innovations. Whatever the options, it
+    warns if the filter diverges.
 
     Parameters
     ----------
@@ -102,14 +102,15 @@ class Cycles(Iterator[Container], Generic[Container]):
         self._options: Keywords = dict(options, seed=check_seed(options.get("seed")))
         self._is_single = takes_a_single_state(options)
         check_options(as_ensemble(ensemble, self._is_single).layout, **self._options)
-        self._file, self._is_resumed = file, file is not None
-        self._told: set[str] = set()
+        self._file = file
+        self._is_resumed = file is not None
+        self._warned: set[str] = set()
         self._file_version = _identify(file) if file else None
         self._carry = load_carry(file) if file else Carry()
         time = read_time(as_ensemble(ensemble, single=True))[0]
         # The ensemble is the carry's last analysis, or after a crash the one before that.
         clocks = self._carry.state.clock, self._carry.before.clock
-        self._clock = next((own for own in clocks if own.time == time), Clock(time))
+        self._clock = next((clock for clock in clocks if clock.time == time), Clock(time))
         self._analyses: Iterator[Container] = self._run(ensemble, model, observations)
 
     @property
@@ -126,8 +127,9 @@ class Cycles(Iterator[Container], Generic[Container]):
         model: Callable[[Container], Container],
         observations: Iterable[ObservationSets | None],
     ) -> Iterator[Container]:
-        history, labels = ensemble.attrs.get("history", ""), read_labels(as_dataset(ensemble))
-        for item in observations:
+        history = ensemble.attrs.get("history", "")
+        labels = read_labels(as_dataset(ensemble))
+        for observed in observations:
             forecast = model(ensemble)
             if not isinstance(forecast, xr.Dataset | xr.DataArray):
                 kind = type(forecast).__name__
@@ -136,24 +138,26 @@ class Cycles(Iterator[Container], Generic[Container]):
                 forecast = as_type_of(forecast, with_labels(as_dataset(forecast), labels))
             # The forecast is read twice, and the model must run once.
             ensemble = forecast.persist() if forecast.chunksizes else forecast
-            if item is None:
-                self._clock = self._clock.advance(read_time(as_ensemble(ensemble, True))[0])[0]
+            if observed is None:
+                time, _ = read_time(as_ensemble(ensemble, single=True))
+                self._clock, _ = self._clock.advance(time)
             else:
                 with progress.hide():  # the loop is the user's, and so is its progress
-                    ensemble = self._analyse(ensemble.assign_attrs(history=history), item)
+                    ensemble = self._analyse(ensemble.assign_attrs(history=history), observed)
             yield ensemble
 
-    def _analyse(self, data: Container, item: ObservationSets) -> Container:
+    def _analyse(self, data: Container, observed: ObservationSets) -> Container:
         ensemble = as_ensemble(data, self._is_single)
         step = CycleStep(self._carry, ensemble, self._file, self._is_resumed)
         step.follow(self._clock)
-        forecast, placements, options = prepare(data, item, self._options, step.window)
+        forecast, placements, options = prepare(data, observed, self._options, step.window)
         needs = Needs(departures=True, computes_at_once=True)
         result = analyse(forecast, placements, options, step.state, needs).persist()
-        analysis = present(data, result, self._told)
+        analysis = present(data, result, self._warned)
         stored = as_dataset(analysis) if self._file else None
         self._carry = step.conclude(result, options, placements, stored)
-        self._clock, self._is_resumed = step.clock, False
+        self._clock = step.clock
+        self._is_resumed = False
         if self._file:
             self._save_carry(self._file)
         step.announce(self._carry, options)
@@ -175,5 +179,5 @@ class Cycles(Iterator[Container], Generic[Container]):
 
 
 def _identify(file: Path) -> tuple[int, int] | None:
-    """What changes when a file is replaced, but not when a backup links to it."""
+    """The inode and time of a file, which change if it is replaced but not if it is linked to."""
     return (file.stat().st_ino, file.stat().st_mtime_ns) if file.exists() else None

@@ -57,12 +57,12 @@ class Record(NamedTuple):
 def summarize_analysis(report: Report, feedback: Feedback) -> Figures:
     """The inflation and the estimated radii, as means over any independent parts."""
     methods = list(filter(None, map(local_part, report.methods.values())))
-    found = {
+    by_part = {
         "inflation": list(feedback.inflations),
-        "radius": [_as_number(own.radius) for own in methods],
-        "vertical_radius": [own.vertical_radius for own in methods if own.vertical_radius],
+        "radius": [_as_number(method.radius) for method in methods],
+        "vertical_radius": [method.vertical_radius for method in methods if method.vertical_radius],
     }
-    return {name: float(np.mean(values)) for name, values in found.items() if values}
+    return {name: float(np.mean(values)) for name, values in by_part.items() if values}
 
 
 def _as_number(radius: object) -> float:
@@ -83,24 +83,28 @@ def summarize_variables(
     columns = before | {
         "analysed": after["predicted"],
         "analysis_spread": after["spread"],
-        "is_stated": np.repeat([own.errors is not None for own in placements], counts),
-        "has_bias": np.repeat([own.predictors is not None for own in placements], counts),
+        "is_stated": np.repeat([p.errors is not None for p in placements], counts),
+        "has_bias": np.repeat([p.predictors is not None for p in placements], counts),
         **verdict_columns(report.verdicts, before["error_std"]),
     }
-    found = {}
+    figures = {}
     for name in dict.fromkeys(names.tolist()):
         index = np.flatnonzero((names == name) & (before["status"] == Status.used))
-        found[name] = dict(_summarize_rows({key: own[index] for key, own in columns.items()}))
-        found[name] |= {"model_error": scales[name]} if name in scales else {}
+        rows = {key: column[index] for key, column in columns.items()}
+        figures[name] = dict(_summarize_rows(rows))
+        if name in scales:
+            figures[name]["model_error"] = scales[name]
     for fit in report.fits:
-        found[fit.name] |= {"static_std": fit.static.std} if fit.static else {}
-    return found
+        if fit.static:
+            figures[fit.name]["static_std"] = fit.static.std
+    return figures
 
 
 def _summarize_rows(rows: Columns) -> Iterator[tuple[str, float]]:
     """Rows that were weighed down are only counted, since gross errors would decide every mean."""
     is_sound = rows["verdict"] != VERDICTS.index("weighed_down")
-    yield from (("used", len(is_sound)), ("weighed_down", int(np.sum(~is_sound))))
+    yield "used", len(is_sound)
+    yield "weighed_down", int(np.sum(~is_sound))
     rows = {name: column[is_sound] for name, column in rows.items()}
     before, after = rows["value"] - rows["predicted"], rows["value"] - rows["analysed"]
     final = rows["final_error_std"]
@@ -122,9 +126,9 @@ def _summarize_rows(rows: Columns) -> Iterator[tuple[str, float]]:
 
 
 def _mean(values: Array) -> float:
-    """The mean without NaN, as O-A is where H(x) was precomputed."""
-    known = values[~np.isnan(values)]
-    return float(known.mean()) if known.size else math.nan
+    """The mean of the values that are not NaN. O-A is NaN where H(x) was precomputed."""
+    present = values[~np.isnan(values)]
+    return float(present.mean()) if present.size else math.nan
 
 
 def tabulate_records(records: Sequence[Record], calendar: str, radius_units: str) -> xr.Dataset:
@@ -151,17 +155,21 @@ def tabulate_records(records: Sequence[Record], calendar: str, radius_units: str
 
 def list_records(table: xr.Dataset, fingerprints: Array) -> list[Record]:
     """Undo `tabulate_records`."""
-    names, columns = table[VARIABLE].values.tolist(), table.variables
+    names = table[VARIABLE].values.tolist()
+    columns = table.variables
     times = columns["time"].values if "time" in table else np.full(len(fingerprints), np.nan)
     overall = {key: columns[key].values.tolist() for key in BY_CYCLE}
-    each = {key: columns[key].values.tolist() for key in BY_VARIABLE}
+    by_variable = {key: columns[key].values.tolist() for key in BY_VARIABLE}
     return [
         Record(
-            cycle,
-            None if np.isnan(times[at]) else float(times[at]),
-            int(fingerprints[at]),
-            {key: values[at] for key, values in overall.items()},
-            {name: {key: own[at][n] for key, own in each.items()} for n, name in enumerate(names)},
+            cycle=cycle,
+            time=None if np.isnan(times[at]) else float(times[at]),
+            fingerprint=int(fingerprints[at]),
+            overall={key: values[at] for key, values in overall.items()},
+            variables={
+                name: {key: values[at][n] for key, values in by_variable.items()}
+                for n, name in enumerate(names)
+            },
         )
         for at, cycle in enumerate(table[CYCLE].values.tolist())
     ]

@@ -98,9 +98,10 @@ def _draw_waves(points: Array, length: float, members: int, random: np.random.Ge
     """Draw noise of Gaussian correlation at scattered points, as sums of random plane waves."""
     numbers = random.standard_normal((points.shape[1], _WAVES)) / length
     amplitudes = random.standard_normal((members, 2 * _WAVES)) / np.sqrt(_WAVES)
-    amplitudes, parts = (amplitudes - amplitudes.mean(0)).astype("f4"), []
-    for some in np.array_split(points - points.mean(0), len(points) // 1024 + 1):
-        phase = (some @ numbers).astype("f4")
+    amplitudes = (amplitudes - amplitudes.mean(0)).astype("f4")
+    parts = []
+    for batch in np.array_split(points - points.mean(0), len(points) // 1024 + 1):
+        phase = (batch @ numbers).astype("f4")
         parts.append(amplitudes @ np.hstack([np.cos(phase), np.sin(phase)]).T)
     noise = np.hstack(parts).astype(float)
     return noise - noise.mean(0)

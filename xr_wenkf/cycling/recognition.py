@@ -20,7 +20,7 @@ _PRECISION = 1e-5  # of the largest of them, so that single precision is the sam
 
 
 class GridSignature(NamedTuple):
-    """Enough of one variable's grid to know it again."""
+    """Enough of one variable's grid to recognize it in a later cycle."""
 
     sizes: dict[str, int]  # of the grid's dimensions and of the levels
     samples: dict[str, list[float]]  # of the coordinates, in the order in which they are stored
@@ -39,7 +39,7 @@ class GridSignature(NamedTuple):
         return cls({str(dim): sizes[dim] for dim in dims}, samples, units and str(units))
 
     def differs(self, now: "GridSignature") -> str | None:
-        """Words on how a later footprint differs from this one, or None if it does not."""
+        """A phrase on how a later signature differs from this one, or None if it does not."""
         if now.sizes != self.sizes:
             return f"had the dimensions {self.sizes}, and now has {now.sizes}"
         for name in (name for name in self.samples if name in now.samples):

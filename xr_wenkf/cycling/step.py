@@ -31,10 +31,14 @@ _START_ANEW = "Name another file, or delete this one, to start a new cycle."
 
 def read_time(ensemble: Ensemble) -> tuple[float | None, str | None]:
     """The valid time in seconds since 1970 and its calendar, if the ensemble has exactly one."""
-    found = valid_time(Field.of(ensemble, ensemble.layout.variables[0]))
-    if not found or found[2].size != 1:
+    valid = valid_time(Field.of(ensemble, ensemble.layout.variables[0]))
+    if not valid:
         return None, None
-    return seconds(found[2], calendar := calendar_of(found[2])).item(), calendar
+    _, _, dates = valid
+    if dates.size != 1:
+        return None, None
+    calendar = calendar_of(dates)
+    return seconds(dates, calendar).item(), calendar
 
 
 class CycleStep:
@@ -48,12 +52,14 @@ class CycleStep:
         self, carry: Carry, forecast: Ensemble, file: Path | None, is_resumed: bool
     ) -> None:
         self._time, calendar = read_time(forecast)
-        self._forecast, self._is_resumed = forecast, is_resumed
+        self._forecast = forecast
+        self._is_resumed = is_resumed
         self._fingerprint = take_fingerprint(forecast) if file else 0
-        self._signatures, self.is_repeated = take_signatures(forecast), False
+        self._signatures = take_signatures(forecast)
+        self.is_repeated = False
         if is_resumed and carry.records:
             self._check_grid(carry, file)
-            self.is_repeated = self._is_in(carry, file)
+            self.is_repeated = self._repeats_last(carry, file)
         carry = carry.rewind() if self.is_repeated else carry
         self._carry = replace(carry, calendar=calendar or carry.calendar)
         self.clock, self.window = carry.state.clock.advance(self._time)
@@ -90,7 +96,7 @@ class CycleStep:
                     f"The carry file {file} is from another grid: {name!r} {words}. {_START_ANEW}"
                 )
 
-    def _is_in(self, carry: Carry, file: Path | None) -> bool:
+    def _repeats_last(self, carry: Carry, file: Path | None) -> bool:
         """Whether the carry's last analysis was of this forecast. An earlier one is refused."""
         *earlier, last = carry.records
         if last.fingerprint == self._fingerprint:
@@ -103,7 +109,7 @@ class CycleStep:
                 "forecast to repeat it. A model that changes no value must advance the date."
             )
         rest = f"The carry file {file} is at cycle {last.cycle}, and can repeat only that one."
-        if seen := [own.cycle for own in earlier if own.fingerprint == self._fingerprint]:
+        if seen := [record.cycle for record in earlier if record.fingerprint == self._fingerprint]:
             raise ValueError(
                 f"This forecast was analysed in cycle {seen[-1]}. {rest} {_START_ANEW}"
             )
@@ -112,7 +118,7 @@ class CycleStep:
         if self._time < last.time:
             raise ValueError(f"This forecast's date is before the last one's. {rest} {_START_ANEW}")
         # Some models write one date in all restarts, so a date counts only once it has advanced.
-        return self._time == last.time and any(own.time != last.time for own in earlier[-1:])
+        return self._time == last.time and any(record.time != last.time for record in earlier[-1:])
 
     def _is_analysis_of(self, carry: Carry) -> bool:
         """Whether the last member is one of the carry's last analysis."""
@@ -144,7 +150,13 @@ class CycleStep:
         is_observed = bool(report.statuses["used"])
         state = self.state.advance(feedback, forecast, has_model_error, is_observed)
         overall = summarize_analysis(report, feedback)
-        record = Record(state.cycles, self._time, self._fingerprint, overall, variables)
+        record = Record(
+            cycle=state.cycles,
+            time=self._time,
+            fingerprint=self._fingerprint,
+            overall=overall,
+            variables=variables,
+        )
         methods = filter(None, map(local_part, report.methods.values()))
         in_km = any(isinstance(method.radius, str) for method in methods)
         return Carry(
