@@ -35,8 +35,8 @@ def test_as_many_folds_as_sites_leave_one_site_out_in_turn(case):
     )
     members = np.hstack([at(analysis, data[[i]]) for i, analysis in enumerate(analyses)])
     found = scores[["rmse", "bias", "crps", "spread"]].sel(variable="t").to_dataarray("score")
-    for stage, own in ("forecast", at(forecast, data)), ("analysis", members):
-        np.testing.assert_allclose(found.sel(stage=stage), expected_scores(own, data.values))
+    for stage, predicted in ("forecast", at(forecast, data)), ("analysis", members):
+        np.testing.assert_allclose(found.sel(stage=stage), expected_scores(predicted, data.values))
     assert scores["count"].item() == len(data) > 5
 
 

@@ -26,7 +26,7 @@ from xr_wenkf.numerics.wavelets.linear import apply_in_batches
 
 ATTRIBUTE = "wenkf_transform"
 VERSION = 1
-_PARKED = "grid_"
+_GRID_PREFIX = "grid_"
 
 
 def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Dataset:
@@ -34,7 +34,8 @@ def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Data
     if _read_records(ensemble.dataset):
         raise ValueError("These are coefficients already. Call inverse_transform first.")
     ensemble = rasterize(ensemble)
-    method, dataset = Spectral(basis, levels=levels), ensemble.dataset
+    method = Spectral(basis, levels=levels)
+    dataset = ensemble.dataset
     axes: dict[Hashable, tuple[Axis, int]] = {}
     for grid in ensemble.layout.grids:
         depths = method._depths(grid)
@@ -46,10 +47,11 @@ def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Data
     orders = {dim: axis.order for dim, (axis, _) in axes.items()}
     names = [name for grid in ensemble.layout.grids for name in grid.variables]
     mapped = {n: _map_variable(n, dataset.variables[n], bases, orders, True) for n in names}
-    result = dataset.assign(mapped)
-    parked = [name for name, c in dataset.coords.items() if set(c.dims) & set(axes)]
-    result = result.drop_indexes([name for name in parked if name in dataset.xindexes])
-    result = result.rename_vars({name: f"{_PARKED}{name}" for name in parked})
+    coefficients = dataset.assign(mapped)
+    grid_coords = [name for name, c in dataset.coords.items() if set(c.dims) & set(axes)]
+    indexed = [name for name in grid_coords if name in dataset.xindexes]
+    coefficients = coefficients.drop_indexes(indexed)
+    coefficients = coefficients.rename_vars({name: f"{_GRID_PREFIX}{name}" for name in grid_coords})
     for dim, (axis, depth) in axes.items():
         record = {
             "version": VERSION,
@@ -57,15 +59,17 @@ def transform(ensemble: Ensemble, basis: str, levels: PerAxis | None) -> xr.Data
             "levels": depth,
             "periodic": axis.line.periodic,
             "untouched": [name for name in dataset.data_vars if name not in names],
-            "parked": parked,
+            "parked": grid_coords,
         }
         units = {"units": axis.units} if axis.units else {}
         scale = {"long_name": f"wavelength along {dim}", ATTRIBUTE: json.dumps(record)}
-        result.coords[f"{dim}_scale"] = dim, bases[dim].wavelength * axis.step, scale | units
+        coefficients.coords[f"{dim}_scale"] = dim, bases[dim].wavelength * axis.step, scale | units
         position = {"long_name": f"centre along {dim}"}
-        result.coords[f"{dim}_position"] = dim, axis.coordinate_at(bases[dim].centres()), position
-        result.coords[f"{dim}_order"] = dim, axis.order, {"long_name": "order of the grid points"}
-    return result
+        centres = axis.coordinate_at(bases[dim].centres())
+        coefficients.coords[f"{dim}_position"] = dim, centres, position
+        order = {"long_name": "order of the grid points"}
+        coefficients.coords[f"{dim}_order"] = dim, axis.order, order
+    return coefficients
 
 
 def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
@@ -86,11 +90,13 @@ def inverse_transform(dataset: xr.Dataset) -> xr.Dataset:
     record = next(iter(records.values()))
     names = [name for name in dataset.data_vars if name not in record["untouched"]]
     mapped = {n: _map_variable(n, dataset.variables[n], bases, orders, False) for n in names}
-    result = dataset.assign(mapped)
+    fields = dataset.assign(mapped)
     added = [f"{dim}_{kind}" for dim in records for kind in ("scale", "position", "order")]
-    parked = {name: f"{_PARKED}{name}" for name in record["parked"]}
-    coords = {name: result.variables[old] for name, old in parked.items() if old in result.coords}
-    return result.drop_vars([*added, *parked.values()], errors="ignore").assign_coords(coords)
+    grid_coords = {name: f"{_GRID_PREFIX}{name}" for name in record["parked"]}
+    coords = {
+        name: fields.variables[old] for name, old in grid_coords.items() if old in fields.coords
+    }
+    return fields.drop_vars([*added, *grid_coords.values()], errors="ignore").assign_coords(coords)
 
 
 def _read_records(dataset: xr.Dataset) -> dict[Hashable, Keywords]:

@@ -41,7 +41,7 @@ def summarize(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset
         return values.where(used, 0).sum(DIM, skipna=False) / count.where(count > 0)
 
     innovation = before.innovation
-    result = {
+    statistics = {
         "count": count,
         "bias": mean(innovation),
         "rms": mean(innovation**2) ** 0.5,
@@ -50,11 +50,11 @@ def summarize(before: xr.Dataset, after: xr.Dataset | None = None) -> xr.Dataset
         "chi_square": mean(innovation**2 / (before.spread**2 + before.error_std**2).where(used)),
     }
     if "predicted_members" in before:
-        result["rank_histogram"] = _rank_histogram(before, used)
+        statistics["rank_histogram"] = _rank_histogram(before, used)
     if after is not None:
         product = mean(innovation * after.innovation.variable)
-        result["desroziers_error_std"] = product.where(product >= 0) ** 0.5
-    return xr.Dataset({name: array.drop_attrs() for name, array in result.items()})
+        statistics["desroziers_error_std"] = product.where(product >= 0) ** 0.5
+    return xr.Dataset({name: array.drop_attrs() for name, array in statistics.items()})
 
 
 def _rank_histogram(table: xr.Dataset, used: xr.DataArray) -> xr.DataArray:

@@ -74,7 +74,8 @@ def covariance(
         raise ValueError(f"Name one of the variables {layout.variables}.")
     a = layout.variables[0] if a is None else a
     b = a if b is None else b
-    roles, _ = layout.grid_of(a).roles, layout.grid_of(b)
+    roles = layout.grid_of(a).roles
+    layout.grid_of(b)  # raises if `b` has no grid
     source, target = Field.of(ensemble, a), Field.of(ensemble, b, roles)
     if not any(target.axes):
         chosen = Sample()
@@ -84,7 +85,9 @@ def covariance(
     result = build(source, target, request, runner)
     units = product_units(*(field.variable.attrs.get("units") for field in (source, target)))
     result.name = "correlation" if correlation else "covariance"
-    title = f"{result.name} of {b}" + f" with {a}" * (a != b)
+    title = f"{result.name} of {b}"
+    if a != b:
+        title += f" with {a}"
     result.attrs = {"long_name": title, **({} if correlation else units)}
     return result
 
@@ -93,28 +96,36 @@ def _make_request(
     source: Field, target: Field, method: Method | None, correlation: bool
 ) -> Lazy[_Request]:
     """Fill in the method's open settings, as "auto" would for sparse observations of `source`."""
-    nowhere, point = np.zeros(0), xr.DataArray(0.0)
-    observed = ObservedVariable.of_point(point, source.name)
-    positions = dict.fromkeys(source.dims[1:], nowhere)
-    columns = nowhere.astype(np.int8), nowhere.astype(np.uint64), nowhere, nowhere
-    placement = Placement(observed, source, positions, *columns, None, None)
+    empty = np.zeros(0)
+    placement = Placement(
+        observed=ObservedVariable.of_point(xr.DataArray(0.0), source.name),
+        field=source,
+        positions=dict.fromkeys(source.dims[1:], empty),
+        status=empty.astype(np.int8),
+        identity=empty.astype(np.uint64),
+        values=empty,
+        errors=empty,
+        matrix=None,
+        lattice=None,
+    )
     plan = Plan.of([placement], [target])
     plan = plan_solver(replace(plan, method=method, groups={(): [placement]}))
     request = _Request(
-        method if isinstance(method, Covariance) else None,
-        plan.raster or plan.grid,
-        correlation,
-        source.metadata(),
-        target.metadata(),
-        (source.lines, target.lines),
-        (plan.transfer(source), plan.transfer(target)),
-        plan.uses_covariance,
+        method=method if isinstance(method, Covariance) else None,
+        grid=plan.raster or plan.grid,
+        correlation=correlation,
+        source=source.metadata(),
+        target=target.metadata(),
+        lines=(source.lines, target.lines),
+        transfers=(plan.transfer(source), plan.transfer(target)),
+        variational=plan.uses_covariance,
         local_weight=plan.local_weight if plan.uses_covariance else 1.0,
         keep_agreed=method is None or plan.local is not None,
     )
     if plan.local is None:
         return plan.run.constant(request)
-    solver, local = LocalSolver(plan), plan.run.constant(plan.local)
+    solver = LocalSolver(plan)
+    local = plan.run.constant(plan.local)
     if plan.local.radius is None:
         local = solver.estimate_method(gather_observations(plan))
     request = replace(request, pair=LocalPair.of(source, target))
@@ -122,7 +133,8 @@ def _make_request(
 
 
 def _with_local(request: _Request, local: Local, coast: Coast | None) -> _Request:
-    return replace(request, local=local, pair=request.pair and replace(request.pair, coast=coast))
+    pair = replace(request.pair, coast=coast) if request.pair else None
+    return replace(request, local=local, pair=pair)
 
 
 def _first_member(field: Field) -> xr.DataArray:
@@ -157,9 +169,10 @@ def _map_point(
     _require_used(placement.status[0], at)
     plan = Plan.of([placement], [target])
     window, planes = read_window(plan, source, plan.tiles[0], plan.picks[source])
-    block = target.canonical(), runner.operand(target.active())
-    known = runner.constant((at, window))
-    task = runner.call(_multiply_point, gather_observations(plan), planes, request, known, *block)
+    block, active = target.canonical(), runner.operand(target.active())
+    location = runner.constant((at, window))
+    sets = gather_observations(plan)
+    task = runner.call(_multiply_point, sets, planes, request, location, block, active)
     like = _first_member(target)
     return xr.DataArray(_as_rows(task, 1, target, runner)[0], like.coords, like.dims)
 
@@ -194,11 +207,11 @@ def _multiply_point(
     sets: list[Innovations],
     planes: Planes,
     request: _Request,
-    known: tuple[Position, Window],
+    location: tuple[Position, Window],
     block: Array,
     active: Array | None,
 ) -> Array:
-    at, window = known
+    at, window = location
     _require_used(sets[0].status[0], at)
     stencil, wet = window.stencil(window.locate(sets[0])[1], planes, sets[0].corners)
     _require_used(Status.used if wet[0] else Status.masked, at)
@@ -241,18 +254,20 @@ def _multiply(
     if request.keep_agreed:
         source, target = source.without_agreed(), planes.without_agreed()
         fields = fields if source.valid is None else fields * source.valid
-    parts, share = [], np.zeros(())
+    # Each part has its share, and then B z, z'B z and the target's variances.
+    parts = []
+    share = np.zeros(())
     if request.local and request.pair:
-        *found, edges = request.pair.times(request.local, source, levels, fields, target)
-        share = 1 - (1 - request.local_weight) * (1 - edges)
-        parts.append((share, found))
+        *products, least_share = request.pair.times(request.local, source, levels, fields, target)
+        share = 1 - (1 - request.local_weight) * (1 - least_share)
+        parts.append((share, products))
     if request.variational:
         parts.append((1 - share, list(_multiply_prior(request, source, fields, target))))
     rows = np.asarray(sum(w * part[0] for w, part in parts))
     rows = rows * (True if target.valid is None else target.valid)
     if request.correlation:
-        own = sum(w * part[1].reshape(-1, *[1] * part[2].ndim) for w, part in parts)
-        variances = np.asarray(own * sum(w * part[2] for w, part in parts))
+        source_variance = sum(w * part[1].reshape(-1, *[1] * part[2].ndim) for w, part in parts)
+        variances = np.asarray(source_variance * sum(w * part[2] for w, part in parts))
         rows = (rows / np.sqrt(np.where(variances > 0, variances, np.inf))).clip(-1, 1)
     else:
         rows *= planes.scale_like(rows.dtype)
@@ -265,10 +280,18 @@ def _multiply_prior(
     request: _Request, source: Planes, fields: Array, planes: Planes
 ) -> tuple[Array, Array, Array]:
     """B z from a Covariance, and for a correlation also z'B z and the target's variances."""
-    grid, same = request.grid, request.source.name == request.target.name
+    grid = request.grid
+    same = request.source.name == request.target.name
     sides = zip((source, planes), request.lines, request.transfers, strict=True)
     observed, target = (
-        Stack(side.anomalies, side.valid, lines, transfer, 0 * side.scale, side is source or same)
+        Stack(
+            anomalies=side.anomalies,
+            valid=side.valid,
+            lines=lines,
+            transfer=transfer,
+            levels=0 * side.scale,
+            observed=side is source or same,
+        )
         for side, lines, transfer in sides
     )
     method = request.method
@@ -281,5 +304,6 @@ def _multiply_prior(
     rows = prior.times(projection, len(fields), target)
     if not request.correlation:
         return rows, np.zeros(()), np.zeros(())
-    own = (prior.times(projection, len(fields), observed) * fields).reshape(len(fields), -1).sum(1)
-    return rows, own, prior.variance(target)
+    at_source = prior.times(projection, len(fields), observed)
+    source_variance = (at_source * fields).reshape(len(fields), -1).sum(1)
+    return rows, source_variance, prior.variance(target)

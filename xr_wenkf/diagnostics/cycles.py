@@ -69,10 +69,10 @@ def draw_history(
             "plot.history draws the history of wk.cycle, or a carry file that xarray has opened. "
             f"That has the dimensions cycle and variable, and this has {tuple(history.dims)}."
         )
-    known = history["variable"].values.tolist()
-    names = known[:_MOST_VARIABLES] if variables is None else as_names(variables)
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(f"{unknown[0]!r} is not among the observed variables {known}.")
+    observed = history["variable"].values.tolist()
+    names = observed[:_MOST_VARIABLES] if variables is None else as_names(variables)
+    if unknown := [name for name in names if name not in observed]:
+        raise ValueError(f"{unknown[0]!r} is not among the observed variables {observed}.")
     figure = make_figure(figsize=(14, 2.3 * (len(names) + 1)), layout="constrained")
     *rows, last = figure.subplots(len(names) + 1, len(_PANELS), sharex=True, squeeze=False)
     for name, axes in zip(names, rows, strict=True):

@@ -44,7 +44,8 @@ def innovations(data: Container, observations: ObservationSets, given: Keywords)
         return build_table(placements)
     problems = pose_problems(forecast, placements, options, Needs(departures=True))
     reports = [part.solver.conclude(part.estimates)[1] for part in problems]
-    columns, run = predict_columns(placements), problems[0].plan.run
+    columns = predict_columns(placements)
+    run = problems[0].plan.run
     calibrated = run.call(_calibrated_columns, reports, run.operand(columns["error_std"]))
     for name, dtype in _CALIBRATED.items():
         columns[name] = run.array(calibrated[name], columns["error_std"].shape, dtype)
@@ -64,30 +65,31 @@ def build_table(placements: list[Placement], members: bool = True) -> xr.Dataset
 
 def predict_columns(placements: list[Placement], members: bool = True) -> Columns:
     """Tabulate the observations against H(x), as one NumPy or dask array for each column."""
-    found = tabulate(placements, members)
-    if not isinstance(found, dict):
-        run, count = Runner(lazy=True), sum(len(placement.status) for placement in placements)
-        lazy = {name: run.array(found[name], (count,), float) for name in list(_LONG_NAMES)[:4]}
-        lazy["status"] = run.array(found["status"], (count,), np.int8)
-        if members:
-            shape = placements[0].field.ensemble.layout.members, count
-            lazy[MEMBERS_COLUMN] = run.array(found[MEMBERS_COLUMN], shape, float)
-        return lazy
-    return found
+    table = tabulate(placements, members)
+    if isinstance(table, dict):
+        return table
+    run = Runner(lazy=True)
+    count = sum(len(placement.status) for placement in placements)
+    columns = {name: run.array(table[name], (count,), float) for name in list(_LONG_NAMES)[:4]}
+    columns["status"] = run.array(table["status"], (count,), np.int8)
+    if members:
+        shape = placements[0].field.ensemble.layout.members, count
+        columns[MEMBERS_COLUMN] = run.array(table[MEMBERS_COLUMN], shape, float)
+    return columns
 
 
 def label_columns(
     placements: list[Placement], columns: Columns, positions: bool = True
 ) -> xr.Dataset:
     """Make a Dataset of innovation columns, with units, status names and any `positions`."""
-    member, status = placements[0].field.ensemble.member, columns["status"]
+    member = placements[0].field.ensemble.member
     units = {placement.units for placement in placements}
     shared = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     stated = np.concatenate([np.full(len(p.status), p.errors is not None) for p in placements])
     columns = columns | {
         "error_std": np.where(stated, columns["error_std"], np.nan),
         "innovation": columns["value"] - columns["predicted"],
-        "status": _as_names(status, STATUS_NAMES),
+        "status": _as_names(columns["status"], STATUS_NAMES),
     }
     if "verdict" in columns:
         columns["verdict"] = _as_names(columns["verdict"], VERDICTS)
@@ -110,11 +112,13 @@ def _as_names(codes: Data, names: tuple[str, ...]) -> Data:
 
 def input_order(placements: list[Placement]) -> Array:
     """The indices that restore the input's row order, which splitting by variable changed."""
-    sets, rows, number = [], [], 0
+    sets, rows = [], []
+    number = 0
     for before, placement in zip([None, *placements], placements, strict=False):
         observed, count = placement.observed, len(placement.status)
         same_set = before and before.observed.options is observed.options
-        number += not (same_set and observed.rows is not None)
+        if not same_set or observed.rows is None:
+            number += 1
         sets.append(np.full(count, number))
         rows.append(np.arange(count) if observed.rows is None else observed.rows)
     return np.lexsort((np.concatenate(rows), np.concatenate(sets)))
@@ -124,7 +128,7 @@ def _coordinates(
     placements: list[Placement], taken: set[Hashable], positions: bool
 ) -> dict[Hashable, xr.Variable]:
     """The columns that label each observation: its variable, and any of its `positions`."""
-    readers = [Coordinates(placement.observed.values) for placement in placements if positions]
+    readers = [Coordinates(p.observed.values) for p in placements] if positions else []
     columns: dict[object, tuple[Hashable, Keywords, dict[int, Array]]] = {}
     for number, coords in enumerate(readers):
         for name, variable in coords.variables.items():
@@ -136,16 +140,16 @@ def _coordinates(
                 continue
             key = coords.roles[name] if coords.roles[name] in ("longitude", "latitude") else name
             attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
-            found = columns.setdefault(key, (name, attrs, {}))
-            if found[1].get("units") == attrs.get("units") or key != name:
-                found[2][number] = coords.by_row(variable)
+            _, first_attrs, parts = columns.setdefault(key, (name, attrs, {}))
+            if first_attrs.get("units") == attrs.get("units") or key != name:
+                parts[number] = coords.by_row(variable)
     counts = [len(placement.status) for placement in placements]
     names = np.repeat([str(placement.observed.variable) for placement in placements], counts)
-    result: dict[Hashable, xr.Variable] = {"variable": xr.Variable(DIM, names)}
+    labels: dict[Hashable, xr.Variable] = {"variable": xr.Variable(DIM, names)}
     for name, attrs, parts in columns.values():
         kinds = {part.dtype.kind.replace("i", "f") for part in parts.values()}
         gap = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}.get(next(iter(kinds)))
         if len(kinds) == 1 and (len(parts) == len(counts) or gap is not None):
             pieces = [parts[i] if i in parts else np.full(n, gap) for i, n in enumerate(counts)]
-            result[name] = xr.Variable(DIM, np.concatenate(pieces), attrs)
-    return result
+            labels[name] = xr.Variable(DIM, np.concatenate(pieces), attrs)
+    return labels

@@ -34,11 +34,11 @@ class LocalPair:
         """Describe two fields, which must have been given the same roles of axes."""
         fields = source, target
         return cls(
-            Grid(source.grid.axes),
-            Metric.of(source.grid),
-            tuple(grid_points(field, source) for field in fields),
-            tuple(field.lines for field in fields),
-            tuple(levels_from_surface(field).ravel() for field in fields),
+            grid=Grid(source.grid.axes),
+            metric=Metric.of(source.grid),
+            grids=tuple(grid_points(field, source) for field in fields),
+            lines=tuple(field.lines for field in fields),
+            levels=tuple(levels_from_surface(field).ravel() for field in fields),
         )
 
     def times(
@@ -59,12 +59,13 @@ class LocalPair:
             taper = taper * gaspari_cohn(apart / method.vertical_radius)[..., None]
         products = (left @ right.T).reshape(len(cells), len(target.mean), -1) * taper
         rows = weights[:, cells] @ products.reshape(len(cells), -1)
-        own, variance = np.sum((weights[:, cells] @ left) ** 2, 1), np.sum(right**2, 1)
+        source_variance = np.sum((weights[:, cells] @ left) ** 2, 1)
+        variance = np.sum(right**2, 1)
         sizes = np.abs(weights[:, cells])
         share = sizes @ share[:, 0] / np.maximum(sizes.sum(1, keepdims=True), 1e-300)
         shape = target.mean.shape
         share = share.reshape(-1, 1, *shape[1:])
-        return rows.reshape(-1, *shape), own, variance.reshape(shape), share
+        return rows.reshape(-1, *shape), source_variance, variance.reshape(shape), share
 
     def _expand(self, method: Local, planes: Planes, lines: Lines, cells: Array) -> Array:
         """The weighted anomalies of the members and their shifted copies, as (cell, copy)."""
@@ -77,14 +78,15 @@ class LocalPair:
     def _taper(self, method: Local, points: Array) -> list[Array]:
         """The taper from `points` of the source to the target, and the LETKF's least share."""
         assert method.radius is not None
-        metric, radii = self.metric, self.grid.per_axis("radius", method.radius)
+        metric = self.metric
+        radii = self.grid.per_axis("radius", method.radius)
         lengths = metric.lengths(radii)
         here, there = (np.nan_to_num(grid.points()) for grid in self.grids)
         ends = here.reshape(-1, len(lengths))[points], there.reshape(-1, len(lengths))
         waters = WaterPaths.of(self.coast, metric, lengths)
         search = SiteSearch(ends[1], metric, lengths, waters)
         scaled = [metric.scale(end, lengths) for end in ends]
-        taper, straight = (search.matrix(found).toarray() for found in search.tapers(scaled[0]))
+        taper, straight = (search.matrix(tapers).toarray() for tapers in search.tapers(scaled[0]))
         seams = (share_by_seams(end, self.grids[0], metric, lengths) for end in scaled)
         share = np.maximum.outer(*seams)
         if waters:

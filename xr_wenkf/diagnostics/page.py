@@ -75,7 +75,7 @@ def calibration_rows(report: Report) -> list[list[str]]:
         return []
     rows = [
         [
-            fit.name + " (transformed)" * fit.is_transformed,
+            f"{fit.name} (transformed)" if fit.is_transformed else fit.name,
             str(fit.rows),
             "none" if fit.stated is None else f"{fit.stated:.3g}",
             f"{fit.error:.3g}",
@@ -114,16 +114,19 @@ def render_page(
     names = sorted((name for name in variables if name in gridded), key=lambda n: n not in observed)
     parts = ["<h1>Analysis report</h1><h2>Observations</h2>"]
     parts += [_render_table(status_rows(before)), _render_table(fit_rows(before, after))]
-    parts += [_render_table(_influence_rows(report.influence))] if report.influence else []
+    if report.influence:
+        parts.append(_render_table(_influence_rows(report.influence)))
     parts.append(f"<pre>{html.escape(chr(10).join(matched))}</pre>")
     if report.fits:
         notes = [note for fit in report.fits[:_MOST_SETS] for note in fit.notes() + fit.warnings()]
-        rows, kept = calibration_rows(report), "<p>The given errors and spread were kept.</p>"
+        rows = calibration_rows(report)
+        kept = "<p>The given errors and spread were kept.</p>"
         parts += ["<h2>Calibration</h2>", _render_table(rows) if rows else kept]
-        parts += [f"<pre>{html.escape(chr(10).join(notes))}</pre>"] if notes else []
+        if notes:
+            parts.append(f"<pre>{html.escape(chr(10).join(notes))}</pre>")
     if moves is not None:
         parts.append(f"<h2>Alignment</h2><p>{html.escape(moves.attrs['comment'])}</p>")
-        if any(own.any() for own in moves.values()):
+        if any(component.any() for component in moves.values()):
             parts.append(f'<img alt="The displacements" src="{_draw_moves(moves)}">')
     if verified:
         parts += ["<h2>Verification at withheld sites</h2>", _render_table(verified)]
@@ -131,7 +134,8 @@ def render_page(
         parts += ["<h2>Over the cycles</h2>", _render_table(history_rows(cycles))]
         parts.append(f'<img alt="The history over the cycles" src="{_draw_cycles(cycles)}">')
     for name in names[:MOST_VARIABLES]:
-        title, picture = html.escape(str(name)), _draw_maps(forecast, analysis, name, report)
+        title = html.escape(str(name))
+        picture = _draw_maps(forecast, analysis, name, report)
         parts.append(f'<h2>{title}</h2><img alt="Maps and spectra of {title}" src="{picture}">')
     if rest := names[MOST_VARIABLES:]:
         parts.append(f"<p>Also updated: {html.escape(', '.join(map(str, rest)))}.</p>")
@@ -153,11 +157,11 @@ def _draw_maps(forecast: xr.Dataset, analysis: xr.Dataset, name: Hashable, repor
     from matplotlib.figure import Figure
 
     field = Field.of(Ensemble(forecast), name)
-    known = dict(report.strongest.get(str(name), (0, ()))[1])
-    plane = {dim: known.get(dim, 0) for dim in field.extra}
+    strongest = dict(report.strongest.get(str(name), (0, ()))[1])
+    plane = {dim: strongest.get(dim, 0) for dim in field.extra}
     forecast, analysis = (_narrow(ensemble, name, plane) for ensemble in (forecast, analysis))
     pair = Ensemble(forecast), Ensemble(analysis)
-    old, new = (mean_of(each, name) for each in pair)
+    old, new = (mean_of(ensemble, name) for ensemble in pair)
     new = old.copy(data=new.transpose(*old.dims).data)
     plane = strongest_plane(new - old, field)
     old, new = old.isel(plane).compute(), new.isel(plane).compute()
@@ -202,12 +206,14 @@ def _draw_moves(moves: xr.Dataset) -> str:
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context(_PLAIN_TEXT):
-        draw_displacements(moves, (figure := Figure(layout="constrained")).subplots())
+        figure = Figure(layout="constrained")
+        draw_displacements(moves, figure.subplots())
         return _as_picture(figure)
 
 
 def _as_picture(figure: Figure) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=90)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=90)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 

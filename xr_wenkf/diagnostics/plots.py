@@ -27,10 +27,11 @@ from xr_wenkf.observations.sets import ObservationSets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import Collection, PathCollection
+    from matplotlib.container import BarContainer
     from matplotlib.figure import Figure
-
-Style = Any  # the value of a keyword that goes to matplotlib
-Drawn = Any  # what matplotlib returns: an artist, or a list of them
+    from matplotlib.lines import Line2D
+    from matplotlib.quiver import Quiver
 
 
 def require_matplotlib() -> None:
@@ -69,9 +70,12 @@ def strongest_plane(values: xr.DataArray, field: Field) -> dict[Hashable, int]:
     return dict(zip(size.dims, map(int, index), strict=True))
 
 
-def draw_field(values: xr.DataArray, field: Field, ax: Axes | None, **options: Style) -> Drawn:
+def draw_field(
+    values: xr.DataArray, field: Field, ax: Axes | None, **options: Any
+) -> Collection | list[Line2D]:
     """A line or a map of `values` on the grid of `field`, at the plane where they are largest."""
-    ax, grid = _axes(ax), field.grid
+    ax = _axes(ax)
+    grid = field.grid
     values = values.compute()
     # Of the scalar coordinates, only those of the chosen plane belong in the title.
     source = field.ensemble.dataset.coords
@@ -102,10 +106,11 @@ def draw_field(values: xr.DataArray, field: Field, ax: Axes | None, **options: S
 
 
 def _draw_mesh(
-    values: xr.DataArray, grid: Grid, ax: Axes, center: float | None = None, **options: Style
-) -> Drawn:
+    values: xr.DataArray, grid: Grid, ax: Axes, center: float | None = None, **options: Any
+) -> Collection:
     """Draw a mesh's triangles, except those that touch land or cross the map's edge."""
-    surface, flat = surface_of(grid), values.transpose(*grid.dims).values.ravel()
+    surface = surface_of(grid)
+    flat = values.transpose(*grid.dims).values.ravel()
     assert grid.mesh is not None and surface is not None
     x, y, triangles = surface.x[0], surface.y[0], grid.mesh.triangles
     if surface.spherical and np.ptp(x % 360) < np.ptp(x) - 20:
@@ -152,8 +157,8 @@ class Plots:
         variable: Hashable = None,
         *,
         ax: Axes | None = None,
-        **options: Style,
-    ) -> Drawn:
+        **options: Any,
+    ) -> Collection | list[Line2D]:
         """Map the mean increment: the mean of this analysis minus that of its `forecast`.
 
         Examples
@@ -179,8 +184,8 @@ class Plots:
         method: str | Method = "auto",
         correlation: bool = False,
         ax: Axes | None = None,
-        **options: Style,
-    ) -> Drawn:
+        **options: Any,
+    ) -> Collection | list[Line2D]:
         """The covariance or correlation of `b` with `a` at the point `at`.
 
         Examples
@@ -198,8 +203,8 @@ class Plots:
         *,
         basis: str = "coif2",
         ax: Axes | None = None,
-        **options: Style,
-    ) -> Drawn:
+        **options: Any,
+    ) -> list[Line2D]:
         """Ensemble variance against scale.
 
         Examples
@@ -219,15 +224,16 @@ class Plots:
         error_std: ErrorStd = None,
         variable: Hashable = None,
         ax: Axes | None = None,
-        **options: Style,
-    ) -> Drawn:
+        **options: Any,
+    ) -> PathCollection:
         """Map each innovation (observed minus mean H(x)) at its place. Outliers are crosses.
 
         Examples
         --------
         >>> dots = forecast.wenkf.plot.innovations(stations, s=14)
         """
-        table, ax = self._table(observations, error_std, variable), _axes(ax)
+        table = self._table(observations, error_std, variable)
+        ax = _axes(ax)
         roles = {name: role_of(name, c.attrs) for name, c in table.coords.items()}
         by_preference = sorted(roles, key=lambda name: roles[name] in ("longitude", "latitude"))
         places = {AXIS_OF[role]: table[n] for n in by_preference if (role := roles[n]) in AXIS_OF}
@@ -245,7 +251,7 @@ class Plots:
         limit = float(np.abs(values[used]).max(initial=0)) or 1.0
         size = float(np.clip(2e4 / max(used.sum(), 1), 1, 30))
         style: Keywords = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "s": size}
-        style |= {"edgecolors": "0.4", "linewidths": 0.3 * (size > 10), **where}
+        style |= {"edgecolors": "0.4", "linewidths": 0.3 if size > 10 else 0.0, **where}
         artist = ax.scatter(x[used], y[used], c=values[used], **style | options)
         crossed = (table.status == "outlier").values
         ax.scatter(x[crossed], y[crossed], marker="x", color="0.3", s=size, linewidths=0.7, **where)
@@ -260,15 +266,16 @@ class Plots:
         error_std: ErrorStd = None,
         variable: Hashable = None,
         ax: Axes | None = None,
-        **options: Style,
-    ) -> Drawn:
+        **options: Any,
+    ) -> BarContainer:
         """How often an observation has each rank among the members. Flat is consistent.
 
         Examples
         --------
         >>> bars = forecast.wenkf.plot.rank_histogram(stations)
         """
-        table, ax = self._table(observations, error_std, variable), _axes(ax)
+        table = self._table(observations, error_std, variable)
+        ax = _axes(ax)
         counts = summarize(table).rank_histogram.isel(variable=0)
         bars = ax.bar(counts["rank"].values, counts.values, **options)
         ax.axhline(float(counts.mean()), color="0.2", linestyle="--", linewidth=1)
@@ -281,8 +288,8 @@ class Plots:
         *,
         error_std: ErrorStd = None,
         ax: Axes | None = None,
-        **options: Style,
-    ) -> Drawn:
+        **options: Any,
+    ) -> Quiver | list[Line2D]:
         """Arrows for the members' mean displacement by ``align=True``, over its RMS length.
 
         Examples

@@ -16,10 +16,12 @@ def rasterize(ensemble: Ensemble, keep_size: bool = False) -> Ensemble:
 
     Interpolation smooths. With `keep_size`, the anomalies are scaled back to their variance.
     """
-    grids, dataset = [grid for grid in ensemble.layout.grids if grid.mesh], ensemble.dataset
+    dataset = ensemble.dataset
+    grids = [grid for grid in ensemble.layout.grids if grid.mesh]
     if not grids:
         return ensemble
-    raster, moved = build_raster(Field.of(ensemble, grids[0].variables[0])), {}
+    raster = build_raster(Field.of(ensemble, grids[0].variables[0]))
+    moved = {}
     for name in (name for grid in grids for name in grid.variables):
         onto = Interpolator(Field.of(ensemble, name), raster, DEFAULT_REGULARIZATION)
         moved[name] = onto.apply(dataset[name])

@@ -21,14 +21,17 @@ def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Data
     """Sum coefficient variances by octave, each by its shortest wavelength on any axis."""
     ensemble.require_ensemble()
     ensemble = rasterize(ensemble, keep_size=True)
-    grids, name = ensemble.layout.grids, check_basis(basis)
+    grids = ensemble.layout.grids
+    name = check_basis(basis)
     bases = [Basis(name, g.lines, tuple(most_levels(line.size) for line in g.lines)) for g in grids]
     units = grids[0].spacing(grids[0].axes[-1])[1]
-    wavelengths = [_wavelengths(*pair, units) for pair in zip(grids, bases, strict=True)]
+    wavelengths = [
+        _wavelengths(grid, functions, units) for grid, functions in zip(grids, bases, strict=True)
+    ]
     finest = 2 * min(min(_steps(grid, units)) for grid in grids)
-    octaves = [np.floor(np.log2(own / finest) + 1e-6).astype(int) for own in wavelengths]
+    octaves = [np.floor(np.log2(lengths / finest) + 1e-6).astype(int) for lengths in wavelengths]
     present = np.unique(np.concatenate([octave.ravel() for octave in octaves]))
-    result = xr.Dataset(ensemble.dataset.coords if by_place else None)
+    spectra = xr.Dataset(ensemble.dataset.coords if by_place else None)
     for grid, functions, octave in zip(grids, bases, octaves, strict=True):
         for variable in grid.variables:
             field = Field.of(ensemble, variable)
@@ -40,20 +43,23 @@ def variance_by_scale(ensemble: Ensemble, basis: str, by_place: bool) -> xr.Data
             else:
                 totals = data.reshape(len(data), -1).sum(1)
                 data = totals[:-1] / np.maximum(totals[-1], 1)
-            own = field.variable.attrs.get("units")
-            attrs = {"long_name": f"variance of {variable}", **product_units(own, own)}
-            result[variable] = ("scale", *dims), data, attrs
+            field_units = field.variable.attrs.get("units")
+            attrs = {
+                "long_name": f"variance of {variable}",
+                **product_units(field_units, field_units),
+            }
+            spectra[variable] = ("scale", *dims), data, attrs
     attrs = {"long_name": "shortest wavelength of the octave", "units": units or "1"}
-    result = result.drop_dims([ensemble.member], errors="ignore")
-    return result.assign_coords(scale=("scale", finest * 2.0**present, attrs))
+    spectra = spectra.drop_dims([ensemble.member], errors="ignore")
+    return spectra.assign_coords(scale=("scale", finest * 2.0**present, attrs))
 
 
 def _steps(grid: Grid, units: str | None) -> list[float]:
     """The spacing of each axis in `units`; infinite for one that sets no horizontal scale."""
     counting = [axis for axis in grid.axes if axis.role != "z" and axis.size > 1] or grid.axes
     return [
-        step * conversion(own, units, repr(axis.dim))[0] if axis in counting else np.inf
-        for axis, (step, own) in zip(grid.axes, map(grid.spacing, grid.axes), strict=True)
+        step * conversion(axis_units, units, repr(axis.dim))[0] if axis in counting else np.inf
+        for axis, (step, axis_units) in zip(grid.axes, map(grid.spacing, grid.axes), strict=True)
     ]
 
 
@@ -81,7 +87,8 @@ def _sum_octaves(
 ) -> Array:
     """The variance in each octave, followed by the wet-cell count: as maps, or plane totals."""
     planes = as_planes(block, active, metadata, len(lines), np.promote_types(block.dtype, "f4"))
-    anomalies, grid = planes.anomalies, tuple(range(-len(lines), 0))
+    anomalies = planes.anomalies
+    grid = tuple(range(-len(lines), 0))
     wet = np.ones(planes.mean.shape, bool) if planes.valid is None else planes.valid
     if planes.valid is not None:
         anomalies = fill_gaps(anomalies, wet, lines)

@@ -40,33 +40,39 @@ def name_set(observations: Observations) -> str:
 
 
 def describe_matches(placements: list[Placement], table: xr.Dataset) -> list[str]:
-    """For each variable of each set: what it meets, every conversion, and the rows that are lost.
+    """For each variable of each set: what it is matched to, any conversions, and unused rows.
 
     `table` holds the innovations of the `placements`.
     """
-    rows = table.isel(observation=np.argsort(input_order(placements)))
-    lines, start, last = [], 0, None
+    ordered = table.isel(observation=np.argsort(input_order(placements)))
+    lines = []
+    start = 0
+    last_name = None
     for placement in placements:
         observed = placement.observed
-        own = rows.isel(observation=slice(start, start := start + len(placement.status)))
-        if (name := name_set(observed.options)) != last:
-            lines.append(f"from {(last := name)}")
+        stop = start + len(placement.status)
+        rows = ordered.isel(observation=slice(start, stop))
+        start = stop
+        if (name := name_set(observed.options)) != last_name:
+            lines.append(f"from {name}")
+            last_name = name
         if observed.left_out:
             lines.append(f"  not used: {_shorten(observed.left_out)}")
-        counts = format_counts(Counter(own["status"].values.tolist())) or "none"
+        counts = format_counts(Counter(rows["status"].values.tolist())) or "none"
         lines.append(f"observations of {observed.variable}: {counts}")
         phrases = [
             *placement.matched,
-            *_explain_losses(placement, own),
-            *_summarize(own, placement),
+            *_explain_losses(placement, rows),
+            *_summarize(rows, placement),
         ]
         lines += [f"  {words}" for words in phrases]
     return lines
 
 
 def _shorten(phrases: Sequence[str]) -> str:
+    text = "; ".join(phrases[:_MOST_COLUMNS])
     more = len(phrases) - _MOST_COLUMNS
-    return "; ".join(phrases[:_MOST_COLUMNS]) + f"; and {more} more" * (more > 0)
+    return f"{text}; and {more} more" if more > 0 else text
 
 
 def _explain_losses(placement: Placement, rows: xr.Dataset) -> Iterator[str]:
@@ -82,7 +88,8 @@ def _explain_losses(placement: Placement, rows: xr.Dataset) -> Iterator[str]:
     }
     others = (name for name in STATUS_NAMES[1:] if name not in ("missing", "outside", "flagged"))
     reasons |= {(name, _REASONS[name]): np.True_ for name in others}
-    observed, coords = placement.observed, Coordinates(placement.observed.values)
+    observed = placement.observed
+    coords = Coordinates(observed.values)
     for name, flag in observed.flags.items():
         if (bad := apply_flags({name: flag}, observed.options.quality)) is not None:
             reasons["flagged", f"{name} rejects them"] = coords.by_row(bad)
@@ -105,7 +112,8 @@ def _summarize(rows: xr.Dataset, placement: Placement) -> Iterator[str]:
 def describe_table(table: xr.Dataset) -> str:
     """Summarize a table without a model: its positions, variables, errors and flags."""
     rows = [("dimensions", ", ".join(f"{dim}: {size}" for dim, size in table.sizes.items()))]
-    rows += [("product", table.attrs[PRODUCT])] if PRODUCT in table.attrs else []
+    if PRODUCT in table.attrs:
+        rows.append(("product", table.attrs[PRODUCT]))
     for name, variable in table.variables.items():
         role = role_of(name, variable.attrs)
         if (

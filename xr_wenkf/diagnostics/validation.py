@@ -33,7 +33,9 @@ def cross_validate(
     if "method" in given:
         raise TypeError("cross_validate compares several methods. Give them as methods=[...].")
     ensemble, placements = place_observations(data, observations, given.get("error_std"))
-    layout, methods, variables = ensemble.layout, as_names(methods), given.get("variables")
+    layout = ensemble.layout
+    methods = as_names(methods)
+    variables = given.get("variables")
     require_errors(placements)
     if layout.members < 3 or not placements or not methods:
         raise ValueError("cross_validate needs at least 3 members, one observation and one method.")
@@ -47,15 +49,20 @@ def cross_validate(
             layout.grid_of(name)
     given = dict(given, variables=names if variables is not None else _add_configured(names, given))
     settings = [check_options(layout, method=method, **given) for method in methods]
-    table, random = predict_columns(placements), np.random.default_rng(check_seed(given["seed"]))
-    is_used, scores = table["status"] == Status.used, []
+    table = predict_columns(placements)
+    random = np.random.default_rng(check_seed(given["seed"]))
+    is_used = table["status"] == Status.used
+    scores = []
     for truth in range(layout.members):
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
-        simulated, rest = _simulate(placements, exact, others, random), _subset(ensemble, others)
+        simulated = _simulate(placements, exact, others, random)
+        rest = _subset(ensemble, others)
         analyses = [analyse(rest, simulated, options).analysis for options in settings]
         fields = [Field.of(ensemble, name) for name in names]
-        scores.append([[_score(own[f.name], f, truth) for f in fields] for own in analyses])
+        scores.append(
+            [[_score(analysis[f.name], f, truth) for f in fields] for analysis in analyses]
+        )
     stacked = np.stack([score for trial in scores for method in trial for score in method])
     means = stacked.reshape(layout.members, len(methods), -1, 3).mean(0)
     error, crps, variance = np.moveaxis(means, -1, 0)
@@ -87,16 +94,20 @@ def _simulate(
     """Replace the observed values by `exact` plus noise, and keep only some `members`."""
     observed = {placement.field for placement in placements}
     fields = {f: replace(f, ensemble=_subset(f.ensemble, members)) for f in observed}
-    result, start = [], 0
+    (kept,) = members.values()
+    simulated = []
+    start = 0
     for placement in placements:
         normal = random.standard_normal(len(placement.status))
         matrix = placement.matrix
         noise = placement.errors * normal if matrix is None else np.linalg.cholesky(matrix) @ normal
-        values = exact[start : (start := start + len(normal))] + noise
-        (kept,), given = members.values(), placement.predicted
+        values = exact[start : start + len(normal)] + noise
+        start += len(normal)
         rest = replace(placement, field=fields[placement.field], values=values)
-        result.append(rest if given is None else replace(rest, predicted=given[kept]))
-    return result
+        if placement.predicted is not None:
+            rest = replace(rest, predicted=placement.predicted[kept])
+        simulated.append(rest)
+    return simulated
 
 
 def _score(analysis: xr.DataArray, field: Field, truth: int) -> Data:

@@ -38,7 +38,7 @@ _SCORES = {
     "crps": "continuous ranked probability score of the members",
     "spread": "root mean variance of the members",
 }
-_ABSURD = 10  # times what nine rows in ten miss by, and times the largest spread
+_ABSURD = 10  # times the larger of the misses' 90% quantile and the largest spread
 
 
 def verify(
@@ -60,15 +60,16 @@ def score_withheld(
     """Analyse without each fold of the sites, and score the forecast and the analysis there."""
     folds = check_number("folds", folds, 2, whole=True)
     scored = _list_scored(placements)
-    dealt = dict(zip(placements, deal_sites(placements, folds), strict=True))
+    fold_of = dict(zip(placements, assign_folds(placements, folds), strict=True))
     options = _narrow(options, placements)
-    if adds_model_error(options, state, forecast.layout.members):  # which is for the next forecast
+    # Model error serves only the next forecast, so keep just the inflation that comes with it.
+    if adds_model_error(options, state, forecast.layout.members):
         options = replace(options, inflation=Inflation.parse("adaptive"))
     before, after, kinds = [], [], []
     for fold in range(folds):
-        seen = [own[np.flatnonzero(dealt[own] != fold)] for own in placements]
-        withheld = [own[np.flatnonzero(dealt[own] == fold)] for own in scored]
-        if not (withheld := [_without_checks(own) for own in withheld if len(own.status)]):
+        seen = [p[np.flatnonzero(fold_of[p] != fold)] for p in placements]
+        withheld = [p[np.flatnonzero(fold_of[p] == fold)] for p in scored]
+        if not (withheld := [_without_checks(p) for p in withheld if len(p.status)]):
             continue
         try:
             with progress.hide():
@@ -78,8 +79,8 @@ def score_withheld(
             raise ValueError(f"With one of {folds} folds withheld: {error}") from error
         before.append(tabulate(withheld, members=True))
         after.append(tabulate(move_to(withheld, Ensemble(analysis, gridless=True)), members=True))
-        kinds += [(str(own.observed.variable), len(own.status)) for own in withheld]
-    names = list(dict.fromkeys(str(own.observed.variable) for own in scored))
+        kinds += [(str(p.observed.variable), len(p.status)) for p in withheld]
+    names = list(dict.fromkeys(str(p.observed.variable) for p in scored))
     labels = np.repeat([names.index(name) for name, _ in kinds], [count for _, count in kinds])
     run = Runner(not all(isinstance(table, dict) for table in (*before, *after)))
     scores = run.call(_score, before, after, run.constant(labels), run.constant(names))
@@ -87,31 +88,31 @@ def score_withheld(
 
 
 def _list_scored(placements: list[Placement]) -> list[Placement]:
-    """The sets that can judge: the analysis must have their H(x), and they should be unbiased."""
-    scored = [own for own in placements if own.observed.predicted is None and own.field.grid.axes]
+    """The sets whose H(x) follows from the analysis: only the unbiased ones, if there are any."""
+    scored = [p for p in placements if p.observed.predicted is None and p.field.grid.axes]
     if not scored:
         raise ValueError(
             "verify needs observations with positions, whose H(x) can be computed from the "
             "analysis. Precomputed H(x) is known only for the forecast: give an operator instead."
         )
-    return [own for own in scored if not own.predictors] or scored
+    return [p for p in scored if not p.predictors] or scored
 
 
 def _narrow(options: Options, placements: list[Placement]) -> Options:
     """Update only the observed variables, unless an operator may read any."""
-    observed = {own.field.name for own in placements}
+    observed = {p.field.name for p in placements}
     names = tuple(name for name in options.variables if name in observed)
-    is_direct = not any(own.observed.operator for own in placements)
+    is_direct = not any(p.observed.operator for p in placements)
     return replace(options, variables=names) if names and is_direct else options
 
 
 def _without_checks(placement: Placement) -> Placement:
-    """A withheld observation judges even if `outlier_threshold` would have rejected it."""
+    """A withheld observation is scored even if `outlier_threshold` would have rejected it."""
     options = replace(placement.observed.options, outlier_threshold=None)
     return replace(placement, observed=replace(placement.observed, options=options))
 
 
-def deal_sites(placements: list[Placement], folds: int) -> list[Indices]:
+def assign_folds(placements: list[Placement], folds: int) -> list[Indices]:
     """The fold of each observation, or -1 for one without a position.
 
     Rows are of one site if they share a position, or the name of a station, as a drifting sonde's
@@ -120,10 +121,10 @@ def deal_sites(placements: list[Placement], folds: int) -> list[Indices]:
     from scipy.sparse.csgraph import connected_components
 
     reference = Plan.of(placements).reference
-    hashes, placed = zip(*(_hash_places(own, reference) for own in placements), strict=True)
+    hashes, placed = zip(*(_hash_places(p, reference) for p in placements), strict=True)
     is_placed = np.concatenate(placed)
     places, place = np.unique(np.concatenate(hashes)[is_placed], return_inverse=True)
-    names = np.concatenate([_name_sites(own) for own in placements])[is_placed]
+    names = np.concatenate([_name_sites(p) for p in placements])[is_placed]
     named, name = np.flatnonzero(names != ""), pd.factorize(names[names != ""])[0]
     size = len(places) + name.max(initial=0) + 1
     links = sparse.csr_array((np.ones(len(name)), (place[named], len(places) + name)), (size, size))
@@ -132,9 +133,9 @@ def deal_sites(placements: list[Placement], folds: int) -> list[Indices]:
         site = np.arange(len(places))
     if (count := len(np.unique(site))) < folds:
         raise ValueError(f"verify needs a site for each of {folds} folds, but there are {count}.")
-    found = np.full(len(is_placed), -1)
-    found[is_placed] = pd.factorize(site)[0][place] % folds
-    return np.split(found, np.cumsum([len(own.status) for own in placements])[:-1])
+    row_folds = np.full(len(is_placed), -1)
+    row_folds[is_placed] = pd.factorize(site)[0][place] % folds
+    return np.split(row_folds, np.cumsum([len(p.status) for p in placements])[:-1])
 
 
 def _hash_places(placement: Placement, reference: Field) -> tuple[Array, Array]:
@@ -148,8 +149,8 @@ def _hash_places(placement: Placement, reference: Field) -> tuple[Array, Array]:
     if (mesh := mesh_of(field.lines)) and placement.corners:
         points = mesh.at(placement.corners)
     else:
-        own = reference if field.grid.roles == reference.grid.roles else field
-        points = grid_points(field, own).at(positions)
+        frame = reference if field.grid.roles == reference.grid.roles else field
+        points = grid_points(field, frame).at(positions)
     # Staggered grids place one station a little differently, so the hash is coarse.
     step = Metric.of(reference.grid).steps[-1] * 2**4
     return hash_points(np.nan_to_num(points) / step), is_placed
@@ -161,8 +162,8 @@ def _name_sites(placement: Placement) -> Array:
     for name, column in coords.variables.items():
         if names_a_site(name, column.attrs):
             values = coords.flat(coords.shaped(column.dims, column.values))
-            known = np.where(pd.isna(values), "", values.astype(object))
-            texts = pd.Series(known).astype(str).str.strip()
+            filled = np.where(pd.isna(values), "", values.astype(object))
+            texts = pd.Series(filled).astype(str).str.strip()
             return np.where(texts == "", "", f"{name}=" + texts).astype(object)
     return np.full(coords.count, "", object)
 
@@ -173,18 +174,21 @@ def _score(before: list[Columns], after: list[Columns], labels: Indices, names: 
         {name: np.concatenate([table[name] for table in tables], -1) for name in tables[0]}
         for tables in (before, after)
     )
-    found = np.full((len(names), len(STAGES), len(_SCORES) + 2), np.nan)
+    scores = np.full((len(names), len(STAGES), len(_SCORES) + 2), np.nan)
     is_used = (old["status"] == Status.used) & np.isfinite(new["predicted"])
     for label in range(len(names)):
         used = np.flatnonzero(is_used & (labels == label))
         rows = used[~_is_absurd(old["value"][used] - old["predicted"][used], old["spread"][used])]
-        found[label, :, -2:] = len(rows), len(used) - len(rows)
-        for stage, table in enumerate((old, new) if len(rows) else ()):
+        scores[label, :, -2:] = len(rows), len(used) - len(rows)
+        if not len(rows):
+            continue
+        for stage, table in enumerate((old, new)):
             misses = table["value"][rows] - table["predicted"][rows]
+            rmse = np.mean(misses**2) ** 0.5
             crps = _crps(table[MEMBERS_COLUMN][:, rows], table["value"][rows])
-            squares = np.mean(misses**2), np.mean(table["spread"][rows] ** 2)
-            found[label, stage, :-2] = squares[0] ** 0.5, misses.mean(), crps, squares[1] ** 0.5
-    return found
+            spread = np.mean(table["spread"][rows] ** 2) ** 0.5
+            scores[label, stage, :-2] = rmse, misses.mean(), crps, spread
+    return scores
 
 
 def _is_absurd(misses: Array, spread: Array) -> Array:
