@@ -28,23 +28,18 @@ validation:
 nav:
   - Tutorial: index.md
   - How to:
-      - recipes.md
       - observations.md
       - products.md
       - calibration.md
-      - beyond.md
-      - alignment.md
+      - nonlinear.md
       - grids.md
       - command.md
       - restarts.md
-      - describing.md
       - cycling.md
       - clusters.md
   - Background:
       - method.md
-      - auto.md
       - accuracy.md
-      - performance.md
       - paper.md
   - Reference:
       - api.md
