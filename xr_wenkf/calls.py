@@ -14,7 +14,7 @@ from xr_wenkf.io.products.tables import as_cf_set
 from xr_wenkf.metadata.dimensions import find_described_units, with_described_units
 from xr_wenkf.metadata.labels import read_labels
 from xr_wenkf.metadata.masking import mask_invalid
-from xr_wenkf.observations.locating.location import Cycle
+from xr_wenkf.observations.locating.location import PreviousWindow
 from xr_wenkf.observations.placement import Placement, place_all
 from xr_wenkf.observations.sets import ObservationSets, as_sets
 from xr_wenkf.version import __version__
@@ -24,7 +24,7 @@ def prepare(
     data: Container,
     observations: ObservationSets,
     given: Keywords,
-    cycle: Cycle | None = None,
+    cycle: PreviousWindow | None = None,
 ) -> tuple[Ensemble, list[Placement], Options]:
     """The inputs of `analyse`, from those of `assimilate`, whose keyword arguments are `given`."""
     forecast, placements = place_observations(
@@ -37,7 +37,7 @@ def place_observations(
     data: Container,
     observations: ObservationSets,
     error_std: ErrorStd,
-    cycle: Cycle | None = None,
+    cycle: PreviousWindow | None = None,
     single: bool = False,
 ) -> tuple[Ensemble, list[Placement]]:
     """Detect the grids of an ensemble, and place the observations in them."""

@@ -18,7 +18,7 @@ from xr_wenkf.analysis.solvers import local as solver
 from xr_wenkf.cli.main import main
 from xr_wenkf.io import netcdf
 from xr_wenkf.io.members import patching, stacked
-from xr_wenkf.io.members.views import Place
+from xr_wenkf.io.members.views import StoredLocation
 from xr_wenkf.letkf import weights
 
 LEVELS = 40
@@ -212,7 +212,9 @@ def test_an_open_file_keeps_only_the_chunks_in_hand(state, tmp_path, zlib, depth
 
 def test_a_compressed_file_that_a_lost_worker_left_half_written_is_refused(state, tmp_path):
     state.to_netcdf(path := tmp_path / "a.nc", encoding={"t": {"zlib": True}})
-    slot = patching.Slot.of(xr.load_dataset(path).t.variable, Place("t"), Path("mem1.nc"), path)
+    slot = patching.Slot.of(
+        xr.load_dataset(path).t.variable, StoredLocation("t"), Path("mem1.nc"), path
+    )
     patching.write_block(slot, state.t.variable + 1, {})
     (tmp_path / "a.nc.writing").touch(exist_ok=False)
     with pytest.raises(RuntimeError, match=r"lost while it wrote 't' of mem1\.nc"):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import Members, choose_formula
+from xr_wenkf.grids.scope import MemberScope, choose_formula
 from xr_wenkf.models.formulas import Formula
 
 A, B = np.random.default_rng(0).uniform(1, 2, (2, 4, 3))
@@ -17,7 +17,7 @@ STATE = xr.Dataset(
 
 
 def evaluate(text, state=STATE):
-    return Formula.parse(text, "key").evaluate(Members(Ensemble(state)))
+    return Formula.parse(text, "key").evaluate(MemberScope(Ensemble(state)))
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def solve_gains(tapers: Tapers, predicted: Array, innovations: Array) -> Array:
     rows = np.zeros((count, padded_size(members + 1)), np.float32)
     rows[:, :members] = predicted.T / np.sqrt(members - 1)
     rows[:, members] = innovations
-    table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty=count)
+    table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], most_rows_uncut=count)
     products = node_products(table, tapers, np.zeros(len(tapers.starts) - 1), math.inf)
     identity = np.eye(members)
     covariance = apply_covariance(products[:, :members, :members], identity)

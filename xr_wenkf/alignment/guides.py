@@ -13,7 +13,7 @@ from xr_wenkf.alignment.water import scale_mean
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field, take
 from xr_wenkf.grids.levels import levels_along
-from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.numerics.arrays import Array, Block, Mask
 from xr_wenkf.numerics.wavelets.smoothing import fill_gaps
@@ -31,7 +31,7 @@ class GuideOrigin(NamedTuple):
     axes: tuple[int | None, ...]  # which of the observations' positions run along y and x
     entry: dict[int, int]  # the plane's index along each other axis of those positions
     sizes: dict[int, int]  # the length of each such axis
-    metadata: Metadata
+    metadata: FieldMetadata
 
 
 @dataclass(frozen=True)

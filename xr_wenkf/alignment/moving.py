@@ -15,11 +15,11 @@ from xr_wenkf.alignment.kernels.warping import warp
 from xr_wenkf.alignment.water import WaterMasks, find_free_cells, flood_islets, scale_mean
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
-from xr_wenkf.execution.reading import hold_back, is_large
+from xr_wenkf.execution.reading import delay_reading, is_large
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
+from xr_wenkf.grids.planes import FieldMetadata, Planes, flatten_planes, split_planes
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.numerics.arrays import Array, Block, Mask
 from xr_wenkf.numerics.statistics.angles import shortest_turn
@@ -44,7 +44,7 @@ class Motion:
         alignment = self.alignment
         moved = {}
         if is_first and is_large(forecast):
-            forecast = hold_back(forecast, lambda *_: [alignment], uuid.uuid4().hex)
+            forecast = delay_reading(forecast, lambda *_: [alignment], uuid.uuid4().hex)
         for name, frame in self.frames.items():
             field = as_planar(Field.of(forecast, name))
             shape = forecast.layout.members, *(line.size for line in frame.lines)
@@ -60,7 +60,7 @@ def _move_chunk(
     active: Mask | None,
     alignment: Alignment,
     frame: Frame,
-    metadata: Metadata,
+    metadata: FieldMetadata,
     law: Law,
     water: WaterMasks,
 ) -> Block:

@@ -7,7 +7,7 @@ import numpy as np
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.distances import link_wet_cells
 from xr_wenkf.grids.fields import Data, Field, take
-from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
+from xr_wenkf.grids.planes import FieldMetadata, Planes, flatten_planes, split_planes
 from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask
 
 _ISLET = 9  # cells, up to which land is passed over
@@ -21,7 +21,7 @@ class WaterMasks(NamedTuple):
     varying: Mask  # where the members differ
 
 
-def read_water(field: Field, run: Runner) -> Lazy[WaterMasks]:
+def read_water_masks(field: Field, run: Runner) -> Lazy[WaterMasks]:
     """The WaterMasks of a field whose last axes are y and x."""
     block = run.operand(_take_ends(field.canonical(), field))
     active = run.operand(_take_ends(field.active(), field))
@@ -79,7 +79,7 @@ def _take_ends(data: Data | None, field: Field) -> Data | None:
     return data
 
 
-def _find_water(block: Block, active: Mask | None, metadata: Metadata) -> WaterMasks:
+def _find_water(block: Block, active: Mask | None, metadata: FieldMetadata) -> WaterMasks:
     values, active = flatten_planes(block, active, 2)
     wet, varying, valid = np.zeros((3, *values.shape[2:]), bool)
     for number in range(values.shape[1]):

@@ -13,13 +13,13 @@ from xr_wenkf.alignment.finding import find_alignment
 from xr_wenkf.alignment.frames import Frame, as_planar, check_grid, spans_the_plane
 from xr_wenkf.alignment.guides import can_guide, read_guides
 from xr_wenkf.alignment.moving import Motion
-from xr_wenkf.alignment.water import read_water
+from xr_wenkf.alignment.water import read_water_masks
 from xr_wenkf.analysis.planning.build import replan
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.predict import predict
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.screen import screen
-from xr_wenkf.calibration.corrections import scale_errors
+from xr_wenkf.calibration.corrections import multiply_errors
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.distances import grid_points
 from xr_wenkf.grids.fields import Field
@@ -54,7 +54,7 @@ def align(
         return plan, findings
     field_laws = {name: run.pin(pick_law(run, laws, name)) for name in frames}
     fields = (as_planar(Field.of(plan.working.forecast, name)) for name in frames)
-    waters = {field.name: run.pin(read_water(field, run)) for field in fields}
+    waters = {field.name: run.pin(read_water_masks(field, run)) for field in fields}
     motion = Motion(run.pin(alignment), frames, field_laws, waters)
     return replan(plan, placements, motion), findings
 
@@ -125,7 +125,7 @@ def _has_poles(field: Field) -> bool:
 
 
 def _discount(sets: list[Innovations], alignment: Alignment) -> list[Innovations]:
-    return [scale_errors(rows, alignment.find_factors(rows.identity)) for rows in sets]
+    return [multiply_errors(rows, alignment.find_factors(rows.identity)) for rows in sets]
 
 
 def _report(alignment: Alignment) -> Report:

@@ -9,7 +9,7 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report, Statuses, report_statuses
 from xr_wenkf.analysis.state import Feedback
 from xr_wenkf.calibration.calibrated import Calibrated
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, name_part
 from xr_wenkf.calibration.learning.misfits import measure_misfits
 from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.calibration.spread import adapt_inflation

@@ -10,7 +10,7 @@ from xr_wenkf.grids.distances import Metric, grid_points
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, take
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
-from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.grids.true_levels import find_ground
 from xr_wenkf.numerics.arrays import Array, Mask
 from xr_wenkf.numerics.geometry.mesh import mesh_of
@@ -48,7 +48,7 @@ def _take_ends(data: Data | None, field: Field, key: dict[object, int]) -> Data 
     return data
 
 
-def _find_wet(blocks: list[list[Array]], field_metadata: list[Metadata], axes: int) -> Array:
+def _find_wet(blocks: list[list[Array]], field_metadata: list[FieldMetadata], axes: int) -> Array:
     wet = np.zeros(blocks[0][0].shape[-axes:], bool)
     for (block, active), metadata in zip(blocks, field_metadata, strict=True):
         try:

@@ -13,7 +13,7 @@ from xr_wenkf.analysis.reading import Windows, read_in_chunks
 from xr_wenkf.analysis.screen import average_early
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.direction import list_assumed
+from xr_wenkf.grids.direction import list_direction_checks
 from xr_wenkf.grids.fields import Data, is_lazy
 from xr_wenkf.grids.levels import vertical_dim
 from xr_wenkf.grids.planes import Planes
@@ -57,7 +57,7 @@ def predict(
     """
     progress.stage("predicting")
     run, sets = plan.run, gather_observations(plan)
-    for check, columns in list_assumed(plan.working.forecast):
+    for check, columns in list_direction_checks(plan.working.forecast):
         sets = run.after(run.call(check, run.operand(columns)), sets)
     if windows is None:
         if plan.local and run.lazy and not plan.key and is_large(plan.working.ensemble):

@@ -50,7 +50,7 @@ def read_window(
     if plan.reference not in plan.sources:  # the analysis grid is that of the observations
         window = replace(window, grid=plan.grid.lines, transfer=identity, resampling=transfer)
     run = plan.run
-    read = Window.read_if_sound if for_sample else Window.read
+    read = Window.read_or_zero if for_sample else Window.read
     block, active = map(run.operand, (reader or plan.reader).read(field, picks, tile))
     return window, run.call(read, run.constant(window), block, active)
 

@@ -13,7 +13,7 @@ from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.numerics.statistics.anamorphosis import Transform
 from xr_wenkf.numerics.statistics.mixture import Mixture
 from xr_wenkf.observations.innovations import Innovations
-from xr_wenkf.observations.screening.mismatch import Mismatches, Subject, find_mismatches
+from xr_wenkf.observations.screening.mismatch import Mismatches, SetMetadata, find_mismatches
 from xr_wenkf.observations.screening.repeats import (
     mark_duplicates,
     mark_other_times,
@@ -33,7 +33,7 @@ def screen(
 
 def detect_mismatches(plan: Plan, predicted: Lazy[list[Innovations]]) -> Lazy[Mismatches]:
     """Find the sets whose values cannot be of the model's quantity, as with wrong units."""
-    subjects = plan.run.constant(list(map(Subject.of, plan.placements)))
+    subjects = plan.run.constant(list(map(SetMetadata.of, plan.placements)))
     return plan.run.call(_detect_mismatches, predicted, subjects, plan.working.transforms)
 
 
@@ -73,7 +73,7 @@ def mark_outliers(sets: list[Innovations]) -> list[Innovations]:
 
 
 def _detect_mismatches(
-    sets: list[Innovations], subjects: list[Subject], transforms: Mapping[str, Transform]
+    sets: list[Innovations], subjects: list[SetMetadata], transforms: Mapping[str, Transform]
 ) -> Mismatches:
     return find_mismatches(list(map(_check_values, sets)), subjects, transforms)
 
@@ -106,7 +106,7 @@ def _screen(
         ]
         sets = list(map(_check_values, sets))
         mark_duplicates(sets)  # two sets may have superobs in one cell
-    return [replace(rows, noise=mixture.own) for rows in sets] if mixture else sets
+    return [replace(rows, noise=mixture.member_factor) for rows in sets] if mixture else sets
 
 
 def _check_values(rows: Innovations) -> Innovations:

@@ -13,7 +13,7 @@ from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.parameters import ParameterSolver, solve_parameters
 from xr_wenkf.analysis.solvers.variational import VariationalSolver
 from xr_wenkf.analysis.state import Feedback
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.learning.carried import CarriedEstimates
 
 
 def choose_solver(plan: Plan) -> Solver:

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.model_error.levels import NoiseLevel, learn_levels, list_scales
-from xr_wenkf.analysis.model_error.runaway import Spread, learn_spreads, list_runaways
+from xr_wenkf.analysis.model_error.runaway import SpreadHistory, learn_spreads, list_runaways
 from xr_wenkf.analysis.options import Options
+from xr_wenkf.calibration.learning.carried import CarriedEstimates
 from xr_wenkf.calibration.learning.floor import InnovationFloor
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
 from xr_wenkf.calibration.learning.misfits import Misfit, pool_misfits
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.observations.locating.location import Cycle
+from xr_wenkf.observations.locating.location import PreviousWindow
 
 # Noise is drawn from as many increments as there are members, within these limits. With fewer, the
 # ensemble's rank would soon fall below its size, on which the choice of the radii relies.
@@ -27,7 +27,7 @@ class Clock(NamedTuple):
     time: float | None = None
     edge: float | None = None
 
-    def advance(self, time: float | None) -> tuple["Clock", Cycle | None]:
+    def advance(self, time: float | None) -> tuple["Clock", PreviousWindow | None]:
         """The clock at a new valid time, and the previous time with the start of the new window.
 
         The latter is None unless both times are known.
@@ -82,7 +82,7 @@ class CycleState:
     learnt: CarriedEstimates = field(default_factory=CarriedEstimates)
     noise: dict[str, NoiseLevel] = field(default_factory=dict)
     floors: dict[str, InnovationFloor] = field(default_factory=dict)
-    spreads: dict[str, Spread] = field(default_factory=dict)
+    spreads: dict[str, SpreadHistory] = field(default_factory=dict)
     increments: dict[str, dict[int, xr.Variable]] = field(default_factory=dict)  # by cycle
 
     def draw_seed(self, seed: int) -> int:

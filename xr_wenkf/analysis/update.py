@@ -22,7 +22,7 @@ from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy, Task
 from xr_wenkf.execution.tiles import Tile, whole_spans
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, Planes, flatten_planes, split_planes
+from xr_wenkf.grids.planes import FieldMetadata, Planes, flatten_planes, split_planes
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
@@ -39,7 +39,7 @@ _BATCH_VALUES = 2**19  # for each thread
 class _Target:
     """A variable to update, within one tile."""
 
-    metadata: Metadata
+    metadata: FieldMetadata
     extra_sizes: dict[Hashable, int]
     lines: Lines
     transfer: Transfer
@@ -157,7 +157,7 @@ def _update_chunk(
         old, new = forecast[:, part], analysis[:, part]
         planes = split_planes(old, None if active is None else active[part], metadata, dtype)
         if chosen.keep_agreed:
-            planes = planes.without_agreed(target.observed)
+            planes = planes.mask_no_spread(target.observed)
         changes = _compute_changes(old, planes, levels[part], weights, chosen.inflation, target)
         if static:
             static.add(changes[core], part, planes, target.core)

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.calibration.learning.biases import BiasPrior, store_bias
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate, Name
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, Estimate, Name
 from xr_wenkf.calibration.model import CovarianceModel, rise_of
 from xr_wenkf.calibration.rows import PooledRows, join_places, order_by_place, typical_square
 from xr_wenkf.calibration.space import LEVEL, Places
 from xr_wenkf.calibration.whitening import invert
 from xr_wenkf.numerics.arrays import Array, Indices, join
 from xr_wenkf.observations.innovations import Innovations
-from xr_wenkf.observations.predictors import Term
+from xr_wenkf.observations.predictors import BiasTerm
 
 _ROWS_TOGETHER = 96
 _VAGUE = 100.0  # the prior variance of an offset or a slope's effect, over that of the innovations
@@ -30,7 +30,7 @@ class _BiasedSet(NamedTuple):
     """A set whose bias is fitted."""
 
     slot: slice  # where its coefficients lie; those outside every slot are the model's bias
-    terms: list[Term]
+    terms: list[BiasTerm]
     name: Name
     past: BiasPrior | None  # from earlier cycles
     is_anchored: bool  # in this cycle, or in an earlier one

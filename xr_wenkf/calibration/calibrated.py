@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from xr_wenkf.calibration.bias import BiasDesign
-from xr_wenkf.calibration.corrections import Corrections, list_factors, scale_errors
+from xr_wenkf.calibration.corrections import Corrections, list_factors, multiply_errors
 from xr_wenkf.calibration.findings import SetFit, Verdicts
 from xr_wenkf.calibration.fitting.choice import choose_calibration
 from xr_wenkf.calibration.fitting.groups import list_skip_reasons
 from xr_wenkf.calibration.increments import StaticField
 from xr_wenkf.calibration.inflation import Inflation
 from xr_wenkf.calibration.landscape import Ground, Landscape
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, name_sets
 from xr_wenkf.calibration.learning.errors import learn_errors, recall_errors
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_sets
 from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.neighbours import check_neighbours
 from xr_wenkf.calibration.rows import gather_rows
@@ -165,4 +165,4 @@ def _remove_static_part(sets: list[Innovations], calibrated: Calibrated) -> list
     # factor, so that the Kalman gain stays the fitted one.
     factor = calibrated.inflation.factor
     excess = max(factor / calibrated.fitted, 1.0)
-    return [replace(scale_errors(rows, excess), inflation=factor) for rows in sets]
+    return [replace(multiply_errors(rows, excess), inflation=factor) for rows in sets]

@@ -52,7 +52,7 @@ class Corrections:
 
     def apply_to_all(self, rows: Innovations) -> Innovations:
         """The set with its fitted errors and without its bias, but with no row weighed down."""
-        rows = scale_errors(rows, self.factor)
+        rows = multiply_errors(rows, self.factor)
         return replace(rows, values=rows.values - self.bias) if self.coefficients else rows
 
     def apply(self, rows: Innovations) -> Innovations:
@@ -95,7 +95,7 @@ def _of_set(value: BySet | None, number: int, count: int, name: str) -> float | 
     return value[number]
 
 
-def scale_errors(rows: Innovations, factor: float | PerObservation) -> Innovations:
+def multiply_errors(rows: Innovations, factor: float | PerObservation) -> Innovations:
     """Multiply a set's errors, and any covariance or perturbations with them."""
     if np.all(factor == 1):
         return rows

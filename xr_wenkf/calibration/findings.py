@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.calibration.values import Static
+from xr_wenkf.calibration.values import StaticCovariance
 from xr_wenkf.numerics.arrays import Array, Indices, PerObservation
 
 VERDICTS = ("unused", "accepted", "weighed_down")
@@ -35,7 +35,7 @@ def verdict_columns(verdicts: list[Verdicts], errors: Array) -> dict[str, Array]
     return {"final_error_std": factor * errors, "verdict": verdict, "bias": bias}
 
 
-class Gross(NamedTuple):
+class GrossErrors(NamedTuple):
     """The rows of a set that are so far off that they cannot be measurements of the variable."""
 
     rows: int = 0
@@ -44,7 +44,7 @@ class Gross(NamedTuple):
     forecast: float = 0.0
 
     @classmethod
-    def add_up(cls, parts: list["Gross"]) -> "Gross":
+    def add_up(cls, parts: list["GrossErrors"]) -> "GrossErrors":
         """Combine the parts of a set: the total count, and the worst row of all."""
         worst = max(parts, key=lambda part: part.departure)
         return worst._replace(rows=sum(part.rows for part in parts))
@@ -60,12 +60,12 @@ class SetFit:
     error: float
     inflation: float = 1.0  # as fitted to the members' patterns
     weighed_down: int = 0
-    static: Static | None = None
+    static: StaticCovariance | None = None
     bias: dict[str, float] = field(default_factory=dict)
     skip_reason: str | None = None  # why nothing could be fitted
     cautions: tuple[str, ...] = ()  # warnings about its values
     is_transformed: bool = False  # whether the errors and the bias are in transformed units
-    gross: Gross = field(default_factory=Gross)
+    gross: GrossErrors = field(default_factory=GrossErrors)
     number: int = 0  # of the set
 
     @property

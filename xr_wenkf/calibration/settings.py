@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from xr_wenkf.calibration.inflation import Inflation
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.learning.carried import CarriedEstimates
 from xr_wenkf.calibration.values import Calibration
 from xr_wenkf.execution.pieces import Key
 

@@ -8,7 +8,7 @@ from xr_wenkf.calibration.corrections import Corrections
 from xr_wenkf.calibration.findings import (
     UNANCHORED,
     VERDICTS,
-    Gross,
+    GrossErrors,
     SetFit,
     Verdicts,
 )
@@ -97,12 +97,12 @@ def list_unused(
     ]
 
 
-def find_gross(rows: Innovations, corrections: Corrections) -> Gross:
+def find_gross(rows: Innovations, corrections: Corrections) -> GrossErrors:
     """The count and the worst of the rows that are far beyond any error of measurement."""
     if not (count := np.count_nonzero(corrections.departures > _GROSS)):
-        return Gross()
+        return GrossErrors()
     worst = corrections.weighed_down[corrections.departures.argmax()]
-    return Gross(
+    return GrossErrors(
         rows=int(count),
         departure=corrections.departures.max(),
         value=rows.values[worst],

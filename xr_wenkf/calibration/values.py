@@ -12,7 +12,7 @@ BySet: TypeAlias = float | list[float | None]  # one value, or one for each set 
 _KEYS = ("inflation", "error_factor", "error_std", "static")
 
 
-class Static(NamedTuple):
+class StaticCovariance(NamedTuple):
     """One variable's static covariance: std^2 exp(-distance / length - sum(|difference| / scale)).
 
     `scales` has an entry for each covariate, such as the height of the ground, in which two places
@@ -35,7 +35,7 @@ class Calibration:
     inflation: float | None = None
     error_factor: dict[str, BySet] = field(default_factory=dict)
     error_std: dict[str, BySet] = field(default_factory=dict)
-    static: dict[str, Static] = field(default_factory=dict)
+    static: dict[str, StaticCovariance] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, fitted: object) -> "Calibration":
@@ -76,7 +76,7 @@ def _check_by_set(key: str, value: object) -> BySet:
     return check_number(key, value)
 
 
-def _check_static(name: str, value: object) -> Static:
+def _check_static(name: str, value: object) -> StaticCovariance:
     scales = _check_mapping(f"The static covariance of {name!r}", value)
     if not {"std", "length"} <= set(scales):
         raise ValueError(f"The static covariance of {name!r} needs 'std' and 'length': {value!r}.")
@@ -86,7 +86,9 @@ def _check_static(name: str, value: object) -> Static:
         parse_length("length", length)
     else:
         length = check_number("length", length)
-    return Static(std, length, {key: check_number(key, scale) for key, scale in scales.items()})
+    return StaticCovariance(
+        std, length, {key: check_number(key, scale) for key, scale in scales.items()}
+    )
 
 
 @dataclass(frozen=True, repr=False)

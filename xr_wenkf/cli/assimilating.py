@@ -24,8 +24,8 @@ from xr_wenkf.cli.settings import ANALYSIS, READING, Settings, parse_method
 from xr_wenkf.cycling.carry_file import open_carry, write_carry
 from xr_wenkf.cycling.step import CycleStep
 from xr_wenkf.diagnostics.innovations import build_table
+from xr_wenkf.diagnostics.matches import describe_matches
 from xr_wenkf.diagnostics.plots import require_matplotlib
-from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.diagnostics.verification import score_rows, score_withheld
 from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.memory import estimate_peak_bytes

@@ -14,7 +14,7 @@ from xr_wenkf.cli.settings import READING, Settings
 from xr_wenkf.cycling.carry_file import is_carry_file, open_carry
 from xr_wenkf.diagnostics.cycles import history_rows
 from xr_wenkf.diagnostics.innovations import build_table
-from xr_wenkf.diagnostics.understanding import describe_matches, describe_table, name_set
+from xr_wenkf.diagnostics.matches import describe_matches, describe_table, name_set
 from xr_wenkf.io.formats import is_zarr
 from xr_wenkf.io.members.opening import FIRST_MEMBER, GROUPS
 from xr_wenkf.io.members.sources import Source

@@ -12,8 +12,8 @@ from xr_wenkf.analysis.report import Report
 from xr_wenkf.calibration.findings import verdict_columns
 from xr_wenkf.diagnostics.displacements import tabulate_displacements
 from xr_wenkf.diagnostics.innovations import label_columns
+from xr_wenkf.diagnostics.matches import describe_matches
 from xr_wenkf.diagnostics.page import calibration_rows, fit_rows, render_page
-from xr_wenkf.diagnostics.understanding import describe_matches
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.observations.placement import Placement
 

@@ -127,7 +127,7 @@ def build_network(
 
     With `keep_agreed`, B is zero in the cells where all members have the same value.
     """
-    free = [source.without_agreed() for source in planes] if keep_agreed else planes
+    free = [source.mask_no_spread() for source in planes] if keep_agreed else planes
     blocks, sets, places, in_tile = [], [], [], []
     start = 0
     tiled = not all(span.is_whole for span in windows[0].tile.spans)

@@ -16,11 +16,11 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.analysis.model_error.levels import NoiseLevel
-from xr_wenkf.analysis.model_error.runaway import Spread
+from xr_wenkf.analysis.model_error.runaway import SpreadHistory
 from xr_wenkf.analysis.state import Clock, CycleState
 from xr_wenkf.calibration.inflation import Inflation
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, Estimate
 from xr_wenkf.calibration.learning.floor import InnovationFloor
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate
 from xr_wenkf.cycling.carry import Carry
 from xr_wenkf.cycling.history import VARIABLE, list_records
 from xr_wenkf.cycling.recognition import GridSignature
@@ -202,7 +202,7 @@ def _read_state(stored: Json) -> CycleState:
     innovations = {tuple(name): dict(pairs) for name, pairs in stored["innovations"]}
     noise = {name: NoiseLevel(*fields) for name, fields in stored["noise"].items()}
     floors = {name: InnovationFloor(*fields) for name, fields in stored["baselines"].items()}
-    spreads = {name: Spread(*fields) for name, fields in stored["spreads"].items()}
+    spreads = {name: SpreadHistory(*fields) for name, fields in stored["spreads"].items()}
     learnt = CarriedEstimates(inflations, **estimates, innovations=innovations)
     return CycleState(
         cycles=stored["cycles"],

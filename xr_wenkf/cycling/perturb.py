@@ -13,7 +13,7 @@ from xr_wenkf.checks import check_number
 from xr_wenkf.containers import with_new_values
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM
-from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble, is_counted
+from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble, is_index_like
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.metadata.units import conversion
@@ -109,7 +109,7 @@ def _draw_waves(points: Array, length: float, members: int, random: np.random.Ge
 
 def _length_in_steps(field: Field, axis: Axis, length: Length) -> float:
     if not isinstance(length, str):
-        return check_number("length_scale", length) / (1 if is_counted(axis) else axis.step)
+        return check_number("length_scale", length) / (1 if is_index_like(axis) else axis.step)
     step, units = field.grid.spacing(axis)
     match = re.fullmatch(r"\s*([\d.]+(?:e\d+)?)\s*([A-Za-z]+)\s*", length)
     if not match or not units:

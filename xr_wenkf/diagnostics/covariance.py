@@ -26,7 +26,7 @@ from xr_wenkf.grids.coast import Coast
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.planes import Metadata, Planes, as_planes
+from xr_wenkf.grids.planes import FieldMetadata, Planes, as_planes
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.metadata.roles import role_of_name
@@ -47,8 +47,8 @@ class _Request:
     method: Covariance | None
     grid: Grid
     correlation: bool
-    source: Metadata
-    target: Metadata
+    source: FieldMetadata
+    target: FieldMetadata
     lines: tuple[Lines, Lines]  # of the source and of the target
     transfers: tuple[Transfer, Transfer]
     variational: bool
@@ -252,7 +252,7 @@ def _multiply(
     planes = as_planes(block, active, request.target, len(request.lines[0]), np.dtype(float))
     source, target = replace(source, anomalies=source.anomalies.astype(float)), planes
     if request.keep_agreed:
-        source, target = source.without_agreed(), planes.without_agreed()
+        source, target = source.mask_no_spread(), planes.mask_no_spread()
         fields = fields if source.valid is None else fields * source.valid
     # Each part has its share, and then B z, z'B z and the target's variances.
     parts = []

@@ -10,7 +10,7 @@ from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.planes import Metadata, as_planes
+from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.metadata.units import conversion, product_units
 from xr_wenkf.numerics.arrays import Array, Lines
 from xr_wenkf.numerics.wavelets.bases import Basis, check_basis, most_levels
@@ -76,7 +76,7 @@ def _spectrum(field: Field, basis: Basis, octave: Array, count: int, by_place: b
 
 
 def _sum_octaves(
-    metadata: Metadata,
+    metadata: FieldMetadata,
     lines: Lines,
     basis: Basis,
     octave: Array,

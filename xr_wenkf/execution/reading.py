@@ -82,7 +82,7 @@ def is_large(ensemble: Ensemble) -> bool:
     return sum(array.nbytes for array in arrays if array.chunks) > get_limits().kept_bytes
 
 
-def hold_back(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
+def delay_reading(ensemble: Ensemble, gate: Gate, seed: str) -> Ensemble:
     """A copy of the ensemble whose lazy chunks are read only after the tasks that `gate` names."""
     names = (name for grid in ensemble.layout.grids for name in grid.variables)
     fields = (Field.of(ensemble, name) for name in names)

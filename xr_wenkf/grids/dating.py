@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.scope import Members, choose_formula, probe_formula
+from xr_wenkf.grids.scope import MemberScope, choose_formula, probe_formula
 from xr_wenkf.metadata.dates import dates_of, looks_like_dates
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.units import conversion, is_stated
@@ -127,7 +127,7 @@ def find_date(ensemble: Ensemble) -> dict[Hashable, xr.Variable]:
     variables = ensemble.dataset.variables.values()
     if not day_formula or any(v.size == 1 and looks_like_dates(v) for v in variables):
         return {}
-    scope = Members(ensemble)
+    scope = MemberScope(ensemble)
     day = np.unique(day_formula.evaluate(scope))
     seconds = np.unique(seconds_formula.evaluate(scope)) if seconds_formula else np.zeros(1)
     if len(day) > 1 or len(seconds) > 1:

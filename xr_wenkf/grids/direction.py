@@ -37,8 +37,8 @@ def note_directions(ensemble: Ensemble) -> None:
 
     The answer goes into the encoding of `ensemble.dataset`, which is replaced by a copy. Later
     steps cannot read it themselves, since their lazy fields may depend on the whole analysis.
-    A lazy field that may be costly is not read: its direction is assumed, and `list_assumed`
-    provides for a later check.
+    A lazy field that may be costly is not read: its direction is assumed, and
+    `list_direction_checks` provides for a later check.
     """
     dataset = ensemble.dataset
     directions = {}
@@ -61,7 +61,7 @@ def _list_lazy_height_fields(ensemble: Ensemble) -> dict[Hashable, Hashable]:
     return {dim: name for dim, name in fields.items() if name and variables[name].chunks}
 
 
-def list_assumed(ensemble: Ensemble) -> Iterator[tuple[Callable[[Array], None], Data]]:
+def list_direction_checks(ensemble: Ensemble) -> Iterator[tuple[Callable[[Array], None], Data]]:
     """For each direction of levels that was only assumed: a check, and the lazy data it needs."""
     for dim, name in _list_lazy_height_fields(ensemble).items():
         if dim not in ensemble.dataset.encoding.get(DIRECTIONS, ()):

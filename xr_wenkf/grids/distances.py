@@ -10,7 +10,7 @@ from scipy import sparse
 from xr_wenkf.checks import check_number
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian
-from xr_wenkf.grids.ensemble import is_counted
+from xr_wenkf.grids.ensemble import is_index_like
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.regridding import locate_axis, surface_of
@@ -85,7 +85,7 @@ class GridPoints:
         return find_seams(ends, self.lines)
 
 
-def is_placed(points: Array) -> Array | slice:
+def select_finite(points: Array) -> Array | slice:
     """An index that selects the points whose coordinates are all finite."""
     finite = np.isfinite(points)
     return slice(None) if finite.all() else np.flatnonzero(finite.all(1))
@@ -243,8 +243,8 @@ def _coordinates(axis: Axis, reference_axis: Axis, grid: Grid) -> Array:
     if axis is reference_axis:
         values = reference_axis.values
     elif "index" in (axis.kind, reference_axis.kind) or (
-        is_counted(axis)
-        and is_counted(reference_axis)
+        is_index_like(axis)
+        and is_index_like(reference_axis)
         and abs(axis.size - reference_axis.size) == 1
     ):
         indices = locate_axis(reference_axis, axis, margin=1e9)

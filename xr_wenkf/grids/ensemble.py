@@ -206,7 +206,7 @@ class Ensemble(Dimensions):
                 axes["x"] = with_seam(surface, axes["x"])
             for number, key in enumerate("yx"):
                 ordered = surface.canonical(axes["y"], axes["x"])
-                if is_counted(axes[key]) and runs_backward(ordered, number):
+                if is_index_like(axes[key]) and runs_backward(ordered, number):
                     axes[key] = axes[key].reversed()
             surface = surface.canonical(axes["y"], axes["x"])
         return Grid(tuple(axes.values()), surface=surface)
@@ -266,7 +266,7 @@ class Ensemble(Dimensions):
         return None
 
 
-def is_counted(axis: Axis) -> bool:
+def is_index_like(axis: Axis) -> bool:
     """Whether an axis has no coordinate, or one that merely numbers the points."""
     if axis.kind == "index":
         return True

@@ -11,7 +11,7 @@ import xarray as xr
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.layout import Grid
-from xr_wenkf.grids.planes import Metadata
+from xr_wenkf.grids.planes import FieldMetadata
 from xr_wenkf.metadata.masks import is_labelled
 from xr_wenkf.metadata.roles import is_direction, is_intermittent, is_never_zero, marks_land
 from xr_wenkf.metadata.units import period_of_units
@@ -150,12 +150,12 @@ class Field:
         active = self.active_cells()
         return None if active is None else self.canonical(active)
 
-    def metadata(self) -> Metadata:
+    def metadata(self) -> FieldMetadata:
         """The name, fill values and other facts that a task needs to interpret this field."""
         member = self.ensemble.member
         variables = self.ensemble.dataset.variables
         labels = variables[member].values if member in variables else None
-        return Metadata(
+        return FieldMetadata(
             name=str(self.name),
             member_labels=labels,
             fills=(*declared_fills(self.variable), *self.ensemble.model.fill),

@@ -16,7 +16,7 @@ _BLOWN_UP, _ABSURD = 1e4, 1e15
 
 
 @dataclass(frozen=True)
-class Metadata:
+class FieldMetadata:
     """What is needed to interpret a variable's values: its fills, its members' names, its kind."""
 
     name: str
@@ -60,7 +60,7 @@ class Planes:
         """The ensemble variance of the scaled anomalies, as (plane, *grid)."""
         return np.einsum("k...,k...->...", self.anomalies, self.anomalies)
 
-    def without_agreed(self, observed: bool = True) -> "Planes":
+    def mask_no_spread(self, observed: bool = True) -> "Planes":
         """Mask the cells without spread, except the `dry` ones of an observed variable."""
         if self.agreed is None:
             return self
@@ -98,14 +98,14 @@ def flatten_planes(block: Array, active: Array | None, axes: int) -> tuple[Array
 
 
 def as_planes(
-    block: Block, active: Mask | None, metadata: Metadata, axes: int, dtype: np.dtype
+    block: Block, active: Mask | None, metadata: FieldMetadata, axes: int, dtype: np.dtype
 ) -> Planes:
     """Split a block with `axes` grid axes into Planes, after merging its extra dimensions."""
     return split_planes(*flatten_planes(block, active, axes), metadata, dtype)
 
 
 def split_planes(
-    block: PlaneStack, active: Mask | None, metadata: Metadata, dtype: np.dtype
+    block: PlaneStack, active: Mask | None, metadata: FieldMetadata, dtype: np.dtype
 ) -> Planes:
     """Split members into mean, anomalies and mask. `active` is the file's own mask, if any."""
     members, count = block.shape[:2]
@@ -185,7 +185,7 @@ def _mark_undeclared(block: PlaneStack, total: Array, gaps: Mask) -> Mask | None
     return marked
 
 
-def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
+def _refuse_blown_up(block: Array, gaps: Array, metadata: FieldMetadata) -> None:
     """Raise an error if one member is orders of magnitude above the others in a plane."""
     values = np.abs(block[:, ~gaps])
     largest = values.max(1)
@@ -200,7 +200,9 @@ def _refuse_blown_up(block: Array, gaps: Array, metadata: Metadata) -> None:
         )
 
 
-def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Metadata) -> Array:
+def _find_excluded(
+    differences: Array, gaps: Array, active: Array, metadata: FieldMetadata
+) -> Array:
     """The cells that a mask variable takes out.
 
     A mask that was only detected may belong to another component, as a land mask does beside air
@@ -214,7 +216,7 @@ def _find_excluded(differences: Array, gaps: Array, active: Array, metadata: Met
     return np.where(active, off & ~on, on & ~off)
 
 
-def _check_gaps(block: Array, gaps: Array, metadata: Metadata) -> Array | None:
+def _check_gaps(block: Array, gaps: Array, metadata: FieldMetadata) -> Array | None:
     """Refuse a member that is infinite or empty, and mask the cells with irregular gaps."""
     if not gaps.any():
         return None

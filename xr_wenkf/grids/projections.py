@@ -45,7 +45,7 @@ def name_mapping_of(field: Field) -> Hashable | None:
     return name_grid_mapping(field.variable) or find_mapping(field.ensemble.dataset[field.name])
 
 
-def are_the_same(one: Attrs, other: Attrs) -> bool:
+def same_grid_mapping(one: Attrs, other: Attrs) -> bool:
     """Whether the attributes of two grid mappings are equal."""
     keys = (one.keys() | other.keys()) - {"long_name", "comment", "GeoTransform", "coordinates"}
     for key in keys:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_wenkf.grids.axes import Axis
 from xr_wenkf.grids.curvilinear import EARTH_RADIUS_KM, Surface, cartesian, degrees_of
-from xr_wenkf.grids.ensemble import Ensemble, is_counted
+from xr_wenkf.grids.ensemble import Ensemble, is_index_like
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.metadata.units import conversion
@@ -70,7 +70,7 @@ def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: floa
     A point that lies more than `margin` cells outside `source` gets NaN.
     """
     difference = source.size - target.size
-    counted = is_counted(source) and is_counted(target) and source.dim != target.dim
+    counted = is_index_like(source) and is_index_like(target) and source.dim != target.dim
     staggered = counted and abs(difference) == 1 and source.values[0] == target.values[0]
     if (by_index and source.role != "z") or staggered or "index" in (source.kind, target.kind):
         if abs(difference) > 1:
@@ -92,7 +92,9 @@ def _separable(source: Field, target: Field) -> bool:
     if len(pairs) < 2:
         return True
     if source.grid.surface or target.grid.surface:
-        return all(a.kind == b.kind and not (is_counted(a) or is_counted(b)) for a, b in pairs)
+        return all(
+            a.kind == b.kind and not (is_index_like(a) or is_index_like(b)) for a, b in pairs
+        )
     return all(a.kind == b.kind or "index" in (a.kind, b.kind) for a, b in pairs)
 
 

@@ -20,7 +20,7 @@ _SMALL = 2**14  # the most values of a variable that are read to test a formula'
 
 
 @dataclass(frozen=True)
-class Members:
+class MemberScope:
     """A formula's scope in which a name is all members in float64, with NaN for fill values."""
 
     ensemble: Ensemble
@@ -76,14 +76,14 @@ class Members:
         return slice(None, None, -1 if levels[0] > levels[-1] else 1)
 
 
-class Mean(Members):
+class MeanScope(MemberScope):
     """A scope in which a name is the ensemble mean, in the units that the description gives."""
 
     def _read(self, name: str) -> xr.Variable:
         return self.mean(name, look_up(name, self.ensemble.model.units))
 
 
-class _OneColumn(Members):
+class _OneColumn(MemberScope):
     """A cheap scope to find a formula's dimensions: a name is one column, or ones if it is lazy."""
 
     def _read(self, name: str) -> xr.Variable:
@@ -98,7 +98,7 @@ class _OneColumn(Members):
 
 def probe_formula(formula: Formula, ensemble: Ensemble) -> xr.Variable | None:
     """An array with the dimensions of a formula's result; None if it does not apply here."""
-    scope = Members(ensemble)
+    scope = MemberScope(ensemble)
     variables = ensemble.dataset.variables
     if not all(map(scope.has, formula.names)):
         return None
@@ -121,7 +121,9 @@ def compute_change(
     formula: Formula, forecast: Ensemble, analysis: Mapping[Hashable, xr.Variable]
 ) -> xr.Variable:
     """A formula's value for the analysis minus that for the forecast; 0 where not finite."""
-    change = formula.evaluate(Members(forecast, analysis)) - formula.evaluate(Members(forecast))
+    change = formula.evaluate(MemberScope(forecast, analysis)) - formula.evaluate(
+        MemberScope(forecast)
+    )
     return change.where(np.isfinite(change), 0)
 
 
@@ -133,11 +135,11 @@ def follow_formula(
     Where the forecast equals its formula to within rounding, the formula's new value is taken.
     """
     stored = forecast.dataset.variables[name].to_base_variable()
-    old = formula.evaluate(Members(forecast))
-    new = formula.evaluate(Members(forecast, analysis))
+    old = formula.evaluate(MemberScope(forecast))
+    new = formula.evaluate(MemberScope(forecast, analysis))
     check_dims(forecast, name, new, formula)
     is_exact = abs(stored - old) <= 4 * np.finfo(stored.dtype).eps * abs(old)
-    is_present = Members(forecast).value(str(name)).notnull()
+    is_present = MemberScope(forecast).value(str(name)).notnull()
     has_moved = is_present & np.isfinite(new - old) & (new != old)
     return xr.where(has_moved, xr.where(is_exact, new, stored + (new - old)), stored)
 

@@ -11,7 +11,7 @@ import xarray as xr
 from xr_wenkf.grids.direction import is_numbering
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.scope import Mean, Members, probe_formula
+from xr_wenkf.grids.scope import MeanScope, MemberScope, probe_formula
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models import cf
@@ -52,7 +52,7 @@ def _possible_vertical_dims(field: Field) -> list[Hashable]:
 
 def find_levels(field: Field) -> list[Levels]:
     """A field's vertical coordinates, best first: labelled ones, then those varying by column."""
-    state = Members(field.ensemble)
+    state = MemberScope(field.ensemble)
     vertical_dims = _possible_vertical_dims(field)
     coordinates = list(_find_stored(field, state, vertical_dims))
     if vertical_dims:
@@ -70,7 +70,7 @@ def find_levels(field: Field) -> list[Levels]:
 
 def _described_levels(ensemble: Ensemble) -> Iterator[TrueLevels]:
     """The vertical coordinates from the `[levels]` and `[formula_terms]` of the description."""
-    state = Mean(ensemble)
+    state = MeanScope(ensemble)
     for quantity, formula in ensemble.model.levels:
         column = probe_formula(formula, ensemble)
         if column is None or (dim := state.vertical(column)) is None:
@@ -85,7 +85,9 @@ def _described_levels(ensemble: Ensemble) -> Iterator[TrueLevels]:
             yield from cf.parametric(state, kind, dim, cf.parse_terms(terms))
 
 
-def _find_stored(field: Field, state: Members, vertical_dims: list[Hashable]) -> Iterator[Levels]:
+def _find_stored(
+    field: Field, state: MemberScope, vertical_dims: list[Hashable]
+) -> Iterator[Levels]:
     ensemble = field.ensemble
     labelled = ensemble.labels.get("z", ())
     listed = str(field.variable.encoding.get("coordinates", "")).split()
@@ -125,7 +127,7 @@ def _is_nominal(name: Hashable, variable: xr.Variable) -> bool:
 
 def find_terrain(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]] | None:
     """The variable that holds the altitude of the model's ground, and its values in metres."""
-    state = Mean(ensemble)
+    state = MeanScope(ensemble)
     described = {f.names[0]: f for model in (*common(), ensemble.model) for f in model.terrain}
     for name, variable in state.variables.items():
         is_usual = variable.attrs.get("standard_name") == "surface_altitude" or name in cf.TERRAIN
@@ -143,7 +145,7 @@ def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]
     """As `find_terrain`, or else a variable such as the `elevation` of a forecast at stations."""
     if terrain := find_terrain(ensemble):
         return terrain
-    state = Members(ensemble)
+    state = MemberScope(ensemble)
     for name, variable in state.variables.items():
         if ensemble.quantity(name) != ELEVATION:
             continue
@@ -153,7 +155,7 @@ def find_ground(ensemble: Ensemble) -> tuple[Hashable, Callable[[], xr.Variable]
     return None
 
 
-def _in_metres(state: Members, name: Hashable) -> xr.Variable:
+def _in_metres(state: MemberScope, name: Hashable) -> xr.Variable:
     """A height in metres, or as it is stored if its units do not convert to metres."""
     try:
         return state.mean(name, "m")
@@ -166,7 +168,7 @@ def level_heights(field: Field, dim: Hashable) -> Array | None:
 
     A pressure is converted to its height in an isothermal atmosphere at 250 K.
     """
-    state = Members(field.ensemble)
+    state = MemberScope(field.ensemble)
     for levels in _find_stored(field, state, [dim]):
         if levels.varies or levels.dim != dim or levels.quantity == LEVEL or levels.is_numbering:
             continue

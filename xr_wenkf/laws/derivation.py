@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import Members, check_dims, choose_formula, follow_formula
+from xr_wenkf.grids.scope import MemberScope, check_dims, choose_formula, follow_formula
 from xr_wenkf.laws.enforcement import Variables, like, with_changed
 from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.search import describe_law
@@ -51,10 +51,10 @@ def _bound(
 ) -> xr.Variable:
     """Clip a variable from below (`sign` -1) or above, where it or its limit has moved."""
     values = new[name].to_base_variable()
-    old = Members(forecast).value(str(name))
-    limit = formula.evaluate(Members(forecast, new))
+    old = MemberScope(forecast).value(str(name))
+    limit = formula.evaluate(MemberScope(forecast, new))
     check_dims(forecast, name, limit, formula)
-    has_moved = (values != old) | (limit != formula.evaluate(Members(forecast)))
+    has_moved = (values != old) | (limit != formula.evaluate(MemberScope(forecast)))
     is_beyond = (sign * values.astype(float) > sign * limit) & has_moved & old.notnull()
     limit = limit.copy(data=round_inward(limit.data, values.dtype, sign))
     return like(new[name], xr.where(is_beyond, limit, values))

@@ -11,7 +11,7 @@ from xr_wenkf.containers import replace_variables, with_new_values
 from xr_wenkf.execution.tasks import Lazy, Runner, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
-from xr_wenkf.grids.scope import Members, choose_formula, compute_change, follow_formula
+from xr_wenkf.grids.scope import MemberScope, choose_formula, compute_change, follow_formula
 from xr_wenkf.laws.cellwise import Law, enforce_cellwise
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.scope import LawScope
@@ -55,7 +55,7 @@ def enforce_laws(
             kept = run.map_chunks(enforce_cellwise, [after.data, before.data], [law])
             new[name] = like(new[name], xr.Variable(after.dims, kept))
         if (formula := look_up(name, forecast.model.where)) and choose_formula([formula], forecast):
-            holds = (formula.evaluate(Members(forecast)) != 0).set_dims(old[name].sizes)
+            holds = (formula.evaluate(MemberScope(forecast)) != 0).set_dims(old[name].sizes)
             new[name] = like(new[name], new[name].where(holds.all([forecast.member]), old[name]))
     fills = {n: Field.of(forecast, n).metadata().fills for n in forecast.layout.variables}
     roles = _Roles(
@@ -92,7 +92,7 @@ def _preview_derived(scope: LawScope, new: Variables) -> Variables:
     forecast = scope.forecast
     derived: Variables = {}
     for name, formula in scope.selection.derived:
-        if name in forecast.layout.variables and not Members(forecast).vertical_dim(name):
+        if name in forecast.layout.variables and not MemberScope(forecast).vertical_dim(name):
             derived[name] = like(new[name], follow_formula(name, formula, forecast, new | derived))
     return derived
 
@@ -209,7 +209,7 @@ def _enforce_described_sum(
     formula = choose_formula(total.follows, forecast)
     if name not in forecast.layout.variables or (total.follows and not formula):
         return None
-    dim = total.along or Members(forecast).vertical_dim(name)
+    dim = total.along or MemberScope(forecast).vertical_dim(name)
     inputs = {name, *(formula.names if formula else ())} & old.keys()
     if dim not in old[name].dims or all(new[key].data is old[key].data for key in inputs):
         return None

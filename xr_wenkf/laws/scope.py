@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.laws.selection import Selection
+from xr_wenkf.laws.selection import VariableSelection
 from xr_wenkf.numerics.arrays import Interval
 
 
@@ -15,7 +15,7 @@ class LawScope:
 
     forecast: Ensemble
     run: Runner
-    selection: Selection
+    selection: VariableSelection
     named: Collection[Hashable]  # by the user, as variables to update
     bounds: Mapping[Hashable, Interval]  # that the user gave
     observed: Collection[Hashable]

@@ -18,7 +18,7 @@ _TIME_UNITS = re.compile(r"s|sec(ond)?s?|min(ute)?s?|h|hours?|days?")
 _FEW_PARAMETERS = 64  # values. More than this beside a grid may well be a field without positions
 
 
-class Selection(NamedTuple):
+class VariableSelection(NamedTuple):
     """The variables to analyse, those that follow from them, and those that are left alone."""
 
     analysed: tuple[Hashable, ...] = ()
@@ -31,7 +31,7 @@ def select_variables(
     candidates: tuple[Hashable, ...],
     named: Collection[Hashable],
     observed: Mapping[Hashable, Collection[Hashable]],
-) -> Selection:
+) -> VariableSelection:
     """Sort the `candidates`. Those that the user has `named` are never left alone.
 
     `observed` gives, for each observed quantity, the variables that it is or is computed from.
@@ -62,7 +62,9 @@ def select_variables(
             f"None of {list(candidates)} is to be analysed, by the description of "
             f"{ensemble.model.name or 'the model'}. Name some with variables=, or pass laws=False."
         )
-    return Selection(analysed, tuple(derived.items()), tuple(n for n in left if n not in derived))
+    return VariableSelection(
+        analysed, tuple(derived.items()), tuple(n for n in left if n not in derived)
+    )
 
 
 def list_derived(ensemble: Ensemble) -> dict[Hashable, Formula]:

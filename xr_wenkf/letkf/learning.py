@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate, Name
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, Estimate, Name
 from xr_wenkf.letkf.kernels.etkf import node_products
 from xr_wenkf.letkf.nodes import NodeInputs
 from xr_wenkf.letkf.radii import SITES_TO_VALIDATE

@@ -80,8 +80,10 @@ class Sites:
                 table[places] = by_point(block, dtype)
 
         run_slices(work, len(blocks), 8)
-        plenty = 2 * width if (spacing or 0) >= WIDE_SPACING else len(table)
-        return Table(table, self.levels, self.starts, tapered=table.shape[1], plenty=plenty)
+        most_rows_uncut = 2 * width if (spacing or 0) >= WIDE_SPACING else len(table)
+        return Table(
+            table, self.levels, self.starts, tapered=table.shape[1], most_rows_uncut=most_rows_uncut
+        )
 
     def search(self, lengths: Array, waters: WaterPaths | None = None) -> "SiteSearch":
         """Index the sites for neighbour searches within the radii `lengths`."""

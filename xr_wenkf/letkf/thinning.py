@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.grids.coast import Coast, WaterPaths
-from xr_wenkf.grids.distances import Metric, is_placed
+from xr_wenkf.grids.distances import Metric, select_finite
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.arrays import Array, Points
 from xr_wenkf.numerics.geometry.bisection import Cut, find_regions
@@ -83,7 +83,7 @@ def thin_to_nodes(
         nodes = waters.nodes(spacing)
     else:
         points = np.vstack([grid.points().reshape(-1, len(lengths)) for grid in locator.grids])
-        points = locator.metric.scale(points[is_placed(points)], lengths)
+        points = locator.metric.scale(points[select_finite(points)], lengths)
         nodes = thin_points(points, locator.metric.periods / lengths, max(spacing, 1e-7))
     if not vertical_radius:
         return Nodes(nodes, lengths, np.zeros(1), spacing, waters)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from xr_wenkf.filters import Filter
-from xr_wenkf.grids.distances import GridPoints, is_placed
+from xr_wenkf.grids.distances import GridPoints, select_finite
 from xr_wenkf.grids.stack import Stack
 from xr_wenkf.letkf.kernels.increments import (
     NodesToPoints,
@@ -52,7 +52,7 @@ def build_interpolation(
     # A field that lacks an axis has copies along it, and takes their mean.
     rows = np.broadcast_to(cells, points.shape[:-1]).ravel()
     points = points.reshape(len(rows), -1)
-    placed = is_placed(points)
+    placed = select_finite(points)
     stencil = nodes.stencil(locator.metric.scale(points[placed], nodes.lengths), locator.metric)
     where = np.repeat(rows[placed], stencil.columns.shape[1]), stencil.columns.ravel()
     shares = stencil.weights.ravel() * (cells.size / len(rows))

@@ -11,8 +11,8 @@ from xr_wenkf.metadata.roles import AXIS_OF, role_of, role_of_name, stated_role
 from xr_wenkf.metadata.units import is_stated
 from xr_wenkf.models.base import DEPTH, PRESSURE, SEA_PRESSURE
 from xr_wenkf.models.description import look_up
-from xr_wenkf.models.known import quantity_of
 from xr_wenkf.models.library import description_of
+from xr_wenkf.models.names import quantity_of
 
 _MEDIA_OF = {SEA_PRESSURE: (SEA,), DEPTH: BELOW_THE_SURFACE, PRESSURE: (AIR,)}
 

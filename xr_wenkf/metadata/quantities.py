@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.metadata.pollutants import POLLUTANTS
-from xr_wenkf.models.known import fold_name, standard_name_of, stated_standard_name
+from xr_wenkf.models.names import fold_name, standard_name_of, stated_standard_name
 
 AIR, SEA, SOIL, ICE = "air", "sea", "soil", "ice"
 AT_SURFACE = "wenkf_at_surface"  # an attribute from a description: 1 at the surface, 0 aloft

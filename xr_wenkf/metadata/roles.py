@@ -18,7 +18,7 @@ from xr_wenkf.models.base import (
     SEA_PRESSURE,
 )
 from xr_wenkf.models.cf import QUANTITIES
-from xr_wenkf.models.known import meaning_of_name, quantity_of, standard_name_of
+from xr_wenkf.models.names import meaning_of_name, quantity_of, standard_name_of
 
 VERTICAL = frozenset({"pressure", "height", "depth", "level"})
 AXIS_OF = {"longitude": "x", "x": "x", "latitude": "y", "y": "y"}

@@ -60,11 +60,11 @@ def names_in(dataset: xr.Dataset) -> frozenset[Hashable]:
 @lru_cache(maxsize=256)
 def recognize(names: frozenset[Hashable]) -> Description:
     """The shipped description with the most `recognize` patterns met by `names`, or `UNKNOWN`."""
-    best = max(shipped().values(), key=lambda model: count_signs(model.recognize, names))
-    return best if count_signs(best.recognize, names) else UNKNOWN
+    best = max(shipped().values(), key=lambda model: count_matched_patterns(model.recognize, names))
+    return best if count_matched_patterns(best.recognize, names) else UNKNOWN
 
 
-def count_signs(lists: Iterable[tuple[str, ...]], names: Iterable[Hashable]) -> int:
+def count_matched_patterns(lists: Iterable[tuple[str, ...]], names: Iterable[Hashable]) -> int:
     """The length of the longest of `lists` whose patterns each match one of `names`, or 0."""
     return max(
         (

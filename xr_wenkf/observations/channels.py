@@ -10,7 +10,7 @@ import xarray as xr
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL
 from xr_wenkf.models.base import ELEVATION
-from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.names import quantity_of
 from xr_wenkf.numerics.arrays import Array, Indices
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.quality import is_flag

@@ -16,7 +16,7 @@ from xr_wenkf.numerics.geometry.stencil import Stencil
 from xr_wenkf.observations.channels import number_channels
 from xr_wenkf.observations.errors import read_errors, scale_errors
 from xr_wenkf.observations.locating.coordinates import Coordinates
-from xr_wenkf.observations.locating.location import Cycle, Location, choose_field, locate
+from xr_wenkf.observations.locating.location import Location, PreviousWindow, choose_field, locate
 from xr_wenkf.observations.locating.terrain import reduce_to_ground
 from xr_wenkf.observations.locating.times import UnplacedError
 from xr_wenkf.observations.operators import as_rows, find_sources
@@ -122,7 +122,7 @@ def place_all(
     ensemble: Ensemble,
     sets: list[Observations],
     error_std: ErrorStd,
-    cycle: Cycle | None = None,
+    cycle: PreviousWindow | None = None,
     as_array: bool = False,
 ) -> list[Placement]:
     """Split the sets by variable, and place each. `as_array`: the ensemble was a DataArray."""
@@ -221,7 +221,7 @@ def _with_equivalents(
     equivalents: xr.DataArray,
     ensemble: Ensemble,
     fields: dict[Hashable, Field],
-    cycle: Cycle | None,
+    cycle: PreviousWindow | None,
 ) -> Placement:
     field = choose_field(observed.variable, Coordinates(observed.values), ensemble)
     rows = as_rows(equivalents, observed.values, ensemble)
@@ -231,7 +231,7 @@ def _with_equivalents(
 def place(
     observed: ObservedVariable,
     field: Field,
-    cycle: Cycle | None = None,
+    cycle: PreviousWindow | None = None,
     predicted: Data | None = None,
 ) -> Placement:
     """Locate one variable's observations in `field`, convert their units, and apply their flags."""

@@ -10,7 +10,7 @@ from xr_wenkf.metadata.dates import find_misreading, looks_like_dates
 from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.roles import VERTICAL, role_of, role_of_name
 from xr_wenkf.models.base import LEVEL
-from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.names import quantity_of
 from xr_wenkf.observations.error_columns import is_error
 from xr_wenkf.observations.quality import is_flag
 from xr_wenkf.observations.quantities.offers import fields_of

@@ -16,7 +16,7 @@ from xr_wenkf.observations.locating.coordinates import Coordinates
 MOST_COEFFICIENTS = 2000
 
 
-class Term(NamedTuple):
+class BiasTerm(NamedTuple):
     """One coefficient of a bias. A slope's predictor is (column - centre) / scale."""
 
     label: str
@@ -29,7 +29,7 @@ class Predictors(NamedTuple):
     """What a set's bias is linear in, as a matrix (observation, term). The offset comes first."""
 
     matrix: sparse.csr_array
-    terms: list[Term]
+    terms: list[BiasTerm]
     # Whether the offset is a product's datum, as altimetry has. It needs no unbiased set as anchor.
     is_datum: bool = False
 
@@ -56,7 +56,7 @@ def build_predictors(
 ) -> tuple[Predictors, Mask]:
     """The predictors of each observation, and which observations lack a number in a column."""
     matrices = [sparse.csr_array(np.ones((coords.count, 1)))]
-    terms = [Term("offset")]
+    terms = [BiasTerm("offset")]
     lacking = np.zeros(coords.count, bool)
     for name, column in columns.items():
         if not set(column.dims) <= set(coords.dims):
@@ -71,7 +71,7 @@ def build_predictors(
             present = np.sort(numbers[~gaps]) if not gaps.all() else np.zeros(1)
             centre, scale = float(present.mean()), float(present.std()) or 1.0
             matrices.append(sparse.csr_array(np.nan_to_num((numbers - centre) / scale)[:, None]))
-            terms.append(Term(f"slope on {name}", centre=centre, scale=scale))
+            terms.append(BiasTerm(f"slope on {name}", centre=centre, scale=scale))
             continue
         texts = pd.Series(values, dtype=object).map(_as_text)
         codes, labels = pd.factorize(texts, sort=True)
@@ -82,7 +82,7 @@ def build_predictors(
             )
         ones = np.ones(len(codes)), (np.arange(len(codes)), codes)
         matrices.append(sparse.csr_array(ones, (len(codes), len(labels))))
-        terms += [Term(f"{name} {label!r}", is_value=True) for label in labels]
+        terms += [BiasTerm(f"{name} {label!r}", is_value=True) for label in labels]
     return Predictors(sparse.csr_array(sparse.hstack(matrices)), terms), lacking
 
 

@@ -18,7 +18,7 @@ from xr_wenkf.metadata.labels import as_names
 PREDICTS = "equivalent_of"  # on a column of H(x): the name of the observed column
 OWNERS = "ancillary_of"  # on a flag or an error: the columns that it applies to, unless all
 SET_ASIDE = "wenkf_auxiliary"  # on an auxiliary column, which is assimilated only if asked for
-HAS_OWN_ZERO = "wenkf_own_zero"  # on values with their own datum: fit an offset, as bias=True does
+HAS_DATUM = "wenkf_own_zero"  # on values with their own datum: fit an offset, as bias=True does
 PRODUCT = "wenkf_product"  # of a table, and a scalar coordinate: the product that it was read as
 
 

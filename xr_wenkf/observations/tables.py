@@ -16,7 +16,7 @@ from xr_wenkf.metadata.dimensions import member_dimension
 from xr_wenkf.metadata.quantities import SALINITY, Quantity, identify
 from xr_wenkf.metadata.roles import is_mask, substance_of
 from xr_wenkf.metadata.units import UNNAMED_SUBSTANCE
-from xr_wenkf.models.known import standard_name_of
+from xr_wenkf.models.names import standard_name_of
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.error_columns import find_error, is_error
 from xr_wenkf.observations.frames import unpack_ragged
@@ -38,7 +38,7 @@ from xr_wenkf.observations.quantities.counterparts import (
 )
 from xr_wenkf.observations.quantities.offers import Offers, fields_of
 from xr_wenkf.observations.quantities.selection import select_columns
-from xr_wenkf.observations.sets import HAS_OWN_ZERO, PRODUCT, Observations
+from xr_wenkf.observations.sets import HAS_DATUM, PRODUCT, Observations
 from xr_wenkf.observations.stored_equivalents import take_equivalents
 from xr_wenkf.observations.unread_columns import refuse_mixed_quantities, refuse_unread_times
 from xr_wenkf.warning import warn
@@ -147,7 +147,7 @@ def _find_bias_columns(
     options: Observations, table: Columns, values: xr.DataArray
 ) -> dict[Hashable, xr.DataArray] | None:
     if (names := options._bias_columns) is None:
-        has_datum = options.bias is None and HAS_OWN_ZERO in values.attrs
+        has_datum = options.bias is None and HAS_DATUM in values.attrs
         return {} if has_datum and not options._has_matrix else None
     columns = getattr(table, "variables", table)
     candidates = [name for name in columns if name not in (values.name, "value")]

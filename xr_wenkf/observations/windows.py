@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_wenkf.execution.tiles import Tile
-from xr_wenkf.grids.planes import Metadata, Planes, as_planes
+from xr_wenkf.grids.planes import FieldMetadata, Planes, as_planes
 from xr_wenkf.numerics.arrays import Array, Block, Indices, Line, Lines, Mask
 from xr_wenkf.numerics.geometry.stencil import LEAST_WET_WEIGHT, Stencil
 from xr_wenkf.numerics.geometry.transfer import Transfer
@@ -23,7 +23,7 @@ class Window:
     """
 
     source: int
-    metadata: Metadata
+    metadata: FieldMetadata
     picks: list[Indices]
     tile: Tile
     grid: Lines  # the axes of the whole field
@@ -42,7 +42,7 @@ class Window:
         planes = as_planes(block, active, self.metadata, len(self.grid), dtype)
         return _resample(planes, self.resampling) if self.resampling else planes
 
-    def read_if_sound(self, block: Array, active: Array | None) -> Planes:
+    def read_or_zero(self, block: Array, active: Array | None) -> Planes:
         """Like `read`, but a blown-up field gives zero spread. Its update raises the error."""
         try:
             return self.read(block, active)

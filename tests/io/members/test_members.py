@@ -15,7 +15,7 @@ from tests.restarts import DATA, differing, header, write_restarts
 from xr_wenkf.analysis import update
 from xr_wenkf.analysis.solvers import local as solver
 from xr_wenkf.io.members import patching
-from xr_wenkf.io.members.views import Place
+from xr_wenkf.io.members.views import StoredLocation
 
 PACKED = ("i2", {"scale_factor": 0.001, "add_offset": 280.0})
 
@@ -281,6 +281,6 @@ def test_a_worker_does_not_write_while_it_reads(tmp_path, cluster):
     original, copy = write_restarts(tmp_path, 2)
     with contextlib.closing(xr.backends.NetCDF4DataStore.open(original)) as store:
         header = xr.open_dataset(store)
-        slot = patching.Slot.of(header.t.variable, Place("t"), original, copy)
+        slot = patching.Slot.of(header.t.variable, StoredLocation("t"), original, copy)
         block = header.t.variable.compute()
         assert cluster.submit(waits, slot, block, store.lock).result()

@@ -9,11 +9,11 @@ from xr_wenkf.letkf.kernels.zolotarev import square_root_fractions
 from xr_wenkf.numerics.dense import padded_size
 
 
-def one_node(columns, tapers, plenty=10**9):
+def one_node(columns, tapers, most_rows_uncut=10**9):
     count, width = columns.shape
     rows = np.zeros((count, padded_size(width)), columns.dtype)
     rows[:, :width] = columns
-    table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], plenty)
+    table = Table(rows, np.zeros(count), np.arange(count + 1), rows.shape[1], most_rows_uncut)
     return table, Tapers(np.array([0, count]), np.arange(count), tapers)
 
 
@@ -35,13 +35,13 @@ def test_a_node_of_any_size_has_the_weights_of_the_equations(dtype, tolerance):
         np.testing.assert_allclose(weights[0, 0], expected, atol=tolerance)
 
 
-@pytest.mark.parametrize(("plenty", "least"), [(99, 0.005), (100, 0)])
-def test_only_a_node_with_many_rows_leaves_out_those_below_the_cutoff(plenty, least):
+@pytest.mark.parametrize(("most_rows_uncut", "least"), [(99, 0.005), (100, 0)])
+def test_only_a_node_with_many_rows_leaves_out_those_below_the_cutoff(most_rows_uncut, least):
     columns, tapers = (
         np.random.default_rng(0).standard_normal((100, 8)),
         np.geomspace(1e-4, 0.5, 100),
     )
-    table, node = one_node(columns, tapers, plenty)
+    table, node = one_node(columns, tapers, most_rows_uncut)
     products = etkf.node_products(table, node, np.zeros(1), np.inf)
     np.testing.assert_allclose(products[0], columns.T * (tapers * (tapers > least)) @ columns)
 

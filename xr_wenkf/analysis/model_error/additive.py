@@ -24,7 +24,7 @@ from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field
-from xr_wenkf.grids.planes import Metadata, as_planes, is_missing
+from xr_wenkf.grids.planes import FieldMetadata, as_planes, is_missing
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
@@ -38,7 +38,7 @@ _MOST_GROWTH = 1.05  # of a cell's spread, from the forecast to the analysis wit
 class _Target:
     """How one variable's spread is to be changed."""
 
-    metadata: Metadata
+    metadata: FieldMetadata
     axes: int
     mixing: Array | None  # (member, increment), or None for no noise
     is_capped: bool
@@ -155,7 +155,7 @@ def _perturb_chunk(
     if law.period:  # add the whole turns that bring members on both sides of the seam together
         analysis = analysis + (unwrap(forecast, law.period) - forecast)
     planes = as_planes(forecast, active, metadata, target.axes, analysis.dtype)
-    valid = planes.without_agreed(observed=False).valid
+    valid = planes.mask_no_spread(observed=False).valid
     valid = np.broadcast_to(True if valid is None else valid, planes.mean.shape)
     valid = valid.reshape(analysis.shape[1:])
     values = np.where(valid, analysis, 0)

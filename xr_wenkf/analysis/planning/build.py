@@ -27,7 +27,7 @@ from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
-from xr_wenkf.laws.selection import Selection, select_variables
+from xr_wenkf.laws.selection import VariableSelection, select_variables
 from xr_wenkf.letkf.method import LONGEST_SHIFT, Local
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
 from xr_wenkf.observations.quantities.described import list_inputs
@@ -61,7 +61,7 @@ def replan(plan: Plan, placements: list[Placement], motion: Motion | None = None
 
 def _plan(
     working: WorkingEnsemble,
-    selection: Selection,
+    selection: VariableSelection,
     options: Options,
     cycle: CycleState | None,
     needs: Needs,
@@ -92,10 +92,10 @@ def _plan(
     return _cut_tiles(plan_solver(replace(plan, groups=groups)))
 
 
-def _select(forecast: Ensemble, placements: list[Placement], options: Options) -> Selection:
+def _select(forecast: Ensemble, placements: list[Placement], options: Options) -> VariableSelection:
     """Sort the variables into those that are analysed, derived and left alone."""
     if not options.laws:
-        return Selection(options.variables)
+        return VariableSelection(options.variables)
     inputs = {
         placement.observed.variable: list_inputs(placement.observed.operator)
         or [placement.observed.variable]

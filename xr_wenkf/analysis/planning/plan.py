@@ -13,7 +13,7 @@ from xr_wenkf.analysis.planning.regions import Regions, cut_regions
 from xr_wenkf.analysis.state import CycleState, ModelError, adds_model_error
 from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.calibration.inflation import Inflation
-from xr_wenkf.calibration.learning.learnt import name_part
+from xr_wenkf.calibration.learning.carried import name_part
 from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.calibration.values import StaticOnly
 from xr_wenkf.covariance.hybrid import Method
@@ -26,7 +26,7 @@ from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
 from xr_wenkf.laws.scope import LawScope
-from xr_wenkf.laws.selection import Selection, is_left_alone
+from xr_wenkf.laws.selection import VariableSelection, is_left_alone
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.arrays import Indices
 from xr_wenkf.numerics.geometry.transfer import Transfer
@@ -52,7 +52,7 @@ class Plan:
     reader: Reader
     cycle: CycleState | None = None
     needs: Needs = dataclasses.field(default_factory=Needs)
-    selection: Selection = dataclasses.field(default_factory=Selection)
+    selection: VariableSelection = dataclasses.field(default_factory=VariableSelection)
     method: Method | None = None  # that of the options, in a form that suits the observations
     independent_dims: tuple[Hashable, ...] = ()
     groups: dict[Key, list[Placement]] = dataclasses.field(default_factory=dict)  # of the parts

@@ -13,7 +13,7 @@ from xr_wenkf.analysis.geometry import find_wet_cells
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.state import Feedback
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.learning.carried import CarriedEstimates
 from xr_wenkf.covariance.hybrid import Method
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile

@@ -11,7 +11,7 @@ from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.solvers.base import Solver, TileWeights, WeightsLookup
 from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.variational import VariationalSolver
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates
+from xr_wenkf.calibration.learning.carried import CarriedEstimates
 from xr_wenkf.covariance.hybrid import Hybrid
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.execution.tiles import Tile

@@ -13,7 +13,7 @@ from xr_wenkf.analysis.geometry import make_locator
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.reading import read_sample
 from xr_wenkf.analysis.solvers.base import Solver, TileWeights, WeightsLookup
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, name_part
 from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.slabs import Layer
 from xr_wenkf.execution.tasks import Lazy

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.report import Report, Statuses, report_statuses
 from xr_wenkf.calibration.corrections import Corrections
-from xr_wenkf.calibration.findings import Gross, Verdicts
+from xr_wenkf.calibration.findings import GrossErrors, Verdicts
 from xr_wenkf.calibration.summary import find_gross, list_verdicts
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.observations.innovations import Innovations
@@ -19,7 +19,7 @@ class Counts(NamedTuple):
     statuses: Statuses
     rows: int  # that are used, with a superob as one
     weighed_down: int
-    gross: Gross
+    gross: GrossErrors
     verdicts: list[Verdicts]
 
     @classmethod
@@ -48,7 +48,7 @@ def conclude(
             fit,
             rows=sum(region.rows for region in sets[fit.number]),
             weighed_down=sum(region.weighed_down for region in sets[fit.number]),
-            gross=Gross.add_up([region.gross for region in sets[fit.number]]),
+            gross=GrossErrors.add_up([region.gross for region in sets[fit.number]]),
         )
         for fit in estimates.report.fits
     ]

@@ -27,8 +27,8 @@ from xr_wenkf.analysis.solvers.halos import add_halo, cut_border, list_borders
 from xr_wenkf.analysis.solvers.local import LocalSolver
 from xr_wenkf.analysis.solvers.region_counts import Counts, conclude
 from xr_wenkf.calibration.calibrated import Geography, apply_calibration
-from xr_wenkf.calibration.corrections import Corrections, scale_errors
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, name_part
+from xr_wenkf.calibration.corrections import Corrections, multiply_errors
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, name_part
 from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.execution.cluster import list_workers, on_one_worker
 from xr_wenkf.execution.limits import Limits
@@ -194,7 +194,7 @@ class RegionalSolver(LocalSolver):
 def _weigh_sample(sample: list[Innovations], shares: list[float]) -> list[Innovations]:
     """Shrink a sample's errors, so that it holds as much information as all observations."""
     return [
-        scale_errors(rows, math.sqrt(share)) for rows, share in zip(sample, shares, strict=True)
+        multiply_errors(rows, math.sqrt(share)) for rows, share in zip(sample, shares, strict=True)
     ]
 
 

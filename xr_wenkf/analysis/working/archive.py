@@ -237,7 +237,9 @@ def _join_chunk(
         past *= np.sqrt(variance / np.where(past_variance > 0, past_variance, np.inf))
     if members > 1 and (is_lacking := is_lacking & valid).any():
         past[:, is_lacking] = _imitate(anomalies[:, is_lacking], len(past))
-    joint = mean + np.concatenate([mixture.own * anomalies, mixture.archived * past])
+    joint = mean + np.concatenate(
+        [mixture.member_factor * anomalies, mixture.archive_factor * past]
+    )
     gaps = np.concatenate([forecast, np.broadcast_to(forecast[:1], past.shape)])
     return np.where(valid, joint, gaps).astype(block.dtype)
 
@@ -270,5 +272,7 @@ def remove_archive(analysis: Block, joint: Block, forecast: Block, mixture: Mixt
     with np.errstate(invalid="ignore"):
         changes = np.nan_to_num(analysis.astype(float) - joint)
     of_members = changes[: mixture.members]
-    about_mean = (of_members - of_members.mean(0)) / mixture.own if mixture.members > 1 else 0
+    about_mean = (
+        (of_members - of_members.mean(0)) / mixture.member_factor if mixture.members > 1 else 0
+    )
     return (forecast + (changes.mean(0) + about_mean)).astype(forecast.dtype)

@@ -14,7 +14,7 @@ from xr_wenkf.analysis.working.archive import (
     weigh_archive,
 )
 from xr_wenkf.analysis.working.transforms import fit_transforms, transform_fields
-from xr_wenkf.execution.reading import Gate, apply_gate, hold_back
+from xr_wenkf.execution.reading import Gate, apply_gate, delay_reading
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
@@ -77,8 +77,8 @@ class WorkingEnsemble:
     def read_again(self, gate: Gate) -> None:
         """Replace the lazy arrays by a second reading of the same values, which awaits `gate`."""
         self._gate = gate, uuid.uuid4().hex
-        archive = self._archive and hold_back(self._archive, *self._gate)
-        self._convert(hold_back(self.forecast, *self._gate), archive)
+        archive = self._archive and delay_reading(self._archive, *self._gate)
+        self._convert(delay_reading(self.forecast, *self._gate), archive)
 
     def read_beside(self, field: Field, other: xr.Variable) -> xr.Variable:
         """An array on the dimensions of `field`, whose chunks wait as those of the field do."""

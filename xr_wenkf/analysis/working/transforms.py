@@ -11,7 +11,7 @@ from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field
-from xr_wenkf.grids.planes import Metadata, is_any_fill
+from xr_wenkf.grids.planes import FieldMetadata, is_any_fill
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.numerics.statistics.anamorphosis import Rank, Transform, as_gaussian, fit_transform
 from xr_wenkf.observations.innovations import Innovations, split_equivalents
@@ -41,7 +41,7 @@ def fit_transforms(
     return transforms
 
 
-def _fit(kind: str, sample: Array, axes: int, metadata: Metadata) -> Transform:
+def _fit(kind: str, sample: Array, axes: int, metadata: FieldMetadata) -> Transform:
     valid = ~is_any_fill(sample, metadata.fills, axes)
     varying = valid & (sample != sample[:1]).any(0)  # land may hold anything
     taken = valid if metadata.is_intermittent or not varying.any() else varying
@@ -66,7 +66,9 @@ def transform_fields(
     return Ensemble(replace_variables(ensemble.dataset, changed), gridless=True)
 
 
-def _transform_chunk(values: Array, transform: Transform, axes: int, metadata: Metadata) -> Array:
+def _transform_chunk(
+    values: Array, transform: Transform, axes: int, metadata: FieldMetadata
+) -> Array:
     kind = type(transform).__name__.lower()
     low, high = transform.limits
     gaps = is_any_fill(values, metadata.fills, axes) & ~np.isinf(values)

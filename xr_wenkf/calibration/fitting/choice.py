@@ -19,7 +19,7 @@ from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.neighbours import SUSPECTS_IN_A_FIT, check_neighbours
 from xr_wenkf.calibration.settings import CalibrationSettings
 from xr_wenkf.calibration.space import Space
-from xr_wenkf.calibration.values import BySet, Calibration, Static
+from xr_wenkf.calibration.values import BySet, Calibration, StaticCovariance
 from xr_wenkf.observations.innovations import Innovations
 
 _NEAR_THE_GIVEN = 0.35  # the logarithm of a ratio of variances, for errors within about 20%
@@ -65,7 +65,7 @@ def _fit(
     skip_reasons: dict[int, str],
     landscape: Landscape,
     settings: CalibrationSettings,
-) -> tuple[float | None, dict[int, float], dict[str, Static]]:
+) -> tuple[float | None, dict[int, float], dict[str, StaticCovariance]]:
     """The inflation, the factor on each set's errors and the static parts, where any are needed."""
     if not settings.is_on:
         return None, {}, {}
@@ -156,10 +156,10 @@ def _floor_factors(fitted: VarianceFactors, samples: list[RowSample]) -> dict[in
     }
 
 
-def _round_static(model: CovarianceModel, space: Space) -> Static:
+def _round_static(model: CovarianceModel, space: Space) -> StaticCovariance:
     scales = {name: _round(scale) for name, scale in model.scales.items()}
     std = _round(math.sqrt(model.static_variance))
-    return Static(std, space.describe_length(model.length), scales)
+    return StaticCovariance(std, space.describe_length(model.length), scales)
 
 
 def _by_variable(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate, Name
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, Estimate, Name
 from xr_wenkf.numerics.arrays import Array
-from xr_wenkf.observations.predictors import Term
+from xr_wenkf.observations.predictors import BiasTerm
 
 _ANCHORED = "anchored"  # stored beside the coefficients of a set whose fit has had an anchor
 _JUMP_LIMIT = 5.0  # standard deviations, beyond which the bias is taken to have jumped
@@ -24,7 +24,9 @@ class BiasPrior(NamedTuple):
     is_anchored: bool
 
     @classmethod
-    def recall(cls, terms: list[Term], name: Name, learnt: CarriedEstimates) -> "BiasPrior | None":
+    def recall(
+        cls, terms: list[BiasTerm], name: Name, learnt: CarriedEstimates
+    ) -> "BiasPrior | None":
         """The prior of the set `name`, or None if its offset has never been fitted."""
         estimates = [learnt.biases.get((*name, term.label)) for term in terms]
         if estimates[0] is None:
@@ -55,7 +57,12 @@ def has_anchor(learnt: CarriedEstimates) -> bool:
 
 
 def store_bias(
-    terms: list[Term], name: Name, values: Array, normal: Array, variance: Array, is_anchored: bool
+    terms: list[BiasTerm],
+    name: Name,
+    values: Array,
+    normal: Array,
+    variance: Array,
+    is_anchored: bool,
 ) -> dict[Name, Estimate]:
     """The estimates of one set, from the fit's `normal` equations and the `variance` they give.
 

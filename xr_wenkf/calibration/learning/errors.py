@@ -16,7 +16,7 @@ import numpy as np
 from xr_wenkf.calibration.fitting.bands import PRIOR_WIDTH, Bands, fit_bands
 from xr_wenkf.calibration.fitting.choice import LEAST_FACTOR
 from xr_wenkf.calibration.fitting.sizes import FAR, MATERIAL, SURE
-from xr_wenkf.calibration.learning.learnt import CarriedEstimates, Estimate, Name
+from xr_wenkf.calibration.learning.carried import CarriedEstimates, Estimate, Name
 from xr_wenkf.calibration.model import CovarianceModel
 from xr_wenkf.calibration.neighbours import standard_departures
 from xr_wenkf.calibration.rows import PooledRows, hash_places

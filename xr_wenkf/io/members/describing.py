@@ -9,7 +9,7 @@ import xarray as xr
 from xr_wenkf.grids.cube import FACES, gnomonic_centres
 from xr_wenkf.grids.dating import find_date
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import Members, choose_formula
+from xr_wenkf.grids.scope import MemberScope, choose_formula
 from xr_wenkf.io.members.grouping import Tiles
 from xr_wenkf.io.members.joining import TILE
 from xr_wenkf.io.text import read_named
@@ -21,7 +21,7 @@ from xr_wenkf.models.library import (
     ATTRIBUTE,
     NONE,
     UNKNOWN,
-    count_signs,
+    count_matched_patterns,
     names_in,
     recognize,
     shipped,
@@ -55,7 +55,7 @@ def choose_description(member: Sequence[Tiles], given: Description | None) -> De
     for tiles in member:
         for group in tiles[0].groups(model.groups).values():
             names = names.union(names_in(group))
-    if model.recognize and not count_signs(model.recognize, names):
+    if model.recognize and not count_matched_patterns(model.recognize, names):
         signs = list(map(list, model.recognize))
         raise ValueError(f"The description has recognize = {signs}, which does not fit {path}.")
     return model
@@ -75,7 +75,7 @@ def check_description(ensemble: Ensemble) -> None:
             "optional = true."
         )
     for name, total in model.sums.items():
-        along = total.along or Members(ensemble).vertical_dim(name)
+        along = total.along or MemberScope(ensemble).vertical_dim(name)
         dims = ensemble.dims_of(name)
         if along not in dims:
             wanted = repr(total.along) if total.along else "levels"
@@ -124,7 +124,7 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
     ]
     for choices in filter(None, all_choices):
         absent = [
-            [name for name in formula.names if not Members(ensemble).has(name)]
+            [name for name in formula.names if not MemberScope(ensemble).has(name)]
             for formula in choices
         ]
         if all(absent):

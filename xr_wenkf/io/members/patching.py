@@ -13,7 +13,7 @@ from xr_wenkf.aliases import Attrs
 from xr_wenkf.containers import PACKING, RANGE_ATTRIBUTES, STALE_ATTRIBUTES
 from xr_wenkf.io.members.copies import open_copy
 from xr_wenkf.io.members.halos import Halo, at_level
-from xr_wenkf.io.members.views import Place, Window
+from xr_wenkf.io.members.views import StoredLocation, Window
 from xr_wenkf.io.netcdf import LOCK, Lock, is_filtered
 from xr_wenkf.metadata.masking import VALIDITY
 from xr_wenkf.metadata.validity import Validity, stored_type
@@ -42,7 +42,7 @@ class Slot:
     gap: float = np.nan  # what is written for a missing float, if no fill value is declared
 
     @classmethod
-    def of(cls, stored: xr.Variable, place: Place, original: Path, copy: Path) -> "Slot":
+    def of(cls, stored: xr.Variable, place: StoredLocation, original: Path, copy: Path) -> "Slot":
         """Describe a variable, which was opened from the `original` file."""
         return cls(
             copy=copy.absolute(),

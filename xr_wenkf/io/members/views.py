@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import Members, choose_formula
+from xr_wenkf.grids.scope import MemberScope, choose_formula
 from xr_wenkf.models.description import PREVIOUS, Description, look_up, matches
 from xr_wenkf.models.formulas import Formula
 
 Window = tuple[int | slice, ...]
 
 
-class Place(NamedTuple):
+class StoredLocation(NamedTuple):
     """Where a variable of a view lies in its file."""
 
     path: str  # of the stored variable, with its group
@@ -26,7 +26,7 @@ class View(NamedTuple):
     """A group as the analysis sees it, with the `stored` group under the same dimension names."""
 
     dataset: xr.Dataset
-    places: dict[Hashable, Place]
+    places: dict[Hashable, StoredLocation]
     stored: xr.Dataset
 
 
@@ -43,7 +43,9 @@ def view_group(raw: xr.Dataset, group: str | None, model: Description, file: Pat
             if before is not None and before != index:
                 earlier[dim] = before
     if not cuts:
-        return View(stored, {name: Place(f"{prefix}{name}") for name in stored.variables}, stored)
+        return View(
+            stored, {name: StoredLocation(f"{prefix}{name}") for name in stored.variables}, stored
+        )
     variables, places = {}, {}
     for name, variable in stored.variables.items():
         if name in model.time_levels:
@@ -55,7 +57,7 @@ def view_group(raw: xr.Dataset, group: str | None, model: Description, file: Pat
             window = tuple(pick.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
             variables[shown_name], places[shown_name] = (
                 variable[window],
-                Place(f"{prefix}{name}", window),
+                StoredLocation(f"{prefix}{name}", window),
             )
     coords = [name for name in stored.coords if name in variables]
     return View(xr.Dataset(variables, attrs=stored.attrs).set_coords(coords), places, stored)
@@ -122,7 +124,7 @@ def _find_level(formula: Formula, stored: xr.Dataset, dim: str, file: Path) -> i
     ensemble = Ensemble(stored)
     if not choose_formula([formula], ensemble):
         return None
-    levels = np.unique(formula.evaluate(Members(ensemble)).values)
+    levels = np.unique(formula.evaluate(MemberScope(ensemble)).values)
     if len(levels) != 1 or levels[0] not in range(stored.sizes[dim]):
         shown = ", ".join(f"{level:g}" for level in levels[:3])
         raise ValueError(

@@ -36,7 +36,7 @@ from xr_wenkf.io.members.opening import (
 from xr_wenkf.io.members.patching import Slot, refill_halos, switch_rounding
 from xr_wenkf.io.members.slots import find_slots
 from xr_wenkf.io.members.tasks import copy_all, plan_writes
-from xr_wenkf.io.members.views import Place
+from xr_wenkf.io.members.views import StoredLocation
 from xr_wenkf.io.netcdf import LOCK, group_names
 from xr_wenkf.io.staging import Target, stage_outputs
 from xr_wenkf.io.stamps import Stamp
@@ -270,5 +270,7 @@ def _plan_new(dataset: xr.Dataset, member: Hashable, paths: Sequence[Path]) -> P
             part.dump_to_store(store, writer=_HeaderWriter(slots), unlimited_dims=unlimited)
         with open_file(path) as header:
             for name in slots:
-                slots[name].append(Slot.of(header.variables[name], Place(str(name)), path, path))
+                slots[name].append(
+                    Slot.of(header.variables[name], StoredLocation(str(name)), path, path)
+                )
     return Pending(plan_writes(dataset, member, slots), paths)

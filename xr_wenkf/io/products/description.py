@@ -13,7 +13,7 @@ import xarray as xr
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.io.text import read_named
 from xr_wenkf.models import schema
-from xr_wenkf.models.library import count_signs
+from xr_wenkf.models.library import count_matched_patterns
 from xr_wenkf.models.schema import Reader, as_number, as_pattern, as_switch, as_text, several
 
 VERSION = 1
@@ -84,7 +84,7 @@ def recognize(table: xr.Dataset, given: Product | None = None) -> Product | None
 
 @lru_cache(maxsize=64)
 def _find_best(signs: frozenset[str], products: tuple[Product, ...]) -> Product | None:
-    counts = {product: count_signs(product.recognize, signs) for product in products}
+    counts = {product: count_matched_patterns(product.recognize, signs) for product in products}
     return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 

@@ -19,7 +19,7 @@ from xr_wenkf.models.formulas import Formula, InapplicableError
 from xr_wenkf.observations.positions import align_positions, with_true_times
 from xr_wenkf.observations.quality import RULES, as_texts, list_links, valid_values
 from xr_wenkf.observations.quantities.column import DERIVED_FROM
-from xr_wenkf.observations.sets import HAS_OWN_ZERO, PRODUCT, SET_ASIDE
+from xr_wenkf.observations.sets import HAS_DATUM, PRODUCT, SET_ASIDE
 
 _STRUCTURES = {"adjusted": adjusted.read, "radar": radar.read, "soundings": soundings.read}
 
@@ -191,7 +191,7 @@ def _read_column(scope: _Scope, entry: Entry, name: Hashable) -> xr.Variable | N
     sources = [source for source in keys.get("derived_from", ()) if source in scope.table]
     marks = {
         AT_SURFACE: int(keys["at_surface"]) if "at_surface" in keys else None,
-        HAS_OWN_ZERO: 1 if keys.get("own_zero") else None,
+        HAS_DATUM: 1 if keys.get("own_zero") else None,
         SET_ASIDE: 1 if entry.table == "auxiliary" and not role_of_name(name) else None,
         DERIVED_FROM: " ".join(sources) or None,
     }

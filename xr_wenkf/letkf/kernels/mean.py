@@ -130,7 +130,7 @@ def _narrow_tapers(count: int, peak: float, split: Split, row_list: RowList) -> 
     """Raise a node's tapers to the anomalies' power, and keep and count those above the cutoff."""
     (rows, values), kept = row_list, np.uintp(0)
     least = _ANOMALY_CUTOFF * peak ** (split.power_in_quarters / 4)
-    least = least if count > split.table.plenty else -1.0
+    least = least if count > split.table.most_rows_uncut else -1.0
     for i in range(np.uintp(count)):
         taper = values[2, i]
         root = np.sqrt(np.sqrt(np.float32(taper)))

@@ -25,7 +25,7 @@ def list_rows(
     apart = np.where(table.levels[rows] == ANY_LEVEL, 0, table.levels[rows] - level)
     values = np.repeat(tapers.values[entries], counts) * gaspari_cohn(apart / vertical_radius)
     least = 0.0
-    if np.count_nonzero(values) > table.plenty:
+    if np.count_nonzero(values) > table.most_rows_uncut:
         least = table.cutoff * values.max(initial=0)
     return rows[values > least], values[values > least]
 

@@ -16,7 +16,7 @@ class Table(NamedTuple):
     levels: Array
     starts: Array  # where the rows of each site begin, and where the last ends
     tapered: int  # how many of the columns are multiplied by T^1/2
-    plenty: int  # a node that sees more rows than this leaves out those below the cutoff
+    most_rows_uncut: int  # a node that sees more rows than this leaves out those below the cutoff
     # Relative to a node's largest taper. In three dimensions, most rows within the radii have less.
     cutoff: float = 0.01
 
@@ -73,7 +73,7 @@ def list_node(
         bits = int(np.float64(taper).view(np.int64))
         within, largest = within + (apart < 1), max(largest, bits)
     peak, count = np.int64(largest).view(np.float64), np.uintp(0)
-    least = table.cutoff * peak if within > table.plenty else 0.0
+    least = table.cutoff * peak if within > table.most_rows_uncut else 0.0
     for i in range(np.uintp(listed)):
         taper = values[2, i]
         rows[1, count], values[2, count] = rows[0, i], taper

@@ -16,13 +16,13 @@ class Mixture:
     scale: float = 1.0  # the spread of the members over that of the archive, on a few planes
 
     @property
-    def own(self) -> float:
+    def member_factor(self) -> float:
         """The factor on the members' anomalies in the joint ensemble."""
         degrees = self.members + self.states - 1
         return math.sqrt((1 - self.weight) * degrees / max(self.members - 1, 1))
 
     @property
-    def archived(self) -> float:
+    def archive_factor(self) -> float:
         """The factor on the archive's anomalies in the joint ensemble."""
         return math.sqrt(self.weight * (self.members + self.states - 1) / (self.states - 1))
 

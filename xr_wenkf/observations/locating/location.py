@@ -40,7 +40,9 @@ from xr_wenkf.observations.tables import ObservedVariable
 from xr_wenkf.warning import warn
 
 _PLACES_IN_A_CELL = 2**14  # the resolution at which two positions count as the same
-Cycle = tuple[float, float]  # the time of the last analysis and the end of its window, in seconds
+PreviousWindow = tuple[
+    float, float
+]  # the time of the last analysis and the end of its window, in seconds
 
 
 class Location(NamedTuple):
@@ -63,7 +65,7 @@ def locate(
     coords: Coordinates,
     field: Field,
     observed: ObservedVariable,
-    cycle: Cycle | None,
+    cycle: PreviousWindow | None,
     interpolated: bool,
 ) -> Location:
     """Find the observations' indices in a field, and mark those outside its grid or times.

@@ -19,7 +19,7 @@ from xr_wenkf.models.base import (
     PRESSURE,
     SEA_PRESSURE,
 )
-from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.names import quantity_of
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.locating.coordinates import Coordinates
 

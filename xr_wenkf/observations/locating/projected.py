@@ -8,10 +8,10 @@ import xarray as xr
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.projections import (
     Projection,
-    are_the_same,
     find_mapping,
     name_grid_mapping,
     name_mapping_of,
+    same_grid_mapping,
 )
 from xr_wenkf.metadata.roles import role_of
 from xr_wenkf.metadata.units import conversion
@@ -65,7 +65,7 @@ def reproject(values: xr.DataArray, coords: Coordinates, field: Field) -> str | 
     is_same = (
         model_mapping is not None
         and mapping
-        and are_the_same(model_mapping.attrs, values[mapping].attrs)
+        and same_grid_mapping(model_mapping.attrs, values[mapping].attrs)
     )
     if is_same or _are_model_coordinates(
         values, xy_names, field, mapping is None or model_mapping is None

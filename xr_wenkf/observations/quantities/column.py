@@ -25,7 +25,7 @@ from xr_wenkf.models.base import (
     PRESSURE,
     SEA_PRESSURE,
 )
-from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.names import quantity_of
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.locating.matching import (
     WEATHER_MARGIN,

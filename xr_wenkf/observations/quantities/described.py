@@ -8,11 +8,11 @@ import xarray as xr
 
 from xr_wenkf.aliases import Operator
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import Members, choose_formula
+from xr_wenkf.grids.scope import MemberScope, choose_formula
 from xr_wenkf.metadata.units import are_convertible, is_stated
 from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula
-from xr_wenkf.observations.quantities.stacks import Stack
+from xr_wenkf.observations.quantities.stacks import LevelStack
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class _Operator:
     units: str | None
 
     def __call__(self, state: xr.Dataset) -> xr.DataArray:
-        values = self.formula.evaluate(Members(Ensemble(state)))
+        values = self.formula.evaluate(MemberScope(Ensemble(state)))
         inputs = [state.variables[name] for name in self.formula.names if name in state.variables]
         like = max(inputs, key=lambda variable: variable.ndim)
         values = values.transpose(*like.dims, ..., missing_dims="ignore")
@@ -37,7 +37,7 @@ class _Operator:
 
 def list_inputs(operator: object) -> tuple[Hashable, ...]:
     """The names that an operator reads, if it is a Stack or one of a description's."""
-    if isinstance(operator, Stack):
+    if isinstance(operator, LevelStack):
         return operator.names
     return operator.formula.names if isinstance(operator, _Operator) else ()
 

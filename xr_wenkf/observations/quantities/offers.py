@@ -24,8 +24,8 @@ from xr_wenkf.metadata.quantities import (
 )
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.models.base import ABOVE_GROUND, DEPTH, HEIGHT, PRESSURE
-from xr_wenkf.models.known import stated_standard_name
 from xr_wenkf.models.library import common
+from xr_wenkf.models.names import stated_standard_name
 from xr_wenkf.observations.quantities.described import described_quantities
 from xr_wenkf.observations.quantities.stacks import list_stacks
 from xr_wenkf.observations.quantities.vectors import Pair, compute_speed, rotate

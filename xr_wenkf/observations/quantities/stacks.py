@@ -11,7 +11,7 @@ from xr_wenkf.metadata.units import conversion
 
 
 @dataclass(frozen=True)
-class Stack:
+class LevelStack:
     """An operator that joins the variables `names`, in the units of the first."""
 
     stem: str
@@ -33,11 +33,11 @@ class Stack:
         return stacked.assign_coords({STACKED: (STACKED, list(self.pressures), level_attrs)})
 
 
-def list_stacks(ensemble: Ensemble) -> Iterator[Stack]:
+def list_stacks(ensemble: Ensemble) -> Iterator[LevelStack]:
     """A Stack for each stem among the variables that hold one level, from the ground up."""
     by_stem: dict[str, dict[int, Hashable]] = {}
     for name, (stem, pressure) in ensemble.level_variables.items():
         by_stem.setdefault(stem, {})[pressure] = name
     for stem, names in by_stem.items():
         pressures = tuple(sorted(names, reverse=True))
-        yield Stack(stem, tuple(names[pressure] for pressure in pressures), pressures)
+        yield LevelStack(stem, tuple(names[pressure] for pressure in pressures), pressures)

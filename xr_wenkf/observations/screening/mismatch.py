@@ -41,7 +41,7 @@ _USUAL_UNITS: dict[str | None, str] = {TEMPERATURE: "K", VELOCITY: "m/s"}
 _OTHER_UNITS = ("degF", "degC"), ("degF", "K"), ("knots", "m/s"), ("km/h", "m/s"), ("mph", "m/s")
 
 
-class Subject(NamedTuple):
+class SetMetadata(NamedTuple):
     """The metadata of a set that the mismatch tests need."""
 
     label: str
@@ -55,7 +55,7 @@ class Subject(NamedTuple):
     is_exempt: bool
 
     @classmethod
-    def of(cls, placement: Placement) -> "Subject":
+    def of(cls, placement: Placement) -> "SetMetadata":
         """Describe a placed set. Angles are exempt, since they are never far off."""
         observed, field = placement.observed, placement.field
         is_angle = placement.predicted is None and bool(field.period)
@@ -139,7 +139,9 @@ class SetComparison(NamedTuple):
 
 
 def find_mismatches(
-    sets: Sequence[Innovations], subjects: Sequence[Subject], transforms: Mapping[str, Transform]
+    sets: Sequence[Innovations],
+    subjects: Sequence[SetMetadata],
+    transforms: Mapping[str, Transform],
 ) -> Mismatches:
     """Judge each set, whose statuses must already say which rows are usable."""
     mismatches = {}
@@ -151,7 +153,7 @@ def find_mismatches(
     return mismatches
 
 
-def explain_mismatch(comparison: SetComparison, subject: Subject) -> str | None:
+def explain_mismatch(comparison: SetComparison, subject: SetMetadata) -> str | None:
     """Why a set cannot be of what the model holds, or None if it can."""
     if not (comparison.extent.any() or comparison.spread.any()):
         return None  # there are no rows, or the model holds nothing to judge by
@@ -174,7 +176,7 @@ def explain_mismatch(comparison: SetComparison, subject: Subject) -> str | None:
     )
 
 
-def _try_common_mistakes(comparison: SetComparison, subject: Subject) -> str | None:
+def _try_common_mistakes(comparison: SetComparison, subject: SetMetadata) -> str | None:
     """Name a common mistake in units or sign, if the set fits far better without it."""
     if not comparison.is_significant():
         return None
@@ -190,7 +192,7 @@ def _try_common_mistakes(comparison: SetComparison, subject: Subject) -> str | N
 
 
 def _list_common_mistakes(
-    comparison: SetComparison, subject: Subject
+    comparison: SetComparison, subject: SetMetadata
 ) -> Iterator[tuple[float, float, str]]:
     """The factor and offset that would correct each common mistake, and its description."""
     if np.ptp(comparison.extent) < _FREEZING:  # or else the field is no temperature
@@ -212,7 +214,7 @@ def _list_common_mistakes(
         yield factor, offset, f"they would fit if they were in {units}, and the model in {target}"
 
 
-def _compare_scales(comparison: SetComparison, subject: Subject) -> str | None:
+def _compare_scales(comparison: SetComparison, subject: SetMetadata) -> str | None:
     """Whether both the size and the variation of the set differ from the model's by a factor."""
     values, mean = comparison.values, comparison.mean
     spread = _rms(comparison.spread)
@@ -243,7 +245,7 @@ def _compare_scales(comparison: SetComparison, subject: Subject) -> str | None:
     return _describe_factor(float(np.abs(comparison.values).mean() / np.abs(mean).mean()))
 
 
-def _compare_zeros(comparison: SetComparison, subject: Subject) -> str | None:
+def _compare_zeros(comparison: SetComparison, subject: SetMetadata) -> str | None:
     """Whether most of the set lies far beyond all that the field holds."""
     if _is_intermittent(comparison, subject):
         return None
@@ -268,7 +270,7 @@ def _compare_zeros(comparison: SetComparison, subject: Subject) -> str | None:
     return words
 
 
-def _is_intermittent(comparison: SetComparison, subject: Subject) -> bool:
+def _is_intermittent(comparison: SetComparison, subject: SetMetadata) -> bool:
     """Whether a forecast may hold nothing of the quantity while much is observed, or vice versa."""
     values = comparison.values
     low, high = comparison.extent

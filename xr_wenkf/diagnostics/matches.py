@@ -11,7 +11,7 @@ from xr_wenkf.diagnostics.innovations import input_order
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.grids.layout import as_text
 from xr_wenkf.metadata.roles import VERTICAL, role_of
-from xr_wenkf.models.known import quantity_of
+from xr_wenkf.models.names import quantity_of
 from xr_wenkf.observations.error_columns import is_error, linked_error
 from xr_wenkf.observations.locating.coordinates import Coordinates
 from xr_wenkf.observations.placement import Placement
