@@ -85,7 +85,7 @@ def share_of_time(rows=180, members=30):
         for count in 125_000, 500_000:
             sets, fitting, adding = large.observations(true, count), [], []
             with (
-                clocked(calibrate, "_calibrate", fitting),
+                clocked(calibrate, "fit_calibration", fitting),
                 clocked(StaticField, "on", adding),
                 clocked(StaticIncrements, "add", adding),
             ):

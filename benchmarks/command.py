@@ -26,7 +26,7 @@ SIZES = {"small": (57, 50_000), "big": (180, 500_000)}  # rows of the grid, and 
 STAGES = {  # by the names of their tasks
     "reading and writing": ["read", "copy", "write_chunk"],
     "predicting": ["predict_window", "join_field"],
-    "calibrating": ["calibrate"],
+    "calibrating": ["fit_calibration"],
     "screening and choosing": ["screen", "of", "estimate_radii", "estimate", "gather_inputs"],
     "solving": ["solve_layer"],
     "laws": ["take_tally"],

@@ -1,1 +1,1 @@
-"""The analysis. algorithm.py lists its steps, and each step has a module of its own name."""
+"""The analysis. driver.py is its entry, and algorithm.py lists its steps."""

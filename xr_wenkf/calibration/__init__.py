@@ -1,1 +1,1 @@
-"""The parts of the step `calibrate`. docs/calibration.md gives the method and its reasons."""
+"""Fit the errors, the spread, biases and a static covariance. docs/method.md gives the method."""

@@ -1,1 +1,1 @@
-"""Models of the forecast covariance B: operators that are applied and never stored."""
+"""The filter with a covariance B: its models, which are never stored whole, and its solve."""

@@ -1,7 +1,14 @@
-"""Read and write a Carry as a NetCDF file. docs/architecture.md gives the format.
+"""Read and write a Carry as a NetCDF 4 file, in format version 1.
 
-The root group is the history, which users open with xarray. The group `state` holds the rest: a
-JSON text, the forecasts' fingerprints, and the past increments. All of it is under checksums.
+The root group is the history, which users open with xarray. The group `state` holds:
+
+- `json`: UTF-8 text with the estimates before and after the last analysis, a sample of each grid's
+  coordinates, and perhaps a checksum of each member of the last analysis;
+- `fingerprints`: a hash of each cycle's last member;
+- `increments0` and so on: one for each variable that `json` lists.
+
+Each increment has a CRC-32 in `json`, and the group's attribute `checksum` covers the rest. Tuples
+are stored as lists, so a new field goes last and needs a default.
 """
 
 import contextlib

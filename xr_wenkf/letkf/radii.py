@@ -1,4 +1,4 @@
-"""Estimate the LETKF's localization radii and shift weight. docs/auto.md gives the reasons."""
+"""Estimate the LETKF's localization radii and shift weight. docs/method.md gives the reasons."""
 
 import math
 from collections.abc import Callable
@@ -79,6 +79,7 @@ def _search(
     weight = given.weight or (_FIRST_WEIGHT if given.shift else 1.0)
     reduction = max(1 - math.exp(error(1, vertical, weight)), 0)
     is_a_line = locator.metric.rank == 1
+    # Tuned on Lorenz-96, six real ensembles, and Held-Suarez atmospheres, single and cycled.
     longest = max(lines[0].size / radii[0], 1) if is_a_line else 0.8 + 1.25 * reduction
     # Each search starts from values that the last one tried, whose products are cached.
     factor, tried_factor = _minimize(

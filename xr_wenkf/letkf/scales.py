@@ -43,6 +43,7 @@ class Scales:
 
     def shift(self, roles: tuple[str, ...]) -> tuple[int, ...]:
         """The grid steps to shift members by: about one length, and less with more members."""
+        # Further shifts blur the covariance, and more members need less help.
         steps = np.round(0.9 * self.horizontal * (10 / self.members) ** 0.25).clip(1, LONGEST_SHIFT)
         return tuple(0 if role == "z" else int(n) for n, role in zip(steps, roles, strict=True))
 

@@ -18,6 +18,8 @@ from xr_wenkf.numerics.arrays import Array
 
 VALIDITY = "wenkf_validity"  # in the encoding of a variable that has been masked
 # A code is a number that stands for no data, such as 254 for land in a field of sea ice.
+# Float limits on packed integers are read as stored numbers only if they then exclude all
+# flag_values, or at most this many recurring numbers.
 _MOST_CODES = 8  # in one variable
 _CELLS_PER_CODE = 4  # the median code fills this many or more; a storm's extremes fill one each
 _BLOCK_SIZE = 2**18

@@ -1,4 +1,4 @@
-"""A Description holds what is known of one model. docs/describing.md gives its TOML form."""
+"""A Description holds what is known of one model. docs/restarts.md gives its TOML form."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping

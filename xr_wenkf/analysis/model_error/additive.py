@@ -53,6 +53,7 @@ def add_model_error(
         return analysis, Feedback()
     run, options, forecast = plan.run, plan.options, plan.working.aligned
     observed = plan.observed_names
+    # An operator or precomputed H(x) may observe any field.
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
     perturbed, increments = {}, {}
     unobserved = []
@@ -61,7 +62,7 @@ def add_model_error(
         is_capped = name not in observed and not field.axes
         if field.axes:
             increments[name] = _mean_increment(field, new)
-            if name not in observed and is_direct:  # else any field may be observed
+            if name not in observed and is_direct:
                 unobserved.append(field)
                 is_capped = str(name) in model_error.runaways
         past = model_error.increments.get(name, []) if model_error.scales.get(name) else []

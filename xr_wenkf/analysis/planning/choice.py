@@ -1,4 +1,4 @@
-"""Choose the solver for a method or for "auto", from sizes alone. docs/auto.md has the reasons."""
+"""Choose the solver for a method or for "auto", from sizes alone, as docs/method.md says."""
 
 import math
 from dataclasses import replace
@@ -14,7 +14,8 @@ from xr_wenkf.observations.placement import has_perturbations
 
 _SPACING = 0.3  # radii between the nodes. Closer ones gain too little for their time
 _AUTO_LOCAL = Local(spacing=_SPACING, update="square_root")
-_ANOMALIES_ONLY = replace(_AUTO_LOCAL, spacing=0.4)  # anomalies need fewer nodes than a mean
+# Anomalies need fewer nodes than a mean does. A spacing of 0.5 begins to cost CRPS.
+_ANOMALIES_ONLY = replace(_AUTO_LOCAL, spacing=0.4)
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _FEW_MEMBERS = 24  # with more, the LETKF alone is as accurate as with the wavelets, and quicker
 _MEMBERS_TO_SHIFT = range(4, 65)  # fewer cannot be cross-validated, and more gain too little

@@ -49,6 +49,7 @@ from xr_wenkf.observations.innovations import Sets
 _MOST_TASKS = 256
 # Shifted members serve the mean alone, which is several times quicker. This power of the taper
 # leaves the anomalies about the spread that they would have had with the shifts.
+# It was tuned with 20 and 30 members, and holds unless the errors are under 1% of the spread.
 _ANOMALY_POWER = 1.25
 # From the nodes to each grid within a tile, by its axes; and the nodes that those use.
 _Interpolations = tuple[dict[object, Lazy[WeightInterpolation | None]], Lazy[Indices]]

@@ -55,6 +55,7 @@ def _measure(name: str, columns: Array, members: int, inflation: float, static: 
     spread = spread * (1 + 1 / members)  # the truth differs from the mean by more than a member
     forecast = inflation**2 * spread + static
     expected = forecast + errors
+    # A median, so that gross errors do not raise it.
     ratio = float(np.median(np.abs(innovations) / np.sqrt(expected))) / _MEDIAN_DEVIATION
     is_sound = innovations**2 < (_GROSS * max(ratio, 1)) ** 2 * (expected + forecast.mean())
     weights = is_sound / (errors + spread.mean())
