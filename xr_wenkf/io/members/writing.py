@@ -7,7 +7,7 @@ Writing has two halves, so that several outputs can share one computation: `plan
 import contextlib
 from collections.abc import Callable, Collection, Hashable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -42,8 +42,13 @@ from xr_wenkf.io.staging import Target, stage_outputs
 from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.numerics.arrays import Array
 
-if TYPE_CHECKING:
-    from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
+
+class _StoredVariable(Protocol):
+    """What xarray hands to a writer as the target of one variable."""
+
+    variable_name: str
+
+    def __setitem__(self, region: object, values: Array) -> None: ...
 
 
 class Pending(NamedTuple):
@@ -238,7 +243,7 @@ class _HeaderWriter:
         self._later = later
 
     def add(
-        self, source: Array, target: "NetCDF4ArrayWrapper", region: tuple[slice, ...] | None = None
+        self, source: Array, target: _StoredVariable, region: tuple[slice, ...] | None = None
     ) -> None:
         if target.variable_name not in self._later:
             target[region or ...] = source
