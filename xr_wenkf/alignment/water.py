@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_wenkf.execution.reading import take_top_and_bottom
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.distances import link_wet_cells
-from xr_wenkf.grids.fields import Data, Field, take
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import FieldMetadata, Planes, flatten_planes, split_planes
 from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask
 
@@ -23,8 +24,8 @@ class WaterMasks(NamedTuple):
 
 def read_water_masks(field: Field, run: Runner) -> Lazy[WaterMasks]:
     """The WaterMasks of a field whose last axes are y and x."""
-    block = run.operand(_take_ends(field.canonical(), field))
-    active = run.operand(_take_ends(field.active(), field))
+    block = run.operand(take_top_and_bottom(field.canonical(), field, axes=2))
+    active = run.operand(take_top_and_bottom(field.active(), field, axes=2))
     return run.call(_find_water, block, active, run.constant(field.metadata()))
 
 
@@ -68,15 +69,6 @@ def label_parts(cells: Mask, lines: Lines) -> Indices:
 
     links = link_wet_cells(cells, lines, np.zeros((2, 0), int))[0]
     return np.where(cells, connected_components(links, directed=False)[1].reshape(cells.shape), -1)
-
-
-def _take_ends(data: Data | None, field: Field) -> Data | None:
-    """The first and the last plane along each extra dimension, but only the first time."""
-    for axis, dim in enumerate(field.dims[1:-2], 1):
-        if data is not None:
-            last = 0 if field.ensemble.role_of_dim(dim) == "time" else data.shape[axis] - 1
-            data = take(data, np.unique([0, last]), axis)
-    return data
 
 
 def _find_water(block: Block, active: Mask | None, metadata: FieldMetadata) -> WaterMasks:

@@ -5,10 +5,11 @@ import numpy as np
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.calibration.landscape import Ground
 from xr_wenkf.calibration.space import Space, list_covariates
+from xr_wenkf.execution.reading import take_top_and_bottom
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.distances import Metric, grid_points
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.fields import Data, Field, take
+from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.levels import level_of_slice, levels_along, levels_from_surface, vertical_dim
 from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.grids.true_levels import find_ground
@@ -31,21 +32,11 @@ def find_wet_cells(plan: Plan) -> Lazy[Mask | None]:
     key = dict(plan.key)
     blocks = []
     for field in fields:
-        arrays = plan.reader.canonical(field), field.active()
-        blocks.append([run.operand(_take_ends(array, field, key)) for array in arrays])
+        arrays = plan.reader.canonical(field)[:_MEMBERS], field.active()
+        ends = (take_top_and_bottom(array, field, len(lines), key) for array in arrays)
+        blocks.append(list(map(run.operand, ends)))
     metadata = run.constant([field.metadata() for field in fields])
     return run.call(_find_wet, blocks, metadata, len(lines))
-
-
-def _take_ends(data: Data | None, field: Field, key: dict[object, int]) -> Data | None:
-    if data is None:
-        return None
-    data = data[:_MEMBERS]
-    for axis, dim in enumerate(field.extra, 1):
-        last = data.shape[axis] - 1
-        ends = [0, last] if dim == vertical_dim(field) else [0]
-        data = take(data, np.unique([min(key[dim], last)] if dim in key else ends), axis)
-    return data
 
 
 def _find_wet(blocks: list[list[Array]], field_metadata: list[FieldMetadata], axes: int) -> Array:

@@ -126,3 +126,24 @@ def apply_gate(field: Field, gate: Gate, seed: str, data: Data = None) -> Data:
         blocks = (*[slice(None)] * axis, slice(first, first + len(others) + 1))
         runs.append(waiting(gates[first]).blocks[blocks])
     return runs[0] if len(runs) == 1 else np.concatenate(runs, axis)
+
+
+def take_top_and_bottom(
+    data: Data | None, field: Field, axes: int, fixed: Mapping[Hashable, int] | None = None
+) -> Data | None:
+    """The highest and the lowest plane of canonical `data`, whose planes have `axes` axes.
+
+    Other dimensions give their first entry, unless an entry is `fixed`.
+    """
+    if data is None:
+        return None
+    for axis, dim in enumerate(field.dims[1 : len(field.dims) - axes], 1):
+        last = data.shape[axis] - 1
+        if fixed and dim in fixed:
+            entries = [min(fixed[dim], last)]
+        elif dim == vertical_dim(field) or dim not in field.extra:
+            entries = [0, last]
+        else:
+            entries = [0]
+        data = take(data, np.unique(entries), axis)
+    return data
