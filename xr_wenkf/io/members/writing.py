@@ -48,7 +48,7 @@ class _StoredVariable(Protocol):
 
     variable_name: str
 
-    def __setitem__(self, region: object, values: Array) -> None: ...
+    def __setitem__(self, region: object, values: Array | int) -> None: ...
 
 
 class Pending(NamedTuple):
