@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xr_wenkf as wk
-from tests.ensembles import points, smooth
+from tests.ensembles import plane, points, scattered, smooth
 
 DIMS = "member", "depth", "y", "x"
 SEEDS = range(6)
@@ -311,3 +311,12 @@ def test_a_field_without_positions_gets_no_update_from_afar():
     with pytest.warns(UserWarning, match=r"'soil' has no positions along \('iy', 'ix'\)"):
         xr.testing.assert_equal(case.analyse(state).soil, state.soil)
     assert not case.analyse(state, variables="soil").soil.equals(state.soil)
+
+
+@pytest.mark.parametrize("fill", [-9999999999.0, 1.00000002e20, -999.99999, -8888.0])
+def test_a_fill_with_any_number_of_digits_is_kept_out_of_the_other_members(fill):
+    forecast = plane()
+    forecast.v[:3, 4:7, 4:7] = fill
+    with pytest.warns(UserWarning, match="9 cells of 'v'"):
+        analysis = forecast.wenkf.assimilate(scattered(forecast, "u", 30), error_std=0.5)
+    xr.testing.assert_equal(analysis.v[:, 4:7, 4:7], forecast.v[:, 4:7, 4:7])

@@ -1,34 +1,35 @@
 """Find fill values that a file does not declare, such as -9999 or -1e33.
 
 Each plane is judged separately, since a task may hold only one. That is also the better test: 9999
-stands out among the heights of 1000 hPa, and not among those of all levels.
+stands out among the heights of 1000 hPa, and not among those of all levels. A plane that is too
+large for one task is judged tile by tile.
 """
+
+import re
 
 import numpy as np
 
 from xr_wenkf.numerics.arrays import Array, Mask
 
-
-def _list_customary() -> list[float]:
-    """Runs of nines, the ends of 16-bit integers, and powers of ten from 1e10 on."""
-    nines = [f"{'9' * whole}.{'9' * tenths}" for whole in range(3, 10) for tenths in range(5)]
-    small = [*(-float(text) for text in nines), *(float(text) for text in nines[5:])]
-    huge = [float(f"1e{power}") for power in range(10, 39)]
-    huge += [float(f"9.{'9' * count}e{power}") for count in range(1, 7) for power in range(9, 38)]
-    exact = [*small, -8888, -32767, -32768, *huge, *(-value for value in huge)]
-    # In single precision, a longer run of nines would be a plain 10,000 or 100,000.
-    return exact + [float(np.float32(value)) for value in exact if float(f"{value:.7g}") == value]
-
-
-_CUSTOMARY = np.array(_list_customary())
-_LEAST = np.abs(_CUSTOMARY).min()
+_SMALL = re.compile(r"-999+(\.9+)?|9999+(\.9+)?|-8888|-3276[78]")
+_HUGE = re.compile(r"-?(1|9\.9+)e\+\d\d")
 
 
 def is_customary_fill(values: Array) -> Mask:
-    """Where floats hold a customary fill value, as it is or rounded to single precision."""
-    is_fill = np.asarray(np.abs(values) >= _LEAST)
-    is_fill[is_fill] = np.isin(values[is_fill], _CUSTOMARY)
+    """Where floats hold a run of nines, an end of 16-bit integers, or a power of ten from 1e10."""
+    is_fill = np.asarray(np.isfinite(values) & (np.abs(values) > 998))
+    large = values[is_fill]
+    # Only the few that begin with the right digits are written out.
+    digits = np.log10(np.abs(large), dtype=float)
+    may_be = (np.abs(digits - np.round(digits)) < 0.005) | np.isin(large, [-8888, -32767, -32768])
+    is_fill[is_fill] = np.isin(large, list(filter(_reads_as_a_fill, np.unique(large[may_be]))))
     return is_fill
+
+
+def _reads_as_a_fill(value: np.floating) -> bool:
+    if abs(value) < 9e9:
+        return bool(_SMALL.fullmatch(np.format_float_positional(value, trim="-")))
+    return bool(_HUGE.fullmatch(f"{value:.7g}"))
 
 
 def find_sentinels(values: Array) -> tuple[float, ...]:
