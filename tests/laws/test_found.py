@@ -1,5 +1,8 @@
 """A law that holds in all members holds after the analysis, and random members have none."""
 
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -240,7 +243,9 @@ def test_chunks_change_no_law(no_compute):
     xr.testing.assert_allclose(case.analyse(state.chunk(x=9, depth=1)), whole, atol=1e-5)
 
 
-@pytest.mark.parametrize("where", ["threads", pytest.param("cluster", marks=pytest.mark.cluster)])
+@pytest.mark.parametrize(
+    "where", ["threads", "one thread", pytest.param("cluster", marks=pytest.mark.cluster)]
+)
 def test_a_large_lazy_analysis_keeps_its_sums(where, shrink, no_compute, request):
     shrink(kept_bytes=0)
     case = Case(2)
@@ -252,7 +257,11 @@ def test_a_large_lazy_analysis_keeps_its_sums(where, shrink, no_compute, request
         state.chunk(depth=1).wenkf.assimilate(points("t", 1.0, x=3, y=3, depth=0), error_std=1)
     if where == "cluster":
         request.getfixturevalue("cluster")
-    xr.testing.assert_allclose(case.analyse(state.chunk(depth=1)), whole, atol=1e-5)
+    with (
+        ThreadPoolExecutor(1) as pool,
+        dask.config.set({"pool": pool} if where == "one thread" else {}),
+    ):
+        xr.testing.assert_allclose(case.analyse(state.chunk(depth=1)), whole, atol=1e-5)
 
 
 def test_the_users_bound_takes_the_place_of_a_found_one():

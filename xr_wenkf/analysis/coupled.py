@@ -15,6 +15,7 @@ from xr_wenkf.analysis.options import Needs
 from xr_wenkf.analysis.planning.build import replan
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.result import Result
+from xr_wenkf.execution.computing import compute_in_a_task
 from xr_wenkf.execution.limits import Limits, get_limits, use_limits
 from xr_wenkf.execution.reading import is_large
 from xr_wenkf.execution.tasks import Lazy
@@ -57,4 +58,5 @@ def _analyse(job: _Job, laws: Laws) -> dict[Hashable, Array]:
     with use_limits(job.limits), progress.hide():
         plan = replan(job.plan, job.observations)
         analysis = job.take_steps(plan, job.observations, laws).analysis
-        return {name: array.values for name, array in analysis[names].compute().data_vars.items()}
+        computed = compute_in_a_task(analysis[names])
+    return {name: computed[name].values for name in names}

@@ -49,7 +49,8 @@ def chunk_across(data: Data, axes: Sequence[int]) -> Data:
     if all(data.numblocks[axis] == 1 for axis in whole):
         return data
     chunks = {axis: -1 if axis in whole else "auto" for axis in range(data.ndim)}
-    return data.rechunk(chunks, block_size_limit=get_limits().chunk_bytes)
+    # Work on whole columns is in double precision, with several temporary arrays.
+    return data.rechunk(chunks, block_size_limit=get_limits().chunk_bytes // 4)
 
 
 def chunk_as(data: Data, chunks: tuple[tuple[int, ...], ...]) -> Data:

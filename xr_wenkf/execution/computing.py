@@ -41,3 +41,11 @@ def persist(dataset: xr.Dataset, summary: Lazy[T]) -> tuple[xr.Dataset, T]:
 
     dataset, kept = dask.persist(dataset, summary, optimize_graph=False)
     return dataset, kept.compute()
+
+
+def compute_in_a_task(dataset: xr.Dataset) -> xr.Dataset:
+    """Compute a Dataset from within a task: on the cluster if there is one, and else right here.
+
+    A local pool might have no thread but the one that is waiting.
+    """
+    return dataset.compute() if client_in_use() else dataset.compute(scheduler="synchronous")
