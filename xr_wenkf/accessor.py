@@ -280,6 +280,7 @@ class Accessor(Generic[Container]):
         The sites are dealt into `folds`, and each fold is withheld in turn from an analysis with
         the `options` of `assimilate`. The result has ``rmse``, ``bias`` (observed less predicted),
         ``crps`` and ``spread``, along ``variable`` and ``stage``, and the ``count`` of rows.
+        ``recentre`` is left out, since that state may have seen the sites.
 
         Examples
         --------
@@ -430,8 +431,9 @@ class Accessor(Generic[Container]):
         """Leave-one-member-out ``rmse``, ``crps`` and ``spread`` along ``method``.
 
         Each member in turn is the truth, observed at the places and with the errors of
-        `observations`, and the others are analysed with the `options` of `assimilate`. The scores
-        are over the whole grid of each of ``variables``: by default the observed ones. Several give
+        `observations`, and the others are analysed with the `options` of `assimilate`, except for
+        ``recentre``. The scores are
+        over the whole grid of each of ``variables``: by default the observed ones. Several give
         the dimension ``variable``. ``seed`` is 0 by default. Select with
         ``.sel({"method": "auto"})``, since ``method=`` is a keyword of ``sel`` itself.
 

@@ -74,3 +74,10 @@ def test_a_wrong_option_is_refused_as_by_assimilate(call):
         getattr(forecast.wenkf, call)(
             scattered(forecast, "u", 30), error_std=1, transforms={"u": "cube"}
         )
+
+
+def test_a_state_to_recentre_on_does_not_leak_the_withheld_sites():
+    forecast, centre = plane(), plane(seed=3).isel(member=0, drop=True)
+    data, options = scattered(forecast, "u", 40), {"error_std": 1, "method": "letkf", "seed": 0}
+    plain = forecast.wenkf.verify(data, **options)
+    xr.testing.assert_equal(forecast.wenkf.verify(data, recentre=centre, **options), plain)

@@ -1,7 +1,6 @@
 """The command `assimilate`: open the inputs, call `analyse`, and write the outputs."""
 
 import contextlib
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -209,7 +208,6 @@ def _verify(
         return []
     folds = settings.get("folds", 5)
     needs = Needs(computes_at_once=True)
-    options = replace(options, recentre=None)  # that state may have seen the withheld sites
     with progress.hide():
         scores = score_withheld(forecast, placements, options, folds, state, needs).compute()
     rows = score_rows(scores)

@@ -48,6 +48,7 @@ def cross_validate(
         for name in names:
             layout.grid_of(name)
     given = dict(given, variables=names if variables is not None else _add_configured(names, given))
+    given.pop("recentre", None)  # it estimates the real truth, and not the member that is held out
     settings = [check_options(layout, method=method, **given) for method in methods]
     table = predict_columns(placements)
     random = np.random.default_rng(check_seed(given["seed"]))

@@ -61,7 +61,8 @@ def score_withheld(
     folds = check_number("folds", folds, 2, whole=True)
     scored = _list_scored(placements)
     fold_of = dict(zip(placements, assign_folds(placements, folds), strict=True))
-    options = _narrow(options, placements)
+    # A state to recentre on may have seen the withheld sites.
+    options = replace(_narrow(options, placements), recentre=None)
     # Model error serves only the next forecast, so keep just the inflation that comes with it.
     if adds_model_error(options, state, forecast.layout.members):
         options = replace(options, inflation=Inflation.parse("adaptive"))
