@@ -81,3 +81,17 @@ def test_a_state_to_recentre_on_does_not_leak_the_withheld_sites():
     data, options = scattered(forecast, "u", 40), {"error_std": 1, "method": "letkf", "seed": 0}
     plain = forecast.wenkf.verify(data, **options)
     xr.testing.assert_equal(forecast.wenkf.verify(data, recentre=centre, **options), plain)
+
+
+def test_an_archive_beside_precomputed_equivalents_is_diagnosed_in_its_two_stages():
+    forecast = plane()
+    plain, other = scattered(forecast, "u", 40), scattered(forecast, "v", 30, seed=2)
+    members = forecast.v.interp(x=other.x, y=other.y)
+    sets = [plain, wk.Observations(other, predicted=members)]
+    options = {"error_std": 1, "archive": plane(seed=7)}
+    alone = forecast.wenkf.influence(sets[1], error_std=1).dfs
+    both = forecast.wenkf.influence(sets, **options).dfs
+    assert both.sel(variable="v") == alone.item() and 0 < both.sel(variable="u") < 40
+    assert forecast.wenkf.innovations(sets, **options).final_error_std.notnull().sum() == 70
+    with pytest.raises(ValueError, match="by a method of their own"):
+        forecast.wenkf.estimate_method(sets, **options)

@@ -11,7 +11,7 @@ from xr_wenkf.analysis.planning.build import make_plan
 from xr_wenkf.analysis.report import Report
 from xr_wenkf.analysis.result import Result
 from xr_wenkf.analysis.solvers.base import Problem
-from xr_wenkf.analysis.stages import analyse_in_stages, list_stages
+from xr_wenkf.analysis.stages import Stage, analyse_in_stages, list_stages, take_first_stage
 from xr_wenkf.analysis.state import CycleState
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.laws.search import find_laws
@@ -50,9 +50,18 @@ def pose_problems(
         raise ValueError("No observations were given.")
     if needs and needs.departures:
         observations = number_rows(observations)
-    plan = make_plan(forecast, observations, options, needs=needs)
-    if options.align:
-        plan = align(plan, observations, find_laws(plan.law_scope, at_once=False))[0]
+    first, *later = list_stages(forecast, observations, options)
+    problems = _pose_stage(forecast, first, needs)
+    if later:
+        _, prior, second = take_first_stage(forecast, observations, options)
+        problems += _pose_stage(prior, second, needs)
+    return problems
+
+
+def _pose_stage(forecast: Ensemble, stage: Stage, needs: Needs | None) -> list[Problem]:
+    plan = make_plan(forecast, stage.observations, stage.options, needs=needs)
+    if stage.options.align:
+        plan = align(plan, stage.observations, find_laws(plan.law_scope, at_once=False))[0]
     return list(map(pose_problem, plan.parts))
 
 

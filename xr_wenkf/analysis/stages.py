@@ -3,6 +3,7 @@
 The archive has no H(x) for those sets, so they go first, without it. Only that stage inflates.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,6 +43,30 @@ def list_stages(forecast: Ensemble, observations: list[Placement], options: Opti
     ]
 
 
+def take_first_stage(
+    forecast: Ensemble,
+    observations: list[Placement],
+    options: Options,
+    state: CycleState | None = None,
+    needs: Needs | None = None,
+) -> tuple[Result, Ensemble, Stage]:
+    """The Result of the first of two stages, its analysis, and the second stage placed in that."""
+    first, second = list_stages(forecast, observations, options)
+    widened = replace(first.options, variables=_list_read(forecast, observations, options))
+    plan = make_plan(forecast, first.observations, widened, state, needs)
+    result = take_steps(plan, first.observations)
+    prior = Ensemble(result.analysis)
+    return result, prior, Stage(move_to(second.observations, prior), second.options)
+
+
+def _list_read(
+    forecast: Ensemble, observations: list[Placement], options: Options
+) -> tuple[Hashable, ...]:
+    """The variables that the second stage reads. `variables=` only chooses which are kept."""
+    read = {*options.variables, *(options.archive or ()), *(p.field.name for p in observations)}
+    return tuple(name for name in forecast.layout.variables if name in read)
+
+
 def analyse_in_stages(
     forecast: Ensemble,
     observations: list[Placement],
@@ -50,24 +75,17 @@ def analyse_in_stages(
     needs: Needs,
 ) -> Result:
     """Run the second stage on the result of the first, and add up their findings."""
-    first, second = list_stages(forecast, observations, options)
+    first, _ = list_stages(forecast, observations, options)
     stage_needs = replace(needs, departures=False)
-    # The second stage reads all that the archive has, so `variables=` only chooses what is kept.
-    read = {*options.variables, *(options.archive or ()), *(p.field.name for p in observations)}
-    widened = replace(
-        first.options, variables=tuple(n for n in forecast.layout.variables if n in read)
-    )
-    plan = make_plan(forecast, first.observations, widened, state, stage_needs)
-    early = take_steps(plan, first.observations)
-    prior = Ensemble(early.analysis)
-    moved = move_to(second.observations, prior)
-    late = take_steps(make_plan(prior, moved, second.options, state, stage_needs), moved)
+    early, prior, second = take_first_stage(forecast, observations, options, state, stage_needs)
+    plan = make_plan(prior, second.observations, second.options, state, stage_needs)
+    late = take_steps(plan, second.observations)
 
     analysis = late.analysis
     increments = early.increments | {
         name: change + early.increments.get(name, 0) for name, change in late.increments.items()
     }
-    if set(options.variables) != set(widened.variables):
+    if set(options.variables) != set(_list_read(forecast, observations, options)):
         plan = make_plan(forecast, first.observations, first.options, state, stage_needs)
         chosen = {name: analysis[name].variable for name in plan.variables}
         analysis = derive(plan.law_scope, replace_variables(forecast.dataset, chosen))[0]

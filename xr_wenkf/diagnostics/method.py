@@ -3,6 +3,7 @@
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.driver import pose_problems
 from xr_wenkf.analysis.estimate import Estimates
+from xr_wenkf.analysis.stages import list_stages
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.covariance.hybrid import Method
@@ -16,6 +17,11 @@ def estimate_method(data: Container, observations: ObservationSets, given: Keywo
     forecast, placements, options = prepare(data, observations, given)
     if not placements:
         raise ValueError(_NOTHING)
+    if len(list_stages(forecast, placements, options)) > 1:
+        raise ValueError(
+            "With an archive, the sets with precomputed H(x) are analysed first, by a method of "
+            "their own. Pass either those sets without the archive, or the others."
+        )
     problems = pose_problems(forecast, placements, options)
     if len(problems) > 1:
         raise ValueError(
