@@ -95,3 +95,18 @@ def test_an_archive_beside_precomputed_equivalents_is_diagnosed_in_its_two_stage
     assert forecast.wenkf.innovations(sets, **options).final_error_std.notnull().sum() == 70
     with pytest.raises(ValueError, match="by a method of their own"):
         forecast.wenkf.estimate_method(sets, **options)
+
+
+def test_cross_validation_with_a_transform_is_that_of_assimilate():
+    forecast = np.exp(2 + plane()[["u"]])
+    data = gridded(forecast, "u")
+    options = {"error_std": 1e-6, "transforms": {"u": "log"}}
+    squares = []
+    for truth in range(8):
+        exact = forecast.u.isel(member=truth)
+        analysis = forecast.drop_isel(member=truth).wenkf.assimilate(
+            exact, method="sample", seed=0, **options
+        )
+        squares.append(((analysis.u.mean("member") - exact) ** 2).mean())
+    scores = forecast.wenkf.cross_validate(data, methods=["sample"], **options)
+    np.testing.assert_allclose(scores.rmse, np.sqrt(np.mean(squares)), rtol=0.01)

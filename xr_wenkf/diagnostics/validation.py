@@ -53,12 +53,15 @@ def cross_validate(
     table = predict_columns(placements)
     random = np.random.default_rng(check_seed(given["seed"]))
     is_used = table["status"] == Status.used
+    # An operator's field lies in an ensemble of its own.
+    ensembles = {ensemble, *(placement.field.ensemble for placement in placements)}
     scores = []
     for truth in range(layout.members):
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
-        simulated = _simulate(placements, exact, others, random)
-        rest = _subset(ensemble, others)
+        subsets = {each: _subset(each, others) for each in ensembles}
+        simulated = _simulate(placements, exact, others, subsets, random)
+        rest = subsets[ensemble]
         analyses = [analyse(rest, simulated, options).analysis for options in settings]
         fields = [Field.of(ensemble, name) for name in names]
         scores.append(
@@ -90,11 +93,15 @@ def _simulate(
     placements: list[Placement],
     exact: Data,
     members: dict[Hashable, Indices],
+    subsets: Mapping[Ensemble, Ensemble],
     random: np.random.Generator,
 ) -> list[Placement]:
-    """Replace the observed values by `exact` plus noise, and keep only some `members`."""
+    """Replace the observed values by `exact` plus noise, and keep only some `members`.
+
+    `subsets` gives each ensemble with only those members.
+    """
     observed = {placement.field for placement in placements}
-    fields = {f: replace(f, ensemble=_subset(f.ensemble, members)) for f in observed}
+    fields = {f: replace(f, ensemble=subsets[f.ensemble]) for f in observed}
     (kept,) = members.values()
     simulated = []
     start = 0
