@@ -110,3 +110,12 @@ def test_cross_validation_with_a_transform_is_that_of_assimilate():
         squares.append(((analysis.u.mean("member") - exact) ** 2).mean())
     scores = forecast.wenkf.cross_validate(data, methods=["sample"], **options)
     np.testing.assert_allclose(scores.rmse, np.sqrt(np.mean(squares)), rtol=0.01)
+
+
+def test_options_that_cannot_have_their_meaning_are_refused():
+    forecast = plane()
+    data, state = scattered(forecast, "u", 40), forecast.isel(member=0)
+    with pytest.raises(ValueError, match="uses none"):
+        state.wenkf.influence(data, method="oi")
+    with pytest.raises(ValueError, match="undo each of its steps"):
+        wk.iterate(forecast, lambda members: members.u, data, error_std=1, recentre=state)

@@ -82,6 +82,8 @@ def iterate(
         raise ValueError(
             "iterate runs the model for H(x) of the members, and so cannot align them."
         )
+    if given.recentre is not None:
+        raise ValueError("iterate fits the mean, so recentre would undo each of its steps.")
     if given.insists_on_calibration:
         raise ValueError("iterate inflates the errors on purpose, and so cannot calibrate them.")
     seeds = np.random.default_rng(seed)
