@@ -164,7 +164,7 @@ class Accessor(Generic[Container]):
             corrected. Nothing moves where that does not help at withheld observations.
         recentre
             A single state, such as a deterministic analysis, to which the mean of the analysis is
-            moved. The members keep their anomalies, and the laws still hold.
+            moved. The members keep their anomalies, as far as bounds, transforms and laws allow.
         seed
             Fixes the perturbations of the observations. One is drawn and recorded if not given.
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.analysis.back_transform import clip
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy
@@ -15,15 +16,20 @@ from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.enforcement import like
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
+from xr_wenkf.laws.sums import limit_sum
 from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.numerics.arrays import Block, Mask
+from xr_wenkf.numerics.arrays import Block, Interval, Mask
+from xr_wenkf.numerics.statistics.anamorphosis import Transform
 from xr_wenkf.numerics.statistics.angles import mean_angle, shortest_turn
 from xr_wenkf.warning import warn
 
 
 def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
-    """Shift each updated variable that the given state holds, except where either has no value."""
+    """Shift each updated variable that the given state holds, except where either has no value.
+
+    Members stay within the `bounds`, and within the range of any transform.
+    """
     if (centre := plan.options.recentre) is None:
         return analysis
     forecast, run = plan.working.forecast, plan.run
@@ -41,9 +47,12 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
         arrays = [variable.set_dims(members.dims).data for variable in (members, values, active)]
         law = pick_law(run, laws, name)
         fills = *field.metadata().fills, *declared_fills(stored)
-        shared = law, len(field.grid.dims), run.constant(fills), run.constant(scale)
-        shifted = run.map_planes(_shift, arrays, shared, field.plane_shape)
+        limits = plan.working.transforms.get(str(name)), plan.options.bounds.get(name)
+        shared = law, len(field.grid.dims), *map(run.constant, (fills, scale))
+        shifted = run.map_planes(_shift, arrays, [*shared, *limits], field.plane_shape)
         moved[name] = like(new, xr.Variable(members.dims, shifted))
+        if shares_along := plan.options.transforms.get(name, ("", None))[1]:
+            moved[name] = limit_sum(moved[name], field.variable, shares_along)
     return replace_variables(analysis, moved)
 
 
@@ -86,6 +95,8 @@ def _shift(
     axes: int,
     fills: tuple[float, ...],
     scale: tuple[float, float],
+    transform: Transform | None,
+    bounds: Interval | None,
 ) -> Block:
     factor, offset = scale
     centre = centre.astype(np.result_type(centre, np.float32))
@@ -97,4 +108,7 @@ def _shift(
         shift = shortest_turn(wanted - mean_angle(values, period), period)
     else:
         shift = wanted - values.mean(0, dtype=float)
-    return np.where(gaps, analysis, values + shift).astype(analysis.dtype)
+    shifted = (values + shift).astype(analysis.dtype)
+    for limits in filter(None, (transform.limits if transform else None, bounds)):
+        clip(shifted, True, limits)
+    return np.where(gaps | (shift == 0), analysis, shifted)
