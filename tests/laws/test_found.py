@@ -255,13 +255,15 @@ def test_a_large_lazy_analysis_keeps_its_sums(where, shrink, no_compute, request
     assert abs(whole.shear.sum("depth")).max() < 1e-5 < abs(whole.shear - state.shear).max()
     with no_compute():
         state.chunk(depth=1).wenkf.assimilate(points("t", 1.0, x=3, y=3, depth=0), error_std=1)
+    lazy = state.chunk(depth=1)
     if where == "cluster":
         request.getfixturevalue("cluster")
+        lazy = lazy.persist()
     with (
         ThreadPoolExecutor(1) as pool,
         dask.config.set({"pool": pool} if where == "one thread" else {}),
     ):
-        xr.testing.assert_allclose(case.analyse(state.chunk(depth=1)), whole, atol=1e-5)
+        xr.testing.assert_allclose(case.analyse(lazy), whole, atol=1e-5)
 
 
 def test_the_users_bound_takes_the_place_of_a_found_one():

@@ -11,19 +11,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.options import Needs
-from xr_wenkf.analysis.planning.build import replan
+from xr_wenkf.analysis.options import Needs, Options
+from xr_wenkf.analysis.planning.build import plan_working_ensemble
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.result import Result
+from xr_wenkf.analysis.working.ensemble import WorkingEnsemble
 from xr_wenkf.execution.computing import compute_in_a_task
 from xr_wenkf.execution.limits import Limits, get_limits, use_limits
-from xr_wenkf.execution.reading import is_large
+from xr_wenkf.execution.reading import copy_reading, is_large
 from xr_wenkf.execution.tasks import Lazy
+from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.laws.enforcement import list_couplable
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.selection import VariableSelection
 from xr_wenkf.numerics.arrays import Array
-from xr_wenkf.observations.placement import Placement
+from xr_wenkf.observations.placement import Placement, rebind
 
 TakeSteps = Callable[[Plan, list[Placement], Laws], Result]
 
@@ -32,8 +35,10 @@ class _Job(NamedTuple):
     """The inputs of the second graph, wrapped so that the task does not wait for their arrays."""
 
     take_steps: TakeSteps
-    plan: Plan
+    forecast: Ensemble
     observations: list[Placement]
+    options: Options
+    selection: VariableSelection
     limits: Limits
 
 
@@ -46,17 +51,29 @@ def analyse_coupled_fields(
         return None
     if not list_couplable(scope):
         return None
-    unread = replan(replace(plan, needs=Needs()), observations)
-    job = _Job(take_steps=take_steps, plan=unread, observations=observations, limits=get_limits())
+    # A scheduler must not get a key of the main graph again, where dask may have fused its task.
+    forecast = Ensemble(copy_reading(scope.forecast.dataset), gridless=True)
+    options = plan.options
+    job = _Job(
+        take_steps=take_steps,
+        forecast=forecast,
+        observations=rebind(observations, scope.forecast, forecast),
+        options=replace(options, archive=options.archive and copy_reading(options.archive)),
+        selection=plan.selection,
+        limits=get_limits(),
+    )
     return plan.run.call(_analyse, plan.run.constant(job), laws)
 
 
 def _analyse(job: _Job, laws: Laws) -> dict[Hashable, Array]:
-    names = [name for name in job.plan.variables if name in laws.list_coupled()]
+    names = [name for name in job.selection.analysed if name in laws.list_coupled()]
     if not names:
         return {}
     with use_limits(job.limits), progress.hide():
-        plan = replan(job.plan, job.observations)
+        working = WorkingEnsemble(
+            job.forecast, job.observations, job.selection.analysed, job.options
+        )
+        plan = plan_working_ensemble(working, job.selection, job.options, None, Needs())
         analysis = job.take_steps(plan, job.observations, laws).analysis
-        computed = compute_in_a_task(analysis[names])
-    return {name: computed[name].values for name in names}
+        computed = compute_in_a_task([analysis[name].data for name in names])
+    return dict(zip(names, computed, strict=True))

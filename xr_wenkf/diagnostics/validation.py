@@ -54,12 +54,12 @@ def cross_validate(
     random = np.random.default_rng(check_seed(given["seed"]))
     is_used = table["status"] == Status.used
     # An operator's field lies in an ensemble of its own.
-    ensembles = {ensemble, *(placement.field.ensemble for placement in placements)}
+    ensembles = [ensemble] + [placement.field.ensemble for placement in placements]
     scores = []
     for truth in range(layout.members):
         exact = np.where(is_used, table["predicted_members"][truth], np.nan)
         others = {ensemble.member: np.delete(np.arange(layout.members), truth)}
-        subsets = {each: _subset(each, others) for each in ensembles}
+        subsets = {each: _subset(each, others) for each in set(ensembles)}
         simulated = _simulate(placements, exact, others, subsets, random)
         rest = subsets[ensemble]
         analyses = [analyse(rest, simulated, options).analysis for options in settings]

@@ -10,7 +10,8 @@ import xarray as xr
 from xr_wenkf import progress
 from xr_wenkf.execution.cluster import client_in_use
 from xr_wenkf.execution.tasks import Lazy, T, Task
-from xr_wenkf.grids.fields import is_lazy
+from xr_wenkf.grids.fields import Data, is_lazy
+from xr_wenkf.numerics.arrays import Array
 
 
 def compute(*tasks: Task) -> Sequence[Any]:
@@ -43,9 +44,11 @@ def persist(dataset: xr.Dataset, summary: Lazy[T]) -> tuple[xr.Dataset, T]:
     return dataset, kept.compute()
 
 
-def compute_in_a_task(dataset: xr.Dataset) -> xr.Dataset:
-    """Compute a Dataset from within a task: on the cluster if there is one, and else right here.
+def compute_in_a_task(arrays: list[Data]) -> Sequence[Array]:
+    """Compute lazy arrays from within a task: on any cluster, and else in this thread.
 
     A local pool might have no thread but the one that is waiting.
     """
-    return dataset.compute() if client_in_use() else dataset.compute(scheduler="synchronous")
+    import dask
+
+    return dask.compute(*arrays, scheduler=None if client_in_use() else "synchronous")

@@ -147,3 +147,16 @@ def take_top_and_bottom(
             entries = [0]
         data = take(data, np.unique(entries), axis)
     return data
+
+
+def copy_reading(dataset: xr.Dataset) -> xr.Dataset:
+    """The same values, from tasks that have keys of their own."""
+    from xr_wenkf.execution.binding import bind
+
+    seed = uuid.uuid4().hex
+    copies = {
+        name: variable.copy(data=bind(variable.data, [], seed))
+        for name, variable in dataset.variables.items()
+        if variable.chunks
+    }
+    return replace_variables(dataset, copies)

@@ -48,24 +48,25 @@ def make_plan(
     _check_observations(placements, options, cycle)
     selection = _select(forecast, placements, options)
     working = WorkingEnsemble(forecast, placements, selection.analysed, options)
-    return _plan(working, selection, options, cycle, needs or Needs())
+    return plan_working_ensemble(working, selection, options, cycle, needs or Needs())
 
 
-def replan(plan: Plan, placements: list[Placement], motion: Motion | None = None) -> Plan:
-    """A fresh Plan for the same analysis, with nothing read yet, and with any `motion`."""
+def replan(plan: Plan, placements: list[Placement], motion: Motion) -> Plan:
+    """The Plan for the same analysis of members that `motion` moves."""
     working = WorkingEnsemble(
         plan.working.forecast, placements, plan.variables, plan.options, motion
     )
-    return _plan(working, plan.selection, plan.options, plan.cycle, plan.needs)
+    return plan_working_ensemble(working, plan.selection, plan.options, plan.cycle, plan.needs)
 
 
-def _plan(
+def plan_working_ensemble(
     working: WorkingEnsemble,
     selection: VariableSelection,
     options: Options,
     cycle: CycleState | None,
     needs: Needs,
 ) -> Plan:
+    """The Plan once the variables are selected. Unlike `make_plan`, it gives no warning."""
     placements = working.placements
     method = options.method
     reference = None
