@@ -19,6 +19,12 @@ _ANOMALIES_ONLY = replace(_AUTO_LOCAL, spacing=0.4)
 _EVERYWHERE = 1e15  # grid steps: the radius of an analysis without localization
 _FEW_MEMBERS = 24  # with more, the LETKF alone is as accurate as with the wavelets, and quicker
 _MEMBERS_TO_SHIFT = range(4, 65)  # fewer cannot be cross-validated, and more gain too little
+# With this many, shifts serve the mean alone, which is several times quicker. Fewer need them for
+# the anomalies too: without, a cycled ocean basin of 10 members has 18% more error.
+_MEMBERS_TO_SHIFT_THE_MEAN = range(17, 65)
+# The power of the taper that then leaves the anomalies about the spread that shifts would, unless
+# the errors are under 1% of the spread. It was tuned with 20 and 30 members.
+_ANOMALY_POWER = 1.25
 _MANY_MEMBERS = 200  # beyond which sampling error calls for less and less localization
 _CLOSEST_NODES = 0.125  # radii. Long radii make the nodes few, so they can lie closer
 _MOST_PLANES_FOR_WAVELETS = 3  # their cost grows with the square of the observed planes
@@ -78,6 +84,7 @@ def _plan_auto(plan: Plan) -> Plan:
         plan,
         local=replace(_AUTO_LOCAL, spacing=spacing),
         estimates_shift=plan.members in _MEMBERS_TO_SHIFT,
+        anomaly_power=_ANOMALY_POWER if plan.members in _MEMBERS_TO_SHIFT_THE_MEAN else None,
         stretch=stretch,
     )
     if (

@@ -59,6 +59,7 @@ class Plan:
     key: Key = ()
     local: Local | None = None  # the LETKF, if one runs. Its radii may be left to estimate
     estimates_shift: bool = False  # whether the LETKF's shift is left to the data too
+    anomaly_power: float | None = None  # of that LETKF, if it comes to have a shift
     stretch: float = 1.0  # the factor on that LETKF's estimated radii, for very many members
     uses_covariance: bool = False  # whether a solve with B gives the mean, or everything
     local_weight: float = 0.0  # the LETKF's share of the mean, where both run
@@ -225,7 +226,7 @@ class Plan:
     @property
     def weight_rows(self) -> int:
         """The rows of a node's weights, which have a column for each member."""
-        is_split = self.estimates_shift or (self.local and self.local.anomaly_power)
+        is_split = self.anomaly_power or (self.local and self.local.anomaly_power)
         return self.members + self.copies - 1 if is_split else self.members * self.copies
 
     @property

@@ -47,10 +47,6 @@ from xr_wenkf.numerics.statistics.shifts import Steps
 from xr_wenkf.observations.innovations import Sets
 
 _MOST_TASKS = 256
-# Shifted members serve the mean alone, which is several times quicker. This power of the taper
-# leaves the anomalies about the spread that they would have had with the shifts.
-# It was tuned with 20 and 30 members, and holds unless the errors are under 1% of the spread.
-_ANOMALY_POWER = 1.25
 # From the nodes to each grid within a tile, by its axes; and the nodes that those use.
 _Interpolations = tuple[dict[object, Lazy[WeightInterpolation | None]], Lazy[Indices]]
 
@@ -96,7 +92,9 @@ class LocalSolver(Solver):
             scales = self._scales
         else:  # the whole sample would keep most chunks waiting
             scales = run.call(Scales.of, read_sample(plan, brief=True), plan.effective_members)
-        return run.call(_with_shift, self._method, scales, run.constant(plan.grid))
+        return run.call(
+            _with_shift, self._method, scales, run.constant(plan.grid), plan.anomaly_power
+        )
 
     def estimate_shift(self) -> Lazy[Steps]:
         return self._run.call(Local._steps, self._shifted, self._run.constant(self._plan.grid))
@@ -111,7 +109,7 @@ class LocalSolver(Solver):
         )
         sites = self._find_sites(innovations)
         factors = tuple(factor * plan.stretch for factor in recall_radii(self._learnt, self._part))
-        may_widen = plan.estimates_shift and not plan.uses_covariance
+        may_widen = bool(plan.anomaly_power) and not plan.uses_covariance
         return run.call(
             estimate_radii,
             innovations,
@@ -224,9 +222,9 @@ class LocalSolver(Solver):
         return self._inputs
 
 
-def _with_shift(method: Local, scales: Scales, grid: Grid) -> Local:
+def _with_shift(method: Local, scales: Scales, grid: Grid, power: float | None) -> Local:
     steps = zip(grid.roles, scales.shift(grid.roles), grid.lines, strict=True)
     shift = {role: min(step, size // 4) for role, step, (size, _) in steps if step and size > 3}
     if not shift:
         return method
-    return replace(method, shift=shift.get("cell", shift), anomaly_power=_ANOMALY_POWER)
+    return replace(method, shift=shift.get("cell", shift), anomaly_power=power)
