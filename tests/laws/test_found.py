@@ -324,9 +324,13 @@ def test_a_field_without_positions_gets_no_update_from_afar():
     assert not case.analyse(state, variables="soil").soil.equals(state.soil)
 
 
-@pytest.mark.parametrize("fill", [-9999999999.0, 1.00000002e20, -999.99999, -8888.0])
-def test_a_fill_with_any_number_of_digits_is_kept_out_of_the_other_members(fill):
-    forecast = plane()
+@pytest.mark.parametrize(
+    "fill",
+    [-9999999999.0, 1.00000002e20, -999.99999, -8888.0, np.float32(-999.9), np.float32(99999.9)],
+)
+@pytest.mark.parametrize("is_widened", [True, False])
+def test_a_fill_with_any_number_of_digits_is_kept_out_of_the_other_members(fill, is_widened):
+    forecast = plane().astype(float if is_widened else type(fill))
     forecast.v[:3, 4:7, 4:7] = fill
     with pytest.warns(UserWarning, match="9 cells of 'v'"):
         analysis = forecast.wenkf.assimilate(scattered(forecast, "u", 30), error_std=0.5)

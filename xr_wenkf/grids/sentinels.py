@@ -28,6 +28,8 @@ def is_customary_fill(values: Array) -> Mask:
 
 def _reads_as_a_fill(value: np.floating) -> bool:
     if abs(value) < 9e9:
+        if np.float32(value) == value:  # -999.9 may have been stored in single precision
+            value = np.float32(value)
         return bool(_SMALL.fullmatch(np.format_float_positional(value, trim="-")))
     return bool(_HUGE.fullmatch(f"{value:.7g}"))
 
