@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from xr_wenkf.alignment.kernels.lattice import Lattice
 from xr_wenkf.alignment.problem import AlignmentProblem
@@ -71,8 +70,7 @@ class ShiftSearch:
         node_rows, tapers = problem.tapers
         misfits = np.zeros((node_rows.size, self.trials.shape[1]), np.float32)
         values = (tapers.values * is_assimilated[tapers.sites]).astype(np.float32)
-        shape = len(tapers.starts) - 1, len(is_assimilated)
-        taper = sparse.csr_array((values, tapers.sites, tapers.starts), shape)
+        taper = tapers._replace(values=values).as_matrix(len(is_assimilated))
         misfits[node_rows.ravel() >= 0] = taper @ self.misfits
         shifts, prior, root = self._prior
         mean, posterior = self._take_moments(prior - SHARE * misfits)

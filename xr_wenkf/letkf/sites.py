@@ -142,8 +142,7 @@ class SiteSearch:
 
     def matrix(self, tapers: Tapers) -> sparse.csr_array:
         """The tapers as a sparse matrix (node, site)."""
-        shape = len(tapers.starts) - 1, len(self._boxes.order) + self._everywhere
-        return sparse.csr_array((tapers.values, tapers.sites, tapers.starts), shape)
+        return tapers.as_matrix(len(self._boxes.order) + self._everywhere)
 
     def _taper(self, starts: Array, sites: Array, values: Array) -> Tapers:
         if not values.all():

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from xr_wenkf.numerics.arrays import ANY_LEVEL, Array
 from xr_wenkf.numerics.compiled import inner
@@ -27,6 +28,11 @@ class Tapers(NamedTuple):
     starts: Array
     sites: Array
     values: Array
+
+    def as_matrix(self, site_count: int) -> sparse.csr_array:
+        """The same as SciPy's matrix, with a column for each site."""
+        shape = len(self.starts) - 1, site_count
+        return sparse.csr_array((self.values, self.sites, self.starts), shape)
 
 
 class RowList(NamedTuple):
