@@ -175,7 +175,8 @@ class CycleStep:
         remedies = []
         if members > 1 and not adds_model_error(options, self.state, members):
             remedies.append(
-                "leave out method, inflation and calibrate, so that the cycle holds its own spread"
+                "leave out method, inflation and calibrate, so that the cycle adapts its "
+                "inflation and adds model error"
             )
             if options.inflation is None or options.inflation.variance is None:
                 remedies.append("or pass inflation='adaptive'")
