@@ -42,7 +42,7 @@ def back_transform(
         shape = plan.forecast_members, *(field.variable.sizes[dim] for dim in field.grid.dims)
         data, clipped = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
         restored = xr.Variable(dims, data).transpose(*field.variable.dims)
-        _, share_dim = options.transforms.get(name, ("", None))
+        share_dim = options.find_shares_dim(name)
         if share_dim:
             restored = limit_sum(restored, field.variable, share_dim)
         variables[name] = with_new_values(field.variable, restored.data, restored.dims)

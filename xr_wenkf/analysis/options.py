@@ -66,6 +66,15 @@ class Options:
     seed: int = 0
     arguments: tuple[str, ...] = ()  # as `history` records them, without the seed
 
+    def find_shares_dim(self, name: Hashable) -> Hashable | None:
+        """The dimension along which a variable's transform keeps its sum at most one, if any."""
+        return self.transforms[name][1] if name in self.transforms else None
+
+    @property
+    def is_oi(self) -> bool:
+        """Whether the method is optimal interpolation."""
+        return isinstance(self.method, StaticOnly)
+
     @property
     def fits_calibration(self) -> bool:
         """Whether calibration is on, and its values are not given."""

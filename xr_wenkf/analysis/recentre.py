@@ -51,7 +51,7 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
         shared = law, len(field.grid.dims), *map(run.constant, (fills, scale))
         shifted = run.map_planes(_shift, arrays, [*shared, *limits], field.plane_shape)
         moved[name] = like(new, xr.Variable(members.dims, shifted))
-        if shares_along := plan.options.transforms.get(name, ("", None))[1]:
+        if shares_along := plan.options.find_shares_dim(name):
             moved[name] = limit_sum(moved[name], field.variable, shares_along)
     return replace_variables(analysis, moved)
 

@@ -8,7 +8,6 @@ import xarray as xr
 from xr_wenkf.aliases import Keywords
 from xr_wenkf.analysis.driver import pose_problems
 from xr_wenkf.analysis.options import Needs
-from xr_wenkf.calibration.values import StaticOnly
 from xr_wenkf.calls import prepare
 from xr_wenkf.containers import Container
 from xr_wenkf.numerics.arrays import Array
@@ -18,7 +17,7 @@ from xr_wenkf.observations.sets import ObservationSets
 def influence(data: Container, observations: ObservationSets, given: Keywords) -> xr.Dataset:
     """`ds.wenkf.influence`: trace(H K) for each observed variable."""
     forecast, placements, options = prepare(data, observations, given)
-    if isinstance(options.method, StaticOnly):
+    if options.is_oi:
         raise ValueError(
             "influence measures the gain of the members, and method='oi' uses none. Use verify."
         )

@@ -141,7 +141,7 @@ def _check_observations(
         if placement.predictors and not has_place:
             raise ValueError(f"bias needs the positions of the observations of {name!r}.")
         is_derived = placement.predicted is not None or placement.observed.operator is not None
-        if isinstance(options.method, StaticOnly) and (is_derived or not has_place):
+        if options.is_oi and (is_derived or not has_place):
             raise ValueError(
                 f"method='oi' needs direct observations of a field on a grid, and those of "
                 f"{name!r} are not. Without members, nothing links them to the model's variables."
