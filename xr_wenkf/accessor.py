@@ -140,7 +140,8 @@ class Accessor(Generic[Container]):
         variables
             The variables to update; by default all that can be, or the model's state.
         bounds
-            ``{name: (lower, upper)}``, with None for no limit. They are applied last.
+            ``{name: (lower, upper)}``, to which the analysis is clipped. Each is a number, None for
+            no limit, a DataArray on the variable's grid, or the name of another variable.
         independent_dims
             Dimensions whose entries are separate problems, and do not inform each other.
         vertical_radius

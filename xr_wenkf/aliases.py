@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 Names: TypeAlias = Hashable | Iterable[Hashable]
 Error: TypeAlias = float | str | xr.DataArray | ArrayLike
 ErrorStd: TypeAlias = Error | Mapping[Hashable, Error] | Mapping[str, Error] | None
-BoundPair: TypeAlias = Sequence[float | None]
+BoundPair: TypeAlias = Sequence[float | str | xr.DataArray | None]
 Bounds: TypeAlias = BoundPair | Mapping[Hashable, BoundPair] | Mapping[str, BoundPair] | None
 Transforms: TypeAlias = str | Mapping[Hashable, str] | Mapping[str, str] | None
 Quality: TypeAlias = bool | Mapping[str, Sequence[float | str]]

@@ -3,6 +3,7 @@
 from xr_wenkf.analysis.align import align, discount
 from xr_wenkf.analysis.back_transform import back_transform
 from xr_wenkf.analysis.calibrate import calibrate
+from xr_wenkf.analysis.clipping import clip_to_bounds
 from xr_wenkf.analysis.coupled import analyse_coupled_fields
 from xr_wenkf.analysis.estimate import estimate
 from xr_wenkf.analysis.increments import compute_increments
@@ -47,14 +48,15 @@ def take_steps(plan: Plan, observations: list[Placement], laws: Laws | None = No
     gate = laws if coupled is None else coupled
     weights = {part.key: solve(pose_problem(part, after=gate)) for part in plan.parts}
     updated, counts = update(plan, weights, laws)
-    analysis, clipped = back_transform(plan, updated)
+    analysis, mixtures = back_transform(plan, updated)
     analysis, feedback = add_model_error(plan, analysis, plan.model_error, laws)
     analysis = recentre(plan, analysis, laws)
+    analysis, clipped = clip_to_bounds(plan, analysis)
     analysis, sums = enforce_laws(plan.law_scope, analysis, laws, coupled)
     analysis, limits = derive(plan.law_scope, analysis)
 
     findings = [part.report for part in weights.values()]
-    findings += [*counts, *clipped, *moves, report_laws(plan, laws, [*sums, *limits])]
+    findings += [*counts, *mixtures, *clipped, *moves, report_laws(plan, laws, [*sums, *limits])]
     return Result(
         analysis=analysis,
         report=report(plan, observations, analysis, findings),

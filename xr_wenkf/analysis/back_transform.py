@@ -1,8 +1,4 @@
-"""Back-transform: return the analysis to the forecast's members and units, and apply the bounds.
-
-Bounds apply to physical values. Without a transform or an archive, `update` already has those and
-calls `clip` itself, which saves a pass over the state.
-"""
+"""Back-transform: return the analysis to the forecast's members and units."""
 
 from collections.abc import Hashable, Mapping
 
@@ -17,7 +13,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.laws.sums import limit_sum
-from xr_wenkf.numerics.arrays import Array, Block, Interval, Mask, round_inward
+from xr_wenkf.numerics.arrays import Block
 from xr_wenkf.numerics.statistics.anamorphosis import Transform
 from xr_wenkf.numerics.statistics.mixture import Mixture
 
@@ -25,37 +21,28 @@ from xr_wenkf.numerics.statistics.mixture import Mixture
 def back_transform(
     plan: Plan, updated: Mapping[Hashable, xr.Variable]
 ) -> tuple[xr.Dataset, list[Lazy[Report]]]:
-    """The forecast with the `updated` variables put in, and counts of the values clipped."""
+    """The forecast with the `updated` variables put in, and the weight of any archive."""
     working, options, run = plan.working, plan.options, plan.run
     variables = dict(updated)
     if working.is_the_forecast:
         return replace_variables(working.forecast.dataset, variables), []
-    counts = []
+    reports = []
     for name in updated:
         field = Field.of(working.forecast, name)
         dims = field.ordered_dims
         stages = working.ensemble, working.transformed, working.aligned
         inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)
         arrays = [variable.transpose(*dims).data for variable in inputs]
-        clipping = run.constant((str(name), options.bounds.get(name), plan.warns))
-        shared = working.transforms.get(str(name)), working.mixture, clipping
+        shared = working.transforms.get(str(name)), working.mixture, plan.warns
         shape = plan.forecast_members, *(field.variable.sizes[dim] for dim in field.grid.dims)
-        data, clipped = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
+        data, report = run.unzip(run.map_planes(_restore_chunk, arrays, shared, shape))
         restored = xr.Variable(dims, data).transpose(*field.variable.dims)
         share_dim = options.find_shares_dim(name)
         if share_dim:
             restored = limit_sum(restored, field.variable, share_dim)
         variables[name] = with_new_values(field.variable, restored.data, restored.dims)
-        counts.append(clipped)
-    return replace_variables(working.forecast.dataset, variables), counts
-
-
-def clip(values: Array, valid: Mask | bool, bounds: Interval) -> int:
-    """Clip `values` in place, and count the `valid` ones that were out of bounds."""
-    low, high = round_inward(bounds[0], values.dtype, -1), round_inward(bounds[1], values.dtype, 1)
-    count = int((((values < low) | (values > high)) & valid).sum())
-    np.clip(values, low, high, out=values)
-    return count
+        reports.append(report)
+    return replace_variables(working.forecast.dataset, variables), reports
 
 
 def _restore_chunk(
@@ -65,13 +52,9 @@ def _restore_chunk(
     forecast: Block,
     transform: Transform | None,
     mixture: Mixture | None,
-    clipping: tuple[str, Interval | None, bool],
+    warn: bool,
 ) -> tuple[Block, Report]:
-    """Drop the archive's states, undo the transform, and clip.
-
-    A value that did not move comes back bit for bit, and is not clipped where all members agree.
-    """
-    name, bounds, warn = clipping
+    """Drop the archive's states, and undo the transform. What did not move stays bit for bit."""
     report = Report()
     if mixture:
         report.archive = f"the {mixture.states} archived states have weight {mixture.weight:g}"
@@ -79,11 +62,6 @@ def _restore_chunk(
     moved = (analysis != transformed) & ~is_missing(transformed)
     values = transform.inverse(analysis.astype(float)) if transform else analysis
     values = np.where(moved, values, forecast).astype(forecast.dtype)
-    if bounds:
-        valid = ~is_missing(transformed).any(0) & (moved | (transformed != transformed[0])).any(0)
-        bounded = values.copy()
-        report.clipped[name] = clip(bounded, valid, bounds)
-        np.copyto(values, bounded, where=valid)
     if warn:
         report.announce()
     return values, report

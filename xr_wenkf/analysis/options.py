@@ -15,9 +15,9 @@ from xr_wenkf.checks import check_number, check_update
 from xr_wenkf.containers import as_dataset
 from xr_wenkf.covariance.hybrid import Method, resolve_method, split_calibration
 from xr_wenkf.grids.layout import Layout
+from xr_wenkf.laws.bounds import BoundEnds, parse_bounds
 from xr_wenkf.metadata.labels import as_names
 from xr_wenkf.metadata.masking import mask_invalid
-from xr_wenkf.numerics.arrays import Interval
 from xr_wenkf.numerics.statistics.anamorphosis import KINDS
 from xr_wenkf.observations.sets import describe
 
@@ -51,7 +51,7 @@ class Options:
     inflation: Inflation | None = None
     variables: tuple[Hashable, ...] = ()
     named: frozenset[Hashable] = frozenset()  # the variables that some argument names
-    bounds: dict[Hashable, Interval] = field(default_factory=dict)
+    bounds: dict[Hashable, BoundEnds] = field(default_factory=dict)
     independent_dims: tuple[Hashable, ...] = ()
     vertical_radius: float | None = None
     # For each variable: the kind, and any dimension along which its shares sum to at most one.
@@ -172,12 +172,8 @@ def check_options(
 
 def _describe_arguments(**arguments: object) -> tuple[str, ...]:
     """Each argument that is not None, as "name=value"."""
-    texts = []
-    for name, value in arguments.items():
-        if value is not None:
-            is_short_list = isinstance(value, list | tuple) and len(value) < 100
-            texts.append(f"{name}={repr(value) if is_short_list else describe(value)}")
-    return tuple(texts)
+    given = {name: value for name, value in arguments.items() if value is not None}
+    return tuple(f"{name}={describe(value)}" for name, value in given.items())
 
 
 def _check_state(
@@ -268,7 +264,7 @@ def _check_transforms(
     return checked
 
 
-def _check_bounds(bounds: Bounds, names: tuple[Hashable, ...]) -> dict[Hashable, Interval]:
+def _check_bounds(bounds: Bounds, names: tuple[Hashable, ...]) -> dict[Hashable, BoundEnds]:
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):
@@ -279,12 +275,5 @@ def _check_bounds(bounds: Bounds, names: tuple[Hashable, ...]) -> dict[Hashable,
     for name, pair in bounds.items():
         if name not in names:
             raise ValueError(f"Bounds on {name!r} have no effect: only {list(names)} are updated.")
-        try:
-            ends = zip(pair, (-np.inf, np.inf), strict=True)
-            low, high = (float(default if bound is None else bound) for bound, default in ends)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not low <= high:
-            raise ValueError(f"The bounds of {name!r} must be (lower, upper), not {pair!r}.")
-        checked[name] = low, high
+        checked[name] = parse_bounds(name, pair)
     return checked

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.back_transform import clip
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.containers import replace_variables
 from xr_wenkf.execution.tasks import Lazy
@@ -19,7 +18,7 @@ from xr_wenkf.laws.search import pick_law
 from xr_wenkf.laws.sums import limit_sum
 from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.units import conversion
-from xr_wenkf.numerics.arrays import Block, Interval, Mask
+from xr_wenkf.numerics.arrays import Block, Mask, clip_inward
 from xr_wenkf.numerics.statistics.anamorphosis import Transform
 from xr_wenkf.numerics.statistics.angles import mean_angle, shortest_turn
 from xr_wenkf.warning import warn
@@ -28,7 +27,7 @@ from xr_wenkf.warning import warn
 def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
     """Shift each updated variable that the given state holds, except where either has no value.
 
-    Members stay within the `bounds`, and within the range of any transform.
+    Members stay within the range of any transform.
     """
     if (centre := plan.options.recentre) is None:
         return analysis
@@ -47,9 +46,9 @@ def recentre(plan: Plan, analysis: xr.Dataset, laws: Lazy[Laws]) -> xr.Dataset:
         arrays = [variable.set_dims(members.dims).data for variable in (members, values, active)]
         law = pick_law(run, laws, name)
         fills = *field.metadata().fills, *declared_fills(stored)
-        limits = plan.working.transforms.get(str(name)), plan.options.bounds.get(name)
+        transform = plan.working.transforms.get(str(name))
         shared = law, len(field.grid.dims), *map(run.constant, (fills, scale))
-        shifted = run.map_planes(_shift, arrays, [*shared, *limits], field.plane_shape)
+        shifted = run.map_planes(_shift, arrays, [*shared, transform], field.plane_shape)
         moved[name] = like(new, xr.Variable(members.dims, shifted))
         if shares_along := plan.options.find_shares_dim(name):
             moved[name] = limit_sum(moved[name], field.variable, shares_along)
@@ -96,7 +95,6 @@ def _shift(
     fills: tuple[float, ...],
     scale: tuple[float, float],
     transform: Transform | None,
-    bounds: Interval | None,
 ) -> Block:
     factor, offset = scale
     centre = centre.astype(np.result_type(centre, np.float32))
@@ -109,6 +107,6 @@ def _shift(
     else:
         shift = wanted - values.mean(0, dtype=float)
     shifted = (values + shift).astype(analysis.dtype)
-    for limits in filter(None, (transform.limits if transform else None, bounds)):
-        clip(shifted, True, limits)
+    if transform:
+        shifted = clip_inward(shifted, *transform.limits)
     return np.where(gaps | (shift == 0), analysis, shifted)

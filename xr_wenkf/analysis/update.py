@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf import progress
-from xr_wenkf.analysis.back_transform import clip
 from xr_wenkf.analysis.estimate import Estimates
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.report import Report
@@ -27,7 +26,7 @@ from xr_wenkf.grids.stack import Stack
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
-from xr_wenkf.numerics.arrays import Array, Block, Indices, Interval, Lines, Mask, PlaneStack
+from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
 from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.numerics.threads import thread_count
 
@@ -48,7 +47,6 @@ class _Target:
     poles: Mask
     observed: bool
     reports_land: bool  # whether to warn of cells that are taken for land
-    bounds: Interval | None
     warn: bool
 
 
@@ -86,7 +84,6 @@ def _update_field(
     poles = field.poles()
     is_observed = field.name in plan.observed_names
     spans = plan.spans if any(field.axes) else whole_spans(field.lines)
-    clips = plan.working.is_the_forecast  # else `back_transform` does, in physical units
 
     @cache
     def describe(tile: Tile) -> Lazy[_Target]:
@@ -100,7 +97,6 @@ def _update_field(
             poles=poles[tile.spans[-2].window(len(poles))] if poles.any() else poles,
             observed=is_observed,
             reports_land=is_observed and not field.ensemble.model.zero_is_land,
-            bounds=plan.options.bounds.get(field.name) if clips else None,
             warn=plan.warns,
         )
         return plan.run.constant(target)
@@ -165,9 +161,6 @@ def _update_chunk(
         if target.extra_sizes:
             summed = np.abs(np.add.reduce(changes[core]))
             largest_changes[part] = summed.reshape(len(planes.scale), -1).max(1)
-        valid = True if planes.valid is None else planes.valid[core]
-        if target.bounds:
-            report.clipped[name] += clip(new, valid, target.bounds)
         if planes.valid is not None:
             np.copyto(new, old[core], where=~planes.valid[core])
         if planes.incomplete is not None:

@@ -43,7 +43,7 @@ ANALYSIS = {
     "inflation": Key((*_NUMBER, str), "a factor, adaptive, rtps:A or rtpp:A", "X", number_or_text),
     "variables": Key(_NAMES, "the variables to update (default: all)", "NAME", many=True),
     "bounds": Key(
-        (dict,), "limits on a variable, as in q=0: or ice=0:1", "NAME=LOW:HIGH", many=True
+        (dict,), "limits on a variable, as in q=0: or sm=0:porosity", "NAME=LOW:HIGH", many=True
     ),
     "independent_dims": Key(_NAMES, "dimensions that are separate problems", "DIM", many=True),
     "vertical_radius": Key(_NUMBER, "the reach of the vertical taper", "LEVELS", float),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from xr_wenkf.execution.tasks import Runner
 from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.laws.bounds import BoundEnds
 from xr_wenkf.laws.selection import VariableSelection
-from xr_wenkf.numerics.arrays import Interval
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class LawScope:
     run: Runner
     selection: VariableSelection
     named: Collection[Hashable]  # by the user, as variables to update
-    bounds: Mapping[Hashable, Interval]  # that the user gave
+    bounds: Mapping[Hashable, BoundEnds]  # that the user gave
     observed: Collection[Hashable]
     transformed: Collection[Hashable]
     independent_dims: Collection[Hashable]

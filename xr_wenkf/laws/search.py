@@ -18,6 +18,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import is_any_fill
+from xr_wenkf.laws.bounds import BoundEnds, as_numbers
 from xr_wenkf.laws.cellwise import Law, find_law, is_counter, is_measured
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.scope import LawScope
@@ -27,7 +28,7 @@ from xr_wenkf.laws.vanishing import find_vanishing
 from xr_wenkf.models.description import Description, look_up
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.models.library import ATTRIBUTE
-from xr_wenkf.numerics.arrays import Array, Interval
+from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.warning import warn
 
 _SAMPLED_MEMBERS, _SAMPLED_COLUMNS = 4, 900
@@ -81,12 +82,12 @@ def pick_law(run: Runner, laws: Lazy[Laws], name: Hashable) -> Lazy[Law]:
     return laws.of(name) if isinstance(laws, Laws) else run.call(Laws.of, laws, name)
 
 
-def describe_law(model: Description, name: Hashable, bounds: Interval | None) -> Law:
+def describe_law(model: Description, name: Hashable, bounds: BoundEnds | None) -> Law:
     """The law that the user's `bounds` or the description give a variable, with numbers alone."""
     stated = look_up(name, model.bounds) or (-math.inf, math.inf)
     floor, ceiling = (
         given if math.isfinite(given) or isinstance(limit, Formula) else limit
-        for given, limit in zip(bounds or (-math.inf, math.inf), stated, strict=True)
+        for given, limit in zip(as_numbers(bounds), stated, strict=True)
     )
     return Law(floor, ceiling, circle=look_up(name, model.angles))
 

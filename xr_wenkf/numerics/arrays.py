@@ -47,8 +47,9 @@ def round_inward(limit: Array | float, dtype: np.dtype, sign: int) -> Array:
 
 
 def clip_inward(values: Array, low: Array | float, high: Array | float) -> Array:
-    """`values` within limits that may have more digits than their type holds."""
-    return values.clip(round_inward(low, values.dtype, -1), round_inward(high, values.dtype, 1))
+    """`values` within limits that may have more digits than their type holds. NaN is no limit."""
+    low, high = round_inward(low, values.dtype, -1), round_inward(high, values.dtype, 1)
+    return np.where(values < low, low, np.where(values > high, high, values))
 
 
 def ramp(values: Array, start: Array | float, end: Array | float) -> Array:

@@ -205,8 +205,9 @@ def describe(value: Any) -> str:
         return f"<Dataset {tuple(value.sizes.values())}>"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {describe(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list) and len(value) < 20 and not any(map(np.ndim, value)):
-        return repr(value)
+    if isinstance(value, list | tuple) and len(value) < 100:
+        items = ", ".join(map(describe, value))
+        return f"[{items}]" if isinstance(value, list) else f"({items})"
     if callable(value):
         return str(getattr(value, "__name__", type(value).__name__))
     if not isinstance(value, str | float | int) and np.ndim(value):

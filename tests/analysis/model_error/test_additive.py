@@ -71,7 +71,8 @@ def test_the_noise_stays_within_the_bounds_and_still_keeps_the_mean():
     ensemble = plane()[["u"]].clip(-0.5, 1)
     data, bounds = gridded(ensemble, "u"), {"u": (-0.5, 1)}
     plain, held = (analyse(ensemble, data, s, bounds=bounds)[0].u for s in ({}, {"u": 1.0}))
-    assert held.min() >= -0.5 and held.max() <= 1 and abs(held - plain).max() > 0.2
+    xr.testing.assert_allclose(held, held.clip(-0.5, 1), atol=1e-12)
+    assert abs(held - plain).max() > 0.2
     xr.testing.assert_allclose(held.mean("member"), plain.mean("member"), atol=1e-6)
 
 

@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from xr_wenkf.analysis.back_transform import clip
 from xr_wenkf.analysis.planning.plan import Plan
 from xr_wenkf.analysis.state import Feedback, ModelError
 from xr_wenkf.containers import replace_variables
@@ -25,6 +24,7 @@ from xr_wenkf.execution.pieces import as_stored
 from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import FieldMetadata, as_planes, is_missing
+from xr_wenkf.laws.bounds import UNBOUNDED, as_numbers
 from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
@@ -42,7 +42,7 @@ class _Target:
     axes: int
     mixing: Array | None  # (member, increment), or None for no noise
     is_capped: bool
-    bounds: Interval | None
+    bounds: Interval
 
 
 def add_model_error(
@@ -79,7 +79,7 @@ def add_model_error(
                 axes=len(field.axes),
                 mixing=mixing,
                 is_capped=is_capped,
-                bounds=options.bounds.get(name),
+                bounds=as_numbers(options.bounds.get(name)),
             )
         )
         law = pick_law(run, laws, name)
@@ -167,15 +167,13 @@ def _perturb_chunk(
     if sample is not None and target.mixing is not None:
         noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
         bounds = law.bounds or target.bounds
-        if bounds:
+        if bounds != UNBOUNDED:
             noise *= _share_within_bounds(mean + anomalies, noise, bounds)
         anomalies += noise
         is_changed |= noise.any(0)
     if target.is_capped:
         is_changed |= _cap_spread(anomalies, before)
     perturbed = (mean + anomalies).astype(analysis.dtype)
-    if target.bounds:
-        clip(perturbed, True, target.bounds)  # only rounding can have crossed them
     return np.where(valid & is_changed, perturbed, analysis)
 
 

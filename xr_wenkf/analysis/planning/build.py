@@ -27,6 +27,7 @@ from xr_wenkf.execution.tiles import Reach, can_be_tiled, cut_spans
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.levels import levels_from_surface
+from xr_wenkf.laws.bounds import check_bounds
 from xr_wenkf.laws.selection import VariableSelection, select_variables
 from xr_wenkf.letkf.method import LONGEST_SHIFT, Local
 from xr_wenkf.observations.placement import Placement, has_perturbations, require_errors
@@ -46,6 +47,7 @@ def make_plan(
 ) -> Plan:
     """Decide all that depends only on coordinates and sizes. No lazy field is read."""
     _check_observations(placements, options, cycle)
+    check_bounds(forecast, options.bounds)
     selection = _select(forecast, placements, options)
     working = WorkingEnsemble(forecast, placements, selection.analysed, options)
     return plan_working_ensemble(working, selection, options, cycle, needs or Needs())

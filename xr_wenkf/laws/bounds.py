@@ -1,0 +1,102 @@
+"""The user's `bounds`: numbers, DataArrays, or formulas such as the name of another variable."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias
+
+import xarray as xr
+
+from xr_wenkf.aliases import BoundPair
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import declared_fills
+from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.grids.scope import MemberScope, check_dims
+from xr_wenkf.metadata.coordinates import same_positions
+from xr_wenkf.metadata.units import conversion
+from xr_wenkf.models.formulas import Formula
+from xr_wenkf.numerics.arrays import Interval
+
+Bound: TypeAlias = float | Formula | xr.DataArray
+BoundEnds: TypeAlias = tuple[Bound, Bound]  # lower and upper. An infinite number is no limit
+UNBOUNDED: Interval = -math.inf, math.inf
+
+
+def parse_bounds(name: Hashable, pair: BoundPair) -> BoundEnds:
+    """Check one variable's (lower, upper), as far as that needs no data."""
+    try:
+        lower, upper = pair
+        low, high = _parse(name, lower, -math.inf), _parse(name, upper, math.inf)
+    except (TypeError, ValueError) as problem:
+        raise ValueError(
+            f"The bounds of {name!r} must be (lower, upper), each a number, a DataArray, the name "
+            f"of a variable or None: {problem}"
+        ) from None
+    floor, ceiling = as_numbers((low, high))
+    if not floor <= ceiling:
+        raise ValueError(f"The bounds of {name!r} must be (lower, upper), not {pair!r}.")
+    return low, high
+
+
+def _parse(name: Hashable, bound: float | str | xr.DataArray | None, default: float) -> Bound:
+    if isinstance(bound, xr.DataArray) and bound.ndim:
+        return bound
+    try:
+        return float(default if bound is None else bound)
+    except ValueError:
+        return Formula.parse(str(bound), f"bounds.{name}")
+
+
+def as_numbers(limits: tuple[object, object] | None) -> Interval:
+    """The limits that are plain numbers. The others become infinite."""
+    low, high = limits or UNBOUNDED
+    return (
+        low if isinstance(low, float) else -math.inf,
+        high if isinstance(high, float) else math.inf,
+    )
+
+
+def evaluate_bound(
+    bound: Bound, name: Hashable, forecast: Ensemble, state: Mapping[Hashable, xr.Variable]
+) -> xr.Variable:
+    """A bound's values, on some of the variable's dimensions. NaN is no limit."""
+    if isinstance(bound, float):
+        return xr.Variable((), bound)
+    if isinstance(bound, xr.DataArray):
+        return _match_grid(bound, forecast.dataset[name])
+    scope = MemberScope(forecast, state)
+    if absent := [needed for needed in bound.names if not scope.has(needed)]:
+        raise ValueError(
+            f"The bounds of {name!r} name {absent[0]!r}, which is neither in the members nor in "
+            "their grid file."
+        )
+    values = bound.evaluate(scope)
+    check_dims(forecast, name, values, bound)
+    return values
+
+
+def check_bounds(forecast: Ensemble, bounds: Mapping[Hashable, BoundEnds]) -> None:
+    """Refuse bounds that do not fit their variables, or that cross. Lazy ones are not read."""
+    for name, limits in bounds.items():
+        low, high = (evaluate_bound(b, name, forecast, forecast.dataset.variables) for b in limits)
+        if not (low.chunks or high.chunks) and (crossed := int((low > high).sum())):
+            raise ValueError(f"The lower bound of {name!r} is above the upper in {crossed} cells.")
+
+
+def _match_grid(bound: xr.DataArray, members: xr.DataArray) -> xr.Variable:
+    """A DataArray in the order and the units of the members, or an error if its grid differs."""
+    label = f"a bound of {members.name!r}"
+    bound = bound.squeeze([d for d, n in bound.sizes.items() if n == 1 != members.sizes.get(d)])
+    for dim, size in bound.sizes.items():
+        if members.sizes.get(dim) != size:
+            raise ValueError(
+                f"A bound of {members.name!r} is on {dict(bound.sizes)}, but the variable is on "
+                f"{dict(members.sizes)}."
+            )
+        if dim in bound.indexes and dim in members.indexes:
+            ranks = members[dim].values.argsort().argsort()
+            bound = bound.isel({dim: bound[dim].values.argsort()[ranks]})
+            if not same_positions(members[dim].values, bound[dim].values):
+                raise ValueError(f"The coordinate {dim!r} of {label} differs from the members'.")
+    factor, offset = conversion(bound.attrs.get("units"), members.attrs.get("units"), label)
+    values = bound.variable.to_base_variable().astype(float)
+    return values.where(~is_missing(values.data, declared_fills(bound))) * factor + offset
