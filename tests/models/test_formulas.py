@@ -34,6 +34,10 @@ def evaluate(text, state=STATE):
         ("cumsum(a)", A[::-1].cumsum(0)[::-1]),  # the surface is last
         ("surface(a) + first(n)", A[-1] + 1),
         ("midway(a, layer)", (A[1:] + A[:-1]) / 2),
+        ("a * index(a, x) + index(a)", A * [0, 1, 2] + np.arange(4)[:, None]),
+        ("shift(a, depth, 1)", np.vstack([A[1:], np.full(3, np.nan)])),
+        ("shift(a, depth, -1)", np.vstack([np.full(3, np.nan), A[:-1]])),
+        ("choose(n, 5, 6, 7)", [6, 7, np.nan]),
     ],
 )
 @pytest.mark.parametrize("state", [STATE, STATE.chunk(depth=2)], ids=["numpy", "dask"])
@@ -58,6 +62,8 @@ def test_a_formula_equals_numpy(text, expected, state):
         "abs(*a)",
         "sum(a, 1)",
         "midway(a)",
+        "shift(a, x, a)",
+        "choose(a)",
         "variable(a)",
         "1 < a < 2",
         "a ^ 2",

@@ -6,6 +6,7 @@ and only the operators and functions of this module can be reached.
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -49,6 +50,21 @@ def _first(values: xr.Variable) -> xr.Variable:
     return values.isel(dict.fromkeys(values.dims, 0))
 
 
+def _choose(index: Value, *options: Value) -> Value:
+    chosen = xr.Variable((), np.nan)
+    for number, option in enumerate(options):
+        chosen = xr.where(index == number, option, chosen)
+    return chosen
+
+
+def _index(_: Scope, values: xr.Variable, dim: Hashable) -> xr.Variable:
+    return xr.Variable((dim,), np.arange(values.sizes[dim], dtype=float))
+
+
+def _shift(_: Scope, values: xr.Variable, dim: Hashable, steps: int) -> xr.Variable:
+    return values.shift({dim: -steps})
+
+
 def _sum(_: Scope, values: xr.Variable, dim: Hashable) -> xr.Variable:
     return values.sum([dim], min_count=1)
 
@@ -89,7 +105,7 @@ _OPERATORS: dict[type, Callable[..., Value]] = {
     ast.Eq: lambda a, b: 1.0 * (a == b),
     ast.NotEq: lambda a, b: 1.0 * (a != b),
 }
-_OF_VALUES: dict[str, tuple[int, Callable[..., Value]]] = {  # with the number of their arguments
+_OF_VALUES: dict[str, tuple[int | None, Callable[..., Value]]] = {  # with the count of arguments
     **{name: (1, getattr(np, name)) for name in "abs sqrt exp log sin cos tanh".split()},  # noqa: SIM905
     "atan2": (2, np.arctan2),
     "hypot": (2, np.hypot),
@@ -100,9 +116,17 @@ _OF_VALUES: dict[str, tuple[int, Callable[..., Value]]] = {  # with the number o
     "where": (3, _where),
     "only_if": (2, _only_if),
     "first": (1, _first),
+    "choose": (None, _choose),
 }
 # Their second argument is the name of a dimension.
-_ALONG = {"sum": _sum, "cumsum": _cumsum, "surface": _surface, "midway": _midway}
+_ALONG: dict[str, Callable[..., xr.Variable]] = {
+    "sum": _sum,
+    "cumsum": _cumsum,
+    "surface": _surface,
+    "midway": _midway,
+    "index": _index,
+    "shift": _shift,
+}
 FUNCTIONS = (*_OF_VALUES, *_ALONG, "variable")
 
 
@@ -166,6 +190,10 @@ def _name_in(node: ast.expr) -> str | None:
     return None
 
 
+def _is_whole(node: ast.expr) -> bool:
+    return bool(re.fullmatch(r"-?\d+", ast.unparse(node)))
+
+
 def _split(node: ast.expr) -> tuple[Callable[..., Value], list[ast.expr]]:
     """The operator or function of a node and its arguments, or a SyntaxError."""
     match node:
@@ -179,7 +207,9 @@ def _split(node: ast.expr) -> tuple[Callable[..., Value], list[ast.expr]]:
             return lambda *operands: reduce(_OPERATORS[type(logical)], operands), values
         case ast.Call(ast.Name(name), arguments, []) if name in _OF_VALUES:
             count, function = _OF_VALUES[name]
-            if len(arguments) != count:
+            if count is None and len(arguments) < 2:
+                raise SyntaxError(f"{name} takes an index and the values to choose from")
+            if count is not None and len(arguments) != count:
                 noun = "arguments" if count > 1 else "argument"
                 raise SyntaxError(f"{name} takes {count} {noun}")
             return function, arguments
@@ -199,6 +229,10 @@ def _check(node: ast.expr) -> Iterator[str]:
             float(number)
         case _ if (name := _name_in(node)) is not None:
             yield name
+        case ast.Call(ast.Name("shift"), arguments, []):
+            if len(arguments) != 3 or not _name_in(arguments[1]) or not _is_whole(arguments[2]):
+                raise SyntaxError("shift takes a value, the name of a dimension and a whole number")
+            yield from _check(arguments[0])
         case ast.Call(ast.Name(function), arguments, []) if function in _ALONG:
             dims = [_name_in(argument) for argument in arguments[1:]]
             fewest_dims = 1 if function == "midway" else 0
@@ -222,6 +256,6 @@ def _evaluate(node: ast.expr, scope: Scope) -> xr.Variable:
             if function != "midway" and dim not in values.dims:
                 wanted = "levels" if dim is None else f"dimension {dim!r}"
                 raise InapplicableError(f"{ast.unparse(inner)} has no {wanted}")
-            return _ALONG[function](scope, values, dim)
+            return _ALONG[function](scope, values, dim, *map(ast.literal_eval, named[1:]))
     apply, arguments = _split(node)
     return apply(*(_evaluate(argument, scope) for argument in arguments))
