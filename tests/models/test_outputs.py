@@ -227,3 +227,59 @@ def test_described_units_hold_in_an_analysis_and_are_not_added_to_it():
     for state in (forecast, analysis):
         attrs = {name: variable.attrs for name, variable in state.variables.items()}
         assert attrs == {name: {} for name in attrs} | {"temperature": {"units": "unknown"}}
+
+
+def increments(state, name, variables=None, **where):
+    """The analysis less the forecast, for a report of `name` that is 2 spreads above the mean."""
+    value = state[name].isel(where).mean() + 2 * state[name].isel(where).std("member").mean()
+    new = state.wenkf.assimilate(
+        station(**where, **{name: float(value)}),
+        error_std=1e-3 * abs(float(value)),
+        variables=variables,
+        method="letkf",
+        seed=0,
+    )
+    change = new - state
+    assert change[name].any()
+    return change
+
+
+@pytest.mark.parametrize(
+    ("model", "level", "source", "follower"),
+    [
+        ("wrf", "bottom_top", "T", "THM"),
+        ("wrf", "bottom_top", "T", "THM_2"),
+        ("wrf", "bottom_top", "T_2", "THM_2"),
+        ("mpas", "nVertLevels", "theta", "theta_m"),
+        ("mpas", "nVertLevels", "rho", "rho_zz"),
+        ("fesom", "nz_1", "hnode", "hnode_new"),
+    ],
+)
+def test_what_a_model_starts_from_follows_in_a_cut_of_its_files(model, level, source, follower):
+    values = field([10, 20], level, "lat", "lon")
+    state = xr.Dataset({source: values, follower: 1.01 * values}, PLANE, {"wenkf_model": model})
+    change = increments(state, source, [source], **{level: 0})
+    np.testing.assert_allclose(change[follower], change[source], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["temp", "salt"])
+def test_the_density_of_veros_follows_either_tracer_alone(name):
+    def density(temp=10.0, salt=35.0):
+        return 1024 * (7.8e-4 * salt - 1.67e-4 * (temp - 9.85) - 5e-6 * (temp - 9.85) ** 2)
+
+    values = field(20, "lat", "lon")
+    fields = {name: values, "rho": density(**{name: values})}
+    state = xr.Dataset(fields, PLANE, {"wenkf_model": "veros"})
+    new = state + increments(state, name)
+    np.testing.assert_allclose(new.rho, density(**{name: new[name]}))
+
+
+@pytest.mark.parametrize("thickness", ["e3t_n", "fse3t_n"])
+@pytest.mark.parametrize("wet", ["tn", "sn", "tmask"])
+def test_nemos_wet_layers_follow_the_sea_level(thickness, wet):
+    dims = "nav_lev", "lat", "lon"
+    fields = {"sshn": field(1, "lat", "lon"), thickness: field([10, 30, 50], *dims, spread=0)}
+    state = xr.Dataset(fields | {wet: field([1, 1, 0], *dims, spread=0)[0], "ndastp": 0}, PLANE)
+    change = increments(state, "sshn", ["sshn"])
+    shares = xr.DataArray([0.25, 0.75, 0], dims="nav_lev")
+    assert abs(change[thickness] - shares * change.sshn).max() < 1e-12
