@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import xr_wenkf as wk
+from xr_wenkf.models.description import matches
+from xr_wenkf.models.library import shipped
 
 LON, LAT = np.arange(10.0), np.arange(41.0, 49)
 PLANE = {"lat": LAT, "lon": LON}
@@ -283,3 +285,29 @@ def test_nemos_wet_layers_follow_the_sea_level(thickness, wet):
     change = increments(state, "sshn", ["sshn"])
     shares = xr.DataArray([0.25, 0.75, 0], dims="nav_lev")
     assert abs(change[thickness] - shares * change.sshn).max() < 1e-12
+
+
+@pytest.mark.parametrize("variables", [None, ["ssh"]])
+@pytest.mark.parametrize("levels", [["ssh"], ["ssh", "hbar"]])
+@pytest.mark.parametrize("stretch", [[0.25, 0.75, 0, 0], [0, 0, 0, 0]], ids=["zstar", "linfs"])
+def test_fesoms_layers_follow_the_sea_level_unless_they_are_rigid(stretch, levels, variables):
+    level = field(0.5, "cell", spread=0.2)
+    layers = xr.Variable("nz_1", [5.0, 15, 7.3, 0]) + level * xr.Variable("nz_1", stretch)
+    layers = layers.transpose("member", "nz_1", "cell")
+    fields = dict.fromkeys(levels, level) | {"hnode": layers, "hnode_new": layers}
+    change = increments(xr.Dataset(fields, MESH).rename(cell="node"), "ssh", variables)
+    np.testing.assert_allclose(change.hnode.sum("nz_1"), sum(stretch) * change.ssh, atol=1e-12)
+    np.testing.assert_allclose(change.hnode_new, change.hnode, atol=1e-12)
+    assert not change.hnode.isel(nz_1=[2, 3]).any()  # the bottom layer, and the ground
+
+
+def test_fvcom_keeps_the_turbulence_of_gotm():
+    fields = dict.fromkeys(["tke", "teps"], field([1, 2, 3], "siglev", "cell"))
+    fields |= {"zeta": field(1, "cell"), "temp": field([9, 8], "siglay", "cell")}
+    change = increments(xr.Dataset(fields, MESH).rename(cell="node"), "zeta")
+    assert [name for name in change if change[name].any()] == ["zeta", "temp"]
+
+
+@pytest.mark.parametrize("name", ["ubt_IC", "vbt_IC", "du_avg_inst", "dv_avg_inst"])
+def test_mom6_starts_from_its_barotropic_currents(name):
+    assert matches(name, shipped()["mom6"].state)
