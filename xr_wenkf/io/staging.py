@@ -40,7 +40,8 @@ def check_outputs(
     finals = _list_files(targets)
     if len({final.resolve() for final in finals}) < len(finals):
         raise ValueError(f"Two outputs have the same path, among {list(map(str, finals))}.")
-    inputs = {path.resolve() for path in inputs}
+    # An output may lie in a plain folder that is an input, such as one with grid files.
+    inputs = {path.resolve() for path in inputs if is_zarr(path) or not path.is_dir()}
     holding_inputs = {folder for path in inputs for folder in path.parents}
     may_replace = overwrite or was_interrupted(finals, _name_run(finals))
     for final in finals:
