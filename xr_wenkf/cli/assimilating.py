@@ -30,6 +30,7 @@ from xr_wenkf.execution.limits import get_limits
 from xr_wenkf.execution.memory import estimate_peak_bytes
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import expand_paths, natural_key
+from xr_wenkf.io.formats import is_mitgcm
 from xr_wenkf.io.members.opening import FIRST_MEMBER, SOURCES, open_ensemble, reopen, with_originals
 from xr_wenkf.io.netcdf import CACHED
 from xr_wenkf.io.staging import check_outputs, stage_outputs
@@ -96,7 +97,8 @@ def _open_inputs(files: list[Path], settings: Settings, stack: contextlib.ExitSt
     eager_bytes = 0 if stays_lazy else get_limits().kept_bytes
     forecast = stack.enter_context(open_forecast(files, settings, eager_bytes))
     model = description_of(forecast)
-    open_archive = partial(reopen, model=model) if model.has_layout else open_ensemble
+    is_like_forecast = model.has_layout or any(map(is_mitgcm, archive_files))
+    open_archive = partial(reopen, model=model) if is_like_forecast else open_ensemble
     given["archive"] = stack.enter_context(open_archive(archive_files)) if archive_files else None
     if "recentre" in settings:
         given["recentre"] = stack.enter_context(reopen(expand_paths(settings["recentre"]), model))

@@ -23,6 +23,12 @@ def is_netcdf(path: Path) -> bool:
     return _begins_with(path, b"CDF", b"\x89HDF") or path.suffix in (".nc", ".nc4", ".h5", ".hdf5")
 
 
+def is_mitgcm(path: Path) -> bool:
+    """Whether a file is one of MITgcm's binary pairs, or a draft of one. They have no signature."""
+    is_named = path.name.removesuffix(".partial").endswith((".data", ".meta"))
+    return is_named and path.is_file() and not (is_netcdf(path) or is_grib(path))
+
+
 def _begins_with(path: Path, *signatures: bytes) -> bool:
     if not path.is_file():
         return False

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xr_wenkf.containers import with_history
-from xr_wenkf.io.formats import is_hdf5
+from xr_wenkf.io.formats import is_hdf5, is_mitgcm
+from xr_wenkf.io.mitgcm.pickups import Pickup
 from xr_wenkf.io.netcdf import LOCK, Lock, walk_groups
 from xr_wenkf.io.stamps import Stamp
 
-OpenFile = Any  # a netCDF4 Dataset, an h5py File or a Zarr group, which share no base class
+OpenFile = Any  # a netCDF4 Dataset, an h5py File, a Zarr group or a Pickup: no common base class
 _MOST_OPEN = 64  # with xarray's 128 for reading, under the 256 handles that macOS allows
 _CANNOT_WRITE = -103  # NetCDF's error for an HDF5 file that it did not make
 _open_files: dict[tuple[int, Path], OpenFile] = {}  # by process id and path
@@ -77,6 +78,8 @@ def open_copy(path: Path, lock: Lock = LOCK) -> Iterator[OpenFile]:
 
 
 def _open_file(path: Path) -> OpenFile:
+    if is_mitgcm(path):
+        return Pickup(path)
     if (file := _open_netcdf(path)) is not None:
         return file
     import h5py
@@ -123,6 +126,8 @@ def keep_open(paths: Sequence[Path]) -> Iterator[None]:
 
 def append_history(path: Path, lines: str) -> None:
     """Append `lines` to the `history` attribute, whose earlier bytes may be in any encoding."""
+    if is_mitgcm(path):  # which has no place for one
+        return
     with open_copy(path) as file:
         if path.is_dir():
             file.attrs.put(with_history(dict(file.attrs), lines))

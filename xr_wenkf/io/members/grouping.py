@@ -9,6 +9,7 @@ import numpy as np
 from xr_wenkf.io.files import natural_key
 from xr_wenkf.io.formats import is_netcdf, is_zarr
 from xr_wenkf.io.members.sources import Source
+from xr_wenkf.io.mitgcm.pickups import one_path_per_pickup
 from xr_wenkf.warning import warn
 
 Tiles = list[Source]  # one file, or the same file of each tile of a cube
@@ -26,7 +27,7 @@ REBUILD = (
 
 def open_sources(paths: Sequence[Path]) -> Iterator[Source]:
     """Open each file. Several folders stand for the files in them."""
-    for path in paths:
+    for path in one_path_per_pickup(paths):
         if len(paths) == 1 or not path.is_dir() or is_zarr(path):
             yield Source(path)
         else:
@@ -66,6 +67,8 @@ def group_members(sources: Sequence[Source], by_folder: bool = False) -> list[li
         for member in members:
             folder = member[0][0].path.parent
             member += [[source] for source in companions if source.path.parent == folder]
+    for member in members:
+        member += [[source] for source in member[0][0].companions()]
     return members
 
 

@@ -23,7 +23,7 @@ from xr_wenkf.io.members.describing import (
 from xr_wenkf.io.members.grouping import Tiles, group_members, open_folder, open_sources
 from xr_wenkf.io.members.halos import WRAP, find_modes
 from xr_wenkf.io.members.joining import TILE, FileGroup, join_member, plan_groups, view_file_group
-from xr_wenkf.io.members.static import with_grid_file
+from xr_wenkf.io.members.static import with_positions
 from xr_wenkf.io.netcdf import CACHED, cached_bytes
 from xr_wenkf.io.stamps import Stamp
 from xr_wenkf.metadata.labels import add_labels
@@ -48,7 +48,7 @@ MemberFiles = list[list[Path]]  # for each kind of file, its tiles
 def open_ensemble(
     paths: Paths, *, grid: str | os.PathLike[str] | None = None, model: Model = None
 ) -> xr.Dataset:
-    """Open an ensemble lazily, from NetCDF or HDF5 files, Zarr stores or GRIB.
+    """Open an ensemble lazily, from NetCDF or HDF5 files, Zarr, GRIB or MITgcm's pickups.
 
     Parameters
     ----------
@@ -58,7 +58,7 @@ def open_ensemble(
         that hold different variables, and ones that differ only in a number after "tile".
     grid : path, optional
         A file with the coordinates, masks or terrain that the members lack, or a pattern for its
-        tiles.
+        tiles. For MITgcm's binary pickups, also a run's folder; by default the first member's.
     model : str or path, optional
         The name of a shipped model description, such as "wrf"; the path of your own, in TOML; or
         "none". By default the description is recognized from the files.
@@ -97,8 +97,7 @@ def open_members(
         by_folder = any(file.is_dir() and not is_zarr(file) for file in files)
         members = group_members(sources, by_folder)
         ensemble = _read_members(members, given, eager_bytes)
-        if grid is not None:
-            ensemble = with_grid_file(ensemble, grid)
+        ensemble = with_positions(ensemble, members[0][0][0].path, grid)
         check_description(Ensemble(ensemble))
         ensemble = add_described(ensemble)
         ensemble.encoding[FIRST_MEMBER] = _as_json(members[0])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from xr_wenkf.containers import IS_INCREMENT
-from xr_wenkf.io.formats import is_netcdf
+from xr_wenkf.io.formats import is_mitgcm, is_netcdf
 from xr_wenkf.io.members.combining import AS_READ, name_data
 from xr_wenkf.io.members.describing import choose_description
 from xr_wenkf.io.members.grouping import Tiles
@@ -54,7 +54,7 @@ def find_slots(
     given = description_of(dataset) if ATTRIBUTE in dataset.attrs else None
     for files in list_originals(dataset):
         with contextlib.ExitStack() as opened:
-            sources = [[_reopen(file, opened) for file in tiles] for tiles in files]
+            sources = [[_reopen(file, files[0][0], opened) for file in tiles] for tiles in files]
             if not file_groups:
                 model = choose_description(sources, given)
                 file_groups = plan_groups(sources, model)
@@ -88,8 +88,9 @@ def _may_differ(variable: xr.Variable, member: Hashable) -> bool:
     return member in variable.dims and not is_as_read
 
 
-def _reopen(file: Path, opened: contextlib.ExitStack) -> Source:
-    source = Source(file, companion=file.is_file() and not is_netcdf(file))
+def _reopen(file: Path, first: Path, opened: contextlib.ExitStack) -> Source:
+    is_read = is_netcdf(file) or (file == first and is_mitgcm(file))
+    source = Source(file, companion=file.is_file() and not is_read)
     opened.callback(source.close)
     return source
 

@@ -7,7 +7,9 @@ from pathlib import Path
 import xarray as xr
 
 from xr_wenkf.io.files import close_all, open_file
+from xr_wenkf.io.formats import is_mitgcm
 from xr_wenkf.io.lazy import Index, lazy_array
+from xr_wenkf.io.mitgcm.pickups import list_companions, open_pickup
 from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.publishing import check_published
 from xr_wenkf.io.stamps import Stamp
@@ -28,6 +30,11 @@ class Source:
         self._opened = {} if companion else {"": self._open(None)}
         self._groups = [] if companion else [name.strip("/") for name in group_names(path)]
 
+    def companions(self) -> list["Source"]:
+        """The files that the format keeps beside this one."""
+        paths = list_companions(self.path) if is_mitgcm(self.path) else []
+        return [Source(path, companion=True) for path in paths]
+
     def groups(self, wanted: Sequence[str] = ()) -> dict[str, xr.Dataset]:
         """The root, under "", and the `wanted` groups; by default all if the root has no field."""
         if not self._opened:
@@ -44,7 +51,10 @@ class Source:
 
     def _open(self, group: str | None) -> xr.Dataset:
         """Open a group such that each read masks invalid values, and checks the file's stamp."""
-        dataset = open_file(self.path.resolve(), group)
+        if is_mitgcm(self.path):  # whose other files lie beside a link, not beside its target
+            dataset = open_pickup(self.path.absolute())
+        else:
+            dataset = open_file(self.path.resolve(), group)
         maskable = set(list_maskable(dataset))
         for name, variable in dataset.variables.items():
             if name in dataset.indexes or variable.chunks:

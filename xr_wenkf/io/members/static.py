@@ -8,12 +8,21 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.io.files import Paths, expand_paths
+from xr_wenkf.io.formats import is_mitgcm
 from xr_wenkf.io.members.grouping import group_tiles
 from xr_wenkf.io.members.joining import join_member, plan_groups
 from xr_wenkf.io.members.sources import Source
+from xr_wenkf.io.mitgcm.grid import with_pickup_grid, without_false_degrees
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of_name
 from xr_wenkf.models.description import Description, look_up
 from xr_wenkf.models.library import ATTRIBUTE, UNKNOWN, as_attribute
+
+
+def with_positions(ensemble: xr.Dataset, first: Path, grid: Paths | None) -> xr.Dataset:
+    """Add any `grid`. That of MITgcm's binary pickups lies by default beside the `first` file."""
+    if is_mitgcm(first):
+        return with_pickup_grid(ensemble, expand_paths(grid or first.parent)[0])
+    return ensemble if grid is None else with_grid_file(ensemble, grid)
 
 
 def with_grid_file(ensemble: xr.Dataset, paths: Paths) -> xr.Dataset:
@@ -27,6 +36,7 @@ def with_grid_file(ensemble: xr.Dataset, paths: Paths) -> xr.Dataset:
         is_unnamed = any(str(name).startswith("phony_dim_") for name in sources[0].names())
         stored_as = Description(dimensions=forecast.model.dimensions if is_unnamed else ())
         grid = join_member(member, plan_groups(member, stored_as), stored_as)
+        grid = without_false_degrees(grid)
         if forecast.model is not UNKNOWN:
             grid = grid.assign_attrs({ATTRIBUTE: as_attribute(forecast.model)})
         return _with_grid(ensemble, _trim(grid, forecast), sources[0].path)

@@ -42,11 +42,15 @@ def copy_all(
     by_file: dict[Path, list[Slot]] = {path.absolute(): [] for path in paths}
     for slot in slots:
         by_file[slot.copy].append(slot)
-    copied = [
-        run.call(_copy, original, copy, run.constant(by_file[copy]), zeroed)
-        for original, copy in zip(originals, by_file, strict=True)
-    ]
-    run.compute(run.call(len, copied))
+    # Files without slots come first, as zeroing a pickup needs its .meta files and other tiles.
+    for has_slots in (False, True):
+        copied = [
+            run.call(_copy, original, copy, run.constant(by_file[copy]), zeroed)
+            for original, copy in zip(originals, by_file, strict=True)
+            if bool(by_file[copy]) == has_slots
+        ]
+        if copied:
+            run.compute(run.call(len, copied))
 
 
 def _copy(original: Stamp, copy: Path, slots: list[Slot], zeroed: bool) -> None:

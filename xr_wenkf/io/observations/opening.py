@@ -14,6 +14,7 @@ import xarray as xr
 
 from xr_wenkf.grids.projections import is_grid_mapping
 from xr_wenkf.io.files import Paths, expand_paths, open_file
+from xr_wenkf.io.formats import is_mitgcm
 from xr_wenkf.io.netcdf import group_names
 from xr_wenkf.io.observations import dart, delimited, ioda, ndbc
 from xr_wenkf.io.observations.groups import choose_groups, with_inherited_coordinates
@@ -100,7 +101,9 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def is_binary(path: Path) -> bool:
-    """Whether a path holds NetCDF, Zarr or GRIB, or is named as if it did."""
+    """Whether a path holds NetCDF, Zarr, GRIB or MITgcm's records, or is named as if it did."""
+    if is_mitgcm(path) and path.with_suffix(".meta").exists():
+        return True
     named = path.is_dir() or path.suffix in (".nc", ".nc4")
     return named or _first_bytes(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
 
