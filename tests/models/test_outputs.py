@@ -311,3 +311,40 @@ def test_fvcom_keeps_the_turbulence_of_gotm():
 @pytest.mark.parametrize("name", ["ubt_IC", "vbt_IC", "du_avg_inst", "dv_avg_inst"])
 def test_mom6_starts_from_its_barotropic_currents(name):
     assert matches(name, shipped()["mom6"].state)
+
+
+@pytest.mark.parametrize("variables", [None, ["un"]])
+@pytest.mark.parametrize("thickness", ["e3{}_0", "e3{}", None])
+def test_nemos_vorticity_and_divergence_follow_its_currents(thickness, variables, tmp_path):
+    random, dims, shape = np.random.default_rng(0), ("nav_lev", "y", "x"), (2, 8, 10)
+    e1, e2 = ({point: random.uniform(9e3, 11e3, shape[1:]) for point in "tuvf"} for _ in "12")
+    e3 = {point: random.uniform(5, 10, shape) if thickness else 1 for point in "tuv"}
+    fmask = random.integers(0, 3, shape, "int8")  # 2 along a coast without slip
+    east, north = np.meshgrid(LON, LAT)
+    places = {"glamu": east + 0.5, "gphiu": north, "glamv": east, "gphiv": north + 0.5}
+    mesh = {name: (dims[1:], values) for name, values in places.items()} | {"fmask": (dims, fmask)}
+    for name, metric in (("e1{}", e1), ("e2{}", e2), (thickness, e3))[: 3 if thickness else 2]:
+        mesh |= {name.format(point): (dims[-v.ndim :], v) for point, v in metric.items()}
+    xr.Dataset(mesh).to_netcdf(tmp_path / "mesh_mask.nc")
+    sizes = {"un": 1, "vn": 1} | dict.fromkeys(["rotn", "rotb", "hdivn", "hdivb"], 1e-5)
+    fields = {
+        name: (("member", *dims), size * random.standard_normal((6, *shape)))
+        for name, size in sizes.items()
+    }
+    positions = {"nav_lon": (dims[1:], east), "nav_lat": (dims[1:], north)}
+    xr.Dataset(fields, positions).to_netcdf(tmp_path / "restart.nc")
+    with wk.open_ensemble(tmp_path / "restart.nc", grid=tmp_path / "mesh_mask.nc") as state:
+        new = state.wenkf.assimilate(
+            station(nav_lev=0, un=1.0), error_std=0.1, variables=variables, method="letkf", seed=0
+        )
+        change = {name: (new[name] - state[name]).values for name in sizes}
+    u, v = change["un"], change["vn"]
+    assert u.any()
+    curl = np.diff(e2["v"] * v, axis=-1)[..., :-1, :] - np.diff(e1["u"] * u, axis=-2)[..., :-1]
+    curl *= (fmask / (e1["f"] * e2["f"]))[..., :-1, :-1]
+    outflow = np.diff(e2["u"] * e3["u"] * u, axis=-1)[..., 1:, :]
+    outflow += np.diff(e1["v"] * e3["v"] * v, axis=-2)[..., 1:]
+    outflow /= (e1["t"] * e2["t"] * e3["t"])[..., 1:, 1:]
+    for time in "nb":
+        np.testing.assert_allclose(change[f"rot{time}"][..., :-1, :-1], curl, atol=1e-15)
+        np.testing.assert_allclose(change[f"hdiv{time}"][..., 1:, 1:], outflow, atol=1e-15)
