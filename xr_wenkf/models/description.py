@@ -52,6 +52,7 @@ class Description:
     groups: tuple[str, ...] = ()
     dimensions: tuple[tuple[str, tuple[str, ...]], ...] = ()  # a pattern, and the dimensions
     halos: Mapping[str, int] = field(default_factory=dict)  # by a pattern
+    copies: Mapping[str, int] = field(default_factory=dict)  # periodic overlaps, by a pattern
     time_levels: Mapping[str, TimeLevels] = field(default_factory=dict)
     fill: tuple[float, ...] = ()
     zero_is_land: bool = False

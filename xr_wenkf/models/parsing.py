@@ -165,6 +165,7 @@ _KEYS: dict[str, Reader] = {
     "zero_is_land": as_switch,
     "dimensions": _dimensions,
     "halos": by_name(as_count),
+    "copies": by_name(as_count),
     "time_levels": by_name(_time_levels, are_patterns=False),
     "units": by_name(as_text),
     "date": record({"day": as_choices, "seconds": as_choices}, required="day"),
