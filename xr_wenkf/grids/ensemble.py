@@ -14,11 +14,12 @@ from xr_wenkf.grids.healpix import with_healpix_positions
 from xr_wenkf.grids.layout import Grid, Layout
 from xr_wenkf.grids.level_variables import LevelVariable, find_level_variables
 from xr_wenkf.grids.meshes import Meshes, NoGridError
+from xr_wenkf.grids.positions import Pair, choose_positions, surface_dims
 from xr_wenkf.metadata.dimensions import Dimensions
 from xr_wenkf.metadata.masks import mask_name, mask_names
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of_name
 from xr_wenkf.metadata.units import in_degrees
-from xr_wenkf.models.description import look_up, matches
+from xr_wenkf.models.description import matches
 
 MOST_MEMBERS = 10_000
 _MOST_PARAMETER_VALUES = 1000
@@ -45,7 +46,7 @@ class Ensemble(Dimensions):
 
     def _masked_grid(self, name: Hashable) -> Grid | None:
         dims = self.dims_of(name)
-        pair = self._surface_names(name)
+        pair = choose_positions(self, name)
         key = frozenset(dims), pair
         if key not in self._grids:
             axis = self._meshes.axis(dims) if dims else None
@@ -148,30 +149,6 @@ class Ensemble(Dimensions):
             and all(v.attrs.get("bounds") != name for v in self.dataset.variables.values())
         )
 
-    def _surface_dims(self, name: Hashable) -> tuple[Hashable, ...]:
-        dims = self.dims_of(name)
-        if len(dims) == 3:
-            return tuple(dim for dim in dims if self.role_of_dim(dim) != "time")[-2:]
-        return dims
-
-    def _surface_names(self, name: Hashable) -> tuple[Hashable, Hashable] | None:
-        """The 2-D x and y coordinates of a variable: labelled ones first, then those it lists."""
-        variable = self.dataset.variables[name]
-        attribute = variable.encoding.get("coordinates") or variable.attrs.get("coordinates")
-        listed = str(attribute).split()
-        listed += look_up(name, self.model.staggering) or ()
-        names: dict[str, Hashable] = {}
-        labelled = [*self.labels.get("x", ()), *self.labels.get("y", ())]
-        for other in sorted(self.roles, key=lambda n: (n not in labelled, n not in listed)):
-            dims = self._surface_dims(other)
-            axis = AXIS_OF.get(self.roles[other])
-            fits = len(dims) == 2 and set(dims) <= set(variable.dims)
-            if axis and fits and all(self.role_of_dim(dim) != "time" for dim in dims):
-                names.setdefault(axis, other)
-        if len(names) < 2 or set(self.dims_of(names["x"])) != set(self.dims_of(names["y"])):
-            return None
-        return names["x"], names["y"]
-
     def _axis_dims(self, dims: tuple[Hashable, ...]) -> dict[str, Hashable]:
         dim_of: dict[str, Hashable] = {}
         for key in "xyz":
@@ -193,9 +170,9 @@ class Ensemble(Dimensions):
                 dim_of.setdefault(axis, dim)
         return dim_of
 
-    def _build(self, dims: tuple[Hashable, ...], pair: tuple[Hashable, Hashable] | None) -> Grid:
+    def _build(self, dims: tuple[Hashable, ...], pair: Pair | None) -> Grid:
         dim_of = self._axis_dims(dims)
-        if pair and {dim_of.get("y"), dim_of.get("x")} != set(self._surface_dims(pair[0])):
+        if pair and {dim_of.get("y"), dim_of.get("x")} != set(surface_dims(self, pair[0])):
             dim_of["y"], dim_of["x"] = self._unnamed_axes(pair[0])
         axes = {key: self._axis(dim_of[key], key) for key in "zyx" if key in dim_of}
         surface = None
@@ -220,7 +197,7 @@ class Ensemble(Dimensions):
             steps = steps if self.roles[east] == "x" else wrap_degrees(steps)
             return float(np.nanmean(np.abs(steps)))
 
-        y, x = sorted(self._surface_dims(east), key=change)
+        y, x = sorted(surface_dims(self, east), key=change)
         return y, x
 
     def _axis(self, dim: Hashable, key: str) -> Axis:
@@ -241,7 +218,7 @@ class Ensemble(Dimensions):
             return replace(axis, period=None)
         return axis.as_periodic() if {dim, *along} & set(periodic or ()) else axis
 
-    def _surface(self, pair: tuple[Hashable, Hashable], dim_of: dict[str, Hashable]) -> Surface:
+    def _surface(self, pair: Pair, dim_of: dict[str, Hashable]) -> Surface:
         moving = [dim for dim in self.dims_of(pair[0]) if dim not in (dim_of["y"], dim_of["x"])]
         stored = (self.single(name).transpose(*moving, dim_of["y"], dim_of["x"]) for name in pair)
         x, y = (v.values.astype(float).reshape(-1, *v.shape[-2:]) for v in stored)
@@ -258,7 +235,7 @@ class Ensemble(Dimensions):
         if "index" not in (y.kind, x.kind):
             return None
         for name in self.roles:
-            if len(self._surface_dims(name)) == 2 and (pair := self._surface_names(name)):
+            if len(surface_dims(self, name)) == 2 and (pair := choose_positions(self, name)):
                 dim_of = self._axis_dims(self.dims_of(name))
                 sizes = [self.dataset.sizes.get(dim_of.get(key), -9) for key in "yx"]
                 if abs(sizes[0] - y.size) <= 1 and abs(sizes[1] - x.size) <= 1:
