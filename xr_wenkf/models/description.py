@@ -54,6 +54,7 @@ class Description:
     halos: Mapping[str, int] = field(default_factory=dict)  # by a pattern
     copies: Mapping[str, int] = field(default_factory=dict)  # periodic overlaps, by a pattern
     time_levels: Mapping[str, TimeLevels] = field(default_factory=dict)
+    latest_record: Mapping[str, str] = field(default_factory=dict)  # patterns of global attributes
     fill: tuple[float, ...] = ()
     zero_is_land: bool = False
     units: Mapping[str, str] = field(default_factory=dict)  # by a pattern
@@ -87,7 +88,8 @@ class Description:
     @property
     def has_layout(self) -> bool:
         """Whether the ensemble is not simply what the root of each file holds."""
-        return bool(self.groups or self.dimensions or self.halos or self.time_levels)
+        has_records = self.time_levels or self.latest_record
+        return bool(self.groups or self.dimensions or self.halos or has_records)
 
     def meaning(self, name: Hashable) -> str | None:
         """The role or the vertical quantity that a coordinate or a dimension has in this model."""

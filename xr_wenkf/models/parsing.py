@@ -167,6 +167,7 @@ _KEYS: dict[str, Reader] = {
     "halos": by_name(as_count),
     "copies": by_name(as_count),
     "time_levels": by_name(_time_levels, are_patterns=False),
+    "latest_record": by_name(as_pattern, are_patterns=False),
     "units": by_name(as_text),
     "date": record({"day": as_choices, "seconds": as_choices}, required="day"),
     "grid": record(_GRID),
