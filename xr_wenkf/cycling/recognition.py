@@ -30,11 +30,14 @@ class GridSignature(NamedTuple):
     def of(cls, field: Field) -> "GridSignature":
         """Describe a field's grid, levels and units."""
         dims = [*field.grid.dims, *filter(None, [vertical_dim(field)])]
+        # Periodic copies may show only in a later cycle, which then samples other points.
+        has_copies = any(len(axis.restore) > axis.size for axis in field.grid.axes)
         samples = {}
         for name, values in _list_coordinates(field):
             flat = np.ravel(values)
             sample = flat[np.linspace(0, flat.size - 1, _SAMPLED).astype(int)].astype(float)
-            samples[name] = np.nan_to_num(sample, posinf=0, neginf=0).tolist()
+            key = f"{name} without copies" if has_copies else name
+            samples[key] = np.nan_to_num(sample, posinf=0, neginf=0).tolist()
         sizes, units = field.variable.sizes, field.variable.attrs.get("units")
         return cls({str(dim): sizes[dim] for dim in dims}, samples, units and str(units))
 
