@@ -34,6 +34,7 @@ class Axis:
     period: float | None = None
     sign: int = 1
     single: bool = False  # stored in single precision
+    offset: float = 0.0  # in steps: the middle of the points, less that of the stored entries
     mesh: Mesh | None = None
     sizes: dict[Hashable, int] = field(default_factory=dict)  # of the dimensions that store a mesh
     names: tuple[Hashable, ...] = ()  # of the variables that hold a mesh's positions
@@ -62,6 +63,19 @@ class Axis:
         """A periodic copy, whose last point lies one step before its first."""
         return self if self.period else replace(self, period=self.size * self.step)
 
+    def without_copies(self, count: int) -> "Axis":
+        """The periodic axis that is left if the last `count` entries repeat the first."""
+        size = self.size - count
+        first = count // 2  # of two copies, one is a ghost cell at each end
+        return replace(
+            self,
+            values=self.values[first : first + size],
+            order=self.order[first : first + size],
+            restore=(self.restore - first) % size,
+            period=float(self.values[first + size] - self.values[first]),
+            offset=first - count / 2,
+        )
+
     def reversed(self) -> "Axis":
         """The same axis, read from its other end."""
         return replace(
@@ -70,6 +84,7 @@ class Axis:
             order=self.order[::-1],
             restore=self.size - 1 - self.restore,
             sign=-self.sign,
+            offset=-self.offset,
         )
 
     def locate(self, points: Array, margin: float = 0.0) -> Array:

@@ -22,7 +22,11 @@ def wrap_degrees(degrees: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """The 2-D coordinates of a grid, as (time, y, x). A fixed grid has one time."""
+    """The 2-D coordinates of a grid, as (time, y, x). A fixed grid has one time.
+
+    The ends of a periodic channel meet although they lie apart. Its `jumps` are what one period
+    along y and along x adds to the coordinates, as x + iy. They are zero for any other axis.
+    """
 
     x: Array
     y: Array
@@ -30,6 +34,7 @@ class Surface:
     spherical: bool
     moves_along: Hashable | None = None
     units: str | None = None
+    jumps: tuple[complex, complex] = (0, 0)
 
     def points(self, time: int = 0) -> Array:
         """Cartesian positions (y, x, component): in km on the sphere."""
@@ -46,6 +51,11 @@ class Surface:
     def at(self, stencil: Stencil) -> Array:
         """The Cartesian positions that a stencil interpolates to: the inverse of `locate`."""
         x, y = (values[0].reshape(-1)[stencil.columns] for values in (self.x, self.y))
+        if any(self.jumps):
+            indices = np.divmod(stencil.columns, self.x.shape[2])
+            for jump, index in zip(self.jumps, indices, strict=True):
+                is_beyond = index < index[:, :1]
+                x, y = x + jump.real * is_beyond, y + jump.imag * is_beyond
         if self.spherical:
             x = x[:, :1] + wrap_degrees(x - x[:, :1])
         east, north = (np.einsum("pc,pc->p", stencil.weights, values) for values in (x, y))
@@ -60,6 +70,59 @@ class Surface:
         """Reorder the coordinates from the file's order to the canonical order of the axes."""
         pick = np.ix_(np.arange(len(self.x)), y.order, x.order)
         return replace(self, x=self.x[pick], y=self.y[pick])
+
+    def with_jumps(self, y: Axis, x: Axis) -> "Surface":
+        """Measure the `jumps` of those of its axes that are periodic."""
+        return replace(
+            self, jumps=(self._jump(0) if y.period else 0, self._jump(1) if x.period else 0)
+        )
+
+    def _jump(self, axis: int) -> complex:
+        """The change of the coordinates over one period; zero if they close on themselves."""
+        x, y = (np.moveaxis(values[0], axis, 0) for values in (self.x, self.y))
+        if len(x) < 3:
+            return 0
+        ends = cartesian(x[[1, 0, -1, -2]], y[[1, 0, -1, -2]], self.spherical)
+        first, gap, last = np.nanmedian(np.linalg.norm(np.diff(ends, axis=0), axis=-1), axis=1)
+        if not gap >= 1.9 * max(first, last):
+            return 0
+        east = np.diff(x, axis=0)
+        steps = (wrap_degrees(east) if self.spherical else east) + 1j * np.diff(y, axis=0)
+        jumps = steps.sum(0) + (steps[0] + steps[-1]) / 2
+        return complex(np.nanmedian(jumps.real), np.nanmedian(jumps.imag))
+
+    def flattened(self, frame: "Surface") -> "Surface":
+        """The surface on a plane whose x and y lie along the jumps of `frame`.
+
+        A sphere is projected to km, with true distances at the mean latitude of `frame`.
+        """
+        x, scale_x, scale_y = self.x, 1.0, 1.0
+        if self.spherical:
+            middle = np.degrees(np.angle(np.nansum(np.exp(1j * np.radians(frame.x[0])))))
+            x = wrap_degrees(x - middle)
+            scale_y = np.radians(EARTH_RADIUS_KM)
+            scale_x = scale_y * np.cos(np.radians(np.nanmean(frame.y[0])))
+        along = frame.jumps[1] or frame.jumps[0] / 1j
+        turn = np.exp(-1j * np.angle(complex(scale_x * along.real, scale_y * along.imag)))
+        places = turn * (scale_x * x + 1j * scale_y * self.y)
+        jumps = [turn * complex(scale_x * jump.real, scale_y * jump.imag) for jump in self.jumps]
+        return replace(
+            self,
+            x=places.real,
+            y=places.imag,
+            spherical=False,
+            units="km" if self.spherical else self.units,
+            jumps=(jumps[0], jumps[1]),
+        )
+
+    def _with_ghosts(self) -> "Surface":
+        """The surface with one more line of points beyond each end that has a jump."""
+        places = self.x + 1j * self.y
+        for axis, jump in enumerate(self.jumps, 1):
+            if jump:
+                before, after = places.take([-1], axis) - jump, places.take([0], axis) + jump
+                places = np.concatenate([before, places, after], axis)
+        return replace(self, x=places.real, y=places.imag, jumps=(0, 0))
 
     def resize(self, shape: tuple[int, ...]) -> "Surface":
         """Interpolate the coordinates to a staggered grid, with one point more or less."""
@@ -79,6 +142,9 @@ class Surface:
         from scipy.spatial import KDTree
 
         rows, columns = self.x.shape[1:]
+        if any(self.jumps):
+            row, column = self._with_ghosts().locate(x, y, periodic and not self.jumps[1], time)
+            return (row - bool(self.jumps[0])) % rows, (column - bool(self.jumps[1])) % columns
         indices = np.full((2, len(x)), np.nan)
         is_valid = np.isfinite(x) & np.isfinite(y)
         if self.spherical:

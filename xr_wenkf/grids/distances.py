@@ -108,6 +108,7 @@ class Metric:
     @classmethod
     def of(cls, grid: Grid) -> "Metric":
         """The Metric that fits a grid's coordinates."""
+        grid = _flatten(grid, grid)
         steps, units = zip(*map(grid.spacing, grid.axes), strict=True)
         if mesh := grid.mesh:
             return cls(
@@ -128,7 +129,8 @@ class Metric:
             steps = (*steps[:-2], *(_arc(chords, EARTH_RADIUS_KM) if spherical else chords))
             horizontal_units = "km" if spherical else surface.units
             units = (*units[:-2], horizontal_units, horizontal_units)
-            periods[-2:] = [0, 0, 0] if spherical else [0, 0]
+            along_y, along_x = surface.jumps
+            periods[-2:] = [0, 0, 0] if spherical else [abs(along_x.real), abs(along_y.imag)]
         return cls(
             spherical=spherical,
             joint=joint,
@@ -195,13 +197,21 @@ def _is_spherical(grid: Grid) -> bool:
     return [axis.kind for axis in grid.axes[-2:]] == ["latitude", "longitude"]
 
 
+def _flatten(grid: Grid, reference: Grid) -> Grid:
+    """The grid on a plane, if the `reference` is a periodic channel: only there distances wrap."""
+    surface, frame = grid.surface, reference.surface
+    if surface and frame and any(frame.jumps) and surface.spherical == frame.spherical:
+        return replace(grid, surface=surface.flattened(frame))
+    return grid
+
+
 def grid_points(field: Field, reference: Field) -> GridPoints:
     """The positions of a field's points, in the coordinates of the `reference` field's grid."""
     if field.grid.mesh:
         return GridPoints([], field.lines)
     pairs = list(zip(field.axes, reference.grid.axes, strict=True))
-    grid = field.grid
-    spherical = _is_spherical(reference.grid)
+    grid = _flatten(field.grid, reference.grid)
+    spherical = _is_spherical(_flatten(reference.grid, reference.grid))
     joint = spherical or reference.grid.surface is not None
     if spherical:
         is_same_kind = _is_spherical(grid)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.grids.axes import Axis, coordinate_axis, index_axis
+from xr_wenkf.grids.copies import count_copies
 from xr_wenkf.grids.curvilinear import Surface, runs_backward, with_seam, wrap_degrees
 from xr_wenkf.grids.healpix import with_healpix_positions
 from xr_wenkf.grids.layout import Grid, Layout
@@ -70,6 +71,10 @@ class Ensemble(Dimensions):
     def level_variables(self) -> dict[Hashable, LevelVariable]:
         """The variables that each hold one pressure level, such as t500."""
         return find_level_variables(self)
+
+    @cached_property
+    def _copies(self) -> dict[Hashable, int]:
+        return count_copies(self)
 
     @cached_property
     def _masks(self) -> list[Hashable]:
@@ -185,7 +190,7 @@ class Ensemble(Dimensions):
                 ordered = surface.canonical(axes["y"], axes["x"])
                 if is_index_like(axes[key]) and runs_backward(ordered, number):
                     axes[key] = axes[key].reversed()
-            surface = surface.canonical(axes["y"], axes["x"])
+            surface = surface.canonical(axes["y"], axes["x"]).with_jumps(axes["y"], axes["x"])
         return Grid(tuple(axes.values()), surface=surface)
 
     def _unnamed_axes(self, east: Hashable) -> tuple[Hashable, Hashable]:
@@ -216,6 +221,8 @@ class Ensemble(Dimensions):
         periodic = self.labels.get("periodic")
         if periodic == []:
             return replace(axis, period=None)
+        if dim in self._copies and not axis.period:
+            return axis.without_copies(self._copies[dim])
         return axis.as_periodic() if {dim, *along} & set(periodic or ()) else axis
 
     def _surface(self, pair: Pair, dim_of: dict[str, Hashable]) -> Surface:
@@ -234,12 +241,13 @@ class Ensemble(Dimensions):
         """2-D coordinates for a staggered grid without any, from a grid half a cell away."""
         if "index" not in (y.kind, x.kind):
             return None
+        shape = len(y.restore), len(x.restore)
         for name in self.roles:
             if len(surface_dims(self, name)) == 2 and (pair := choose_positions(self, name)):
                 dim_of = self._axis_dims(self.dims_of(name))
                 sizes = [self.dataset.sizes.get(dim_of.get(key), -9) for key in "yx"]
-                if abs(sizes[0] - y.size) <= 1 and abs(sizes[1] - x.size) <= 1:
-                    return self._surface(pair, dim_of).resize((y.size, x.size))
+                if abs(sizes[0] - shape[0]) <= 1 and abs(sizes[1] - shape[1]) <= 1:
+                    return self._surface(pair, dim_of).resize(shape)
         return None
 
 

@@ -61,7 +61,10 @@ def share_cells(one: Grid, other: Grid) -> bool:
     moved = one.surface.resize(other.surface.x.shape[1:]).points()
     distance = np.nanmedian(np.linalg.norm(moved - other.surface.points(), axis=-1))
     # A model's own staggered grids of equal size share dimensions, and lie half a cell apart.
-    return bool(distance < (0.75 if set(one.dims) & set(other.dims) else 0.05) * step)
+    # So do periodic ones, once their copies are left out.
+    offsets = [[axis.offset for axis in grid.axes[-2:]] for grid in (one, other)]
+    is_staggered = set(one.dims) & set(other.dims) or offsets[0] != offsets[1]
+    return bool(distance < (0.75 if is_staggered else 0.05) * step)
 
 
 def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: float = 0.5) -> Array:
@@ -72,13 +75,14 @@ def locate_axis(source: Axis, target: Axis, by_index: bool = False, margin: floa
     difference = source.size - target.size
     counted = is_index_like(source) and is_index_like(target) and source.dim != target.dim
     staggered = counted and abs(difference) == 1 and source.values[0] == target.values[0]
+    staggered |= counted and source.offset != target.offset
     if (by_index and source.role != "z") or staggered or "index" in (source.kind, target.kind):
         if abs(difference) > 1:
             raise ValueError(
                 f"Cannot tell how {source.dim!r} ({source.size} points) and {target.dim!r} "
                 f"({target.size}) lie to each other. Give both a coordinate."
             )
-        place = np.arange(target.size) + difference / 2
+        place = np.arange(target.size) + difference / 2 + target.offset - source.offset
         return place % source.size if source.period else np.clip(place, 0, source.size - 1)
     points = target.sign * target.values
     if source.kind == target.kind == "plain":

@@ -11,7 +11,7 @@ from xr_wenkf.aliases import Keywords, Names
 ATTRIBUTE = "wenkf_labels"
 VERSION = 1
 
-Labels = dict[str, Any]  # for member, x, y, z, periodic and mask, a list of names
+Labels = dict[str, Any]  # for member, x, y, z, periodic and mask, a list of names; else a table
 
 
 def as_names(names: Names) -> list[Any]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xr_wenkf.grids.copies import COPIES, record_copies
 from xr_wenkf.grids.ensemble import MOST_MEMBERS, Ensemble
 from xr_wenkf.io.files import Paths, expand_paths
 from xr_wenkf.io.formats import is_zarr
@@ -26,7 +27,7 @@ from xr_wenkf.io.members.joining import TILE, FileGroup, join_member, plan_group
 from xr_wenkf.io.members.static import with_positions
 from xr_wenkf.io.netcdf import CACHED, cached_bytes
 from xr_wenkf.io.stamps import Stamp
-from xr_wenkf.metadata.labels import add_labels
+from xr_wenkf.metadata.labels import add_labels, read_labels, with_labels
 from xr_wenkf.models.description import Description
 from xr_wenkf.models.library import (
     ATTRIBUTE,
@@ -150,6 +151,8 @@ def _read_members(
         ensemble = with_originals(ensemble, dim, list(map(_as_json, members)), stamps)
     if periodic := _find_periodic(first, file_groups, stored_as) & set(ensemble.dims):
         ensemble = add_labels(ensemble, {"periodic": sorted(map(str, periodic))})
+    if copies := record_copies(Ensemble(ensemble), states[:2]):
+        ensemble = with_labels(ensemble, read_labels(ensemble) | {COPIES: copies})
     fields = (field for state in states for field in state.data_vars.variables.values())
     ensemble.encoding[CACHED] = sum(cached_bytes(field.encoding) for field in fields)
     ensemble.encoding[SOURCES] = stamps

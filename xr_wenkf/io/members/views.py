@@ -9,7 +9,8 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.scope import MemberScope, choose_formula
-from xr_wenkf.models.description import PREVIOUS, Description, look_up, matches
+from xr_wenkf.metadata.roles import role_of
+from xr_wenkf.models.description import PREVIOUS, Description, is_named, look_up, matches
 from xr_wenkf.models.formulas import Formula
 
 Window = tuple[int | slice, ...]
@@ -31,15 +32,17 @@ class View(NamedTuple):
 
 
 def view_group(raw: xr.Dataset, group: str | None, model: Description, file: Path) -> View:
-    """Apply the `[dimensions]`, `[halos]` and `[time_levels]` of `model` to an opened group."""
+    """Apply the `[dimensions]`, `[halos]`, `[latest_record]` and `[time_levels]` of `model`."""
     stored = name_dimensions(raw, model, file)
     prefix = f"{group.strip('/')}/" if group else ""
-    cuts: dict[Hashable, int | slice] = dict(_find_interiors(stored, model, file))
+    records = _find_latest(stored, model)
+    latest = stored.isel(records) if records else stored
+    cuts: dict[Hashable, int | slice] = {**_find_interiors(stored, model, file), **records}
     earlier: dict[Hashable, int | slice] = {}
     for dim, (present, previous) in model.time_levels.items():
-        if dim in stored.dims and (index := _find_level(present, stored, dim, file)) is not None:
+        if dim in stored.dims and (index := _find_level(present, latest, dim, file)) is not None:
             cuts[dim] = index
-            before = _find_level(previous, stored, dim, file) if previous else None
+            before = _find_level(previous, latest, dim, file) if previous else None
             if before is not None and before != index:
                 earlier[dim] = before
     if not cuts:
@@ -117,6 +120,19 @@ def _find_interiors(stored: xr.Dataset, model: Description, file: Path) -> dict[
                 )
             interiors[dim] = slice(width, size - width)
     return interiors
+
+
+def _find_latest(stored: xr.Dataset, model: Description) -> dict[Hashable, slice]:
+    """The latest record of a restart that has several. A model may write them in turn."""
+    marks = model.latest_record.items()
+    if not any(is_named(stored.attrs.get(name, ""), pattern) for name, pattern in marks):
+        return {}
+    records = {}
+    for dim, times in stored.indexes.items():
+        if len(times) > 1 and role_of(dim, stored[dim].attrs, model.meaning(dim)) == "time":
+            latest = int(times.argmax())
+            records[dim] = slice(latest, latest + 1)
+    return records
 
 
 def _find_level(formula: Formula, stored: xr.Dataset, dim: str, file: Path) -> int | None:
