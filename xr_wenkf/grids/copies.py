@@ -78,7 +78,11 @@ def _test_fields(
     ]
     names.sort(key=lambda name: (not matches(name, dimensions.model.state), fields[name].size))
     for name in names:
-        if dimensions.member and dimensions.member not in dimensions.dataset.variables[name].dims:
+        if dimensions.member is None:
+            may_vary = matches(name, dimensions.model.state or [".*"])
+        else:
+            may_vary = dimensions.member in dimensions.dataset.variables[name].dims
+        if not may_vary:  # a symmetric sea floor repeats at both ends of a closed basin too
             continue
         for dim in group.keys() & set(fields[name].dims):
             members = [state.variables[name] for state in states]
