@@ -7,6 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -25,6 +26,7 @@ from xr_wenkf.cli.settings import (
 )
 from xr_wenkf.spelling import suggest
 from xr_wenkf.version import __version__
+from xr_wenkf.warning import Told
 
 FAILED, BAD_INPUT = 1, 2
 _OF_ONE_FILE = "group", "product"
@@ -152,6 +154,11 @@ def _print_problem(kind: str, message: object) -> None:
     print(f"xr-wenkf: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _print_warning(told: Told, message: Warning | str, *_: object, **__: object) -> None:
+    if told.is_new(str(message)):
+        _print_problem("warning", message)
+
+
 def _stop(number: int, _: object) -> NoReturn:
     sys.exit(128 + number)
 
@@ -172,7 +179,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _print_problem("warning", message)
+            warnings.showwarning = partial(_print_warning, Told())
             settings = _read_settings(arguments)
             from xr_wenkf.cli.assimilating import assimilate
             from xr_wenkf.cli.inspecting import inspect
