@@ -18,6 +18,7 @@ from xr_wenkf.observations.locating.location import PreviousWindow
 from xr_wenkf.observations.placement import Placement, place_all
 from xr_wenkf.observations.sets import ObservationSets, as_sets
 from xr_wenkf.version import __version__
+from xr_wenkf.warning import once
 
 
 def prepare(
@@ -33,6 +34,7 @@ def prepare(
     return forecast, placements, check_options(forecast.layout, **given)
 
 
+@once()
 def place_observations(
     data: Container,
     observations: ObservationSets,
@@ -101,6 +103,7 @@ def present(data: Container, result: Result, told: set[str] | None = None) -> Co
     return presented
 
 
+@once()
 def assimilate(data: Container, observations: ObservationSets, **given: object) -> Container:
     """`ds.wenkf.assimilate`, whose keyword arguments are `given`."""
     forecast, placements, options = prepare(data, observations, given)

@@ -16,6 +16,7 @@ from xr_wenkf.laws.sums import limit_sum
 from xr_wenkf.numerics.arrays import Block
 from xr_wenkf.numerics.statistics.anamorphosis import Transform
 from xr_wenkf.numerics.statistics.mixture import Mixture
+from xr_wenkf.warning import Told
 
 
 def back_transform(
@@ -52,7 +53,7 @@ def _restore_chunk(
     forecast: Block,
     transform: Transform | None,
     mixture: Mixture | None,
-    warn: bool,
+    warn: Told | None,
 ) -> tuple[Block, Report]:
     """Drop the archive's states, and undo the transform. What did not move stays bit for bit."""
     report = Report()

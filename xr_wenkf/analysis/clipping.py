@@ -14,6 +14,7 @@ from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.laws.bounds import evaluate_bound
 from xr_wenkf.numerics.arrays import Array, Block, Mask, clip_inward
+from xr_wenkf.warning import Told
 
 
 def clip_to_bounds(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[Lazy[Report]]]:
@@ -42,7 +43,7 @@ def _clip_chunk(
     high: Array,
     metadata: FieldMetadata,
     axes: int,
-    warns: bool,
+    warns: Told | None,
 ) -> tuple[Block, Report]:
     """Clip one chunk, except in masked cells, and where all members agreed and none has moved."""
     planes = as_planes(forecast, active, metadata, axes, analysis.dtype)

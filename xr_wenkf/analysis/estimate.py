@@ -20,6 +20,7 @@ from xr_wenkf.filters import Filter
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.innovations import Innovations, Sets, select_used
+from xr_wenkf.warning import Told, once
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class _Request(NamedTuple):
     update: str | None
     vertical_radius: float | None
     seed: int
-    warns: bool
+    warns: Told | None
 
 
 def estimate(
@@ -119,7 +120,8 @@ def _estimate(
         misfits = measure_misfits(whole, inflation.factor, calibrated.static_variances)
         feedback = Feedback(learnt, tuple(misfits), (inflation.factor,))
     if request.warns:
-        report.announce(part=part)
+        with once(request.warns):
+            report.announce(part=part)
     return Estimates(
         filter=chosen,
         calibrated=replace(calibrated, innovations=[], verdicts=[]),

@@ -29,6 +29,7 @@ from xr_wenkf.laws.search import pick_law
 from xr_wenkf.numerics.arrays import Array, Block, Indices, Lines, Mask, PlaneStack
 from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.numerics.threads import thread_count
+from xr_wenkf.warning import Told, once
 
 _MANY_MEMBERS = 200
 _BATCH_VALUES = 2**19  # for each thread
@@ -47,7 +48,7 @@ class _Target:
     poles: Mask
     observed: bool
     reports_land: bool  # whether to warn of cells that are taken for land
-    warn: bool
+    warn: Told | None
 
 
 def update(
@@ -175,7 +176,8 @@ def _update_chunk(
         plane = tuple(zip(target.extra_sizes, map(int, index), strict=True))
         report.strongest[name] = largest_changes.max(), plane
     if target.warn:
-        report.announce()
+        with once(target.warn):
+            report.announce()
     return analysis.reshape(block[core].shape), report
 
 

@@ -32,6 +32,7 @@ from xr_wenkf.numerics.arrays import Indices
 from xr_wenkf.numerics.geometry.transfer import Transfer
 from xr_wenkf.observations.placement import Placement
 from xr_wenkf.observations.status import Status
+from xr_wenkf.warning import Told, get_told
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +119,9 @@ class Plan:
         return self.selection.analysed
 
     @property
-    def warns(self) -> bool:
-        """Whether the tasks give the warnings themselves, as nobody will compute the Report."""
-        return self.needs.warns_in_tasks and self.run.lazy
+    def warns(self) -> Told | None:
+        """The run's warnings, if the tasks give them, as nobody will compute the Report."""
+        return get_told() if self.needs.warns_in_tasks and self.run.lazy else None
 
     @property
     def is_oi(self) -> bool:

@@ -11,6 +11,7 @@ from xr_wenkf.calibration.summary import find_gross, list_verdicts
 from xr_wenkf.execution.pieces import Key
 from xr_wenkf.observations.innovations import Innovations
 from xr_wenkf.observations.status import Status
+from xr_wenkf.warning import Told, once
 
 
 class Counts(NamedTuple):
@@ -37,7 +38,7 @@ class Counts(NamedTuple):
 
 
 def conclude(
-    estimates: Estimates, regions: list[list[Counts]], is_cycled: bool, key: Key, warns: bool
+    estimates: Estimates, regions: list[list[Counts]], is_cycled: bool, key: Key, warns: Told | None
 ) -> tuple[Estimates, Report]:
     """The `estimates` from a sample, and a Report with the counts of all observations."""
     sets = list(zip(*regions, strict=True))
@@ -60,5 +61,6 @@ def conclude(
         verdicts=[verdicts for counts in sets for region in counts for verdicts in region.verdicts],
     )
     if warns:
-        report.announce(part=key)
+        with once(warns):
+            report.announce(part=key)
     return estimates, report
