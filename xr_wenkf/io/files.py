@@ -99,10 +99,16 @@ def _decode(path: Path, group: str | None, decode_times: bool) -> xr.Dataset:
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate dimension names")
-        warnings.filterwarnings("ignore", "variable .* has _Unsigned attribute but is not")
-        warnings.filterwarnings("ignore", "variable .* has multiple fill values")
-        if not path.is_dir():
-            return open_netcdf(path, **options)
-        store = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, **options)
-        dims = {name: variable.dims for name, variable in store.variables.items()}
-        return store.drop_vars(list_unsupported(dims))
+        # xarray would say for each file how it decodes fills and dates, which needs no action.
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        dataset = _open_zarr(path, options) if path.is_dir() else open_netcdf(path, **options)
+        for variable in dataset.variables.values():
+            if variable.dtype == object and "units" in variable.encoding:
+                variable.load()  # cftime dates, of which it would warn again at each read
+        return dataset
+
+
+def _open_zarr(path: Path, options: Keywords) -> xr.Dataset:
+    store = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, **options)
+    dims = {name: variable.dims for name, variable in store.variables.items()}
+    return store.drop_vars(list_unsupported(dims))
