@@ -87,8 +87,8 @@ def test_mom6_keeps_its_layers_its_sea_floor_and_its_time_step(variables):
 
 
 def test_bounds_that_the_forecast_is_far_from_are_of_another_model():
-    state = xr.Dataset({"h": (("member", "layer", "y", "x"), wave(0, 2))})
-    seen = xr.DataArray(-2.0, {"layer": 0, "y": 5, "x": 5}, name="h")
+    state = xr.Dataset({"h": (("member", "layer", "lath", "lonh"), wave(0, 2))})
+    seen = xr.DataArray(-2.0, {"layer": 0, "lath": 5, "lonh": 5}, name="h")
     with pytest.warns(UserWarning, match="far beyond its bounds in the description of MOM6"):
         new = state.wenkf.assimilate(seen, **LETKF)
     xr.testing.assert_equal(new, state.wenkf.assimilate(seen, laws=False, **LETKF))
