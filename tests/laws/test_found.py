@@ -9,50 +9,9 @@ import xarray as xr
 
 import xr_wenkf as wk
 from tests.ensembles import plane, points, scattered, smooth
+from tests.laws.cases import Case
 
-DIMS = "member", "depth", "y", "x"
 SEEDS = range(6)
-
-
-class Case:
-    """An ensemble of a random size and precision, whose `t` is observed far from the forecast."""
-
-    def __init__(self, seed):
-        self.random = random = np.random.default_rng(seed)
-        self.shape = random.integers(5, 12), random.integers(3, 6), *random.integers(14, 40, 2)
-        self.dtype, self.is_lazy = ("f4", "f8")[seed % 2], seed % 3 == 2
-        self.method = ("auto", "letkf", "wavelet")[seed // 2 % 3]
-        self.t = smooth(self.shape, 3, seed=seed)
-
-    def wave(self):
-        """A field that goes with `t`, and so is moved."""
-        return 0.8 * self.t + 0.6 * smooth(self.shape, 3, seed=self.random.integers(2**31))
-
-    def state(self, **fields):
-        coords = {
-            dim: np.arange(size, dtype=float)
-            for dim, size in zip(DIMS[1:], self.shape[1:], strict=True)
-        }
-        state = xr.Dataset({"t": (DIMS, self.t)}, coords)
-        for name, values in fields.items():
-            values, attrs = values if isinstance(values, tuple) else (values, {})
-            state[name] = (
-                {4: DIMS, 3: ("member", "y", "x"), 1: "member"}[values.ndim],
-                values,
-                attrs,
-            )
-        return state.astype(self.dtype)
-
-    def analyse(self, state, **options):
-        random = np.random.default_rng(0)
-        x, y = (random.uniform(0, state.sizes[dim] - 1, 25) for dim in "xy")
-        data = points("t", 2.5 * np.sin(x / 3), x=x, y=y, depth=0 * x)
-        state = state.chunk(depth=2, member=3) if self.is_lazy else state
-        options = {"method": self.method, "vertical_radius": 2, "calibrate": False} | options
-        return state.wenkf.assimilate(data, error_std=0.3, seed=0, **options).compute()
-
-    def both(self, state):
-        return self.analyse(state), self.analyse(state, laws=False)
 
 
 @pytest.fixture(params=SEEDS)
@@ -79,10 +38,12 @@ def test_floors_ceilings_codes_and_angles_hold(case):
     assert kept.cloud.min() >= state.cloud.min()
     xr.testing.assert_equal(kept.kind, state.kind)
     assert not plain.kind.isin([0, 3, 6]).all()
-    for name in ("t", "low", "high", "share"):  # and nothing more is done than to clip
-        ends = (state[name].min(), state[name].max()) if name != "t" else (None, None)
-        ends = {"low": (floor, None), "high": (None, ceiling)}.get(name, ends)
-        xr.testing.assert_equal(kept[name], plain[name].clip(*ends) if name != "t" else plain.t)
+    xr.testing.assert_equal(kept.t, plain.t)
+    for name, ends in {"low": (floor, None), "high": (None, ceiling), "share": (0, 1)}.items():
+        expected = plain[name].mean("member").clip(*ends)
+        xr.testing.assert_allclose(kept[name].mean("member"), expected, atol=1e-4)
+        is_within = (plain[name] == plain[name].clip(*ends)).all("member")
+        xr.testing.assert_equal(kept[name].where(is_within), plain[name].where(is_within))
     assert start <= kept.angle.min() <= kept.angle.max() <= start + 360
     if case.method == "wavelet":  # the others estimate radii from all fields
         opened = state.assign(angle=(state.angle - start + 180) % 360 - 180)
@@ -140,15 +101,17 @@ def test_amounts_that_vanish_together_still_do(case):
     assert ((plain.area > 0) != (plain.volume > 0)).any()
 
 
-def test_a_follower_keeps_its_ceiling_and_a_temperature_beside_zeros_is_no_amount():
+def test_a_follower_keeps_its_ceiling_and_a_tracer_its_range():
     case = Case(0)
     water = case.wave().clip(0) ** 3
     cover, cold = (1e3 * water).clip(0, 1), np.where(water > 0, 260 + case.wave(), 0)
     state = case.state(amount=water, cover=cover, frozen=cold)
     analysis = case.analyse(state)
-    assert "kept amount and cover zero together" in analysis.history
-    assert ((analysis.amount > 0) == (analysis.cover > 0)).all()
+    assert "kept amount and cover and frozen zero together" in analysis.history
+    for name in ("cover", "frozen"):
+        assert ((analysis.amount > 0) == (analysis[name] > 0)).all()
     assert analysis.cover.max() == 1
+    assert abs(analysis.frozen.where(analysis.amount > 0) - 260).max() < 8
 
 
 def test_a_law_from_the_sample_is_not_forced_on_cells_that_never_obeyed_it():
@@ -335,3 +298,51 @@ def test_a_fill_with_any_number_of_digits_is_kept_out_of_the_other_members(fill,
     with pytest.warns(UserWarning, match="9 cells of 'v'"):
         analysis = forecast.wenkf.assimilate(scattered(forecast, "u", 30), error_std=0.5)
     xr.testing.assert_equal(analysis.v[:, 4:7, 4:7], forecast.v[:, 4:7, 4:7])
+
+
+@pytest.mark.parametrize("step", [0.03, 0.3, 1, 2])
+def test_rounding_makes_no_law(case, step):
+    case.is_lazy = False
+    fields = {
+        "air": 280 + case.wave(),
+        "just_positive": (wave := case.wave()) - wave.min(),
+        "layered": 2 + (case.wave() + 5) * np.logspace(0, -2, case.shape[1])[:, None, None],
+    }
+    rounded = {name: (step * np.round(v / step), {"units": "K"}) for name, v in fields.items()}
+    assert "kept" not in case.analyse(case.state(**rounded)).history
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize(("observed", "is_kept"), [(-0.6, True), (-3, False)])
+def test_a_floor_gives_way_to_observations_that_are_clearly_below(observed, is_kept, is_lazy):
+    forecast = plane()[["u"]].rename(u="low").clip(-0.5)
+    data = 0 * scattered(forecast, "low", 30) + observed
+    data[0] = -50  # a gross error, which alone proves nothing
+    forecast = forecast.chunk(x=9) if is_lazy else forecast
+    options = {"error_std": 0.1, "outlier_threshold": 30}
+    analysis = forecast.wenkf.assimilate(wk.Observations(data, **options), seed=0, method="letkf")
+    assert (analysis.low.min() == -0.5) == is_kept
+
+
+def test_a_velocity_that_only_flows_one_way_has_no_floor():
+    case = Case(0)
+    flow = case.wave().clip(0)
+    state = case.state(uvel=flow, drift=(flow, {"standard_name": "sea_ice_x_velocity"}))
+    xr.testing.assert_equal(*case.both(state))
+
+
+def test_a_description_vetoes_a_found_law():
+    case = Case(0)
+    layers = np.exp(case.wave())
+    state = case.state(low=case.wave().clip(0), layers=layers / layers.sum(1, keepdims=True))
+    assert "sum(layers, depth) constant, low >= 0" in case.analyse(state).history
+    state.attrs["wenkf_model"] = 'version = 1\nunconstrained = "low|layers"'
+    xr.testing.assert_equal(*case.both(state))
+
+
+def test_a_rule_whose_variables_are_absent_hides_no_sum():
+    case = Case(0)
+    layers = np.exp(case.wave())
+    state = case.state(h=100 * layers / layers.sum(1, keepdims=True))
+    state.attrs["wenkf_model"] = "mom6"
+    np.testing.assert_allclose(case.analyse(state).h.sum("depth"), 100, rtol=1e-5)

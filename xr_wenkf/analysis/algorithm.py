@@ -53,7 +53,7 @@ def take_steps(plan: Plan, observations: list[Placement], laws: Laws | None = No
     analysis = recentre(plan, analysis, laws)
     analysis, clipped = clip_to_bounds(plan, analysis)
     analysis, sums = enforce_laws(plan.law_scope, analysis, laws, coupled)
-    analysis, limits = derive(plan.law_scope, analysis)
+    analysis, limits = derive(plan.law_scope, analysis, laws)
 
     findings = [part.report for part in weights.values()]
     findings += [*counts, *mixtures, *clipped, *moves, report_laws(plan, laws, [*sums, *limits])]

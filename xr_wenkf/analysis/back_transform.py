@@ -31,7 +31,7 @@ def back_transform(
     for name in updated:
         field = Field.of(working.forecast, name)
         dims = field.ordered_dims
-        stages = working.ensemble, working.transformed, working.aligned
+        stages = working.ensemble, working.transformed, working.prior
         inputs = updated[name], *(stage.dataset.variables[name] for stage in stages)
         arrays = [variable.transpose(*dims).data for variable in inputs]
         shared = working.transforms.get(str(name)), working.mixture, plan.warns

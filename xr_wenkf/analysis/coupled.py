@@ -70,9 +70,7 @@ def _analyse(job: _Job, laws: Laws) -> dict[Hashable, Array]:
     if not names:
         return {}
     with use_limits(job.limits), progress.hide():
-        working = WorkingEnsemble(
-            job.forecast, job.observations, job.selection.analysed, job.options
-        )
+        working = WorkingEnsemble(job.forecast, job.observations, job.selection, job.options)
         plan = plan_working_ensemble(working, job.selection, job.options, None, Needs())
         analysis = job.take_steps(plan, job.observations, laws).analysis
         computed = compute_in_a_task([analysis[name].data for name in names])

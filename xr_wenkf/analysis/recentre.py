@@ -12,10 +12,10 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, declared_fills
 from xr_wenkf.grids.planes import is_any_fill
 from xr_wenkf.laws.cellwise import Law
-from xr_wenkf.laws.enforcement import like
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
 from xr_wenkf.laws.sums import limit_sum
+from xr_wenkf.laws.variables import like
 from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.numerics.arrays import Block, Mask, clip_inward

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections import Counter
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.laws.amounts import Tracer
 from xr_wenkf.laws.found import Laws, list_briefly
 from xr_wenkf.numerics.arrays import Array
 from xr_wenkf.observations.innovations import Innovations
@@ -174,10 +176,18 @@ def report_laws(plan: Plan, laws: Lazy[Laws], described: list[str]) -> Lazy[Repo
     """Say which laws were kept, with the `described` ones, and what was derived or left alone."""
     derived = [str(name) for name, _ in plan.selection.derived]
     left_alone = [str(name) for name in plan.selection.left]
-    others = list_briefly("derived", derived) + list_briefly("left alone", left_alone)
+    others = list_briefly("carried", _describe_tracers(plan.selection.tracers))
+    others += list_briefly("derived", derived) + list_briefly("left alone", left_alone)
     if (model := plan.working.forecast.model).name and plan.options.laws:
         others.append(f"followed the description of {model.name}")
     return plan.run.call(_with_laws, laws, described, others)
+
+
+def _describe_tracers(tracers: Mapping[Hashable, Tracer]) -> list[str]:
+    by_amount: dict[str, list[str]] = {}
+    for name, tracer in tracers.items():
+        by_amount.setdefault(tracer.amount.text, []).append(str(name))
+    return [f"{' '.join(names)} by {amount}" for amount, names in by_amount.items()]
 
 
 def _with_laws(laws: Laws, described: list[str], others: list[str]) -> Report:

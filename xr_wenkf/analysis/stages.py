@@ -88,7 +88,7 @@ def analyse_in_stages(
     if set(options.variables) != set(_list_read(forecast, observations, options)):
         plan = make_plan(forecast, first.observations, first.options, state, stage_needs)
         chosen = {name: analysis[name].variable for name in plan.variables}
-        analysis = derive(plan.law_scope, replace_variables(forecast.dataset, chosen))[0]
+        analysis = derive(plan.law_scope, replace_variables(forecast.dataset, chosen), Laws())[0]
         kept = {name: increments[name] for name in plan.variables if name in increments}
         increments = compute_increments(plan, analysis, Laws()) | kept
     reports = [early.report, late.report]

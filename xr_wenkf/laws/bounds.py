@@ -100,3 +100,8 @@ def _match_grid(bound: xr.DataArray, members: xr.DataArray) -> xr.Variable:
     factor, offset = conversion(bound.attrs.get("units"), members.attrs.get("units"), label)
     values = bound.variable.to_base_variable().astype(float)
     return values.where(~is_missing(values.data, declared_fills(bound))) * factor + offset
+
+
+def is_open(bound: Bound) -> bool:
+    """Whether a bound is no limit at all."""
+    return isinstance(bound, float) and math.isinf(bound)

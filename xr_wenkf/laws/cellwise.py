@@ -8,16 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_wenkf.aliases import Attrs
-from xr_wenkf.laws.tally import CIRCLES, VANISHED, Circle, LowEnd, LowestValues, Tally, lies_on
+from xr_wenkf.laws.floors import find_pile, find_soft_floor
+from xr_wenkf.laws.tally import CIRCLES, Circle, Tally, lies_on
 from xr_wenkf.metadata.roles import is_direction, is_never_zero
 from xr_wenkf.metadata.units import is_stated, period_of_units
 from xr_wenkf.numerics.arrays import Block, clip_inward
 
 _MANY = 5  # cells
-_PILED_UP, _COMMON = 3, 0.02  # a floor holds 3 times the cells of the next value, or 2% of all
 _REPEATS = 8  # how often a code must occur, on average
-_NEAR = 0.01  # of the range: how near other cells must come to a value that all members share
-_NOISE = 1e-9  # of the largest value: negative values this small are rounding errors
 _COUNTER = re.compile(r"kt|itt|(\w+_)?[ni]?(iter(ations?)?|(time|num|t)?steps?|count(er)?)(_\w+)?")
 _NO_MEASURE = re.compile(
     r"^(1|#|s|days?)$|0 ?[-/=,] ?\w|categ|class|code|flag|index|count|num|type|step|less|none|n/?a$"
@@ -35,12 +33,6 @@ class Law:
 
     def __bool__(self) -> bool:
         return self != Law()
-
-    @property
-    def bounds(self) -> tuple[float, float] | None:
-        """The floor and the ceiling, if either is finite."""
-        ends = self.floor, self.ceiling
-        return ends if any(map(math.isfinite, ends)) else None
 
     @property
     def period(self) -> float | None:
@@ -71,22 +63,17 @@ def is_measured(attrs: Attrs) -> bool:
 
 
 def find_law(tally: Tally, name: Hashable, attrs: Attrs, may_be_code: bool) -> Law:
-    """The law of one variable. If it has none, the result is an empty Law, which is false."""
-    if not tally.cells or (tally.members > 1 and not tally.low.differing.cells):
+    """The law that the members of one variable show. Without any it is empty, and so false."""
+    if not tally.cells or (tally.members > 1 and not tally.low.counts):
         return Law()
     if may_be_code and _holds_codes(tally, name):
         return Law(is_code=True)
-    lowest, highest = tally.low.value, -tally.high.value
-    low = tally.low_from_zero if -_NOISE * highest <= lowest < 0 else tally.low
-    no_zero = is_never_zero(name, attrs)
-    floor = _find_floor(low, highest - lowest, tally, no_zero)
-    ceiling = 0.0 - _find_floor(tally.high, highest - lowest, tally, no_zero)
-    if circle := _find_circle(tally, name, attrs, has_bounds=bool(Law(floor, ceiling))):
+    piled = Law(find_pile(tally.low, tally.members), 0.0 - find_pile(tally.high, tally.members))
+    if circle := _find_circle(tally, name, attrs, has_bounds=bool(piled)):
         return Law(circle=circle)
-    by_chance = VANISHED * tally.members * tally.cells  # if the values were spread evenly from 0
-    if math.isinf(floor) and lowest >= 0 and tally.vanishing >= _MANY * max(by_chance, 2):
-        floor = lowest  # a thickness that nearly vanishes, though never to quite the same value
-    return Law(floor, ceiling)
+    if math.isfinite(piled.floor):
+        return piled
+    return Law(find_soft_floor(tally, may_be_zero=not is_never_zero(name, attrs)), piled.ceiling)
 
 
 def _holds_codes(tally: Tally, name: Hashable) -> bool:
@@ -99,29 +86,6 @@ def _holds_codes(tally: Tally, name: Hashable) -> bool:
     return is_counter(name) or len(codes) < tally.members or len(set(np.diff(codes))) > 1
 
 
-def _find_floor(end: LowEnd, span: float, tally: Tally, no_zero: bool) -> float:
-    """The value at which many cells pile up, or minus infinity.
-
-    A value that all members share may be land or a wall. It counts only if other cells come near.
-    """
-    is_reached = len(end.differing.members) >= min(tally.members, 3)
-    if is_reached and _is_piled_up(end.differing, tally.cells):
-        return end.differing.value
-    shared = end.agreed.value
-    combined = end.agreed + end.differing
-    if shared != combined.value or len(combined.cells) < 2 or (no_zero and shared == 0):
-        return -math.inf
-    nearest = end.differing.value if tally.members > 1 else max(combined.cells)
-    is_approached = nearest - shared <= _NEAR * span and end.agreed.cells[shared] >= _MANY
-    return shared if is_approached and _is_piled_up(combined, tally.cells) else -math.inf
-
-
-def _is_piled_up(lowest: LowestValues, cells: int) -> bool:
-    """Whether the lowest value is a floor, and not merely the least of data that were rounded."""
-    first, second = [*lowest.cells.values(), 0, 0][:2]
-    return first >= max(_MANY, min(_PILED_UP * second, _COMMON * cells))
-
-
 def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -> Circle | None:
     """The circle of an angle: by its name and units, or by members on both sides of a seam."""
     period = period_of_units(attrs)
@@ -132,11 +96,11 @@ def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -
     for circle in CIRCLES:
         if period not in (None, circle[1] - circle[0]):
             continue
-        if not lies_on(circle, tally.low.value, -tally.high.value):
+        if not lies_on(circle, tally.lowest, tally.highest):
             continue
         straddling = tally.straddling[circle]
         near = 0.02 * (circle[1] - circle[0])
-        at_both_ends = tally.low.value < circle[0] + near and -tally.high.value > circle[1] - near
+        at_both_ends = tally.lowest < circle[0] + near and tally.highest > circle[1] - near
         is_seen = at_both_ends and straddling >= max(_MANY, 0.8 * tally.wide[circle])
         is_likely = is_seen or (is_named and straddling > 0)
         if (is_angular and (is_named or straddling > 0)) or (is_likely and not has_bounds):
@@ -144,23 +108,38 @@ def _find_circle(tally: Tally, name: Hashable, attrs: Attrs, has_bounds: bool) -
     return None
 
 
-def enforce_cellwise(analysis: Block, forecast: Block, law: Law) -> Block:
-    """Enforce the law on one chunk of the analysis. Values that did not move stay bit for bit."""
+def enforce_cellwise(analysis: Block, forecast: Block, law: Law, keeps_mean: bool = True) -> Block:
+    """Enforce the law on one chunk of the analysis. Cells that did not move stay bit for bit."""
     if not law:
         return analysis
     if law.is_code:
         return forecast
     with np.errstate(invalid="ignore"):
+        low, high = law.circle or (law.floor, law.ceiling)
+        cells = ((analysis < low) | (analysis > high)).any(0)
+        new, old = analysis[:, cells], forecast[:, cells]
         if law.circle:
-            start, period = law.circle[0], law.circle[1] - law.circle[0]
-            kept = ((analysis.astype(float) - start) % period + start).astype(analysis.dtype)
-            kept = np.where((analysis < start) | (analysis > law.circle[1]), kept, analysis)
-            kept = clip_inward(kept, *law.circle)
+            wrapped = ((new.astype(float) - low) % (high - low) + low).astype(new.dtype)
+            kept = clip_inward(np.where((new < low) | (new > high), wrapped, new), low, high)
         else:
-            kept = clip_inward(analysis, law.floor, law.ceiling)
-        stays = analysis == forecast
-        if len(forecast) > 1:  # land, where it is stored as a value beyond the bounds
-            beyond = (forecast[0] < law.floor) | (forecast[0] > law.ceiling)
-            if beyond.any():
-                stays |= beyond & (forecast == forecast[0]).all(0)
-    return np.where(stays, forecast, kept)
+            kept = clip_keeping_mean(new, low, high) if keeps_mean else clip_inward(new, low, high)
+        stays = ((new == old) | np.isnan(old)).all(0)
+        if len(old) > 1:  # land, where it is stored as a value beyond the bounds
+            stays |= ((old[0] < low) | (old[0] > high)) & (old == old[0]).all(0)
+    result = analysis.copy()
+    result[:, cells] = np.where(stays, old, kept)
+    return result
+
+
+def clip_keeping_mean(values: Block, floor: float, ceiling: float) -> Block:
+    """Clip the members, and keep their mean if that is within the bounds.
+
+    Clipping alone would add mass, again in every cycle. The other members give that back, in
+    proportion to their distance from the bound.
+    """
+    clipped = values.astype(float).clip(floor, ceiling)
+    added = clipped.mean(0) - values.mean(0, dtype=float)
+    distance = clipped - np.where(added > 0, floor, np.where(added < 0, ceiling, clipped))
+    share = np.divide(added, distance.mean(0), out=np.zeros_like(added), where=distance.any(0))
+    kept = np.where(share < 1, clipped - share * distance, np.where(added > 0, floor, ceiling))
+    return clip_inward(kept.astype(values.dtype), floor, ceiling)

@@ -1,60 +1,107 @@
-"""Recompute the variables that the model's description derives from analysed ones."""
+"""Let the variables that depend on others follow them: tracers, layers and derived variables."""
 
-from collections.abc import Hashable
+import math
+import textwrap
+from collections.abc import Hashable, Iterator
 
 import xarray as xr
 
+from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.ensemble import Ensemble
-from xr_wenkf.grids.scope import MemberScope, check_dims, choose_formula, follow_formula
-from xr_wenkf.laws.enforcement import Variables, like, with_changed
+from xr_wenkf.grids.scope import MemberScope, choose_formula, follow_formula
+from xr_wenkf.laws.amounts import list_layers
+from xr_wenkf.laws.bounds import UNBOUNDED, Bound, evaluate_bound
+from xr_wenkf.laws.enforcement import enforce_in_each_cell
+from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.order import enforce_order
+from xr_wenkf.laws.precedence import describe_law
 from xr_wenkf.laws.scope import LawScope
-from xr_wenkf.laws.search import describe_law
-from xr_wenkf.models.description import look_up, matches
+from xr_wenkf.laws.tracers import restore_tracer, scale_layers
+from xr_wenkf.laws.variables import Variables, like, with_changed
+from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.arrays import round_inward
 
+_LONGEST = 60  # characters of a formula in `history`
 
-def derive(scope: LawScope | None, analysis: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """Recompute the derived variables, and apply the bounds that are formulas.
 
-    Also returns a phrase for each such bound that was applied.
+def derive(
+    scope: LawScope | None, analysis: xr.Dataset, laws: Lazy[Laws]
+) -> tuple[xr.Dataset, list[str]]:
+    """Give each variable its final values, after those that it depends on.
+
+    Each then meets the bounds and the order that involve other variables. Also returns a phrase
+    for each of those that was applied.
     """
-    if scope is None or not (scope.selection.derived or scope.forecast.model.bounds):
+    if scope is None:
         return analysis, []
-    forecast = scope.forecast
+    forecast, selection = scope.forecast, scope.selection
     words: list[str] = []
     new = dict(analysis.variables)
-    moved = set(scope.selection.analysed)
-    derived = dict(scope.selection.derived)
-    others = [n for n in forecast.layout.variables if n not in derived]
-    for name in [*others, *derived]:
+    moved = set(selection.analysed)
+    derived, layers = dict(selection.derived), list_layers(forecast)
+    for name in _list_in_turn(scope):
         if name in derived:
-            new[name] = like(new[name], follow_formula(name, derived[name], forecast, new))
+            follow = scale_layers if derived[name] is layers.get(name) else follow_formula
+            new[name] = like(new[name], follow(name, derived[name], forecast, new))
             moved.add(name)
-        elif name not in moved and matches(name, forecast.model.fixed):
-            continue
-        law = describe_law(forecast.model, name, scope.bounds.get(name))
-        stated = look_up(name, forecast.model.bounds) or (None, None)
-        for sign, limit, number in zip((-1, 1), stated, (law.floor, law.ceiling), strict=True):
-            formula = choose_formula([limit], forecast) if isinstance(limit, Formula) else None
-            if formula and moved & {name, *formula.names}:
-                new[name] = _bound(forecast, new, name, formula, sign)
-                words.append(f"{name} {'>' if sign < 0 else '<'}= {formula.text}")
+        elif name in selection.tracers:
+            restored = restore_tracer(scope, name, new)
+            new[name] = enforce_in_each_cell(scope, name, restored, laws, keeps_mean=False)
+            moved.add(name)
+        for sign, bound in _list_bounds(scope, name):
+            if moved & {name, *(bound.names if isinstance(bound, Formula) else ())}:
+                new[name] = _clip(forecast, new, name, bound, sign)
                 moved.add(name)
-            if name in derived and abs(number) < float("inf"):
-                new[name] = _bound(forecast, new, name, Formula.parse(repr(number), "bounds"), sign)
+                if isinstance(bound, Formula):
+                    text = textwrap.shorten(bound.text, _LONGEST)
+                    words.append(f"{name} {'>' if sign < 0 else '<'}= {text}")
+        order = forecast.model.order.get(str(name))
+        if (
+            order
+            and name in moved
+            and (ordered := enforce_order(forecast, new, name, order)) is not None
+        ):
+            new[name] = ordered
+            words.append(f"{name} in order along {order.along}")
     return with_changed(analysis, new), words
 
 
-def _bound(
-    forecast: Ensemble, new: Variables, name: Hashable, formula: Formula, sign: int
+def _list_in_turn(scope: LawScope) -> list[Hashable]:
+    """The amounts, their tracers, the other variables, and last the derived ones."""
+    tracers, derived = scope.selection.tracers, dict(scope.selection.derived)
+    inputs = {name for tracer in tracers.values() for name in tracer.amount.names}
+    free = [name for name in scope.forecast.layout.variables if name not in (*tracers, *derived)]
+    amounts = [name for name in free if name in inputs]
+    return [*amounts, *tracers, *(name for name in free if name not in inputs), *derived]
+
+
+def _list_bounds(scope: LawScope, name: Hashable) -> Iterator[tuple[int, Bound]]:
+    """The bounds that a variable's cellwise law lacks, with -1 for a lower one. The user's last."""
+    forecast, selection = scope.forecast, scope.selection
+    law = describe_law(forecast.model, name, scope.bounds.get(name))
+    follows = name in dict(selection.derived) or name in selection.tracers
+    described = look_up(name, forecast.model.bounds) or UNBOUNDED
+    given = scope.bounds.get(name, UNBOUNDED)
+    for side, sign in enumerate((-1, 1)):
+        choices, number = described[side], (law.floor, law.ceiling)[side]
+        if isinstance(choices, tuple) and (formula := choose_formula(choices, forecast)):
+            yield sign, formula
+        if follows and name not in selection.analysed and math.isfinite(number):
+            yield sign, number
+        if not isinstance(given[side], float):
+            yield sign, given[side]
+
+
+def _clip(
+    forecast: Ensemble, new: Variables, name: Hashable, bound: Bound, sign: int
 ) -> xr.Variable:
     """Clip a variable from below (`sign` -1) or above, where it or its limit has moved."""
     values = new[name].to_base_variable()
     old = MemberScope(forecast).value(str(name))
-    limit = formula.evaluate(MemberScope(forecast, new))
-    check_dims(forecast, name, limit, formula)
-    has_moved = (values != old) | (limit != formula.evaluate(MemberScope(forecast)))
+    limit = evaluate_bound(bound, name, forecast, new)
+    old_limit = evaluate_bound(bound, name, forecast, forecast.dataset.variables)
+    has_moved = (values != old) | (limit != old_limit)
     is_beyond = (sign * values.astype(float) > sign * limit) & has_moved & old.notnull()
     limit = limit.copy(data=round_inward(limit.data, values.dtype, sign))
     return like(new[name], xr.where(is_beyond, limit, values))

@@ -7,21 +7,22 @@ from functools import reduce
 
 import xarray as xr
 
-from xr_wenkf.containers import replace_variables, with_new_values
 from xr_wenkf.execution.tasks import Lazy, Runner, Task
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.scope import MemberScope, choose_formula, compute_change, follow_formula
 from xr_wenkf.laws.cellwise import Law, enforce_cellwise
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.precedence import describe_law
 from xr_wenkf.laws.scope import LawScope
-from xr_wenkf.laws.search import describe_law, pick_law
+from xr_wenkf.laws.search import find_described_sum, pick_law
 from xr_wenkf.laws.sums import Cap, Fills, Sum, SumTerm, limit_sum, list_parts, share_out
-from xr_wenkf.laws.vanishing import Vanishing, follow_leader
+from xr_wenkf.laws.totals import enforce_total
+from xr_wenkf.laws.vanishing import Vanishing, fill_tracer, follow_leader
+from xr_wenkf.laws.variables import Variables, like, with_changed
 from xr_wenkf.models.description import Total, look_up
 from xr_wenkf.numerics.arrays import Array, Block
 
-Variables = dict[Hashable, xr.Variable]
 _HOLDS = 0.1  # a sum's spread over that of its parts, below which a cell is taken to obey it
 
 
@@ -48,15 +49,8 @@ def enforce_laws(
     is_computed = isinstance(laws, Laws)
     old, new = dict(forecast.dataset.variables), dict(analysis.variables)
     for name in scope.selection.analysed:
-        if not is_computed or laws.of(name):
-            law = pick_law(run, laws, name)
-            after = new[name].transpose(forecast.member, ...)
-            before = old[name].transpose(forecast.member, ...)
-            kept = run.map_chunks(enforce_cellwise, [after.data, before.data], [law])
-            new[name] = like(new[name], xr.Variable(after.dims, kept))
-        if (formula := look_up(name, forecast.model.where)) and choose_formula([formula], forecast):
-            holds = (formula.evaluate(MemberScope(forecast)) != 0).set_dims(old[name].sizes)
-            new[name] = like(new[name], new[name].where(holds.all([forecast.member]), old[name]))
+        if name not in scope.selection.tracers:  # those wait for their amounts
+            new[name] = enforce_in_each_cell(scope, name, new[name], laws)
     fills = {n: Field.of(forecast, n).metadata().fills for n in forecast.layout.variables}
     roles = _Roles(
         member=forecast.member,
@@ -84,7 +78,30 @@ def enforce_laws(
         if enforced := _enforce_described_sum(forecast, new | derived, roles, name, total, law):
             new[name], phrase = enforced
             words.append(phrase)
+    for name, budget in forecast.model.totals.items():
+        if name in roles.targets:
+            floor = describe_law(forecast.model, name, scope.bounds.get(name)).floor
+            if (kept := enforce_total(forecast, new[name], name, budget, floor)) is not None:
+                new[name] = enforce_in_each_cell(scope, name, kept, laws)
+                words.append(f"the total of {name}" + (" if shared" if budget.if_shared else ""))
     return with_changed(analysis, new), words
+
+
+def enforce_in_each_cell(
+    scope: LawScope, name: Hashable, values: xr.Variable, laws: Lazy[Laws], keeps_mean: bool = True
+) -> xr.Variable:
+    """A variable with its cellwise law enforced, and unchanged where the description says."""
+    forecast = scope.forecast
+    old = forecast.dataset.variables[name]
+    if not isinstance(laws, Laws) or laws.of(name):
+        after, before = (state.transpose(forecast.member, ...) for state in (values, old))
+        shared = pick_law(scope.run, laws, name), keeps_mean
+        kept = scope.run.map_chunks(enforce_cellwise, [after.data, before.data], shared)
+        values = like(values, xr.Variable(after.dims, kept))
+    if (formula := look_up(name, forecast.model.where)) and choose_formula([formula], forecast):
+        holds = (formula.evaluate(MemberScope(forecast)) != 0).set_dims(old.sizes)
+        values = like(values, values.where(holds.all([forecast.member]), old))
+    return values
 
 
 def _preview_derived(scope: LawScope, new: Variables) -> Variables:
@@ -95,24 +112,6 @@ def _preview_derived(scope: LawScope, new: Variables) -> Variables:
         if name in forecast.layout.variables and not MemberScope(forecast).vertical_dim(name):
             derived[name] = like(new[name], follow_formula(name, formula, forecast, new | derived))
     return derived
-
-
-def with_changed(dataset: xr.Dataset, variables: Variables) -> xr.Dataset:
-    """`dataset` with those `variables` that changed. Some may have gained the member dimension."""
-    old = dataset.variables
-    changed = {name: new for name, new in variables.items() if new is not old[name]}
-    grown = {name: new for name, new in changed.items() if new.dims != old[name].dims}
-    same_dims = {name: new for name, new in changed.items() if name not in grown}
-    dataset = replace_variables(dataset, same_dims)
-    return dataset.assign(grown) if grown else dataset
-
-
-def like(variable: xr.Variable, values: xr.Variable) -> xr.Variable:
-    """`values` with the metadata, the type and the order of dimensions of `variable`."""
-    values = values.transpose(..., *variable.dims).astype(variable.dtype, copy=False)
-    if variable.chunks and values.chunks and values.dims == variable.dims:
-        values = values.chunk(dict(variable.chunksizes))
-    return with_new_values(variable, values.data, values.dims)
 
 
 def _enforce_coupled(new: Variables, old: Variables, laws: Laws, roles: _Roles) -> Variables:
@@ -133,15 +132,18 @@ def _enforce_coupled(new: Variables, old: Variables, laws: Laws, roles: _Roles) 
 def _enforce_vanishing(
     new: Variables, old: Variables, group: Vanishing, laws: Laws, roles: _Roles
 ) -> Variables:
-    """Give a group the zeros of its leader: its first observed variable, or else its first."""
-    leader = min(group.sizes, key=lambda name: name not in roles.observed)
+    """Let a group follow its leader: its first observed amount, or else its first."""
+    leader = min(group.amounts, key=lambda name: name not in roles.observed)
     changed = {}
     dims = old[leader].transpose(roles.member, ...).dims
     for name in group.sizes.keys() - {leader}:
         arrays = [state[n].transpose(*dims).data for n in (name, leader) for state in (new, old)]
-        usual_ratio = group.sizes[name] / group.sizes[leader]
         run = Runner(any(map(is_lazy, arrays)))
-        kept = run.map_chunks(follow_leader, arrays, [usual_ratio, laws.of(name)])
+        if name in group.amounts:
+            usual_ratio = group.sizes[name] / group.sizes[leader]
+            kept = run.map_chunks(follow_leader, arrays, [usual_ratio, laws.of(name)])
+        else:
+            kept = run.map_chunks(fill_tracer, arrays, [group.sizes[name]])
         changed[name] = like(new[name], xr.Variable(dims, kept))
     return changed
 
@@ -205,13 +207,12 @@ def _enforce_described_sum(
     forecast: Ensemble, new: Variables, roles: _Roles, name: str, total: Total, law: Lazy[Law]
 ) -> tuple[xr.Variable, str] | None:
     """Enforce one entry of `[sums]`, if it applies. Returns the variable and a phrase for it."""
+    if (dim := find_described_sum(forecast, name)) is None:
+        return None
     old = dict(forecast.dataset.variables)
     formula = choose_formula(total.follows, forecast)
-    if name not in forecast.layout.variables or (total.follows and not formula):
-        return None
-    dim = total.along or MemberScope(forecast).vertical_dim(name)
     inputs = {name, *(formula.names if formula else ())} & old.keys()
-    if dim not in old[name].dims or all(new[key].data is old[key].data for key in inputs):
+    if all(new[key].data is old[key].data for key in inputs):
         return None
     words = f"sum({name}, {dim})"
     if total.at_most is not None:

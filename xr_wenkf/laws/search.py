@@ -15,21 +15,20 @@ import xarray as xr
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.execution.tasks import Lazy, Runner
-from xr_wenkf.grids.fields import Data, Field
+from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.grids.fields import Data, Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.planes import is_any_fill
-from xr_wenkf.laws.bounds import BoundEnds, as_numbers
-from xr_wenkf.laws.cellwise import Law, find_law, is_counter, is_measured
+from xr_wenkf.grids.scope import MemberScope, choose_formula
+from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.found import Laws
+from xr_wenkf.laws.precedence import Claims, gather_claims, measure_observed_range, settle_law
 from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.sums import STEP, find_caps, find_sums, list_parts
 from xr_wenkf.laws.tally import Tally, take_tally
 from xr_wenkf.laws.vanishing import find_vanishing
-from xr_wenkf.models.description import Description, look_up
-from xr_wenkf.models.formulas import Formula
-from xr_wenkf.models.library import ATTRIBUTE
-from xr_wenkf.numerics.arrays import Array
-from xr_wenkf.warning import warn
+from xr_wenkf.models.description import look_up
+from xr_wenkf.numerics.arrays import Array, Interval
 
 _SAMPLED_MEMBERS, _SAMPLED_COLUMNS = 4, 900
 
@@ -38,19 +37,13 @@ _SAMPLED_MEMBERS, _SAMPLED_COLUMNS = 4, 900
 class _VariableInfo:
     """What is known of a variable before its values are read."""
 
+    claims: Claims
     attrs: Attrs
     dims: tuple[Hashable, ...]  # with the members first, and the grid last
     axes: int  # of the grid
     along: tuple[Hashable, ...]  # the dimensions over which it may be summed
     fills: tuple[float, ...]
-    given: Law  # by the user's bounds, or else by the description
-    stated: Law  # by a description that was only recognized, and so may be the wrong one
-    model: str
-    may_be_code: bool
-    is_named: bool  # by the user, as a variable to update
-    is_parameter: bool
-    is_observed_as_plain: bool  # with no sign of being an angle
-    is_described: bool  # whether the description gives its sum, or a bound by a formula
+    is_described: bool  # whether a rule of the description ties it to other values
 
 
 def find_laws(scope: LawScope | None, at_once: bool) -> Lazy[Laws]:
@@ -73,7 +66,8 @@ def find_laws(scope: LawScope | None, at_once: bool) -> Lazy[Laws]:
         samples = {}
     described = run.constant(infos)
     coupled = run.call(_find_coupled, described, targets, samples)
-    laws = run.call(_find_laws, described, tallies, coupled)
+    observed = {name: _measure_observed(scope, name) for name in targets}
+    laws = run.call(_find_laws, described, tallies, observed, coupled)
     return run.compute(laws) if at_once else laws
 
 
@@ -82,44 +76,52 @@ def pick_law(run: Runner, laws: Lazy[Laws], name: Hashable) -> Lazy[Law]:
     return laws.of(name) if isinstance(laws, Laws) else run.call(Laws.of, laws, name)
 
 
-def describe_law(model: Description, name: Hashable, bounds: BoundEnds | None) -> Law:
-    """The law that the user's `bounds` or the description give a variable, with numbers alone."""
-    stated = look_up(name, model.bounds) or (-math.inf, math.inf)
-    floor, ceiling = (
-        given if math.isfinite(given) or isinstance(limit, Formula) else limit
-        for given, limit in zip(as_numbers(bounds), stated, strict=True)
-    )
-    return Law(floor, ceiling, circle=look_up(name, model.angles))
-
-
 def _describe(scope: LawScope, name: Hashable) -> _VariableInfo:
     forecast = scope.forecast
     field = Field.of(forecast, name)
-    model = forecast.model
-    is_parameter = name in forecast.layout.parameters
     sizes = field.variable.sizes
     along = [dim for dim in field.extra if sizes[dim] > 1 and forecast.role_of_dim(dim) != "time"]
-    is_continuous = name in scope.observed or name in scope.transformed
-    limits = look_up(name, model.bounds) or ()
-    is_named = name in scope.named
-    is_a_guess = ATTRIBUTE not in forecast.dataset.attrs and name not in scope.bounds
     return _VariableInfo(
+        claims=gather_claims(scope, name),
         attrs=field.variable.attrs | {STEP: abs(field.variable.encoding.get("scale_factor", 0))},
         dims=field.ordered_dims,
         axes=len(field.grid.dims),
         along=tuple(dim for dim in along if dim not in scope.independent_dims),
         fills=field.metadata().fills,
-        given=describe_law(model, name, scope.bounds.get(name)),
-        stated=describe_law(model, name, None) if is_a_guess else Law(),
-        model=model.name or "the model",
-        may_be_code=not (
-            is_continuous or (is_parameter and is_named) or is_measured(field.variable.attrs)
-        ),
-        is_named=is_named,
-        is_parameter=is_parameter,
-        is_observed_as_plain=name in scope.observed and not field.period,
-        is_described=name in model.sums or any(isinstance(limit, Formula) for limit in limits),
+        is_described=_is_described(scope, name),
     )
+
+
+def _is_described(scope: LawScope, name: Hashable) -> bool:
+    """Only a rule that applies to these files counts."""
+    forecast = scope.forecast
+    limits = look_up(name, forecast.model.bounds) or ()
+    return (
+        name in scope.selection.tracers
+        or find_described_sum(forecast, name) is not None
+        or any(isinstance(limit, tuple) and choose_formula(limit, forecast) for limit in limits)
+    )
+
+
+def find_described_sum(forecast: Ensemble, name: Hashable) -> Hashable | None:
+    """The dimension of a variable's entry in `[sums]`, if it has one that applies."""
+    total = forecast.model.sums.get(str(name))
+    if total is None or name not in forecast.layout.variables:
+        return None
+    if total.follows and not choose_formula(total.follows, forecast):
+        return None
+    dim = total.along or MemberScope(forecast).vertical_dim(name)
+    return dim if dim in forecast.dims_of(name) else None
+
+
+def _measure_observed(scope: LawScope, name: Hashable) -> Lazy[Interval]:
+    sets = [
+        (scope.run.operand(rows.values), scope.run.operand(rows.errors), rows.is_used)
+        for rows in scope.measured
+        if rows.name == name
+    ]
+    is_a_task = any(is_lazy(column) for columns in sets for column in columns)
+    return Runner(is_a_task).call(measure_observed_range, sets)
 
 
 def _take_sample(data: Data, dims: tuple[Hashable, ...], grid: Grid) -> Data:
@@ -134,10 +136,14 @@ def _take_sample(data: Data, dims: tuple[Hashable, ...], grid: Grid) -> Data:
 def _find_laws(
     infos: Mapping[Hashable, _VariableInfo],
     tallies: Mapping[Hashable, Sequence[Tally]],
+    observed: Mapping[Hashable, Interval],
     coupled: Laws,
 ) -> Laws:
     totals = {name: reduce(operator.add, chunks) for name, chunks in tallies.items()}
-    cellwise = {name: _find_cellwise(name, infos[name], tally) for name, tally in totals.items()}
+    cellwise = {
+        name: settle_law(name, infos[name].claims, tally, observed[name])
+        for name, tally in totals.items()
+    }
     return replace(coupled, cellwise={name: law for name, law in cellwise.items() if law})
 
 
@@ -151,8 +157,8 @@ def _find_coupled(
     for name, values in samples.items():
         info = infos[name]
         gaps = is_any_fill(values, info.fills, info.axes).any(0)
-        is_code = info.may_be_code and not (values[:, ~gaps] % 1).any()
-        if len(values) > 1 and not (info.is_described or is_code):
+        is_code = info.claims.may_be_code and not (values[:, ~gaps] % 1).any()
+        if len(values) > 1 and info.claims.is_searched and not (info.is_described or is_code):
             sample[name] = xr.Variable(info.dims, np.where(gaps, np.nan, values), info.attrs)
     along = {name: infos[name].along for name in sample}
     sums = [
@@ -163,41 +169,7 @@ def _find_coupled(
     updated = {name: variable for name, variable in sample.items() if name in targets}
     summed = {term.name for terms in sums for term in terms}
     caps = tuple(cap for cap in find_caps(updated, along) if cap.name not in summed)
-    return Laws(sums=tuple(sums), vanishing=tuple(find_vanishing(updated)), caps=caps)
-
-
-def _find_cellwise(name: Hashable, info: _VariableInfo, tally: Tally) -> Law:
-    """Combine the law that the members show with the one that the user or description gives."""
-    detected = find_law(tally, name, info.attrs, info.may_be_code)
-    given = info.given
-    if detected.is_code:
-        if info.is_named:
-            warn(
-                f"{name!r} holds a few whole numbers, and so is left alone as codes. If it is a "
-                "measured quantity, give it units."
-            )
-        elif info.is_parameter and not is_counter(name):
-            warn(
-                f"{name!r} is a whole number in every member, and so is left alone as a counter. "
-                "To estimate it, name it in variables=."
-            )
-        return detected
-    lowest, highest = tally.low.differing.value, -tally.high.differing.value
-    overshoot = max(info.stated.floor - lowest, highest - info.stated.ceiling)
-    if overshoot > (highest - lowest) / 4 > 0:
-        warn(
-            f"{name!r} runs from {lowest:.4g} to {highest:.4g}, far beyond its bounds in the "
-            f"description of {info.model}, which are therefore not applied. If this is another "
-            "model, pass model='none' or --model none."
-        )
-        return detected
-    if detected.circle and info.is_observed_as_plain:
-        warn(
-            f"{name!r} wraps round as an angle, but is compared with its observations as a plain "
-            "number. Give it units of degrees and a standard_name of a direction."
-        )
-    if given.circle or (detected.circle and not given):
-        return Law(circle=given.circle or detected.circle)
-    floor = given.floor if math.isfinite(given.floor) else detected.floor
-    ceiling = given.ceiling if math.isfinite(given.ceiling) else detected.ceiling
-    return replace(given, floor=floor, ceiling=ceiling) if floor < ceiling else given
+    unsigned = {
+        name: updated[name] for name in updated if not infos[name].claims.physical.is_signed
+    }
+    return Laws(sums=tuple(sums), vanishing=tuple(find_vanishing(unsigned)), caps=caps)

@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Collection, Hashable, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.scope import choose_formula
+from xr_wenkf.laws.amounts import Tracer, list_layers, list_tracers
 from xr_wenkf.metadata.units import is_stated
 from xr_wenkf.models.description import PREVIOUS, matches
 from xr_wenkf.models.formulas import Formula
@@ -18,12 +19,14 @@ _TIME_UNITS = re.compile(r"s|sec(ond)?s?|min(ute)?s?|h|hours?|days?")
 _FEW_PARAMETERS = 64  # values. More than this beside a grid may well be a field without positions
 
 
-class VariableSelection(NamedTuple):
+@dataclass(frozen=True)
+class VariableSelection:
     """The variables to analyse, those that follow from them, and those that are left alone."""
 
     analysed: tuple[Hashable, ...] = ()
     derived: tuple[tuple[Hashable, Formula], ...] = ()  # in the order in which they are computed
     left: tuple[Hashable, ...] = ()
+    tracers: Mapping[Hashable, Tracer] = field(default_factory=dict)  # each after its amount
 
 
 def select_variables(
@@ -44,15 +47,17 @@ def select_variables(
         ):
             warn(
                 f"{updatable[0]!r} is observed, but the model's description has it as fixed, and "
-                "so it is left alone. To analyse it, name it in variables=."
+                "so it is left alone: the model may not start if it changes. It still corrects "
+                "the other variables."
             )
     left += [n for n in candidates if n not in (*named, *left) and _is_unplaced(ensemble, n)]
     formulas = list_derived(ensemble)
     moving = [name for name in candidates if name not in left]
+    carried = list_tracers(ensemble, moving, {}, observed)
     derived: dict[Hashable, Formula] = {}
     for name, formula in formulas.items():
         inputs = set(formula.names) - {name}
-        if inputs & {*moving, *derived} and (
+        if inputs & {*moving, *carried, *derived} and (
             name in moving or not matches(name, ensemble.model.fixed)
         ):
             derived[name] = formula
@@ -62,15 +67,19 @@ def select_variables(
             f"None of {list(candidates)} is to be analysed, by the description of "
             f"{ensemble.model.name or 'the model'}. Name some with variables=, or pass laws=False."
         )
+    tracers = list_tracers(ensemble, analysed, derived, observed)
     return VariableSelection(
-        analysed, tuple(derived.items()), tuple(n for n in left if n not in derived)
+        analysed=analysed,
+        derived=tuple(derived.items()),
+        left=tuple(name for name in left if name not in (*derived, *tracers)),
+        tracers=tracers,
     )
 
 
 def list_derived(ensemble: Ensemble) -> dict[Hashable, Formula]:
-    """The formula of each derived variable that is present, and of each earlier time level."""
+    """The formula of each layer of an amount, derived variable and earlier time level."""
     variables = ensemble.dataset.variables
-    formulas: dict[Hashable, Formula] = {}
+    formulas: dict[Hashable, Formula] = list_layers(ensemble)
     for name, choices in ensemble.model.derived.items():
         is_float = name in variables and variables[name].dtype.kind == "f"
         if is_float and (formula := choose_formula(choices, ensemble)):

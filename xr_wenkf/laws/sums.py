@@ -13,6 +13,8 @@ import xarray as xr
 from xr_wenkf.grids.planes import is_missing
 from xr_wenkf.grids.sentinels import is_customary_fill
 from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.floors import find_pile
+from xr_wenkf.laws.tally import LowEnd
 from xr_wenkf.numerics.arrays import Array, Block, clip_inward
 
 STEP = "step"  # among the attributes of a sample: the step in which packed values are stored
@@ -22,6 +24,7 @@ _LEAST_CELLS = 12
 _MOST_ROWS = 20_000
 _SHRINKS_TO = 0.01  # a positive part with no floor keeps this share of its least forecast
 _PASSES = 10
+_CAP_DIGITS = 5  # to which sums must agree at a cap
 
 
 class SumTerm(NamedTuple):
@@ -204,21 +207,20 @@ class Cap(NamedTuple):
 def find_caps(
     sample: Mapping[Hashable, xr.Variable], along: Mapping[Hashable, Sequence[Hashable]]
 ) -> Iterator[Cap]:
-    """Find the caps: largest sums that many cells reach in some members and not in others."""
+    """Find the caps: ceilings at which the sums pile up, and which no part's ceiling implies."""
     for name, variable in sample.items():
         if (variable.values < 0).any():
             continue
         for dim in along[name]:
             totals = SumTerm(name, dim).of(sample).values
-            is_full = totals >= totals.max() * (1 - 4 * np.finfo(variable.dtype).eps)
-            reaching = is_full.any(0) & ~is_full.all(0)
-            is_implied = totals.max() >= (1 - 1e-6) * variable.sizes[dim] * float(variable.max())
-            if (
-                reaching.sum() >= _LEAST_CELLS
-                and is_full[:, reaching].any(1).all()
-                and not is_implied
-            ):
-                yield Cap(name, dim, float(np.median(totals[is_full])))
+            largest = totals.max()
+            if not 0 < largest < (1 - 1e-6) * variable.sizes[dim] * float(variable.max()):
+                continue
+            shares = (totals / largest).round(_CAP_DIGITS)
+            most = shares.max(0)
+            high = LowEnd.of(shares, -most, shares.min(0) < most, sign=-1)
+            if find_pile(high, len(shares)) == -1:
+                yield Cap(name, dim, float(np.median(totals[shares == 1])))
 
 
 def limit_sum(

@@ -13,53 +13,50 @@ MOST_CODES = 64
 Circle = tuple[float, float]  # the two ends that meet
 CIRCLES = (0.0, 2 * math.pi), (-math.pi, math.pi), (0.0, 360.0), (-180.0, 180.0)
 VANISHED = 1e-4
+_LOWEST = 3
 ROUNDING = 1e-6  # by which a stored angle may pass the end of its circle
 
 
 @dataclass(frozen=True)
-class LowestValues:
-    """The two lowest of the cells' minima over the members, with the count of cells at each."""
+class LowEnd:
+    """The lowest values of a variable, in the cells where the members differ."""
 
-    cells: dict[float, int] = field(default_factory=dict)
-    members: frozenset[int] = frozenset()  # that hold the lower of the two
+    counts: dict[float, int] = field(default_factory=dict)  # of the three lowest distinct values
+    members: frozenset[int] = frozenset()  # that hold the lowest
+    widest: float = 0.0  # range of the members in a cell that holds the lowest
 
     @classmethod
-    def of(cls, least: Array) -> "LowestValues":
-        """Summarize `least`, which is each cell's minimum over the members."""
-        if not least.size:
+    def of(cls, block: Block, least: Array, differ: Mask, sign: int = 1) -> "LowEnd":
+        """Summarize `sign * block`, whose minimum over the members is `least`."""
+        if not (minima := _count_lowest(least[differ])):
             return cls()
-        first = least.min()
-        cells = {float(first): int(np.count_nonzero(least == first))}
-        if math.isfinite(second := least.min(where=least > first, initial=np.inf)):
-            cells[float(second)] = int(np.count_nonzero(least == second))
-        return cls(cells)
+        values = sign * block[:, differ & (least <= max(minima))]
+        is_lowest = values == min(minima)
+        return cls(
+            counts=_count_lowest(values),
+            members=frozenset(np.flatnonzero(is_lowest.any(1)).tolist()),
+            widest=float(values.max(where=is_lowest.any(0), initial=-np.inf)) - min(minima),
+        )
 
     @property
     def value(self) -> float:
         """The lowest value, or infinity without any."""
-        return min(self.cells, default=math.inf)
-
-    def __add__(self, other: "LowestValues") -> "LowestValues":
-        cells = dict(sorted((Counter(self.cells) + Counter(other.cells)).items())[:2])
-        lowest = min(cells, default=None)
-        holding = (part.members for part in (self, other) if part.value == lowest)
-        return LowestValues(cells, frozenset().union(*holding))
-
-
-@dataclass(frozen=True)
-class LowEnd:
-    """The low end of a variable, in the cells where the members differ and where they agree."""
-
-    differing: LowestValues = LowestValues()
-    agreed: LowestValues = LowestValues()
-
-    @property
-    def value(self) -> float:
-        """The lowest value of all."""
-        return min(self.differing.value, self.agreed.value)
+        return min(self.counts, default=math.inf)
 
     def __add__(self, other: "LowEnd") -> "LowEnd":
-        return LowEnd(self.differing + other.differing, self.agreed + other.agreed)
+        counts = dict(sorted((Counter(self.counts) + Counter(other.counts)).items())[:_LOWEST])
+        holding = [end for end in (self, other) if end.value == min(self.value, other.value)]
+        members = frozenset().union(*(end.members for end in holding))
+        return LowEnd(counts, members, max(end.widest for end in holding))
+
+
+def _count_lowest(values: Array) -> dict[float, int]:
+    counts: dict[float, int] = {}
+    value = values.min(initial=np.inf)
+    while value < np.inf and len(counts) < _LOWEST:
+        counts[float(value)] = int(np.count_nonzero(values == value))
+        value = values.min(where=values > value, initial=np.inf)
+    return counts
 
 
 @dataclass(frozen=True)
@@ -68,17 +65,20 @@ class Tally:
 
     members: int
     cells: int = 0
+    lowest: float = math.inf
+    highest: float = -math.inf
     low: LowEnd = LowEnd()
-    low_from_zero: LowEnd = (
-        LowEnd()
-    )  # with negative values taken for 0, as they may be rounding errors
     high: LowEnd = LowEnd()  # the low end of the negated values
     # Each member's number with each of its values, if those are few and whole.
     codes: frozenset[tuple[int, float]] | None = frozenset()
     # Counts of cells whose members span over half a circle, and of those close across its seam.
     wide: Counter[Circle] = field(default_factory=Counter)
     straddling: Counter[Circle] = field(default_factory=Counter)
-    vanishing: int = 0  # cells in which the least member is below `VANISHED` of the greatest
+    # Cells in which the least member is not 0, yet in size below `VANISHED` of the greatest.
+    vanishing: int = 0
+    empty: int = 0  # cells in which no member is above 0
+    # For the other cells: how many have each binary exponent in their greatest member.
+    exponents: Counter[int] = field(default_factory=Counter)
 
     def __add__(self, other: "Tally") -> "Tally":
         codes = None if self.codes is None or other.codes is None else self.codes | other.codes
@@ -87,13 +87,16 @@ class Tally:
         return Tally(
             members=self.members,
             cells=self.cells + other.cells,
+            lowest=min(self.lowest, other.lowest),
+            highest=max(self.highest, other.highest),
             low=self.low + other.low,
-            low_from_zero=self.low_from_zero + other.low_from_zero,
             high=self.high + other.high,
             codes=codes,
             wide=self.wide + other.wide,
             straddling=self.straddling + other.straddling,
             vanishing=self.vanishing + other.vanishing,
+            empty=self.empty + other.empty,
+            exponents=self.exponents + other.exponents,
         )
 
 
@@ -103,22 +106,11 @@ def take_tally(block: Block, fills: tuple[float, ...], axes: int) -> Tally:
     least, most = block.min(0), block.max(0)
     present = ~(is_any_fill(least[None], fills, axes) | is_any_fill(most[None], fills, axes))[0]
     differ = present & (least < most)
-    agreed = least[present & ~differ]
-    lows, highs = (least.ravel(), most.ravel()) if differ.all() else (least[differ], most[differ])
-    low = LowEnd(
-        _with_members(LowestValues.of(lows), block, least, differ, 1), LowestValues.of(agreed)
-    )
-    high = LowEnd(
-        _with_members(LowestValues.of(-highs), block, most, differ, -1), LowestValues.of(-agreed)
-    )
-    from_zero = low
-    if low.value < 0:
-        clipped = LowestValues.of(lows.clip(0))
-        everyone = frozenset(range(len(block)) if clipped.value == 0 else ())
-        from_zero = LowEnd(LowestValues(clipped.cells, everyone), LowestValues.of(agreed.clip(0)))
+    lows, highs = least[present], most[present]
+    low, high = LowEnd.of(block, least, differ), LowEnd.of(block, -most, differ, sign=-1)
     wide, straddling = Counter[Circle](), Counter[Circle]()
     for circle in CIRCLES:
-        if lies_on(circle, low.differing.value, -high.differing.value):
+        if lies_on(circle, low.value, -high.value):
             period = circle[1] - circle[0]
             values = block[:, differ & (np.where(differ, most, 0) - period / 2 > least)]
             opened = (values - circle[0] + period / 2) % period
@@ -127,13 +119,16 @@ def take_tally(block: Block, fills: tuple[float, ...], axes: int) -> Tally:
     return Tally(
         members=len(block),
         cells=int(present.sum()),
+        lowest=float(lows.min(initial=np.inf)),
+        highest=float(highs.max(initial=-np.inf)),
         low=low,
-        low_from_zero=from_zero,
         high=high,
         codes=_list_codes(block, least, present),
         wide=wide,
         straddling=straddling,
-        vanishing=int(np.count_nonzero(lows < VANISHED * highs)),
+        vanishing=int(np.count_nonzero((lows != 0) & (np.abs(lows) < VANISHED * highs))),
+        empty=int(np.count_nonzero(highs <= 0)),
+        exponents=_count_exponents(highs[highs > 0]),
     )
 
 
@@ -143,12 +138,10 @@ def lies_on(circle: Circle, lowest: float, highest: float) -> bool:
     return circle[0] - slack <= lowest and highest <= circle[1] + slack
 
 
-def _with_members(
-    lowest: LowestValues, block: Block, ends: Array, differ: Mask, sign: int
-) -> LowestValues:
-    value = sign * lowest.value
-    holding = (block[:, differ & (ends == value)] == value).any(1)
-    return LowestValues(lowest.cells, frozenset(np.flatnonzero(holding).tolist()))
+def _count_exponents(values: Array) -> Counter[int]:
+    exponents = np.frexp(values)[1]
+    least = int(exponents.min(initial=0))
+    return +Counter(dict(enumerate(np.bincount(exponents - least).tolist(), least)))
 
 
 def _list_codes(block: Block, least: Array, present: Mask) -> frozenset[tuple[int, float]] | None:

@@ -10,7 +10,7 @@ from xr_wenkf.models.formulas import Formula
 PREVIOUS = "{}_previous"  # the name of a variable's earlier time level
 T = TypeVar("T")
 Choices = tuple[Formula, ...]  # of which the first that applies to the files is used
-Limit = float | Formula
+Limit = float | Choices
 
 
 class Connectivity(NamedTuple):
@@ -34,6 +34,30 @@ class Total(NamedTuple):
     along: str | None = None  # None is the vertical
     follows: Choices = ()  # the sum changes by as much as this formula; without one it is conserved
     at_most: float | None = None  # in place of `follows`: an upper bound on a sum that is free
+
+
+class Budget(NamedTuple):
+    """A weighted total over the whole domain, which each member keeps."""
+
+    weights: Choices = ()
+    if_shared: bool = False  # whether only a total that is the same in all members is kept
+
+
+class Order(NamedTuple):
+    """A dimension along which a variable rises or falls."""
+
+    along: str
+    sign: int  # 1 if it rises
+    per: Formula | None = None  # the order is then that of the ratio, where this is above zero
+
+
+class Amount(NamedTuple):
+    """An amount, such as of ice or snow, and patterns for the variables that it carries."""
+
+    formula: Formula
+    tracers: tuple[str, ...] = ()  # per unit of the amount, such as a temperature
+    contents: tuple[str, ...] = ()  # times the amount, such as the volume beside an area
+    layers: tuple[str, ...] = ()  # its parts, which differ too much between members to be mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +101,16 @@ class Description:
     state: tuple[str, ...] = ()  # patterns
     analyses_others: bool = True
     fixed: tuple[str, ...] = ()  # patterns
+    unconstrained: tuple[str, ...] = ()  # patterns for variables in which no law is sought
     where: Mapping[str, Formula] = field(default_factory=dict)  # by a pattern
     observed: Mapping[str, Choices] = field(default_factory=dict)  # by standard name
     derived: Mapping[str, Choices] = field(default_factory=dict)
     bounds: Mapping[str, tuple[Limit, Limit]] = field(default_factory=dict)  # by a pattern
     angles: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by a pattern
     sums: Mapping[str, Total] = field(default_factory=dict)
+    totals: Mapping[str, Budget] = field(default_factory=dict)
+    order: Mapping[str, Order] = field(default_factory=dict)
+    amounts: tuple[Amount, ...] = ()
     _meanings: dict[Hashable, str | None] = field(default_factory=dict, repr=False)
 
     @property

@@ -7,14 +7,16 @@ import re
 from xr_wenkf.models import cf
 from xr_wenkf.models.base import ABOVE_GROUND, ALTITUDE, DEPTH, LEVEL, PRESSURE
 from xr_wenkf.models.description import (
+    Amount,
+    Budget,
     Choices,
     Connectivity,
     Description,
     Limit,
+    Order,
     TimeLevels,
     Total,
 )
-from xr_wenkf.models.formulas import Formula
 from xr_wenkf.models.schema import (
     Reader,
     as_choices,
@@ -96,15 +98,15 @@ def _derived(value: object, key: str) -> dict[str, Choices]:
 
 
 def _limit(value: object, key: str) -> Limit:
-    if not isinstance(value, str):
-        return float(as_number(value, key))
-    return float(value) if value in ("inf", "+inf", "-inf") else as_formula(value, key)
+    if value in ("inf", "+inf", "-inf"):
+        return float(str(value))
+    return as_choices(value, key) if isinstance(value, str | list) else float(as_number(value, key))
 
 
 def _interval(read: Reader, is_finite: bool = False) -> Reader:
     def read_both(value: object, key: str) -> tuple[Limit, ...]:
         ends = several(read, 2)(value, key)
-        numbers = [end for end in ends if not isinstance(end, Formula)]
+        numbers = [end for end in ends if not isinstance(end, tuple)]
         if len(numbers) == 2 and not (ends[0] < ends[1] or (ends[0] == ends[1] and not is_finite)):
             raise ValueError(f"{key} = {value!r} must be [lower, upper].")
         if is_finite and not all(map(math.isfinite, numbers)):
@@ -119,6 +121,27 @@ def _total(value: object, key: str) -> Total:
     if {"follows", "at_most"} <= set(entries):
         raise ValueError(f"{key} has both follows and at_most. Keep one.")
     return Total(**entries)
+
+
+def _budget(value: object, key: str) -> Budget:
+    return Budget(**record({"weights": as_choices, "if_shared": as_switch})(value, key))
+
+
+def _order(value: object, key: str) -> Order:
+    entries = record({"rises_along": as_text, "falls_along": as_text, "per": as_formula})(
+        value, key
+    )
+    if ("rises_along" in entries) == ("falls_along" in entries):
+        raise ValueError(f"{key} needs either rises_along or falls_along.")
+    if "rises_along" in entries:
+        return Order(entries["rises_along"], 1, entries.get("per"))
+    return Order(entries["falls_along"], -1, entries.get("per"))
+
+
+def _amounts(value: object, key: str) -> tuple[Amount, ...]:
+    read = record(dict.fromkeys(("tracers", "contents", "layers"), several(as_pattern)))
+    table = by_name(read, are_patterns=False)(value, key)
+    return tuple(Amount(as_formula(text, f"{key}.{text}"), **table[text]) for text in table)
 
 
 def _time_levels(value: object, key: str) -> TimeLevels:
@@ -160,6 +183,7 @@ _KEYS: dict[str, Reader] = {
     "state": several(as_pattern),
     "others": one_of("leave", "analyse"),
     "fixed": several(as_pattern),
+    "unconstrained": several(as_pattern),
     "groups": several(as_text),
     "fill": several(as_number),
     "zero_is_land": as_switch,
@@ -180,4 +204,7 @@ _KEYS: dict[str, Reader] = {
     "bounds": by_name(_interval(_limit)),
     "angles": by_name(_interval(as_number, is_finite=True)),
     "sums": by_name(_total, are_patterns=False),
+    "totals": by_name(_budget, are_patterns=False),
+    "order": by_name(_order, are_patterns=False),
+    "amounts": _amounts,
 }

@@ -12,7 +12,16 @@ from xr_wenkf.spelling import suggest
 
 Reader = Callable[[object, str], Any]  # checks and converts a value, given its key
 # Keys that TOML puts into a table if they are written below its heading.
-_NO_VARIABLES = "version", "recognize", "state", "others", "fixed", "groups", "optional"
+_NO_VARIABLES = (
+    "version",
+    "recognize",
+    "state",
+    "others",
+    "fixed",
+    "unconstrained",
+    "groups",
+    "optional",
+)
 _ABOVE_THE_TABLES = *_NO_VARIABLES, "name", "medium", "fill", "zero_is_land", "drop", "structure"
 
 

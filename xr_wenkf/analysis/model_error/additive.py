@@ -25,7 +25,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Data, Field
 from xr_wenkf.grids.planes import FieldMetadata, as_planes, is_missing
 from xr_wenkf.laws.bounds import UNBOUNDED, as_numbers
-from xr_wenkf.laws.cellwise import Law
+from xr_wenkf.laws.cellwise import Law, clip_keeping_mean
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.search import pick_law
 from xr_wenkf.numerics.arrays import Array, Block, Interval, Mask
@@ -51,7 +51,7 @@ def add_model_error(
     """The analysis with capped spread and model error, and its increments and spreads."""
     if model_error is None:
         return analysis, Feedback()
-    run, options, forecast = plan.run, plan.options, plan.working.aligned
+    run, options, forecast = plan.run, plan.options, plan.working.prior
     observed = plan.observed_names
     # An operator or precomputed H(x) may observe any field.
     is_direct = all(p.predicted is None and p.observed.operator is None for p in plan.placements)
@@ -166,14 +166,13 @@ def _perturb_chunk(
     is_changed = _cap_spread(anomalies, _MOST_GROWTH * before)
     if sample is not None and target.mixing is not None:
         noise = np.tensordot(target.mixing.astype(anomalies.dtype), sample, 1)
-        bounds = law.bounds or target.bounds
-        if bounds != UNBOUNDED:
-            noise *= _share_within_bounds(mean + anomalies, noise, bounds)
         anomalies += noise
         is_changed |= noise.any(0)
     if target.is_capped:
         is_changed |= _cap_spread(anomalies, before)
     perturbed = (mean + anomalies).astype(analysis.dtype)
+    if target.bounds != UNBOUNDED:  # the step that clips to these would move the mean
+        perturbed = clip_keeping_mean(perturbed, *target.bounds)
     return np.where(valid & is_changed, perturbed, analysis)
 
 
@@ -182,14 +181,3 @@ def _cap_spread(anomalies: Block, most: Array) -> Mask:
     spread = anomalies.std(0, ddof=1, dtype=float)
     anomalies *= np.divide(most, spread, out=np.ones(most.shape), where=spread > most)
     return np.asarray(spread > most * (1 + 1e-4))
-
-
-def _share_within_bounds(values: Block, noise: Block, bounds: Interval) -> Array:
-    """The share of the noise that keeps every member of a cell within the bounds.
-
-    Clipping the members one by one would move the mean away from a bound, in every cycle.
-    """
-    margin = np.where(noise < 0, values - bounds[0], bounds[1] - values).clip(0)
-    size = np.abs(noise)
-    shares = np.divide(margin, size, out=np.ones(margin.shape), where=size > margin)
-    return shares.min(0)

@@ -49,14 +49,14 @@ def make_plan(
     _check_observations(placements, options, cycle)
     check_bounds(forecast, options.bounds)
     selection = _select(forecast, placements, options)
-    working = WorkingEnsemble(forecast, placements, selection.analysed, options)
+    working = WorkingEnsemble(forecast, placements, selection, options)
     return plan_working_ensemble(working, selection, options, cycle, needs or Needs())
 
 
 def replan(plan: Plan, placements: list[Placement], motion: Motion) -> Plan:
     """The Plan for the same analysis of members that `motion` moves."""
     working = WorkingEnsemble(
-        plan.working.forecast, placements, plan.variables, plan.options, motion
+        plan.working.forecast, placements, plan.selection, plan.options, motion
     )
     return plan_working_ensemble(working, plan.selection, plan.options, plan.cycle, plan.needs)
 

@@ -25,7 +25,7 @@ from xr_wenkf.execution.tiles import Span, Tile, can_be_tiled, list_tiles, whole
 from xr_wenkf.grids.fields import Field, is_lazy
 from xr_wenkf.grids.layout import Grid
 from xr_wenkf.grids.levels import levels_from_surface, vertical_dim
-from xr_wenkf.laws.scope import LawScope
+from xr_wenkf.laws.scope import LawScope, Measured
 from xr_wenkf.laws.selection import VariableSelection, is_left_alone
 from xr_wenkf.letkf.method import Local
 from xr_wenkf.numerics.arrays import Indices
@@ -90,8 +90,8 @@ class Plan:
                 "cannot be observed together. Assimilate one after the other."
             )
         ensemble = (targets or observed)[0].ensemble
-        names = [field.name for field in targets]
-        working = working or WorkingEnsemble(ensemble, placements, names)
+        names = tuple(field.name for field in targets)
+        working = working or WorkingEnsemble(ensemble, placements, VariableSelection(names))
         return cls(
             options=Options(),
             working=working,
@@ -186,6 +186,18 @@ class Plan:
             named=self.options.named,
             bounds=self.options.bounds,
             observed=self.observed_names,
+            measured=[
+                Measured(
+                    name=p.observed.variable,
+                    column=str(p.observed.values.name),
+                    values=p.values,
+                    errors=p.errors,
+                    is_used=p.status == Status.used,
+                )
+                for p in self.placements
+                if p.predicted is None and p.observed.operator is None
+            ],
+            weighted=self.working.weighted,
             transformed=frozenset(self.options.transforms) & frozenset(self.variables),
             independent_dims=self.independent_dims,
         )

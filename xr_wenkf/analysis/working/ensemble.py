@@ -18,27 +18,33 @@ from xr_wenkf.execution.reading import Gate, apply_gate, delay_reading
 from xr_wenkf.execution.tasks import Lazy, Runner
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import Field, is_lazy
+from xr_wenkf.laws.amounts import Tracer
+from xr_wenkf.laws.selection import VariableSelection
+from xr_wenkf.laws.tracers import weigh_tracers
+from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.statistics.mixture import Mixture
 from xr_wenkf.observations.placement import Placement, move_to, rebind
 
 
 class WorkingEnsemble:
-    """The ensemble at each stage of preparation: `forecast`, `aligned`, `transformed`, `ensemble`.
+    """The ensemble at each stage of preparation: `forecast`, `prior`, `transformed`, `ensemble`.
 
-    The last also has an archive's states. Without alignment, transforms or an archive, all are the
-    same object. `placements` are the observations, placed in `ensemble`. The step `back_transform`
-    removes the archive and undoes the transforms.
+    The prior is aligned, or else has its tracers weighted by their amounts. The last also has an
+    archive's states. Usually all are the same object. `placements` are the observations, placed in
+    `ensemble`. `back_transform` removes the archive and undoes the transforms, and `derive` the
+    weighting.
     """
 
     def __init__(
         self,
         forecast: Ensemble,
         placements: Sequence[Placement],
-        variables: Sequence[Hashable],
+        selection: VariableSelection,
         options: Options | None = None,
         motion: Motion | None = None,
     ) -> None:
         options = options or Options()
+        variables = selection.analysed
         observed = [p.field.name for p in placements if p.field.ensemble is forecast]
         self._names = list(dict.fromkeys([*sorted(observed, key=str), *variables]))
         archive = None
@@ -61,9 +67,11 @@ class WorkingEnsemble:
         self.mixture: Lazy[Mixture] | None = None
         self._gate: tuple[Gate, str] | None = None
         self.motion = motion
+        self.weighted = _list_weighted(selection, observed, options)
         self._convert(forecast, archive)
-        placements = move_to(list(placements), self.aligned) if motion else placements
-        self.placements = rebind(placements, self.aligned, self.ensemble)
+        placed_in = self.prior if motion else forecast
+        placements = move_to(list(placements), placed_in) if motion else placements
+        self.placements = rebind(placements, placed_in, self.ensemble)
         if archive:
             self.placements = append_to_operators(
                 self.placements, self.ensemble, archive, self.mixture, self.run
@@ -72,7 +80,7 @@ class WorkingEnsemble:
     @property
     def is_the_forecast(self) -> bool:
         """Whether there is no transform and no archive, and so nothing to undo."""
-        return self.ensemble is self.aligned
+        return self.ensemble is self.prior
 
     def read_again(self, gate: Gate) -> None:
         """Replace the lazy arrays by a second reading of the same values, which awaits `gate`."""
@@ -86,10 +94,10 @@ class WorkingEnsemble:
 
     def _convert(self, forecast: Ensemble, archive: Ensemble | None) -> None:
         self.forecast, self._archive = forecast, archive
-        self.aligned = forecast
+        self.prior = weigh_tracers(forecast, self.weighted)
         if self.motion:
-            self.aligned = self.motion.apply(forecast, self.run, is_first=self._gate is None)
-        self.ensemble = self.transformed = transform_fields(self.aligned, self.transforms, self.run)
+            self.prior = self.motion.apply(forecast, self.run, is_first=self._gate is None)
+        self.ensemble = self.transformed = transform_fields(self.prior, self.transforms, self.run)
         if archive:
             archive = transform_fields(archive, self.transforms, self.run)
             if self.mixture is None:
@@ -97,3 +105,20 @@ class WorkingEnsemble:
             self.ensemble = append_archive(
                 self.transformed, archive, self._names, self.mixture, self.run
             )
+
+
+def _list_weighted(
+    selection: VariableSelection, observed: Sequence[Hashable], options: Options
+) -> dict[Hashable, Tracer]:
+    """The tracers to weight: those whose stored values no option and no observation needs."""
+    if options.align or options.archive is not None or options.recentre is not None:
+        return {}
+    formulas = [end for ends in options.bounds.values() for end in ends if isinstance(end, Formula)]
+    needed = {*options.transforms, *options.bounds}.union(*(end.names for end in formulas))
+    return {
+        name: tracer
+        for name, tracer in selection.tracers.items()
+        if name in selection.analysed
+        and name not in needed
+        and not (tracer.is_content and name in observed)
+    }

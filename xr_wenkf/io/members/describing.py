@@ -16,7 +16,6 @@ from xr_wenkf.io.text import read_named
 from xr_wenkf.metadata.dimensions import with_described_units
 from xr_wenkf.metadata.roles import AXIS_OF
 from xr_wenkf.models.description import Choices, Description, is_named, matches
-from xr_wenkf.models.formulas import Formula
 from xr_wenkf.models.library import (
     ATTRIBUTE,
     NONE,
@@ -74,6 +73,9 @@ def check_description(ensemble: Ensemble) -> None:
             f"{suggest(name, dict.fromkeys(candidates))} To skip such entries, add "
             "optional = true."
         )
+    for name, order in model.order.items():
+        if order.along not in (dims := ensemble.dims_of(name)):
+            raise ValueError(f"The description's order.{name} must be along one of {dims}.")
     for name, total in model.sums.items():
         along = total.along or MemberScope(ensemble).vertical_dim(name)
         dims = ensemble.dims_of(name)
@@ -92,6 +94,14 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
     tables: dict[str, Iterable[str]] = {
         "state": model.state,
         "fixed": model.fixed,
+        "unconstrained": model.unconstrained,
+        "totals": model.totals,
+        "order": model.order,
+        "amounts": [
+            pattern
+            for amount in model.amounts
+            for pattern in (*amount.tracers, *amount.contents, *amount.layers)
+        ],
         "bounds": model.bounds,
         "angles": model.angles,
         "sums": model.sums,
@@ -116,11 +126,11 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
         *((levels.present,) for dim, levels in model.time_levels.items() if dim in dims),
         *(total.follows for total in model.sums.values()),
         *((formula,) for _, formula in model.levels),
-        *(
-            (formula,)
-            for formula in (*limits, *model.where.values())
-            if isinstance(formula, Formula)
-        ),
+        *(limit for limit in limits if isinstance(limit, tuple)),
+        *((formula,) for formula in model.where.values()),
+        *(budget.weights for budget in model.totals.values()),
+        *((order.per,) for order in model.order.values() if order.per),
+        *((amount.formula,) for amount in model.amounts),
     ]
     for choices in filter(None, all_choices):
         absent = [

@@ -1,0 +1,193 @@
+"""Settle each variable's cellwise law, from all that speaks for one.
+
+At each end, the user's bound comes first, then the description's, then what the quantity is, and
+last what the members show. Only the user's is beyond doubt. A standard name or a recognized model
+gives way to a forecast that is far beyond it. A usual name or a found end gives way to any
+forecast beyond it, and to observations that clearly are.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_wenkf.aliases import Attrs
+from xr_wenkf.grids.fields import Field
+from xr_wenkf.grids.sentinels import is_customary_fill
+from xr_wenkf.laws.bounds import UNBOUNDED, BoundEnds, as_numbers, is_open
+from xr_wenkf.laws.cellwise import Law, find_law, is_counter, is_measured
+from xr_wenkf.laws.scope import LawScope
+from xr_wenkf.laws.tally import Tally
+from xr_wenkf.metadata.ranges import PhysicalRange, find_physical_range
+from xr_wenkf.models.description import Description, look_up, matches
+from xr_wenkf.models.library import ATTRIBUTE
+from xr_wenkf.numerics.arrays import Array, Interval, Mask
+from xr_wenkf.warning import warn
+
+_FAR, _ROUNDING = 0.25, 1e-3  # of the forecast's range
+# An observation must pass a bound by these multiples of its error and of its set's scatter.
+_ERRORS, _SCATTER = 3, 0.25
+_OUTLIERS = 0.05  # the share of observations that may do so all the same
+_MOST_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class Claims:
+    """What is said of a variable before its values are read."""
+
+    attrs: Attrs
+    given: BoundEnds  # by the user
+    described: Law
+    model: str | None  # its name, if it was only recognized, and so may be the wrong one
+    physical: PhysicalRange
+    is_searched: bool  # unless the description vetoes what is found
+    may_be_code: bool
+    is_named: bool  # by the user, as a variable to update
+    is_parameter: bool
+    is_observed_as_plain: bool  # with no sign of being an angle
+
+
+def describe_law(model: Description, name: Hashable, bounds: BoundEnds | None = None) -> Law:
+    """The law that the user's `bounds` or the description give a variable, with numbers alone."""
+    given, stated = as_numbers(bounds), as_numbers(look_up(name, model.bounds))
+    floor, ceiling = (a if math.isfinite(a) else b for a, b in zip(given, stated, strict=True))
+    return Law(floor, ceiling, circle=look_up(name, model.angles))
+
+
+def gather_claims(scope: LawScope, name: Hashable) -> Claims:
+    """Read a variable's attributes, its entries in the description, and the user's options."""
+    forecast, model = scope.forecast, scope.forecast.model
+    field = Field.of(forecast, name)
+    attrs = field.variable.attrs
+    is_parameter = name in forecast.layout.parameters
+    is_named = name in scope.named
+    is_searched = not matches(name, model.unconstrained)
+    continuous = {*scope.observed, *scope.transformed, *scope.selection.tracers}
+    is_continuous = name in continuous or is_measured(attrs)
+    return Claims(
+        attrs=attrs,
+        given=scope.bounds.get(name, UNBOUNDED),
+        described=describe_law(model, name),
+        model=None if ATTRIBUTE in forecast.dataset.attrs else model.name,
+        physical=_find_range(scope, name) if is_searched else PhysicalRange(),
+        is_searched=is_searched,
+        may_be_code=not (is_continuous or (is_parameter and is_named)),
+        is_named=is_named,
+        is_parameter=is_parameter,
+        is_observed_as_plain=name in scope.observed and not field.period,
+    )
+
+
+def _find_range(scope: LawScope, name: Hashable) -> PhysicalRange:
+    """By what the description calls a variable, what it calls itself, or its observations do."""
+    model, attrs = scope.forecast.model, scope.forecast.dataset.variables[name].attrs
+    if any(name in pair for pair in model.vectors):
+        return PhysicalRange(is_signed=True)
+    ranges = [
+        find_physical_range(name, attrs | {"standard_name": standard})
+        for standard, choices in model.observed.items()
+        if any(formula.named == name for formula in choices)
+    ]
+    ranges.append(find_physical_range(name, attrs))
+    for rows in (rows for rows in scope.measured if rows.name == name):
+        observed = find_physical_range(rows.column, {"units": attrs.get("units", "")})
+        ranges.append(observed._replace(is_stated=False))
+    return next((physical for physical in ranges if physical != PhysicalRange()), PhysicalRange())
+
+
+def measure_observed_range(sets: Sequence[tuple[Array, Array | None, Mask]]) -> Interval:
+    """The range that the truth clearly covers, from the values, errors and use of each set."""
+    lowest, highest = math.inf, -math.inf
+    for values, errors, is_used in sets:
+        rows = np.flatnonzero(is_used & np.isfinite(values if errors is None else values + errors))
+        rows = rows[:: len(rows) // _MOST_ROWS + 1]
+        rows = rows[~is_customary_fill(values[rows].astype(float))]
+        if len(rows):
+            scatter = values[rows].std()
+            margin = scatter if errors is None else _ERRORS * errors[rows] + _SCATTER * scatter
+            lowest = min(lowest, np.quantile(values[rows] + margin, _OUTLIERS, method="higher"))
+            highest = max(highest, -np.quantile(margin - values[rows], _OUTLIERS, method="higher"))
+    return float(lowest), float(highest)
+
+
+def settle_law(name: Hashable, claims: Claims, tally: Tally, observed: Interval) -> Law:
+    """The law of each value of one variable. `observed` is from `measure_observed_range`."""
+    detected = Law()
+    if claims.is_searched:
+        detected = find_law(tally, name, claims.attrs, claims.may_be_code)
+    _warn_of_detected(name, claims, detected)
+    if detected.is_code:
+        return detected
+    span = tally.low.value, -tally.high.value  # without the cells that agree, which may be land
+    if not tally.low.counts:
+        span = tally.lowest, tally.highest
+    described = _check_described(name, claims, span if tally.members > 1 else (0.0, 0.0))
+    if described.circle or (detected.circle and not described and all(map(is_open, claims.given))):
+        return Law(circle=described.circle or detected.circle)
+    physical = claims.physical
+    detected = Law() if physical.is_signed else detected
+    slack = (_FAR if physical.is_stated else _ROUNDING) * (span[1] - span[0])
+    floor = _choose_floor(
+        described=described.floor,
+        physical=physical.floor if span[0] >= physical.floor - slack else -math.inf,
+        is_stated=physical.is_stated,
+        detected=detected.floor,
+        observed=observed[0],
+    )
+    ceiling = 0.0 - _choose_floor(
+        described=-described.ceiling,
+        physical=-physical.ceiling if span[1] <= physical.ceiling + slack else -math.inf,
+        is_stated=physical.is_stated,
+        detected=-detected.ceiling,
+        observed=-observed[1],
+    )
+    lower, upper = as_numbers(claims.given)
+    floor = floor if is_open(claims.given[0]) else lower
+    ceiling = ceiling if is_open(claims.given[1]) else upper
+    return Law(floor, ceiling) if floor < ceiling else Law(lower, upper)
+
+
+def _choose_floor(
+    *, described: float, physical: float, is_stated: bool, detected: float, observed: float
+) -> float:
+    """The first floor that is finite, and either certain or not above the `observed` values."""
+    certain = [described, physical] if is_stated else [described]
+    unrefuted = [floor for floor in (physical, detected) if floor <= observed]
+    return next(filter(math.isfinite, [*certain, *unrefuted]), -math.inf)
+
+
+def _check_described(name: Hashable, claims: Claims, span: Interval) -> Law:
+    """The description's law, unless its model is a guess and the forecast is far beyond it."""
+    law, (lowest, highest) = claims.described, span
+    overshoot = max(law.floor - lowest, highest - law.ceiling)
+    if not (
+        claims.model
+        and all(map(is_open, claims.given))
+        and overshoot > _FAR * (highest - lowest) > 0
+    ):
+        return law
+    warn(
+        f"{name!r} runs from {lowest:.4g} to {highest:.4g}, far beyond its bounds in the "
+        f"description of {claims.model}, which are therefore not applied. If this is another "
+        "model, pass model='none' or --model none."
+    )
+    return Law()
+
+
+def _warn_of_detected(name: Hashable, claims: Claims, detected: Law) -> None:
+    if detected.is_code and claims.is_named:
+        warn(
+            f"{name!r} holds a few whole numbers, and so is left alone as codes. If it is a "
+            "measured quantity, give it units."
+        )
+    elif detected.is_code and claims.is_parameter and not is_counter(name):
+        warn(
+            f"{name!r} is a whole number in every member, and so is left alone as a counter. "
+            "To estimate it, name it in variables=."
+        )
+    if detected.circle and claims.is_observed_as_plain:
+        warn(
+            f"{name!r} wraps round as an angle, but is compared with its observations as a plain "
+            "number. Give it units of degrees and a standard_name of a direction."
+        )
