@@ -16,7 +16,7 @@ def likeness(variables, dims, attrs=""):
 
 LOOK_ALIKES = {
     "shallow water": ("h u v", "layer y x"),
-    "isopycnal layers": ("h u v Temp", "Layer lat lon"),
+    "isopycnal layers": ("h u v Temp", "layer lat lon"),
     "enthalpy on levels": ("h", "zl y x"),
     "temperature and lead": ("T P PB", "depth lat lon"),
     "a cloud model": ("T QVAPOR", "z y x"),
