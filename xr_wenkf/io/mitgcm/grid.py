@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_wenkf.io.files import open_file
-from xr_wenkf.io.mitgcm.records import Field, read_tiles
+from xr_wenkf.io.mitgcm.records import Records, read_tiles
 from xr_wenkf.numerics.arrays import Array
 
 # The binary files, with their names in grid.nc, which differ between versions of the model.
@@ -72,7 +72,7 @@ def _read_folder(folder: Path) -> dict[str, Array]:
         files = [*folder.glob(f"{name}.data"), *folder.glob(f"{name}.???.???.data")]
         if not files:
             raise ValueError(f"{folder} has no {name}.data. {_GIVE_GRID}")
-        arrays[name] = Field(read_tiles(files[0]))[...]
+        arrays[name] = Records(read_tiles(files[0]))[...]
     return arrays
 
 

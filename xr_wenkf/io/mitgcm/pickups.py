@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_wenkf.io.formats import is_mitgcm
 from xr_wenkf.io.lazy import lazy_array
-from xr_wenkf.io.mitgcm.records import Field, list_tiles, read_tile, read_tiles, with_ending
+from xr_wenkf.io.mitgcm.records import Records, list_tiles, read_tile, read_tiles, with_ending
 from xr_wenkf.warning import warn
 
 _FIRST_PLANE = "EtaN"  # the model writes all fields with levels before it, and none after
@@ -37,13 +37,13 @@ class Pickup(contextlib.AbstractContextManager["Pickup"]):
                 f"{path} has {header.shape[0]} records, which do not make {len(volumes)} fields "
                 f"with levels and {len(surfaces)} without. Check fldList in its .meta file."
             )
-        self.fields: dict[str, Field] = {}
+        self.fields: dict[str, Records] = {}
         for number, name in enumerate(volumes):
-            self.fields[name] = Field(tiles, slice(number * levels, (number + 1) * levels))
+            self.fields[name] = Records(tiles, slice(number * levels, (number + 1) * levels))
         for record, name in enumerate(surfaces, len(volumes) * levels):
-            self.fields[name] = Field(tiles, record)
+            self.fields[name] = Records(tiles, record)
 
-    def __getitem__(self, name: str) -> Field:
+    def __getitem__(self, name: str) -> Records:
         return self.fields[name]
 
     def __exit__(self, *problem: object) -> None:

@@ -112,7 +112,7 @@ def read_tiles(path: Path) -> list[Tile]:
     return tiles
 
 
-class Field:
+class Records:
     """Some planes of all tiles, indexed as one array. A single plane has two dimensions."""
 
     def __init__(self, tiles: list[Tile], planes: int | slice = slice(None)) -> None:
