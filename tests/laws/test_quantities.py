@@ -33,6 +33,9 @@ AMOUNT, FRACTION, FREE = (0, math.inf), (0, 1), (-math.inf, math.inf)
         ("water_evaporation_amount", "kg m-2", FREE),
         ("change_over_time_in_sea_water_salinity", "1e-3", FREE),
         ("log10_size_interval_based_number_size_distribution_of_aerosol", "m-3", FREE),
+        ("x_wind_gust", "m s-1", FREE),
+        ("virtual_salt_flux_into_sea_water_due_to_rainfall", "kg m-2 s-1", FREE),
+        ("mass_concentration_of_chlorophyll_in_sea_water", "log10(mg m-3)", FREE),
         ("eastward_wind", "m s-1", FREE),
         ("air_temperature", "degC", FREE),
         ("ocean_volume_transport_across_line", "m3 s-1", FREE),
@@ -43,11 +46,35 @@ def test_the_range_of_a_standard_name(standard, units, ends):
 
 
 @pytest.mark.parametrize(
-    ("name", "ends"),
-    [("hus", AMOUNT), ("chl", AMOUNT), ("siconc", FRACTION), ("log_chl", FREE), ("terrain", FREE)],
+    ("name", "attrs", "ends"),
+    [
+        ("hus", {}, AMOUNT),
+        ("chl", {}, AMOUNT),
+        ("siconc", {}, FRACTION),
+        ("total_precipitation_6hr", {}, AMOUNT),
+        ("pr", {"long_name": "Bias-corrected precipitation"}, AMOUNT),
+        ("log_chl", {}, FREE),
+        ("entrainment", {}, FREE),
+        ("tp", {"units": "degC"}, FREE),
+        ("Qg", {"long_name": "ground heat flux"}, FREE),
+        ("uz", {"long_name": "zonal wind speed"}, FREE),
+        ("spi", {"long_name": "Standardized precipitation index"}, FREE),
+    ],
 )
-def test_the_range_of_a_usual_name(name, ends):
-    assert find_physical_range(name, {})[:2] == ends
+def test_the_range_of_a_usual_name(name, attrs, ends):
+    assert find_physical_range(name, attrs)[:2] == ends
+
+
+def test_the_tighter_of_a_named_and_a_found_floor_holds():
+    case = Case(0)
+    state = case.state(
+        layer=((0.5 + case.wave()).clip(0.125), {"standard_name": "cell_thickness"}),
+        ssrd=(case.wave().clip(0), {"long_name": "Surface solar radiation downwards"}),
+        vice=case.wave().clip(0),
+        noisy=(1 + case.wave(), {"standard_name": "surface_snow_amount"}),
+    )
+    least = case.analyse(state).isel(depth=0).min()
+    assert (least.layer, least.ssrd, least.vice, least.noisy) == (0.125, 0, 0, 0)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -69,7 +96,7 @@ def test_bounds_hold_and_keep_the_mean(seed):
 def test_a_name_gives_way_to_members_that_are_something_else():
     case = Case(0)
     state = case.state(
-        chl=case.wave() + 2.5,  # a logarithm, which is mostly positive
+        chl=case.wave() + 2,  # a logarithm, which is mostly positive
         cover=(50 + 5 * case.wave(), {"standard_name": "sea_ice_area_fraction"}),
     )
     xr.testing.assert_equal(*case.both(state))

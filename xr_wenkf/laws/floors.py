@@ -16,7 +16,7 @@ _MEMBERS = 3  # that must reach a floor. One member alone may have a plateau
 _PILED_UP = 4  # times as many values at a floor as at the next value
 # The fewest values at a floor, and the fewest rounding steps that the members of such a cell span.
 # Chance hardly ever puts the least value at 0, so there less evidence will do.
-_AT_ZERO, _ELSEWHERE = (5, 4), (20, 20)
+_AT_ZERO, _ELSEWHERE = (5, 4), (20, 8)
 _NOISE = 1e-9  # of the largest value: negative values this small are rounding errors
 _NEAR, _CROWDED = 0.01, 0.01  # of the largest value; the share of cells that must lie below that
 

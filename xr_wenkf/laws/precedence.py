@@ -1,9 +1,8 @@
 """Settle each variable's cellwise law, from all that speaks for one.
 
-At each end, the user's bound comes first, then the description's, then what the quantity is, and
-last what the members show. Only the user's is beyond doubt. A standard name or a recognized model
-gives way to a forecast that is far beyond it. A usual name or a found end gives way to any
-forecast beyond it, and to observations that clearly are.
+At each end, the user's bound comes first, then the description's, and then the tighter of what the
+quantity is and what the members show. Only the user's is beyond doubt. The others give way to a
+forecast, or to observations, that are clearly beyond them.
 """
 
 import math
@@ -25,7 +24,9 @@ from xr_wenkf.models.library import ATTRIBUTE
 from xr_wenkf.numerics.arrays import Array, Interval, Mask
 from xr_wenkf.warning import warn
 
-_FAR, _ROUNDING = 0.25, 1e-3  # of the forecast's range
+# By how much of its range the forecast may pass a bound from a description, a standard name, or a
+# usual name. Gaussian noise on a true amount can pass it by much.
+_FAR, _MOSTLY, _RIPPLE = 0.25, 0.4, 0.02
 # An observation must pass a bound by these multiples of its error and of its set's scatter.
 _ERRORS, _SCATTER = 3, 0.25
 _OUTLIERS = 0.05  # the share of observations that may do so all the same
@@ -89,9 +90,9 @@ def _find_range(scope: LawScope, name: Hashable) -> PhysicalRange:
         for standard, choices in model.observed.items()
         if any(formula.named == name for formula in choices)
     ]
-    ranges.append(find_physical_range(name, attrs))
+    ranges.append(find_physical_range(name, attrs, name not in scope.forecast.layout.parameters))
     for rows in (rows for rows in scope.measured if rows.name == name):
-        observed = find_physical_range(rows.column, {"units": attrs.get("units", "")})
+        observed = find_physical_range(rows.column, {"units": attrs.get("units", "")}, False)
         ranges.append(observed._replace(is_stated=False))
     return next((physical for physical in ranges if physical != PhysicalRange()), PhysicalRange())
 
@@ -125,36 +126,42 @@ def settle_law(name: Hashable, claims: Claims, tally: Tally, observed: Interval)
     described = _check_described(name, claims, span if tally.members > 1 else (0.0, 0.0))
     if described.circle or (detected.circle and not described and all(map(is_open, claims.given))):
         return Law(circle=described.circle or detected.circle)
-    physical = claims.physical
-    detected = Law() if physical.is_signed else detected
-    slack = (_FAR if physical.is_stated else _ROUNDING) * (span[1] - span[0])
-    floor = _choose_floor(
-        described=described.floor,
-        physical=physical.floor if span[0] >= physical.floor - slack else -math.inf,
-        is_stated=physical.is_stated,
-        detected=detected.floor,
-        observed=observed[0],
+    floors, ceilings = zip(
+        _check_physical(claims.physical, span, observed),
+        _check_detected(claims, detected, observed),
+        strict=True,
     )
-    ceiling = 0.0 - _choose_floor(
-        described=-described.ceiling,
-        physical=-physical.ceiling if span[1] <= physical.ceiling + slack else -math.inf,
-        is_stated=physical.is_stated,
-        detected=-detected.ceiling,
-        observed=-observed[1],
-    )
+    floor = described.floor if math.isfinite(described.floor) else max(floors)
+    ceiling = described.ceiling if math.isfinite(described.ceiling) else min(ceilings)
     lower, upper = as_numbers(claims.given)
     floor = floor if is_open(claims.given[0]) else lower
     ceiling = ceiling if is_open(claims.given[1]) else upper
     return Law(floor, ceiling) if floor < ceiling else Law(lower, upper)
 
 
-def _choose_floor(
-    *, described: float, physical: float, is_stated: bool, detected: float, observed: float
-) -> float:
-    """The first floor that is finite, and either certain or not above the `observed` values."""
-    certain = [described, physical] if is_stated else [described]
-    unrefuted = [floor for floor in (physical, detected) if floor <= observed]
-    return next(filter(math.isfinite, [*certain, *unrefuted]), -math.inf)
+def _check_physical(physical: PhysicalRange, span: Interval, observed: Interval) -> Interval:
+    """The ends of a quantity, less those that show the variable to be something else."""
+
+    def holds(overshoot: float, is_refuted: bool) -> bool:
+        if physical.is_stated:
+            return overshoot <= _MOSTLY * (span[1] - span[0]) and not (overshoot > 0 and is_refuted)
+        return overshoot <= _RIPPLE * (span[1] - span[0]) and not is_refuted
+
+    floor, ceiling = physical.floor, physical.ceiling
+    return (
+        floor if holds(floor - span[0], observed[0] < floor) else -math.inf,
+        ceiling if holds(span[1] - ceiling, observed[1] > ceiling) else math.inf,
+    )
+
+
+def _check_detected(claims: Claims, detected: Law, observed: Interval) -> Interval:
+    """The ends that the members show, less those that the quantity or the observations deny."""
+    if claims.physical.is_signed:
+        return UNBOUNDED
+    return (
+        detected.floor if detected.floor <= observed[0] else -math.inf,
+        detected.ceiling if detected.ceiling >= observed[1] else math.inf,
+    )
 
 
 def _check_described(name: Hashable, claims: Claims, span: Interval) -> Law:

@@ -1,4 +1,8 @@
-"""The values that a quantity can take, by what it is. Humidity, for one, is never negative."""
+"""The values that a quantity can take, by what it is. Humidity, for one, is never negative.
+
+A name says what it is by the last words before its first preposition. So a "mass concentration of
+chlorophyll" is a concentration, but a "tendency of humidity" or a "moisture flux" is neither.
+"""
 
 import math
 import re
@@ -7,57 +11,96 @@ from typing import NamedTuple
 
 from xr_wenkf.aliases import Attrs
 from xr_wenkf.metadata.quantities import SEA_LEVEL, SPEED, VELOCITY, identify
-from xr_wenkf.metadata.roles import is_intermittent
 from xr_wenkf.models.names import stated_standard_name
 
-# Each pattern is searched for in a CF standard name, or in a name in the same form.
-_FRACTION = re.compile(r"(area|volume|cloud|ice)_fraction|albedo|(cloud|snow|ice)_?cover")
-_AMOUNT = re.compile(
-    r"humidity|mixing_ratio|(mass|mole)_fraction|concentration|salinity|chlorophyll|moisture"
-    r"|thickness|_amount|(mass|mole|water|ice)_content|snow_?(depth|water)|ice_volume"
-    r"|(?<![a-z])speed|gust|precipitation|rainfall|snowfall|runoff|discharge|streamflow"
-    r"|transport_in_river|significant_height|leaf_area_index|kinetic_energy|visibility"
+_PREPOSITION = re.compile(r" (of|in|at|on|due to|from|over|above|below|by|for|per|assuming) .*")
+_FRACTIONS = r"(area|volume|cloud|ice|cover) fraction|albedo|(cloud|snow|ice) ?cover"
+_AMOUNTS = (
+    r"humidity|mixing ratio|(mass|mole) fraction|concentration|salinity|chl(orophyll)? ?a?|moisture"
+    r"|thickness|amount|(mass|mole|moisture|water|ice) content|(ice|snow) volume|snow( ?depth)?"
+    r"|water equivalent|speed|gust|(precip(itation)?|rain(fall)?|snowfall)( rate| flux)?"
+    r"|runoff( flux)?|discharge|streamflow|river flow|significant (wave )?height|leaf area index"
+    r"|kinetic energy|visibility|optical depth"
 )
-# These make a signed quantity of any other.
+_OF_A_RIVER = "water volume transport in river channel"
+# Anywhere in a name, these make a signed quantity of another.
 _SIGNED = re.compile(
-    r"tendency|anomal|perturbation|change|difference|increment|derivative|gradient|correction"
-    r"|(?<![a-z])(log\d*|ln|net|bias|error|minus)(?![a-z])|logarithm|excess|deficit|balance"
-    r"|evapo|sublimation|transpiration|(up|down|east|north)ward|divergence|convergence|advection"
-    r"|covariance|product_of|vorticity|stream_?function"
+    r"\b(log\d*|ln|net|minus|x|y|u|v|zonal|meridional|radial|vertical|(up|down|east|north)ward)\b"
+    r"|direction|anomal|perturb|standardi[sz]ed|change|increment|evapo|sublimation|transpiration"
 )
-# Usual short names. The first group is of fractions.
-_SHORT = re.compile(
-    r"(sic|aicen?|tcc|fsca|scf)|q[vcrsg]?|qvapor|sphum|rh|chl_?a?|swe|sneqv|snow[hd]?|sn[dw]|sd"
-    r"|sithick|ws|ff|si10|sm|lai|aod\w*|tke|flow|conc|thick"
+_SIGNED_UNITS = re.compile(r"k|(deg(rees?)?|°) ?[cf]|celsius|w ?/? ?m.*|(log|ln|db).*")
+# Usual short names, which count only where there is no long name to say otherwise.
+_SHORT_FRACTIONS = r"sic|aicen?|tcc|clt|fsca|scf|cldfra"
+_SHORT_AMOUNTS = (
+    r"q[vcrsg2]?|q(vapor|cloud|rain|snow|ice)|sphum|rh|hurs?|tp|pr|prate|prec[tcl]?|rainn?c"
+    r"|swe|sneqv|snowh|sn[dw]|sd|(si)?thick|hice|ws|ff|si10|sfcwind|sm|smois|mrsos?|dis|flow"
+    r"|no3|po4|o2|co2|ch4|conc|lai|aod\w*|tke"
 )
-_COMPONENT = re.compile(r"[uvw](vel|ice|bar|wind|[onb]|\d+m?)?(_\w+)?|\w*velocity\w*")
-_WHOLE = {"%": 100.0, "percent": 100.0} | dict.fromkeys(
-    ("", "1", "-", "fraction", "(0 - 1)", "m3 m-3", "m3/m3", "m**3 m**-3", "m2 m-2"), 1.0
+_COMPONENT = re.compile(r"[uv]([onb]|bar|\d+m?)?|[uvw]_?(vel|wind)\w*")
+_WHOLE = dict.fromkeys(("%", "percent", "percentage"), 100.0) | dict.fromkeys(
+    (
+        "",
+        "1",
+        "-",
+        "fraction",
+        "none",
+        "0-1",
+        "(0-1)",
+        "(0 - 1)",
+        "m3 m-3",
+        "m3/m3",
+        "m**3 m**-3",
+        "m2 m-2",
+    ),
+    1.0,
 )
 
 
 class PhysicalRange(NamedTuple):
-    """The ends that a quantity cannot pass. A signed one, such as a velocity, has none."""
+    """The ends that a quantity cannot pass."""
 
     floor: float = -math.inf
     ceiling: float = math.inf
     is_stated: bool = False  # by a standard name, and not only by a usual name
-    is_signed: bool = False
+    is_signed: bool = False  # known to have no ends, as a component of a velocity
 
 
-def find_physical_range(name: Hashable, attrs: Attrs) -> PhysicalRange:
-    """The range of a variable, by its standard name, or else by its name and its long name."""
+def find_physical_range(name: Hashable, attrs: Attrs, trusts_short: bool = True) -> PhysicalRange:
+    """The range of a variable, by its standard name, or else by its long name or its name."""
     quantity, stated = identify(name, attrs), stated_standard_name(name, attrs)
-    short = str(name).lower()
-    words = stated or f"{short} {attrs.get('long_name', '')} {quantity.standard_name}"
-    words = re.sub(r"\W+", "_", words.lower())
+    units = str(attrs.get("units", "")).strip().lower()
     is_a_component = quantity.what == VELOCITY and quantity.kind not in (SPEED, "gust")
-    if is_a_component or quantity.what == SEA_LEVEL or _SIGNED.search(words):
+    if is_a_component or quantity.what == SEA_LEVEL:
         return PhysicalRange(is_signed=True)
-    usual = None if stated else _SHORT.fullmatch(short)
-    if _FRACTION.search(words) or (usual and usual[1]):
-        whole = _WHOLE.get(str(attrs.get("units", "")).strip().lower(), math.inf)
-        return PhysicalRange(0.0, whole, is_stated=bool(stated))
-    if _AMOUNT.search(words) or usual or quantity.kind == "amount" or is_intermittent(name, attrs):
+    short = str(name).lower()
+    long_name = str(attrs.get("long_name", short)).lower()
+    phrases = [stated] if stated else [long_name, short, quantity.standard_name or ""]
+    phrases = [_as_words(phrase) for phrase in phrases]
+    if not stated and _COMPONENT.fullmatch(short):
+        return PhysicalRange(is_signed=True)
+    if (
+        _SIGNED_UNITS.fullmatch(units)
+        or short.startswith("log")
+        or any(map(_SIGNED.search, phrases))
+    ):
+        return PhysicalRange()
+    heads = [_PREPOSITION.sub("", phrase) for phrase in phrases]
+    usual = short if trusts_short and not stated and long_name == short else ""
+    if _ends_in(_FRACTIONS, heads) or re.fullmatch(_SHORT_FRACTIONS, usual):
+        return PhysicalRange(0.0, _WHOLE.get(units, math.inf), is_stated=bool(stated))
+    if _OF_A_RIVER in phrases:  # which a tide may reverse, so the members must agree
+        return PhysicalRange(0.0)
+    is_a_pollutant = quantity.kind == "amount"
+    if is_a_pollutant or _ends_in(_AMOUNTS, heads) or re.fullmatch(_SHORT_AMOUNTS, usual):
         return PhysicalRange(0.0, is_stated=bool(stated))
-    return PhysicalRange(is_signed=bool(_COMPONENT.fullmatch(short)))
+    return PhysicalRange()
+
+
+def _as_words(name: str) -> str:
+    """The words of a name, up to any bracket or comma, less a height or a period at its end."""
+    words = " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[,].*", "", name)))
+    return re.sub(r" \d+ ?[a-z]{0,3}$", "", words)
+
+
+def _ends_in(pattern: str, heads: list[str]) -> bool:
+    return any(re.search(rf"\b({pattern})$", head) for head in heads)
