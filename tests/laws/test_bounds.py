@@ -40,11 +40,14 @@ def test_a_bound_may_be_a_field(forecast, given, chunks, laws):
     assert (bounded.u <= forecast.top).all()
 
 
-def test_a_gap_in_a_bound_is_no_limit_and_its_units_are_converted(forecast):
+@pytest.mark.parametrize("gap", [np.nan, -9999.0])
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_gap_in_a_bound_is_no_limit_and_its_units_are_converted(forecast, gap, is_named):
     forecast.u.attrs["units"] = "m"
     plain = analyse(forecast).u
     top = forecast.top.where(forecast.x < forecast.x.mean())
-    bounded = analyse(forecast, bounds={"u": (None, (100 * top).assign_attrs(units="cm"))})
+    forecast["top"] = (100 * top).fillna(gap).assign_attrs(units="cm").chunk(x=5)
+    bounded = analyse(forecast, bounds={"u": (-50, "top" if is_named else forecast.top)})
     xr.testing.assert_allclose(bounded.u, plain.clip(max=top.fillna(np.inf)))
     assert f"clipped {int((plain > top).sum())} values of u" in bounded.history
 
@@ -55,6 +58,7 @@ def test_a_gap_in_a_bound_is_no_limit_and_its_units_are_converted(forecast):
         (lambda top: (None, top.isel(x=slice(4))), "is on .* but the variable is on"),
         (lambda top: (None, top.assign_coords(x=top.x + 1)), "coordinate 'x' of a bound"),
         (lambda top: (top + 1, top), "above the upper"),
+        (lambda top: (top.chunk() + 1, top), "above the upper"),
         (lambda top: (0, "porosity"), "name 'porosity', which is neither"),
         (lambda top: (0, top.values), "a number, a DataArray"),
     ],
@@ -62,3 +66,9 @@ def test_a_gap_in_a_bound_is_no_limit_and_its_units_are_converted(forecast):
 def test_a_bound_that_does_not_fit_is_refused(forecast, given, message):
     with pytest.raises(ValueError, match=message):
         analyse(forecast, bounds={"u": given(forecast.top)})
+
+
+def test_a_bound_that_is_analysed_too_holds_with_its_final_values(forecast):
+    snow = forecast.v.clip(0)
+    analysis = analyse(forecast.assign(snow=snow, slush=snow / 2), bounds={"slush": (0, "snow")})
+    assert analysis.slush.min() == 0 and (analysis.slush <= analysis.snow).all()

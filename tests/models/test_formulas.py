@@ -89,3 +89,11 @@ def test_the_first_formula_that_applies_is_chosen():
     texts = "absent + a", "title", "sum(n)", "sum(a, ncat)", "only_if(depth < 0, a)", "a + 1", "a"
     choices = [Formula.parse(text, "key") for text in texts]
     assert choose_formula(choices, Ensemble(STATE)).text == "a + 1"
+
+
+@pytest.mark.parametrize("fill", [-9999.0, 1e20, np.float32(1e30)])
+def test_an_undeclared_fill_is_a_gap(fill):
+    state = STATE.astype(type(fill)).copy(deep=True)
+    state.a[:, 0] = fill
+    for given in (state, state.chunk(x=1)):
+        np.testing.assert_allclose(evaluate("sum(a)", given), [np.nan, *A.sum(0)[1:]], rtol=1e-6)

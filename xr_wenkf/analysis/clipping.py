@@ -13,6 +13,7 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.laws.bounds import evaluate_bound
+from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.arrays import Array, Block, Mask, clip_inward
 from xr_wenkf.warning import Told
 
@@ -24,9 +25,12 @@ def clip_to_bounds(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[L
     for name in (name for name in plan.variables if name in plan.options.bounds):
         field, new = Field.of(forecast, name), analysis.variables[name]
         ends = plan.options.bounds[name]
-        limits = [evaluate_bound(end, name, forecast, analysis.variables) for end in ends]
+        low, high = (evaluate_bound(end, name, forecast, analysis.variables) for end in ends)
+        inputs = {read for end in ends if isinstance(end, Formula) for read in end.names}
+        if inputs & set(plan.variables):  # an analysed bound may pass the other one
+            high = high.where(~(high < low), low)
         arrays = [field.canonical(new), field.canonical(), field.active()]
-        arrays += [field.canonical(limit) for limit in limits]
+        arrays += [field.canonical(low), field.canonical(high)]
         shared = run.constant(field.metadata()), len(field.axes), plan.warns
         shape = plan.forecast_members, *(line.size for line in field.lines)
         values, count = run.unzip(run.map_planes(_clip_chunk, arrays, shared, shape))
@@ -50,6 +54,8 @@ def _clip_chunk(
     planes = planes.mask_no_spread(observed=False) if len(forecast) > 1 else planes
     valid = True if planes.valid is None else planes.valid.reshape(analysis.shape[1:])
     has_moved = ((analysis != forecast) & ~np.isnan(forecast)).any(0)
+    if ((low > high) & (valid | has_moved)).any():
+        raise ValueError(f"The lower bound of {metadata.name!r} is above the upper in some cells.")
     is_beyond = ((analysis < low) | (analysis > high)) & (valid | has_moved)
     report = Report(clipped=Counter({metadata.name: int(is_beyond.sum())}))
     if warns:

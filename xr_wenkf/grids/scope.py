@@ -11,10 +11,12 @@ from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import declared_fills
 from xr_wenkf.grids.levels import levels_along
 from xr_wenkf.grids.planes import is_missing
+from xr_wenkf.grids.sentinels import is_customary_fill
 from xr_wenkf.metadata.roles import VERTICAL
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula, InapplicableError
+from xr_wenkf.numerics.arrays import Array
 
 _SMALL = 2**14  # the most values of a variable that are read to test a formula's `only_if`
 
@@ -44,12 +46,8 @@ class MemberScope:
         return self._read(name)
 
     def _read(self, name: str) -> xr.Variable:
-        variable = self.variables[name].to_base_variable()
-        data = variable.data
-        if variable.dtype.kind == "f":
-            fills = *declared_fills(variable), *self.ensemble.model.fill
-            data = np.where(is_missing(data, fills), np.nan, data)
-        return xr.Variable(variable.dims, data.astype(float))
+        variable = self.variables[name]
+        return mask_fills(variable, (*declared_fills(variable), *self.ensemble.model.fill))
 
     def mean(self, name: Hashable, units: str | None = None) -> xr.Variable:
         """The ensemble mean of a variable, in `units`."""
@@ -74,6 +72,22 @@ class MemberScope:
             return slice(None)
         levels = levels_along(self.ensemble, dim)
         return slice(None, None, -1 if levels[0] > levels[-1] else 1)
+
+
+def mask_fills(variable: xr.Variable, fills: tuple[float, ...]) -> xr.Variable:
+    """The values in float64, with NaN for the `fills`, and for customary ones such as -9999."""
+    data = variable.to_base_variable().data
+    if variable.dtype.kind != "f":
+        return xr.Variable(variable.dims, data.astype(float))
+    masked = data.map_blocks(_mask, fills, dtype=float) if variable.chunks else _mask(data, fills)
+    return xr.Variable(variable.dims, masked)
+
+
+def _mask(values: Array, fills: tuple[float, ...]) -> Array:
+    gaps = np.array(is_missing(values, fills))
+    is_far = (values <= -999) | (values > 9e9)  # 9999 may well be a height or a pressure
+    gaps[is_far] |= is_customary_fill(values[is_far])
+    return np.where(gaps, np.nan, values).astype(float)
 
 
 class MeanScope(MemberScope):

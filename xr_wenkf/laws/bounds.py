@@ -6,11 +6,10 @@ from typing import TypeAlias
 
 import xarray as xr
 
-from xr_wenkf.aliases import BoundPair
+from xr_wenkf.aliases import Attrs, BoundPair
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import declared_fills
-from xr_wenkf.grids.planes import is_missing
-from xr_wenkf.grids.scope import MemberScope, check_dims
+from xr_wenkf.grids.scope import MemberScope, check_dims, mask_fills
 from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.units import conversion
 from xr_wenkf.models.formulas import Formula
@@ -38,7 +37,7 @@ def parse_bounds(name: Hashable, pair: BoundPair) -> BoundEnds:
 
 
 def _parse(name: Hashable, bound: float | str | xr.DataArray | None, default: float) -> Bound:
-    if isinstance(bound, xr.DataArray) and bound.ndim:
+    if isinstance(bound, xr.DataArray):
         return bound
     try:
         return float(default if bound is None else bound)
@@ -70,21 +69,21 @@ def evaluate_bound(
             "their grid file."
         )
     values = bound.evaluate(scope)
+    if bound.is_a_name and bound.names[0] in state:
+        values = _as_limit(values, state[bound.names[0]].attrs, forecast.dataset[name])
     check_dims(forecast, name, values, bound)
     return values
 
 
 def check_bounds(forecast: Ensemble, bounds: Mapping[Hashable, BoundEnds]) -> None:
-    """Refuse bounds that do not fit their variables, or that cross. Lazy ones are not read."""
-    for name, limits in bounds.items():
-        low, high = (evaluate_bound(b, name, forecast, forecast.dataset.variables) for b in limits)
-        if not (low.chunks or high.chunks) and (crossed := int((low > high).sum())):
-            raise ValueError(f"The lower bound of {name!r} is above the upper in {crossed} cells.")
+    """Refuse bounds that do not fit their variables, before any work is done."""
+    for name, ends in bounds.items():
+        for bound in ends:
+            evaluate_bound(bound, name, forecast, forecast.dataset.variables)
 
 
 def _match_grid(bound: xr.DataArray, members: xr.DataArray) -> xr.Variable:
     """A DataArray in the order and the units of the members, or an error if its grid differs."""
-    label = f"a bound of {members.name!r}"
     bound = bound.squeeze([d for d, n in bound.sizes.items() if n == 1 != members.sizes.get(d)])
     for dim, size in bound.sizes.items():
         if members.sizes.get(dim) != size:
@@ -96,10 +95,17 @@ def _match_grid(bound: xr.DataArray, members: xr.DataArray) -> xr.Variable:
             ranks = members[dim].values.argsort().argsort()
             bound = bound.isel({dim: bound[dim].values.argsort()[ranks]})
             if not same_positions(members[dim].values, bound[dim].values):
-                raise ValueError(f"The coordinate {dim!r} of {label} differs from the members'.")
-    factor, offset = conversion(bound.attrs.get("units"), members.attrs.get("units"), label)
-    values = bound.variable.to_base_variable().astype(float)
-    return values.where(~is_missing(values.data, declared_fills(bound))) * factor + offset
+                raise ValueError(
+                    f"The coordinate {dim!r} of a bound of {members.name!r} is not the members'."
+                )
+    return _as_limit(bound.variable.to_base_variable(), bound.attrs, members)
+
+
+def _as_limit(values: xr.Variable, attrs: Attrs, members: xr.DataArray) -> xr.Variable:
+    """A field in the units of the members, with NaN for its fill values, declared or not."""
+    label = f"a bound of {members.name!r}"
+    factor, offset = conversion(attrs.get("units"), members.attrs.get("units"), label)
+    return mask_fills(values, declared_fills(xr.Variable((), 0, attrs))) * factor + offset
 
 
 def is_open(bound: Bound) -> bool:
