@@ -79,13 +79,15 @@ class Report:
         only in its figures is not given again. `part` is the entry of `independent_dims` that the
         counts are of, if they are not those of the whole analysis.
         """
-        messages = [
-            f"{count} cells of {name!r} are missing in only some members or hold an undeclared "
-            "fill value. They were left as they were in all members. A value beyond the variable's "
-            "valid range counts as missing."
-            for name, count in self.incomplete.items()
-            if count
-        ]
+        messages = []
+        if incomplete := +self.incomplete:
+            (name, count), *others = incomplete.most_common()
+            also = f" So are cells of {[other for other, _ in others]}." if others else ""
+            messages.append(
+                f"{count} cells of {name!r} are missing in only some members or hold an undeclared "
+                f"fill value.{also} They were left as they were in all members. A value beyond the "
+                "variable's valid range counts as missing."
+            )
         if self.statuses and not self.statuses["used"] and not part:
             counts = format_counts(self.statuses) or "none was given"
             messages.append(
@@ -191,7 +193,9 @@ def _describe_tracers(tracers: Mapping[Hashable, Tracer]) -> list[str]:
 
 
 def _with_laws(laws: Laws, described: list[str], others: list[str]) -> Report:
-    return Report(laws=list_briefly("kept", [*described, *laws.describe()]) + others)
+    return Report(
+        laws=list_briefly("kept", list(dict.fromkeys([*described, *laws.describe()]))) + others
+    )
 
 
 def report_departures(
