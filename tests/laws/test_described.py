@@ -63,13 +63,46 @@ def test_a_tracer_is_its_analysed_content_over_its_analysed_amount():
     xr.testing.assert_allclose(new.salt.where(is_exact), expected.where(is_exact), rtol=1e-9)
 
 
-def test_equal_amounts_give_the_plain_analysis_of_an_observed_tracer():
+def test_an_observed_tracer_fits_its_observation_whatever_the_amounts():
     case = Case(1)
-    state = glacier(case, area=np.ones(case.shape), salt=case.wave())
-    data = points("salt", [9.0], x=[4], y=[4], depth=[0])
-    options = {"error_std": 0.1, "method": "letkf", "seed": 0}
+    salt, area = 5 + case.wave(), 1 + 0.5 * np.tanh(case.wave())
+    data = points("salt", [6.0], x=[4], y=[4], depth=[0])
+    options = {"error_std": 0.01, "method": "letkf", "seed": 0}
+    state = glacier(case, area=area, salt=salt)
     kept, plain = (state.wenkf.assimilate(data, laws=laws, **options) for laws in (True, False))
-    xr.testing.assert_allclose(kept, plain)
+    xr.testing.assert_allclose(*(new.salt.where(plain.area > 0.4) for new in (kept, plain)))
+    area[:2], salt[:2] = 0, 0
+    new = glacier(case, area=area, salt=salt).wenkf.assimilate(data, **options)
+    at_the_site = new.sel(x=4, y=4, depth=0).isel(member=slice(2, None))
+    np.testing.assert_allclose(at_the_site.salt[at_the_site.area > 0.3], 6, atol=0.05)
+
+
+def test_ice_from_a_centre_brings_its_tracers_to_a_level_without_any():
+    case = Case(1)
+    state = ice(case)
+    centre = state.isel(member=0, drop=True).copy(deep=True)
+    for name in ("area", "volume", "salt", "heat"):
+        state[name][:, -1] = 0
+    new = case.analyse(state, recentre=centre).isel(depth=-1, member=1, drop=True)
+    xr.testing.assert_allclose(new.drop_vars("t"), centre.isel(depth=-1, drop=True).drop_vars("t"))
+
+
+def test_a_total_is_kept_within_all_bounds_and_under_weights_that_move(case):
+    layer, share = 2 + 0.3 * np.tanh(case.wave()), (0.5 + 0.5 * case.wave()).clip(0, 1)
+    state = case.state(layer=layer, share=share)
+    state = state.assign_coords(sea=((state.x > 2) & (state.y >= 0)).astype(int))
+    state.attrs["wenkf_model"] = 'version = 1\n[totals]\nshare = { weights = "layer" }'
+    new = case.analyse(state.wenkf.label(mask="sea"))
+    totals = [(s.share * s.layer).astype(float).sum(["depth", "y", "x"]) for s in (state, new)]
+    xr.testing.assert_allclose(*totals, rtol=1e-6)
+    assert (new.share.min(), new.share.max()) == (0, 1) and abs(new.share - state.share).max() > 0.1
+    xr.testing.assert_equal(new.share[..., :3], state.share[..., :3])
+
+
+def test_a_bound_from_the_grid_does_not_cut_a_forecast_that_is_beyond_it():
+    case = Case(1)
+    state = glacier(case, moist=0.6 + 0.01 * case.wave())
+    xr.testing.assert_equal(*case.both(state.assign(porosity=0.4 + 0 * state.x)))
 
 
 def test_contents_follow_an_amount_that_alone_is_named(case):

@@ -346,3 +346,16 @@ def test_a_rule_whose_variables_are_absent_hides_no_sum():
     state = case.state(h=100 * layers / layers.sum(1, keepdims=True))
     state.attrs["wenkf_model"] = "mom6"
     np.testing.assert_allclose(case.analyse(state).h.sum("depth"), 100, rtol=1e-5)
+
+
+def test_an_observed_tracer_is_not_overruled_by_a_found_amount():
+    rain = plane().u.clip(0) ** 2
+    forecast = xr.Dataset({"rain": rain, "top": (5 + plane().v).where(rain > 0, 0)})
+    data = abs(scattered(forecast, "top", 60)) + 2
+    options = {"error_std": 0.1, "method": "letkf", "seed": 0}
+    kept, bounded = (
+        forecast.wenkf.assimilate(data, laws=laws, bounds={"top": (0, None)}, **options)
+        for laws in (True, False)
+    )
+    assert "rain and top zero together" in kept.history
+    xr.testing.assert_equal(kept.top, bounded.top)

@@ -41,13 +41,13 @@ def test_the_ice_of_cice_stays_in_its_categories_and_keeps_its_tracers(analyse):
     assert not new.vicen.where(~has_ice, 0).any() and not new.vsnon.where(~has_ice, 0).any()
     assert new.sice001.where(has_ice).min() >= old.sice001.where(old.aicen > 0).min()
     assert new.qsno001.where(new.vsnon > 0).max() <= -330 * 3.34e5
-    assert new.uvel.min() < 0
+    assert "uvel >=" not in new.history and "aicen <= 1" in new.history
 
 
 @pytest.mark.parametrize("observations", ["swe.csv", "dep.csv"])
 def test_the_snow_of_noahmp_agrees_with_its_layers(analyse, observations):
     old, new = analyse("noahmp", f"--grid setup.nc --obs {observations}")
-    is_layered = (new.ISNOW < 0) & (new.ISNOW >= -3)
+    is_layered = (new.ISNOW < 0) & (new.SNICE >= 0).all("snow_layers")  # and not water
     assert abs(new.SNEQV - old.SNEQV).max() > 1 and new.SNEQV.where(is_layered).min() > 0
     water = (new.SNICE + new.SNLIQ).sum("snow_layers")
     assert abs(water - new.SNEQV).where(is_layered).max() < 1e-4

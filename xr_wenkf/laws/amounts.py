@@ -78,8 +78,10 @@ def _list_carried(ensemble: Ensemble, amount: Amount, patterns: Sequence[str]) -
     names = [name for name in ensemble.layout.variables if matches(name, patterns)]
     if not names or (values := probe_formula(amount.formula, ensemble)) is None:
         return []
-    return [
-        name
-        for name in names
-        if name not in amount.formula.names and set(values.dims) <= set(variables[name].dims)
-    ]
+    misfits = [name for name in names if not set(values.dims) <= set(variables[name].dims)]
+    if misfits and not ensemble.model.optional:
+        raise ValueError(
+            f"The description's {amount.formula.key} is on {values.dims}, but {misfits[0]!r}, "
+            f"which it is to carry, only on {variables[misfits[0]].dims}."
+        )
+    return [name for name in names if name not in (*misfits, *amount.formula.names)]

@@ -4,24 +4,29 @@ import math
 import textwrap
 from collections.abc import Hashable, Iterator
 
+import numpy as np
 import xarray as xr
 
-from xr_wenkf.execution.tasks import Lazy
-from xr_wenkf.grids.ensemble import Ensemble
+from xr_wenkf.execution.tasks import Lazy, Runner
+from xr_wenkf.grids.fields import is_lazy
 from xr_wenkf.grids.scope import MemberScope, choose_formula, follow_formula
 from xr_wenkf.laws.amounts import list_layers
 from xr_wenkf.laws.bounds import UNBOUNDED, Bound, evaluate_bound
+from xr_wenkf.laws.cellwise import Law
 from xr_wenkf.laws.enforcement import enforce_in_each_cell
 from xr_wenkf.laws.found import Laws
 from xr_wenkf.laws.order import enforce_order
 from xr_wenkf.laws.precedence import describe_law
 from xr_wenkf.laws.scope import LawScope
+from xr_wenkf.laws.search import pick_law
+from xr_wenkf.laws.totals import enforce_total
 from xr_wenkf.laws.tracers import restore_tracer, scale_layers
 from xr_wenkf.laws.variables import Variables, like, with_changed
 from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula
-from xr_wenkf.numerics.arrays import round_inward
+from xr_wenkf.numerics.arrays import Array, round_inward
 
+_ROUNDING = 1e-5
 _LONGEST = 60  # characters of a formula in `history`
 
 
@@ -30,8 +35,8 @@ def derive(
 ) -> tuple[xr.Dataset, list[str]]:
     """Give each variable its final values, after those that it depends on.
 
-    Each then meets the bounds and the order that involve other variables. Also returns a phrase
-    for each of those that was applied.
+    Each then meets the bounds that involve other variables, its total and its order. Also returns
+    a phrase for each of those that was applied.
     """
     if scope is None:
         return analysis, []
@@ -51,20 +56,51 @@ def derive(
             moved.add(name)
         for sign, bound in _list_bounds(scope, name):
             if moved & {name, *(bound.names if isinstance(bound, Formula) else ())}:
-                new[name] = _clip(forecast, new, name, bound, sign)
+                new[name] = _clip(scope, new, name, bound, sign)
                 moved.add(name)
                 if isinstance(bound, Formula):
                     text = textwrap.shorten(bound.text, _LONGEST)
                     words.append(f"{name} {'>' if sign < 0 else '<'}= {text}")
-        order = forecast.model.order.get(str(name))
-        if (
-            order
-            and name in moved
-            and (ordered := enforce_order(forecast, new, name, order)) is not None
-        ):
-            new[name] = ordered
-            words.append(f"{name} in order along {order.along}")
+        if name in moved:
+            words += _keep_order_and_total(scope, new, name, laws)
     return with_changed(analysis, new), words
+
+
+def _keep_order_and_total(
+    scope: LawScope, new: Variables, name: Hashable, laws: Lazy[Laws]
+) -> list[str]:
+    """Change one variable in `new` by its entries in `[totals]` and `[order]`, and say so."""
+    forecast, words = scope.forecast, []
+    if budget := forecast.model.totals.get(str(name)):
+        limits = _find_limits(scope, new, name, laws)
+        if (kept := enforce_total(forecast, new, name, budget, limits)) is not None:
+            new[name] = kept
+            words.append(f"the total of {name}" + (" if shared" if budget.if_shared else ""))
+    order = forecast.model.order.get(str(name))
+    if order and (ordered := enforce_order(forecast, new, name, order)) is not None:
+        new[name] = ordered
+        words.append(f"{name} in order along {order.along}")
+    return words
+
+
+def _find_limits(
+    scope: LawScope, new: Variables, name: Hashable, laws: Lazy[Laws]
+) -> tuple[xr.Variable, xr.Variable]:
+    """The tightest of all lower bounds of a variable, and of all upper ones."""
+    run = Runner(is_lazy(laws))
+    ends = run.array(run.call(_list_ends, pick_law(run, laws, name)), (2,), float)
+    low, high = xr.Variable((), ends[0]), xr.Variable((), ends[1])
+    for sign, bound in _list_bounds(scope, name):
+        limit = evaluate_bound(bound, name, scope.forecast, new)
+        if sign < 0:
+            low = xr.where(limit > low, limit, low)
+        else:
+            high = xr.where(limit < high, limit, high)
+    return low, high
+
+
+def _list_ends(law: Law) -> Array:
+    return np.array([law.floor, law.ceiling])
 
 
 def _list_in_turn(scope: LawScope) -> list[Hashable]:
@@ -93,15 +129,27 @@ def _list_bounds(scope: LawScope, name: Hashable) -> Iterator[tuple[int, Bound]]
             yield sign, given[side]
 
 
-def _clip(
-    forecast: Ensemble, new: Variables, name: Hashable, bound: Bound, sign: int
-) -> xr.Variable:
+def _clip(scope: LawScope, new: Variables, name: Hashable, bound: Bound, sign: int) -> xr.Variable:
     """Clip a variable from below (`sign` -1) or above, where it or its limit has moved."""
+    forecast = scope.forecast
     values = new[name].to_base_variable()
     old = MemberScope(forecast).value(str(name))
     limit = evaluate_bound(bound, name, forecast, new)
     old_limit = evaluate_bound(bound, name, forecast, forecast.dataset.variables)
     has_moved = (values != old) | (limit != old_limit)
     is_beyond = (sign * values.astype(float) > sign * limit) & has_moved & old.notnull()
+    if _may_be_of_another_run(scope, name, bound):
+        is_beyond = is_beyond & ~(sign * (old - old_limit) > _ROUNDING * abs(old_limit))
     limit = limit.copy(data=round_inward(limit.data, values.dtype, sign))
     return like(new[name], xr.where(is_beyond, limit, values))
+
+
+def _may_be_of_another_run(scope: LawScope, name: Hashable, bound: Bound) -> bool:
+    """Whether a shipped description reads a bound from the grid, or from a table by its codes.
+
+    Such a bound holds only for the values that met it in the forecast.
+    """
+    forecast = scope.forecast
+    if not isinstance(bound, Formula) or any(bound is end for end in scope.bounds.get(name, ())):
+        return False
+    return forecast.model.optional and not set(bound.names) <= set(forecast.layout.variables)

@@ -17,7 +17,6 @@ from xr_wenkf.laws.precedence import describe_law
 from xr_wenkf.laws.scope import LawScope
 from xr_wenkf.laws.search import find_described_sum, pick_law
 from xr_wenkf.laws.sums import Cap, Fills, Sum, SumTerm, limit_sum, list_parts, share_out
-from xr_wenkf.laws.totals import enforce_total
 from xr_wenkf.laws.vanishing import Vanishing, fill_tracer, follow_leader
 from xr_wenkf.laws.variables import Variables, like, with_changed
 from xr_wenkf.models.description import Total, look_up
@@ -78,12 +77,6 @@ def enforce_laws(
         if enforced := _enforce_described_sum(forecast, new | derived, roles, name, total, law):
             new[name], phrase = enforced
             words.append(phrase)
-    for name, budget in forecast.model.totals.items():
-        if name in roles.targets:
-            floor = describe_law(forecast.model, name, scope.bounds.get(name)).floor
-            if (kept := enforce_total(forecast, new[name], name, budget, floor)) is not None:
-                new[name] = enforce_in_each_cell(scope, name, kept, laws)
-                words.append(f"the total of {name}" + (" if shared" if budget.if_shared else ""))
     return with_changed(analysis, new), words
 
 
@@ -142,6 +135,8 @@ def _enforce_vanishing(
         if name in group.amounts:
             usual_ratio = group.sizes[name] / group.sizes[leader]
             kept = run.map_chunks(follow_leader, arrays, [usual_ratio, laws.of(name)])
+        elif name in roles.observed:  # its observations know more than a law that was found
+            continue
         else:
             kept = run.map_chunks(fill_tracer, arrays, [group.sizes[name]])
         changed[name] = like(new[name], xr.Variable(dims, kept))

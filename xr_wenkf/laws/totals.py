@@ -1,6 +1,5 @@
 """Keep a weighted total over the domain, such as the water of a closed basin."""
 
-import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,40 +7,49 @@ import xarray as xr
 
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.scope import MemberScope, check_dims, choose_formula
-from xr_wenkf.laws.variables import like
+from xr_wenkf.laws.variables import Variables, like
 from xr_wenkf.models.description import Budget
 
 _SHARED = 1e-3  # the spread of a total over that of its parts, below which the members share it
 
 
 def enforce_total(
-    forecast: Ensemble, analysis: xr.Variable, name: Hashable, budget: Budget, floor: float
+    forecast: Ensemble,
+    analysis: Variables,
+    name: Hashable,
+    budget: Budget,
+    limits: tuple[xr.Variable, xr.Variable],
 ) -> xr.Variable | None:
     """The variable with each member's total as in the forecast, or None without the weights.
 
-    The cells give back the change in proportion to their spread, and so land gives none. With a
-    `floor` they do so in proportion to what they hold above it. Each time has its own total.
+    Only the cells that the analysis moved give back its change, so land gives none. They do so in
+    proportion to their distance from the `limits`, or else to their spread. Each time has its own
+    total.
     """
     formula = choose_formula(budget.weights, forecast)
     if budget.weights and not formula:
         return None
-    scope, member = MemberScope(forecast), forecast.member
-    weights = xr.Variable((), 1.0)
+    before, after, member = MemberScope(forecast), MemberScope(forecast, analysis), forecast.member
+    old_weights = weights = xr.Variable((), 1.0)
     if formula:
-        weights = formula.evaluate(scope).fillna(0)
+        old_weights, weights = formula.evaluate(before), formula.evaluate(after)
         check_dims(forecast, name, weights, formula)
-    old, new = scope.value(str(name)), analysis.to_base_variable().astype(float)
+    old, new = before.value(str(name)), after.value(str(name))
     dims = [dim for dim in forecast.dims_of(name) if forecast.role_of_dim(dim) != "time"]
-    spread = old.max([member]) - old.min([member])
-    is_free = (weights > 0) & ((spread > 0) | (new != old)) & old.notnull()
-    gained = (weights * (new - old)).where(is_free, 0).sum(dims)
+    gained = (weights * new - old_weights * old).sum(dims)
+    spread = old.max([member]) - old.min([member]) if old.sizes[member] > 1 else abs(new - old)
     if budget.if_shared:
-        totals = (weights * (old - old.isel({member: 0}))).sum(dims)
-        parts = np.sqrt(((weights * spread) ** 2).sum(dims))
-        gained = gained.where((abs(totals) < _SHARED * parts).all([member]), 0)
-    if math.isfinite(floor):
-        shares = (new - floor).where(is_free, 0)
-    else:
-        shares = (spread if old.sizes[member] > 1 else abs(new - old)).where(is_free, 0)
+        parts = old_weights * old
+        differences = (parts - parts.isel({member: 0})).sum(dims)
+        is_shared = abs(differences) < _SHARED * np.sqrt(((old_weights * spread) ** 2).sum(dims))
+        gained = gained.where(is_shared.all([member]), 0)
+    low, high = limits
+    room = xr.where(gained > 0, new - low, high - new)
+    is_free = (weights > 0) & (abs(new - old) > 0).any([member])
+    shares = room.where(np.isfinite(room), (new - low).where(np.isfinite(low), spread))
+    shares = shares.clip(0).where(is_free, 0)
     available = (weights * shares).sum(dims)
-    return like(analysis, new - shares * (gained / available.where(available > 0)).fillna(0))
+    change = np.minimum(shares * abs(gained) / available.where(available > 0), room.clip(0))
+    return like(
+        analysis[name], xr.where(change > 0, new - np.sign(gained) * change, analysis[name])
+    )

@@ -7,6 +7,9 @@ With T the members' mean of t, weighted by A, the filter gets
 This is the content A t, in the tracer's units. A member without the amount tells nothing, and where
 the amounts are equal z is t. The tracer comes back by dividing by the analysed amount A'. That is
 singular as A' vanishes, so for A' under mean(A) the rest is filled up with the member's own tracer.
+
+Observations see t and not its content. So for an observed tracer, amounts count only up to a small
+share of mean(A), which also takes that mean's place. Members that hold more then have z = t.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -29,6 +32,7 @@ from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.arrays import Array, Block, Mask
 
 _TRACE = 1e-6  # of a plane's largest amount. A tracer in less than this may hold anything
+_ENOUGH = 0.25  # of the mean amount: the share in which an observed tracer counts in full
 _OBSERVED_RANGE = 2  # the factor by which an observed content may pass the forecast's ratios
 
 
@@ -50,6 +54,8 @@ class _Forecast(NamedTuple):
     mean: Array  # T. Where no member has the amount, that of the plane, or else NaN
     deviation: Block  # t - T, and zero where there is no amount
     gaps: Mask
+    unit: Array  # the amount in which z is t
+    most: Array | float  # up to which an amount counts
 
 
 def weigh_tracers(forecast: Ensemble, tracers: Mapping[Hashable, Tracer]) -> Ensemble:
@@ -103,7 +109,16 @@ def _read(stored: Block, amount: Block, job: _Job) -> _Forecast:
     plane = _list_plane_axes(stored, job)
     of_plane = _divide(content.sum(plane, keepdims=True), amount.sum(plane, keepdims=True), np.nan)
     mean = _divide(content.sum(0), amount.sum(0), of_plane[0])
-    return _Forecast(amount, mean, np.where(amount > 0, _divide(content, amount) - mean, 0), gaps)
+    is_seen_itself = job.tracer.is_observed and not job.tracer.is_content
+    unit = amount.mean(0) * (_ENOUGH if is_seen_itself else 1)
+    return _Forecast(
+        amount=amount,
+        mean=mean,
+        deviation=np.where(amount > 0, _divide(content, amount) - mean, 0),
+        gaps=gaps,
+        unit=unit,
+        most=unit if is_seen_itself else np.inf,
+    )
 
 
 def _list_plane_axes(block: Block, job: _Job) -> tuple[int, ...]:
@@ -117,7 +132,7 @@ def _divide(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
 def _weigh(stored: Block, amount: Block, job: _Job) -> Block:
     """z for some planes. Where no member has the amount, all get the first one's value."""
     old = _read(stored, amount, job)
-    weighted = old.mean + old.deviation * _divide(old.amount, old.amount.mean(0))
+    weighted = old.mean + old.deviation * _divide(np.minimum(old.amount, old.most), old.unit)
     if not job.tracer.is_content:  # so that rounding makes no spread
         weighted = np.where((stored == stored[0]).all(0), stored, weighted)
     without = np.where(old.gaps, stored, stored[0])
@@ -131,12 +146,9 @@ def _restore(stored: Block, old_amount: Block, updated: Block, amount: Block, jo
     before = _weigh(stored, old_amount, job) if job.is_weighted else stored
     is_updated = (updated != before) & ~np.isnan(before)
     if job.is_weighted:
-        values = _dilute(old, amount, old.amount.mean(0) * (updated - old.mean))
-    elif job.is_analysed and job.tracer.is_content:
-        values = _dilute(old, amount, updated - amount * old.mean)
-    else:  # a plain analysis is sound only where all members had the amount
-        is_sound = is_updated & old.amount.all(0)
-        values = np.where(is_sound, updated, old.mean + old.deviation)
+        values = _dilute(old, amount, old.unit * (updated - old.mean))
+    else:
+        values = _read_unweighted(old, updated, amount, is_updated, job)
     values = _keep_in_range(values, old, job)
     if job.tracer.is_content:
         values = np.where(amount > 0, values * amount, 0)
@@ -148,12 +160,26 @@ def _restore(stored: Block, old_amount: Block, updated: Block, amount: Block, jo
     )
 
 
+def _read_unweighted(
+    old: _Forecast, updated: Block, amount: Block, is_updated: Mask, job: _Job
+) -> Block:
+    """The tracer, if the filter had its stored values, or did not have it at all."""
+    plain = _divide(updated, amount) if job.tracer.is_content else updated
+    if job.is_analysed and job.tracer.is_content:
+        values = _dilute(old, amount, updated - amount * old.mean)
+    else:  # the plain analysis is sound only where all members had the amount
+        values = np.where(is_updated & old.amount.all(0), plain, old.mean + old.deviation)
+    # On a plane that no member knows, the amount came with its tracer, as from a given centre.
+    return np.where(np.isnan(old.mean), plain, values)
+
+
 def _dilute(old: _Forecast, amount: Block, excess: Block) -> Block:
     """The tracer, from the analysed `excess` of its content over A' T."""
-    divisor = np.maximum(amount, old.amount.mean(0))
-    remaining = old.deviation * _divide(old.amount, np.maximum(amount, old.amount))
+    before, after = np.minimum(old.amount, old.most), np.minimum(amount, old.most)
+    divisor = np.maximum(after, old.unit)
+    remaining = old.deviation * _divide(before, np.maximum(after, before))
     excess = np.where(old.amount.any(0), excess, 0)
-    return old.mean + _divide(excess + (divisor - amount) * remaining, divisor)
+    return old.mean + _divide(excess + (divisor - after) * remaining, divisor)
 
 
 def _keep_in_range(values: Block, old: _Forecast, job: _Job) -> Block:
