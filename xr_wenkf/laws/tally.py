@@ -35,7 +35,7 @@ class LowEnd:
         return cls(
             counts=_count_lowest(values),
             members=frozenset(np.flatnonzero(is_lowest.any(1)).tolist()),
-            widest=float(values.max(where=is_lowest.any(0), initial=-np.inf)) - min(minima),
+            widest=float(values.max(0)[is_lowest.any(0)].max()) - min(minima),
         )
 
     @property
@@ -51,11 +51,11 @@ class LowEnd:
 
 
 def _count_lowest(values: Array) -> dict[float, int]:
+    rest = np.sort(values, axis=None)
     counts: dict[float, int] = {}
-    value = values.min(initial=np.inf)
-    while value < np.inf and len(counts) < _LOWEST:
-        counts[float(value)] = int(np.count_nonzero(values == value))
-        value = values.min(where=values > value, initial=np.inf)
+    while rest.size and len(counts) < _LOWEST:
+        count = counts[float(rest[0])] = int(rest.searchsorted(rest[0], "right"))
+        rest = rest[count:]
     return counts
 
 
