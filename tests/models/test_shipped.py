@@ -326,3 +326,17 @@ def test_a_real_noahmp_restart(real_data, capsys):
     old, new = (xr.load_dataset(f"{folder}mem0/noahmp_restart.nc") for folder in ("", "out/"))
     assert ((new.SMC < -1e30) == (old.SMC < -1e30)).all()
     assert (new.SH2O <= new.SMC).all()
+
+
+@pytest.mark.parametrize(
+    ("axes", "expected"),
+    [("z_w z_t z_w_bot", [5, 15, 25]), ("z_w_bot z_t", [5, 15, 25]), ("z_w z_w_bot", None)],
+)
+def test_levels_are_the_centres_among_the_axes_of_a_grid_file(tmp_path, axes, expected):
+    depths = {"z_w": [0.0, 10, 20], "z_t": [5.0, 15, 25], "z_w_bot": [10.0, 20, 30]}
+    attrs = {"units": "m", "positive": "down"}
+    coords = {name: (name, depths[name], attrs) for name in axes.split()}
+    xr.Dataset(coords=coords | {"x": np.arange(16.0)}).to_netcdf(tmp_path / "grid.nc")
+    xr.Dataset({"t": (("member", "k", "y", "x"), wave(0, 3))}).to_netcdf(tmp_path / "runs.nc")
+    with wk.open_ensemble(tmp_path / "runs.nc", grid=tmp_path / "grid.nc") as runs:
+        assert (runs.k.values.tolist() if "k" in runs.coords else None) == expected

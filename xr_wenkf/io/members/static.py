@@ -1,7 +1,8 @@
 """Add coordinates, masks and terrain from a separate grid file to an ensemble."""
 
 import contextlib
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 
 import xarray as xr
@@ -13,9 +14,12 @@ from xr_wenkf.io.members.grouping import group_tiles
 from xr_wenkf.io.members.joining import join_member, plan_groups
 from xr_wenkf.io.members.sources import Source
 from xr_wenkf.io.mitgcm.grid import with_pickup_grid, without_false_degrees
+from xr_wenkf.metadata.coordinates import same_positions
 from xr_wenkf.metadata.roles import AXIS_OF, VERTICAL, role_of_name
 from xr_wenkf.models.description import Description, look_up
 from xr_wenkf.models.library import ATTRIBUTE, UNKNOWN, as_attribute
+
+_OF_FACES = re.compile(r"(^|_)(w|top|bot|stag|edges?)(_|$)|^([xyz]|depth|lon|lat)_?[uvwq]$")
 
 
 def with_positions(ensemble: xr.Dataset, first: Path, grid: Paths | None) -> xr.Dataset:
@@ -68,6 +72,7 @@ def _with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset
         for dim in names:
             if not names[dim]:
                 names[dim] = None if dim in ensemble.dims else dim
+    names |= dict.fromkeys(_list_rival_axes(grid, names))
     coords: dict[Hashable, xr.Variable] = {}
     variables: dict[Hashable, xr.Variable] = {}
     for name, variable in grid.variables.items():
@@ -87,6 +92,21 @@ def _with_grid(ensemble: xr.Dataset, grid: xr.Dataset, path: Path) -> xr.Dataset
             f"{dict(ensemble.sizes)}. Check that it is the grid of this model."
         )
     return ensemble.assign_coords(coords).assign(variables)
+
+
+def _list_rival_axes(grid: xr.Dataset, names: Mapping[Hashable, Hashable | None]) -> list[Hashable]:
+    """The axes to pass over, where several that differ would fit one dimension of the ensemble.
+
+    That of the cells' centres is kept. If it cannot be told, none is, and nothing is placed by it.
+    """
+    passed_over = []
+    for target in set(names.values()) - {None}:
+        rivals = [dim for dim in names if names[dim] == target and dim in grid.variables]
+        kept = [dim for dim in rivals if not _OF_FACES.search(str(dim).lower())] or rivals
+        if not all(same_positions(grid[kept[0]].values, grid[dim].values) for dim in kept):
+            kept = []
+        passed_over += [dim for dim in rivals if dim not in kept]
+    return passed_over
 
 
 def _counterpart(dim: Hashable, grid: Ensemble, ensemble: Ensemble, path: Path) -> Hashable | None:
