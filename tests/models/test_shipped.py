@@ -340,3 +340,19 @@ def test_levels_are_the_centres_among_the_axes_of_a_grid_file(tmp_path, axes, ex
     xr.Dataset({"t": (("member", "k", "y", "x"), wave(0, 3))}).to_netcdf(tmp_path / "runs.nc")
     with wk.open_ensemble(tmp_path / "runs.nc", grid=tmp_path / "grid.nc") as runs:
         assert (runs.k.values.tolist() if "k" in runs.coords else None) == expected
+
+
+def test_the_water_of_clms_snow_layers_is_left_with_their_depth():
+    anomaly = wave(0).reshape(8, -1, 1)
+    layered = "member", "column", "levtot"
+    state = xr.Dataset(
+        {
+            "T_GRND": (layered[:2], 280 + anomaly[..., 0]),
+            "T_SOISNO": (layered, 270 + anomaly * np.ones(4)),
+            "H2OSOI_ICE": (layered, 20 + anomaly * np.ones(4)),
+            "DZSNO": (("member", "column", "levsno"), 0.1 + 0.01 * anomaly * np.ones(2)),
+        }
+        | nodes("column", prefix="cols1d_")
+    )
+    change = state.wenkf.assimilate(row(T_GRND=282.0), **LETKF) - state
+    assert change.H2OSOI_ICE.any(["member", "column"]).values.tolist() == [False, False, True, True]

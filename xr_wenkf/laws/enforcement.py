@@ -91,7 +91,7 @@ def enforce_in_each_cell(
         shared = pick_law(scope.run, laws, name), keeps_mean
         kept = scope.run.map_chunks(enforce_cellwise, [after.data, before.data], shared)
         values = like(values, xr.Variable(after.dims, kept))
-    if (formula := look_up(name, forecast.model.where)) and choose_formula([formula], forecast):
+    if formula := choose_formula(look_up(name, forecast.model.where) or (), forecast):
         holds = (formula.evaluate(MemberScope(forecast)) != 0).set_dims(old.sizes)
         values = like(values, values.where(holds.all([forecast.member]), old))
     return values

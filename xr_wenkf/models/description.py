@@ -102,7 +102,7 @@ class Description:
     analyses_others: bool = True
     fixed: tuple[str, ...] = ()  # patterns
     unconstrained: tuple[str, ...] = ()  # patterns for variables in which no law is sought
-    where: Mapping[str, Formula] = field(default_factory=dict)  # by a pattern
+    where: Mapping[str, Choices] = field(default_factory=dict)  # by a pattern
     observed: Mapping[str, Choices] = field(default_factory=dict)  # by standard name
     derived: Mapping[str, Choices] = field(default_factory=dict)
     bounds: Mapping[str, tuple[Limit, Limit]] = field(default_factory=dict)  # by a pattern

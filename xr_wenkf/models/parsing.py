@@ -200,7 +200,7 @@ _KEYS: dict[str, Reader] = {
     "formula_terms": by_name(_formula_terms, are_patterns=False),
     "observed": by_name(as_choices, are_patterns=False),
     "derived": _derived,
-    "where": by_name(as_formula),
+    "where": by_name(as_choices),
     "bounds": by_name(_interval(_limit)),
     "angles": by_name(_interval(as_number, is_finite=True)),
     "sums": by_name(_total, are_patterns=False),

@@ -127,7 +127,7 @@ def _find_absent(ensemble: Ensemble) -> Iterator[tuple[str, str]]:
         *(total.follows for total in model.sums.values()),
         *((formula,) for _, formula in model.levels),
         *(limit for limit in limits if isinstance(limit, tuple)),
-        *((formula,) for formula in model.where.values()),
+        *model.where.values(),
         *(budget.weights for budget in model.totals.values()),
         *((order.per,) for order in model.order.values() if order.per),
         *((amount.formula,) for amount in model.amounts),
