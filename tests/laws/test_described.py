@@ -176,3 +176,10 @@ def test_a_weighted_total_is_kept_and_land_is_not_touched(case, is_shared):
         xr.testing.assert_equal(kept.mass, plain.mass)
     if case.method != "wavelet":
         assert not kept.level[..., :3].any()
+
+
+def test_layers_are_not_analysed_without_their_amount():
+    case = Case(1)
+    frozen = np.exp(case.wave())
+    with pytest.raises(ValueError, match="'frozen' holds layers of snow"):
+        case.analyse(glacier(case, snow=frozen.sum(1), frozen=frozen), variables="frozen")

@@ -62,6 +62,12 @@ def select_variables(
         ):
             derived[name] = formula
     analysed = tuple(name for name in moving if name not in derived)
+    layers = list_layers(ensemble)
+    if alone := [name for name in analysed if name in layers and name in named]:
+        raise ValueError(
+            f"{alone[0]!r} holds layers of {layers[alone[0]].text}, and cannot change without it. "
+            "Name that in variables=, and the layers will follow."
+        )
     if not analysed:
         raise ValueError(
             f"None of {list(candidates)} is to be analysed, by the description of "
