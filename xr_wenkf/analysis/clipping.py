@@ -13,7 +13,6 @@ from xr_wenkf.execution.tasks import Lazy
 from xr_wenkf.grids.fields import Field
 from xr_wenkf.grids.planes import FieldMetadata, as_planes
 from xr_wenkf.laws.bounds import evaluate_bound
-from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.arrays import Array, Block, Mask, clip_inward
 from xr_wenkf.warning import Told
 
@@ -26,9 +25,10 @@ def clip_to_bounds(plan: Plan, analysis: xr.Dataset) -> tuple[xr.Dataset, list[L
         field, new = Field.of(forecast, name), analysis.variables[name]
         ends = plan.options.bounds[name]
         low, high = (evaluate_bound(end, name, forecast, analysis.variables) for end in ends)
-        inputs = {read for end in ends if isinstance(end, Formula) for read in end.names}
-        if inputs & set(plan.variables):  # an analysed bound may pass the other one
-            high = high.where(~(high < low), low)
+        stored = forecast.dataset.variables
+        old_low, old_high = (evaluate_bound(end, name, forecast, stored) for end in ends)
+        # Only bounds that cross in the forecast are an error. An analysed one may pass the other.
+        high = high.where(~(high < low) | (old_high < old_low), low)
         arrays = [field.canonical(new), field.canonical(), field.active()]
         arrays += [field.canonical(low), field.canonical(high)]
         shared = run.constant(field.metadata()), len(field.axes), plan.warns
