@@ -25,17 +25,20 @@ _AMOUNTS = (
 _OF_A_RIVER = "water volume transport in river channel"
 # Anywhere in a name, these make a signed quantity of another.
 _SIGNED = re.compile(
-    r"\b(log\d*|ln|net|minus|x|y|u|v|zonal|meridional|radial|vertical|(up|down|east|north)ward)\b"
+    r"\b(log\d*|ln|error|bias(?! corr| adj)|net|minus)\b"
+    r"|\b(x|y|u|v|zonal|meridional|radial|vertical|(up|down|east|north)ward)\b"
     r"|direction|anomal|perturb|standardi[sz]ed|change|increment|evapo|sublimation|transpiration"
 )
 _SIGNED_UNITS = re.compile(r"k|(deg(rees?)?|°) ?[cf]|celsius|w ?/? ?m.*|(log|ln|db).*")
-# Usual short names, which count only where there is no long name to say otherwise.
+# Usual short names, which count unless a long name speaks of something else.
 _SHORT_FRACTIONS = r"sic|aicen?|tcc|clt|fsca|scf|cldfra"
 _SHORT_AMOUNTS = (
     r"q[vcrsg2]?|q(vapor|cloud|rain|snow|ice)|sphum|rh|hurs?|tp|pr|prate|prec[tcl]?|rainn?c"
     r"|swe|sneqv|snowh|sn[dw]|sd|(si)?thick|hice|ws|ff|si10|sfcwind|sm|smois|mrsos?|dis|flow"
     r"|no3|po4|o2|co2|ch4|conc|lai|aod\w*|tke"
 )
+_RELATED = re.compile(r"water|vapou?r|humid|moist|snow|rain|precip|ice|cloud|wind|flow")
+_QUALIFIERS = re.compile(r"( (\d+ ?[a-z]{0,3}|[cm]?m|mean|max|min|total|top|sfc|surface|daily))+$")
 _COMPONENT = re.compile(r"[uv]([onb]|bar|\d+m?)?|[uvw]_?(vel|wind)\w*")
 _WHOLE = dict.fromkeys(("%", "percent", "percentage"), 100.0) | dict.fromkeys(
     (
@@ -85,7 +88,8 @@ def find_physical_range(name: Hashable, attrs: Attrs, trusts_short: bool = True)
     ):
         return PhysicalRange()
     heads = [_PREPOSITION.sub("", phrase) for phrase in phrases]
-    usual = short if trusts_short and not stated and long_name == short else ""
+    agrees = short in phrases[0].split() or long_name == short or _RELATED.search(long_name)
+    usual = short if trusts_short and not stated and agrees else ""
     if _ends_in(_FRACTIONS, heads) or re.fullmatch(_SHORT_FRACTIONS, usual):
         return PhysicalRange(0.0, _WHOLE.get(units, math.inf), is_stated=bool(stated))
     if _OF_A_RIVER in phrases:  # which a tide may reverse, so the members must agree
@@ -97,9 +101,9 @@ def find_physical_range(name: Hashable, attrs: Attrs, trusts_short: bool = True)
 
 
 def _as_words(name: str) -> str:
-    """The words of a name, up to any bracket or comma, less a height or a period at its end."""
+    """The words of a name, up to any bracket or comma, less any height or unit at its end."""
     words = " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[,].*", "", name)))
-    return re.sub(r" \d+ ?[a-z]{0,3}$", "", words)
+    return _QUALIFIERS.sub("", words)
 
 
 def _ends_in(pattern: str, heads: list[str]) -> bool:
