@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import xarray as xr
 
-from xr_wenkf.aliases import Attrs, BoundPair
+from xr_wenkf.aliases import BoundPair
 from xr_wenkf.grids.ensemble import Ensemble
 from xr_wenkf.grids.fields import declared_fills
 from xr_wenkf.grids.scope import MemberScope, check_dims, mask_fills
@@ -68,9 +68,10 @@ def evaluate_bound(
             f"The bounds of {name!r} name {absent[0]!r}, which is neither in the members nor in "
             "their grid file."
         )
-    values = bound.evaluate(scope)
     if bound.is_a_name and bound.names[0] in state:
-        values = _as_limit(values, state[bound.names[0]].attrs, forecast.dataset[name])
+        values = _as_limit(state[bound.names[0]], forecast.dataset[name], forecast.model.fill)
+    else:
+        values = bound.evaluate(scope)
     check_dims(forecast, name, values, bound)
     return values
 
@@ -98,14 +99,16 @@ def _match_grid(bound: xr.DataArray, members: xr.DataArray) -> xr.Variable:
                 raise ValueError(
                     f"The coordinate {dim!r} of a bound of {members.name!r} is not the members'."
                 )
-    return _as_limit(bound.variable.to_base_variable(), bound.attrs, members)
+    return _as_limit(bound.variable, members)
 
 
-def _as_limit(values: xr.Variable, attrs: Attrs, members: xr.DataArray) -> xr.Variable:
+def _as_limit(
+    field: xr.Variable, members: xr.DataArray, fills: tuple[float, ...] = ()
+) -> xr.Variable:
     """A field in the units of the members, with NaN for its fill values, declared or not."""
     label = f"a bound of {members.name!r}"
-    factor, offset = conversion(attrs.get("units"), members.attrs.get("units"), label)
-    return mask_fills(values, declared_fills(xr.Variable((), 0, attrs))) * factor + offset
+    factor, offset = conversion(field.attrs.get("units"), members.attrs.get("units"), label)
+    return mask_fills(field, (*declared_fills(field), *fills)) * factor + offset
 
 
 def is_open(bound: Bound) -> bool:

@@ -26,7 +26,7 @@ from xr_wenkf.models.description import look_up
 from xr_wenkf.models.formulas import Formula
 from xr_wenkf.numerics.arrays import Array, round_inward
 
-_ROUNDING = 1e-5
+_ROUNDING = 1e-5  # of a bound, by which the forecast may pass it and still count as within
 _LONGEST = 60  # characters of a formula in `history`
 
 
@@ -147,7 +147,8 @@ def _clip(scope: LawScope, new: Variables, name: Hashable, bound: Bound, sign: i
 def _may_be_of_another_run(scope: LawScope, name: Hashable, bound: Bound) -> bool:
     """Whether a shipped description reads a bound from the grid, or from a table by its codes.
 
-    Such a bound holds only for the values that met it in the forecast.
+    The user's model may have another table, as of porosity or of ice categories. So such a bound
+    holds only for the values that met it in the forecast.
     """
     forecast = scope.forecast
     if not isinstance(bound, Formula) or any(bound is end for end in scope.bounds.get(name, ())):

@@ -1,4 +1,4 @@
-"""Settle each variable's cellwise law, from all that speaks for one.
+"""Choose each variable's floor and ceiling, or its circle, among the sources that give one.
 
 At each end, the user's bound comes first, then the description's, and then the tighter of what the
 quantity is and what the members show. Only the user's is beyond doubt. The others give way to a
@@ -81,7 +81,7 @@ def gather_claims(scope: LawScope, name: Hashable) -> Claims:
 
 
 def _find_range(scope: LawScope, name: Hashable) -> PhysicalRange:
-    """By what the description calls a variable, what it calls itself, or its observations do."""
+    """The range from the first name that gives one: in the description, the file or a set."""
     model, attrs = scope.forecast.model, scope.forecast.dataset.variables[name].attrs
     if any(name in pair for pair in model.vectors):
         return PhysicalRange(is_signed=True)
@@ -140,7 +140,7 @@ def settle_law(name: Hashable, claims: Claims, tally: Tally, observed: Interval)
 
 
 def _check_physical(physical: PhysicalRange, span: Interval, observed: Interval) -> Interval:
-    """The ends of a quantity, less those that show the variable to be something else."""
+    """The quantity's ends, without any that the forecast or the observations clearly pass."""
 
     def holds(overshoot: float, is_refuted: bool) -> bool:
         if physical.is_stated:
@@ -168,11 +168,8 @@ def _check_described(name: Hashable, claims: Claims, span: Interval) -> Law:
     """The description's law, unless its model is a guess and the forecast is far beyond it."""
     law, (lowest, highest) = claims.described, span
     overshoot = max(law.floor - lowest, highest - law.ceiling)
-    if not (
-        claims.model
-        and all(map(is_open, claims.given))
-        and overshoot > _FAR * (highest - lowest) > 0
-    ):
+    is_a_guess = claims.model and all(map(is_open, claims.given))
+    if not (is_a_guess and overshoot > _FAR * (highest - lowest) > 0):
         return law
     warn(
         f"{name!r} runs from {lowest:.4g} to {highest:.4g}, far beyond its bounds in the "

@@ -33,6 +33,6 @@ class LawScope:
     bounds: Mapping[Hashable, BoundEnds]  # that the user gave
     observed: Collection[Hashable]
     measured: Sequence[Measured]
-    weighted: Collection[Hashable]  # the tracers that the filter gets in the form of `weigh`
+    weighted: Collection[Hashable]  # the tracers that the filter gets weighted by their amounts
     transformed: Collection[Hashable]
     independent_dims: Collection[Hashable]

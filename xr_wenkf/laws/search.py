@@ -93,7 +93,7 @@ def _describe(scope: LawScope, name: Hashable) -> _VariableInfo:
 
 
 def _is_described(scope: LawScope, name: Hashable) -> bool:
-    """Only a rule that applies to these files counts."""
+    """Whether an amount, a sum or a formula bound of the description applies to a variable."""
     forecast = scope.forecast
     limits = look_up(name, forecast.model.bounds) or ()
     return (

@@ -130,8 +130,11 @@ def _divide(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
 
 
 def _weigh(stored: Block, amount: Block, job: _Job) -> Block:
+    return _compute_z(stored, _read(stored, amount, job), job)
+
+
+def _compute_z(stored: Block, old: _Forecast, job: _Job) -> Block:
     """z for some planes. Where no member has the amount, all get the first one's value."""
-    old = _read(stored, amount, job)
     weighted = old.mean + old.deviation * _divide(np.minimum(old.amount, old.most), old.unit)
     if not job.tracer.is_content:  # so that rounding makes no spread
         weighted = np.where((stored == stored[0]).all(0), stored, weighted)
@@ -143,7 +146,7 @@ def _restore(stored: Block, old_amount: Block, updated: Block, amount: Block, jo
     """The tracer for some planes, from what the filter has `updated` and the new `amount`."""
     old = _read(stored, old_amount, job)
     amount = np.where((amount > 0) & ~old.gaps, amount, 0)
-    before = _weigh(stored, old_amount, job) if job.is_weighted else stored
+    before = _compute_z(stored, old, job) if job.is_weighted else stored
     is_updated = (updated != before) & ~np.isnan(before)
     if job.is_weighted:
         values = _dilute(old, amount, old.unit * (updated - old.mean))
@@ -169,7 +172,7 @@ def _read_unweighted(
         values = _dilute(old, amount, updated - amount * old.mean)
     else:  # the plain analysis is sound only where all members had the amount
         values = np.where(is_updated & old.amount.all(0), plain, old.mean + old.deviation)
-    # On a plane that no member knows, the amount came with its tracer, as from a given centre.
+    # If no member had any amount on the plane, a centre or an archive brought it, with its tracer.
     return np.where(np.isnan(old.mean), plain, values)
 
 
