@@ -30,14 +30,14 @@ _SIGNED = re.compile(
     r"|direction|anomal|perturb|standardi[sz]ed|change|increment|evapo|sublimation|transpiration"
 )
 _SIGNED_UNITS = re.compile(r"k|(deg(rees?)?|°) ?[cf]|celsius|w ?/? ?m.*|(log|ln|db).*")
-# Usual short names, which count unless a long name speaks of something else.
+# Usual short names, which count unless a long name ends in something other than `_SUBSTANCES`.
 _SHORT_FRACTIONS = r"sic|aicen?|tcc|clt|fsca|scf|cldfra"
 _SHORT_AMOUNTS = (
     r"q[vcrsg2]?|q(vapor|cloud|rain|snow|ice)|sphum|rh|hurs?|tp|pr|prate|prec[tcl]?|rainn?c"
     r"|swe|sneqv|snowh|sn[dw]|sd|(si)?thick|hice|ws|ff|si10|sfcwind|sm|smois|mrsos?|dis|flow"
     r"|no3|po4|o2|co2|ch4|conc|lai|aod\w*|tke"
 )
-_RELATED = re.compile(r"water|vapou?r|humid|moist|snow|rain|precip|ice|cloud|wind|flow")
+_SUBSTANCES = r"water|vapou?r|snow|rain|ice|cloud|wind|flow"
 _QUALIFIERS = re.compile(r"( (\d+ ?[a-z]{0,3}|[cm]?m|mean|max|min|total|top|sfc|surface|daily))+$")
 _COMPONENT = re.compile(r"[uv]([onb]|bar|\d+m?)?|[uvw]_?(vel|wind)\w*")
 _WHOLE = dict.fromkeys(("%", "percent", "percentage"), 100.0) | dict.fromkeys(
@@ -88,7 +88,7 @@ def find_physical_range(name: Hashable, attrs: Attrs, trusts_short: bool = True)
     ):
         return PhysicalRange()
     heads = [_PREPOSITION.sub("", phrase) for phrase in phrases]
-    agrees = short in phrases[0].split() or long_name == short or _RELATED.search(long_name)
+    agrees = short in phrases[0].split() or long_name == short or _ends_in(_SUBSTANCES, heads[:1])
     usual = short if trusts_short and not stated and agrees else ""
     if _ends_in(_FRACTIONS, heads) or re.fullmatch(_SHORT_FRACTIONS, usual):
         return PhysicalRange(0.0, _WHOLE.get(units, math.inf), is_stated=bool(stated))
